@@ -11,24 +11,24 @@ from pathlib import Path
 from typing import NamedTuple, Protocol
 
 from opecd.config.model import Config, Destination
-from opecd.daemon import control
 from opecd.daemon.crew import ThreadCrew
 from opecd.daemon.engine import Engine
-from opecd.daemon.local_files import LocalFiles
-from opecd.daemon.service import serve
-from opecd.daemon.status import Status
 from opecd.daemon.world import World
 from opecd.device.clock import SystemClock
 from opecd.device.model import Link
+from opecd.diagnosis.status import Status
 from opecd.errors import OpecdError
 from opecd.policy.model import Battery
 from opecd.store.events import Event
 from opecd.store.intake import Intake, find_items
 from opecd.store.store import Store
 from opecd.store.uploads import State, Terms
+from opecd.system import control
+from opecd.system.service import serve
 from opecd.transports.catalogue import open_transport
 from opecd.transports.line import Line
 from opecd.transports.meter import Meter
+from opecd.watch.local_files import LocalFiles
 from sim_backend.device import SimulatedDevice
 from sim_backend.receiver import Receiver
 

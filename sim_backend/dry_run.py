@@ -8,10 +8,8 @@ from dataclasses import dataclass, field, replace
 
 from opecd.config.model import Config
 from opecd.daemon.engine import Engine
-from opecd.daemon.gatherer import Gatherer, Writer, walk
-from opecd.daemon.local_files import NoSource
+from opecd.daemon.files import NoSource, OpenSource
 from opecd.daemon.recorder import Listener
-from opecd.daemon.transfer import OpenSource
 from opecd.daemon.world import World
 from opecd.device.classify import rule_for
 from opecd.device.facts import Interface
@@ -29,8 +27,9 @@ from opecd.store.uploads import (
     Upload,
     new_token,
 )
-from opecd.transports.base import Job
+from opecd.transports.base import Job, Particulars
 from opecd.transports.line import Line
+from opecd.watch.gatherer import Gatherer, Writer, walk
 from sim_backend.battery import SimulatedBattery
 from sim_backend.clock import VirtualClock
 from sim_backend.crew import VirtualCrew
@@ -57,6 +56,9 @@ class Summary:
 class UntouchedFiles:
     def open(self, upload: Upload, config: Config) -> OpenSource:
         return NoSource()
+
+    def particulars(self, upload: Upload, config: Config) -> Particulars:
+        return Particulars()
 
     def release(self, upload: Upload, config: Config) -> bool:
         return True

@@ -9,7 +9,7 @@ import pytest
 
 from tests.support.basics import REPOSITORY
 
-SHARED = {"errors", "names", "text", "units"}
+SHARED = {"errors", "names", "problems", "text", "units"}
 MAY_IMPORT = {
     "policy": set(),
     "config": {"policy", *SHARED},
@@ -17,7 +17,13 @@ MAY_IMPORT = {
     "store": {"policy", "config", "device", *SHARED},
     "transports": {"policy", "config", "device", *SHARED},
     "daemon": {"policy", "config", "device", "store", "transports", *SHARED},
-    "sim_backend": {"policy", "config", "device", "store", "transports", "daemon", *SHARED},
+}
+ENGINE = {"daemon", "scheduler", *MAY_IMPORT["daemon"]}
+MAY_IMPORT |= {
+    "watch": ENGINE,
+    "diagnosis": {"watch", *ENGINE},
+    "system": {"diagnosis", "watch", *ENGINE},
+    "sim_backend": {"system", "diagnosis", "watch", *ENGINE},
 }
 PURE = {"calendar", "collections", "dataclasses", "datetime", "enum", "math", "typing", "opecd"}
 

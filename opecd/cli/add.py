@@ -7,10 +7,10 @@ import click
 
 from opecd.cli.common import DEADLINE, current_config, open_store
 from opecd.config.load import PRIORITY_MAX
-from opecd.daemon import control
 from opecd.errors import InputError, OpecdError
 from opecd.store.intake import Intake, Item, checked_name, find_items
 from opecd.store.uploads import Terms
+from opecd.system import control
 
 
 @click.command()

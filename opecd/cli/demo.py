@@ -44,7 +44,7 @@ def demo() -> None:
 
     from sim_backend.demo import Demo
 
-    logging.getLogger("opecd.daemon.announce").disabled = True  # the demo shows events itself
+    logging.getLogger("opecd.system.announce").disabled = True  # the demo shows events itself
     terminal = Terminal()
     with TemporaryDirectory(prefix="opecd-demo-") as folder:
         arrivals = Demo(Path(folder), terminal).play()

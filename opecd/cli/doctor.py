@@ -10,12 +10,12 @@ import click
 from opecd.cli.common import current_config, json_option
 from opecd.cli.render import coloured
 from opecd.config.model import Config
-from opecd.daemon import control
+from opecd.system import control
 from opecd.text import count, printable
 
 if TYPE_CHECKING:
-    from opecd.daemon.checks import Finding
     from opecd.device.model import Link
+    from opecd.diagnosis.checks import Finding
 
 # The daemon tries every destination over every link, and each try may run into a timeout.
 CHECK_TIMEOUT_S = 600.0
@@ -63,10 +63,10 @@ def doctor(ctx: click.Context, cellular: bool, as_json: bool) -> None:
 
 
 def _findings(config: Config, cellular: bool) -> Iterator["Finding"]:
-    from opecd.daemon import checks
-    from opecd.daemon.checks import Finding
     from opecd.device.clock import SystemClock
     from opecd.device.linux import LinuxDevice
+    from opecd.diagnosis import checks
+    from opecd.diagnosis.checks import Finding
 
     yield Finding(checks.OK, "configuration", str(config.path))
     yield checks.check_clock(SystemClock())
@@ -108,7 +108,7 @@ def _findings(config: Config, cellular: bool) -> Iterator["Finding"]:
 
 def _paid_checks(config: Config, links: Sequence["Link"]) -> Iterator["Finding"]:
     from opecd.cli.common import open_store
-    from opecd.daemon.checks import PROBE_BYTES, check_destinations
+    from opecd.diagnosis.checks import PROBE_BYTES, check_destinations
     from opecd.store.recovery import open_ledger
     from opecd.store.store import daemon_lock
 

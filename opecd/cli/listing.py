@@ -4,10 +4,10 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from opecd.daemon import control
 from opecd.policy.reasons import Reason
 from opecd.store.store import Store
 from opecd.store.uploads import ACTIVE, State, Upload
+from opecd.system import control
 
 Row = dict[str, Any]
 

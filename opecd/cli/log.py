@@ -20,10 +20,10 @@ from opecd.cli.common import (
 )
 from opecd.cli.events import event_line
 from opecd.cli.render import local_time
-from opecd.daemon import control
 from opecd.errors import InputError, OpecdError
 from opecd.store.events import Entry, EventKind, Sample
 from opecd.store.store import Store
+from opecd.system import control
 from opecd.units import parse_duration
 
 FOLLOW_EVERY_S = 0.5

@@ -3,11 +3,11 @@
 import click
 
 from opecd.cli.common import DEADLINE, UPLOAD_ID, current_config, open_store, uploads_named
-from opecd.daemon import control
 from opecd.errors import InputError, OpecdError
 from opecd.policy.reasons import Reason
 from opecd.store.events import Event, EventKind
 from opecd.store.uploads import Move, State
+from opecd.system import control
 from opecd.text import count
 
 
@@ -28,7 +28,7 @@ def cancel(ids: tuple[int, ...], everything: bool, discard: bool) -> None:
       opecd cancel 12 13
     """
     from opecd.daemon.housekeeping import mark_released
-    from opecd.daemon.local_files import LocalFiles
+    from opecd.watch.local_files import LocalFiles
 
     if bool(ids) == everything:
         raise InputError("give the ids to cancel, or --all")

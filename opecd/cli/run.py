@@ -12,7 +12,7 @@ from opecd.errors import InputError
 from opecd.units import parse_duration
 
 if TYPE_CHECKING:
-    from opecd.daemon.service import Service
+    from opecd.system.service import Service
     from sim_backend.processes import Periodic
 
 
@@ -75,14 +75,14 @@ def run(
 
 
 def _run_daemon(config: Config, verbose: bool) -> None:
-    from opecd.daemon.announce import start_logging
     from opecd.daemon.crew import ThreadCrew
-    from opecd.daemon.local_files import LocalFiles
-    from opecd.daemon.service import serve
     from opecd.daemon.world import World
     from opecd.device.clock import SystemClock
     from opecd.device.linux import LinuxDevice
+    from opecd.system.announce import start_logging
+    from opecd.system.service import serve
     from opecd.transports.catalogue import open_transport
+    from opecd.watch.local_files import LocalFiles
 
     start_logging(verbose)
     device = LinuxDevice(config)

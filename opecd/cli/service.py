@@ -30,7 +30,7 @@ def install(user: bool) -> None:
       sudo opecd service install
       opecd service install --user
     """
-    from opecd.daemon import installer
+    from opecd.system import installer
 
     steps = installer.install_for_user if user else installer.install_for_system
     for step in steps(config_argument()):
@@ -46,6 +46,6 @@ def uninstall(user: bool) -> None:
     Example:
       sudo opecd service uninstall
     """
-    from opecd.daemon import installer
+    from opecd.system import installer
 
     click.echo(printable(installer.uninstall(user)))

@@ -11,7 +11,7 @@ import click
 from opecd.cli.common import current_config, json_option, open_store
 from opecd.cli.render import bar, coloured, local_time, table
 from opecd.config.model import Config
-from opecd.daemon import control
+from opecd.system import control
 from opecd.text import count, printable
 from opecd.units import format_duration, format_energy, format_power, format_rate, format_size
 
@@ -50,8 +50,8 @@ def read_status(config: Config) -> Status:
 def _without_daemon(config: Config) -> Status:
     from contextlib import closing
 
-    from opecd.daemon.status import base_status
     from opecd.device.linux import LinuxDevice
+    from opecd.diagnosis.status import base_status
     from opecd.store.ledger import Ledger
     from opecd.store.store import LEDGER_FILE
 

@@ -1,5 +1,6 @@
 """A checked configuration. The defaults here are the product's defaults."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -7,6 +8,7 @@ from urllib.parse import urlsplit
 
 from opecd.config.secrets import Secret
 from opecd.errors import InputError
+from opecd.policy.cap import DEFAULT_PLAN, DataPlan
 from opecd.policy.model import Limits
 
 POLICY_NAMES = ("opec", "paper")
@@ -27,6 +29,12 @@ class LinkRule:
     wake_j: float | None = None
     rate_guess: float | None = None
     dns: tuple[str, ...] = ()
+    plan: str | None = None
+    max_rate: float | None = None
+    idle_power_w: float | None = None
+    on_demand: bool = False
+    up: tuple[str, ...] = ()  # with `down`, switches the link in NetworkManager's place
+    down: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, slots=True)
@@ -49,6 +57,17 @@ class Destination:
     private_key: Secret | None = None
     known_hosts: Path | None = None
     host_key: str | None = None
+    networks: tuple[str, ...] = ()  # globs of SSIDs or interface names; empty for anywhere
+    client_cert: Path | None = None
+    client_key: Secret | None = None
+    chunk_bytes: int | None = None
+    metadata: Mapping[str, str] = field(default_factory=dict)
+    addressing: str = "auto"  # s3: the bucket in the "path" or the "host"
+
+    @property
+    def address(self) -> str:
+        """Progress made and things learned at one address mean nothing at another."""
+        return f"{self.endpoint or ''}{self.url}"
 
     @property
     def host(self) -> str:
@@ -72,6 +91,13 @@ class Watch:
     exclude: tuple[str, ...] = ()
     hidden: bool = False  # take hidden and temporary files too
     spared: frozenset[str] = frozenset()  # opecd's own files and folders inside it
+    newest_first: bool = False
+    cellular_max_bytes: float = math.inf
+    existing: str | None = None  # "send", "wifi-only" or "skip"; None to go by the plan
+    name: str | None = None  # a template for names on the destination
+    in_parts: bool = False
+    bundle_s: float | None = None
+    keep_for_s: float = 0.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -97,6 +123,22 @@ class Config:
     destinations: Mapping[str, Destination] = field(default_factory=dict)
     default_destination: str | None = None
     watches: tuple[Watch, ...] = ()
+    counts_device: bool = False
+    other_plans: tuple[DataPlan, ...] = ()
+    battery_command: tuple[str, ...] = ()
+
+    @property
+    def plans(self) -> dict[str, DataPlan]:
+        """`[cellular]` first."""
+        default = DataPlan(
+            DEFAULT_PLAN,
+            self.limits.cap_bytes,
+            self.limits.cap_burst_bytes,
+            self.reset_day,
+            self.roaming,
+            self.counts_device,
+        )
+        return {plan.name: plan for plan in (default, *self.other_plans)}
 
     def destination_named(self, name: str | None) -> Destination:
         """The destination for `--to NAME`, or the default one."""

@@ -213,3 +213,9 @@ def within(parse: Parser[float], least: float, most: float, expected: str) -> Pa
         return quantity
 
     return parse_within
+
+
+def command(value: object) -> tuple[str, ...]:
+    if not isinstance(value, list) or not value:
+        raise ValueError('expected a program and its arguments, such as ["/usr/bin/logger", "hi"]')
+    return tuple(text(word) for word in value)

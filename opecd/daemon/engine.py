@@ -59,7 +59,7 @@ class Engine:
         self.store = store
         self.accounts = ledger.load(store.timeline.now_s())
         self.health = Health(jitter or random.Random())
-        self.planner = Planner(config, store, self.accounts, self.health)
+        self.planner = Planner(config, store, self.accounts, self.health, world.policy)
         self.recorder = Recorder(store, self.accounts, listeners)
         self.housekeeper = Housekeeper(store, world.files, self.recorder)
         self.plan: Plan | None = None
@@ -112,7 +112,9 @@ class Engine:
         """On the engine's thread."""
         if config != self.config:
             self._stop_sending()
-            self.planner = Planner(config, self.store, self.accounts, self.health)
+            self.planner = Planner(
+                config, self.store, self.accounts, self.health, self._world.policy
+            )
         self.health.forgive()  # a secret in a file may have been mended
 
     def pay_outside_slot(self, link: Link, size_bytes: int) -> bool:

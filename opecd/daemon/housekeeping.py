@@ -5,7 +5,7 @@ import math
 from collections.abc import Sequence
 
 from opecd.config.model import Config
-from opecd.daemon.local_files import Files, watch_of
+from opecd.daemon.files import Files, watch_of
 from opecd.daemon.recorder import Recorder
 from opecd.errors import describe
 from opecd.store.events import Event, EventKind

@@ -11,7 +11,7 @@ from opecd.device.model import Kind, Link, Observation
 from opecd.policy.accounts import Accounts
 from opecd.policy.cap import payload_that_fits
 from opecd.policy.catalogue import make_policy
-from opecd.policy.decide import decide, most_telling
+from opecd.policy.decide import Policy, decide, most_telling
 from opecd.policy.model import Cargo, Decision, Situation
 from opecd.policy.reasons import Reason
 from opecd.store.backlog import Lane, Sieve, Tally
@@ -42,12 +42,19 @@ class Plan:
 
 
 class Planner:
-    def __init__(self, config: Config, store: Store, accounts: Accounts, health: Health) -> None:
+    def __init__(
+        self,
+        config: Config,
+        store: Store,
+        accounts: Accounts,
+        health: Health,
+        policy: Policy | None,
+    ) -> None:
         self.config = config
         self._store = store
         self._accounts = accounts
         self._health = health
-        self._policy = make_policy(config.policy, config.slot_s, config.v)
+        self._policy = policy or make_policy(config.policy, config.slot_s, config.v)
 
     def plan(self, observation: Observation, busy: Link | None, wifi_may_return: bool) -> Plan:
         """`busy` is the link with transfers in flight, which has work whatever else is queued."""

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from opecd.daemon.allowance import Allowance
-from opecd.daemon.local_files import NoSource
+from opecd.daemon.files import NoSource
 from opecd.daemon.outcomes import Outcomes
 from opecd.daemon.planner import Plan, Planner
 from opecd.daemon.recorder import Recorder
@@ -162,6 +162,7 @@ class Sender:
                 self._outcomes.ended(transfer, outcome)
         for transfer in self.active.values():
             self._outcomes.save_progress(transfer)
+        self._store.notes.save()
         return failed
 
     def _pick(self, plan: Plan, planner: Planner, picked: list[Transfer]) -> bool:
@@ -203,8 +204,18 @@ class Sender:
             self._idle_channels.remove(channel)
         else:
             line = self._world.open_line(self.link, self.meter)
-            channel = Channel(destination, line, self._world.open_transport)
+            channel = Channel(
+                destination,
+                line,
+                self._world.open_transport,
+                self._store.notes.of_server(destination),
+            )
+            line.notes = self._store.notes.of_network(self.link.network)
         self.active[upload.id] = Transfer(upload, source, channel, self._store.timeline.now_s())
+        if not tidying:
+            self.active[upload.id].job.particulars = self._world.files.particulars(
+                upload, planner.config
+            )
         picked.append(self.active[upload.id])
         if not tidying:
             self._outcomes.started(upload, self.link)

@@ -4,12 +4,12 @@ import logging
 import threading
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
-from typing import Protocol
 
 from opecd.config.model import Destination
+from opecd.daemon.files import OpenSource
 from opecd.errors import OpecdError
 from opecd.store.uploads import State, Upload
-from opecd.transports.base import Checkpoint, Job, Source, Transport
+from opecd.transports.base import Checkpoint, Job, Notes, Transport
 from opecd.transports.catalogue import transport_class
 from opecd.transports.failures import TemporaryFailure, TransferError
 from opecd.transports.line import Line
@@ -22,14 +22,13 @@ OpenTransport = Callable[[Destination, Line], Transport]
 REPORT_BYTES = 4 * 1024 * 1024
 
 
-class OpenSource(Source, Protocol):
-    def close(self) -> None: ...
-
-
 class Channel:
     """A connection to a destination, kept from one file to the next."""
 
-    def __init__(self, destination: Destination, line: Line, open_transport: OpenTransport) -> None:
+    def __init__(
+        self, destination: Destination, line: Line, open_transport: OpenTransport, notes: Notes
+    ) -> None:
+        self.notes = notes
         self.destination = destination
         self.line = line
         self._open_transport = open_transport
@@ -39,6 +38,7 @@ class Channel:
     def transport(self) -> Transport:
         if self._transport is None:
             self._transport = self._open_transport(self.destination, self.line)
+            self._transport.notes = self.notes
         return self._transport
 
     def close(self) -> None:
@@ -54,7 +54,7 @@ class Transfer:
         self.channel = channel
         self.tidying = upload.state is State.CANCELLED
         # Progress made at another address means nothing at this one.
-        self._address = f"{channel.destination.endpoint or ''}{channel.destination.url}"
+        self._address = channel.destination.address
         same_place = upload.resume.get("at") == self._address
         self.first = (
             Checkpoint(upload.sent_bytes, upload.resume["state"])
@@ -86,7 +86,12 @@ class Transfer:
         return (
             0
             if self.tidying
-            else protocol.piece_bytes(self.job.size_bytes, self.latest.confirmed_bytes)
+            else protocol.piece_on(
+                self.channel.destination,
+                self.channel.notes,
+                self.job.size_bytes,
+                self.latest.confirmed_bytes,
+            )
         )
 
     @property

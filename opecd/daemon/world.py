@@ -1,12 +1,13 @@
 """All that the engine touches. The service, the demo and a dry run differ only in this."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from opecd.daemon.crew import Crew
-from opecd.daemon.local_files import Files
+from opecd.daemon.files import Files
 from opecd.daemon.transfer import OpenTransport
-from opecd.device.model import Device, Link
+from opecd.device.model import Device, Link, NoRadios, Radios
+from opecd.policy.decide import Policy
 from opecd.transports.line import Line
 from opecd.transports.meter import Meter
 
@@ -18,3 +19,5 @@ class World:
     files: Files
     open_transport: OpenTransport
     open_line: Callable[[Link, Meter], Line] = Line
+    radios: Radios = field(default_factory=NoRadios)
+    policy: Policy | None = None  # in place of the configured one, for comparisons

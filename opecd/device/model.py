@@ -1,11 +1,15 @@
 """What a device reports. The real one and the simulated one both answer in these terms."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from typing import NamedTuple, Protocol
 
+from opecd.policy.cap import DEFAULT_PLAN
 from opecd.policy.model import Battery, Radio
 from opecd.policy.reasons import Reason
+from opecd.problems import Problem
 
 # Slow for any WiFi or LTE link, so a first deadline is started early rather than late.
 DEFAULT_RATE_GUESS = 2e6 / 8
@@ -42,6 +46,14 @@ class Link:
     rate_guess: float = DEFAULT_RATE_GUESS
     tx_bytes: int | None = None  # the kernel's counters, for all programs together
     rx_bytes: int | None = None
+    plan: str = DEFAULT_PLAN  # the bill that it goes on, if it is metered
+    max_rate: float = math.inf
+    idle_power_w: float = 0.0  # while it is up and sends nothing
+    power_source: str = "assumed"  # where `power_w` is from; or "set", or "measured"
+    # For a link on demand: names its switch, the same while it is on or off, and across reboots.
+    # While it is off, the link is listed all the same, held as STANDBY.
+    switch: str | None = None
+    portal: bool = False  # a manager says that a login page is in the way; it may be wrong
 
     @property
     def attachment(self) -> tuple[object, ...]:
@@ -74,12 +86,38 @@ class Link:
 class Observation(NamedTuple):
     links: tuple[Link, ...]
     battery: Battery | None
+    problems: Sequence[Problem] = ()
 
 
 class Device(Protocol):
     def observe(self) -> Observation:
         """The state now. It must return promptly: the engine calls it every slot."""
         ...
+
+
+class Radios(Protocol):
+    """Switching links on demand. Nothing here waits: later observations show the outcome."""
+
+    def raise_link(self, link: Link) -> None: ...
+
+    def lower_link(self, link: Link) -> None: ...
+
+    def note_sending(self, link: Link | None) -> None:
+        """Sending has begun on this link, or has ended."""
+        ...
+
+
+class NoRadios:
+    """For a device whose links are never switched or measured."""
+
+    def raise_link(self, link: Link) -> None:
+        pass
+
+    def lower_link(self, link: Link) -> None:
+        pass
+
+    def note_sending(self, link: Link | None) -> None:
+        pass
 
 
 class Clock(Protocol):

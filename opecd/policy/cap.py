@@ -1,6 +1,7 @@
 """Metered bytes in the current billing period, kept honest when the calendar is not."""
 
 import calendar
+import math
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
@@ -17,6 +18,21 @@ WIRE_OVERHEAD = 1.12
 FILE_OVERHEAD_BYTES = 32_000
 # Files with no deadline leave this share of the cap to those that have one.
 SHARE_KEPT_FOR_DEADLINES = 0.5
+
+
+DEFAULT_PLAN = "cellular"
+
+
+@dataclass(frozen=True, slots=True)
+class DataPlan:
+    """One bill: a SIM, or a phone's hotspot."""
+
+    name: str = DEFAULT_PLAN
+    cap_bytes: float = math.inf
+    burst_bytes: float = math.inf  # how far use may run ahead of an even pace
+    reset_day: int = 1
+    roaming: bool = False
+    counts_device: bool = False  # all traffic on its links, and not only ours
 
 
 def is_real_date(wall_s: float) -> bool:

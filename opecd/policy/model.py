@@ -23,6 +23,7 @@ class Limits:
     cap_bytes: float = math.inf
     battery_floor_percent: float = 0.0
     budget_on_external_power: bool = False
+    cap_burst_bytes: float = math.inf  # how far metered use may run ahead of an even pace
 
 
 class Battery(NamedTuple):
@@ -43,6 +44,7 @@ class Radio(NamedTuple):
     signal: float | None = None  # 0 to 1; a hint
     rate_guess: float | None = None  # stands in until a rate has been learned
     known_rate: float | None = None  # the paper's model only: the capacity, known beforehand
+    connect_s: float = 0.0  # for a link that is off: until it is up. `wake_j` includes that energy
 
 
 class Due(NamedTuple):

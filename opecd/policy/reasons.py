@@ -33,6 +33,7 @@ class Reason(Enum):
     IN_LINE = "in line behind other files (--priority)"
 
     DOWN = "switched off"
+    STANDBY = "off until it is needed (on_demand in [[link]])"
     NO_CARRIER = "not connected"
     CONNECTING = "still connecting"
     NO_ADDRESS = "connected, but has no address"

@@ -99,7 +99,7 @@ class BacklogView:
             AND iif(due_s = :never,
                     :no_deadline AND size_bytes - sent_bytes <= :bytes_max_no_deadline,
                     bucket_s <= :due_by_s OR bucket_s - :now_s <= :window_share * window_s)
-            ORDER BY priority DESC, due_s, uploads.id LIMIT :limit""",
+            ORDER BY due_s, uploads.id LIMIT :limit""",
             sieve._asdict()
             | sieve.cargo._asdict()
             | {"lane": lane.id, "never": math.inf, "now_s": now_s, "limit": limit},

@@ -9,7 +9,8 @@ from opecd.store.database import Database, Parameters
 from opecd.store.settings import Timeline
 from opecd.store.uploads import MOVES, Move, NewUpload, State, Terms, Upload
 
-SELECT_UPLOADS = """SELECT uploads.*, destination, wifi_only
+SELECT_UPLOADS = """SELECT uploads.*, destination, wifi_only, newest_first,
+    cellular_max_bytes, backfill
     FROM uploads {index} CROSS JOIN lanes ON lane = lanes.id"""
 # Deadlines are rounded down by at most this share of their window when summed up.
 BUCKETS_A_WINDOW = 100
@@ -30,7 +31,7 @@ class Queue:
         lanes: dict[Terms, int] = {}
         ids = []
         for token, name, size_bytes, terms, origin in uploads:
-            lane = lanes.get(terms) or lanes.setdefault(terms, self._lane(terms))
+            lane = lanes.get(terms) or lanes.setdefault(terms, self.lane_for(terms))
             row = {
                 "token": token,
                 "name": name,
@@ -155,11 +156,16 @@ class Queue:
             (before_s, FINISHED_ROWS_MAX),
         )
 
-    def _lane(self, terms: Terms) -> int:
-        key = (terms.destination, terms.wifi_only)
-        self._database.execute("INSERT OR IGNORE INTO lanes VALUES (NULL, ?, ?)", key)
-        sql = "SELECT id FROM lanes WHERE destination = ? AND wifi_only = ?"
-        return int(self._database.value(sql, key))
+    def lane_for(self, terms: Terms) -> int:
+        """Uploads whose terms differ only in the deadline share a lane."""
+        key = terms._asdict()
+        del key["deadline_s"]
+        key["lane_priority"] = key.pop("priority")
+        columns, values = ", ".join(key), ", ".join(f":{column}" for column in key)
+        self._database.execute(f"INSERT OR IGNORE INTO lanes ({columns}) VALUES ({values})", key)
+        return int(
+            self._database.value(f"SELECT id FROM lanes WHERE ({columns}) = ({values})", key)
+        )
 
     def _update(self, upload_id: int, columns: Mapping[str, object], condition: str) -> bool:
         assignments = ", ".join(f"{column} = ?" for column in columns)

@@ -1,5 +1,6 @@
 """The stored formats. To change one, append a migration and keep a fixture of the old one."""
 
+from opecd.store import schema_log, schema_watch
 from opecd.store.database import Migrations
 
 _UNFINISHED = "state NOT IN ('done', 'cancelled')"
@@ -100,7 +101,35 @@ _QUEUE_1 = (
         active_s REAL NOT NULL)""",
 )
 
-QUEUE: Migrations = (_QUEUE_1,)
+_LANES_2 = (
+    "DROP TRIGGER tally_changed",
+    f"""CREATE TRIGGER tally_changed
+        AFTER UPDATE OF state, lane, size_bytes, sent_bytes, bucket_s ON uploads
+        WHEN NOT (old.state = 'queued' AND new.state = 'sending')
+        BEGIN {_tally("new", "+")} {_tally("old", "-")} END""",
+    """CREATE TABLE split_lanes (
+        id INTEGER PRIMARY KEY,
+        destination TEXT NOT NULL,
+        wifi_only INTEGER NOT NULL,
+        lane_priority INTEGER NOT NULL,
+        newest_first INTEGER NOT NULL DEFAULT 0,
+        cellular_max_bytes REAL NOT NULL DEFAULT 9e999,
+        backfill INTEGER NOT NULL DEFAULT 0,
+        UNIQUE (destination, wifi_only, lane_priority, newest_first, cellular_max_bytes, backfill))""",
+    """INSERT INTO split_lanes (destination, wifi_only, lane_priority)
+        SELECT DISTINCT destination, wifi_only, priority FROM uploads JOIN lanes ON lane = lanes.id""",
+    """UPDATE uploads SET lane = (
+        SELECT split_lanes.id FROM split_lanes JOIN lanes USING (destination, wifi_only)
+        WHERE lanes.id = lane AND lane_priority = priority)""",
+    "DROP TABLE lanes",
+    "ALTER TABLE split_lanes RENAME TO lanes",
+    "DROP INDEX in_order",
+    "CREATE INDEX in_order ON uploads (lane, due_s) WHERE state = 'queued'",
+    "DROP INDEX by_size",
+    "CREATE INDEX by_size ON uploads (lane, size_bytes - sent_bytes) WHERE state = 'queued'",
+)
+
+QUEUE: Migrations = (_QUEUE_1, (*_LANES_2, *schema_watch.FORMAT_2, *schema_log.FORMAT_2))
 
 LEDGER: Migrations = (
     (

@@ -87,7 +87,7 @@ class Spool:
                     entry["token"],
                     entry["name"],
                     entry["size_bytes"],
-                    Terms(*(entry[term] for term in Terms._fields)),
+                    Terms(**{term: entry[term] for term in Terms._fields if term in entry}),
                     Origin(True, batch, entry["token"], only_copy=entry["only_copy"]),
                 )
                 for entry in manifest["uploads"]

@@ -14,6 +14,7 @@ from opecd.store import files, schema
 from opecd.store.backlog import BacklogView
 from opecd.store.database import Database, StoreUnwritable
 from opecd.store.events import Event, EventKind, EventLog
+from opecd.store.notes import Notebook
 from opecd.store.queue import Queue
 from opecd.store.sent import SentFiles
 from opecd.store.settings import Settings, Timeline
@@ -42,6 +43,7 @@ class Store:
         self.backlog = BacklogView(database, self.queue)
         self.log = EventLog(database, self.timeline)
         self.sent = SentFiles(database)
+        self.notes = Notebook(self.settings)
         self.spool = Spool(folder / "spool")
 
     @classmethod

@@ -1,6 +1,7 @@
 """An upload, and the only moves that it can make."""
 
 import json
+import math
 import os
 import sqlite3
 from dataclasses import dataclass
@@ -64,6 +65,9 @@ class Terms(NamedTuple):
     deadline_s: float
     priority: int = 0
     wifi_only: bool = False
+    newest_first: bool = False
+    cellular_max_bytes: float = math.inf  # a larger file waits for WiFi
+    backfill: bool = False  # it was there before its watch, and waits for WiFi
 
 
 class Origin(NamedTuple):
@@ -104,6 +108,8 @@ class Upload:
     note: str | None  # the last failure or, once done, where the file is
     added_wall_s: float
     changed_s: float
+    lane: int
+    bucket_window_s: float
 
     @property
     def unsent_bytes(self) -> int:
@@ -122,7 +128,13 @@ class Upload:
             name=row["name"],
             state=State(row["state"]),
             terms=Terms(
-                row["destination"], row["window_s"], row["priority"], bool(row["wifi_only"])
+                row["destination"],
+                row["window_s"],
+                row["priority"],
+                bool(row["wifi_only"]),
+                bool(row["newest_first"]),
+                row["cellular_max_bytes"],
+                bool(row["backfill"]),
             ),
             origin=Origin(
                 bool(row["spooled"]),
@@ -143,6 +155,8 @@ class Upload:
             note=row["note"],
             added_wall_s=row["added_wall_s"],
             changed_s=row["changed_s"],
+            lane=row["lane"],
+            bucket_window_s=row["bucket_window_s"],
         )
 
 

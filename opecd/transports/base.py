@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Generator, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 from opecd.config.model import Destination
@@ -15,12 +15,28 @@ from opecd.transports.line import Line
 BLOCK_BYTES = 256 * 1024
 
 Resume = Mapping[str, Any]
+# What has been found out about a server or a network. The engine keeps it across restarts, and
+# forgets it when the address changes. Values must fit in JSON, and are replaced, never mutated.
+Notes = dict[str, Any]
 
 
 class Source(Protocol):
     def read(self, offset: int, length: int) -> bytes:
         """Exactly these bytes of the queued content, or SourceChanged or SourceUnreadable."""
         ...
+
+
+class Earlier(NamedTuple):
+    """An upload of ours, of whose content the new file is an extension."""
+
+    stored_as: str
+    size_bytes: int
+
+
+class Particulars(NamedTuple):
+    modified_wall_s: float | None = None
+    extends: Earlier | None = None  # if that is still there as we left it, take its place
+    may_be_there: bool = False  # from before our records: look for it before sending it
 
 
 @dataclass(slots=True)
@@ -31,6 +47,7 @@ class Job:
     source: Source
     resume: Resume  # from the last checkpoint that was saved; empty at first
     streamed_bytes: int = 0  # for progress bars only
+    particulars: Particulars = field(default_factory=Particulars)
 
     def blocks(self, offset: int, length: int) -> Iterator[bytes]:
         for start in range(offset, offset + length, BLOCK_BYTES):
@@ -67,11 +84,23 @@ class Transport(ABC):
     def __init__(self, destination: Destination, line: Line) -> None:
         self.destination = destination
         self.line = line
+        self.notes: Notes = {}  # about this server; the engine puts its lasting ones here
 
     @staticmethod
     def piece_bytes(size_bytes: int, confirmed_bytes: int) -> int:
         """How much must now go uncut for any of it to count; 0 if it resumes at any byte."""
         return 0
+
+    @classmethod
+    def piece_on(
+        cls, destination: Destination, notes: Notes, size_bytes: int, confirmed_bytes: int
+    ) -> int:
+        """`piece_bytes`, for this very server. It never falls as `size_bytes` grows."""
+        return cls.piece_bytes(size_bytes, confirmed_bytes)
+
+    def trial(self) -> None:
+        """Find out with a few kilobytes whether a file would be taken, and leave no trace."""
+        self.probe()
 
     @abstractmethod
     def send(self, job: Job) -> Sending:

@@ -36,6 +36,10 @@ class TemporaryFailure(TransferError):
         self.retry_after_s = retry_after_s
 
 
+class AccountFull(TemporaryFailure):
+    """The destination has no room, which is true for every other file too."""
+
+
 class CapReached(TransferError):
     """One more write could pass the data cap."""
 

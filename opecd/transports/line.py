@@ -1,10 +1,12 @@
 """The only place where sockets are made: bound to one link, metered, and able to be cut."""
 
 import errno
+import math
 import os
 import select
 import socket
 import threading
+from typing import Any
 
 from opecd.device.model import Link
 from opecd.errors import describe
@@ -18,6 +20,8 @@ class Line:
     def __init__(self, link: Link, meter: Meter) -> None:
         self.link = link
         self.meter = meter
+        self.notes: dict[str, Any] = {}  # about this network; the engine puts its lasting ones here
+        self.contact_s = math.inf  # how long this link has lately stayed up at a time
         self.is_cut = False
         self._cut_signal: int | None = None
         self._lock = threading.Lock()

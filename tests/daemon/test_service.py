@@ -11,9 +11,9 @@ from pathlib import Path
 import pytest
 
 from opecd.config.model import Config, Watch
-from opecd.daemon import control, installer
-from opecd.daemon.metrics import render
-from opecd.daemon.systemd import JournalHandler
+from opecd.system import control, installer
+from opecd.system.metrics import render
+from opecd.system.systemd import JournalHandler
 from tests.support.basics import free_port
 
 NASTY = "$(touch pwned)\n\x1b[2J\"<script>'`x`"

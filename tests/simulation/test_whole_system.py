@@ -2,11 +2,11 @@
 
 import pytest
 
-from opecd.daemon.local_files import LocalFiles
 from opecd.daemon.outcomes import Outcomes
 from opecd.daemon.recorder import Recorder
 from opecd.store import files, spool
 from opecd.store.ledger import Ledger
+from opecd.watch.local_files import LocalFiles
 from tests.support.chaos import live_one_life
 
 

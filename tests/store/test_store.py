@@ -40,6 +40,9 @@ uploads = st.builds(
         st.sampled_from([0, 5, 3600, math.inf]),
         st.integers(0, 1),
         st.booleans(),
+        st.booleans(),
+        st.sampled_from([100, math.inf]),
+        st.booleans(),
     ),
     st.just(Origin(True, "batch", "token")),
 )

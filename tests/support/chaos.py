@@ -10,7 +10,6 @@ from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from unittest.mock import patch
 
-from opecd.daemon.local_files import LocalFiles
 from opecd.errors import OpecdError
 from opecd.policy.model import Battery
 from opecd.policy.reasons import Reason
@@ -19,6 +18,7 @@ from opecd.store.database import Database, StoreUnwritable
 from opecd.store.store import QUEUE_FILE
 from opecd.store.uploads import State
 from opecd.transports.failures import TemporaryFailure, Unreachable
+from opecd.watch.local_files import LocalFiles
 from tests.support.system import DAY, HOUR, MID_JUNE, System
 
 IN_MEMORY = "/dev/shm" if os.path.isdir("/dev/shm") else None

@@ -11,7 +11,7 @@ from contextlib import suppress
 from click.testing import CliRunner
 
 from opecd.cli.main import main
-from opecd.daemon import control
+from opecd.system import control
 from tests.support.basics import content, eventually
 
 COMMAND = [sys.executable, "-m", "opecd"]

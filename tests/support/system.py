@@ -8,12 +8,12 @@ from datetime import UTC, datetime
 
 from opecd.config.model import Config, Destination
 from opecd.daemon.engine import Engine
-from opecd.daemon.local_files import LocalFiles
 from opecd.daemon.world import World
 from opecd.store.intake import Intake, Item
 from opecd.store.recovery import open_checked, open_ledger
 from opecd.store.store import Store
 from opecd.store.uploads import Terms
+from opecd.watch.local_files import LocalFiles
 from sim_backend.clock import VirtualClock
 from sim_backend.crew import VirtualCrew
 from sim_backend.device import SimulatedDevice

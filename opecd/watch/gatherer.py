@@ -9,10 +9,10 @@ from fnmatch import fnmatchcase
 from functools import partial
 
 from opecd.config.model import Watch
-from opecd.daemon.announce import log_event
 from opecd.names import remote_name
 from opecd.store import files
 from opecd.store.events import Event, EventKind
+from opecd.store.journal import log_event
 from opecd.store.sources import Fingerprint, open_beneath
 from opecd.store.store import Store
 from opecd.store.uploads import Move, NewUpload, Origin, State, Terms, Upload, new_token

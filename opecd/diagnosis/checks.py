@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 from opecd.config.model import Config, Destination, Watch
-from opecd.daemon.gatherer import walk
 from opecd.device.hosts import known_addresses
 from opecd.device.model import Clock, Link
 from opecd.errors import MissingExtra
@@ -30,6 +29,7 @@ from opecd.transports.line import Line
 from opecd.transports.meter import Meter
 from opecd.transports.resolver import has_own_resolver
 from opecd.units import format_size
+from opecd.watch.gatherer import walk
 
 OK, SKIPPED, WARNING, ERROR = "ok", "skipped", "warning", "error"
 # Charged to the cap for each probe over a metered link, and the most that one may use.

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 from opecd.config.model import Config
 from opecd.device.model import Link, Observation
 from opecd.policy.accounts import Accounts
 from opecd.policy.cap import is_real_date
 from opecd.policy.reasons import Reason
+from opecd.problems import Problem
 from opecd.store import files
 from opecd.store.backlog import Tally
 from opecd.store.store import Store
@@ -17,12 +18,6 @@ from opecd.text import count
 from opecd.units import format_size
 
 Status = dict[str, Any]
-
-
-class Problem(NamedTuple):
-    code: str  # stable, for programs
-    severity: str  # "error" needs the user; "warning" may pass by itself
-    message: str
 
 
 def finite(value: float) -> float | None:

@@ -4,10 +4,9 @@ import os
 import time
 from contextlib import suppress
 from pathlib import Path
-from typing import Protocol
 
-from opecd.config.model import Config, Watch
-from opecd.daemon.transfer import OpenSource
+from opecd.config.model import Config
+from opecd.daemon.files import OpenSource, watch_of
 from opecd.errors import describe
 from opecd.names import name_beside
 from opecd.store import files
@@ -15,6 +14,7 @@ from opecd.store.recovery import sweep_spool
 from opecd.store.sources import Fingerprint, open_beneath, open_regular, parent_beneath, stamp
 from opecd.store.store import Store
 from opecd.store.uploads import State, Upload
+from opecd.transports.base import Particulars
 from opecd.transports.failures import (
     PermanentFailure,
     SourceChanged,
@@ -24,23 +24,6 @@ from opecd.transports.failures import (
 
 # A file whose writer we could not have seen is deleted only after this much quiet.
 UNSEEN_WRITER_QUIET_S = 600.0
-
-
-class Files(Protocol):
-    def open(self, upload: Upload, config: Config) -> OpenSource:
-        """Raises one of the Source errors, or PermanentFailure."""
-        ...
-
-    def release(self, upload: Upload, config: Config) -> bool:
-        """Delete a finished upload's file if it is to go. False means: ask again later.
-
-        Raises OSError if it should go and cannot.
-        """
-        ...
-
-    def sweep(self) -> None:
-        """Clear up after a killed `add`, and keep some disk space in reserve."""
-        ...
 
 
 class FileSource:
@@ -64,16 +47,6 @@ class FileSource:
 
     def close(self) -> None:
         os.close(self._descriptor)
-
-
-class NoSource:
-    """For tidying up after an upload whose file may be gone."""
-
-    def read(self, offset: int, length: int) -> bytes:
-        raise SourceMissing("the file is gone")
-
-    def close(self) -> None:
-        pass
 
 
 class LocalFiles:
@@ -105,6 +78,9 @@ class LocalFiles:
         source.close()
         raise SourceChanged("the file changed before it was sent")
 
+    def particulars(self, upload: Upload, config: Config) -> Particulars:
+        return Particulars()
+
     def release(self, upload: Upload, config: Config) -> bool:
         origin, spool = upload.origin, self._store.spool
         if origin.spooled:
@@ -125,11 +101,6 @@ class LocalFiles:
         with suppress(OSError):  # rubbish that cannot be removed harms nothing
             sweep_spool(self._store)
         self._store.keep_ballast()
-
-
-def watch_of(upload: Upload, config: Config) -> Watch | None:
-    """Only a folder that the configuration names is ever read from or deleted in."""
-    return next((w for w in config.watches if str(w.path) == upload.origin.folder), None)
 
 
 def _is_queued_content(descriptor: int, upload: Upload) -> bool:

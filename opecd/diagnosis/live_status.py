@@ -5,9 +5,10 @@ from collections.abc import Iterable, Iterator
 
 from opecd.daemon.engine import Engine
 from opecd.daemon.recorder import decision_details
-from opecd.daemon.status import Problem, Status, as_data, base_status, link_status
 from opecd.device.model import Observation
+from opecd.diagnosis.status import Status, as_data, base_status, link_status
 from opecd.policy.reasons import Reason
+from opecd.problems import Problem
 from opecd.store.uploads import ACTIVE
 from opecd.text import count
 from opecd.units import format_duration

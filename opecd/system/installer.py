@@ -20,9 +20,9 @@ from opecd.config.load import (
     user_config,
 )
 from opecd.config.model import Config
-from opecd.daemon.service import load_protocols
 from opecd.errors import InputError, OpecdError, describe
 from opecd.store.store import prepare_folder
+from opecd.system.service import load_protocols
 from opecd.text import excerpt
 
 ACCOUNT = "opecd"

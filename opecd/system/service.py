@@ -15,24 +15,26 @@ from typing import TypeVar
 from opecd import __version__
 from opecd.config.load import load_config
 from opecd.config.model import Config
-from opecd.daemon import control, metrics
-from opecd.daemon.announce import Hooks, log_event
-from opecd.daemon.checks import PROBE_BYTES, Finding, check_destinations, check_folders
 from opecd.daemon.engine import Engine
-from opecd.daemon.live_status import explain_uploads, live_status
 from opecd.daemon.recorder import Listener
-from opecd.daemon.status import Problem, Status
-from opecd.daemon.systemd import Notifier
-from opecd.daemon.watcher import Watcher
 from opecd.daemon.world import World
 from opecd.device.model import Clock, Link
+from opecd.diagnosis.checks import PROBE_BYTES, Finding, check_destinations, check_folders
+from opecd.diagnosis.live_status import explain_uploads, live_status
+from opecd.diagnosis.status import Status
 from opecd.errors import InputError, OpecdError, describe
+from opecd.problems import Problem
 from opecd.store.database import StoreUnwritable
+from opecd.store.journal import log_event
 from opecd.store.recovery import open_checked, open_ledger
 from opecd.store.store import Store, daemon_lock
+from opecd.system import control, metrics
+from opecd.system.announce import Hooks
+from opecd.system.systemd import Notifier
 from opecd.text import count
 from opecd.transports.catalogue import transport_class
 from opecd.units import format_size
+from opecd.watch.watcher import Watcher
 
 log = logging.getLogger(__name__)
 

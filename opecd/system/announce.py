@@ -8,9 +8,10 @@ from collections.abc import Callable
 from queue import Full, Queue
 
 from opecd.config.model import Config
-from opecd.daemon.systemd import JournalHandler, stderr_is_journal
 from opecd.errors import describe
 from opecd.store.events import Event, EventKind
+from opecd.store.journal import event_fields
+from opecd.system.systemd import JournalHandler, stderr_is_journal
 from opecd.text import printable
 
 log = logging.getLogger(__name__)
@@ -39,27 +40,6 @@ def start_logging(verbose: bool) -> None:
     ours = logging.getLogger("opecd")
     ours.addHandler(handler)
     ours.setLevel(logging.DEBUG if verbose else logging.INFO)
-
-
-def event_fields(event: Event) -> dict[str, str]:
-    """The same names serve as journal fields and as a hook's environment."""
-    values = {
-        "event": event.kind,
-        "upload_id": event.upload_id,
-        "link": event.link,
-        **event.details,
-    }
-    return {
-        f"OPECD_{key.upper()}": str(value).replace("\0", "")
-        for key, value in values.items()
-        if isinstance(value, str | int) and key != "slots"
-    }
-
-
-def log_event(event: Event) -> None:
-    if log.isEnabledFor(event.level):
-        fields = {key: printable(value) for key, value in event_fields(event).items()}
-        log.log(event.level, "%s", event.message, extra={"fields": fields})
 
 
 class Hooks:

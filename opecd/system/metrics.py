@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from opecd.daemon.status import Status
+from opecd.diagnosis.status import Status
 from opecd.text import printable
 
 METRICS_FILE = "opecd.prom"

@@ -15,12 +15,12 @@ from pathlib import Path
 from inotify_simple import Event, INotify, flags
 
 from opecd.config.model import Config, Watch
-from opecd.daemon.gatherer import Gatherer, Writer, walk, wanted
-from opecd.daemon.status import Problem
 from opecd.device.model import Clock
 from opecd.errors import OpecdError, describe
+from opecd.problems import Problem
 from opecd.store.store import Store
 from opecd.text import count
+from opecd.watch.gatherer import Gatherer, Writer, walk, wanted
 
 log = logging.getLogger(__name__)
 

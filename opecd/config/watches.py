@@ -1,0 +1,78 @@
+"""The `[[watch]]` sections."""
+
+import os
+from dataclasses import fields, replace
+from pathlib import Path
+
+from opecd import units
+from opecd.config.destinations import path_from
+from opecd.config.model import Config, Watch
+from opecd.config.secrets import Secret
+from opecd.config.tables import (
+    Table,
+    flag,
+    integer,
+    list_of,
+    one_of,
+    suggestion,
+    text,
+)
+from opecd.errors import InputError
+from opecd.names import remote_name
+
+PRIORITY_MAX = 1000
+
+
+def read_watches(tables: list[Table], config: Config, folder: Path) -> tuple[Watch, ...]:
+    watches: list[Watch] = []
+    for table in tables:
+        path = table.require("path", path_from(folder))
+        if "to" not in table and len(config.destinations) > 1 and not config.default_destination:
+            table.refuse("", 'there are several destinations: choose one with "to"')
+        to = table.get("to", lambda name: destination_in(name, config), config.default_destination)
+        default = Watch(path or folder, to or "", config.deadline_s)
+        watch = replace(
+            default,
+            deadline_s=table.get("deadline", units.parse_deadline, default.deadline_s),
+            priority=table.get("priority", integer(-PRIORITY_MAX, PRIORITY_MAX), 0),
+            wifi_only=table.get("wifi_only", flag, False),
+            settle_s=table.get("settle", units.parse_duration, default.settle_s),
+            delete_after=table.get("after", one_of("keep", "delete"), "keep") == "delete",
+            prefix=table.get("prefix", lambda prefix: remote_name(text(prefix).strip("/")), ""),
+            include=tuple(table.get("include", list_of(text), ())),
+            exclude=tuple(table.get("exclude", list_of(text), ())),
+            hidden=table.get("hidden", flag, False),
+            spared=_own_files_in(default.path, config),
+        )
+        if path is None:
+            continue
+        if path.is_relative_to(config.state_dir):
+            table.refuse("path", "is inside state_dir")
+        for other in watches:
+            overlap = path.is_relative_to(other.path) or other.path.is_relative_to(path)
+            if path == other.path or (overlap and (watch.delete_after or other.delete_after)):
+                table.refuse("path", f"overlaps the watched folder {other.path}")
+        watches.append(watch)
+    return tuple(watches)
+
+
+def _own_files_in(folder: Path, config: Config) -> frozenset[str]:
+    """A watch must not upload, and then delete, the configuration, a secret or the queue."""
+    own = [config.path, config.state_dir, config.metrics_folder]
+    for destination in config.destinations.values():
+        values = (
+            *(getattr(destination, f.name) for f in fields(destination)),
+            *destination.headers.values(),
+        )
+        own += [value for value in values if isinstance(value, Path)]
+        own += [Path(v.locator) for v in values if isinstance(v, Secret) and v.source == "file"]
+    real_folder, real = os.path.realpath(folder), (Path(os.path.realpath(p)) for p in own if p)
+    return frozenset(str(p.relative_to(real_folder)) for p in real if p.is_relative_to(real_folder))
+
+
+def destination_in(value: object, config: Config) -> str:
+    try:
+        return config.destination_named(text(value)).name
+    except InputError:
+        known = suggestion(str(value), config.destinations)
+        raise ValueError(f'no destination is named "{value}"{known}') from None

@@ -1,0 +1,48 @@
+"""What the engine needs of the files on this device."""
+
+from typing import Protocol
+
+from opecd.config.model import Config, Watch
+from opecd.store.uploads import Upload
+from opecd.transports.base import Particulars, Source
+from opecd.transports.failures import SourceMissing
+
+
+class OpenSource(Source, Protocol):
+    def close(self) -> None: ...
+
+
+class Files(Protocol):
+    def open(self, upload: Upload, config: Config) -> OpenSource:
+        """Raises one of the Source errors, or PermanentFailure."""
+        ...
+
+    def particulars(self, upload: Upload, config: Config) -> Particulars:
+        """Asked just after `open`."""
+        ...
+
+    def release(self, upload: Upload, config: Config) -> bool:
+        """Delete a finished upload's file if it is to go. False means: ask again later.
+
+        Raises OSError if it should go and cannot.
+        """
+        ...
+
+    def sweep(self) -> None:
+        """Clear up after a killed `add`, and keep some disk space in reserve."""
+        ...
+
+
+class NoSource:
+    """For tidying up after an upload whose file may be gone."""
+
+    def read(self, offset: int, length: int) -> bytes:
+        raise SourceMissing("the file is gone")
+
+    def close(self) -> None:
+        pass
+
+
+def watch_of(upload: Upload, config: Config) -> Watch | None:
+    """Only a folder that the configuration names is ever read from or deleted in."""
+    return next((w for w in config.watches if str(w.path) == upload.origin.folder), None)

@@ -1,0 +1,1 @@
+"""What is happening and what is wrong: status, problems and the doctor's checks."""

@@ -1,0 +1,9 @@
+"""Something that is wrong now, and that the device's owner should hear of."""
+
+from typing import NamedTuple
+
+
+class Problem(NamedTuple):
+    code: str  # stable, for programs
+    severity: str  # "error" needs the user; "warning" may pass by itself
+    message: str

@@ -1,0 +1,1 @@
+"""The daemon among other programs: systemd, the installer, the control socket, hooks, metrics."""
