@@ -27,6 +27,7 @@ class EventKind(StrEnum):
     DONE = "done"
     CANCELLED = "cancelled"
     RETRIED = "retried"
+    DELETED = "deleted"  # the watched source, once it was delivered
 
 
 class Event(NamedTuple):
