@@ -18,7 +18,7 @@ from opecd.config.tables import (
 def read_link(table: Table, config: Config) -> LinkRule:
     if not any(selector in table for selector in ("match", "ssid", "mac", "driver")):
         table.refuse("", "say which link is meant, with match, ssid, mac or driver")
-    return LinkRule(
+    rule = LinkRule(
         match=table.get("match", text, None),
         ssid=table.get("ssid", text, None),
         mac=table.get("mac", lambda mac: text(mac).lower().replace("-", ":"), None),
@@ -36,6 +36,23 @@ def read_link(table: Table, config: Config) -> LinkRule:
         up=table.get("up", command, ()),
         down=table.get("down", command, ()),
     )
+    _refuse_contradictions(table, rule)
+    return rule
+
+
+def _refuse_contradictions(table: Table, rule: LinkRule) -> None:
+    if rule.plan and rule.metered is False:
+        table.refuse("plan", "a link with metered = false is on no plan")
+    for given, other in (("up", "down"), ("down", "up")):
+        if given in table and other not in table:
+            table.refuse(given, f'needs the "{other}" command as well')
+    if rule.up and rule.down and not rule.on_demand:
+        table.refuse("up", "is run only for a link with on_demand = true")
+    if rule.on_demand and rule.kind == "ignore":
+        table.refuse("on_demand", 'a link with kind = "ignore" is never used, so never raised')
+    if rule.on_demand and rule.ssid:
+        message = "a radio that is off has no SSID: choose it with match, mac or driver alone"
+        table.refuse("on_demand", message)
 
 
 def _ip_address(value: object) -> str:

@@ -1,14 +1,15 @@
 """From facts and the user's rules to links. What is ambiguous is metered."""
 
 import ipaddress
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
-from fnmatch import fnmatchcase
 
 from opecd.config.model import Config, LinkRule
 from opecd.device.facts import Interface
 from opecd.device.hosts import Addresses, known_addresses
-from opecd.device.model import DEFAULT_RATE_GUESS, Kind, Link
+from opecd.device.model import DEFAULT_RATE_GUESS, Kind, Link, is_named
+from opecd.policy.cap import DEFAULT_PLAN
 from opecd.policy.model import CELLULAR_POWER_W, CELLULAR_WAKE_J, WIFI_POWER_W
 from opecd.policy.reasons import Reason
 
@@ -27,6 +28,8 @@ _MODEM_NAMES = ("ww", "rmnet", "rev_rmnet", "ccmni", "qmimux", "usb")
 _LOCAL_DOMAINS = (".local", ".lan", ".home.arpa", ".internal")
 # WireGuard over IPv6, rounded up for OpenVPN.
 TUNNEL_WRAPPING_BYTES = 100
+# A radio on demand is worth lowering, so it is not taken to idle for free.
+STANDING_POWER_W = 0.1
 # Below the first, WiFi barely works; above the second it gets no faster.
 _SIGNAL_DBM = (-90, -50)
 
@@ -40,7 +43,7 @@ def classify(interfaces: Sequence[Interface], config: Config) -> tuple[Link, ...
         if interface.device_type == "wlan" and interface.carrier and not interface.station.ssid:
             # Its name could not be read, so it may be the one that a rule calls metered.
             rule = replace(rule or LinkRule(), metered=True) if _names_a_hotspot(config) else rule
-        link = _link(interface, _detect(interface, interfaces), rule, targets, config.roaming)
+        link = _link(interface, _detect(interface, interfaces), rule, targets, config)
         named = rule is not None and interface.hardware_type != _LOOPBACK
         physical = interface.driver is not None and interface.hardware_type == _ETHERNET
         radio = interface.device_type in ("wlan", "wwan") or interface.name.startswith(("wl", "ww"))
@@ -57,14 +60,15 @@ def rule_for(interface: Interface, rules: Sequence[LinkRule]) -> LinkRule | None
         field.name: value
         for rule in reversed(fitting)
         for field in fields(rule)
-        if (value := getattr(rule, field.name)) not in (None, ())
+        if (value := getattr(rule, field.name)) != field.default
     }
     return LinkRule(**settings) if fitting else None
 
 
 def _names_a_hotspot(config: Config) -> bool:
     return any(
-        rule.ssid and (rule.metered or rule.kind in ("cellular", "ignore")) for rule in config.links
+        rule.ssid and (rule.metered or rule.plan or rule.kind in ("cellular", "ignore"))
+        for rule in config.links
     )
 
 
@@ -76,7 +80,7 @@ def _fits(rule: LinkRule, interface: Interface) -> bool:
         (rule.driver, interface.driver),
     )
     return all(
-        pattern is None or (value is not None and (value == pattern or fnmatchcase(value, pattern)))
+        pattern is None or (value is not None and is_named(value, pattern))
         for pattern, value in pairs
     )
 
@@ -115,13 +119,15 @@ def _link(
     detected: Kind,
     rule: LinkRule | None,
     targets: Mapping[str, tuple[str, Addresses]],
-    may_roam: bool,
+    config: Config,
 ) -> Link:
     rule = rule or LinkRule()
     kind = Kind(rule.kind or detected)
     cellular = kind is Kind.CELLULAR
-    # Naming a link "cellular" is the user's word that it costs money, whatever a manager says.
-    verdicts = (rule.metered, rule.kind == "cellular" or None, interface.managed.metered, cellular)
+    plan = config.plans[rule.plan or DEFAULT_PLAN]
+    # "Cellular", or a plan, is the user's word that it costs money, whatever a manager says.
+    billed = bool(rule.kind == "cellular" or rule.plan) or None
+    verdicts = (rule.metered, billed, interface.managed.metered, cellular)
     destinations = frozenset(n for n, target in targets.items() if _reaches(interface, *target))
     routing = None
     if not destinations:
@@ -137,7 +143,7 @@ def _link(
         metered=next(verdict for verdict in verdicts if verdict is not None),
         power_w=_or(rule.power_w, CELLULAR_POWER_W if cellular else WIFI_POWER_W),
         wake_j=_or(rule.wake_j, CELLULAR_WAKE_J if cellular else 0.0),
-        held=_hold(interface, kind, routing, may_roam),
+        held=_hold(interface, kind, routing, plan.roaming),
         index=interface.index,
         families=tuple(sorted(families)),
         destinations=destinations,
@@ -148,6 +154,11 @@ def _link(
         signal_dbm=interface.station.signal_dbm,
         bitrate=interface.station.bitrate,
         rate_guess=rule.rate_guess or DEFAULT_RATE_GUESS,
+        plan=plan.name,
+        max_rate=_or(rule.max_rate, math.inf),
+        idle_power_w=_or(rule.idle_power_w, STANDING_POWER_W if rule.on_demand else 0.0),
+        power_source="assumed" if rule.power_w is None else "set",
+        portal=interface.managed.portal,
     )
 
 
@@ -167,7 +178,6 @@ def _hold(
         (kind is Kind.TUNNEL, Reason.TUNNEL_BYPASSED),
         # Until it is done, NetworkManager has not said whether the network is metered.
         (interface.managed.connecting, Reason.CONNECTING),
-        (interface.managed.portal, Reason.CAPTIVE),
         (interface.modem and interface.modem.roaming and not may_roam, Reason.ROAMING),
     )
     return next((reason for applies, reason in holds if applies), None)
@@ -220,6 +230,11 @@ def _through_tunnels(shown: Sequence[tuple[Interface, Link]]) -> tuple[Link, ...
                 metered=under.metered,
                 power_w=under.power_w,
                 wake_j=under.wake_j,
+                plan=under.plan,
+                max_rate=min(link.max_rate, under.max_rate),
+                power_source=under.power_source,
+                portal=under.portal,
+                carried_by=under.name,
                 held=None if under.held is Reason.NO_ROUTE else under.held,
             )
         elif link.held is Reason.TUNNEL_BYPASSED:

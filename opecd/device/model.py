@@ -4,8 +4,10 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import StrEnum
+from fnmatch import fnmatchcase
 from typing import NamedTuple, Protocol
 
+from opecd.config.model import Destination
 from opecd.policy.cap import DEFAULT_PLAN
 from opecd.policy.model import Battery, Radio
 from opecd.policy.reasons import Reason
@@ -13,6 +15,11 @@ from opecd.problems import Problem
 
 # Slow for any WiFi or LTE link, so a first deadline is started early rather than late.
 DEFAULT_RATE_GUESS = 2e6 / 8
+
+
+def is_named(name: str, pattern: str) -> bool:
+    """A glob fits its own text too, since an SSID such as "Van [5G]" is written as it is."""
+    return name == pattern or fnmatchcase(name, pattern)
 
 
 class Kind(StrEnum):
@@ -54,6 +61,7 @@ class Link:
     # While it is off, the link is listed all the same, held as STANDBY.
     switch: str | None = None
     portal: bool = False  # a manager says that a login page is in the way; it may be wrong
+    carried_by: str | None = None  # for a tunnel in use: the interface that it runs over
 
     @property
     def attachment(self) -> tuple[object, ...]:
@@ -69,6 +77,14 @@ class Link:
 
     def reaches(self, destination: str) -> bool:
         return self.destinations is None or destination in self.destinations
+
+    def may_carry_to(self, destination: Destination) -> bool:
+        """Whether this is one of the destination's `networks`."""
+        return not destination.networks or any(
+            name is not None and is_named(name, pattern)
+            for name in (self.ssid, self.name)
+            for pattern in destination.networks
+        )
 
     def radio(self) -> Radio:
         return Radio(
