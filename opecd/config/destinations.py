@@ -9,8 +9,8 @@ from urllib.parse import unquote, urlsplit
 
 from opecd.config.model import Destination
 from opecd.config.secrets import Secret, parse_secret
-from opecd.config.tables import Parser, Table, flag, one_of, suggestion, text, within
-from opecd.units import parse_duration
+from opecd.config.tables import Parser, Table, flag, list_of, one_of, suggestion, text, within
+from opecd.units import parse_duration, parse_size
 
 # The scheme as written: the protocol, and the scheme that is left for the transport.
 SCHEMES = {
@@ -26,6 +26,10 @@ SCHEMES = {
 
 _HEADER_NAME = re.compile(r"[A-Za-z0-9!#$%&'*+.^_`|~-]+")
 _DESTINATION_NAME = re.compile(r"[\w.-]{1,64}")
+_METADATA_KEY = re.compile(r"[!-+\--~]+")  # tus parts its pairs with spaces and commas
+_HTTP = ("tus", "webdav", "put", "s3")
+_WITH_LOGIN = ("tus", "webdav", "put", "sftp")
+_FIELD_OF_KEY = {"chunk_size": "chunk_bytes", "timeout": "timeout_s"}
 
 
 class Address(NamedTuple):
@@ -79,19 +83,37 @@ def path_from(folder: Path) -> Parser[Path]:
     return lambda value: Path(os.path.normpath(folder / os.path.expanduser(text(value))))
 
 
+def _networks(value: object) -> tuple[str, ...]:
+    if not (patterns := list_of(text)(value)):
+        raise ValueError('expected SSIDs or interface names, such as ["Home*", "eth0"]')
+    return tuple(patterns)
+
+
+def _chunk_size(protocol: str) -> Parser[int]:
+    least = "5MiB" if protocol == "s3" else "1kB"  # S3 takes no smaller part
+    expected = f'a size from "{least}" to "5GiB"'
+    parse = within(parse_size, parse_size(least), parse_size("5GiB"), expected)
+    return lambda value: int(parse(value))
+
+
 def read_destination(name: str, table: Table, folder: Path) -> Destination:
     if not _DESTINATION_NAME.fullmatch(name):
         table.refuse("", "a destination's name is up to 64 letters, digits, dots and dashes")
     address = table.require("url", parse_url) or Address("", "", None, None)
     secret = partial(parse_secret, folder=folder)
     path = path_from(folder)
-    http = ("tus", "webdav", "put")
     keys: list[tuple[str, Parser[Any], tuple[str, ...]]] = [
-        ("user", text, (*http, "sftp")),
-        ("password", secret, (*http, "sftp")),
-        ("ca_file", path, (*http, "s3")),
+        ("timeout", within(parse_duration, 1, 3600, 'a time from "1s" to "1h"'), (*_HTTP, "sftp")),
+        ("networks", _networks, (*_HTTP, "sftp")),
+        ("user", text, _WITH_LOGIN),
+        ("password", secret, _WITH_LOGIN),
+        ("ca_file", path, _HTTP),
+        ("client_cert", path, _HTTP),
+        ("client_key", secret, _HTTP),
+        ("chunk_size", _chunk_size(address.protocol), ("tus", "webdav", "s3")),
         ("write_only", flag, ("put",)),
         ("endpoint", _endpoint, ("s3",)),
+        ("addressing", one_of("auto", "path", "host"), ("s3",)),
         ("region", text, ("s3",)),
         ("access_key_id", secret, ("s3",)),
         ("secret_access_key", secret, ("s3",)),
@@ -103,25 +125,39 @@ def read_destination(name: str, table: Table, folder: Path) -> Destination:
     settings: dict[str, Any] = {
         "user": address.user,
         "password": Secret("inline", address.password) if address.password else None,
+        "headers": _read_headers(table.table("headers"), secret),
+        "metadata": _read_metadata(table.table("metadata")),
     }
+    applies_to: dict[str, tuple[str, ...]] = {"headers": _HTTP, "metadata": ("tus",)}
     for key, parse, protocols in keys:
+        applies_to[key] = protocols
         if (value := table.get(key, parse, None)) is not None:
-            settings[key] = value
-            if address.protocol and address.protocol not in protocols:
-                table.refuse(key, f"does not apply to {address.protocol} destinations")
-    if address.protocol == "sftp" and "headers" in table:
-        table.refuse("headers", "does not apply to sftp destinations")
-    timeout = within(parse_duration, 1, 3600, 'a time from "1s" to "1h"')
-    if timeout_s := table.get("timeout", timeout, None):
-        settings["timeout_s"] = timeout_s
+            settings[_FIELD_OF_KEY.get(key, key)] = value
+    for key, protocols in applies_to.items():
+        if key in table and address.protocol and address.protocol not in protocols:
+            table.refuse(key, f"does not apply to {address.protocol} destinations")
+    if "client_key" in table and "client_cert" not in table:
+        table.refuse("client_key", "needs client_cert, the certificate that it belongs to")
+    if "client_cert" in table and settings.get("endpoint", address.url).startswith("http:"):
+        table.refuse("client_cert", "needs an https address: plain HTTP has no certificates")
     return Destination(
         name,
         address.protocol,
         address.url,
         overwrite=table.get("if_exists", one_of("rename", "overwrite"), "rename") == "overwrite",
-        headers=_read_headers(table.table("headers"), secret),
         **settings,
     )
+
+
+def _read_metadata(table: Table) -> dict[str, str]:
+    for key in table.names():
+        if not _METADATA_KEY.fullmatch(key):
+            table.refuse(key, "a metadata key is ASCII, without spaces or commas")
+    return {key: table.get(key, _metadata_value, "") for key in table.names()}
+
+
+def _metadata_value(value: object) -> str:
+    return "" if value == "" else text(value)
 
 
 def _read_headers(table: Table, secret: Parser[Secret]) -> dict[str, Secret]:
