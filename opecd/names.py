@@ -1,12 +1,23 @@
 """The names that files get on a destination."""
 
 import re
+import zlib
 
 NAME_BYTES_MAX = 1000
 # Most file systems stop at 255 bytes for one part of a path.
 PART_BYTES_MAX = 255
 # What `opecd doctor` asks a destination about.
 PROBE_NAME = ".opecd-probe"
+
+# What Windows, FAT, exFAT or Nextcloud refuse in one part of a path: certain characters, a space
+# or dot at its edge, and the one character by which a reserved name or ending is known.
+_UNPORTABLE = re.compile(
+    r"""[\x00-\x1f\x7f<>:"\\|?*] | ^[ ] | [ .]\Z
+    | ^(?=(?:con|prn|aux|nul|com\d|lpt\d)(?:\.|\Z)). | ^\.(?=ht) | \.(?=(?:file)?part\Z)""",
+    re.VERBOSE | re.IGNORECASE,
+)
+# Encrypted folders, as on many a NAS, take no longer part than this.
+_PLAIN_PART_BYTES_MAX = 143
 
 
 def remote_name(local: str) -> str:
@@ -25,15 +36,48 @@ def remote_name(local: str) -> str:
 def name_beside(name: str, token: str) -> str:
     """The name to take when another file has `name`. The token makes it this upload's alone."""
     folder, slash, base = name.rpartition("/")
-    stem, dot, extension = base.rpartition(".")
-    if not stem or len(extension) > 16:
-        stem, dot, extension = base, "", ""
-    ending = f"-{token[:8]}{dot}{extension}"
-    room = PART_BYTES_MAX - len(ending.encode())
-    return folder + slash + stem.encode()[:room].decode(errors="ignore") + ending
+    return folder + slash + _marked(base, token[:8], PART_BYTES_MAX)
+
+
+def spellings(name: str) -> list[str]:
+    """The name, then ever safer ones for a destination that refuses it.
+
+    They depend on nothing but the name, so that a file can be found again, and differ for
+    different names, so that one file cannot replace another.
+    """
+    parts = name.split("/")
+    safer = ("/".join(map(spell, parts)) for spell in (_portable, _plain))
+    return list(dict.fromkeys((name, *safer)))
 
 
 def temporary_name(name: str, token: str) -> str:
     """Where the bytes gather, until they are whole. Not ".part": Nextcloud refuses that."""
     folder, slash, _ = name.rpartition("/")
     return f"{folder}{slash}.opecd-{token}.tmp"
+
+
+def _portable(part: str) -> str:
+    escaped = _UNPORTABLE.sub(lambda found: f"%{ord(found[0]):02X}", part)
+    if len(escaped.encode()) <= PART_BYTES_MAX:
+        return escaped
+    return _marked(escaped, _digest(part), PART_BYTES_MAX)
+
+
+def _plain(part: str) -> str:
+    plain = re.sub(r"[^A-Za-z0-9._-]", "_", _UNPORTABLE.sub("_", part))
+    if plain == part and len(part) <= _PLAIN_PART_BYTES_MAX:
+        return part
+    return _marked(plain, _digest(part), _PLAIN_PART_BYTES_MAX)
+
+
+def _digest(part: str) -> str:
+    return f"{zlib.crc32(part.encode()):08x}"
+
+
+def _marked(part: str, mark: str, bytes_max: int) -> str:
+    """With the mark before its extension, and shortened to fit."""
+    stem, dot, extension = part.rpartition(".")
+    if not stem or len(extension) > 16:
+        stem, dot, extension = part, "", ""
+    ending = f"-{mark}{dot}{extension}"
+    return stem.encode()[: bytes_max - len(ending.encode())].decode(errors="ignore") + ending

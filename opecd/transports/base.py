@@ -71,6 +71,21 @@ class Checkpoint(NamedTuple):
 Sending = Generator[Checkpoint, None, str]
 
 
+class Findings(NamedTuple):
+    """What `Transport.examine` saw. None stands for what it could not find out."""
+
+    wrote: bool = False  # a tiny file went all the way that a real one would
+    resumes: bool | None = None
+    keeps_dates: bool | None = None
+    untested: tuple[str, ...] = ()  # each completes "could not test ...", and says why
+
+
+class HostKey(NamedTuple):
+    text: str  # as the setting `host_key` takes it
+    fingerprint: str  # as ssh shows it
+    known: bool  # the destination's settings already trust it
+
+
 class Transport(ABC):
     """One connection to one destination over one line, used by one thread.
 
@@ -95,12 +110,25 @@ class Transport(ABC):
     def piece_on(
         cls, destination: Destination, notes: Notes, size_bytes: int, confirmed_bytes: int
     ) -> int:
-        """`piece_bytes`, for this very server. It never falls as `size_bytes` grows."""
+        """`piece_bytes`, for this very server. It never falls as `size_bytes` grows.
+
+        It hopes for the best of a server that is not known yet, or a large file would never be
+        tried. If `send` then learns worse, it yields a durable checkpoint before it goes on.
+        """
         return cls.piece_bytes(size_bytes, confirmed_bytes)
 
     def trial(self) -> None:
         """Find out with a few kilobytes whether a file would be taken, and leave no trace."""
         self.probe()
+
+    def examine(self) -> Findings:
+        """Prove the destination as far as that leaves no trace. Raises what an upload would."""
+        self.probe()
+        return Findings(untested=("whether it takes files, since that would leave one there",))
+
+    def host_key(self) -> HostKey | None:
+        """The key that the server offers, if its protocol has one. No credential is sent."""
+        return None
 
     @abstractmethod
     def send(self, job: Job) -> Sending:

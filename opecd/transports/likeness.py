@@ -1,0 +1,124 @@
+"""Whether a file on a destination holds a job's bytes: by checksum, by samples, or read whole."""
+
+import hashlib
+import random
+from collections.abc import Callable, Generator, Iterable
+from typing import NamedTuple
+
+from opecd.transports.base import Checkpoint, Job
+
+# Up to this size a file is simply read back when we must know whether it is ours.
+READ_BACK_BYTES_MAX = 1024 * 1024
+# The same for a file that we have no record of, where the link costs nothing.
+FREE_READ_BACK_BYTES_MAX = 64 * 1024 * 1024
+READ_BACK_STEP_BYTES = 4 * 1024 * 1024
+SAMPLE_BYTES = 512
+# With its request a sample costs about 1.3 kB, so this spends a quarter of 1% of a file.
+BYTES_TO_A_SAMPLE = 512 * 1024
+# Each may take a round trip.
+SAMPLES_MAX = 32
+
+# Given an offset and a length, the stored bytes; None if the server will not show them.
+Read = Callable[[int, int], Iterable[bytes] | None]
+
+
+class Digest(NamedTuple):
+    algorithm: str  # as hashlib names it
+    value: bytes
+
+
+class Stored(NamedTuple):
+    """A file as the destination shows it."""
+
+    size_bytes: int
+    read: Read
+    modified_wall_s: float | None = None
+    digest: Callable[[], Digest | None] = lambda: None  # the server's own, of the whole file
+
+
+def part_matches(job: Job, stored: Stored, offset: int, length: int) -> bool | None:
+    """None if it cannot be read. Stops at the first difference."""
+    blocks = stored.read(offset, length) if length else ()
+    if blocks is None:
+        return None
+    end = offset + length
+    for block in blocks:
+        if offset + len(block) > end or block != job.source.read(offset, len(block)):
+            return False
+        offset += len(block)
+    return offset == end
+
+
+def samples_match(job: Job, stored: Stored, length: int, most: int = SAMPLES_MAX) -> bool | None:
+    """Compare both ends of the first `length` bytes, and places between. None if unreadable."""
+    if length <= 2 * SAMPLE_BYTES:
+        return part_matches(job, stored, 0, length)
+    between = min(length // BYTES_TO_A_SAMPLE, most - 2)
+    last = length - SAMPLE_BYTES
+    luck = random.Random(f"{job.token} {length}")
+    inner = (int((index + luck.random()) * last / between) for index in range(between))
+    for offset in (0, last, *inner):
+        if not (alike := part_matches(job, stored, offset, SAMPLE_BYTES)):
+            return alike
+    return True
+
+
+def checksum_matches(job: Job, stored: Stored) -> bool | None:
+    """Whether the stored file is the job's, or the start of it. None if the server has no sum."""
+    if (theirs := stored.digest()) is None:
+        return None
+    ours = hashlib.new(theirs.algorithm, usedforsecurity=False)
+    for block in job.blocks(0, stored.size_bytes):
+        ours.update(block)
+    return ours.digest() == theirs.value
+
+
+def is_damaged(job: Job, stored: Stored, samples_max: int = SAMPLES_MAX) -> bool:
+    """For a file that we have just written, so that only evidence against it counts."""
+    if stored.size_bytes != job.size_bytes:
+        return True
+    alike = checksum_matches(job, stored)
+    if alike is None and job.size_bytes > READ_BACK_BYTES_MAX:
+        alike = samples_match(job, stored, job.size_bytes, samples_max)
+    return alike is False
+
+
+def is_ours(job: Job, stored: Stored | None, size_bytes: int) -> bool:
+    """For a file where our records put the job's first `size_bytes`. Doubt counts as no."""
+    if stored is None or stored.size_bytes != size_bytes or size_bytes > job.size_bytes:
+        return False
+    if (alike := checksum_matches(job, stored)) is not None:
+        return alike
+    if size_bytes <= READ_BACK_BYTES_MAX:
+        return bool(part_matches(job, stored, 0, size_bytes))
+    return bool(samples_match(job, stored, size_bytes))
+
+
+def is_same(job: Job, stored: Stored | None, metered: bool) -> Generator[Checkpoint, None, bool]:
+    """For a file that we have no record of, where samples alone are not enough.
+
+    Without a checksum it is read whole. Only where that is dear does an equal date do instead.
+    The checkpoints keep a long reading's place.
+    """
+    if stored is None or stored.size_bytes != job.size_bytes:
+        return False
+    if (alike := checksum_matches(job, stored)) is not None:
+        return alike
+    if job.size_bytes > READ_BACK_BYTES_MAX:
+        if not samples_match(job, stored, job.size_bytes):
+            return False
+        if (metered or job.size_bytes > FREE_READ_BACK_BYTES_MAX) and has_date_of(job, stored):
+            return True
+    for offset in range(job.resume.get("compared", 0), job.size_bytes, READ_BACK_STEP_BYTES):
+        if offset:
+            yield Checkpoint(0, {"compared": offset})
+        length = min(READ_BACK_STEP_BYTES, job.size_bytes - offset)
+        if not part_matches(job, stored, offset, length):
+            return False
+    return True
+
+
+def has_date_of(job: Job, stored: Stored) -> bool:
+    """To within the two seconds in which FAT counts."""
+    ours, theirs = job.particulars.modified_wall_s, stored.modified_wall_s
+    return ours is not None and theirs is not None and abs(ours - theirs) < 2
