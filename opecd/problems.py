@@ -6,4 +6,5 @@ from typing import NamedTuple
 class Problem(NamedTuple):
     code: str  # stable, for programs
     severity: str  # "error" needs the user; "warning" may pass by itself
-    message: str
+    message: str  # may change while the problem lasts
+    subject: str = ""  # the folder, link or destination; with the code, it tells problems apart

@@ -1,15 +1,14 @@
 """`opecd add`."""
 
 import sys
-from pathlib import Path
+from typing import Any
 
 import click
 
-from opecd.cli.common import DEADLINE, current_config, open_store
+from opecd import units
+from opecd.cli.common import DEADLINE, Parsed, current_client
 from opecd.config.load import PRIORITY_MAX
-from opecd.errors import InputError, OpecdError
-from opecd.store.intake import Intake, Item, checked_name, find_items
-from opecd.store.uploads import Terms
+from opecd.errors import InputError
 from opecd.system import control
 
 
@@ -20,6 +19,11 @@ from opecd.system import control
 @click.option("--to", metavar="NAME", help="The destination, if there are several.")
 @click.option("--deadline", type=DEADLINE, help="When it should have arrived, such as 2h.")
 @click.option("--wifi-only", is_flag=True, help="Never use a metered link, deadline or not.")
+@click.option(
+    "--cellular-max-size",
+    type=Parsed("size", units.parse_size_limit),
+    help="Files larger than this, such as 1MB, wait for WiFi.",
+)
 @click.option(
     "--priority",
     type=click.IntRange(-PRIORITY_MAX, PRIORITY_MAX),
@@ -33,16 +37,7 @@ from opecd.system import control
 )
 @click.option("--move", is_flag=True, help="Remove the originals once they are safely queued.")
 @click.option("--wait", is_flag=True, help="Show progress until they have arrived.")
-def add(
-    paths: tuple[str, ...],
-    to: str | None,
-    deadline: float | None,
-    wifi_only: bool,
-    priority: int,
-    name: str | None,
-    move: bool,
-    wait: bool,
-) -> None:
+def add(paths: tuple[str, ...], wait: bool, **options: Any) -> None:
     """Queue files, folders or standard input (-), and print their ids.
 
     It takes a snapshot, so the originals may change or go as soon as it returns.
@@ -53,31 +48,22 @@ def add(
       opecd add clip.mp4 --deadline 2h
       journalctl -b | opecd add - --name boot.log --wifi-only
     """
-    config = current_config()
-    deadline_s = config.deadline_s if deadline is None else deadline
-    terms = Terms(config.destination_named(to).name, deadline_s, priority, wifi_only)
-    if "" in paths:  # an unset shell variable must not add, or move, the current folder
-        raise InputError("a PATH is empty")
+    client = current_client()
     if "-" not in paths:
-        items = find_items([Path(path) for path in dict.fromkeys(paths)], name)
-    elif len(paths) == 1 and name:
-        items = [Item(sys.stdin.buffer, checked_name(name))]
+        ids = client.add_all(paths, on_queued=_print, **options)
+    elif len(paths) == 1 and options["name"]:
+        ids = [client.add(sys.stdin.buffer, **options).id]
+        _print(ids)
     else:
         raise InputError("standard input (-) is added on its own, and needs --name")
 
-    ids: list[int] = []
-    running = False
-    with open_store(config) as store:
-        for batch in Intake(store, config, terms, move).add(items):
-            click.echo("\n".join(map(str, batch)))
-            ids += batch
-            running = control.nudge(config.state_dir)
-        if wait:
-            from opecd.cli.progress import wait_for
+    if wait:
+        from opecd.cli.progress import follow
 
-            try:
-                wait_for(store, ids)
-            except KeyboardInterrupt:
-                raise OpecdError("no longer waiting; the files stay in the queue") from None
-        elif not running and sys.stderr.isatty():
-            click.echo("Queued. The daemon is not running: start it with `opecd run`.", err=True)
+        follow(client, ids)
+    elif sys.stderr.isatty() and not control.nudge(client.config.state_dir):
+        click.echo("Queued. The daemon is not running: start it with `opecd run`.", err=True)
+
+
+def _print(ids: list[int]) -> None:
+    click.echo("\n".join(map(str, ids)))

@@ -1,7 +1,7 @@
 """What most commands need: the configuration, the store, and typed options."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -10,15 +10,14 @@ import click
 from opecd import units
 from opecd.config.load import find_config, load_config
 from opecd.config.model import Config
-from opecd.errors import OpecdError
 from opecd.text import printable
 
 if TYPE_CHECKING:
+    from opecd.client.client import Client
     from opecd.store.store import Store
-    from opecd.store.uploads import Upload
 
 
-class Parsed(click.ParamType[object]):
+class Parsed(click.ParamType):  # type: ignore[type-arg]  # generic only since click 8.4
     """An option read by the same parser as the configuration uses."""
 
     def __init__(self, name: str, parse: Callable[[object], object]) -> None:
@@ -71,8 +70,8 @@ def open_store(config: Config) -> "Store":
     return Store.open(config.state_dir, SystemClock())
 
 
-def uploads_named(store: "Store", ids: Sequence[int]) -> list["Upload"]:
-    uploads = {upload_id: store.queue.get(upload_id) for upload_id in ids}
-    if unknown := [str(upload_id) for upload_id, upload in uploads.items() if upload is None]:
-        raise OpecdError(f"no upload has the id {', '.join(unknown)} (opecd queue --all)")
-    return list(filter(None, uploads.values()))
+def current_client() -> "Client":
+    """It is closed when the command ends."""
+    from opecd.client.client import Client
+
+    return click.get_current_context().with_resource(Client(config_argument()))

@@ -16,10 +16,10 @@ from opecd.cli.common import (
     current_config,
     json_option,
     open_store,
-    uploads_named,
 )
 from opecd.cli.events import event_line
 from opecd.cli.render import local_time
+from opecd.client.listing import rows_named
 from opecd.errors import InputError, OpecdError
 from opecd.store.events import Entry, EventKind, Sample
 from opecd.store.store import Store
@@ -114,7 +114,7 @@ def log(
             click.echo("\n".join(trace_lines(samples_since(store, since))))
             return
         if upload_id:
-            uploads_named(store, [upload_id])
+            rows_named(store, [upload_id])
         if lines is None and follow and since < 0 and not upload_id:
             lines = FOLLOW_TAIL
         last_id = 0

@@ -20,6 +20,7 @@ COMMANDS = {
     "add": "add",
     "status": "status",
     "queue": "queue",
+    "wait": "progress",
     "cancel": "manage",
     "retry": "manage",
     "pause": "manage",

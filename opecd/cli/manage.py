@@ -2,11 +2,9 @@
 
 import click
 
-from opecd.cli.common import DEADLINE, UPLOAD_ID, current_config, open_store, uploads_named
+from opecd.cli.common import DEADLINE, UPLOAD_ID, current_client, current_config
 from opecd.errors import InputError, OpecdError
 from opecd.policy.reasons import Reason
-from opecd.store.events import Event, EventKind
-from opecd.store.uploads import Move, State
 from opecd.system import control
 from opecd.text import count
 
@@ -27,41 +25,15 @@ def cancel(ids: tuple[int, ...], everything: bool, discard: bool) -> None:
     Example:
       opecd cancel 12 13
     """
-    from opecd.daemon.housekeeping import mark_released
-    from opecd.watch.local_files import LocalFiles
-
     if bool(ids) == everything:
         raise InputError("give the ids to cancel, or --all")
-    config = current_config()
-    with open_store(config) as store:
-        with store.transaction():
-            uploads = uploads_named(store, ids) or [
-                upload
-                for upload in store.queue.each(
-                    *(state for state in State if state is not State.DONE)
-                )
-                if upload.state is not State.CANCELLED or (discard and upload.holds_source)
-            ]
-            for upload in uploads:
-                if upload.state is State.DONE:
-                    raise OpecdError(f"upload {upload.id} has already been sent")
-                if store.queue.move(
-                    upload.id, Move.CANCEL, note="cancelled by the user", refusals=0
-                ):
-                    store.log.append(
-                        Event(EventKind.CANCELLED, f"cancelled {upload.name}", upload_id=upload.id)
-                    )
-                if discard and upload.holds_source:
-                    mark_released(store, upload, config)
-        control.nudge(config.state_dir)
-        for upload in uploads if discard else ():
-            LocalFiles(store).release(upload, config)
+    cancelled = current_client().cancel_all(ids or None, discard=discard)
     note = ""
-    if not discard and any(upload.origin.only_copy for upload in uploads):
+    if cancelled.only_copies:
         note = " The only copy of a moved or piped file is in the spool: `opecd queue --all` says where."
-    elif not discard and any(upload.origin.spooled for upload in uploads):
+    elif cancelled.kept:
         note = " The spool keeps a copy for `opecd retry`; --discard frees the space."
-    click.echo(f"Cancelled {count(len(uploads), 'upload')}.{note}")
+    click.echo(f"Cancelled {count(cancelled.files, 'upload')}.{note}")
 
 
 @click.command()
@@ -78,30 +50,9 @@ def retry(ids: tuple[int, ...], deadline: float | None) -> None:
       opecd retry
       opecd retry 12 --deadline 0s     # send it now, even over cellular
     """
-    config = current_config()
-    retried = 0
-    with open_store(config) as store, store.transaction():
-        for upload in uploads_named(store, ids) or store.queue.each(
-            State.BLOCKED, State.DEFERRED, State.MISSING
-        ):
-            if upload.state is State.DONE:
-                raise OpecdError(f"upload {upload.id} has already been sent")
-            if not upload.holds_source:
-                raise OpecdError(f"the file of upload {upload.id} is no longer held: add it again")
-            if deadline is not None:
-                store.queue.set_deadline(upload.id, deadline)
-            moved = store.queue.move(upload.id, Move.RETRY, failures=0, refusals=0, note=None)
-            if moved or deadline is not None:
-                store.log.append(
-                    Event(EventKind.RETRIED, f"queued {upload.name} again", upload_id=upload.id)
-                )
-                retried += 1
-    rests = (
-        " Resting links and destinations get another try too."
-        if control.nudge(config.state_dir, "retry")
-        else ""
-    )
-    click.echo(f"Queued {count(retried, 'upload')} again.{rests}")
+    retried = current_client().retry_all(ids or None, deadline)
+    rests = " Resting links and destinations get another try too." if retried.running else ""
+    click.echo(f"Queued {count(retried.files, 'upload')} again.{rests}")
 
 
 @click.command()
@@ -112,7 +63,7 @@ def pause() -> None:
     Example:
       opecd pause
     """
-    _set_paused(True)
+    current_client().pause()
     click.echo("Paused. Files can still be added; `opecd resume` sends them.")
 
 
@@ -124,7 +75,7 @@ def resume() -> None:
     Example:
       opecd resume
     """
-    _set_paused(False)
+    current_client().resume()
     click.echo("Resumed.")
 
 
@@ -144,10 +95,3 @@ def reload() -> None:
             raise OpecdError(problem["message"])
     blocked = " Blocked uploads still wait for `opecd retry`." if status["queue"]["blocked"] else ""
     click.echo(f"Reloaded.{blocked}")
-
-
-def _set_paused(paused: bool) -> None:
-    config = current_config()
-    with open_store(config) as store:
-        store.settings.pause(paused)
-    control.nudge(config.state_dir)

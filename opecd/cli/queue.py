@@ -3,72 +3,68 @@
 import json
 import time
 from collections.abc import Iterator
+from dataclasses import fields
 from itertools import islice
 
 import click
 
-from opecd.cli.common import current_config, json_option, open_store
-from opecd.cli.listing import Row, rows_for
+from opecd.cli.common import UPLOAD_ID, current_client, json_option
 from opecd.cli.render import table
-from opecd.store.store import Store
-from opecd.store.uploads import UNFINISHED, State
+from opecd.client.listing import PAGE_ROWS
+from opecd.client.model import Upload
 from opecd.units import format_duration, format_size
 
-PAGE_ROWS = 500
+HEADER = ("ID", "STATE", "SIZE", "SENT", "DUE IN", "TO", "NAME", "REASON")
+KEYS = [field.name for field in fields(Upload)]
 
 
 @click.command()
+@click.argument("ids", metavar="[ID...]", nargs=-1, type=UPLOAD_ID)
 @click.option("--all", "everything", is_flag=True, help="Include what is done or cancelled.")
 @json_option
-def queue(everything: bool, as_json: bool) -> None:
+def queue(ids: tuple[int, ...], everything: bool, as_json: bool) -> None:
     """List the uploads, each with the reason why it waits.
 
     \b
     Example:
       opecd queue --all
+      opecd queue 12 --json
     """
-    with open_store(current_config()) as store:
-        pages = _pages(store, everything)
+    pages = _pages(current_client().uploads(ids or None, finished=everything))
+    empty = True
+    for page in pages:
         if as_json:
-            opening = "["
-            for page in pages:
-                click.echo(opening + ",\n ".join(map(json.dumps, page)), nl=False)
-                opening = ",\n "
-            click.echo("[]" if opening == "[" else "]")
-            return
-        header = ("ID", "STATE", "SIZE", "SENT", "DUE IN", "TO", "NAME", "REASON")
-        empty = True
-        for page in pages:
-            click.echo("\n".join(table(header, [_cells(row) for row in page], right=(0, 2, 3))))
-            empty = False
-        if empty:
-            click.echo("The queue is empty.")
+            objects = (json.dumps({key: getattr(upload, key) for key in KEYS}) for upload in page)
+            click.echo(("[" if empty else ",\n ") + ",\n ".join(objects), nl=False)
+        else:
+            click.echo("\n".join(table(HEADER, [*map(_cells, page)], right=(0, 2, 3))))
+        empty = False
+    if as_json:
+        click.echo("[]" if empty else "]")
+    elif empty:
+        click.echo("The queue is empty.")
 
 
-def _pages(store: Store, everything: bool) -> Iterator[list[Row]]:
-    uploads = store.queue.each(*(State if everything else UNFINISHED))
+def _pages(uploads: Iterator[Upload]) -> Iterator[list[Upload]]:
     while page := list(islice(uploads, PAGE_ROWS)):
-        rows = rows_for(store, page)
-        if shown := [row for row in rows if everything or not State(row["state"]).finished]:
-            yield shown
+        yield page
 
 
-def _cells(row: Row) -> tuple[object, ...]:
+def _cells(upload: Upload) -> tuple[object, ...]:
     due = "never"
-    if State(row["state"]).finished:
+    if upload.state in ("done", "cancelled"):
         due = "-"
-    elif row["due_at"] is not None:
-        left_s = row["due_at"] - time.time()
+    elif upload.due_at is not None:
+        left_s = upload.due_at - time.time()
         due = format_duration(left_s) if left_s >= 0 else "late"
-    share = row["sent_bytes"] / row["size_bytes"] if row["size_bytes"] else row["state"] == "done"
-    size = format_size(row["size_bytes"])
+    share = upload.sent_bytes / upload.size_bytes if upload.size_bytes else upload.state == "done"
     return (
-        row["id"],
-        row["state"],
-        size,
+        upload.id,
+        upload.state,
+        format_size(upload.size_bytes),
         f"{int(100 * share)}%",
         due,
-        row["destination"],
-        row["name"],
-        row["reason"],
+        upload.destination,
+        upload.name,
+        upload.reason,
     )

@@ -106,6 +106,12 @@ class EventLog:
                 yield Entry(entry_id, time_s, wall_s, event)
             bounds["after"] = rows[-1]["id"]
 
+    def wall_s_of(self, upload_id: int, kind: EventKind) -> float | None:
+        """When this last happened to the upload, if the log still knows."""
+        sql = "SELECT wall_s FROM events WHERE upload_id = ? AND kind = ? ORDER BY id DESC LIMIT 1"
+        wall_s: float | None = self._database.value(sql, (upload_id, kind))
+        return wall_s
+
     def add_sample(self, sample: Sample) -> None:
         self._database.execute(f"INSERT INTO samples VALUES (NULL{', ?' * len(sample)})", sample)
 

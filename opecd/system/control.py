@@ -21,6 +21,8 @@ REQUEST_BYTES_MAX = 65_536
 REPLY_BYTES_MAX = 16_000_000
 CLIENTS_MAX = 16
 TIMEOUT_S = 10.0
+# The request is delivered in any case, and a stuck daemon must not hold up a camera.
+NUDGE_TIMEOUT_S = 1.0
 
 
 def call(
@@ -46,7 +48,7 @@ def call(
 def nudge(state_dir: Path, command: str = "wake") -> bool:
     """Tell the daemon that the store has changed. It would notice within minutes anyway."""
     try:
-        return call(state_dir, command) is not None
+        return call(state_dir, command, NUDGE_TIMEOUT_S) is not None
     except OpecdError:
         return True
 

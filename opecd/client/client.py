@@ -1,0 +1,193 @@
+"""`opecd.Client`. It writes to the queue itself and then tells the daemon, if there is one."""
+
+import math
+import os
+from collections.abc import Callable, Iterable, Iterator
+from itertools import islice
+from pathlib import Path
+from typing import Any, Self, SupportsIndex
+
+from opecd.client import changes, listing
+from opecd.client.arguments import (
+    AnyPath,
+    Content,
+    Duration,
+    Size,
+    checked_path,
+    content_item,
+    seconds,
+    terms_from,
+    upload_id,
+)
+from opecd.client.connections import Connections
+from opecd.client.model import Upload
+from opecd.client.waiting import Progress, wait_for
+from opecd.config.load import find_config, load_config
+from opecd.errors import InputError
+from opecd.store.intake import Intake, find_items
+from opecd.store.uploads import UNFINISHED, State
+from opecd.system import control
+
+
+class Client:
+    """Queues and follows uploads, whether or not the daemon runs. Threads may share one.
+
+    Wherever an id is asked for, the upload itself will do.
+    """
+
+    def __init__(self, config_path: AnyPath | None = None) -> None:
+        """With no path, the configuration is found as the commands find it."""
+        self.config = load_config(find_config(None if config_path is None else Path(config_path)))
+        self._connections = Connections(self.config.state_dir)
+        self._store = self._connections.store
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Let go of the state folder. A later call opens it again."""
+        self._connections.close()
+
+    def add(
+        self,
+        path: AnyPath | Content,
+        deadline: Duration | None = None,
+        *,
+        name: str | None = None,
+        to: str | None = None,
+        priority: int = 0,
+        wifi_only: bool = False,
+        cellular_max_size: Size | None = None,
+        move: bool = False,
+    ) -> Upload:
+        """Queue a copy of one file, of bytes, or of what is left to read in an open file.
+
+        Once it returns, the upload survives a power cut.
+        """
+        terms = terms_from(self.config, to, deadline, priority, wifi_only, cellular_max_size)
+        if not isinstance(path, str | os.PathLike):
+            items = [content_item(path, name)]
+        elif os.path.isdir(checked_path(path)):
+            raise InputError(f"{os.fspath(path)} is a folder: add_all takes those")
+        else:
+            items = find_items([Path(path)], name)
+        with self._store() as store:
+            try:
+                (ids,) = Intake(store, self.config, terms, move).add(items)
+                (row,) = listing.rows_named(store, ids)
+            finally:
+                running = control.nudge(store.folder)
+            # Its reason would have to wait for the daemon's next decision.
+            return listing.described(
+                store, row, listing.JUST_ADDED if running else listing.NOT_RUNNING
+            )
+
+    def add_all(
+        self,
+        paths: Iterable[AnyPath],
+        deadline: Duration | None = None,
+        *,
+        name: str | None = None,
+        to: str | None = None,
+        priority: int = 0,
+        wifi_only: bool = False,
+        cellular_max_size: Size | None = None,
+        move: bool = False,
+        on_queued: Callable[[list[int]], None] | None = None,
+    ) -> list[int]:
+        """Queue files and whole folders, with few flushes. `on_queued` gets each safe batch."""
+        terms = terms_from(self.config, to, deadline, priority, wifi_only, cellular_max_size)
+        listed = [paths] if isinstance(paths, str | os.PathLike) else paths
+        checked = list(dict.fromkeys(map(checked_path, listed)))
+        ids: list[int] = []
+        if not checked:
+            return ids
+        items = find_items(checked, name)
+        with self._store() as store:
+            for batch in Intake(store, self.config, terms, move).add(items):
+                ids += batch
+                if on_queued:
+                    on_queued(batch)
+                control.nudge(store.folder)
+        return ids
+
+    def get(self, id: SupportsIndex) -> Upload:
+        (upload,) = self.uploads([id])
+        return upload
+
+    def uploads(
+        self, ids: Iterable[SupportsIndex] | None = None, *, finished: bool = False
+    ) -> Iterator[Upload]:
+        """These uploads; or else all that are unfinished, and with `finished` the others too."""
+        with self._store() as store:
+            if ids is None:
+                rows = store.queue.each(*(State if finished else UNFINISHED))
+            else:
+                rows, finished = iter(listing.rows_named(store, map(upload_id, ids))), True
+            while page := list(islice(rows, listing.PAGE_ROWS)):
+                for upload in listing.explained(store, page):
+                    if finished or not State(upload.state).finished:
+                        yield upload
+
+    def wait(self, id: SupportsIndex, timeout: Duration | None = None) -> Upload:
+        """Return the upload once it has arrived. Raises UploadFailed or WaitTimeout."""
+        return self.wait_all([id], timeout)[0]
+
+    def wait_all(
+        self,
+        ids: Iterable[SupportsIndex],
+        timeout: Duration | None = None,
+        *,
+        on_progress: Callable[[Progress], None] | None = None,
+    ) -> list[Upload]:
+        """As `wait`. A failure is raised only when none of the others is still on its way."""
+        timeout_s = math.inf if timeout is None else seconds("timeout", timeout)
+        return wait_for(self._store, [*map(upload_id, ids)], timeout_s, on_progress)
+
+    def cancel(self, id: SupportsIndex, *, discard: bool = False) -> Upload:
+        """Its copy stays in the spool for `retry`, unless it is discarded."""
+        self.cancel_all([id], discard=discard)
+        return self.get(id)
+
+    def cancel_all(
+        self, ids: Iterable[SupportsIndex] | None = None, *, discard: bool = False
+    ) -> changes.Cancelled:
+        with self._store() as store:
+            return changes.cancel(store, self.config, _ids(ids), discard)
+
+    def retry(self, id: SupportsIndex, deadline: Duration | None = None) -> Upload:
+        """Try it again now. A new deadline counts from now."""
+        self.retry_all([id], deadline)
+        return self.get(id)
+
+    def retry_all(
+        self, ids: Iterable[SupportsIndex] | None = None, deadline: Duration | None = None
+    ) -> changes.Retried:
+        deadline_s = None if deadline is None else seconds("deadline", deadline)
+        with self._store() as store:
+            return changes.retry(store, _ids(ids), deadline_s)
+
+    def pause(self) -> None:
+        """Send nothing until `resume`, across restarts too."""
+        self._set_paused(True)
+
+    def resume(self) -> None:
+        self._set_paused(False)
+
+    def status(self) -> dict[str, Any]:
+        """What `opecd status --json` prints."""
+        from opecd.cli.status import read_status
+
+        return read_status(self.config)
+
+    def _set_paused(self, paused: bool) -> None:
+        with self._store() as store:
+            store.settings.pause(paused)
+        control.nudge(self.config.state_dir)
+
+
+def _ids(ids: Iterable[SupportsIndex] | None) -> list[int] | None:
+    return None if ids is None else [*map(upload_id, ids)]

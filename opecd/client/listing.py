@@ -1,0 +1,90 @@
+"""Uploads as users see them: the store's rows, with the daemon's reasons if it is running."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from opecd.client.model import NoSuchUpload, Upload
+from opecd.policy.reasons import Reason
+from opecd.store import uploads as stored
+from opecd.store.events import EventKind
+from opecd.store.store import Store
+from opecd.store.uploads import ACTIVE, State
+from opecd.system import control
+
+# A reason's code, and its sentence.
+Why = tuple[str, str]
+
+NOT_RUNNING: Why = Reason.NOT_RUNNING.code, Reason.NOT_RUNNING.value
+IN_LINE: Why = Reason.IN_LINE.code, Reason.IN_LINE.value
+JUST_ADDED: Why = "added", "just added"
+# The most that the daemon explains in one answer.
+PAGE_ROWS = 500
+
+
+def rows_named(store: Store, ids: Iterable[int]) -> list[stored.Upload]:
+    rows = {upload_id: store.queue.get(upload_id) for upload_id in ids}
+    if unknown := [str(upload_id) for upload_id, row in rows.items() if row is None]:
+        raise NoSuchUpload(f"no upload has the id {', '.join(unknown)} (opecd queue --all)")
+    return list(filter(None, rows.values()))
+
+
+def explained(
+    store: Store, rows: Sequence[stored.Upload], timeout_s: float = control.TIMEOUT_S
+) -> list[Upload]:
+    """Takes up to a page of rows."""
+    unfinished = [row.id for row in rows if not row.state.finished]
+    live = control.call(store.folder, "explain", timeout_s, ids=unfinished) if unfinished else {}
+    if live is None:
+        return [described(store, row, NOT_RUNNING) for row in rows]
+    # The daemon is silent on what has moved on since we read it.
+    fresh = {
+        r.id: store.queue.get(r.id) for r in rows if r.state in ACTIVE and str(r.id) not in live
+    }
+    return [described(store, fresh.get(r.id) or r, IN_LINE, live.get(str(r.id), {})) for r in rows]
+
+
+def described(store: Store, row: stored.Upload, idle: Why, live: Mapping[str, Any] = {}) -> Upload:
+    """`idle` is the reason of a queued upload of which the daemon has said nothing."""
+    ahead_s = store.timeline.clock.wall_s() - store.timeline.now_s()
+    code, reason = _why(store, row, idle)
+    done_at = None
+    if row.state is State.DONE:
+        done_at = round(store.log.wall_s_of(row.id, EventKind.DONE) or row.changed_s + ahead_s, 3)
+    return Upload(
+        id=row.id,
+        name=row.name,
+        destination=row.terms.destination,
+        # Only the daemon can say "sending": the store may be as a kill left it.
+        state=live.get("state", "queued" if row.state is State.SENDING else row.state.shown),
+        size_bytes=row.size_bytes,
+        sent_bytes=live.get("sent_bytes", row.sent_bytes),
+        reason=live.get("reason", reason),
+        reason_code=live.get("reason_code", code),
+        priority=row.terms.priority,
+        wifi_only=row.terms.wifi_only,
+        added_at=round(row.added_wall_s, 3),
+        due_at=None if math.isinf(row.due_s) else round(row.due_s + ahead_s, 3),
+        stored_as=row.note if row.state is State.DONE else None,
+        done_at=done_at,
+    )
+
+
+def _why(store: Store, row: stored.Upload, idle: Why) -> Why:
+    match row.state:
+        case State.DONE:
+            return "done", f"stored as {row.note}"
+        case State.CANCELLED if row.origin.only_copy and row.holds_source:
+            copy = store.spool.root / row.origin.folder / row.origin.path
+            advice = "opecd retry, or cancel --discard"
+            return "cancelled", f"{row.note}; its only copy is {copy} ({advice})"
+        case State.CANCELLED:
+            return "cancelled", row.note or row.state.value
+        case State.BLOCKED:
+            return "blocked", f"{row.note} (opecd retry)"
+        case State.MISSING:
+            return Reason.FILE_MISSING.code, Reason.FILE_MISSING.value
+        case State.DEFERRED if idle is not NOT_RUNNING:
+            return Reason.RETRY_LATER.code, f"{Reason.RETRY_LATER.value}: {row.note}"
+        case _:
+            return idle[0], idle[1] + (f"; the last try ended: {row.note}" if row.note else "")
