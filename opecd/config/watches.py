@@ -1,5 +1,6 @@
 """The `[[watch]]` sections."""
 
+import math
 import os
 from dataclasses import fields, replace
 from pathlib import Path
@@ -7,9 +8,11 @@ from pathlib import Path
 from opecd import units
 from opecd.config.destinations import path_from
 from opecd.config.model import Config, Watch
+from opecd.config.naming import name_template
 from opecd.config.secrets import Secret
 from opecd.config.tables import (
     Table,
+    above_zero,
     flag,
     integer,
     list_of,
@@ -43,7 +46,18 @@ def read_watches(tables: list[Table], config: Config, folder: Path) -> tuple[Wat
             exclude=tuple(table.get("exclude", list_of(text), ())),
             hidden=table.get("hidden", flag, False),
             spared=_own_files_in(default.path, config),
+            newest_first=table.get("order", one_of("oldest", "newest"), "oldest") == "newest",
+            cellular_max_bytes=table.get("cellular_max_size", units.parse_size_limit, math.inf),
+            existing=table.get("existing", one_of("send", "wifi-only", "skip"), None),
+            name=table.get("name", name_template, None),
+            in_parts=table.get("growing", one_of("snapshot", "parts"), "snapshot") == "parts",
+            bundle_s=table.get("bundle", above_zero(units.parse_duration), None),
+            keep_for_s=table.get("keep_for", units.or_infinite(units.parse_duration, "forever"), 0),
         )
+        if "keep_for" in table and not watch.delete_after:
+            table.refuse("keep_for", 'needs after = "delete"; without that, files are always kept')
+        if watch.in_parts and watch.bundle_s:
+            table.refuse("bundle", 'cannot go with growing = "parts"; give each its own folder')
         if path is None:
             continue
         if path.is_relative_to(config.state_dir):

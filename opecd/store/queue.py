@@ -4,6 +4,7 @@ import json
 import math
 import os
 from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
 
 from opecd.store.database import Database, Parameters
 from opecd.store.settings import Timeline
@@ -17,6 +18,7 @@ BUCKETS_A_WINDOW = 100
 PAGE_ROWS = 500
 FINISHED_ROWS_MAX = 100_000
 
+_UNFINISHED = "state NOT IN ('done', 'cancelled')"
 # Waiting for the next try: at sending, or at tidying up after a cancel.
 _PUT_OFF = "state IN ('deferred', 'cancelled') AND retry_at_s IS NOT NULL"
 
@@ -119,6 +121,17 @@ class Queue:
 
     def set_deadline(self, upload_id: int, deadline_s: float) -> None:
         self.amend(upload_id, **_deadline_columns(self._timeline.now_s(), deadline_s))
+
+    def change_terms(self, folder: str, **changes: Any) -> None:
+        """Move a folder's unfinished uploads to the lanes that differ from theirs in this."""
+        waiting = f"folder = ? AND {_UNFINISHED}"
+        key = os.fsencode(folder)
+        for sample in self.where(f"{waiting} GROUP BY lane", (key,), index="by_source"):
+            if (terms := sample.terms._replace(**changes)) != sample.terms:
+                self._database.execute(
+                    f"UPDATE uploads INDEXED BY by_source SET lane = ? WHERE {waiting} AND lane = ?",
+                    (self.lane_for(terms), key, sample.lane),
+                )
 
     def amend(self, upload_id: int, **columns: object) -> None:
         self._update(upload_id, columns, "TRUE")

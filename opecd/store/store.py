@@ -14,6 +14,7 @@ from opecd.store import files, schema
 from opecd.store.backlog import BacklogView
 from opecd.store.database import Database, StoreUnwritable
 from opecd.store.events import Event, EventKind, EventLog
+from opecd.store.losses import Losses
 from opecd.store.notes import Notebook
 from opecd.store.queue import Queue
 from opecd.store.sent import SentFiles
@@ -43,6 +44,7 @@ class Store:
         self.backlog = BacklogView(database, self.queue)
         self.log = EventLog(database, self.timeline)
         self.sent = SentFiles(database)
+        self.losses = Losses(self.settings, self.timeline, self.queue, self.log)
         self.notes = Notebook(self.settings)
         self.spool = Spool(folder / "spool")
 
@@ -66,7 +68,13 @@ class Store:
 
     def enqueue(self, uploads: Sequence[NewUpload], how: str = "added") -> list[int]:
         """Inside a transaction: queue these, and begin each one's story in the log."""
-        ids = self.queue.add(uploads)
+        losing = self.losses.losing_folders()
+        ids = self.queue.add(
+            new._replace(terms=new.terms._replace(newest_first=True))
+            if new.origin.folder in losing
+            else new
+            for new in uploads
+        )
         for upload_id, upload in zip(ids, uploads, strict=True):
             terms = upload.terms
             message = (

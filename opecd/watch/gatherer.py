@@ -129,7 +129,14 @@ class Gatherer:
             if upload.state is State.DONE:  # it must not be deleted in the old version's name
                 self._later(partial(self._store.queue.amend, upload.id, holds_source=False))
         if not self._was_sent(folder, path, current):
-            terms = Terms(watch.destination, watch.deadline_s, watch.priority, watch.wifi_only)
+            terms = Terms(
+                watch.destination,
+                watch.deadline_s,
+                watch.priority,
+                watch.wifi_only,
+                watch.newest_first,
+                watch.cellular_max_bytes,
+            )
             closed = is_open is False or writer is Writer.CLOSED
             origin = Origin(False, folder, path, str(current), surely_closed=closed)
             self._new[folder, path] = NewUpload(

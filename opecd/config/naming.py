@@ -1,0 +1,43 @@
+"""A watch's `name`: the template that places its files on the destination."""
+
+import os
+import posixpath
+import re
+import time
+
+from opecd.config.tables import text
+from opecd.names import remote_name
+
+# In UTC, so that a file's place does not depend on where its device happens to be.
+_DATES = {"date": "%Y-%m-%d", "year": "%Y", "month": "%m", "day": "%d", "time": "%H%M%S"}
+_OF_THE_FILE = ("path", "name", "stem")
+PLACEHOLDERS = ("host", *_DATES, *_OF_THE_FILE, "ext")
+_PLACEHOLDER = re.compile(r"\{([^{}]*)\}")
+# A card's file system can hold dates that the calendar cannot.
+_LATEST_WALL_S = 253_402_300_799
+
+
+def name_template(value: object) -> str:
+    template = _PLACEHOLDER.sub(lambda found: found[0].casefold(), text(value).strip("/"))
+    used = _PLACEHOLDER.findall(template)
+    known = ", ".join(f"{{{word}}}" for word in PLACEHOLDERS)
+    if unknown := [word for word in used if word not in PLACEHOLDERS]:
+        raise ValueError(f'unknown placeholder "{{{unknown[0]}}}"; expected one of: {known}')
+    if re.search("[{}]", _PLACEHOLDER.sub("", template)):
+        raise ValueError(f"a brace has no partner; the placeholders are: {known}")
+    if not set(used) & set(_OF_THE_FILE):
+        raise ValueError("it needs {path}, {name} or {stem}, or files would share one name")
+    remote_name(fill_in(template, "clip.mp4", 0))
+    return template
+
+
+def fill_in(template: str, path: str, modified_wall_s: float) -> str:
+    name = posixpath.basename(path)
+    stem, extension = posixpath.splitext(name)
+    moment = time.gmtime(min(max(modified_wall_s, 0), _LATEST_WALL_S))
+    values = {word: time.strftime(form, moment) for word, form in _DATES.items()}
+    values |= {"host": os.uname().nodename, "path": path, "name": name}
+    values |= {"stem": stem, "ext": extension.removeprefix(".")}
+    if not extension:
+        template = template.replace(".{ext}", "")
+    return _PLACEHOLDER.sub(lambda found: values[found[1]], template)
