@@ -1,5 +1,6 @@
 """The rules that people use today, to compare against. The same hard limits bind them."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -13,12 +14,14 @@ FALLBACK_AFTER_SHARE = 0.8
 Allows = Callable[[Radio, Situation, bool], bool]
 
 
-def _fallback(radio: Radio, situation: Situation, whole_slot_affordable: bool) -> bool:
-    oldest = situation.backlog.due[:1]
+def _until_fallback_s(situation: Situation) -> float:
     spare = 1 - FALLBACK_AFTER_SHARE
-    return not radio.metered or any(
-        d.at_s - situation.now_s <= spare * d.window_s + 1e-9 for d in oldest
-    )
+    starts_s = (due.at_s - spare * due.window_s for due in situation.backlog.due)
+    return min(starts_s, default=math.inf) - situation.now_s
+
+
+def _fallback(radio: Radio, situation: Situation, whole_slot_affordable: bool) -> bool:
+    return not radio.metered or _until_fallback_s(situation) <= 1e-9
 
 
 BASELINES: dict[str, Allows] = {
@@ -26,6 +29,10 @@ BASELINES: dict[str, Allows] = {
     "wifi-only": lambda radio, situation, affordable: not radio.metered,
     "fallback": _fallback,
     "greedy": lambda radio, situation, affordable: affordable,
+}
+_WAITS: dict[str, Callable[[Situation], float]] = {
+    "wifi-only": lambda situation: math.inf,
+    "fallback": _until_fallback_s,
 }
 POLICY_NAMES = (*POLICIES, *BASELINES)
 
@@ -36,6 +43,8 @@ class Baseline:
 
     slot_s: float
     allows: Allows
+    # While it allows no link: how long until the passing of time alone could change that.
+    wait_s: Callable[[Situation], float] = lambda situation: 0.0
 
     def weigh(
         self, situation: Situation, radios: Sequence[Radio], accounts: Accounts, limits: Limits
@@ -44,8 +53,13 @@ class Baseline:
             affordable = accounts.affordable_s(radio, limits) >= self.slot_s
             return (1 if radio.metered else 2) * self.allows(radio, situation, affordable)
 
-        return Weights(0, 1, 0, 0, [(not radio.metered, preference(radio), 0) for radio in radios])
+        links = [(not radio.metered, preference(radio), 0) for radio in radios]
+        if any(allowed for _, allowed, _ in links):
+            return Weights(0, 1, 0, 0, links, review_in_s=self.slot_s)
+        return Weights(0, 1, 0, 0, links, review_in_s=self.wait_s(situation))
 
 
 def policy_named(name: str, slot_s: float, v: float | None) -> Policy:
-    return Baseline(slot_s, BASELINES[name]) if name in BASELINES else make_policy(name, slot_s, v)
+    if name not in BASELINES:
+        return make_policy(name, slot_s, v)
+    return Baseline(slot_s, BASELINES[name], _WAITS.get(name, Baseline.wait_s))

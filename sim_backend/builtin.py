@@ -1,12 +1,13 @@
 """The scenarios that come with opecd. Apart from the paper's, their figures are invented."""
 
 import math
+from dataclasses import replace
 
 from opecd.policy.model import Limits
 from opecd.policy.paper import PACKET_BYTES
 from sim_backend.battery import BatteryModel
 from sim_backend.processes import Distribution, EverySlot, OnOff, Periodic, Wandering
-from sim_backend.scenario import LinkModel, Scenario, cellular
+from sim_backend.scenario import LinkModel, Scenario, Stream, cellular
 
 MBIT = 1e6 / 8
 MINUTE, HOUR, DAY = 60.0, 3600.0, 86400.0
@@ -69,4 +70,36 @@ SOLAR = Scenario(
     battery=BatteryModel(capacity_j=20 * HOUR, idle_w=0.33, solar_w=3.0, start_percent=60),
 )
 
-BUILT_IN = {scenario.name: scenario for scenario in (PAPER, COMMUTE, DAILY, SOLAR)}
+_STEADY_MODEM = cellular("wwan0", Wandering(5 * MBIT))
+
+# A camper van: a month away from WiFi, and a plan that holds a twentieth of what it records.
+TRIP = Scenario(
+    "trip",
+    (_STEADY_MODEM,),
+    duration_s=30 * DAY,
+    limits=Limits(cap_bytes=1e9),
+    streams=(
+        Stream("alerts", Periodic(200e3, 8 * HOUR), 5 * MINUTE, priority=9),
+        Stream("photos", Periodic(300e3, 30 * MINUTE), HOUR, priority=1),
+        Stream("clips", Periodic(50e6, 2 * HOUR), DAY),
+    ),
+)
+
+# A webcam on a hut: the plan holds a quarter of its pictures, and the latest matters most.
+LOOKOUT = Scenario(
+    "lookout",
+    (_STEADY_MODEM,),
+    duration_s=30 * DAY,
+    limits=Limits(cap_bytes=1e9, cap_burst_bytes=50e6),
+    streams=(Stream("pictures", Periodic(3e6, 30 * MINUTE), HOUR, newest_first=True),),
+)
+
+# The wildlife camera's modem, which left on would cost more than all its sending.
+FIELD = Scenario(
+    "field",
+    (replace(SOLAR.links[0], idle_power_w=0.1, on_demand=True, connect_s=30),),
+    duration_s=14 * DAY,
+    streams=(Stream("pictures", Periodic(3e6, 30 * MINUTE), 6 * HOUR),),
+)
+
+BUILT_IN = {s.name: s for s in (PAPER, COMMUTE, DAILY, SOLAR, TRIP, LOOKOUT, FIELD)}

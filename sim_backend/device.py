@@ -1,5 +1,6 @@
 """Simulated links and battery, behind the same interface as the real ones."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Protocol
@@ -15,6 +16,10 @@ CELLULAR = Link("wwan0", Kind.CELLULAR, "simulated wwan0", True, CELLULAR_POWER_
 class RatedDevice(Device, Protocol):
     def rate(self, link: Link) -> float:
         """What the link really carries just now, which the engine has to find out by sending."""
+        ...
+
+    def steady_s(self) -> float:
+        """For how much longer that holds."""
         ...
 
 
@@ -34,3 +39,6 @@ class SimulatedDevice:
 
     def rate(self, link: Link) -> float:
         return self.rates[link.name]
+
+    def steady_s(self) -> float:
+        return math.inf

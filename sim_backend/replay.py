@@ -1,83 +1,21 @@
-"""Driving the daemon's own `decide` and `Accounts` through a scenario, slot by slot."""
+"""One policy over one draw of a scenario."""
 
 import math
-from bisect import bisect_right
 from dataclasses import replace
 
-import numpy as np
-
 from opecd.config.model import DEFAULT_LIMITS
-from opecd.policy.accounts import Accounts, Usage
-from opecd.policy.decide import decide
-from opecd.policy.model import Backlog, Cargo, Due, Radio, Situation
-from opecd.policy.paper import PACKET_BYTES
-from opecd.policy.reasons import Reason
 from sim_backend.baselines import policy_named
-from sim_backend.battery import SimulatedBattery
+from sim_backend.engine_run import EngineRun
 from sim_backend.paper_model import is_plain, run_paper_model
-from sim_backend.results import PROGRESS_SLOTS, Progress, Result, SlotRecord
+from sim_backend.results import Progress, Result, SlotRecord
+from sim_backend.scenario import BILLING_PERIOD_S as BILLING_PERIOD_S
 from sim_backend.scenario import Draw, Scenario
+from sim_backend.slot_model import BUCKETS_MAX as BUCKETS_MAX
+from sim_backend.slot_model import FileQueue as FileQueue
+from sim_backend.slot_model import run_slot_model
 
-# As in the daemon, a long queue reaches the policy in about this many buckets.
-BUCKETS_MAX = 100
-BILLING_PERIOD_S = 30 * 86400.0
 # The paper's rule knows no burst. Every other policy needs one, for the budget to bind.
 DEFAULT_BURST_J = DEFAULT_LIMITS.burst_j
-
-
-class FileQueue:
-    """Files with one deadline length go in order, so two running totals describe them all."""
-
-    def __init__(self, draw: Draw, deadline_s: float) -> None:
-        self.sent_bytes = 0.0
-        self.late_files = 0
-        self._deadline_s = deadline_s
-        self._arrivals_s: list[float] = draw.arrivals_s.tolist()
-        self._starts: list[float] = np.append(0, draw.sizes.cumsum()).tolist()
-        self._head = self._arrived = 0
-
-    @property
-    def size_bytes(self) -> float:
-        return self._starts[self._arrived] - self.sent_bytes
-
-    def backlog(self, now_s: float) -> Backlog:
-        self._arrived = arrived = bisect_right(self._arrivals_s, now_s + 1e-9, self._arrived)
-        files = arrived - self._head
-        if math.isinf(self._deadline_s) or not files:
-            return Backlog(files, no_deadline_bytes=self.size_bytes)
-        step = -(-files // BUCKETS_MAX)
-        due = [
-            Due(
-                self._arrivals_s[n] + self._deadline_s,
-                self._deadline_s,
-                self._starts[min(n + step, arrived)] - max(self._starts[n], self.sent_bytes),
-            )
-            for n in range(self._head, arrived, step)
-        ]
-        return Backlog(files, due=due)
-
-    def bytes_in(self, cargo: Cargo, now_s: float) -> float:
-        def left_behind(n: int) -> bool:
-            return not cargo.takes(now_s, self._arrivals_s[n] + self._deadline_s, self._deadline_s)
-
-        end = bisect_right(range(self._arrived), False, self._head, key=left_behind)
-        return max(self._starts[end] - self.sent_bytes, 0.0)
-
-    def send(self, size_bytes: float, now_s: float, rate: float) -> None:
-        before = self.sent_bytes
-        self.sent_bytes += size_bytes
-        while self._head < self._arrived and self._starts[self._head + 1] <= self.sent_bytes * (
-            1 + 1e-12
-        ):
-            end = self._starts[self._head + 1]
-            self.late_files += (
-                now_s + (end - before) / rate > self._arrivals_s[self._head] + self._deadline_s
-            )
-            self.sent_bytes = max(self.sent_bytes, end)
-            self._head += 1
-
-    def overdue_files(self, now_s: float) -> int:
-        return max(bisect_right(self._arrivals_s, now_s - self._deadline_s) - self._head, 0)
 
 
 def simulate(
@@ -89,76 +27,16 @@ def simulate(
     records: list[SlotRecord] | None = None,
 ) -> Result:
     """One run. If `records` is given, every slot is appended to it."""
-    slot_s, limits = scenario.slot_s, scenario.limits
-    policy = policy_named(policy_name, slot_s, v)
+    policy = policy_named(policy_name, scenario.slot_s, v)
     v = getattr(policy, "v", None)
     if policy_name == "paper" and v is not None and is_plain(scenario) and records is None:
         return run_paper_model(scenario, draw, v, progress)
-    if policy_name != "paper" and math.isinf(limits.burst_j):
-        limits = replace(limits, burst_j=DEFAULT_BURST_J)
-
-    # With the tail at one slot, a wake-up is due unless the slot before used the link too.
-    up = [Radio(k.name, k.name, k.metered, k.power_w, k.wake_j, slot_s) for k in scenario.links]
-    down = [radio._replace(held=Reason.NO_CARRIER) for radio in up]
-    position = {radio.name: n for n, radio in enumerate(up)}
-    queue, accounts = FileQueue(draw, scenario.deadline_s), Accounts()
-    battery = scenario.battery and SimulatedBattery(scenario.battery)
-    queued = total_j = metered_bytes = peak_debt_j = 0.0
-    metered_slots = period = 0
-
-    for slot in range(draw.slots):
-        now_s, rates = slot * slot_s, draw.rates[:, slot].tolist()
-        if now_s // BILLING_PERIOD_S > period:
-            period, accounts.cap.used_bytes = period + 1, 0
-        reading = battery.reading(now_s) if battery else None
-        accounts.rest(now_s, limits)
-        accounts.note_battery(reading, limits)
-        radios = [
-            (up[n]._replace(known_rate=rate) if scenario.paper_model else up[n])
-            if rate
-            else down[n]
-            for n, rate in enumerate(rates)
-        ]
-        decision = decide(policy, Situation(now_s, radios, queue.backlog(now_s)), accounts, limits)
-        queued += (backlog_bytes := queue.size_bytes)
-
-        link, energy_j, active_s, size = None, 0.0, 0.0, 0.0
-        if radio := decision.radio:
-            link = position[radio.name]
-            time_s = min(slot_s, decision.review_in_s, accounts.affordable_s(radio, limits))
-            size = min(backlog_bytes, rates[link] * time_s)
-            if radio.metered:
-                cap_left = accounts.cap_left_bytes(limits)
-                size = min(size, queue.bytes_in(decision.cargo, now_s), cap_left)
-                metered_bytes += size
-                metered_slots += 1
-            active_s = time_s if scenario.paper_model else size / rates[link]
-            queue.send(size, now_s, rates[link])
-            energy_j = accounts.charge(Usage(radio, active_s, size, size), limits)
-            total_j += energy_j
-            peak_debt_j = max(peak_debt_j, accounts.debt_j)
-            if battery:
-                battery.spend(energy_j)
-        if records is not None:
-            percent = reading.percent if reading else None
-            records.append(
-                SlotRecord(link, backlog_bytes, accounts.debt_j, energy_j, active_s, size, percent)
-            )
-        if slot % PROGRESS_SLOTS == PROGRESS_SLOTS - 1:
-            progress(PROGRESS_SLOTS)
-    progress(draw.slots % PROGRESS_SLOTS)
-    return Result(
-        policy=policy_name,
-        v=v,
-        mean_queue=queued / draw.slots / PACKET_BYTES,
-        mean_energy=total_j / draw.slots,
-        mean_reward=1 - metered_slots / draw.slots,
-        delivered_bytes=round(queue.sent_bytes),
-        cellular_bytes=round(metered_bytes),
-        cellular_slots=metered_slots,
-        energy_j=total_j,
-        late_files=queue.late_files + queue.overdue_files(draw.slots * slot_s),
-        peak_energy_debt_j=round(peak_debt_j, 9),
-        slots=draw.slots,
-        offered_bytes=round(draw.sizes.sum()),
-    )
+    if policy_name != "paper" and math.isinf(scenario.limits.burst_j):
+        scenario = replace(scenario, limits=replace(scenario.limits, burst_j=DEFAULT_BURST_J))
+    if scenario.paper_model:
+        return run_slot_model(scenario, draw, policy_name, policy, progress, records)
+    run = EngineRun(scenario, draw, policy)
+    result = run.run(policy_name, progress)
+    if records is not None:
+        records += run.records()
+    return result

@@ -10,20 +10,33 @@ PROGRESS_SLOTS = 10_000
 
 
 @dataclass(frozen=True)
+class StreamResult:
+    name: str
+    files: int
+    delivered_files: int
+    on_time_files: int
+    lost_files: int  # erased by their recorder before they were sent
+    cellular_bytes: int
+    longest_gap_s: float  # with no delivery, from the start of the run to its end
+
+
+@dataclass(frozen=True)
 class Result:
     policy: str
     v: float | None
     mean_queue: float  # in the paper's packets, which are megabytes
     mean_energy: float
     mean_reward: float
-    delivered_bytes: int
-    cellular_bytes: int
+    delivered_bytes: int  # payload, with the confirmed part of unfinished files
+    cellular_bytes: int  # on the wire
     cellular_slots: int
-    energy_j: float
+    energy_j: float  # connecting, waking and sending
     late_files: int
     peak_energy_debt_j: float
     slots: int
     offered_bytes: int
+    idle_energy_j: float = 0.0
+    streams: tuple[StreamResult, ...] = ()  # none in the paper's model, which has packets
 
 
 class SlotRecord(NamedTuple):
@@ -34,3 +47,5 @@ class SlotRecord(NamedTuple):
     active_s: float
     sent_bytes: float
     battery_percent: float | None
+    metered_bytes: float = 0.0
+    deliveries: tuple[int, ...] = ()  # the stream of each file that arrived

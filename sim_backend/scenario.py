@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from opecd.errors import InputError
 from opecd.policy.model import CELLULAR_POWER_W, CELLULAR_WAKE_J, WIFI_POWER_W, Limits
@@ -12,6 +13,12 @@ from sim_backend.battery import BatteryModel
 from sim_backend.processes import Floats, Rates, Workload
 
 SLOTS_MAX = 20_000_000
+BILLING_PERIOD_S = 30 * 86400.0
+PROTOCOLS = ("tus", "s3", "sftp", "webdav", "put")
+# The stream of a scenario's own `workload` and `backlog`.
+PLAIN_STREAM = "files"
+# A modem that starts from low power needs about this long to register and connect.
+DEFAULT_CONNECT_S = 20.0
 
 
 @dataclass(frozen=True)
@@ -21,22 +28,44 @@ class LinkModel:
     metered: bool = False
     power_w: float = WIFI_POWER_W
     wake_j: float = 0.0
+    idle_power_w: float = 0.0
+    on_demand: bool = False
+    connect_s: float = DEFAULT_CONNECT_S
 
 
 def cellular(name: str, rates: Rates) -> LinkModel:
     return LinkModel(name, rates, True, CELLULAR_POWER_W, CELLULAR_WAKE_J)
 
 
+@dataclass(frozen=True)
+class Stream:
+    """Files of one kind, as a watched folder would give them."""
+
+    name: str
+    workload: Workload | None
+    deadline_s: float
+    priority: int = 0
+    wifi_only: bool = False
+    newest_first: bool = False
+    cellular_max_bytes: float = math.inf
+    keep_last: int | None = None  # its recorder erases all but this many, sent or not
+
+
 class Draw(NamedTuple):
     """Every policy in a comparison meets the same one."""
 
     rates: Floats  # by link, then slot
-    arrivals_s: Floats
+    arrivals_s: Floats  # rising
     sizes: Floats
+    streams: NDArray[np.int_] | None = None  # positions in `Scenario.all_streams`; None for 0
 
     @property
     def slots(self) -> int:
         return int(self.rates.shape[1])
+
+    @property
+    def stream_of_each(self) -> NDArray[np.int_]:
+        return np.zeros(len(self.sizes), int) if self.streams is None else self.streams
 
 
 @dataclass(frozen=True)
@@ -53,6 +82,14 @@ class Scenario:
     # The paper's model: capacities are known beforehand, and a used slot costs a whole slot.
     paper_model: bool = False
     policy: str = "opec"
+    protocol: str = "tus"
+    streams: tuple[Stream, ...] = ()
+
+    @property
+    def all_streams(self) -> tuple[Stream, ...]:
+        if self.streams and not self.workload and not self.backlog_bytes:
+            return self.streams
+        return (Stream(PLAIN_STREAM, self.workload, self.deadline_s), *self.streams)
 
     def draw(self, seed: int) -> Draw:
         slots = int(self.duration_s / self.slot_s + 1e-6)
@@ -60,7 +97,7 @@ class Scenario:
             raise InputError(
                 f"{self.name} would be {slots:,} slots long; the limit is 1 to {SLOTS_MAX:,}"
             )
-        # A stream each, so that changing the workload leaves the links as they were.
+        # A generator each, so that changing the workload leaves the links as they were.
         for_files, *for_links = map(
             np.random.default_rng, np.random.SeedSequence(seed).spawn(len(self.links) + 1)
         )
@@ -70,11 +107,16 @@ class Scenario:
                 for link, rng in zip(self.links, for_links, strict=True)
             ]
         )
-        # Files stop coming one deadline before the end, so that each has its whole time.
-        until_s = slots * self.slot_s - (0 if math.isinf(self.deadline_s) else self.deadline_s)
-        arrivals_s = sizes = np.zeros(0)
-        if self.workload:
-            arrivals_s, sizes = self.workload.files(until_s, self.slot_s, for_files)
-        if self.backlog_bytes:
-            arrivals_s, sizes = np.append(0.0, arrivals_s), np.append(self.backlog_bytes, sizes)
-        return Draw(rates, arrivals_s, sizes)
+        backlog = np.array([self.backlog_bytes] if self.backlog_bytes else [], float)
+        files = [(np.zeros(len(backlog)), backlog, np.zeros(len(backlog), int))]
+        for position, stream in enumerate(self.all_streams):
+            if stream.workload:
+                # Files stop coming one deadline before the end, so that each has its whole time.
+                spare_s = 0 if math.isinf(stream.deadline_s) else stream.deadline_s
+                times, sizes = stream.workload.files(
+                    slots * self.slot_s - spare_s, self.slot_s, for_files
+                )
+                files.append((times, sizes, np.full(len(times), position)))
+        columns = [np.concatenate(column) for column in zip(*files, strict=True)]
+        order = np.argsort(columns[0], kind="stable")
+        return Draw(rates, *(column[order] for column in columns))

@@ -11,6 +11,7 @@ from opecd.config.tables import (
     Table,
     above_zero,
     flag,
+    integer,
     list_of,
     number,
     one_of,
@@ -19,11 +20,13 @@ from opecd.config.tables import (
     text,
     within,
 )
+from opecd.config.watches import PRIORITY_MAX
 from opecd.errors import InputError
 from opecd.policy.model import Limits
 from sim_backend.battery import BatteryModel
 from sim_backend.builtin import BUILT_IN
 from sim_backend.processes import (
+    FILES_MAX,
     PERIOD_SHAPES,
     Distribution,
     EverySlot,
@@ -33,10 +36,12 @@ from sim_backend.processes import (
     Workload,
     parse_workload,
 )
-from sim_backend.scenario import LinkModel, Scenario, cellular
+from sim_backend.scenario import PROTOCOLS, LinkModel, Scenario, Stream, cellular
+from sim_backend.slot_model import beyond_paper_model
 from sim_backend.traces import read_trace
 
-LINKS_MAX = 32
+LINKS_MAX = STREAMS_MAX = 32
+_connect_time = within(units.parse_duration, 0, 3600, "an hour or less")
 _period = within(units.parse_duration, 1, math.inf, "at least a second")
 
 
@@ -67,7 +72,18 @@ def read_scenario(path: Path) -> Scenario:
             limits=read_limits(top.table("energy"), top.table("cellular"), Limits()),
             battery=_read_battery(top.table("battery")) if "battery" in top else None,
             paper_model=top.get("paper_model", flag, False),
+            protocol=top.get("protocol", one_of(*PROTOCOLS), default.protocol),
         )
+        tables = top.tables("stream")
+        streams = (_read_stream(table, n, scenario.deadline_s) for n, table in enumerate(tables))
+        scenario = replace(scenario, streams=tuple(streams))
+        names = [stream.name for stream in scenario.all_streams]
+        if len(tables) > STREAMS_MAX:
+            top.refuse("stream", f"a scenario has at most {STREAMS_MAX} [[stream]] sections")
+        elif twice := next((name for name in names if names.count(name) > 1), None):
+            top.refuse("stream", f'two streams are named "{twice}"')
+        if lacking := scenario.paper_model and beyond_paper_model(scenario):
+            top.refuse("paper_model", f"the paper's model has no {lacking}")
     return scenario
 
 
@@ -94,6 +110,22 @@ def _read_link(table: Table, position: int) -> LinkModel:
         metered=table.get("metered", flag, default.metered),
         power_w=table.get("power", above_zero(units.parse_power), default.power_w),
         wake_j=table.get("wake_energy", units.parse_energy, default.wake_j),
+        idle_power_w=table.get("idle_power", units.parse_power, default.idle_power_w),
+        on_demand=table.get("on_demand", flag, default.on_demand),
+        connect_s=table.get("connect_time", _connect_time, default.connect_s),
+    )
+
+
+def _read_stream(table: Table, position: int, deadline_s: float) -> Stream:
+    return Stream(
+        table.get("name", text, f"stream{position}"),
+        table.require("workload", parse_workload),
+        table.get("deadline", units.parse_deadline, deadline_s),
+        table.get("priority", integer(-PRIORITY_MAX, PRIORITY_MAX), 0),
+        table.get("wifi_only", flag, False),
+        table.get("order", one_of("oldest", "newest"), "oldest") == "newest",
+        table.get("cellular_max_size", units.parse_size_limit, math.inf),
+        table.get("keep_last", integer(1, FILES_MAX), None),
     )
 
 

@@ -60,8 +60,8 @@ class SimulatedNetwork:
 
     def carry(self, line: Line, job: Job, wanted_bytes: int) -> int:
         """Move as many of these bytes as one step has time for, and say how many."""
-        rate = self._rate(line) / WIRE_FACTOR
-        time_s = min(self._crew.horizon_s - self._clock.elapsed_s, STEP_S)
+        rate = min(self._rate(line), line.link.max_rate) / WIRE_FACTOR
+        time_s = min(self._crew.horizon_s - self._clock.elapsed_s, self._device.steady_s(), STEP_S)
         size_bytes = min(wanted_bytes, max(int(rate * time_s), 0))
         wire_bytes = size_bytes * WIRE_FACTOR
         if line.allow(line, wire_bytes, wire_bytes) is None:
@@ -94,6 +94,7 @@ class SimulatedTransport(Transport):
 
     def send(self, job: Job) -> Sending:
         network, resume = self._network, job.resume
+        protocol = transport_class(self.destination.protocol)
         network.request(self.line, job)
         if resume.get("partial") not in network.partials:
             resume = {"partial": network.create()}
@@ -103,7 +104,7 @@ class SimulatedTransport(Transport):
             yield Checkpoint(network.partials[resume["partial"]].size_bytes, resume, durable=True)
         partial = network.partials[resume["partial"]]
         while (start := partial.size_bytes) < job.size_bytes:
-            piece = transport_class(self.destination.protocol).piece_bytes(job.size_bytes, start)
+            piece = protocol.piece_on(self.destination, self.notes, job.size_bytes, start)
             job.streamed_bytes = start + network.carry(
                 self.line, job, piece or job.size_bytes - start
             )

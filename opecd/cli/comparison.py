@@ -22,8 +22,9 @@ from sim_backend.bounds import hindsight, long_run_bounds
 from sim_backend.processes import Periodic
 from sim_backend.replay import DEFAULT_BURST_J, simulate
 from sim_backend.results import Result, SlotRecord
-from sim_backend.scenario import Draw, Scenario
+from sim_backend.scenario import PROTOCOLS, Draw, Scenario
 from sim_backend.scenario_file import load_scenario
+from sim_backend.slot_model import beyond_paper_model
 
 DEFAULT_WORKLOAD = Periodic(10e6, 60)
 PROGRESS_BAR_FROM_SLOTS = 200_000
@@ -47,6 +48,7 @@ class Request:
     hindsight: bool
     as_json: bool
     plot: Path | None
+    protocol: str | None = None
 
 
 def compare(request: Request) -> None:
@@ -103,25 +105,30 @@ def _adjusted(scenario: Scenario, request: Request) -> Scenario:
     scenario = replace(scenario, limits=limits, **given("slot_s", "deadline_s", "backlog_bytes"))
     if request.slots:
         scenario = replace(scenario, duration_s=request.slots * scenario.slot_s)
-    if request.workload:
-        return replace(scenario, workload=request.workload)
-    if request.backlog_bytes:
-        return replace(scenario, workload=None)
-    return (
-        scenario
-        if scenario.workload or scenario.backlog_bytes
-        else replace(scenario, workload=DEFAULT_WORKLOAD)
-    )
+    if request.protocol:
+        scenario = replace(scenario, protocol=_choice("--protocol", request.protocol, PROTOCOLS))
+    if lacking := scenario.paper_model and beyond_paper_model(scenario):
+        raise InputError(f"{scenario.name} is in the paper's model, which has no {lacking}")
+    if request.workload or request.backlog_bytes:
+        return replace(scenario, workload=request.workload, streams=())
+    if scenario.streams:
+        streams = (replace(stream, **given("deadline_s")) for stream in scenario.streams)
+        return replace(scenario, streams=tuple(streams))
+    if scenario.workload or scenario.backlog_bytes:
+        return scenario
+    return replace(scenario, workload=DEFAULT_WORKLOAD)
+
+
+def _choice(option: str, word: str, choices: Sequence[str]) -> str:
+    try:
+        return one_of(*choices)(word)
+    except ValueError as error:
+        raise InputError(f"{option}: {error}") from None
 
 
 def _runs(request: Request, scenario: Scenario) -> list[tuple[str, float | None]]:
-    try:
-        names = [
-            one_of(*POLICY_NAMES, "all")(name)
-            for name in (request.policy or scenario.policy).split(",")
-        ]
-    except ValueError as error:
-        raise InputError(f"--policy: {error}") from None
+    words = (request.policy or scenario.policy).split(",")
+    names = [_choice("--policy", word, (*POLICY_NAMES, "all")) for word in words]
     values: Sequence[float | None] = request.values_of_v or [None]
     return [
         (name, v)

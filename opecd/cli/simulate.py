@@ -59,8 +59,9 @@ def parse_values_of_v(value: object) -> list[float]:
     "--cap",
     "cap_bytes",
     type=Parsed("size", units.parse_size_limit),
-    help="Metered bytes in 30 days.",
+    help="Metered bytes in a billing period.",
 )
+@click.option("--protocol", metavar="NAME", help="tus (the default), s3, sftp, webdav or put.")
 @click.option("--hindsight", is_flag=True, help="Also solve for the best that foresight could do.")
 @json_option
 @click.option(
@@ -71,7 +72,7 @@ def parse_values_of_v(value: object) -> list[float]:
 def simulate(**options: Any) -> None:
     """Compare policies on a scenario or a trace. Needs no configuration.
 
-    SCENARIO is paper, commute, daily, solar, or a .toml file of your own.
+    SCENARIO is paper, commute, daily, solar, trip, lookout, field, or a .toml file of your own.
 
     \b
     Example:

@@ -1,0 +1,133 @@
+"""The real engine and store on virtual time. `simulate` and the dry run both run on this."""
+
+import random
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+from opecd.config.model import Config
+from opecd.daemon.engine import Engine
+from opecd.daemon.files import NoSource, OpenSource
+from opecd.daemon.recorder import Listener
+from opecd.daemon.world import World
+from opecd.policy.decide import Policy
+from opecd.store.events import Event, EventKind
+from opecd.store.ledger import Ledger
+from opecd.store.store import Store
+from opecd.store.uploads import ACTIVE, UNFINISHED, Upload
+from opecd.transports.base import Job, Particulars
+from opecd.transports.line import Line
+from sim_backend.clock import VirtualClock
+from sim_backend.crew import VirtualCrew
+from sim_backend.radios import SimulatedRadios, Surroundings
+from sim_backend.transport import SimulatedNetwork
+
+
+@dataclass
+class Summary:
+    elapsed_s: float = 0.0
+    files_sent: int = 0
+    bytes_sent: int = 0
+    late_files: int = 0
+    energy_j: float = 0.0  # connecting, waking and sending
+    wire_bytes: Counter[str] = field(default_factory=Counter)  # by link
+    metered_bytes: int = 0
+    left: Counter[str] = field(default_factory=Counter)  # files, by the reason why
+    idle_energy_j: float = 0.0
+    partial_bytes: int = 0  # confirmed, of files that are left
+
+
+class UntouchedFiles:
+    def open(self, upload: Upload, config: Config) -> OpenSource:
+        return NoSource()
+
+    def particulars(self, upload: Upload, config: Config) -> Particulars:
+        return Particulars()
+
+    def release(self, upload: Upload, config: Config) -> bool:
+        return True
+
+    def sweep(self) -> None:
+        pass
+
+
+class Rig:
+    def __init__(
+        self,
+        config: Config,
+        store: Store,
+        ledger: Ledger,
+        clock: VirtualClock,
+        surroundings: Surroundings,
+        listeners: Sequence[Listener] = (),
+        policy: Policy | None = None,
+    ) -> None:
+        self.store = store
+        self.clock = clock
+        self.crew = crew = VirtualCrew(clock)
+        self.radios = radios = SimulatedRadios(surroundings, clock, crew)
+        # Told of each step of a transfer: its bytes on the wire, and the time that it took.
+        self.on_carry: Callable[[Line, Job, int, float], None] = lambda line, job, size, time_s: (
+            None
+        )
+        network = SimulatedNetwork(clock, crew, radios, keep_content=False)
+        network.on_carry = self._count_bytes
+        world = World(
+            radios, crew, UntouchedFiles(), network.open_transport, radios=radios, policy=policy
+        )
+        listeners = (self._count_event, *listeners)
+        self.engine = Engine(config, store, ledger, world, listeners, random.Random(0))
+        radios.on_change = self.engine.wake
+        self._summary = Summary()
+        self._stopped = False
+
+    def change_queue(self, at_s: float, change: Callable[[], None]) -> None:
+        """As a command or the watcher would, with a nudge for the engine."""
+
+        def changed() -> None:
+            with self.store.transaction():
+                change()
+
+        self.crew.at(at_s, lambda: self.engine.wake(changed))
+
+    def run(self, for_s: float, after_slot: Callable[[], None] = lambda: None) -> None:
+        self.crew.at(for_s, self.stop)
+        while not self._stopped:
+            self.engine.run_slot()
+            after_slot()
+        self.engine.run()  # once stopped, it only winds up
+
+    def stop(self) -> None:
+        self._stopped = True
+        self.engine.stop()
+
+    def summary(self, with_reasons: bool = True) -> Summary:
+        """Once, at the end."""
+        summary, now_s = self._summary, self.store.timeline.now_s()
+        self.radios.count_energy()
+        summary.elapsed_s = self.clock.elapsed_s
+        summary.energy_j, summary.idle_energy_j = self.radios.active_j, self.radios.idle_j
+        for upload in self.store.queue.each(*UNFINISHED):
+            summary.left[self._why_left(upload) if with_reasons else ""] += 1
+            summary.late_files += upload.due_s < now_s
+            summary.partial_bytes += upload.sent_bytes
+        return summary
+
+    def _why_left(self, upload: Upload) -> str:
+        engine = self.engine
+        if engine.plan and upload.state in ACTIVE:
+            return engine.planner.why_waiting(upload, engine.plan, self.store.timeline.now_s())
+        return upload.note or upload.state.shown
+
+    def _count_event(self, event: Event) -> None:
+        if event.kind is EventKind.DONE:
+            self._summary.files_sent += 1
+            self._summary.bytes_sent += event.details["size_bytes"]
+            self._summary.late_files += event.details["late"]
+
+    def _count_bytes(self, line: Line, job: Job, wire_bytes: float, time_s: float) -> None:
+        size_bytes = int(wire_bytes)
+        self.radios.carried(line.link, time_s)
+        self._summary.wire_bytes[line.link.name] += size_bytes
+        self._summary.metered_bytes += size_bytes * line.link.metered
+        self.on_carry(line, job, size_bytes, time_s)

@@ -1,0 +1,97 @@
+"""A scenario's files: queueing each as it comes about, and noting what became of it."""
+
+from bisect import bisect_right
+from dataclasses import dataclass, field
+from itertools import pairwise
+from pathlib import Path
+
+from opecd.config.model import Watch
+from opecd.store.events import Event, EventKind
+from opecd.store.uploads import NewUpload, Origin, Terms
+from sim_backend.results import StreamResult
+from sim_backend.rig import Rig
+from sim_backend.scenario import Draw, Scenario, Stream
+
+DESTINATION = "simulated"
+
+
+@dataclass
+class Fates:
+    """Of one stream's files."""
+
+    stream: Stream
+    watch: Watch  # nothing watches it, but it tells the engine what demand to expect
+    files: int = 0
+    on_time_files: int = 0
+    lost_files: int = 0
+    cellular_bytes: int = 0
+    delivered_at_s: list[float] = field(default_factory=list)
+
+    def result(self, end_s: float) -> StreamResult:
+        gaps_s = (b - a for a, b in pairwise([0.0, *self.delivered_at_s, end_s]))
+        return StreamResult(
+            self.stream.name,
+            self.files,
+            len(self.delivered_at_s),
+            self.on_time_files,
+            self.lost_files,
+            self.cellular_bytes,
+            round(max(gaps_s), 3),
+        )
+
+
+class Streams:
+    def __init__(self, scenario: Scenario, draw: Draw) -> None:
+        self.fates = [Fates(s, _watch(s, n)) for n, s in enumerate(scenario.all_streams)]
+        self._arrivals_s: list[float] = draw.arrivals_s.tolist()
+        self._sizes: list[float] = draw.sizes.tolist()
+        self._positions: list[int] = draw.stream_of_each.tolist()
+        self._arrived = 0
+
+    def feed(self, rig: Rig) -> None:
+        def queue_arrivals() -> None:
+            first = self._arrived
+            self._arrived = bisect_right(self._arrivals_s, rig.clock.elapsed_s, first)
+            rig.store.enqueue([self._arrival(n) for n in range(first, self._arrived)])
+            self.feed(rig)
+
+        if self._arrived < len(self._arrivals_s):
+            rig.change_queue(self._arrivals_s[self._arrived], queue_arrivals)
+
+    def of_file(self, name: str) -> Fates:
+        return self.fates[int(name.partition("/")[0])]
+
+    def note(self, event: Event, now_s: float) -> None:
+        if event.kind is EventKind.DONE:
+            fates = self.of_file(event.details["name"])
+            fates.delivered_at_s.append(now_s)
+            fates.on_time_files += not event.details["late"]
+
+    def _arrival(self, number: int) -> NewUpload:
+        position = self._positions[number]
+        fates = self.fates[position]
+        fates.files += 1
+        stream, path = fates.stream, str(fates.files)
+        terms = Terms(
+            DESTINATION,
+            stream.deadline_s,
+            stream.priority,
+            stream.wifi_only,
+            stream.newest_first,
+            stream.cellular_max_bytes,
+        )
+        origin = Origin(False, str(fates.watch.path), path)
+        size_bytes = round(self._sizes[number])
+        return NewUpload(f"{number:020x}", f"{position}/{path}", size_bytes, terms, origin)
+
+
+def _watch(stream: Stream, position: int) -> Watch:
+    return Watch(
+        Path(f"/simulated/{position}"),
+        DESTINATION,
+        stream.deadline_s,
+        stream.priority,
+        stream.wifi_only,
+        newest_first=stream.newest_first,
+        cellular_max_bytes=stream.cellular_max_bytes,
+    )
