@@ -1,36 +1,80 @@
-"""An event as a line of text."""
+"""An event as a sentence. The policy's figures follow it only when they are asked for."""
 
 import logging
 
 import click
 
 from opecd.cli.render import coloured
+from opecd.policy.reasons import Reason
 from opecd.store.events import Event, EventKind
 from opecd.text import count, printable
 from opecd.units import format_duration, format_energy, format_size
 
 _LEVEL_COLOURS = {logging.WARNING: "yellow", logging.ERROR: "red"}
 _KIND_COLOURS = {EventKind.DONE: "green", EventKind.DECISION: "cyan"}
+# Other messages open with the name of a file, a link or a host, whose case must stay.
+_OPENING_WORDS = (
+    *("added ", "found ", "sending ", "sent ", "cancelled ", "queued ", "deleted ", "gave up "),
+    *("cannot ", "keeping ", "configuration ", "no longer ", "the "),
+)
 
 
 def event_line(when: str, event: Event, scores: bool = False) -> str:
     colour = _LEVEL_COLOURS.get(event.level) or _KIND_COLOURS.get(event.kind)
-    subject = f"#{event.upload_id}" if event.upload_id else event.kind.value
-    line = f"{click.style(when, dim=True)}  {subject:8}  {coloured(event.message, colour)}"
-    if scores and event.kind is EventKind.DECISION and (notes := _decision_notes(event)):
-        line += click.style(f"  [{printable(notes)}]", dim=True)
+    upload = f"#{event.upload_id}" if event.upload_id else ""
+    line = f"{click.style(when, dim=True)}  {upload:6}  {coloured(sentence(event), colour)}"
+    if scores and event.kind is EventKind.DECISION and (figures := _figures(event)):
+        line += click.style(f"  [{printable(figures)}]", dim=True)
     return line
 
 
-def _decision_notes(event: Event) -> str:
+def sentence(event: Event) -> str:
+    text = event.message
+    if event.kind is EventKind.DECISION:
+        text = _decision(event)
+    elif event.kind is EventKind.LINK:
+        text = _link(event)
+    elif event.kind is EventKind.PROBLEM and event.level >= logging.WARNING:
+        text = f"Problem: {text}"
+    elif event.kind is EventKind.DAEMON and text == "stopped":
+        text = "opecd stopped"
+    elif text.startswith(_OPENING_WORDS) and not text.startswith(event.details.get("name", "\0")):
+        text = text[0].upper() + text[1:]
+    return text if text.endswith((".", "?", "!")) else f"{text}."
+
+
+def _decision(event: Event) -> str:
+    details = event.details
+    lasted_s = details.get("lasted_s", 0)
+    lasted = f" for {format_duration(lasted_s)}" if lasted_s >= 1 else ""
+    if event.link:
+        amount = f"; {format_size(details['wire_bytes'])} went" if details.get("wire_bytes") else ""
+        return f"Sending over {event.link}{lasted}: {details['reason']}{amount}"
+    if details["reason_code"] == Reason.EMPTY.code:
+        return f"Idle{lasted}: {details['reason']}"
+    if event.upload_id:
+        return (
+            f"{'Still held' if details['until'] is None else 'Held'}{lasted}: {details['reason']}"
+        )
+    return f"Holding the files{lasted}: {details['reason']}"
+
+
+def _link(event: Event) -> str:
+    state = event.message.removeprefix(f"{event.link}: ")
+    if state == "gone":
+        return f"The link {event.link} has gone"
+    if state.startswith("usable, "):
+        return f"The link {event.link} can be used: it is {state.removeprefix('usable, ')}"
+    return f"The link {event.link} cannot be used: {state}"
+
+
+def _figures(event: Event) -> str:
     """The scores when it was first made (least wins), and the totals of the run it began."""
     details = event.details
     scored = [f"{o['option']} {o['score']:g}" for o in details["options"] if o["score"] is not None]
     totals = []
-    if details["slots"] > 1:
+    if details.get("slots", 0) > 1:
         totals.append(count(details["slots"], "slot"))
-    if details.get("lasted_s", 0) >= 1:
-        totals.append(format_duration(details["lasted_s"]))
-    if details.get("wire_bytes"):
-        totals += [format_size(details["wire_bytes"]), format_energy(details["energy_j"])]
+    if details.get("energy_j"):
+        totals.append(format_energy(details["energy_j"]))
     return "; ".join(filter(None, (", ".join(scored), ", ".join(totals))))

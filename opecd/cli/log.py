@@ -7,6 +7,7 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
+from itertools import chain
 
 import click
 
@@ -22,6 +23,7 @@ from opecd.cli.render import local_time
 from opecd.client.listing import rows_named
 from opecd.errors import InputError, OpecdError
 from opecd.store.events import Entry, EventKind, Sample
+from opecd.store.problem_log import earlier_beginnings
 from opecd.store.store import Store
 from opecd.system import control
 from opecd.units import parse_duration
@@ -64,10 +66,13 @@ since_option = click.option(
     help=f"Only {', '.join(EventKind)}.",
 )
 @click.option("--link", metavar="NAME", help="Only what concerns this link.")
-@click.option("--problems", is_flag=True, help="Only warnings and errors.")
+@click.option(
+    "--problems", is_flag=True, help="Only problems, as they began and ended, and failures."
+)
 @click.option(
     "-n", "--lines", type=click.IntRange(0, 10**9), metavar="N", help="Only the last N entries."
 )
+@click.option("-v", "--verbose", is_flag=True, help="Add each decision's scores. The least wins.")
 @json_option
 @click.option("--trace", is_flag=True, help="Print the links as a CSV trace for `opecd simulate`.")
 def log(
@@ -78,6 +83,7 @@ def log(
     link: str | None,
     problems: bool,
     lines: int | None,
+    verbose: bool,
     as_json: bool,
     trace: bool,
 ) -> None:
@@ -95,7 +101,7 @@ def log(
 
     def wanted(entry: Entry) -> bool:
         event = entry.event
-        serious = event.level >= logging.WARNING
+        serious = event.level >= logging.WARNING or event.kind is EventKind.PROBLEM
         return (
             (not kinds or event.kind in kinds)
             and link in (None, event.link)
@@ -106,7 +112,7 @@ def log(
         click.echo(
             _as_json(entry)
             if as_json
-            else event_line(local_time(entry.wall_s), entry.event, scores=True)
+            else event_line(local_time(entry.wall_s), entry.event, scores=verbose)
         )
 
     with open_store(current_config()) as store, suppress(KeyboardInterrupt):
@@ -118,9 +124,10 @@ def log(
         if lines is None and follow and since < 0 and not upload_id:
             lines = FOLLOW_TAIL
         last_id = 0
+        earlier = earlier_beginnings(store, since) if problems and not upload_id else []
         while True:
             tail: deque[Entry] = deque(maxlen=lines)
-            for entry in store.log.entries(last_id, since, upload_id):
+            for entry in chain(earlier, store.log.entries(last_id, since, upload_id)):
                 last_id = entry.id
                 if wanted(entry):
                     (show if lines is None else tail.append)(entry)
@@ -128,7 +135,7 @@ def log(
                 show(entry)
             if not follow:
                 return
-            lines = None
+            lines, earlier = None, []
             time.sleep(FOLLOW_EVERY_S)
 
 

@@ -2,15 +2,18 @@
 
 import logging
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from opecd.daemon.planner import Plan
 from opecd.device.model import Link
 from opecd.policy.accounts import Accounts, Usage
 from opecd.policy.model import Decision
+from opecd.problems import Problem
+from opecd.store.database import StoreUnwritable
 from opecd.store.events import Event, EventKind, Sample
+from opecd.store.problem_log import ProblemLog
 from opecd.store.store import Store
 
 Listener = Callable[[Event], None]
@@ -50,6 +53,7 @@ class Recorder:
         self._accounts = accounts
         self._listeners = listeners
         self._unannounced: list[Event] = []
+        self._problems = ProblemLog(store)
         self._link_states: dict[str, str] = {}
         # The run of equal decisions under way: what it is, its entry, and its totals so far.
         self._decision: object = None
@@ -64,13 +68,17 @@ class Recorder:
         self._unannounced = []
         with self._store.transaction(durable):
             yield
-        for event in self._unannounced:
-            for listener in self._listeners:
-                listener(event)
+        self._announce(self._unannounced)
 
     def record(self, event: Event) -> int:
         self._unannounced.append(event)
         return self._store.log.append(event)
+
+    def note_problems(self, problems: Iterable[Problem]) -> None:
+        """Outside a transaction: all that is wrong now. A full disk only delays the entries."""
+        self._announce(self._problems.note(problems))
+        with suppress(StoreUnwritable):
+            self._problems.save()
 
     def slot_used(self, usage: Usage, energy_j: float) -> None:
         self.energy_j += energy_j
@@ -122,6 +130,11 @@ class Recorder:
             if sample := self._sample((), backlog_bytes, force=True):
                 self._store.log.add_sample(sample)
             self.record(Event(EventKind.DAEMON, "stopped"))
+
+    def _announce(self, events: Iterable[Event]) -> None:
+        for event in events:
+            for listener in self._listeners:
+                listener(event)
 
     def _update_entry(self) -> None:
         if self._entry:

@@ -12,6 +12,8 @@ from opecd.store.settings import Timeline
 # With the time limit, these hold the log to a few tens of megabytes.
 EVENTS_MAX = 100_000
 SAMPLES_MAX = 100_000
+# This many of the events are set aside for problems, so that a busy week does not push them out.
+OLD_PROBLEMS_MAX = 2000
 PAGE_ROWS = 1000
 
 
@@ -19,6 +21,7 @@ class EventKind(StrEnum):
     DECISION = "decision"
     LINK = "link"
     DAEMON = "daemon"
+    PROBLEM = "problem"
     ADDED = "added"
     STARTED = "started"
     INTERRUPTED = "interrupted"
@@ -37,6 +40,11 @@ class Event(NamedTuple):
     upload_id: int | None = None
     link: str | None = None
     details: Mapping[str, Any] = {}
+
+
+class Moment(NamedTuple):
+    time_s: float  # on the queue's timeline
+    wall_s: float  # what the calendar said
 
 
 class Entry(NamedTuple):
@@ -75,8 +83,11 @@ class EventLog:
         self._database = database
         self._timeline = timeline
 
-    def append(self, event: Event) -> int:
-        now = (self._timeline.now_s(), self._timeline.clock.wall_s())
+    def now(self) -> Moment:
+        return Moment(self._timeline.now_s(), self._timeline.clock.wall_s())
+
+    def append(self, event: Event, at: Moment | None = None) -> int:
+        now = at or self.now()
         details = json.dumps(event.details, separators=(",", ":"))
         message = event.message.encode(errors="backslashreplace").decode()  # SQLite takes only text
         row = (*now, event.kind, event.level, event.upload_id, event.link, message, details)
@@ -88,11 +99,17 @@ class EventLog:
         self._database.execute("UPDATE events SET details = ? WHERE id = ?", (text, entry_id))
 
     def entries(
-        self, after_id: int = 0, since_wall_s: float = -1e18, upload_id: int | None = None
+        self,
+        after_id: int = 0,
+        since_wall_s: float = -1e18,
+        upload_id: int | None = None,
+        kind: EventKind | None = None,
     ) -> Iterator[Entry]:
         """Oldest first. One upload's story includes the decisions made while it waited."""
         condition = "id > :after AND wall_s >= :since"
-        bounds = {"after": after_id, "since": since_wall_s, "upload": upload_id}
+        bounds = {"after": after_id, "since": since_wall_s, "upload": upload_id, "kind": kind}
+        if kind is not None:
+            condition += " AND kind = :kind"
         if upload_id is not None:
             condition += """ AND (upload_id = :upload OR kind = 'decision' AND id BETWEEN
                 (SELECT min(id) FROM events WHERE upload_id = :upload) AND
@@ -101,8 +118,8 @@ class EventLog:
         sql = f"SELECT * FROM events WHERE {condition} ORDER BY id LIMIT {PAGE_ROWS}"
         # In pages, so that a reader held up by a pager does not stop the database's log recycling.
         while rows := list(self._database.rows(sql, bounds)):
-            for entry_id, time_s, wall_s, kind, level, upload, link, message, details in rows:
-                event = Event(EventKind(kind), message, level, upload, link, json.loads(details))
+            for entry_id, time_s, wall_s, what, level, upload, link, message, details in rows:
+                event = Event(EventKind(what), message, level, upload, link, json.loads(details))
                 yield Entry(entry_id, time_s, wall_s, event)
             bounds["after"] = rows[-1]["id"]
 
@@ -140,11 +157,25 @@ class EventLog:
                 self.add_sample(Sample(*row[1:]).later(0)._replace(wifi_rate=0, cellular_rate=0))
 
     def prune(self, before_s: float) -> None:
-        for table, rows_max in (("events", EVENTS_MAX), ("samples", SAMPLES_MAX)):
-            self._database.execute(
-                f"""DELETE FROM {table} WHERE id < max(
-                    (SELECT max(id) FROM {table}) - ? + 1,
-                    coalesce((SELECT id FROM {table} WHERE time_s >= ? ORDER BY id LIMIT 1),
-                             (SELECT max(id) FROM {table})))""",
-                (rows_max, before_s),
-            )
+        """Forget what is older than that, and what is beyond the bounds. The last row stays."""
+        first_id = self._first_kept("samples", SAMPLES_MAX, before_s)
+        self._database.execute("DELETE FROM samples WHERE id < ?", (first_id,))
+        self._database.execute(
+            """DELETE FROM events WHERE id < :first AND id NOT IN (
+                SELECT id FROM events WHERE id < :first AND kind = 'problem' AND time_s >= :before
+                ORDER BY id DESC LIMIT :problems)""",
+            {
+                "first": self._first_kept("events", EVENTS_MAX - OLD_PROBLEMS_MAX, before_s),
+                "before": before_s,
+                "problems": OLD_PROBLEMS_MAX,
+            },
+        )
+
+    def _first_kept(self, table: str, rows_max: int, before_s: float) -> int | None:
+        first_id: int | None = self._database.value(
+            f"""SELECT max(last - ? + 1,
+                coalesce((SELECT id FROM {table} WHERE time_s >= ? ORDER BY id LIMIT 1), last))
+                FROM (SELECT max(id) AS last FROM {table})""",
+            (rows_max, before_s),
+        )
+        return first_id

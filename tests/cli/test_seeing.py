@@ -82,7 +82,7 @@ def test_the_log_tells_one_files_story(history):
     assert story[:2] == [("added", None), ("decision", "waiting-for-wifi")]
     assert ("decision", "deadline") in story
     assert story[-1] == ("done", None)
-    assert "[wait -" in history("log", "--upload", 1).output
+    assert "[wait -" in history("log", "-v", "--upload", 1).output
 
 
 def test_the_log_is_filtered(history):

@@ -1,0 +1,124 @@
+"""Problems in the log: an entry when each begins, and one when it ends.
+
+The standing ones are also kept by themselves, so that neither a restart nor the pruning of
+their first entry loses them.
+"""
+
+import logging
+from collections import Counter, deque
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+from opecd.problems import Problem
+from opecd.store.events import Entry, Event, EventKind, Moment
+from opecd.store.store import Store
+from opecd.units import format_duration
+
+_STANDING = "problems"
+# What is held in memory while the disk refuses writes.
+UNSAVED_MAX = 1000
+
+
+class Episode(NamedTuple):
+    """One problem, in the words that it began with."""
+
+    problem: Problem
+    began: Moment
+    lasted_s: float | None = None  # None while it lasts
+
+    def beginning(self) -> Event:
+        level = logging.ERROR if self.problem.severity == "error" else logging.WARNING
+        return Event(EventKind.PROBLEM, self.problem.message, level, details=self._details("began"))
+
+    def end(self, now: Moment) -> Event:
+        lasted_s = round(now.time_s - self.began.time_s, 1)
+        return Event(
+            EventKind.PROBLEM,
+            f"no longer a problem, after {format_duration(lasted_s)}: {self.problem.message}",
+            details=self._details("ended")
+            | {
+                "problem": self.problem.message,
+                "began_at": self.began.wall_s,
+                "lasted_s": lasted_s,
+            },
+        )
+
+    def _details(self, phase: str) -> dict[str, Any]:
+        code, severity, _, subject = self.problem
+        return {"phase": phase, "code": code, "severity": severity, "subject": subject}
+
+
+class ProblemLog:
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        episodes = standing(store)
+        keys = _keys(episode.problem for episode in episodes)
+        self._standing = dict(zip(keys, episodes, strict=True))
+        self._inherited = True
+        self._unsaved: deque[tuple[Event, Moment]] = deque(maxlen=UNSAVED_MAX)
+
+    def note(self, problems: Iterable[Problem]) -> list[Event]:
+        """Take in all that is wrong now, and return the news. It writes nothing."""
+        problems, now = list(problems), self._store.log.now()
+        current = dict(zip(_keys(problems), problems, strict=True))
+        gone = [self._standing.pop(key) for key in list(self._standing) if key not in current]
+        news = [episode.end(now) for episode in gone]
+        self._unsaved += [(event, now) for event in news]
+        for key, problem in current.items():
+            episode = Episode(problem, now)
+            if key not in self._standing:
+                self._standing[key] = episode
+                self._unsaved.append((episode.beginning(), now))
+            elif not self._inherited:
+                continue
+            news.append(episode.beginning())  # whoever listens to a new daemon has not heard it
+        self._inherited = False
+        return news
+
+    def save(self) -> None:
+        if not self._unsaved:
+            return
+        with self._store.transaction(durable=False):
+            self._store.timeline.mark()
+            for event, moment in self._unsaved:
+                self._store.log.append(event, moment)
+            self._store.settings.set(_STANDING, list(self._standing.values()))
+        self._unsaved.clear()
+
+
+def _keys(problems: Iterable[Problem]) -> Iterator[tuple[object, ...]]:
+    """Messages hold counts and times, so they are left out. Twins are told apart by number."""
+    seen: Counter[object] = Counter()
+    for problem in problems:
+        key = problem.code, problem.subject, problem.severity
+        seen[key] += 1
+        yield *key, seen[key]
+
+
+def standing(store: Store) -> list[Episode]:
+    """What was wrong when the daemon last looked."""
+    saved = store.settings.get(_STANDING) or ()
+    return [Episode(Problem(*problem), Moment(*began)) for problem, began, _ in saved]
+
+
+def episodes(store: Store, since_wall_s: float) -> list[Episode]:
+    """Every problem that has stood since then, in the order in which they began."""
+    found = standing(store)
+    for entry in store.log.entries(since_wall_s=since_wall_s, kind=EventKind.PROBLEM):
+        details = entry.event.details
+        if details["phase"] == "ended":
+            problem = Problem(*(details[key] for key in ("code", "severity", "problem", "subject")))
+            began = Moment(entry.time_s - details["lasted_s"], details["began_at"])
+            found.append(Episode(problem, began, details["lasted_s"]))
+    return sorted(found, key=lambda episode: episode.began)
+
+
+def earlier_beginnings(store: Store, since_wall_s: float) -> list[Entry]:
+    """Of the problems that still stand, the entries that a reader from then on would miss."""
+    entries = store.log.entries(since_wall_s=since_wall_s, kind=EventKind.PROBLEM)
+    logged = {(entry.time_s, entry.event.details["code"]) for entry in entries}
+    return [
+        Entry(0, *episode.began, episode.beginning())
+        for episode in standing(store)
+        if (episode.began.time_s, episode.problem.code) not in logged
+    ]
