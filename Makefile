@@ -1,28 +1,51 @@
 PYTHON ?= python3
 PREFIX ?= /opt/opecd
 BIN := .venv/bin
+TOOLS := .venv/.development tests/servers/node_modules
+# Most tests wait for a daemon or a server part of the time, so there are more workers than cores.
+PARALLEL := -n 4 --dist worksteal
+# numpy would start a thread for each core in every process that a test starts.
+export OPENBLAS_NUM_THREADS := 1
+# Many containers set this, and each of those processes would compile opecd anew.
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-vm soak bench lint install
+.PHONY: demo test test-slow test-servers test-vm test-long test-lowest soak bench lint deb install
 
 demo: .venv/.runtime
 	$(BIN)/opecd demo
 
-test: .venv/.development tests/servers/node_modules
-	$(BIN)/pytest -n 4 --dist worksteal $(ARGS)
+test: $(TOOLS)
+	$(BIN)/pytest $(PARALLEL) $(ARGS)
 
-test-vm: .venv/.development tests/servers/node_modules
-	$(BIN)/pytest -m vm tests/vm $(ARGS)
+test-slow: $(TOOLS)
+	$(BIN)/pytest $(PARALLEL) -m 'slow and not servers' $(ARGS)
+
+test-servers: $(TOOLS) .venv/.servers
+	$(BIN)/pytest $(PARALLEL) -m servers $(ARGS)
+
+# Each file shares one guest among its tests.
+test-vm: $(TOOLS)
+	$(BIN)/pytest -n 2 --dist loadfile -m 'vm and not long' tests/vm $(ARGS)
+
+test-long: $(TOOLS)
+	$(BIN)/pytest -m long $(ARGS)
+
+test-lowest: build/lowest/.made tests/servers/node_modules
+	build/lowest/bin/pytest $(PARALLEL) $(ARGS)
 
 soak: .venv/.development
 	$(BIN)/python -m tests.soak $(ARGS)
 
-bench: .venv/.development tests/servers/node_modules
+bench: $(TOOLS)
 	$(BIN)/python -m benchmarks $(ARGS)
 
 lint: .venv/.development
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
+
+deb: | $(BIN)/pip
+	$(BIN)/python deb/build.py dist
 
 # With the system's Python and outside any home folder, so that the service's user can run it.
 install:
@@ -42,6 +65,18 @@ $(BIN)/pip:
 .venv/.development: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable '.[dev]'
 	-if pkg-config --exists dbus-1 glib-2.0; then $(BIN)/pip install --quiet --editable '.[dev-dbus]'; fi
+	@touch $@
+
+.venv/.servers: pyproject.toml | .venv/.development
+	$(BIN)/pip install --quiet --editable '.[dev-servers]'
+	@touch $@
+
+# What users install is held to its lowest version; the tests' own tools are not.
+build/lowest/.made: pyproject.toml | .venv/.development
+	$(BIN)/uv venv --quiet --clear --seed --python $(BIN)/python $(@D)
+	$(BIN)/uv pip compile --quiet --python $(@D) --resolution lowest-direct --no-deps \
+	  --extra sftp --extra plot --extra bounds pyproject.toml --output-file $(@D)/lowest.txt
+	$(BIN)/uv pip install --quiet --python $(@D) --constraint $(@D)/lowest.txt --editable '.[dev]'
 	@touch $@
 
 tests/servers/node_modules: tests/servers/package.json | .venv/.development

@@ -20,10 +20,9 @@ class MissingExtra(OpecdError):
     """A feature needs an optional dependency."""
 
     def __init__(self, feature: str, extra: str) -> None:
-        super().__init__(
-            f"{feature} needs the '{extra}' extra. "
-            f"From opecd's source folder, in the same environment, run: pip install '.[{extra}]'"
-        )
+        from opecd.installation import command_to_add  # slow to load
+
+        super().__init__(f"{feature} needs the '{extra}' extra. Run: {command_to_add(extra)}")
 
 
 def describe(error: BaseException) -> str:

@@ -3,6 +3,7 @@
 import click
 
 from opecd.cli.common import config_argument
+from opecd.errors import InputError
 from opecd.text import printable
 
 user_option = click.option("--user", is_flag=True, help="A unit in your own systemd, for a laptop.")
@@ -20,20 +21,32 @@ def service() -> None:
 
 @service.command()
 @user_option
-def install(user: bool) -> None:
+@click.option(
+    "--timer/--daemon",
+    default=None,
+    help="Run once an hour, on a device that sleeps, or all the time. Default: as before.",
+)
+def install(user: bool, timer: bool | None) -> None:
     """Create the unit, the user and the folders, and start the service.
 
-    Run it again after adding a folder with after = "delete", to open the sandbox for it.
+    Run it again after adding a folder with after = "delete", a link on demand or a
+    battery_command. It grants the service what they need.
 
     \b
     Example:
       sudo opecd service install
+      sudo opecd service install --timer
       opecd service install --user
     """
     from opecd.system import installer
 
-    steps = installer.install_for_user if user else installer.install_for_system
-    for step in steps(config_argument()):
+    if user and timer:
+        raise InputError("--timer wakes the whole device, so it does not go with --user")
+    given = config_argument()
+    steps = (
+        installer.install_for_user(given) if user else installer.install_for_system(given, timer)
+    )
+    for step in steps:
         click.echo(printable(step))
 
 

@@ -2,7 +2,6 @@
 
 import os
 import pwd
-import re
 import shutil
 import subprocess
 import sys
@@ -10,31 +9,29 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-import opecd
-from opecd.config.load import (
-    SYSTEM_CONFIG,
-    SYSTEM_STATE_DIR,
-    chosen_config,
-    find_config,
-    load_config,
-    user_config,
-)
+from opecd.config.load import SYSTEM_CONFIG, chosen_config, find_config, load_config, user_config
 from opecd.config.model import Config
 from opecd.errors import InputError, OpecdError, describe
+from opecd.installation import is_debian_package, own_command
 from opecd.store.store import prepare_folder
 from opecd.system.service import load_protocols
+from opecd.system.unit_files import command_drop_in_text, drop_in_text, shipped, unit_text
 from opecd.text import excerpt
 
 ACCOUNT = "opecd"
-UNIT = "opecd.service"
+UNIT, ONCE, TIMER = "opecd.service", "opecd-once.service", "opecd-once.timer"
 SYSTEM_UNITS = Path("/etc/systemd/system")
-DROP_IN = SYSTEM_UNITS / f"{UNIT}.d/folders.conf"
+SANDBOX_DROP_IN, COMMAND_DROP_IN = "folders.conf", "command.conf"
 SYSUSERS = Path("/etc/sysusers.d/opecd.conf")
-# Opening a folder on a card would pin the card's mount, so the place it is mounted in is opened.
-REMOVABLE_ROOTS = (Path("/media"), Path("/mnt"), Path("/run/media"))
 
 
-def install_for_system(given: Path | None) -> Iterator[str]:
+def starts_with_init(config_path: Path) -> bool:
+    """Whoever installs the Debian package wants the service, which lacks only a configuration."""
+    return is_debian_package() and config_path == SYSTEM_CONFIG and _systemd_runs()
+
+
+def install_for_system(given: Path | None, timer: bool | None = None) -> Iterator[str]:
+    """With `timer`, hourly wakes take the daemon's place. None keeps the earlier choice."""
     _require_root()
     path = chosen_config(given) or SYSTEM_CONFIG
     if not path.exists():
@@ -42,17 +39,25 @@ def install_for_system(given: Path | None) -> Iterator[str]:
     config = load_config(path)
     load_protocols(config)
     _require_systemd()
-    _write(SYSUSERS, shipped("opecd.sysusers"))
-    _run("systemd-sysusers", str(SYSUSERS))
-    account = pwd.getpwnam(ACCOUNT)
+    if timer is None:
+        timer = _is_enabled(TIMER)
+    account = _make_account()
     yield from _hand_over_secrets(path.parent, account)
     _check_reachable(path, account)
     _hand_over_state(config.state_dir, account)
-    _write(SYSTEM_UNITS / UNIT, unit_text("opecd.service", path))
-    _write(DROP_IN, drop_in_text(config))
-    yield f"Wrote {SYSTEM_UNITS / UNIT}."
-    _start()
-    yield f"opecd is running as the user {ACCOUNT}, and starts at boot. Check it with: sudo opecd doctor"
+    _put_in_place(_system_files(path, config))
+    if not is_debian_package():
+        yield f"Wrote {SYSTEM_UNITS / (TIMER if timer else UNIT)}."
+    _run("systemctl", "daemon-reload")
+    if timer:
+        _stop(UNIT)
+        _start(TIMER)
+        state = f"runs as the user {ACCOUNT} now, at boot and every hour"
+    else:
+        _stop(TIMER, ONCE)
+        _start(UNIT)
+        state = f"is running as the user {ACCOUNT}, and starts at boot"
+    yield f"opecd {state}. Check it with: sudo opecd doctor"
     you = os.environ.get("SUDO_USER", "NAME")
     yield f"To add files without sudo: sudo adduser {you} {ACCOUNT}, then log in again."
 
@@ -65,63 +70,72 @@ def install_for_user(given: Path | None) -> Iterator[str]:
     _require_systemd()
     _write(_user_unit(), unit_text("opecd-user.service", path))
     yield f"Wrote {_user_unit()}."
-    _start("--user")
+    _run("systemctl", "--user", "daemon-reload")
+    _start(UNIT, "--user")
     yield "opecd runs while you are logged in. To keep it running after: loginctl enable-linger"
 
 
 def uninstall(user: bool) -> str:
-    if not user:
-        _require_root()
-    unit, scope = (_user_unit(), ["--user"]) if user else (SYSTEM_UNITS / UNIT, [])
-    if not unit.exists():
+    removed = _uninstall_for_user() if user else _uninstall_for_system()
+    if not removed:
+        unit = _user_unit() if user else SYSTEM_UNITS / UNIT
         return f"There is no {unit}, so nothing was changed."
-    _run("systemctl", *scope, "disable", "--now", UNIT)
-    unit.unlink()
-    if not user:
-        DROP_IN.unlink(missing_ok=True)
+    return f"{removed} The queue and the configuration are kept, for the next install."
+
+
+def _uninstall_for_user() -> str | None:
+    if not _user_unit().exists():
+        return None
+    _run("systemctl", "--user", "disable", "--now", UNIT)
+    _user_unit().unlink()
+    _run("systemctl", "--user", "daemon-reload")
+    return f"Removed {_user_unit()}."
+
+
+def _uninstall_for_system() -> str | None:
+    _require_root()
+    if not (is_debian_package() or (SYSTEM_UNITS / UNIT).exists()):
+        return None
+    _require_systemd()
+    _stop(UNIT, TIMER, ONCE)
+    _put_in_place({})
+    _run("systemctl", "daemon-reload")
+    return "Stopped the service." if is_debian_package() else f"Removed {SYSTEM_UNITS / UNIT}."
+
+
+def _system_files(config_path: Path, config: Config) -> dict[Path, str]:
+    """The Debian package has units of its own, which its upgrades must be able to replace."""
+    files = {_drop_in(name, SANDBOX_DROP_IN): drop_in_text(config) for name in (UNIT, ONCE)}
+    if not is_debian_package():
+        files |= {SYSTEM_UNITS / name: unit_text(name, config_path) for name in (UNIT, ONCE, TIMER)}
+    elif config_path != SYSTEM_CONFIG:
+        for name in (UNIT, ONCE):
+            files[_drop_in(name, COMMAND_DROP_IN)] = command_drop_in_text(name, config_path)
+    return files
+
+
+def _put_in_place(files: dict[Path, str]) -> None:
+    """Write these, and remove whatever else an earlier install wrote."""
+    drop_ins = [_drop_in(u, n) for u in (UNIT, ONCE) for n in (SANDBOX_DROP_IN, COMMAND_DROP_IN)]
+    for path in (*drop_ins, *(SYSTEM_UNITS / name for name in (UNIT, ONCE, TIMER))):
+        if path in files:
+            _write(path, files[path])
+        else:
+            path.unlink(missing_ok=True)
+    for path in drop_ins:
         with suppress(OSError):  # the user's own drop-ins stay
-            DROP_IN.parent.rmdir()
-    _run("systemctl", *scope, "daemon-reload")
-    return f"Removed {unit}. The queue and the configuration are kept, for the next install."
+            path.parent.rmdir()
 
 
-def shipped(name: str) -> str:
-    """From inside the package when installed from a wheel, and beside it in a checkout."""
-    package = Path(opecd.__file__).parent
-    folder = package / "systemd" if (package / "systemd").is_dir() else package.parent / "systemd"
-    return (folder / name).read_text()
+def _drop_in(unit: str, name: str) -> Path:
+    return SYSTEM_UNITS / f"{unit}.d" / name
 
 
-def unit_text(name: str, config_path: Path) -> str:
-    """The shipped unit, starting this very installation."""
-    words = (*_command(), "-c", str(config_path), "run")
-    start = " ".join(_quoted(word).replace("$", "$$") for word in words)
-    return re.sub(
-        r"^ExecStart=.*$", lambda _: f"ExecStart={start}", shipped(name), flags=re.MULTILINE
-    )
-
-
-def drop_in_text(config: Config) -> str:
-    folders = [watch.path for watch in config.watches if watch.delete_after]
-    folders = [next((r for r in REMOVABLE_ROOTS if f.is_relative_to(r)), f) for f in folders]
-    folders += [config.metrics_folder] if config.metrics_folder else []
-    folders += [config.state_dir] if config.state_dir != SYSTEM_STATE_DIR else []
-    # The dash lets the service start while a folder is missing.
-    lines = [f"ReadWritePaths={_quoted(f'-{folder}')}" for folder in dict.fromkeys(folders)]
-    return "\n".join(
-        ["# Written by `opecd service install`, from the configuration.", "[Service]", *lines, ""]
-    )
-
-
-def _command() -> tuple[str, ...]:
-    return sys.executable, "-P", "-m", "opecd"
-
-
-def _quoted(word: str) -> str:
-    if not word.isprintable():
-        raise InputError(f"systemd cannot be given the path {word}")
-    escaped = word.replace("\\", "\\\\").replace('"', '\\"').replace("%", "%%")
-    return escaped if re.fullmatch(r"[\w/.-]+", word) else f'"{escaped}"'
+def _make_account() -> pwd.struct_passwd:
+    if not is_debian_package():
+        _write(SYSUSERS, shipped("opecd.sysusers"))
+    _run("systemd-sysusers", SYSUSERS.name)
+    return pwd.getpwnam(ACCOUNT)
 
 
 def _check_reachable(config_path: Path, account: pwd.struct_passwd) -> None:
@@ -137,13 +151,13 @@ def _check_reachable(config_path: Path, account: pwd.struct_passwd) -> None:
             return describe(error)
         return excerpt(ended.stderr.strip().rpartition("\n")[2]) if ended.returncode else None
 
-    cause = failure_of(*_command(), "--version")
+    cause = failure_of(*own_command(), "--version")
     if cause is None and Path(sys.executable).is_relative_to("/tmp"):
         cause = "the service has a /tmp of its own"
     if cause is not None:
         raise OpecdError(
             f"the user {ACCOUNT} cannot run opecd with the interpreter {sys.executable} ({cause}).",
-            "Install it where everyone can: in opecd's source folder, sudo make install",
+            "Install it where everyone can: the package from `make deb`, or sudo make install",
         )
     if failure_of("/usr/bin/test", "-r", str(config_path)) is not None:
         raise OpecdError(
@@ -173,10 +187,19 @@ def _hand_over_state(folder: Path, account: pwd.struct_passwd) -> None:
             path.chmod(0o2770 if path.is_dir() else 0o660)
 
 
-def _start(*scope: str) -> None:
-    _run("systemctl", *scope, "daemon-reload")
-    _run("systemctl", *scope, "enable", UNIT)
-    _run("systemctl", *scope, "restart", UNIT)
+def _start(unit: str, *scope: str) -> None:
+    _run("systemctl", *scope, "reenable", unit)
+    _run("systemctl", *scope, "restart", unit)
+
+
+def _stop(*units: str) -> None:
+    for unit in units:
+        if _run("systemctl", "show", "--value", "--property=LoadState", unit) != "not-found":
+            _run("systemctl", "disable", "--now", unit)
+
+
+def _is_enabled(unit: str) -> bool:
+    return _run("systemctl", "show", "--value", "--property=UnitFileState", unit) == "enabled"
 
 
 def _user_unit() -> Path:
@@ -188,17 +211,23 @@ def _require_root() -> None:
         raise OpecdError("this needs root: use sudo, or --user for a service of your own")
 
 
+def _systemd_runs() -> bool:
+    return os.path.isdir("/run/systemd/system") and shutil.which("systemctl") is not None
+
+
 def _require_systemd() -> None:
-    if not os.path.isdir("/run/systemd/system") or not shutil.which("systemctl"):
+    if not _systemd_runs():
         raise OpecdError("systemd is not running here. Have your init system start: opecd run")
 
 
 def _write(path: Path, text: str) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_text(text)
+    path.chmod(0o644)  # whatever root's umask: polkit reads its rules as another user
 
 
-def _run(*command: str) -> None:
+def _run(*command: str) -> str:
     ended = subprocess.run(command, capture_output=True, text=True, errors="replace")
     if ended.returncode:
         raise OpecdError(f"`{' '.join(command)}` failed: {excerpt(ended.stderr, 400)}")
+    return ended.stdout.strip()

@@ -1,0 +1,71 @@
+"""The text of systemd's units and drop-ins, for this installation and configuration."""
+
+import grp
+import re
+from pathlib import Path
+
+import opecd
+from opecd.config.load import SYSTEM_STATE_DIR
+from opecd.config.model import Config
+from opecd.errors import InputError
+from opecd.installation import own_command
+
+# Opening a folder on a card would pin the card's mount, so the place it is mounted in is opened.
+REMOVABLE_ROOTS = (Path("/media"), Path("/mnt"), Path("/run/media"))
+# Those that own pins, buses and serial ports on Debian and Raspberry Pi OS.
+HARDWARE_GROUPS = ("gpio", "i2c", "spi", "dialout")
+_HEADING = ("# Written by `opecd service install`, from the configuration.", "[Service]")
+_START = re.compile(r"^ExecStart=.*? (run\b.*)$", re.MULTILINE)
+
+
+def shipped(name: str) -> str:
+    """From inside the package when installed from a wheel, and beside it in a checkout."""
+    package = Path(opecd.__file__).parent
+    folder = package / "systemd" if (package / "systemd").is_dir() else package.parent / "systemd"
+    return (folder / name).read_text()
+
+
+def unit_text(name: str, config_path: Path) -> str:
+    """The shipped unit, starting this very installation."""
+    return _START.sub(lambda _: _start_line(name, config_path), shipped(name))
+
+
+def command_drop_in_text(name: str, config_path: Path) -> str:
+    """Gives a unit of the Debian package another configuration."""
+    return _drop_in("ExecStart=", _start_line(name, config_path))
+
+
+def drop_in_text(config: Config) -> str:
+    """Opens the sandbox for what this configuration does, and no further."""
+    folders = [watch.path for watch in config.watches if watch.delete_after]
+    folders = [next((r for r in REMOVABLE_ROOTS if f.is_relative_to(r)), f) for f in folders]
+    folders += [config.metrics_folder] if config.metrics_folder else []
+    folders += [config.state_dir] if config.state_dir != SYSTEM_STATE_DIR else []
+    # The dash lets the service start while a folder is missing.
+    lines = [f"ReadWritePaths={_quoted(f'-{folder}')}" for folder in dict.fromkeys(folders)]
+    if config.battery_command or any(rule.up for rule in config.links):
+        present = {group.gr_name for group in grp.getgrall()}
+        lines += [
+            "# Its commands may need /dev and /sys, to reach a battery's gauge or a modem's pin.",
+            "PrivateDevices=no",
+            "ProtectKernelTunables=no",
+            *(f"SupplementaryGroups={name}" for name in HARDWARE_GROUPS if name in present),
+        ]
+    return _drop_in(*lines)
+
+
+def _drop_in(*lines: str) -> str:
+    return "\n".join([*_HEADING, *lines, ""])
+
+
+def _start_line(name: str, config_path: Path) -> str:
+    (arguments,) = _START.findall(shipped(name))
+    words = (_quoted(word).replace("$", "$$") for word in (*own_command(), "-c", str(config_path)))
+    return f"ExecStart={' '.join(words)} {arguments}"
+
+
+def _quoted(word: str) -> str:
+    if not word.isprintable():
+        raise InputError(f"systemd cannot be given the path {word}")
+    escaped = word.replace("\\", "\\\\").replace('"', '\\"').replace("%", "%%")
+    return escaped if re.fullmatch(r"[\w/.-]+", word) else f'"{escaped}"'
