@@ -22,6 +22,6 @@ def test_a_watched_file_reaches_a_server_by_name(opecd, server):
 
 def test_a_comparison_is_bounded_and_plotted(opecd):
     plot = opecd.folder / "plot.png"
-    opecd("simulate", "paper", "--compare", "--plot", plot)
+    opecd("simulate", "paper", "--hindsight", "--slots", 200, "--plot", plot)
 
     assert plot.read_bytes().startswith(b"\x89PNG")
