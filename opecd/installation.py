@@ -48,11 +48,11 @@ def command_to_add(extra: str) -> str:
         # uv makes a tool's environment anew, so the extras that it has are named again.
         extras = ",".join(name for name in EXTRAS if name == extra or _has(name))
         return f"{sudo}uv tool install {shlex.quote(f'opecd[{extras}] @ {_url(origin)}')}"
-    if _record("INSTALLER") == "uv":
+    if _record("INSTALLER") == "uv" and not util.find_spec("pip"):
         return f"{sudo}uv pip install --python {python} {module}"
     if origin.get("dir_info", {}).get("editable"):
         clone = shlex.quote(unquote(urlsplit(origin["url"]).path))
-        return f"cd {clone} && {sudo}{python} -m pip install '.[{extra}]' --editable ."
+        return f"cd {clone} && {sudo}{python} -m pip install '.[{extra}]'"
     return f"{sudo}{python} -m pip install {module}"
 
 

@@ -4,10 +4,13 @@ It sees this machine's root read-only, under an overlay that takes its writes.
 """
 
 import base64
+import fcntl
+import json
 import re
 import shutil
 import socket
 import subprocess
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
@@ -30,6 +33,7 @@ MORE_MODULES = [
     "nls_cp437",
     "nls_ascii",
     "nls_utf8",
+    "sch_tbf",
 ]
 
 INIT = """#!/bin/busybox sh
@@ -44,7 +48,7 @@ mount -t overlay -o lowerdir=/lower,upperdir=/upper/files,workdir=/upper/work ov
 for unit in systemd-tmpfiles-setup systemd-timesyncd systemd-networkd; do
   ln -sf /dev/null /new/etc/systemd/system/$unit.service
 done
-rm -f /new/etc/resolv.conf
+rm -f /new/etc/resolv.conf /new/usr/sbin/policy-rc.d
 echo 0123456789abcdef0123456789abcdef > /new/etc/machine-id
 cp /agent.service /new/etc/systemd/system/; cp /agent.sh /new/
 exec switch_root /new /lib/systemd/systemd --unit=agent.service
@@ -68,14 +72,23 @@ done
 def unpacked(package):
     """A Debian package's files, without installing it on this machine."""
     folder = CACHE / package
-    if not folder.exists():
-        CACHE.mkdir(parents=True, exist_ok=True)
-        run(program("apt-get", "apt"), "download", package, cwd=CACHE)
-        (archive,) = CACHE.glob(f"{package}_*.deb")
-        run("dpkg", "-x", archive, f"{folder}.tmp")
-        archive.unlink()
-        Path(f"{folder}.tmp").rename(folder)
+    with _cache_lock():
+        if not folder.exists():
+            run(program("apt-get", "apt"), "download", package, cwd=CACHE)
+            (archive,) = CACHE.glob(f"{package}_*.deb")
+            run("dpkg", "-x", archive, f"{folder}.tmp")
+            archive.unlink()
+            Path(f"{folder}.tmp").rename(folder)
     return folder
+
+
+@contextmanager
+def _cache_lock():
+    """Guests are made side by side."""
+    CACHE.mkdir(parents=True, exist_ok=True)
+    with (CACHE / "lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        yield
 
 
 def _kernel_and_initramfs(folder):
@@ -84,7 +97,9 @@ def _kernel_and_initramfs(folder):
         "needs Debian's package lists"
     )
     kernel, version, tree = unpacked(package[0]), package[1], folder / "initramfs"
-    run(program("depmod", "kmod"), "-b", kernel, version)
+    with _cache_lock():
+        if not (kernel / f"lib/modules/{version}/modules.dep.bin").exists():
+            run(program("depmod", "kmod"), "-b", kernel, version)
     for name in ("bin", "proc", "sys", "dev", "lower", "upper", "new"):
         (tree / name).mkdir(parents=True)
     modules = BOOT_MODULES + MORE_MODULES
@@ -160,5 +175,14 @@ class Guest:
     def until(self, test):
         self(
             f"for _ in $(seq 150); do if {test}; then exit; fi; sleep 1; done\n"
-            "journalctl -u opecd -n 30 --no-pager; opecd status; exit 1"
+            "journalctl -u 'opecd*' -n 30 --no-pager; opecd status; exit 1"
         )
+
+    def json(self, script):
+        return json.loads(self(script))
+
+    def show(self, name, unit="opecd"):
+        return self(f"systemctl show --value -p {name} {unit}").strip()
+
+    def sent_bytes(self, link):
+        return int(self(f"cat /sys/class/net/{link}/statistics/tx_bytes"))

@@ -2,12 +2,11 @@
 
 import json
 import re
-import sys
 
 import pytest
 
-from tests.support.basics import REPOSITORY
 from tests.support.lab import run
+from tests.support.packages import build_wheel
 from tests.vm.machine import Guest, unpacked
 
 pytestmark = [pytest.mark.vm, pytest.mark.timeout(900)]
@@ -46,9 +45,8 @@ useradd -m member; useradd -m stranger
 @pytest.fixture(scope="module")
 def guest(tmp_path_factory):
     folder = tmp_path_factory.mktemp("vm")
-    run(sys.executable, "-m", "build", "--wheel", "--outdir", folder, REPOSITORY)
     run("/usr/bin/python3", "-m", "venv", folder / "opt")
-    run(folder / "opt/bin/pip", "install", "--quiet", *folder.glob("*.whl"))
+    run(folder / "opt/bin/pip", "install", "--quiet", build_wheel(folder))
     resolved = unpacked("systemd-resolved")
     with Guest(folder) as machine:
         machine.resolved_files = resolved
@@ -61,7 +59,7 @@ def guest(tmp_path_factory):
 
 
 def status(guest):
-    return json.loads(guest("opecd status --json"))
+    return guest.json("opecd status --json")
 
 
 def journal(guest, *matches):
@@ -69,14 +67,6 @@ def journal(guest, *matches):
         json.loads(line)
         for line in guest(f"journalctl -o json -u opecd {' '.join(matches)}").splitlines()
     ]
-
-
-def show(guest, name):
-    return guest(f"systemctl show --value -p {name} opecd").strip()
-
-
-def sent_bytes(guest, link):
-    return int(guest(f"cat /sys/class/net/{link}/statistics/tx_bytes"))
 
 
 def test_install_notices_an_interpreter_that_the_service_cannot_reach(guest):
@@ -97,7 +87,7 @@ def test_the_unit_starts_hardened_and_sends_what_was_already_queued(guest):
     assert "opecd is running" in guest("opecd service install")
 
     guest.until("test -e /srv/dav/early")
-    process = guest(f"cat /proc/{show(guest, 'MainPID')}/status")
+    process = guest(f"cat /proc/{guest.show('MainPID')}/status")
     assert "CapBnd:\t0000000000000000" in process
     assert f"Uid:\t{guest('id -u opecd').strip()}" in process
     exposure = re.search(
@@ -123,12 +113,12 @@ def test_the_station_is_detected_as_wifi_and_a_file_crosses_it(guest):
     assert wifi["bitrate_bps"] >= 1e6
     assert (modem["kind"], modem["metered"]) == ("cellular", True)
 
-    before = sent_bytes(guest, "wlan0"), sent_bytes(guest, "wwan0")
+    before = guest.sent_bytes("wlan0"), guest.sent_bytes("wwan0")
     guest(
         "head -c 500000 /dev/urandom > /root/clip; opecd add /root/clip --wait; cmp /root/clip /srv/dav/clip"
     )
-    assert sent_bytes(guest, "wlan0") > before[0] + 500_000
-    assert sent_bytes(guest, "wwan0") == before[1]
+    assert guest.sent_bytes("wlan0") > before[0] + 500_000
+    assert guest.sent_bytes("wwan0") == before[1]
 
 
 def test_the_journal_holds_the_fields_and_no_secret(guest):
@@ -153,7 +143,7 @@ def test_members_of_the_group_can_manage_and_others_cannot(guest):
 
 
 def test_a_bad_reload_keeps_the_old_configuration_and_says_so(guest):
-    pid = show(guest, "MainPID")
+    pid = guest.show("MainPID")
     guest("""cp /etc/opecd/opecd.toml /root/good.toml
         sed -i 's/cap = "1GB"/cap = "lots"/' /etc/opecd/opecd.toml; systemctl reload opecd""")
     guest.until(
@@ -161,7 +151,7 @@ def test_a_bad_reload_keeps_the_old_configuration_and_says_so(guest):
     )
     guest("cp /root/good.toml /etc/opecd/opecd.toml")
 
-    assert show(guest, "MainPID") == pid
+    assert guest.show("MainPID") == pid
     assert status(guest)["cellular"]["cap_bytes"] == 10**9
 
 
@@ -201,7 +191,7 @@ def test_it_comes_back_after_a_kill_and_after_a_hang(guest):
         "test $(systemctl show --value -p NRestarts opecd) = 1 && systemctl -q is-active opecd"
     )
     guest("sleep 35")
-    assert show(guest, "NRestarts") == "1"  # idle, the engine still feeds the watchdog
+    assert guest.show("NRestarts") == "1"  # idle, the engine still feeds the watchdog
 
     guest("systemctl kill -s STOP opecd")
     guest.until(
@@ -219,30 +209,31 @@ def test_names_are_looked_up_by_systemd_resolved_on_the_chosen_link(guest):
           --local=/example.org/ --host-record=files.example.org,203.0.113.1
         resolvectl dns wlan0 192.0.2.1; resolvectl dns wwan0 198.51.100.1
         sed -i 's|//203.0.113.1|//files.example.org|' /etc/opecd/opecd.toml; systemctl restart opecd""")
-    before = sent_bytes(guest, "wwan0")
+    before = guest.sent_bytes("wwan0")
     guest("echo named | opecd add - --name named")
     guest.until("test -e /srv/dav/named")
 
-    assert sent_bytes(guest, "wwan0") == before
+    assert guest.sent_bytes("wwan0") == before
     assert "no resolver" not in guest("opecd doctor")
 
 
 def test_stopping_the_access_point_moves_a_due_file_to_the_other_link(guest):
     guest("systemctl stop ap")
     guest.until("opecd status | grep -q 'wlan0.*not connected'")
-    before = sent_bytes(guest, "wwan0")
+    before = guest.sent_bytes("wwan0")
     guest("opecd add /root/clip --name due --deadline 30s --wait; cmp /root/clip /srv/dav/due")
 
-    assert sent_bytes(guest, "wwan0") > before + 500_000
+    assert guest.sent_bytes("wwan0") > before + 500_000
     assert journal(guest, "OPECD_EVENT=done")[-1]["OPECD_LINK"] == "wwan0"
 
 
 def test_a_stop_is_clean_and_uninstalling_keeps_the_queue(guest):
-    guest("echo later | opecd add - --name later --wifi-only; systemctl stop opecd")
-    assert show(guest, "Result") == "success"  # systemd would have killed it after 5 s
+    guest("""printf '[Service]\\nTimeoutStopSec=5\\n' > /etc/systemd/system/opecd.service.d/quick.conf
+        systemctl daemon-reload; echo later | opecd add - --name later --wifi-only; systemctl stop opecd""")
+    assert guest.show("Result") == "success"  # systemd would have killed it after 5 s
 
     guest("opecd service uninstall; test ! -e /etc/systemd/system/opecd.service")
-    assert [row["name"] for row in json.loads(guest("opecd queue --json"))] == ["later"]
+    assert [row["name"] for row in guest.json("opecd queue --json")] == ["later"]
 
 
 def test_a_user_unit_serves_a_laptop(guest):

@@ -1,0 +1,198 @@
+"""The Debian package's life, and a sleeping device's. The tests share one guest, in order."""
+
+import re
+
+import pytest
+
+import opecd
+from tests.support.basics import REPOSITORY, program
+from tests.support.lab import run
+from tests.support.packages import build_deb
+from tests.vm.machine import Guest
+
+pytestmark = [pytest.mark.vm, pytest.mark.timeout(900)]
+
+RELEASE = "0d8fa54"  # 0.1.0
+HOUR_S, PICTURE_BYTES = 3600, 50_000
+URL = "webdav+https://camera:sesame-7f3a@203.0.113.1/"
+NETWORK = """
+sysctl -qw net.ipv6.conf.all.disable_ipv6=1 net.ipv6.conf.default.disable_ipv6=1 net.ipv4.conf.all.rp_filter=2
+ip netns add server
+server="ip netns exec server"
+$server sh -ec 'sysctl -qw net.ipv6.conf.default.disable_ipv6=1; ip link set lo up; ip addr add 203.0.113.1 dev lo'
+plug() {
+  ip link add $1 type veth peer to-$1 netns server
+  ip -n server addr add $2.1/24 dev to-$1; ip -n server link set to-$1 up
+  ip addr add $2.2/24 dev $1; ip link set $1 up; ip route add default via $2.1 metric $3
+}
+plug eth0 192.0.2 600; plug wwan0 198.51.100 700
+
+mkdir -p /srv/dav /srv/sftp /run/sshd; echo 'camera:{PLAIN}sesame-7f3a' > /srv/users
+openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 30 -subj /CN=test \\
+  -addext subjectAltName=IP:203.0.113.1 -keyout /srv/key.pem -out /srv/certificate.pem
+cat > /srv/nginx.conf <<END
+user root; daemon off; master_process off; pid /srv/pid; error_log stderr; events {}
+http { access_log off; server { listen 203.0.113.1:443 ssl; root /srv/dav; client_max_body_size 0;
+  ssl_certificate /srv/certificate.pem; ssl_certificate_key /srv/key.pem;
+  client_body_temp_path /srv/body; auth_basic a; auth_basic_user_file /srv/users;
+  dav_methods PUT DELETE MKCOL MOVE; } }
+END
+systemd-run -q -u dav $server nginx -c /srv/nginx.conf
+cat /srv/certificate.pem > /etc/ssl/certs/ca-certificates.crt
+for key in host camera; do ssh-keygen -q -t ed25519 -N '' -f /srv/$key; done; chmod 644 /srv/camera
+systemd-run -q -u sftp $server /usr/sbin/sshd -D -e -f /dev/null -h /srv/host -o ListenAddress=203.0.113.1 \\
+  -o AuthorizedKeysFile=/srv/camera.pub -o StrictModes=no -o 'Subsystem=sftp internal-sftp'
+
+# apt has only the package to look at, and no index of manual pages to rebuild.
+rm -rf /etc/apt/sources.list /etc/apt/sources.list.d/* /var/lib/man-db/auto-update
+"""
+RULES = """cat >> /etc/opecd/opecd.toml <<END
+[[link]]
+match = "eth0"
+kind = "ethernet"
+END
+"""
+ADD_SFTP = """
+sed -i '1i default_destination = "archive"' /etc/opecd/opecd.toml
+cat >> /etc/opecd/opecd.toml <<END
+[destination.nas]
+url = "sftp://root@203.0.113.1/srv/sftp"
+private_key = { file = "/srv/camera" }
+host_key = "$(cut -d' ' -f1,2 /srv/host.pub)"
+END
+"""
+# The timer's command after a power-off, as far as a program can tell: a new boot, ten seconds old.
+WAKE = """
+cat /proc/sys/kernel/random/uuid > /run/boot_id; back=$((10 - $(cut -d. -f1 /proc/uptime)))
+unshare --fork --mount --time --boottime $back --monotonic $back sh -ec "
+  mount --bind /run/boot_id /proc/sys/kernel/random/boot_id
+  setpriv --reuid opecd --regid opecd --clear-groups \\
+    $(sed -n s/^ExecStart=//p /usr/lib/systemd/system/opecd-once.service)"
+"""
+
+
+def install_release(folder):
+    """Its own `make install`, which needs a network, into folders that stand in for the real."""
+    for name in ("source", "opt", "bin", "share"):
+        (folder / name).mkdir(parents=True)
+    run(program("git", "git"), "-C", REPOSITORY, "archive", "-o", folder / "source.tar", RELEASE)
+    script = """tar -C source -xf source.tar; mount --bind opt /opt
+        mount --bind bin /usr/local/bin; mount --bind share /usr/local/share; make -C source install"""
+    run("unshare", "--mount", "sh", "-ec", script, cwd=folder)
+
+
+@pytest.fixture(scope="module")
+def guest(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("vm")
+    install_release(folder / "release")
+    deb = build_deb(folder)
+    with Guest(folder) as machine:
+        machine(f"cp {deb} /srv/opecd.deb\n{NETWORK}")
+        yield machine
+
+
+def test_installing_and_init_are_all_that_it_takes(guest):
+    assert "sudo opecd init URL" in guest("apt-get install -y /srv/opecd.deb")
+    assert guest.show("ActiveState") == "inactive"
+
+    assert "opecd is running" in guest(f"opecd init {URL}")
+    guest(f"""{RULES}{ADD_SFTP}systemctl restart opecd
+        head -c 300000 /dev/urandom > /root/clip
+        opecd add /root/clip --wait; cmp /root/clip /srv/dav/clip
+        opecd add /root/clip --to nas --wait; cmp /root/clip /srv/sftp/clip""")
+
+    assert guest.show("FragmentPath").endswith("/lib/systemd/system/opecd.service")
+    assert (guest.show("User"), guest.show("UnitFileState")) == ("opecd", "enabled")
+    assert guest("systemd-analyze verify /usr/lib/systemd/system/opecd*") == ""
+    assert "Warning" not in guest("journalctl -u opecd")
+
+
+def test_programs_can_import_it_and_an_extra_comes_from_apt(guest):
+    said = guest(
+        """/usr/bin/python3 -c 'from opecd.errors import *; print(MissingExtra("--plot", "plot"))'"""
+    )
+
+    assert said.endswith("sudo apt install python3-matplotlib\n")
+
+
+def test_removing_stops_it_and_keeps_the_queue(guest):
+    guest("""ip -n server link set to-eth0 down; opecd add /root/clip --name kept --wifi-only
+        dpkg --remove opecd; test ! -e /usr/lib/opecd; test ! -e /usr/bin/opecd""")
+    assert guest("pgrep -c -u opecd", status=1) == "0\n"
+
+    guest("ip -n server link set to-eth0 up; dpkg --install /srv/opecd.deb")
+    guest.until("cmp -s /root/clip /srv/dav/kept")
+
+    guest("dpkg --purge opecd; test -e /var/lib/opecd/queue.db; test ! -e /etc/opecd")
+    assert guest("find /etc/systemd/system -name 'opecd*'") == ""
+
+
+def test_it_takes_over_from_make_install_and_finishes_a_half_sent_file(guest):
+    size_bytes = 8_000_000
+    guest(f"""rm -r /var/lib/opecd /srv/sftp/clip; cd {guest.folder}/release
+        mkdir -p /opt/opecd; mount --bind opt/opecd /opt/opecd; cp -a bin share /usr/local
+        opecd init {URL}\n{RULES}{ADD_SFTP}opecd service install
+        tc qdisc add dev eth0 root tbf rate 2mbit burst 16k latency 400ms
+        head -c {size_bytes} /dev/urandom > /root/film; opecd add /root/film --to nas --wifi-only""")
+    guest.until("find /srv/sftp -type f -size +4000k | grep -q .")
+    guest("""ip -n server link set to-eth0 down; tc qdisc del dev eth0 root
+        opecd add /root/clip --name waiting --wifi-only; test ! -e /srv/sftp/film""")
+    assert guest("opecd --version") == "opecd, version 0.1.0\n"
+    before = guest.sent_bytes("eth0")
+
+    guest("dpkg --install /srv/opecd.deb; umount /opt/opecd; ip -n server link set to-eth0 up")
+    guest.until("cmp -s /root/film /srv/sftp/film && cmp -s /root/clip /srv/dav/waiting")
+
+    assert guest.sent_bytes("eth0") - before < 0.8 * size_bytes
+    assert guest("ls -A /srv/sftp") == "film\n"
+    assert guest("opecd --version") == f"opecd, version {opecd.__version__}\n"
+    assert guest.show("FragmentPath").endswith("/lib/systemd/system/opecd.service")
+    assert guest.show("UnitFileState") == "enabled"
+
+
+@pytest.fixture
+def sleeper(guest):
+    """A camera with an empty queue, whose pictures are due in six hours."""
+    guest(f"""test -e /usr/bin/opecd || dpkg --install /srv/opecd.deb
+        opecd service uninstall; rm -rf /etc/opecd /var/lib/opecd /srv/dav/* /data
+        install -d -o opecd /data; opecd init {URL}\n{RULES}
+        printf '[[watch]]\\npath = "/data"\\ndeadline = "6h"\\nafter = "delete"\\n' >> /etc/opecd/opecd.toml
+        ip -n server link set to-eth0 up""")
+    return guest
+
+
+def test_the_timer_takes_the_daemons_place_until_told_otherwise(sleeper):
+    sleeper("systemctl stop opecd; opecd add /etc/hostname --name picture")
+    assert "every hour" in sleeper("opecd service install --timer")
+    sleeper.until("test -e /srv/dav/picture && test $(systemctl is-active opecd-once) = inactive")
+
+    assert sleeper.show("Result", "opecd-once") == "success"
+    assert (sleeper.show("ActiveState"), sleeper.show("UnitFileState")) == ("inactive", "disabled")
+    assert re.search(r" 5\dmin left", sleeper("systemctl list-timers opecd-once.timer"))
+
+    assert "every hour" in sleeper("opecd service install")
+    assert "is running" in sleeper("opecd service install --daemon")
+    assert sleeper.show("ActiveState", "opecd-once.timer") == "inactive"
+
+
+@pytest.mark.timeout(7200)
+@pytest.mark.parametrize("hours", [9, pytest.param(7 * 24, marks=pytest.mark.long)])
+def test_hourly_wakes_lose_nothing_and_miss_no_deadline(sleeper, hours):
+    """A picture at every wake. The free link is there for one wake a day, and at the last."""
+    sleeper("opecd service uninstall; mkdir -p /srv/taken; rm -f /srv/taken/*")
+    start_s = int(sleeper("date +%s"))
+    for hour in range(1, hours + 1):
+        free, before = hour % 24 == 0 or hour == hours, sleeper.sent_bytes("wwan0")
+        sleeper(f"""date -s @{start_s + hour * HOUR_S}; ip -n server link set to-eth0 {"up" if free else "down"}
+            head -c {PICTURE_BYTES} /dev/urandom > /srv/taken/{hour}; touch -d '-1 minute' /srv/taken/{hour}
+            cp -p /srv/taken/{hour} /data\n{WAKE}""")
+        if free or hour == 1:
+            assert sleeper.sent_bytes("wwan0") - before < PICTURE_BYTES
+
+    sleeper("diff -r /srv/taken /srv/dav")
+    times = sleeper("cd /srv/taken; for n in *; do echo $(stat -c %Y $n ../dav/$n); done")
+    waits_s = [int(line.split()[1]) - int(line.split()[0]) for line in times.splitlines()]
+    print(f"{len(waits_s)} pictures; the longest wait was {max(waits_s) / HOUR_S:.2f} h")
+    assert len(waits_s) == hours
+    assert max(waits_s) <= 6 * HOUR_S
+    assert sleeper("ls -A /data") == ""
