@@ -4,16 +4,20 @@ import argparse
 from itertools import chain
 from pathlib import Path
 
-from benchmarks import overhead, policy, transfers
+from benchmarks import overhead, policy, small_files, transfers
 
 BENCHMARKS = {
     "large": transfers.one_large_file,
-    "small": transfers.many_small_files,
+    "small": small_files.unshaped,
+    "far": small_files.far_away,
+    "wire": small_files.on_the_wire,
+    "card": small_files.on_the_card,
     "shaped": transfers.a_shaped_link,
     "flapping": transfers.wifi_that_comes_and_goes,
     "contact": transfers.a_short_contact,
     "idle": overhead.idling,
     "commands": overhead.quick_commands,
+    "decision": overhead.a_decision,
     "queues": overhead.long_queues,
     "simulator": policy.simulator_speed,
 }

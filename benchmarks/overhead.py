@@ -9,7 +9,7 @@ from statistics import median
 from typing import Any, NamedTuple
 
 from benchmarks.report import Figure
-from benchmarks.rig import Rig, peak_memory_mib, rig
+from benchmarks.rig import Rig, context_switches, peak_memory_mib, rig
 from opecd.config.load import load_config
 from opecd.daemon.planner import Planner
 from opecd.daemon.retry import Health
@@ -45,11 +45,8 @@ def idling(rounds: int) -> Iterator[Figure]:
 
 
 def _activity(pid: int) -> tuple[int, int]:
-    lines = (
-        line for task in Path(f"/proc/{pid}/task").iterdir() for line in (task / "status").open()
-    )
-    switches = sum(int(line.split()[1]) for line in lines if "ctxt_switches" in line)
-    return switches, int(Path(f"/proc/{pid}/io").read_text().partition("syscw:")[2].split()[0])
+    writes = Path(f"/proc/{pid}/io").read_text().partition("syscw:")[2].split()[0]
+    return context_switches(pid), int(writes)
 
 
 def quick_commands(rounds: int) -> Iterator[Figure]:
@@ -72,7 +69,6 @@ def quick_commands(rounds: int) -> Iterator[Figure]:
 
 class Scale(NamedTuple):
     add_s: float
-    decision_s: float
     memory_mib: float
     drain_s: float
 
@@ -83,11 +79,7 @@ def long_queues(rounds: int) -> Iterator[Figure]:
         with rig() as bench:
             scales[files] = _with_queue(bench, files)
     for files in (10_000, 100_000):
-        decision_ms = scales[files].decision_s * 1e3
         more_mib = scales[files].memory_mib - scales[0].memory_mib
-        yield Figure(
-            f"{files:,} queued: a decision", f"{decision_ms:.2f} ms", "< 5 ms", decision_ms < 5
-        )
         yield Figure(
             f"{files:,} queued: memory above an empty queue",
             f"{more_mib:.1f} MiB",
@@ -105,19 +97,31 @@ def long_queues(rounds: int) -> Iterator[Figure]:
 def _with_queue(bench: Rig, files: int) -> Scale:
     """Memory is the daemon's peak up to the end of the draining."""
     opecd = bench.fresh_opecd()
+    add_s = _queue(opecd, files)
+    start_s = time.monotonic()
+    opecd.start().until(lambda: not opecd.status()["queue"]["files"], 3600, 0.5)
+    scale = Scale(add_s, peak_memory_mib(opecd.daemon.pid), time.monotonic() - start_s)
+    opecd.stop()
+    return scale
+
+
+def _queue(opecd: Any, files: int) -> float:
+    """With ten deadlines. Returns the time that the adding took."""
     for number in range(files):
         opecd.file(f"{number % 10}/{number // 1000}/{number}", b"reading")
     start_s = time.monotonic()
     for part in range(10 if files else 0):
         command = opecd.command("add", opecd.folder / f"in/{part}", "--deadline", f"{part + 1}h")
         subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
-    add_s = time.monotonic() - start_s
-    decision_s = _decision_s(opecd)
-    start_s = time.monotonic()
-    opecd.start().until(lambda: not opecd.status()["queue"]["files"], 3600, 0.5)
-    scale = Scale(add_s, decision_s, peak_memory_mib(opecd.daemon.pid), time.monotonic() - start_s)
-    opecd.stop()
-    return scale
+    return time.monotonic() - start_s
+
+
+def a_decision(rounds: int) -> Iterator[Figure]:
+    for files in (10_000, 100_000):
+        with rig() as bench:
+            _queue(opecd := bench.fresh_opecd(), files)
+            taken_ms = _decision_s(opecd) * 1e3
+        yield Figure(f"{files:,} queued: a decision", f"{taken_ms:.2f} ms", "< 5 ms", taken_ms < 5)
 
 
 def _decision_s(opecd: Any) -> float:

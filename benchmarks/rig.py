@@ -8,6 +8,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from operator import sub
 from pathlib import Path
 from statistics import median
 from typing import Any, NamedTuple
@@ -19,11 +20,19 @@ from tests.support.lab import RULES, Lab
 from tests.support.opecd import Opecd
 from tests.support.servers import SECRET, SERVERS, USER
 
+MEMORY_RATIO_MAX = 0.62  # of rclone's
+
 
 class Cost(NamedTuple):
     wall_s: float
-    cpu_s: float
+    user_s: float
+    system_s: float
+    switches: float
     peak_mib: float
+
+    @property
+    def cpu_s(self) -> float:
+        return self.user_s + self.system_s
 
 
 class Rig:
@@ -58,19 +67,20 @@ class Rig:
         left = len(os.listdir(self.source))
         if already_running:
             opecd("pause")
-        start_s, idle_cpu_s = time.monotonic(), 0.0
+        start_s, idle = time.monotonic(), (0.0, 0.0, 0.0)
         with subprocess.Popen(opecd.command("run"), stderr=subprocess.PIPE) as daemon:
             assert daemon.stderr
             if already_running:
                 opecd.until(lambda: opecd.status()["running"] and len(opecd.queue()) == left)
-                start_s, idle_cpu_s = time.monotonic(), _cpu_s(daemon.pid)
+                start_s, idle = time.monotonic(), _effort(daemon.pid)
                 opecd("resume")
             while left:
                 line = daemon.stderr.readline()
                 assert line, "the daemon has died"
                 left -= b" INFO    sent " in line
             wall_s = time.monotonic() - start_s
-            cost = Cost(wall_s, _cpu_s(daemon.pid) - idle_cpu_s, peak_memory_mib(daemon.pid))
+            user_s, system_s, switches = map(sub, _effort(daemon.pid), idle)
+            cost = Cost(wall_s, user_s, system_s, switches, peak_memory_mib(daemon.pid))
             daemon.terminate()
         return self._checked(cost)
 
@@ -128,12 +138,12 @@ class Rig:
     def _timed(self, command: Sequence[str]) -> Cost:
         # GNU time, because a child of ours would report our own memory as its peak.
         report = self.folder / "time"
-        timed = ["/usr/bin/time", "-q", "-o", str(report), "-f", "[%U, %S, %M]", *command]
+        timed = ["/usr/bin/time", "-q", "-o", str(report), "-f", "[%U, %S, %w, %c, %M]", *command]
         start_s = time.monotonic()
         subprocess.run([*self.lab.in_device, *timed], check=True, capture_output=True)
         wall_s = time.monotonic() - start_s
-        user_s, system_s, peak_kib = json.loads(report.read_text())
-        return self._checked(Cost(wall_s, user_s + system_s, peak_kib / 1024))
+        user_s, system_s, waits, preemptions, peak_kib = json.loads(report.read_text())
+        return self._checked(Cost(wall_s, user_s, system_s, waits + preemptions, peak_kib / 1024))
 
     def _checked(self, cost: Cost) -> Cost:
         def sizes(paths: Iterator[Path]) -> list[int]:
@@ -172,6 +182,13 @@ def peak_memory_mib(pid: int) -> float:
     return int(status.partition("VmHWM:")[2].split()[0]) / 1024
 
 
-def _cpu_s(pid: int) -> float:
+def context_switches(pid: int) -> int:
+    """Of the threads that are alive."""
+    texts = ((task / "status").read_text() for task in Path(f"/proc/{pid}/task").iterdir())
+    lines = (line for text in texts for line in text.splitlines())
+    return sum(int(line.split()[1]) for line in lines if "ctxt_switches" in line)
+
+
+def _effort(pid: int) -> tuple[float, float, float]:
     times = psutil.Process(pid).cpu_times()
-    return times.user + times.system
+    return times.user, times.system, context_switches(pid)

@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from statistics import median
 
 from benchmarks.report import Figure, ratio
-from benchmarks.rig import Rig, in_turns, rig
+from benchmarks.rig import MEMORY_RATIO_MAX, Rig, in_turns, rig
 
 MIB, MB = 2**20, 10**6
 
@@ -23,21 +23,11 @@ def one_large_file(rounds: int) -> Iterator[Figure]:
     yield ratio(f"{work}: wall time", ours.wall_s, rclone.wall_s, "s", most=1.0)
     yield ratio(f"{work}: wall time", ours.wall_s, curl.wall_s, "s", rival="curl")
     yield ratio(f"{work}: CPU", ours.cpu_s, rclone.cpu_s, "s", most=1.4)
-    yield ratio(f"{work}: peak memory", cold.peak_mib, rclone.peak_mib, "MiB", most=0.7)
+    yield ratio(
+        f"{work}: peak memory", cold.peak_mib, rclone.peak_mib, "MiB", most=MEMORY_RATIO_MAX
+    )
     yield ratio(f"{work}, daemon start included: wall time", cold.wall_s, rclone.wall_s, "s")
     yield ratio(f"{work}, daemon start included: CPU", cold.cpu_s, rclone.cpu_s, "s")
-
-
-def many_small_files(rounds: int) -> Iterator[Figure]:
-    for label, round_trip_s in (("unshaped", 0), ("50 ms round trip", 0.05)):
-        with rig(round_trip_s=round_trip_s) as bench:
-            bench.fill(1000, 10_000)
-            ours, rclone = in_turns(
-                min(rounds, 3) if round_trip_s else rounds, bench.opecd, bench.rclone
-            )
-        work = f"1,000 files of 10 kB, WebDAV, {label}"
-        yield ratio(f"{work}: wall time", ours.wall_s, rclone.wall_s, "s", most=1.0)
-        yield ratio(f"{work}: peak memory", ours.peak_mib, rclone.peak_mib, "MiB", most=0.7)
 
 
 def a_shaped_link(rounds: int) -> Iterator[Figure]:
