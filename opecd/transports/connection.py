@@ -2,6 +2,7 @@
 
 import errno
 import fcntl
+import math
 import os
 import select
 import socket
@@ -16,12 +17,14 @@ from opecd.transports.failures import (
     CapReached,
     Interrupted,
     PathFailure,
+    Stalled,
     TemporaryFailure,
     TransferError,
     Unreachable,
 )
 from opecd.transports.line import Line
 from opecd.transports.resolver import forget, resolve
+from opecd.transports.segments import SegmentSize
 from opecd.transports.strays import guard_port_of
 from opecd.units import format_duration
 
@@ -32,6 +35,12 @@ ADDRESSES_TRIED = 3
 TICK_S = 0.25
 UNSENT_BYTES_MAX = 512 * 1024
 UNSENT_BYTES_MAX_METERED = 32 * 1024
+# Under `max_rate`, bytes go in bursts of this long: too short for a login or a stream to notice.
+BURST_S = 0.025
+PACED_SEGMENT_BYTES_MAX = 1460  # loopback's are far larger
+# While a server thinks, a packet this often tells its silence from a link that has died.
+KEEPALIVE_S = 15
+KEEPALIVES_LOST_MAX = 2
 
 # Ethernet, IP and TCP with timestamps. Operators bill less than this; none bills more.
 HEADER_BYTES = {socket.AF_INET: 66, socket.AF_INET6: 86}
@@ -85,6 +94,8 @@ class Connection:
         self._unacked_segments = self._unsent_bytes = self._written_bytes = 0
         self._busy_s = 0.0
         self._progress_at_s = time.monotonic()
+        self._segments = SegmentSize(line.notes)
+        self._probing = False
         self._lock = threading.RLock()
         self._closed = False
         self._sock = sock = line.open_socket(family, socket.SOCK_STREAM)
@@ -92,10 +103,14 @@ class Connection:
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         if line.link.metered:  # or the kernel would go on sending, uncounted, after our death
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_ON_CLOSE)
-        unsent_max = UNSENT_BYTES_MAX_METERED if line.link.metered else UNSENT_BYTES_MAX
+        self._paced = line.link.max_rate != math.inf
+        careful = line.link.metered or self._paced
+        unsent_max = UNSENT_BYTES_MAX_METERED if careful else UNSENT_BYTES_MAX
         sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, unsent_max)
-        if line.meter.limited:  # the kernel doubles the figure
+        if line.link.metered or line.meter.limited:  # the kernel doubles the figure
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, WINDOW_BYTES_CAPPED // 2)
+        if limit_bytes := self._segments.limit_bytes:
+            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_MAXSEG, limit_bytes)
 
     def open(self, address: str, port: int) -> None:
         self._line.require(self, self._exposure_bytes())
@@ -108,45 +123,51 @@ class Connection:
         if code:
             kind = PathFailure if code == errno.ECONNREFUSED else Unreachable
             raise kind(f"cannot connect to {self.peer}: {os.strerror(code)}")
+        self._segments.size_bytes = self._sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_MAXSEG)
 
     def send(self, data: bytes | memoryview) -> None:
-        rest = memoryview(data)
-        self._progress_at_s = time.monotonic()
-        while rest:
-            try:
-                with self._lock:
-                    allowed = self._admit(len(rest))
-                    written = self._sock.send(rest[:allowed], socket.MSG_NOSIGNAL) if allowed else 0
-                    self._written_bytes += written
-            except BlockingIOError:
-                written = 0
-            except OSError as error:
-                raise self._broken(error) from None
-            rest = rest[written:]
-            if rest:
-                # At the cap, only acknowledgements make room, and they wake no poll.
-                self._wait(select.POLLOUT if allowed else 0)
+        whole = memoryview(data)
+        if not self._paced:
+            self._write(whole)
+            return
+        segment_bytes = min(self._segments.size_bytes, PACED_SEGMENT_BYTES_MAX)
+        segments = max(int(self._line.link.max_rate * BURST_S / segment_bytes), 1)
+        for start in range(0, len(whole), segments * segment_bytes):
+            burst = whole[start : start + segments * segment_bytes]
+            self._line.pace(len(burst) + math.ceil(len(burst) / segment_bytes) * self._header_bytes)
+            self._write(burst)
 
-    def receive(self, timeout_s: float | None = None) -> bytes:
+    def try_smaller_segments(self) -> PathFailure | None:
+        """After a stall that lost large packets would explain. None if they cannot be the cause."""
+        if not self._segments.shrink():
+            return None
+        return PathFailure(
+            f"large packets seem to be lost on the way to {self.peer}; trying smaller ones"
+        )
+
+    def receive(self, timeout_s: float | None = None, grace_s: float = 0.0) -> bytes:
         """What has arrived; empty at the end of the stream.
 
         With a timeout, silence raises TimeoutError and is not held against the peer.
+        A peer that has taken all that we sent may be silent for `grace_s` longer than usual.
         """
         started_s = time.monotonic()
         if timeout_s is None:
             self._progress_at_s = started_s
-            self._wait(select.POLLIN)  # a reply is rarely there already
+            self._wait(select.POLLIN, grace_s)  # a reply is rarely there already
         while True:
             try:
                 with self._lock:
-                    return self._sock.recv(self._readable_bytes())
+                    data = self._sock.recv(self._readable_bytes())
+                    self._probe_path(False)
+                    return data
             except BlockingIOError:
                 pass
             except OSError as error:
                 raise self._broken(error) from None
             if timeout_s is not None and time.monotonic() - started_s >= timeout_s:
                 raise TimeoutError
-            self._wait(select.POLLIN, patient=timeout_s is not None)
+            self._wait(select.POLLIN, grace_s if timeout_s is None else math.inf)
 
     def close(self) -> None:
         with self._lock:
@@ -166,6 +187,24 @@ class Connection:
             # An ordinary close would go on sending whatever is queued.
             self._sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_ON_CLOSE)
             self._sock.close()
+
+    def _write(self, rest: memoryview) -> None:
+        self._progress_at_s = time.monotonic()
+        while rest:
+            try:
+                with self._lock:
+                    allowed = self._admit(len(rest))
+                    written = self._sock.send(rest[:allowed], socket.MSG_NOSIGNAL) if allowed else 0
+                    self._segments.note_write(self._written_bytes, written)
+                    self._written_bytes += written
+            except BlockingIOError:
+                written = 0
+            except OSError as error:
+                raise self._broken(error) from None
+            rest = rest[written:]
+            if rest:
+                # At the cap, only acknowledgements make room, and they wake no poll.
+                self._wait(select.POLLOUT if allowed else 0)
 
     def _admit(self, wanted_bytes: int) -> int:
         """How many bytes may be written now."""
@@ -201,7 +240,7 @@ class Connection:
             + 2 * CONNECTION_BYTES
         )
 
-    def _wait(self, events: int, patient: bool = False) -> None:
+    def _wait(self, events: int, grace_s: float = 0.0) -> None:
         self._check_open()
         if self._line.wait(self._sock, events, TICK_S if events else TICK_S / 10):
             if not events:  # asked for nothing, a poll reports only an error or a hang-up
@@ -210,11 +249,36 @@ class Connection:
         with self._lock:
             self._count()
             self._line.require(self, self._exposure_bytes() - CONNECTION_BYTES)
+        self._check_progress(grace_s)
+
+    def _check_progress(self, grace_s: float) -> None:
         quiet_s = time.monotonic() - self._progress_at_s
-        if self._unacked_segments and quiet_s > min(2 * self._silence_s, self._timeout_s):
-            raise Unreachable(f"{self.peer} stopped answering")
-        if quiet_s > self._timeout_s and not patient:
-            raise TemporaryFailure(f"{self.peer} stalled for {format_duration(self._timeout_s)}")
+        if self._unacked_segments:
+            suspect = self._segments.may_be_lost(self._written_bytes, self._acked_bytes)
+            if suspect and quiet_s > self._silence_s and (failure := self.try_smaller_segments()):
+                raise failure
+            if quiet_s > min(2 * self._silence_s, self._timeout_s):
+                if suspect:
+                    self._segments.forget()
+                raise Unreachable(f"{self.peer} stopped answering")
+        if quiet_s <= self._timeout_s or grace_s == math.inf:
+            return
+        stall = f"{self.peer} stalled for {format_duration(self._timeout_s)}"
+        if not grace_s or self._unsent_bytes:
+            raise Stalled(stall)
+        if quiet_s > self._timeout_s + grace_s:
+            raise Stalled(f"{stall}, and gave no reply in {format_duration(grace_s)} more")
+        with self._lock:
+            self._probe_path(True)
+
+    def _probe_path(self, wanted: bool) -> None:
+        if wanted != self._probing:
+            self._check_open()
+            self._probing = wanted
+            self._sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE, KEEPALIVE_S)
+            self._sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPINTVL, KEEPALIVE_S)
+            self._sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPCNT, KEEPALIVES_LOST_MAX)
+            self._sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, wanted)
 
     def _count(self) -> None:
         self._check_open()

@@ -1,4 +1,4 @@
-"""How a transfer can end badly. Transports only sort errors; `daemon.retry` acts on them."""
+"""How a transfer can end badly. Transports only sort errors; the scheduler acts on them."""
 
 
 class TransferError(Exception):
@@ -34,6 +34,10 @@ class TemporaryFailure(TransferError):
     def __init__(self, message: str, retry_after_s: float = 0.0) -> None:
         super().__init__(message)
         self.retry_after_s = retry_after_s
+
+
+class Stalled(TemporaryFailure):
+    """The connection stands, but nothing has moved for the destination's timeout."""
 
 
 class AccountFull(TemporaryFailure):

@@ -3,40 +3,45 @@
 import base64
 import time
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import suppress
 from typing import NamedTuple
 from urllib.parse import quote, urlsplit
-
-import h11
 
 from opecd import __version__
 from opecd.config.model import Destination
 from opecd.text import excerpt
 from opecd.transports.base import reveal
-from opecd.transports.connection import Connection, connect
-from opecd.transports.failures import (
-    AccessRefused,
-    PathFailure,
-    TemporaryFailure,
-    Unreachable,
-)
+from opecd.transports.digest import Challenge
+from opecd.transports.exchange import REPLY_TIMEOUTS_MAX as REPLY_TIMEOUTS_MAX
+from opecd.transports.exchange import SURELY_OPEN_S as SURELY_OPEN_S
+from opecd.transports.exchange import Exchange, StrayBytes
+from opecd.transports.failures import AccessRefused, TemporaryFailure
+from opecd.transports.framing import HEAD_BYTES_MAX as HEAD_BYTES_MAX
+from opecd.transports.framing import INTERIM_REPLIES_MAX as INTERIM_REPLIES_MAX
+from opecd.transports.framing import format_request
 from opecd.transports.line import Line
 from opecd.transports.replies import Reply
-from opecd.transports.tls import TlsStream
 
-HEAD_BYTES_MAX = 65_536
 REPLY_BYTES_MAX = 262_144
-INTERIM_REPLIES_MAX = 100
-# A reply that trickles in is given up on after this many of the destination's timeouts.
-REPLY_TIMEOUTS_MAX = 20
-# No server drops an idle connection this soon, and not asking saves a system call.
-SURELY_OPEN_S = 0.05
+# A server may scan a file or pass it on before it answers, and giving up would waste the body.
+# So a write gets this many more timeouts, and time to handle its bytes at this rate.
+GRACE_TIMEOUTS = 5
+SERVER_BYTES_A_SECOND = 2_000_000
+_WRITES = ("POST", "PUT", "PATCH", "MOVE")
+# From this size on, a round trip is cheap beside a body that is refused only once it has gone.
+ASK_FIRST_BYTES = 8_000_000
+# Servers let a digest challenge lapse after some minutes, and refuse a body only after taking it.
+CHALLENGE_FRESH_S = 30.0
 # Secrets shorter than this would blank out ordinary words.
 SECRET_LENGTH_MIN = 4
 
+# Origins that have asked for digest authentication, and are not shown the password again.
+_wanting_digest: set[str] = set()
+# Origins that have answered "Expect: 100-continue" with 417.
+_refusing_expect: set[str] = set()
+
 
 class Body(NamedTuple):
-    blocks: Iterable[bytes]
+    blocks: Iterable[bytes]  # an iterator is never sent twice; a list may be
     size_bytes: int
 
 
@@ -57,12 +62,11 @@ class HttpClient:
         # Escapes in the configured URL are kept; spaces and accents in it are escaped.
         self.path = quote(parts.path, safe="/%:@!$&'()*+,;=") or "/"
         self._destination = destination
-        self._line = line
         self._secrets: list[str] = []
+        self._login: tuple[str, str] | None = None
+        self._challenge: Challenge | None = None
         self.standing_headers = self._configured_headers()
-        self._stream: Connection | TlsStream | None = None
-        self._http = h11.Connection(h11.CLIENT)
-        self._asked_s = self._answered_s = 0.0
+        self._exchange = Exchange(destination, line, self.host, self._port, self.secure)
 
     def request(
         self,
@@ -70,17 +74,10 @@ class HttpClient:
         target: str,
         headers: Mapping[str, str] | None = None,
         body: Body | None = None,
+        work_bytes: int = 0,
     ) -> Reply:
         """Send a request and read its reply, up to REPLY_BYTES_MAX."""
-        reply, blocks = self.open(method, target, headers, body)
-        content = bytearray()
-        for block in blocks:
-            content += block
-            if len(content) > REPLY_BYTES_MAX:
-                self.close()
-                break
-        reply.content = bytes(content)
-        return reply
+        return _filled(*self.open(method, target, headers, body, work_bytes))
 
     def open(
         self,
@@ -88,29 +85,35 @@ class HttpClient:
         target: str,
         headers: Mapping[str, str] | None = None,
         body: Body | None = None,
+        work_bytes: int = 0,
     ) -> tuple[Reply, Iterator[bytes]]:
-        """Send a request; return the reply's head, and its body to be read or dropped."""
-        fields = {**self.standing_headers, **{k.lower(): v for k, v in (headers or {}).items()}}
+        """Send a request; return the reply's head, and its body to be read or dropped.
+
+        `work_bytes` is what the server must handle beyond the body, as when it joins pieces.
+        """
+        fields = self.standing_headers.copy()
+        for name, value in headers.items() if headers else ():
+            fields[name.lower()] = value
         if body or method in ("POST", "PUT", "PATCH"):
             fields["content-length"] = str(body.size_bytes if body else 0)
+        repeatable = not (body and isinstance(body.blocks, Iterator))
+        if not repeatable and self._needs_challenge():
+            self._challenge = None
+            self._take_challenge(_filled(*self._send("OPTIONS", target, self.standing_headers)))
         try:
-            request = h11.Request(method=method, target=target, headers=list(fields.items()))
-        except (h11.LocalProtocolError, UnicodeError):
-            # h11's own message would quote the value.
-            raise AccessRefused("a header or credential holds a forbidden character") from None
-        stream = self._fresh_stream()
-        try:
-            head = self._transmit(stream, request, body)
-            cut_short = head is not None
-            self._asked_s = time.monotonic()
-            head = head or self._read_head(stream)
-            self._answered_s = time.monotonic()
-        except h11.RemoteProtocolError:
-            raise PathFailure(f"{self.authority} does not answer in HTTP") from None
-        assert head is not None
-        fields = {name.decode(): value.decode("latin-1") for name, value in head.headers}
-        reply = Reply(method, self.origin, head.status_code, fields, cut_short, self.redact)
-        return reply, self._read_body(stream)
+            reply, blocks = self._send(method, target, fields, body, work_bytes)
+        except StrayBytes:
+            if method not in ("HEAD", "GET"):
+                raise
+            reply, blocks = self._send(method, target, fields)
+        answered = self._challenge is not None
+        if reply.status == 401 and self._take_challenge(reply):
+            if repeatable:
+                _filled(reply, blocks)
+                return self._send(method, target, fields, body, work_bytes)
+            if not answered or "stale=true" in reply.headers["www-authenticate"].lower():
+                raise TemporaryFailure(f"{self.origin} asks for digest authentication")
+        return reply, blocks
 
     def hide(self, secret: str) -> str:
         """Keep a secret out of every message that quotes the server."""
@@ -125,102 +128,76 @@ class HttpClient:
         return excerpt(message)
 
     def close(self) -> None:
-        if self._stream:
-            self._stream.close()
-            self._stream = None
+        self._exchange.close()
 
     def _configured_headers(self) -> dict[str, str]:
         destination = self._destination
         headers = {"host": self.authority, "user-agent": f"opecd/{__version__}"}
         if destination.user:
             password = self.hide(reveal(destination.password)) if destination.password else ""
+            self._login = (destination.user, password)
             pair = f"{destination.user}:{password}".encode(errors="surrogateescape")
             headers["authorization"] = self.hide(f"Basic {base64.b64encode(pair).decode()}")
         for name, secret in destination.headers.items():
             headers[name.lower()] = self.hide(reveal(secret).strip())
         return headers
 
-    def _fresh_stream(self) -> Connection | TlsStream:
-        """The kept connection if it is still good for a request, or else a new one."""
-        finished = self._http.our_state is self._http.their_state is h11.DONE
-        if self._stream and finished and self._still_open(self._stream):
-            self._http.start_next_cycle()
-            return self._stream
-        self.close()
-        destination = self._destination
-        self._stream = plain = connect(self._line, self.host, self._port, destination.timeout_s)
-        if self.secure:
-            self._stream = TlsStream(plain, self.host, destination.ca_file)
-        self._http = h11.Connection(h11.CLIENT, HEAD_BYTES_MAX)
-        return self._stream
-
-    def _still_open(self, stream: Connection | TlsStream) -> bool:
-        if time.monotonic() - self._answered_s < SURELY_OPEN_S:
-            return True
+    def _send(
+        self,
+        method: str,
+        target: str,
+        fields: Mapping[str, str],
+        body: Body | None = None,
+        work_bytes: int = 0,
+    ) -> tuple[Reply, Iterator[bytes]]:
+        if self._login and self.origin in _wanting_digest:
+            fields = {name: value for name, value in fields.items() if name != "authorization"}
+            if self._challenge:
+                fields["authorization"] = self._challenge.answer(*self._login, method, target)
+        blocks, size_bytes = body or ((), 0)
+        large = method == "PUT" and size_bytes >= ASK_FIRST_BYTES
+        if asks_first := large and self.origin not in _refusing_expect:
+            fields = {**fields, "expect": "100-continue"}
         try:
-            stream.receive(0)
-        except TimeoutError:
-            return True
-        except TemporaryFailure:
-            pass
-        return False
+            request = format_request(method, target, fields)
+        except ValueError:
+            raise AccessRefused("a header or credential holds a forbidden character") from None
+        grace_s = 0.0
+        if method in _WRITES:
+            work_s = (size_bytes + work_bytes) // SERVER_BYTES_A_SECOND
+            grace_s = GRACE_TIMEOUTS * self._destination.timeout_s + work_s
+        head, content, cut_short = self._exchange.ask(method, request, blocks, grace_s, asks_first)
+        if asks_first and head.status == 417:
+            _refusing_expect.add(self.origin)
+            raise TemporaryFailure(f"{self.origin} cannot be asked before a body is sent")
+        reply = Reply(method, self.origin, head.status, head.headers, cut_short, self.redact)
+        reply.target = target
+        return reply, content
 
-    def _transmit(
-        self, stream: Connection | TlsStream, request: h11.Request, body: Body | None
-    ) -> h11.Response | None:
-        """Send it all, unless the server answers first: then stop, and return that answer."""
-        pending = self._http.send(request)
-        try:
-            for block in body.blocks if body else ():
-                if not pending and (early := self._read_head(stream, timeout_s=0)):
-                    return early
-                self._http.send_with_data_passthrough(h11.Data(block))
-                stream.send(pending + block if pending else block)
-                pending = b""
-            self._http.send(h11.EndOfMessage())
-            if pending:
-                stream.send(pending)
-        except (TemporaryFailure, Unreachable):
-            # A server that refuses a body often says why, then hangs up.
-            with suppress(TemporaryFailure, Unreachable):
-                if early := self._read_head(stream, timeout_s=0):
-                    return early
-            raise
-        return None
+    def _needs_challenge(self) -> bool:
+        if not self._login or self.origin not in _wanting_digest:
+            return False
+        return not self._challenge or time.monotonic() > self._challenge.given_s + CHALLENGE_FRESH_S
 
-    def _read_head(
-        self, stream: Connection | TlsStream, timeout_s: float | None = None
-    ) -> h11.Response | None:
-        interim = 0
-        while interim < INTERIM_REPLIES_MAX:
-            event = self._http.next_event()
-            if isinstance(event, h11.Response):
-                return event
-            if event is not h11.NEED_DATA:
-                interim += 1
-                continue
-            try:
-                data = self._receive(stream) if timeout_s is None else stream.receive(timeout_s)
-            except TimeoutError:
-                return None
-            if not data:
-                break
-            self._http.receive_data(data)
-        raise TemporaryFailure(f"{self.authority} hung up without a reply")
+    def _take_challenge(self, reply: Reply) -> bool:
+        """Whether the reply asks for a kind of login that is worth another try."""
+        if not self._login or reply.status != 401:
+            return False
+        asked = reply.headers.get("www-authenticate", "")
+        self._challenge = Challenge.find(asked)
+        if self._challenge:
+            _wanting_digest.add(self.origin)
+        elif asked.lower().startswith("basic"):
+            _wanting_digest.discard(self.origin)
+        return self._challenge is not None
 
-    def _receive(self, stream: Connection | TlsStream) -> bytes:
-        if time.monotonic() - self._asked_s > REPLY_TIMEOUTS_MAX * self._destination.timeout_s:
-            raise TemporaryFailure(f"the reply from {self.authority} takes too long")
-        return stream.receive()
 
-    def _read_body(self, stream: Connection | TlsStream) -> Iterator[bytes]:
-        try:
-            while not isinstance(event := self._http.next_event(), h11.EndOfMessage):
-                if isinstance(event, h11.Data):
-                    yield bytes(event.data)
-                else:
-                    self._http.receive_data(self._receive(stream))
-        except (h11.RemoteProtocolError, TemporaryFailure):
-            # The status of a refusal is worth having even if its explanation is cut off.
-            if self._http.our_state is h11.DONE:
-                raise TemporaryFailure(f"the reply from {self.authority} broke off") from None
+def _filled(reply: Reply, blocks: Iterator[bytes]) -> Reply:
+    """The reply with its content. If that is too long to read, its connection is not used again."""
+    content = bytearray()
+    for block in blocks:
+        content += block
+        if len(content) > REPLY_BYTES_MAX:
+            break
+    reply.content = bytes(content)
+    return reply

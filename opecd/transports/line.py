@@ -57,18 +57,16 @@ class Line:
         if self.allow(holder, size_bytes, size_bytes) is None:
             raise CapReached()
 
+    def pace(self, wire_bytes: float) -> None:
+        """Wait until these bytes may go without the link's sockets together passing `max_rate`."""
+        if (wait_s := self.meter.take_turn(wire_bytes / self.link.max_rate)) > 0:
+            self._poll(select.poll(), wait_s)
+
     def wait(self, sock: socket.socket, events: int, timeout_s: float) -> bool:
         """Whether the socket became ready in time. A cut ends the wait at once."""
         poller = select.poll()
         poller.register(sock, events)
-        with self._lock:
-            self.check()
-            if self._cut_signal is None:
-                self._cut_signal = os.eventfd(0)
-            poller.register(self._cut_signal, select.POLLIN)
-        ready = poller.poll(max(timeout_s, 0) * 1000)
-        self.check()
-        return bool(ready)
+        return self._poll(poller, timeout_s)
 
     def check(self) -> None:
         if self.is_cut:
@@ -86,3 +84,13 @@ class Line:
             if self._cut_signal is not None:
                 os.close(self._cut_signal)
                 self._cut_signal = None
+
+    def _poll(self, poller: "select.poll", timeout_s: float) -> bool:
+        with self._lock:
+            self.check()
+            if self._cut_signal is None:
+                self._cut_signal = os.eventfd(0)
+            poller.register(self._cut_signal, select.POLLIN)
+        ready = poller.poll(max(timeout_s, 0) * 1000)
+        self.check()
+        return bool(ready)

@@ -1,12 +1,15 @@
-"""Counting what crosses a link, and stopping short of a limit."""
+"""Counting what crosses a link, pacing it, and stopping short of a limit."""
 
 import math
 import threading
+import time
 from collections.abc import Callable
 
 # Each booking is a disk flush, and a kill forfeits what was booked but not yet used.
 BOOKING_BYTES_MIN = 64_000
 BOOKING_BYTES_MAX = 4_000_000
+# A paced link may catch up on a pause this long, such as the wait for a reply.
+CATCH_UP_S = 0.1
 
 
 class Meter:
@@ -14,7 +17,8 @@ class Meter:
 
     Before a socket writes, it claims the most that its outstanding data could still cost.
     Spending plus claims never passes `limit_bytes`, and never passes what `book` was last
-    told, so a kill cannot hide a byte.
+    told, so a kill cannot hide a byte. Any thread may change `limit_bytes` at any time: it holds
+    from each socket's next claim.
     """
 
     def __init__(
@@ -27,6 +31,7 @@ class Meter:
         self._book = book
         self._booked_bytes = 0.0
         self._claims: dict[object, float] = {}
+        self._paced_until_s = -math.inf
         self._lock = threading.Lock()
 
     @property
@@ -41,17 +46,18 @@ class Meter:
 
     def claim(self, holder: object, least_bytes: float, wanted_bytes: float) -> float | None:
         """Replace the holder's claim by as much as there is room for; None if under the least."""
-        if not self.limited:
+        limit_bytes = self.limit_bytes
+        if limit_bytes == math.inf:
             return wanted_bytes
         with self._lock:
             taken = self.wire_bytes + sum(self._claims.values()) - self._claims.get(holder, 0)
-            granted = min(wanted_bytes, self.limit_bytes - taken)
+            granted = min(wanted_bytes, limit_bytes - taken)
             if granted < least_bytes:
                 return None
             if taken + granted > self._booked_bytes:
                 step = min(max(self.wire_bytes, BOOKING_BYTES_MIN), BOOKING_BYTES_MAX)
-                step = min(step, self.limit_bytes / 20)
-                total = min(taken + granted + step, self.limit_bytes)
+                step = min(step, limit_bytes / 20)
+                total = min(taken + granted + step, limit_bytes)
                 self._book(total)
                 self._booked_bytes = total
             self._claims[holder] = granted
@@ -60,3 +66,11 @@ class Meter:
     def release(self, holder: object) -> None:
         with self._lock:
             self._claims.pop(holder, None)
+
+    def take_turn(self, duration_s: float) -> float:
+        """Reserve this much of a paced link's time, and return the wait until it begins."""
+        with self._lock:
+            now_s = time.monotonic()
+            start_s = max(self._paced_until_s, now_s - CATCH_UP_S)
+            self._paced_until_s = start_s + duration_s
+        return start_s - now_s

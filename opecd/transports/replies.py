@@ -1,14 +1,16 @@
 """An HTTP reply, and what kind of failure it is when it is not the one we wanted."""
 
+import json
 import re
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from http import HTTPStatus
-from urllib.parse import urljoin, urlsplit
+from urllib.parse import unquote, urljoin, urlsplit
 
 from opecd.transports.failures import (
     AccessRefused,
+    AccountFull,
     Captive,
     PermanentFailure,
     TemporaryFailure,
@@ -19,7 +21,18 @@ from opecd.transports.failures import (
 _TEMPORARY = (408, 409, 423, 425, 429, 460)
 _PERMANENT_5XX = (501, 505)
 _NETWORK_LOGIN_REQUIRED = 511
+_INSUFFICIENT_STORAGE = 507
 RETRY_AFTER_S_MAX = 86400.0
+QUOTED_BYTES_MAX = 8192
+# Servers say that they are full with all sorts of statuses, but in few words.
+_FULL = re.compile(
+    r"quota.{0,20}(exceeded|reached|full)|(over|exceed\w*)\W.{0,30}quota|cap.exceeded"
+    r"|insufficient.?(storage|space)|(no|not enough) (free )?space|(storage|disk)( is)?.?full|ENOSPC",
+    re.IGNORECASE,
+)
+_ABOUT_RATES = re.compile(r"\b(rate|requests|queries)\b", re.IGNORECASE)
+# nginx's pages for a client certificate that is missing or not trusted.
+_CERTIFICATE_PAGE = re.compile(rb"No required SSL certificate|The SSL certificate error")
 
 
 @dataclass(slots=True)
@@ -31,6 +44,18 @@ class Reply:
     cut_short: bool  # it came before the request was complete, so it can confirm nothing
     redact: Callable[[str], str]
     content: bytes = b""
+    target: str = "/"  # what was asked for
+
+    @property
+    def sentence(self) -> str:
+        """The server's own explanation, without the XML or JSON around it."""
+        text = self.content[:QUOTED_BYTES_MAX].decode(errors="replace").strip()
+        is_page = re.match(r"<(!doctype html|html)", text, re.IGNORECASE)
+        if is_page or ("html" in self.headers.get("content-type", "") and "<" in text):
+            return ""
+        if text.startswith("<"):
+            return _words_of_xml(text)
+        return _words_of_json(text) if text.startswith("{") else text
 
     @property
     def is_web_page(self) -> bool:
@@ -56,6 +81,7 @@ class Reply:
 
     def failure(self, explanation: str | None = None) -> TransferError:
         """Sort an unwanted reply. Over plain HTTP, anybody on the way may have written it."""
+        explanation = self.sentence if explanation is None else explanation
         message = self._describe(explanation)
         plain = self.origin.startswith("http:")
         if self.status == _NETWORK_LOGIN_REQUIRED or (plain and self.status == 200):
@@ -63,31 +89,44 @@ class Reply:
         if 300 <= self.status < 400:
             return self._redirection(plain)
         if self.status in (401, 407):
-            return AccessRefused(f"{message}; check the credentials")
+            return AccessRefused(f"{message}; {self._login_advice()}")
+        if self.status in (400, 495, 496) and _CERTIFICATE_PAGE.search(self.content):
+            return AccessRefused(
+                f"{self.origin} wants a certificate that it trusts: set client_cert"
+            )
+        if self.status == _INSUFFICIENT_STORAGE or (self.status != 429 and says_full(explanation)):
+            return AccountFull(message, self._retry_after_s())
         if self.status in _TEMPORARY or (self.status >= 500 and self.status not in _PERMANENT_5XX):
             return TemporaryFailure(message, self._retry_after_s())
         if self.status < 300:
             return PermanentFailure(f"{message}, which this protocol does not; check the URL")
         return PermanentFailure(message)
 
-    def _describe(self, explanation: str | None) -> str:
+    def _login_advice(self) -> str:
+        asked = self.headers.get("www-authenticate", "").lower()
+        if re.match("ntlm|negotiate", asked) and not re.search("basic|digest|bearer", asked):
+            return "it wants a Windows login, which opecd lacks: allow basic or digest credentials"
+        return "check the credentials"
+
+    def _describe(self, explanation: str) -> str:
         try:
             phrase = f" {HTTPStatus(self.status).phrase}"
         except ValueError:
             phrase = ""
-        if explanation is None and "html" not in self.headers.get("content-type", ""):
-            explanation = self.content[:8192].decode(errors="replace")
-        detail = self.redact(explanation or "")
+        detail = self.redact(explanation).rstrip(".")
         said = f": {detail}" if detail not in f"{self.status}{phrase}" else ""
         return f"{self.origin} answered {self.method} with {self.status}{phrase}{said}"
 
     def _redirection(self, plain: bool) -> TransferError:
         try:
-            target = urlsplit(urljoin(self.origin, self.headers.get("location", "")))
+            target = urlsplit(urljoin(self.origin + self.target, self.headers.get("location", "")))
         except ValueError:
             return PermanentFailure(self._describe("a malformed redirect"))
         shown = self.redact(f"{target.scheme}://{target.netloc.rpartition('@')[2]}{target.path}")
-        if plain and target.hostname != urlsplit(self.origin).hostname:
+        asked_path = self.target.partition("?")[0]
+        # A server sends us to the same thing by https, or with a slash; a portal, to its own page.
+        same_path = unquote(target.path).rstrip("/") == unquote(asked_path).rstrip("/")
+        if plain and not (same_path and target.hostname == urlsplit(self.origin).hostname):
             return Captive(f"{self.origin} was redirected to {shown}, probably a login page")
         return PermanentFailure(
             f"{self.origin} redirects to {shown}; opecd follows no redirect, so correct the URL"
@@ -101,3 +140,29 @@ class Reply:
             # Measured against the server's own clock, since ours may be wrong.
             wait_s = (self.date_s("retry-after") or 0) - (self.date_s() or time.time())
         return min(max(wait_s, 0.0), RETRY_AFTER_S_MAX)
+
+
+def says_full(explanation: str) -> bool:
+    return bool(_FULL.search(explanation)) and not _ABOUT_RATES.search(explanation)
+
+
+def _words_of_xml(text: str) -> str:
+    from html import unescape  # large, and needed only when something has gone wrong
+
+    for name in ("message", "human-readable", "responsedescription"):
+        if found := re.search(rf"<(?:\w+:)?{name}\b[^<>]*>([^<]+)", text, re.IGNORECASE):
+            return unescape(found[1])
+    # WebDAV may give no words at all, but an empty element named after the cause.
+    words = re.sub(r"<[^<>]*>?", " ", text).strip()
+    return unescape(words) or " ".join(re.findall(r"<(?:\w+:)?([\w-]+)\s*/>", text))
+
+
+def _words_of_json(text: str) -> str:
+    try:
+        said = json.loads(text)
+    except (ValueError, RecursionError):
+        return text
+    while isinstance(said, dict):
+        keys = ("message", "detail", "error_description", "error")
+        said = next((said[key] for key in keys if key in said), None)
+    return said if isinstance(said, str) else text

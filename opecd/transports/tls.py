@@ -1,40 +1,100 @@
 """TLS on top of a Connection, so that handshakes and records are metered like any other byte."""
 
+import os
 import ssl
 import threading
 import time
-from contextlib import suppress
-from functools import cache
+from functools import lru_cache
 from pathlib import Path
 
+from opecd.config.secrets import Secret
 from opecd.errors import describe
+from opecd.transports.base import reveal
 from opecd.transports.connection import Connection
-from opecd.transports.failures import PathFailure, TemporaryFailure, Untrusted
+from opecd.transports.failures import (
+    AccessRefused,
+    PathFailure,
+    Stalled,
+    TemporaryFailure,
+    TransferError,
+    Untrusted,
+)
 
+RECORD_BYTES_MAX = 16_384
 # OpenSSL's codes for "not yet valid" and "has expired".
 _DATE_ERRORS = (9, 10)
+# The alerts by which a server turns down our certificate, or the lack of one.
+_CERTIFICATE_ALERTS = ("ALERT_UNKNOWN_CA", "ALERT_CERTIFICATE", "ALERT_BAD_CERTIFICATE")
 _context_lock = threading.Lock()
 
 
-@cache
-def _context(ca_file: Path | None, modified_ns: int) -> ssl.SSLContext:
-    context = ssl.create_default_context(cafile=ca_file)
+def _version(path: Path | None) -> int:
+    try:
+        return path.stat().st_mtime_ns if path else 0
+    except OSError:
+        return 0  # loading it will say what is wrong
+
+
+@lru_cache(maxsize=8)
+def _context(
+    ca_file: Path | None, certificate: Path | None, key: str | None, versions: tuple[int, int]
+) -> ssl.SSLContext:
+    try:
+        context = ssl.create_default_context(cafile=ca_file)
+    except OSError as error:
+        raise PathFailure(f"cannot use ca_file {ca_file}: {describe(error)}") from None
     context.set_alpn_protocols(["http/1.1"])
+    if certificate:
+        _load_identity(context, certificate, key)
     return context
 
 
+def _load_identity(context: ssl.SSLContext, certificate: Path, key: str | None) -> None:
+    def refuse_to_prompt() -> str:
+        raise AccessRefused("client_key has a passphrase: give it without one")
+
+    # OpenSSL reads keys only from files, and this one must not reach the disk.
+    with open(os.memfd_create("client_key"), "wb", buffering=0) as key_file:
+        key_file.write(f"{key}\n".encode(errors="replace") if key else b"")
+        key_path = f"/proc/self/fd/{key_file.fileno()}" if key else None
+        try:
+            context.load_cert_chain(certificate, key_path, refuse_to_prompt)
+        except ssl.SSLError as error:
+            cause = (
+                "client_key belongs to another certificate"
+                if error.reason in ("KEY_VALUES_MISMATCH", "NO_CERTIFICATE_ASSIGNED")
+                else 'it must be PEM, with its key inside or in client_key = { file = "PATH" }'
+            )
+            raise AccessRefused(f"cannot use client_cert {certificate}: {cause}") from None
+        except OSError as error:
+            raise AccessRefused(
+                f"cannot use client_cert {certificate}: {describe(error)}"
+            ) from None
+
+
 class TlsStream:
-    def __init__(self, connection: Connection, host: str, ca_file: Path | None) -> None:
+    def __init__(
+        self,
+        connection: Connection,
+        host: str,
+        ca_file: Path | None,
+        client_cert: Path | None = None,
+        client_key: Secret | None = None,
+    ) -> None:
         self._connection = connection
         self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
-        try:
-            # Loading the system's authorities is slow, so senders that start together take turns.
-            with _context_lock:
-                context = _context(ca_file, ca_file.stat().st_mtime_ns if ca_file else 0)
-        except OSError as error:
-            raise PathFailure(f"cannot use ca_file {ca_file}: {describe(error)}") from None
+        key = reveal(client_key) if client_key else None
+        # Loading the system's authorities is slow, so senders that start together take turns.
+        with _context_lock:
+            context = _context(
+                ca_file, client_cert, key, (_version(ca_file), _version(client_cert))
+            )
         self._tls = context.wrap_bio(self._incoming, self._outgoing, server_hostname=host)
-        self._shake_hands()
+        try:
+            self._shake_hands()
+        except Stalled as stall:
+            # No server needs time to think here, and its certificate comes in large packets.
+            raise connection.try_smaller_segments() or stall from None
 
     def send(self, data: bytes | memoryview) -> None:
         rest = memoryview(data)
@@ -45,16 +105,20 @@ class TlsStream:
             raise self._broken(error) from None
         self._flush()
 
-    def receive(self, timeout_s: float | None = None) -> bytes:
+    def receive(self, timeout_s: float | None = None, grace_s: float = 0.0) -> bytes:
+        """As `Connection.receive`."""
+        wants_more = not (self._incoming.pending or self._incoming.eof or self._tls.pending())
         while True:
+            if wants_more:
+                self._fill(timeout_s, grace_s)
             try:
-                with suppress(ssl.SSLWantReadError):
-                    return self._tls.read(65536)
+                return self._tls.read(RECORD_BYTES_MAX)
+            except ssl.SSLWantReadError:
+                wants_more = True
             except (ssl.SSLEOFError, ssl.SSLZeroReturnError):
                 return b""
             except ssl.SSLError as error:
                 raise self._broken(error) from None
-            self._fill(timeout_s)
 
     def close(self) -> None:
         self._connection.close()
@@ -79,17 +143,29 @@ class TlsStream:
                     f"the certificate of {peer} is not trusted ({error.verify_message}): {advice}"
                 ) from None
             except ssl.SSLError as error:
-                raise Untrusted(f"no TLS from {peer}: {error.reason or error}") from None
+                raise self._refusal(error) or Untrusted(
+                    f"no TLS from {peer}: {error.reason or error}"
+                ) from None
 
     def _flush(self) -> None:
         if self._outgoing.pending:
             self._connection.send(self._outgoing.read())
 
-    def _fill(self, timeout_s: float | None) -> None:
-        if data := self._connection.receive(timeout_s):
+    def _fill(self, timeout_s: float | None, grace_s: float = 0.0) -> None:
+        if data := self._connection.receive(timeout_s, grace_s):
             self._incoming.write(data)
         else:
             self._incoming.write_eof()
 
-    def _broken(self, error: ssl.SSLError) -> TemporaryFailure:
-        return TemporaryFailure(f"TLS with {self._connection.peer} broke: {error.reason or error}")
+    def _broken(self, error: ssl.SSLError) -> TransferError:
+        return self._refusal(error) or TemporaryFailure(
+            f"TLS with {self._connection.peer} broke: {error.reason or error}"
+        )
+
+    def _refusal(self, error: ssl.SSLError) -> AccessRefused | None:
+        if not any(alert in (error.reason or "") for alert in _CERTIFICATE_ALERTS):
+            return None
+        return AccessRefused(
+            f"{self._connection.peer} wants a certificate that it trusts ({error.reason}): "
+            "set client_cert"
+        )

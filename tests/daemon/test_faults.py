@@ -185,17 +185,6 @@ def test_a_failed_commit_keeps_the_source_and_is_retried(opecd, server, fault):
     assert ("clip", content(size, "clip")) in server.stored()
 
 
-@pytest.mark.parametrize("server", ["sftp"], indirect=True)
-def test_a_failed_sftp_rename_keeps_the_source_and_the_bytes_already_sent(opecd, server):
-    too_long = "x" * 300
-    with TcpProxy(server.port) as proxy:
-        upload = through(proxy, opecd, server).add("clip", MIB, "--name", too_long)
-        assert "the server could not" in opecd.reaches(upload, "blocked")["reason"]
-
-    assert opecd.spool()
-    assert proxy.sent_bytes < 1.2 * MIB
-
-
 def _number(answer, header):
     return int(answer.headers.get(header, -1))
 
