@@ -13,7 +13,7 @@ import numpy as np
 
 from opecd.errors import InputError, MissingExtra
 from sim_backend.processes import Distribution, EverySlot, Floats
-from sim_backend.scenario import Draw, Scenario
+from sim_backend.scenario import BILLING_PERIOD_S, Draw, Scenario
 
 STATES_MAX = 10_000
 HINDSIGHT_SLOTS_MAX = 20_000
@@ -111,7 +111,8 @@ def hindsight(scenario: Scenario, draw: Draw) -> Hindsight:
     links, slots, slot_s, limits = scenario.links, draw.slots, scenario.slot_s, scenario.limits
     if slots > HINDSIGHT_SLOTS_MAX:
         raise InputError(
-            f"the hindsight optimum takes at most {HINDSIGHT_SLOTS_MAX:,} slots: use --slots or --slot"
+            f"the hindsight optimum takes at most {HINDSIGHT_SLOTS_MAX:,} slots, and this run has "
+            f"{slots:,}: shorten it with --slots, or lengthen each with --slot"
         )
     unit = max(float(draw.rates.mean()) * slot_s, 1.0)  # keeps the solver's numbers near 1
     capacities = draw.rates * slot_s / unit
@@ -120,6 +121,7 @@ def hindsight(scenario: Scenario, draw: Draw) -> Hindsight:
     one, nothing = sparse.identity(slots), sparse.csr_matrix((slots, slots))
     change = one - sparse.eye(slots, k=-1)
     rest = np.zeros(2 * slots)
+    periods = math.ceil(slots * slot_s / BILLING_PERIOD_S)
     rows = [
         (sparse.hstack([*(one for _ in links), nothing, nothing]), 0, 1),
         (sparse.hstack([*map(sparse.diags, capacities), -change, nothing]), 0, 0),
@@ -128,11 +130,17 @@ def hindsight(scenario: Scenario, draw: Draw) -> Hindsight:
             -np.inf,
             limits.budget_w * slot_s,
         ),
-        (np.append(metered, rest), 0, limits.cap_bytes / unit),
+        (np.append(metered, rest), 0, periods * limits.cap_bytes / unit),
     ]
     starts_s, so_far = np.arange(slots) * slot_s, np.append(0, draw.sizes.cumsum()) / unit
     arrived = so_far[np.searchsorted(draw.arrivals_s, starts_s + 1e-9, "right")]
-    due = so_far[np.searchsorted(draw.arrivals_s + scenario.deadline_s, starts_s + slot_s, "right")]
+    deadlines_s = np.array([stream.deadline_s for stream in scenario.all_streams])
+    due_s = draw.arrivals_s + deadlines_s[draw.stream_of_each]
+    by_deadline = np.argsort(due_s, kind="stable")
+    due_so_far = np.append(0, draw.sizes[by_deadline].cumsum()) / unit
+    due = np.minimum(
+        due_so_far[np.searchsorted(due_s[by_deadline], starts_s + slot_s, "right")], arrived
+    )
     due[-1] = arrived[-1]
     debt_max = np.full(slots, limits.burst_j)
     debt_max[-1] = 0 if math.isinf(limits.burst_j) else limits.burst_j

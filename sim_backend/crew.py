@@ -19,6 +19,9 @@ class VirtualCrew:
 
     def __init__(self, clock: VirtualClock) -> None:
         self.horizon_s = 0.0  # a transfer's step must not take the clock past this
+        # While this holds a wait lasts until there is mail, since waking would find nothing new.
+        self.may_oversleep: Callable[[], bool] = lambda: False
+        self.tells_progress = True  # which only bounds what a kill would lose
         self._clock = clock
         self._inbox: list[Message] = []
         self._running: deque[tuple[Transfer, Iterator[bool]]] = deque()
@@ -27,6 +30,10 @@ class VirtualCrew:
 
     def at(self, elapsed_s: float, happening: Callable[[], None]) -> None:
         heapq.heappush(self._agenda, (elapsed_s, next(self._order), happening))
+
+    @property
+    def transfers(self) -> int:
+        return len(self._running)
 
     def start(self, transfer: Transfer) -> None:
         self._running.append((transfer, transfer.steps()))
@@ -42,6 +49,8 @@ class VirtualCrew:
     def wait(self, timeout_s: float) -> list[Message]:
         clock = self._clock
         end_s = clock.elapsed_s + max(timeout_s, INSTANT_S)
+        if not self._running and self.may_oversleep():
+            end_s = math.inf
         while not self._inbox and clock.elapsed_s < end_s:
             next_s = self._agenda[0][0] if self._agenda else math.inf
             if next_s <= clock.elapsed_s:
@@ -62,7 +71,7 @@ class VirtualCrew:
             news = next(steps, None)
             if news is None:
                 self._running.pop()
-            if news is not False:
+            if news is None or (news and (self.tells_progress or transfer.awaits_engine)):
                 self._inbox.append(transfer)
             return True
         return False

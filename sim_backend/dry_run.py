@@ -12,7 +12,7 @@ from opecd.store.events import Event
 from opecd.store.ledger import Ledger
 from opecd.store.store import LEDGER_FILE, Store
 from opecd.store.uploads import NewUpload, Origin, Terms, new_token
-from opecd.watch.gatherer import Gatherer, Writer, walk
+from opecd.watch.survey import gather_once
 from sim_backend.clock import VirtualClock
 from sim_backend.processes import Periodic
 from sim_backend.radios import Surroundings
@@ -31,7 +31,7 @@ class DryRun:
         self._listener = listener
         self._store = Store.scratch_copy(config.state_dir, self.clock)
         self._ledger = Ledger.scratch_copy(config.state_dir / LEDGER_FILE)
-        self._gather_watched_files()
+        self.problems = gather_once(self._store, config)
 
     def over_scenario(
         self, scenario: Scenario, seed: int, workload: Periodic | None, for_s: float | None
@@ -75,12 +75,3 @@ class DryRun:
             self._add_file(rig, workload, number + 1)
 
         rig.change_queue(number * workload.every_s, enqueue)
-
-    def _gather_watched_files(self) -> None:
-        gatherer = Gatherer(self._store, lambda: None)
-        for watch in self._config.watches:
-            for path, facts in walk(watch, "", lambda _: None, lambda _: None):
-                with suppress(OSError, ValueError):
-                    if not gatherer.is_known(watch, path, facts):
-                        gatherer.take(watch, path, Writer.UNSEEN)
-        gatherer.commit()

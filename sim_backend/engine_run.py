@@ -4,10 +4,11 @@ from collections import defaultdict
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from opecd.config.model import Config, Destination
+from opecd.config.model import Config, Destination, LinkRule
 from opecd.errors import InputError
 from opecd.policy.decide import Policy
 from opecd.policy.paper import PACKET_BYTES
@@ -32,6 +33,16 @@ START_WALL_S = datetime(2026, 6, 1, tzinfo=UTC).timestamp()
 START_UPTIME_S = 1000.0
 # Each is a row in memory, and takes about a millisecond.
 FILES_MAX = 1_000_000
+PROGRESS_STEPS = 200
+
+
+class Start(NamedTuple):
+    """The device as a run finds it."""
+
+    wall_s: float = START_WALL_S
+    reset_day: int = 1
+    used_bytes: float = 0
+    rules: tuple[LinkRule, ...] = ()
 
 
 @dataclass(slots=True)
@@ -44,15 +55,22 @@ class _Traffic:
     metered_bytes: int = 0
 
 
+def check_runnable(scenario: Scenario, draw: Draw) -> None:
+    if len(draw.sizes) > FILES_MAX:
+        raise InputError(
+            f"the workload makes more than {FILES_MAX:,} files; use fewer, larger ones"
+        )
+    transport_class(scenario.protocol)  # its extra may be missing
+
+
 class EngineRun:
-    def __init__(self, scenario: Scenario, draw: Draw, policy: Policy) -> None:
-        if len(draw.sizes) > FILES_MAX:
-            raise InputError(
-                f"the workload makes more than {FILES_MAX:,} files; use fewer, larger ones"
-            )
-        transport_class(scenario.protocol)  # says at once if its extra is missing
+    def __init__(
+        self, scenario: Scenario, draw: Draw, policy: Policy, start: Start | None = None
+    ) -> None:
+        check_runnable(scenario, draw)
+        start = start or Start()
         self._scenario, self._draw, self._policy = scenario, draw, policy
-        self._clock = clock = VirtualClock("simulated", START_UPTIME_S, START_WALL_S)
+        self._clock = clock = VirtualClock("simulated", START_UPTIME_S, start.wall_s)
         self._streams = streams = Streams(scenario, draw)
         destination = Destination(DESTINATION, scenario.protocol, "https://simulated.invalid/")
         config = Config(
@@ -60,6 +78,7 @@ class EngineRun:
             slot_s=scenario.slot_s,
             deadline_s=scenario.deadline_s,
             limits=scenario.limits,
+            reset_day=start.reset_day,
             destinations={DESTINATION: destination},
             default_destination=DESTINATION,
             watches=tuple(fates.watch for fates in streams.fates),
@@ -69,10 +88,11 @@ class EngineRun:
             Store(config.state_dir, Database.in_memory(schema.QUEUE), clock),
             Ledger(Database.in_memory(schema.LEDGER)),
             clock,
-            Drawn(scenario, draw, clock),
+            Drawn(scenario, draw, clock, start.rules),
             [lambda event: streams.note(event, clock.elapsed_s)],
             policy,
         )
+        self.rig.engine.accounts.cap.used_bytes = start.used_bytes
         self.rig.on_carry = self._note_traffic
         self._traffic: defaultdict[int, _Traffic] = defaultdict(_Traffic)
         # For each of the engine's own slots, which events cut short and idleness draws out:
@@ -87,10 +107,13 @@ class EngineRun:
             nonlocal reported
             self._note_state()
             done = min(int(self._clock.elapsed_s / slot_s), slots)
-            progress(done - reported)
-            reported = done
+            if done - reported >= slots / PROGRESS_STEPS:
+                progress(done - reported)
+                reported = done
 
         self._streams.feed(rig)
+        if not self._scenario.battery:  # whose charge is noted as the engine looks at it
+            rig.crew.may_oversleep = self._is_at_rest
         rig.run(slots * slot_s, after_slot)
         progress(slots - reported)
         summary = rig.summary(with_reasons=False)
@@ -146,6 +169,11 @@ class EngineRun:
             )
             for slot, (backlog_bytes, debt_j, energy_j, percent) in enumerate(columns)
         ]
+
+    def _is_at_rest(self) -> bool:
+        engine = self.rig.engine
+        idle = engine.plan is not None and not engine.plan.files and not self.rig.radios.any_raised
+        return idle and not engine.accounts.debt_j
 
     def _note_state(self) -> None:
         engine, radios = self.rig.engine, self.rig.radios

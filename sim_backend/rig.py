@@ -10,6 +10,7 @@ from opecd.daemon.engine import Engine
 from opecd.daemon.files import NoSource, OpenSource
 from opecd.daemon.recorder import Listener
 from opecd.daemon.world import World
+from opecd.policy.cap import next_reset
 from opecd.policy.decide import Policy
 from opecd.store.events import Event, EventKind
 from opecd.store.ledger import Ledger
@@ -35,6 +36,9 @@ class Summary:
     left: Counter[str] = field(default_factory=Counter)  # files, by the reason why
     idle_energy_j: float = 0.0
     partial_bytes: int = 0  # confirmed, of files that are left
+    # Metered bytes, by plan and by the end of its billing period.
+    billed_bytes: Counter[tuple[str, float]] = field(default_factory=Counter)
+    deleted_files: int = 0
 
 
 class UntouchedFiles:
@@ -65,6 +69,7 @@ class Rig:
         self.store = store
         self.clock = clock
         self.crew = crew = VirtualCrew(clock)
+        crew.tells_progress = False
         self.radios = radios = SimulatedRadios(surroundings, clock, crew)
         # Told of each step of a transfer: its bytes on the wire, and the time that it took.
         self.on_carry: Callable[[Line, Job, int, float], None] = lambda line, job, size, time_s: (
@@ -78,6 +83,7 @@ class Rig:
         listeners = (self._count_event, *listeners)
         self.engine = Engine(config, store, ledger, world, listeners, random.Random(0))
         radios.on_change = self.engine.wake
+        self._plans = config.plans
         self._summary = Summary()
         self._stopped = False
 
@@ -124,10 +130,15 @@ class Rig:
             self._summary.files_sent += 1
             self._summary.bytes_sent += event.details["size_bytes"]
             self._summary.late_files += event.details["late"]
+        self._summary.deleted_files += event.kind is EventKind.DELETED
 
     def _count_bytes(self, line: Line, job: Job, wire_bytes: float, time_s: float) -> None:
         size_bytes = int(wire_bytes)
         self.radios.carried(line.link, time_s)
         self._summary.wire_bytes[line.link.name] += size_bytes
-        self._summary.metered_bytes += size_bytes * line.link.metered
+        if line.link.metered:
+            plan = self._plans[line.link.plan]
+            resets_at = next_reset(self.clock.wall_s() - time_s, plan.reset_day)
+            self._summary.metered_bytes += size_bytes
+            self._summary.billed_bytes[plan.name, resets_at] += size_bytes
         self.on_carry(line, job, size_bytes, time_s)

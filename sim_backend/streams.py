@@ -1,13 +1,15 @@
 """A scenario's files: queueing each as it comes about, and noting what became of it."""
 
 from bisect import bisect_right
+from collections import deque
 from dataclasses import dataclass, field
 from itertools import pairwise
 from pathlib import Path
 
 from opecd.config.model import Watch
 from opecd.store.events import Event, EventKind
-from opecd.store.uploads import NewUpload, Origin, Terms
+from opecd.store.store import Store
+from opecd.store.uploads import NewUpload, Origin, State, Terms
 from sim_backend.results import StreamResult
 from sim_backend.rig import Rig
 from sim_backend.scenario import Draw, Scenario, Stream
@@ -26,6 +28,7 @@ class Fates:
     lost_files: int = 0
     cellular_bytes: int = 0
     delivered_at_s: list[float] = field(default_factory=list)
+    kept: deque[int] = field(default_factory=deque)  # by a recorder with `keep_last`
 
     def result(self, end_s: float) -> StreamResult:
         gaps_s = (b - a for a, b in pairwise([0.0, *self.delivered_at_s, end_s]))
@@ -52,7 +55,8 @@ class Streams:
         def queue_arrivals() -> None:
             first = self._arrived
             self._arrived = bisect_right(self._arrivals_s, rig.clock.elapsed_s, first)
-            rig.store.enqueue([self._arrival(n) for n in range(first, self._arrived)])
+            for number in range(first, self._arrived):
+                self._record(rig.store, number)
             self.feed(rig)
 
         if self._arrived < len(self._arrivals_s):
@@ -67,7 +71,7 @@ class Streams:
             fates.delivered_at_s.append(now_s)
             fates.on_time_files += not event.details["late"]
 
-    def _arrival(self, number: int) -> NewUpload:
+    def _record(self, store: Store, number: int) -> None:
         position = self._positions[number]
         fates = self.fates[position]
         fates.files += 1
@@ -82,7 +86,20 @@ class Streams:
         )
         origin = Origin(False, str(fates.watch.path), path)
         size_bytes = round(self._sizes[number])
-        return NewUpload(f"{number:020x}", f"{position}/{path}", size_bytes, terms, origin)
+        upload = NewUpload(f"{number:020x}", f"{position}/{path}", size_bytes, terms, origin)
+        ids = store.enqueue([upload])
+        if stream.keep_last:
+            fates.kept.extend(ids)
+            if len(fates.kept) > stream.keep_last:
+                fates.lost_files += _erase(store, fates.kept.popleft())
+
+
+def _erase(store: Store, upload_id: int) -> bool:
+    """Whether that lost it. A send that has begun goes on, from the open file or a snapshot."""
+    upload = store.queue.get(upload_id)
+    if upload is None or upload.state in (State.DONE, State.SENDING) or upload.sent_bytes:
+        return False
+    return store.losses.vanished(upload) is not None
 
 
 def _watch(stream: Stream, position: int) -> Watch:

@@ -11,6 +11,7 @@ import numpy as np
 
 from opecd.errors import InputError
 from opecd.text import excerpt, read_text
+from opecd.units import format_duration
 from sim_backend.builtin import MBIT
 from sim_backend.processes import Recorded
 from sim_backend.scenario import LinkModel, Scenario, cellular
@@ -18,10 +19,19 @@ from sim_backend.scenario import LinkModel, Scenario, cellular
 COLUMNS = ("time_s", "wifi_mbps", "cellular_mbps")
 # Six weeks at a row a second.
 TRACE_BYTES_MAX = 64_000_000
+DURATION_S_MAX = 2 * 365 * 86400.0
 LINES_ABOVE_HEADER_MAX = 50
 LINE_CHARACTERS_MAX = 10_000
 _DELIMITERS = ",;\t|"
 _NUMBER = re.compile(r"\+?([0-9]+([.,][0-9]*)?|[.,][0-9]+)([eE][-+]?[0-9]{1,2})?")
+# Groups of three digits that no country would read as a fraction.
+_GROUPED = re.compile(r"[0-9]{1,3}(([ '’_\u00a0\u202f][0-9]{3})+([.,][0-9]+)?)")
+_GROUPED_BY_COMMAS = re.compile(r"[0-9]{1,3}((,[0-9]{3})+\.[0-9]+|(,[0-9]{3}){2,})")
+# A comment, a Markdown fence, or the rule under a Markdown table's header.
+_NOT_A_ROW = re.compile(r"\s*(#|```|~~~|[-:| ]*---[-:| ]*$)")
+_IN_MILLISECONDS = "time_ms"
+# As seconds since 1970 this is the year 5138, and as milliseconds it is 1973.
+_LATEST_S = 1e11
 _COULD_BE_THOUSANDS = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")
 
 
@@ -31,6 +41,11 @@ def read_trace(path: Path) -> Scenario:
         raise InputError(f"{path}: a trace needs at least two rows")
     # The last row lasts as long as the shortest one.
     edges_s = np.append(times, times[-1] + np.diff(times).min()) - times[0]
+    if edges_s[-1] > DURATION_S_MAX:
+        raise InputError(
+            f"{path}: it would last {format_duration(edges_s[-1])}. "
+            f"If the times are in milliseconds, name the column {_IN_MILLISECONDS}."
+        )
     links = (
         cellular("wwan0", Recorded(edges_s, modem * MBIT)),
         LinkModel("wlan0", Recorded(edges_s, wifi * MBIT)),
@@ -41,35 +56,61 @@ def read_trace(path: Path) -> Scenario:
 def _read_columns(path: Path) -> list["array[float]"]:
     lines = _lines(path)
     delimiter, header = _find_header(path, lines)
-    positions = [header.index(name) for name in COLUMNS]
+    names = _columns_of(header)
+    positions = [header.index(name) for name in names]
     columns = [array("d") for _ in COLUMNS]
     # Each decimal mark, with a place where it stood and whether it ever had to be one.
     marks: dict[str, tuple[str, bool]] = {}
     for number, line in lines:
         cells = _cells(line, delimiter)
-        if not any(cells) or cells[0].startswith("#"):
+        if not any(cells) or cells[0].startswith("#") or _NOT_A_ROW.match(line):
             continue
         if any(cells[len(header) :]) or len(cells) <= max(positions):
             raise InputError(
-                f"{path}, line {number}: expected {len(header)} values, found {len(cells)}. "
-                "With decimal commas, separate the columns by semicolons."
+                f"{path}, line {number}: expected {len(header)} values, found {len(cells)}."
+                + (_why_too_many(line) if delimiter == "," and len(cells) > len(header) else "")
             )
-        for name, position, column in zip(COLUMNS, positions, columns, strict=True):
-            cell = cells[position]
-            if not _NUMBER.fullmatch(cell) or (value := float(cell.replace(",", "."))) > 1e12:
+        for name, position, column in zip(names, positions, columns, strict=True):
+            cell = _ungrouped(cells[position])
+            if not _NUMBER.fullmatch(cell) or (value := float(cell.replace(",", "."))) > 1e15:
                 raise InputError(
                     f'{path}, line {number}: {name} is "{excerpt(cell, 40)}"; expected a number, 0 or more'
                 )
-            column.append(value)
+            if name == COLUMNS[0] and value > _LATEST_S:
+                raise InputError(
+                    f"{path}, line {number}: {name} is {cell}, which is too large for seconds. "
+                    f"If the times are in milliseconds, name the column {_IN_MILLISECONDS}."
+                )
+            column.append(value / 1000 if name == _IN_MILLISECONDS else value)
             mark = "," if "," in cell else "." if "." in cell else ""
             if mark and not marks.get(mark, ("", False))[1]:
                 marks[mark] = (f'line {number}: "{cell}"', not _COULD_BE_THOUSANDS.fullmatch(cell))
         if len(times := columns[0]) > 1 and times[-1] <= times[-2]:
+            _check_marks(path, marks)  # 1,000 after 999 is no step back
             raise InputError(
                 f"{path}, line {number}: time_s must rise, but {times[-1]:g} follows {times[-2]:g}"
+                + ". Remove thousands separators."
+                * bool(_COULD_BE_THOUSANDS.fullmatch(cells[positions[0]]))
             )
     _check_marks(path, marks)
     return columns
+
+
+def _columns_of(header: list[str]) -> tuple[str, ...]:
+    in_milliseconds = _IN_MILLISECONDS in header and COLUMNS[0] not in header
+    return (_IN_MILLISECONDS, *COLUMNS[1:]) if in_milliseconds else COLUMNS
+
+
+def _ungrouped(cell: str) -> str:
+    if _GROUPED_BY_COMMAS.fullmatch(cell):
+        return cell.replace(",", "")
+    return re.sub("[^0-9.,]", "", cell) if _GROUPED.fullmatch(cell) else cell
+
+
+def _why_too_many(line: str) -> str:
+    if re.search(r"(^|,)[1-9][0-9]{0,2},[0-9]{3}(?![0-9])", line):
+        return " Remove thousands separators; with decimal commas, separate columns by semicolons."
+    return " With decimal commas, separate the columns by semicolons."
 
 
 def _check_marks(path: Path, marks: dict[str, tuple[str, bool]]) -> None:
@@ -99,7 +140,7 @@ def _find_header(path: Path, lines: Iterator[tuple[int, str]]) -> tuple[str, lis
                 "_".join(re.findall("[a-z0-9]+", cell.casefold()))
                 for cell in _cells(line, delimiter)
             ]
-            missing = [name for name in COLUMNS if names.count(name) != 1]
+            missing = [name for name in _columns_of(names) if names.count(name) != 1]
             if not missing:
                 return delimiter, names
             if len(missing) == 1:

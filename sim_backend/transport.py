@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from opecd.config.model import Destination
 from opecd.names import name_beside
@@ -16,7 +17,30 @@ from sim_backend.device import RatedDevice
 ROUND_TRIP_S = 0.05
 REQUEST_BYTES = 1000
 WIRE_FACTOR = 1.07
-STEP_S = 1.0
+STEP_S = 10.0
+# A step cannot be cut short, so on a crawling link a request is let through sooner than it could be.
+LONGEST_REQUEST_S = 0.1
+# Opening a connection: its round trips and its bytes. The certificates are most of them.
+PLAIN_HANDSHAKE = (1, 500)
+TLS_HANDSHAKE = (2, 6000)
+SSH_HANDSHAKE = (8, 8000)
+
+
+class Requests(NamedTuple):
+    """What a protocol asks of its server for one file, beside the requests that carry it."""
+
+    before: int
+    after: int
+    size_bytes: int = REQUEST_BYTES  # of each, with its reply and the packets' headers
+
+
+REQUESTS = {
+    "tus": Requests(1, 0),
+    "s3": Requests(1, 1, 1500),
+    "sftp": Requests(2, 4, 400),
+    "webdav": Requests(1, 2),
+    "put": Requests(1, 1),
+}
 
 
 @dataclass
@@ -53,10 +77,16 @@ class SimulatedNetwork:
         self.partials[self._created] = Partial()
         return self._created
 
-    def request(self, line: Line, job: Job) -> None:
-        self._rate(line)
-        line.require(line, REQUEST_BYTES)
-        self._cross(line, job, REQUEST_BYTES, 0, ROUND_TRIP_S)
+    def request(
+        self, line: Line, job: Job, round_trips: int = 1, size_bytes: int = REQUEST_BYTES
+    ) -> None:
+        rate = self._rate(line)
+        line.require(line, size_bytes)
+        # Transfers take turns here, while real ones wait for their replies side by side.
+        waiting_s = round_trips * ROUND_TRIP_S / max(self._crew.transfers, 1)
+        self._cross(
+            line, job, size_bytes, 0, max(waiting_s, min(size_bytes / rate, LONGEST_REQUEST_S))
+        )
 
     def carry(self, line: Line, job: Job, wanted_bytes: int) -> int:
         """Move as many of these bytes as one step has time for, and say how many."""
@@ -91,11 +121,20 @@ class SimulatedTransport(Transport):
     def __init__(self, destination: Destination, line: Line, network: SimulatedNetwork) -> None:
         super().__init__(destination, line)
         self._network = network
+        self._requests = REQUESTS[destination.protocol]
+        self._connected = False
+        if destination.protocol == "sftp":
+            self._handshake = SSH_HANDSHAKE
+        else:
+            plain = (destination.endpoint or destination.url).startswith("http://")
+            self._handshake = PLAIN_HANDSHAKE if plain else TLS_HANDSHAKE
 
     def send(self, job: Job) -> Sending:
         network, resume = self._network, job.resume
         protocol = transport_class(self.destination.protocol)
-        network.request(self.line, job)
+        if self.destination.protocol == "webdav":
+            self.notes.setdefault("pieces", "none")  # a plain server, which takes only whole files
+        self._ask(job, self._requests.before)
         if resume.get("partial") not in network.partials:
             resume = {"partial": network.create()}
             network.before_reply(self.line, job)
@@ -113,12 +152,14 @@ class SimulatedTransport(Transport):
                 job.streamed_bytes += network.carry(
                     self.line, job, start + piece - job.streamed_bytes
                 )
+            if piece and job.streamed_bytes < job.size_bytes:
+                self._ask(job, 1)
             if network.keep_content:
                 partial.content += b"".join(job.blocks(start, job.streamed_bytes - start))
             partial.size_bytes = job.streamed_bytes
             network.before_reply(self.line, job)
             yield Checkpoint(partial.size_bytes, resume, durable=bool(piece))
-        network.request(self.line, job)
+        self._ask(job, 1 + self._requests.after)
         if partial.stored_as is None:
             taken = (
                 self.destination.name,
@@ -133,7 +174,7 @@ class SimulatedTransport(Transport):
         return partial.stored_as
 
     def discard(self, job: Job) -> None:
-        self._network.request(self.line, job)
+        self._ask(job, 1)
         partial = self._network.partials.get(job.resume.get("partial", 0))
         if partial and partial.stored_as is None:
             del self._network.partials[job.resume["partial"]]
@@ -143,3 +184,9 @@ class SimulatedTransport(Transport):
 
     def close(self) -> None:
         self.line.meter.release(self.line)
+
+    def _ask(self, job: Job, requests: int) -> None:
+        if not self._connected:
+            self._network.request(self.line, job, *self._handshake)
+            self._connected = True
+        self._network.request(self.line, job, requests, requests * self._requests.size_bytes)

@@ -3,8 +3,11 @@
 import json
 import math
 import sys
-from collections.abc import Iterator, Sequence
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -19,15 +22,17 @@ from opecd.text import printable
 from opecd.units import format_duration, format_energy, format_power, format_size
 from sim_backend.baselines import POLICY_NAMES
 from sim_backend.bounds import hindsight, long_run_bounds
+from sim_backend.engine_run import check_runnable
 from sim_backend.processes import Periodic
 from sim_backend.replay import DEFAULT_BURST_J, simulate
-from sim_backend.results import Result, SlotRecord
+from sim_backend.results import Progress, Result, SlotRecord
 from sim_backend.scenario import PROTOCOLS, Draw, Scenario
 from sim_backend.scenario_file import load_scenario
 from sim_backend.slot_model import beyond_paper_model
+from sim_backend.workers import side_by_side
 
 DEFAULT_WORKLOAD = Periodic(10e6, 60)
-PROGRESS_BAR_FROM_SLOTS = 200_000
+PROGRESS_BAR_AFTER_S = 1.5
 PLOT_FORMATS = (".png", ".svg", ".pdf")
 
 
@@ -58,27 +63,28 @@ def compare(request: Request) -> None:
         raise InputError(f"--plot: the file's name must end in one of {', '.join(PLOT_FORMATS)}")
     if request.plot and not find_spec("matplotlib"):
         raise MissingExtra("--plot", "plot")
+    if request.plot and not request.plot.parent.is_dir():
+        raise InputError(f"--plot: there is no folder {request.plot.parent}")
     draw = scenario.draw(request.seed)
     if not len(draw.sizes):
+        deadline_s = min(stream.deadline_s for stream in scenario.all_streams)
         raise InputError(
-            f"no file would arrive: files stop one deadline ({format_duration(scenario.deadline_s)}) before "
+            f"no file would arrive: files stop one deadline ({format_duration(deadline_s)}) before "
             f"the end ({format_duration(scenario.duration_s)}). Give a shorter --deadline, or --backlog."
         )
+    if not scenario.paper_model:
+        check_runnable(scenario, draw)
+    bounds, remarks = _bounds(scenario, draw, request.hindsight)  # it may refuse, so it goes first
     sweep = len({v for _, v in runs} - {None}) > 1
-    outcomes: list[tuple[Result, list[SlotRecord]]] = []
-    total = draw.slots * len(runs)
-    hidden = total < PROGRESS_BAR_FROM_SLOTS
-    with click.progressbar(
-        length=total, label="Simulating", file=sys.stderr, hidden=hidden
-    ) as progress:
-        for name, v in runs:
-            records: list[SlotRecord] | None = [] if request.plot and not sweep else None
-            outcomes.append(
-                (simulate(scenario, draw, name, v, progress.update, records), records or [])
-            )
+
+    def run(name: str, v: float | None, progress: Progress) -> tuple[Result, list[SlotRecord]]:
+        records: list[SlotRecord] | None = [] if request.plot and not sweep else None
+        return simulate(scenario, draw, name, v, progress, records), records or []
+
+    with _progress(draw.slots * len(runs)) as progress:
+        outcomes = side_by_side([partial(run, name, v) for name, v in runs], progress)
 
     results = [result for result, _ in outcomes]
-    bounds, remarks = _bounds(scenario, draw, request.hindsight)
     if request.as_json:
         click.echo(
             json.dumps([asdict(result) | {"bounds": bounds} for result in results], indent=1)
@@ -95,6 +101,25 @@ def compare(request: Request) -> None:
             plot_sweep(scenario, results, request.plot)
         else:
             plot_timeline(scenario, draw, outcomes, request.plot)
+
+
+@contextmanager
+def _progress(slots: int) -> Iterator[Progress]:
+    """A bar on a terminal, from when the runs turn out to be long."""
+    start_s, unshown, bar = time.monotonic(), 0, None
+    with ExitStack() as stack:
+
+        def advance(more_slots: int) -> None:
+            nonlocal unshown, bar
+            unshown += more_slots
+            if not bar and time.monotonic() - start_s > PROGRESS_BAR_AFTER_S:
+                bar = click.progressbar(length=slots, label="Simulating", file=sys.stderr)
+                stack.enter_context(bar)
+            if bar:
+                bar.update(unshown)
+                unshown = 0
+
+        yield advance
 
 
 def _adjusted(scenario: Scenario, request: Request) -> Scenario:
@@ -191,39 +216,69 @@ def _bounds(
 
 
 def _table(scenario: Scenario, draw: Draw, results: Sequence[Result]) -> Iterator[str]:
-    yield (
-        f"{printable(scenario.name)}: {draw.slots:,} slots of {format_duration(scenario.slot_s)}, "
-        f"{format_size(draw.sizes.sum())} to send, deadline {format_duration(scenario.deadline_s)}, "
-        f"budget {format_power(scenario.limits.budget_w)}. Energy is modelled.\n"
-    )
+    limits = scenario.limits
+    facts = [
+        f"{draw.slots:,} slots of {format_duration(scenario.slot_s)}",
+        f"{format_size(draw.sizes.sum())} to send"
+        + f" by {scenario.protocol}" * (not scenario.paper_model),
+        *[f"deadline {format_duration(scenario.deadline_s)}"] * (not scenario.streams),
+        *[f"cap {format_size(limits.cap_bytes)}"] * math.isfinite(limits.cap_bytes),
+        f"budget {format_power(limits.budget_w)}",
+    ]
+    yield f"{printable(scenario.name)}: {', '.join(facts)}. Energy is modelled.\n"
+    columns: dict[str, Callable[[Result], object]] = {
+        "POLICY": lambda r: r.policy,
+        "V": _v,
+        "DELIVERED": lambda r: format_size(r.delivered_bytes),
+        "LATE": lambda r: r.late_files,
+        "CELLULAR": lambda r: format_size(r.cellular_bytes),
+        "SLOTS": lambda r: r.cellular_slots,
+        "ENERGY": lambda r: format_energy(r.energy_j),
+        "IDLE": lambda r: format_energy(r.idle_energy_j),
+        "PEAK DEBT": lambda r: format_energy(r.peak_energy_debt_j),
+        "J/SLOT": lambda r: f"{r.mean_energy:.3f}",
+        "QUEUE MB": lambda r: f"{r.mean_queue:.2f}",
+        "REWARD": lambda r: f"{r.mean_reward:.3f}",
+    }
+    if not any(link.idle_power_w for link in scenario.links):
+        del columns["IDLE"]
+    rows = [[cell(result) for cell in columns.values()] for result in results]
+    yield from table(tuple(columns), rows, right=range(1, len(columns)))
+    yield ""
+    if scenario.streams:
+        yield from _streams_table(results)
+        yield ""
+
+
+def _streams_table(results: Sequence[Result]) -> Iterator[str]:
     header = (
+        "STREAM",
         "POLICY",
         "V",
-        "DELIVERED",
-        "LATE",
+        "FILES",
+        "ARRIVED",
+        "ON TIME",
+        "LOST",
         "CELLULAR",
-        "SLOTS",
-        "ENERGY",
-        "PEAK DEBT",
-        "J/SLOT",
-        "QUEUE MB",
-        "REWARD",
+        "LONGEST GAP",
     )
     rows = [
         (
-            r.policy,
-            "-" if r.v is None else f"{r.v:g}",
-            format_size(r.delivered_bytes),
-            r.late_files,
-            format_size(r.cellular_bytes),
-            r.cellular_slots,
-            format_energy(r.energy_j),
-            format_energy(r.peak_energy_debt_j),
-            f"{r.mean_energy:.3f}",
-            f"{r.mean_queue:.2f}",
-            f"{r.mean_reward:.3f}",
+            printable(stream.name),
+            result.policy,
+            _v(result),
+            stream.files,
+            stream.delivered_files,
+            stream.on_time_files,
+            stream.lost_files,
+            format_size(stream.cellular_bytes),
+            format_duration(stream.longest_gap_s),
         )
-        for r in results
+        for streams in zip(*(result.streams for result in results), strict=True)
+        for result, stream in zip(results, streams, strict=True)
     ]
-    yield from table(header, rows, right=range(1, len(header)))
-    yield ""
+    yield from table(header, rows, right=range(2, len(header)))
+
+
+def _v(result: Result) -> str:
+    return "-" if result.v is None else f"{result.v:g}"

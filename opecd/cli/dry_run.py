@@ -1,6 +1,8 @@
 """What `opecd run --dry-run` prints."""
 
 import math
+from collections.abc import Iterator
+from datetime import UTC, datetime
 
 import click
 
@@ -33,6 +35,8 @@ def show_dry_run(
     dry_run = DryRun(config, SystemClock(), speed or (math.inf if chosen else 1.0), show)
     links = f"simulated links ({printable(chosen.name)})" if chosen else "the real links"
     click.echo(f"Dry run over {links}. Nothing is sent or changed. Ctrl-C ends it.")
+    for problem in dry_run.problems:
+        click.secho(f"{problem.severity.capitalize()}: {printable(problem.message)}", fg="yellow")
     if chosen:
         summary = dry_run.over_scenario(chosen, seed, workload, for_s)
     else:
@@ -57,15 +61,16 @@ def _show_summary(summary: Summary, config: Config) -> None:
         ("Sent", f"{count(summary.files_sent, 'file')}, {format_size(summary.bytes_sent)}"),
         ("Late", count(summary.late_files, "file")),
         ("Traffic", by_link or "none"),
-        (
-            "Cellular",
-            f"{format_size(summary.metered_bytes)} (cap: {format_size(config.limits.cap_bytes)})",
-        ),
+        *(("Cellular", bill) for bill in _bills(summary, config)),
         (
             "Energy",
             f"{format_energy(summary.energy_j)} modelled, {format_power(mean_w)} on average "
             f"(budget: {format_power(config.limits.budget_w)})",
         ),
+        *[("Idle", f"{format_energy(summary.idle_energy_j)} more, for links that were up")]
+        * bool(summary.idle_energy_j),
+        *[("Deleted", f"{count(summary.deleted_files, 'file')} would be, once confirmed")]
+        * bool(summary.deleted_files),
         *(
             ("Left", f"{count(files, 'file')}: {printable(why)}")
             for why, files in summary.left.most_common(5)
@@ -73,3 +78,15 @@ def _show_summary(summary: Summary, config: Config) -> None:
     ]
     for label, text in lines:
         click.echo(f"{label:9}{text}")
+
+
+def _bills(summary: Summary, config: Config) -> Iterator[str]:
+    """What the run would add to each billing period of each plan."""
+    if not summary.billed_bytes:
+        yield f"{format_size(0)} (cap: {format_size(config.limits.cap_bytes)})"
+    for (name, resets_at), size_bytes in sorted(summary.billed_bytes.items()):
+        plan = f" of {printable(name)}" if config.other_plans else ""
+        yield (
+            f"{format_size(size_bytes)} (cap: {format_size(config.plans[name].cap_bytes)}) "
+            f"in the period{plan} that ends on {datetime.fromtimestamp(resets_at, UTC):%Y-%m-%d}"
+        )
