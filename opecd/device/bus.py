@@ -40,6 +40,14 @@ class SystemBus:
     def fileno(self) -> int:
         return int(self._connection.sock.fileno())
 
+    def own_name(self) -> str:
+        return str(self._connection.unique_name)
+
+    def start(self, service: str) -> None:
+        """For one that is only ever started when it is asked for."""
+        if not self.call(*_DAEMON, "NameHasOwner", "s", (service,))[0]:
+            self.call(*_DAEMON, "StartServiceByName", "su", (service, 0))
+
     def call(
         self,
         service: str,

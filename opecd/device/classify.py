@@ -3,21 +3,20 @@
 import ipaddress
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
 
 from opecd.config.model import Config, LinkRule
-from opecd.device.facts import Interface
+from opecd.device.facts import ETHERNET, LOOPBACK, Interface
 from opecd.device.hosts import Addresses, known_addresses
-from opecd.device.model import DEFAULT_RATE_GUESS, Kind, Link, is_named
+from opecd.device.model import DEFAULT_RATE_GUESS, Kind, Link
+from opecd.device.rules import fits, rule_for, stand_in, switches
+from opecd.device.tunnels import beside_tunnels, fold_translator, is_translator, through_tunnels
 from opecd.policy.cap import DEFAULT_PLAN
 from opecd.policy.model import CELLULAR_POWER_W, CELLULAR_WAKE_J, WIFI_POWER_W
 from opecd.policy.reasons import Reason
 
-_ETHERNET, _LOOPBACK = 1, 772
-_TUNNEL_KINDS = (
-    *("wireguard", "tun", "ovpn", "ovpn-dco", "xfrm", "vti", "vti6"),
-    *("gre", "gretap", "ip6gre", "ip6gretap", "ipip", "ip6tnl", "sit", "vxlan", "geneve"),
-)
+Targets = Mapping[str, tuple[str, Addresses]]  # by destination: its host, and known addresses
+
 # The last five also drive plain USB adapters, which nothing tells apart from a phone.
 _METERED_DRIVERS = (
     *("qmi_wwan", "cdc_mbim", "huawei_cdc_ncm", "mhi_net", "mhi_wwan_mbim", "sierra_net"),
@@ -28,6 +27,7 @@ _MODEM_NAMES = ("ww", "rmnet", "rev_rmnet", "ccmni", "qmimux", "usb")
 _LOCAL_DOMAINS = (".local", ".lan", ".home.arpa", ".internal")
 # WireGuard over IPv6, rounded up for OpenVPN.
 TUNNEL_WRAPPING_BYTES = 100
+TRANSLATION_BYTES = 20
 # A radio on demand is worth lowering, so it is not taken to idle for free.
 STANDING_POWER_W = 0.1
 # Below the first, WiFi barely works; above the second it gets no faster.
@@ -37,32 +37,64 @@ _SIGNAL_DBM = (-90, -50)
 def classify(interfaces: Sequence[Interface], config: Config) -> tuple[Link, ...]:
     """The links worth showing: not the idle bridges and container ends that fill some hosts."""
     targets = {d.name: (d.host, known_addresses(d.host)) for d in config.destinations.values()}
+    interfaces, switch_of = _with_switches(_without_translators(interfaces, config), config)
+    tunnelled = any(i.is_tunnel and i.carrier and i.has_default_route for i in interfaces)
     shown: list[tuple[Interface, Link]] = []
     for interface in interfaces:
         rule = rule_for(interface, config.links)
-        if interface.device_type == "wlan" and interface.carrier and not interface.station.ssid:
-            # Its name could not be read, so it may be the one that a rule calls metered.
-            rule = replace(rule or LinkRule(), metered=True) if _names_a_hotspot(config) else rule
-        link = _link(interface, _detect(interface, interfaces), rule, targets, config)
-        named = rule is not None and interface.hardware_type != _LOOPBACK
-        physical = interface.driver is not None and interface.hardware_type == _ETHERNET
+        if interface.is_nameless_wifi and _names_a_hotspot(config):
+            rule = replace(rule or LinkRule(), metered=True)
+        reached = frozenset(n for n, at in targets.items() if _reaches(interface, *at, tunnelled))
+        link = _link(interface, interfaces, rule or LinkRule(), reached, targets, config)
+        if switch := switch_of.get(interface.name):
+            link = _on_demand(link, interface, switch, targets)
+        named = rule is not None and not interface.is_loopback
+        physical = interface.driver is not None and interface.hardware_type == ETHERNET
         radio = interface.device_type in ("wlan", "wwan") or interface.name.startswith(("wl", "ww"))
-        if named or physical or radio or link.destinations:
+        pinned = any(route.is_pinned for route in interface.routes)
+        if named or physical or radio or pinned or link.destinations:
             shown.append((interface, link))
-    return _through_tunnels(shown) if config.use_vpn else tuple(link for _, link in shown)
+    return through_tunnels(shown) if config.use_vpn else beside_tunnels(shown)
 
 
-def rule_for(interface: Interface, rules: Sequence[LinkRule]) -> LinkRule | None:
-    """All the rules that fit, merged. The more specific wins, and then the earlier."""
-    fitting = [rule for rule in rules if _fits(rule, interface)]
-    fitting.sort(key=lambda r: (not r.ssid, not r.mac, not r.driver, r.match != interface.name))
-    settings = {
-        field.name: value
-        for rule in reversed(fitting)
-        for field in fields(rule)
-        if (value := getattr(rule, field.name)) != field.default
-    }
-    return LinkRule(**settings) if fitting else None
+def _without_translators(interfaces: Sequence[Interface], config: Config) -> Sequence[Interface]:
+    def cost(interface: Interface) -> int:
+        rule = rule_for(interface, config.links) or LinkRule()
+        kind = Kind(rule.kind or _own_kind(interface))
+        return -1 if kind is Kind.TUNNEL else _is_metered(interface, kind, rule)
+
+    for translator in filter(is_translator, interfaces):
+        if not (rule_for(translator, config.links) or LinkRule()).kind:
+            interfaces = fold_translator(translator, interfaces, cost)
+    return interfaces
+
+
+def _with_switches(
+    interfaces: Sequence[Interface], config: Config
+) -> tuple[list[Interface], dict[str, str]]:
+    """An interface for every switch, and each one's switch by the interface's name."""
+    listed, switch_of = list(interfaces), dict[str, str]()
+    for switch, rule in switches(config.links).items():
+        fitting = [interface for interface in listed if fits(rule, interface)]
+        if not fitting:
+            listed += (fitting := [stand_in(rule)])
+        free = (i for i in fitting if i.name not in switch_of and not i.is_loopback)
+        if chosen := min(free, key=lambda i: (not i.addresses, i.name), default=None):
+            switch_of[chosen.name] = switch
+    return listed, switch_of
+
+
+def _on_demand(link: Link, interface: Interface, switch: str, targets: Targets) -> Link:
+    link = replace(link, switch=switch, network=link.network if link.ssid else f"switch {switch}")
+    if link.held in (Reason.DOWN, Reason.NO_CARRIER, Reason.NO_ADDRESS):
+        remote = frozenset(name for name, (_, known) in targets.items() if not _is_loopback(known))
+        return replace(
+            link, held=Reason.STANDBY if remote else Reason.NOT_NEEDED, destinations=remote
+        )
+    # It may have crossed a border while it was off.
+    if link.held in (None, Reason.ROAMING) and interface.modem and interface.modem.awaited:
+        return replace(link, held=Reason.CONNECTING)
+    return link
 
 
 def _names_a_hotspot(config: Config) -> bool:
@@ -72,34 +104,18 @@ def _names_a_hotspot(config: Config) -> bool:
     )
 
 
-def _fits(rule: LinkRule, interface: Interface) -> bool:
-    pairs = (
-        (rule.match, interface.name),
-        (rule.ssid, interface.station.ssid),
-        (rule.mac, interface.mac),
-        (rule.driver, interface.driver),
-    )
-    return all(
-        pattern is None or (value is not None and is_named(value, pattern))
-        for pattern, value in pairs
-    )
-
-
-def _detect(interface: Interface, interfaces: Sequence[Interface]) -> Kind:
+def _modem_under(interface: Interface, interfaces: Sequence[Interface]) -> Interface | None:
     """A VLAN on a modem, or a bridge with a phone in it, is as costly as they are."""
-    kind = _own_kind(interface)
     under = (
         other
         for other in interfaces
         if other.index == interface.parent_index or other.master_index == interface.index
     )
-    if kind is Kind.ETHERNET and any(_own_kind(other) is Kind.CELLULAR for other in under):
-        return Kind.CELLULAR
-    return kind
+    return next((other for other in under if _own_kind(other) is Kind.CELLULAR), None)
 
 
 def _own_kind(interface: Interface) -> Kind:
-    if interface.virtual_kind in _TUNNEL_KINDS:
+    if interface.is_tunnel:
         return Kind.TUNNEL
     if interface.device_type == "wlan":
         return Kind.WIFI
@@ -108,46 +124,52 @@ def _own_kind(interface: Interface) -> Kind:
         or interface.device_type in ("wwan", "bluetooth")
         or interface.driver in _METERED_DRIVERS
         or interface.name.startswith(_MODEM_NAMES)
-        or interface.hardware_type not in (_ETHERNET, _LOOPBACK)
+        or interface.hardware_type not in (ETHERNET, LOOPBACK)
     ):
         return Kind.CELLULAR
     return Kind.ETHERNET
 
 
-def _link(
-    interface: Interface,
-    detected: Kind,
-    rule: LinkRule | None,
-    targets: Mapping[str, tuple[str, Addresses]],
-    config: Config,
-) -> Link:
-    rule = rule or LinkRule()
-    kind = Kind(rule.kind or detected)
-    cellular = kind is Kind.CELLULAR
-    plan = config.plans[rule.plan or DEFAULT_PLAN]
+def _is_metered(interface: Interface, kind: Kind, rule: LinkRule) -> bool:
     # "Cellular", or a plan, is the user's word that it costs money, whatever a manager says.
     billed = bool(rule.kind == "cellular" or rule.plan) or None
-    verdicts = (rule.metered, billed, interface.managed.metered, cellular)
-    destinations = frozenset(n for n, target in targets.items() if _reaches(interface, *target))
+    verdicts = (rule.metered, billed, interface.managed.metered, kind is Kind.CELLULAR)
+    return next(verdict for verdict in verdicts if verdict is not None)
+
+
+def _link(
+    interface: Interface,
+    interfaces: Sequence[Interface],
+    rule: LinkRule,
+    destinations: frozenset[str],
+    targets: Targets,
+    config: Config,
+) -> Link:
+    detected = _own_kind(interface)
+    under = _modem_under(interface, interfaces) if detected is Kind.ETHERNET else None
+    kind = Kind(rule.kind or (Kind.CELLULAR if under else detected))
+    cellular = kind is Kind.CELLULAR
+    plan = config.plans[rule.plan or DEFAULT_PLAN]
     routing = None
     if not destinations:
         local = all(_is_loopback(known) for _, known in targets.values())
         routing = Reason.NOT_NEEDED if local else Reason.NO_ROUTE
     families = {family for family, _ in interface.addresses}
-    if interface.hardware_type != _LOOPBACK:
+    if not interface.is_loopback:
         families &= {route.family for route in interface.routes if not route.network.is_link_local}
     return Link(
         interface.name,
         kind,
-        _network(interface),
-        metered=next(verdict for verdict in verdicts if verdict is not None),
+        interface.network,
+        metered=_is_metered(interface, kind, rule),
         power_w=_or(rule.power_w, CELLULAR_POWER_W if cellular else WIFI_POWER_W),
         wake_j=_or(rule.wake_j, CELLULAR_WAKE_J if cellular else 0.0),
         held=_hold(interface, kind, routing, plan.roaming),
         index=interface.index,
         families=tuple(sorted(families)),
         destinations=destinations,
-        wrapping_bytes=TUNNEL_WRAPPING_BYTES if detected is Kind.TUNNEL else 0,
+        wrapping_bytes=TUNNEL_WRAPPING_BYTES * interface.is_tunnel
+        + TRANSLATION_BYTES * bool(interface.translator),
         dns=rule.dns or interface.managed.dns,
         ssid=interface.station.ssid,
         signal=_signal(interface),
@@ -159,6 +181,11 @@ def _link(
         idle_power_w=_or(rule.idle_power_w, STANDING_POWER_W if rule.on_demand else 0.0),
         power_source="assumed" if rule.power_w is None else "set",
         portal=interface.managed.portal,
+        carried_by=under.name if under else None,
+        translator=interface.translator,
+        dns_is_set=bool(rule.dns),
+        search_domains=interface.managed.search_domains,
+        dns_over_tls=interface.managed.dns_over_tls,
     )
 
 
@@ -183,9 +210,9 @@ def _hold(
     return next((reason for applies, reason in holds if applies), None)
 
 
-def _reaches(interface: Interface, host: str, known: Addresses) -> bool:
+def _reaches(interface: Interface, host: str, known: Addresses, tunnelled: bool) -> bool:
     """Asked of the routes themselves: the kernel pretends that anything is on a bound link."""
-    if interface.hardware_type == _LOOPBACK:
+    if interface.is_loopback:
         return _is_loopback(known)
     addresses = [ipaddress.ip_address(address) for _, address in known]
     families = {family for family, _ in interface.addresses}
@@ -193,6 +220,8 @@ def _reaches(interface: Interface, host: str, known: Addresses) -> bool:
     if addresses:
         return any(a in route.network for route in routes for a in addresses if not a.is_loopback)
     nearby = ("." not in host or host.endswith(_LOCAL_DOMAINS)) and interface.driver is not None
+    if tunnelled:  # a route to one host leads to the VPN's server, and not to ours
+        routes = [route for route in routes if not route.is_pinned]
     return any(route.is_default or route.via_gateway or nearby for route in routes)
 
 
@@ -200,65 +229,8 @@ def _is_loopback(known: Addresses) -> bool:
     return any(ipaddress.ip_address(address).is_loopback for _, address in known)
 
 
-def _network(interface: Interface) -> str:
-    if interface.station.ssid:
-        return f"ssid {interface.station.ssid}"
-    # Modems and phones make up a new MAC each time they are plugged in.
-    if interface.driver and not (interface.mac and interface.mac_is_permanent):
-        return f"driver {interface.driver}"
-    if interface.mac and interface.hardware_type == _ETHERNET:
-        return f"mac {interface.mac}"
-    return f"interface {interface.name}"
-
-
 def _signal(interface: Interface) -> float | None:
     if (dbm := interface.station.signal_dbm) is None:
         return interface.modem.signal if interface.modem else None
     weakest, strongest = _SIGNAL_DBM
     return min(max((dbm - weakest) / (strongest - weakest), 0.0), 1.0)
-
-
-def _through_tunnels(shown: Sequence[tuple[Interface, Link]]) -> tuple[Link, ...]:
-    """Use only tunnels, each at the cost of the link under it."""
-    under = _carrier(shown)
-    links = []
-    for interface, link in shown:
-        if link.held is Reason.TUNNEL_BYPASSED and under:
-            link = replace(
-                link,
-                network=f"tunnel over {under.network}",
-                metered=under.metered,
-                power_w=under.power_w,
-                wake_j=under.wake_j,
-                plan=under.plan,
-                max_rate=min(link.max_rate, under.max_rate),
-                power_source=under.power_source,
-                portal=under.portal,
-                carried_by=under.name,
-                held=None if under.held is Reason.NO_ROUTE else under.held,
-            )
-        elif link.held is Reason.TUNNEL_BYPASSED:
-            link = replace(link, held=Reason.NO_CARRIER)
-        elif link.held is None and not link.wrapping_bytes and interface.hardware_type != _LOOPBACK:
-            link = replace(link, held=Reason.TUNNEL_REQUIRED)
-        links.append(link)
-    return tuple(links)
-
-
-def _carrier(shown: Sequence[tuple[Interface, Link]]) -> Link | None:
-    """The costliest link that a tunnel's own packets may take.
-
-    That is each family's default route, and any host route, by which VPNs pin their server.
-    """
-    routes = [
-        (route, link)
-        for interface, link in shown
-        if link.kind is not Kind.TUNNEL and interface.up
-        for route in interface.routes
-    ]
-    defaults = sorted(((r, k) for r, k in routes if r.is_default), key=lambda pair: -pair[0].metric)
-    possible = list({route.family: link for route, link in defaults}.values())
-    possible += [
-        link for route, link in routes if route.via_gateway and route.network.num_addresses == 1
-    ]
-    return max(possible, key=lambda link: (link.metered, link.held is None), default=None)

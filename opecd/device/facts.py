@@ -1,8 +1,15 @@
 """What the kernel and the network managers say about an interface, before any judgement."""
 
+import math
 from dataclasses import dataclass, field
 from ipaddress import IPv4Network, IPv6Network
 from typing import NamedTuple
+
+ETHERNET, PPP, LOOPBACK = 1, 512, 772  # ARPHRD
+_TUNNEL_KINDS = (
+    *("wireguard", "tun", "ovpn", "ovpn-dco", "xfrm", "vti", "vti6"),
+    *("gre", "gretap", "ip6gre", "ip6gretap", "ipip", "ip6tnl", "sit", "vxlan", "geneve"),
+)
 
 
 class Route(NamedTuple):
@@ -14,6 +21,11 @@ class Route(NamedTuple):
     @property
     def is_default(self) -> bool:
         return self.network.prefixlen <= 1  # VPNs override the default with two halves
+
+    @property
+    def is_pinned(self) -> bool:
+        """To one host beyond the gateway, as a VPN keeps for its server."""
+        return self.via_gateway and self.network.num_addresses == 1
 
 
 class Station(NamedTuple):
@@ -29,13 +41,19 @@ class Managed(NamedTuple):
     connecting: bool = False
     portal: bool = False
     dns: tuple[str, ...] = ()
+    search_domains: tuple[str, ...] = ()
+    dns_over_tls: bool = False
+    awaits_lease: bool = False  # DHCPv4 has yet to answer, so its guess may change
+    looks_free: bool = False  # it has seen all that it will see, and no sign of a cost
 
 
 class Modem(NamedTuple):
     """From ModemManager."""
 
-    roaming: bool = False
+    roaming: bool | None = None  # None while it is off, searching or not telling
     signal: float | None = None
+    recalled: bool = False  # `roaming` is from memory
+    awaited: bool = False  # and ModemManager should soon know better
 
 
 @dataclass(slots=True)
@@ -44,7 +62,7 @@ class Interface:
     index: int = 0
     up: bool = True
     carrier: bool = True
-    hardware_type: int = 1  # ARPHRD
+    hardware_type: int = ETHERNET
     virtual_kind: str | None = None  # IFLA_INFO_KIND
     device_type: str | None = None  # DEVTYPE
     driver: str | None = None
@@ -57,3 +75,33 @@ class Interface:
     station: Station = field(default_factory=Station)
     managed: Managed = field(default_factory=Managed)
     modem: Modem | None = None
+    age_s: float = math.inf  # since it got its first address
+    translator: str | None = None  # the interface that carries its IPv4, on an IPv6-only network
+
+    @property
+    def network(self) -> str:
+        if self.station.ssid:
+            return f"ssid {self.station.ssid}"
+        # Modems and phones make up a new MAC each time they are plugged in.
+        if self.driver and not (self.mac and self.mac_is_permanent):
+            return f"driver {self.driver}"
+        if self.mac and self.hardware_type == ETHERNET:
+            return f"mac {self.mac}"
+        return f"interface {self.name}"
+
+    @property
+    def is_loopback(self) -> bool:
+        return self.hardware_type == LOOPBACK
+
+    @property
+    def is_tunnel(self) -> bool:
+        return self.virtual_kind in _TUNNEL_KINDS
+
+    @property
+    def is_nameless_wifi(self) -> bool:
+        """Its SSID could not be read, so it may be any network that is known to cost money."""
+        return self.device_type == "wlan" and self.carrier and not self.station.ssid
+
+    @property
+    def has_default_route(self) -> bool:
+        return any(route.is_default for route in self.routes)

@@ -1,13 +1,39 @@
-"""Addresses that are known without asking the network."""
+"""Addresses that are known without asking the network, and how the system would ask."""
 
 import ipaddress
+import re
 import socket
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 Addresses = list[tuple[int, str]]
 
 HOSTS_FILE = Path("/etc/hosts")
+RESOLV_CONF = Path("/etc/resolv.conf")
+
+
+class ResolvConf(NamedTuple):
+    search: tuple[str, ...]
+    ndots: int  # a name with fewer dots is tried in the search domains first
+    is_local: bool  # every server is on this device
+
+
+def read_resolv_conf() -> ResolvConf:
+    search: list[str] = []
+    servers: list[str] = []
+    ndots = 1
+    with suppress(OSError):
+        for line in RESOLV_CONF.read_text(errors="replace").splitlines():
+            match re.split("[#;]", line)[0].split():
+                case ["search" | "domain", *domains]:
+                    search = domains
+                case ["nameserver", server, *_]:
+                    servers.append(server)
+                case ["options", *_] if option := re.search(r"\bndots:([0-9]{1,2})", line):
+                    ndots = int(option[1])
+    is_local = bool(servers) and all(server.startswith(("127.", "::1")) for server in servers)
+    return ResolvConf(tuple(search), ndots, is_local)
 
 
 def known_addresses(host: str) -> Addresses:

@@ -3,13 +3,13 @@
 import ipaddress
 import os
 import socket
+import time
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from pyroute2 import IW, IPRoute, NetlinkError
-
 from opecd.device.facts import Interface, Route, Station
+from opecd.device.netlink import GENERIC, ROUTE, Netlink
 
 SYSFS_NET = Path("/sys/class/net")
 _IFF_UP, _IFF_RUNNING, _IFF_LOWER_UP, _IFF_DORMANT = 0x1, 0x40, 0x10000, 0x20000
@@ -20,13 +20,16 @@ _BITRATE_UNIT = 100_000 / 8
 
 
 def read_interfaces() -> list[Interface]:
-    with IPRoute(groups=0) as netlink:
-        interfaces = {message["index"]: _interface(message) for message in netlink.link("dump")}
-        for message in netlink.addr("dump"):
+    with Netlink(ROUTE) as netlink:
+        interfaces = {message["index"]: _interface(message) for message in netlink.links()}
+        for message in netlink.addresses():
             if message["index"] in interfaces and (address := _usable_address(message)):
-                interfaces[message["index"]].addresses.append((message["family"], address))
+                owner = interfaces[message["index"]]
+                age_s = _age_s(message)
+                owner.age_s = max(owner.age_s, age_s) if owner.addresses else age_s
+                owner.addresses.append((message["family"], address))
         for family in _ANYWHERE:
-            for message in netlink.route("dump", family=family):
+            for message in netlink.routes(family):
                 for index, route in _routes(message):
                     if index in interfaces:
                         interfaces[index].routes.append(route)
@@ -41,10 +44,10 @@ def _interface(message: Any) -> Interface:
     flags, state = message["flags"], message.get("IFLA_OPERSTATE")
     # Modems and PPP report no state, so follow systemd and go by their flags.
     running = flags & (_IFF_LOWER_UP | _IFF_RUNNING | _IFF_DORMANT) == _IFF_LOWER_UP | _IFF_RUNNING
-    kind = message.get(("linkinfo", "kind"))
+    kind = message.get_nested("IFLA_LINKINFO", "IFLA_INFO_KIND")
     local_parent = kind != "veth" and message.get("IFLA_LINK_NETNSID") is None
     return Interface(
-        name=os.fsdecode(message.get("ifname")),
+        name=os.fsdecode(message.get("IFLA_IFNAME")),
         index=message["index"],
         up=bool(flags & _IFF_UP),
         carrier=state == "UP" or (state == "UNKNOWN" and running),
@@ -63,6 +66,13 @@ def _usable_address(message: Any) -> str | None:
         return None
     address: str = message.get("IFA_LOCAL") or message.get("IFA_ADDRESS")
     return None if address.startswith("fe80:") else address
+
+
+def _age_s(address: Any) -> float:
+    """The kernel stamps an address in hundredths of a second since boot, in 32 bits."""
+    made = address.get_attr("IFA_CACHEINFO")["cstamp"]
+    ticks: float = (time.monotonic() * 100 - made + 2**31) % 2**32 - 2**31
+    return abs(ticks) / 100
 
 
 def _routes(message: Any) -> list[tuple[int, Route]]:
@@ -94,16 +104,12 @@ def add_sysfs_facts(interface: Interface, root: Path) -> None:
 
 def _station(index: int) -> Station:
     try:
-        with IW(groups=0) as nl80211:
-            own = list(nl80211.get_interface_by_ifindex(index))
-            peers = list(nl80211.get_stations(index))
-    except (NetlinkError, OSError):
+        with Netlink(GENERIC) as netlink:
+            own, peers = netlink.wireless(index)
+    except OSError:
         return Station()
-    ssid = own[0].get("NL80211_ATTR_SSID") if own else None
-    if isinstance(ssid, bytes):
-        ssid = ssid.decode(errors="backslashreplace")
-    details = peers[0].get("NL80211_ATTR_STA_INFO") if peers else None
-    if details is None:
+    ssid = bytes(own.get_attr("SSID") or b"").decode(errors="backslashreplace") or None
+    if not peers:
         return Station(ssid)
-    rate = details.get(("NL80211_STA_INFO_TX_BITRATE", "NL80211_RATE_INFO_BITRATE32"))
-    return Station(ssid, details.get("NL80211_STA_INFO_SIGNAL"), rate and rate * _BITRATE_UNIT)
+    rate = peers[0].get_nested("STATION", "TX_RATE", "BITRATE32")
+    return Station(ssid, peers[0].get_nested("STATION", "SIGNAL"), rate and rate * _BITRATE_UNIT)

@@ -9,87 +9,140 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import psutil
-from pyroute2 import NetlinkError
-from pyroute2.netlink import rtnl
 
-from opecd.config.model import Config
+from opecd.config.model import Config, LinkRule
+from opecd.device.battery import BatteryMonitor
 from opecd.device.bus import BusError, SystemBus
 from opecd.device.classify import classify
+from opecd.device.costs import Costs
+from opecd.device.doubts import doubts
+from opecd.device.draw import DrawMeter
+from opecd.device.facts import Interface
 from opecd.device.kernel import read_interfaces
 from opecd.device.managers import SIGNAL_RULES, Managers
+from opecd.device.memory import Memory
 from opecd.device.model import Link, Observation
-from opecd.device.power import read_battery
+from opecd.device.netlink import listen_for_changes
+from opecd.device.power import read_draw_w
+from opecd.device.rules import switches
+from opecd.device.switchboard import Switchboard
+from opecd.device.switches import CommandSwitch, ManagedSwitch
 from opecd.errors import OpecdError, describe
-from opecd.policy.model import Battery
+from opecd.policy.model import CELLULAR_TAIL_S
 from opecd.policy.reasons import Reason
+from opecd.problems import Problem
 
 log = logging.getLogger(__name__)
 
 # A link that comes up sends a burst of events; one look after it is enough.
 SETTLE_S = 0.02
-# Signal and charge send no events. A gauge on I2C is slow to read, so not on every call.
-READINGS_FRESH_S = 5.0
+# A signal's strength sends no events.
+SIGNAL_FRESH_S = 5.0
 POLL_S = 5.0
 BUS_RETRY_S = 300.0
 DUMP_ATTEMPTS = 3
-_EVENT_GROUPS = (
-    rtnl.RTMGRP_LINK
-    | rtnl.RTMGRP_IPV4_IFADDR
-    | rtnl.RTMGRP_IPV4_ROUTE
-    | rtnl.RTMGRP_IPV6_IFADDR
-    | rtnl.RTMGRP_IPV6_ROUTE
-)
 
 
 class LinuxDevice:
+    """A `Device`, and its `Radios`."""
+
     def __init__(self, config: Config) -> None:
         self._config = config
+        self._memory = Memory(config.state_dir)
         self._managers = Managers()
+        self._costs = Costs(self._memory)
+        self._battery = BatteryMonitor(self._memory)
+        self._draw = DrawMeter(self._memory, read_draw_w)
+        self._on_change: Callable[[], None] = lambda: None
+        self._switchboard = Switchboard(self._link_behind, lambda: self._on_change())
+        # A rule that a reload takes away may still have its link to lower.
+        self._switch_rules: dict[str, LinkRule] = switches(config.links)
         self._links: tuple[Link, ...] = ()
-        self._battery: Battery | None = None
-        self._battery_read_s = -READINGS_FRESH_S
+        self._doubts: list[Problem] = []
+        self._signal_read_s = time.monotonic()
         self._look_again: int | None = None
         self._lock = threading.Lock()
         # Listen before the first look, so that no change falls between them.
-        self._events = _listen_to_kernel()
+        self._events = listen_for_changes()
         self._refresh()
 
     def observe(self) -> Observation:
-        if time.monotonic() - self._battery_read_s >= READINGS_FRESH_S:
-            self._battery, self._battery_read_s = read_battery(), time.monotonic()
-            if self._look_again is not None and any(link.signal for link in self._links):
-                os.eventfd_write(self._look_again, 1)
+        battery = self._battery.read(self._config.battery_command)
+        stale = time.monotonic() - self._signal_read_s >= SIGNAL_FRESH_S
+        if stale and self._look_again is not None and any(link.signal for link in self._links):
+            self._signal_read_s = time.monotonic()
+            os.eventfd_write(self._look_again, 1)
         counters = psutil.net_io_counters(pernic=True, nowrap=False)
         links = tuple(
-            replace(link, tx_bytes=own.bytes_sent, rx_bytes=own.bytes_recv)
-            if (own := counters.get(link.name))
-            else link
+            self._switchboard.show(self._measured(_counted(link, counters.get(link.name))))
             for link in self._links
         )
-        return Observation(links, self._battery)
+        problems = [*self._doubts, *self._switchboard.problems(), *self._battery.problems]
+        if self._memory.trouble:
+            problems.append(Problem("link-memory", "warning", self._memory.trouble))
+        return Observation(links, battery, problems)
+
+    def raise_link(self, link: Link) -> None:
+        self._turn(link, on=True)
+
+    def lower_link(self, link: Link) -> None:
+        self._turn(link, on=False)
+
+    def note_sending(self, link: Link | None) -> None:
+        if link is None:
+            self._draw.end()
+        else:
+            self._draw.begin(_radio_of(link), CELLULAR_TAIL_S if link.wake_j else 0.0)
 
     def reconfigure(self, config: Config) -> None:
         self._config = config
+        self._switch_rules |= switches(config.links)
         self._refresh()
 
-    def follow(self, on_change: Callable[[], None]) -> None:
-        """From now on, call `on_change` from another thread whenever a link changes."""
+    def follow(self, on_change: Callable[[], None], remember: bool = True) -> None:
+        """From now on, call `on_change` from another thread whenever a link changes.
+
+        With `remember`, what is learned is also kept in the state folder.
+        """
+        if remember:
+            self._memory.allow_saving()
+        self._on_change = on_change
         self._look_again = os.eventfd(0, os.EFD_NONBLOCK)
         if self._events is None:
             log.warning("no link events from the kernel; looking every %g s instead", POLL_S)
-        arguments = (on_change, self._look_again, _listen_to_managers())
+        arguments = (self._look_again, _listen_to_managers())
+        # A manager may have spoken between the first look and the subscription.
+        os.eventfd_write(self._look_again, 1)
         threading.Thread(target=self._follow, args=arguments, name="device", daemon=True).start()
 
     def close(self) -> None:
-        """For a device that was only looked at, never followed."""
-        if self._events:
+        """Waits for any switch that is under way."""
+        self._on_change = lambda: None
+        self._switchboard.close()
+        self._draw.close()
+        if self._events and self._look_again is None:
             self._events.close()
 
-    def _follow(
-        self, on_change: Callable[[], None], look_again: int, bus: SystemBus | None
-    ) -> None:
+    def _turn(self, link: Link, on: bool) -> None:
+        if rule := self._switch_rules.get(link.switch or ""):
+            plan = self._config.plans.get(link.plan)
+            managed = ManagedSwitch(link.carried_by or link.name, bool(plan and plan.roaming))
+            self._switchboard.turn(link, CommandSwitch(rule) if rule.up else managed, on)
+
+    def _link_behind(self, switch: str) -> Link | None:
+        if self._look_again is None:
+            self._refresh()
+        return next((link for link in self._links if link.switch == switch), None)
+
+    def _measured(self, link: Link) -> Link:
+        if link.power_source == "set" or not (power_w := self._draw.power_w(_radio_of(link))):
+            return link
+        return replace(link, power_w=power_w, power_source="measured")
+
+    def _follow(self, look_again: int, bus: SystemBus | None) -> None:
         unsure = False
         while True:
             sources = [look_again, *(source.fileno() for source in (self._events, bus) if source)]
@@ -118,33 +171,47 @@ class LinuxDevice:
                     log.warning("%s", error)
                 self._links, unsure = (), True
             if _essentials(self._links) != before:
-                on_change()
+                self._on_change()
 
     def _refresh(self) -> None:
         with self._lock:
-            for attempts_left in reversed(range(DUMP_ATTEMPTS)):
-                try:
-                    interfaces = read_interfaces()
-                    break
-                except (NetlinkError, OSError) as error:  # a change during a dump spoils it
-                    if not attempts_left:
-                        raise OpecdError(f"cannot read the links: {describe(error)}") from None
+            interfaces = _read_interfaces()
             self._managers.annotate(interfaces)
+            self._costs.settle(interfaces, self._managers.modem_manager_runs)
             self._links = classify(interfaces, self._config)
+            self._doubts = doubts(self._links, interfaces, self._config)
+
+
+def _read_interfaces() -> list[Interface]:
+    for _ in range(DUMP_ATTEMPTS - 1):
+        with suppress(OSError):  # a change during a dump spoils it
+            return read_interfaces()
+    try:
+        return read_interfaces()
+    except OSError as error:
+        raise OpecdError(f"cannot read the links: {describe(error)}") from None
+
+
+def _counted(link: Link, counters: Any) -> Link:
+    """The counters go by name, so they may be those of an interface that we have yet to look at."""
+    try:
+        index = socket.if_nametoindex(link.name)
+    except (OSError, UnicodeError):
+        return link
+    if index != link.index:
+        return replace(link, held=link.held or Reason.CONNECTING)
+    if counters is None:
+        return link
+    return replace(link, tx_bytes=counters.bytes_sent, rx_bytes=counters.bytes_recv)
+
+
+def _radio_of(link: Link) -> str:
+    """WiFi's draw belongs to the adapter, whichever network it is on."""
+    return link.switch or (link.name if link.ssid else link.network)
 
 
 def _essentials(links: tuple[Link, ...]) -> list[Link]:
     return [replace(link, signal=None, signal_dbm=None, bitrate=None) for link in links]
-
-
-def _listen_to_kernel() -> socket.socket | None:
-    """A bare socket, since the events are never parsed."""
-    try:
-        events = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW | socket.SOCK_NONBLOCK)
-        events.bind((0, _EVENT_GROUPS))
-    except OSError:
-        return None
-    return events
 
 
 def _listen_to_managers() -> SystemBus | None:

@@ -1,6 +1,7 @@
 """What a device reports. The real one and the simulated one both answer in these terms."""
 
 import math
+import socket
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import StrEnum
@@ -61,7 +62,14 @@ class Link:
     # While it is off, the link is listed all the same, held as STANDBY.
     switch: str | None = None
     portal: bool = False  # a manager says that a login page is in the way; it may be wrong
-    carried_by: str | None = None  # for a tunnel in use: the interface that it runs over
+    carried_by: str | None = (
+        None  # for a tunnel, VLAN or bridge: the link that counts its bytes too
+    )
+    displaced_by: str | None = None  # the tunnel that has taken its default route
+    translator: str | None = None  # the interface that carries its IPv4, on an IPv6-only network
+    dns_is_set: bool = False  # `dns` is from a rule
+    search_domains: tuple[str, ...] = ()
+    dns_over_tls: bool = False  # its profile forbids plain lookups
 
     @property
     def attachment(self) -> tuple[object, ...]:
@@ -78,8 +86,14 @@ class Link:
     def reaches(self, destination: str) -> bool:
         return self.destinations is None or destination in self.destinations
 
+    def interface_for(self, family: int) -> str:
+        """What a socket of this family is bound to."""
+        return self.translator if self.translator and family == socket.AF_INET else self.name
+
     def may_carry_to(self, destination: Destination) -> bool:
-        """Whether this is one of the destination's `networks`."""
+        """Whether this is one of the destination's `networks`, or may be once it is raised."""
+        if self.kind is Kind.WIFI and self.held is Reason.STANDBY:
+            return True
         return not destination.networks or any(
             name is not None and is_named(name, pattern)
             for name in (self.ssid, self.name)
@@ -97,6 +111,10 @@ class Link:
             signal=self.signal,
             rate_guess=self.rate_guess,
         )
+
+
+class BypassedBattery(Battery):
+    """On external power and taking no charge, as a dead one does: waiting would not fill it."""
 
 
 class Observation(NamedTuple):

@@ -5,35 +5,100 @@ from pathlib import Path
 
 import psutil
 
+from opecd.device.model import BypassedBattery
 from opecd.policy.model import Battery
 
 SYSFS_POWER = Path("/sys/class/power_supply")
+FLAT_PERCENT = 1.0
+# For gauges that give only a word.
+_LEVEL_PERCENT = {"Critical": 1.0, "Low": 10.0, "Normal": 50.0, "High": 80.0, "Full": 100.0}
 
 
 def read_battery(root: Path = SYSFS_POWER) -> Battery | None:
     """None if no battery of the system's own is visible, which is an ordinary state."""
-    try:
-        supplies = sorted(root.iterdir())
-    except OSError:
-        supplies = []
-    if not any(_text(supply, "type") for supply in supplies):
+    supplies = _supplies(root)
+    if not supplies:
         return _from_psutil()
-    own = [supply for supply in supplies if _text(supply, "scope") != "Device"]
-    batteries = [
-        s for s in own if _text(s, "type") in ("Battery", "UPS") and _text(s, "present") != "0"
-    ]
+    batteries = _batteries(supplies)
     percent = _percent(batteries)
     if percent is None:
         return None
-    chargers = [_number(s, "online") for s in own if _text(s, "type") != "Battery"]
+    percent = min(max(percent, 0.0), 100.0)
+    external = _has_external_power(supplies, batteries)
+    if external and not any(_takes_charge(battery, percent) for battery in batteries):
+        return BypassedBattery(percent, True)
+    return Battery(percent, external)
+
+
+def read_draw_w(root: Path = SYSFS_POWER) -> float | None:
+    """What the whole device draws; None unless all of it comes from batteries that say so."""
+    supplies = _supplies(root)
+    batteries = _batteries(supplies)
+    if any(_chargers(supplies)) or _has_external_power(supplies, batteries):
+        return None
+    draws = [_power_w(battery) for battery in batteries if _text(battery, "status") != "Charging"]
+    if None in draws or len(draws) < len(batteries):
+        return None
+    return sum(draw or 0.0 for draw in draws) or None
+
+
+def _supplies(root: Path) -> list[Path]:
+    try:
+        return [supply for supply in sorted(root.iterdir()) if _text(supply, "type")]
+    except OSError:
+        return []
+
+
+def _batteries(supplies: list[Path]) -> list[Path]:
+    return [
+        supply
+        for supply in supplies
+        if _text(supply, "type") in ("Battery", "UPS")
+        and _text(supply, "scope") != "Device"
+        and _text(supply, "present") != "0"
+    ]
+
+
+def _chargers(supplies: list[Path]) -> list[float]:
+    """Each input's `online`. That of a boost converter is about its output."""
+    inputs = (
+        supply
+        for supply in supplies
+        if _text(supply, "type") != "Battery"
+        and _text(supply, "scope") != "Device"
+        and "boost" not in supply.name
+    )
+    return [online for supply in inputs if (online := _number(supply, "online")) is not None]
+
+
+def _has_external_power(supplies: list[Path], batteries: list[Path]) -> bool:
     states = {_text(battery, "status") for battery in batteries}
-    if any(online is not None for online in chargers):
-        external = any(chargers) or "Charging" in states
-    else:
-        external = "Discharging" not in states and bool(
-            states & {"Charging", "Full", "Not charging"}
-        )
-    return Battery(min(max(percent, 0.0), 100.0), external)
+    if "Charging" in states or "Discharging" in states:
+        return "Discharging" not in states  # a charger may be too weak to keep up
+    chargers = _chargers(supplies)
+    return any(chargers) if chargers else bool(states & {"Full", "Not charging"})
+
+
+def _takes_charge(battery: Path, percent: float) -> bool:
+    """Asked while there is external power."""
+    state = _text(battery, "status")
+    if state in ("Full", "Not charging"):
+        return False
+    flows = {_number(battery, "power_now"), _number(battery, "current_now")} - {None}
+    if percent >= FLAT_PERCENT or any(flows):
+        return True
+    dead = _text(battery, "health") in ("Dead", "Unspecified failure", "No battery")
+    return state == "Charging" and not flows and not dead
+
+
+def _power_w(battery: Path) -> float | None:
+    """Drivers disagree on the sign."""
+    if microwatts := _number(battery, "power_now"):
+        return abs(microwatts) / 1e6
+    microamps, microvolts = _number(battery, "current_now"), _number(battery, "voltage_now")
+    if microamps is None or microvolts is None:
+        return microwatts
+    return abs(microamps) * microvolts / 1e12
 
 
 def _percent(batteries: list[Path]) -> float | None:
@@ -53,6 +118,8 @@ def _reading(battery: Path) -> tuple[float, float, str] | None:
         if now is not None and full and full > 0:
             return 100 * now / full, full, unit
     percent = _number(battery, "capacity")
+    if percent is None:
+        percent = _LEVEL_PERCENT.get(_text(battery, "capacity_level") or "")
     return None if percent is None else (percent, 1.0, "none")
 
 

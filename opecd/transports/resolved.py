@@ -22,7 +22,21 @@ def serves(link_index: int) -> bool:
     return bool(link_index) and any(server[0] == link_index for server in servers)
 
 
-def look_up(link_index: int, host: str) -> list[tuple[int, str]]:
+def routes_elsewhere(link_index: int, host: str) -> bool:
+    """Whether the name is in a domain that only another link's servers know, such as a VPN's."""
+    try:
+        with SystemBus() as bus:
+            domains = bus.property(_SERVICE, _PATH, _MANAGER, "Domains")
+    except BusError:
+        return False
+    name = f".{host.lower().rstrip('.')}"
+    return any(
+        index != link_index and name.endswith(f".{domain.lower()}") for index, domain, _ in domains
+    )
+
+
+def look_up(link_index: int, host: str) -> list[tuple[int, str]] | None:
+    """None if the link's servers are not for this name, as when it has only a routing domain."""
     try:
         with SystemBus(LOOKUP_TIMEOUT_S) as bus:
             question = (link_index, host, socket.AF_UNSPEC, 0)
@@ -30,5 +44,7 @@ def look_up(link_index: int, host: str) -> list[tuple[int, str]]:
     except BusError as error:
         if error.name in _NO_SUCH_HOST:
             return []
+        if error.name == f"{_SERVICE}.NoNameServers":
+            return None
         raise Unreachable(f"cannot look up {host}: {error}") from None
     return [(family, socket.inet_ntop(family, bytes(packed))) for _, family, packed in answers]

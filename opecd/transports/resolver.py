@@ -4,7 +4,7 @@ import select
 import socket
 import time
 
-from opecd.device.hosts import Addresses, known_addresses
+from opecd.device.hosts import Addresses, known_addresses, read_resolv_conf
 from opecd.device.model import Link
 from opecd.errors import describe
 from opecd.transports.failures import PathFailure, Unreachable
@@ -19,6 +19,8 @@ DATAGRAM_BYTES_MAX = 1232
 DATAGRAM_HEADER_BYTES = 62
 # Charged for a lookup that another program makes for us, and that we cannot count.
 DELEGATED_LOOKUP_BYTES = 2000
+TLS_HANDSHAKE_BYTES = 8000
+ANY_LINK = 0
 
 _cache: dict[tuple[str, str], tuple[float, Addresses]] = {}
 
@@ -48,29 +50,75 @@ def _looked_up(line: Line, host: str) -> Addresses:
     key = (line.link.network, host)
     expires_s, found = _cache.get(key, (0.0, []))
     if time.monotonic() >= expires_s:
-        # .local names are multicast DNS, which a link's servers do not answer.
-        own_servers = line.link.dns and not host.endswith(".local")
-        found, ttl_s = _ask_servers(line, host) if own_servers else _ask_system(line, host)
+        found, ttl_s = _ask(line, host)
         if not found:
             raise PathFailure(f"cannot look up {host}: no such host")
         _cache[key] = (time.monotonic() + min(max(ttl_s, TTL_S_MIN), TTL_S_MAX), found)
     return found
 
 
-def _ask_system(line: Line, host: str) -> tuple[Addresses, float]:
+def _ask(line: Line, host: str) -> tuple[Addresses, float]:
+    """A rule's servers; else resolved, which knows the link's settings; else NetworkManager's."""
     from opecd.transports import resolved  # D-Bus is loaded only if a name needs it
 
-    line.require(host, DELEGATED_LOOKUP_BYTES)
-    line.meter.record(DELEGATED_LOOKUP_BYTES)
+    link = line.link
+    multicast = host.endswith(".local")  # which a link's servers do not answer
+    if (multicast or not link.dns_is_set) and resolved.serves(link.index):
+        return _ask_resolved(line, host), TTL_S_DEFAULT
+    if link.dns_over_tls and not (link.dns_is_set or multicast):
+        # A resolver on this device may well encrypt; any other would be asked in plain text.
+        if not read_resolv_conf().is_local:
+            raise PathFailure(
+                f"cannot look up {host}: {link.name}'s profile demands DNS over TLS, "
+                "and systemd-resolved is not there to speak it"
+            )
+    elif link.dns and not multicast:
+        answers = (_ask_servers(line, name) for name in _full_names(link, host))
+        return next((answer for answer in answers if answer[0]), ([], 0.0))
+    return _ask_system(line, host), TTL_S_DEFAULT
+
+
+def _full_names(link: Link, host: str) -> list[str]:
+    """In the order that the C library would try them."""
+    if host.endswith("."):
+        return [host]
+    system = read_resolv_conf()
+    domains = dict.fromkeys(name.strip(".") for name in (*link.search_domains, *system.search))
+    completed = [f"{host}.{domain}" for domain in domains if domain]
+    return [host, *completed] if host.count(".") >= system.ndots else [*completed, host]
+
+
+def _charge_for_delegating(line: Line, host: str) -> None:
+    size_bytes = DELEGATED_LOOKUP_BYTES + TLS_HANDSHAKE_BYTES * line.link.dns_over_tls
+    line.require(host, size_bytes)
+    line.meter.record(size_bytes)
     line.meter.release(host)
-    if resolved.serves(line.link.index):
-        return resolved.look_up(line.link.index, host), TTL_S_DEFAULT
+
+
+def _ask_resolved(line: Line, host: str) -> Addresses:
+    from opecd.transports import resolved
+
+    index, unserved = line.link.index, False
+    for name in _full_names(line.link, host):
+        _charge_for_delegating(line, host)
+        found = resolved.look_up(index, name)
+        # Only names that this link's servers are not meant to know are asked elsewhere.
+        unserved |= found is None and "." in name
+        if not found and resolved.routes_elsewhere(index, name):
+            found = resolved.look_up(ANY_LINK, name)
+        if found:
+            return found
+    return (resolved.look_up(ANY_LINK, host) or []) if unserved else []
+
+
+def _ask_system(line: Line, host: str) -> Addresses:
+    _charge_for_delegating(line, host)
     try:
         answers = socket.getaddrinfo(host, None, type=socket.SOCK_STREAM)
     except OSError as error:
         kind = Unreachable if error.errno == socket.EAI_AGAIN else PathFailure
         raise kind(f"cannot look up {host}: {describe(error)}") from None
-    return [(answer[0], str(answer[4][0])) for answer in answers], TTL_S_DEFAULT
+    return [(answer[0], str(answer[4][0])) for answer in answers]
 
 
 def _ask_servers(line: Line, host: str) -> tuple[Addresses, float]:

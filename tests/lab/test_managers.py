@@ -1,171 +1,177 @@
-"""The daemon beside NetworkManager and ModemManager, played by python-dbusmock on a private bus."""
+"""The daemon beside the real NetworkManager, ModemManager and systemd-resolved."""
 
-import contextlib
-import os
-import subprocess
 import sys
-from importlib.util import find_spec
 
 import pytest
 
-from opecd.device.bus import PROPERTIES, BusError, SystemBus
-from opecd.device.managers import MM, NM, NM_PATH
-from tests.support.basics import eventually, program
-from tests.support.lab import SERVER_NAME
+from opecd.device.managers import MM, NM
+from tests.support.at_modem import HOME, ROAMING, SEARCHING, UNKNOWN
+from tests.support.lab import RULES, SERVER_NAME, run
 
-MOCK = "org.freedesktop.DBus.Mock"
-BUS_CONFIGURATION = """<busconfig><type>system</type><listen>unix:path={}</listen><auth>EXTERNAL</auth>
-<policy context="default"><allow user="*"/><allow own="*"/>
-<allow send_destination="*"/><allow receive_sender="*"/></policy></busconfig>"""
+pytestmark = pytest.mark.slow
 
-
-class Services:
-    def __init__(self, folder):
-        self._folder, self._running = folder, {}
-
-    def start_bus(self):
-        path = self._folder / "bus"
-        (self._folder / "bus.conf").write_text(BUS_CONFIGURATION.format(path))
-        daemon = program("dbus-daemon", "dbus-daemon")
-        self._running["bus"] = subprocess.Popen([daemon, "--nofork", f"--config-file={path}.conf"])
-        eventually(path.exists)
-
-    def start(self, service, template):
-        command = [
-            sys.executable,
-            "-m",
-            "dbusmock",
-            "--system",
-            "--template",
-            template,
-            "-l",
-            os.devnull,
-        ]
-        self._running[service] = subprocess.Popen(command)
-        owner = (
-            "org.freedesktop.DBus",
-            "/",
-            "org.freedesktop.DBus",
-            "NameHasOwner",
-            "s",
-            (service,),
-        )
-        eventually(lambda: self.call(*owner)[0])
-
-    def stop(self, *names):
-        for name in names or reversed(list(self._running)):
-            process = self._running.pop(name)
-            process.kill()
-            process.wait()
-
-    def call(self, *arguments):
-        with SystemBus(10) as bus:
-            return bus.call(*arguments)
-
-    def change(self, service, path, interface, **values):
-        """The templates lack most of what opecd reads, so a property is added if need be."""
-        for name, value in values.items():
-            with contextlib.suppress(BusError):
-                self.call(service, path, MOCK, "AddProperty", "ssv", (interface, name, value))
-            self.call(service, path, PROPERTIES, "Set", "ssv", (interface, name, value))
-
-    def wifi(self, **values):
-        self.start(NM, "networkmanager")
-        (path,) = self.call(
-            NM, "/org/freedesktop", MOCK, "AddWiFiDevice", "ssi", ("wifi", "wlan0", 100)
-        )
-        self.change(NM, path, f"{NM}.Device", IpInterface=("s", "wlan0"), **values)
-        return lambda **values: self.change(NM, path, f"{NM}.Device", **values)
-
-
-@pytest.fixture
-def services(folder, monkeypatch):
-    if not find_spec("dbusmock"):
-        pytest.skip("needs python-dbusmock (packages libdbus-1-dev and libglib2.0-dev)")
-    monkeypatch.setenv("DBUS_SYSTEM_BUS_ADDRESS", f"unix:path={folder / 'bus'}")
-    instance = Services(folder)
-    instance.start_bus()
-    yield instance
-    instance.stop()
+HOTSPOT = "--dhcp-option-force=43,ANDROID_METERED"
 
 
 def becomes(opecd, link, **expected):
-    opecd.until(lambda: expected.items() <= opecd.link(link).items())
+    opecd.until(lambda: expected.items() <= (opecd.link(link) or {}).items())
 
 
-def test_network_manager_says_what_is_metered_and_may_restart(serve, opecd, services):
+def join(managers, settings="ipv6.method disabled", **options):
+    managers.release("wlan0")
+    managers.start_network_manager(**options)
+    managers.nmcli(f"connection add type ethernet ifname wlan0 con-name wifi {settings}")
+    managers.until(lambda: "activated" in managers.nmcli("-g GENERAL.STATE connection show wifi"))
+
+
+def test_a_hotspot_stays_metered_until_network_manager_says_otherwise(lab, serve, opecd, managers):
     serve()
+    lab.carrier("wwan0", False)
+    managers.dhcp("wlan0", HOTSPOT)
     opecd.start()
-    change = services.wifi(Metered=("u", 3))  # guessed yes, and later than the daemon
-    becomes(opecd, "wlan0", metered=True)
-    upload = opecd.add("clip", 1000, "--wifi-only")
+    join(managers)
+    becomes(opecd, "wlan0", metered=True, usable=True)
 
-    services.stop(NM)
-    opecd.reaches(opecd.add("due", 1000, "--deadline", "1s"), "done")
-    assert opecd.link("wlan0")["metered"]
+    managers.stop(NM)
+    opecd.kill()
+    upload = opecd.add("clip", 1000, "--wifi-only")
+    opecd.start().reaches(opecd.add("due", 1000, "--deadline", "1s"), "done")
+    opecd.waits_for(upload, "--wifi-only")
+    assert opecd.status()["cellular"]["used_bytes"] > 1000
+
+    managers.stop("dhcp-wlan0")
+    managers.start_network_manager()  # it has no lease, so it can only guess
+    opecd.reaches(opecd.add("also due", 1000, "--deadline", "1s"), "done")
+    assert opecd.upload(upload)["state"] == "queued"
+
+    managers.dhcp("wlan0")
+    managers.nmcli("connection up wifi")
+    opecd.reaches(upload, "done")
+
+
+def test_nothing_goes_over_ipv6_before_the_lease_that_says_metered(lab, serve, opecd, managers):
+    serve(host="[2001:db8:1::1]")
+    for inside, link in ((lab.in_server, "to-wlan0"), (lab.in_device, "wlan0")):
+        run(*inside, "sh", "-c", f"echo 0 > /proc/sys/net/ipv6/conf/{link}/disable_ipv6")
+    lab.server("addr add 2001:db8:1::1/64 dev to-wlan0")
+    upload = opecd.start().add("clip", 100_000, "--wifi-only")
+    join(managers, "ipv6.method manual ipv6.addresses 2001:db8:1::2/64 ipv6.gateway 2001:db8:1::1")
+    opecd.kill()
+    assert opecd.start().link("wlan0")["reason_code"] == "connecting"
+
+    managers.dhcp("wlan0", HOTSPOT)
+    becomes(opecd, "wlan0", metered=True, usable=True)
+    assert opecd.events("--kind", "started", "--kind", "failed") == []
     opecd.waits_for(upload, "--wifi-only")
 
-    change = services.wifi(Metered=("u", 1))
-    change(Metered=("u", 4))
-    opecd.reaches(upload, "done")
 
-
-def test_network_manager_holds_a_link_that_is_connecting_or_captive(serve, opecd, services):
+def test_a_rule_overrides_network_manager(serve, opecd, managers):
     serve()
-    change = services.wifi(State=("u", 70))
-    becomes(opecd.start(), "wlan0", usable=False, reason_code="connecting")
-    change(Ip4Connectivity=("u", 2), State=("u", 100))
-    becomes(opecd, "wlan0", usable=False, reason_code="captive")
-    change(Ip4Connectivity=("u", 4))
-    becomes(opecd, "wlan0", usable=True)
+    managers.dhcp("wlan0")
+    join(managers, "ipv6.method disabled connection.metered yes")
+    becomes(opecd.start(), "wlan0", metered=True)
+
+    opecd.configure(link=[{"match": "wlan0", "metered": False}]).reload()
+    becomes(opecd, "wlan0", metered=False)
 
 
-def test_a_rule_overrides_network_manager(serve, opecd, services):
+PORTAL = """
+import socket
+with socket.create_server(("192.0.2.1", 8081)) as listener:
+    while True:
+        with listener.accept()[0] as client:
+            client.recv(4096)
+            client.sendall(b"HTTP/1.1 302 Found\\r\\nLocation: /login\\r\\nContent-Length: 0\\r\\n\\r\\n")
+"""
+
+
+def test_a_link_is_tried_although_network_manager_says_portal(lab, serve, opecd, managers):
     serve()
-    services.wifi(Metered=("u", 1))
-    opecd.configure(link=[{"match": "wlan0", "metered": False}]).start()
+    lab.spawn(lab.in_server, sys.executable, "-c", PORTAL)
+    managers.dhcp("wlan0")
+    join(managers, probe_url="http://192.0.2.1:8081/")
+    managers.until(lambda: "portal" in managers.nmcli("networking connectivity check"))
 
-    assert not opecd.link("wlan0")["metered"]
+    opecd.start().reaches(opecd.add("clip", 1000, "--wifi-only"), "done")
 
 
-def test_names_are_looked_up_with_network_managers_servers(lab, serve, opecd, services):
-    serve(host=SERVER_NAME)
-    lab.resolver("wlan0", opecd.folder / "dns.log")
-    change, path = services.wifi(), f"{NM_PATH}/IP4Config/1"
-    servers = [{"address": ("s", address)} for address in ("127.0.0.53", lab.gateway("wlan0"))]
-    properties = {"NameserverData": ("aa{sv}", servers)}
-    services.call(
-        NM, NM_PATH, MOCK, "AddObject", "ssa{sv}a(ssss)", (path, f"{NM}.IP4Config", properties, [])
-    )
-    change(Ip4Config=("o", path))
+def test_names_are_completed_and_looked_up_by_the_links_own_servers(lab, serve, opecd, managers):
+    serve(host=SERVER_NAME.partition(".")[0])
+    managers.dhcp("wlan0", "--dhcp-option=option:domain-search,elsewhere.test,example.test")
+    join(managers)
     opecd.start().reaches(opecd.add("clip", 1000), "done")
 
+    assert managers.queries("wlan0") == ["files.elsewhere.test", SERVER_NAME]
     assert lab.wire_bytes("wwan0") == 0
 
 
-def test_modem_manager_gives_signal_and_roaming_and_may_restart(lab, serve, opecd, services):
-    def start_modem(state):
-        services.start(MM, "modemmanager")
-        path = services.call(MM, "/org/freedesktop/ModemManager1", MOCK, "AddSimpleModem")[0]
-        services.change(
-            MM,
-            path,
-            f"{MM}.Modem",
-            Ports=("a(su)", [("wwan0", 2)]),
-            SignalQuality=("(ub)", (62, True)),
-        )
-        services.change(MM, path, f"{MM}.Modem.Modem3gpp", RegistrationState=("u", state))
+def test_a_profile_that_demands_dns_over_tls_gets_no_plain_query(serve, opecd, managers, etc):
+    serve(host=SERVER_NAME)
+    etc(resolv_conf="nameserver 192.0.2.1\n")
+    managers.dhcp("wlan0")
+    join(managers, "ipv6.method disabled connection.dns-over-tls yes")
+    upload = opecd.start().add("clip", 1000, "--wifi-only")
+    opecd.until(lambda: "demands DNS over TLS" in opecd.output)
+
+    managers.start_resolved()
+    managers.run("resolvectl", "dns", "wlan0", "192.0.2.1")
+    managers.run("resolvectl", "dnsovertls", "wlan0", "yes")
+    opecd("retry")
+    opecd.until(lambda: len(opecd.events("--kind", "failed")) > 1)
+    assert managers.queries("wlan0") == []
+
+    managers.run("resolvectl", "dnsovertls", "wlan0", "no")
+    opecd("retry")
+    opecd.reaches(upload, "done")
+
+
+@pytest.mark.parametrize(
+    ("host", "domains", "asked"),
+    [
+        ("files", {"wlan0": "example.test"}, "wlan0"),
+        (SERVER_NAME, {"wlan0": "~office.test"}, "wwan0"),
+    ],
+    ids=["a search domain", "only a routing domain"],
+)
+def test_resolved_finds_what_getent_would(lab, serve, opecd, managers, etc, host, domains, asked):
+    serve(host=host)
+    etc(resolv_conf="nameserver 127.0.0.53\n")
+    managers.start_resolved()
+    for link in ("wlan0", "wwan0"):
+        managers.dhcp(link)
+        managers.run("resolvectl", "dns", link, lab.gateway(link))
+        managers.run("resolvectl", "domain", link, domains.get(link, ""))
+    opecd.start().reaches(opecd.add("clip", 1000, "--wifi-only"), "done")
+
+    assert {link for link in ("wlan0", "wwan0") if managers.queries(link)} == {asked}
+
+
+def test_only_a_home_network_ends_a_roaming_hold(lab, serve, opecd, managers):
+    def still_holds():
+        opecd.kill()
+        assert opecd.start().link("wwan0")["reason_code"] == "roaming"
 
     serve()
+    opecd.configure(link=RULES[:1])  # it is ModemManager that says what wwan0 is
     lab.carrier("wlan0", False)
-    start_modem(5)
+    managers.start_polkit()
+    managers.start_modem_manager(ROAMING)
+    managers.run("mmcli", "--modem=any", "--enable")
+    managers.until(lambda: managers.modem_says("registration-state") == "roaming")
     upload = opecd.start().add("clip", 1000, "--deadline", "1s")
     opecd.waits_for(upload, "roaming (cellular.roaming)")
-    assert opecd.link("wwan0")["signal"] == 0.62
+    opecd.until(lambda: opecd.link("wwan0")["signal"] == 0.61)
 
-    services.stop(MM)
-    lab.device("addr add 198.51.100.9/24 dev wwan0")  # makes the daemon look again
-    opecd.waits_for(opecd.add("other", 1000, "--deadline", "1s"), "roaming")
+    for state, word in ((SEARCHING, "searching"), (UNKNOWN, "unknown")):
+        managers.modem.register(state)
+        managers.until(lambda: managers.modem_says("registration-state") in (word, "--"))  # noqa: B023
+        still_holds()
+    managers.stop(MM)
+    still_holds()
+    assert "wwan0 was roaming" in opecd.problems()["roaming-remembered"]
     assert lab.wire_bytes("wwan0") == 0
-    start_modem(1)
+
+    managers.start_modem_manager(HOME)
+    managers.run("mmcli", "--modem=any", "--enable")
     opecd.reaches(upload, "done")
+    assert not {"roaming-remembered", "roaming-unknown"} & set(opecd.problems())

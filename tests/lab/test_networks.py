@@ -50,28 +50,18 @@ def _has_settled(lab):
     return lab.wire_bytes("wwan0") == before
 
 
-def _with_etc(opecd, lab, **files):
-    """Give the daemon its own copies of files in /etc."""
-    mounts = []
-    for name, text in files.items():
-        (opecd.folder / name).write_text(text)
-        mounts.append(f"mount --bind {opecd.folder / name} /etc/{name.replace('_', '.')}")
-    script = " && ".join([*mounts, 'exec "$@"'])
-    opecd.prefix = [*lab.in_device, "sh", "-c", script, "-", *opecd.prefix[len(lab.in_device) :]]
-
-
-def test_the_hosts_file_is_honoured(lab, serve, opecd):
+def test_the_hosts_file_is_honoured(lab, serve, opecd, etc):
     serve(host="nas")
-    _with_etc(opecd, lab, hosts=f"{SERVER} storage NAS # the cupboard\n", resolv_conf="")
+    etc(hosts=f"{SERVER} storage NAS # the cupboard\n", resolv_conf="")
     opecd.start().reaches(opecd.add("clip", 1000), "done")
 
     assert lab.wire_bytes("wwan0") == 0
 
 
-def test_the_system_resolver_still_works_and_doctor_warns(lab, serve, opecd):
+def test_the_system_resolver_still_works_and_doctor_warns(lab, serve, opecd, etc):
     serve(host=SERVER_NAME)
     lab.resolver("wlan0", opecd.folder / "dns.log")
-    _with_etc(opecd, lab, resolv_conf=f"nameserver {lab.gateway('wlan0')}\n")
+    etc(resolv_conf=f"nameserver {lab.gateway('wlan0')}\n")
     opecd.start().reaches(opecd.add("clip", 1000), "done")
 
     assert "warn  wlan0: has no resolver of its own" in opecd.spawn("doctor")
@@ -210,8 +200,8 @@ def test_doctor_pays_for_cellular_when_asked_to_try_it(lab, serve, opecd, runnin
     assert opecd.status()["cellular"]["used_bytes"] >= lab.wire_bytes("wwan0") > 0
 
 
-def test_doctor_finds_that_there_is_no_resolver(lab, serve, opecd):
+def test_doctor_finds_that_there_is_no_resolver(lab, serve, opecd, etc):
     serve(host=SERVER_NAME)
-    _with_etc(opecd, lab, resolv_conf="")
+    etc(resolv_conf="")
 
     assert f"there is no resolver to look up {SERVER_NAME}" in opecd.spawn("doctor", status=1)

@@ -1,0 +1,62 @@
+"""Running the user's own programs: without a shell, without our secrets, and never for ever."""
+
+import os
+import signal
+import subprocess
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import BinaryIO
+
+from opecd.errors import OpecdError, describe
+from opecd.text import excerpt
+
+OUTPUT_BYTES_MAX = 4096
+_INHERITED = ("PATH", "HOME", "LANG", "TZ", "XDG_RUNTIME_DIR", "DBUS_SYSTEM_BUS_ADDRESS")
+
+
+class CommandFailed(OpecdError):
+    pass
+
+
+def run_command(command: Sequence[str], timeout_s: float) -> str:
+    """What it printed. It may leave a daemon behind, as pppd does, so its output is no pipe."""
+    program = command[0]
+    try:
+        with _scratch_file() as output, _scratch_file() as errors:
+            process = subprocess.Popen(
+                command,
+                stdin=subprocess.DEVNULL,
+                stdout=output,
+                stderr=errors,
+                env={name: os.environ[name] for name in _INHERITED if name in os.environ},
+                start_new_session=True,
+            )
+            status = _wait(process, timeout_s)
+            printed, complaint = (
+                os.pread(file.fileno(), OUTPUT_BYTES_MAX, 0).decode(errors="replace")
+                for file in (output, errors)
+            )
+    except OSError as error:
+        raise CommandFailed(f"cannot run {describe(error)}") from None
+    if status is None:
+        raise CommandFailed(f"{program} timed out, and was killed after {timeout_s:g} s")
+    if status:
+        ending = f"ended with status {status}" if status > 0 else f"died of signal {-status}"
+        last_words = excerpt((complaint.strip() or printed.strip()).rpartition("\n")[2])
+        raise CommandFailed(f"{program} {ending}" + (f": {last_words}" if last_words else ""))
+    return printed
+
+
+def _scratch_file() -> BinaryIO:
+    return open(os.memfd_create("opecd-command"), "r+b")
+
+
+def _wait(process: "subprocess.Popen[bytes]", timeout_s: float) -> int | None:
+    try:
+        return process.wait(timeout_s)
+    except subprocess.TimeoutExpired:
+        with suppress(OSError):  # under sudo it is not ours to kill
+            os.killpg(process.pid, signal.SIGKILL)
+        with suppress(subprocess.TimeoutExpired):
+            process.wait(1)
+        return None

@@ -1,0 +1,156 @@
+"""What a link draws while it sends, learned from the battery's gauge.
+
+The gauge sees the whole device, so each spell of sending is compared with the quiet just after
+it. A load that spans both cancels out. One that starts or stops between them is as likely to
+raise the difference as to lower it, and the outer fifths of the differences are left out.
+"""
+
+import math
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Sequence
+
+from opecd.device.memory import Memory
+
+SAMPLE_EVERY_S = 0.5
+SAMPLES_MIN, SAMPLES_MAX = 4, 40  # on each side of a spell's end
+GAUGE_LAG_S = 2.0
+SPELLS_MIN, SPELLS_MAX = 8, 200
+SPELLS_PER_SAVE = 4
+TRIMMED_SHARE = 0.2
+# An estimate is used once its standard error is this small a part of it.
+ERROR_SHARE_MAX = 0.05
+LEAST_POWER_W = 0.02
+
+
+def estimate_w(differences: Sequence[float]) -> float | None:
+    """The trimmed mean; None while it is too uncertain to beat an assumption."""
+    count = len(differences)
+    if count < SPELLS_MIN:
+        return None
+    ordered, cut = sorted(differences), int(count * TRIMMED_SHARE)
+    kept = ordered[cut : count - cut]
+    clamped = [kept[0]] * cut + kept + [kept[-1]] * cut
+    centre = _mean(clamped)
+    # Yuen's standard error. It is asked after every spell, so few spells must agree more closely.
+    error = math.sqrt(sum((w - centre) ** 2 for w in clamped) / (len(kept) * (len(kept) - 1)))
+    error *= 1 + SPELLS_MIN / len(kept)
+    mean = _mean(kept)
+    return mean if mean >= LEAST_POWER_W and error <= ERROR_SHARE_MAX * mean else None
+
+
+def _mean(values: Sequence[float]) -> float:
+    return sum(values) / len(values)
+
+
+class DrawLearner:
+    """Told the time and the readings; it has no clock or gauge of its own."""
+
+    def __init__(self, memory: Memory) -> None:
+        self._memory = memory
+        self._radio: str | None = None
+        self._tail_s = 0.0
+        self._is_sending = False
+        self._settled_s = 0.0
+        self._busy: deque[float] = deque(maxlen=SAMPLES_MAX)
+        self._quiet: list[float] = []
+        self._unsaved: dict[str, list[float]] = {}
+        self._estimates: dict[str, float | None] = {}
+
+    @property
+    def wants_samples(self) -> bool:
+        return self._radio is not None
+
+    def power_w(self, radio: str) -> float | None:
+        if radio not in self._estimates:
+            self._estimates[radio] = estimate_w(self._differences(radio))
+        return self._estimates[radio]
+
+    def begin(self, radio: str, tail_s: float, now_s: float) -> None:
+        if self._is_sending and radio == self._radio:
+            return
+        if radio != self._radio or len(self._quiet) >= SAMPLES_MIN:
+            self._conclude()
+        self._radio, self._tail_s, self._is_sending = radio, tail_s, True
+        self._settled_s = now_s + GAUGE_LAG_S
+        self._quiet.clear()
+
+    def end(self, now_s: float) -> None:
+        if self._is_sending:
+            self._is_sending = False
+            self._settled_s = now_s + self._tail_s + GAUGE_LAG_S
+            if len(self._busy) < SAMPLES_MIN:
+                self._conclude()
+
+    def sample(self, now_s: float, draw_w: float | None) -> None:
+        """None, as while charging, spoils the spell."""
+        if draw_w is None:
+            self._quiet.clear()
+            self._conclude()
+        elif self._radio is not None and now_s >= self._settled_s:
+            (self._busy if self._is_sending else self._quiet).append(draw_w)
+            if len(self._quiet) >= SAMPLES_MAX:
+                self._conclude()
+
+    def save(self) -> None:
+        for radio in list(self._unsaved):
+            self._memory.put("draw", radio, self._differences(radio))
+            del self._unsaved[radio]
+        self._memory.save()
+
+    def _differences(self, radio: str) -> list[float]:
+        saved: list[float] = self._memory.get("draw", radio) or []
+        return (saved + self._unsaved.get(radio, []))[-SPELLS_MAX:]
+
+    def _conclude(self) -> None:
+        if self._radio and min(len(self._busy), len(self._quiet)) >= SAMPLES_MIN:
+            unsaved = self._unsaved.setdefault(self._radio, [])
+            unsaved.append(round(_mean(self._busy) - _mean(self._quiet), 3))
+            self._estimates[self._radio] = estimate_w(
+                self._differences(self._radio)
+            ) or self.power_w(self._radio)
+            if len(unsaved) >= SPELLS_PER_SAVE:
+                self.save()
+        self._radio, self._is_sending = None, False
+        self._busy.clear()
+        self._quiet.clear()
+
+
+class DrawMeter:
+    """Feeds a learner from the gauge, on a thread that exists only around sending."""
+
+    def __init__(self, memory: Memory, read_draw_w: Callable[[], float | None]) -> None:
+        self._learner = DrawLearner(memory)
+        self._read_draw_w = read_draw_w
+        self._lock = threading.Lock()
+        self._is_sampling = False
+
+    def power_w(self, radio: str) -> float | None:
+        with self._lock:
+            return self._learner.power_w(radio)
+
+    def begin(self, radio: str, tail_s: float) -> None:
+        with self._lock:
+            self._learner.begin(radio, tail_s, time.monotonic())
+            if not self._is_sampling:
+                self._is_sampling = True
+                threading.Thread(target=self._sample, name="gauge", daemon=True).start()
+
+    def end(self) -> None:
+        with self._lock:
+            self._learner.end(time.monotonic())
+
+    def close(self) -> None:
+        with self._lock:
+            self._learner.save()
+
+    def _sample(self) -> None:
+        while True:
+            draw_w = self._read_draw_w()
+            with self._lock:
+                self._learner.sample(time.monotonic(), draw_w)
+                if not self._learner.wants_samples:
+                    self._is_sampling = False
+                    return
+            time.sleep(SAMPLE_EVERY_S)

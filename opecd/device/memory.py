@@ -1,0 +1,92 @@
+"""What has been learned about the links and the battery, in a small file of the state folder."""
+
+import json
+import os
+import threading
+from pathlib import Path
+from typing import Any
+
+from opecd.errors import describe
+
+# Two copies, so that one bad sector does not make a hotspot free.
+FILES = ("device.json", "device.copy.json")
+ENTRIES_MAX = 256
+_SECTIONS = {"metered": bool, "roaming": bool, "draw": list, "flat_since": float}
+
+
+class Memory:
+    """Anyone may read it. Only the daemon writes, and only when something has changed."""
+
+    def __init__(self, folder: Path) -> None:
+        self.trouble: str | None = None
+        self._folder = folder
+        self._lock = threading.Lock()
+        copies = [_read(folder / name) for name in FILES]
+        intact = next(filter(None, copies), None)
+        self._sections = intact or {section: {} for section in _SECTIONS}
+        self._unsaved = intact is not None and copies != [intact] * len(FILES)
+        self._writable = False
+        if intact is None and os.path.exists(folder / FILES[0]):
+            self.trouble = f"{folder / FILES[0]} cannot be read, so what it said is forgotten"
+
+    def get(self, section: str, key: str) -> Any:
+        return self._sections[section].get(key)
+
+    def keys(self, section: str) -> list[str]:
+        return list(self._sections[section])
+
+    def put(self, section: str, key: str, value: object) -> None:
+        """None forgets. Nothing is written before `save`."""
+        with self._lock:
+            entries = self._sections[section]
+            if entries.get(key) != value:
+                self._unsaved = True
+                entries.pop(key, None)
+                if value is not None:
+                    entries[key] = value
+                if len(entries) > ENTRIES_MAX:
+                    del entries[next(iter(entries))]
+
+    def allow_saving(self) -> None:
+        self._writable = True
+        self.save()
+
+    def save(self) -> None:
+        with self._lock:
+            if not (self._unsaved and self._writable):
+                return
+            try:
+                for name in FILES:
+                    _replace(self._folder / name, json.dumps(self._sections, indent=1))
+                self._unsaved, self.trouble = False, None
+            except OSError as error:
+                self.trouble = f"what is known of the links cannot be saved: {describe(error)}"
+
+
+def _read(path: Path) -> dict[str, dict[str, Any]] | None:
+    try:
+        saved = json.loads(path.read_bytes())
+        sections = {section: saved[section] for section in _SECTIONS}
+        sound = all(
+            isinstance(value, kind)
+            for section, kind in _SECTIONS.items()
+            for value in sections[section].values()
+        ) and all(isinstance(w, float) for draws in sections["draw"].values() for w in draws)
+    except (OSError, ValueError, LookupError, TypeError, AttributeError, RecursionError):
+        return None
+    return sections if sound else None
+
+
+def _replace(path: Path, text: str) -> None:
+    draft = path.with_suffix(".new")
+    draft.unlink(missing_ok=True)  # it may be another user's
+    with draft.open("x") as file:
+        file.write(text)
+        file.flush()
+        os.fsync(file.fileno())
+    draft.replace(path)
+    folder = os.open(path.parent, os.O_RDONLY | os.O_DIRECTORY)
+    try:
+        os.fsync(folder)
+    finally:
+        os.close(folder)

@@ -1,0 +1,133 @@
+"""Netlink requests, written and read by pyroute2's message classes over a plain socket.
+
+pyroute2's own sockets run on asyncio, and its `__init__` imports every protocol that it knows.
+Together they take longer to load than all the rest of `opecd status`.
+"""
+
+import errno
+import importlib.util
+import os
+import socket
+import struct
+import sys
+from collections.abc import Iterator
+from typing import Any, Self
+
+
+def _defer_package(name: str) -> None:
+    """Let submodules be imported alone. The package itself loads if anyone asks for more."""
+    spec = None if name in sys.modules else importlib.util.find_spec(name)
+    if spec is None or spec.loader is None:
+        return
+    package, loader = importlib.util.module_from_spec(spec), spec.loader
+
+    def load_the_rest(attribute: str) -> Any:
+        if importlib.util.find_spec(f"{name}.{attribute}"):
+            return importlib.import_module(f"{name}.{attribute}")
+        del vars(package)["__getattr__"]
+        loader.exec_module(package)
+        return getattr(package, attribute)
+
+    vars(package)["__getattr__"] = load_the_rest
+    sys.modules[name] = package
+
+
+_defer_package("pyroute2")
+
+from pyroute2.netlink import ctrlmsg, genlmsg, nla  # noqa: E402
+from pyroute2.netlink.rtnl.ifaddrmsg import ifaddrmsg  # noqa: E402
+from pyroute2.netlink.rtnl.ifinfmsg import ifinfmsg  # noqa: E402
+from pyroute2.netlink.rtnl.rtmsg import rtmsg  # noqa: E402
+
+ROUTE, GENERIC = 0, 16
+ANSWER_WAIT_S = 5.0
+_HEADER = struct.Struct("IHH8x")
+_ERROR, _DONE = 2, 3
+_REQUEST, _MULTIPART, _INTERRUPTED, _DUMP = 0x1, 0x2, 0x10, 0x300
+_GET_LINK, _GET_ADDRESS, _GET_ROUTE = 18, 22, 26
+_CONTROLLER, _GET_FAMILY = 16, 3
+_GET_INTERFACE, _GET_STATION = 5, 17
+# Links, and the addresses and routes of both families.
+_CHANGE_GROUPS = 0x1 | 0x10 | 0x40 | 0x100 | 0x400
+
+
+class _Wireless(genlmsg):  # type: ignore[misc]
+    """The few attributes of nl80211 that we read."""
+
+    nla_map = ((3, "IFINDEX", "uint32"), (21, "STATION", "Station"), (52, "SSID", "cdata"))
+
+    class Station(nla):  # type: ignore[misc]
+        nla_map = ((7, "SIGNAL", "int8"), (8, "TX_RATE", "Rate"))
+
+        class Rate(nla):  # type: ignore[misc]
+            nla_map = ((5, "BITRATE32", "uint32"),)
+
+
+class Netlink:
+    """Every failure is an OSError."""
+
+    def __init__(self, protocol: int) -> None:
+        self._socket = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, protocol)
+        self._socket.settimeout(ANSWER_WAIT_S)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._socket.close()
+
+    def links(self) -> list[Any]:
+        return self._ask(ifinfmsg, _GET_LINK, _DUMP)
+
+    def addresses(self) -> list[Any]:
+        return self._ask(ifaddrmsg, _GET_ADDRESS, _DUMP)
+
+    def routes(self, family: int) -> list[Any]:
+        return self._ask(rtmsg, _GET_ROUTE, _DUMP, family=family)
+
+    def wireless(self, index: int) -> tuple[Any, list[Any]]:
+        """A WiFi interface, and its peers."""
+        named = [("CTRL_ATTR_FAMILY_NAME", "nl80211")]
+        (found,) = self._ask(ctrlmsg, _CONTROLLER, 0, cmd=_GET_FAMILY, attrs=named)
+        family, chosen = found.get_attr("CTRL_ATTR_FAMILY_ID"), [("IFINDEX", index)]
+        (own,) = self._ask(_Wireless, family, 0, cmd=_GET_INTERFACE, attrs=chosen)
+        return own, self._ask(_Wireless, family, _DUMP, cmd=_GET_STATION, attrs=chosen)
+
+    def _ask(self, codec: Any, kind: int, flags: int, **fields: object) -> list[Any]:
+        request = codec()
+        request.update(fields)
+        request["header"].update(type=kind, flags=_REQUEST | flags)
+        request.encode()
+        self._socket.send(request.data)
+        answers = [codec(message) for message in self._answers()]
+        for answer in answers:
+            answer.decode()
+        return answers
+
+    def _answers(self) -> Iterator[bytes]:
+        while True:
+            data = self._socket.recv(65536)
+            while data:
+                length, kind, flags = _HEADER.unpack_from(data)
+                if flags & _INTERRUPTED:
+                    raise OSError(errno.EINTR, "they changed while being read")
+                if kind in (_ERROR, _DONE):
+                    (code,) = struct.unpack_from("i", data, _HEADER.size)
+                    # A kernel without the family that was asked for has nothing in it.
+                    if code < 0 and not (kind == _DONE and code == -errno.ENOENT):
+                        raise OSError(-code, os.strerror(-code))
+                    return
+                yield data[:length]
+                if not flags & _MULTIPART:
+                    return
+                data = data[(length + 3) & ~3 :]
+
+
+def listen_for_changes() -> socket.socket | None:
+    """Readable whenever a link, an address or a route changes. Its events are never parsed."""
+    try:
+        events = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW | socket.SOCK_NONBLOCK, ROUTE)
+        events.bind((0, _CHANGE_GROUPS))
+    except OSError:
+        return None
+    return events
