@@ -78,7 +78,7 @@ def on_the_card(rounds: int) -> Iterator[Figure]:
                 (path := bench.source / f"reading{number}").write_bytes(os.urandom(READING_BYTES))
                 if not watched:
                     opecd.spawn("add", path)
-            opecd.until(lambda: len(bench.server.stored()) == CARD_FILES)  # noqa: B023
+            opecd.until(lambda: len(bench.server.stored()) == CARD_FILES)
             opecd.stop()
             each = (_written_bytes(counters) - before) / CARD_FILES
         work = f"Written to an ext4 card for each 2 kB file, one a second, {label}"

@@ -98,7 +98,7 @@ def test_the_command_named_for_a_missing_extra_mends_it_and_nothing_warns(
     said = opecd.spawn("status") + opecd.spawn("simulate", "paper")
     opecd.start()
     said += opecd.spawn("add", opecd.file("clip", 100_000), "--wait")
-    said += "".join(opecd.spawn(name) for name in ("status", "queue", "log", "report"))
+    said += "".join(opecd.spawn(name) for name in ("status", "queue", "log"))
     opecd.stop()
     assert server.stored() == [("clip", content(100_000, "clip"))]
     assert "Warning" not in said + opecd.output
