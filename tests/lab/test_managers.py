@@ -6,7 +6,7 @@ import pytest
 
 from opecd.device.managers import MM, NM
 from tests.support.at_modem import HOME, ROAMING, SEARCHING, UNKNOWN
-from tests.support.lab import RULES, SERVER_NAME, run
+from tests.support.lab import RULES, SERVER_NAME
 
 pytestmark = pytest.mark.slow
 
@@ -49,11 +49,11 @@ def test_a_hotspot_stays_metered_until_network_manager_says_otherwise(lab, serve
     opecd.reaches(upload, "done")
 
 
+@pytest.mark.parametrize("lab", [{"ipv6": True}], indirect=True)
 def test_nothing_goes_over_ipv6_before_the_lease_that_says_metered(lab, serve, opecd, managers):
-    serve(host="[2001:db8:1::1]")
-    for inside, link in ((lab.in_server, "to-wlan0"), (lab.in_device, "wlan0")):
-        run(*inside, "sh", "-c", f"echo 0 > /proc/sys/net/ipv6/conf/{link}/disable_ipv6")
-    lab.server("addr add 2001:db8:1::1/64 dev to-wlan0")
+    server = serve()
+    lab.server("addr add 192.0.2.1/24 dev to-wlan0")
+    managers.release("wlan0")
     upload = opecd.start().add("clip", 100_000, "--wifi-only")
     join(managers, "ipv6.method manual ipv6.addresses 2001:db8:1::2/64 ipv6.gateway 2001:db8:1::1")
     opecd.kill()
@@ -61,8 +61,8 @@ def test_nothing_goes_over_ipv6_before_the_lease_that_says_metered(lab, serve, o
 
     managers.dhcp("wlan0", HOTSPOT)
     becomes(opecd, "wlan0", metered=True, usable=True)
-    assert opecd.events("--kind", "started", "--kind", "failed") == []
     opecd.waits_for(upload, "--wifi-only")
+    assert server.stored() == server.unfinished() == []
 
 
 def test_a_rule_overrides_network_manager(serve, opecd, managers):
