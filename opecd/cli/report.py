@@ -4,8 +4,8 @@ from pathlib import Path
 
 import click
 
-from opecd.cli.common import current_config, open_store
-from opecd.cli.log import samples_since, since_option
+from opecd.cli.common import current_client, open_store
+from opecd.cli.log import since_option
 from opecd.text import printable
 
 
@@ -19,7 +19,9 @@ from opecd.text import printable
 )
 @since_option
 def report(output: Path, since: float) -> None:
-    """Draw the log as one HTML page that needs no network to view.
+    """Write one HTML page: what arrived, what waits, how long the plan lasts, what to change.
+
+    It needs no network to view.
 
     \b
     Example:
@@ -27,10 +29,8 @@ def report(output: Path, since: float) -> None:
     """
     from opecd.cli.report_page import report_page
 
-    config = current_config()
-    with open_store(config) as store:
-        page = report_page(
-            config, samples_since(store, since), store.log.entries(since_wall_s=since)
-        )
+    client = current_client()
+    with open_store(client.config) as store:
+        page = report_page(client, store, since)
     output.write_text(page, encoding="utf-8")
     click.echo(f"Wrote {printable(str(output))}")

@@ -123,6 +123,12 @@ class EventLog:
                 yield Entry(entry_id, time_s, wall_s, event)
             bounds["after"] = rows[-1]["id"]
 
+    def decisions(self, since_s: float) -> Iterator[Entry]:
+        """Starting with the one that was in force then."""
+        sql = "SELECT max(id) FROM events WHERE kind = 'decision' AND time_s <= ?"
+        first_id = self._database.value(sql, (since_s,)) or 0
+        return self.entries(first_id - 1, kind=EventKind.DECISION)
+
     def wall_s_of(self, upload_id: int, kind: EventKind) -> float | None:
         """When this last happened to the upload, if the log still knows."""
         sql = "SELECT wall_s FROM events WHERE upload_id = ? AND kind = ? ORDER BY id DESC LIMIT 1"
