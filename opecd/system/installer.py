@@ -11,6 +11,7 @@ from pathlib import Path
 
 from opecd.config.load import SYSTEM_CONFIG, chosen_config, find_config, load_config, user_config
 from opecd.config.model import Config
+from opecd.device.rights import polkit_rule
 from opecd.errors import InputError, OpecdError, describe
 from opecd.installation import is_debian_package, own_command
 from opecd.store.store import prepare_folder
@@ -23,6 +24,8 @@ UNIT, ONCE, TIMER = "opecd.service", "opecd-once.service", "opecd-once.timer"
 SYSTEM_UNITS = Path("/etc/systemd/system")
 SANDBOX_DROP_IN, COMMAND_DROP_IN = "folders.conf", "command.conf"
 SYSUSERS = Path("/etc/sysusers.d/opecd.conf")
+POLKIT_RULE = Path("/etc/polkit-1/rules.d/50-opecd.rules")
+SECRET_SUFFIXES = (".password", ".token", ".key", ".key-id")
 
 
 def starts_with_init(config_path: Path) -> bool:
@@ -45,7 +48,9 @@ def install_for_system(given: Path | None, timer: bool | None = None) -> Iterato
     yield from _hand_over_secrets(path.parent, account)
     _check_reachable(path, account)
     _hand_over_state(config.state_dir, account)
-    _put_in_place(_system_files(path, config))
+    _put_in_place(files := _system_files(path, config))
+    if POLKIT_RULE in files:
+        yield f"Wrote {POLKIT_RULE}, so that opecd may raise and lower its links."
     if not is_debian_package():
         yield f"Wrote {SYSTEM_UNITS / (TIMER if timer else UNIT)}."
     _run("systemctl", "daemon-reload")
@@ -111,13 +116,15 @@ def _system_files(config_path: Path, config: Config) -> dict[Path, str]:
     elif config_path != SYSTEM_CONFIG:
         for name in (UNIT, ONCE):
             files[_drop_in(name, COMMAND_DROP_IN)] = command_drop_in_text(name, config_path)
+    if rule := polkit_rule(config, ACCOUNT):
+        files[POLKIT_RULE] = rule
     return files
 
 
 def _put_in_place(files: dict[Path, str]) -> None:
     """Write these, and remove whatever else an earlier install wrote."""
     drop_ins = [_drop_in(u, n) for u in (UNIT, ONCE) for n in (SANDBOX_DROP_IN, COMMAND_DROP_IN)]
-    for path in (*drop_ins, *(SYSTEM_UNITS / name for name in (UNIT, ONCE, TIMER))):
+    for path in (*drop_ins, POLKIT_RULE, *(SYSTEM_UNITS / name for name in (UNIT, ONCE, TIMER))):
         if path in files:
             _write(path, files[path])
         else:
@@ -166,9 +173,9 @@ def _check_reachable(config_path: Path, account: pwd.struct_passwd) -> None:
 
 
 def _hand_over_secrets(folder: Path, account: pwd.struct_passwd) -> Iterator[str]:
-    """The password that `init` set apart is root's until the daemon's user exists."""
-    for secret in folder.glob("*.password") if folder == SYSTEM_CONFIG.parent else ():
-        if secret.lstat().st_uid == 0:
+    """The secrets that `init` set apart are root's until the daemon's user exists."""
+    for secret in sorted(folder.iterdir()) if folder == SYSTEM_CONFIG.parent else ():
+        if secret.suffix in SECRET_SUFFIXES and secret.lstat().st_uid == 0:
             os.chown(secret, account.pw_uid, 0, follow_symlinks=False)
             yield f"Gave {secret} to the user {ACCOUNT}."
 

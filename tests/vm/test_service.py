@@ -170,6 +170,16 @@ def test_a_watched_file_is_sent_and_doctor_mends_its_deletion(guest):
     assert guest("ls /srv/dav | grep watched") == "watched\n"
 
 
+def test_the_right_to_switch_links_lasts_only_while_it_is_needed(guest):
+    rule = "/etc/polkit-1/rules.d/50-opecd.rules"
+    guest(f"""test ! -e {rule}; cp /etc/opecd/opecd.toml /root/good.toml
+        printf '[[link]]\\nmatch = "wwan1"\\non_demand = true\\n' >> /etc/opecd/opecd.toml
+        opecd service install""")
+    assert "ModemManager1.Device.Control" in guest(f"cat {rule}")
+
+    guest(f"cp /root/good.toml /etc/opecd/opecd.toml; opecd service install; test ! -e {rule}")
+
+
 def test_a_fat_card_that_is_mounted_again_sends_nothing_twice(guest):
     guest("""truncate -s 8M /root/card; mkfs.vfat /root/card; mkdir -p /media/card
         mount -o loop /root/card /media/card; head -c 300000 /dev/urandom > /media/card/FILE0001.MP4
