@@ -61,10 +61,8 @@ $(BIN)/pip:
 	$(BIN)/pip install --quiet --editable .
 	@touch $@
 
-# dbus-python compiles against system headers. Without them its tests are skipped, by name.
 .venv/.development: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable '.[dev]'
-	-if pkg-config --exists dbus-1 glib-2.0; then $(BIN)/pip install --quiet --editable '.[dev-dbus]'; fi
 	@touch $@
 
 .venv/.servers: pyproject.toml | .venv/.development
