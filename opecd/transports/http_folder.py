@@ -1,35 +1,95 @@
 """Files under a URL: the requests that WebDAV and plain PUT share."""
 
-from collections.abc import Iterator, Mapping
+import base64
+import hashlib
+import re
+import time
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
+from functools import partial
 
-from opecd.transports.base import Job
-from opecd.transports.failures import PermanentFailure
+from opecd.transports.base import Job, Notes
+from opecd.transports.content_types import content_type
+from opecd.transports.failures import PermanentFailure, TransferError
 from opecd.transports.http import Body, HttpClient, quote_path
+from opecd.transports.likeness import Digest, Stored
+from opecd.transports.refusals import maybe_the_name
 from opecd.transports.replies import Reply
+from opecd.units import format_size
 
 MISSING = (404, 410)
+TOO_LARGE = 413
+# How servers answer a name that they, or the disk under them, will not have.
+NAME_REFUSALS = (400, 403, 404, 405, 406, 409, 414, 415, 422, 500)
+# A limit may be raised, so on a metered link it is believed for this long and then tried again.
+LIMIT_BELIEVED_S = 86400
+# Nextcloud refuses the whole request for a date within the first day of 1970.
+_DATES_WALL_S = range(86401, 2**32)
 # A compressed reply would have another length, or none.
 _AS_STORED = {"Accept-Encoding": "identity", "Cache-Control": "no-cache"}
+_WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
+_MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
+_CHECKSUM_HEADERS = {"content-md5": "md5=", "repr-digest": "", "digest": "", "oc-checksum": ""}
+_CHECKSUM = re.compile(r"\b(md5|sha-?(?:1|256|512))[=:]+([A-Za-z0-9+/]+=*)", re.IGNORECASE)
 
 
 class HttpFolder(HttpClient):
+    _ignores_ranges = False
+
     def target(self, name: str) -> str:
         return f"{self.path.rstrip('/')}/{quote_path(name)}"
 
     def put(self, name: str, job: Job, headers: Mapping[str, str] | None = None) -> Reply:
-        typed = "content-type" in self.standing_headers
-        content_type = {} if typed else {"Content-Type": "application/octet-stream"}
         body = Body(job.stream(0, job.size_bytes), job.size_bytes)
-        return self.request("PUT", self.target(name), {**content_type, **(headers or {})}, body)
+        return self.request("PUT", self.target(name), {**self.typed(job), **(headers or {})}, body)
+
+    def typed(self, job: Job) -> dict[str, str]:
+        configured = "content-type" in self.standing_headers
+        return {} if configured else {"Content-Type": content_type(job.name)}
 
     def head(self, name: str) -> Reply:
         return self.request("HEAD", self.target(name), _AS_STORED)
+
+    def delete(self, name: str) -> Reply:
+        return self.request("DELETE", self.target(name))
+
+    def stored(self, name: str, head: Reply) -> Stored | None:
+        """The file that a reply to HEAD shows."""
+        if head.status in NAME_REFUSALS and head.status not in MISSING:
+            raise refusal(head)
+        if (size_bytes := size_in(head)) is None:
+            return None
+        read = partial(self.read_part, name)
+        return Stored(size_bytes, read, head.date_s("last-modified"), lambda: _digest(head))
 
     def read(self, name: str) -> Iterator[bytes]:
         reply, blocks = self.open("GET", self.target(name), _AS_STORED)
         if reply.status != 403:  # a file that we may not read cannot be shown to be ours
             reply.expect(200)
             yield from blocks
+
+    def read_part(self, name: str, offset: int, length: int) -> Iterable[bytes] | None:
+        if offset and self._ignores_ranges:
+            return None
+        span = f"{offset}-{offset + length - 1}"
+        reply, blocks = self.open("GET", self.target(name), _AS_STORED | {"Range": f"bytes={span}"})
+        if reply.status == 206 and f" {offset}-" in reply.headers.get("content-range", ""):
+            return blocks
+        if reply.status == 200:
+            self._ignores_ranges |= reply.number("content-length") != length
+            if not offset:
+                return self._first(length, blocks)
+        self.close()
+        reply.expect(200, 206, 403, 405, 416, 501, *MISSING)
+        return () if reply.status == 416 else None
+
+    def _first(self, length: int, blocks: Iterator[bytes]) -> Iterator[bytes]:
+        for block in blocks:
+            yield block[:length]
+            length -= len(block)
+            if length < 0 or (length == 0 and self._ignores_ranges):
+                self.close()
+                return
 
 
 def size_in(reply: Reply) -> int | None:
@@ -46,3 +106,57 @@ def size_in(reply: Reply) -> int | None:
             )
         )
     return size
+
+
+def refusal(reply: Reply) -> TransferError:
+    """The failure of a request that named a file."""
+    return maybe_the_name(reply.failure()) if reply.status in NAME_REFUSALS else reply.failure()
+
+
+def dated(job: Job) -> dict[str, str]:
+    """The file's date as nginx takes it, and as Nextcloud, rclone and others do."""
+    wall_s = int(job.particulars.modified_wall_s or 0)
+    if wall_s not in _DATES_WALL_S:
+        return {}
+    at = time.gmtime(wall_s)
+    form = f"{_WEEKDAYS[at.tm_wday]}, %d {_MONTHS[at.tm_mon - 1]} %Y %H:%M:%S GMT"
+    return {"Date": time.strftime(form, at), "X-OC-Mtime": str(wall_s)}
+
+
+def note_too_large(notes: Notes, size_bytes: int) -> None:
+    notes["too_large"] = [size_bytes, time.time()]
+
+
+def check_not_too_large(notes: Notes, size_bytes: int, metered: bool) -> None:
+    """Some servers read a whole body before they refuse it, which is not worth paying for twice."""
+    refused_bytes, at_wall_s = notes.get("too_large", (0, 0))
+    if (
+        metered
+        and 0 < refused_bytes <= size_bytes
+        and 0 <= time.time() - at_wall_s < LIMIT_BELIEVED_S
+    ):
+        raise too_large(refused_bytes)
+
+
+def too_large(size_bytes: int) -> TransferError:
+    return PermanentFailure(
+        f"the server refuses a request of {format_size(size_bytes)} (413) and takes no smaller "
+        "pieces; raise its limit (nginx: client_max_body_size; Apache: LimitRequestBody), "
+        "or use SFTP, tus or S3"
+    )
+
+
+def _digest(head: Reply) -> Digest | None:
+    claims = (
+        f"{prefix}{head.headers[header]}"
+        for header, prefix in _CHECKSUM_HEADERS.items()
+        if header in head.headers
+    )
+    for name, text in _CHECKSUM.findall(" ".join(claims)):
+        algorithm = name.lower().replace("-", "")
+        size = hashlib.new(algorithm, usedforsecurity=False).digest_size
+        with suppress(ValueError):
+            value = bytes.fromhex(text) if len(text) == 2 * size else base64.b64decode(text)
+            if len(value) == size:
+                return Digest(algorithm, value)
+    return None

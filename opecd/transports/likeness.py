@@ -38,15 +38,18 @@ class Stored(NamedTuple):
 
 def part_matches(job: Job, stored: Stored, offset: int, length: int) -> bool | None:
     """None if it cannot be read. Stops at the first difference."""
-    blocks = stored.read(offset, length) if length else ()
-    if blocks is None:
-        return None
     end = offset + length
-    for block in blocks:
-        if offset + len(block) > end or block != job.source.read(offset, len(block)):
+    while offset < end:
+        step_end = min(offset + READ_BACK_BYTES_MAX, end)  # a reader may hold it all in memory
+        if (blocks := stored.read(offset, step_end - offset)) is None:
+            return None
+        for block in blocks:
+            if offset + len(block) > step_end or block != job.source.read(offset, len(block)):
+                return False
+            offset += len(block)
+        if offset < step_end:
             return False
-        offset += len(block)
-    return offset == end
+    return True
 
 
 def samples_match(job: Job, stored: Stored, length: int, most: int = SAMPLES_MAX) -> bool | None:
@@ -89,9 +92,25 @@ def is_ours(job: Job, stored: Stored | None, size_bytes: int) -> bool:
         return False
     if (alike := checksum_matches(job, stored)) is not None:
         return alike
-    if size_bytes <= READ_BACK_BYTES_MAX:
-        return bool(part_matches(job, stored, 0, size_bytes))
-    return bool(samples_match(job, stored, size_bytes))
+    if size_bytes > READ_BACK_BYTES_MAX:
+        alike = samples_match(job, stored, size_bytes)
+    if alike is None:  # a server that ignores ranges still shows the start
+        alike = part_matches(job, stored, 0, min(size_bytes, READ_BACK_BYTES_MAX))
+    return bool(alike)
+
+
+def is_extended(job: Job, stored: Stored | None, metered: bool) -> bool:
+    """Whether it is still the upload that the job extends, so that replacing it loses nothing."""
+    earlier = job.particulars.extends
+    if earlier is None or stored is None:
+        return False
+    # It is longer if a later version got there, and we never heard.
+    if not earlier.size_bytes <= stored.size_bytes <= job.size_bytes:
+        return False
+    if metered or stored.size_bytes > FREE_READ_BACK_BYTES_MAX:
+        return is_ours(job, stored, stored.size_bytes)
+    alike = checksum_matches(job, stored)
+    return bool(part_matches(job, stored, 0, stored.size_bytes) if alike is None else alike)
 
 
 def is_same(job: Job, stored: Stored | None, metered: bool) -> Generator[Checkpoint, None, bool]:

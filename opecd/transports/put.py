@@ -1,60 +1,61 @@
 """Plain HTTP PUT: one request for the whole file, with a look before and after."""
 
-from collections.abc import Mapping
+from collections.abc import Generator, Mapping
 
 from opecd.config.model import Destination
-from opecd.names import PROBE_NAME, name_beside
-from opecd.transports.base import Checkpoint, Job, Sending, Transport
+from opecd.names import PROBE_NAME, name_beside, spellings, temporary_name
+from opecd.transports.base import Checkpoint, Findings, Job, Sending, Transport
 from opecd.transports.failures import PermanentFailure, TemporaryFailure, TransferError
-from opecd.transports.http_folder import HttpFolder, size_in
+from opecd.transports.folder import FolderTransport, damage, tiny_job
+from opecd.transports.http_folder import (
+    MISSING,
+    NAME_REFUSALS,
+    TOO_LARGE,
+    HttpFolder,
+    check_not_too_large,
+    dated,
+    note_too_large,
+    refusal,
+    too_large,
+)
+from opecd.transports.likeness import READ_BACK_BYTES_MAX, Stored, is_damaged, is_ours, is_same
 from opecd.transports.line import Line
+from opecd.transports.refusals import NameRefused, maybe_the_name
 from opecd.transports.replies import Reply
-from opecd.transports.staging import READ_BACK_BYTES_MAX, starts_like, wrong_size
 
 ACKNOWLEDGEMENT_BYTES_MAX = 256
+# Above this, trying an odd name with a tiny file first is cheaper than a refused body.
+TRY_NAME_BYTES = 16 * 1024
 
 
-class PutTransport(Transport):
+class PutTransport(FolderTransport):
     def __init__(self, destination: Destination, line: Line) -> None:
         super().__init__(destination, line)
         self._http = HttpFolder(destination, line, destination.url)
+        self._is_nginx = False
 
     @staticmethod
     def piece_bytes(size_bytes: int, confirmed_bytes: int) -> int:
         return size_bytes
 
     def send(self, job: Job) -> Sending:
-        beside = name_beside(job.name, job.token)
-        if self.destination.write_only:
-            # With no way to look, only a name of our own is sure to replace nothing.
-            name = job.name if self.destination.overwrite else beside
-            reply = self._put(name, job, {})
-            # With nothing to check against, a page in reply is taken for a login page's.
-            is_page = reply.is_web_page or len(reply.content) > ACKNOWLEDGEMENT_BYTES_MAX
-            if reply.status == 200 and reply.content and is_page and not self._http.secure:
-                raise reply.failure()
-            return name
-
-        name, guard = job.name, {}
-        small = job.size_bytes <= READ_BACK_BYTES_MAX
-        if not self.destination.overwrite:
-            for name in (job.name, beside):
-                found_bytes = self._size(name)
-                if found_bytes is None:
-                    guard = {"If-None-Match": "*"}
-                    break
-                recognisable = small or job.resume.get("name") == name
-                if recognisable and self._holds(name, job, found_bytes):
-                    return name
-            yield Checkpoint(0, {"name": name}, durable=not small)
-        try:
-            reply = self._put(name, job, guard)
-        except TransferError:
-            if job.streamed_bytes < job.size_bytes:  # so whatever takes the name next is not ours
-                yield Checkpoint(0, {})
-            raise
-        self._confirm(name, job, reply)
-        return name
+        names = spellings(job.name)
+        if not self.destination.write_only:
+            if found := (yield from self._find_unrecorded(job, names)):
+                return found
+            if earlier := self._extended_name(job):
+                return (yield from self._store(job, earlier, {}))
+        refusals = []
+        for name in names:
+            try:
+                if name == names[-1] or self._takes_name(job, name):
+                    return (yield from self._send_as(job, name))
+            except NameRefused as refused:
+                # An error that may pass is no reason to send a large body again at once.
+                if isinstance(refused, TemporaryFailure) and job.streamed_bytes > TRY_NAME_BYTES:
+                    raise
+                refusals.append(refused)
+        raise refusals[0]
 
     def discard(self, job: Job) -> None:
         """A PUT leaves nothing under a name that is surely ours."""
@@ -63,39 +64,128 @@ class PutTransport(Transport):
         if self.destination.write_only:
             if (reply := self._http.head(PROBE_NAME)).status in (401, 407):
                 raise reply.failure()
-        elif self._size(PROBE_NAME) is not None:
+        elif self._look(PROBE_NAME) is not None:
             raise self._http.head(PROBE_NAME).failure()
+
+    def trial(self) -> None:
+        if self._can_remove():
+            super().trial()
+        else:
+            self.probe()
+
+    def examine(self) -> Findings:
+        if self._can_remove():
+            return super().examine()
+        return Transport.examine(self)._replace(resumes=False)
 
     def close(self) -> None:
         self._http.close()
 
+    def _send_as(self, job: Job, wanted: str) -> Sending:
+        beside = name_beside(wanted, job.token)
+        if self.destination.write_only:
+            # With no way to look, only a name of our own is sure to replace nothing.
+            return self._send_blind(job, wanted if self.destination.overwrite else beside)
+        small = job.size_bytes <= READ_BACK_BYTES_MAX
+        if self.destination.overwrite:
+            sent = job.resume.get("sent") and job.resume["name"] == wanted
+            # What it replaces may be an older version, too alike for samples to tell.
+            if sent and (yield from is_same(job, self._look(wanted), self.line.link.metered)):
+                return wanted
+            return (yield from self._store(job, wanted, {}))
+        for name in (wanted, beside):
+            if (found := self._look(name)) is None:
+                return (yield from self._store(job, name, {"If-None-Match": "*"}))
+            if (small or job.resume.get("name") == name) and is_ours(job, found, job.size_bytes):
+                return name
+            if job.resume.get("stump") == name and is_ours(job, found, found.size_bytes):
+                break
+        return (yield from self._store(job, name, {}))
+
+    def _send_blind(self, job: Job, name: str) -> str:
+        reply = self._put(name, job, {})
+        # With nothing to check against, a page in reply is taken for a login page's.
+        is_page = reply.is_web_page or len(reply.content) > ACKNOWLEDGEMENT_BYTES_MAX
+        if reply.status == 200 and reply.content and is_page and not self._http.secure:
+            raise reply.failure()
+        return name
+
+    def _store(self, job: Job, name: str, guard: Mapping[str, str]) -> Sending:
+        large = job.size_bytes > READ_BACK_BYTES_MAX
+        yield Checkpoint(0, {"name": name}, durable=large and not self.destination.overwrite)
+        try:
+            reply = self._put(name, job, guard)
+        except TransferError:
+            # After part of a body, whatever takes the name next is not ours.
+            whole = job.streamed_bytes == job.size_bytes
+            yield Checkpoint(0, {"name": name, "sent": True} if whole else {})
+            raise
+        yield from self._confirm(job, name, reply)
+        return name
+
     def _put(self, name: str, job: Job, headers: Mapping[str, str]) -> Reply:
-        reply = self._http.put(name, job, headers)
+        check_not_too_large(self.notes, job.size_bytes, self.line.link.metered)
+        date = dated(job)
+        if not self._is_nginx:  # a store that signs requests would call an old Date a wrong clock
+            date.pop("Date", None)
+        reply = self._http.put(name, job, {**date, **headers})
         if reply.status == 412:
             raise TemporaryFailure("another file took the name just now")
         if reply.status == 409:
-            raise PermanentFailure(f"{reply.failure()}; its folder may have to be made first")
+            advice = f"{reply.failure()}; its folder may have to be made first"
+            raise maybe_the_name(PermanentFailure(advice))
+        if reply.status == TOO_LARGE:
+            note_too_large(self.notes, job.size_bytes)
+            raise too_large(job.size_bytes)
+        if reply.status in NAME_REFUSALS:
+            raise refusal(reply)
         return reply.expect(200, 201, 204)
 
-    def _confirm(self, name: str, job: Job, reply: Reply) -> None:
-        found_bytes = self._size(name)
+    def _confirm(self, job: Job, name: str, reply: Reply) -> Generator[Checkpoint, None, None]:
+        try:
+            stored = self._look(name)
+        except NameRefused as refused:  # it has just taken this name, so another is no cure
+            kind = TemporaryFailure if isinstance(refused, TemporaryFailure) else PermanentFailure
+            raise kind(str(refused)) from None
         if reply.status == 200:
             # A login page says 200 to everything, and could even be the right size.
-            if self._holds(name, job, found_bytes):
+            if is_ours(job, stored, job.size_bytes):
                 return
-            if reply.is_web_page or found_bytes == job.size_bytes:
+            if reply.is_web_page or (stored and stored.size_bytes == job.size_bytes):
                 raise reply.failure()
-        if found_bytes != job.size_bytes:
-            raise wrong_size(job, found_bytes)
+        if stored is None or is_damaged(job, stored, samples_max=4):
+            yield Checkpoint(0, {"stump": name})
+            raise damage(job, stored)
 
-    def _holds(self, name: str, job: Job, size_bytes: int | None) -> bool:
-        return size_bytes == job.size_bytes and starts_like(job, self._http.read(name))
+    def _takes_name(self, job: Job, name: str) -> bool:
+        """Try a hidden file whose name has the same oddities, where it can be removed again."""
+        if job.size_bytes <= TRY_NAME_BYTES or not self._can_remove():
+            return True
+        hidden = f"{temporary_name(name, job.token[:8])}-{name.rpartition('/')[2]}"
+        reply = self._http.put(hidden, tiny_job(job.token))
+        if reply.expect(200, 201, 204, *NAME_REFUSALS).status in NAME_REFUSALS:
+            return False
+        self._clear_away(hidden)
+        return True
 
-    def _size(self, name: str) -> int | None:
-        reply = self._http.head(name)
-        if reply.status in (403, 405, 501):
-            raise PermanentFailure(
-                f"{reply.failure()}; check the credentials, or set write_only = true "
+    def _can_remove(self) -> bool:
+        if self.destination.write_only:
+            return False
+        return self._http.delete(PROBE_NAME).status in (204, *MISSING)
+
+    def _resumes(self, job: Job) -> bool:
+        return False
+
+    def _look(self, name: str) -> Stored | None:
+        head = self._http.head(name)
+        self._is_nginx = "nginx" in head.headers.get("server", "")
+        if head.status in (403, 405, 501):
+            advice = (
+                f"{head.failure()}; check the credentials, or set write_only = true "
                 "if the server allows nothing but PUT"
             )
-        return size_in(reply)
+            raise maybe_the_name(PermanentFailure(advice))
+        return self._http.stored(name, head)
+
+    def _remove(self, name: str) -> None:
+        self._http.delete(name).expect(200, 204, *MISSING)

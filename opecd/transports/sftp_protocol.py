@@ -4,17 +4,19 @@ paramiko's client can neither say which pipelined writes were acknowledged nor a
 """
 
 import itertools
+import re
 import struct
 from collections.abc import Callable
 from enum import IntEnum
 
 from opecd.text import excerpt
-from opecd.transports.failures import PermanentFailure, TemporaryFailure, TransferError
+from opecd.transports.failures import AccountFull, PermanentFailure, TemporaryFailure, TransferError
 
 PACKET_BYTES_MAX = 262_144
 OPEN_READ, OPEN_WRITE, OPEN_CREATE, OPEN_TRUNCATE = 0x01, 0x02, 0x08, 0x10
 NO_ATTRIBUTES = bytes(4)
-_HAS_SIZE = 0x01
+_HAS_SIZE, _HAS_OWNERS, _HAS_MODE, _HAS_TIMES = 0x01, 0x02, 0x04, 0x08
+_SAYS_FULL = re.compile(r"no space|not enough space|disk (is )?full|quota", re.IGNORECASE)
 
 
 class Packet(IntEnum):
@@ -25,6 +27,8 @@ class Packet(IntEnum):
     READ = 5
     WRITE = 6
     LSTAT = 7
+    FSTAT = 8
+    SETSTAT = 9
     REMOVE = 13
     MKDIR = 14
     RENAME = 18
@@ -33,6 +37,7 @@ class Packet(IntEnum):
     DATA = 103
     ATTRS = 105
     EXTENDED = 200
+    EXTENDED_REPLY = 201
 
 
 class Status(IntEnum):
@@ -40,11 +45,19 @@ class Status(IntEnum):
     NO_SUCH_FILE = 2
     PERMISSION_DENIED = 3
     FAILURE = 4
+    # From later versions of the protocol, but some servers send them anyway.
+    NO_SPACE = 14
+    OVER_QUOTA = 15
 
 
 def string(value: str | bytes) -> bytes:
     data = value.encode() if isinstance(value, str) else value
     return struct.pack(">I", len(data)) + data
+
+
+def times(modified_wall_s: int) -> bytes:
+    """Attributes that set a file's date."""
+    return struct.pack(">III", _HAS_TIMES, modified_wall_s, modified_wall_s)
 
 
 class Answer:
@@ -67,9 +80,21 @@ class Answer:
         return self._take(self.integer(4))
 
     def file_size(self) -> int:
-        if not self.integer(4) & _HAS_SIZE:
+        return self.size_and_date()[0]
+
+    def size_and_date(self) -> tuple[int, int | None]:
+        present = self.integer(4)
+        if not present & _HAS_SIZE:
             raise PermanentFailure("the server reports no sizes, so an upload cannot be confirmed")
-        return self.integer(8)
+        size_bytes = self.integer(8)
+        self._take(8 * bool(present & _HAS_OWNERS) + 4 * bool(present & _HAS_MODE))
+        if not present & _HAS_TIMES:
+            return size_bytes, None
+        self._take(4)  # when it was last read
+        return size_bytes, self.integer(4)
+
+    def rest(self) -> bytes:
+        return self._take(len(self._rest))
 
     def expect(self, kind: Packet, doing: str) -> "Answer":
         if self.kind != kind or self.status:
@@ -78,9 +103,14 @@ class Answer:
 
     def failure(self, doing: str) -> TransferError:
         said = excerpt(self.string().decode(errors="replace")) if self.status and self._rest else ""
-        # The general FAILURE is also how a full disk is reported, and that can pass.
-        kind = TemporaryFailure if self.status in (None, Status.FAILURE) else PermanentFailure
-        return kind(f"the server could not {doing}: {said or 'no reason given'}")
+        message = f"the server could not {doing}: {said or 'no reason given'}"
+        # Some quote a path before the cause, and a file may be called anything.
+        cause = said.rpartition(": ")[2]
+        if self.status in (Status.NO_SPACE, Status.OVER_QUOTA) or _SAYS_FULL.search(cause):
+            return AccountFull(f"the account is full: {message}")
+        # The general FAILURE stands for any error of the server's disk, and those can pass.
+        passing = self.status in (None, Status.FAILURE)
+        return TemporaryFailure(message) if passing else PermanentFailure(message)
 
     def _take(self, size: int) -> bytes:
         if size > len(self._rest):

@@ -9,11 +9,12 @@ from pathlib import Path
 from typing import Any, cast
 
 import paramiko
+from paramiko.ssh_exception import IncompatiblePeer
 
 from opecd.config.model import Destination
 from opecd.errors import describe
 from opecd.text import excerpt
-from opecd.transports.base import reveal
+from opecd.transports.base import HostKey, reveal
 from opecd.transports.connection import Connection
 from opecd.transports.failures import (
     AccessRefused,
@@ -27,6 +28,7 @@ SSH_ERRORS = (paramiko.SSHException, OSError, EOFError)
 KNOWN_HOSTS_FILES = ("~/.ssh/known_hosts", "/etc/ssh/ssh_known_hosts")
 _KEY_CLASSES = (paramiko.Ed25519Key, paramiko.ECDSAKey, paramiko.RSAKey)
 _RSA_ALGORITHMS = ("rsa-sha2-512", "rsa-sha2-256")
+_RSA_ADVICE = "use an Ed25519 key: an old server takes RSA keys only as ssh-rsa, which is unsafe"
 
 # Its errors reach the user through ours; left alone it would print tracebacks.
 logging.getLogger("paramiko").propagate = False
@@ -82,7 +84,7 @@ class SshSession:
 
     def open_sftp(self, host: str, port: int) -> paramiko.Channel:
         try:
-            self._verify_host(host if port == 22 else f"[{host}]:{port}")
+            self._verify_host(host, port)
             self._log_in()
             channel = self._ssh.open_session(timeout=self._destination.timeout_s)
         except SSH_ERRORS as error:
@@ -101,6 +103,13 @@ class SshSession:
             give_up.cancel()
         return channel
 
+    def host_key(self, host: str, port: int) -> HostKey:
+        """Shake hands, and go no further."""
+        try:
+            return self._shake_hands(self._known_keys(host, port))
+        except SSH_ERRORS as error:
+            raise self.failure(error) from None
+
     def failure(self, error: BaseException) -> TransferError:
         """The connection's own reason if it has one: paramiko only sees the end of a stream."""
         cause = "it was closed" if isinstance(error, EOFError) else excerpt(describe(error))
@@ -110,28 +119,41 @@ class SshSession:
         self._socket.close()
         self._ssh.close()
 
-    def _verify_host(self, entry: str) -> None:
-        known = self._known_keys(entry)
+    def _shake_hands(self, known: list[str]) -> HostKey:
         options = self._ssh.get_security_options()
         # Ask for a kind of key that we know, or a genuine server would look like a stranger.
         kinds = {key.split()[0] for key in known}
         kinds |= set(_RSA_ALGORITHMS if "ssh-rsa" in kinds else ())
         options.key_types = sorted(options.key_types, key=lambda kind: kind not in kinds)
-        self._ssh.start_client(timeout=self._destination.timeout_s)
+        try:
+            self._ssh.start_client(timeout=self._destination.timeout_s)
+        except IncompatiblePeer as error:
+            raise AccessRefused(
+                f"{self._peer} offers only outdated SSH algorithms, such as ssh-rsa with SHA-1; "
+                f"update it, or give it an Ed25519 host key: {excerpt(str(error))}"
+            ) from None
         key = self._ssh.get_remote_server_key()
         offered = f"{key.get_name()} {key.get_base64()}"
-        if offered in known:
-            return
         digest = base64.b64encode(hashlib.sha256(key.asbytes()).digest()).decode().rstrip("=")
+        return HostKey(offered, f"SHA256:{digest}", offered in known)
+
+    def _verify_host(self, host: str, port: int) -> None:
+        known = self._known_keys(host, port)
+        key = self._shake_hands(known)
+        if key.known:
+            return
         if known:
-            raise Untrusted(f"the host key of {self._peer} has changed: it is now SHA256:{digest}")
+            raise Untrusted(
+                f"the host key of {self._peer} has changed: it is now {key.fingerprint}"
+            )
         raise Untrusted(
-            f"the host key of {self._peer} is unknown. If SHA256:{digest} is right, "
-            f'set host_key = "{offered}"'
+            f"the host key of {self._peer} is unknown. If {key.fingerprint} is right, "
+            f'set host_key = "{key.text}"'
         )
 
-    def _known_keys(self, entry: str) -> list[str]:
+    def _known_keys(self, host: str, port: int) -> list[str]:
         destination = self._destination
+        entry = host if port == 22 else f"[{host}]:{port}"
         if destination.host_key:
             return [" ".join(destination.host_key.split()[:2])]
         paths = [destination.known_hosts] if destination.known_hosts else KNOWN_HOSTS_FILES
@@ -154,18 +176,23 @@ class SshSession:
         if not destination.user or not (destination.private_key or destination.password):
             raise AccessRefused("SFTP needs a user, and private_key or password")
         password = reveal(destination.password) if destination.password else None
+        key = destination.private_key and _load_key(reveal(destination.private_key), password)
         try:
-            if destination.private_key:
-                key = _load_key(reveal(destination.private_key), password)
+            if key:
                 self._ssh.auth_publickey(destination.user, key)
             else:
                 self._ssh.auth_password(destination.user, password or "")
         except paramiko.AuthenticationException as error:
+            if "agree on a pubkey algorithm" in str(error):
+                raise AccessRefused(f"{self._peer} cannot check our key; {_RSA_ADVICE}") from None
             # paramiko raises this for a lost connection and for a timeout too.
             if not self._ssh.is_active() or "timeout" in str(error):
                 raise
         if not self._ssh.is_authenticated():
-            raise AccessRefused(f"{self._peer} refused {destination.user}; check the credentials")
+            advice = f", or {_RSA_ADVICE}" if isinstance(key, paramiko.RSAKey) else ""
+            raise AccessRefused(
+                f"{self._peer} refused {destination.user}; check the credentials{advice}"
+            )
 
 
 def _names_host(names: str, entry: str) -> bool:

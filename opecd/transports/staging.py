@@ -1,15 +1,39 @@
-"""For destinations that are folders: write under a temporary name, then move into place."""
+"""For destinations that can rename: write under a temporary name, check, move, and check again.
 
+A resume state has "staged" once the temporary file was found whole, "moved" with the name that
+it was then given, and "spoiled" if it is not to be built on. Subclasses add their own keys.
+"""
+
+import posixpath
 from abc import abstractmethod
 from collections.abc import Generator, Iterable
 
-from opecd.names import name_beside, temporary_name
-from opecd.transports.base import Checkpoint, Job, Sending, Transport
-from opecd.transports.failures import PermanentFailure, TemporaryFailure, TransferError
+from opecd.config.model import Destination
+from opecd.names import name_beside, spellings, temporary_name
+from opecd.transports.base import Checkpoint, Job, Sending
+from opecd.transports.failures import TemporaryFailure
+from opecd.transports.folder import FolderTransport, damage, wrong_size
+from opecd.transports.likeness import (
+    READ_BACK_BYTES_MAX,
+    SAMPLES_MAX,
+    Stored,
+    is_damaged,
+    is_ours,
+    samples_match,
+)
+from opecd.transports.line import Line
+from opecd.transports.refusals import with_first_accepted
 
-# A file up to this size is recognised as ours by reading it back. A larger one would cost
-# too much, so there a durable checkpoint says that it may be, and its start is compared.
-READ_BACK_BYTES_MAX = 1024 * 1024
+__all__ = ["READ_BACK_BYTES_MAX", "StagingTransport", "starts_like", "wrong_size"]
+
+FOLDERS_REMEMBERED = 1000
+# After this many files in a row were whole under their final names, a small one is looked at
+# only there, which saves one request in four.
+FILES_TO_TRUST = 8
+# A file that was written in one go is checked at fewer places than one that was resumed.
+SAMPLES_FEW = 4
+# Samples take round trips, and a check that outlasts every contact would never end.
+CONTACT_S_TO_A_SAMPLE = 2.0
 
 
 def starts_like(job: Job, remote: Iterable[bytes]) -> bool:
@@ -26,68 +50,126 @@ def starts_like(job: Job, remote: Iterable[bytes]) -> bool:
     return offset == wanted
 
 
-def wrong_size(job: Job, found_bytes: int | None) -> TransferError:
-    if found_bytes is None:
-        return PermanentFailure("the destination took the file, but does not show it by that name")
-    return TemporaryFailure(
-        f"the destination holds {found_bytes} bytes, not the {job.size_bytes} sent"
-    )
+class StagingTransport(FolderTransport):
+    def __init__(self, destination: Destination, line: Line) -> None:
+        super().__init__(destination, line)
+        self._spelled_folders: dict[str, str] = {}
 
-
-class StagingTransport(Transport):
     def send(self, job: Job) -> Sending:
-        temporary = temporary_name(job.name, job.token)
-        names = (job.name, name_beside(job.name, job.token))
-        small = job.size_bytes <= READ_BACK_BYTES_MAX
-        staged_bytes = self._size(temporary) if job.resume else None
-        if job.resume.get("staged") and staged_bytes is None:
-            # The move happened and its reply was lost. Of two likenesses, our own name is surer.
-            for name in names if small else reversed(names):
-                if self._holds(name, job):
-                    return name
-        if not (job.resume.get("staged") and staged_bytes == job.size_bytes):
-            yield from self._stage(job, temporary, staged_bytes)
-            found_bytes = self._size(temporary)
-            if found_bytes != job.size_bytes:
-                yield Checkpoint(0, {"staged": False})
-                raise wrong_size(job, found_bytes)
-            yield Checkpoint(job.size_bytes, {"staged": True}, durable=not small)
-
-        name = job.name
-        if not self._move(temporary, name, replace=self.destination.overwrite):
-            if small and self._holds(name, job):
-                self._remove(temporary)
-                return name
-            name = names[1]
-            if not self._move(temporary, name, replace=True):
-                raise TemporaryFailure("the destination refused the final name")
-        # The move is the commit. By now, whatever reads that folder may have taken the file away.
-        return name
+        temporary = self._temporary(job)
+        folder, base = posixpath.dirname(temporary), posixpath.basename(job.name)
+        names = [posixpath.join(folder, spelling) for spelling in spellings(base)]
+        if not (name := job.resume.get("moved")):
+            large = job.size_bytes > READ_BACK_BYTES_MAX
+            staged = self._look(temporary) if job.resume or large else None
+            if staged is None and (
+                found := self._find_moved(job, names)
+                or (yield from self._find_unrecorded(job, names))
+            ):
+                return found
+            yield from self._make_whole(job, temporary, staged)
+            yield Checkpoint(job.size_bytes, {"staged": True}, durable=large)
+            name = self._place(job, temporary, names)
+            yield Checkpoint(job.size_bytes, {"staged": True, "moved": name})
+        yield from self._confirm(job, temporary, name)
+        return str(name)
 
     def discard(self, job: Job) -> None:
-        self._remove(temporary_name(job.name, job.token))
+        self._remove(self._temporary(job))
 
-    def _holds(self, name: str, job: Job) -> bool:
-        return self._size(name) == job.size_bytes and self._starts_like(name, job)
+    @property
+    def _trusted(self) -> bool:
+        return bool(self.notes.get("whole_in_a_row", 0) >= FILES_TO_TRUST)
+
+    def _temporary(self, job: Job) -> str:
+        folder = self._spelled(posixpath.dirname(job.name))
+        return posixpath.join(folder, temporary_name("", job.token))
+
+    def _spelled(self, folder: str) -> str:
+        """The first spelling of a folder that the server takes, found before any byte is sent."""
+        if folder in self._spelled_folders:
+            return self._spelled_folders[folder]
+        choices = spellings(folder)
+        spelled = next(filter(self._takes_folder, choices), folder) if choices[1:] else folder
+        if len(self._spelled_folders) < FOLDERS_REMEMBERED:
+            self._spelled_folders[folder] = spelled
+        return spelled
+
+    def _find_moved(self, job: Job, names: list[str]) -> str | None:
+        """Where the file is, if it was moved and the reply was lost."""
+        if not job.resume.get("staged"):
+            return None
+        # Of two likenesses, a name that only we would choose is surer.
+        places = [name_beside(name, job.token) for name in names] + names
+        if earlier := job.particulars.extends:
+            places.append(earlier.stored_as)
+        present = self._each_present(dict.fromkeys(places))
+        return next((name for name, found in present if is_ours(job, found, job.size_bytes)), None)
+
+    def _make_whole(
+        self, job: Job, temporary: str, staged: Stored | None
+    ) -> Generator[Checkpoint, None, None]:
+        if job.resume.get("staged") and staged and not is_damaged(job, staged, SAMPLES_FEW):
+            return
+        usable = None if job.resume.get("staged") or job.resume.get("spoiled") else staged
+        yield from self._stage(job, temporary, usable)
+        replaces = self.destination.overwrite or job.particulars.extends
+        if self._trusted and job.size_bytes <= READ_BACK_BYTES_MAX and not (job.resume or replaces):
+            return
+        thorough = int(min(SAMPLES_MAX, self.line.contact_s / CONTACT_S_TO_A_SAMPLE))
+        stored = self._look(temporary)
+        if stored is None or is_damaged(job, stored, max(SAMPLES_FEW, thorough if staged else 0)):
+            yield Checkpoint(0, {"spoiled": True})
+            raise damage(job, stored)
+
+    def _still_holds(self, job: Job, staged: Stored, size_bytes: int) -> bool:
+        """Whether the start of a file can be built on. Where reading is forbidden, size must do."""
+        return samples_match(job, staged, size_bytes, SAMPLES_FEW) is not False
+
+    def _place(self, job: Job, temporary: str, names: list[str]) -> str:
+        if (earlier := self._extended_name(job)) and self._move(temporary, earlier, replace=True):
+            return earlier
+        return with_first_accepted(names, lambda name: self._take_name(job, temporary, name))
+
+    def _take_name(self, job: Job, temporary: str, wanted: str) -> str:
+        beside = name_beside(wanted, job.token)
+        for name, replace in ((wanted, self.destination.overwrite), (beside, True)):
+            if self._move(temporary, name, replace):
+                return name
+            small = job.size_bytes <= READ_BACK_BYTES_MAX
+            if small and is_ours(job, self._look(name), job.size_bytes):
+                self._remove(temporary)
+                return name
+        raise TemporaryFailure("the destination refused the final name")
+
+    def _confirm(self, job: Job, temporary: str, name: str) -> Generator[Checkpoint, None, None]:
+        stored = self._look(name)
+        if stored and not is_damaged(job, stored, samples_max=2):
+            if not self._trusted:
+                self.notes["whole_in_a_row"] = self.notes.get("whole_in_a_row", 0) + 1
+            return
+        self.notes.pop("whole_in_a_row", None)
+        if stored is None:
+            if self._look(temporary) is None:
+                return  # whatever reads that folder has taken it already
+            yield Checkpoint(job.size_bytes, {"staged": True})
+            raise wrong_size(job, None)
+        # A stump of our own goes, to free the name. Anything else may be another's file by now.
+        if stored.size_bytes < job.size_bytes and is_ours(job, stored, stored.size_bytes):
+            self._clear_away(name)
+        yield Checkpoint(0, {"spoiled": True})
+        raise damage(job, stored)
 
     @abstractmethod
     def _stage(
-        self, job: Job, temporary: str, staged_bytes: int | None
+        self, job: Job, temporary: str, staged: Stored | None
     ) -> Generator[Checkpoint, None, None]:
-        """Write the whole file, making its folders. `staged_bytes` is what is there already."""
+        """Write the whole file with its date, making its folders. `staged` is there already."""
+
+    @abstractmethod
+    def _takes_folder(self, folder: str) -> bool:
+        """Make it if need be. False if the server will have no folder of that name."""
 
     @abstractmethod
     def _move(self, temporary: str, name: str, replace: bool) -> bool:
-        """False if the name is taken. A folder is never replaced."""
-
-    @abstractmethod
-    def _size(self, name: str) -> int | None:
-        """None if there is no such file."""
-
-    @abstractmethod
-    def _starts_like(self, name: str, job: Job) -> bool:
-        """Read the file back through `starts_like`."""
-
-    @abstractmethod
-    def _remove(self, name: str) -> None:
-        """It is no error if the file is already gone."""
+        """False if the name is taken. A folder is never replaced. May raise NameRefused."""

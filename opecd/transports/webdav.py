@@ -1,107 +1,280 @@
-"""WebDAV: a whole PUT under a temporary name, then a MOVE."""
+"""WebDAV: a PUT under a temporary name, in pieces where the server allows, and then a MOVE.
+
+Its notes: "pieces" is how the server takes them, or "none"; "piece_bytes_max" what is left
+after a 413; "guards" whether it was seen to honour `Overwrite: F`.
+"""
 
 import posixpath
-import re
+import time
 from collections.abc import Generator
 
 from opecd.config.model import Destination
 from opecd.names import PROBE_NAME
-from opecd.transports.base import Checkpoint, Job
-from opecd.transports.http import Body
-from opecd.transports.http_folder import MISSING, HttpFolder, size_in
-from opecd.transports.line import Line
-from opecd.transports.replies import Reply
-from opecd.transports.staging import StagingTransport, starts_like
-
-FOLDERS_REMEMBERED = 1000
-_PROPERTIES = (
-    b'<?xml version="1.0"?><propfind xmlns="DAV:">'
-    b"<prop><resourcetype/><getcontentlength/></prop></propfind>"
+from opecd.transports.base import Checkpoint, Job, Notes
+from opecd.transports.failures import TemporaryFailure
+from opecd.transports.folder import tiny_job
+from opecd.transports.http_folder import (
+    MISSING,
+    NAME_REFUSALS,
+    TOO_LARGE,
+    check_not_too_large,
+    dated,
+    note_too_large,
+    refusal,
+    too_large,
 )
+from opecd.transports.likeness import Stored, is_damaged, is_ours, part_matches
+from opecd.transports.line import Line
+from opecd.transports.refusals import NameRefused
+from opecd.transports.replies import Reply
+from opecd.transports.staging import FOLDERS_REMEMBERED, StagingTransport
+from opecd.transports.webdav_client import WebdavClient
+from opecd.transports.webdav_pieces import MIB, WAYS, NextcloudChunks, Pieces
+
+__all__ = ["FOLDERS_REMEMBERED", "WebdavTransport"]
+
+# Pieces cost requests, so up to this size a file's first try is a whole one.
+WHOLE_BYTES_MAX = MIB
+PIECE_BYTES_MIN = 32 * 1024
+# A piece is sized to take this long, or this share of a contact if that is shorter.
+PIECE_S = 10.0
+PIECES_TO_A_CONTACT = 4
+PIECE_GROWTH_MAX = 8
+
+_STORED = (200, 201, 204)
+# How a server says that it does not know a kind of request.
+_NOT_UNDERSTOOD = (400, 403, 404, 405, 409, 411, 412, 415, 416, 422, 500, 501)
+_UNSTAGED = {"staged": False}
+
+Steps = Generator[Checkpoint, None, None]
 
 
 class WebdavTransport(StagingTransport):
     def __init__(self, destination: Destination, line: Line) -> None:
         super().__init__(destination, line)
-        self._http = HttpFolder(destination, line, destination.url)
-        self._folders = {"/"}
+        self._http = WebdavClient(destination, line)
 
     @staticmethod
     def piece_bytes(size_bytes: int, confirmed_bytes: int) -> int:
         return size_bytes - confirmed_bytes
 
+    @classmethod
+    def piece_on(
+        cls, destination: Destination, notes: Notes, size_bytes: int, confirmed_bytes: int
+    ) -> int:
+        left_bytes = size_bytes - confirmed_bytes
+        if "pieces" not in notes:
+            return min(left_bytes, WHOLE_BYTES_MAX)
+        if not (way := WAYS.get(notes["pieces"])):
+            return left_bytes
+        if way.keeps_cut_piece:
+            return 0
+        return min(left_bytes, _largest_piece(way, destination, notes, size_bytes))
+
     def probe(self) -> None:
-        reply = self._describe("").expect(207, 405, 501, *MISSING)
+        reply = self._http.describe("").expect(207, 405, 501, *MISSING)
         if reply.status in (405, 501):  # plain nginx lacks PROPFIND, yet has all that we need
-            self._request_move(PROBE_NAME, f"{PROBE_NAME}-moved", "F").expect(409, 412, *MISSING)
+            moved = self._http.move(PROBE_NAME, f"{PROBE_NAME}-moved", False, self.notes)
+            moved.expect(409, 412, *MISSING)
+
+    def discard(self, job: Job) -> None:
+        temporary = self._temporary(job)
+        NextcloudChunks(self._http, self.destination, job, temporary).abandon()
+        if job.resume.get("decoy"):
+            self._remove(_decoy(temporary))
+        self._remove(temporary)
 
     def close(self) -> None:
         self._http.close()
 
-    def _stage(
-        self, job: Job, temporary: str, staged_bytes: int | None
-    ) -> Generator[Checkpoint, None, None]:
-        # Falling back from "staged" makes the next piece a whole file, which the engine must allow.
-        yield Checkpoint(0, {"staged": False}, durable=bool(job.resume.get("staged")))
-        self._make_folder(posixpath.dirname(self._http.target(temporary)))
-        reply = self._http.put(temporary, job).expect(200, 201, 204)
-        if reply.is_web_page:
-            raise reply.failure()
-
-    def _make_folder(self, path: str) -> None:
-        if path in self._folders or not path.strip("/"):
+    def _stage(self, job: Job, temporary: str, staged: Stored | None) -> Steps:
+        if job.resume.get("decoy"):
+            self._remove(_decoy(temporary))
+        if staged and staged.size_bytes == job.size_bytes:
+            if self._is_complete(job, staged):  # only the reply was lost
+                return
+            staged = None
+        self._http.make_folder(posixpath.dirname(temporary))
+        if self._trusted and "guards" not in self.notes and not job.resume:
+            yield from self._survey_guard(job, temporary)
+        # A server that took no pieces is asked again before a large body goes a second time.
+        unknown = "pieces" not in self.notes or (job.resume and self.notes["pieces"] not in WAYS)
+        if unknown and self._wants_pieces(job):
+            self._survey_pieces(job, temporary)
+            staged = None
+            yield Checkpoint(0, _UNSTAGED, durable=True)
+        if not self._goes_in_pieces(job) and (yield from self._put_whole(job, temporary)):
             return
-        reply = self._http.request("MKCOL", path + "/")
-        if reply.status in (404, 409):
-            self._make_folder(posixpath.dirname(path))
-            reply = self._http.request("MKCOL", path + "/")
-        # 405: it exists. 403: it may, and not be ours to make. 423: another sender is making it.
-        reply.expect(201, 403, 405, 423)
-        if len(self._folders) < FOLDERS_REMEMBERED:
-            self._folders.add(path)
+        yield from self._put_pieces(job, temporary, staged)
+
+    def _is_complete(self, job: Job, staged: Stored) -> bool:
+        """A tiny file may be a survey's. With any other, only damage could make it not ours."""
+        if job.size_bytes <= tiny_job(job.token).size_bytes:
+            return is_ours(job, staged, job.size_bytes)
+        return not is_damaged(job, staged, samples_max=2)
+
+    def _wants_pieces(self, job: Job) -> bool:
+        usual_bytes = 2 * PIECE_BYTES_MIN if job.resume else WHOLE_BYTES_MAX
+        limits = (self.destination.chunk_bytes, self.notes.get("piece_bytes_max"))
+        return job.size_bytes > min(filter(None, (usual_bytes, *limits)))
+
+    def _goes_in_pieces(self, job: Job) -> bool:
+        if not (way := WAYS.get(self.notes.get("pieces", ""))):
+            return False
+        if way.any_size:
+            return self._wants_pieces(job)
+        return job.size_bytes > _largest_piece(way, self.destination, self.notes, job.size_bytes)
+
+    def _put_whole(self, job: Job, temporary: str) -> Generator[Checkpoint, None, bool]:
+        """False if it is too large for one request, and pieces will do."""
+        check_not_too_large(self.notes, job.size_bytes, self.line.link.metered)
+        # Falling back from "staged" makes the next piece a whole file, which the engine must allow.
+        yield Checkpoint(0, _UNSTAGED, durable=bool(job.resume.get("staged")))
+        reply = self._http.put(temporary, job, dated(job))
+        if reply.status != TOO_LARGE:
+            _expect_stored(reply)
+            return True
+        if self.notes.get("pieces") not in WAYS and not self._survey_pieces(job, temporary):
+            note_too_large(self.notes, job.size_bytes)
+            raise too_large(job.size_bytes)
+        self._shrink_from(job.size_bytes)
+        return False
+
+    def _put_pieces(self, job: Job, temporary: str, staged: Stored | None) -> Steps:
+        way = WAYS[self.notes["pieces"]]
+        pieces = way(self._http, self.destination, job, temporary)
+        good = staged and staged.size_bytes < job.size_bytes
+        good_bytes = staged.size_bytes if staged and good else 0
+        if staged and good_bytes and not self._still_holds(job, staged, good_bytes):
+            good_bytes = 0
+        offset = 0 if job.resume.get("spoiled") else pieces.kept_bytes(good_bytes)
+        if not offset:
+            _expect_stored(pieces.begin())
+        paced = way.any_size and not self.destination.chunk_bytes
+        # After a cut, start small: the link may be too slow or too brief for more.
+        suited_bytes = 2 * PIECE_BYTES_MIN if job.resume else WHOLE_BYTES_MAX // 2
+        while offset < job.size_bytes:
+            yield Checkpoint(offset, _UNSTAGED, durable=not way.keeps_cut_piece)
+            largest = _largest_piece(way, self.destination, self.notes, job.size_bytes)
+            length = min(suited_bytes if paced else largest, largest, job.size_bytes - offset)
+            started_s = time.monotonic()
+            reply = pieces.put(offset, length)
+            if reply.status == TOO_LARGE:
+                self._shrink_from(length)
+                continue
+            offset += length
+            if reply.status not in _NOT_UNDERSTOOD or reply.status == 500:
+                _expect_stored(reply)
+            if reply.status not in _STORED or not pieces.has_reached(offset):
+                yield from self._lose_faith(reply)
+            suited_bytes = self._suited_after(length, time.monotonic() - started_s)
+        yield Checkpoint(offset, _UNSTAGED)
+        if joined := pieces.finish():
+            if joined.status == 400:  # the chunks do not add up
+                yield from self._lose_faith(joined)
+            _expect_stored(joined)
+
+    def _lose_faith(self, reply: Reply) -> Steps:
+        """The server no longer does what it was seen to do, so it is surveyed afresh."""
+        self.notes.pop("pieces", None)
+        yield Checkpoint(0, {"spoiled": True})
+        if reply.status not in _STORED:
+            raise reply.failure()
+        raise TemporaryFailure("the destination did not add a piece to the file")
+
+    def _suited_after(self, length: int, taken_s: float) -> int:
+        wanted_s = min(PIECE_S, self.line.contact_s / PIECES_TO_A_CONTACT)
+        growth = min(wanted_s / max(taken_s, 1e-3), PIECE_GROWTH_MAX)
+        return max(int(length * growth), PIECE_BYTES_MIN)
+
+    def _shrink_from(self, refused_bytes: int) -> None:
+        if refused_bytes <= PIECE_BYTES_MIN:
+            raise too_large(refused_bytes)
+        self.notes["piece_bytes_max"] = max(refused_bytes // 2, PIECE_BYTES_MIN)
+
+    def _resumes(self, job: Job) -> bool:
+        temporary = self._temporary(job)
+        resumes = self._survey_pieces(job, temporary)
+        self._remove(temporary)
+        return resumes
+
+    def _survey_pieces(self, job: Job, temporary: str) -> bool:
+        """Find a way that works by trying each with a few bytes, under the job's temporary name."""
+        tiny = tiny_job(job.token)
+        ways = (way(self._http, self.destination, tiny, temporary) for way in WAYS.values())
+        found = next((way.key for way in ways if self._works(way, tiny, temporary)), "none")
+        self.notes["pieces"] = found
+        return found in WAYS
+
+    def _works(self, pieces: Pieces, tiny: Job, temporary: str) -> bool:
+        def understood(reply: Reply | None) -> bool:
+            return reply is None or reply.expect(*_STORED, *_NOT_UNDERSTOOD).status in _STORED
+
+        cut = tiny.size_bytes // 2 if pieces.any_size else tiny.size_bytes
+        spans = [span for span in ((0, cut), (cut, tiny.size_bytes - cut)) if span[1]]
+        if not pieces.is_offered() or not understood(pieces.begin()):
+            return False
+        if not (
+            all(understood(pieces.put(*span)) for span in spans) and understood(pieces.finish())
+        ):
+            pieces.abandon()
+            return False
+        stored = self._look(temporary)
+        whole = stored is not None and stored.size_bytes == tiny.size_bytes
+        return bool(stored and whole and part_matches(tiny, stored, 0, tiny.size_bytes))
+
+    def _survey_guard(self, job: Job, temporary: str) -> Steps:
+        """A server that refuses to move onto a file saves us a look before every move."""
+        yield Checkpoint(0, _UNSTAGED | {"decoy": True}, durable=True)
+        for name in (temporary, _decoy(temporary)):
+            _expect_stored(self._http.put(name, tiny_job(job.token)))
+        reply = self._http.move(_decoy(temporary), temporary, False, self.notes)
+        self.notes["guards"] = reply.expect(201, 204, 409, 412).status == 412
+        self._clear_away(_decoy(temporary))
+
+    def _takes_folder(self, folder: str) -> bool:
+        try:
+            self._http.make_folder(folder)
+        except NameRefused:
+            return False
+        described = self._http.describe(f"{folder}/")
+        return described.expect(207, 501, *NAME_REFUSALS).status in (207, 405, 501)
 
     def _move(self, temporary: str, name: str, replace: bool) -> bool:
-        reply = self._request_move(temporary, name, "F")
-        if reply.status in (409, 412):
-            if (reply.status == 412 and not replace) or self._may_be_folder(name):
-                return False
-            if replace:
-                reply = self._request_move(temporary, name, "T")
-        return reply.expect(201, 204, 412).status != 412
+        if self.notes.get("guards") or not self._http.is_taken(name):
+            reply = self._http.move(temporary, name, False, self.notes)
+            if reply.status not in (409, 412):
+                return _moved(reply)
+            if reply.status == 409 and not replace and not self._http.may_be_folder(name):
+                raise refusal(reply)
+        if not replace or self._http.may_be_folder(name):
+            return False
+        return _moved(self._http.move(temporary, name, True, self.notes))
 
-    def _may_be_folder(self, name: str) -> bool:
-        """Overwriting a folder would delete all that it holds, so doubt counts as yes."""
-        described = self._describe(name).expect(207, 403, 405, 501, *MISSING)
-        if described.status == 207:
-            return bool(re.search(rb"<(\w+:)?collection\b", described.content))
-        head = self._http.head(name)
-        return head.status not in (200, *MISSING) or head.is_web_page
-
-    def _request_move(self, temporary: str, name: str, overwrite: str) -> Reply:
-        destination = self._http.origin + self._http.target(name)
-        headers = {"Destination": destination, "Overwrite": overwrite}
-        return self._http.request("MOVE", self._http.target(temporary), headers)
-
-    def _size(self, name: str) -> int | None:
-        reply = self._http.head(name)
-        if reply.status not in MISSING and (
-            reply.status != 200 or "content-length" not in reply.headers
-        ):
-            described = self._describe(name)
-            if described.status == 207:
-                length = re.search(
-                    rb"getcontentlength[^>]*>\s*([0-9]{1,18})\s*<", described.content
-                )
-                return int(length[1]) if length else None
-        return size_in(reply)
-
-    def _describe(self, name: str) -> Reply:
-        headers = {"Depth": "0", "Content-Type": "application/xml"}
-        body = Body([_PROPERTIES], len(_PROPERTIES))
-        return self._http.request("PROPFIND", self._http.target(name), headers, body)
-
-    def _starts_like(self, name: str, job: Job) -> bool:
-        return starts_like(job, self._http.read(name))
+    def _look(self, name: str) -> Stored | None:
+        return self._http.look(name)
 
     def _remove(self, name: str) -> None:
-        self._http.request("DELETE", self._http.target(name)).expect(200, 204, *MISSING)
+        self._http.delete(name).expect(200, 204, *MISSING)
+
+
+def _largest_piece(
+    way: type[Pieces], destination: Destination, notes: Notes, size_bytes: int
+) -> int:
+    largest = way.bytes_max(size_bytes, destination.chunk_bytes)
+    return int(min(largest, notes.get("piece_bytes_max", largest)))
+
+
+def _decoy(temporary: str) -> str:
+    return f"{temporary}.tmp"
+
+
+def _expect_stored(reply: Reply) -> None:
+    if reply.expect(*_STORED).is_web_page:
+        raise reply.failure()
+
+
+def _moved(reply: Reply) -> bool:
+    if reply.status not in (201, 204, 412):
+        raise refusal(reply)
+    return reply.status != 412

@@ -1,0 +1,121 @@
+"""What all destinations with named files share: looking for a file, and trying a tiny one."""
+
+import os
+from abc import abstractmethod
+from collections.abc import Generator, Iterable, Iterator
+from contextlib import suppress
+from typing import NamedTuple
+
+from opecd.names import PROBE_NAME, spellings
+from opecd.transports.base import Checkpoint, Findings, Job, Particulars, Transport
+from opecd.transports.failures import PermanentFailure, TemporaryFailure, TransferError
+from opecd.transports.likeness import Stored, has_date_of, is_extended, is_same
+from opecd.transports.refusals import NameRefused
+
+# No two stretches of it are alike, so bytes written at a wrong offset show.
+TINY_CONTENT = b"opecd test file\n"
+TINY_DATE_WALL_S = 1_600_000_000
+
+
+class _InMemory(NamedTuple):
+    content: bytes
+
+    def read(self, offset: int, length: int) -> bytes:
+        return self.content[offset : offset + length]
+
+
+def tiny_job(token: str) -> Job:
+    dated = Particulars(modified_wall_s=TINY_DATE_WALL_S)
+    name = f"{PROBE_NAME}-{token}"
+    return Job(token, name, len(TINY_CONTENT), _InMemory(TINY_CONTENT), {}, particulars=dated)
+
+
+def wrong_size(job: Job, found_bytes: int | None) -> TransferError:
+    if found_bytes is None:
+        return PermanentFailure("the destination took the file, but does not show it by that name")
+    return TemporaryFailure(
+        f"the destination holds {found_bytes} bytes, not the {job.size_bytes} sent"
+    )
+
+
+def damage(job: Job, stored: Stored | None) -> TransferError:
+    if stored and stored.size_bytes == job.size_bytes:
+        return TemporaryFailure("the destination holds other bytes than those sent")
+    return wrong_size(job, stored.size_bytes if stored else None)
+
+
+class FolderTransport(Transport):
+    def trial(self) -> None:
+        # The same name each time, so that trials which are cut leave at most one file.
+        job = tiny_job(self.notes.setdefault("trial_token", os.urandom(8).hex()))
+        self._clear_away(self._send_tiny(job))
+
+    def examine(self) -> Findings:
+        self.probe()
+        job = tiny_job(os.urandom(8).hex())
+        name = self._send_tiny(job)
+        stored = self._look(name)
+        keeps_dates = has_date_of(job, stored) if stored else None
+        if not self._clear_away(name):
+            left = f"resuming, since it lets nothing be removed; please remove {name} there"
+            return Findings(True, None, keeps_dates, (left,))
+        untested = () if stored else ("dates, since the file was taken away at once",)
+        return Findings(True, self._resumes(job), keeps_dates, untested)
+
+    def _send_tiny(self, job: Job) -> str:
+        sending = self.send(job)
+        try:
+            while True:
+                next(sending)
+        except StopIteration as finished:
+            return str(finished.value)
+        except (PermanentFailure, TemporaryFailure):
+            with suppress(TransferError):
+                self.discard(job)
+            raise
+
+    def _clear_away(self, name: str) -> bool:
+        """False if the server does not allow it."""
+        try:
+            self._remove(name)
+        except PermanentFailure:
+            return False
+        return True
+
+    def _each_present(self, names: Iterable[str]) -> Iterator[tuple[str, Stored]]:
+        for name in names:
+            try:
+                if stored := self._look(name):
+                    yield name, stored
+            except NameRefused as refusal:
+                if isinstance(refusal, TemporaryFailure) and len(spellings(name)) == 1:
+                    raise  # no server objects to such a name, so it could not answer
+
+    def _find_unrecorded(
+        self, job: Job, names: list[str]
+    ) -> Generator[Checkpoint, None, str | None]:
+        """Where the file already is, if it was sent before our records began."""
+        if job.particulars.may_be_there and (not job.resume or "compared" in job.resume):
+            for name, stored in self._each_present(names):
+                return name if (yield from is_same(job, stored, self.line.link.metered)) else None
+        return None
+
+    def _extended_name(self, job: Job) -> str | None:
+        """The name of the earlier upload whose place the job may take."""
+        earlier = job.particulars.extends
+        for name, stored in self._each_present([earlier.stored_as] if earlier else []):
+            if is_extended(job, stored, self.line.link.metered):
+                return name
+        return None
+
+    @abstractmethod
+    def _look(self, name: str) -> Stored | None:
+        """None if there is no such file. May raise NameRefused."""
+
+    @abstractmethod
+    def _remove(self, name: str) -> None:
+        """It is no error if the file is already gone."""
+
+    @abstractmethod
+    def _resumes(self, job: Job) -> bool:
+        """Try it with this tiny job's bytes, and leave nothing behind."""

@@ -1,0 +1,107 @@
+"""WebDAV's own requests, with the habits of its servers and of the proxies before them."""
+
+import posixpath
+import re
+from functools import partial
+
+from opecd.config.model import Destination
+from opecd.transports.base import Notes
+from opecd.transports.http import Body
+from opecd.transports.http_folder import MISSING, NAME_REFUSALS, HttpFolder, refusal
+from opecd.transports.likeness import Stored
+from opecd.transports.line import Line
+from opecd.transports.replies import Reply
+from opecd.transports.staging import FOLDERS_REMEMBERED
+
+_PROPERTIES = (
+    b'<?xml version="1.0"?><propfind xmlns="DAV:">'
+    b"<prop><resourcetype/><getcontentlength/></prop></propfind>"
+)
+# How Apache and lighttpd say that a MOVE's destination seems to be on another server.
+_FOREIGN = (400, 502)
+
+
+def properties_query(depth: int) -> tuple[dict[str, str], Body]:
+    headers = {"Depth": str(depth), "Content-Type": "application/xml"}
+    return headers, Body([_PROPERTIES], len(_PROPERTIES))
+
+
+def length_in(properties: bytes) -> int | None:
+    length = re.search(rb"getcontentlength[^>]*>\s*([0-9]{1,18})\s*<", properties)
+    return int(length[1]) if length else None
+
+
+class WebdavClient(HttpFolder):
+    def __init__(self, destination: Destination, line: Line) -> None:
+        super().__init__(destination, line, destination.url)
+        self._folders = {"/"}
+
+    def describe(self, name: str) -> Reply:
+        return self.request("PROPFIND", self.target(name), *properties_query(depth=0))
+
+    def look(self, name: str) -> Stored | None:
+        head = self.head(name)
+        if head.status in MISSING or (head.status == 200 and "content-length" in head.headers):
+            return self.stored(name, head)
+        described = self.describe(name)
+        if described.status != 207:
+            return self.stored(name, head)
+        length = length_in(described.content)
+        return None if length is None else Stored(length, partial(self.read_part, name))
+
+    def is_taken(self, name: str) -> bool:
+        """By a file or by a folder."""
+        head = self.head(name)
+        if head.status in MISSING or head.status < 400:
+            return head.status not in MISSING
+        if head.status not in NAME_REFUSALS:
+            raise head.failure()
+        described = self.describe(name)
+        if described.status in (207, *MISSING):
+            return described.status == 207
+        if head.status in (403, 405):  # as a folder that may not be listed answers
+            return True
+        raise refusal(head)
+
+    def may_be_folder(self, name: str) -> bool:
+        """Overwriting a folder would delete all that it holds, so doubt counts as yes."""
+        described = self.describe(name)
+        if described.status == 207:
+            return bool(re.search(rb"<(\w+:)?collection\b", described.content))
+        if described.status not in (403, 405, 501, *MISSING):
+            raise refusal(described)
+        head = self.head(name)
+        return head.status not in (200, *MISSING) or head.is_web_page
+
+    def make_folder(self, folder: str) -> None:
+        self._make_path(self.target(folder).rstrip("/"))
+
+    def move(self, name: str, new_name: str, replace: bool, notes: Notes) -> Reply:
+        """A server behind a proxy may not know its own address, so other forms of it are tried."""
+        known = notes.get("own_origin", self.origin)
+        refused = None
+        for origin in dict.fromkeys((known, self.origin, f"http://{self.authority}", "")):
+            headers = {
+                "Destination": origin + self.target(new_name),
+                "Overwrite": "T" if replace else "F",
+            }
+            reply = self.request("MOVE", self.target(name), headers)
+            if reply.status not in _FOREIGN:
+                if origin != known and reply.status < 300:
+                    notes["own_origin"] = origin
+                return reply
+            refused = refused or reply
+        return refused or reply
+
+    def _make_path(self, path: str) -> None:
+        if path in self._folders or not path.strip("/"):
+            return
+        reply = self.request("MKCOL", path + "/")
+        if reply.status in (404, 409):
+            self._make_path(posixpath.dirname(path))
+            reply = self.request("MKCOL", path + "/")
+        # 405: it exists. 403: it may, and not be ours to make. 423: another sender is making it.
+        if reply.status not in (201, 403, 405, 423):
+            raise refusal(reply)
+        if len(self._folders) < FOLDERS_REMEMBERED:
+            self._folders.add(path)
