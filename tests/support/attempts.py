@@ -1,0 +1,105 @@
+"""A transport driven by hand, so that a test can end an attempt at any request it likes."""
+
+import hashlib
+import os
+from contextlib import closing, contextmanager
+from dataclasses import replace
+from types import SimpleNamespace
+from unittest.mock import patch
+
+from opecd.config.load import load_config
+from opecd.transports.base import Job, Particulars
+from opecd.transports.catalogue import open_transport
+from opecd.transports.http import HttpClient
+from opecd.transports.line import Line
+from opecd.transports.meter import Meter
+from opecd.transports.sftp_protocol import SftpClient
+from sim_backend.device import WIFI
+
+
+class Killed(BaseException):
+    """Nothing in a transport catches it, so nothing gets the chance to tidy up."""
+
+
+def hashes(files):
+    """Names and hashes, which unlike contents can be read when they differ."""
+    return sorted((name, len(data), hashlib.sha256(data).hexdigest()) for name, data in files)
+
+
+class Client:
+    """One destination, with what is known about it and a count of all that crosses."""
+
+    def __init__(self, opecd, settings, metered=False):
+        self.destination = load_config(opecd.configure(settings).config).destinations["archive"]
+        self.link = replace(WIFI, name="lo", metered=metered)
+        self.notes = {}
+        self.meter = Meter()
+
+    @contextmanager
+    def transport(self):
+        line = Line(self.link, self.meter)
+        with closing(line), closing(open_transport(self.destination, line)) as transport:
+            transport.notes = self.notes
+            yield transport
+
+    def upload(self, name, data, **particulars):
+        return Upload(self, name, data, Particulars(**particulars))
+
+    def send(self, name, data, **particulars):
+        return self.upload(name, data, **particulars).attempt()
+
+
+class Upload:
+    def __init__(self, client, name, data, particulars):
+        self.token = os.urandom(10).hex()
+        self.latest = self.durable = {}
+        self._client, self._name, self._data, self._particulars = client, name, data, particulars
+
+    def job(self):
+        source = SimpleNamespace(read=lambda offset, length: self._data[offset : offset + length])
+        job = Job(self.token, self._name, len(self._data), source, self.latest)
+        job.particulars = self._particulars
+        return job
+
+    def attempt(self, until=lambda checkpoint: False):
+        """Where the file is; None if it stopped at a checkpoint that `until` chose."""
+        with self._client.transport() as transport:
+            sending = transport.send(self.job())
+            while True:
+                try:
+                    checkpoint = next(sending)
+                except StopIteration as finished:
+                    return finished.value
+                self.latest = checkpoint.resume
+                if checkpoint.durable:
+                    self.durable = checkpoint.resume
+                if until(checkpoint):
+                    return None
+
+    def stop_after(self, size_bytes):
+        assert self.attempt(lambda checkpoint: checkpoint.confirmed_bytes >= size_bytes) is None
+
+
+@contextmanager
+def watched_requests(kill_after=lambda requests: False):
+    """Lists the kind of each request. A kill comes once the server has acted, but not been heard."""
+    requests = []
+    real_open, real_post = HttpClient.open, SftpClient.post
+
+    def open_(client, method, *more, **keys):
+        answer = real_open(client, method, *more, **keys)
+        requests.append(method)
+        if kill_after(requests):
+            raise Killed
+        return answer
+
+    def post(client, kind, *fields):
+        number = real_post(client, kind, *fields)
+        requests.append(kind.name)
+        if kill_after(requests):
+            client.collect(number)
+            raise Killed
+        return number
+
+    with patch.object(HttpClient, "open", open_), patch.object(SftpClient, "post", post):
+        yield requests

@@ -1,0 +1,16 @@
+"""Choosing the servers that a test runs on. Those beyond the usual few need `make test-servers`."""
+
+import pytest
+
+from tests.support.folder_servers import FOLDER_SERVERS
+from tests.support.servers import SERVERS
+
+MORE_SERVERS = FOLDER_SERVERS
+EVERY_SERVER = SERVERS | MORE_SERVERS
+FOLDERS = [name for name in EVERY_SERVER if name.startswith(("webdav", "sftp", "put"))]
+
+
+def on(*names, quick=SERVERS):
+    """Run on each of these servers; in `make test`, only on those that are `quick`."""
+    chosen = [pytest.param(n, marks=() if n in quick else pytest.mark.servers) for n in names]
+    return pytest.mark.parametrize("server", chosen, indirect=True)
