@@ -71,7 +71,7 @@ def parse_url(value: object) -> Address:
     )
 
 
-def _endpoint(value: object) -> str:
+def parse_endpoint(value: object) -> str:
     address = parse_url(value)
     if address.protocol != "put" or address.user:
         raise ValueError('expected a plain address such as "https://s3.example.org"')
@@ -112,7 +112,7 @@ def read_destination(name: str, table: Table, folder: Path) -> Destination:
         ("client_key", secret, _HTTP),
         ("chunk_size", _chunk_size(address.protocol), ("tus", "webdav", "s3")),
         ("write_only", flag, ("put",)),
-        ("endpoint", _endpoint, ("s3",)),
+        ("endpoint", parse_endpoint, ("s3",)),
         ("addressing", one_of("auto", "path", "host"), ("s3",)),
         ("region", text, ("s3",)),
         ("access_key_id", secret, ("s3",)),
@@ -140,6 +140,9 @@ def read_destination(name: str, table: Table, folder: Path) -> Destination:
         table.refuse("client_key", "needs client_cert, the certificate that it belongs to")
     if "client_cert" in table and settings.get("endpoint", address.url).startswith("http:"):
         table.refuse("client_cert", "needs an https address: plain HTTP has no certificates")
+    endpoint_host = urlsplit(settings.get("endpoint", "")).hostname or ""
+    if settings.get("addressing") == "host" and re.fullmatch(r"[0-9.]+|.*:.*", endpoint_host):
+        table.refuse("addressing", '"host" needs an endpoint with a name, not an IP address')
     return Destination(
         name,
         address.protocol,

@@ -33,7 +33,10 @@ class Line:
     def open_socket(self, family: int, kind: int) -> socket.socket:
         """A non-blocking socket that can use this link and no other. There is no fallback."""
         self.check()
-        name = os.fsencode(self.interface)
+        interface = self.interface
+        if interface == self.link.name:
+            interface = self.link.interface_for(family)
+        name = os.fsencode(interface)
         sock = None
         try:
             sock = socket.socket(family, kind | socket.SOCK_NONBLOCK)
@@ -45,7 +48,7 @@ class Line:
         except OSError as error:
             if sock:
                 sock.close()
-            raise Unreachable(f"cannot bind to {self.interface}: {describe(error)}") from None
+            raise Unreachable(f"cannot bind to {interface}: {describe(error)}") from None
         return sock
 
     def allow(self, holder: object, least_bytes: float, wanted_bytes: float) -> float | None:

@@ -1,210 +1,307 @@
 """S3 and compatible stores: one PUT for a small file, a multipart upload for the rest."""
 
-import base64
-import hashlib
-import html
-import re
+import time
 from collections.abc import Generator, Mapping
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 from opecd.config.model import Destination
-from opecd.names import PROBE_NAME, name_beside
-from opecd.transports.base import Checkpoint, Job, Sending, Transport
-from opecd.transports.failures import TemporaryFailure
-from opecd.transports.line import Line
+from opecd.names import PROBE_NAME, name_beside, spellings
+from opecd.transports.base import Checkpoint, Findings, Job, Notes, Sending, Transport
+from opecd.transports.content_types import content_type
+from opecd.transports.failures import PermanentFailure, TemporaryFailure
+from opecd.transports.likeness import Digest, Stored, is_damaged, is_ours, is_same
 from opecd.transports.replies import Reply
-from opecd.transports.s3_client import Payload, S3Client, element, error_code, failure
+from opecd.transports.s3_bucket import (
+    IF_FREE,
+    Bucket,
+    NameTaken,
+    NoConditions,
+    PartsGone,
+    bare,
+    joined_etag,
+    md5_in,
+    md5_of,
+    payload_of,
+)
+from opecd.transports.s3_client import KeyRefused, Payload
 from opecd.transports.staging import wrong_size
 
 # The smallest that S3 allows, since a cut part is lost whole.
 PART_BYTES_MIN = 5 * 1024 * 1024
 PARTS_MAX = 10_000
+TRIAL_BYTES = 1000
 # Marks an object as this upload's, so that our own retry is told from another's file.
 TOKEN_HEADER = "x-amz-meta-opecd-upload"
-# The server no longer has the parts that we remember.
-_START_AGAIN = ("NoSuchUpload", "InvalidPart", "InvalidPartOrder")
+# In seconds, as rclone writes and reads it.
+DATE_HEADER = "x-amz-meta-mtime"
+# The notes on whether If-None-Match has been seen to work, by whether the upload is in parts.
+_HONOURS = {False: "conditional puts", True: "conditional completes"}
 
 
-def part_bytes(size_bytes: int) -> int:
-    return max(PART_BYTES_MIN, -(-size_bytes // PARTS_MAX))
+def part_bytes(size_bytes: int, wanted_bytes: int | None = None) -> int:
+    return max(wanted_bytes or PART_BYTES_MIN, -(-size_bytes // PARTS_MAX))
+
+
+class Place(NamedTuple):
+    """Where a file goes, and what must stay true until it is there."""
+
+    key: str
+    present: bool = False  # it is there already
+    must_be_free: bool = False
+    replaces_etag: str | None = None  # of our earlier upload, which the file extends
+    unseen: bool = False  # we may not look at this key
 
 
 class S3Transport(Transport):
-    def __init__(self, destination: Destination, line: Line) -> None:
-        super().__init__(destination, line)
-        self._s3 = S3Client(destination, line)
-        self._guard: dict[str, str] = {}  # makes the write fail if the chosen key has been taken
+    @cached_property
+    def _bucket(self) -> Bucket:
+        return Bucket(self.destination, self.line, self.notes)
 
     @staticmethod
     def piece_bytes(size_bytes: int, confirmed_bytes: int) -> int:
         return min(part_bytes(size_bytes), size_bytes - confirmed_bytes)
 
+    @classmethod
+    def piece_on(
+        cls, destination: Destination, notes: Notes, size_bytes: int, confirmed_bytes: int
+    ) -> int:
+        return min(part_bytes(size_bytes, destination.chunk_bytes), size_bytes - confirmed_bytes)
+
     def send(self, job: Job) -> Sending:
-        key, present = self._choose_key(job)
-        if job.resume.get("upload_id") and (present or job.resume["key"] != key):
-            self.discard(job)
-        if not present:
-            if job.size_bytes <= PART_BYTES_MIN:
-                headers = {TOKEN_HEADER: job.token, **self._guard}
-                reply = self._put(job, key, {}, headers, 0, job.size_bytes)
-            else:
-                reply = yield from self._send_parts(job, key)
-            if reply.status == 412:
-                # Where HEAD is forbidden, this is the only way to learn that a name is taken.
-                if key == self._s3.key(job.name):
-                    yield Checkpoint(0, {"taken": True}, durable=True)
-                    raise TemporaryFailure("another file has taken the name; it will go beside it")
-            elif (head := self._s3.request("HEAD", key)).status != 403:
-                found_bytes = (
-                    None if head.status == 404 else head.expect(200).number("content-length")
-                )
-                if found_bytes != job.size_bytes:
-                    raise wrong_size(job, found_bytes)
-        return f"s3://{self._s3.bucket}/{key}"
+        names = spellings(job.name)
+        reached = [n for n in names if job.resume.get("key") in self._keys_for(n, job)]
+        *others, last = names[names.index(reached[0]) :] if reached else names
+        for name, safer in zip(others, (*others[1:], last), strict=False):
+            try:
+                return (yield from self._send_as(job, name))
+            except KeyRefused:
+                yield Checkpoint(0, {"key": self._bucket.key(safer)}, durable=True)
+        return (yield from self._send_as(job, last))
 
     def discard(self, job: Job) -> None:
         if upload_id := job.resume.get("upload_id"):
-            self._abort(job.resume["key"], upload_id)
+            self._bucket.abort(job.resume["key"], upload_id)
 
     def probe(self) -> None:
-        key = self._s3.key(PROBE_NAME)
-        self._abort(key, self._create(key, {}))
+        self._try_key(self._bucket.key(PROBE_NAME))
+
+    def trial(self) -> None:
+        key = self._bucket.key(PROBE_NAME)
+        upload_id = self._bucket.begin(key, {})
+        try:
+            self._bucket.put_part(key, upload_id, 1, Payload.of(bytes(TRIAL_BYTES)))
+        except (TemporaryFailure, PermanentFailure):
+            self._bucket.abort(key, upload_id)
+            raise
+        self._bucket.abort(key, upload_id)
+
+    def examine(self) -> Findings:
+        self.trial()
+        key = self._bucket.key(PROBE_NAME)
+        if not self._bucket.delete(key):
+            return Findings(resumes=True, untested=("a whole file, since this key may not delete",))
+        date = {DATE_HEADER: f"{time.time():.0f}"}
+        written = self._bucket.put(key, date, Payload.of(b"opecd\n"))
+        head = self._bucket.request("HEAD", key)
+        self._bucket.delete(key, written.headers.get("x-amz-version-id"))
+        if head.status != 200:
+            return Findings(True, True, untested=("dates, since this key may not read",))
+        return Findings(True, True, head.headers.get(DATE_HEADER) == date[DATE_HEADER])
 
     def close(self) -> None:
-        self._s3.close()
+        if "_bucket" in vars(self):
+            self._bucket.close()
 
-    def _choose_key(self, job: Job) -> tuple[str, bool]:
-        """The key to write, and whether an earlier attempt has already put the file there."""
-        wanted, beside = self._s3.key(job.name), self._s3.key(name_beside(job.name, job.token))
+    def _send_as(self, job: Job, name: str) -> Sending:
+        place = self._earlier_place(job) or (yield from self._choose_place(job, name))
+        if place.present or job.resume.get("key") != place.key:
+            self.discard(job)
+        try:
+            if not place.present:
+                yield from self._write(job, place)
+        except NoConditions:
+            self.notes.update(dict.fromkeys(_HONOURS.values(), False))
+            raise
+        except NameTaken:
+            if place.unseen:  # otherwise the next look tells whose it is
+                yield Checkpoint(0, {"key": self._keys_for(name, job)[1]}, durable=True)
+            raise
+        return f"s3://{self._bucket.bucket}/{place.key}"
+
+    def _keys_for(self, name: str, job: Job) -> tuple[str, str]:
+        """The wanted key, and the one beside it that no other upload would take."""
+        return self._bucket.key(name), self._bucket.key(name_beside(name, job.token))
+
+    def _earlier_place(self, job: Job) -> Place | None:
+        """That of the upload that this one extends, if it is still there as we left it."""
+        earlier, start = job.particulars.extends, f"s3://{self._bucket.bucket}/"
+        if not earlier or not earlier.stored_as.startswith(start + self._bucket.key("")):
+            return None
+        key = earlier.stored_as.removeprefix(start)
+        if (head := self._look(key)).status != 200:
+            return None
+        if head.headers.get(TOKEN_HEADER) == job.token:
+            return Place(key, present=not is_damaged(job, self._stored(key, head)))
+        if is_ours(job, self._stored(key, head), earlier.size_bytes):
+            return Place(key, replaces_etag=head.headers["etag"])
+        return None
+
+    def _choose_place(self, job: Job, name: str) -> Generator[Checkpoint, None, Place]:
+        wanted, beside = self._keys_for(name, job)
         moved_aside = job.resume.get("taken") or job.resume.get("key") == beside
-        self._guard = {} if self.destination.overwrite else {"if-none-match": "*"}
         for key in (beside,) if moved_aside else (wanted, beside):
-            reply = self._s3.request("HEAD", key)
-            # Without the right to list, a missing key is a 403. Bad credentials fail later.
-            if reply.status in (301, 400, 403, 404):
-                if (
-                    reply.status != 404
-                    and key == wanted
-                    and self._guard
-                    and not self._s3.takes_conditions
-                ):
-                    continue  # we can neither look nor ask it to, so only our own name is safe
-                return key, False
-            if "etag" not in reply.expect(200).headers:
-                raise reply.failure("no ETag")
-            if reply.headers.get(TOKEN_HEADER) == job.token:
-                self._guard = {}
-                whole = reply.number("content-length") == job.size_bytes
-                single = job.size_bytes <= PART_BYTES_MIN
-                return key, whole and not (
-                    single and _etag_differs(reply, _digests(job, 0, job.size_bytes)[1])
-                )
-            if self.destination.overwrite:
+            head = self._look(key)
+            if head.status == 200 and head.headers.get(TOKEN_HEADER) == job.token:
+                return Place(key, present=not is_damaged(job, self._stored(key, head)))
+            if head.status == 200 and (yield from self._was_there_before(job, key, head)):
+                return Place(key, present=True)
+            if key == beside or self.destination.overwrite:
                 break
-        self._guard = {}
-        return key, False
+            if head.status == 404:
+                return Place(key, must_be_free=True)
+            if head.status != 200 and self._honours_conditions(job):
+                return Place(key, must_be_free=True, unseen=True)
+        return Place(key)
 
-    def _send_parts(self, job: Job, key: str) -> Generator[Checkpoint, None, Reply]:
-        state: dict[str, Any] = dict(job.resume)
-        if state.get("key") != key or not self._still_has(key, state.get("upload_id")):
-            upload_id = self._create(key, {TOKEN_HEADER: job.token})
-            state = {"key": key, "upload_id": upload_id, "etags": []}
-            yield Checkpoint(0, state, durable=True)
-        query = {"uploadId": state["upload_id"]}
-        step = part_bytes(job.size_bytes)
-        for offset in range(len(state["etags"]) * step, job.size_bytes, step):
-            length = min(step, job.size_bytes - offset)
-            number = {"partNumber": str(offset // step + 1)}
-            reply = self._put(job, key, query | number, {}, offset, length)
-            if error_code(reply):
-                break
-            state = state | {"etags": [*state["etags"], reply.headers["etag"]]}
-            yield Checkpoint(offset + length, state, durable=True)
-        else:
-            reply = self._complete(job, key, query, state["etags"])
-        if reply.status == 412 or error_code(reply):
-            self._abort(key, state["upload_id"])
-        if reply.status != 412 and error_code(reply):
-            yield Checkpoint(0, {"key": key}, durable=True)
-            raise TemporaryFailure(f"the server has dropped the parts ({error_code(reply)})")
-        return reply
+    def _look(self, key: str) -> Reply:
+        """Any status but 200 and 404 means that we cannot tell, as without the right to list."""
+        head = self._bucket.request("HEAD", key)
+        if head.status in (301, 400):
+            self._try_key(key)  # which has a body in which to say what is wrong
+        elif head.status not in (403, 404) and "etag" not in head.expect(200).headers:
+            raise head.failure("no ETag")
+        return head
 
-    def _still_has(self, key: str, upload_id: str | None) -> bool:
-        """Asked first, since learning it from a part would waste the part."""
-        if not upload_id:
+    def _try_key(self, key: str) -> None:
+        self._bucket.abort(key, self._bucket.begin(key, {}))
+
+    def _honours_conditions(self, job: Job) -> bool:
+        in_parts = self._in_parts(job)
+        known = self.notes.get(_HONOURS[in_parts])
+        if known is None:
+            known = self._bucket.honours_conditions(in_parts, job.token)
+            self.notes[_HONOURS[in_parts]] = known
+        return bool(known)
+
+    def _was_there_before(
+        self, job: Job, key: str, head: Reply
+    ) -> Generator[Checkpoint, None, bool]:
+        stored = self._stored(key, head)
+        begun = "upload_id" in job.resume
+        if begun or not job.particulars.may_be_there or stored.size_bytes != job.size_bytes:
             return False
-        reply = self._s3.request("GET", key, {"uploadId": upload_id, "max-parts": "1"})
-        return error_code(reply) != "NoSuchUpload"
+        if self._has_etag(job, bare(head.headers["etag"])):
+            return True
+        return (yield from is_same(job, stored, self.line.link.metered))
 
-    def _create(self, key: str, headers: Mapping[str, str]) -> str:
-        reply = self._s3.request("POST", key, {"uploads": ""}, headers)
-        if reply.status != 200 or not (upload_id := element(reply, "UploadId")):
-            raise failure(reply)
-        return upload_id
-
-    def _put(
-        self,
-        job: Job,
-        key: str,
-        query: Mapping[str, str],
-        headers: Mapping[str, str],
-        offset: int,
-        length: int,
-    ) -> Reply:
-        """Send an object or a part. The server checks both digests, and we check its ETag."""
-        sha256, md5 = _digests(job, offset, length)
-        headers = {**headers, "content-md5": base64.b64encode(md5).decode()}
-        payload = Payload(lambda: job.stream(offset, length), length, sha256.hex())
-        reply = self._s3.request("PUT", key, query, headers, payload)
-        if (reply.status == 412 and not query) or error_code(reply) in _START_AGAIN:
-            return reply
-        is_page = reply.is_web_page and reply.content  # a portal's may well have an ETag
-        if (
-            reply.status != 200
-            or reply.cut_short
-            or "etag" not in reply.headers
-            or error_code(reply)
-            or is_page
-        ):
-            raise failure(reply)
-        if _etag_differs(reply, md5):
-            raise TemporaryFailure("the server's checksum differs from that of the bytes sent")
-        return reply
-
-    def _complete(self, job: Job, key: str, query: Mapping[str, str], etags: list[str]) -> Reply:
-        # Hours may have passed since the name was free, and some stores ignore If-None-Match.
-        if self._choose_key(job)[0] != key:
-            raise TemporaryFailure("another file has taken the name; it will go beside it")
-        parts = "".join(
-            f"<Part><PartNumber>{number}</PartNumber><ETag>{html.escape(etag, quote=False)}</ETag></Part>"
-            for number, etag in enumerate(etags, 1)
+    def _has_etag(self, job: Job, etag: str) -> bool:
+        """Only a match says anything, as the object may have been cut into other parts."""
+        if "-" not in etag:
+            return md5_of(job, 0, job.size_bytes) == etag
+        step = part_bytes(job.size_bytes, self.destination.chunk_bytes)
+        offsets = range(0, job.size_bytes, step)
+        return etag.endswith(f"-{len(offsets)}") and etag == joined_etag(
+            [md5_of(job, offset, min(step, job.size_bytes - offset)) for offset in offsets]
         )
-        payload = Payload.of(f"<CompleteMultipartUpload>{parts}</CompleteMultipartUpload>".encode())
-        headers = {"content-type": "application/xml", **self._guard}
-        reply = self._s3.request("POST", key, query, headers, payload)
-        finished = reply.status == 200 and b"<CompleteMultipartUploadResult" in reply.content
-        if finished or reply.status == 412 or error_code(reply) in _START_AGAIN:
-            return reply
-        raise failure(reply)
 
-    def _abort(self, key: str, upload_id: str) -> None:
-        reply = self._s3.request("DELETE", key, {"uploadId": upload_id})
-        # 403: tidying is not allowed, which must not hold up the upload itself.
-        if reply.status not in (200, 204, 403, 404):
-            raise failure(reply)
+    def _stored(self, key: str, head: Reply) -> Stored:
+        if (size_bytes := head.number("content-length")) is None:
+            raise head.failure("no Content-Length")
+        # What stores make the ETag of an object in parts varies, and may look like an MD5.
+        md5 = md5_in(head) if size_bytes <= PART_BYTES_MIN else None
+        try:
+            modified_wall_s = float(head.headers.get(DATE_HEADER, ""))
+        except ValueError:
+            modified_wall_s = None
+        digest = Digest("md5", md5) if md5 else None
+        return Stored(size_bytes, partial(self._bucket.read, key), modified_wall_s, lambda: digest)
 
+    def _in_parts(self, job: Job) -> bool:
+        return job.size_bytes > part_bytes(job.size_bytes, self.destination.chunk_bytes)
 
-def _digests(job: Job, offset: int, length: int) -> tuple[bytes, bytes]:
-    """SHA-256 and MD5."""
-    sha256, md5 = hashlib.sha256(), hashlib.md5(usedforsecurity=False)
-    for block in job.blocks(offset, length):
-        sha256.update(block)
-        md5.update(block)
-    return sha256.digest(), md5.digest()
+    def _write(self, job: Job, place: Place) -> Generator[Checkpoint, None, None]:
+        headers = {TOKEN_HEADER: job.token, "content-type": content_type(job.name)}
+        if job.particulars.modified_wall_s is not None:
+            headers[DATE_HEADER] = f"{job.particulars.modified_wall_s:.6f}"
+        begun = job.resume.get("key") == place.key and "upload_id" in job.resume
+        in_parts = begun or self._in_parts(job)
+        # Where it has not been seen to work, the condition only narrows a race.
+        usable = self.notes.get(_HONOURS[in_parts]) is not False
+        condition = IF_FREE if place.must_be_free and usable else {}
+        if in_parts:
+            etag = yield from self._write_parts(job, place, headers, condition)
+        else:
+            payload = payload_of(job, 0, job.size_bytes)
+            etag = self._bucket.put(place.key, headers | condition, payload).headers["etag"]
+        self._confirm(job, place.key, etag)
 
+    def _write_parts(
+        self, job: Job, place: Place, headers: Mapping[str, str], condition: Mapping[str, str]
+    ) -> Generator[Checkpoint, None, str | None]:
+        """Returns the ETag that the object should have."""
+        key = place.key
+        if not (state := self._kept_parts(job, key)):
+            step = part_bytes(job.size_bytes, self.destination.chunk_bytes)
+            upload_id = self._bucket.begin(key, headers)
+            state = {"key": key, "upload_id": upload_id, "part_bytes": step, "etags": []}
+        upload_id, step = state["upload_id"], state["part_bytes"]
+        if state != job.resume:
+            yield Checkpoint(min(len(state["etags"]) * step, job.size_bytes), state, durable=True)
+        try:
+            for offset in range(len(state["etags"]) * step, job.size_bytes, step):
+                length = min(step, job.size_bytes - offset)
+                payload = payload_of(job, offset, length)
+                etag = self._bucket.put_part(key, upload_id, offset // step + 1, payload)
+                state = state | {"etags": [*state["etags"], etag]}
+                yield Checkpoint(offset + length, state, durable=True)
+            self._check_place(place)
+            self._bucket.complete(key, upload_id, state["etags"], condition, job.size_bytes)
+        except (PartsGone, NameTaken, KeyRefused):
+            self._bucket.abort(key, upload_id)
+            yield Checkpoint(0, {"key": key}, durable=True)
+            raise
+        return joined_etag(state["etags"])
 
-def _etag_differs(reply: Reply, md5: bytes) -> bool:
-    etag = reply.headers["etag"].strip('"').lower()
-    # With some kinds of encryption the ETag only looks like an MD5.
-    encrypted = any("server-side-encryption" in name for name in reply.headers)
-    return bool(re.fullmatch("[0-9a-f]{32}", etag)) and not encrypted and etag != md5.hex()
+    def _kept_parts(self, job: Job, key: str) -> dict[str, Any] | None:
+        """The saved state, cut or extended to the parts that the store really holds."""
+        if job.resume.get("key") != key or "upload_id" not in job.resume:
+            return None
+        state: dict[str, Any] = {"part_bytes": part_bytes(job.size_bytes), **job.resume}
+        try:
+            held = self._bucket.parts(key, state["upload_id"])
+        except PartsGone:
+            return None
+        if held is None:
+            return state  # completing it will fail if one of them is missing
+        step, remembered, etags = state["part_bytes"], state["etags"], []
+        for index, offset in enumerate(range(0, job.size_bytes, step)):
+            length = min(step, job.size_bytes - offset)
+            etag, size_bytes = held.get(index + 1, ("", 0))
+            if size_bytes != length:
+                break
+            ours = remembered[index] if index < len(remembered) else md5_of(job, offset, length)
+            if bare(ours) != bare(etag):
+                break
+            etags.append(remembered[index] if index < len(remembered) else etag)
+        return state | {"etags": etags}
+
+    def _check_place(self, place: Place) -> None:
+        """Hours may have passed since we looked, and some stores ignore If-None-Match."""
+        if place.unseen or not (place.must_be_free or place.replaces_etag):
+            return
+        head = self._look(place.key)
+        if head.status != 404 and head.headers.get("etag", "") != place.replaces_etag:
+            raise TemporaryFailure("the name may have been taken since the upload began")
+
+    def _confirm(self, job: Job, key: str, etag: str | None) -> None:
+        head = self._bucket.request("HEAD", key)
+        # The store has acknowledged checked bytes. By now a consumer may have taken them away.
+        if head.status in (403, 404):
+            return
+        stored = self._stored(key, head.expect(200))
+        if stored.size_bytes != job.size_bytes:
+            raise wrong_size(job, stored.size_bytes)
+        proven = etag and bare(etag) == bare(head.headers.get("etag", ""))
+        if not proven and is_damaged(job, stored):
+            raise TemporaryFailure("the stored object differs from the bytes sent")

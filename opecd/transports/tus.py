@@ -4,18 +4,19 @@ import base64
 import hashlib
 import time
 from collections.abc import Generator
-from functools import cached_property
 from urllib.parse import quote, urljoin, urlsplit
 
 from opecd.config.model import Destination
-from opecd.names import PROBE_NAME
-from opecd.transports.base import Checkpoint, Job, Sending, Transport
+from opecd.names import PROBE_NAME, spellings
+from opecd.transports.base import Checkpoint, Findings, Job, Notes, Sending, Transport
+from opecd.transports.content_types import content_type
 from opecd.transports.failures import PermanentFailure, TemporaryFailure
 from opecd.transports.http import Body, HttpClient
 from opecd.transports.line import Line
 from opecd.transports.replies import Reply
 
 VERSION = {"Tus-Resumable": "1.0.0"}
+BYTES_TYPE = {"Content-Type": "application/offset+octet-stream"}
 # Long enough that the pause between requests is lost in it; short enough that little is
 # wasted when a proxy or a checksum throws an interrupted request away.
 CHUNK_S = 5.0
@@ -23,9 +24,14 @@ CHUNK_BYTES_FIRST = 1024 * 1024
 CHUNK_BYTES_MIN = 64 * 1024
 CHUNK_BYTES_MAX = 256 * 1024 * 1024
 CHUNK_GROWTH_MAX = 8
+TRIAL_BYTES = 1000
+# From this size on, asking for the offset once more costs under 1% of the file.
+ASK_AGAIN_BYTES_MIN = 100_000
 _GONE = (403, 404, 410)
-# These may only mean that the server's own reply was lost.
-_FROM_A_PROXY = (502, 503, 504)
+# These do not say that the server tried to finish the upload. Its own reply may have been lost,
+# or it may still be busy with an earlier request.
+_NOT_ABOUT_FINISHING = (401, 408, 409, 423, 429, 502, 503, 504)
+_OFFERS = "offers"
 
 
 class TusTransport(Transport):
@@ -34,26 +40,39 @@ class TusTransport(Transport):
     def __init__(self, destination: Destination, line: Line) -> None:
         super().__init__(destination, line)
         self._http = HttpClient(destination, line, destination.url)
-        self._chunk_bytes = CHUNK_BYTES_FIRST
+        paced_bytes = max(line.link.max_rate * CHUNK_S, CHUNK_BYTES_MIN)
+        self._chunk_bytes = destination.chunk_bytes or int(min(CHUNK_BYTES_FIRST, paced_bytes))
         self._chunk_bytes_max = CHUNK_BYTES_MAX
+
+    @classmethod
+    def piece_on(
+        cls, destination: Destination, notes: Notes, size_bytes: int, confirmed_bytes: int
+    ) -> int:
+        """A server that prescribes a chunk size keeps only whole chunks."""
+        return min(destination.chunk_bytes or 0, size_bytes - confirmed_bytes)
 
     def send(self, job: Job) -> Sending:
         path = job.resume.get("path")
         found = self._ask_offset(path, job) if path else None
+        if path and found is None and job.resume.get("finished"):
+            return self._place(path)  # and whatever reads the uploads has taken it away
         if path and found == (job.size_bytes, True) and job.resume.get("failed_at_end"):
             # It has every byte, but it told us that finishing failed, and will not try again.
             self._delete(path)
             found = None
         if not path or found is None:
-            path, length_known = self._create(job)
-            found = 0, length_known
-            yield Checkpoint(0, {"path": path}, durable=True)
+            path, found = self._create(job)
+            if found != (job.size_bytes, True):
+                yield Checkpoint(found[0], {"path": path}, durable=True)
         offset, length_known = found
+        in_pieces = False  # the first needs no leave
         while offset < job.size_bytes or not length_known:
-            yield Checkpoint(offset, {"path": path})
-            offset = yield from self._patch(path, job, offset, length_known)
-            length_known = True
-        return self._http.origin + path.partition("?")[0]
+            yield Checkpoint(offset, {"path": path}, durable=in_pieces)
+            offset, length_known = yield from self._patch(path, job, offset, length_known)
+            in_pieces = bool(self.destination.chunk_bytes)
+        if job.size_bytes >= ASK_AGAIN_BYTES_MIN:
+            yield from self._confirm(path, job)
+        return self._place(path)
 
     def discard(self, job: Job) -> None:
         path = job.resume.get("path")
@@ -63,35 +82,84 @@ class TusTransport(Transport):
 
     def probe(self) -> None:
         # Creating is the only request that every server authenticates.
-        headers = {**VERSION, "Upload-Length": "1", "Upload-Metadata": _metadata(PROBE_NAME)}
-        path = self._location(self._http.request("POST", self._http.path, headers))
+        self._delete(self._create_probe(1))
+
+    def trial(self) -> None:
+        # Declared a byte longer than what is sent, it is never finished and never handed on.
+        size_bytes = 0 if self.destination.chunk_bytes else TRIAL_BYTES
+        path = self._create_probe(size_bytes + 1)
+        headers = {**VERSION, **BYTES_TYPE, "Upload-Offset": "0"}
+        replies = []
+        if size_bytes:
+            replies.append(
+                self._http.request("PATCH", path, headers, Body([bytes(size_bytes)], size_bytes))
+            )
+        replies.append(self._http.request("HEAD", path, VERSION))
         self._delete(path)
+        for reply in replies:
+            reply.expect(200, 204)
+
+    def examine(self) -> Findings:
+        self.trial()
+        untested = ("finishing a file, since the server would keep it",)
+        return Findings(resumes=True, keeps_dates=False, untested=untested)
 
     def close(self) -> None:
         self._http.close()
 
-    @cached_property
-    def _options(self) -> dict[str, list[str]]:
-        headers = self._http.request("OPTIONS", self._http.path).headers
-        return {
-            name: [word.strip() for word in headers.get(name, "").split(",")]
-            for name in ("tus-extension", "tus-checksum-algorithm")
-        }
+    def _place(self, path: str) -> str:
+        return self._http.origin + path.partition("?")[0]
 
-    def _create(self, job: Job) -> tuple[str, bool]:
-        """Return the new upload's path, and whether the server was told its length."""
+    def _offers(self, word: str) -> bool:
+        """Whether the server has this extension or checksum. It is asked again after a refusal."""
+        offers = self.notes.get(_OFFERS)
+        if offers is None:
+            reply = self._http.request("OPTIONS", self._http.path)
+            lists = (reply.headers.get(f"tus-{n}", "") for n in ("extension", "checksum-algorithm"))
+            offers = ",".join(lists).replace(",", " ").split()
+            # A failing server or a login page says nothing of what is offered.
+            if offers or reply.status in (204, 401, 403, 404, 405):
+                self.notes[_OFFERS] = offers
+        return word in offers
+
+    def _create(self, job: Job) -> tuple[str, tuple[int, bool]]:
+        """The new upload's path, its offset, and whether the server was told its length."""
+        size_bytes = job.size_bytes
         # An empty upload is finished by its creation, so a lost reply would make two.
-        defer = not job.size_bytes and "creation-defer-length" in self._options["tus-extension"]
-        length = {"Upload-Defer-Length": "1"} if defer else {"Upload-Length": str(job.size_bytes)}
-        headers = {**VERSION, **length, "Upload-Metadata": _metadata(job.name)}
-        return self._location(self._http.request("POST", self._http.path, headers)), not defer
+        defer = not size_bytes and self._offers("creation-defer-length")
+        headers = {"Upload-Defer-Length": "1"} if defer else {"Upload-Length": str(size_bytes)}
+        body = None
+        for name in spellings(job.name):
+            fields = {**VERSION, **headers, "Upload-Metadata": self._metadata(name)}
+            reply = self._http.request("POST", self._http.path, fields, body)
+            if reply.status not in (400, 422):
+                break
+        path = self._location(reply)
+        offset = (reply.number("upload-offset") or 0) if body else 0
+        if offset > size_bytes:
+            raise TemporaryFailure(f"the server stored up to byte {offset}, not {size_bytes}")
+        return path, (offset, not defer)
+
+    def _create_probe(self, size_bytes: int) -> str:
+        headers = {"Upload-Length": str(size_bytes), "Upload-Metadata": self._metadata(PROBE_NAME)}
+        return self._location(self._http.request("POST", self._http.path, VERSION | headers))
+
+    def _metadata(self, name: str) -> str:
+        given = {k: v.replace("{name}", name) for k, v in self.destination.metadata.items()}
+        pairs = {"filename": name, "filetype": content_type(name), **given}
+        return ",".join(f"{key} {_base64(text.encode())}".strip() for key, text in pairs.items())
+
+    def _expect(self, reply: Reply, *statuses: int) -> Reply:
+        if 400 <= reply.status < 500:
+            self.notes.pop(_OFFERS, None)
+        return reply.expect(*statuses)
 
     def _delete(self, path: str) -> None:
         # Termination is an extension, which a server may lack or refuse.
         self._http.request("DELETE", path, VERSION).expect(200, 204, 400, 405, 501, *_GONE)
 
     def _location(self, reply: Reply) -> str:
-        written = reply.expect(201).headers.get("location", "")
+        written = self._expect(reply, 201).headers.get("location", "")
         try:
             location = urlsplit(urljoin(self._http.origin + self._http.path, written))
         except ValueError:
@@ -110,7 +178,8 @@ class TusTransport(Transport):
     def _ask_offset(self, path: str, job: Job) -> tuple[int, bool] | None:
         """The server's offset and whether it knows the length; None to start again."""
         reply = self._http.request("HEAD", path, VERSION)
-        if reply.status in _GONE:
+        # 400: an upload that it cannot describe, such as one without metadata that it needs.
+        if reply.status in (400, *_GONE):
             return None
         offset = reply.expect(200, 204).number("upload-offset")
         length = reply.number("upload-length")
@@ -122,49 +191,65 @@ class TusTransport(Transport):
 
     def _patch(
         self, path: str, job: Job, offset: int, length_known: bool
-    ) -> Generator[Checkpoint, None, int]:
+    ) -> Generator[Checkpoint, None, tuple[int, bool]]:
+        """Send one chunk, and return what `_ask_offset` would now."""
         length = min(self._chunk_bytes, job.size_bytes - offset)
         headers = {
             **VERSION,
+            **BYTES_TYPE,
             **self._checksum(job, offset, length),
             **({} if length_known else {"Upload-Length": str(job.size_bytes)}),
             "Upload-Offset": str(offset),
-            "Content-Type": "application/offset+octet-stream",
         }
         started_s = time.monotonic()
         reply = self._http.request("PATCH", path, headers, Body(job.stream(offset, length), length))
         if reply.status == 413 and length > CHUNK_BYTES_MIN:
             self._chunk_bytes = self._chunk_bytes_max = max(length // 4, CHUNK_BYTES_MIN)
-            return (self._ask_offset(path, job) or (offset, True))[0]
+            return self._ask_offset(path, job) or (offset, length_known)
+        # An earlier request, whose reply was lost, may have been stored since we asked.
+        found = self._ask_offset(path, job) if reply.status == 409 else None
+        if found and found > (offset, length_known):
+            return found
         if reply.status in (404, 410):
             raise TemporaryFailure("the server has dropped the unfinished upload")
-        if (
-            offset + length == job.size_bytes
-            and reply.status >= 400
-            and reply.status not in _FROM_A_PROXY
-        ):
+        at_end = offset + length == job.size_bytes
+        if at_end and reply.status >= 400 and reply.status not in _NOT_ABOUT_FINISHING:
             yield Checkpoint(offset, {"path": path, "failed_at_end": True}, durable=True)
-        reached = reply.expect(200, 204).number("upload-offset")
+        reached = self._expect(reply, 200, 204).number("upload-offset")
         if reached is None:
             raise reply.failure("no Upload-Offset")
         if not offset + min(length, 1) <= reached <= offset + length:
             raise TemporaryFailure(f"the server stored up to byte {reached}, not {offset + length}")
-        if length == self._chunk_bytes:
+        if length == self._chunk_bytes and not self.destination.chunk_bytes:
             growth = min(CHUNK_S / max(time.monotonic() - started_s, 1e-3), CHUNK_GROWTH_MAX)
             self._chunk_bytes = min(
                 max(int(length * growth), CHUNK_BYTES_MIN), self._chunk_bytes_max
             )
-        return reached
+        return reached, True
 
     def _checksum(self, job: Job, offset: int, length: int) -> dict[str, str]:
-        if "checksum" not in self._options["tus-extension"]:
+        if not self._offers("checksum"):
             return {}
-        name = "sha256" if "sha256" in self._options["tus-checksum-algorithm"] else "sha1"
+        name = "sha256" if self._offers("sha256") else "sha1"
         digest = hashlib.new(name)
         for block in job.blocks(offset, length):
             digest.update(block)
-        return {"Upload-Checksum": f"{name} {base64.b64encode(digest.digest()).decode()}"}
+        return {"Upload-Checksum": f"{name} {_base64(digest.digest())}"}
+
+    def _confirm(self, path: str, job: Job) -> Generator[Checkpoint, None, None]:
+        """Look at the finished upload. Only evidence against it counts: it may be gone already.
+
+        Nothing is read back. GET is not part of tus, and @tus/server ignores Range and can
+        crash when a download is broken off.
+        """
+        yield Checkpoint(job.size_bytes, {"path": path, "finished": True})
+        offset = self._http.request("HEAD", path, VERSION).number("upload-offset")
+        if offset is not None and offset < job.size_bytes:
+            yield Checkpoint(offset, {"path": path}, durable=True)
+            raise TemporaryFailure(
+                f"the server holds {offset} bytes, not the {job.size_bytes} sent"
+            )
 
 
-def _metadata(name: str) -> str:
-    return f"filename {base64.b64encode(name.encode()).decode()}"
+def _base64(data: bytes) -> str:
+    return base64.b64encode(data).decode()

@@ -1,0 +1,47 @@
+"""What the sockets put on a real link, by the kernel's counters."""
+
+import time
+
+import pytest
+
+from tests.support.basics import content
+from tests.support.servers import Nginx, Tus
+
+pytestmark = pytest.mark.slow
+
+
+def test_max_rate_holds_for_all_of_a_links_connections_together(lab, serve, opecd):
+    server = serve()
+    rules = [{"match": "wlan0", "kind": "wifi", "max_rate": "1Mbit/s"}, *opecd.settings["link"]]
+    opecd.configure(link=rules, destination={name: server.settings() for name in "ab"})
+    for number in range(14):
+        opecd.add(f"photo{number}", 90_000, "--to", "ab"[number % 2], "--wifi-only")
+    opecd.start().until(lambda: lab.counters("wlan0")[0] > 100_000)
+    first_bytes, first_s = lab.counters("wlan0")[0], time.monotonic()
+    opecd.until(lambda: lab.counters("wlan0")[0] > 1_100_000)
+    rate = (lab.counters("wlan0")[0] - first_bytes) / (time.monotonic() - first_s)
+    opecd.drains()
+
+    assert rate * 8 == pytest.approx(1e6, rel=0.1)
+    assert len(server.stored()) == 14
+
+
+@pytest.mark.parametrize(
+    ("kind", "tls", "hook"), [(Tus, False, "input"), (Nginx, True, "output")], ids=["up", "down"]
+)
+def test_smaller_segments_get_through_and_are_remembered(lab, serve, opecd, kind, tls, hook):
+    server = serve(kind, tls)
+    if tls:  # a certificate chain of the usual length
+        server.stop()
+        server.certificate.write_text(server.certificate.read_text() * 8)
+        server.start()
+    lab.firewall("meta length > 1400 drop", hook)
+    opecd.configure(server.settings() | {"timeout": "5s"}).start()
+    opecd.reaches(opecd.add("first", 300_000, "--wifi-only"), "done")
+    failures = opecd.events("--kind", "failed")
+    opecd.stop()
+    opecd.start().reaches(opecd.add("second", 300_000, "--wifi-only"), "done")
+
+    assert "large packets" in failures[0]["message"]
+    assert opecd.events("--kind", "failed") == failures
+    assert server.stored() == [(name, content(300_000, name)) for name in ("first", "second")]

@@ -1,0 +1,124 @@
+"""tus servers as they differ, each difference put by a proxy in front of a real one."""
+
+import base64
+
+import pytest
+
+from opecd.transports.failures import AccountFull
+from opecd.transports.tus import TusTransport
+from tests.support.basics import content
+from tests.support.proxies import Answer, HttpProxy
+from tests.support.uploader import Uploader, job_for
+
+pytestmark = pytest.mark.parametrize("server", ["tus"], indirect=True)
+MB = 1_000_000
+
+
+@pytest.fixture
+def proxy(server):
+    with HttpProxy(server.port) as running:
+        yield running
+
+
+@pytest.fixture
+def uploader(server, proxy):
+    return Uploader(server.settings(port=proxy.port))
+
+
+def methods(proxy):
+    return [request.method for request in proxy.requests]
+
+
+def metadata(request):
+    pairs = (pair.partition(" ") for pair in request.headers["upload-metadata"].split(","))
+    return {key: base64.b64decode(value).decode() for key, _, value in pairs}
+
+
+@pytest.mark.parametrize("status", [409, 423])
+def test_a_last_chunk_that_lands_after_its_reply_was_lost_is_kept(server, proxy, uploader, status):
+    late = []
+
+    def deliver_late(request):
+        if request.method != "PATCH":
+            return request.forward()
+        late.append(request)
+        if len(late) == 2:
+            late[0].forward()
+            return Answer(status)
+
+    proxy.meddle = deliver_late
+    uploader.send("clip", content(1000))
+
+    assert server.stored() == [("clip", content(1000))]
+    assert (methods(proxy).count("POST"), methods(proxy).count("DELETE")) == (1, 0)
+
+
+def test_metadata_and_chunk_size_are_as_configured(server, proxy):
+    extras = {"bucketName": "clips", "objectName": "north/{name}", "private": ""}
+    uploader = Uploader(
+        server.settings(port=proxy.port) | {"metadata": extras, "chunk_size": "2kB"}
+    )
+    uploader.send("é.jpg", content(7000))
+
+    assert metadata(proxy.requests[0]) == extras | {
+        "filename": "é.jpg",
+        "filetype": "image/jpeg",
+        "objectName": "north/é.jpg",
+    }
+    assert [len(r.body) for r in proxy.requests if r.method == "PATCH"] == [2000, 2000, 2000, 1000]
+    assert TusTransport.piece_on(uploader.destination, {}, 7000, 2000) == 2000
+    assert server.stored() == [("é.jpg", content(7000))]
+
+
+def test_a_refused_name_gives_way_to_a_safe_one(server, proxy, uploader):
+    def no_colons(request):
+        refused = request.method == "POST" and ":" in metadata(request)["filename"]
+        return Answer(400, body=b"Invalid key") if refused else request.forward()
+
+    proxy.meddle = no_colons
+    uploader.attempt(job_for("12:00.mp4", b"x"))
+
+    assert server.stored() == [("12%3A00.mp4", b"x")]
+
+
+def test_bytes_that_the_server_lost_before_a_resume_are_sent_again(server, uploader):
+    job = job_for("clip", content(3 * MB))
+    uploader.attempt(job, stop_at_bytes=MB)
+    (server.data / job.resume["path"].rpartition("/")[2]).write_bytes(content(3 * MB)[:1000])
+    uploader.attempt(job)
+
+    assert server.stored() == [("clip", content(3 * MB))]
+
+
+def test_a_file_that_ends_up_short_is_completed(server, proxy, uploader):
+    def shorten_once(request):
+        answer = request.forward()
+        if request.method == "PATCH" and not uploader.failures:
+            (server.data / request.path.rpartition("/")[2]).write_bytes(request.body[:1000])
+        return answer
+
+    proxy.meddle = shorten_once
+    uploader.send("clip", content(200_000))
+
+    assert "holds 1000 bytes" in str(uploader.failures[0])
+    assert server.stored() == [("clip", content(200_000))]
+
+
+def test_a_finished_file_that_was_taken_away_is_not_sent_again(server, proxy, uploader):
+    job = job_for("clip", content(200_000))
+    uploader.attempt(job, stop_at_bytes=200_000)
+    proxy.meddle = lambda request: Answer(404)
+
+    assert uploader.attempt(job)
+
+
+def test_a_trial_finds_a_full_account_and_leaves_nothing(server, proxy, uploader):
+    proxy.meddle = lambda request: Answer(507) if request.body else request.forward()
+    with uploader.transport() as transport, pytest.raises(AccountFull):
+        transport.trial()
+    proxy.meddle = lambda request: request.forward()
+    with uploader.transport() as transport:
+        assert transport.examine().resumes
+
+    assert server.stored() == server.unfinished() == []
+    assert uploader.meter.wire_bytes < 16_000
