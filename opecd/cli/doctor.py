@@ -1,8 +1,8 @@
 """`opecd doctor`."""
 
 import json
-from collections.abc import Iterator, Sequence
-from contextlib import closing
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager, nullcontext
 from typing import TYPE_CHECKING
 
 import click
@@ -38,6 +38,7 @@ _MARKS = {
 def doctor(ctx: click.Context, cellular: bool, as_json: bool) -> None:
     """Check the configuration, links, folders and destinations, and say how to mend each.
 
+    Each destination gets a tiny test file, where that can be removed again.
     If the daemon is running, it makes the checks that depend on its user and its credentials.
 
     \b
@@ -48,12 +49,7 @@ def doctor(ctx: click.Context, cellular: bool, as_json: bool) -> None:
     for finding in _findings(current_config(), cellular):
         findings.append(finding)
         if not as_json:
-            mark, colour = _MARKS[finding.severity]
-            click.echo(
-                f"{coloured(mark, colour)}  {printable(finding.subject)}: {printable(finding.message)}"
-            )
-            if finding.fix:
-                click.echo(f"      fix: {printable(finding.fix)}")
+            show(finding)
     errors = sum(finding.severity == "error" for finding in findings)
     if as_json:
         click.echo(json.dumps([finding._asdict() for finding in findings], indent=1))
@@ -62,18 +58,29 @@ def doctor(ctx: click.Context, cellular: bool, as_json: bool) -> None:
     ctx.exit(1 if errors else 0)
 
 
+def show(finding: "Finding") -> None:
+    mark, colour = _MARKS[finding.severity]
+    click.echo(
+        f"{coloured(mark, colour)}  {printable(finding.subject)}: {printable(finding.message)}"
+    )
+    if finding.fix:
+        click.echo(f"      fix: {printable(finding.fix)}")
+
+
 def _findings(config: Config, cellular: bool) -> Iterator["Finding"]:
     from opecd.device.clock import SystemClock
     from opecd.device.linux import LinuxDevice
-    from opecd.diagnosis import checks
+    from opecd.diagnosis import checks, device_checks
     from opecd.diagnosis.checks import Finding
 
     yield Finding(checks.OK, "configuration", str(config.path))
     yield checks.check_clock(SystemClock())
     yield checks.check_disk(config)
     with closing(LinuxDevice(config)) as device:
-        links = device.observe().links
+        observation = device.observe()
+    links = observation.links
     yield from checks.check_links(config, links)
+    yield from device_checks.check_device(config, observation)
     status = control.call(config.state_dir, "status")
     problems = (
         {problem["code"]: problem["message"] for problem in status["problems"]} if status else {}
@@ -99,16 +106,16 @@ def _findings(config: Config, cellular: bool) -> Iterator["Finding"]:
         yield Finding(checks.WARNING, "daemon", f"{state}; the checks below are made as you", fix)
         cellular &= status is None  # only the holder of the ledger can pay
         yield from checks.check_folders(config)
-        yield from (
-            _paid_checks(config, links)
-            if cellular
-            else checks.check_destinations(config, links, None)
-        )
+        yield from device_checks.check_switching(config)
+        with paying(config) if cellular else nullcontext() as pay:
+            yield from checks.check_destinations(config, links, pay)
 
 
-def _paid_checks(config: Config, links: Sequence["Link"]) -> Iterator["Finding"]:
+@contextmanager
+def paying(config: Config) -> Iterator[Callable[["Link"], bool]]:
+    """With no daemon running: a way to charge a check over a metered link to the accounts."""
     from opecd.cli.common import open_store
-    from opecd.diagnosis.checks import PROBE_BYTES, check_destinations
+    from opecd.diagnosis.checks import PROBE_BYTES
     from opecd.store.recovery import open_ledger
     from opecd.store.store import daemon_lock
 
@@ -124,4 +131,4 @@ def _paid_checks(config: Config, links: Sequence["Link"]) -> Iterator["Finding"]
             ledger.settle(accounts)
             return paid
 
-        yield from check_destinations(config, links, pay)
+        yield pay

@@ -5,7 +5,7 @@ import pwd
 import shlex
 import socket
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,9 +16,12 @@ from opecd.errors import MissingExtra
 from opecd.policy.cap import is_real_date
 from opecd.policy.reasons import Reason
 from opecd.store import files
+from opecd.transports.base import Findings, Transport
 from opecd.transports.catalogue import open_transport
 from opecd.transports.failures import (
     AccessRefused,
+    AccountFull,
+    CapReached,
     Captive,
     PathFailure,
     TransferError,
@@ -36,6 +39,16 @@ OK, SKIPPED, WARNING, ERROR = "ok", "skipped", "warning", "error"
 PROBE_BYTES = 64_000
 IPV4_SETTINGS = Path("/proc/sys/net/ipv4/conf")
 RESOLV_CONF = Path("/etc/resolv.conf")
+# The first that fits; {} is the destination's section.
+_FIXES = (
+    (AccessRefused, "correct the credentials in {}"),
+    (AccountFull, "make room there, or raise the account's quota"),
+    (Captive, "log in to the network, or correct the URL"),
+    (Untrusted, "do as it says, in {}"),
+    (Unreachable, "check that the server is up, and that this link reaches it"),
+    (PathFailure, "start the server, or correct the host and port in {}"),
+    (TransferError, "check the URL and the credentials in {}, their rights, and the server's log"),
+)
 
 
 class Finding(NamedTuple):
@@ -71,8 +84,7 @@ def check_disk(config: Config) -> Finding:
 
 
 def check_links(config: Config, links: Sequence[Link]) -> Iterator[Finding]:
-    usable = [link for link in links if link.held is None]
-    if not usable:
+    if not any(link.held in (None, Reason.STANDBY) for link in links):
         yield Finding(
             WARNING, "links", "none is usable just now", "connect one; uploads wait until then"
         )
@@ -205,9 +217,9 @@ def check_destinations(
 ) -> Iterator[Finding]:
     """Metered links are tried only if `pay` is given, and it agrees to charge PROBE_BYTES."""
     for destination in config.destinations.values():
-        routes = [link for link in links if link.held is None and link.reaches(destination.name)]
+        routes = routes_to(destination, links)
         if not routes:
-            yield Finding(WARNING, destination.name, "not tried: no usable link has a route to it")
+            yield _not_tried(destination, links)
         for link in routes:
             subject = f"{destination.name} over {link.name}"
             if link.metered and pay is None:
@@ -221,30 +233,57 @@ def check_destinations(
                     "not tried: cellular is busy, or the cap or the energy is spent",
                 )
             else:
-                yield _probe(destination, link, subject)
+                yield from _examine(destination, link, subject)
 
 
-def _probe(destination: Destination, link: Link, subject: str) -> Finding:
-    section = f"[destination.{destination.name}]"
+def routes_to(destination: Destination, links: Sequence[Link]) -> list[Link]:
+    """The links over which it may be tried, unmetered ones first."""
+    usable = (link for link in links if link.held is None and link.reaches(destination.name))
+    return sorted((k for k in usable if k.may_carry_to(destination)), key=lambda k: k.metered)
+
+
+@contextmanager
+def trying(destination: Destination, link: Link) -> Iterator[Transport]:
+    """On a metered link, the caller has paid PROBE_BYTES."""
+    with (
+        closing(Line(link, Meter(PROBE_BYTES) if link.metered else Meter())) as line,
+        closing(open_transport(destination, line)) as transport,
+    ):
+        yield transport
+
+
+def _not_tried(destination: Destination, links: Sequence[Link]) -> Finding:
+    allowed = [link for link in links if link.may_carry_to(destination)]
+    if off := next((link for link in allowed if link.held is Reason.STANDBY), None):
+        return Finding(SKIPPED, destination.name, f"not tried: {off.name} is off until needed")
+    if destination.networks and all(link.held for link in allowed):
+        networks = ", ".join(destination.networks)
+        return Finding(SKIPPED, destination.name, f"not tried: not on its networks ({networks})")
+    return Finding(WARNING, destination.name, "not tried: no usable link has a route to it")
+
+
+def _examine(destination: Destination, link: Link, subject: str) -> Iterator[Finding]:
     try:
-        with closing(Line(link, Meter(PROBE_BYTES) if link.metered else Meter())) as line:  # noqa: SIM117
-            with closing(open_transport(destination, line)) as transport:
-                transport.probe()
+        with trying(destination, link) as transport:
+            found = transport.examine()
     except MissingExtra as error:
-        return Finding(ERROR, subject, str(error))
+        yield Finding(ERROR, subject, str(error))
+    except CapReached:
+        message = f"not finished within the {format_size(PROBE_BYTES)} that a check may cost"
+        yield Finding(WARNING, subject, message, "check again on an unmetered link")
     except TransferError as error:
-        fixes = (
-            (AccessRefused, f"correct the credentials in {section}"),
-            (Captive, "log in to the network, or correct the URL"),
-            (Untrusted, f"do as it says, in {section}"),
-            (Unreachable, "check that the server is up, and that this link reaches it"),
-            (PathFailure, f"start the server, or correct the host and port in {section}"),
-            (
-                TransferError,
-                f"check the URL and the credentials in {section}, and the server's log",
-            ),
-        )
-        return Finding(
-            ERROR, subject, str(error), next(fix for kind, fix in fixes if isinstance(error, kind))
-        )
-    return Finding(OK, subject, f"{destination.url} answers and accepts us")
+        fix = next(fix for kind, fix in _FIXES if isinstance(error, kind))
+        yield Finding(ERROR, subject, str(error), fix.format(f"[destination.{destination.name}]"))
+    else:
+        said = [f"{destination.url} answers and accepts us", *_abilities(found)]
+        yield Finding(OK, subject, "; ".join(said))
+        yield from (Finding(SKIPPED, subject, f"could not test {what}") for what in found.untested)
+
+
+def _abilities(found: Findings) -> Iterator[str]:
+    if found.wrote:
+        yield "took a test file"
+    if found.resumes is not None:
+        yield "resumes cut uploads" if found.resumes else "does not resume cut uploads"
+    if found.keeps_dates is not None:
+        yield "keeps dates" if found.keeps_dates else "does not keep dates"

@@ -1,0 +1,101 @@
+"""`init` on a terminal, and what `doctor` finds out about a destination."""
+
+import os
+import pty
+import subprocess
+from contextlib import suppress
+
+import pytest
+
+from tests.support.proxies import Answer, HttpProxy
+from tests.support.servers import SECRET, USER
+
+
+def converse(opecd, url, *turns, status=0):
+    """Run `init` on a terminal, giving each answer once its question is shown."""
+    ours, theirs = pty.openpty()
+    command = ["setsid", "--ctty", "--wait", *opecd.command("init", url)]
+    with subprocess.Popen(command, stdin=theirs, stdout=theirs, stderr=theirs) as process:
+        os.close(theirs)
+        shown, seen = "", 0
+        with open(ours, "r+b", buffering=0) as terminal, suppress(OSError):  # the end, on a pty
+            for question, answer in turns:
+                while question not in shown[seen:] or not shown.endswith(": "):
+                    shown += terminal.read(4096).decode()
+                seen = len(shown)
+                terminal.write(f"{answer}\n".encode())
+            while data := terminal.read(4096):
+                shown += data.decode()
+    assert process.returncode == status, shown
+    assert SECRET not in shown + opecd.config.read_text()
+    return shown
+
+
+def secret_files(opecd):
+    paths = set(opecd.folder.glob("opecd.*")) - {opecd.config}
+    assert {path.stat().st_mode & 0o777 for path in paths} == {0o600}
+    return sorted(path.suffix for path in paths)
+
+
+@pytest.mark.parametrize(("password", "status"), [(SECRET, 0), ("wrong", 1)])
+def test_init_asks_for_a_login_and_tries_it(opecd, server, password, status):
+    turns = ("User name", USER), ("Password", password)
+    shown = converse(opecd, server.settings()["url"], *turns, status=status)
+
+    assert ("check the credentials" if status else "accepts us") in shown
+    assert secret_files(opecd) == [".password"]
+    assert server.stored() == []
+
+
+@pytest.mark.parametrize("server", ["tus"], indirect=True)
+def test_init_asks_for_a_token_and_says_what_it_could_not_test(opecd, server):
+    shown = converse(opecd, server.settings()["url"], ("User name", ""), ("Token", SECRET))
+
+    assert "resumes cut uploads; does not keep dates" in shown
+    assert "could not test finishing a file" in shown
+    assert secret_files(opecd) == [".token"]
+
+
+@pytest.mark.parametrize("server", ["s3-rclone"], indirect=True)
+def test_init_asks_for_s3_keys_and_again_after_a_slip(opecd, server):
+    settings = server.settings()
+    turns = [("Endpoint", "ftp://x"), ("Endpoint", settings["endpoint"]), ("Region", "")]
+    shown = converse(opecd, settings["url"], *turns, ("key ID", USER), ("Secret", SECRET))
+
+    assert "took a test file; resumes cut uploads; keeps dates" in shown
+    assert secret_files(opecd) == [".key", ".key-id"]
+    assert server.stored() == server.unfinished() == []
+
+
+@pytest.mark.parametrize("server", ["sftp"], indirect=True)
+@pytest.mark.parametrize(("answer", "status"), [("y", 0), ("n", 1)])
+def test_init_trusts_a_host_key_only_once_it_is_confirmed(opecd, server, answer, status):
+    listed = subprocess.check_output(["ssh-keygen", "-lf", server.folder / "host.pub"], text=True)
+    turns = [
+        ("Private key", server.folder / "right"),
+        ("passphrase", ""),
+        (listed.split()[1], answer),
+    ]
+    converse(opecd, server.settings()["url"], *turns, status=status)
+
+    assert (server.host_key in opecd.config.read_text()) == (answer == "y")
+    assert secret_files(opecd) == [".key"]
+
+
+@pytest.mark.parametrize("server", ["tus", "s3-rclone"], indirect=True)
+def test_doctor_fails_a_destination_that_takes_no_bytes(opecd, server):
+    with HttpProxy(server.port, lambda r: Answer(507) if r.body else r.forward()) as proxy:
+        output = opecd.configure(server.settings(port=proxy.port))("doctor", status=1).output
+
+    assert "fix: make room there" in output
+    assert server.unfinished() == []
+
+
+def test_doctor_offers_nothing_on_another_network(opecd, server):
+    with HttpProxy(server.port) as proxy:
+        output = opecd.configure(server.settings(port=proxy.port) | {"networks": ["Home*"]})(
+            "doctor"
+        ).output
+
+    assert "not on its networks (Home*)" in output
+    assert proxy.requests == []
