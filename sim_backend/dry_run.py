@@ -45,7 +45,7 @@ class DryRun:
     ) -> Summary:
         rates = self._ledger.load(self._store.timeline.now_s()).rates
         learned = {network: estimate.mean for network, estimate in rates.items()}
-        return self._run(LiveDevice(real, learned, self.clock), workload, for_s or math.inf)
+        return self._run(LiveDevice(real, learned), workload, for_s or math.inf)
 
     def _run(self, surroundings: Surroundings, workload: Periodic | None, for_s: float) -> Summary:
         def stop_when_finished(event: Event) -> None:

@@ -116,7 +116,7 @@ class EngineRun:
             rig.crew.may_oversleep = self._is_at_rest
         rig.run(slots * slot_s, after_slot)
         progress(slots - reported)
-        summary = rig.summary(with_reasons=False)
+        self.summary = summary = rig.summary(with_reasons=False)
         rig.store.database.close()
         metered_slots = sum(traffic.metered_bytes > 0 for traffic in self._traffic.values())
         return Result(

@@ -114,16 +114,20 @@ class Timeline:
 
     def shares(self, axes: Any) -> None:
         """A band for each run, filled by the share of slots that it sent in over each link."""
-        for row, (_, records) in enumerate(self._runs):
+        bands = []
+        for _, records in self._runs:
             used = np.array([-1 if record.link is None else record.link for record in records])
+            bands.append([self.means(used == position) for position in range(len(self._colours))])
+        full = math.ceil(np.sum(bands, axis=1).max() * 20 - 1e-9) / 20 or 1
+        for row, band in enumerate(bands):
             floor = np.full(len(self._times) - 1, row + 0.45)
             axes.axhspan(row - 0.45, row + 0.45, color="#f0f0f0", zorder=0)
-            for position, colour in enumerate(self._colours):
-                top = floor - 0.9 * self.means(used == position)
+            for shares, colour in zip(band, self._colours, strict=True):
+                top = floor - 0.9 * shares / full
                 axes.stairs(top, self._times, baseline=floor, fill=True, color=colour)
                 floor = top
         _name_rows(axes, [result.policy for result, _ in self._runs])
-        axes.set_ylabel("share of slots\nsent in")
+        axes.set_ylabel(f"slots sent in\n(0 to {full:.0%})")
 
     def cellular(self, axes: Any) -> None:
         self._totals(axes, lambda record: record.metered_bytes / 1e6)

@@ -17,7 +17,7 @@ class Surroundings(Protocol):
 
     def links(self) -> tuple[Link, ...]: ...
 
-    def next_change_s(self) -> float:
+    def next_change_s(self, now_s: float) -> float:
         """When `links` may next give another answer, in elapsed time."""
         ...
 
@@ -88,7 +88,7 @@ class SimulatedRadios:
 
     def _follow(self) -> None:
         self._look()
-        self._crew.at(self._surroundings.next_change_s(), self._follow)
+        self._crew.at(self._surroundings.next_change_s(self._clock.elapsed_s), self._follow)
 
     def _look(self) -> None:
         self.count_energy()

@@ -10,7 +10,7 @@ import numpy as np
 from opecd.config.model import LinkRule
 from opecd.device.classify import rule_for
 from opecd.device.facts import Interface
-from opecd.device.model import Device, Kind, Link
+from opecd.device.model import Device, Kind, Link, Observation
 from opecd.policy.model import Battery
 from opecd.policy.reasons import Reason
 from sim_backend.battery import SimulatedBattery
@@ -45,7 +45,7 @@ class Drawn:
     def links(self) -> tuple[Link, ...]:
         return tuple(k if self.rate(k) else replace(k, held=Reason.NO_CARRIER) for k in self._links)
 
-    def next_change_s(self) -> float:
+    def next_change_s(self, now_s: float) -> float:
         laps, slot = divmod(self.slot, self._slots)
         following = self._changes[bisect_right(self._changes, slot)]
         return (laps * self._slots + following) * self._slot_s
@@ -70,22 +70,24 @@ class Drawn:
 class LiveDevice:
     """The real links, each carrying what it has been seen to carry. None is really switched."""
 
-    def __init__(self, real: Device, learned_rates: Mapping[str, float], clock: VirtualClock):
+    def __init__(self, real: Device, learned_rates: Mapping[str, float]) -> None:
         self._real = real
         self._learned_rates = learned_rates
-        self._clock = clock
+
+    def observe(self) -> Observation:
+        return self._real.observe()
 
     def links(self) -> tuple[Link, ...]:
         return tuple(
             replace(link, held=None) if link.held is Reason.STANDBY else replace(link, switch=None)
-            for link in self._real.observe().links
+            for link in self.observe().links
         )
 
-    def next_change_s(self) -> float:
-        return self._clock.elapsed_s + LIVE_LOOK_EVERY_S
+    def next_change_s(self, now_s: float) -> float:
+        return now_s + LIVE_LOOK_EVERY_S
 
     def battery(self, spent_j: float) -> Battery | None:
-        return self._real.observe().battery
+        return self.observe().battery
 
     def rate(self, link: Link) -> float:
         return self._learned_rates.get(link.network) or link.rate_guess

@@ -15,15 +15,16 @@ from sim_backend.crew import INSTANT_S, VirtualCrew
 from sim_backend.device import RatedDevice
 
 ROUND_TRIP_S = 0.05
-REQUEST_BYTES = 1000
+REQUEST_BYTES = 750
 WIRE_FACTOR = 1.07
 STEP_S = 10.0
 # A step cannot be cut short, so on a crawling link a request is let through sooner than it could be.
 LONGEST_REQUEST_S = 0.1
-# Opening a connection: its round trips and its bytes. The certificates are most of them.
+# Opening a connection: its round trips and its bytes. These and the sizes of
+# requests are from the lab, where the server has one small certificate.
 PLAIN_HANDSHAKE = (1, 500)
-TLS_HANDSHAKE = (2, 6000)
-SSH_HANDSHAKE = (8, 8000)
+TLS_HANDSHAKE = (2, 2000)
+SSH_HANDSHAKE = (8, 7000)
 
 
 class Requests(NamedTuple):
@@ -35,9 +36,9 @@ class Requests(NamedTuple):
 
 
 REQUESTS = {
-    "tus": Requests(1, 0),
+    "tus": Requests(2, 0, 1200),
     "s3": Requests(1, 1, 1500),
-    "sftp": Requests(2, 4, 400),
+    "sftp": Requests(2, 4, 300),
     "webdav": Requests(1, 2),
     "put": Requests(1, 1),
 }

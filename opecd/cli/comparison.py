@@ -5,7 +5,7 @@ import math
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from importlib.util import find_spec
@@ -32,7 +32,7 @@ from sim_backend.slot_model import beyond_paper_model
 from sim_backend.workers import side_by_side
 
 DEFAULT_WORKLOAD = Periodic(10e6, 60)
-PROGRESS_BAR_AFTER_S = 1.5
+PROGRESS_EVERY_S, PROGRESS_EVERY_S_ON_TERMINAL = 5.0, 0.5
 PLOT_FORMATS = (".png", ".svg", ".pdf")
 
 
@@ -105,21 +105,24 @@ def compare(request: Request) -> None:
 
 @contextmanager
 def _progress(slots: int) -> Iterator[Progress]:
-    """A bar on a terminal, from when the runs turn out to be long."""
-    start_s, unshown, bar = time.monotonic(), 0, None
-    with ExitStack() as stack:
+    """From when the runs turn out to be long: one line on a terminal, or a few in a file."""
+    on_terminal = sys.stderr.isatty()
+    every_s = PROGRESS_EVERY_S_ON_TERMINAL if on_terminal else PROGRESS_EVERY_S
+    done, shown_s = 0, time.monotonic()
 
-        def advance(more_slots: int) -> None:
-            nonlocal unshown, bar
-            unshown += more_slots
-            if not bar and time.monotonic() - start_s > PROGRESS_BAR_AFTER_S:
-                bar = click.progressbar(length=slots, label="Simulating", file=sys.stderr)
-                stack.enter_context(bar)
-            if bar:
-                bar.update(unshown)
-                unshown = 0
+    def advance(more_slots: int) -> None:
+        nonlocal done, shown_s
+        done += more_slots
+        if time.monotonic() - shown_s >= every_s:
+            shown_s = time.monotonic()
+            line = f"Simulating: {done / slots:.0%}"
+            click.echo(f"\r{line}" if on_terminal else line, err=True, nl=not on_terminal)
 
+    try:
         yield advance
+    finally:
+        if on_terminal:
+            click.echo("\r\x1b[K", err=True, nl=False)
 
 
 def _adjusted(scenario: Scenario, request: Request) -> Scenario:

@@ -43,7 +43,7 @@ def show_dry_run(
         from opecd.device.linux import LinuxDevice
 
         device = LinuxDevice(config)
-        device.follow(lambda: None)
+        device.follow(lambda: None, remember=False)
         summary = dry_run.over_live_links(device, workload, for_s)
     _show_summary(summary, config)
 

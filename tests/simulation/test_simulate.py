@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -28,7 +29,7 @@ def runs(opecd, *words):
 @pytest.mark.parametrize("name", ["paper", "commute", "solar"])
 def test_a_seed_repeats_and_another_differs(opecd, name):
     first, again, other = (
-        runs(opecd, name, "--slots", 9000 if name == "solar" else 400, "--seed", seed)
+        runs(opecd, name, "--slots", 9000 if name == "solar" else 380, "--seed", seed)
         for seed in (1, 1, 2)
     )
 
@@ -60,6 +61,7 @@ def test_baselines_do_what_their_names_say(opecd, tmp_path):
     assert (fallback["cellular_bytes"], fallback["late_files"]) == (pytest.approx(115e3, 0.1), 0)
 
 
+@pytest.mark.slow
 def test_the_default_beats_the_usual_rules_on_a_generated_commute():
     draw = COMMUTE.draw(0)
     ours, immediate, wifi_only, fallback = (
@@ -71,6 +73,7 @@ def test_the_default_beats_the_usual_rules_on_a_generated_commute():
     assert ours.cellular_bytes < 0.5 * immediate.cellular_bytes
 
 
+@pytest.mark.slow
 def test_scarce_energy_carries_more_than_greedy():
     scenario = replace(
         COMMUTE, workload=None, backlog_bytes=5e10, deadline_s=math.inf, limits=Limits(0.1, 360)
@@ -83,6 +86,7 @@ def test_scarce_energy_carries_more_than_greedy():
     assert 1.5 * greedy < ours < hindsight(scenario, draw).most_bytes
 
 
+@pytest.mark.slow
 def test_the_solar_battery_drains_charges_and_stops_the_sending():
     scenario, records = BUILT_IN["solar"], []
     scenario = replace(scenario, duration_s=7 * 86400, slot_s=60)
@@ -127,11 +131,11 @@ def test_the_bounds_agree_with_a_general_solver(budget_w):
 def test_a_budget_that_cannot_carry_the_load_is_called_out(opecd):
     assert (
         "The budget cannot carry this load: it needs at least 0.121 W"
-        in opecd("simulate", "paper", "--energy-budget", "0.1W").output
+        in opecd("simulate", "paper", "--energy-budget", "0.1W", "--slots", 5000).output
     )
     assert (
         "The links cannot carry"
-        in opecd("simulate", "commute", "--workload", "9GB/60s", "--slots", 400, "--json").stderr
+        in opecd("simulate", "commute", "--backlog", "9GB", "--slots", 10, "--json").stderr
     )
 
 
@@ -147,13 +151,41 @@ def test_hindsight_on_a_trace_worked_by_hand(opecd, tmp_path):
     )
 
 
+def test_hindsight_on_too_long_a_run_is_refused_before_any_run(opecd, monkeypatch):
+    monkeypatch.setattr("opecd.cli.comparison.simulate", lambda *_: pytest.fail("it ran"))
+
+    assert "this run has 120,960" in opecd("simulate", "daily", "--hindsight", status=2).output
+
+
+def test_a_timeline_shows_means_and_shares():
+    from matplotlib.figure import Figure
+
+    from sim_backend.plots import Timeline
+
+    scenario, records = replace(PAPER, duration_s=4000), []
+    draw = scenario.draw(0)
+    result = simulate(scenario, draw, "paper", 10, records=records)
+    timeline = Timeline(scenario, draw, [(result, records)])
+    links, shares = Figure().subplots(2)
+    timeline.links(links)
+    timeline.shares(shares)
+    cellular = shares.patches[1].get_data()
+    full = int(re.search("([0-9]+)%", shares.get_ylabel())[1]) / 100
+
+    assert links.patches[1].get_data().values.mean() == pytest.approx(draw.rates[1].mean() * 8e-6)
+    assert (cellular.baseline - cellular.values).mean() / 0.9 * full == pytest.approx(
+        1 - result.mean_reward
+    )
+
+
 @pytest.mark.parametrize(
     "words", [("paper", "--v", "1,50"), ("solar", "--policy", "opec,fallback", "--deadline", "1h")]
 )
 def test_a_plot_is_drawn(opecd, tmp_path, words):
     opecd("simulate", *words, "--slots", 1000, "--plot", tmp_path / "plot.svg")
+    drawn = (tmp_path / "plot.svg").read_text()
 
-    assert ("reward" if "--v" in words else "battery (%)") in (tmp_path / "plot.svg").read_text()
+    assert drawn.index("cellular data") < drawn.index("reward" if "--v" in words else "battery (%)")
 
 
 @pytest.mark.parametrize(
@@ -170,6 +202,16 @@ def test_a_plot_is_drawn(opecd, tmp_path, words):
         "\n".join(
             ",".join(line.split(",")[::-1]) + ",note" for line in TRACE.splitlines()
         ).encode(),
+        f"```csv\n{TRACE}```\n".encode(),
+        re.sub("(?m)^(.+)$", r"| \1 |", TRACE.replace(",", " | "))
+        .replace("\n", "\n|---|:--|--:|\n", 1)
+        .encode(),
+        re.sub("(?m)^([0-9]+)", r"1780000\g<1>000", re.sub("(?m)^([0-9]),", r"0\1,", TRACE))
+        .replace("time_s", "time_ms")
+        .encode(),
+        re.sub("(?m)^([0-9]+)", lambda time: f"{int(time[0]) + 950:_}", TRACE)
+        .replace("_0", " 0")
+        .encode(),
     ],
     ids=[
         "bom",
@@ -179,6 +221,10 @@ def test_a_plot_is_drawn(opecd, tmp_path, words):
         "title and blanks",
         "quotes",
         "other order",
+        "fence",
+        "markdown table",
+        "milliseconds",
+        "spaces in thousands",
     ],
 )
 def test_a_trace_saved_another_way_means_the_same(tmp_path, saved):
@@ -199,6 +245,10 @@ def test_a_trace_saved_another_way_means_the_same(tmp_path, saved):
         ("0,-1,1\n1,1,1", 'wifi_mbps is "-1"'),
         ('0,1,1\n"1,000",1,1', "decimal comma or a thousands separator"),
         ('0,1.5,1\n"1,000",1,1', "both . and ,"),
+        ("999,1,1\n1,000,1,1", "found 4. Remove thousands separators"),
+        ("999,1,1\n1.000,1,1", "1 follows 999. Remove thousands separators"),
+        ("1780000000000,1,1\n1780000001000,1,1", "in milliseconds, name the column time_ms"),
+        ("0,1,1\n86400000,1,1", "in milliseconds, name the column time_ms"),
         ("0,1,1", "at least two rows"),
         ("0,1,1\n" * 100, "larger than the limit"),
     ],

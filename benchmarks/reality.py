@@ -1,0 +1,129 @@
+"""Plays a trace on the two-link lab with the real daemon, and holds the simulator against it.
+
+As root: python -m benchmarks.reality [TRACE.csv]
+"""
+
+import argparse
+import tempfile
+import time
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks.report import Figure
+from opecd.config.model import DEFAULT_LIMITS
+from opecd.units import format_size, parse_duration
+from sim_backend.baselines import policy_named
+from sim_backend.engine_run import EngineRun
+from sim_backend.processes import Floats, Recorded, parse_workload
+from sim_backend.scenario import PROTOCOLS, Scenario
+from sim_backend.scenario_file import load_scenario
+from tests.support.lab import RULES, Lab
+from tests.support.opecd import Opecd
+from tests.support.servers import ONE_OF_EACH, SERVERS
+
+# A stretch tests something only if files have to choose between the links.
+WIFI_SHARES = (0.15, 0.5)
+TOLERANCE = 0.1
+
+
+def stretch_of(trace: Scenario, seconds: int, skip_s: int) -> Scenario:
+    """The first, to the minute, that has WiFi for a fair share of its time. A rate a second."""
+    rates = replace(trace, slot_s=1, workload=None, streams=()).draw(0).rates
+    wifi_up = rates[[not link.metered for link in trace.links]].any(axis=0)
+    least, most = WIFI_SHARES
+    starts_s = range(skip_s, len(wifi_up) - seconds + 1, 60)
+    start_s = next(
+        (s for s in starts_s if least <= wifi_up[s : s + seconds].mean() <= most), skip_s
+    )
+    links = tuple(
+        replace(link, rates=Recorded(np.arange(seconds + 1.0), row[start_s : start_s + seconds]))
+        for link, row in zip(trace.links, rates, strict=True)
+    )
+    return Scenario(f"{trace.name} from {start_s} s", links, seconds, limits=DEFAULT_LIMITS)
+
+
+def in_the_lab(scenario: Scenario) -> Counter[str]:
+    """Bytes on each link, both ways, by the kernel's counters."""
+    draw = replace(scenario, slot_s=1).draw(0)
+    names = [link.name for link in scenario.links]
+    kind = next(kind for kind in ONE_OF_EACH if kind.startswith(scenario.protocol))
+    with (
+        tempfile.TemporaryDirectory(prefix="opecd-bench-") as folder,
+        tempfile.TemporaryDirectory(dir="/dev/shm") as remote,
+        Lab() as lab,
+        SERVERS[kind](remote, lab.address, lab.in_server, kind != "sftp") as server,
+    ):
+        opecd = Opecd(Path(folder))
+        opecd.prefix, opecd.settings = lab.in_device, {}
+        opecd.configure(server.settings(), link=RULES)
+        _set_links(lab, names, np.full(len(names), np.nan), draw.rates[:, 0])
+        try:
+            opecd.start()
+            before = Counter({name: lab.wire_bytes(name) for name in names})
+            start_s = time.monotonic()
+            for second in range(draw.slots):
+                _set_links(lab, names, draw.rates[:, max(second - 1, 0)], draw.rates[:, second])
+                for n in np.flatnonzero(draw.arrivals_s.astype(int) == second):
+                    deadline = f"{scenario.deadline_s:g}s"
+                    opecd.add(f"file{n}", int(draw.sizes[n]), "--move", "--deadline", deadline)
+                time.sleep(max(start_s + second + 1 - time.monotonic(), 0))
+            states = Counter(upload["state"] for upload in opecd.queue())
+            assert states["done"], f"nothing arrived: {opecd.output[-2000:]}"
+            return Counter({name: lab.wire_bytes(name) for name in names}) - before
+        finally:
+            opecd.kill()
+
+
+def _set_links(lab: Any, names: list[str], before: Floats, rates: Floats) -> None:
+    for name, old, rate in zip(names, before, rates, strict=True):
+        if rate and rate != old:
+            lab.shape(name, f"{max(round(rate * 8), 1000)}bit")
+        if bool(rate) != bool(old):
+            lab.carrier(name, bool(rate))
+
+
+def simulated(scenario: Scenario) -> Counter[str]:
+    run = EngineRun(scenario, scenario.draw(0), policy_named("opec", scenario.slot_s, None))
+    run.run("opec", lambda slots: None)
+    return run.summary.wire_bytes
+
+
+def against_reality(scenario: Scenario) -> Iterator[Figure]:
+    expected, counted = simulated(scenario), in_the_lab(scenario)
+    for link in scenario.links:
+        ours, kernels = expected[link.name], counted[link.name]
+        error = ours / max(kernels, 1) - 1
+        yield Figure(
+            f"{scenario.name}, by {scenario.protocol}: {link.name}",
+            f"{format_size(ours)} simulated, {format_size(kernels)} counted: {error:+.1%}",
+            f"within {TOLERANCE:.0%}",
+            abs(error) <= TOLERANCE,
+        )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("trace", nargs="?", default="commute")
+    parser.add_argument("--minutes", type=int, default=10)
+    parser.add_argument("--skip", type=parse_duration, default="0s", help="of the trace")
+    parser.add_argument("--protocol", choices=PROTOCOLS, default="tus")
+    parser.add_argument("--workload", type=parse_workload, default="2MB/10s")
+    parser.add_argument("--deadline", type=parse_duration, default="2m")
+    options = parser.parse_args()
+    scenario = replace(
+        stretch_of(load_scenario(options.trace), options.minutes * 60, int(options.skip)),
+        protocol=options.protocol,
+        workload=options.workload,
+        deadline_s=options.deadline,
+    )
+    for figure in against_reality(scenario):
+        print(figure.row(), flush=True)
+
+
+if __name__ == "__main__":
+    main()
