@@ -122,7 +122,7 @@ class Rig:
     def _why_left(self, upload: Upload) -> str:
         engine = self.engine
         if engine.plan and upload.state in ACTIVE:
-            return engine.planner.why_waiting(upload, engine.plan, self.store.timeline.now_s())
+            return engine.explain(upload)[1]
         return upload.note or upload.state.shown
 
     def _count_event(self, event: Event) -> None:

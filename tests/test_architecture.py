@@ -9,23 +9,25 @@ import pytest
 
 from tests.support.basics import REPOSITORY
 
-SHARED = {"errors", "names", "problems", "text", "units"}
+SHARED = {"errors", "installation", "names", "problems", "text", "units"}
 MAY_IMPORT = {
     "policy": set(),
     "config": {"policy", *SHARED},
     "device": {"policy", "config", *SHARED},
-    "store": {"policy", "config", "device", *SHARED},
+    "scheduler": {"policy", "device", "transports"},
+    "store": {"policy", "scheduler", "config", "device", *SHARED},
     "transports": {"policy", "config", "device", *SHARED},
-    "daemon": {"policy", "config", "device", "store", "transports", *SHARED},
+    "daemon": {"policy", "scheduler", "config", "device", "store", "transports", *SHARED},
 }
-ENGINE = {"daemon", "scheduler", *MAY_IMPORT["daemon"]}
+ENGINE = {"daemon", *MAY_IMPORT["daemon"]}
 MAY_IMPORT |= {
     "watch": ENGINE,
     "diagnosis": {"watch", *ENGINE},
     "system": {"diagnosis", "watch", *ENGINE},
+    "client": {"system", "diagnosis", "watch", *ENGINE},
     "sim_backend": {"system", "diagnosis", "watch", *ENGINE},
 }
-PURE = {"calendar", "collections", "dataclasses", "datetime", "enum", "math", "typing", "opecd"}
+PURE = {"calendar", "collections", "dataclasses", "datetime", "enum", "functools", "math", "typing"}
 
 
 def imports_of(part):
@@ -55,11 +57,14 @@ def test_only_the_commands_render(part):
     assert "click" not in {name[0] for name in imports_of(part)}
 
 
-def test_the_policy_has_no_clock_socket_or_disk():
-    assert {name[0] for name in imports_of("policy")} <= PURE
-    assert not [
-        path for path in (REPOSITORY / "opecd/policy").glob("*.py") if ".now(" in path.read_text()
-    ]
+@pytest.mark.parametrize("part", ["policy", "scheduler"])
+def test_decisions_have_no_clock_socket_or_disk(part):
+    outside = {".".join(name[:3]) for name in imports_of(part) if name[0] not in PURE}
+    values = {"opecd.device.model", "opecd.transports.failures", "random.__version__"}
+    inside = ("opecd.policy", f"opecd.{part}")
+
+    assert {name for name in outside if not name.startswith(inside)} <= values
+    assert not [p for p in (REPOSITORY / "opecd" / part).glob("*.py") if ".now(" in p.read_text()]
 
 
 @pytest.mark.parametrize("server", ["tus"], indirect=True)

@@ -115,20 +115,13 @@ def _findings(config: Config, cellular: bool) -> Iterator["Finding"]:
 def paying(config: Config) -> Iterator[Callable[["Link"], bool]]:
     """With no daemon running: a way to charge a check over a metered link to the accounts."""
     from opecd.cli.common import open_store
+    from opecd.daemon.bookkeeper import present_books
+    from opecd.device.model import Observation
     from opecd.diagnosis.checks import PROBE_BYTES
     from opecd.store.recovery import open_ledger
     from opecd.store.store import daemon_lock
 
     with daemon_lock(config.state_dir), open_store(config) as store:
-        now_s, clock = store.timeline.now_s(), store.timeline.clock
-        ledger = open_ledger(config.state_dir, now_s, config.limits.cap_bytes)
-        accounts = ledger.load(now_s)
-        accounts.rest(now_s, config.limits)
-        accounts.cap.follow_calendar(now_s, clock.wall_s(), clock.synced(), config.reset_day)
-
-        def pay(link: "Link") -> bool:
-            paid = accounts.pay_ahead(link.radio(), PROBE_BYTES, config.limits)
-            ledger.settle(accounts)
-            return paid
-
-        yield pay
+        ledger = open_ledger(config.state_dir, store.timeline.now_s(), config.limits.cap_bytes)
+        books = present_books(config, store, ledger, Observation((), None))
+        yield lambda link: books.pay_ahead(config, link, PROBE_BYTES)

@@ -1,6 +1,8 @@
 """`opecd run`, for real or as a dry run."""
 
 import math
+from collections.abc import Iterator
+from contextlib import closing
 from typing import TYPE_CHECKING
 
 import click
@@ -9,11 +11,16 @@ from opecd.cli.common import WORKLOAD, Parsed, current_config
 from opecd.config.model import Config
 from opecd.config.tables import above_zero
 from opecd.errors import InputError
-from opecd.units import parse_duration
+from opecd.text import count, printable
+from opecd.units import format_duration, format_size, parse_duration
 
 if TYPE_CHECKING:
+    from opecd.store.store import Store
+    from opecd.system.once import Once, WakeSummary
     from opecd.system.service import Service
     from sim_backend.processes import Periodic
+
+EXIT_STUCK = 3
 
 
 def parse_speed(value: object) -> float:
@@ -29,6 +36,13 @@ def parse_speed(value: object) -> float:
 
 @click.command()
 @click.option("-v", "--verbose", is_flag=True, help="Also log each attempt as it starts.")
+@click.option("--once", is_flag=True, help="Send what is worth sending now, and exit.")
+@click.option(
+    "--next-wake",
+    "next_wake_in_s",
+    type=Parsed("time", above_zero(parse_duration)),
+    help="With --once: also send all that cannot wait this long.",
+)
 @click.option("--dry-run", is_flag=True, help="Show what would happen. Sends and changes nothing.")
 @click.option("--scenario", metavar="NAME|FILE|live", help="The dry run's links. Default: commute.")
 @click.option(
@@ -40,7 +54,7 @@ def parse_speed(value: object) -> float:
     "--for",
     "for_s",
     type=Parsed("time", above_zero(parse_duration)),
-    help="End the dry run after this long.",
+    help="End --once or the dry run after this long.",
 )
 @click.option(
     "--workload", type=WORKLOAD, help="Add imaginary files to the dry run, such as 10MB/5m."
@@ -48,6 +62,8 @@ def parse_speed(value: object) -> float:
 @click.option("--seed", type=click.IntRange(0), help="For the dry run's scenario.")
 def run(
     verbose: bool,
+    once: bool,
+    next_wake_in_s: float | None,
     dry_run: bool,
     scenario: str | None,
     speed: float | None,
@@ -58,23 +74,52 @@ def run(
     """Run the daemon in the foreground.
 
     SIGHUP reloads the configuration. SIGTERM or Ctrl-C stops it and keeps all progress.
+    With --once it exits with 0 if all is done or can wait, and 3 if something due is stuck.
 
     \b
     Example:
       opecd run
+      opecd run --once --next-wake 1h --for 5m
       opecd run --dry-run --scenario daily --workload 20MB/1h --for 2d
     """
+    if once and dry_run:
+        raise InputError("choose either --once or --dry-run")
+    if next_wake_in_s is not None and not once:
+        raise InputError("--next-wake goes with --once")
     if dry_run:
         from opecd.cli.dry_run import show_dry_run
 
         show_dry_run(current_config(), scenario or "commute", speed, for_s, workload, seed or 0)
-    elif any(option is not None for option in (scenario, speed, for_s, workload, seed)):
-        raise InputError("--scenario, --speed, --for, --workload and --seed go with --dry-run")
+    elif any(option is not None for option in (scenario, speed, workload, seed)):
+        raise InputError("--scenario, --speed, --workload and --seed go with --dry-run")
+    elif once:
+        from opecd.system.once import Once
+
+        wake = Once(next_wake_in_s, for_s)
+        _run_daemon(current_config(), verbose, wake)
+        click.echo("\n".join(_summary_lines(wake.summary)))
+        click.get_current_context().exit(EXIT_STUCK if wake.summary.stuck else 0)
+    elif for_s is not None:
+        raise InputError("--for goes with --dry-run or --once")
     else:
         _run_daemon(current_config(), verbose)
 
 
-def _run_daemon(config: Config, verbose: bool) -> None:
+def _summary_lines(summary: "WakeSummary") -> Iterator[str]:
+    metered = f", {format_size(summary.metered_bytes)} on metered links" * bool(
+        summary.metered_bytes
+    )
+    sent = f"{count(summary.files_sent, 'file')} ({format_size(summary.bytes_sent)})"
+    yield f"Sent {sent} in {format_duration(summary.elapsed_s)}{metered}."
+    for why, files in summary.stuck.most_common(5):
+        yield f"Due and stuck: {count(files, 'file')}: {printable(why)}"
+    if can_wait := summary.files_left - summary.stuck.total():
+        yield f"{count(can_wait, 'file')} can wait."
+    if math.isfinite(summary.wake_in_s):
+        yield f"Wake again within {format_duration(summary.wake_in_s)}."
+
+
+def _run_daemon(config: Config, verbose: bool, once: "Once | None" = None) -> None:
     from opecd.daemon.crew import ThreadCrew
     from opecd.daemon.world import World
     from opecd.device.clock import SystemClock
@@ -92,9 +137,8 @@ def _run_daemon(config: Config, verbose: bool) -> None:
         service.on_reconfigure = device.reconfigure
         device.follow(service.engine.wake)
 
-    serve(
-        config,
-        SystemClock(),
-        lambda store: World(device, ThreadCrew(), LocalFiles(store), open_transport),
-        connect,
-    )
+    def world(store: "Store") -> World:
+        return World(device, ThreadCrew(), LocalFiles(store), open_transport, radios=device)
+
+    with closing(device):  # which waits for a modem that is being lowered
+        serve(config, SystemClock(), world, connect, once=once)

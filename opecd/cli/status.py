@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from opecd.cli.common import current_config, json_option, open_store
+from opecd.cli.common import current_config, json_option
 from opecd.cli.render import bar, coloured, local_time, table
 from opecd.config.model import Config
 from opecd.system import control
@@ -44,24 +44,11 @@ def status(as_json: bool, watch: bool) -> None:
 
 
 def read_status(config: Config) -> Status:
-    return control.call(config.state_dir, "status") or _without_daemon(config)
+    if live := control.call(config.state_dir, "status"):
+        return live
+    from opecd.diagnosis.stopped_status import stopped_status  # it loads the device's libraries
 
-
-def _without_daemon(config: Config) -> Status:
-    from contextlib import closing
-
-    from opecd.device.linux import LinuxDevice
-    from opecd.diagnosis.status import base_status
-    from opecd.store.ledger import Ledger
-    from opecd.store.store import LEDGER_FILE
-
-    with open_store(config) as store, closing(LinuxDevice(config)) as device:
-        now_s, clock, observation = store.timeline.now_s(), store.timeline.clock, device.observe()
-        accounts = Ledger.scratch_copy(config.state_dir / LEDGER_FILE).load(now_s)
-        accounts.rest(now_s, config.limits)
-        accounts.note_battery(observation.battery, config.limits)
-        accounts.cap.follow_calendar(now_s, clock.wall_s(), clock.synced(), config.reset_day)
-        return base_status(config, store, accounts, observation)
+    return stopped_status(config)
 
 
 def status_lines(status: Status) -> Iterator[str]:
@@ -85,8 +72,14 @@ def status_lines(status: Status) -> Iterator[str]:
         sent, size = transfer["sent_bytes"], transfer["size_bytes"]
         amount = f"{format_size(sent)} of {format_size(size)}"
         yield f"          {bar(sent, size)} {amount}, {printable(transfer['name'])}"
-    yield f"Cellular  {_cellular(status['cellular'])}"
+    for sentence in status.get("gathering", ()):
+        yield f"          {printable(sentence)}"
+    for number, plan in enumerate(status.get("plans") or [status["cellular"]]):
+        yield f"{printable(plan['name']) if number else 'Cellular':9} {_cellular(plan)}"
+        yield from (f"          {line}" for line in _forecast(plan))
     yield f"Energy    {_energy(status['energy'])}"
+    if draws := [_draw(link) for link in status["links"] if _is_radio(link)]:
+        yield f"          {', '.join(draws)}"
     yield f"Battery   {_battery(status['battery'])}"
     if status["problems"]:
         yield ""
@@ -107,6 +100,8 @@ def _headline(status: Status) -> str:
         return coloured(
             f"Sending over {decision['link']}{lasted}: {decision['reason']}", "green", bold=True
         )
+    if decision["reason_code"] == "empty" and status.get("gathering"):
+        return coloured("Gathering: files are not ready to be sent yet", None, bold=True)
     if decision["reason_code"] == "empty":
         return coloured(f"Idle{lasted}: {decision['reason']}", None, bold=True)
     return coloured(f"Holding{lasted}: {decision['reason']}", "yellow", bold=True)
@@ -140,6 +135,28 @@ def _cellular(cellular: Status) -> str:
     if cap is None:
         return f"{format_size(used)} used, no cap{resets}"
     return f"{bar(used, cap)} {format_size(used)} of {format_size(cap)}{resets}"
+
+
+def _forecast(plan: Status) -> Iterator[str]:
+    if plan.get("count") == "device":
+        yield "counting all of the device's traffic"
+    if plan.get("burst_bytes"):
+        ahead, burst = format_size(plan["ahead_bytes"]), format_size(plan["burst_bytes"])
+        yield f"{ahead} ahead of an even pace, of the {burst} allowed"
+    if (runs_out_at := plan.get("runs_out_at")) and runs_out_at > time.time():
+        yield f"at this pace it runs out on {local_time(runs_out_at, '%-d %b')}"
+    if held := [
+        f"{format_size(h['bytes'])} for priority {h['priority']}" for h in plan.get("held", ())
+    ]:
+        yield f"held back: {', '.join(held)}"
+
+
+def _is_radio(link: Status) -> bool:
+    return link["kind"] in ("wifi", "cellular") and "power_source" in link
+
+
+def _draw(link: Status) -> str:
+    return f"{printable(link['name'])} {format_power(link['power_w'])} ({link['power_source']})"
 
 
 def _energy(energy: Status) -> str:

@@ -62,6 +62,7 @@ class Destination:
     client_key: Secret | None = None
     chunk_bytes: int | None = None
     metadata: Mapping[str, str] = field(default_factory=dict)
+    one_request: bool = False  # tus: create and upload a small file at once
     addressing: str = "auto"  # s3: the bucket in the "path" or the "host"
 
     @property
@@ -139,6 +140,12 @@ class Config:
             self.counts_device,
         )
         return {plan.name: plan for plan in (default, *self.other_plans)}
+
+    @property
+    def metered_priorities(self) -> frozenset[int]:
+        """Of the watches whose deadlines may put files on a metered link."""
+        metered = (w for w in self.watches if not w.wifi_only and math.isfinite(w.deadline_s))
+        return frozenset(watch.priority for watch in metered)
 
     def destination_named(self, name: str | None) -> Destination:
         """The destination for `--to NAME`, or the default one."""

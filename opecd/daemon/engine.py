@@ -1,38 +1,40 @@
-"""The slot loop: observe, decide, send, account, record."""
+"""The slot loop: observe, schedule, act, account, record."""
 
 import logging
 import math
 import random
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import replace
 
 from opecd.config.model import Config
+from opecd.daemon.bookkeeper import Bookkeeper
 from opecd.daemon.housekeeping import Housekeeper
-from opecd.daemon.planner import Plan, Planner
 from opecd.daemon.recorder import Listener, Recorder
-from opecd.daemon.retry import Health
+from opecd.daemon.second_chances import SecondChances
 from opecd.daemon.sender import Sender
+from opecd.daemon.survey import Survey
+from opecd.daemon.switchboard import Switchboard
 from opecd.daemon.transfer import Transfer
 from opecd.daemon.world import World
 from opecd.device.model import Link, Observation
-from opecd.policy.model import Decision
 from opecd.policy.reasons import Reason
+from opecd.scheduler.health import Health
+from opecd.scheduler.plan import Plan
+from opecd.scheduler.radios import STOPPING_S
+from opecd.scheduler.schedule import schedule
+from opecd.scheduler.waits import one_file
 from opecd.store.database import StoreUnwritable
 from opecd.store.events import Event, EventKind
 from opecd.store.ledger import Ledger
 from opecd.store.store import Store
+from opecd.store.uploads import Upload
 from opecd.transports.meter import Meter
 
 log = logging.getLogger(__name__)
 
-# The calendar, a charger and a resume from suspend send no event that we hear.
+# The calendar, a charger, other programs' traffic and a resume send no event that we hear.
 SLEEP_S_MAX = 300.0
-SLEEP_S_MAX_ON_BATTERY_HOLD = 60.0
-# How often progress is saved while sending.
-TICK_S = 1.0
-# Sending ends this long before the energy would run out, since stopping takes a moment.
-STOPPING_S = 0.25
+SLEEP_S_MAX_WATCHFUL = 60.0
 STOP_WAIT_S = 2.0
 # A slot too short for the clock to register would be decided again, for ever.
 SHORTEST_SLOT_S = 0.001
@@ -42,6 +44,7 @@ JUST_BOOTED_S = 60.0
 SUSPEND_S_MIN = 1.0
 STORE_RETRY_S = 10.0
 _HELD_BY_POWER = (Reason.BATTERY_LOW, Reason.ENERGY_SPENT, Reason.BURST_TOO_SMALL)
+_FAILING = (Reason.RETRY_LATER, Reason.CAPTIVE, Reason.DEAD, Reason.ACCOUNT_FULL)
 
 
 class Engine:
@@ -57,34 +60,41 @@ class Engine:
         jitter: random.Random | None = None,
     ) -> None:
         self.store = store
-        self.accounts = ledger.load(store.timeline.now_s())
+        self._books = Bookkeeper(store, ledger)
+        self.accounts = self._books.accounts
         self.health = Health(jitter or random.Random())
-        self.planner = Planner(config, store, self.accounts, self.health, world.policy)
+        self.second_chances = SecondChances(store, self.accounts, self.health, config)
         self.recorder = Recorder(store, self.accounts, listeners)
         self.housekeeper = Housekeeper(store, world.files, self.recorder)
         self.plan: Plan | None = None
         self.sender: Sender | None = None
+        self.metered_bytes = 0.0  # since the start
         self.store_trouble: str | None = None
+        self.next_wake_in_s: float | None = None  # for a device that sleeps when this run ends
         # Called before each wait, and so at least every `heartbeat_s` while the loop is alive.
         self.heartbeat: Callable[[], None] = lambda: None
         self.heartbeat_s = math.inf
-        self._ledger = ledger
+        self._survey = Survey(config, store, self.accounts, self.health, world.policy)
         self._world = world
         self._clock = store.timeline.clock
         self._now_s = store.timeline.now_s
+        self._switchboard = Switchboard(world.radios, self._books, self._clock, self.note)
         self._suspended_s = self._clock.suspended_s()
         self._grace_until_s = self._now_s() + min(
             JUST_BOOTED_S - self._clock.uptime_s(), WIFI_GRACE_S
         )
         self._sending = False  # whether the time since the last accounting was spent sending
         self._woken = self._stopping = False
-        self._booked_j = 0.0
         self._needs_repair = True
         self._questions: list[Callable[[], None]] = []
 
     @property
     def config(self) -> Config:
-        return self.planner.config
+        return self._survey.config
+
+    @property
+    def is_replanning(self) -> bool:
+        return self._woken
 
     def wake(self, first: Callable[[], None] = lambda: None) -> None:
         """Start a new slot now, after calling `first` on the engine's thread."""
@@ -112,18 +122,27 @@ class Engine:
         """On the engine's thread."""
         if config != self.config:
             self._stop_sending()
-            self.planner = Planner(
+            self._survey = Survey(
                 config, self.store, self.accounts, self.health, self._world.policy
             )
-        self.health.forgive()  # a secret in a file may have been mended
+        self.second_chances.reconfigure(config)
+        self.health.forgive()
+
+    def explain(self, upload: Upload) -> tuple[Reason, str]:
+        """Why a queued upload waits; and the same as a sentence, with the failure if there is one."""
+        assert self.plan
+        file = one_file(upload.unsent_bytes, upload.bucket_s, upload.bucket_window_s)
+        reason = self.plan.reason_for(upload.lane, file)
+        for link in self.plan.observation.links if reason in _FAILING else ():
+            if rest := self.health.resting(link, upload.terms.destination, self.accounts.as_of_s):
+                return reason, f"{reason.value}: {rest.failure}"
+        return reason, reason.value
 
     def pay_outside_slot(self, link: Link, size_bytes: int) -> bool:
         """On the engine's thread: charge ahead for traffic that no sender will meter."""
         if self.sender and self.sender.link.metered:
             return False  # its meter has been promised all that is left of the cap
-        paid = self.accounts.pay_ahead(link.radio(), size_bytes, self.config.limits)
-        self._ledger.save(self.accounts, self._booked_j, 0)
-        return paid
+        return self._books.pay_ahead(self.config, link, size_bytes)
 
     def run(self) -> None:
         while not self._stopping:
@@ -133,16 +152,32 @@ class Engine:
             except StoreUnwritable as error:
                 self._ride_out(error)
         self._stop_sending()
+        self._switchboard.lower_all(self.plan.observation.links if self.plan else ())
+        self._books.settle()
         self.housekeeper.release_confirmed(self.config)
         self.recorder.stopping()
 
     def run_slot(self) -> None:
         self._woken = False
         self._keep_house()
-        self.plan = plan = self._decide(self._observe())
-        if self.sender and not (plan.link and plan.link.attachment == self.sender.link.attachment):
+        observation = self._observe()
+        sender, link = self.sender, self._still_there(observation)
+        if sender and (link is None or link.held):
+            self._stop_sending(link_lost=True)
+        self.plan = plan = schedule(
+            self._survey.snapshot(
+                observation,
+                link.name if link and self._sending else None,
+                self.sender.review_flights() if self.sender else (),
+                self._now_s() < self._grace_until_s,
+                None if self.next_wake_in_s is None else self._now_s() + self.next_wake_in_s,
+            )
+        )
+        if self.sender and plan.link is not link:
             self._stop_sending()
+            self._woken |= not plan.link  # what was cut is back in line, and may need a reason
         self.recorder.slot_planned(plan)
+        self._woken |= self._switchboard.carry_out(plan)
         if plan.link:
             self._send(plan, plan.link)
         else:
@@ -160,78 +195,57 @@ class Engine:
     def _observe(self) -> Observation:
         if not self._sending:
             self._account()
-        now_s, config = self._now_s(), self.config
         observation = self._world.device.observe()
-        # A short WiFi contact must not pass while files sit out their backoff.
-        retry_by_s = math.inf if self.health.note_links(observation.links) else now_s
-        if self.store.queue.next_retry_s() < retry_by_s:
+        if self._books.note_world(self.config, observation):
+            self._stop_sending()  # so that no booking straddles two billing periods
+        if not self._sending and self.store.timeline.is_behind:
             with self.recorder.transaction():
-                self.store.queue.requeue_deferred(retry_by_s)
-        self.accounts.note_battery(observation.battery, config.limits)
-        used_bytes = self.accounts.cap.used_bytes
-        self.accounts.cap.follow_calendar(
-            now_s, self._clock.wall_s(), self._clock.synced(), config.reset_day
-        )
-        if self.accounts.cap.used_bytes < used_bytes:
-            self._stop_sending()  # its meter was given what was left of the old period
+                self.store.backlog.postpone_added_since(*self.store.timeline.catch_up())
+            self._account()
+        self.second_chances.look(observation.links)
         return observation
 
-    def _decide(self, observation: Observation) -> Plan:
-        busy = self.sender.link if self.sender and self._sending else None
-        plan = self.planner.plan(observation, busy, self._now_s() < self._grace_until_s)
-        link = next(
-            (k for k in observation.links if busy and k.attachment == busy.attachment), None
-        )
-        if link and link is not plan.link and self._may_finish_piece(link, plan):
-            scores = plan.decision.delay_score, plan.decision.options
-            decision = Decision(link.radio(), Reason.FINISHING_PIECE, *scores)
-            return replace(plan, decision=decision, link=link)
-        return plan
-
-    def _may_finish_piece(self, link: Link, plan: Plan) -> bool:
-        """Only a hard limit cuts a piece that cannot be resumed."""
-        assert self.sender
-        limited = link.held or plan.paused or self.accounts.battery_low
-        return not limited and self._affordable_s(link) > 0 and self.sender.holds_a_piece()
-
-    def _affordable_s(self, link: Link) -> float:
-        margin_s = min(STOPPING_S, self.config.slot_s / 4)
-        return self.accounts.affordable_s(link.radio(), self.config.limits) - margin_s
+    def _still_there(self, observation: Observation) -> Link | None:
+        attachment = self.sender and self.sender.link.attachment
+        return next((link for link in observation.links if link.attachment == attachment), None)
 
     def _send(self, plan: Plan, link: Link) -> None:
         sender = self.sender = self.sender or self._new_sender(link)
-        sender.link = link
-        sender.stop_unwanted(plan)
-        length_s = min(self.config.slot_s, plan.decision.review_in_s, self._affordable_s(link))
-        end_s = self.accounts.as_of_s + max(length_s, SHORTEST_SLOT_S)
-        if self.accounts.as_of_s < (resets_at_s := self.accounts.cap.resets_at_s or 0):
-            end_s = min(end_s, resets_at_s)  # so that no slot straddles two billing periods
-        self._booked_j = self.accounts.wake_j(link.radio()) + link.power_w * (length_s + STOPPING_S)
-        self._ledger.save(self.accounts, self._booked_j, sender.counted_wire_bytes * link.metered)
-
-        start_more = plan.decision.reason is not Reason.FINISHING_PIECE
+        sender.follow(plan)
+        length_s = max(plan.for_s, SHORTEST_SLOT_S)
+        end_s = self.accounts.as_of_s + length_s
+        self._books.book(
+            self.accounts.wake_j(link.radio()) + link.power_w * (length_s + STOPPING_S),
+            in_any_case=link.metered,
+        )
         retry_s = self.store.queue.next_retry_s()  # a new failure ends the slot, so it holds
         news: list[Transfer] = []
         while True:
             going_on = not self._woken and self._now_s() < end_s
-            failed = sender.step(news, plan, self.planner, start_more and going_on)
+            needs_new_plan = sender.step(news, going_on)
             self._sending |= bool(sender.active)
-            if failed or not going_on or not sender.active:
+            if needs_new_plan or not going_on or not sender.active:
                 break
-            news = self._wait(min(TICK_S, min(end_s, retry_s) - self._now_s()))
+            news = self._wait(min(self._world.tick_s, min(end_s, retry_s) - self._now_s()))
             self._woken |= retry_s < self._now_s()
         if not self._sending and not self._woken:  # the files turned out to be missing: do not spin
-            self._wait(TICK_S / 10)
+            self._wait(self._world.tick_s / 10)
 
     def _new_sender(self, link: Link) -> Sender:
-        meter = Meter()
-        if link.metered:
-            meter = Meter(self.accounts.cap_left_bytes(self.config.limits), self._ledger.book_bytes)
+        meter = self._books.begin_metering(link) if link.metered else Meter()
+        self._world.radios.note_sending(link)
         return Sender(
-            link, meter, self._world, self.store, self.accounts, self.health, self.recorder
+            link,
+            meter,
+            self._world,
+            self._survey,
+            self.store,
+            self.accounts,
+            self.health,
+            self.recorder,
         )
 
-    def _stop_sending(self, record: bool = True) -> None:
+    def _stop_sending(self, record: bool = True, link_lost: bool = False) -> None:
         sender = self.sender
         if sender is None:
             return
@@ -244,25 +258,26 @@ class Engine:
         for message in postponed:
             self._world.crew.post(message)
         try:
-            sender.close(record)
+            sender.close(record, link_lost)
         finally:
             self._account()
             self.sender = None
-        self._booked_j = 0.0
-        self._ledger.settle(self.accounts)
+            self._world.radios.note_sending(None)
+        if sender.link.metered:
+            self._books.settle()
 
     def _sleep(self, plan: Plan) -> None:
-        now_s, decision = self._now_s(), plan.decision
-        longest_s = (
-            SLEEP_S_MAX_ON_BATTERY_HOLD if decision.reason in _HELD_BY_POWER else SLEEP_S_MAX
-        )
-        end_s = now_s + min(max(decision.review_in_s, self.config.slot_s), longest_s)
+        if not self._switchboard.load_w:
+            self._books.settle_if_due()
+        now_s = self._now_s()
+        watchful = plan.decision.reason in _HELD_BY_POWER or self.accounts.counters.boot
         end_s = min(
-            end_s, self.store.queue.next_retry_s(), self.health.next_end_s(self.accounts.as_of_s)
+            now_s + max(plan.for_s, SHORTEST_SLOT_S),
+            now_s + (SLEEP_S_MAX_WATCHFUL if watchful else SLEEP_S_MAX),
+            self.housekeeper.next_release_s,
+            self.second_chances.next_look_s,
+            *(s for s in (self._grace_until_s, self._books.settle_by_s) if s > now_s),
         )
-        end_s = min(end_s, self.housekeeper.next_release_s)
-        if self._grace_until_s > now_s:
-            end_s = min(end_s, self._grace_until_s)
         while not self._woken:
             self._wait(end_s - self._now_s())
             self._woken |= self._now_s() >= end_s
@@ -280,24 +295,33 @@ class Engine:
 
     def _account(self) -> None:
         """Bring the accounts up to now."""
-        now_s, limits = self._now_s(), self.config.limits
+        accounts, now_s, limits = self.accounts, self._now_s(), self.config.limits
         asleep_s = self._clock.suspended_s() - self._suspended_s
         self._suspended_s += asleep_s
         if asleep_s > SUSPEND_S_MIN:
             self._grace_until_s = now_s + WIFI_GRACE_S
+        awake_s = max(now_s - accounts.as_of_s - max(asleep_s, 0), 0)
+        # The pace first: what it allowed while the bytes went may not be spent a second time.
+        self._books.pass_time(self.config, accounts.as_of_s, now_s)
+        energy_j = self._switchboard.load_w * awake_s
+        accounts.debt_j += energy_j
+        self.recorder.energy_j += energy_j
+        self._books.note_spent(energy_j, 0)
         if self.sender:
-            active_s = (
-                max(now_s - self.accounts.as_of_s - max(asleep_s, 0), 0) if self._sending else 0
-            )
-            usage = self.sender.take_usage(active_s)
-            self.recorder.slot_used(usage, self.accounts.charge(usage, limits))
+            usage = self.sender.take_usage(awake_s if self._sending else 0)
+            sending_j = accounts.charge(usage, limits)
+            self.recorder.slot_used(usage, sending_j)
+            self.metered_bytes += usage.wire_bytes * usage.radio.metered
+            self._books.note_spent(sending_j, usage.wire_bytes * usage.radio.metered)
         self._sending = bool(self.sender and self.sender.active)
-        self.accounts.rest(now_s, limits)
+        accounts.rest(now_s, limits)
 
     def _ride_out(self, error: StoreUnwritable) -> None:
         """Nothing is sent that cannot be recorded. To the queue, this is the same as a kill."""
         with suppress(StoreUnwritable):
             self._stop_sending(record=False)
+        with suppress(StoreUnwritable):
+            self._switchboard.lower_all(self.plan.observation.links if self.plan else ())
         self._needs_repair = True
         self.store.make_room()
         first = self.store_trouble is None

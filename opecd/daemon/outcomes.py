@@ -1,19 +1,26 @@
 """What the end of an attempt means for its upload. All of it inside the caller's transaction."""
 
 import logging
+import math
 from collections.abc import Callable
 
 from opecd.daemon.recorder import Recorder
-from opecd.daemon.retry import REFUSALS_MAX, WASTED_BYTES_A_SECOND, Health
 from opecd.daemon.transfer import Transfer
 from opecd.device.model import Link
 from opecd.errors import OpecdError
+from opecd.policy.accounts import Accounts
+from opecd.policy.cap import WIRE_OVERHEAD
+from opecd.policy.reasons import Reason
+from opecd.scheduler.health import Health
+from opecd.scheduler.retry import BLOCKED_TRY_EVERY_S, REFUSALS_MAX, WASTED_BYTES_A_SECOND
 from opecd.store.events import Event, EventKind
 from opecd.store.store import Store
-from opecd.store.uploads import Move, Upload
+from opecd.store.uploads import Move, State, Upload
 from opecd.text import printable
 from opecd.transports.catalogue import transport_class
 from opecd.transports.failures import (
+    AccessRefused,
+    CapReached,
     Interrupted,
     PathFailure,
     PermanentFailure,
@@ -26,13 +33,18 @@ from opecd.units import format_duration, format_size
 
 
 class Outcomes:
-    def __init__(self, store: Store, recorder: Recorder, health: Health) -> None:
+    def __init__(
+        self, store: Store, recorder: Recorder, health: Health, accounts: Accounts
+    ) -> None:
+        self._accounts = accounts
         self._queue = store.queue
         self._now_s: Callable[[], float] = store.timeline.now_s
         self._recorder = recorder
         self._health = health
 
     def started(self, upload: Upload, link: Link) -> None:
+        if upload.state is State.BLOCKED:
+            self._queue.move(upload.id, Move.RETRY)
         self._queue.move(upload.id, Move.START)
         message = f"sending {upload.name} over {link.name}"
         self._recorder.record(
@@ -56,15 +68,15 @@ class Outcomes:
                 )
             transfer.saved = latest
 
-    def ended(self, transfer: Transfer, outcome: str | TransferError | OpecdError) -> None:
+    def ended(
+        self, transfer: Transfer, outcome: str | TransferError | OpecdError, link_lost: bool = False
+    ) -> None:
         upload, link = transfer.upload, transfer.channel.line.link
         if isinstance(outcome, OpecdError):
             raise outcome  # the ledger could not be written, which is the engine's to handle
-        advanced = transfer.latest.confirmed_bytes > transfer.first.confirmed_bytes
-        if isinstance(outcome, str) or advanced:
-            self._health.progressed(link, upload.terms.destination, self._now_s())
-        if isinstance(outcome, TransferError) and _tells_of_health(transfer, outcome):
-            self._health.failed(link, upload.terms.destination, outcome, self._now_s())
+        if isinstance(outcome, CapReached) and not transfer.piece_bytes:
+            outcome = Interrupted()  # a part has ended; the next plan says why
+        self._judge_destination(transfer, outcome)
         if transfer.tidying:
             self._tidied(upload, outcome)
         elif isinstance(outcome, str):
@@ -72,70 +84,141 @@ class Outcomes:
             destination = transfer.channel.destination
             if destination.overwrite and transport_class(destination.protocol).can_overwrite:
                 self._supersede_by(upload)
+        elif transfer.in_trial and not isinstance(outcome, Interrupted):
+            self._put_back(upload, link, outcome)
         else:
             self.save_progress(transfer)
-            wasted_bytes = transfer.sent_bytes - transfer.latest.confirmed_bytes
-            if isinstance(outcome, Interrupted | PathFailure) and not (
-                link.metered and transfer.piece_bytes
-            ):
-                wasted_bytes = 0  # it cost nothing, or the destination has kept it
-            # Reaching the end proves nothing: it may be the commit that fails every time.
-            if advanced and transfer.latest.confirmed_bytes < upload.size_bytes:
-                upload.failures = upload.refusals = 0
-            self.failed(upload, link, outcome, wasted_bytes, transfer.sent_bytes)
+            self._attempt_failed(transfer, outcome, link_lost)
 
-    def failed(
+    def could_not_open(self, upload: Upload, link: Link, failure: TransferError) -> None:
+        if upload.state is State.BLOCKED:
+            self._queue.move(upload.id, Move.RETRY)
+        self._failed(upload, link, failure, upload.refusals + isinstance(failure, PermanentFailure))
+
+    def _judge_destination(self, transfer: Transfer, outcome: str | TransferError) -> None:
+        link, name, now_s = (
+            transfer.channel.line.link,
+            transfer.upload.terms.destination,
+            self._now_s(),
+        )
+        confirmed_bytes = (
+            transfer.job.size_bytes if isinstance(outcome, str) else transfer.latest.confirmed_bytes
+        )
+        gained_bytes = 0 if transfer.tidying else confirmed_bytes - transfer.first.confirmed_bytes
+        recovered = transfer.passed_trial and self._health.passed_trial(link, name)
+        if isinstance(outcome, str) or gained_bytes > 0:
+            self._health.progressed(link, name, now_s)
+        if isinstance(outcome, TransferError) and _tells_of_health(transfer, outcome):
+            known = self._health.refuses_us(name)
+            self._health.failed(link, name, outcome, now_s, transfer.in_trial)
+            if self._health.refuses_us(name) and not known:
+                self._tell_of_refusal(transfer.upload, link, outcome)
+        # What arrives pays off what was wasted, so a server that is only flaky owes nothing.
+        for cap in (self._accounts.cap, *self._accounts.other_caps.values()):
+            if owed_bytes := cap.wasted_bytes.pop(name, 0) * (not recovered):
+                owed_bytes -= max(gained_bytes, 0) * WIRE_OVERHEAD
+                cap.wasted_bytes |= {name: owed_bytes} if owed_bytes > 0 else {}
+        if link.metered and isinstance(outcome, TemporaryFailure | PermanentFailure):
+            wasted = self._accounts.cap_of(link.plan).wasted_bytes
+            wasted[name] = wasted.get(name, 0) + transfer.wasted_bytes * WIRE_OVERHEAD
+
+    def _tell_of_refusal(self, upload: Upload, link: Link, failure: TransferError) -> None:
+        """No upload is blocked by it, but whoever hooked `on_blocked` wants to know."""
+        note = printable(str(failure))
+        message = f"{upload.terms.destination} takes no files, so {upload.name} waits: {note}"
+        details = {**_about(upload), "reason": note, "wasted_bytes": 0}
+        self._recorder.record(
+            Event(EventKind.BLOCKED, message, logging.ERROR, upload.id, link.name, details)
+        )
+
+    def _attempt_failed(self, transfer: Transfer, failure: TransferError, link_lost: bool) -> None:
+        upload, link, wasted_bytes = (
+            transfer.upload,
+            transfer.channel.line.link,
+            transfer.wasted_bytes,
+        )
+        # Reaching the end proves nothing: it may be the commit that fails every time.
+        if transfer.first.confirmed_bytes < transfer.latest.confirmed_bytes < upload.size_bytes:
+            upload.failures = upload.refusals = 0
+        if isinstance(failure, Interrupted | PathFailure):
+            dropped = link_lost or isinstance(failure, PathFailure)
+            costly = transfer.piece_bytes and wasted_bytes >= WASTED_BYTES_A_SECOND
+            if costly and dropped:
+                self._health.cut_a_piece(link)
+                failure = TemporaryFailure(Reason.OUTLASTS_LINK.value)
+            elif not (costly and link.metered):
+                return self._put_back(upload, link, failure, transfer.sent_bytes)
+        refusals = upload.refusals
+        if isinstance(failure, PermanentFailure):
+            if transfer.passed_trial:
+                refusals += 1
+            elif isinstance(failure, AccessRefused):
+                return self._put_back(upload, link, failure)
+            else:  # it is blocked only once its path has been seen to take another file
+                refusals = min(refusals + 1, REFUSALS_MAX - 1)
+        self._failed(upload, link, failure, refusals, wasted_bytes)
+
+    def _put_back(
+        self, upload: Upload, link: Link, failure: TransferError, sent_bytes: int = 0
+    ) -> None:
+        """The upload is not to blame, and may take another path at once."""
+        note = printable(str(failure))
+        if isinstance(failure, Interrupted):
+            text = f"interrupted near {format_size(sent_bytes)} of {format_size(upload.size_bytes)}"
+            self._move(upload, link, Move.INTERRUPT, Event(EventKind.INTERRUPTED, text), note)
+        else:
+            event = Event(EventKind.FAILED, note, logging.WARNING)
+            self._move(upload, link, Move.INTERRUPT, event, note, note=note)
+
+    def _failed(
         self,
         upload: Upload,
         link: Link,
         failure: TransferError,
+        refusals: int,
         wasted_bytes: int = 0,
-        sent_bytes: int = 0,
     ) -> None:
         def move(move: Move, kind: EventKind, level: int, text: str, **columns: object) -> None:
-            if self._queue.move(upload.id, move, **columns):
-                details = {**_about(upload), "reason": note, "wasted_bytes": wasted_bytes}
-                message = f"{upload.name}: {text}"
-                self._recorder.record(Event(kind, message, level, upload.id, link.name, details))
+            event = Event(kind, text, level, details={"wasted_bytes": wasted_bytes})
+            self._move(upload, link, move, event, note, note=note, **columns)
 
-        note = printable(str(failure))  # it may quote a path that is not text
-        refusals = upload.refusals + isinstance(failure, PermanentFailure)
-        # With patchy coverage, one large piece could otherwise spend the cap on cut tries.
-        blameless = wasted_bytes < WASTED_BYTES_A_SECOND
-        if isinstance(failure, Interrupted) and blameless:
-            text = f"interrupted near {format_size(sent_bytes)} of {format_size(upload.size_bytes)}"
-            move(Move.INTERRUPT, EventKind.INTERRUPTED, logging.INFO, text)
-        elif isinstance(failure, PathFailure) and blameless:  # the upload may take another path
-            move(Move.INTERRUPT, EventKind.FAILED, logging.WARNING, note, note=note)
-        elif isinstance(failure, SourceMissing):
-            move(Move.LOSE, EventKind.FAILED, logging.DEBUG, note, note=note)
+        note, now_s = printable(str(failure)), self._now_s()  # it may quote a path that is not text
+        if isinstance(failure, SourceMissing):
+            move(Move.LOSE, EventKind.FAILED, logging.DEBUG, note)
         elif isinstance(failure, SourceChanged) and not upload.origin.spooled:
             # The watcher queues the new content as an upload of its own.
-            move(
-                Move.CANCEL,
-                EventKind.CANCELLED,
-                logging.WARNING,
-                note,
-                note=note,
-                holds_source=False,
+            move(Move.CANCEL, EventKind.CANCELLED, logging.WARNING, note, holds_source=False)
+        elif isinstance(failure, SourceChanged) or (
+            isinstance(failure, PermanentFailure) and refusals >= REFUSALS_MAX
+        ):
+            again = upload.refusals >= REFUSALS_MAX  # its owner and the hook have heard of it
+            kind, level = (
+                (EventKind.FAILED, logging.WARNING) if again else (EventKind.BLOCKED, logging.ERROR)
             )
-        elif refusals >= REFUSALS_MAX or isinstance(failure, SourceChanged):
-            text = f"blocked until `opecd retry`: {note}"
-            move(Move.BLOCK, EventKind.BLOCKED, logging.ERROR, text, note=note, refusals=refusals)
+            text = f"blocked, but for a daily try on WiFi (opecd retry): {note}"
+            move(
+                Move.BLOCK,
+                kind,
+                level,
+                text,
+                refusals=REFUSALS_MAX,
+                retry_at_s=now_s + BLOCKED_TRY_EVERY_S,
+            )
         else:
-            failures = upload.failures + 1
-            wait_s = self._health.upload_wait_s(
-                upload.terms.destination, failure, failures, wasted_bytes, self._now_s()
-            )
-            move(
-                Move.DEFER,
-                EventKind.FAILED,
-                logging.WARNING,
-                f"{note}; next try in {format_duration(wait_s)}",
-                note=note,
-                failures=failures,
-                refusals=refusals,
-                retry_at_s=self._now_s() + wait_s,
+            failures, name = upload.failures + 1, upload.terms.destination
+            wait_s = self._health.upload_wait_s(name, failure, failures, wasted_bytes, now_s)
+            text = f"{note}; next try in {format_duration(wait_s)}"
+            columns = {"failures": failures, "refusals": refusals, "retry_at_s": now_s + wait_s}
+            move(Move.DEFER, EventKind.FAILED, logging.WARNING, text, **columns)
+
+    def _move(
+        self, upload: Upload, link: Link, move: Move, event: Event, reason: str, **columns: object
+    ) -> None:
+        if self._queue.move(upload.id, move, **columns):
+            details = {**_about(upload), "reason": reason, "wasted_bytes": 0, **event.details}
+            message = f"{upload.name}: {event.message}"
+            self._recorder.record(
+                Event(event.kind, message, event.level, upload.id, link.name, details)
             )
 
     def _confirmed(self, upload: Upload, link: Link, place: str) -> None:
@@ -143,6 +226,9 @@ class Outcomes:
             upload.id, Move.CONFIRM, sent_bytes=upload.size_bytes, resume=None, note=place
         )
         late_s = self._now_s() - upload.due_s
+        demand = self._accounts.demand.get(upload.terms.priority)
+        if demand and not upload.terms.wifi_only and upload.due_s < math.inf:
+            demand.note_delivery(upload.size_bytes + 1, link.metered or late_s >= 1, self._now_s())
         late = f", {format_duration(late_s)} late" if late_s >= 1 else ""
         renamed = f", stored as {place}" if place != upload.name else ""
         message = (
@@ -176,6 +262,8 @@ class Outcomes:
 def _tells_of_health(transfer: Transfer, failure: TransferError) -> bool:
     if transfer.tidying and isinstance(failure, TemporaryFailure):
         return failure.retry_after_s > 0  # a locked leftover must not hold up files that matter
+    if transfer.passed_trial and isinstance(failure, PermanentFailure):
+        return False  # it is this file that it refuses
     return isinstance(failure, PathFailure | TemporaryFailure | PermanentFailure)
 
 

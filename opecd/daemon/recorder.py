@@ -6,11 +6,11 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from opecd.daemon.planner import Plan
 from opecd.device.model import Link
 from opecd.policy.accounts import Accounts, Usage
 from opecd.policy.model import Decision
 from opecd.problems import Problem
+from opecd.scheduler.plan import Plan
 from opecd.store.database import StoreUnwritable
 from opecd.store.events import Event, EventKind, Sample
 from opecd.store.problem_log import ProblemLog

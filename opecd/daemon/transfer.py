@@ -49,7 +49,14 @@ class Channel:
 
 
 class Transfer:
-    def __init__(self, upload: Upload, source: OpenSource, channel: Channel, now_s: float) -> None:
+    def __init__(
+        self,
+        upload: Upload,
+        source: OpenSource,
+        channel: Channel,
+        now_s: float,
+        trial: bool = False,
+    ) -> None:
         self.upload = upload
         self.channel = channel
         self.tidying = upload.state is State.CANCELLED
@@ -67,6 +74,9 @@ class Transfer:
         self.last_moved = (self.job.streamed_bytes, now_s)
         self.outcome: str | TransferError | OpecdError | None = None  # where it is, or why not
         self.resumed_at_bytes: int | None = None  # by the destination's word
+        self.in_trial = trial  # a few bytes are yet to show that the destination takes files
+        self.passed_trial = False
+        self.admitted_piece_bytes = self.piece_bytes
         self.awaits_engine = False
         self.go_on = threading.Event()
         self._source = source
@@ -78,6 +88,13 @@ class Transfer:
     @property
     def unsent_bytes(self) -> int:
         return self.job.size_bytes - self.sent_bytes
+
+    @property
+    def wasted_bytes(self) -> int:
+        """Sent by this attempt, and not kept."""
+        return max(
+            self.sent_bytes - max(self.latest.confirmed_bytes, self.first.confirmed_bytes), 0
+        )
 
     @property
     def piece_bytes(self) -> int:
@@ -131,6 +148,9 @@ class Transfer:
         if self.tidying:
             self.channel.transport.discard(self.job)
             return ""
+        if self.in_trial:
+            self.channel.transport.trial()
+            self.in_trial, self.passed_trial = False, True
         reported_bytes = self.first.confirmed_bytes
         with closing(self.channel.transport.send(self.job)) as sending:
             while True:
@@ -139,10 +159,8 @@ class Transfer:
                 except StopIteration as finished:
                     return str(finished.value)
                 if self.resumed_at_bytes is None:
-                    resumable = not self.channel.transport.piece_bytes(self.job.size_bytes, 0)
-                    self.resumed_at_bytes = (
-                        checkpoint if resumable else self.first
-                    ).confirmed_bytes
+                    resumed = self.first if self.piece_bytes else checkpoint
+                    self.resumed_at_bytes = resumed.confirmed_bytes
                 self.latest = checkpoint
                 self.awaits_engine = checkpoint.durable
                 news = checkpoint.confirmed_bytes - reported_bytes >= REPORT_BYTES

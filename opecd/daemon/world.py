@@ -21,3 +21,4 @@ class World:
     open_line: Callable[[Link, Meter], Line] = Line
     radios: Radios = field(default_factory=NoRadios)
     policy: Policy | None = None  # in place of the configured one, for comparisons
+    tick_s: float = 1.0  # how often progress is saved while sending

@@ -110,6 +110,7 @@ class Link:
             held=self.held,
             signal=self.signal,
             rate_guess=self.rate_guess,
+            plan=self.plan,
         )
 
 

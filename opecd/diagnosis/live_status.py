@@ -6,11 +6,12 @@ from collections.abc import Iterable, Iterator
 from opecd.daemon.engine import Engine
 from opecd.daemon.recorder import decision_details
 from opecd.device.model import Observation
-from opecd.diagnosis.status import Status, as_data, base_status, link_status
+from opecd.diagnosis.status import Status, as_data, base_status, link_status, standing_problems
 from opecd.policy.reasons import Reason
 from opecd.problems import Problem
 from opecd.store.uploads import ACTIVE
 from opecd.text import count
+from opecd.transports.failures import AccountFull, PermanentFailure
 from opecd.units import format_duration
 
 
@@ -19,7 +20,7 @@ def live_status(engine: Engine, more_problems: Iterable[Problem] = ()) -> Status
     observation = plan.observation if plan else Observation((), None)
     status = base_status(engine.config, engine.store, engine.accounts, observation)
     status |= {"running": True, "pid": os.getpid()}
-    status["problems"] += as_data((*_problems(engine, observation), *more_problems))
+    status["problems"] = as_data((*live_problems(engine), *more_problems))
     if plan:
         standings = {option.link: option.reason for option in plan.decision.options}
         if plan.link:
@@ -42,7 +43,8 @@ def live_status(engine: Engine, more_problems: Iterable[Problem] = ()) -> Status
         }
     if sender:
         if sender.link.metered:
-            status["cellular"]["used_bytes"] += round(sender.unsettled_bytes)
+            (billed,) = (one for one in status["plans"] if one["name"] == sender.link.plan)
+            billed["used_bytes"] += round(sender.unsettled_bytes)
         unsaved = (t.sent_bytes - t.saved.confirmed_bytes for t in sender.active.values())
         status["queue"]["bytes"] = max(status["queue"]["bytes"] - sum(unsaved), 0)
         status["transfers"] = [
@@ -60,25 +62,36 @@ def live_status(engine: Engine, more_problems: Iterable[Problem] = ()) -> Status
 
 def explain_uploads(engine: Engine, ids: Iterable[int]) -> dict[str, Status]:
     """The reason, and the progress so far, of those that are queued or being sent."""
-    plan, sender, now_s = engine.plan, engine.sender, engine.store.timeline.now_s()
+    plan, sender = engine.plan, engine.sender
     explained: dict[str, Status] = {}
     for upload in filter(None, map(engine.store.queue.get, ids)):
         if engine.store_trouble or plan is None:
-            explained[str(upload.id)] = {"reason": engine.store_trouble or "starting"}
+            explained[str(upload.id)] = {
+                "reason": engine.store_trouble or "starting",
+                "reason_code": "store-unwritable" if engine.store_trouble else "starting",
+            }
         elif sender and (transfer := sender.active.get(upload.id)):
             reason = f"sending over {sender.link.name}: {plan.decision.reason.value}"
             explained[str(upload.id)] = {
                 "state": "sending",
                 "reason": reason,
+                "reason_code": plan.decision.reason.code,
                 "sent_bytes": transfer.sent_bytes,
             }
         elif upload.state in ACTIVE:
-            explained[str(upload.id)] = {"reason": engine.planner.why_waiting(upload, plan, now_s)}
+            why, reason = engine.explain(upload)
+            explained[str(upload.id)] = {
+                "reason": reason,
+                "reason_code": why.code,
+                "refused": engine.health.refuses_us(upload.terms.destination),
+            }
     return explained
 
 
-def _problems(engine: Engine, observation: Observation) -> Iterator[Problem]:
+def live_problems(engine: Engine) -> Iterator[Problem]:
     now_s = engine.store.timeline.now_s()
+    observation = engine.plan.observation if engine.plan else Observation((), None)
+    yield from standing_problems(engine.config, engine.store, engine.accounts, observation)
     if engine.store_trouble:
         yield Problem("store-unwritable", "error", f"nothing is sent: {engine.store_trouble}")
     if cause := engine.housekeeper.undeletable:
@@ -98,4 +111,10 @@ def _problems(engine: Engine, observation: Observation) -> Iterator[Problem]:
             message += (
                 f'. Uploads bypass the tunnel {tunnels[0]}; to use it, set network.vpn = "use"'
             )
-        yield Problem("path-failing" if link else "destination-failing", "warning", message)
+        if isinstance(rest.failure, AccountFull):
+            yield Problem("account-full", "error", f"the account is full at {message}", destination)
+        elif link:
+            yield Problem("path-failing", "warning", message, f"{destination} over {link.name}")
+        else:
+            severity = "error" if isinstance(rest.failure, PermanentFailure) else "warning"
+            yield Problem("destination-failing", severity, message, destination)

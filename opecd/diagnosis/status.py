@@ -6,16 +6,19 @@ from typing import Any
 
 from opecd.config.model import Config
 from opecd.device.model import Link, Observation
+from opecd.diagnosis.plans import plan_problems, plan_status
 from opecd.policy.accounts import Accounts
 from opecd.policy.cap import is_real_date
 from opecd.policy.reasons import Reason
 from opecd.problems import Problem
+from opecd.scheduler.sleep import wake_by_s
 from opecd.store import files
 from opecd.store.backlog import Tally
 from opecd.store.store import Store
 from opecd.store.uploads import State
 from opecd.text import count
 from opecd.units import format_size
+from opecd.watch.standing import file_problems
 
 Status = dict[str, Any]
 
@@ -28,8 +31,12 @@ def finite(value: float) -> float | None:
 def base_status(
     config: Config, store: Store, accounts: Accounts, observation: Observation
 ) -> Status:
-    """All that can be known without a running daemon."""
+    """All but the problems that can be known without a running daemon."""
     limits, battery, tallies = config.limits, observation.battery, store.backlog.tallies()
+    wall_s = store.timeline.clock.wall_s() - store.timeline.now_s() + accounts.as_of_s
+    loads = store.backlog.loads(tallies, accounts.as_of_s)
+    plans = [plan_status(plan, config, accounts, loads, wall_s) for plan in config.plans.values()]
+    wake_in_s = wake_by_s(store.backlog.groups(), accounts) - accounts.as_of_s
     return {
         "running": False,
         "paused": store.settings.paused,
@@ -48,11 +55,10 @@ def base_status(
             "blocked": sum(tally.files for tally in tallies if tally.state is State.BLOCKED),
         },
         "transfers": [],
-        "cellular": {
-            "used_bytes": round(accounts.cap.used_bytes),
-            "cap_bytes": None if math.isinf(limits.cap_bytes) else round(limits.cap_bytes),
-            "resets_at": accounts.cap.resets_at_wall_s,
-        },
+        "gathering": [],
+        "cellular": plans[0],
+        "plans": plans,
+        "wake_by": None if math.isinf(wake_in_s) else math.floor(wall_s + wake_in_s),
         "energy": {
             "budget_w": finite(limits.budget_w),
             "burst_j": limits.burst_j,
@@ -66,7 +72,6 @@ def base_status(
             "floor_percent": limits.battery_floor_percent,
             "low": accounts.battery_low,
         },
-        "problems": as_data(_standing_problems(config, store, tallies)),
     }
 
 
@@ -88,6 +93,11 @@ def link_status(
         "learned_rate_bps": round(estimate.mean * 8) if estimate else None,
         "tx_bytes": link.tx_bytes,
         "rx_bytes": link.rx_bytes,
+        "plan": link.plan if link.metered else None,
+        "on_demand": link.switch is not None,
+        "power_w": round(link.power_w, 3),
+        "power_source": link.power_source,
+        "idle_power_w": link.idle_power_w,
     }
 
 
@@ -95,14 +105,27 @@ def as_data(problems: Iterable[Problem]) -> list[dict[str, str]]:
     return [problem._asdict() for problem in problems]
 
 
-def _standing_problems(config: Config, store: Store, tallies: Sequence[Tally]) -> Iterator[Problem]:
+def standing_problems(
+    config: Config, store: Store, accounts: Accounts, observation: Observation
+) -> Iterator[Problem]:
+    yield from _queue_problems(config, store, store.backlog.tallies())
+    yield from file_problems(config, store)
+    yield from plan_problems(config, accounts)
+    yield from observation.problems
+
+
+def _queue_problems(config: Config, store: Store, tallies: Sequence[Tally]) -> Iterator[Problem]:
     def files_in(state: State) -> str | None:
         number = sum(tally.files for tally in tallies if tally.state is state)
         return count(number, "upload") if number else None
 
     if blocked := files_in(State.BLOCKED):
         example = "".join(f"{u.name}: {u.note}" for u in store.queue.first(State.BLOCKED, 1))
-        yield Problem("blocked", "error", f"{blocked} blocked until `opecd retry`; {example}")
+        yield Problem(
+            "blocked",
+            "error",
+            f"{blocked} blocked, but for a daily try on WiFi (opecd retry); {example}",
+        )
     if late := store.backlog.late_files(store.timeline.now_s()):
         yield Problem(
             "late", "warning", f"{count(late, 'upload')} past the deadline; `opecd queue` says why"
@@ -125,6 +148,7 @@ def _standing_problems(config: Config, store: Store, tallies: Sequence[Tally]) -
             "no-destination",
             "error",
             f'uploads wait for "{name}", which is not in the loaded configuration',
+            name,
         )
     if (free := files.free_bytes(store.folder)) < config.keep_free_bytes:
         yield Problem(
@@ -139,4 +163,5 @@ def _standing_problems(config: Config, store: Store, tallies: Sequence[Tally]) -
             "store-damaged",
             "warning",
             f"a damaged database was set aside; you may delete {damaged}*",
+            damaged.name,
         )

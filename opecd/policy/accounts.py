@@ -1,14 +1,17 @@
 """All that the policy remembers between slots, and the one place where a slot is charged."""
 
 import math
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
-from opecd.policy.cap import CapUsage
+from opecd.policy.cap import DEFAULT_PLAN, CapUsage
+from opecd.policy.counters import Counters
+from opecd.policy.demand import Demand
 from opecd.policy.habits import Habits
-from opecd.policy.model import Battery, Limits, Radio
+from opecd.policy.model import Battery, BypassedBattery, Limits, Radio
 from opecd.policy.rates import RateEstimate
 from opecd.policy.rule import next_debt
+from opecd.policy.switching import Switch
 
 # Sending sags the voltage, so without a margin the reading would flap around the floor.
 BATTERY_MARGIN_PERCENT = 5.0
@@ -35,6 +38,18 @@ class Accounts:
     habits: Habits = field(default_factory=Habits)
     rates: dict[str, RateEstimate] = field(default_factory=dict)
     idle_since_s: dict[str, float] = field(default_factory=dict)
+    other_caps: dict[str, CapUsage] = field(default_factory=dict)
+    booked_plan: str = DEFAULT_PLAN  # whose bytes the ledger has booked ahead
+    usage_lost: bool = False  # the ledger was damaged, so every plan is to count as spent
+    demand: dict[int, Demand] = field(default_factory=dict)  # by priority
+    demand_through_id: int = 0  # the last upload that `demand` has heard of
+    counters: Counters = field(default_factory=Counters)
+    switches: dict[str, Switch] = field(default_factory=dict)
+
+    def cap_of(self, plan: str) -> CapUsage:
+        if plan == DEFAULT_PLAN:
+            return self.cap
+        return self.other_caps.get(plan) or self.other_caps.setdefault(plan, CapUsage())
 
     def budget_w(self, limits: Limits) -> float:
         return math.inf if self.budget_lifted else limits.budget_w
@@ -46,7 +61,11 @@ class Accounts:
         floor = limits.battery_floor_percent
         if self.battery_low:
             floor = min(floor + BATTERY_MARGIN_PERCENT, 100.0) if floor else 0.0
-        self.battery_low = battery is not None and battery.percent < floor
+        self.battery_low = (
+            battery is not None
+            and battery.percent < floor
+            and not isinstance(battery, BypassedBattery)
+        )
 
     def idle_s(self, radio: Radio) -> float:
         return self.as_of_s - self.idle_since_s.get(radio.network, -math.inf)
@@ -82,7 +101,7 @@ class Accounts:
         """Account for sending that began at `as_of_s`; return the joules it took."""
         radio, active_s = usage.radio, usage.active_s
         if radio.metered:
-            self.cap.spend(usage.wire_bytes)
+            self.cap_of(radio.plan).spend(usage.wire_bytes, self.as_of_s)
         if active_s <= 0:
             return 0.0
         energy_j = self.wake_j(radio) + radio.power_w * active_s
@@ -101,9 +120,13 @@ class Accounts:
 
     def pay_ahead(self, radio: Radio, size_bytes: float, limits: Limits) -> bool:
         """Charge for a brief use of a metered link outside any slot, if the limits allow it."""
-        if size_bytes > self.cap_left_bytes(limits) or self.affordable_s(radio, limits) <= 0:
+        cap = self.cap_of(radio.plan)
+        room_bytes = min(
+            limits.cap_bytes - cap.used_bytes, limits.cap_burst_bytes - cap.ahead_bytes
+        )
+        if size_bytes > room_bytes or self.affordable_s(radio, limits) <= 0:
             return False
-        self.cap.spend(size_bytes)
+        cap.spend(size_bytes, self.as_of_s)
         self.debt_j += self.wake_j(radio)
         return True
 
@@ -114,16 +137,34 @@ class Accounts:
             self.rates.pop(oldest, None)
 
     def to_dict(self) -> dict[str, Any]:
-        return asdict(self)
+        plain: dict[str, Any] = _plain(self)
+        return plain
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> Self:
         nested: dict[str, Any] = {
-            "cap": CapUsage(**saved["cap"]),
+            "cap": CapUsage.from_dict(saved["cap"]),
+            "other_caps": {
+                n: CapUsage.from_dict(c) for n, c in saved.get("other_caps", {}).items()
+            },
+            "demand": {int(p): Demand.from_dict(d) for p, d in saved.get("demand", {}).items()},
+            "counters": Counters(**saved.get("counters", {})),
+            "switches": {name: Switch(**s) for name, s in saved.get("switches", {}).items()},
             "habits": Habits(**saved["habits"]),
             "rates": {name: RateEstimate(**rate) for name, rate in saved["rates"].items()},
         }
         return cls(**(saved | nested))
+
+
+def _plain(value: Any) -> Any:
+    """As `dataclasses.asdict`, without its deep copies: this runs for every slot that sends."""
+    if value is None or isinstance(value, float | int | str):
+        return value
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return {name: _plain(getattr(value, name)) for name in value.__dataclass_fields__}
 
 
 def sending_time_s(radio: Radio, room_j: float, budget_w: float) -> float:

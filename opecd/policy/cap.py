@@ -2,8 +2,13 @@
 
 import calendar
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
+from functools import lru_cache
+from typing import Any, Self
+
+from opecd.policy.demand import DAY_S, Fading, faded_span_s
+from opecd.policy.rule import next_debt
 
 # 2026-01-01. An earlier date means that the clock has not been set.
 EARLIEST_REAL_DATE_S = 1_767_225_600.0
@@ -18,6 +23,9 @@ WIRE_OVERHEAD = 1.12
 FILE_OVERHEAD_BYTES = 32_000
 # Files with no deadline leave this share of the cap to those that have one.
 SHARE_KEPT_FOR_DEADLINES = 0.5
+# The forecast follows about this much use, and takes no shorter a time for a pace.
+FORECAST_MEMORY_S = 2 * DAY_S
+FORECAST_SHORTEST_S = DAY_S / 4
 
 
 DEFAULT_PLAN = "cellular"
@@ -63,25 +71,87 @@ def next_reset(wall_s: float, reset_day: int) -> float:
     return reset_in(today.year + today.month // 12, today.month % 12 + 1)
 
 
+@lru_cache(maxsize=16)
+def _period_ending(resets_at_wall_s: float, reset_day: int) -> float:
+    return resets_at_wall_s - next_reset(resets_at_wall_s - LONGEST_PERIOD_S - DAY_S, reset_day)
+
+
 @dataclass(slots=True)
 class CapUsage:
+    """One plan's account."""
+
     used_bytes: float = 0
     undated_bytes: float = 0  # the part used while the date was unknown
     dated: bool = False
     resets_at_wall_s: float | None = None
     resets_at_s: float | None = None  # the same moment on the clock that never jumps
+    period_s: float = LONGEST_PERIOD_S
+    ahead_bytes: float = 0  # the virtual queue: how far use has run ahead of the pace
+    wasted_bytes: dict[str, float] = field(default_factory=dict)  # by destination
+    unseen_bytes: float = 0  # ours, and not yet found in the kernel's counters
+    recent: Fading = field(default_factory=Fading)
+    first_used_s: float | None = None
+    # For when the calendar is corrected: what may then move into the new period, and what the
+    # last reset forgave.
+    movable_bytes: float = 0
+    forgiven_bytes: float = 0
+    vouched: bool = False
+    boot: str | None = None
 
-    def spend(self, size_bytes: float) -> None:
-        self.used_bytes += size_bytes
-        if not self.dated:
-            self.undated_bytes += size_bytes
+    @classmethod
+    def from_dict(cls, saved: dict[str, Any]) -> Self:
+        nested: dict[str, Any] = {"recent": Fading(**saved.get("recent", {}))}
+        return cls(**saved | nested)
 
-    def follow_calendar(self, now_s: float, wall_s: float, synced: bool, reset_day: int) -> None:
+    def spend(self, size_bytes: float, now_s: float = 0.0) -> None:
+        """For our own traffic."""
+        self._charge(size_bytes, now_s)
+        self.unseen_bytes += size_bytes
+
+    def note_counted(self, size_bytes: float, now_s: float) -> None:
+        """For what the kernel has counted, which includes our own."""
+        ours = min(size_bytes, self.unseen_bytes)
+        self.unseen_bytes -= ours
+        self._charge(size_bytes - ours, now_s)
+
+    def left_s(self, now_s: float) -> float:
+        return self.period_s if self.resets_at_s is None else max(self.resets_at_s - now_s, 1.0)
+
+    def pace(self, plan: DataPlan, now_s: float) -> float:
+        """The even pace; or less, if with the burst on top the plan would not last."""
+        if math.isinf(plan.burst_bytes):
+            return math.inf
+        beyond_burst = plan.cap_bytes - self.used_bytes - (plan.burst_bytes - self.ahead_bytes)
+        return min(plan.cap_bytes / self.period_s, max(beyond_burst, 0) / self.left_s(now_s))
+
+    def pass_time(self, plan: DataPlan, from_s: float, until_s: float) -> None:
+        if until_s > from_s:
+            allowed = self.pace(plan, from_s) * (until_s - from_s)
+            self.ahead_bytes = next_debt(self.ahead_bytes, 0.0, allowed)
+
+    def runs_out_in_s(self, plan: DataPlan, now_s: float) -> float | None:
+        """At the recent pace; None if the plan will last until it resets."""
+        left_bytes = plan.cap_bytes - self.used_bytes
+        if payload_that_fits(left_bytes) < 0:
+            return 0.0
+        if self.first_used_s is None or math.isinf(left_bytes):
+            return None
+        span_s = max(now_s - self.first_used_s, FORECAST_SHORTEST_S)
+        rate = self.recent.at(now_s, FORECAST_MEMORY_S) / faded_span_s(span_s, FORECAST_MEMORY_S)
+        paced = left_bytes > plan.burst_bytes - self.ahead_bytes
+        return None if paced or rate * self.left_s(now_s) <= left_bytes else left_bytes / rate
+
+    def follow_calendar(
+        self, now_s: float, wall_s: float, synced: bool, reset_day: int, boot: str | None = None
+    ) -> None:
         """Start a new period once the billing day has really come.
 
         The calendar is believed when a time server vouches for it, or elapsed time agrees
         with it. Otherwise elapsed time alone ends the period, erring on the late side.
         """
+        if self.vouched and (boot is None or boot != self.boot):
+            self.movable_bytes = 0  # they lie before a time off, of any length
+        self.boot = boot
         if self.resets_at_s is None or self.resets_at_s > now_s + LONGEST_PERIOD_S:
             self.resets_at_s = now_s + LONGEST_PERIOD_S
         ends_wall_s = self.resets_at_wall_s
@@ -89,15 +159,36 @@ class CapUsage:
             ends_wall_s is None or abs(ends_wall_s - wall_s - self.resets_at_s + now_s) <= DRIFT_S
         )
         self.dated = is_real_date(wall_s) and (synced or agrees)
+        self.vouched = self.dated and synced
         if not self.dated:
             if now_s >= self.resets_at_s + DRIFT_S:
                 # Bytes of unknown date may belong to the new period, so they are carried over
                 # once. A device that never knows the date would otherwise never start afresh.
-                self.used_bytes = self.undated_bytes = self.undated_bytes if ends_wall_s else 0
+                self._begin_period(self.undated_bytes if ends_wall_s else 0)
                 self.resets_at_s, self.resets_at_wall_s = now_s + LONGEST_PERIOD_S, None
             return
         if ends_wall_s is not None and wall_s >= ends_wall_s:
-            self.used_bytes = self.undated_bytes
+            self._begin_period(max(self.undated_bytes, 0 if agrees else self.movable_bytes))
+        elif ends_wall_s is not None and wall_s < ends_wall_s - self.period_s - DRIFT_S:
+            self.used_bytes += self.forgiven_bytes  # that reset was a wrong clock's doing
+            self.forgiven_bytes = 0
         self.undated_bytes = 0
         self.resets_at_wall_s = next_reset(wall_s, reset_day)
         self.resets_at_s = now_s + self.resets_at_wall_s - wall_s
+        self.period_s = _period_ending(self.resets_at_wall_s, reset_day)
+
+    def _begin_period(self, carried_bytes: float) -> None:
+        self.forgiven_bytes = max(self.used_bytes - carried_bytes, 0)
+        self.used_bytes = self.undated_bytes = self.movable_bytes = carried_bytes
+        self.unseen_bytes, self.wasted_bytes = 0, {}
+
+    def _charge(self, size_bytes: float, now_s: float) -> None:
+        if not size_bytes:
+            return
+        self.used_bytes += size_bytes
+        self.movable_bytes += size_bytes
+        self.undated_bytes += 0 if self.dated else size_bytes
+        self.ahead_bytes = next_debt(self.ahead_bytes, size_bytes, 0.0)
+        self.recent.add(size_bytes, now_s, FORECAST_MEMORY_S)
+        if self.first_used_s is None:
+            self.first_used_s = now_s

@@ -46,17 +46,26 @@ def decide(policy: Policy, situation: Situation, accounts: Accounts, limits: Lim
     """`accounts` must be up to date: rested until now, and told about the battery."""
     holds = {r.name: _hold(r, situation, accounts, limits, policy.slot_s) for r in situation.radios}
     ruled_out = [Option(name, None, hold) for name, hold in holds.items() if hold]
-    # Cellular comes first, for the rule's order of ties.
-    radios = sorted((r for r in situation.radios if not holds[r.name]), key=lambda r: not r.metered)
     recovery_s = min(
-        (_recovery_s(r, situation, accounts, limits, policy.slot_s) for r in situation.radios
-         if holds[r.name] is Reason.ENERGY_SPENT),
+        (energy_recovery_s(r, situation.backlog.size_bytes, accounts, limits, policy.slot_s)
+         for r in situation.radios if holds[r.name] is Reason.ENERGY_SPENT),
         default=math.inf,
     )  # fmt: skip
+    radios = [radio for radio in situation.radios if not holds[radio.name]]
     if not radios:
         reason = general_hold(situation, accounts) or most_telling(o.reason for o in ruled_out)
         return Decision(None, reason, options=ruled_out, review_in_s=recovery_s)
+    decision = apply_rule(policy, situation._replace(radios=radios), accounts, limits)
+    review_in_s = decision.review_in_s if decision.radio else min(decision.review_in_s, recovery_s)
+    return decision._replace(options=[*decision.options, *ruled_out], review_in_s=review_in_s)
 
+
+def apply_rule(
+    policy: Policy, situation: Situation, accounts: Accounts, limits: Limits
+) -> Decision:
+    """Pick among waiting and the situation's radios, all of which the limits allow."""
+    # Cellular comes first, for the rule's order of ties.
+    radios = sorted(situation.radios, key=lambda radio: not radio.metered)
     weights = policy.weigh(situation, radios, accounts, limits)
     best, scores = choose(weights.v, weights.q, weights.z, weights.p_av, weights.links)
     options = [
@@ -66,13 +75,9 @@ def decide(policy: Policy, situation: Situation, accounts: Accounts, limits: Lim
     if best != DELAY:
         radio, reason = radios[best - 1], options[best - 1].reason
         for_s = FULL_SAMPLE_S if radio.name in weights.only_trying else math.inf
-        return Decision(radio, reason, scores[DELAY], options + ruled_out, weights.cargo, for_s)
+        return Decision(radio, reason, scores[DELAY], options, weights.cargo, for_s)
     return Decision(
-        None,
-        options[-1].reason,
-        scores[DELAY],
-        options + ruled_out,
-        review_in_s=min(weights.review_in_s, recovery_s),
+        None, options[-1].reason, scores[DELAY], options, review_in_s=weights.review_in_s
     )
 
 
@@ -94,50 +99,63 @@ def _hold(
             return Reason.WIFI_ONLY
         if payload_that_fits(accounts.cap_left_bytes(limits)) < 0:
             return Reason.CAP_SPENT
-    if math.isinf(accounts.budget_w(limits)):
-        return None
-    start_j = _start_j(radio, situation, accounts, limits, slot_s)
+    start_j = start_energy_j(radio, situation.backlog.size_bytes, accounts, limits, slot_s)
     if accounts.debt_j + start_j > limits.burst_j:
         return Reason.BURST_TOO_SMALL if start_j > limits.burst_j else Reason.ENERGY_SPENT
     return None
 
 
-def _start_j(
-    radio: Radio, situation: Situation, accounts: Accounts, limits: Limits, slot_s: float
+def start_energy_j(
+    radio: Radio, backlog_bytes: float, accounts: Accounts, limits: Limits, slot_s: float
 ) -> float:
-    """The debt that the shortest worthwhile use of a radio adds."""
+    """The debt that the shortest worthwhile use of a radio adds; with no budget, never too much."""
+    if math.isinf(accounts.budget_w(limits)):
+        return -math.inf
     net_w, wake_j = max(radio.power_w - limits.budget_w, 0.0), accounts.wake_j(radio)
     sending_j = net_w * min(slot_s, WORTHWHILE_S)
     if wake_j and (rate := accounts.rate(radio)):
         # Or a tight budget would be spent on waking up for one second at a time.
-        useful_s = min(situation.backlog.size_bytes / rate, WORTH_WAKING_S)
+        useful_s = min(backlog_bytes / rate, WORTH_WAKING_S)
         sending_j = max(sending_j, min(net_w * useful_s, (limits.burst_j - wake_j) / 2))
     return wake_j + sending_j
 
 
-def _recovery_s(
-    radio: Radio, situation: Situation, accounts: Accounts, limits: Limits, slot_s: float
+def energy_recovery_s(
+    radio: Radio, backlog_bytes: float, accounts: Accounts, limits: Limits, slot_s: float
 ) -> float:
-    start_j = _start_j(radio, situation, accounts, limits, slot_s)
+    start_j = start_energy_j(radio, backlog_bytes, accounts, limits, slot_s)
     return (accounts.debt_j + start_j - limits.burst_j) / limits.budget_w
 
 
 # When no link can be used, the limit nearest to letting one go is the one worth naming.
 _MOST_TELLING = (
+    Reason.PAUSED,
+    Reason.BATTERY_LOW,
     Reason.IN_LINE,
+    Reason.RAISING,
     Reason.SAVING_ENERGY,
     Reason.ENERGY_SPENT,
     Reason.BURST_TOO_SMALL,
+    Reason.ACCOUNT_FULL,
     Reason.RETRY_LATER,
+    Reason.OUTLASTS_LINK,
     Reason.CAPTIVE,
     Reason.DEAD,
+    Reason.PACED,
     Reason.CAP_SPENT,
+    Reason.CAP_RESERVED,
     Reason.CAP_KEPT,
+    Reason.WASTED,
+    Reason.PACE_TOO_SMALL,
     Reason.CAP_TOO_SMALL,
     Reason.WIFI_ONLY,
+    Reason.TOO_LARGE_FOR_CELLULAR,
+    Reason.BACKFILL,
     Reason.WAITING_FOR_WIFI,
     Reason.NO_DEADLINE,
     Reason.WIFI_MAY_RETURN,
+    Reason.NO_COVERAGE,
+    Reason.WRONG_NETWORK,
     Reason.FILE_MISSING,
     Reason.NO_DESTINATION,
     Reason.ROAMING,

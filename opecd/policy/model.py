@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from opecd.policy.cap import DEFAULT_PLAN
 from opecd.policy.reasons import Reason
 
 # Huang et al., MobiSys 2012, at a few Mbit/s. They describe that year's phones: estimates.
@@ -31,6 +32,10 @@ class Battery(NamedTuple):
     external_power: bool
 
 
+class BypassedBattery(Battery):
+    """On external power and taking no charge, as a dead one does: waiting would not fill it."""
+
+
 class Radio(NamedTuple):
     """A link, as far as the policy cares."""
 
@@ -44,7 +49,8 @@ class Radio(NamedTuple):
     signal: float | None = None  # 0 to 1; a hint
     rate_guess: float | None = None  # stands in until a rate has been learned
     known_rate: float | None = None  # the paper's model only: the capacity, known beforehand
-    connect_s: float = 0.0  # for a link that is off: until it is up. `wake_j` includes that energy
+    connect_s: float = 0.0  # for a link on demand: what raising it takes; in `wake_j` while off
+    plan: str = DEFAULT_PLAN
 
 
 class Due(NamedTuple):

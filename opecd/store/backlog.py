@@ -1,29 +1,26 @@
 """The queue as the engine asks about it: totals, deadlines and what goes next.
 
-No answer reads more than a few hundred rows, however long the queue is.
+No answer grows with the length of the queue.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator
 from typing import NamedTuple
 
-from opecd.policy.model import Backlog, Cargo, Due
+from opecd.policy.reasons import Reason
+from opecd.scheduler.dispatch import Search
+from opecd.scheduler.snapshot import Group, Lane, LaneLoad
 from opecd.store.database import Database
 from opecd.store.queue import BUCKETS_A_WINDOW, Queue
 from opecd.store.uploads import State, Upload
 
-# A file's round trips take about as long as this much of its content, even if it is empty.
-FILE_WEIGHT_BYTES = 16_000
-OVERDUE_BUCKETS_MAX = 300
+OVERDUE_BUCKETS_MAX = 100
 LONG_OVERDUE_S = -1.0
-# If more files than this are too large for the cap, so little is left that it hardly matters.
-OVERSIZED_FILES_MAX = 100
+CHORES_AT_ONCE = 8
 
-
-class Lane(NamedTuple):
-    id: int
-    destination: str
-    wifi_only: bool
+_LANE = "destination, wifi_only, lane_priority, newest_first, cellular_max_bytes, backfill"
+_UNSENT = "size_bytes - sent_bytes"
+_SET_ASIDE = {State.DEFERRED: Reason.RETRY_LATER, State.MISSING: Reason.FILE_MISSING}
 
 
 class Tally(NamedTuple):
@@ -33,97 +30,155 @@ class Tally(NamedTuple):
     size_bytes: int
 
 
-class Sieve(NamedTuple):
-    """Which of a lane's files can go now."""
+class Arrivals(NamedTuple):
+    """The files of one priority that came in one minute."""
 
-    cargo: Cargo = Cargo()
-    bytes_max: float = math.inf
-    bytes_max_no_deadline: float = math.inf
+    at_s: float
+    priority: int
+    files: int
+    size_bytes: float
 
 
 class BacklogView:
     def __init__(self, database: Database, queue: Queue) -> None:
         self._database = database
         self._queue = queue
+        self._lanes: dict[int, Lane] = {}
+
+    def lane(self, lane_id: int) -> Lane:
+        if lane_id not in self._lanes:
+            ((name, wifi_only, priority, newest, largest, backfill),) = self._database.rows(
+                f"SELECT {_LANE} FROM lanes WHERE id = ?", (lane_id,)
+            )
+            self._lanes[lane_id] = Lane(
+                lane_id, name, bool(wifi_only), priority, bool(newest), largest, bool(backfill)
+            )
+        return self._lanes[lane_id]
 
     def tallies(self) -> list[Tally]:
-        rows = self._database.rows(
-            "SELECT lane, destination, wifi_only, standing, sum(files), sum(bytes) "
-            "FROM buckets CROSS JOIN lanes ON lane = lanes.id GROUP BY standing, lane"
-        )
-        return [Tally(Lane(r[0], r[1], bool(r[2])), State(r[3]), r[4], r[5]) for r in rows]
+        sql = "SELECT lane, standing, sum(files), sum(bytes) FROM buckets GROUP BY standing, lane"
+        rows = list(self._database.rows(sql))
+        return [Tally(self.lane(r[0]), State(r[1]), r[2], r[3]) for r in rows]
 
     def late_files(self, now_s: float) -> int:
         sql = f"SELECT total(files) FROM buckets WHERE due_s + window_s / {BUCKETS_A_WINDOW} < ?"
         return int(self._database.value(sql, (now_s,)))
 
-    def summary(self, lanes: Mapping[Lane, float], now_s: float) -> Backlog:
-        """Sum up these lanes. Each comes with the largest file that a metered link could take."""
-        wifi_only = {lane.id: lane.wifi_only for lane in lanes}
-        largest = {lane.id: size_bytes for lane, size_bytes in lanes.items()}
-        rows = list(
-            self._database.rows(
-                "SELECT lane, due_s, window_s, files, bytes FROM buckets WHERE standing = 'queued'"
+    def groups(self) -> list[Group]:
+        """All that could still be sent with nobody's help."""
+        sql = "SELECT due_s, window_s, files, bytes FROM buckets WHERE standing IN ('queued', 'deferred')"
+        return [Group(*row) for row in self._database.rows(sql)]
+
+    def loads(self, tallies: list[Tally], now_s: float) -> list[LaneLoad]:
+        groups: dict[int, list[Group]] = {}
+        mixed: dict[int, set[int]] = {}
+        overdue = 0
+        sql = "SELECT lane, digits, due_s, window_s, files, bytes FROM buckets WHERE standing = 'queued'"
+        for lane_id, digits, due_s, window_s, files, size_bytes in self._database.rows(sql):
+            groups.setdefault(lane_id, []).append(Group(due_s, window_s, files, size_bytes))
+            overdue += LONG_OVERDUE_S < due_s < now_s
+            if files > 1:
+                mixed.setdefault(lane_id, set()).add(digits)
+        if overdue > OVERDUE_BUCKETS_MAX:
+            self._merge_overdue(now_s)
+        set_aside = {t.lane.id: self._why_aside(t) for t in tallies if t.state in _SET_ASIDE}
+        with_chores = {upload.lane for upload in self.chores(now_s)}
+        return [
+            LaneLoad(
+                self.lane(lane_id),
+                groups.get(lane_id, ()),
+                [
+                    file
+                    for digits in mixed.get(lane_id, ())
+                    for file in self._smallest(lane_id, digits)
+                ],
+                set_aside.get(lane_id),
+                lane_id in with_chores,
+            )
+            for lane_id in {*groups, *set_aside, *with_chores}
+        ]
+
+    def next_in(self, search: Search, now_s: float) -> list[Upload]:
+        """In the lane's order. The test on the cargo mirrors `Cargo.takes`."""
+        fits = f"""lane = :id AND state = 'queued' AND +{_UNSENT} <= :largest_bytes
+            AND iif(due_s = :never,
+                    :no_deadline AND {_UNSENT} <= :largest_undated_bytes,
+                    bucket_s <= :due_by_s OR bucket_s - :now_s <= :window_share * bucket_window_s)"""
+        values = search._asdict() | search.cargo._asdict()
+        values |= {"id": search.lane.id, "never": math.inf, "now_s": now_s}
+        if not search.lane.newest_first:
+            return self._queue.where(
+                f"{fits} ORDER BY due_s, uploads.id LIMIT :files", values, "in_order"
+            )
+        # What is begun is finished, or newer files would leave a trail of parts.
+        return self._queue.where(f"{fits} AND sent_bytes > 0 LIMIT :files", values, "begun") or (
+            self._queue.where(
+                f"{fits} ORDER BY due_s DESC, uploads.id DESC LIMIT :files", values, "in_order"
             )
         )
-        if sum(row[1] < now_s for row in rows) > OVERDUE_BUCKETS_MAX:
-            self._merge_overdue(now_s)
-        sizes = {
-            (lane, due_s, window_s): size_bytes + files * FILE_WEIGHT_BYTES
-            for lane, due_s, window_s, files, size_bytes in rows
-            if lane in wifi_only
-        }
-        files = sum(row[3] for row in rows if row[0] in wifi_only)
-        total = sum(sizes.values())
-        for lane, due_s, window_s, unsent in self._oversized(
-            min(largest.values(), default=math.inf)
-        ):
-            if (lane, due_s, window_s) in sizes and unsent > largest[lane]:
-                sizes[lane, due_s, window_s] -= unsent + FILE_WEIGHT_BYTES
-        meterable = sorted(
-            Due(due_s, window_s, size)
-            for (lane, due_s, window_s), size in sizes.items()
-            if size > 0 and not wifi_only[lane]
-        )
-        return Backlog(
-            files,
-            wifi_only_bytes=total - sum(due.size_bytes for due in meterable),
-            no_deadline_bytes=sum(due.size_bytes for due in meterable if due.at_s == math.inf),
-            due=[due for due in meterable if due.at_s != math.inf],
-        )
 
-    def next_in(self, lane: Lane, sieve: Sieve, now_s: float, limit: int) -> list[Upload]:
-        """By priority, then deadline. The test on the cargo mirrors `Cargo.takes`."""
-        return self._queue.where(
-            """lane = :lane AND state = 'queued' AND size_bytes - sent_bytes <= :bytes_max
-            AND iif(due_s = :never,
-                    :no_deadline AND size_bytes - sent_bytes <= :bytes_max_no_deadline,
-                    bucket_s <= :due_by_s OR bucket_s - :now_s <= :window_share * window_s)
-            ORDER BY due_s, uploads.id LIMIT :limit""",
-            sieve._asdict()
-            | sieve.cargo._asdict()
-            | {"lane": lane.id, "never": math.inf, "now_s": now_s, "limit": limit},
-            index="in_order",
-        )
+    def chores(self, now_s: float) -> list[Upload]:
+        """Cancelled uploads that may have left something behind, and blocked ones due for a try."""
+        leftover = "state = 'cancelled' AND resume IS NOT NULL AND retry_at_s IS NULL LIMIT ?"
+        blocked = "state = 'blocked' AND retry_at_s <= ? LIMIT ?"
+        return [
+            *self._queue.where(leftover, (CHORES_AT_ONCE,), index="to_tidy"),
+            *self._queue.where(blocked, (now_s, CHORES_AT_ONCE), index="by_state"),
+        ]
 
-    def leftovers(self, limit: int) -> list[Upload]:
-        """Cancelled uploads that may have left something on their destination."""
-        condition = "state = 'cancelled' AND resume IS NOT NULL AND retry_at_s IS NULL LIMIT ?"
-        return self._queue.where(condition, (limit,), index="to_tidy")
+    def last_id(self) -> int:
+        return int(self._database.value("SELECT max(id) FROM uploads") or 0)
 
-    def _oversized(self, bytes_max: float) -> list[tuple[int, float, float, int]]:
+    def arrivals(self, after_id: int, through_id: int, largest_bytes: float) -> Iterator[Arrivals]:
+        """Of files whose deadline may put them on a metered link, oldest first."""
         rows = self._database.rows(
-            "SELECT lane, bucket_s, bucket_window_s, size_bytes - sent_bytes "
-            "FROM uploads INDEXED BY by_size WHERE state = 'queued' AND size_bytes - sent_bytes > ? "
-            "ORDER BY size_bytes - sent_bytes DESC LIMIT ?",
-            (bytes_max, OVERSIZED_FILES_MAX),
+            """SELECT min(due_s - window_s), priority, count(*), total(size_bytes)
+            FROM uploads CROSS JOIN lanes ON lane = lanes.id
+            WHERE uploads.id > ? AND uploads.id <= ? AND +due_s < 9e999 AND +state != 'cancelled'
+                AND NOT (wifi_only OR backfill) AND size_bytes <= min(cellular_max_bytes, ?)
+            GROUP BY round((due_s - window_s) / 60), priority ORDER BY 1""",
+            (after_id, through_id, largest_bytes),
         )
-        return [tuple(row) for row in rows]
+        return (Arrivals(*row) for row in rows)
+
+    def end_backoff(self, keep_outlasting: bool) -> None:
+        """Inside a transaction: let what failed be tried again now."""
+        self._database.execute(
+            "UPDATE uploads SET retry_at_s = -9e999 WHERE state IN ('deferred', 'cancelled') "
+            "AND retry_at_s IS NOT NULL AND NOT (? AND note IS ?)",
+            (keep_outlasting, Reason.OUTLASTS_LINK.value),
+        )
+
+    def give_blocked_a_try(self, on_any_link: bool) -> None:
+        """Inside a transaction. Each is one refusal from being blocked again."""
+        change = "state = 'queued', retry_at_s = NULL" if on_any_link else "retry_at_s = -9e999"
+        self._database.execute(f"UPDATE uploads SET {change} WHERE state = 'blocked'")
+
+    def postpone_added_since(self, since_s: float, by_s: float) -> None:
+        """Inside a transaction: for files that were added while the timeline was behind."""
+        self._database.execute(
+            "UPDATE uploads SET due_s = due_s + :by, bucket_s = bucket_s + :by "
+            "WHERE state NOT IN ('done', 'cancelled') AND due_s - window_s >= :since",
+            {"by": by_s, "since": since_s},
+        )
+
+    def _why_aside(self, tally: Tally) -> Reason:
+        first = self._queue.first(tally.state, 1)
+        outlasts = any(upload.note == Reason.OUTLASTS_LINK.value for upload in first)
+        return Reason.OUTLASTS_LINK if outlasts else _SET_ASIDE[tally.state]
+
+    def _smallest(self, lane_id: int, digits: int) -> list[Group]:
+        rows = self._database.rows(
+            f"SELECT bucket_s, bucket_window_s, 1, {_UNSENT} FROM uploads INDEXED BY by_size "
+            f"WHERE state = 'queued' AND lane = ? AND {_UNSENT} >= ? ORDER BY {_UNSENT} LIMIT 1",
+            (lane_id, 10 ** (digits - 1) if digits > 1 else 0),
+        )
+        return [Group(*row) for row in rows]
 
     def _merge_overdue(self, now_s: float) -> None:
         with self._database.transaction(durable=False):
             self._database.execute(
                 "UPDATE uploads SET bucket_s = :merged "
-                "WHERE state = 'queued' AND bucket_s > :merged AND bucket_s < :now_s",
+                "WHERE state = 'queued' AND bucket_s > :merged AND bucket_s < :now_s AND due_s < :now_s",
                 {"merged": LONG_OVERDUE_S, "now_s": now_s},
             )

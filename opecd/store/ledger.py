@@ -14,6 +14,8 @@ from opecd.store import schema
 from opecd.store.database import Database, StoreDamaged
 
 LOG_PAGES = 32
+# Booked energy may be spent at any time within this long, so rest repays it only afterwards.
+BOOKING_HOLDS_S = 60.0
 
 
 class Ledger:
@@ -39,11 +41,18 @@ class Ledger:
         except (ValueError, TypeError, KeyError) as error:
             raise StoreDamaged(self.database.path, error) from None
         accounts.debt_j += booked_j
-        accounts.cap.spend(max(booked_bytes - counted_bytes, 0))
+        accounts.cap_of(accounts.booked_plan).spend(max(booked_bytes - counted_bytes, 0), now_s)
         if accounts.as_of_s > now_s:  # the timeline lost the end of the last boot
             accounts.as_of_s = now_s
             accounts.idle_since_s = dict.fromkeys(accounts.idle_since_s, 0.0)
+        elif booked_j:
+            accounts.as_of_s = min(accounts.as_of_s + BOOKING_HOLDS_S, now_s)
         return accounts
+
+    def booked_bytes(self) -> float:
+        """All of which `load` counts."""
+        with self._lock:
+            return float(self.database.value("SELECT booked_bytes FROM ledger"))
 
     def save(self, accounts: Accounts, booked_j: float, counted_bytes: float) -> None:
         """While sending. `counted_bytes` is how much of the booked bytes `accounts` includes."""

@@ -6,16 +6,19 @@ from opecd.store.database import Migrations
 _UNFINISHED = "state NOT IN ('done', 'cancelled')"
 
 
-def _tally(row: str, sign: str) -> str:
+def _tally(row: str, sign: str, by_size: bool = False) -> str:
     """Add an upload to its bucket, or take it out."""
     standing = f"iif({row}.state = 'sending', 'queued', {row}.state)"
     key = f"{standing}, {row}.lane, {row}.bucket_s, {row}.bucket_window_s"
+    columns = "standing, lane, due_s, window_s"
+    if by_size:
+        key, columns = f"{key}, length({row}.size_bytes - {row}.sent_bytes)", f"{columns}, digits"
     return f"""
         INSERT INTO buckets
         SELECT {key}, {sign}1, {sign}({row}.size_bytes - {row}.sent_bytes)
         WHERE {row}.{_UNFINISHED}
         ON CONFLICT DO UPDATE SET files = files + excluded.files, bytes = bytes + excluded.bytes;
-        DELETE FROM buckets WHERE (standing, lane, due_s, window_s) = ({key}) AND files = 0;
+        DELETE FROM buckets WHERE ({columns}) = ({key}) AND files = 0;
     """
 
 
@@ -102,11 +105,10 @@ _QUEUE_1 = (
 )
 
 _LANES_2 = (
+    "DROP TRIGGER tally_new",
+    "DROP TRIGGER tally_gone",
     "DROP TRIGGER tally_changed",
-    f"""CREATE TRIGGER tally_changed
-        AFTER UPDATE OF state, lane, size_bytes, sent_bytes, bucket_s ON uploads
-        WHEN NOT (old.state = 'queued' AND new.state = 'sending')
-        BEGIN {_tally("new", "+")} {_tally("old", "-")} END""",
+    "DROP TABLE buckets",
     """CREATE TABLE split_lanes (
         id INTEGER PRIMARY KEY,
         destination TEXT NOT NULL,
@@ -125,8 +127,23 @@ _LANES_2 = (
     "ALTER TABLE split_lanes RENAME TO lanes",
     "DROP INDEX in_order",
     "CREATE INDEX in_order ON uploads (lane, due_s) WHERE state = 'queued'",
+    "CREATE INDEX begun ON uploads (lane) WHERE state = 'queued' AND sent_bytes > 0",
     "DROP INDEX by_size",
     "CREATE INDEX by_size ON uploads (lane, size_bytes - sent_bytes) WHERE state = 'queued'",
+    # Totals are also by the digits in what is unsent, so that large files do not hide small ones.
+    """CREATE TABLE buckets (
+        standing TEXT, lane INTEGER, due_s REAL, window_s REAL, digits INTEGER,
+        files INTEGER, bytes INTEGER,
+        PRIMARY KEY (standing, lane, due_s, window_s, digits)) WITHOUT ROWID""",
+    f"""INSERT INTO buckets SELECT iif(state = 'sending', 'queued', state), lane, bucket_s,
+        bucket_window_s, length(size_bytes - sent_bytes), count(*), sum(size_bytes - sent_bytes)
+        FROM uploads WHERE {_UNFINISHED} GROUP BY 1, 2, 3, 4, 5""",
+    f"CREATE TRIGGER tally_new AFTER INSERT ON uploads BEGIN {_tally('new', '+', True)} END",
+    f"CREATE TRIGGER tally_gone AFTER DELETE ON uploads BEGIN {_tally('old', '-', True)} END",
+    f"""CREATE TRIGGER tally_changed
+        AFTER UPDATE OF state, lane, size_bytes, sent_bytes, bucket_s ON uploads
+        WHEN NOT (old.state = 'queued' AND new.state = 'sending')
+        BEGIN {_tally("new", "+", True)} {_tally("old", "-", True)} END""",
 )
 
 QUEUE: Migrations = (_QUEUE_1, (*_LANES_2, *schema_watch.FORMAT_2, *schema_log.FORMAT_2))
@@ -140,4 +157,5 @@ LEDGER: Migrations = (
             counted_bytes REAL NOT NULL)""",
         "INSERT INTO ledger VALUES (NULL, 0, 0, 0)",
     ),
+    (),  # the accounts gain plans, demand and switches, which format 1's reader would call damage
 )

@@ -1,6 +1,7 @@
 """Small values that every process shares: the pause switch and the queue's own clock."""
 
 import json
+import math
 from typing import Any
 
 from opecd.device.model import Clock
@@ -9,6 +10,8 @@ from opecd.store.database import Database
 
 # A longer gap between boots is more likely a wrong clock than a long sleep.
 DOWNTIME_S_MAX = 400 * 86400.0
+# A calendar that shows less time off than this was only restored from a file, as on a Pi.
+CLOCK_STOOD_STILL_S = 30.0
 
 
 class Settings:
@@ -32,37 +35,73 @@ class Settings:
 
 
 class Timeline:
-    """Seconds that run through suspends and reboots and never jump. Deadlines live here.
+    """Seconds that run through suspends and reboots, and never go back. Deadlines live here.
 
-    Within a boot it is the uptime plus a stored offset. The time between two boots is
-    taken from the calendar if that looked real on both sides, and is otherwise not counted.
+    Within a boot it is the uptime plus a stored offset. The time between two boots is taken
+    from the calendar if that looked real on both sides, or else from the wake that was planned.
+    Once a time server vouches for the calendar, the timeline catches up with what it missed.
     """
 
     def __init__(self, settings: Settings, clock: Clock) -> None:
         self.clock = clock
         self._settings = settings
-        self._offset_s = self._find_offset()
+        self._state = self._find_state()
+
+    @property
+    def is_behind(self) -> bool:
+        """Whether `catch_up` has anything to learn."""
+        return not self._state["vouched"] and self._is_vouched()
 
     def now_s(self) -> float:
-        return self.clock.uptime_s() + self._offset_s
+        return self.clock.uptime_s() + float(self._state["offset_s"])
 
-    def mark(self) -> float:
+    def mark(self, **more: float) -> float:
         """Inside a transaction: note the time, for the next boot to go on from."""
-        self._offset_s = self._find_offset()  # another process may have been first in this boot
+        # Another process may have been first in this boot, or have caught up.
+        self._state = self._find_state() | more
         now_s = self.now_s()
-        mark = {"boot": self.clock.boot_id(), "offset_s": self._offset_s}
-        self._settings.set("timeline", mark | {"time_s": now_s, "wall_s": self.clock.wall_s()})
+        self._settings.set(
+            "timeline", self._state | {"time_s": now_s, "wall_s": self.clock.wall_s()}
+        )
         return now_s
 
-    def _find_offset(self) -> float:
-        last = self._settings.get("timeline")
+    def expect_wake_at(self, time_s: float) -> None:
+        """Inside a transaction. With no clock of its own, the next boot takes this for the time."""
+        self.mark(wake_s=time_s)
+
+    def catch_up(self) -> tuple[float, float]:
+        """Inside a transaction. Returns when this boot had seemed to begin, and the time gained."""
+        booted_s = self.mark() - self.clock.uptime_s()
+        caught_up = self._vouched(self._state)
+        self.mark(**caught_up)
+        return booted_s, caught_up["offset_s"] - booted_s
+
+    def _is_vouched(self) -> bool:
+        return is_real_date(self.clock.wall_s()) and self.clock.synced()
+
+    def _vouched(self, state: dict[str, Any]) -> dict[str, Any]:
+        """`lead_s` is how far the true calendar was ahead of the timeline, when last known."""
+        booted_wall_s, offset_s = self.clock.wall_s() - self.clock.uptime_s(), state["offset_s"]
+        if (
+            state["lead_s"] is not None
+            and 0 < booted_wall_s - state["lead_s"] - offset_s < DOWNTIME_S_MAX
+        ):
+            offset_s = booted_wall_s - state["lead_s"]
+        return state | {"offset_s": offset_s, "lead_s": booted_wall_s - offset_s, "vouched": True}
+
+    def _find_state(self) -> dict[str, Any]:
+        last, boot = self._settings.get("timeline"), self.clock.boot_id()
+        unknown = {"boot": boot, "lead_s": None, "vouched": False}
+        if last and last["boot"] == boot:
+            return unknown | dict(last)
         wall_s, uptime_s = self.clock.wall_s(), self.clock.uptime_s()
         if last is None:
-            return wall_s - uptime_s if is_real_date(wall_s) else 0.0
-        if last["boot"] == self.clock.boot_id():
-            return float(last["offset_s"])
-        gap_s = wall_s - last["wall_s"]
-        believable = (
-            is_real_date(wall_s) and is_real_date(last["wall_s"]) and gap_s < DOWNTIME_S_MAX
-        )
-        return float(last["time_s"] + (max(gap_s - uptime_s, 0.0) if believable else 0.0))
+            return unknown | {"offset_s": wall_s - uptime_s if is_real_date(wall_s) else 0.0}
+        gap_s, vouched = wall_s - last["wall_s"], self._is_vouched()
+        dated = is_real_date(wall_s) and is_real_date(last["wall_s"]) and gap_s < DOWNTIME_S_MAX
+        anchored = vouched and last.get("lead_s") is not None
+        off_s = max(gap_s - uptime_s, 0.0) if dated and not anchored else 0.0
+        if off_s < CLOCK_STOOD_STILL_S and not vouched:
+            off_s = max(off_s, last.get("wake_s", -math.inf) - last["time_s"] - uptime_s)
+        state = unknown | {"offset_s": last["time_s"] + off_s, "lead_s": last.get("lead_s")}
+        return self._vouched(state) if vouched else state

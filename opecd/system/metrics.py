@@ -41,19 +41,46 @@ def _gauges(status: Status) -> Iterator[tuple[str, str, list[Sample]]]:
             for k in status["links"]
         ]
 
+    def per_plan(key: str) -> list[Sample]:
+        return [({"plan": plan["name"]}, plan[key]) for plan in status["plans"]]
+
     queue, cellular, decision = status["queue"], status["cellular"], status["decision"]
     codes = [problem["code"] for problem in status["problems"]]
     labels = {"link": decision["link"] or "", "reason": decision["reason_code"]}
     yield "running", "Whether the daemon is running.", one(status["running"])
     yield "queue_files", "Unfinished uploads.", one(queue["files"])
     yield "queue_bytes", "Bytes still to send.", one(queue["bytes"])
-    yield "blocked_files", "Uploads that wait for `opecd retry`.", one(queue["blocked"])
+    yield "blocked_files", "Uploads that their destination refuses.", one(queue["blocked"])
     yield (
         "cellular_used_bytes",
         "Metered bytes in this billing period.",
         one(cellular["used_bytes"]),
     )
     yield "cellular_cap_bytes", "The data cap.", one(cellular["cap_bytes"])
+    yield (
+        "cellular_runs_out_timestamp_seconds",
+        "When the data cap will be spent at this pace; absent if it will last.",
+        one(_to_the_hour(cellular["runs_out_at"])),
+    )
+    yield "plan_used_bytes", "Each plan's use in its billing period.", per_plan("used_bytes")
+    yield "plan_cap_bytes", "Each plan's cap.", per_plan("cap_bytes")
+    yield (
+        "plan_runs_out_timestamp_seconds",
+        "When each plan will be spent at this pace; absent if it will last.",
+        [(labels, _to_the_hour(at)) for labels, at in per_plan("runs_out_at")],
+    )
+    yield (
+        "plan_held_bytes",
+        "What is held back for files of a priority.",
+        [
+            (
+                {"plan": plan["name"], "priority": str(hold["priority"])},
+                float(f"{hold['bytes']:.2g}"),
+            )
+            for plan in status["plans"]
+            for hold in plan["held"]
+        ],
+    )
     yield (
         "energy_debt_joules",
         "Modelled energy above the budget.",
@@ -78,6 +105,11 @@ def _gauges(status: Status) -> Iterator[tuple[str, str, list[Sample]]]:
         "Current problems.",
         [({"code": c}, codes.count(c)) for c in sorted(set(codes))],
     )
+
+
+def _to_the_hour(wall_s: float | None) -> float | None:
+    """Forecasts drift, and each change is a write to the card."""
+    return None if wall_s is None else wall_s - wall_s % 3600
 
 
 def _escaped(text: str) -> str:

@@ -20,7 +20,8 @@ from opecd.daemon.recorder import Listener
 from opecd.daemon.world import World
 from opecd.device.model import Clock, Link
 from opecd.diagnosis.checks import PROBE_BYTES, Finding, check_destinations, check_folders
-from opecd.diagnosis.live_status import explain_uploads, live_status
+from opecd.diagnosis.device_checks import check_switching
+from opecd.diagnosis.live_status import explain_uploads, live_problems, live_status
 from opecd.diagnosis.status import Status
 from opecd.errors import InputError, OpecdError, describe
 from opecd.problems import Problem
@@ -30,6 +31,7 @@ from opecd.store.recovery import open_checked, open_ledger
 from opecd.store.store import Store, daemon_lock
 from opecd.system import control, metrics
 from opecd.system.announce import Hooks
+from opecd.system.once import Once
 from opecd.system.systemd import Notifier
 from opecd.text import count
 from opecd.transports.catalogue import transport_class
@@ -57,6 +59,7 @@ def serve(
     make_world: Callable[[Store], World],
     started: Callable[["Service"], None],
     listeners: Sequence[Listener] = (),
+    once: Once | None = None,
 ) -> None:
     """Run until stopped. `started` is called first, to connect whatever should wake or stop it."""
     load_protocols(config)
@@ -64,12 +67,16 @@ def serve(
         ledger = open_ledger(config.state_dir, store.timeline.now_s(), config.limits.cap_bytes)
         hooks = Hooks(lambda: engine.config)
         engine: Engine = Engine(
-            config, store, ledger, make_world(store), (log_event, hooks, *listeners)
+            config,
+            store,
+            ledger,
+            make_world(store),
+            (log_event, hooks, *listeners, *([once] if once else ())),
         )
         service = Service(engine)
         with closing(ledger.database), control.serving(config.state_dir, service.answer):
             started(service)
-            service.run()
+            service.run(once)
 
 
 class Service:
@@ -99,12 +106,19 @@ class Service:
 
         threading.Thread(target=obey, name="signals", daemon=True).start()
 
-    def run(self) -> None:
+    def run(self, once: Once | None = None) -> None:
         self._watch(self.engine.config)
+        if once:
+            if self._watcher:
+                self._watcher.flush()
+            once.attach(self.engine)
         self.engine.note(f"opecd {__version__} started")
         self._notifier.send("READY=1")
         self.engine.run()
         self._notifier.send("STOPPING=1")
+        if once:
+            once.sum_up()
+            self._log_problems()
         self._write_metrics(self._status() | {"running": False})
         if self._watcher:
             self._watcher.stop()
@@ -115,12 +129,12 @@ class Service:
             case {"command": "wake"}:
                 self.engine.wake()
             case {"command": "retry"}:
-                self.engine.wake(self.engine.health.forgive)
+                self.engine.wake(self.engine.second_chances.forgive)
             case {"command": "reload"}:
                 self.engine.wake(self._reload)
                 return self._ask(self._status)
             case {"command": "status"}:
-                return self._ask(self._status)
+                return self._ask(self._logged_status)
             case {"command": "explain", "ids": list(ids)} if len(ids) <= EXPLAINED_MAX and all(
                 isinstance(n, int) and 0 <= n < 2**63 for n in ids
             ):
@@ -141,6 +155,7 @@ class Service:
 
         return [
             *check_folders(engine.config),
+            *check_switching(engine.config),
             *check_destinations(engine.config, links, pay if metered else None),
         ]
 
@@ -160,12 +175,24 @@ class Service:
             raise ValueError("it is busy, or stuck on its disk") from None
 
     def _status(self) -> Status:
-        watching = self._watcher.problems() if self._watcher else []
-        problems = [*self._problems.values(), *watching]
+        status = live_status(self.engine, self._own_problems())
+        return status | {"gathering": getattr(self._watcher, "gathering", list)()}
+
+    def _logged_status(self) -> Status:
+        """No problem is shown that the log does not have."""
+        self._log_problems()
+        return self._status()
+
+    def _log_problems(self) -> None:
+        if getattr(self._watcher, "has_looked", True):  # or its problems would seem to end
+            self.engine.recorder.note_problems([*live_problems(self.engine), *self._own_problems()])
+
+    def _own_problems(self) -> list[Problem]:
+        problems = [*self._problems.values(), *(self._watcher.problems() if self._watcher else ())]
         if _version(self.engine.config) != self._config_version:
             message = "the configuration has changed since it was loaded (opecd reload)"
             problems.append(Problem("configuration-changed", "warning", message))
-        return live_status(self.engine, problems)
+        return problems
 
     def _watch(self, config: Config) -> None:
         if self._watcher:
@@ -207,6 +234,7 @@ class Service:
         ):
             return
         self._published = (plan, time.monotonic())
+        self._log_problems()
         action = f"Sending over {plan.link.name}" if plan.link else "Waiting"
         queued = (
             f"; {count(plan.files, 'file')}, {format_size(plan.size_bytes)}" if plan.files else ""

@@ -4,7 +4,8 @@ import random
 
 import pytest
 
-from opecd.daemon.retry import WASTE_WAIT_S_MAX, Health
+from opecd.scheduler.health import Health
+from opecd.scheduler.retry import WASTE_WAIT_S_MAX
 from opecd.transports.failures import TemporaryFailure
 from sim_backend.device import CELLULAR
 

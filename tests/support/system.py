@@ -112,10 +112,7 @@ class System:
         return upload_id
 
     def why_waiting(self, upload_id):
-        store = self.engine.store
-        return self.engine.planner.why_waiting(
-            store.queue.get(upload_id), self.engine.plan, store.timeline.now_s()
-        )
+        return self.engine.explain(self.engine.store.queue.get(upload_id))[1]
 
     def _witness(self, line, job, wire_bytes, time_s):
         """The energy model and the bill, worked out again from the bytes as they cross."""

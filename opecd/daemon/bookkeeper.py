@@ -1,0 +1,172 @@
+"""Keeping the accounts up to date, and on disk ahead of what is spent."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+from opecd.config.model import Config
+from opecd.device.model import Link, Observation
+from opecd.policy.cap import FILE_OVERHEAD_BYTES, WIRE_OVERHEAD, DataPlan
+from opecd.policy.demand import Demand
+from opecd.policy.switching import Switch
+from opecd.store.ledger import BOOKING_HOLDS_S, Ledger
+from opecd.store.store import Store
+from opecd.transports.meter import Meter
+
+# Other programs' bytes are saved once they come to this share of a cap. A power cut loses no more.
+UNSAVED_SHARE = 0.002
+# A priority is forgotten when all its occasions together weigh less than this.
+FORGOTTEN_EVIDENCE = 0.02
+
+
+class Bookkeeper:
+    def __init__(self, store: Store, ledger: Ledger) -> None:
+        self.ledger = ledger
+        self.accounts = ledger.load(store.timeline.now_s())
+        self._store = store
+        self._clock = store.timeline.clock
+        self._booked_j = 0.0  # what is left of the last booking
+        self._booked_s = -math.inf
+        self._counted_bytes = (
+            ledger.booked_bytes()
+        )  # how much of the booked bytes the accounts include
+        self._unsaved_share = 0.0
+        self._is_settled = False
+
+    @property
+    def settle_by_s(self) -> float:
+        return self._booked_s + BOOKING_HOLDS_S if self._booked_j else math.inf
+
+    def note_world(self, config: Config, observation: Observation) -> bool:
+        """True if a billing period has ended."""
+        accounts, clock, plans = self.accounts, self._clock, config.plans
+        accounts.note_battery(observation.battery, config.limits)
+        now = (self._store.timeline.now_s(), clock.wall_s(), clock.synced())
+        renewed = False
+        for plan in plans.values():
+            cap = accounts.cap_of(plan.name)
+            if accounts.usage_lost and math.isfinite(plan.cap_bytes):
+                cap.used_bytes = plan.cap_bytes
+            used_bytes = cap.used_bytes
+            cap.follow_calendar(*now, plan.reset_day, clock.boot_id())
+            renewed |= cap.used_bytes < used_bytes
+        accounts.usage_lost = False
+        self._read_counters(plans, observation.links)
+        self._learn_demand(max(plan.cap_bytes for plan in plans.values()))
+        for link in observation.links:
+            if switch := accounts.switches.get(link.switch or ""):
+                switch.note_state(link.held is None, accounts.as_of_s)
+        return renewed
+
+    def pass_time(self, config: Config, from_s: float, until_s: float) -> None:
+        for plan in config.plans.values():
+            self.accounts.cap_of(plan.name).pass_time(plan, from_s, until_s)
+
+    def switch_of(self, link: Link) -> Switch:
+        assert link.switch
+        return self.accounts.switches.setdefault(link.switch, Switch(link.metered))
+
+    def book(self, energy_j: float, in_any_case: bool) -> None:
+        """Before spending. Where only energy is at stake, one booking serves many small files."""
+        now_s = self.accounts.as_of_s
+        if not in_any_case and energy_j <= self._booked_j and now_s < self.settle_by_s:
+            return
+        self._booked_j, self._booked_s = energy_j * (1 if in_any_case else 2), now_s
+        self.save()
+
+    def begin_metering(self, link: Link) -> Meter:
+        """The ledger books bytes for one link at a time, from zero."""
+        self.accounts.booked_plan = link.plan
+        if not self._is_settled:
+            self.settle()
+        self._is_settled = False
+        return Meter(0, self.ledger.book_bytes)
+
+    def pay_ahead(self, config: Config, link: Link, size_bytes: int) -> bool:
+        """For traffic on a metered link that no sender will meter."""
+        plan = config.plans[link.plan]
+        limits = replace(config.limits, cap_bytes=plan.cap_bytes, cap_burst_bytes=plan.burst_bytes)
+        paid = self.accounts.pay_ahead(link.radio(), size_bytes, limits)
+        self.save()
+        return paid
+
+    def note_spent(self, energy_j: float, metered_bytes: float) -> None:
+        self._counted_bytes += metered_bytes
+        if self._booked_j:
+            self._booked_j = max(self._booked_j - energy_j, math.ulp(0))
+
+    def save(self) -> None:
+        self.ledger.save(self.accounts, self._booked_j, self._counted_bytes)
+
+    def settle(self) -> None:
+        """With nothing in flight."""
+        self.ledger.settle(self.accounts)
+        self._booked_j = self._counted_bytes = self._unsaved_share = 0.0
+        self._is_settled = True
+
+    def settle_if_due(self) -> None:
+        if self.accounts.as_of_s >= self.settle_by_s or self._unsaved_share > UNSAVED_SHARE:
+            self.settle()
+
+    def _read_counters(self, plans: Mapping[str, DataPlan], links: Sequence[Link]) -> None:
+        accounts, counters = self.accounts, self.accounts.counters
+        if not any(plan.counts_device for plan in plans.values()):
+            counters.boot = None
+            return
+        if not links:
+            return
+        first_look = counters.boot is None
+        if counters.boot != self._clock.boot_id():
+            for name in plans:  # what we charged in this period may be in the counters, or is not
+                cap = accounts.cap_of(name)
+                cap.unseen_bytes = cap.used_bytes if first_look else 0
+        counters.begin_look(self._clock.boot_id())
+        for link in links:
+            if link.tx_bytes is None or link.rx_bytes is None or link.carried_by:
+                continue
+            interface = str(link.index or link.name)
+            new_bytes: float = counters.advance(interface, link.tx_bytes, link.rx_bytes)
+            # A hotspot that has just been left is charged for the time up to this look.
+            before = counters.plans.pop(interface, None)
+            if link.metered:
+                counters.plans[interface] = link.plan
+            plan = plans.get(link.plan if link.metered else before or "")
+            if plan is None or not plan.counts_device:
+                continue
+            cap = accounts.cap_of(plan.name)
+            if first_look:  # they began at boot, and a WiFi radio may have been on any network
+                in_period_s = cap.period_s - cap.left_s(accounts.as_of_s)
+                new_bytes *= min(in_period_s / max(self._clock.uptime_s(), 1), 1) * (not link.ssid)
+            cap.note_counted(new_bytes, accounts.as_of_s)
+            self._unsaved_share += new_bytes / max(plan.cap_bytes, 1) if not first_look else 1
+
+    def _learn_demand(self, largest_bytes: float) -> None:
+        """From the queue's own rows, so that what a kill kept from the ledger is read again."""
+        accounts, backlog = self.accounts, self._store.backlog
+        last_id = backlog.last_id()
+        if last_id == accounts.demand_through_id:
+            return
+        for at_s, priority, files, size in backlog.arrivals(
+            accounts.demand_through_id, last_id, largest_bytes
+        ):
+            demand = accounts.demand.get(priority) or Demand.starting(at_s)
+            demand.note_arrival(size * WIRE_OVERHEAD + files * FILE_OVERHEAD_BYTES, at_s)
+            accounts.demand[priority] = demand
+        accounts.demand_through_id = last_id
+        accounts.demand = {
+            priority: demand
+            for priority, demand in accounts.demand.items()
+            if demand.evidence(accounts.as_of_s) > FORGOTTEN_EVIDENCE
+        }
+
+
+def present_books(
+    config: Config, store: Store, ledger: Ledger, observation: Observation
+) -> Bookkeeper:
+    """As a daemon that started now would find them. Nothing is written."""
+    books = Bookkeeper(store, ledger)
+    now_s = store.timeline.now_s()
+    books.pass_time(config, books.accounts.as_of_s, now_s)
+    books.accounts.rest(now_s, config.limits)
+    books.note_world(config, observation)
+    return books

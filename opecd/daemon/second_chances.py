@@ -1,0 +1,97 @@
+"""Trying again what failed, as soon as something has changed that may have been its cause."""
+
+import hashlib
+import math
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import fields
+from pathlib import Path
+
+from opecd.config.model import Config
+from opecd.config.secrets import Secret
+from opecd.device.model import Link
+from opecd.policy.accounts import Accounts
+from opecd.scheduler.health import Health
+from opecd.store.store import Store
+
+# While a destination refuses us, its credentials' files are looked at this often.
+CREDENTIALS_EVERY_S = 10.0
+
+
+class SecondChances:
+    def __init__(self, store: Store, accounts: Accounts, health: Health, config: Config) -> None:
+        self._store = store
+        self._accounts = accounts
+        self._health = health
+        self._version: str | None = store.settings.get("destinations")
+        self.reconfigure(config)
+
+    @property
+    def next_look_s(self) -> float:
+        watching = self._files and self._health.is_refused_anywhere
+        return self._looked_s + CREDENTIALS_EVERY_S if watching else math.inf
+
+    def reconfigure(self, config: Config) -> None:
+        # A secret's repr leaves its value out, so a new one shows only in its file's time.
+        self._settings = repr(list(config.destinations.values()))
+        self._files = list(_credential_files(config))
+        self._inline = config.path and _stamp(config.path)
+        self._looked_s = -math.inf
+
+    def forgive(self) -> None:
+        self._health.forgive()
+        for cap in (self._accounts.cap, *self._accounts.other_caps.values()):
+            cap.wasted_bytes.clear()
+
+    def look(self, links: Sequence[Link]) -> None:
+        store, now_s = self._store, self._store.timeline.now_s()
+        if now_s >= self._looked_s + CREDENTIALS_EVERY_S:
+            self._looked_s = now_s
+            self._look_at_settings()
+        # A short WiFi contact must not pass while files sit out their backoff.
+        arrival, recovered = self._health.note_links(links, now_s), self._health.has_recovered
+        self._health.has_recovered = False
+        if recovered or (arrival and (arrival.is_new or store.queue.next_retry_s() < math.inf)):
+            with store.transaction(durable=False):
+                store.backlog.end_backoff(keep_outlasting=not arrival or arrival.cuts_pieces)
+                if arrival and arrival.is_new:
+                    store.backlog.give_blocked_a_try(on_any_link=False)
+        if store.queue.next_retry_s() <= now_s:
+            with store.transaction(durable=False):
+                store.queue.requeue_deferred(now_s)
+
+    def _look_at_settings(self) -> None:
+        seen = repr((self._settings, self._inline, *map(_stamp, self._files)))
+        version = hashlib.blake2b(seen.encode(errors="replace"), digest_size=8).hexdigest()
+        if version == self._version:
+            return
+        self._health.forgive()
+        store = self._store
+        with store.transaction(durable=False):
+            store.backlog.end_backoff(keep_outlasting=True)
+            # A token that is renewed every few minutes must not send refused files by cellular.
+            settled = store.settings.get("destination_settings") == repr(self._inline)
+            store.backlog.give_blocked_a_try(on_any_link=not settled)
+            store.settings.set("destination_settings", repr(self._inline))
+            store.settings.set("destinations", version)
+        self._version = version
+
+
+def _credential_files(config: Config) -> Iterator[Path]:
+    for destination in config.destinations.values():
+        values = (getattr(destination, field.name) for field in fields(destination))
+        for value in (*values, *destination.headers.values()):
+            if isinstance(value, Path):
+                yield value
+            elif isinstance(value, Secret) and value.source == "file":
+                yield Path(value.locator)
+            elif isinstance(value, Secret) and value.source == "credential":
+                yield Path(os.environ.get("CREDENTIALS_DIRECTORY", ""), value.locator)
+
+
+def _stamp(path: Path) -> tuple[int, int] | None:
+    try:
+        facts = path.stat()
+    except OSError:
+        return None
+    return facts.st_ctime_ns, facts.st_size

@@ -1,0 +1,59 @@
+"""Raising and lowering links as the plan says, and remembering which are ours to lower."""
+
+from collections.abc import Callable, Iterable
+
+from opecd.daemon.bookkeeper import Bookkeeper
+from opecd.device.model import Clock, Link, Radios
+from opecd.policy.reasons import Reason
+from opecd.scheduler.plan import Plan
+from opecd.scheduler.radios import standing_load_w
+
+
+class Switchboard:
+    def __init__(
+        self, radios: Radios, books: Bookkeeper, clock: Clock, note: Callable[[str], None]
+    ) -> None:
+        self.load_w = 0.0  # of the links that we raised, while they connect or idle
+        self._radios = radios
+        self._books = books
+        self._boot = clock.boot_id()
+        self._note = note
+        self._inherited = True
+        for switch in books.accounts.switches.values():
+            if switch.raised_in not in (None, self._boot):  # whoever has it up now, it is not us
+                switch.note_lowered(switch.changed_s or 0.0)
+
+    def carry_out(self, plan: Plan) -> bool:
+        """True if anything was switched."""
+        to_lower = list(plan.to_lower)
+        if self._inherited:  # a kill may have come between the record and the raising
+            to_lower += [
+                k for k in self._raised(plan.observation.links) if k.held is Reason.STANDBY
+            ]
+            self._inherited = False
+        for idle in dict.fromkeys(to_lower):
+            self._lower(idle)
+        if link := plan.to_raise:
+            switch = self._books.switch_of(link)
+            switch.note_raised(self._boot, self._books.accounts.as_of_s)
+            self._books.book(link.power_w * switch.patience_s, in_any_case=True)
+            self._radios.raise_link(link)
+            self._note(f"switching {link.name} on")
+        if plan.link and plan.link.switch:
+            self._books.switch_of(plan.link).was_used = True
+        self.load_w = standing_load_w(plan.snapshot, but=plan.link)
+        return bool(to_lower or plan.to_raise)
+
+    def lower_all(self, links: Iterable[Link]) -> None:
+        self.load_w = 0.0
+        for link in self._raised(links):
+            self._lower(link)
+
+    def _raised(self, links: Iterable[Link]) -> list[Link]:
+        return [link for link in links if link.switch and self._books.switch_of(link).raised_in]
+
+    def _lower(self, link: Link) -> None:
+        self._radios.lower_link(link)
+        self._books.switch_of(link).note_lowered(self._books.accounts.as_of_s)
+        self._note(f"switching {link.name} off")
+        self._books.save()

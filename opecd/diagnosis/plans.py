@@ -1,0 +1,63 @@
+"""Each data plan's standing and forecast."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from opecd.config.model import Config
+from opecd.policy.accounts import Accounts
+from opecd.policy.cap import DEFAULT_PLAN, DataPlan
+from opecd.policy.demand import DAY_S
+from opecd.problems import Problem
+from opecd.scheduler.reserve import holds
+from opecd.scheduler.snapshot import LaneLoad
+from opecd.units import format_duration, format_size
+
+# Running out no earlier than this before the reset is what a plan is for.
+EARLY_S = DAY_S
+EARLY_SHARE = 0.15  # of the time that is left
+
+
+def plan_status(
+    plan: DataPlan, config: Config, accounts: Accounts, loads: Sequence[LaneLoad], wall_s: float
+) -> dict[str, Any]:
+    cap, now_s = accounts.cap_of(plan.name), accounts.as_of_s
+    runs_out_in_s = cap.runs_out_in_s(plan, now_s)
+    free_bytes, held = max(plan.cap_bytes - cap.used_bytes, 0), []
+    for priority, hold in reversed(holds(plan, accounts, loads, config.metered_priorities).items()):
+        if size_bytes := round(min(hold.cap_bytes, free_bytes)):
+            held.append({"priority": priority, "bytes": size_bytes})
+            free_bytes -= min(hold.cap_bytes, free_bytes)
+    paced = math.isfinite(plan.burst_bytes)
+    return {
+        "name": plan.name,
+        "used_bytes": round(cap.used_bytes),
+        "cap_bytes": None if math.isinf(plan.cap_bytes) else round(plan.cap_bytes),
+        "resets_at": cap.resets_at_wall_s,
+        "runs_out_at": None if runs_out_in_s is None else round(wall_s + runs_out_in_s),
+        "count": "device" if plan.counts_device else "opecd",
+        "burst_bytes": round(plan.burst_bytes) if paced else None,
+        "ahead_bytes": round(cap.ahead_bytes) if paced else None,
+        "held_bytes": sum(hold["bytes"] for hold in held),
+        "held": held,
+    }
+
+
+def plan_problems(config: Config, accounts: Accounts) -> Iterator[Problem]:
+    for plan in config.plans.values():
+        cap, now_s = accounts.cap_of(plan.name), accounts.as_of_s
+        in_s, left_s = cap.runs_out_in_s(plan, now_s), cap.left_s(now_s)
+        if in_s is None or not cap.used_bytes or left_s - in_s < max(EARLY_S, EARLY_SHARE * left_s):
+            continue
+        section = "cellular" if plan.name == DEFAULT_PLAN else f"plan.{plan.name}"
+        which = "the data plan" if plan.name == DEFAULT_PLAN else f'the data plan "{plan.name}"'
+        when = f"will run out in {format_duration(in_s)} at this pace," if in_s else "has run out"
+        advice = (
+            f"set {section}.burst" if math.isinf(plan.burst_bytes) else f"lower {section}.burst"
+        )
+        example = format_size(min(plan.cap_bytes / 20, plan.burst_bytes / 2)).replace(" ", "")
+        message = (
+            f"{which} {when} {format_duration(left_s - in_s)} before it resets. "
+            f'To spread it over the month, {advice}, such as to "{example}"'
+        )
+        yield Problem("plan-running-out", "warning", message, plan.name)

@@ -1,0 +1,23 @@
+"""The status with no daemon running."""
+
+from contextlib import closing
+
+from opecd.config.model import Config
+from opecd.daemon.bookkeeper import present_books
+from opecd.device.clock import SystemClock
+from opecd.device.linux import LinuxDevice
+from opecd.diagnosis.status import Status, as_data, base_status, standing_problems
+from opecd.store.ledger import Ledger
+from opecd.store.store import LEDGER_FILE, Store
+
+
+def stopped_status(config: Config) -> Status:
+    with (
+        Store.open(config.state_dir, SystemClock()) as store,
+        closing(LinuxDevice(config)) as device,
+        closing(Ledger.scratch_copy(config.state_dir / LEDGER_FILE).database) as ledger,
+    ):
+        observation = device.observe()
+        accounts = present_books(config, store, Ledger(ledger), observation).accounts
+        problems = as_data(standing_problems(config, store, accounts, observation))
+        return base_status(config, store, accounts, observation) | {"problems": problems}

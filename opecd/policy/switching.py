@@ -1,0 +1,59 @@
+"""What is remembered of a link on demand: whether we raised it, and how raising it has gone."""
+
+import math
+from dataclasses import dataclass
+
+# By whether the link is metered. A modem registers, attaches and asks for an address.
+FIRST_CONNECT_S = {False: 10.0, True: 30.0}
+# A try is given this many times the usual time; and more after failures, for a cold start.
+PATIENCE = 3.0
+FIRST_REST_S = 60.0
+REST_S_MAX = {False: 1800.0, True: 7200.0}
+
+
+@dataclass(slots=True)
+class Switch:
+    metered: bool
+    raised_in: str | None = None  # the boot in which we raised it; None if it is not ours to lower
+    changed_s: float | None = None  # when it was last raised, came up, dropped or was lowered
+    is_up: bool = False
+    was_used: bool = False  # since it was raised
+    learned_s: float | None = None
+    failures: int = 0  # times running that it was raised for nothing
+
+    @property
+    def connect_s(self) -> float:
+        return FIRST_CONNECT_S[self.metered] if self.learned_s is None else self.learned_s
+
+    @property
+    def patience_s(self) -> float:
+        usual_s = max(self.connect_s, FIRST_CONNECT_S[self.metered])
+        return usual_s * (PATIENCE + self.metered * min(self.failures, 3))
+
+    def since_s(self, now_s: float) -> float:
+        return math.inf if self.changed_s is None else now_s - self.changed_s
+
+    def rest_left_s(self, now_s: float) -> float:
+        """Before it is raised again. WiFi rests after a success too, to gather files."""
+        if self.raised_in or (self.metered and not self.failures):
+            return 0.0
+        rest_s = min(
+            FIRST_REST_S * 2.0 ** min(max(self.failures - 1, 0), 20), REST_S_MAX[self.metered]
+        )
+        return max(rest_s - self.since_s(now_s), 0.0)
+
+    def note_raised(self, boot: str, now_s: float) -> None:
+        self.raised_in, self.changed_s, self.is_up, self.was_used = boot, now_s, False, False
+
+    def note_state(self, is_up: bool, now_s: float) -> None:
+        if not self.raised_in or is_up == self.is_up:
+            return
+        if is_up and not self.was_used:
+            # Quick to learn that it is slow, since a deadline depends on it.
+            took_s = min(self.since_s(now_s), self.patience_s)
+            self.learned_s = max(took_s, (took_s + (self.learned_s or 0)) / 2)
+        self.is_up, self.changed_s = is_up, now_s
+
+    def note_lowered(self, now_s: float) -> None:
+        self.failures = 0 if self.was_used else self.failures + 1
+        self.raised_in, self.changed_s, self.is_up = None, now_s, False

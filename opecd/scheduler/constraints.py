@@ -1,0 +1,182 @@
+"""The one table of what may keep a file off a link. Admission and reasons both come from it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from opecd.device.model import Link
+from opecd.policy.accounts import sending_time_s
+from opecd.policy.cap import (
+    FILE_OVERHEAD_BYTES,
+    SHARE_KEPT_FOR_DEADLINES,
+    DataPlan,
+    payload_that_fits,
+)
+from opecd.policy.model import Cargo, Radio
+from opecd.policy.reasons import Reason
+from opecd.scheduler.reserve import Room
+from opecd.scheduler.snapshot import Destination, Lane, Path, Snapshot, Spent
+from opecd.scheduler.waits import NO_FILE, WITH_A_DEADLINE, Rule
+
+# A piece that is cut is wasted whole, so it must fit with room to spare.
+PIECE_TIME_MARGIN = 1.2
+# The first guess is low on purpose. Held to it, a large piece would never get its chance.
+UNMEASURED_RATE_FACTOR = 10
+# Past this share of the cap wasted, every try begins with a few bytes. At twice it, tries end.
+WASTE_SHARE = 0.1
+
+
+class Offer(NamedTuple):
+    """A link, with all that is the same for every lane."""
+
+    link: Link
+    radio: Radio  # `held` says why it can be neither used nor raised
+    start_j: float  # the debt that the shortest worthwhile use would add
+    sending_s: float  # how long the energy bound lets it send from now
+    yields: bool  # to WiFi that may be about to connect
+
+
+@dataclass(slots=True)
+class Case:
+    """One lane on one link."""
+
+    snapshot: Snapshot
+    offer: Offer
+    lane: Lane
+    path: Path
+    destination: Destination
+    plan: DataPlan
+    room: Room
+    spent: Spent
+
+    @property
+    def wasted_bytes(self) -> float:
+        cap = self.snapshot.accounts.cap_of(self.plan.name)
+        return cap.wasted_bytes.get(self.lane.destination, 0.0)
+
+    @property
+    def needs_trial(self) -> bool:
+        wasteful = (
+            self.offer.link.metered and self.wasted_bytes >= WASTE_SHARE * self.plan.cap_bytes
+        )
+        return (wasteful and self.wasted_bytes > 0) or (
+            self.path.in_doubt and not self.path.skips_trial
+        )
+
+    def fitting(self, room_bytes: float) -> float:
+        return payload_that_fits(room_bytes - self.spent.wire_bytes - self.spent.promised_bytes)
+
+    def in_pieces_of(self, piece_bytes: float) -> float:
+        """The largest file that can go, if no more than this can go uncut."""
+        return (
+            max(piece_bytes, 0) if self.destination.piece_bytes > max(piece_bytes, 0) else math.inf
+        )
+
+    def bytes_in(self, time_s: float) -> float:
+        link, accounts = self.offer.link, self.snapshot.accounts
+        estimate, rate = accounts.rates.get(link.network), link.rate_guess * UNMEASURED_RATE_FACTOR
+        if estimate:
+            rate = max(estimate.mean, 1.0 if estimate.is_measured(accounts.as_of_s) else rate)
+        return time_s * min(rate, link.max_rate) / PIECE_TIME_MARGIN
+
+
+class Constraint(NamedTuple):
+    """Its test gives the largest file that passes, or True for none; or the reason why none does."""
+
+    reason: Reason | None
+    test: Callable[[Case], float | bool | Reason | None]
+    metered_only: bool = False
+    cuts: bool = False  # it also ends a transfer that is under way
+    spares: Cargo | None = None
+
+
+def _beyond_the_burst(case: Case) -> float:
+    snapshot, radio = case.snapshot, case.offer.radio
+    limits = snapshot.limits
+    if case.offer.start_j > limits.burst_j:
+        return NO_FILE
+    ever_s = sending_time_s(
+        radio, limits.burst_j - radio.wake_j, snapshot.accounts.budget_w(limits)
+    )
+    return case.in_pieces_of(case.bytes_in(ever_s))
+
+
+def _beyond_the_energy_left(case: Case) -> float:
+    snapshot, offer, spent = case.snapshot, case.offer, case.spent
+    if not spent.time_s and snapshot.accounts.debt_j + offer.start_j > snapshot.limits.burst_j:
+        return NO_FILE
+    return case.in_pieces_of(case.bytes_in(offer.sending_s - spent.time_s) - spent.piece_bytes)
+
+
+def _beyond_the_pace(case: Case) -> float:
+    """A file that resumes anywhere goes in parts of half the burst or more."""
+    fits = payload_that_fits(case.room.paced_bytes - case.spent.wire_bytes) - case.spent.piece_bytes
+    part_bytes = case.destination.piece_bytes or payload_that_fits(case.room.burst_bytes) / 2
+    return math.inf if fits >= max(part_bytes, 0) else fits
+
+
+def _beyond_the_waste_allowed(case: Case) -> float:
+    allowed_bytes = WASTE_SHARE * case.plan.cap_bytes
+    if case.wasted_bytes < allowed_bytes or not case.wasted_bytes:
+        return math.inf
+    return max(case.fitting(2 * allowed_bytes - case.wasted_bytes), FILE_OVERHEAD_BYTES)
+
+
+def _beyond_half_the_cap(case: Case) -> float:
+    if math.isinf(case.plan.cap_bytes):
+        return math.inf
+    return case.fitting(case.room.cap_left_bytes - SHARE_KEPT_FOR_DEADLINES * case.plan.cap_bytes)
+
+
+# Lasting causes come first, since the first that stops a file is the one that its owner reads.
+CONSTRAINTS = (
+    Constraint(None, lambda c: c.offer.radio.held, cuts=True),
+    Constraint(None, lambda c: c.path.out_of_reach, cuts=True),
+    Constraint(Reason.WIFI_ONLY, lambda c: c.lane.wifi_only, True, cuts=True),
+    Constraint(Reason.BACKFILL, lambda c: c.lane.backfill, True, cuts=True),
+    Constraint(Reason.TOO_LARGE_FOR_CELLULAR, lambda c: c.lane.cellular_max_bytes, True),
+    Constraint(None, lambda c: c.path.resting),
+    Constraint(Reason.CAP_TOO_SMALL, lambda c: max(payload_that_fits(c.plan.cap_bytes), 0), True),
+    Constraint(Reason.CAP_SPENT, lambda c: c.fitting(c.room.cap_left_bytes), True),
+    Constraint(Reason.CAP_RESERVED, lambda c: c.fitting(c.room.unreserved_bytes), True),
+    Constraint(Reason.CAP_KEPT, _beyond_half_the_cap, True, spares=WITH_A_DEADLINE),
+    Constraint(Reason.WASTED, _beyond_the_waste_allowed, True),
+    Constraint(
+        Reason.PACE_TOO_SMALL, lambda c: c.in_pieces_of(payload_that_fits(c.room.burst_bytes)), True
+    ),
+    Constraint(Reason.PACED, _beyond_the_pace, True),
+    Constraint(Reason.BURST_TOO_SMALL, _beyond_the_burst),
+    Constraint(Reason.ENERGY_SPENT, _beyond_the_energy_left),
+    Constraint(Reason.ENERGY_SPENT, lambda c: c.offer.sending_s <= 0, cuts=True),
+    Constraint(Reason.WIFI_MAY_RETURN, lambda c: c.offer.yields, True),
+)
+
+
+def whatever_the_link(snapshot: Snapshot, lane: Lane | None) -> Reason | None:
+    if snapshot.paused:
+        return Reason.PAUSED
+    if snapshot.accounts.battery_low:
+        return Reason.BATTERY_LOW
+    if lane and lane.destination not in snapshot.destinations:
+        return Reason.NO_DESTINATION
+    return None
+
+
+def rules_for(case: Case, under_way: bool = False) -> list[Rule]:
+    """The constraints that stop any file. One that is under way has passed most of them already."""
+    rules, metered = [], case.offer.link.metered
+    for reason, test, metered_only, cuts, spares in CONSTRAINTS:
+        if (metered_only and not metered) or (under_way and not cuts):
+            continue
+        verdict = test(case)
+        if verdict is None or verdict is False or verdict == math.inf:
+            continue
+        if isinstance(verdict, Reason):
+            reason, verdict = verdict, True
+        assert reason
+        largest_bytes = NO_FILE if verdict is True or verdict < 0 else verdict
+        rules.append(Rule(reason, largest_bytes, spares))
+        if largest_bytes == NO_FILE and not spares:
+            break
+    return rules

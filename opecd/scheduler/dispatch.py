@@ -1,0 +1,150 @@
+"""Within a slot: which files start next on the chosen link, and which make way for them."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from opecd.policy.cap import wire_bytes
+from opecd.policy.model import Cargo
+from opecd.scheduler.constraints import Case, rules_for
+from opecd.scheduler.plan import Plan
+from opecd.scheduler.reserve import room_for
+from opecd.scheduler.snapshot import Destination, Flight, Lane, Spent
+from opecd.scheduler.waits import NO_FILE, obstacle
+
+# Files go side by side only to hide round trips. With this much sending ahead of it, a file
+# would just take bandwidth from those that outrank it.
+AHEAD_S = 0.5
+AHEAD_BYTES_MIN = 200_000
+# Before a destination has answered; and the least on a metered link, where handshakes cost.
+CAUTIOUS_PARALLEL = 2
+FILES_TO_A_METERED_CONNECTION = 8
+
+
+class Search(NamedTuple):
+    """What to ask the queue for, in one lane."""
+
+    lane: Lane
+    cargo: Cargo
+    largest_bytes: float
+    largest_undated_bytes: float
+    files: int
+
+
+class Dispatcher:
+    """The plan, applied to the transfers in flight at one moment of its slot."""
+
+    def __init__(
+        self, plan: Plan, flights: Iterable[Flight], time_s: float, wire_bytes: float
+    ) -> None:
+        """The last two are what the slot has taken so far."""
+        assert plan.link
+        self.flights = list(flights)
+        self._plan = plan
+        self._link = plan.link
+        self._spent = Spent(time_s, wire_bytes)
+        rate = plan.snapshot.accounts.rate(plan.link.radio()) or 0
+        self._window_bytes = max(rate * AHEAD_S, AHEAD_BYTES_MIN)
+
+    def searches(self) -> list[Search]:
+        # One more than there is room for, to see whether it outranks something large in flight.
+        spare = any(flight.file.size_bytes > self._window_bytes for flight in self.flights)
+        searches = []
+        for lane, (case, cargo) in self._plan.cases.items():
+            if not (files := self.seats(lane) + spare):
+                continue
+            rules = rules_for(self._now(case, self.flights))
+            largest = min((r.largest_bytes for r in rules if not r.spares), default=math.inf)
+            undated = min((r.largest_bytes for r in rules), default=math.inf)
+            if largest != NO_FILE:
+                searches.append(Search(lane, cargo, largest, undated, files))
+        return searches
+
+    def seats(self, lane: Lane) -> int:
+        """How many more transfers its destination may have."""
+        case = self._plan.cases[lane][0]
+        most = case.destination.parallel_max
+        if case.needs_trial:
+            most = 1
+        elif not case.path.working:
+            most = min(most, CAUTIOUS_PARALLEL)
+        elif self._link.metered:
+            most = min(
+                most, max(self._plan.files // FILES_TO_A_METERED_CONNECTION, CAUTIOUS_PARALLEL)
+            )
+        return max(most - sum(f.lane.destination == lane.destination for f in self.flights), 0)
+
+    def needs_trial(self, lane: Lane, is_suspect: bool) -> bool:
+        """A suspect file is one refusal from being blocked."""
+        case = self._plan.cases[lane][0]
+        return case.needs_trial or (is_suspect and not case.path.skips_trial)
+
+    def admits(self, next_up: Flight) -> bool:
+        """Whether it could go beside what is in flight, given a seat."""
+        if next_up.lane not in self._plan.cases:
+            return False
+        ahead_bytes = sum(
+            flight.file.size_bytes
+            for flight in self.flights
+            if not _outranks(next_up, flight)
+            and not (flight.is_stuck and flight.lane.destination != next_up.lane.destination)
+        )
+        case = self._plan.cases[next_up.lane][0]
+        return ahead_bytes <= self._window_bytes and not obstacle(
+            rules_for(self._now(case, self.flights)), next_up.file
+        )
+
+    def make_way_for(self, next_up: Flight) -> list[int]:
+        """The large transfers that it outranks, if they lose nothing by being stopped."""
+        if self.seats(next_up.lane) and next_up.file.size_bytes <= self._window_bytes:
+            return []
+        working = self._plan.cases[next_up.lane][0].path.working
+        return [
+            flight.id
+            for flight in self.flights
+            if _outranks(next_up, flight)
+            and flight.file.size_bytes > self._window_bytes
+            and (working or flight.lane.destination == next_up.lane.destination)
+            and not flight.piece_bytes
+        ]
+
+    def may_begin_piece(self, flight: Flight, destination: Destination, was_admitted: bool) -> bool:
+        """A first piece that was admitted as it is has since spent its overhead, and goes anyway."""
+        if flight.lane not in self._plan.cases:
+            return False
+        case, cargo = self._plan.cases[flight.lane]
+        if not cargo.takes(self._plan.snapshot.now_s, *flight.file[:2]):
+            return False
+        others = [other for other in self.flights if other.id != flight.id]
+        piece = flight.file._replace(size_bytes=flight.piece_bytes)
+        case = replace(self._now(case, others), destination=destination)
+        return was_admitted or not obstacle(rules_for(case), piece)
+
+    def wire_limit_bytes(self) -> float:
+        """What the link may carry from the slot's start. Only a part stops at its own lane's pace."""
+        link, snapshot, cases = self._link, self._plan.snapshot, self._plan.cases
+        whole = room_for(0, snapshot.plan_of(link), snapshot.accounts, {})
+        rooms = [
+            cases[f.lane][0].room if f.lane in cases and not f.piece_bytes else whole
+            for f in self.flights
+        ]
+        return min(whole.cap_left_bytes, max(room.paced_bytes for room in rooms or [whole]))
+
+    def _now(self, case: Case, flights: Sequence[Flight]) -> Case:
+        promised = sum(wire_bytes(flight.file.size_bytes) for flight in flights)
+        pieces = sum(flight.piece_bytes for flight in flights)
+        return replace(case, spent=Spent(*self._spent[:2], promised, pieces))
+
+
+def in_order(files: Sequence[Flight]) -> list[Flight]:
+    """By priority and then deadline. Each lane's files come in their own order, and keep it."""
+    turns = sorted(files, key=lambda file: (-file.lane.priority, file.due_s, file.id))
+    lanes = {lane: iter([f for f in files if f.lane == lane]) for lane in {f.lane for f in files}}
+    return [next(lanes[turn.lane]) for turn in turns]
+
+
+def _outranks(one: Flight, other: Flight) -> bool:
+    if one.lane == other.lane and one.lane.newest_first:
+        return False  # or each new file would cut the one before, and none would arrive
+    return (-one.lane.priority, one.due_s) < (-other.lane.priority, other.due_s)

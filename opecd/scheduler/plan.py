@@ -1,0 +1,41 @@
+"""What the scheduler answers."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from opecd.device.model import Link, Observation
+from opecd.policy.model import Cargo, Decision
+from opecd.policy.reasons import Reason
+from opecd.scheduler.constraints import Case
+from opecd.scheduler.snapshot import Group, Lane, Snapshot
+from opecd.scheduler.waits import Waits, reason_for
+
+
+@dataclass(frozen=True, slots=True)
+class Plan:
+    snapshot: Snapshot
+    decision: Decision
+    link: Link | None  # the one to send over
+    for_s: float  # how long the plan holds, if nothing happens
+    waits: Mapping[int, Waits]  # by lane: why its queued files wait
+    cases: Mapping[Lane, tuple[Case, Cargo]] = field(default_factory=dict)  # what `link` carries
+    to_stop: Sequence[int] = ()  # transfers, by their upload
+    to_raise: Link | None = None
+    to_lower: Sequence[Link] = ()
+
+    @property
+    def observation(self) -> Observation:
+        return self.snapshot.observation
+
+    @property
+    def files(self) -> int:
+        return self.snapshot.files
+
+    @property
+    def size_bytes(self) -> int:
+        return self.snapshot.size_bytes
+
+    def reason_for(self, lane_id: int, file: Group) -> Reason:
+        """A lane that has come since is about to be looked at."""
+        waits = self.waits.get(lane_id)
+        return Reason.IN_LINE if waits is None else reason_for(waits, file)

@@ -1,0 +1,131 @@
+"""Links on demand: what one that is off has to offer, and when one that we raised is lowered."""
+
+import math
+from collections.abc import Iterable
+
+from opecd.device.model import Link
+from opecd.policy.decide import start_energy_j
+from opecd.policy.model import Due
+from opecd.policy.reasons import Reason
+from opecd.policy.switching import FIRST_REST_S, Switch
+from opecd.scheduler.constraints import Offer
+from opecd.scheduler.snapshot import Snapshot
+
+# Sending ends this long before the energy would run out, since stopping takes a moment.
+STOPPING_S = 0.25
+# An idle link is kept this long, for a file that follows on the heels of the last.
+LINGER_S = 5.0
+# Where `idle_power` is not given. A modem that is worth switching draws at least this.
+ASSUMED_IDLE_W = 0.1
+KEPT_UP_S_MAX = 600.0
+# Sending is expected to start with this share of a deadline to spare.
+LEAD_SHARE = 0.15
+# After this long, a link that is still off with its switch reported as failed has no more time.
+SWITCH_FAILS_IN_S = 2.0
+_ON_ITS_WAY_UP = (Reason.NO_CARRIER, Reason.NO_ADDRESS, Reason.NO_ROUTE, Reason.CONNECTING)
+
+
+def switch_of(link: Link, snapshot: Snapshot) -> Switch | None:
+    if link.switch is None:
+        return None
+    return snapshot.accounts.switches.get(link.switch) or Switch(link.metered)
+
+
+def is_off(link: Link, snapshot: Snapshot) -> bool:
+    switch = switch_of(link, snapshot)
+    return switch is not None and link.held is Reason.STANDBY and not switch.raised_in
+
+
+def is_rising(link: Link, snapshot: Snapshot) -> bool:
+    switch = switch_of(link, snapshot)
+    return bool(switch and switch.raised_in and link.held and link.held is not Reason.ROAMING)
+
+
+def offer(link: Link, snapshot: Snapshot, backlog_bytes: float) -> Offer:
+    accounts, limits, links = snapshot.accounts, snapshot.limits, snapshot.observation.links
+    radio, switch = link.radio(), switch_of(link, snapshot)
+    if switch and is_off(link, snapshot):
+        resting = link.metered and switch.rest_left_s(snapshot.now_s)
+        radio = radio._replace(
+            held=Reason.NO_COVERAGE if resting else None,
+            wake_j=link.wake_j + link.power_w * switch.connect_s,
+            tail_s=0.0,
+        )
+    elif is_rising(link, snapshot):
+        radio = radio._replace(held=Reason.RAISING)
+    lead_s = 0.0
+    if link.metered:
+        looks = (switch_of(k, snapshot) for k in links if not k.metered and k.held)
+        lead_s = max((look.patience_s for look in looks if look), default=0.0)
+    # Kept once it is up, or the deadline that raised it would seem to have time again.
+    if switch and (switch.raised_in or link.held):
+        lead_s += switch.connect_s
+    if lead_s:
+        radio = radio._replace(connect_s=lead_s)
+    # The links that we keep up meanwhile draw on the same budget.
+    load_w = standing_load_w(snapshot, but=link)
+    loaded = radio._replace(power_w=radio.power_w + load_w) if load_w else radio
+    slot_s = snapshot.policy.slot_s
+    return Offer(
+        link,
+        radio,
+        start_energy_j(radio, backlog_bytes, accounts, limits, slot_s),
+        accounts.affordable_s(loaded, limits) - min(STOPPING_S, slot_s / 4),
+        link.name != snapshot.busy and any(_may_connect(k, snapshot) for k in links),
+    )
+
+
+def standing_load_w(snapshot: Snapshot, but: Link | None) -> float:
+    """What the links that we raised draw while they connect or idle."""
+    return sum(
+        link.power_w if link.held else link.idle_power_w
+        for link in snapshot.observation.links
+        if link is not but and (switch := switch_of(link, snapshot)) and switch.raised_in
+    )
+
+
+def _may_connect(link: Link, snapshot: Snapshot) -> bool:
+    waking = snapshot.just_woke and link.kind == "wifi" and link.held in _ON_ITS_WAY_UP
+    return waking or (not link.metered and is_rising(link, snapshot))
+
+
+def is_resting(link: Link, snapshot: Snapshot) -> bool:
+    switch = switch_of(link, snapshot)
+    return bool(switch and is_off(link, snapshot) and switch.rest_left_s(snapshot.now_s))
+
+
+def deserves_a_look(wifi: Link, before: Link, snapshot: Snapshot) -> bool:
+    """Whether WiFi that is off is to be tried, before this metered link is."""
+    switch, other = switch_of(wifi, snapshot), switch_of(before, snapshot)
+    if (
+        switch is None
+        or wifi.metered
+        or before.name == snapshot.busy
+        or (other and other.raised_in)
+    ):
+        return False
+    return is_off(wifi, snapshot) and switch.since_s(snapshot.now_s) > FIRST_REST_S
+
+
+def lower_in_s(link: Link, snapshot: Snapshot, due: Iterable[Due]) -> float:
+    """For a link that is not being used. `due` is what it may be wanted for next."""
+    switch, accounts, now_s = switch_of(link, snapshot), snapshot.accounts, snapshot.now_s
+    if switch is None or not switch.raised_in:
+        return math.inf
+    if snapshot.paused or accounts.battery_low or link.held is Reason.ROAMING:
+        return 0.0
+    idle_w = link.idle_power_w or ASSUMED_IDLE_W
+    net_w = (link.power_w if link.held else idle_w) - accounts.budget_w(snapshot.limits)
+    room_j = snapshot.limits.burst_j - accounts.debt_j
+    affordable_s = room_j / net_w - STOPPING_S if net_w > 0 else math.inf
+    if link.held:
+        failed = link.held is Reason.STANDBY and any(
+            problem.code == "switch-failed" for problem in snapshot.observation.problems
+        )
+        patience_s = SWITCH_FAILS_IN_S if failed else switch.patience_s
+        return min(patience_s - switch.since_s(now_s), affordable_s)
+    idle_s = min(accounts.idle_s(link.radio()), switch.since_s(now_s))
+    break_even_s = min(link.power_w * switch.connect_s / idle_w, KEPT_UP_S_MAX)
+    wanted_s = min((snapshot.next_retry_s, *(d.at_s - LEAD_SHARE * d.window_s for d in due)))
+    soon = snapshot.next_wake_s is None and idle_s + wanted_s - now_s < break_even_s
+    return min((break_even_s if soon else LINGER_S) - idle_s, affordable_s)

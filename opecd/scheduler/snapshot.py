@@ -1,0 +1,116 @@
+"""All that a decision depends on, as values. Its size does not grow with the queue."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from opecd.device.model import Link, Observation
+from opecd.policy.accounts import Accounts
+from opecd.policy.cap import DEFAULT_PLAN, DataPlan
+from opecd.policy.decide import Policy
+from opecd.policy.model import Limits
+from opecd.policy.reasons import Reason
+
+
+class Lane(NamedTuple):
+    """Uploads whose terms differ only in the deadline."""
+
+    id: int
+    destination: str
+    wifi_only: bool = False
+    priority: int = 0
+    newest_first: bool = False
+    cellular_max_bytes: float = math.inf
+    backfill: bool = False
+
+
+class Group(NamedTuple):
+    """Files of one lane that are due at about the same time, and of about the same size."""
+
+    due_s: float
+    window_s: float  # from being queued to the deadline
+    files: int
+    size_bytes: float  # unsent, of them all
+
+    @property
+    def file_bytes(self) -> float:
+        return self.size_bytes / self.files
+
+
+class LaneLoad(NamedTuple):
+    lane: Lane
+    groups: Sequence[Group] = ()  # queued or being sent
+    smallest: Sequence[Group] = ()  # single files, which their group's mean size might hide
+    set_aside: Reason | None = None  # why others of its files are out of the line
+    has_chores: bool = False  # a leftover to remove, or a blocked file due for its rare try
+
+
+class Destination(NamedTuple):
+    piece_bytes: float = 0  # the most that must go uncut to count; 0 if it resumes at any byte
+    parallel_max: int = 8
+
+
+class Path(NamedTuple):
+    """How one destination fares over one link."""
+
+    out_of_reach: Reason | None = None
+    resting: Reason | None = None
+    working: bool = False
+    on_probation: bool = False  # the last try failed, so no deadline is left to it
+    in_doubt: bool = False  # a few bytes must show that it takes files, before one is sent
+    skips_trial: bool = False  # this once, in case it is only trials that it refuses
+
+
+class Flight(NamedTuple):
+    """A transfer that is under way, or next in line."""
+
+    id: int
+    lane: Lane
+    file: Group
+    piece_bytes: float = 0  # what it must yet send uncut
+    is_stuck: bool = False
+    due_s: float = math.inf  # exactly; `file` has it rounded
+
+
+class Spent(NamedTuple):
+    """What the slot under way has taken, or has promised to take."""
+
+    time_s: float = 0.0
+    wire_bytes: float = 0.0
+    promised_bytes: float = 0.0  # on the wire, for all that is unsent of the transfers in flight
+    piece_bytes: float = 0.0
+
+
+@dataclass(frozen=True, slots=True)
+class Snapshot:
+    policy: Policy
+    limits: Limits
+    accounts: Accounts  # up to date; the scheduler only reads them
+    observation: Observation
+    loads: Sequence[LaneLoad]
+    destinations: Mapping[str, Destination]
+    plans: Mapping[str, DataPlan] = field(default_factory=lambda: {DEFAULT_PLAN: DataPlan()})
+    paths: Mapping[tuple[str, str], Path] = field(default_factory=dict)  # by link and destination
+    priorities: frozenset[int] = frozenset()  # of the watches whose files may use a metered link
+    busy: str | None = None  # the link with transfers in flight
+    flights: Sequence[Flight] = ()
+    paused: bool = False
+    just_woke: bool = False  # from boot or suspend, so WiFi may be about to connect
+    next_retry_s: float = math.inf
+    next_wake_s: float | None = None  # for a device that is about to sleep: when it runs again
+    files: int = 0  # all that is unfinished
+    size_bytes: int = 0
+
+    @property
+    def now_s(self) -> float:
+        return self.accounts.as_of_s
+
+    def plan_of(self, link: Link) -> DataPlan:
+        return self.plans.get(link.plan) or self.plans[DEFAULT_PLAN]
+
+    def path(self, link: Link, destination: str) -> Path:
+        return self.paths.get((link.name, destination), _UNTRIED)
+
+
+_UNTRIED = Path()

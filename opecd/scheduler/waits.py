@@ -1,0 +1,68 @@
+"""Why files wait, in a form that is the same size for one file as for a hundred thousand."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+from opecd.policy.decide import most_telling
+from opecd.policy.model import Cargo
+from opecd.policy.reasons import Reason
+from opecd.scheduler.snapshot import Group
+
+NO_FILE = -1.0  # as the largest size allowed: not even an empty file
+
+
+class Rule(NamedTuple):
+    """Stops the files that are larger than `largest_bytes`, and not spared by their deadline."""
+
+    reason: Reason
+    largest_bytes: float = NO_FILE
+    spares: Cargo | None = None
+    as_of_s: float = 0.0  # when `spares` was worked out
+
+    def stops(self, file: Group) -> bool:
+        return file.file_bytes > self.largest_bytes and not (
+            self.spares and self.spares.takes(self.as_of_s, file.due_s, file.window_s)
+        )
+
+
+# What stands between one lane and one link, in the order in which it is worth naming.
+Rules = Sequence[Rule]
+# A lane's rules on each link.
+Waits = Sequence[Rules]
+
+WITH_A_DEADLINE = Cargo(no_deadline=False)
+
+
+def obstacle(rules: Rules, file: Group) -> Reason | None:
+    for rule in rules:
+        if rule.stops(file):
+            return rule.reason
+    return None
+
+
+def reason_for(waits: Waits, file: Group) -> Reason:
+    """The obstacle on the link that is nearest to taking it."""
+    return most_telling(obstacle(rules, file) or Reason.IN_LINE for rules in waits)
+
+
+def one_file(unsent_bytes: float, bucket_s: float, bucket_window_s: float) -> Group:
+    return Group(bucket_s, bucket_window_s, 1, unsent_bytes)
+
+
+def size_bounds(waits: Waits) -> set[float]:
+    """The sizes at which the reason may change."""
+    return {rule.largest_bytes for rules in waits for rule in rules} - {NO_FILE}
+
+
+def to_data(waits: Waits) -> list[list[list[Any]]]:
+    return [[[rule.reason.name, *rule[1:]] for rule in rules] for rules in waits]
+
+
+def from_data(data: Iterable[Iterable[Sequence[Any]]]) -> Waits:
+    return [
+        [
+            Rule(Reason[name], size, cargo and Cargo(*cargo), at_s)
+            for name, size, cargo, at_s in rules
+        ]
+        for rules in data
+    ]

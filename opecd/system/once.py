@@ -1,0 +1,112 @@
+"""`run --once`: for a device that wakes, sends what is worth sending, and sleeps again."""
+
+import math
+import threading
+from collections import Counter
+from dataclasses import dataclass, field
+
+from opecd.daemon.engine import Engine
+from opecd.device.model import Kind
+from opecd.policy.reasons import Reason
+from opecd.scheduler.plan import Plan
+from opecd.scheduler.sleep import wake_by_s
+from opecd.store.events import Event, EventKind
+from opecd.store.uploads import ACTIVE, UNFINISHED, State
+
+# A device that has just booted may still be joining its network.
+LINKS_WAIT_S = 20.0
+# Failures are tried again for this long after the last success. Later tries are the next wake's.
+RETRIES_S = 10.0
+LOOK_EVERY_S = 1.0
+FILES_EXPLAINED = 1000
+_NOT_READY = (Reason.NO_CARRIER, Reason.CONNECTING, Reason.NO_ADDRESS, Reason.NO_ROUTE)
+
+
+@dataclass
+class WakeSummary:
+    files_sent: int = 0
+    bytes_sent: int = 0
+    metered_bytes: float = 0
+    elapsed_s: float = 0
+    files_left: int = 0
+    stuck: Counter[str] = field(default_factory=Counter)  # due before the next wake, by reason
+    wake_in_s: float = math.inf
+
+
+class Once:
+    """Listens to an engine, and stops it when staying awake would gain nothing."""
+
+    def __init__(self, next_wake_in_s: float | None, for_s: float | None) -> None:
+        self.summary = WakeSummary()
+        self._next_wake_in_s = next_wake_in_s
+        self._for_s = math.inf if for_s is None else for_s
+
+    def __call__(self, event: Event) -> None:
+        if event.kind is EventKind.DONE:
+            self.summary.files_sent += 1
+            self.summary.bytes_sent += event.details["size_bytes"]
+            self._progressed_s = self._engine.store.timeline.now_s()
+
+    def attach(self, engine: Engine) -> None:
+        self._engine, timeline = engine, engine.store.timeline
+        self._began_s = self._progressed_s = timeline.now_s()
+        self._began_uptime_s = timeline.clock.uptime_s()
+        engine.next_wake_in_s = self._next_wake_in_s or 0.0
+        heartbeat = engine.heartbeat
+
+        def look() -> None:
+            heartbeat()
+            if engine.store_trouble or (engine.plan and self._is_over(engine.plan)):
+                engine.stop()
+
+        engine.heartbeat, engine.heartbeat_s = look, min(engine.heartbeat_s, LOOK_EVERY_S)
+        if math.isfinite(self._for_s):
+            timer = threading.Timer(min(self._for_s, threading.TIMEOUT_MAX), engine.stop)
+            timer.daemon = True
+            timer.start()
+
+    def sum_up(self) -> None:
+        """After the engine has stopped."""
+        engine, summary, store = self._engine, self.summary, self._engine.store
+        now_s = store.timeline.now_s()
+        summary.elapsed_s, summary.metered_bytes = self._awake_s, engine.metered_bytes
+        summary.files_left = sum(tally.files for tally in store.backlog.tallies())
+        summary.wake_in_s = wake_by_s(store.backlog.groups(), engine.accounts) - now_s
+        states = ", ".join(f"'{state}'" for state in UNFINISHED)
+        due_by_s = now_s + (self._next_wake_in_s or 0)
+        for upload in store.queue.where(
+            f"state IN ({states}) AND due_s <= ? LIMIT ?", (due_by_s, FILES_EXPLAINED)
+        ):
+            why = Reason.FILE_MISSING.value if upload.state is State.MISSING else upload.note
+            if upload.state in ACTIVE and engine.plan:
+                reason, why = engine.explain(upload)
+                why = (
+                    "the run ended before it was through (--for)"
+                    if reason is Reason.IN_LINE
+                    else why
+                )
+            summary.stuck[why or upload.state.shown] += 1
+        if self._next_wake_in_s is not None:
+            with store.transaction():
+                store.timeline.expect_wake_at(due_by_s)
+
+    @property
+    def _awake_s(self) -> float:
+        return self._engine.store.timeline.clock.uptime_s() - self._began_uptime_s
+
+    def _is_over(self, plan: Plan) -> bool:
+        reason, snapshot = plan.decision.reason, plan.snapshot
+        if plan.link or plan.to_raise or self._engine.is_replanning:
+            return False
+        if reason in (Reason.EMPTY, Reason.PAUSED, Reason.BATTERY_LOW):
+            return True
+        if reason in (Reason.RAISING, Reason.WIFI_MAY_RETURN):
+            return False
+        links = [link for link in plan.observation.links if link.kind is not Kind.IGNORED]
+        # A link that is up but has nothing to carry is no reason to wait for another.
+        coming = any(k.held in _NOT_READY and k.kind is not Kind.ETHERNET for k in links)
+        none_yet = all(link.held and not link.switch for link in links)
+        booting = self._engine.store.timeline.clock.uptime_s() < 3 * LINKS_WAIT_S
+        if self._awake_s < LINKS_WAIT_S and (none_yet or (coming and booting)):
+            return False
+        return snapshot.next_retry_s > self._progressed_s + RETRIES_S
