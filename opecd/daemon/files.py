@@ -3,7 +3,7 @@
 from typing import Protocol
 
 from opecd.config.model import Config, Watch
-from opecd.store.uploads import Upload
+from opecd.store.uploads import Form, State, Upload
 from opecd.transports.base import Particulars, Source
 from opecd.transports.failures import SourceMissing
 
@@ -24,7 +24,7 @@ class Files(Protocol):
     def release(self, upload: Upload, config: Config) -> bool:
         """Delete a finished upload's file if it is to go. False means: ask again later.
 
-        Raises OSError if it should go and cannot.
+        Raises OSError if it should go and cannot, and SourceChanged if another has its name.
         """
         ...
 
@@ -46,3 +46,10 @@ class NoSource:
 def watch_of(upload: Upload, config: Config) -> Watch | None:
     """Only a folder that the configuration names is ever read from or deleted in."""
     return next((w for w in config.watches if str(w.path) == upload.origin.folder), None)
+
+
+def watch_that_deletes(upload: Upload, config: Config) -> Watch | None:
+    """Only the arrival of a whole file at rest lets a watched file go."""
+    watch = watch_of(upload, config)
+    delivered = upload.state is State.DONE and upload.origin.form in (Form.FILE, Form.MEMBER)
+    return watch if watch and watch.delete_after and delivered else None

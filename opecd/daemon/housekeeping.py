@@ -5,13 +5,14 @@ import math
 from collections.abc import Sequence
 
 from opecd.config.model import Config
-from opecd.daemon.files import Files, watch_of
+from opecd.daemon.files import Files, watch_of, watch_that_deletes
 from opecd.daemon.recorder import Recorder
-from opecd.errors import describe
+from opecd.names import remote_name
 from opecd.store.events import Event, EventKind
 from opecd.store.sources import Fingerprint
 from opecd.store.store import Store
-from opecd.store.uploads import Move, State, Upload
+from opecd.store.uploads import Form, Move, NewUpload, Origin, State, Upload, new_token
+from opecd.transports.failures import SourceChanged
 
 TIDY_EVERY_S = 3600.0
 # A file that could not be deleted is tried again this often.
@@ -54,7 +55,9 @@ class Housekeeper:
             if any(upload.id not in retrying for upload in page):
                 with store.transaction():  # flushes every earlier commit with it
                     store.timeline.mark()
-            self._release(page, config)
+            if released := self._release(page, config):
+                with self._recorder.transaction():
+                    self._record(released, config)
 
     def tidy(self, config: Config, idle: bool) -> None:
         store, now_s = self._store, self._store.timeline.now_s()
@@ -73,33 +76,83 @@ class Housekeeper:
                 self._recorder.record(
                     Event(EventKind.CANCELLED, message, logging.WARNING, upload.id)
                 )
-            self._release(store.queue.expired(State.CANCELLED, now_s - CANCELLED_KEPT_S), config)
+            expired = store.queue.expired(State.CANCELLED, now_s - CANCELLED_KEPT_S)
+            self._record(self._release(expired, config), config)
             store.queue.prune(now_s - config.log_keep_s)
             store.log.prune(now_s - config.log_keep_s)
+            store.watched.forget_orphaned_members()
             store.sent.forget_vanished(now_s - SENT_RECORD_KEPT_S)
 
-    def _release(self, uploads: Sequence[Upload], config: Config) -> None:
+    def _release(self, uploads: Sequence[Upload], config: Config) -> list[tuple[Upload, bool]]:
+        """Those that are done with their files, and whether a watched file was deleted."""
         now_s = self._store.timeline.now_s()
-        released = []
+        released: list[tuple[Upload, bool]] = []
         for upload in uploads:
             try:
-                if self._files.release(upload, config) or now_s - upload.changed_s > MISSING_KEPT_S:
-                    released.append(upload)
-                    continue
+                if self._files.release(upload, config):
+                    watch = watch_that_deletes(upload, config)
+                    released.append((upload, bool(watch and not watch.keep_for_s)))
+                elif now_s - upload.changed_s > MISSING_KEPT_S:
+                    released.append((upload, False))
+                else:
+                    self._held_back.add(upload.id)
+            except SourceChanged:
+                released.append((upload, False))
             except OSError as error:
-                self.undeletable = f"{upload.origin.folder}/{describe(error)}"
-            self._held_back.add(upload.id)
-        if released:
-            with self._store.transaction(durable=False):
-                for upload in released:
-                    mark_released(self._store, upload, config)
+                self.undeletable = why_undeletable(upload, error)
+                self._held_back.add(upload.id)
+        return released
+
+    def _record(self, released: list[tuple[Upload, bool]], config: Config) -> None:
+        for upload, deleted in released:
+            mark_released(self._store, upload, config)
+            if deleted:
+                self._recorder.record(deletion_of(upload))
+
+
+def deletion_of(upload: Upload, why: str = "") -> Event:
+    path = f"{upload.origin.folder}/{upload.origin.path}"
+    message = f"deleted {path}{why and f': {why}'}"
+    return Event(EventKind.DELETED, message, logging.INFO, upload.id, details={"source": path})
+
+
+def why_undeletable(upload: Upload, error: OSError) -> str:
+    return f"{upload.origin.folder}/{upload.origin.path}: {error.strerror or error}"
 
 
 def mark_released(store: Store, upload: Upload, config: Config) -> None:
     """Inside a transaction. A watched file that stays is remembered, or it would be queued again."""
+    origin, now_s = upload.origin, store.timeline.now_s()
+    watch = watch_of(upload, config)
+    if watch and watch.keep_for_s and watch_that_deletes(upload, config):
+        store.queue.amend(upload.id, kept=True)  # the watcher lets it go
+        return
     store.queue.amend(upload.id, holds_source=False)
-    watch, origin = watch_of(upload, config), upload.origin
-    deleted = watch and watch.delete_after and upload.state is State.DONE
-    if origin.fingerprint and not deleted:
-        version = Fingerprint.parse(origin.fingerprint)
-        store.sent.remember(origin.folder, origin.path, version, store.timeline.now_s())
+    if origin.form is Form.BUNDLE:
+        _unbundle(store, upload)
+    elif origin.fingerprint and not (watch and watch.delete_after and upload.state is State.DONE):
+        store.sent.remember(
+            origin.folder, origin.path, Fingerprint.parse(origin.fingerprint), now_s
+        )
+
+
+def _unbundle(store: Store, bundle: Upload) -> None:
+    """Each file of a confirmed bundle becomes a confirmed upload, and is let go like any other."""
+    folder = bundle.origin.folder
+    for path, version, surely_closed in store.watched.take_members(bundle.token):
+        if bundle.state is not State.DONE:
+            store.sent.remember(folder, path, version, store.timeline.now_s())
+            continue
+        origin = Origin(
+            False,
+            folder,
+            path,
+            str(version),
+            False,
+            surely_closed,
+            Form.MEMBER,
+            version.modified_wall_s,
+        )
+        member = NewUpload(new_token(), remote_name(path), version.size_bytes, bundle.terms, origin)
+        (member_id,) = store.queue.add([member])
+        store.queue.move(member_id, Move.CONFIRM, sent_bytes=member.size_bytes, note=bundle.note)

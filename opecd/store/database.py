@@ -140,7 +140,7 @@ def connect_read_only(path: Path) -> sqlite3.Connection:
 
 def _connect(name: str, uri: bool = False) -> sqlite3.Connection:
     return sqlite3.connect(
-        name, BUSY_WAIT_S, isolation_level=None, check_same_thread=False, uri=uri
+        name, timeout=BUSY_WAIT_S, isolation_level=None, check_same_thread=False, uri=uri
     )
 
 

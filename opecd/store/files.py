@@ -96,3 +96,19 @@ def _file_system_type(descriptor: int) -> str | None:
 def free_bytes(path: Path) -> int:
     space = os.statvfs(path)
     return space.f_bavail * space.f_frsize
+
+
+def has_entries(folder: bytes | Path) -> bool:
+    """False also for the place of a card that is out."""
+    try:
+        with os.scandir(folder) as entries:
+            return any(entries)
+    except OSError:
+        return False
+
+
+def on_one_disk(one: Path, other: Path) -> bool:
+    try:
+        return one.stat().st_dev == other.stat().st_dev
+    except OSError:
+        return False

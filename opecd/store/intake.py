@@ -6,12 +6,13 @@ import stat
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import BinaryIO, NamedTuple, NoReturn
 
 from opecd.config.model import Config
 from opecd.errors import InputError, OpecdError, describe
 from opecd.names import remote_name
 from opecd.store import files
+from opecd.store.database import StoreUnwritable
 from opecd.store.store import Store
 from opecd.store.uploads import NewUpload, Origin, Terms, new_token
 from opecd.units import format_size
@@ -76,7 +77,8 @@ class Intake:
         self._config = config
         self._terms = terms
         self._move = move
-        self._spool_room_bytes = config.spool_max_bytes - store.queue.spooled_bytes()
+        self._streamed_bytes = 0  # of the batch in the making
+        self._spool_room_bytes = store.spool_room_bytes(config)
 
     def add(self, items: Sequence[Item]) -> Iterator[list[int]]:
         """Queue the items, yielding each batch's ids once it would survive a power cut."""
@@ -101,6 +103,7 @@ class Intake:
     ) -> tuple[list[int], list[tuple[Path, os.stat_result]]]:
         spool = self._store.spool
         uploads, originals = [], []
+        self._streamed_bytes = 0
         with spool.adding():
             batch = None
             try:
@@ -108,12 +111,17 @@ class Intake:
                 for item in items:
                     token = new_token()
                     target = spool.root / batch / token
+                    modified_wall_s = None
                     if isinstance(item.source, Path):
-                        originals.append((item.source, self._snapshot(item.source, target)))
+                        taken = self._snapshot(item.source, target)
+                        originals.append((item.source, taken))
+                        modified_wall_s = taken.st_mtime
                     else:
                         self._copy(item.source, target)
                     only_copy = self._move or not isinstance(item.source, Path)
-                    origin = Origin(True, batch, token, only_copy=only_copy)
+                    origin = Origin(
+                        True, batch, token, only_copy=only_copy, modified_wall_s=modified_wall_s
+                    )
                     uploads.append(
                         NewUpload(token, item.name, target.stat().st_size, self._terms, origin)
                     )
@@ -161,6 +169,7 @@ class Intake:
                 self._check_room(len(block), len(block))
                 copy.write(block)
                 self._spool_room_bytes -= len(block)
+                self._streamed_bytes += len(block)
 
     def _remove(self, originals: Sequence[tuple[Path, os.stat_result]]) -> None:
         failures = []
@@ -182,18 +191,26 @@ class Intake:
         return 0 if self._move else sum(i.size_bytes + -i.size_bytes % BLOCK_BYTES for i in items)
 
     def _check_room(self, spool_bytes: int, disk_bytes: int) -> None:
-        config = self._config
+        config, store = self._config, self._store
         if spool_bytes > self._spool_room_bytes:
-            raise OpecdError(
+            self._refuse(
+                spool_bytes,
                 f"the spool is full: this would take it past {format_size(config.spool_max_bytes)} "
-                "(spool.max_size). Let the queue drain, or raise the limit."
+                "(spool.max_size). Let the queue drain, or raise the limit.",
             )
-        free = files.free_bytes(self._store.folder)
+        free = files.free_bytes(store.folder)
         if disk_bytes and free - disk_bytes < config.keep_free_bytes:
-            raise OpecdError(
-                f"not enough space: the disk of {self._store.folder} has {format_size(free)} free, "
-                f"and {format_size(config.keep_free_bytes)} must stay free (spool.keep_free)"
+            self._refuse(
+                disk_bytes,
+                f"not enough space: the disk of {store.folder} has {format_size(free)} free, "
+                f"and {format_size(config.keep_free_bytes)} must stay free (spool.keep_free)",
             )
+
+    def _refuse(self, size_bytes: int, why: str) -> NoReturn:
+        """The caller is often a script that nobody hears, so `status` is told as well."""
+        with suppress(StoreUnwritable), self._store.transaction(durable=False):
+            self._store.losses.refused(size_bytes + self._streamed_bytes, why)
+        raise OpecdError(why)
 
 
 def _version(facts: os.stat_result) -> tuple[int, int, int]:

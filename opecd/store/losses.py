@@ -1,4 +1,4 @@
-"""Files that vanished before their turn, counted by the folder that they came from.
+"""Files that never got their turn: erased from a folder, or refused by `add`.
 
 A recorder erases its oldest file first, which is also the next in the queue. So while a
 folder loses files, its newest go first: they have the longest to live.
@@ -23,6 +23,13 @@ class Loss(NamedTuple):
     last_name: str
     last_s: float
     over_at_s: float
+
+
+class Refusal(NamedTuple):
+    times: int
+    last_s: float
+    size_bytes: int
+    why: str
 
 
 class Losses:
@@ -68,3 +75,13 @@ class Losses:
         over_at_s = now_s + max(QUIET_S_MIN, QUIET_GAPS * (now_s - before.last_s))
         losses[folder] = Loss(before.files + 1, name, now_s, max(over_at_s, before.over_at_s))
         self._settings.set("losses", losses)
+
+    def last_refusal(self) -> Refusal | None:
+        stored = self._settings.get("refused")
+        refusal = Refusal(*stored) if stored else None
+        return refusal if refusal and self._now_s() < refusal.last_s + REPORTED_FOR_S else None
+
+    def refused(self, size_bytes: int, why: str) -> None:
+        before = self.last_refusal()
+        times = before.times + 1 if before else 1
+        self._settings.set("refused", Refusal(times, self._now_s(), size_bytes, why))

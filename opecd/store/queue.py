@@ -8,6 +8,7 @@ from typing import Any
 
 from opecd.store.database import Database, Parameters
 from opecd.store.settings import Timeline
+from opecd.store.sources import source_key
 from opecd.store.uploads import MOVES, Move, NewUpload, State, Terms, Upload
 
 SELECT_UPLOADS = """SELECT uploads.*, destination, wifi_only, newest_first,
@@ -32,7 +33,7 @@ class Queue:
         now_s, wall_s = self._timeline.mark(), self._timeline.clock.wall_s()
         lanes: dict[Terms, int] = {}
         ids = []
-        for token, name, size_bytes, terms, origin in uploads:
+        for token, name, size_bytes, terms, origin, waited_s in uploads:
             lane = lanes.get(terms) or lanes.setdefault(terms, self.lane_for(terms))
             row = {
                 "token": token,
@@ -40,7 +41,7 @@ class Queue:
                 "lane": lane,
                 "state": State.QUEUED,
                 "priority": terms.priority,
-                **_deadline_columns(now_s, terms.deadline_s),
+                **_deadline_columns(now_s - waited_s, terms.deadline_s),
                 "size_bytes": size_bytes,
                 **origin._asdict(),
                 "folder": os.fsencode(origin.folder),
@@ -74,9 +75,46 @@ class Queue:
         return self.where("state = ? LIMIT ?", (state, limit), index="by_state")
 
     def from_source(self, folder: str, path: str) -> list[Upload]:
-        """Every upload of this local file, oldest first."""
-        key = (os.fsencode(folder), os.fsencode(path))
-        return self.where("folder = ? AND path = ? ORDER BY uploads.id", key, index="by_source")
+        """The uploads of this local file that still matter, oldest first.
+
+        They are those that hold it, the last of all, and the last that arrived.
+        """
+        rows = "uploads INDEXED BY by_source WHERE folder = ?1 AND path = ?2"
+        condition = f"""folder = ?1 AND path = ?2 AND (holds_source OR uploads.id IN (
+            (SELECT max(id) FROM {rows}), (SELECT max(id) FROM {rows} AND state = 'done')))
+            ORDER BY uploads.id"""
+        return self.where(condition, source_key(folder, path), index="by_source")
+
+    def unfinished_paths(self, folder: str) -> Iterator[str]:
+        sql = f"SELECT path FROM uploads INDEXED BY by_source WHERE folder = ? AND {_UNFINISHED}"
+        return (os.fsdecode(row[0]) for row in self._database.rows(sql, (os.fsencode(folder),)))
+
+    def holding(self, tokens: list[str]) -> set[str]:
+        sql = """SELECT token FROM uploads
+            WHERE holds_source AND token IN (SELECT value FROM json_each(?))"""
+        return {row[0] for row in self._database.rows(sql, (json.dumps(tokens),))}
+
+    def kept(self, folder: str, sent_before_s: float, skip: int) -> list[Upload]:
+        """A page of the sent files that stay for a while, oldest file first."""
+        condition = """kept AND holds_source AND folder = ? AND changed_s <= ?
+            ORDER BY modified_wall_s, uploads.id LIMIT ? OFFSET ?"""
+        parameters = (os.fsencode(folder), sent_before_s, PAGE_ROWS, skip)
+        return self.where(condition, parameters, index="being_kept")
+
+    def backfill_files(self) -> int:
+        sql = "SELECT total(files) FROM buckets CROSS JOIN lanes ON lane = lanes.id WHERE backfill"
+        return int(self._database.value(sql))
+
+    def end_backfill(self, folder: str, deadline_s: float) -> None:
+        """Let a folder's old files go like its new ones, with a deadline that starts now."""
+        columns = _deadline_columns(self._timeline.now_s(), deadline_s)
+        self._database.execute(
+            f"""UPDATE uploads SET ({", ".join(columns)}) = (:{", :".join(columns)})
+            WHERE folder = :folder AND {_UNFINISHED}
+            AND lane IN (SELECT id FROM lanes WHERE backfill)""",
+            {**columns, "folder": os.fsencode(folder)},
+        )
+        self.change_terms(folder, backfill=False)
 
     def older_namesakes(self, upload: Upload) -> list[Upload]:
         condition = (
@@ -100,6 +138,12 @@ class Queue:
         sql = "SELECT total(size_bytes) FROM uploads INDEXED BY in_spool WHERE spooled AND holds_source"
         return int(self._database.value(sql))
 
+    def oldest_spooled_wall_s(self) -> float | None:
+        sql = """SELECT added_wall_s FROM uploads WHERE id =
+            (SELECT min(id) FROM uploads INDEXED BY in_spool WHERE spooled AND holds_source)"""
+        added_wall_s: float | None = self._database.value(sql)
+        return added_wall_s
+
     def move(self, upload_id: int, move: Move, **columns: object) -> bool:
         """Make a move; False if the upload is no longer in a state that allows it."""
         sources, target = MOVES[move]
@@ -120,7 +164,7 @@ class Queue:
         self._update(upload_id, {"refusals": tries, "retry_at_s": until_s}, "state = 'cancelled'")
 
     def set_deadline(self, upload_id: int, deadline_s: float) -> None:
-        self.amend(upload_id, **_deadline_columns(self._timeline.now_s(), deadline_s))
+        self.amend(upload_id, **_deadline_columns(self._timeline.mark(), deadline_s))
 
     def change_terms(self, folder: str, **changes: Any) -> None:
         """Move a folder's unfinished uploads to the lanes that differ from theirs in this."""
@@ -128,6 +172,7 @@ class Queue:
         key = os.fsencode(folder)
         for sample in self.where(f"{waiting} GROUP BY lane", (key,), index="by_source"):
             if (terms := sample.terms._replace(**changes)) != sample.terms:
+                self._timeline.mark()  # dates the change in each upload's story
                 self._database.execute(
                     f"UPDATE uploads INDEXED BY by_source SET lane = ? WHERE {waiting} AND lane = ?",
                     (self.lane_for(terms), key, sample.lane),
@@ -138,7 +183,10 @@ class Queue:
 
     def requeue_interrupted(self) -> None:
         """For a daemon that is sending nothing: whatever says "sending" was cut off."""
-        self._database.execute("UPDATE uploads SET state = 'queued' WHERE state = 'sending'")
+        self._database.execute(
+            "UPDATE uploads SET state = 'queued', changed_s = ? WHERE state = 'sending'",
+            (self._timeline.now_s(),),
+        )
 
     def next_retry_s(self) -> float:
         soonest = self._database.value(f"SELECT min(retry_at_s) FROM uploads WHERE {_PUT_OFF}")
@@ -146,14 +194,16 @@ class Queue:
 
     def requeue_deferred(self, due_by_s: float) -> None:
         self._database.execute(
-            "UPDATE uploads SET state = iif(state = 'deferred', 'queued', state), retry_at_s = NULL "
+            "UPDATE uploads SET state = iif(state = 'deferred', 'queued', state), retry_at_s = NULL, "
+            "changed_s = iif(state = 'deferred', ?, changed_s) "
             f"WHERE {_PUT_OFF} AND retry_at_s <= ?",
-            (due_by_s,),
+            (self._timeline.now_s(), due_by_s),
         )
 
     def releasable(self, after_id: int, limit: int) -> list[Upload]:
         """Confirmed uploads whose local file has not been dealt with yet."""
-        condition = "state = 'done' AND holds_source AND uploads.id > ? ORDER BY uploads.id LIMIT ?"
+        condition = """state = 'done' AND holds_source AND NOT kept AND uploads.id > ?
+            ORDER BY uploads.id LIMIT ?"""
         return self.where(condition, (after_id, limit), index="to_release")
 
     def expired(self, state: State, before_s: float) -> list[Upload]:

@@ -1,12 +1,16 @@
 """Which watched files have been sent and kept, so that they are never sent twice."""
 
+import math
 import os
 
 from opecd.store.database import Database
-from opecd.store.sources import Fingerprint
+from opecd.store.files import has_entries
+from opecd.store.sources import Fingerprint, source_key
 
 # Cards that take turns in one slot reuse the same names, so a name has several versions.
 VERSIONS_KEPT = 8
+# In place of the time, for a file that `existing = "skip"` passed over.
+SKIPPED_S = -math.inf
 
 
 class SentFiles:
@@ -19,43 +23,44 @@ class SentFiles:
         """Newest first."""
         rows = self._database.rows(
             "SELECT fingerprint FROM sent WHERE folder = ? AND path = ? ORDER BY sent_s DESC",
-            _key(folder, path),
+            source_key(folder, path),
         )
         return [Fingerprint.parse(row[0]) for row in rows]
 
     def remember(self, folder: str, path: str, version: Fingerprint, now_s: float) -> None:
         for old in self.versions(folder, path)[VERSIONS_KEPT - 1 :]:
             self.forget(folder, path, old)
-        row = (*_key(folder, path), str(version), now_s)
+        row = (*source_key(folder, path), str(version), now_s)
         self._database.execute("REPLACE INTO sent VALUES (?, ?, ?, ?)", row)
 
     def forget(self, folder: str, path: str, version: Fingerprint) -> None:
         self._database.execute(
             "DELETE FROM sent WHERE folder = ? AND path = ? AND fingerprint = ?",
-            (*_key(folder, path), str(version)),
+            (*source_key(folder, path), str(version)),
+        )
+
+    def restamp(self, folder: str, path: str, version: Fingerprint, now: Fingerprint) -> None:
+        """The same content, after a remount or a chmod."""
+        self._database.execute(
+            "UPDATE OR REPLACE sent SET fingerprint = ? WHERE (folder, path, fingerprint) = (?, ?, ?)",
+            (str(now), *source_key(folder, path), str(version)),
+        )
+
+    def forget_skipped(self, folder: str) -> None:
+        self._database.execute(
+            "DELETE FROM sent WHERE folder = ? AND sent_s = ?", (os.fsencode(folder), SKIPPED_S)
         )
 
     def forget_vanished(self, before_s: float) -> None:
         """Drop old records of files that are gone from a folder that is not simply unmounted."""
         for row in list(self._database.rows("SELECT DISTINCT folder FROM sent")):
             folder = row[0]
-            if _has_entries(folder):
+            if has_entries(folder):
                 old = self._database.rows(
-                    "SELECT path FROM sent WHERE folder = ? AND sent_s < ?", (folder, before_s)
+                    "SELECT path FROM sent WHERE folder = ? AND sent_s < ? AND sent_s > ?",
+                    (folder, before_s, SKIPPED_S),
                 )
                 for path in [r[0] for r in old if not os.path.lexists(os.path.join(folder, r[0]))]:
                     self._database.execute(
                         "DELETE FROM sent WHERE folder = ? AND path = ?", (folder, path)
                     )
-
-
-def _key(folder: str, path: str) -> tuple[bytes, bytes]:
-    return os.fsencode(folder), os.fsencode(path)
-
-
-def _has_entries(folder: bytes) -> bool:
-    try:
-        with os.scandir(folder) as entries:
-            return any(entries)
-    except OSError:
-        return False

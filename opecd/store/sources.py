@@ -4,11 +4,12 @@ import errno
 import hashlib
 import os
 import stat
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple, Self
 
+READ_BYTES = 256 * 1024
 SAMPLE_BLOCKS = 8
 SAMPLE_BLOCK_BYTES = 16 * 1024
 # FAT keeps times to two seconds, and in local time, so a remount can shift them by a time zone.
@@ -23,26 +24,44 @@ class Fingerprint(NamedTuple):
     changed_ns: int
     inode: int
     sample: str  # a digest of the whole of a small file, or of blocks spread over a large one
+    digest: str = ""  # of the whole of a large file, if that was worth reading
 
     @classmethod
     def of(cls, descriptor: int) -> Self:
         facts = os.fstat(descriptor)
-        size, digest = facts.st_size, hashlib.blake2b(digest_size=16)
-        if size <= SAMPLE_BLOCKS * SAMPLE_BLOCK_BYTES:
-            digest.update(os.pread(descriptor, size, 0))
-        else:
-            for block in range(SAMPLE_BLOCKS):
-                offset = (size - SAMPLE_BLOCK_BYTES) * block // (SAMPLE_BLOCKS - 1)
-                digest.update(os.pread(descriptor, SAMPLE_BLOCK_BYTES, offset))
-        return cls(*stamp(facts), digest.hexdigest())
+        return cls(*stamp(facts), sample_of(descriptor, facts.st_size))
 
     @classmethod
     def parse(cls, text: str) -> Self:
-        size, modified, changed, inode, sample = text.split()
-        return cls(int(size), int(modified), int(changed), int(inode), sample)
+        size, modified, changed, inode, *digests = text.split()
+        return cls(int(size), int(modified), int(changed), int(inode), *digests)
 
     def __str__(self) -> str:
-        return " ".join(map(str, self))
+        return " ".join(map(str, self)).rstrip()
+
+    @property
+    def modified_wall_s(self) -> float:
+        return self.modified_ns / 1e9
+
+    @property
+    def sampled(self) -> bool:
+        return self.size_bytes > SAMPLE_BLOCKS * SAMPLE_BLOCK_BYTES
+
+    @property
+    def provable(self) -> bool:
+        """Whether every byte is covered."""
+        return bool(self.digest) or not self.sampled
+
+    def seems_to_begin(self, descriptor: int) -> bool:
+        """Whether the file starts with this version, as far as the sample shows."""
+        return sample_of(descriptor, self.size_bytes) == self.sample
+
+    def begins(self, descriptor: int) -> bool:
+        """Whether the file is proved to start with this version."""
+        size = self.size_bytes
+        if not (self.provable and self.seems_to_begin(descriptor)):
+            return False
+        return not self.sampled or digests_of(descriptor, [size]).get(size) == self.digest
 
     def untouched(self, facts: os.stat_result) -> bool:
         """The quick test, which reads nothing."""
@@ -51,27 +70,54 @@ class Fingerprint(NamedTuple):
     def surely_same(self, other: "Fingerprint") -> bool:
         """For resuming and deleting. A large file that was touched in place may have changed."""
         touched = self.inode == other.inode and self.changed_ns != other.changed_ns
-        return self.same_content(other) and not (touched and self._sampled)
-
-    @property
-    def _sampled(self) -> bool:
-        return self.size_bytes > SAMPLE_BLOCKS * SAMPLE_BLOCK_BYTES
+        return self.same_content(other) and not (touched and self.sampled)
 
     def same_content(self, other: "Fingerprint") -> bool:
         """Whether the two differ only as a remount or a chmod would make them."""
         if (self.size_bytes, self.sample) != (other.size_bytes, other.sample):
             return False
+        return not self.sampled or self.same_time(other)
+
+    def same_time(self, other: "Fingerprint") -> bool:
+        """Whether the modification times differ only as a remount would make them."""
         shift_ns = abs(self.modified_ns - other.modified_ns)
-        if not shift_ns or not self._sampled:
-            return True
-        whole_seconds = other.modified_ns % 10**9 == 0 or shift_ns % TIME_ZONE_STEP_NS == 0
         off_step_ns = min(shift_ns % TIME_ZONE_STEP_NS, -shift_ns % TIME_ZONE_STEP_NS)
-        return (
-            self.inode != other.inode
-            and whole_seconds
-            and shift_ns <= TIME_ZONE_SHIFT_NS_MAX
-            and off_step_ns < FAT_TICK_NS
-        )
+        # exFAT keeps its inode numbers, and then only a shift that is exact tells it from an edit.
+        rounded = self.inode != other.inode and other.modified_ns % 10**9 == 0
+        return shift_ns <= TIME_ZONE_SHIFT_NS_MAX and off_step_ns < (FAT_TICK_NS if rounded else 1)
+
+
+def sample_of(descriptor: int, size_bytes: int) -> str:
+    digest = hashlib.blake2b(digest_size=16)
+    if size_bytes <= SAMPLE_BLOCKS * SAMPLE_BLOCK_BYTES:
+        digest.update(os.pread(descriptor, size_bytes, 0))
+    else:
+        for block in range(SAMPLE_BLOCKS):
+            offset = (size_bytes - SAMPLE_BLOCK_BYTES) * block // (SAMPLE_BLOCKS - 1)
+            digest.update(os.pread(descriptor, SAMPLE_BLOCK_BYTES, offset))
+    return digest.hexdigest()
+
+
+def digests_of(
+    descriptor: int, sizes: Collection[int], copy: Callable[[bytes], None] = lambda block: None
+) -> dict[int, str]:
+    """Of the file's first so many bytes, in one pass. Sizes that it does not reach are left out."""
+    digests: dict[int, str] = {}
+    digest, offset = hashlib.sha256(), 0
+    for size in sorted(sizes):
+        while offset < size:
+            if not (block := os.pread(descriptor, min(READ_BYTES, size - offset), offset)):
+                return digests
+            digest.update(block)
+            copy(block)
+            offset += len(block)
+        digests[size] = digest.hexdigest()[:32]
+    return digests
+
+
+def source_key(folder: str, path: str) -> tuple[bytes, bytes]:
+    """As the tables hold it: a file's name need not be text."""
+    return os.fsencode(folder), os.fsencode(path)
 
 
 def stamp(facts: os.stat_result) -> tuple[int, int, int, int]:

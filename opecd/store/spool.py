@@ -59,6 +59,7 @@ class Spool:
                 "name": upload.name,
                 "size_bytes": upload.size_bytes,
                 "only_copy": upload.origin.only_copy,
+                "modified_wall_s": upload.origin.modified_wall_s,
                 **upload.terms._asdict(),
             }
             for upload in uploads
@@ -88,7 +89,13 @@ class Spool:
                     entry["name"],
                     entry["size_bytes"],
                     Terms(**{term: entry[term] for term in Terms._fields if term in entry}),
-                    Origin(True, batch, entry["token"], only_copy=entry["only_copy"]),
+                    Origin(
+                        True,
+                        batch,
+                        entry["token"],
+                        only_copy=entry["only_copy"],
+                        modified_wall_s=entry.get("modified_wall_s"),
+                    ),
                 )
                 for entry in manifest["uploads"]
                 if (folder / entry["token"]).exists()

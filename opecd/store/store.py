@@ -2,12 +2,14 @@
 
 import fcntl
 import logging
+import math
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Self
 
+from opecd.config.model import Config
 from opecd.device.model import Clock
 from opecd.errors import OpecdError, describe
 from opecd.store import files, schema
@@ -19,8 +21,10 @@ from opecd.store.notes import Notebook
 from opecd.store.queue import Queue
 from opecd.store.sent import SentFiles
 from opecd.store.settings import Settings, Timeline
+from opecd.store.snapshots import Snapshots
 from opecd.store.spool import Spool
 from opecd.store.uploads import NewUpload
+from opecd.store.watched import Watched
 from opecd.units import format_duration, format_size
 
 QUEUE_FILE = "queue.db"
@@ -34,7 +38,9 @@ BALLAST_BYTES = 2_000_000
 class Store:
     """One thread's handle on the queue, the spool and the log."""
 
-    def __init__(self, folder: Path, database: Database, clock: Clock) -> None:
+    def __init__(
+        self, folder: Path, database: Database, clock: Clock, scratch: bool = False
+    ) -> None:
         self.folder = folder
         self.database = database
         self.transaction = database.transaction
@@ -47,6 +53,8 @@ class Store:
         self.losses = Losses(self.settings, self.timeline, self.queue, self.log)
         self.notes = Notebook(self.settings)
         self.spool = Spool(folder / "spool")
+        self.snapshots = Snapshots(folder / "snapshots", writable=not scratch)
+        self.watched = Watched(database, self.settings)
 
     @classmethod
     def open(cls, folder: Path, clock: Clock) -> Self:
@@ -58,7 +66,9 @@ class Store:
     def scratch_copy(cls, folder: Path, clock: Clock) -> Self:
         """The queue in memory. Its spool is still the real one, and must not be written to."""
         with _explained(folder):
-            return cls(folder, Database.in_memory(schema.QUEUE, folder / QUEUE_FILE), clock)
+            return cls(
+                folder, Database.in_memory(schema.QUEUE, folder / QUEUE_FILE), clock, scratch=True
+            )
 
     def __enter__(self) -> Self:
         return self
@@ -83,6 +93,24 @@ class Store:
             )
             self.log.append(Event(EventKind.ADDED, message, logging.DEBUG, upload_id))
         return ids
+
+    def spool_room_bytes(self, config: Config) -> float:
+        """What `spool.max_size` leaves. Snapshots count as part of the spool."""
+        space = os.statvfs(self._nearest_folder())
+        if config.spool_max_bytes >= space.f_blocks * space.f_frsize:
+            return math.inf  # the disk fills first, which saves adding up the queue
+        return config.spool_max_bytes - self.queue.spooled_bytes() - self.snapshots.size_bytes()
+
+    def disk_room_bytes(self, config: Config) -> float:
+        """What `spool.keep_free` leaves."""
+        return files.free_bytes(self._nearest_folder()) - config.keep_free_bytes
+
+    def room_bytes(self, config: Config) -> float:
+        return min(self.spool_room_bytes(config), self.disk_room_bytes(config))
+
+    def _nearest_folder(self) -> Path:
+        """A dry run may come before there is a state folder."""
+        return next(path for path in (self.folder, *self.folder.parents) if path.exists())
 
     def keep_ballast(self) -> None:
         path = self.folder / BALLAST_FILE

@@ -70,6 +70,16 @@ class Terms(NamedTuple):
     backfill: bool = False  # it was there before its watch, and waits for WiFi
 
 
+class Form(StrEnum):
+    """What an upload is of the file that it comes from."""
+
+    FILE = "file"
+    INTERIM = "interim"  # a version of a file that had not come to rest, and so must stay
+    PART = "part"  # new bytes of a log
+    BUNDLE = "bundle"
+    MEMBER = "member"  # it has arrived inside a bundle
+
+
 class Origin(NamedTuple):
     """Where the bytes lie: in a batch of the spool, or under a watched folder."""
 
@@ -79,6 +89,10 @@ class Origin(NamedTuple):
     fingerprint: str | None = None
     only_copy: bool = False  # moved in or piped in, so the user has no other
     surely_closed: bool = True  # False if a writer that we cannot see may still hold it
+    form: Form = Form.FILE
+    modified_wall_s: float | None = None
+    extends: int | None = None  # an earlier upload, with all of whose bytes this one begins
+    may_be_there: bool = False  # it is older than our records
 
 
 class NewUpload(NamedTuple):
@@ -87,6 +101,7 @@ class NewUpload(NamedTuple):
     size_bytes: int
     terms: Terms
     origin: Origin
+    waited_s: float = 0.0  # how much of its deadline has passed already
 
 
 @dataclass(slots=True)
@@ -116,6 +131,10 @@ class Upload:
         return self.size_bytes - self.sent_bytes
 
     @property
+    def begun(self) -> bool:
+        return self.state is State.SENDING or self.sent_bytes > 0
+
+    @property
     def rank(self) -> tuple[int, float, int]:
         """Lower goes first."""
         return -self.terms.priority, self.due_s, self.id
@@ -143,6 +162,10 @@ class Upload:
                 row["fingerprint"],
                 bool(row["only_copy"]),
                 bool(row["surely_closed"]),
+                Form(row["form"]),
+                row["modified_wall_s"],
+                row["extends"],
+                bool(row["may_be_there"]),
             ),
             due_s=row["due_s"],
             bucket_s=row["bucket_s"],

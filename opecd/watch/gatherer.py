@@ -1,215 +1,332 @@
-"""Deciding whether a file in a watched folder is new, and queueing it if so."""
+"""From what scans and events say of watched folders, to uploads.
 
-import logging
+It has no thread and never waits: whoever drives it reports what happened, calls `work`, and is
+told when to call again. So a dry run and the soak test drive it just as the watcher does.
+"""
+
+import errno
+import math
 import os
-import stat
-from collections.abc import Callable, Iterator
-from enum import Enum, auto
-from fnmatch import fnmatchcase
-from functools import partial
+import time
+from collections.abc import Callable
+from contextlib import suppress
 
-from opecd.config.model import Watch
-from opecd.names import remote_name
+from opecd.config.model import Config, Watch
+from opecd.errors import describe
+from opecd.problems import Problem
 from opecd.store import files
-from opecd.store.events import Event, EventKind
-from opecd.store.journal import log_event
-from opecd.store.sources import Fingerprint, open_beneath
+from opecd.store.sources import open_beneath, stamp
 from opecd.store.store import Store
-from opecd.store.uploads import Move, NewUpload, Origin, State, Terms, Upload, new_token
+from opecd.text import count
+from opecd.units import format_duration
+from opecd.watch.bundles import Bundles, bundle_hold_s
+from opecd.watch.changes import Changes
+from opecd.watch.existing import Age, Existing
+from opecd.watch.parts import NoRoom, Parts
+from opecd.watch.pending import File, Pending, Tracker, is_numbered
+from opecd.watch.rhythm import settle_s
+from opecd.watch.room import Room
+from opecd.watch.selection import walk, wanted
+from opecd.watch.taker import Taker
+from opecd.watch.versions import Versions
+from opecd.watch.writers import Sign, Trace, Writer
 
-TEMPORARY_ENDINGS = (".tmp", ".temp", ".part", ".partial", ".crdownload", ".swp", "~")
-SYSTEM_FOLDERS = ("lost+found", "System Volume Information", "$RECYCLE.BIN")
-CHANGES_A_COMMIT = 200
-
-
-class Writer(Enum):
-    """What events have shown of a file's writer, for when the kernel will not say."""
-
-    OPEN = auto()
-    CLOSED = auto()
-    UNSEEN = auto()
-
-
-def wanted(watch: Watch, path: str, is_folder: bool = False) -> bool:
-    """A pattern with a slash is matched against the relative path, and others against the name."""
-    name = path.rpartition("/")[2]
-
-    def matches(patterns: tuple[str, ...]) -> bool:
-        lowered = [pattern.lower().rstrip("/") for pattern in patterns]
-        return any(
-            fnmatchcase((path if "/" in p else name).lower(), p.lstrip("/")) for p in lowered
-        )
-
-    unsuitable = name.startswith(".") or (
-        name in SYSTEM_FOLDERS if is_folder else name.lower().endswith(TEMPORARY_ENDINGS)
-    )
-    if path in watch.spared or name.startswith(".opecd-"):
-        return False
-    if (unsuitable and not watch.hidden) or matches(watch.exclude):
-        return False
-    return is_folder or not watch.include or matches(watch.include)
-
-
-def walk(
-    watch: Watch,
-    top: str,
-    entering: Callable[[str], None],
-    failed: Callable[[OSError], None],
-) -> Iterator[tuple[str, os.stat_result]]:
-    """The wanted regular files under `top`, by relative path. Symlinks are not followed."""
-    folders = [top]
-    while folders:
-        folder = folders.pop()
-        try:
-            entering(folder)
-            names = sorted(os.listdir(watch.path / folder))
-        except OSError as error:
-            failed(error)
-            continue
-        base = os.path.join(watch.path, folder)
-        for name in names:
-            path = f"{folder}/{name}" if folder else name
-            try:
-                facts = os.lstat(os.path.join(base, name))
-            except OSError as error:
-                failed(error)
-                continue
-            if stat.S_ISDIR(facts.st_mode):
-                if wanted(watch, path, is_folder=True):
-                    folders.append(path)
-            elif stat.S_ISREG(facts.st_mode) and wanted(watch, path):
-                yield path, facts
+DOUBT_LOOK_EVERY_S = 1.0
+NO_ROOM_RETRY_S = 30.0
+RESTLESS_TRIES = 6
+# The file is gone, or is no plain file.
+_NOT_A_FILE = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP, errno.EINVAL)
 
 
 class Gatherer:
-    """Files are read outside any transaction, and the changes are committed in groups."""
+    def __init__(self, store: Store, config: Config, on_commit: Callable[[], None]) -> None:
+        def room_bytes() -> float:
+            return store.room_bytes(self._config)
 
-    def __init__(self, store: Store, on_change: Callable[[], None]) -> None:
+        self.troubles: dict[str, Problem] = {}  # by folder
+        self.scan_by_s: dict[str, float] = {}  # folders with files that there was no room to track
         self._store = store
-        self._on_change = on_change
-        self._changes: list[Callable[[], object]] = []
-        self._new: dict[tuple[str, str], NewUpload] = {}
+        self._now_s = store.timeline.now_s
+        self._changes = changes = Changes(store, on_commit)
+        self._tracker = Tracker()
+        self._existing = Existing(store, changes)
+        self._bundles = Bundles(store, changes)
+        self._parts = Parts(store, changes, room_bytes)
+        self._versions = Versions(store, changes, self._bundles, room_bytes)
+        self._taker = Taker(
+            store, changes, self._tracker, self._existing, self._versions, self._parts
+        )
+        self._room = Room(store, changes)
+        self._tend_at_s: dict[str, float] = {}
+        self._in_use: set[str] = set()  # folders that have shown a file, and so are mounted
+        self.reconfigure(config)
 
-    def is_known(self, watch: Watch, path: str, facts: os.stat_result) -> bool:
-        """The quick test: this very file is queued, or was dealt with."""
+    def reconfigure(self, config: Config) -> None:
+        """What is known of open files is kept, so that a reload takes none of them early."""
+        self._config = config
+        self._watches = {str(watch.path): watch for watch in config.watches}
+        self._tracker.keep_only(set(self._watches))
+        self.troubles = {f: problem for f, problem in self.troubles.items() if f in self._watches}
+
+    def sweep(self, drafts_too: bool) -> None:
+        """Drafts may go only before anything is being gathered or sent."""
+        self._store.snapshots.sweep(self._store.queue.holding, drafts_too)
+
+    def scan(
+        self, watch: Watch, top: str = "", entering: Callable[[str], None] = lambda _: None
+    ) -> None:
+        """Look at everything under `top`. `entering` hears of each folder before it is listed."""
         folder = str(watch.path)
-        if any(version.untouched(facts) for version in self._store.sent.versions(folder, path)):
-            return True
-        for upload, version in self._tracked(folder, path):
-            if version.untouched(facts):
-                self._found(upload)
-                return True
-        return False
+        if not top:
+            self.troubles.pop(folder, None)
+            self.scan_by_s.pop(folder, None)
+            self._existing.prepare(watch, self._config)
+            self._room.try_all_again()
+            self._tracker.keep_only(set(self._watches))
+        self._tend_at_s[folder] = -math.inf
+        for path, facts in walk(watch, top, entering, lambda error: self._trouble(watch, error)):
+            self._in_use.add(folder)
+            self._found(watch, path, facts)
+        if not top:
+            self._miss_what_is_gone(watch)
+        self._changes.commit()
 
-    def take(self, watch: Watch, path: str, writer: Writer) -> bool:
-        """Queue the file if it is new. False if it is still open for writing.
+    def notice(self, watch: Watch, path: str, sign: Sign) -> None:
+        file, now_s = (str(watch.path), path), self._now_s()
+        trace = self._tracker.traces.setdefault(file, Trace())
+        trace.note(sign, "/".join(file), now_s)
+        self._changed(watch, path)
+        if file not in self._tracker.pending and trace.writer is not Writer.OPEN:
+            del self._tracker.traces[file]
 
-        Raises OSError if it cannot be read, and ValueError if its name cannot be used.
-        """
-        folder = str(watch.path)
-        name = remote_name(f"{watch.prefix}/{path}" if watch.prefix else path)
-        descriptor = open_beneath(watch.path, path)
-        try:
-            is_open = files.open_for_writing(descriptor)
-            if is_open or (is_open is None and writer is Writer.OPEN):
-                return False
-            current = Fingerprint.of(descriptor)
-        finally:
-            os.close(descriptor)
+    def renamed(self, watch: Watch, path: str, old_watch: Watch, old_path: str) -> None:
+        old, file = (str(old_watch.path), old_path), (str(watch.path), path)
+        trace, before = self._tracker.traces.pop(old, None), self._tracker.pending.get(old)
+        self.removed(old_watch, old_path, how=None)
+        self._tracker.traces[file] = trace or Trace(Writer.CLOSED)
+        self.notice(watch, path, Sign.TOUCHED)
+        if before and before.since_s and (pending := self._tracker.pending.get(file)):
+            pending.since_s = min(before.since_s, pending.since_s or math.inf)
 
-        tracked = self._tracked(folder, path)
-        if same := next(
-            (u for u, version in tracked if _is_still(u, version, current, writer)), None
-        ):
-            self._later(lambda: self._store.queue.amend(same.id, fingerprint=str(current)))
-            self._found(same)
-            return True
-        for upload, _ in tracked:
-            self._drop(upload, "the file changed before it was sent")
-            if upload.state is State.DONE:  # it must not be deleted in the old version's name
-                self._later(partial(self._store.queue.amend, upload.id, holds_source=False))
-        if not self._was_sent(folder, path, current):
-            terms = Terms(
-                watch.destination,
-                watch.deadline_s,
-                watch.priority,
-                watch.wifi_only,
-                watch.newest_first,
-                watch.cellular_max_bytes,
-            )
-            closed = is_open is False or writer is Writer.CLOSED
-            origin = Origin(False, folder, path, str(current), surely_closed=closed)
-            self._new[folder, path] = NewUpload(
-                new_token(), name, current.size_bytes, terms, origin
-            )
-            self._commit_if_many()
-        return True
+    def removed(self, watch: Watch, path: str, how: str | None = "removed") -> None:
+        file = (str(watch.path), path)
+        self._tracker.traces.pop(file, None)
+        if watch.in_parts:
+            self._changed(watch, path)
+        elif not os.path.lexists(watch.path / path):
+            self._forget(file)
+            if wanted(watch, path):
+                self._changes.begin_file(*file)
+                self._versions.removed(watch, path, how)
 
-    def removed(self, watch: Watch, path: str) -> None:
-        if not os.path.lexists(watch.path / path):
-            for upload, _ in self._tracked(str(watch.path), path):
-                self._drop(upload, "the file was removed or renamed before it was sent")
+    def lost_track(self) -> None:
+        """Events were dropped, and the closes may be among them."""
+        self._tracker.traces.clear()
 
-    def commit(self) -> None:
-        changes, new = self._changes, list(self._new.values())
-        self._changes, self._new = [], {}
-        if changes or new:
-            # Flushed, or after a power cut a file that was just sent would be found as a new one.
-            with self._store.transaction(durable=bool(new)):
-                for change in changes:
-                    change()
-                self._store.enqueue(new, "found")
-            self._on_change()
+    def hurry(self, within_s: float) -> None:
+        """Take as soon as it has settled whatever would be taken within this time."""
+        for pending in self._tracker.pending.values():
+            pending.hurry_by_s, pending.look_at_s = self._now_s() + within_s, -math.inf
 
-    def _tracked(self, folder: str, path: str) -> list[tuple[Upload, Fingerprint]]:
-        return [
-            (upload, Fingerprint.parse(upload.origin.fingerprint))
-            for upload in self._store.queue.from_source(folder, path)
-            if upload.holds_source and upload.origin.fingerprint
+    def is_hurrying(self) -> bool:
+        now_s = self._now_s()
+        return any(
+            pending.hurry_by_s is not None
+            and pending.since_s is not None
+            and pending.look_at_s <= now_s + settle_s(self._watches[folder])
+            and not pending.is_open
+            for (folder, _), pending in self._tracker.pending.items()
+        )
+
+    def work(self, bundles_within_s: float = 0.0) -> float:
+        """Do what is due, and say when more will be."""
+        now_s, pending = self._now_s(), self._tracker.pending
+        for folder, path in sorted(file for file in pending if pending[file].look_at_s <= now_s):
+            self._look(self._watches[folder], path)
+        self._bundles.queue_due(now_s + bundles_within_s)
+        self._versions.resolve_doubts()
+        for folder in self._existing.unfinished():
+            old = (p for file, p in pending.items() if file[0] == folder and p.age is not Age.NEW)
+            waiting = folder in self.scan_by_s or self._bundles.is_gathering(folder)
+            if folder in self._in_use and not (waiting or any(not p.is_open for p in old)):
+                self._existing.finish(folder)
+        self._changes.commit()
+        self._tend_at_s = {
+            folder: self._room.tend(self._watches[folder], self._config) if at_s <= now_s else at_s
+            for folder, at_s in self._tend_at_s.items()
+            if folder in self._watches
+        }
+        return min(
+            self._now_s() + DOUBT_LOOK_EVERY_S if self._versions.in_doubt else math.inf,
+            *(bundle.due_s for bundle in self._bundles.open.values()),
+            *(file.look_at_s for file in pending.values()),
+            *self._tend_at_s.values(),
+            math.inf,
+        )
+
+    def problems(self) -> list[Problem]:
+        """On any thread."""
+        now_s, watches = self._now_s(), self._watches
+        problems = list(self.troubles.values())
+        pending = [
+            (file, p) for file, p in list(self._tracker.pending.items()) if file[0] in watches
         ]
+        # A file that is being written to is no news; one held open in silence is a wait.
+        idle = [
+            "/".join(file)
+            for file, p in pending
+            if p.is_open
+            and p.since_s is not None
+            and p.rhythm.settled_at_s(watches[file[0]]) < now_s
+        ]
+        if idle:
+            message = f"{count(len(idle), 'file')} not taken while open for writing: {idle[0]}"
+            problems.append(Problem("still-open", "warning", message))
+        if restless := ["/".join(file) for file, p in pending if p.tries >= RESTLESS_TRIES]:
+            message = (
+                f"{restless[0]} is rewritten faster than it can be read, so no version is whole"
+            )
+            problems.append(Problem("never-still", "warning", message))
+        return problems + [p for watch in watches.values() for p in self._room.problems(watch)]
 
-    def _was_sent(self, folder: str, path: str, current: Fingerprint) -> bool:
-        sent = self._store.sent
-        for age, version in enumerate(sent.versions(folder, path)):
-            # Content that returns to an older version is news, unless it is that very file.
-            if version.same_content(current) and (
-                not age or version.modified_ns == current.modified_ns
-            ):
-                break
-        else:
-            return False
-        self._later(lambda: sent.forget(folder, path, version))
-        self._later(lambda: sent.remember(folder, path, current, self._store.timeline.now_s()))
-        return True
+    def gathering(self) -> list[tuple[float, str]]:
+        """On any thread: what is on its way into the queue, and by when. Soonest first."""
+        now_s = self._now_s()
 
-    def _found(self, upload: Upload) -> None:
-        if upload.state is State.MISSING:
-            self._later(lambda: self._store.queue.move(upload.id, Move.FIND, note=None))
+        def within(at_s: float) -> str:
+            return f"queued within {format_duration(max(at_s - now_s, 1))}"
 
-    def _drop(self, upload: Upload, why: str) -> None:
-        def drop() -> None:
-            if self._store.queue.move(upload.id, Move.CANCEL, holds_source=False, note=why):
-                event = Event(
-                    EventKind.CANCELLED, f"{upload.name}: {why}", logging.WARNING, upload.id
-                )
-                self._store.log.append(event)
-                log_event(event)
+        changing = [
+            (pending.version_at_s, "/".join(file))
+            for file, pending in list(self._tracker.pending.items())
+            if math.isfinite(pending.version_at_s)
+        ]
+        waits = [
+            (
+                b.due_s,
+                f"a bundle of {count(len(b.members), 'file')} in {b.watch.path} is {within(b.due_s)}",
+            )
+            for b in list(self._bundles.open.values())
+        ]
+        if changing:
+            at_s, path = min(changing)
+            more = f" (and {len(changing) - 1} more)" * (len(changing) > 1)
+            waits.append((at_s, f"{path}{more} is still changing; a version is {within(at_s)}"))
+        return sorted(waits)
 
-        if not upload.state.finished:
-            self._later(drop)
+    def take_as_they_are(self) -> None:
+        """In place of `work`, for a dry run: wait for no file, and delete none."""
+        for (folder, path), pending in sorted(self._tracker.pending.items()):
+            watch = self._watches[folder]
+            if watch.in_parts:
+                self._parts.queue(watch, path)
+            else:
+                with suppress(OSError, ValueError):
+                    self._taker.take_as_it_is(watch, path, pending)
+        self._bundles.queue_due(math.inf)
+        self._changes.commit()
 
-    def _later(self, change: Callable[[], object]) -> None:
-        self._changes.append(change)
-        self._commit_if_many()
+    def _found(self, watch: Watch, path: str, facts: os.stat_result) -> None:
+        age = self._existing.age_of(watch, facts)
+        if watch.in_parts:
+            path = self._parts.log_of(watch, path)
+        file, now_s = (str(watch.path), path), self._now_s()
+        if pending := self._tracker.pending.get(file):
+            pending.look_at_s = min(pending.look_at_s, max(now_s, pending.not_before_s))
+            return
+        self._changes.begin_file(*file)
+        if not watch.in_parts and self._versions.is_known(watch, path, facts):
+            return
+        if age is Age.SKIPPED:
+            self._skip(watch, path)
+            return
+        # Not the modification time: a copy can carry an old one.
+        quiet_s = max(time.time() - facts.st_ctime, 0)
+        settled = quiet_s >= settle_s(watch)
+        if not (settled or self._has_room_for(watch, path)):
+            return
+        pending = self._tracker.changed(watch, path, now_s - quiet_s)
+        pending.age, pending.unwitnessed, pending.stamp = age, True, stamp(facts)
+        pending.took_turns = is_numbered(path)
+        # A card that arrives with last month's files must not make them all overdue. But the
+        # files of a bundle that a kill has scattered go on with their wait.
+        pending.since_s = now_s - min(quiet_s, bundle_hold_s(watch))
+        pending.look_at_s = pending.rhythm.settled_at_s(watch)
+        if settled or watch.in_parts:
+            self._look(watch, path)
 
-    def _commit_if_many(self) -> None:
-        if len(self._changes) + len(self._new) >= CHANGES_A_COMMIT:
-            self.commit()
+    def _skip(self, watch: Watch, path: str) -> None:
+        with suppress(OSError):  # what cannot be read cannot be sent either
+            if watch.in_parts:
+                self._parts.skip(watch, path)
+                return
+            with open(open_beneath(watch.path, path), "rb") as file:
+                self._versions.skip(watch, path, file.fileno())
 
+    def _changed(self, watch: Watch, path: str) -> None:
+        folder, now_s = str(watch.path), self._now_s()
+        self._tend_at_s[folder] = -math.inf
+        if watch.in_parts:
+            path = self._parts.log_of(watch, path)
+        if wanted(watch, path) and self._has_room_for(watch, path):
+            self._in_use.add(folder)
+            pending = self._tracker.changed(watch, path, now_s)
+            pending.age, pending.unwitnessed, pending.stamp = Age.NEW, False, None
+            at_s = now_s if watch.in_parts else now_s + settle_s(watch)
+            pending.look_at_s = max(min(pending.look_at_s, at_s), pending.not_before_s)
 
-def _is_still(upload: Upload, queued: Fingerprint, current: Fingerprint, writer: Writer) -> bool:
-    # On a card that has been out, the same inode number is chance and not a sign of an edit.
-    was_away = upload.state is State.MISSING
-    # And mending a folder's permissions must not send again all that waits to be deleted.
-    only_touched = upload.state.finished and writer is Writer.UNSEEN
-    return queued.same_content(current) if was_away or only_touched else queued.surely_same(current)
+    def _has_room_for(self, watch: Watch, path: str) -> bool:
+        has_room = self._tracker.has_room_for((str(watch.path), path))
+        if not has_room:
+            self.scan_by_s.setdefault(str(watch.path), self._now_s() + settle_s(watch))
+        return has_room
+
+    def _look(self, watch: Watch, path: str) -> None:
+        file = (str(watch.path), path)
+        pending: Pending = self._tracker.pending[file]
+        try:
+            self._taker.look(watch, path, pending)
+            return
+        except NoRoom:
+            message = (
+                f"no room to copy more of {watch.path / path} (spool.max_size, spool.keep_free)"
+            )
+            self.troubles[file[0]] = Problem("watch-no-room", "warning", message, file[0])
+            self.scan_by_s.setdefault(file[0], self._now_s() + NO_ROOM_RETRY_S)
+        except OSError as error:
+            if error.errno not in _NOT_A_FILE:
+                cause = error.strerror or str(error)
+                self._trouble(watch, OSError(error.errno, cause, str(watch.path / path)))
+        except ValueError as error:
+            message = f"cannot send {watch.path / path}: {error}"
+            self.troubles[file[0]] = Problem("watch-name", "error", message, file[0])
+        self._forget(file)
+
+    def _forget(self, file: File) -> None:
+        self._tracker.forget(file)
+        self._taker.record(file, None)
+
+    def _miss_what_is_gone(self, watch: Watch) -> None:
+        """Files erased while nobody watched. On a card, they may only be on another card."""
+        folder = str(watch.path)
+        for file in [f for f in self._taker.recorded if f[0] == folder]:
+            if file not in self._tracker.pending:
+                self._taker.record(file, None)
+        gone = [
+            path
+            for path in self._store.queue.unfinished_paths(folder)
+            if not os.path.lexists(os.path.join(folder, path))
+        ]
+        for path in gone:
+            parent = (watch.path / path).parent
+            if files.has_entries(parent) and files.on_one_disk(parent, self._store.folder):
+                self.removed(watch, path)
+
+    def _trouble(self, watch: Watch, error: OSError) -> None:
+        folder = str(watch.path)
+        if not isinstance(error, FileNotFoundError):
+            message = f"cannot read {describe(error)} (opecd doctor)"
+            self.troubles[folder] = Problem("watch-unreadable", "error", message, folder)
+        elif not watch.path.exists():
+            message = f"the watched folder {watch.path} is missing"
+            self.troubles[folder] = Problem("watch-missing", "warning", message, folder)

@@ -7,7 +7,7 @@ import os
 import select
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -19,8 +19,10 @@ from opecd.device.model import Clock
 from opecd.errors import OpecdError, describe
 from opecd.problems import Problem
 from opecd.store.store import Store
-from opecd.text import count
-from opecd.watch.gatherer import Gatherer, Writer, walk, wanted
+from opecd.watch.gatherer import Gatherer
+from opecd.watch.mounts import Mounts, concerns
+from opecd.watch.selection import wanted
+from opecd.watch.writers import Sign
 
 log = logging.getLogger(__name__)
 
@@ -30,17 +32,18 @@ RESCAN_S = 900.0
 RESCAN_AFTER_TROUBLE_S = 30.0
 # A recorder writes hundreds of times a second; the kernel merges what we leave unread.
 EVENT_PAUSE_S = 0.2
-# The close event comes just before the kernel stops counting the writer.
-SETTLE_S_MIN = 0.05
-# Beyond this many, files are left for a rescan instead of being remembered.
-SETTLING_MAX = 5000
 _CHANGES = (
     flags.CREATE | flags.MODIFY | flags.CLOSE_WRITE | flags.ATTRIB
     | flags.MOVED_FROM | flags.MOVED_TO | flags.DELETE | flags.DELETE_SELF | flags.MOVE_SELF
 )  # fmt: skip
 _ARRIVALS = flags.CREATE | flags.MOVED_TO | flags.ATTRIB
+_SIGNS = {flags.CREATE: Sign.CREATED, flags.MODIFY: Sign.WRITTEN, flags.CLOSE_WRITE: Sign.CLOSED}
 
-File = tuple[Watch, str]
+Place = tuple[Path, str]  # a watch's path, and a folder or file in it
+
+
+class _Stopping(Exception):
+    """Ends a scan."""
 
 
 class Watcher:
@@ -48,21 +51,19 @@ class Watcher:
 
     def __init__(self, config: Config, clock: Clock, on_change: Callable[[], None]) -> None:
         self._config = config
-        self._clock = clock
-        self._on_change = on_change
-        self._folders: dict[int, set[File]] = {}
-        self._awaited: dict[int, set[str]] = {}  # names that would bring a missing folder nearer
-        self._settling: dict[File, float] = {}
-        self._writers: dict[File, Writer] = {}
-        self._renamed: tuple[int, Writer | None] = (0, None)
-        self._troubles: dict[Watch, Problem] = {}
-        self._rescan_at_s = 0.0
-        self._scanned = threading.Event()
-        self._stopping = False
+        self._watches = {watch.path: watch for watch in config.watches}
+        self._scan_at_s = dict.fromkeys(self._watches, -math.inf)
+        self._folders: dict[int, set[Place]] = {}
+        self._awaited: dict[int, set[Place]] = {}  # names that would bring a missing folder nearer
+        self._scanned, self._flushed = threading.Event(), threading.Event()
+        self._flush_within_s: float | None = None
+        self._reloaded = self._hurried = self._stopping = False
         self._attention = os.eventfd(0, os.EFD_NONBLOCK)
         self._thread = threading.Thread(target=self._run, name="watcher", daemon=True)
         self._store = Store.open(config.state_dir, clock)
-        self._gatherer = Gatherer(self._store, self._changed)
+        self._now_s = self._store.timeline.now_s
+        self._gatherer = Gatherer(self._store, config, on_change)
+        self._gatherer.sweep(drafts_too=True)
         try:
             self._inotify = INotify()
         except OSError as error:
@@ -73,11 +74,18 @@ class Watcher:
         self._scanned.wait(FIRST_SCAN_WAIT_S)
 
     def reconfigure(self, config: Config) -> None:
-        """What is known of open files is kept, so that a reload takes none of them early."""
-        self._config = config
         self._scanned.clear()
+        self._config, self._reloaded = config, True
         os.eventfd_write(self._attention, 1)
         self._scanned.wait(FIRST_SCAN_WAIT_S)
+
+    def flush(self, within_s: float = math.inf) -> None:
+        """Return once all is queued that would be within this time, but for open recordings."""
+        self._flushed.clear()
+        self._flush_within_s = within_s
+        os.eventfd_write(self._attention, 1)
+        while self._thread.is_alive() and not self._flushed.wait(1.0):
+            pass
 
     def stop(self) -> None:
         self._stopping = True
@@ -85,114 +93,109 @@ class Watcher:
         self._thread.join(1.0)
 
     def problems(self) -> list[Problem]:
-        problems = list(self._troubles.values())
-        now_s = time.monotonic()
-        # A file that is being written to is no news; one held open in silence is a wait.
-        idle = [
-            f
-            for f, w in list(self._writers.items())
-            if w is Writer.OPEN and self._settling.get(f, 0) < now_s and wanted(*f)
-        ]
-        if idle:
-            example = idle[0][0].path / idle[0][1]
-            problems.append(
-                Problem(
-                    "still-open",
-                    "warning",
-                    f"{count(len(idle), 'file')} not taken while open for writing: {example}",
-                )
-            )
-        return problems
+        return self._gatherer.problems()
 
-    def _changed(self) -> None:
-        self._scanned.set()  # a long scan must not keep its first files from being sent
-        self._on_change()
+    def gathering(self) -> list[str]:
+        """What is on its way into the queue, in words."""
+        return [words for _, words in self._gatherer.gathering()]
+
+    def next_version_s(self) -> float:
+        """On the queue's timeline: when the first of those is due to be queued."""
+        return min((at_s for at_s, _ in self._gatherer.gathering()), default=math.inf)
 
     def _run(self) -> None:
-        with self._store, open("/proc/self/mountinfo") as mounts:
-            poller = select.poll()
+        with self._store, open("/proc/self/mountinfo", "rb", 0) as table, suppress(_Stopping):
+            mounts, poller = Mounts(table), select.poll()
             poller.register(self._inotify, select.POLLIN)
             poller.register(self._attention, select.POLLIN)
-            poller.register(mounts, select.POLLPRI)
+            poller.register(table, select.POLLPRI)
             while not self._stopping:
-                self._work()
-                next_s = min(self._rescan_at_s, min(self._settling.values(), default=math.inf))
-                for descriptor, _ in poller.poll(max(next_s - time.monotonic(), 0) * 1000):
-                    if descriptor == self._inotify.fileno():
-                        time.sleep(EVENT_PAUSE_S)
-                    else:  # a card was mounted or removed, or the configuration has changed
-                        self._rescan_at_s = 0.0
-                        with suppress(BlockingIOError):
-                            os.eventfd_read(self._attention)
+                wait_s = min(self._work() - self._now_s(), RESCAN_S)
+                for descriptor, _ in poller.poll(math.ceil(max(wait_s, 0) * 1000)):
+                    if descriptor == self._attention:
+                        os.eventfd_read(self._attention)
+                        continue
+                    if descriptor == table.fileno():
+                        places = mounts.changed_places()
+                        self._scan_soon(
+                            w for w in self._watches if any(concerns(p, w) for p in places)
+                        )
+                    time.sleep(EVENT_PAUSE_S)
         self._inotify.close()
 
-    def _work(self) -> None:
+    def _work(self) -> float:
+        gatherer = self._gatherer
         try:
-            for event in self._inotify.read(timeout=0):
-                self._handle(event)
-            if time.monotonic() >= self._rescan_at_s:
-                self._rescan()
-            now_s = time.monotonic()
-            for file in sorted(
-                (f for f, due_s in self._settling.items() if due_s <= now_s), key=lambda f: f[1]
-            ):
-                del self._settling[file]
-                self._take(*file)
-            self._gatherer.commit()
+            self._handle_all(self._inotify.read(timeout=0))
+            if self._reloaded:
+                self._reloaded = False
+                self._watches = {watch.path: watch for watch in self._config.watches}
+                self._scan_at_s = dict.fromkeys(self._watches, -math.inf)
+                gatherer.reconfigure(self._config)
+            for path in [path for path, at_s in self._scan_at_s.items() if at_s <= self._now_s()]:
+                self._rescan(self._watches[path])
+            next_s = self._gather()
+        except _Stopping:
+            raise
         except Exception as error:
             # The files are still in their folders, so a later scan loses nothing.
             log.error(
                 "cannot queue watched files: %s",
                 describe(error),
-                exc_info=not isinstance(error, OpecdError),
+                exc_info=not isinstance(error, OpecdError | OSError),
             )
-            self._rescan_at_s = time.monotonic() + RESCAN_AFTER_TROUBLE_S
+            next_s = self._now_s() + RESCAN_AFTER_TROUBLE_S
+            self._scan_at_s = dict.fromkeys(self._watches, next_s)
+            self._end_flush()
+            return next_s
+        finally:
+            if not self._reloaded:
+                self._scanned.set()
+        for path in self._watches:
+            wanted_s = gatherer.scan_by_s.get(str(path), math.inf)
+            self._scan_at_s[path] = min(self._scan_at_s[path], wanted_s)
+        return min([next_s, *self._scan_at_s.values()])
 
-    def _rescan(self) -> None:
-        self._rescan_at_s = time.monotonic() + RESCAN_S
-        current = {watch.path: watch for watch in self._config.watches}
-        self._writers = {
-            (current[watch.path], path): writer
-            for (watch, path), writer in self._writers.items()
-            if watch.path in current and os.path.lexists(watch.path / path)
-        }
-        self._settling = {
-            file: due_s for file, due_s in self._settling.items() if file[0] in current.values()
-        }
-        stale = self._folders.keys() | self._awaited.keys()
-        self._folders, self._awaited = {}, {}
-        before, self._troubles = self._troubles, {}
-        for watch in current.values():
-            self._scan(watch, "")
-        self._gatherer.commit()
-        self._scanned.set()
-        for descriptor in stale - self._folders.keys() - self._awaited.keys():
-            with suppress(OSError):
-                self._inotify.rm_watch(descriptor)
-        for watch, problem in self._troubles.items():
-            if before.get(watch) != problem:
-                log.warning("%s", problem.message)
+    def _gather(self) -> float:
+        within_s = self._flush_within_s
+        if within_s is not None and not self._hurried:
+            self._hurried = True
+            self._gatherer.hurry(within_s)
+        next_s = self._gatherer.work()
+        if within_s is not None and not self._gatherer.is_hurrying():
+            next_s = self._gatherer.work(bundles_within_s=within_s)
+            self._end_flush()
+        return next_s
 
-    def _scan(self, watch: Watch, top: str) -> None:
-        found = walk(
-            watch,
-            top,
-            partial(self._enter, watch),
-            partial(self._trouble, watch),
-        )
-        for path, facts in found:
-            if self._stopping:
-                return
-            if (watch, path) in self._settling or self._gatherer.is_known(watch, path, facts):
-                continue
-            # Not the modification time: a copy can carry an old one.
-            quiet_s = time.time() - facts.st_ctime
-            if quiet_s >= watch.settle_s:
-                self._take(watch, path, quiet_s)
-            else:
-                self._settle(watch, path, max(quiet_s, 0))
+    def _end_flush(self) -> None:
+        self._flush_within_s, self._hurried = None, False
+        self._flushed.set()
+
+    def _scan_soon(self, paths: Iterable[Path]) -> None:
+        self._scan_at_s |= dict.fromkeys(self._watches.keys() & paths, -math.inf)
+
+    def _rescan(self, watch: Watch) -> None:
+        self._scan_at_s[watch.path] = self._now_s() + RESCAN_S
+        troubles, folder = self._gatherer.troubles, str(watch.path)
+        before = troubles.get(folder)
+        others = self._watches.keys() - {watch.path}
+        for places in (*self._folders.values(), *self._awaited.values()):
+            places -= {place for place in places if place[0] not in others}
+        self._gatherer.scan(watch, "", partial(self._enter, watch))
+        self._gatherer.sweep(drafts_too=False)
+        if not os.path.exists(watch.path):
+            self._await(watch.path)
+        for descriptor in self._folders.keys() | self._awaited.keys():
+            if not (self._folders.get(descriptor) or self._awaited.get(descriptor)):
+                self._drop(descriptor)
+                with suppress(OSError):
+                    self._inotify.rm_watch(descriptor)
+        if (problem := troubles.get(folder)) and problem != before:
+            log.warning("%s", problem.message)
 
     def _enter(self, watch: Watch, folder: str) -> None:
+        if self._stopping:
+            raise _Stopping
         try:
             mask = (
                 _CHANGES | flags.ONLYDIR | flags.EXCL_UNLINK | (flags.DONT_FOLLOW if folder else 0)
@@ -204,102 +207,54 @@ class Watcher:
             message = (
                 f"{watch.path} has too many folders to watch; raise fs.inotify.max_user_watches"
             )
-            self._troubles[watch] = Problem("watch-limit", "warning", message)
+            subject = str(watch.path)
+            self._gatherer.troubles[subject] = Problem("watch-limit", "warning", message, subject)
         else:
-            self._folders.setdefault(descriptor, set()).add((watch, folder))
-
-    def _trouble(self, watch: Watch, error: OSError) -> None:
-        if not isinstance(error, FileNotFoundError):
-            message = f"cannot read {describe(error)} (opecd doctor)"
-            self._troubles[watch] = Problem("watch-unreadable", "error", message)
-        elif not watch.path.exists():
-            message = f"the watched folder {watch.path} is missing"
-            self._troubles[watch] = Problem("watch-missing", "warning", message)
-            self._await(watch.path)
+            self._folders.setdefault(descriptor, set()).add((watch.path, folder))
 
     def _await(self, missing: Path) -> None:
         step = next(path for path in (missing, *missing.parents) if os.path.isdir(path.parent))
         with suppress(OSError):
             descriptor = self._inotify.add_watch(step.parent, _ARRIVALS | flags.MASK_ADD)
-            self._awaited.setdefault(descriptor, set()).add(step.name)
+            self._awaited.setdefault(descriptor, set()).add((missing, step.name))
             if os.path.isdir(step):  # it came while we were setting the watch
-                self._rescan_at_s = 0.0
+                self._scan_soon([missing])
 
-    def _handle(self, event: Event) -> None:
-        if event.mask & flags.Q_OVERFLOW:
-            self._writers.clear()  # the closes may be among what was lost
-        lost_track = event.mask & (flags.Q_OVERFLOW | flags.UNMOUNT)
-        if lost_track or event.name in self._awaited.get(event.wd, ()):
-            self._rescan_at_s = 0.0
-        for watch, folder in list(self._folders.get(event.wd, ())):
-            path = f"{folder}/{event.name}" if folder else event.name
-            if not event.name:
-                if not folder:  # the watched folder itself has gone or changed
-                    self._rescan_at_s = 0.0
-            elif not event.mask & flags.ISDIR:
-                self._file_event(event, watch, path)
-            elif event.mask & flags.MOVED_FROM:
-                self._rescan_at_s = 0.0
-            elif event.mask & _ARRIVALS and wanted(watch, path, is_folder=True):
-                self._scan(watch, path)
-        if event.mask & flags.IGNORED:
-            self._folders.pop(event.wd, None)
+    def _drop(self, descriptor: int) -> None:
+        self._folders.pop(descriptor, None)
+        self._awaited.pop(descriptor, None)
 
-    def _file_event(self, event: Event, watch: Watch, path: str) -> None:
-        file = (watch, path)
-        if event.mask & (flags.DELETE | flags.MOVED_FROM):
-            self._settling.pop(file, None)
-            self._renamed = (event.cookie, self._writers.pop(file, None))
-            if wanted(watch, path):
-                self._gatherer.removed(watch, path)
-            return
-        if event.mask & flags.MOVED_TO:
-            cookie, writer = self._renamed
-            # Of a file that comes from outside the folder, nothing has been seen.
-            self._writers[file] = (
-                (writer or Writer.CLOSED) if cookie == event.cookie else Writer.UNSEEN
-            )
-        elif event.mask & flags.CLOSE_WRITE:
-            self._writers[file] = Writer.CLOSED
-        elif event.mask & flags.MODIFY or (
-            event.mask & flags.CREATE and _is_empty(watch.path / path)
-        ):
-            self._writers[file] = Writer.OPEN
-        if wanted(watch, path):
-            self._settle(watch, path)
-        if file not in self._settling and self._writers.get(file) is not Writer.OPEN:
-            self._writers.pop(file, None)
+    def _handle_all(self, events: list[Event]) -> None:
+        moved: dict[int, list[tuple[Watch, str]]] = {}  # away from there, to we do not know where
+        for event in events:
+            if event.mask & flags.Q_OVERFLOW:
+                self._gatherer.lost_track()
+                self._scan_soon(self._watches)
+            self._scan_soon(w for w, name in self._awaited.get(event.wd, ()) if name == event.name)
+            sources = moved.pop(event.cookie, []) if event.mask & flags.MOVED_TO else []
+            for root, folder in list(self._folders.get(event.wd, ())):
+                if (watch := self._watches.get(root)) is None:
+                    continue
+                path = f"{folder}/{event.name}" if folder else event.name
+                if event.mask & flags.ISDIR or not event.name:
+                    self._folder_event(event, watch, path)
+                elif event.mask & flags.MOVED_FROM:
+                    moved.setdefault(event.cookie, []).append((watch, path))
+                elif event.mask & flags.DELETE:
+                    self._gatherer.removed(watch, path)
+                elif sources:
+                    for source in sources:
+                        self._gatherer.renamed(watch, path, *source)
+                else:
+                    self._gatherer.notice(watch, path, _SIGNS.get(event.mask, Sign.TOUCHED))
+            if event.mask & flags.IGNORED:
+                self._drop(event.wd)
+        for sources in moved.values():
+            for source in sources:
+                self._gatherer.removed(*source)
 
-    def _settle(self, watch: Watch, path: str, quiet_s: float = 0.0) -> None:
-        due_s = time.monotonic() + max(watch.settle_s - quiet_s, SETTLE_S_MIN)
-        if len(self._settling) < SETTLING_MAX or (watch, path) in self._settling:
-            self._settling[watch, path] = due_s
-        else:
-            self._rescan_at_s = min(self._rescan_at_s, due_s)
-
-    def _take(self, watch: Watch, path: str, quiet_s: float = 0.0) -> None:
-        # No writer outlives a reboot.
-        unseen = Writer.CLOSED if quiet_s > self._clock.uptime_s() else Writer.UNSEEN
-        writer = self._writers.pop((watch, path), unseen)
-        try:
-            if not self._gatherer.take(watch, path, writer):
-                self._writers[watch, path] = Writer.OPEN
-        except OSError as error:
-            if error.errno not in (
-                errno.ENOENT,
-                errno.ELOOP,
-                errno.EINVAL,
-            ):  # gone, or no plain file
-                self._trouble(watch, OSError(error.errno, error.strerror, str(watch.path / path)))
-        except ValueError as error:
-            self._troubles[watch] = Problem(
-                "watch-name", "error", f"cannot send {watch.path / path}: {error}"
-            )
-
-
-def _is_empty(path: Path) -> bool:
-    """A file created with content is a link, which no close will follow."""
-    try:
-        return path.lstat().st_size == 0
-    except OSError:
-        return False
+    def _folder_event(self, event: Event, watch: Watch, path: str) -> None:
+        if event.mask & (flags.UNMOUNT | flags.MOVED_FROM) or not path:
+            self._scan_soon([watch.path])
+        elif event.name and event.mask & _ARRIVALS and wanted(watch, path, is_folder=True):
+            self._gatherer.scan(watch, path, partial(self._enter, watch))

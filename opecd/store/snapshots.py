@@ -1,0 +1,92 @@
+"""Copies of watched content that would not hold still: versions, parts of logs, and bundles.
+
+Each is named by its upload's token, and is on the disk before its upload is in the queue.
+"""
+
+import os
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+from opecd.store import files
+from opecd.store.sources import open_beneath
+
+_DRAFT = ".draft"
+
+
+class Draft:
+    """A snapshot in the making. With no folder it only counts, as a dry run needs."""
+
+    def __init__(self, folder: Path | None, token: str) -> None:
+        self.token = token
+        self.size_bytes = 0
+        self.path = folder and folder / f"{token}{_DRAFT}"
+        if self.path:
+            files.make_folder(self.path.parent)
+            self.discard()
+            os.close(files.create_file(self.path))
+
+    def append(self, data: bytes) -> None:
+        """All or nothing. It holds no descriptor in between, as there may be one for every log."""
+        if self.path:
+            with open(os.open(self.path, os.O_WRONLY | os.O_NOFOLLOW), "wb") as file:
+                file.truncate(self.size_bytes)
+                file.seek(self.size_bytes)
+                file.write(data)
+        self.size_bytes += len(data)
+
+    def keep(self) -> None:
+        if self.path:
+            self.append(b"")  # drops what a failed write left
+            files.flush(self.path)
+            self.path.rename(self.path.with_name(self.token))
+            files.flush(self.path.parent)
+
+    def discard(self) -> None:
+        if self.path:
+            with suppress(OSError):
+                self.path.unlink()
+
+
+class Snapshots:
+    def __init__(self, root: Path, writable: bool) -> None:
+        self.root = root
+        self._writable = writable
+
+    def draft(self, token: str) -> Draft:
+        return Draft(self.root if self._writable else None, token)
+
+    def has(self, token: str) -> bool:
+        return os.path.isfile(self.root / token)
+
+    def open(self, token: str) -> int | None:
+        try:
+            return open_beneath(self.root, token)
+        except FileNotFoundError:
+            return None
+
+    def remove(self, token: str) -> None:
+        if self._writable and token.isalnum():  # anybody who may add can write a row
+            with suppress(FileNotFoundError):
+                os.unlink(self.root / token)
+
+    def size_bytes(self) -> int:
+        total = 0
+        for name in self._names():
+            with suppress(FileNotFoundError):
+                total += (self.root / name).lstat().st_size
+        return total
+
+    def sweep(self, needed: Callable[[list[str]], set[str]], drafts_too: bool) -> None:
+        """`needed` picks the tokens that uploads still hold."""
+        names = [name for name in self._names() if drafts_too or not name.endswith(_DRAFT)]
+        if names and self._writable:
+            for name in set(names) - needed(names):
+                with suppress(OSError):
+                    os.unlink(self.root / name)
+
+    def _names(self) -> list[str]:
+        try:
+            return os.listdir(self.root)
+        except FileNotFoundError:
+            return []

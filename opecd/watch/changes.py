@@ -1,0 +1,62 @@
+"""Files are read outside any transaction, and what follows from that is committed in groups."""
+
+import time
+from collections.abc import Callable
+
+from opecd.store.events import Event
+from opecd.store.journal import log_event
+from opecd.store.store import Store
+
+CHANGES_A_COMMIT = 200
+# A long scan must not keep its first files from being sent.
+COMMIT_EVERY_S = 1.0
+
+
+class Changes:
+    def __init__(self, store: Store, on_commit: Callable[[], None]) -> None:
+        self._store = store
+        self._on_commit = on_commit
+        self._changes: list[Callable[[], object]] = []
+        self._afterwards: list[Callable[[], None]] = []
+        self._files: set[tuple[str, str]] = set()
+        self._durable = False
+        self._begun_s = 0.0
+
+    def later(self, change: Callable[[], object], durable: bool = False) -> None:
+        """A new upload is durable, or after a power cut a file just sent would be found again."""
+        if not self._changes:
+            self._begun_s = time.monotonic()
+        self._changes.append(change)
+        self._durable |= durable
+
+    def begin_file(self, folder: str, path: str) -> None:
+        """Before reading a file's records, so that they include all that was decided about it."""
+        many = len(self._changes) >= CHANGES_A_COMMIT
+        if (
+            many
+            or (folder, path) in self._files
+            or time.monotonic() > self._begun_s + COMMIT_EVERY_S
+        ):
+            self.commit()
+        self._files.add((folder, path))
+
+    def commit(self) -> None:
+        changes, durable = self._changes, self._durable
+        self._changes, self._files, self._durable = [], set(), False
+        if changes:
+            self._afterwards.clear()
+            with self._store.transaction(durable):
+                for change in changes:
+                    change()
+            for step in self._afterwards:
+                step()
+            self._on_commit()
+
+    def afterwards(self, step: Callable[[], None]) -> None:
+        """From within a change: do this once it has been committed."""
+        self._afterwards.append(step)
+
+    def record(self, event: Event) -> None:
+        """From within a change."""
+        self._store.log.append(event)
+        log_event(event)

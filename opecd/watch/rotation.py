@@ -1,0 +1,145 @@
+"""A log's generations: the live file, and what rotation has made of its earlier contents."""
+
+import importlib
+import os
+import re
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import BinaryIO
+
+from opecd.store.sources import READ_BYTES, open_beneath
+from opecd.store.watched import Cursor
+
+MARK_BYTES = 256
+_UNPACKERS = {".gz": "gzip", ".bz2": "bz2", ".xz": "lzma"}
+# As logrotate, syslog and Python's logging name them: app.log.1, app.log-20260115.gz, app.log.old.
+_ROTATED = re.compile(r"(.+?)[.-](\d[\d_-]*|old)(\.gz|\.bz2|\.xz|\.zst)?", re.DOTALL)
+# A smaller suffix counts generations backwards, and a larger one is a date.
+_COUNT_MAX = 100_000
+
+
+class Rotating(Exception):
+    """The files moved or were unfinished as they were read. A later look will do better."""
+
+
+def rotated_from(path: str) -> str | None:
+    """The log of which this name could be an earlier generation."""
+    folder, slash, name = path.rpartition("/")
+    found = _ROTATED.fullmatch(name)
+    return found and folder + slash + found[1]
+
+
+class Generation:
+    def __init__(self, path: str, file: BinaryIO, packed: bool) -> None:
+        facts = os.fstat(file.fileno())
+        self.path, self.inode = path, facts.st_ino
+        self.modified_ns, self.changed_wall_s = facts.st_mtime_ns, facts.st_ctime
+        self._raw = self._file = file
+        if packed:
+            self._file = importlib.import_module(_UNPACKERS[os.path.splitext(path)[1]]).open(file)
+        self._packed = packed
+        self.head = self._read(0, MARK_BYTES)
+
+    def holds(self, cursor: Cursor) -> bool:
+        """Whether this is the generation that the cursor is in."""
+        if not (cursor.offset and self.head.startswith(cursor.head)):
+            return False
+        return self._read(cursor.offset - len(cursor.tail), len(cursor.tail)) == cursor.tail
+
+    def falls_short_of(self, cursor: Cursor) -> bool:
+        """Whether it is a copy made a moment before the last bytes that we read were written."""
+        common = min(len(self.head), len(cursor.head))
+        alike = common > 0 and self.head[:common] == cursor.head[:common]
+        recent = self.modified_ns >= cursor.modified_ns
+        return alike and recent and not self._read(cursor.offset - 1, 1)
+
+    def start(self, parts: int) -> Cursor:
+        return Cursor(parts, 0, self.inode, self.modified_ns)
+
+    def end(self) -> Cursor:
+        size_bytes = os.fstat(self._raw.fileno()).st_size
+        tail = self._read(max(size_bytes - MARK_BYTES, 0), min(size_bytes, MARK_BYTES))
+        return Cursor(0, size_bytes, self.inode, self.modified_ns, self.head, tail)
+
+    def after(self, cursor: Cursor) -> tuple[bytes, Cursor]:
+        """The next block, and the place after it. Empty at the end."""
+        # The bytes before it come in the same read, which shows that nothing was truncated.
+        known = b"" if self._packed else cursor.tail
+        data = self._read(cursor.offset - len(known), len(known) + READ_BYTES)
+        if not data.startswith(known if cursor.offset else self.head):
+            raise Rotating
+        block = data[len(known) :]
+        return block, cursor._replace(
+            offset=cursor.offset + len(block),
+            inode=self.inode,
+            modified_ns=os.fstat(self._raw.fileno()).st_mtime_ns,
+            head=(cursor.head + block[:MARK_BYTES])[:MARK_BYTES],
+            tail=(cursor.tail + block[-MARK_BYTES:])[-MARK_BYTES:],
+        )
+
+    def _read(self, offset: int, length: int) -> bytes:
+        if not self._packed:
+            return os.pread(self._raw.fileno(), length, offset)
+        try:
+            self._file.seek(offset)
+            return self._file.read(length)
+        except (EOFError, zlib.error, importlib.import_module("lzma").LZMAError) as error:
+            raise OSError(f"{self.path} cannot be unpacked: {error}") from None
+
+
+@contextmanager
+def opened(root: Path, path: str, packed: bool = False) -> Iterator[Generation]:
+    with open(open_beneath(root, path), "rb") as file:
+        yield Generation(path, file, packed)
+
+
+@contextmanager
+def generations(root: Path, log: str, inode: int) -> Iterator[list[Generation]]:
+    """Those that are not empty, oldest first. `inode` finds one that was given any other name."""
+    listed = _listing(root, log, inode)
+    with ExitStack() as stack:
+        try:
+            found = [
+                stack.enter_context(opened(root, path, path != log and _is_packed(path)))
+                for path in listed
+            ]
+        except FileNotFoundError:
+            raise Rotating from None
+        if _listing(root, log, inode) != listed:
+            raise Rotating
+        found.sort(key=lambda g: (g.path == log, g.modified_ns, -_count_of(g.path), g.path))
+        yield [generation for generation in found if generation.head]
+
+
+def _listing(root: Path, log: str, inode: int) -> dict[str, int]:
+    folder, slash, _ = log.rpartition("/")
+    try:
+        with os.scandir(root / folder) as entries:
+            found = {
+                path: entry.inode()
+                for entry in entries
+                if log in (path := folder + slash + entry.name, rotated_from(path))
+                or entry.inode() == inode
+                if entry.is_file(follow_symlinks=False)
+            }
+    except FileNotFoundError:
+        return {}
+    # While both are there, the packed one is still being written. Python cannot unpack zstd.
+    return {
+        path: number
+        for path, number in found.items()
+        if path == log
+        or not (path.endswith(".zst") or (_is_packed(path) and path.rpartition(".")[0] in found))
+    }
+
+
+def _is_packed(path: str) -> bool:
+    return path.endswith(tuple(_UNPACKERS))
+
+
+def _count_of(path: str) -> int:
+    found = _ROTATED.fullmatch(path.rpartition("/")[2])
+    number = int(found[2]) if found and found[2].isdecimal() else 0
+    return number if number < _COUNT_MAX else 0

@@ -1,0 +1,85 @@
+"""Which files a watch takes, and on what terms and under what names they go."""
+
+import math
+import os
+import stat
+from collections.abc import Callable, Iterator
+from fnmatch import fnmatchcase
+
+from opecd.config.model import Watch
+from opecd.config.naming import fill_in
+from opecd.names import remote_name
+from opecd.store.uploads import Terms
+
+TEMPORARY_ENDINGS = (".tmp", ".temp", ".part", ".partial", ".crdownload", ".swp", "~")
+SYSTEM_FOLDERS = ("lost+found", "System Volume Information", "$RECYCLE.BIN")
+
+
+def wanted(watch: Watch, path: str, is_folder: bool = False) -> bool:
+    """A pattern with a slash is matched against the relative path, and others against the name."""
+    name = path.rpartition("/")[2]
+
+    def matches(patterns: tuple[str, ...]) -> bool:
+        lowered = [pattern.lower().rstrip("/") for pattern in patterns]
+        return any(
+            fnmatchcase((path if "/" in p else name).lower(), p.lstrip("/")) for p in lowered
+        )
+
+    unsuitable = name.startswith(".") or (
+        name in SYSTEM_FOLDERS if is_folder else name.lower().endswith(TEMPORARY_ENDINGS)
+    )
+    if path in watch.spared or name.startswith(".opecd-"):
+        return False
+    if (unsuitable and not watch.hidden) or matches(watch.exclude):
+        return False
+    return is_folder or not watch.include or matches(watch.include)
+
+
+def walk(
+    watch: Watch,
+    top: str,
+    entering: Callable[[str], None],
+    failed: Callable[[OSError], None],
+) -> Iterator[tuple[str, os.stat_result]]:
+    """The wanted regular files under `top`, by relative path. Symlinks are not followed."""
+    folders = [top]
+    while folders:
+        folder = folders.pop()
+        try:
+            entering(folder)
+            names = sorted(os.listdir(watch.path / folder))
+        except OSError as error:
+            failed(error)
+            continue
+        base = os.path.join(watch.path, folder)
+        for name in names:
+            path = f"{folder}/{name}" if folder else name
+            try:
+                facts = os.lstat(os.path.join(base, name))
+            except OSError as error:
+                failed(error)
+                continue
+            if stat.S_ISDIR(facts.st_mode):
+                if wanted(watch, path, is_folder=True):
+                    folders.append(path)
+            elif stat.S_ISREG(facts.st_mode) and wanted(watch, path):
+                yield path, facts
+
+
+def terms_of(watch: Watch, backfill: bool) -> Terms:
+    """Old files have no deadline: they must neither go ahead of new ones nor count as late."""
+    return Terms(
+        watch.destination,
+        math.inf if backfill else watch.deadline_s,
+        watch.priority,
+        watch.wifi_only,
+        watch.newest_first,
+        watch.cellular_max_bytes,
+        backfill,
+    )
+
+
+def name_of(watch: Watch, path: str, modified_wall_s: float) -> str:
+    """Raises ValueError if no destination could take it."""
+    name = fill_in(watch.name, path, modified_wall_s) if watch.name else path
+    return remote_name(f"{watch.prefix}/{name}" if watch.prefix else name)

@@ -1,0 +1,69 @@
+"""How much room a watched card has, and how long that will last."""
+
+import math
+import os
+from collections import deque
+from typing import NamedTuple
+
+from opecd.config.model import Watch
+
+# A card counts as filling once it has lost this share of the room that it still has, so the
+# forecast never reaches further than ten times what was seen.
+EVIDENCE_SHARE = 0.1
+WARN_AHEAD_S = 86400.0
+WARN_BELOW_SHARE = 0.5
+FULL_SHARE = 0.02
+FULL_BYTES_MAX = 100_000_000
+READINGS_KEPT = 200
+
+
+class Space(NamedTuple):
+    free_bytes: int
+    total_bytes: int
+
+    @classmethod
+    def of(cls, watch: Watch) -> "Space | None":
+        """None where nothing can be recorded anyway."""
+        try:
+            space = os.statvfs(watch.path)
+        except OSError:
+            return None
+        if space.f_flag & os.ST_RDONLY or not space.f_blocks:
+            return None
+        used_blocks = space.f_blocks - space.f_bfree
+        return cls(space.f_bavail * space.f_frsize, (space.f_bavail + used_blocks) * space.f_frsize)
+
+    @property
+    def full(self) -> bool:
+        return self.free_bytes < min(FULL_SHARE * self.total_bytes, FULL_BYTES_MAX)
+
+
+class Gauge:
+    """Free space over time, read whenever it has moved by a few percent."""
+
+    def __init__(self) -> None:
+        self._readings: deque[tuple[float, Space]] = deque(maxlen=READINGS_KEPT)
+
+    def read(self, now_s: float, space: Space) -> None:
+        last = self._readings[-1][1] if self._readings else None
+        if last and last.total_bytes != space.total_bytes:  # another card
+            self._readings.clear()
+        elif last and abs(last.free_bytes - space.free_bytes) <= space.free_bytes / 50:
+            return
+        self._readings.append((now_s, space))
+
+    def time_left_s(self, now_s: float, space: Space) -> float:
+        for then_s, then in reversed(list(self._readings)):
+            fall_bytes = then.free_bytes - space.free_bytes
+            if (
+                then.total_bytes == space.total_bytes
+                and fall_bytes > EVIDENCE_SHARE * space.free_bytes
+            ):
+                return space.free_bytes / fall_bytes * (now_s - then_s)
+        return math.inf
+
+
+def advice_on_room(watch: Watch) -> str:
+    if watch.delete_after:
+        return "opecd deletes only what it has sent"
+    return 'With after = "delete", sent files would make room'

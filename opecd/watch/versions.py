@@ -1,0 +1,351 @@
+"""Comparing a watched file with what is known of it, and queueing it if it is a new version."""
+
+import logging
+import math
+import os
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+from opecd.config.model import Watch
+from opecd.store.events import Event, EventKind
+from opecd.store.journal import log_event
+from opecd.store.sent import SKIPPED_S
+from opecd.store.sources import Fingerprint, digests_of
+from opecd.store.store import Store
+from opecd.store.uploads import Form, Move, NewUpload, Origin, State, Upload, new_token
+from opecd.store.watched import Member
+from opecd.watch.bundles import MEMBER_BYTES_MAX, Bundles
+from opecd.watch.changes import Changes
+from opecd.watch.selection import name_of, terms_of
+from opecd.watch.writers import Writer
+
+# To prove later that a file was only extended, all of it must be read now. That is spared for
+# recordings at rest, and for large files that have long been left alone.
+RECORDINGS = (".mp4", ".mov", ".mkv", ".avi", ".ts", ".h264", ".jpg", ".jpeg", ".png", ".dng")
+DORMANT_S = 86400.0
+DORMANT_BYTES = 16_000_000
+
+
+class Sighting(NamedTuple):
+    """An open file, and what the gatherer has seen of it."""
+
+    watch: Watch
+    path: str
+    descriptor: int
+    facts: os.stat_result  # from just before the writer was asked about
+    writer: Writer
+    since_s: float  # its oldest change that no version holds
+    written: bool = False  # events showed a write, so it was not just touched or remounted
+    at_rest: bool = True
+    only_grows: bool = False
+    reused: bool = False  # a new recording under an old name
+    backfill: bool = False
+    may_be_there: bool = False
+
+    @property
+    def key(self) -> tuple[str, str]:
+        return str(self.watch.path), self.path
+
+
+class Known(NamedTuple):
+    upload: Upload
+    version: Fingerprint
+
+
+class Versions:
+    def __init__(
+        self, store: Store, changes: Changes, bundles: Bundles, room_bytes: Callable[[], float]
+    ) -> None:
+        # Uploads whose file went while they were being sent, and how. They may yet finish.
+        self.in_doubt: dict[int, str | None] = {}
+        self._store = store
+        self._changes = changes
+        self._bundles = bundles
+        self._room_bytes = room_bytes
+
+    def is_known(self, watch: Watch, path: str, facts: os.stat_result) -> bool:
+        """The quick test: this very file is queued, or was dealt with."""
+        if any(version.untouched(facts) for version in self._dealt_with(watch, path)):
+            return True
+        for upload, version in self._history(str(watch.path), path):
+            if upload.holds_source and version.untouched(facts):
+                self._found(upload)
+                return upload.origin.form is not Form.INTERIM
+        return False
+
+    def latest(self, watch: Watch, path: str) -> Fingerprint | None:
+        history = self._history(str(watch.path), path)
+        return history[-1].version if history else next(iter(self._dealt_with(watch, path)), None)
+
+    def stranded_since_s(self, watch: Watch, path: str, descriptor: int) -> float | None:
+        """The oldest change of a queued version that the file can no longer supply."""
+        for known in self._history(str(watch.path), path)[-1:]:
+            if self._is_owed(known) and not self._can_still_go(known, descriptor):
+                return _since_s(known.upload)
+        return None
+
+    def skip(self, watch: Watch, path: str, descriptor: int) -> None:
+        record = (str(watch.path), path, Fingerprint.of(descriptor), SKIPPED_S)
+        self._changes.later(partial(self._store.sent.remember, *record), durable=True)
+
+    def take(self, file: Sighting) -> bool:
+        """Queue the file if it is new. False if it changed as it was read.
+
+        Raises OSError if it cannot be read, and ValueError if its name cannot be used.
+        """
+        current, history = Fingerprint.of(file.descriptor), self._history(*file.key)
+        if file.writer is not Writer.OPEN and not current.untouched(file.facts):
+            return False
+        name = name_of(file.watch, file.path, current.modified_wall_s)
+        if self._is_queued(file, current, history) or self._was_sent(file, current):
+            return True
+        if self._suits_a_bundle(file, current):
+            member = Member(file.path, current, file.writer is Writer.CLOSED)
+            self._changes.later(partial(self._replace, file, history, [], []))
+            return self._bundles.add(
+                file.watch, member, file.descriptor, file.since_s, file.backfill
+            )
+
+        token = new_token()
+        shorter = [known for known in history if _may_extend(file, current, known)]
+        digests = self._pin(file, current, token, shorter, has_changed=bool(history))
+        if digests is None:
+            return False
+        if current.sampled:
+            current = current._replace(digest=digests.get(current.size_bytes, ""))
+        extended = [
+            upload.id
+            for upload, version in shorter
+            if not version.sampled or digests.get(version.size_bytes) == version.digest
+        ]
+        origin = Origin(
+            False,
+            *file.key,
+            str(current),
+            surely_closed=file.writer is Writer.CLOSED,
+            form=Form.FILE if file.at_rest else Form.INTERIM,
+            modified_wall_s=current.modified_wall_s,
+            may_be_there=file.may_be_there and not history,
+        )
+        new = NewUpload(
+            token, name, current.size_bytes, terms_of(file.watch, file.backfill), origin
+        )
+        self._changes.later(partial(self._replace, file, history, extended, [new]), durable=True)
+        return True
+
+    def removed(self, watch: Watch, path: str, how: str | None) -> None:
+        """`how` is None for a file that lives on under another name, which is no loss."""
+        for known in self._history(str(watch.path), path):
+            # A sent file mostly goes because we delete it, and that is the engine's to record.
+            if self._is_owed(known) or (watch.keep_for_s and known.upload.holds_source):
+                self._changes.later(partial(self._give_up, known.upload.id, how))
+
+    def resolve_doubts(self) -> None:
+        for upload_id, how in list(self.in_doubt.items()):
+            upload = self._store.queue.get(upload_id)
+            if not (upload and upload.state is State.SENDING):
+                del self.in_doubt[upload_id]
+                if upload and upload.state is not State.DONE:
+                    self._changes.later(partial(self._give_up, upload_id, how))
+
+    def _history(self, folder: str, path: str) -> list[Known]:
+        return [
+            Known(upload, Fingerprint.parse(upload.origin.fingerprint))
+            for upload in self._store.queue.from_source(folder, path)
+            if upload.origin.fingerprint
+        ]
+
+    def _dealt_with(self, watch: Watch, path: str) -> list[Fingerprint]:
+        folder = str(watch.path)
+        bundled = self._bundles.versions(folder, path) if watch.bundle_s else []
+        return bundled + self._store.sent.versions(folder, path)
+
+    def _is_queued(self, file: Sighting, current: Fingerprint, history: list[Known]) -> bool:
+        for upload, version in history[-1:] + history[:-1]:
+            # It arrived whole while it was still open, and only its deletion is left.
+            awaits_rest = (
+                upload is history[-1].upload
+                and (upload.state, upload.origin.form) == (State.DONE, Form.INTERIM)
+                and file.watch.delete_after
+            )
+            # On a card that has been out, the same inode number is chance and no sign of an edit.
+            # And mending a folder's permissions must not send again all that waits to be deleted.
+            lenient = upload.state is State.MISSING or (upload.state.finished and not file.written)
+            if (upload.holds_source or awaits_rest) and _is_same(version, current, file, lenient):
+                columns: dict[str, object] = {
+                    "fingerprint": str(current._replace(digest=version.digest))
+                }
+                if file.at_rest and upload.origin.form is Form.INTERIM:
+                    closed = file.writer is Writer.CLOSED
+                    columns |= {"form": Form.FILE, "holds_source": True, "surely_closed": closed}
+                self._changes.later(partial(self._store.queue.amend, upload.id, **columns))
+                self._found(upload)
+                return True
+        return False
+
+    def _was_sent(self, file: Sighting, current: Fingerprint) -> bool:
+        for age, version in enumerate(self._dealt_with(file.watch, file.path)):
+            # Content that returns to an older version is news, unless it is that very file.
+            same_time = version.same_time(current)
+            if (not age or same_time) and _is_same(version, current, file, lenient=True):
+                now = current._replace(digest=version.digest)
+                self._changes.later(partial(self._store.sent.restamp, *file.key, version, now))
+                return True
+        return False
+
+    def _suits_a_bundle(self, file: Sighting, current: Fingerprint) -> bool:
+        size_bytes_max = min(MEMBER_BYTES_MAX, file.watch.cellular_max_bytes / 2)
+        small = file.watch.bundle_s and file.at_rest and current.size_bytes <= size_bytes_max
+        return bool(small) and current.size_bytes <= self._room_bytes()
+
+    def _pin(
+        self,
+        file: Sighting,
+        current: Fingerprint,
+        token: str,
+        shorter: list[Known],
+        has_changed: bool,
+    ) -> dict[int, str] | None:
+        """Read the version: its digest, those of its beginnings, and a snapshot if it needs one.
+
+        None if what was read may be a mixture.
+        """
+        size_bytes, descriptor = current.size_bytes, file.descriptor
+        sizes = {size_bytes, *(version.size_bytes for _, version in shorter)}
+        if file.at_rest:
+            worth_it = current.sampled and (has_changed or _may_grow(file.path, current))
+            digests = digests_of(descriptor, sizes) if worth_it else {}
+            return digests if current.untouched(os.fstat(descriptor)) else None
+        # A file that only grows keeps supplying its earlier versions. A small one is copied anyway.
+        lasts = current.sampled and (file.only_grows or bool(shorter))
+        wanted = not lasts and size_bytes <= self._room_bytes()
+        draft = self._store.snapshots.draft(token) if wanted else None
+        try:
+            digests = digests_of(descriptor, sizes, draft.append if draft else lambda block: None)
+            # File times are too coarse to show every write, so a second pass has to agree.
+            read = current._replace(digest=digests.get(size_bytes, ""))
+            now = os.fstat(descriptor)
+            if not (read.digest and read.begins(descriptor)):
+                return None
+            if not (current.untouched(now) or now.st_size > size_bytes):
+                return None
+            if draft:
+                draft.keep()
+            return digests
+        finally:
+            if draft:
+                draft.discard()
+
+    def _replace(
+        self, file: Sighting, history: list[Known], extended: list[int], new: list[NewUpload]
+    ) -> None:
+        """Inside the transaction, where the engine can no longer start an older version."""
+        queue, since_s = self._store.queue, file.since_s
+        base = None
+        for stale, version in history:
+            upload = queue.get(stale.id) or stale
+            owed = self._is_owed(Known(upload, version))
+            if upload.state is State.DONE:
+                self._let_go(upload)  # the file must not be deleted in the old version's name
+            elif file.reused and owed and upload.id not in extended:
+                self._give_up(upload.id, "overwritten")
+            elif owed and not self._will_finish(upload, upload.id in extended):
+                self._cancel(upload, "a newer version of the file takes its place")
+                since_s = min(since_s, _since_s(upload))
+                continue
+            if upload.id in extended and upload.state is not State.CANCELLED:
+                base = upload
+        for upload_new in new:
+            if base and base.terms.destination == upload_new.terms.destination:
+                origin = upload_new.origin._replace(extends=base.id)
+                upload_new = upload_new._replace(name=base.name, origin=origin)
+            waited_s = self._store.timeline.now_s() - since_s
+            self._store.enqueue([upload_new._replace(waited_s=waited_s)], "found")
+
+    def _is_owed(self, known: Known) -> bool:
+        """Unsent, and not by the user's wish. The engine cancels a version that it cannot read."""
+        upload = known.upload
+        if upload.state is not State.CANCELLED:
+            return upload.state is not State.DONE
+        discarded = known.version in self._store.sent.versions(
+            upload.origin.folder, upload.origin.path
+        )
+        return not (upload.holds_source or discarded)
+
+    def _can_still_go(self, known: Known, descriptor: int) -> bool:
+        upload, version = known
+        readable = version.provable and version.seems_to_begin(descriptor)
+        return upload.holds_source and (readable or self._store.snapshots.has(upload.token))
+
+    def _will_finish(self, upload: Upload, extended: bool) -> bool:
+        if upload.state in (State.BLOCKED, State.CANCELLED) or not upload.begun:
+            return False
+        return upload.state is State.SENDING or extended or self._store.snapshots.has(upload.token)
+
+    def _give_up(self, upload_id: int, how: str | None) -> None:
+        """Inside a transaction: the file is gone, or its name is another recording's."""
+        store = self._store
+        if (upload := store.queue.get(upload_id)) is None:
+            return
+        if upload.state is State.DONE:
+            self._let_go(upload)
+        elif upload.state is State.SENDING:
+            self.in_doubt[upload_id] = how
+        elif upload.state is State.CANCELLED:
+            if upload.origin.fingerprint and not upload.holds_source:  # the engine found it changed
+                store.queue.amend(upload_id, fingerprint=None)
+                if how:
+                    store.losses.count(upload.origin.folder, upload.name)
+        elif store.snapshots.has(upload.token) and (how or upload.begun):
+            store.queue.move(upload_id, Move.FIND, note=None)
+        elif how is None:
+            self._cancel(upload, "the file was renamed before it was sent")
+        elif event := store.losses.vanished(upload, how):
+            log_event(event)
+
+    def _cancel(self, upload: Upload, why: str) -> None:
+        if self._store.queue.move(upload.id, Move.CANCEL, holds_source=False, note=why):
+            message = f"{upload.name}: {why}"
+            self._changes.record(Event(EventKind.CANCELLED, message, logging.INFO, upload.id))
+        self._store.queue.amend(upload.id, fingerprint=None)  # nothing is owed for it any more
+        self._changes.afterwards(partial(self._store.snapshots.remove, upload.token))
+
+    def _let_go(self, upload: Upload) -> None:
+        if upload.holds_source:
+            self._store.queue.amend(upload.id, holds_source=False)
+            self._changes.afterwards(partial(self._store.snapshots.remove, upload.token))
+
+    def _found(self, upload: Upload) -> None:
+        if upload.state is State.MISSING:
+            self._changes.later(partial(self._store.queue.move, upload.id, Move.FIND, note=None))
+
+
+def _since_s(upload: Upload) -> float:
+    """When its deadline began to run."""
+    return upload.changed_s if upload.due_s == math.inf else upload.due_s - upload.terms.deadline_s
+
+
+def _is_same(known: Fingerprint, current: Fingerprint, file: Sighting, lenient: bool) -> bool:
+    if (known.size_bytes, known.sample) != (current.size_bytes, current.sample):
+        return False
+    seems_so = known.same_content(current) if lenient else known.surely_same(current)
+    shifted = known.inode == current.inode and known.modified_ns != current.modified_ns
+    if known.digest and (file.written or shifted or not seems_so):
+        return known.begins(file.descriptor)
+    return seems_so and not (known.sampled and file.written and shifted)
+
+
+def _may_extend(file: Sighting, current: Fingerprint, known: Known) -> bool:
+    upload, version = known
+    alone = upload.origin.form is not Form.MEMBER
+    grown = version.provable and version.size_bytes < current.size_bytes
+    return alone and grown and version.seems_to_begin(file.descriptor)
+
+
+def _may_grow(path: str, version: Fingerprint) -> bool:
+    dormant = time.time() - version.modified_wall_s > DORMANT_S
+    return not (
+        path.lower().endswith(RECORDINGS) or (dormant and version.size_bytes > DORMANT_BYTES)
+    )
