@@ -66,7 +66,7 @@ class BatteryMonitor:
             battery = parse_reading(run_command(command, COMMAND_TIMEOUT_S))
         except CommandFailed as error:
             message = f"the battery cannot be read (energy.battery_command): {error}"
-            self.problems = [Problem("battery-command-failed", "warning", message)]
+            self.problems = [Problem("battery-command-failed", "warning", message, "battery")]
             self._failing_since_s = min(self._failing_since_s, now_s)
             if self._battery and now_s - self._failing_since_s < LAST_READING_STANDS_S:
                 return Battery(self._battery.percent, external_power=False)

@@ -150,6 +150,10 @@ def _link(
     kind = Kind(rule.kind or (Kind.CELLULAR if under else detected))
     cellular = kind is Kind.CELLULAR
     plan = config.plans[rule.plan or DEFAULT_PLAN]
+    metered = _is_metered(interface, kind, rule)
+    # Until it is done, NetworkManager has not said whether the network is metered.
+    guess_matters = not metered and rule.metered is None
+    unsettled = interface.managed.connecting or (interface.managed.awaits_lease and guess_matters)
     routing = None
     if not destinations:
         local = all(_is_loopback(known) for _, known in targets.values())
@@ -161,10 +165,10 @@ def _link(
         interface.name,
         kind,
         interface.network,
-        metered=_is_metered(interface, kind, rule),
+        metered=metered,
         power_w=_or(rule.power_w, CELLULAR_POWER_W if cellular else WIFI_POWER_W),
         wake_j=_or(rule.wake_j, CELLULAR_WAKE_J if cellular else 0.0),
-        held=_hold(interface, kind, routing, plan.roaming),
+        held=_hold(interface, kind, routing, unsettled, plan.roaming),
         index=interface.index,
         families=tuple(sorted(families)),
         destinations=destinations,
@@ -194,7 +198,7 @@ def _or(given: float | None, default: float) -> float:
 
 
 def _hold(
-    interface: Interface, kind: Kind, routing: Reason | None, may_roam: bool
+    interface: Interface, kind: Kind, routing: Reason | None, unsettled: bool, may_roam: bool
 ) -> Reason | None:
     holds = (
         (kind is Kind.IGNORED, Reason.IGNORED),
@@ -203,8 +207,7 @@ def _hold(
         (not interface.addresses, Reason.NO_ADDRESS),
         (routing, routing),
         (kind is Kind.TUNNEL, Reason.TUNNEL_BYPASSED),
-        # Until it is done, NetworkManager has not said whether the network is metered.
-        (interface.managed.connecting, Reason.CONNECTING),
+        (unsettled, Reason.CONNECTING),
         (interface.modem and interface.modem.roaming and not may_roam, Reason.ROAMING),
     )
     return next((reason for applies, reason in holds if applies), None)

@@ -22,7 +22,7 @@ class Costs:
         self._settle_roaming(interfaces, modem_manager_runs)
         for interface in interfaces:
             self._settle_metered(interface)
-        self._hold_forming_guesses(interfaces)
+        self._limit_waits_for_leases(interfaces)
         self._memory.save()
 
     def _settle_metered(self, interface: Interface) -> None:
@@ -37,7 +37,7 @@ class Costs:
         ):
             interface.managed = managed._replace(metered=True)
 
-    def _hold_forming_guesses(self, interfaces: Sequence[Interface]) -> None:
+    def _limit_waits_for_leases(self, interfaces: Sequence[Interface]) -> None:
         """A phone says that it is metered in its DHCPv4 lease, which IPv6 does not wait for."""
         now_s, before = time.monotonic(), self._no_lease_since_s
         waiting = [interface for interface in interfaces if interface.managed.awaits_lease]
@@ -47,8 +47,8 @@ class Costs:
         }
         for interface in waiting:
             waited_s = min(now_s - self._no_lease_since_s[interface.index], interface.age_s)
-            if interface.managed.metered is None and waited_s < LEASE_WAIT_S:
-                interface.managed = interface.managed._replace(connecting=True)
+            if interface.managed.metered is not None or waited_s >= LEASE_WAIT_S:
+                interface.managed = interface.managed._replace(awaits_lease=False)
 
     def _settle_roaming(self, interfaces: Sequence[Interface], modem_manager_runs: bool) -> None:
         said: dict[str, bool] = {}

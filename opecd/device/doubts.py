@@ -22,7 +22,7 @@ def doubts(links: Sequence[Link], interfaces: Sequence[Interface], config: Confi
                 f"the tunnel {link.displaced_by} has taken {link.name}'s default route, so uploads "
                 f'cannot bypass it: set network.vpn = "use", or give {link.name} a route of its own'
             )
-            found.append(Problem("tunnel-in-the-way", "warning", message))
+            found.append(Problem("tunnel-in-the-way", "warning", message, link.name))
         if link.name in by_name and not config.plans[link.plan].roaming:
             found += _about_roaming(link, by_name[link.name])
     return found
@@ -40,7 +40,7 @@ def _about_roaming(link: Link, interface: Interface) -> Iterator[Problem]:
             f"{link.name} is used without knowing whether it is roaming, which only "
             f"ModemManager can tell; {setting} = true accepts that"
         )
-        yield Problem("roaming-unknown", "warning", message)
+        yield Problem("roaming-unknown", "warning", message, link.name)
     elif (
         modem and modem.roaming and modem.recalled and link.held in (Reason.ROAMING, Reason.STANDBY)
     ):
@@ -48,4 +48,4 @@ def _about_roaming(link: Link, interface: Interface) -> Iterator[Problem]:
             f"{link.name} was roaming when last heard of, and carries nothing until "
             f"ModemManager says that it is home ({setting})"
         )
-        yield Problem("roaming-remembered", "warning", message)
+        yield Problem("roaming-remembered", "warning", message, link.name)

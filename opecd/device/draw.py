@@ -2,7 +2,7 @@
 
 The gauge sees the whole device, so each spell of sending is compared with the quiet just after
 it. A load that spans both cancels out. One that starts or stops between them is as likely to
-raise the difference as to lower it, and the outer fifths of the differences are left out.
+raise the difference as to lower it, and the outer quarters of the differences are left out.
 """
 
 import math
@@ -14,13 +14,13 @@ from collections.abc import Callable, Sequence
 from opecd.device.memory import Memory
 
 SAMPLE_EVERY_S = 0.5
-SAMPLES_MIN, SAMPLES_MAX = 4, 40  # on each side of a spell's end
+SAMPLES_MIN, SAMPLES_MAX = 4, 20  # on each side of a spell's end
 GAUGE_LAG_S = 2.0
-SPELLS_MIN, SPELLS_MAX = 8, 200
+SPELLS_MIN, SPELLS_MAX = 12, 200
 SPELLS_PER_SAVE = 4
-TRIMMED_SHARE = 0.2
+TRIMMED_SHARE = 0.25
 # An estimate is used once its standard error is this small a part of it.
-ERROR_SHARE_MAX = 0.05
+ERROR_SHARE_MAX = 0.06
 LEAST_POWER_W = 0.02
 
 

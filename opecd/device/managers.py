@@ -7,7 +7,7 @@ from contextlib import suppress
 from typing import Any
 
 from opecd.device.bus import PROPERTIES, BusError, SystemBus, plain
-from opecd.device.facts import PPP, Interface, Managed, Modem
+from opecd.device.facts import ETHERNET, PPP, Interface, Managed, Modem
 
 NM, NM_PATH = "org.freedesktop.NetworkManager", "/org/freedesktop/NetworkManager"
 MM, MM_PATH = "org.freedesktop.ModemManager1", "/org/freedesktop/ModemManager1"
@@ -90,6 +90,7 @@ def _read_device(bus: SystemBus, interface: Interface) -> Managed | None:
         its_own
         and profile.get("ipv4", {}).get("method") == "auto"
         and device.get("DeviceType") != MODEM_DEVICE
+        and interface.hardware_type == ETHERNET
         and not _has_lease(bus, device, interface)
     )
     # Read again, since a lease that has come meanwhile may have changed its guess.

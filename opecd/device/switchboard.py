@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 from opecd.device.model import Link
-from opecd.device.switches import Switch
+from opecd.device.switches import NothingInRange, Switch
 from opecd.errors import OpecdError, describe
 from opecd.policy.reasons import Reason
 from opecd.problems import Problem
@@ -74,7 +74,7 @@ class Switchboard:
 
     def problems(self) -> list[Problem]:
         return [
-            Problem("switch-failed", "warning", "; ".join(failures))
+            Problem("switch-failed", "warning", "; ".join(failures), radio.name)
             for radio in list(self._radios.values())
             if (failures := list(radio.failures.values()))
         ]
@@ -106,7 +106,8 @@ class Switchboard:
                 (self._raise if on else self._lower)(key, radio)
             except Exception as error:  # the engine must hear of it, whatever it is
                 radio.is_on = None
-                self._fail(radio, "raise" if on else "lower", describe(error))
+                if not isinstance(error, NothingInRange):
+                    self._fail(radio, "raise" if on else "lower", describe(error))
                 if on:
                     with suppress(Exception):
                         radio.switch.lower()

@@ -39,6 +39,10 @@ _REFUSALS = ("PermissionDenied", "Unauthorized", "AccessDenied")
 _ABSENCES = ("ServiceUnknown", "NameHasNoOwner")
 
 
+class NothingInRange(OpecdError):
+    """WiFi was looked for and not found, which is no fault."""
+
+
 class Switch(Protocol):
     """Both raise OpecdError, with the cause."""
 
@@ -165,6 +169,8 @@ def _activate(bus: SystemBus, path: str) -> Iterator[Reason]:
             break
         yield Reason.CONNECTING
     else:
+        if device["DeviceType"] == WIFI_DEVICE and device["State"] == _DISCONNECTED:
+            raise NothingInRange()
         raise OpecdError("NetworkManager has no profile that it could connect just now")
     while True:
         yield Reason.CONNECTING

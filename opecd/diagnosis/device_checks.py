@@ -24,7 +24,7 @@ _AUTHORITY = (_POLKIT, "/org/freedesktop/PolicyKit1/Authority", f"{_POLKIT}.Auth
 def check_device(config: Config, observation: Observation) -> Iterator[Finding]:
     yield from _check_battery(config, observation)
     for problem in observation.problems:
-        yield Finding(WARNING, "device", problem.message)
+        yield Finding(WARNING, problem.subject or "device", problem.message)
     managed = [
         link
         for link in observation.links

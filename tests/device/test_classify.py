@@ -6,8 +6,10 @@ import pytest
 
 from opecd.config.model import Config, Destination, LinkRule
 from opecd.device.classify import classify
+from opecd.device.doubts import doubts
 from opecd.device.facts import Interface, Managed, Modem, Route, Station
 from opecd.device.kernel import add_sysfs_facts
+from opecd.policy.cap import DataPlan
 from opecd.policy.reasons import Reason
 
 DEFAULT = Route(socket.AF_INET, ip_network("0.0.0.0/0"), True, 600)
@@ -153,3 +155,110 @@ def test_wifi_whose_name_cannot_be_read_may_be_the_hotspot():
 
     assert links(nameless, links=(LinkRule(ssid="My phone", metered=True),))[0].metered
     assert not links(nameless)[0].metered
+
+
+def test_a_plan_makes_a_link_metered_and_says_whether_it_may_roam():
+    abroad = [connected(name, modem=Modem(roaming=True)) for name in ("wwan0", "wwan1")]
+    rules = (LinkRule(match="wwan1", plan="travel"), LinkRule(ssid="Phone", plan="travel"))
+    hotspot = connected("wlan0", device_type="wlan", station=Station("Phone"))
+    found = links(*abroad, hotspot, links=rules, other_plans=(DataPlan("travel", roaming=True),))
+
+    assert [(link.plan, link.metered, link.held) for link in found] == [
+        ("cellular", True, Reason.ROAMING),
+        ("travel", True, None),
+        ("travel", True, None),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("networks", "allowed"),
+    [
+        ((), True),
+        (("Home*",), True),
+        (("Home [5G]",), True),
+        (("wlan0",), True),
+        (("home",), False),
+    ],
+)
+def test_a_destination_names_its_networks_by_ssid_or_interface(networks, allowed):
+    (link,) = links(connected("wlan0", device_type="wlan", station=Station("Home [5G]")))
+
+    assert link.may_carry_to(Destination("a", "put", "http://nas/", networks=networks)) == allowed
+
+
+@pytest.mark.parametrize("match", ["ppp0", "ppp*"])
+def test_a_link_on_demand_is_the_same_link_whether_or_not_it_exists(match):
+    rules = (LinkRule(match="ppp0", power_w=3), LinkRule(match=match, on_demand=True))
+    (absent,) = links(links=rules)
+    (down,) = links(Interface("ppp0", up=False, hardware_type=512), links=rules)
+    (up,) = links(connected("ppp0", hardware_type=512), links=rules)
+
+    assert [link.held for link in (absent, down, up)] == [Reason.STANDBY, Reason.STANDBY, None]
+    assert {(k.switch, k.network, k.metered, k.reaches("a")) for k in (absent, down, up)} == {
+        (match, f"switch {match}", True, True)
+    }
+
+
+def test_a_tunnel_in_use_takes_over_the_switch_of_the_link_under_it():
+    settings = {"links": (LinkRule(match="wwan0", on_demand=True),), "use_vpn": True}
+    tunnel = connected("wg0", virtual_kind="wireguard")
+
+    def switched(*interfaces):
+        return [(link.name, link.held) for link in links(*interfaces, **settings) if link.switch]
+
+    assert switched(tunnel) == [("wwan0", Reason.STANDBY)]
+    assert switched(tunnel, connected("wwan0")) == [("wg0", None)]
+
+
+@pytest.mark.parametrize("name", ["clat", "v4-wwan0", "tun3"])
+def test_ipv4_on_an_ipv6_only_carrier_is_the_modems_own(name):
+    def ipv6_only(name, **facts):
+        route = Route(socket.AF_INET6, ip_network("::/0"), True, 100)
+        return Interface(
+            name, addresses=[(socket.AF_INET6, "2001:db8::2")], routes=[route], **facts
+        )
+
+    clat = Interface(
+        name, virtual_kind="tun", addresses=[(socket.AF_INET, "192.0.0.1")], routes=[DEFAULT]
+    )
+    wifi, modem = links(ipv6_only("wlan0", device_type="wlan"), ipv6_only("wwan0"), clat)
+
+    assert (wifi.held, modem.held, modem.metered) == (Reason.NO_ROUTE, None, True)
+    assert [modem.interface_for(family) for family in modem.families] == [name, "wwan0"]
+
+
+@pytest.mark.parametrize("host", ["203.0.113.1", "example.org"])
+@pytest.mark.parametrize("pinned", [True, False])
+def test_a_vpn_that_replaces_the_default_route_is_named_or_else_used(host, pinned):
+    to_server = Route(socket.AF_INET, ip_network("198.51.100.7/32"), True, 0)
+    wifi = connected("wlan0", [SUBNET, *[to_server] * pinned], device_type="wlan")
+    interfaces = (wifi, connected("tun0", virtual_kind="tun"))
+
+    (problem,) = doubts(links(*interfaces, host=host), interfaces, Config(Path("state")))
+    assert "tunnel tun0 has taken wlan0's default route" in problem.message
+    tunnel = links(*interfaces, host=host, use_vpn=True)[1]
+    assert (tunnel.held, tunnel.metered) == (None, False)
+
+
+@pytest.mark.parametrize(
+    ("facts", "roaming", "warned"),
+    [
+        ({"driver": "qmi_wwan"}, False, True),
+        ({"modem": Modem()}, False, True),
+        ({"modem": Modem(roaming=False)}, False, False),
+        ({"driver": "qmi_wwan"}, True, False),
+        ({"driver": "ipheth"}, False, False),
+    ],
+)
+def test_a_modem_that_never_said_where_it_is_gets_a_warning(facts, roaming, warned):
+    modem = connected(**facts)
+    problems = doubts(links(modem), [modem], Config(Path("state"), roaming=roaming))
+
+    assert [problem.code for problem in problems] == ["roaming-unknown"] * warned
+
+
+def test_a_guess_that_is_still_forming_holds_a_link_unless_a_rule_has_decided():
+    wifi = connected("wlan0", device_type="wlan", managed=Managed(awaits_lease=True))
+
+    assert links(wifi)[0].held is Reason.CONNECTING
+    assert links(wifi, links=(LinkRule(match="wlan0", metered=False),))[0].held is None

@@ -7,6 +7,7 @@ import pytest
 
 from tests.support.basics import content, eventually
 from tests.support.lab import RULES, SERVER, SERVER_NAME, run
+from tests.support.managers import unpacked
 
 PORTAL = """
 import http.server
@@ -205,3 +206,39 @@ def test_doctor_finds_that_there_is_no_resolver(lab, serve, opecd, etc):
     etc(resolv_conf="")
 
     assert f"there is no resolver to look up {SERVER_NAME}" in opecd.spawn("doctor", status=1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("lab", [{"ipv6": True}], indirect=True)
+def test_an_ipv4_server_is_reached_and_paid_for_on_an_ipv6_only_carrier(lab, serve, opecd):
+    def translate(inside, side, name, own, routes, mapping):
+        settings = opecd.folder / f"{name}.conf"
+        settings.write_text(
+            f"tun-device {name}\nipv4-addr 198.18.0.{own}\nipv6-addr 2001:db8:64::{own}\n"
+            f"prefix {nat64}\nmap {mapping} {clat}\n"
+        )
+        for setting in ("ipv4/ip_forward", "ipv6/conf/all/forwarding"):
+            run(*inside, "sh", "-c", f"echo 1 > /proc/sys/net/{setting}")
+        run(*inside, tayga, "--config", settings, "--mktun")
+        side(f"link set {name} up")
+        for route in routes:
+            side(f"route add {route} dev {name}")
+        lab.spawn(inside, tayga, "--config", settings, "--nodetach")
+
+    tayga, nat64, clat = unpacked() / "usr/sbin/tayga", "2001:db8:46::/96", "2001:db8:2:1::464"
+    lab.carrier("wlan0", False)
+    lab.address = SERVER
+    lab.server(f"addr add {SERVER} dev lo")
+    lab.server(f"route add {clat} via 2001:db8:2::2")
+    translate(lab.in_server, lab.server, "nat64", 1, [nat64, "198.18.0.9"], "198.18.0.9")
+    translate(lab.in_device, lab.device, "clat", 2, [clat, "default"], "192.0.0.1")
+    lab.device("addr add 192.0.0.1/32 dev clat")
+    server = serve()
+    patient = opecd.start().add("patient", 1000, "--wifi-only")
+    opecd.until(lambda: _has_settled(lab))
+    before = lab.wire_bytes("wwan0")
+    opecd.reaches(opecd.add("clip", 300_000, "--deadline", "1s"), "done")
+
+    opecd.waits_for(patient, "--wifi-only")
+    assert server.stored() == [("clip", content(300_000, "clip"))]
+    assert opecd.status()["cellular"]["used_bytes"] >= lab.wire_bytes("wwan0") - before > 300_000
