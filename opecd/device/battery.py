@@ -7,9 +7,8 @@ from collections.abc import Sequence
 
 from opecd.device.commands import CommandFailed, run_command
 from opecd.device.memory import Memory
-from opecd.device.model import BypassedBattery
 from opecd.device.power import FLAT_PERCENT, read_battery
-from opecd.policy.model import Battery
+from opecd.policy.model import Battery, BypassedBattery
 from opecd.problems import Problem
 from opecd.text import excerpt
 

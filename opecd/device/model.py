@@ -114,10 +114,6 @@ class Link:
         )
 
 
-class BypassedBattery(Battery):
-    """On external power and taking no charge, as a dead one does: waiting would not fill it."""
-
-
 class Observation(NamedTuple):
     links: tuple[Link, ...]
     battery: Battery | None

@@ -5,8 +5,7 @@ from pathlib import Path
 
 import psutil
 
-from opecd.device.model import BypassedBattery
-from opecd.policy.model import Battery
+from opecd.policy.model import Battery, BypassedBattery
 
 SYSFS_POWER = Path("/sys/class/power_supply")
 FLAT_PERCENT = 1.0

@@ -3,7 +3,9 @@ from types import SimpleNamespace
 import psutil
 import pytest
 
-from opecd.device.power import read_battery
+from opecd.device.power import read_battery, read_draw_w
+from opecd.policy.accounts import Accounts
+from opecd.policy.model import Limits
 
 MOUSE = {
     "hid-00:1f-battery": {
@@ -17,6 +19,7 @@ TWO_BATTERIES = {
     "BAT0": {"type": "Battery", "energy_now": 2e6, "energy_full": 20e6, "status": "Not charging"},
     "BAT1": {"type": "Battery", "energy_now": 58e6, "energy_full": 60e6, "status": "Not charging"},
 }
+DRAINING = {"type": "Battery", "capacity": 40, "status": "Discharging"}
 MACHINES = {
     "laptop, plugged in": (
         TWO_BATTERIES | MOUSE | {"ADP1": {"type": "Mains", "online": 1}},
@@ -49,20 +52,73 @@ MACHINES = {
     ),
     "a gauge that does not answer": ({"battery": {"type": "Battery", "capacity": ""}}, None),
     "desktop with a wireless mouse": (MOUSE, None),
+    "a charger too weak to keep up": (
+        {"battery": DRAINING, "usb": {"type": "USB", "online": 1}},
+        (40, False),
+    ),
+    "a power bank, whose output is online": (
+        {
+            "ip5xxx-battery": DRAINING | {"status": "Unknown"},
+            "ip5xxx-boost": {"type": "USB", "online": 1},
+        },
+        (40, False),
+    ),
 }
+
+
+def sysfs(root, supplies):
+    for name, attributes in supplies.items():
+        (root / name).mkdir()
+        for key, value in attributes.items():
+            (root / name / key).write_text(f"{int(value) if isinstance(value, float) else value}\n")
+    return root
 
 
 @pytest.mark.parametrize("machine", MACHINES)
 def test_the_battery_is_read_from_sysfs(tmp_path, machine):
     supplies, expected = MACHINES[machine]
-    for name, attributes in supplies.items():
-        (tmp_path / name).mkdir()
-        for key, value in attributes.items():
-            (tmp_path / name / key).write_text(
-                f"{int(value) if isinstance(value, float) else value}\n"
-            )
 
-    assert read_battery(tmp_path) == expected
+    assert read_battery(sysfs(tmp_path, supplies)) == expected
+
+
+@pytest.mark.parametrize(
+    ("battery", "online", "held"),
+    [
+        ({"capacity": 0, "status": "Not charging"}, 1, False),
+        ({"capacity": 0, "status": "Unknown"}, 1, False),
+        ({"capacity": 0, "status": "Charging", "current_now": 0}, 1, False),
+        ({"capacity": 0, "status": "Charging", "health": "Dead"}, 1, False),
+        ({"capacity": 0, "status": "Charging", "current_now": 900_000}, 1, True),
+        ({"capacity": 0, "status": "Charging"}, 1, True),
+        ({"capacity": 6, "status": "Unknown"}, 1, True),
+        ({"capacity": 0, "status": "Discharging"}, 1, True),
+        ({"capacity": 0, "status": "Not charging"}, 0, True),
+        ({"capacity_level": "Critical", "status": "Discharging"}, 0, True),
+        ({"capacity_level": "Normal", "status": "Discharging"}, 0, False),
+    ],
+)
+def test_the_floor_holds_unless_waiting_could_not_fill_the_battery(tmp_path, battery, online, held):
+    supplies = {"BAT0": {"type": "Battery", **battery}, "AC": {"type": "Mains", "online": online}}
+    accounts = Accounts()
+    accounts.note_battery(read_battery(sysfs(tmp_path, supplies)), Limits(battery_floor_percent=15))
+
+    assert accounts.battery_low == held
+
+
+@pytest.mark.parametrize(
+    ("battery", "online", "draw_w"),
+    [
+        ({"status": "Discharging", "power_now": 2_500_000}, 0, 2.5),
+        ({"status": "Discharging", "current_now": -500_000, "voltage_now": 4_000_000}, 0, 2.0),
+        ({"status": "Discharging", "power_now": 2_500_000}, 1, None),
+        ({"status": "Charging", "power_now": 2_500_000}, 0, None),
+        ({"status": "Discharging"}, 0, None),
+    ],
+)
+def test_the_draw_is_known_only_if_the_battery_supplies_it_all(tmp_path, battery, online, draw_w):
+    supplies = {"BAT0": {"type": "Battery", **battery}, "AC": {"type": "Mains", "online": online}}
+
+    assert read_draw_w(sysfs(tmp_path, supplies)) == draw_w
 
 
 def test_no_battery_at_all_is_ordinary(tmp_path, monkeypatch):

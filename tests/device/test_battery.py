@@ -1,0 +1,98 @@
+"""`battery_command`, and the running of commands."""
+
+import time
+from pathlib import Path
+
+import pytest
+
+from opecd.device import battery as module
+from opecd.device.battery import BatteryMonitor, parse_reading
+from opecd.device.commands import CommandFailed, run_command
+from opecd.device.memory import Memory
+from opecd.policy.accounts import Accounts
+from opecd.policy.model import Limits
+from tests.support.basics import eventually
+
+
+@pytest.mark.parametrize(
+    ("printed", "expected"),
+    [
+        ("87\n", (87, False)),
+        (" 87.5 % Charging\r\n", (87.5, True)),
+        ("87,5\ncharging\n", (87.5, True)),
+        ("12, discharging", (12, False)),
+        ("12 NOT_CHARGING", (12, False)),
+        ("103 full", (100, True)),
+    ],
+)
+def test_a_reading_is_a_percentage_and_perhaps_a_word(printed, expected):
+    assert parse_reading(printed) == expected
+
+
+@pytest.mark.parametrize(
+    "printed", ["", "nan", "-1", "3700", "3.7V", "50 60", "charging", "\x1b[2J"]
+)
+def test_anything_else_is_refused(printed):
+    with pytest.raises(CommandFailed, match="expected a percentage") as refusal:
+        parse_reading(printed)
+    assert str(refusal.value).isprintable()
+
+
+@pytest.fixture
+def wait(monkeypatch):
+    """Moves both clocks on."""
+    elapsed_s, wall_s = [0.0], time.time()
+    monkeypatch.setattr(module, "_uptime_s", lambda: sum(elapsed_s))
+    monkeypatch.setattr(module.time, "time", lambda: wall_s + sum(elapsed_s))
+    monkeypatch.setattr(module, "read_battery", lambda: None)
+    return elapsed_s.append
+
+
+def test_a_failing_command_is_a_problem_and_its_last_reading_stands_a_while(tmp_path, wait):
+    gauge, monitor = tmp_path / "gauge", BatteryMonitor(Memory(tmp_path))
+    command = ("cat", str(gauge))
+    gauge.write_text("9 charging")
+    assert monitor.read(command) == (9, True)
+
+    gauge.unlink()
+    assert (monitor.read(command), monitor.problems) == ((9, True), [])
+    wait(10)
+    assert monitor.read(command) == (9, False)
+    assert "cat ended with status 1: cat: " in monitor.problems[0].message
+    wait(module.LAST_READING_STANDS_S)
+    assert monitor.read(command) is None
+
+    gauge.write_text("50")
+    wait(10)
+    assert (monitor.read(command), monitor.problems) == ((50, False), [])
+
+
+def test_a_battery_that_charges_for_an_hour_and_stays_flat_is_dead(tmp_path, wait):
+    def is_held(printed):
+        memory, accounts = Memory(tmp_path), Accounts()
+        memory.allow_saving()
+        battery = BatteryMonitor(memory).read(("echo", printed))
+        accounts.note_battery(battery, Limits(battery_floor_percent=15))
+        return accounts.battery_low
+
+    assert is_held("0 charging")
+    wait(module.DEAD_AFTER_S + 1)
+    assert not is_held("0 charging")
+    assert is_held("2 charging")
+    assert is_held("0 charging")
+
+
+def test_a_command_gets_no_secrets_and_may_leave_a_daemon_behind(monkeypatch):
+    monkeypatch.setenv("ARCHIVE_TOKEN", "sesame")
+
+    assert "sesame" not in run_command(["env"], 30)
+    pid = int(run_command(["sh", "-c", "sleep 100 & echo $!"], 30))
+    run_command(["sh", "-c", f"kill {pid}"], 30)
+
+
+def test_a_command_that_hangs_is_killed_with_its_children(tmp_path):
+    with pytest.raises(CommandFailed, match="sh timed out"):
+        run_command(["sh", "-c", f"sleep 100 & echo $! > {tmp_path}/pid; wait"], 2)
+
+    child = Path("/proc", (tmp_path / "pid").read_text().strip(), "cwd")
+    eventually(lambda: not child.exists())
