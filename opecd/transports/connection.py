@@ -33,6 +33,8 @@ SILENCE_S = {False: 5.0, True: 15.0}
 ADDRESSES_TRIED = 3
 # How often a waiting socket looks at its counters.
 TICK_S = 0.25
+# And a busy one, where bytes cost nothing. Elsewhere it looks before every write.
+FREE_COUNT_S = 0.01
 UNSENT_BYTES_MAX = 512 * 1024
 UNSENT_BYTES_MAX_METERED = 32 * 1024
 # Under `max_rate`, bytes go in bursts of this long: too short for a login or a stream to notice.
@@ -92,7 +94,7 @@ class Connection:
         self._header_bytes = HEADER_BYTES[socket.AddressFamily(family)] + line.link.wrapping_bytes
         self._wire_bytes = self._acked_bytes = self._received_bytes = 0
         self._unacked_segments = self._unsent_bytes = self._written_bytes = 0
-        self._busy_s = 0.0
+        self._busy_s = self._counted_at_s = 0.0
         self._progress_at_s = time.monotonic()
         self._segments = SegmentSize(line.notes)
         self._probing = False
@@ -208,7 +210,10 @@ class Connection:
 
     def _admit(self, wanted_bytes: int) -> int:
         """How many bytes may be written now."""
-        self._count()
+        self._check_open()
+        free = not (self._line.link.metered or self._line.meter.limited)
+        if not free or time.monotonic() - self._counted_at_s > FREE_COUNT_S:
+            self._count()
         held = self._exposure_bytes()
         least = held + min(wanted_bytes, WRITE_BYTES_MIN) * COST_PER_QUEUED_BYTE
         if self._line.link.metered:
@@ -297,8 +302,9 @@ class Connection:
             busy_s - self._busy_s,
         )
         self._busy_s = busy_s
+        self._counted_at_s = time.monotonic()
         if acked > self._acked_bytes or received > self._received_bytes:
-            self._progress_at_s = time.monotonic()
+            self._progress_at_s = self._counted_at_s
         self._wire_bytes = max(wire, self._wire_bytes)
         self._acked_bytes = max(acked, self._acked_bytes)
         self._received_bytes, self._unacked_segments, self._unsent_bytes = received, unacked, unsent

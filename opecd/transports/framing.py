@@ -12,8 +12,8 @@ INTERIM_REPLIES_MAX = 100
 
 _NAME = r"[A-Za-z0-9!#$%&'*+.^_`|~-]+"
 _REQUEST_LINE = re.compile(r"[A-Z]+ [!-~]+ HTTP/1\.1")
-_STATUS_LINE = re.compile(r"HTTP/1\.([0-9]) ([1-9][0-9]{2})(?:[ \t\r]|$)")
-_FIELD = re.compile(rf"({_NAME}):(.*)")
+_STATUS_LINE = re.compile(r"HTTP/1\.([0-9]) ([1-9][0-9]{2})(?:[ \t\r\n]|$)")
+_FIELD = re.compile(rf"\n({_NAME}):(.*)")
 _END_OF_HEAD = re.compile(rb"\n\r?\n")
 _END_OF_LINE = re.compile(rb"\n")
 _FOLD = re.compile(r"\r?\n[ \t]+")
@@ -114,17 +114,12 @@ class ReplyReader:
 def _parse_head(method: str, text: str) -> Head:
     if "\n " in text or "\n\t" in text:
         text = _FOLD.sub(" ", text)
-    first, *lines = text.split("\n")
-    if not (start := _STATUS_LINE.match(first)):
+    start, fields = _STATUS_LINE.match(text), _FIELD.findall(text)
+    if not start or len(fields) != text.count("\n"):
         raise Malformed
-    headers: dict[str, str] = {}
-    for line in lines:
-        if not (field := _FIELD.fullmatch(line)):
-            raise Malformed
-        name, value = field[1].lower(), field[2].strip(" \t\r")
-        earlier = headers.setdefault(name, value)
-        if earlier != value:
-            headers[name] = f"{earlier}, {value}"
+    headers = {name.lower(): value.strip(" \t\r") for name, value in fields}
+    if len(headers) < len(fields):
+        headers = _with_repeats(fields)
     length = headers.get("content-length", "0")
     if not (length.isascii() and length.isdigit() and len(length) < 20):
         raise Malformed
@@ -133,3 +128,10 @@ def _parse_head(method: str, text: str) -> Head:
     unbounded = has_body and not ("content-length" in headers or "transfer-encoding" in headers)
     closes = unbounded or start[1] == "0" or "close" in headers.get("connection", "").lower()
     return Head(status, headers, has_body, not closes)
+
+
+def _with_repeats(fields: list[tuple[str, str]]) -> dict[str, str]:
+    values: dict[str, dict[str, None]] = {}
+    for name, value in fields:
+        values.setdefault(name.lower(), {})[value.strip(" \t\r")] = None
+    return {name: ", ".join(distinct) for name, distinct in values.items()}

@@ -189,6 +189,23 @@ def _number(answer, header):
     return int(answer.headers.get(header, -1))
 
 
+@pytest.mark.slow
+@each_http_transport
+def test_a_file_whose_reply_outlasts_the_timeout_is_sent_once(opecd, server):
+    data = content(300_000)
+
+    def think(request):
+        answer = request.forward()
+        time.sleep(3 if request.body.endswith(data[-50:]) else 0)
+        return answer
+
+    with HttpProxy(server.port, think) as proxy:
+        opecd.reaches(through(proxy, opecd, server, timeout="2s").add("clip", data), "done")
+
+    assert opecd.events("--kind", "failed") == []
+    assert server.stored() == [("clip", data)]
+
+
 def test_retry_after_is_obeyed(opecd, server):
     with HttpProxy(server.port, lambda request: Answer(429, {"retry-after": "3600"})) as proxy:
         first = through(proxy, opecd, server).add("first", 10)

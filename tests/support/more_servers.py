@@ -1,5 +1,6 @@
 """More S3 and tus servers, and HTTP servers with other ways to log in."""
 
+import hashlib
 import json
 import sys
 from contextlib import suppress
@@ -8,6 +9,7 @@ from importlib.util import find_spec
 import pytest
 
 from tests.support.basics import REPOSITORY, eventually, free_port, program
+from tests.support.folder_servers import Apache
 from tests.support.servers import S3, SECRET, USER, Moto, Nginx, Tus
 
 
@@ -69,6 +71,17 @@ class NginxWantingCertificates(Nginx):
     @property
     def options(self):
         return f"{Nginx.options} ssl_verify_client on; ssl_client_certificate {self.certificate};"
+
+
+class ApacheDigest(Apache):
+    def command(self):
+        command = super().command()
+        secret = hashlib.md5(f"{USER}:files:{SECRET}".encode()).hexdigest()
+        (self.folder / "users").write_text(f"{USER}:files:{secret}\n")
+        config = self.folder / "httpd.conf"
+        text = config.read_text().replace("auth_basic", "auth_digest")
+        config.write_text(text.replace("AuthType Basic", "AuthType Digest"))
+        return command
 
 
 MORE_SERVERS = {"tus-python": TusPyServer, "s3-seaweedfs": SeaweedFs}

@@ -23,10 +23,11 @@ from opecd.transports.framing import Ended, Malformed, ReplyReader, format_reque
 from opecd.transports.http import Body, HttpClient
 from opecd.transports.line import Line
 from opecd.transports.replies import Reply
-from tests.support.more_servers import NginxWantingCertificates
+from tests.support.attempts import Client
+from tests.support.basics import content
+from tests.support.more_servers import ApacheDigest, NginxWantingCertificates
 from tests.support.proxies import Answer, HttpProxy
 from tests.support.servers import make_certificate
-from tests.support.uploader import Uploader
 
 OK = b"HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nok"
 
@@ -144,10 +145,10 @@ def test_a_portals_redirect_is_told_from_a_wrong_url(scheme, location, kind):
 
 
 @contextmanager
-def client_of(port, **settings):
-    uploader = Uploader({"url": f"http://127.0.0.1:{port}/", **settings})
-    with closing(Line(uploader.link, uploader.meter)) as line:
-        client = HttpClient(uploader.destination, line, uploader.destination.url)
+def client_of(opecd, port, **settings):
+    place = Client(opecd, {"url": f"http://127.0.0.1:{port}/", **settings})
+    with closing(Line(place.link, place.meter)) as line:
+        client = HttpClient(place.destination, line, place.destination.url)
         with closing(client):
             yield client
 
@@ -169,7 +170,7 @@ def scripted(serve):
 
 
 @pytest.mark.parametrize("late", [False, True])
-def test_stray_bytes_after_head_cost_only_a_new_connection(late):
+def test_stray_bytes_after_head_cost_only_a_new_connection(opecd, late):
     def serve(peer):
         owed = b""
         while request := peer.recv(4096):
@@ -177,30 +178,30 @@ def test_stray_bytes_after_head_cost_only_a_new_connection(late):
             peer.sendall(owed + (OK[:-2] if stray else OK) + (b"" if late else stray))
             owed = stray if late else b""
 
-    with scripted(serve) as port, client_of(port) as client:
+    with scripted(serve) as port, client_of(opecd, port) as client:
         for method in ("HEAD", "HEAD", "PUT", "HEAD", "GET"):
             assert client.request(method, "/").status == 200
 
 
-def test_a_write_that_was_taken_whole_gets_longer_for_its_reply():
+def test_a_write_that_was_taken_whole_gets_longer_for_its_reply(opecd):
     def slow(request):
         time.sleep(1.6)
         return Answer(201)
 
-    with HttpProxy(meddle=slow) as proxy, client_of(proxy.port, timeout="1s") as client:
+    with HttpProxy(meddle=slow) as proxy, client_of(opecd, proxy.port, timeout="1s") as client:
         assert client.request("PUT", "/a", body=Body([b"a"], 1)).status == 201
         proxy.meddle = lambda request: proxy.closing.wait() and None
         with pytest.raises(TemporaryFailure, match=r"stalled for 1s$"):
             client.request("HEAD", "/a")
 
 
-def test_a_large_body_is_not_sent_to_a_server_that_refuses_it_beforehand():
+def test_a_large_body_is_not_sent_to_a_server_that_refuses_it_beforehand(opecd):
     def serve(peer):
         assert b"expect: 100-continue" in peer.recv(4096)
         peer.sendall(b"HTTP/1.1 413 Too Large\r\nContent-Length: 0\r\n\r\n")
 
     blocks = iter([bytes(9_000_000)])
-    with scripted(serve) as port, client_of(port) as client:
+    with scripted(serve) as port, client_of(opecd, port) as client:
         assert client.request("PUT", "/a", body=Body(blocks, 9_000_000)).status == 413
 
     assert next(blocks, None)
@@ -216,7 +217,18 @@ def test_the_first_digest_challenge_that_we_know_is_answered():
     assert "hunter2" not in answer
 
 
-def test_a_client_certificate_is_offered_and_each_mistake_with_it_is_named(folder):
+@pytest.mark.servers
+def test_apache_takes_a_digest_login_and_refuses_a_wrong_one(opecd, folder):
+    with ApacheDigest(folder / "server") as server:
+        Client(opecd, server.settings()).send("a b/clip", content(600_000))
+        Client(opecd, server.settings()).send("large", content(9_000_000))
+        with pytest.raises(AccessRefused, match="credentials"):
+            Client(opecd, server.settings(secret="wrong")).send("other", b"x")
+
+        assert server.stored() == [("a b/clip", content(600_000)), ("large", content(9_000_000))]
+
+
+def test_a_client_certificate_is_offered_and_each_mistake_with_it_is_named(opecd, folder):
     other_certificate, other_key = make_certificate(folder, "other.test")
     with NginxWantingCertificates(folder / "server", tls=True) as server:
         certificate, key = str(server.certificate), {"file": str(server.key)}
@@ -233,16 +245,16 @@ def test_a_client_certificate_is_offered_and_each_mistake_with_it_is_named(folde
             ({"client_cert": str(folder / "missing")}, "No such file"),
         ]:
             with pytest.raises(AccessRefused, match=says):
-                Uploader(server.settings() | settings).send("refused", b"x")
-        Uploader(server.settings() | {"client_cert": certificate, "client_key": key}).send(
+                Client(opecd, server.settings() | settings).send("refused", b"x")
+        Client(opecd, server.settings() | {"client_cert": certificate, "client_key": key}).send(
             "a", b"a"
         )
-        Uploader(server.settings() | {"client_cert": str(both)}).send("b", b"b")
+        Client(opecd, server.settings() | {"client_cert": str(both)}).send("b", b"b")
 
         assert server.stored() == [("a", b"a"), ("b", b"b")]
 
 
-def test_a_handshake_that_wants_a_certificate_says_so(folder):
+def test_a_handshake_that_wants_a_certificate_says_so(opecd, folder):
     certificate, key = make_certificate(folder, "127.0.0.1")
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     context.load_cert_chain(certificate, key)
@@ -256,7 +268,9 @@ def test_a_handshake_that_wants_a_certificate_says_so(folder):
 
     with (
         scripted(serve) as port,
-        client_of(port, url=f"https://127.0.0.1:{port}/", ca_file=str(certificate)) as client,
+        client_of(
+            opecd, port, url=f"https://127.0.0.1:{port}/", ca_file=str(certificate)
+        ) as client,
         pytest.raises(AccessRefused, match="set client_cert"),
     ):
         client.request("GET", "/")

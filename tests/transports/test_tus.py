@@ -8,7 +8,7 @@ from opecd.transports.failures import AccountFull
 from opecd.transports.tus import TusTransport
 from tests.support.basics import content
 from tests.support.proxies import Answer, HttpProxy
-from tests.support.uploader import Uploader, job_for
+from tests.support.retrying import RetryingClient
 
 pytestmark = pytest.mark.parametrize("server", ["tus"], indirect=True)
 MB = 1_000_000
@@ -21,8 +21,8 @@ def proxy(server):
 
 
 @pytest.fixture
-def uploader(server, proxy):
-    return Uploader(server.settings(port=proxy.port))
+def client(opecd, server, proxy):
+    return RetryingClient(opecd, server.settings(port=proxy.port))
 
 
 def methods(proxy):
@@ -35,7 +35,7 @@ def metadata(request):
 
 
 @pytest.mark.parametrize("status", [409, 423])
-def test_a_last_chunk_that_lands_after_its_reply_was_lost_is_kept(server, proxy, uploader, status):
+def test_a_last_chunk_that_lands_after_its_reply_was_lost_is_kept(server, proxy, client, status):
     late = []
 
     def deliver_late(request):
@@ -47,18 +47,18 @@ def test_a_last_chunk_that_lands_after_its_reply_was_lost_is_kept(server, proxy,
             return Answer(status)
 
     proxy.meddle = deliver_late
-    uploader.send("clip", content(1000))
+    client.send("clip", content(1000))
 
     assert server.stored() == [("clip", content(1000))]
     assert (methods(proxy).count("POST"), methods(proxy).count("DELETE")) == (1, 0)
 
 
-def test_metadata_and_chunk_size_are_as_configured(server, proxy):
+def test_metadata_and_chunk_size_are_as_configured(opecd, server, proxy):
     extras = {"bucketName": "clips", "objectName": "north/{name}", "private": ""}
-    uploader = Uploader(
-        server.settings(port=proxy.port) | {"metadata": extras, "chunk_size": "2kB"}
+    client = RetryingClient(
+        opecd, server.settings(port=proxy.port) | {"metadata": extras, "chunk_size": "2kB"}
     )
-    uploader.send("é.jpg", content(7000))
+    client.send("é.jpg", content(7000))
 
     assert metadata(proxy.requests[0]) == extras | {
         "filename": "é.jpg",
@@ -66,59 +66,59 @@ def test_metadata_and_chunk_size_are_as_configured(server, proxy):
         "objectName": "north/é.jpg",
     }
     assert [len(r.body) for r in proxy.requests if r.method == "PATCH"] == [2000, 2000, 2000, 1000]
-    assert TusTransport.piece_on(uploader.destination, {}, 7000, 2000) == 2000
+    assert TusTransport.piece_on(client.destination, {}, 7000, 2000) == 2000
     assert server.stored() == [("é.jpg", content(7000))]
 
 
-def test_a_refused_name_gives_way_to_a_safe_one(server, proxy, uploader):
+def test_a_refused_name_gives_way_to_a_safe_one(server, proxy, client):
     def no_colons(request):
         refused = request.method == "POST" and ":" in metadata(request)["filename"]
         return Answer(400, body=b"Invalid key") if refused else request.forward()
 
     proxy.meddle = no_colons
-    uploader.attempt(job_for("12:00.mp4", b"x"))
+    client.upload("12:00.mp4", b"x").attempt()
 
     assert server.stored() == [("12%3A00.mp4", b"x")]
 
 
-def test_bytes_that_the_server_lost_before_a_resume_are_sent_again(server, uploader):
-    job = job_for("clip", content(3 * MB))
-    uploader.attempt(job, stop_at_bytes=MB)
-    (server.data / job.resume["path"].rpartition("/")[2]).write_bytes(content(3 * MB)[:1000])
-    uploader.attempt(job)
+def test_bytes_that_the_server_lost_before_a_resume_are_sent_again(server, client):
+    upload = client.upload("clip", content(3 * MB))
+    upload.stop_after(MB)
+    (server.data / upload.latest["path"].rpartition("/")[2]).write_bytes(content(3 * MB)[:1000])
+    upload.attempt()
 
     assert server.stored() == [("clip", content(3 * MB))]
 
 
-def test_a_file_that_ends_up_short_is_completed(server, proxy, uploader):
+def test_a_file_that_ends_up_short_is_completed(server, proxy, client):
     def shorten_once(request):
         answer = request.forward()
-        if request.method == "PATCH" and not uploader.failures:
+        if request.method == "PATCH" and not client.failures:
             (server.data / request.path.rpartition("/")[2]).write_bytes(request.body[:1000])
         return answer
 
     proxy.meddle = shorten_once
-    uploader.send("clip", content(200_000))
+    client.send("clip", content(200_000))
 
-    assert "holds 1000 bytes" in str(uploader.failures[0])
+    assert "holds 1000 bytes" in str(client.failures[0])
     assert server.stored() == [("clip", content(200_000))]
 
 
-def test_a_finished_file_that_was_taken_away_is_not_sent_again(server, proxy, uploader):
-    job = job_for("clip", content(200_000))
-    uploader.attempt(job, stop_at_bytes=200_000)
+def test_a_finished_file_that_was_taken_away_is_not_sent_again(server, proxy, client):
+    upload = client.upload("clip", content(200_000))
+    upload.stop_after(200_000)
     proxy.meddle = lambda request: Answer(404)
 
-    assert uploader.attempt(job)
+    assert upload.attempt()
 
 
-def test_a_trial_finds_a_full_account_and_leaves_nothing(server, proxy, uploader):
+def test_a_trial_finds_a_full_account_and_leaves_nothing(server, proxy, client):
     proxy.meddle = lambda request: Answer(507) if request.body else request.forward()
-    with uploader.transport() as transport, pytest.raises(AccountFull):
+    with client.transport() as transport, pytest.raises(AccountFull):
         transport.trial()
     proxy.meddle = lambda request: request.forward()
-    with uploader.transport() as transport:
+    with client.transport() as transport:
         assert transport.examine().resumes
 
     assert server.stored() == server.unfinished() == []
-    assert uploader.meter.wire_bytes < 16_000
+    assert client.meter.wire_bytes < 16_000
