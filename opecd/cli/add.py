@@ -60,7 +60,7 @@ def add(paths: tuple[str, ...], wait: bool, **options: Any) -> None:
     if wait:
         from opecd.cli.progress import follow
 
-        follow(client, ids)
+        follow(client, ids, patient=False)
     elif sys.stderr.isatty() and not control.nudge(client.config.state_dir):
         click.echo("Queued. The daemon is not running: start it with `opecd run`.", err=True)
 

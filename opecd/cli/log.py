@@ -4,7 +4,7 @@ import json
 import logging
 import time
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
 from itertools import chain
@@ -12,7 +12,6 @@ from itertools import chain
 import click
 
 from opecd.cli.common import (
-    UPLOAD_ID,
     Parsed,
     current_config,
     json_option,
@@ -20,7 +19,6 @@ from opecd.cli.common import (
 )
 from opecd.cli.events import event_line
 from opecd.cli.render import local_time
-from opecd.client.listing import rows_named
 from opecd.errors import InputError, OpecdError
 from opecd.store.events import Entry, EventKind, Sample
 from opecd.store.problem_log import earlier_beginnings
@@ -56,7 +54,9 @@ since_option = click.option(
 @click.command()
 @click.option("-f", "--follow", is_flag=True, help="Keep printing new entries, until Ctrl-C.")
 @since_option
-@click.option("--upload", "upload_id", type=UPLOAD_ID, metavar="ID", help="One file's story.")
+@click.option(
+    "--upload", metavar="ID|NAME", help="One file's story, with each reason why it waited."
+)
 @click.option(
     "--kind",
     "kinds",
@@ -78,7 +78,7 @@ since_option = click.option(
 def log(
     follow: bool,
     since: float,
-    upload_id: int | None,
+    upload: str | None,
     kinds: tuple[str, ...],
     link: str | None,
     problems: bool,
@@ -87,16 +87,15 @@ def log(
     as_json: bool,
     trace: bool,
 ) -> None:
-    """Show decisions with their scores, and what became of each upload.
-
-    A run of equal decisions is one entry. The least score wins.
+    """Tell what happened: to the links, to each file, and why.
 
     \b
     Example:
-      opecd log --upload 12
+      opecd log --upload clip.mp4
+      opecd log --since 2d --problems
       opecd log --since 7d --trace > week.csv
     """
-    if trace and (follow or upload_id or kinds or link or problems or lines or as_json):
+    if trace and (follow or upload or kinds or link or problems or lines or as_json):
         raise InputError("--trace goes only with --since")
 
     def wanted(entry: Entry) -> bool:
@@ -119,24 +118,51 @@ def log(
         if trace:
             click.echo("\n".join(trace_lines(samples_since(store, since))))
             return
-        if upload_id:
-            rows_named(store, [upload_id])
-        if lines is None and follow and since < 0 and not upload_id:
-            lines = FOLLOW_TAIL
-        last_id = 0
-        earlier = earlier_beginnings(store, since) if problems and not upload_id else []
-        while True:
-            tail: deque[Entry] = deque(maxlen=lines)
-            for entry in chain(earlier, store.log.entries(last_id, since, upload_id)):
-                last_id = entry.id
-                if wanted(entry):
-                    (show if lines is None else tail.append)(entry)
-            for entry in tail:
+        if upload is not None:
+            batches = _stories(store, upload, since)
+        else:
+            batches = _news(store, since, earlier_beginnings(store, since) if problems else [])
+            lines = FOLLOW_TAIL if lines is None and follow and since < 0 else lines
+        for batch in batches:
+            chosen = filter(wanted, batch)
+            for entry in chosen if lines is None else deque(chosen, lines):
                 show(entry)
             if not follow:
                 return
-            lines, earlier = None, []
+            lines = None
             time.sleep(FOLLOW_EVERY_S)
+
+
+def _news(store: Store, since_wall_s: float, first: list[Entry]) -> Iterator[Iterable[Entry]]:
+    """Each time, the entries that have come since the last."""
+    last_id = 0
+
+    def fresh() -> Iterator[Entry]:
+        nonlocal last_id
+        for entry in store.log.entries(last_id, since_wall_s):
+            last_id = entry.id
+            yield entry
+
+    yield chain(first, fresh())
+    while True:
+        yield fresh()
+
+
+def _stories(store: Store, called: str, since_wall_s: float) -> Iterator[Iterable[Entry]]:
+    """Each time, what has not been told yet. A name can stand for several uploads."""
+    from opecd.client.story import story, uploads_called
+
+    ids, running = uploads_called(store, called), control.nudge(store.folder)
+    told: set[object] = set()
+    while True:
+        entries = {
+            (upload_id, entry.id, entry.time_s, entry.event.message): entry
+            for upload_id in ids
+            for entry in story(store, upload_id, running)
+            if entry.wall_s + entry.event.details.get("lasted_s", 0) >= since_wall_s
+        }
+        yield [entry for key, entry in entries.items() if key not in told]
+        told, running = told | entries.keys(), True  # from here on the log itself says so
 
 
 def samples_since(store: Store, since_wall_s: float) -> list[Sample]:

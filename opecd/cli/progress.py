@@ -30,8 +30,13 @@ def wait(ids: tuple[int, ...], timeout: float | None) -> None:
     follow(current_client(), list(dict.fromkeys(ids)), timeout)
 
 
-def follow(client: Client, ids: Sequence[int], timeout_s: float | None = None) -> None:
-    """A bar on a terminal; elsewhere a line whenever the reason changes."""
+def follow(
+    client: Client, ids: Sequence[int], timeout_s: float | None = None, patient: bool = True
+) -> None:
+    """A bar on a terminal; elsewhere a line whenever the reason changes.
+
+    Unless it is patient, it gives up on a destination that refuses uploads.
+    """
     shown = None
 
     def show(progress: Progress) -> None:
@@ -45,6 +50,10 @@ def follow(client: Client, ids: Sequence[int], timeout_s: float | None = None) -
         elif reason and reason != shown:
             click.echo(line, err=True)
         shown = reason
+        if leading and leading.refused and not patient:
+            raise OpecdError(
+                f"{leading.name} is blocked for now, and stays queued: {leading.reason}"
+            )
 
     try:
         sent = client.wait_all(ids, timeout_s, on_progress=show)

@@ -137,11 +137,11 @@ def waiting(fates: Fates, problems: Iterable[Mapping[str, str]]) -> Iterator[str
 
 def plans(status: Mapping[str, Any]) -> Iterator[str]:
     yield element("h2", "How long will the plan last?")
-    listed = status.get("plans") or [status["cellular"]]
+    listed = status["plans"]
     for plan in listed:
         name = f"{plan['name']}: " if len(listed) > 1 else ""
         used, cap = plan["used_bytes"], plan["cap_bytes"]
-        runs_out_at, resets_at = plan.get("runs_out_at"), plan["resets_at"]
+        runs_out_at, resets_at = plan["runs_out_at"], plan["resets_at"]
         # The period turns at midnight UTC; noon names the same day in nearly every time zone.
         renewal = f" on {local_time(resets_at + 43200, '%-d %b')}" if resets_at else ""
         if cap is None:
@@ -157,6 +157,9 @@ def plans(status: Mapping[str, Any]) -> Iterator[str]:
             yield _answer(f"{name}Until it renews{renewal}, at this pace.", "good")
         of_cap = "" if cap is None else f" of {format_size(cap)}"
         yield element("p", f"{format_size(used)}{of_cap} used in this billing period.")
+        for hold in plan["held"]:
+            held = f"{format_size(hold['bytes'])} is held for files of priority {hold['priority']}."
+            yield element("p", held)
 
 
 def advice(replay: "WhatIf | None") -> Iterator[str]:
@@ -206,6 +209,18 @@ def advice(replay: "WhatIf | None") -> Iterator[str]:
             for other in replay.others
         ],
     )
+
+
+def idle_links(idle_j: Mapping[str, float], sending_j: float) -> Iterator[str]:
+    """The replay leaves this out, and it can outweigh every other setting."""
+    for name, joules in idle_j.items():
+        if joules > sending_j:
+            yield _answer(f"Try on_demand = true in the [[link]] of {name}.")
+            yield element(
+                "p",
+                f"Staying connected took it about {format_energy(joules)}, "
+                f"and all the sending took {format_energy(sending_j)}.",
+            )
 
 
 def _change(difference: float, amount: str) -> str:

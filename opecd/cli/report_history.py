@@ -103,8 +103,10 @@ def _runs(
     """Each with its start and length. It need not reach the next: the daemon may have been off."""
     listed = list(decisions)
     for entry in listed:
+        began_s = max(entry.time_s, start_s)
         ended_s = entry.time_s + entry.event.details.get("lasted_s", 0)
-        ended_s, began_s = end_s if entry is listed[-1] else ended_s, max(entry.time_s, start_s)
+        if entry is listed[-1] and not entry.event.link:  # a wait's length is written at its end
+            ended_s = end_s
         if ended_s > began_s:
             yield entry, began_s, ended_s - began_s
 

@@ -4,8 +4,9 @@ import logging
 import math
 import socket
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import pairwise
+from typing import Any
 
 from opecd.cli import charts
 from opecd.cli import report_answers as answers
@@ -13,6 +14,7 @@ from opecd.cli.markup import element, table
 from opecd.cli.render import local_time
 from opecd.cli.report_history import Calendar, history
 from opecd.client.client import Client
+from opecd.client.story import with_last_reasons
 from opecd.errors import OpecdError
 from opecd.store.events import EventKind, Sample
 from opecd.store.problem_log import episodes
@@ -54,7 +56,8 @@ def report_page(client: Client, store: Store, since_wall_s: float) -> str:
     # The queue can reach further back than the samples do.
     start_s = samples[0].time_s if since_wall_s > 0 else -math.inf
     finished = (u for u in store.queue.each(State.DONE, State.CANCELLED) if u.changed_s >= start_s)
-    fates = answers.Fates.of(finished, client.uploads())
+    fates = answers.Fates.of(finished, with_last_reasons(store, client.uploads()))
+    energy_j, idle_j = sum(s.energy_j for s in samples[1:]), _idle_j(status["links"], samples)
     date = Calendar(samples)
     period = " to ".join(
         local_time(date(s.time_s), "%-d %b %Y %H:%M") for s in (samples[0], samples[-1])
@@ -66,7 +69,8 @@ def report_page(client: Client, store: Store, since_wall_s: float) -> str:
         *answers.waiting(fates, status["problems"]),
         *answers.plans(status),
         *answers.advice(what_if(config, store, max(since_wall_s, 0), status["running"])),
-        *_totals(fates, samples, config.limits.budget_w),
+        *answers.idle_links(idle_j, energy_j),
+        *_totals(fates, samples, energy_j, sum(idle_j.values()), config.limits.budget_w),
         *history(config, samples, store.log.decisions(samples[0].time_s)),
         *_problems(store, since_wall_s, status["running"]),
         *_failures(store, since_wall_s),
@@ -79,8 +83,26 @@ def report_page(client: Client, store: Store, since_wall_s: float) -> str:
     )
 
 
-def _totals(fates: answers.Fates, samples: Sequence[Sample], budget_w: float) -> Iterator[str]:
-    energy_j = sum(sample.energy_j for sample in samples[1:])
+def _idle_j(links: Iterable[Mapping[str, Any]], samples: Sequence[Sample]) -> dict[str, float]:
+    """Of the links that stay up by themselves. What opecd raises is in the samples already."""
+
+    def up_s(metered: bool) -> float:
+        return sum(
+            b.time_s - a.time_s
+            for a, b in pairwise(samples)
+            if (a.cellular_rate if metered else a.wifi_rate)
+        )
+
+    return {
+        link["name"]: link["idle_power_w"] * up_s(link["metered"])
+        for link in links
+        if link["idle_power_w"] and not link["on_demand"]
+    }
+
+
+def _totals(
+    fates: answers.Fates, samples: Sequence[Sample], energy_j: float, idle_j: float, budget_w: float
+) -> Iterator[str]:
     power_w = energy_j / max(samples[-1].time_s - samples[0].time_s, 1)
     totals = {
         "files sent": f"{fates.arrived:,}",
@@ -92,6 +114,8 @@ def _totals(fates: answers.Fates, samples: Sequence[Sample], budget_w: float) ->
         if power_w < 0.1
         else format_power(power_w),
     }
+    if idle_j:
+        totals["idle links, outside the budget"] = format_energy(idle_j)
     yield element("h2", "Totals")
     cells = (
         f"<div>{element('b', value)}{element('span', label)}</div>"

@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 from typing import Any, Self, SupportsIndex
@@ -24,8 +25,12 @@ from opecd.client.model import Upload
 from opecd.client.waiting import Progress, wait_for
 from opecd.config.load import find_config, load_config
 from opecd.errors import InputError
+from opecd.store.database import StoreUnwritable
+from opecd.store.events import Moment
 from opecd.store.intake import Intake, find_items
+from opecd.store.store import Store
 from opecd.store.uploads import UNFINISHED, State
+from opecd.store.wait_log import WaitLog
 from opecd.system import control
 
 
@@ -75,11 +80,12 @@ class Client:
         else:
             items = find_items([Path(path)], name)
         with self._store() as store:
+            began = store.log.now()
             try:
                 (ids,) = Intake(store, self.config, terms, move).add(items)
                 (row,) = listing.rows_named(store, ids)
             finally:
-                running = control.nudge(store.folder)
+                running = _tell_daemon(store, began)
             # Its reason would have to wait for the daemon's next decision.
             return listing.described(
                 store, row, listing.JUST_ADDED if running else listing.NOT_RUNNING
@@ -107,11 +113,12 @@ class Client:
             return ids
         items = find_items(checked, name)
         with self._store() as store:
+            began = store.log.now()
             for batch in Intake(store, self.config, terms, move).add(items):
                 ids += batch
                 if on_queued:
                     on_queued(batch)
-                control.nudge(store.folder)
+                _tell_daemon(store, began)
         return ids
 
     def get(self, id: SupportsIndex) -> Upload:
@@ -179,14 +186,25 @@ class Client:
 
     def status(self) -> dict[str, Any]:
         """What `opecd status --json` prints."""
-        from opecd.cli.status import read_status
+        if live := control.call(self.config.state_dir, "status"):
+            return live
+        from opecd.diagnosis.stopped_status import stopped_status  # it loads netlink
 
-        return read_status(self.config)
+        return stopped_status(self.config)
 
     def _set_paused(self, paused: bool) -> None:
         with self._store() as store:
             store.settings.pause(paused)
         control.nudge(self.config.state_dir)
+
+
+def _tell_daemon(store: Store, since: Moment) -> bool:
+    """If it was killed, the log must not go on giving its reasons for the new files."""
+    running, waits = control.nudge(store.folder), WaitLog(store)
+    if not running and waits.believes_running(since):
+        with suppress(StoreUnwritable), store.transaction(durable=False):
+            waits.mark_stopped(since)
+    return running
 
 
 def _ids(ids: Iterable[SupportsIndex] | None) -> list[int] | None:

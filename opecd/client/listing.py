@@ -67,24 +67,32 @@ def described(store: Store, row: stored.Upload, idle: Why, live: Mapping[str, An
         due_at=None if math.isinf(row.due_s) else round(row.due_s + ahead_s, 3),
         stored_as=row.note if row.state is State.DONE else None,
         done_at=done_at,
+        refused=live.get("refused", False),
     )
 
 
-def _why(store: Store, row: stored.Upload, idle: Why) -> Why:
-    match row.state:
-        case State.DONE:
-            return "done", f"stored as {row.note}"
-        case State.CANCELLED if row.origin.only_copy and row.holds_source:
-            copy = store.spool.root / row.origin.folder / row.origin.path
-            advice = "opecd retry, or cancel --discard"
-            return "cancelled", f"{row.note}; its only copy is {copy} ({advice})"
-        case State.CANCELLED:
-            return "cancelled", row.note or row.state.value
+def why_set_aside(state: State, note: str | None, running: bool) -> Why | None:
+    """For an unfinished upload that is not the scheduler's to explain."""
+    match state:
         case State.BLOCKED:
-            return "blocked", f"{row.note} (opecd retry)"
+            return "blocked", f"{note} (opecd retry)"
         case State.MISSING:
             return Reason.FILE_MISSING.code, Reason.FILE_MISSING.value
-        case State.DEFERRED if idle is not NOT_RUNNING:
-            return Reason.RETRY_LATER.code, f"{Reason.RETRY_LATER.value}: {row.note}"
-        case _:
-            return idle[0], idle[1] + (f"; the last try ended: {row.note}" if row.note else "")
+        case State.DEFERRED if running and note == Reason.OUTLASTS_LINK.value:
+            return Reason.OUTLASTS_LINK.code, Reason.OUTLASTS_LINK.value
+        case State.DEFERRED if running:
+            return Reason.RETRY_LATER.code, f"{Reason.RETRY_LATER.value}: {note}"
+    return None
+
+
+def _why(store: Store, row: stored.Upload, idle: Why) -> Why:
+    if row.state is State.DONE:
+        return "done", f"stored as {row.note}"
+    if row.state is State.CANCELLED and row.origin.only_copy and row.holds_source:
+        copy = store.spool.root / row.origin.folder / row.origin.path
+        advice = "opecd retry, or cancel --discard"
+        return "cancelled", f"{row.note}; its only copy is {copy} ({advice})"
+    if row.state is State.CANCELLED:
+        return "cancelled", row.note or row.state.value
+    last_try = f"; the last try ended: {row.note}" if row.note else ""
+    return why_set_aside(row.state, row.note, idle != NOT_RUNNING) or (idle[0], idle[1] + last_try)

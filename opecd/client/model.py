@@ -27,6 +27,7 @@ class Upload:
     due_at: float | None
     stored_as: str | None
     done_at: float | None
+    refused: bool  # its destination keeps turning uploads away, as for a wrong password
 
     @property
     def pending(self) -> bool:

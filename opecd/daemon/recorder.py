@@ -1,48 +1,28 @@
 """Writing down what happens, and nothing while nothing does."""
 
-import logging
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import Any
 
+from opecd.daemon.decision_runs import DecisionRuns
+from opecd.daemon.decision_runs import decision_details as decision_details
+from opecd.daemon.lane_reasons import changed_lanes
 from opecd.device.model import Link
 from opecd.policy.accounts import Accounts, Usage
-from opecd.policy.model import Decision
 from opecd.problems import Problem
 from opecd.scheduler.plan import Plan
+from opecd.scheduler.waits import Waits, to_data
 from opecd.store.database import StoreUnwritable
 from opecd.store.events import Event, EventKind, Sample
 from opecd.store.problem_log import ProblemLog
 from opecd.store.store import Store
+from opecd.store.wait_log import WaitLog
 
 Listener = Callable[[Event], None]
 
 # Slots that events cut short are pooled into one sample, up to this much sending.
 SAMPLE_ACTIVE_S = 5.0
 SAMPLE_BACKLOG_EVERY_S = 60.0
-
-
-def decision_details(decision: Decision) -> dict[str, Any]:
-    def rounded(score: float | None) -> float | None:
-        return None if score is None else float(f"{score:.4g}")
-
-    return {
-        "action": "send" if decision.radio else "wait",
-        "reason": decision.reason.value,
-        "reason_code": decision.reason.code,
-        "options": [
-            {"option": "wait", "score": rounded(decision.delay_score)},
-            *(
-                {
-                    "option": option.link,
-                    "score": rounded(option.score),
-                    "reason_code": option.reason.code,
-                }
-                for option in decision.options
-            ),
-        ],
-    }
 
 
 class Recorder:
@@ -55,11 +35,11 @@ class Recorder:
         self._unannounced: list[Event] = []
         self._problems = ProblemLog(store)
         self._link_states: dict[str, str] = {}
-        # The run of equal decisions under way: what it is, its entry, and its totals so far.
-        self._decision: object = None
-        self._decided_s = 0.0
-        self._entry: tuple[int, dict[str, Any]] | None = None
-        self._unsampled: list[tuple[Usage, float]] = []
+        self._decisions = DecisionRuns(store.log)
+        self._wait_log = WaitLog(store)
+        self._waits: dict[int, Waits] = {}  # by lane, as the log has them
+        self._unsampled: list[Usage] = []
+        self._sampled_j = 0.0
         self._sampled: Sample | None = None
 
     @contextmanager
@@ -82,51 +62,48 @@ class Recorder:
 
     def slot_used(self, usage: Usage, energy_j: float) -> None:
         self.energy_j += energy_j
-        self._unsampled.append((usage, energy_j))
-        if self._entry:
-            totals = self._entry[1]
-            totals["wire_bytes"] = totals.get("wire_bytes", 0) + round(usage.wire_bytes)
-            totals["energy_j"] = round(totals.get("energy_j", 0) + energy_j, 3)
+        self._unsampled.append(usage)
+        self._decisions.spent(usage.wire_bytes, energy_j)
 
     def slot_planned(self, plan: Plan) -> None:
-        links, decision = plan.observation.links, plan.decision
+        store, decisions, links = self._store, self._decisions, plan.observation.links
+        choice = plan.link.name if plan.link else None, plan.decision.reason
+        if decisions.follow(choice, self._accounts.as_of_s):
+            self.decided_wall_s = store.timeline.clock.wall_s()
         states = {link.name: link.summary for link in links}
-        key = (plan.link.name if plan.link else None, decision.reason)
-        sample = self._sample(links, plan.size_bytes, force=key != self._decision)
-        if key == self._decision and self._entry:
-            self._entry[1]["slots"] += 1
-        if key == self._decision and states == self._link_states and not sample:
+        waits = changed_lanes(self._wait_log, self._waits, plan.waits)
+        # The last word before a rest must not be that files are waiting.
+        drained = not plan.size_bytes and self._sampled and self._sampled.backlog_bytes
+        sample = self._sample(links, plan.size_bytes, decisions.needs_entry or bool(drained))
+        if states == self._link_states and not (waits or sample):
             return
         with self.transaction():
-            self._store.timeline.mark()
-            self._update_entry()
+            store.timeline.mark()
+            if self._sampled is None:  # the last daemon may have ended without a word
+                self._wait_log.mark_stopped(store.log.now())
+                store.log.mark_blind()
             for name in {**self._link_states, **states}:
                 if (state := states.get(name, "gone")) != self._link_states.get(name):
                     self.record(Event(EventKind.LINK, f"{name}: {state}", link=name))
-            if self._sampled is None:
-                self._store.log.mark_blind()
+            for lane, rules in waits.items():
+                self._wait_log.append(lane, to_data(rules))
             if sample:
-                self._store.log.add_sample(sample)
-            if key != self._decision:
-                action = f"send over {plan.link.name}" if plan.link else "wait"
-                details = decision_details(decision) | {"slots": 1}
-                message = f"{action}: {decision.reason.value}"
-                entry_id = self.record(
-                    Event(EventKind.DECISION, message, logging.INFO, None, key[0], details)
-                )
-        if key != self._decision:
-            self._decision, self._entry = key, (entry_id, details)
-            self._decided_s = self._accounts.as_of_s
-            self.decided_wall_s = self._store.timeline.clock.wall_s()
+                store.log.add_sample(sample)
+                decisions.save_totals()
+            run = decisions.begin(plan.decision, self.record) if decisions.needs_entry else None
+        decisions.run = run or decisions.run
         self._link_states = states
+        self._waits |= waits
         if sample:
-            self._sampled, self._unsampled = sample, []
+            self._sampled, self._unsampled, self._sampled_j = sample, [], self.energy_j
 
     def stopping(self) -> None:
         backlog_bytes = sum(tally.size_bytes for tally in self._store.backlog.tallies())
         with self.transaction(durable=True):
             self._store.timeline.mark()
-            self._update_entry()
+            self._wait_log.mark_stopped(self._store.log.now())
+            self._decisions.pass_time(self._accounts.as_of_s)
+            self._decisions.save_totals()
             if sample := self._sample((), backlog_bytes, force=True):
                 self._store.log.add_sample(sample)
             self.record(Event(EventKind.DAEMON, "stopped"))
@@ -136,15 +113,10 @@ class Recorder:
             for listener in self._listeners:
                 listener(event)
 
-    def _update_entry(self) -> None:
-        if self._entry:
-            self._entry[1]["lasted_s"] = round(self._accounts.as_of_s - self._decided_s, 1)
-            self._store.log.amend(*self._entry)
-
     def _sample(self, links: Sequence[Link], backlog_bytes: int, force: bool) -> Sample | None:
         """The state now, if it is worth a row."""
         accounts, last = self._accounts, self._sampled
-        active_s = sum(usage.active_s for usage, _ in self._unsampled)
+        active_s = sum(usage.active_s for usage in self._unsampled)
         rates = {
             metered: max(
                 (
@@ -158,9 +130,9 @@ class Recorder:
         }
         sent_over = None
         if active_s:
-            metered = self._unsampled[-1][0].radio.metered
+            metered = self._unsampled[-1].radio.metered
             sent_over = "cellular" if metered else "wifi"
-            measured = sum(usage.acked_bytes for usage, _ in self._unsampled) / active_s
+            measured = sum(usage.acked_bytes for usage in self._unsampled) / active_s
             if rates[metered] and active_s >= 1:
                 rates[metered] = max(measured, 1)
         since_s = accounts.as_of_s - last.time_s if last else math.inf
@@ -181,7 +153,7 @@ class Recorder:
             backlog_bytes,
             accounts.debt_j,
             round(accounts.cap.used_bytes),
-            sum(energy_j for _, energy_j in self._unsampled),
+            self.energy_j - self._sampled_j,
             sent_over,
             active_s,
         )

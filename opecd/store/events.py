@@ -12,6 +12,7 @@ from opecd.store.settings import Timeline
 # With the time limit, these hold the log to a few tens of megabytes.
 EVENTS_MAX = 100_000
 SAMPLES_MAX = 100_000
+WAITS_MAX = REVISIONS_MAX = 30_000
 # This many of the events are set aside for problems, so that a busy week does not push them out.
 OLD_PROBLEMS_MAX = 2000
 PAGE_ROWS = 1000
@@ -105,16 +106,13 @@ class EventLog:
         upload_id: int | None = None,
         kind: EventKind | None = None,
     ) -> Iterator[Entry]:
-        """Oldest first. One upload's story includes the decisions made while it waited."""
+        """Oldest first."""
         condition = "id > :after AND wall_s >= :since"
         bounds = {"after": after_id, "since": since_wall_s, "upload": upload_id, "kind": kind}
         if kind is not None:
             condition += " AND kind = :kind"
         if upload_id is not None:
-            condition += """ AND (upload_id = :upload OR kind = 'decision' AND id BETWEEN
-                (SELECT min(id) FROM events WHERE upload_id = :upload) AND
-                (SELECT iif(kind IN ('done', 'cancelled'), id, 1e18) FROM events
-                 WHERE upload_id = :upload ORDER BY id DESC LIMIT 1))"""
+            condition += " AND upload_id = :upload"
         sql = f"SELECT * FROM events WHERE {condition} ORDER BY id LIMIT {PAGE_ROWS}"
         # In pages, so that a reader held up by a pager does not stop the database's log recycling.
         while rows := list(self._database.rows(sql, bounds)):
@@ -164,8 +162,15 @@ class EventLog:
 
     def prune(self, before_s: float) -> None:
         """Forget what is older than that, and what is beyond the bounds. The last row stays."""
-        first_id = self._first_kept("samples", SAMPLES_MAX, before_s)
-        self._database.execute("DELETE FROM samples WHERE id < ?", (first_id,))
+        for table, rows_max in (("samples", SAMPLES_MAX), ("revisions", REVISIONS_MAX)):
+            first_id = self._first_kept(table, rows_max, before_s)
+            self._database.execute(f"DELETE FROM {table} WHERE id < ?", (first_id,))
+        # A lane's rules hold until its next, however old they are.
+        self._database.execute(
+            """DELETE FROM waits WHERE id < :first AND id NOT IN (
+                SELECT max(id) FROM waits NOT INDEXED WHERE id < :first GROUP BY lane)""",
+            {"first": self._first_kept("waits", WAITS_MAX, before_s)},
+        )
         self._database.execute(
             """DELETE FROM events WHERE id < :first AND id NOT IN (
                 SELECT id FROM events WHERE id < :first AND kind = 'problem' AND time_s >= :before

@@ -1,0 +1,42 @@
+"""Deciding when a lane's rules are worth writing down.
+
+Their thresholds drift with every slot. They are news only if they give some file in the lane
+another reason than the rules that the log already has.
+"""
+
+import math
+from collections.abc import Iterator, Mapping
+
+from opecd.scheduler.waits import NO_FILE, Waits, one_file, reason_for, size_bounds
+from opecd.store.wait_log import WaitLog
+
+
+def changed_lanes(
+    log: WaitLog, logged: Mapping[int, Waits], current: Mapping[int, Waits]
+) -> dict[int, Waits]:
+    return {
+        lane: waits
+        for lane, waits in current.items()
+        if lane not in logged or (waits != logged[lane] and _differ(log, lane, logged[lane], waits))
+    }
+
+
+def _differ(log: WaitLog, lane: int, old: Waits, new: Waits) -> bool:
+    """It tries one file of each size and kind of deadline that the rules can tell apart."""
+    sizes = list(_sizes(log, lane, size_bounds(old) | size_bounds(new)))
+    if not sizes:
+        return False
+    tests = {(rule.spares, rule.as_of_s) for rules in (*old, *new) for rule in rules if rule.spares}
+    deadlines = {
+        tuple(cargo.takes(as_of_s, *deadline) for cargo, as_of_s in tests): deadline
+        for deadline in log.deadlines(lane)
+    }
+    files = (one_file(size, *deadline) for size in sizes for deadline in deadlines.values())
+    return any(reason_for(old, file) is not reason_for(new, file) for file in files)
+
+
+def _sizes(log: WaitLog, lane: int, bounds: set[float]) -> Iterator[int]:
+    above = NO_FILE
+    while above < math.inf and (size := log.smallest_above(lane, above)) is not None:
+        yield size
+        above = min((bound for bound in bounds if bound >= size), default=math.inf)
