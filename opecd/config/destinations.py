@@ -111,6 +111,7 @@ def read_destination(name: str, table: Table, folder: Path) -> Destination:
         ("client_cert", path, _HTTP),
         ("client_key", secret, _HTTP),
         ("chunk_size", _chunk_size(address.protocol), ("tus", "webdav", "s3")),
+        ("one_request", flag, ("tus",)),
         ("write_only", flag, ("put",)),
         ("endpoint", parse_endpoint, ("s3",)),
         ("addressing", one_of("auto", "path", "host"), ("s3",)),

@@ -24,6 +24,8 @@ CHUNK_BYTES_FIRST = 1024 * 1024
 CHUNK_BYTES_MIN = 64 * 1024
 CHUNK_BYTES_MAX = 256 * 1024 * 1024
 CHUNK_GROWTH_MAX = 8
+# With `one_request`. A cut request is lost whole, as its reply would have said where it went.
+ONE_REQUEST_BYTES_MAX = 64 * 1024
 TRIAL_BYTES = 1000
 # From this size on, asking for the offset once more costs under 1% of the file.
 ASK_AGAIN_BYTES_MIN = 100_000
@@ -125,10 +127,14 @@ class TusTransport(Transport):
     def _create(self, job: Job) -> tuple[str, tuple[int, bool]]:
         """The new upload's path, its offset, and whether the server was told its length."""
         size_bytes = job.size_bytes
+        at_once = self.destination.one_request and size_bytes <= ONE_REQUEST_BYTES_MAX
         # An empty upload is finished by its creation, so a lost reply would make two.
-        defer = not size_bytes and self._offers("creation-defer-length")
+        defer = not (size_bytes or at_once) and self._offers("creation-defer-length")
         headers = {"Upload-Defer-Length": "1"} if defer else {"Upload-Length": str(size_bytes)}
         body = None
+        if at_once and size_bytes and self._offers("creation-with-upload"):
+            headers |= BYTES_TYPE | self._checksum(job, 0, size_bytes)
+            body = Body(list(job.blocks(0, size_bytes)), size_bytes)
         for name in spellings(job.name):
             fields = {**VERSION, **headers, "Upload-Metadata": self._metadata(name)}
             reply = self._http.request("POST", self._http.path, fields, body)

@@ -7,8 +7,8 @@ import time
 
 import pytest
 
-from opecd.daemon.retry import STREAK_TO_REST
 from opecd.policy.rates import FULL_SAMPLE_S
+from opecd.scheduler.health import STREAK_TO_REST
 from tests.support.basics import content, free_port
 from tests.support.proxies import LOGIN_PAGE, Answer, HttpProxy, TcpProxy
 from tests.support.servers import ONE_OF_EACH, OVER_HTTP, SECRET, Nginx, make_certificate
@@ -206,6 +206,56 @@ def test_a_file_whose_reply_outlasts_the_timeout_is_sent_once(opecd, server):
     assert server.stored() == [("clip", data)]
 
 
+@pytest.mark.slow
+@each_http_transport
+def test_a_full_account_is_named_costs_little_and_heals(opecd, server):
+    def full(request):
+        stores = request.method in ("PUT", "PATCH") and request.body
+        return Answer(507) if stores else request.forward()
+
+    for number in range(20):
+        opecd.file(f"clips/{number}", 2_000_000)
+    opecd.configure(
+        link=[{"match": "lo", "kind": "cellular"}],
+        policy={"deadline": "1s"},
+        cellular={"cap": "50MB", "burst": "50MB"},
+    )
+    with HttpProxy(server.port, full) as proxy:
+        through(proxy, opecd, server)("add", opecd.folder / "in/clips")
+        opecd.until(lambda: "account-full" in opecd.problems())
+        opecd.until(lambda: sum(0 < len(r.body) < 10_000 for r in proxy.requests) >= 2)
+        assert opecd.status()["cellular"]["used_bytes"] <= 10_000_000
+        proxy.meddle = lambda request: request.forward()
+        opecd.until(lambda: opecd.events("--kind", "done"), 120)
+
+    assert "account-full" not in opecd.problems()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("server", ["tus"], indirect=True)
+def test_every_file_goes_once_a_stale_token_is_rewritten(opecd, server):
+    token = opecd.file("token", b"Bearer stale")
+    opecd.configure(server.settings() | {"headers": {"Authorization": {"file": token}}}).start()
+    for number in range(4):
+        opecd.add(str(number), 1000)
+    opecd.until(lambda: len(opecd.events("--kind", "failed")) >= 4)
+    token.write_text(f"Bearer {SECRET}")
+    opecd.drains()
+
+    assert server.stored() == [(str(number), content(1000, str(number))) for number in range(4)]
+
+
+@each_http_transport
+def test_a_portal_that_redirects_to_its_own_page_only_delays(opecd, server):
+    with HttpProxy(server.port, lambda request: Answer(302, {"location": "/login"})) as proxy:
+        upload = through(proxy, opecd, server).add("clip", 1000)
+        opecd.until(lambda: opecd.link("lo")["reason_code"] == "captive")
+        proxy.meddle = lambda request: request.forward()
+        opecd.reaches(upload, "done")
+
+    assert server.stored() == [("clip", content(1000, "clip"))]
+
+
 def test_retry_after_is_obeyed(opecd, server):
     with HttpProxy(server.port, lambda request: Answer(429, {"retry-after": "3600"})) as proxy:
         first = through(proxy, opecd, server).add("first", 10)
@@ -240,9 +290,9 @@ def test_a_secret_that_the_server_repeats_is_not_shown(opecd, server):
         return Answer(400, body=f"bad {request.headers['authorization']} ({SECRET})".encode())
 
     with HttpProxy(server.port, echo) as proxy:
-        reason = opecd.reaches(through(proxy, opecd, server).add("clip", 10), "blocked")["reason"]
+        opecd.waits_for(through(proxy, opecd, server).add("clip", 10), "bad [secret] ([secret])")
 
-    assert "bad [secret] ([secret])" in reason
+    assert SECRET not in opecd.output
 
 
 @pytest.mark.parametrize("stall_at", [1, 1000], ids=["before a reply", "within the body"])
@@ -343,7 +393,8 @@ def test_s3_notices_a_part_that_was_altered_on_the_way(opecd, server):
 def test_an_endless_reply_is_cut_short(opecd):
     with HttpProxy(meddle=lambda request: Answer(400, body=b"x" * 50_000_000)) as proxy:
         opecd.configure({"url": f"tus+http://127.0.0.1:{proxy.port}/files"}).start()
-        assert len(opecd.reaches(opecd.add("clip", 10), "blocked")["reason"]) < 400
+        opecd.waits_for(upload := opecd.add("clip", 10), "400 Bad Request: xxx")
+        assert len(opecd.upload(upload)["reason"]) < 400
 
 
 def test_certificate_errors_name_the_cause(opecd, folder):

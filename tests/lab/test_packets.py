@@ -45,3 +45,16 @@ def test_smaller_segments_get_through_and_are_remembered(lab, serve, opecd, kind
     assert "large packets" in failures[0]["message"]
     assert opecd.events("--kind", "failed") == failures
     assert server.stored() == [(name, content(300_000, name)) for name in ("first", "second")]
+
+
+@pytest.mark.parametrize(("one_request", "most_bytes"), [(False, 1800), (True, 1000)])
+def test_what_a_small_file_costs_by_tus(lab, serve, opecd, one_request, most_bytes):
+    server = serve()
+    for number in range(100):
+        opecd.file(f"readings/{number}.csv", 500)
+    opecd.configure(server.settings() | {"one_request": one_request})
+    opecd("add", opecd.folder / "in/readings", "--wifi-only")
+    opecd.start().drains()
+
+    assert len(server.stored()) == 100
+    assert lab.wire_bytes("wlan0") / 100 - 500 <= most_bytes

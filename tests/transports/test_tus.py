@@ -112,6 +112,20 @@ def test_a_finished_file_that_was_taken_away_is_not_sent_again(server, proxy, cl
     assert upload.attempt()
 
 
+@pytest.mark.parametrize("offered", [True, False])
+def test_one_request_is_enough_where_it_is_allowed_and_offered(opecd, server, proxy, offered):
+    def offering(request):
+        return request.forward() if offered or request.method != "OPTIONS" else Answer(204)
+
+    proxy.meddle = offering
+    client = RetryingClient(opecd, server.settings(port=proxy.port) | {"one_request": True})
+    for name in "ab":
+        client.upload(name, content(2000)).attempt()
+
+    assert methods(proxy) == ["OPTIONS", *(["POST"] if offered else ["POST", "PATCH"]) * 2]
+    assert server.stored() == [("a", content(2000)), ("b", content(2000))]
+
+
 def test_a_trial_finds_a_full_account_and_leaves_nothing(server, proxy, client):
     proxy.meddle = lambda request: Answer(507) if request.body else request.forward()
     with client.transport() as transport, pytest.raises(AccountFull):
