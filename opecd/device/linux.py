@@ -28,7 +28,7 @@ from opecd.device.model import Link, Observation
 from opecd.device.netlink import listen_for_changes
 from opecd.device.power import read_draw_w
 from opecd.device.rules import switches
-from opecd.device.switchboard import Switchboard
+from opecd.device.switch_runner import SwitchRunner
 from opecd.device.switches import CommandSwitch, ManagedSwitch
 from opecd.errors import OpecdError, describe
 from opecd.policy.model import CELLULAR_TAIL_S
@@ -57,7 +57,7 @@ class LinuxDevice:
         self._battery = BatteryMonitor(self._memory)
         self._draw = DrawMeter(self._memory, read_draw_w)
         self._on_change: Callable[[], None] = lambda: None
-        self._switchboard = Switchboard(self._link_behind, lambda: self._on_change())
+        self._switching = SwitchRunner(self._link_behind, lambda: self._on_change())
         # A rule that a reload takes away may still have its link to lower.
         self._switch_rules: dict[str, LinkRule] = switches(config.links)
         self._links: tuple[Link, ...] = ()
@@ -77,10 +77,10 @@ class LinuxDevice:
             os.eventfd_write(self._look_again, 1)
         counters = psutil.net_io_counters(pernic=True, nowrap=False)
         links = tuple(
-            self._switchboard.show(self._measured(_counted(link, counters.get(link.name))))
+            self._switching.show(self._measured(_counted(link, counters.get(link.name))))
             for link in self._links
         )
-        problems = [*self._doubts, *self._switchboard.problems(), *self._battery.problems]
+        problems = [*self._doubts, *self._switching.problems(), *self._battery.problems]
         if self._memory.trouble:
             problems.append(Problem("link-memory", "warning", self._memory.trouble))
         return Observation(links, battery, problems)
@@ -121,7 +121,7 @@ class LinuxDevice:
     def close(self) -> None:
         """Waits for any switch that is under way."""
         self._on_change = lambda: None
-        self._switchboard.close()
+        self._switching.close()
         self._draw.close()
         if self._events and self._look_again is None:
             self._events.close()
@@ -130,7 +130,7 @@ class LinuxDevice:
         if rule := self._switch_rules.get(link.switch or ""):
             plan = self._config.plans.get(link.plan)
             managed = ManagedSwitch(link.carried_by or link.name, bool(plan and plan.roaming))
-            self._switchboard.turn(link, CommandSwitch(rule) if rule.up else managed, on)
+            self._switching.turn(link, CommandSwitch(rule) if rule.up else managed, on)
 
     def _link_behind(self, switch: str) -> Link | None:
         if self._look_again is None:

@@ -96,3 +96,13 @@ def test_a_command_that_hangs_is_killed_with_its_children(tmp_path):
 
     child = Path("/proc", (tmp_path / "pid").read_text().strip(), "cwd")
     eventually(lambda: not child.exists())
+
+
+def test_the_daemon_keeps_to_the_floor_by_the_command(opecd, server):
+    gauge = opecd.file("gauge", b"9\n")
+    energy = {"battery_floor": "15%", "battery_command": ["cat", gauge]}
+    upload = opecd.configure(server.settings(), energy=energy).start().add("clip", 10)
+    opecd.waits_for(upload, "the battery is low")
+
+    gauge.write_text("60 charging\n")
+    opecd.reaches(upload, "done")

@@ -35,7 +35,7 @@ class _Radio:
     failures: dict[str, str] = field(default_factory=dict)  # each stands until that move works
 
 
-class Switchboard:
+class SwitchRunner:
     def __init__(self, look: Callable[[str], Link | None], on_change: Callable[[], None]) -> None:
         """`look` gives a switch's link as the kernel and the managers have it."""
         self._look, self._on_change = look, on_change

@@ -5,10 +5,10 @@ from dataclasses import replace
 import pytest
 
 from opecd.config.model import Config, LinkRule
-from opecd.device import switchboard
+from opecd.device import switch_runner
 from opecd.device.model import Kind, Link
 from opecd.device.rights import CONNECT, SWITCH_MODEM, SWITCH_WIFI, polkit_actions
-from opecd.device.switchboard import Switchboard
+from opecd.device.switch_runner import SwitchRunner
 from opecd.device.switches import CommandSwitch
 from opecd.policy.reasons import Reason
 from tests.support.basics import eventually
@@ -20,7 +20,7 @@ class Modem:
     def __init__(self, folder):
         self.folder = folder
         self.up, self.down = "touch link", "rm -f link"
-        self.board = Switchboard(lambda _: self._link(), lambda: None)
+        self.board = SwitchRunner(lambda _: self._link(), lambda: None)
         (folder / "log").touch()
 
     def _link(self):
@@ -48,7 +48,7 @@ class Modem:
 
 @pytest.fixture
 def modem(tmp_path, monkeypatch):
-    monkeypatch.setattr(switchboard, "LOOK_EVERY_S", 0.01)
+    monkeypatch.setattr(switch_runner, "LOOK_EVERY_S", 0.01)
     instance = Modem(tmp_path)
     yield instance
     instance.board.close()
@@ -84,7 +84,7 @@ def test_a_radio_left_on_by_a_killed_daemon_is_lowered_though_it_is_not_connecte
     [("echo no SIM >&2; exit 3", "sh ended with status 3: no SIM"), ("true", "still connecting")],
 )
 def test_a_failed_raise_is_undone_and_named_until_one_works(modem, monkeypatch, up, cause):
-    monkeypatch.setattr(switchboard, "CONNECT_WAIT_S", 0.1)
+    monkeypatch.setattr(switch_runner, "CONNECT_WAIT_S", 0.1)
     modem.up = up
     modem.turn(True)
     eventually(lambda: modem.held is Reason.STANDBY)
@@ -98,7 +98,7 @@ def test_a_failed_raise_is_undone_and_named_until_one_works(modem, monkeypatch, 
 
 
 def test_a_link_that_stays_up_after_its_down_command_is_a_problem(modem, monkeypatch):
-    monkeypatch.setattr(switchboard, "DISCONNECT_WAIT_S", 0.1)
+    monkeypatch.setattr(switch_runner, "DISCONNECT_WAIT_S", 0.1)
     (modem.folder / "link").touch()
     modem.down = "true"
     modem.turn(False)
