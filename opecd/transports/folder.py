@@ -46,9 +46,13 @@ def damage(job: Job, stored: Stored | None) -> TransferError:
 
 class FolderTransport(Transport):
     def trial(self) -> None:
-        # The same name each time, so that trials which are cut leave at most one file.
-        job = tiny_job(self.notes.setdefault("trial_token", os.urandom(8).hex()))
-        self._clear_away(self._send_tiny(job))
+        token = self.notes.pop("unfinished_trial", None) or os.urandom(8).hex()
+        removed = False
+        try:
+            removed = self._clear_away(self._send_tiny(tiny_job(token)))
+        finally:
+            if not removed:  # the next takes the same name, so that such files never pile up
+                self.notes["unfinished_trial"] = token
 
     def examine(self) -> Findings:
         self.probe()

@@ -59,20 +59,23 @@ class StagingTransport(FolderTransport):
         temporary = self._temporary(job)
         folder, base = posixpath.dirname(temporary), posixpath.basename(job.name)
         names = [posixpath.join(folder, spelling) for spelling in spellings(base)]
-        if not (name := job.resume.get("moved")):
-            large = job.size_bytes > READ_BACK_BYTES_MAX
-            staged = self._look(temporary) if job.resume or large else None
-            if staged is None and (
-                found := self._find_moved(job, names)
-                or (yield from self._find_unrecorded(job, names))
-            ):
-                return found
-            yield from self._make_whole(job, temporary, staged)
+        if (moved := job.resume.get("moved")) and (yield from self._arrived(job, temporary, moved)):
+            return str(moved)
+        large = job.size_bytes > READ_BACK_BYTES_MAX
+        staged = self._look(temporary) if job.resume or large else None
+        if staged is None and (
+            found := self._find_moved(job, names) or (yield from self._find_unrecorded(job, names))
+        ):
+            return found
+        yield from self._make_whole(job, temporary, staged)
+        # Some servers say yes to a move that their disk refused, which may be for the name too.
+        for first in range(len(names)):
             yield Checkpoint(job.size_bytes, {"staged": True}, durable=large)
-            name = self._place(job, temporary, names)
+            name = self._place(job, temporary, names[first:])
             yield Checkpoint(job.size_bytes, {"staged": True, "moved": name})
-        yield from self._confirm(job, temporary, name)
-        return str(name)
+            if (yield from self._arrived(job, temporary, name)):
+                return name
+        raise wrong_size(job, None)
 
     def discard(self, job: Job) -> None:
         self._remove(self._temporary(job))
@@ -142,18 +145,18 @@ class StagingTransport(FolderTransport):
                 return name
         raise TemporaryFailure("the destination refused the final name")
 
-    def _confirm(self, job: Job, temporary: str, name: str) -> Generator[Checkpoint, None, None]:
+    def _arrived(self, job: Job, temporary: str, name: str) -> Generator[Checkpoint, None, bool]:
+        """Check it under its final name. False if it was not moved after all."""
         stored = self._look(name)
         if stored and not is_damaged(job, stored, samples_max=2):
             if not self._trusted:
                 self.notes["whole_in_a_row"] = self.notes.get("whole_in_a_row", 0) + 1
-            return
+            return True
         self.notes.pop("whole_in_a_row", None)
+        if self._look(temporary):
+            return False
         if stored is None:
-            if self._look(temporary) is None:
-                return  # whatever reads that folder has taken it already
-            yield Checkpoint(job.size_bytes, {"staged": True})
-            raise wrong_size(job, None)
+            return True  # whatever reads that folder has taken it already
         # A stump of our own goes, to free the name. Anything else may be another's file by now.
         if stored.size_bytes < job.size_bytes and is_ours(job, stored, stored.size_bytes):
             self._clear_away(name)

@@ -164,7 +164,8 @@ class NextcloudChunks(Pieces):
 
     def finish(self) -> Reply:
         headers = self._headers | dated(self._job)
-        return self._http.request("MOVE", f"{self._folder}/.file", headers)
+        joined = f"{self._folder}/.file"
+        return self._http.request("MOVE", joined, headers, work_bytes=self._job.size_bytes)
 
     def abandon(self) -> None:
         if self._folder:

@@ -1,6 +1,7 @@
 """A transport driven by hand, so that a test can end an attempt at any request it likes."""
 
 import hashlib
+import math
 import os
 from contextlib import closing, contextmanager
 from dataclasses import replace
@@ -9,7 +10,7 @@ from unittest.mock import patch
 
 from opecd.config.load import load_config
 from opecd.transports.base import Job, Particulars
-from opecd.transports.catalogue import open_transport
+from opecd.transports.catalogue import open_transport, transport_class
 from opecd.transports.http import HttpClient
 from opecd.transports.line import Line
 from opecd.transports.meter import Meter
@@ -33,14 +34,21 @@ class Client:
         self.destination = load_config(opecd.configure(settings).config).destinations["archive"]
         self.link = replace(WIFI, name="lo", metered=metered)
         self.notes = {}
+        self.contact_s = math.inf
         self.meter = Meter()
 
     @contextmanager
     def transport(self):
         line = Line(self.link, self.meter)
+        line.contact_s = self.contact_s
         with closing(line), closing(open_transport(self.destination, line)) as transport:
             transport.notes = self.notes
             yield transport
+
+    def piece_bytes(self, size_bytes):
+        """What the scheduler is told."""
+        protocol = transport_class(self.destination.protocol)
+        return protocol.piece_on(self.destination, self.notes, size_bytes, 0)
 
     def upload(self, name, data, **particulars):
         return Upload(self, name, data, Particulars(**particulars))
@@ -53,7 +61,7 @@ class Upload:
     def __init__(self, client, name, data, particulars):
         self.token = os.urandom(10).hex()
         self.latest = self.durable = {}
-        self._client, self._name, self._data, self._particulars = client, name, data, particulars
+        self.client, self._name, self._data, self._particulars = client, name, data, particulars
 
     def job(self):
         source = SimpleNamespace(read=lambda offset, length: self._data[offset : offset + length])
@@ -63,7 +71,7 @@ class Upload:
 
     def attempt(self, until=lambda checkpoint: False):
         """Where the file is; None if it stopped at a checkpoint that `until` chose."""
-        with self._client.transport() as transport:
+        with self.client.transport() as transport:
             sending = transport.send(self.job())
             while True:
                 try:

@@ -3,10 +3,11 @@
 import pytest
 
 from tests.support.folder_servers import FOLDER_SERVERS
+from tests.support.more_servers import MORE_SERVERS
 from tests.support.servers import SERVERS
 
-MORE_SERVERS = FOLDER_SERVERS
-EVERY_SERVER = SERVERS | MORE_SERVERS
+FURTHER_SERVERS = FOLDER_SERVERS | MORE_SERVERS
+EVERY_SERVER = SERVERS | FURTHER_SERVERS
 FOLDERS = [name for name in EVERY_SERVER if name.startswith(("webdav", "sftp", "put"))]
 
 

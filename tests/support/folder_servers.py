@@ -110,6 +110,7 @@ class Sabre(Nginx):
 
 class SabrePatch(Sabre):
     resumes = True
+    piece_bytes = 2 * 2**20  # of a file of up to 20 MiB
     plugin = "patch"
 
     def stored(self):
@@ -143,7 +144,8 @@ class Proftpd(_Unprivileged, RcloneSftp):
         proftpd = program("proftpd", "proftpd-core")
         _need("/usr/lib/proftpd/mod_sftp.so", "proftpd-mod-crypto")
         need_root()
-        self._make_keys(host_kind=("-t", "rsa", "-b", "2048", "-m", "PEM"))
+        self.key_kinds = {"host": self.RSA}
+        self._make_keys()
         hashing = [program("openssl", "openssl"), "passwd", "-1", SECRET]
         hashed = subprocess.run(hashing, check=True, capture_output=True, text=True).stdout.strip()
         ids = f"{self.account.pw_uid}:{self.account.pw_gid}"

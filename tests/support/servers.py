@@ -12,6 +12,7 @@ from functools import cached_property
 from ipaddress import ip_address
 from itertools import count
 from pathlib import Path
+from types import MappingProxyType
 
 import pytest
 from cryptography import x509
@@ -22,7 +23,6 @@ from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption,
 from tests.support.basics import BIN, REPOSITORY, eventually, free_port, program
 
 USER, SECRET = "camera", "open-sesame-7f3a"
-ED25519 = ("-t", "ed25519")
 _folders = count()
 
 
@@ -281,7 +281,10 @@ class Moto(S3):
 
 
 class Sshd(Server):
+    RSA = ("-t", "rsa", "-b", "2048", "-m", "PEM")
     resumes = True
+    options = ""
+    key_kinds = MappingProxyType({})  # of the keys that are not Ed25519
 
     def command(self):
         sshd = program("sshd", "openssh-server")
@@ -297,14 +300,15 @@ class Sshd(Server):
             UsePAM no
             PasswordAuthentication no
             Subsystem sftp internal-sftp
+            {self.options}
             """)
         return [sshd, "-D", "-e", "-f", self.folder / "sshd_config"]
 
-    def _make_keys(self, host_kind=ED25519):
+    def _make_keys(self):
         for name in ("host", "right", "wrong"):
             if not (self.folder / name).exists():
                 keygen = program("ssh-keygen", "openssh-client")
-                kind = host_kind if name == "host" else ED25519
+                kind = self.key_kinds.get(name, ("-t", "ed25519"))
                 subprocess.run(
                     [keygen, "-q", *kind, "-N", "", "-f", self.folder / name], check=True
                 )

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.every_server import MORE_SERVERS
+from tests.support.every_server import FURTHER_SERVERS
 
 
 @pytest.fixture(scope="session")
@@ -17,7 +17,7 @@ def more_running_servers():
             # Some of them work as another user, who could not enter pytest's own folders.
             folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="opecd-test-")))
             folder.chmod(0o755)
-            return stack.enter_context(MORE_SERVERS[name](folder))
+            return stack.enter_context(FURTHER_SERVERS[name](folder))
 
         yield get
 
@@ -26,6 +26,6 @@ def more_running_servers():
 def server(request, running_servers, more_running_servers):
     """As elsewhere, with a wider choice."""
     name = getattr(request, "param", "webdav")
-    instance = (more_running_servers if name in MORE_SERVERS else running_servers)(name)
+    instance = (more_running_servers if name in FURTHER_SERVERS else running_servers)(name)
     instance.new_place()
     return instance

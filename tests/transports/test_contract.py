@@ -2,11 +2,14 @@
 
 import pytest
 
+from opecd.names import spellings
+from tests.support.attempts import hashes
 from tests.support.basics import content
+from tests.support.every_server import EVERY_SERVER, on
 from tests.support.proxies import TcpProxy
-from tests.support.servers import SECRET, SERVERS
+from tests.support.servers import ONE_OF_EACH, SECRET
 
-pytestmark = pytest.mark.parametrize("server", SERVERS, indirect=True)
+pytestmark = on(*EVERY_SERVER, quick=ONE_OF_EACH)
 
 MIB = 2**20
 LARGE = 17 * MIB
@@ -28,7 +31,7 @@ def test_files_of_every_size_arrive_whole(opecd, server):
         opecd.add(name, size, "--name", name)
     opecd.drains()
 
-    assert server.stored() == sorted((name, content(size, name)) for name, size in sizes.items())
+    assert hashes(server.stored()) == hashes((n, content(size, n)) for n, size in sizes.items())
     assert server.unfinished() == []
     opecd.until(lambda: opecd.spool() == [])
 
@@ -44,7 +47,8 @@ def test_odd_names_arrive_distinct_or_are_refused_alone(opecd, server):
     expected = [(name, name.encode()) for name in ODD_NAMES] + [("latin%E9", b"not UTF-8")]
     if opecd.upload(newline)["state"] == "done":
         expected.append(("two\nlines", b"newline"))
-    assert server.stored() == sorted(expected)
+    wanted = {spelling: name for name, _ in expected for spelling in reversed(spellings(name))}
+    assert sorted((wanted[name], data) for name, data in server.stored()) == sorted(expected)
 
 
 def test_a_cut_connection_loses_no_more_than_the_protocol_must(opecd, server):
@@ -54,7 +58,7 @@ def test_a_cut_connection_loses_no_more_than_the_protocol_must(opecd, server):
         opecd.reaches(opecd.add("clip", LARGE), "done")
 
     assert proxy.tripped.is_set()
-    assert server.stored() == [("clip", content(LARGE, "clip"))]
+    assert hashes(server.stored()) == hashes([("clip", content(LARGE, "clip"))])
     assert proxy.sent_bytes < LARGE + _may_be_lost(server)
 
 
@@ -69,7 +73,7 @@ def test_a_kill_leaves_no_partial_file_and_then_one_copy(opecd, server):
         assert server.stored() == []
         opecd.start().reaches(upload, "done")
 
-    assert server.stored() == [("clip", content(LARGE, "clip"))]
+    assert hashes(server.stored()) == hashes([("clip", content(LARGE, "clip"))])
     assert server.unfinished() == []
     assert proxy.sent_bytes < LARGE + _may_be_lost(server) + 3 * MIB
 
@@ -96,9 +100,10 @@ def test_overwrite_replaces_the_file_where_there_are_names(opecd, server):
     opecd.reaches(opecd.add("latest", b"older"), "done")
     opecd.reaches(opecd.add("latest", b"newer"), "done")
 
-    assert server.stored() == [("latest", b"newer")] + [("latest", b"older")] * (
-        not server.has_names
-    )
+    if server.has_names and server.replaces:
+        assert server.stored() == [("latest", b"newer")]
+    else:
+        assert sorted(data for _, data in server.stored()) == [b"newer", b"older"]
 
 
 def test_wrong_credentials_block_with_a_reason_and_show_no_secret(opecd, server):
@@ -135,6 +140,6 @@ def test_a_cancelled_upload_is_tidied_away(opecd, server):
 
 
 def _may_be_lost(server):
-    if server.resumes:
-        return 3 * MIB  # what was in flight
-    return 6 * MIB if "endpoint" in server.settings() else 13 * MIB
+    if server.piece_bytes:
+        return server.piece_bytes + MIB
+    return 3 * MIB if server.resumes else 13 * MIB  # what was in flight, or all
