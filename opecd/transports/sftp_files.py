@@ -254,7 +254,11 @@ class SftpFiles:
         return data
 
     def _digest(self, name: str, size_bytes: int) -> Digest | None:
-        if CHECK_FILE not in self._sftp.extensions or not 0 < size_bytes <= CHECKSUM_BYTES_MAX:
+        # ProFTPD has it without saying so, and is known by offering other protocol versions.
+        if (
+            not {CHECK_FILE, "versions"} & self._sftp.extensions
+            or not 0 < size_bytes <= CHECKSUM_BYTES_MAX
+        ):
             return None
         wanted = string(",".join(_DIGEST_SIZES)), struct.pack(">QQI", 0, 0, 0)  # all, as one block
         answer = self._sftp.call(
