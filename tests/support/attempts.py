@@ -2,14 +2,20 @@
 
 import hashlib
 import math
-from contextlib import contextmanager
+import os
+from contextlib import closing, contextmanager
 from dataclasses import replace
+from types import SimpleNamespace
 from unittest.mock import patch
 
-from opecd.transports.catalogue import transport_class
+from opecd.config.load import load_config
+from opecd.transports.base import Job, Particulars
+from opecd.transports.catalogue import open_transport, transport_class
 from opecd.transports.http import HttpClient
+from opecd.transports.line import Line
+from opecd.transports.meter import Meter
 from opecd.transports.sftp_protocol import SftpClient
-from tests.support.uploader import Uploader, job_for
+from sim_backend.device import WIFI
 
 
 class Killed(BaseException):
@@ -21,10 +27,23 @@ def hashes(files):
     return sorted((name, len(data), hashlib.sha256(data).hexdigest()) for name, data in files)
 
 
-class Client(Uploader):
-    """Makes one attempt at a time, and remembers which checkpoint a power cut would leave."""
+class Client:
+    """One destination, with what is known about it and a count of all that crosses."""
 
-    contact_s = math.inf
+    def __init__(self, opecd, settings, metered=False):
+        self.destination = load_config(opecd.configure(settings).config).destinations["archive"]
+        self.link = replace(WIFI, name="lo", metered=metered)
+        self.notes = {}
+        self.contact_s = math.inf
+        self.meter = Meter()
+
+    @contextmanager
+    def transport(self):
+        line = Line(self.link, self.meter)
+        line.contact_s = self.contact_s
+        with closing(line), closing(open_transport(self.destination, line)) as transport:
+            transport.notes = self.notes
+            yield transport
 
     def piece_bytes(self, size_bytes):
         """What the scheduler is told."""
@@ -32,22 +51,28 @@ class Client(Uploader):
         return protocol.piece_on(self.destination, self.notes, size_bytes, 0)
 
     def upload(self, name, data, **particulars):
-        return Upload(self, job_for(name, data, **particulars))
+        return Upload(self, name, data, Particulars(**particulars))
 
     def send(self, name, data, **particulars):
         return self.upload(name, data, **particulars).attempt()
 
 
 class Upload:
-    def __init__(self, client, job):
-        self.client, self.job = client, job
+    def __init__(self, client, name, data, particulars):
+        self.token = os.urandom(10).hex()
         self.latest = self.durable = {}
+        self.client, self._name, self._data, self._particulars = client, name, data, particulars
+
+    def job(self):
+        source = SimpleNamespace(read=lambda offset, length: self._data[offset : offset + length])
+        job = Job(self.token, self._name, len(self._data), source, self.latest)
+        job.particulars = self._particulars
+        return job
 
     def attempt(self, until=lambda checkpoint: False):
         """Where the file is; None if it stopped at a checkpoint that `until` chose."""
         with self.client.transport() as transport:
-            transport.line.contact_s = self.client.contact_s
-            sending = transport.send(replace(self.job, resume=self.latest))
+            sending = transport.send(self.job())
             while True:
                 try:
                     checkpoint = next(sending)

@@ -34,7 +34,7 @@ def finish(upload):
 
 @on(*EVERY_SERVER, quick=["webdav", "put"])
 @pytest.mark.parametrize("large", [False, True], ids=["small", "large"])
-def test_a_death_after_any_request_leaves_one_intact_copy(server, large):
+def test_a_death_after_any_request_leaves_one_intact_copy(opecd, server, large):
     data = content(server.piece_bytes + MIB + 1 if large else 50_000)
     theirs = data[:-1] + b"!"
 
@@ -42,7 +42,7 @@ def test_a_death_after_any_request_leaves_one_intact_copy(server, large):
         server.new_place()
         if server.has_names:
             server.plant("clip", theirs)
-        return Client(server.settings()).upload("clip", data)
+        return Client(opecd, server.settings()).upload("clip", data)
 
     upload = fresh_upload()
     with watched_requests() as requests:

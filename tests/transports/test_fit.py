@@ -27,8 +27,8 @@ def sshd_with(folder, options):
 
 
 @on(*FOLDERS)
-def test_examining_tells_the_truth_and_leaves_no_trace(server):
-    with Client(server.settings()).transport() as transport:
+def test_examining_tells_the_truth_and_leaves_no_trace(opecd, server):
+    with Client(opecd, server.settings()).transport() as transport:
         findings = transport.examine()
         transport.trial()
 
@@ -37,8 +37,8 @@ def test_examining_tells_the_truth_and_leaves_no_trace(server):
 
 
 @on("webdav", "put", "sftp", "webdav-rclone", "sftp-proftpd-hiding", "webdav-sabre-chunks")
-def test_a_file_keeps_its_date(server):
-    client = Client(server.settings())
+def test_a_file_keeps_its_date(opecd, server):
+    client = Client(opecd, server.settings())
     for name, size in (("small", 10), ("large", server.piece_bytes + 1_100_000)):
         client.send(name, content(size), modified_wall_s=LAST_MONTH_S + 0.5)
         assert (server.root / name).stat().st_mtime == LAST_MONTH_S
@@ -47,12 +47,12 @@ def test_a_file_keeps_its_date(server):
 
 
 @on("webdav", "put")
-def test_a_file_gets_its_content_type_unless_one_is_configured(server):
+def test_a_file_gets_its_content_type_unless_one_is_configured(opecd, server):
     with HttpProxy(server.port) as proxy:
         settings = server.settings(port=proxy.port)
-        Client(settings).send("a.MP4", b"x")
-        Client(settings).send("a.unheard-of", b"x")
-        Client(settings | {"headers": {"Content-Type": "text/ours"}}).send("b.mp4", b"x")
+        Client(opecd, settings).send("a.MP4", b"x")
+        Client(opecd, settings).send("a.unheard-of", b"x")
+        Client(opecd, settings | {"headers": {"Content-Type": "text/ours"}}).send("b.mp4", b"x")
 
     sent = [request.headers["content-type"] for request in proxy.requests if request.body == b"x"]
     assert sent == ["video/mp4", "application/octet-stream", "text/ours"]
@@ -68,7 +68,7 @@ def test_a_file_gets_its_content_type_unless_one_is_configured(server):
         ("café.mp4", "é", "caf_-93e2ecf5.mp4"),
     ],
 )
-def test_a_refused_name_gives_way_to_a_safe_one(server, status, name, forbidden, stored_as):
+def test_a_refused_name_gives_way_to_a_safe_one(opecd, server, status, name, forbidden, stored_as):
     def fussy(request):
         named = unquote(request.path + request.headers.get("destination", "").rpartition("/")[2])
         if forbidden not in named:
@@ -76,7 +76,7 @@ def test_a_refused_name_gives_way_to_a_safe_one(server, status, name, forbidden,
         return Answer(404 if request.method in ("HEAD", "PROPFIND") else status)
 
     with HttpProxy(server.port, fussy) as proxy:
-        assert Client(server.settings(port=proxy.port)).send(name, CLIP) == stored_as
+        assert Client(opecd, server.settings(port=proxy.port)).send(name, CLIP) == stored_as
 
     assert hashes(server.stored()) == hashes([(stored_as, CLIP)])
     assert server.unfinished() == []
@@ -85,8 +85,8 @@ def test_a_refused_name_gives_way_to_a_safe_one(server, status, name, forbidden,
 
 @on(*FOLDERS, quick=["webdav", "put", "sftp"])
 @pytest.mark.parametrize("name", ["x" * 300 + ".mp4", "x" * 300 + "/a.mp4"], ids=["file", "folder"])
-def test_a_name_too_long_for_the_disk_is_shortened(server, name):
-    client = Client(server.settings())
+def test_a_name_too_long_for_the_disk_is_shortened(opecd, server, name):
+    client = Client(opecd, server.settings())
     stored_as = client.send(name, CLIP)
 
     assert stored_as.endswith(".mp4")
@@ -106,15 +106,15 @@ def test_safe_names_are_portable_and_stay_in_their_folder(parts):
 
 
 @on("webdav-apache", "webdav-lighttpd", "webdav-sabre", "webdav", quick=["webdav-apache"])
-def test_a_move_works_behind_a_proxy_that_ends_tls(server, folder):
+def test_a_move_works_behind_a_proxy_that_ends_tls(opecd, server, folder):
     certificate, key = make_certificate(folder, "127.0.0.1")
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     context.load_cert_chain(certificate, key)
     proxy = HttpProxy(server.port)
     proxy.socket = context.wrap_socket(proxy.socket, server_side=True)
     with proxy:
-        settings = server.settings(port=proxy.port) | {"ca_file": str(certificate)}
-        client = Client(settings | {"url": settings["url"].replace("http:", "https:")})
+        settings = server.settings(port=proxy.port) | {"ca_file": certificate}
+        client = Client(opecd, settings | {"url": settings["url"].replace("http:", "https:")})
         client.send("first", b"1")
         proxy.requests.clear()
         client.send("second", b"2")
@@ -125,13 +125,13 @@ def test_a_move_works_behind_a_proxy_that_ends_tls(server, folder):
 
 @on("webdav", "put")
 @pytest.mark.parametrize(("status", "failure"), [(403, PermanentFailure), (507, AccountFull)])
-def test_a_trial_finds_out_that_nothing_can_be_written(server, status, failure):
+def test_a_trial_finds_out_that_nothing_can_be_written(opecd, server, status, failure):
     def unwritable(request):
         return Answer(status) if request.method == "PUT" else request.forward()
 
     with (
         HttpProxy(server.port, unwritable) as proxy,
-        Client(server.settings(port=proxy.port)).transport() as transport,
+        Client(opecd, server.settings(port=proxy.port)).transport() as transport,
         pytest.raises(failure, match=str(status)),
     ):
         transport.trial()
@@ -139,13 +139,13 @@ def test_a_trial_finds_out_that_nothing_can_be_written(server, status, failure):
 
 
 @on("put")
-def test_where_nothing_can_be_removed_a_put_server_gets_no_test_file(server):
+def test_where_nothing_can_be_removed_a_put_server_gets_no_test_file(opecd, server):
     def no_delete(request):
         return Answer(405) if request.method == "DELETE" else request.forward()
 
     with (
         HttpProxy(server.port, no_delete) as proxy,
-        Client(server.settings(port=proxy.port)).transport() as transport,
+        Client(opecd, server.settings(port=proxy.port)).transport() as transport,
     ):
         findings = transport.examine()
         transport.trial()
@@ -155,9 +155,9 @@ def test_where_nothing_can_be_removed_a_put_server_gets_no_test_file(server):
     assert server.stored() == server.unfinished() == []
 
 
-def test_where_sftp_renames_nothing_that_is_said_and_the_body_goes_once(folder):
+def test_where_sftp_renames_nothing_that_is_said_and_the_body_goes_once(opecd, folder):
     with sshd_with(folder, "ForceCommand internal-sftp -P rename,posix-rename") as server:
-        client = Client(server.settings())
+        client = Client(opecd, server.settings())
         with client.transport() as transport, pytest.raises(PermanentFailure, match="rename"):
             transport.examine()
         assert server.unfinished() == []
@@ -169,10 +169,10 @@ def test_where_sftp_renames_nothing_that_is_said_and_the_body_goes_once(folder):
         assert client.meter.acked_bytes < 1.2 * len(CLIP)
 
 
-def test_sftp_resumes_where_nothing_may_be_read(folder):
+def test_sftp_resumes_where_nothing_may_be_read(opecd, folder):
     data = content(3_000_000)
     with sshd_with(folder, "ForceCommand internal-sftp -P read") as server:
-        upload = Client(server.settings()).upload("clip", data)
+        upload = Client(opecd, server.settings()).upload("clip", data)
         upload.stop_after(2_000_000)
         sent_bytes = upload.client.meter.acked_bytes
 
@@ -182,12 +182,12 @@ def test_sftp_resumes_where_nothing_may_be_read(folder):
 
 
 @pytest.mark.parametrize("setting", ["HostKeyAlgorithms", "PubkeyAcceptedAlgorithms"])
-def test_a_server_with_only_ssh_rsa_works_or_is_named_as_the_cause(folder, setting):
+def test_a_server_with_only_ssh_rsa_works_or_is_named_as_the_cause(opecd, folder, setting):
     server = sshd_with(folder, f"{setting} ssh-rsa")
     server.key_kinds = dict.fromkeys(("host", "right"), Sshd.RSA)
     with server:
         try:
-            Client(server.settings()).send("clip", b"x")
+            Client(opecd, server.settings()).send("clip", b"x")
             outcome = "sent"
         except AccessRefused as refusal:  # paramiko 5 has dropped it
             outcome = str(refusal)
@@ -196,13 +196,13 @@ def test_a_server_with_only_ssh_rsa_works_or_is_named_as_the_cause(folder, setti
 
 
 @on("sftp")
-def test_the_host_key_is_fetched_without_logging_in(folder, server):
+def test_the_host_key_is_fetched_without_logging_in(opecd, server):
     settings = server.settings(secret="wrong")
     for known in (True, False):
-        (folder / "known").touch()
-        with Client(settings).transport() as transport:
+        (opecd.folder / "known").touch()
+        with Client(opecd, settings).transport() as transport:
             key = transport.host_key()
         assert (key.text, key.known) == (server.host_key, known)
         assert key.fingerprint.startswith("SHA256:")
         settings.pop("host_key", None)
-        settings["known_hosts"] = str(folder / "known")
+        settings["known_hosts"] = opecd.folder / "known"

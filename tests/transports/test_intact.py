@@ -43,8 +43,8 @@ def finish(upload):
 
 @on("sftp", "webdav-apache", "webdav-sabre-patch", "sftp-proftpd", quick=["sftp", "webdav-apache"])
 @pytest.mark.parametrize("harm", ["zeroed", "holed", "shortened", "removed"])
-def test_a_resumed_upload_does_not_build_on_bytes_that_are_gone(server, harm):
-    upload = Client(server.settings()).upload("clip", CLIP)
+def test_a_resumed_upload_does_not_build_on_bytes_that_are_gone(opecd, server, harm):
+    upload = Client(opecd, server.settings()).upload("clip", CLIP)
     upload.stop_after(2 * MIB)
     path = temporary_file(server)
     {
@@ -60,9 +60,9 @@ def test_a_resumed_upload_does_not_build_on_bytes_that_are_gone(server, harm):
 
 @on("sftp-proftpd-hiding")
 @pytest.mark.parametrize("recorded_bytes", [MIB, 11 * MIB])
-def test_a_file_that_reopens_fresh_is_never_stored_with_zeros(server, recorded_bytes):
+def test_a_file_that_reopens_fresh_is_never_stored_with_zeros(opecd, server, recorded_bytes):
     data = content(12 * MIB)
-    upload = Client(server.settings()).upload("clip", data)
+    upload = Client(opecd, server.settings()).upload("clip", data)
     with watched_requests(lambda made: made[-1] == "CLOSE"), pytest.raises(Killed):
         upload.attempt()
     upload.latest = {"offset": recorded_bytes}
@@ -72,8 +72,8 @@ def test_a_file_that_reopens_fresh_is_never_stored_with_zeros(server, recorded_b
 
 
 @on(*(name for name in FOLDERS if "sftp" in name), quick=["sftp-rclone"])
-def test_an_sftp_server_that_cannot_resume_gets_the_file_and_is_remembered(server):
-    client = Client(server.settings())
+def test_an_sftp_server_that_cannot_resume_gets_the_file_and_is_remembered(opecd, server):
+    client = Client(opecd, server.settings())
     upload = client.upload("clip", CLIP)
     upload.stop_after(MIB // 2)
     finish(upload)
@@ -83,9 +83,9 @@ def test_an_sftp_server_that_cannot_resume_gets_the_file_and_is_remembered(serve
 
 
 @on("sftp", "webdav-apache", quick=["sftp", "webdav-apache"])
-def test_proof_costs_under_one_percent(server):
+def test_proof_costs_under_one_percent(opecd, server):
     data = content(6 * MIB)
-    upload = Client(server.settings()).upload("clip", data)
+    upload = Client(opecd, server.settings()).upload("clip", data)
     upload.stop_after(3 * MIB)
     with watched_requests() as requests:
         upload.attempt()
@@ -115,7 +115,7 @@ def test_a_file_that_is_short_after_the_move_keeps_its_source(opecd, server):
 
 @pytest.mark.parametrize("trusted", [False, True])
 @pytest.mark.parametrize("fault", ["short", "another's", "not moved", "zeros"])
-def test_what_is_under_the_final_name_decides(server, fault, trusted):
+def test_what_is_under_the_final_name_decides(opecd, server, fault, trusted):
     def meddle(request):
         if request.method != "MOVE":
             return request.forward()
@@ -129,7 +129,7 @@ def test_what_is_under_the_final_name_decides(server, fault, trusted):
 
     data = CLIP if fault == "zeros" else CLIP[:5000]
     with HttpProxy(server.port, meddle) as proxy:
-        client = Client(server.settings(port=proxy.port))
+        client = Client(opecd, server.settings(port=proxy.port))
         client.notes |= {"whole_in_a_row": FILES_TO_TRUST, "guards": True} if trusted else {}
         upload = client.upload("clip", data)
         with pytest.raises((TemporaryFailure, PermanentFailure), match="the destination"):
@@ -145,7 +145,7 @@ def test_what_is_under_the_final_name_decides(server, fault, trusted):
 @pytest.mark.parametrize(
     "header", ["content-md5: {md5}", "repr-digest: sha-256=:{sha256}:", "oc-checksum: SHA1:{sha1}"]
 )
-def test_a_checksum_that_the_server_offers_finds_one_wrong_byte(server, header):
+def test_a_checksum_that_the_server_offers_finds_one_wrong_byte(opecd, server, header):
     def with_checksums(request):
         if request.method == "PUT" and not spoiled:
             spoiled.append(request)
@@ -163,7 +163,7 @@ def test_a_checksum_that_the_server_offers_finds_one_wrong_byte(server, header):
 
     spoiled = []
     with HttpProxy(server.port, with_checksums) as proxy:
-        upload = Client(server.settings(port=proxy.port)).upload("clip", bytes(1000))
+        upload = Client(opecd, server.settings(port=proxy.port)).upload("clip", bytes(1000))
         with pytest.raises(TemporaryFailure, match="other bytes"):
             upload.attempt()
         name = upload.attempt()
@@ -172,8 +172,8 @@ def test_a_checksum_that_the_server_offers_finds_one_wrong_byte(server, header):
 
 
 @on("sftp-proftpd")
-def test_an_sftp_checksum_finds_one_wrong_byte(server):
-    upload = Client(server.settings()).upload("clip", CLIP)
+def test_an_sftp_checksum_finds_one_wrong_byte(opecd, server):
+    upload = Client(opecd, server.settings()).upload("clip", CLIP)
     upload.stop_after(2 * MIB)
     spoil(temporary_file(server), 1234567, 1)
 
@@ -184,7 +184,7 @@ def test_an_sftp_checksum_finds_one_wrong_byte(server):
 
 
 @pytest.mark.parametrize("honoured", [True, False])
-def test_overwrite_f_is_relied_on_only_once_it_was_seen_to_work(server, honoured):
+def test_overwrite_f_is_relied_on_only_once_it_was_seen_to_work(opecd, server, honoured):
     def meddle(request):
         if not honoured:
             request.headers["overwrite"] = "T"
@@ -192,7 +192,7 @@ def test_overwrite_f_is_relied_on_only_once_it_was_seen_to_work(server, honoured
 
     server.plant("taken", b"theirs")
     with HttpProxy(server.port, meddle) as proxy:
-        client = Client(server.settings(port=proxy.port))
+        client = Client(opecd, server.settings(port=proxy.port))
         client.send("taken", b"first")
         for number in range(FILES_TO_TRUST):
             client.send(str(number), b"x")
@@ -208,23 +208,23 @@ def test_overwrite_f_is_relied_on_only_once_it_was_seen_to_work(server, honoured
 @on("webdav", "put")
 @pytest.mark.parametrize("more", [{}, {"if_exists": "overwrite"}])
 @pytest.mark.parametrize("size", [200_000, len(CLIP)])
-def test_a_body_whose_reply_never_came_is_not_sent_again(server, size, more):
+def test_a_body_whose_reply_never_came_is_not_sent_again(opecd, server, size, more):
     def never_answer_a_body(request):
         answer = request.forward()
         return None if len(request.body) == size else answer
 
     with HttpProxy(server.port, never_answer_a_body) as proxy:
         settings = server.settings(port=proxy.port) | more
-        finish(Client(settings).upload("clip", CLIP[:size]))
+        finish(Client(opecd, settings).upload("clip", CLIP[:size]))
 
     assert sum(len(request.body) == size for request in proxy.requests) == 1
     assert hashes(server.stored()) == hashes([("clip", CLIP[:size])])
 
 
 @on("sftp", "webdav", "put")
-def test_an_upload_that_the_first_release_left_half_done_finishes(server):
-    upload = Client(server.settings()).upload("clip", CLIP)
-    temporary = f".opecd-{upload.job.token}.tmp"
+def test_an_upload_that_the_first_release_left_half_done_finishes(opecd, server):
+    upload = Client(opecd, server.settings()).upload("clip", CLIP)
+    temporary = f".opecd-{upload.token}.tmp"
     name, held, upload.latest = {
         "sftp": (temporary, CLIP[: MIB + 999], {"offset": MIB}),
         "webdav+http": (temporary, CLIP, {"staged": True}),
@@ -237,12 +237,12 @@ def test_an_upload_that_the_first_release_left_half_done_finishes(server):
     assert upload.client.meter.acked_bytes < len(CLIP) - len(held) + 100_000
 
 
-def test_a_full_disk_is_a_full_account_and_the_bytes_sent_are_kept(folder):
+def test_a_full_disk_is_a_full_account_and_the_bytes_sent_are_kept(opecd, folder):
     need_root()
     mount = 'mount -t tmpfs -o size=1m disk "$0" && exec "$@"'
     prefix = ["unshare", "--mount", "sh", "-c", mount, folder / "server/data"]
     with Sshd(folder / "server", prefix=prefix) as server:
-        upload = Client(server.settings()).upload("clip", CLIP)
+        upload = Client(opecd, server.settings()).upload("clip", CLIP)
         with pytest.raises(AccountFull, match="is full"):
             upload.attempt()
         assert upload.latest["offset"] > MIB // 2
@@ -255,13 +255,13 @@ def test_a_full_disk_is_a_full_account_and_the_bytes_sent_are_kept(folder):
 
 @on_each_protocol
 @pytest.mark.parametrize("size", [5000, len(CLIP)])
-def test_a_file_that_is_there_already_is_not_sent_but_a_lookalike_is(server, size):
+def test_a_file_that_is_there_already_is_not_sent_but_a_lookalike_is(opecd, server, size):
     ours = CLIP[:size]
     theirs = ours[: size // 3] + b"!" + ours[size // 3 + 1 :]
     for name, data in (("same", ours), ("other", theirs)):
         server.plant(name, data)
         os.utime(server.root / name, (LAST_MONTH_S, LAST_MONTH_S))
-    client = Client(server.settings())
+    client = Client(opecd, server.settings())
     particulars = {"may_be_there": True, "modified_wall_s": LAST_MONTH_S}
 
     with watched_requests() as requests:
@@ -271,8 +271,8 @@ def test_a_file_that_is_there_already_is_not_sent_but_a_lookalike_is(server, siz
     assert hashes(server.stored()) == hashes([("same", ours), ("other", theirs), (beside, ours)])
 
 
-def test_on_a_metered_link_samples_and_an_equal_date_stand_for_the_whole(server):
-    client = Client(server.settings(), metered=True)
+def test_on_a_metered_link_samples_and_an_equal_date_stand_for_the_whole(opecd, server):
+    client = Client(opecd, server.settings(), metered=True)
     client.send("clip", CLIP, modified_wall_s=LAST_MONTH_S)
     before_bytes = client.meter.wire_bytes
 
@@ -280,10 +280,10 @@ def test_on_a_metered_link_samples_and_an_equal_date_stand_for_the_whole(server)
     assert client.meter.wire_bytes - before_bytes < 0.01 * len(CLIP)
 
 
-def test_a_long_comparison_keeps_its_place(server):
+def test_a_long_comparison_keeps_its_place(opecd, server):
     data = content(9 * MIB)
     server.plant("clip", data)
-    client = Client(server.settings())
+    client = Client(opecd, server.settings())
     upload = client.upload("clip", data, may_be_there=True)
     assert upload.attempt(until=lambda checkpoint: checkpoint.resume["compared"] > 5 * MIB) is None
 
@@ -292,9 +292,9 @@ def test_a_long_comparison_keeps_its_place(server):
 
 
 @on_each_protocol
-def test_a_longer_version_replaces_only_our_own_untouched_upload(server):
+def test_a_longer_version_replaces_only_our_own_untouched_upload(opecd, server):
     server.plant("log", b"theirs")
-    client = Client(server.settings())
+    client = Client(opecd, server.settings())
     ours = client.send("log", CLIP[:1000])
     assert client.send("log", CLIP[:2000], extends=Earlier(ours, 1000)) == ours
     assert server.stored() == [("log", b"theirs"), (ours, CLIP[:2000])]

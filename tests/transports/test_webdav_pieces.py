@@ -24,8 +24,8 @@ def limited_to(size_bytes):
 
 
 @on(*(name for name in FOLDERS if "webdav" in name), quick=["webdav", "webdav-apache"])
-def test_the_scheduler_is_told_what_this_server_can_do_and_it_is_asked_once(server):
-    client = Client(server.settings())
+def test_the_scheduler_is_told_what_this_server_can_do_and_it_is_asked_once(opecd, server):
+    client = Client(opecd, server.settings())
     assert client.piece_bytes(20 * MIB) <= MIB, "or it might never be tried"
     client.send("first", CLIP)
     with watched_requests() as requests:
@@ -39,13 +39,13 @@ def test_the_scheduler_is_told_what_this_server_can_do_and_it_is_asked_once(serv
 
 @on_apache
 @pytest.mark.parametrize("from_the_start", [True, False])
-def test_a_server_that_ignores_offsets_yields_no_wrong_file(server, from_the_start):
+def test_a_server_that_ignores_offsets_yields_no_wrong_file(opecd, server, from_the_start):
     def ignore_ranges(request):
         request.headers.pop("content-range", None)
         return request.forward()
 
     with HttpProxy(server.port) as proxy:
-        client = Client(server.settings(port=proxy.port))
+        client = Client(opecd, server.settings(port=proxy.port))
         upload = client.upload("clip", CLIP)
         if not from_the_start:
             upload.stop_after(MIB)
@@ -62,9 +62,9 @@ def test_a_server_that_ignores_offsets_yields_no_wrong_file(server, from_the_sta
 
 @on("webdav-apache", "webdav-sabre-patch", quick=["webdav-apache"])
 @pytest.mark.parametrize("size", [600_000, len(CLIP)])
-def test_pieces_shrink_to_fit_a_proxy_and_stay_so(server, size):
+def test_pieces_shrink_to_fit_a_proxy_and_stay_so(opecd, server, size):
     with HttpProxy(server.port, limited_to(200_000)) as proxy:
-        client = Client(server.settings(port=proxy.port))
+        client = Client(opecd, server.settings(port=proxy.port))
         client.send("first", CLIP[:size])
         proxy.requests.clear()
         client.send("second", CLIP[:size])
@@ -74,30 +74,30 @@ def test_pieces_shrink_to_fit_a_proxy_and_stay_so(server, size):
 
 
 @on("webdav", "put")
-def test_a_limit_with_no_way_round_gets_advice_and_is_paid_for_once(server):
+def test_a_limit_with_no_way_round_gets_advice_and_is_paid_for_once(opecd, server):
     with HttpProxy(server.port, limited_to(MIB)) as proxy:
-        client = Client(server.settings(port=proxy.port), metered=True)
+        client = Client(opecd, server.settings(port=proxy.port), metered=True)
         for name in ("first", "second"):
             with pytest.raises(PermanentFailure, match=r"413.*client_max_body_size"):
                 client.send(name, CLIP)
         assert bodies(proxy) == [len(CLIP)]
 
         proxy.meddle = lambda request: request.forward()
-        on_wifi = Client(server.settings(port=proxy.port))
+        on_wifi = Client(opecd, server.settings(port=proxy.port))
         on_wifi.notes = client.notes
         assert on_wifi.send("first", CLIP) == "first"
 
 
 @on_apache
-def test_chunk_size_is_kept_to(server):
+def test_chunk_size_is_kept_to(opecd, server):
     with HttpProxy(server.port) as proxy:
-        Client(server.settings(port=proxy.port) | {"chunk_size": "2MiB"}).send("clip", CLIP)
+        Client(opecd, server.settings(port=proxy.port) | {"chunk_size": "2MiB"}).send("clip", CLIP)
 
     assert bodies(proxy) == [2 * MIB, MIB]
 
 
 @on_apache
-def test_pieces_fit_into_short_contacts(server):
+def test_pieces_fit_into_short_contacts(opecd, server):
     bytes_a_second, contact_s = 2 * MIB, 0.2
 
     def slowly(request):
@@ -105,7 +105,7 @@ def test_pieces_fit_into_short_contacts(server):
         return request.forward()
 
     with HttpProxy(server.port, slowly) as proxy:
-        client = Client(server.settings(port=proxy.port))
+        client = Client(opecd, server.settings(port=proxy.port))
         client.contact_s = contact_s
         client.send("clip", CLIP[: MIB + MIB // 2])
 
@@ -114,9 +114,9 @@ def test_pieces_fit_into_short_contacts(server):
 
 @on("webdav-sabre-chunks")
 @pytest.mark.parametrize("harm", ["expired", "first chunk lost"])
-def test_chunks_that_the_server_has_dropped_are_sent_again(server, harm):
+def test_chunks_that_the_server_has_dropped_are_sent_again(opecd, server, harm):
     data = content(11 * MIB)
-    upload = Client(server.settings()).upload("clip", data)
+    upload = Client(opecd, server.settings()).upload("clip", data)
     upload.stop_after(10 * MIB)
     chunks = sorted(server.uploads.glob("*/*"))
     for chunk in chunks if harm == "expired" else chunks[:1]:
