@@ -47,14 +47,16 @@ def test_smaller_segments_get_through_and_are_remembered(lab, serve, opecd, kind
     assert server.stored() == [(name, content(300_000, name)) for name in ("first", "second")]
 
 
-@pytest.mark.parametrize(("one_request", "most_bytes"), [(False, 1800), (True, 1000)])
-def test_what_a_small_file_costs_by_tus(lab, serve, opecd, one_request, most_bytes):
+@pytest.mark.parametrize("requests", [1, 2])
+def test_what_a_small_file_costs_by_tus(lab, serve, opecd, requests):
     server = serve()
     for number in range(100):
         opecd.file(f"readings/{number}.csv", 500)
-    opecd.configure(server.settings() | {"one_request": one_request})
+    opecd.configure(server.settings() | {"one_request": requests == 1})
     opecd("add", opecd.folder / "in/readings", "--wifi-only")
     opecd.start().drains()
 
     assert len(server.stored()) == 100
-    assert lab.wire_bytes("wlan0") / 100 - 500 <= most_bytes
+    sent_bytes, received_bytes = lab.counters("wlan0")
+    assert sent_bytes / 100 - 500 <= 100 + 350 * requests
+    assert received_bytes / 100 <= 200 + 650 * requests  # half of it the server's CORS headers
