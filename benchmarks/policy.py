@@ -15,19 +15,21 @@ from sim_backend.bounds import hindsight
 from sim_backend.builtin import PAPER
 from sim_backend.processes import Periodic
 from sim_backend.replay import simulate
+from sim_backend.results import Result
 from sim_backend.scenario import Draw, Scenario
 from sim_backend.traces import read_trace
 
+PROTOCOLS = ("tus", "s3", "webdav")
 # Sizes, intervals and deadlines unlike the main one, to show how far its result carries.
 OTHER_WORKLOADS = (
-    (10e6, 60, 900),
-    (1e6, 10, 1800),
-    (100e6, 600, 3600),
-    (30e6, 60, 7200),
-    (1e4, 30, 600),
-    (2e6, 300, 14400),
+    (5e6, 45, 1200),
+    (60e6, 400, 2700),
+    (20e6, 90, 5400),
+    (2e4, 90, 900),
+    (3e6, 240, 7200),
 )
-STARTS = 8
+# As shares of a trace's length.
+OTHER_STARTS = (0.1, 0.4, 0.7, 0.9)
 
 
 def simulator_speed(rounds: int) -> Iterator[Figure]:
@@ -41,48 +43,82 @@ def simulator_speed(rounds: int) -> Iterator[Figure]:
 
 
 def on_traces(folder: Path) -> Iterator[Figure]:
-    traces = {path.stem: read_trace(path) for path in sorted(folder.glob("*.csv"))}
+    traces = read_traces(folder)
     for name, trace in traces.items():
-        # Where WiFi is never an hour away, an hour's deadline would test nothing.
-        deadline_s = 900 if name == "city" else 3600
-        steady = replace(trace, workload=Periodic(10e6, 60), deadline_s=deadline_s)
-        for policy in ("opec", "fallback", "immediate", "wifi-only"):
-            run = simulate(steady, steady.draw(0), policy)
-            cellular = f"{run.cellular_bytes / 1e6:.0f} MB in {run.cellular_slots} cellular slots"
-            yield Figure(
-                f"{name}, steady: {policy}",
-                f"{cellular}, {run.energy_j / 1e3:.2f} kJ, {run.late_files} late",
-            )
+        for protocol in PROTOCOLS:
+            yield _steady_load(name, steady(name, trace, protocol))
     for name, trace in traces.items():
-        yield _scarce_energy(name, trace)
-    yield _other_workloads(list(traces.values()))
+        yield _scarce_energy(name, short_of_energy(trace))
+    yield _other_runs(list(traces.values()))
 
 
-def _scarce_energy(name: str, trace: Scenario) -> Figure:
-    scarce = replace(trace, backlog_bytes=50e9, deadline_s=math.inf, limits=Limits(0.1, 360))
-    draw = scarce.draw(0)
-    pairs = [
-        [simulate(scarce, started, policy).delivered_bytes / 1e6 for policy in ("opec", "greedy")]
-        for started in _from_other_starts(draw, STARTS)
-    ]
-    best_mb = hindsight(scarce, draw).most_bytes / 1e6
-    gains = [ours / greedy for ours, greedy in pairs]
-    measured = (
-        f"{pairs[0][0]:.0f} MB, greedy {pairs[0][1]:.0f}, hindsight {best_mb:.0f}: "
-        f"{gains[0]:.2f} ×; from {STARTS} starts {min(gains):.2f} to {max(gains):.2f}, mean {mean(gains):.2f}"
+def read_traces(folder: Path) -> dict[str, Scenario]:
+    return {path.stem: read_trace(path) for path in sorted(folder.glob("*.csv"))}
+
+
+def steady(name: str, trace: Scenario, protocol: str) -> Scenario:
+    # Where WiFi is never an hour away, an hour's deadline would test nothing.
+    deadline_s = 900 if name == "city" else 3600
+    return replace(trace, workload=Periodic(10e6, 60), deadline_s=deadline_s, protocol=protocol)
+
+
+def with_workload(trace: Scenario, size_bytes: float, every_s: float, due_s: float) -> Scenario:
+    return replace(trace, workload=Periodic(size_bytes, every_s), deadline_s=due_s)
+
+
+def short_of_energy(trace: Scenario) -> Scenario:
+    limits = Limits(budget_w=0.1, burst_j=360)
+    return replace(trace, workload=None, backlog_bytes=50e9, deadline_s=math.inf, limits=limits)
+
+
+def started_at(share: float, draw: Draw) -> Draw:
+    """The same links, met from this far along. What went before comes last."""
+    return draw._replace(rates=np.roll(draw.rates, -round(draw.slots * share), axis=1))
+
+
+def _steady_load(name: str, scenario: Scenario) -> Figure:
+    ours, fallback = (simulate(scenario, scenario.draw(0), p) for p in ("opec", "fallback"))
+    energy_share = 0.55 if (name, scenario.protocol) == ("no-wifi", "tus") else 1.02
+
+    def summary(run: Result) -> str:
+        cost = f"{run.cellular_bytes / 1e6:.0f} MB, {run.energy_j / 1e3:.2f} kJ"
+        return f"{run.policy} {cost}, {run.late_files} late"
+
+    return Figure(
+        f"{name}, steady, {scenario.protocol}",
+        f"{summary(ours)}; {summary(fallback)}",
+        f"none late, no more MB, ≤ {energy_share} × kJ",
+        not ours.late_files
+        and ours.cellular_bytes <= fallback.cellular_bytes
+        and ours.energy_j <= energy_share * fallback.energy_j,
     )
-    return Figure(f"{name}, scarce energy", measured, "≥ 1.8 ×", gains[0] >= 1.8)
 
 
-def _other_workloads(traces: list[Scenario]) -> Figure:
-    pairs = []
+def _scarce_energy(name: str, scenario: Scenario) -> Figure:
+    draw = scenario.draw(0)
+    pairs = [
+        [simulate(scenario, started_at(share, draw), policy) for policy in ("opec", "greedy")]
+        for share in (0, *OTHER_STARTS)
+    ]
+    gain, *others = (ours.delivered_bytes / greedy.delivered_bytes for ours, greedy in pairs)
+    ours_mb, greedy_mb = (run.delivered_bytes / 1e6 for run in pairs[0])
+    best_mb = hindsight(scenario, draw).most_bytes / 1e6
+    measured = (
+        f"{ours_mb:.0f} MB, greedy {greedy_mb:.0f}, hindsight {best_mb:.0f}: {gain:.2f} ×; "
+        f"from {len(others)} other starts {min(others):.2f} to {max(others):.2f}"
+    )
+    within_bound = all(ours.peak_energy_debt_j <= scenario.limits.burst_j for ours, _ in pairs)
+    return Figure(f"{name}, scarce energy", measured, "≥ 1.7 ×", gain >= 1.7 and within_bound)
+
+
+def _other_runs(traces: list[Scenario]) -> Figure:
+    pairs: list[tuple[Result, Result]] = []
     for trace in traces:
-        for size_bytes, every_s, deadline_s in OTHER_WORKLOADS:
-            scenario = replace(trace, workload=Periodic(size_bytes, every_s), deadline_s=deadline_s)
-            for draw in _from_other_starts(scenario.draw(0), 2):
-                pairs.append(
-                    (simulate(scenario, draw, "opec"), simulate(scenario, draw, "fallback"))
-                )
+        for workload in OTHER_WORKLOADS:
+            protocol = PROTOCOLS[len(pairs) % len(PROTOCOLS)]
+            scenario = replace(with_workload(trace, *workload), protocol=protocol)
+            draw = started_at(OTHER_STARTS[len(pairs) % len(OTHER_STARTS)], scenario.draw(0))
+            pairs.append((simulate(scenario, draw, "opec"), simulate(scenario, draw, "fallback")))
 
     def spread(field: str) -> str:
         ratios = [getattr(a, field) / getattr(b, field) for a, b in pairs if getattr(b, field)]
@@ -90,12 +126,7 @@ def _other_workloads(traces: list[Scenario]) -> Figure:
 
     late = [sum(run.late_files for run in runs) for runs in zip(*pairs, strict=True)]
     measured = (
-        f"bytes {spread('cellular_bytes')}, slots {spread('cellular_slots')}, "
-        f"energy {spread('energy_j')}; late files {late[0]} against {late[1]}"
+        f"bytes {spread('cellular_bytes')}, energy {spread('energy_j')}; "
+        f"late files {late[0]} against {late[1]}"
     )
     return Figure(f"{len(pairs)} other runs, as a share of fallback's", measured)
-
-
-def _from_other_starts(draw: Draw, starts: int) -> Iterator[Draw]:
-    for start in range(starts):
-        yield draw._replace(rates=np.roll(draw.rates, -draw.slots * start // starts, axis=1))

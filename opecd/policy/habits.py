@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 # Habits follow about this much sending.
 SPAN_S = 900.0
+# WiFi that came proves more than cellular does: that may have carried files that could not wait.
+WIFI_WEIGHT = 4.0
 
 
 @dataclass(slots=True)
@@ -19,9 +21,18 @@ class Habits:
         self.total_bytes = self.total_bytes * kept + acked_bytes
         self.energy_j = self.energy_j * kept + energy_j
 
+    def doubt(self, at_stake_bytes: float) -> float:
+        """How sure it is that no WiFi will come for these bytes: from 0, towards 1.
+
+        They count as evidence for WiFi, so a little cellular cannot decide the fate of a lot.
+        """
+        metered_bytes = self.total_bytes - self.unmetered_bytes
+        if metered_bytes <= 0:
+            return 0.0
+        return metered_bytes / (metered_bytes + WIFI_WEIGHT * self.unmetered_bytes + at_stake_bytes)
+
     @property
     def wifi_share(self) -> float:
-        """Hopeful until shown otherwise."""
         return self.unmetered_bytes / self.total_bytes if self.total_bytes else 1.0
 
     @property

@@ -1,7 +1,8 @@
-"""The default policy: the paper's rule, with inputs that suit a real device.
+"""The default policy: the least of V·f − Q·b + Z·y, with queues that suit a real device.
 
-Capacity is counted in typical slots, so Q is 1 and no size or rate appears on its own.
-V falls as slack runs out, and Z is the price of energy. docs/policy.md has the reasoning.
+Q is the more pressing of two queues: deadlines, and the backlog that has none. Z is the price
+of energy, and b a link's rate as a share of the usual one. A deadline takes Q to infinity, so
+the rule is given all its terms divided by Q. docs/policy.md has the formulae.
 """
 
 import math
@@ -12,28 +13,27 @@ from opecd.policy.accounts import Accounts
 from opecd.policy.decide import WORTH_WAKING_S, Weights
 from opecd.policy.model import Cargo, Due, Limits, Radio, Situation
 from opecd.policy.reasons import Reason
-from opecd.policy.urgency import meets_deadlines, urgency
+from opecd.policy.urgency import Urgency, meets_deadlines, urgency
 
 # The share of V that remains when no WiFi is expected: it still pays to wait for a fast moment.
 PATIENCE_WITHOUT_WIFI = 0.12
-# A backlog with no deadline lowers V in proportion once it needs more airtime than this.
+# A backlog with no deadline counts as a queue of one for each this much airtime.
 BACKLOG_UNIT_S = 120.0
-# This much sending costs far less than another wake-up would.
-TRIFLE_S = 1.0
-# A link that last carried nothing keeps this capacity, so that it is tried again.
-LEAST_CAPACITY = 0.01
-
-# Energy is scarce when the debt, with the backlog's cost added, would be this full.
-SCARCE_FROM = 0.5
-# Even then it is free while the debt is this near empty, or the budget would go unused.
-OVERFLOW_DEBT = 0.02
-# Otherwise a joule must buy this many times the usual bytes: with no debt, and with a full one.
-PRICE_LOW = 0.9
-PRICE_HIGH = 1.0
-# When energy is scarce, a rate this old is measured again with a short try before it is trusted.
+# A wake-up takes other files along, until sending has cost this many times its own energy.
+BATCH_WAKE_UPS = 2.0
+# When energy is scarce, a joule must buy this share of the bytes that it usually does.
+PRICE = 0.9
+# A rate this old is then measured again with a short try, before it is trusted.
 STALE_S = 30.0
 # A link that is worth a try is hoped to be this much faster than is known.
 HOPE = 2.0
+# A link that last carried nothing keeps this capacity, so that it is tried again.
+LEAST_CAPACITY = 0.01
+# A radio that has been idle for less than this is between two slots.
+BETWEEN_SLOTS_S = 1.0
+
+# Released names, which the rule does not read.
+TRIFLE_S, SCARCE_FROM, OVERFLOW_DEBT, PRICE_LOW, PRICE_HIGH = 1.0, 0.5, 0.02, 0.9, 1.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,52 +44,186 @@ class OpecPolicy:
     def weigh(
         self, situation: Situation, radios: Sequence[Radio], accounts: Accounts, limits: Limits
     ) -> Weights:
-        backlog, now_s = situation.backlog, situation.now_s
-        typical = _typical_rate(radios, accounts)
-        pressing = urgency(backlog.due, now_s, typical, self.slot_s)
-        airtime_s = backlog.size_bytes / typical if typical else 0.0
-        full_v = self.v * _patience_for_wifi(accounts.habits.wifi_share, airtime_s)
-        backlog_patience = _backlog_patience(backlog.no_deadline_bytes, radios[0], typical)
-
-        scarcity = _scarcity(radios, airtime_s, accounts, limits)
-        # Deadlines outrank the price of energy, which is gone before they would wake a modem.
-        scarcity *= min(max(full_v * pressing.slack_share - 1, 0.0), 1.0)
-        price = scarcity * _energy_price(accounts, limits)
-        stale = {radio.name for radio in radios if scarcity and _is_stale(radio, accounts)}
-        capacities = [_capacity(radio, accounts, typical, radio.name in stale) for radio in radios]
-
+        outlook = _Outlook(situation, radios, accounts, limits)
+        pressing = outlook.urgency(self.slot_s)
+        backlog_patience = outlook.backlog_patience()
+        full_v = self.v * PATIENCE_WITHOUT_WIFI**outlook.doubt
         v = full_v * min(pressing.slack_share, backlog_patience)
-        wifi_rate = max((_wifi_rate(r, accounts) for r in radios if not r.metered), default=0)
-        if wifi_rate and meets_deadlines(backlog.due, now_s, wifi_rate):
-            v = max(full_v, *capacities)  # no speed is then worth paying for
-        elif wifi_rate:
-            # Or a modem that was never measured would never get to show that it is faster.
-            hoped = HOPE * max(capacities)
-            pairs = zip(radios, capacities, strict=True)
-            capacities = [
-                hoped if r.metered and not _is_measured(r, accounts) else b for r, b in pairs
-            ]
+
+        # Deadlines outrank the price of energy, which fades as the last of the slack does.
+        scarcity = outlook.scarcity() * min(full_v * pressing.slack_share, 1.0)
+        price = scarcity * PRICE * accounts.habits.bytes_per_joule if accounts.debt_j else 0.0
+        stale = {radio.name for radio in radios if scarcity and outlook.is_stale(radio)}
+        capacities = [outlook.capacity(radio, radio.name in stale) for radio in radios]
+
+        if wifi_rate := outlook.wifi_rate():
+            if meets_deadlines(situation.backlog.due, situation.now_s, wifi_rate):
+                v = max(full_v, *capacities)  # no speed is then worth paying for
+            else:
+                capacities = outlook.hoping_for_untried_modems(capacities)
+        elif outlook.is_finishing_batch():
+            v = 0.0
+
         for_backlog = backlog_patience < pressing.slack_share
-        cargo = Cargo(
-            due_by_s=_due_by_s(situation, pressing.tightest, typical),
-            window_share=1 - accounts.habits.wifi_share / 2,
-            no_deadline=full_v * backlog_patience < 1,
-        )
         return Weights(
             v=v,
             q=1.0,
-            z=price / typical if typical else 0.0,
+            z=price / outlook.usual_rate if outlook.usual_rate else 0.0,
             p_av=limits.budget_w if price else 0.0,
             links=[(not r.metered, b, r.power_w) for r, b in zip(radios, capacities, strict=True)],
-            cargo=cargo,
+            cargo=Cargo(
+                due_by_s=outlook.batch_due_by_s(pressing.tightest),
+                window_share=outlook.doubt,
+                no_deadline=full_v * backlog_patience < 1,
+            ),
             why_metered=Reason.BACKLOG if for_backlog else Reason.DEADLINE,
-            # Slack shrinks no faster than time passes, so nothing tips in this small a part of it.
-            review_in_s=0.0 if scarcity else pressing.least_slack_s / 8,
+            review_in_s=_review_in_s(v, full_v, outlook.best_capacity(), pressing, scarcity),
             only_trying=stale,
         )
 
 
-def _typical_rate(radios: Sequence[Radio], accounts: Accounts) -> float | None:
+def _review_in_s(
+    v: float, full_v: float, best_capacity: float, pressing: Urgency, scarcity: float
+) -> float:
+    """How long waiting is sure to stay the best choice. Slack shrinks no faster than time passes."""
+    if scarcity or v <= best_capacity:
+        return 0.0
+    tipping_share = best_capacity / full_v
+    if pressing.slack_share <= tipping_share:
+        return 0.0
+    return pressing.least_slack_s * (1 - tipping_share / pressing.slack_share)
+
+
+class _Outlook:
+    """One situation, measured against the link that deadlines depend on."""
+
+    def __init__(
+        self, situation: Situation, radios: Sequence[Radio], accounts: Accounts, limits: Limits
+    ) -> None:
+        self._now_s, self._backlog = situation.now_s, situation.backlog
+        self._radios, self._accounts, self._limits = radios, accounts, limits
+        self._mainstay = radios[0]  # metered, if any is
+        self._has_wifi = not all(radio.metered for radio in radios)
+        meterable_bytes = self._backlog.meterable_bytes
+        self.usual_rate = _usual_rate(radios, accounts)
+        self.doubt = accounts.habits.doubt(meterable_bytes)
+        sendable_bytes = meterable_bytes + self._has_wifi * self._backlog.wifi_only_bytes
+        self._airtime_s = sendable_bytes / self.usual_rate if self.usual_rate else WORTH_WAKING_S
+
+    def urgency(self, slot_s: float) -> Urgency:
+        connect_s = max(radio.connect_s for radio in self._radios)
+        due, rate = self._backlog.due, self.usual_rate
+        return urgency(due, self._now_s, rate, slot_s, connect_s, self.time_to_send_s)
+
+    def time_to_send_s(self, airtime_s: float) -> float:
+        """What the burst does not cover goes no faster than the budget pays for it."""
+        room_j = self._limits.burst_j - self._accounts.debt_j
+        short_j = self._mainstay.power_w * airtime_s - room_j
+        if short_j <= 0:
+            return airtime_s
+        return max(airtime_s, short_j / self._accounts.budget_w(self._limits))
+
+    def backlog_patience(self) -> float:
+        """One over the queue of bytes that have no deadline."""
+        if not (size_bytes := self._backlog.no_deadline_bytes):
+            return 1.0
+        # A rate learned from tiny files is mostly round trips, and would make any backlog look huge.
+        rate = max(self.usual_rate or 0, self._mainstay.rate_guess or 0)
+        return min(BACKLOG_UNIT_S * rate / size_bytes, 1.0)
+
+    def scarcity(self) -> float:
+        """0 if the burst covers the backlog; else the share of time that the radio must be off."""
+        power_w = min(radio.power_w for radio in self._radios)
+        net_w = power_w - self._accounts.budget_w(self._limits)
+        if net_w <= 0 or self._accounts.debt_j + net_w * self._airtime_s <= self._limits.burst_j:
+            return 0.0
+        return net_w / power_w
+
+    def is_stale(self, radio: Radio) -> bool:
+        return radio.known_rate is None and self._accounts.idle_s(radio) >= STALE_S
+
+    def capacity(self, radio: Radio, stale: bool) -> float:
+        estimate = self._accounts.rates.get(radio.network)
+        # A try on a radio that needs no waking is nearly free.
+        hopeful = estimate and stale and not radio.wake_j
+        rate = HOPE * estimate.mean if estimate and hopeful else self._accounts.rate(radio)
+        return self._relative(rate) * self.sending_share(radio)
+
+    def best_capacity(self) -> float:
+        """The most that a metered link will offer, as what was last seen of it fades."""
+
+        def highest(radio: Radio) -> float | None:
+            if radio.known_rate is not None:
+                return math.inf
+            estimate = self._accounts.rates.get(radio.network)
+            return estimate.highest(self._now_s, radio.signal) if estimate else radio.rate_guess
+
+        metered = (radio for radio in self._radios if radio.metered)
+        return max((self._relative(highest(r)) * self.sending_share(r) for r in metered), default=0)
+
+    def sending_share(self, radio: Radio) -> float:
+        """The share of the energy that would go on sending, and not on waking the radio."""
+        sending_j = radio.power_w * min(self._airtime_s, WORTH_WAKING_S)
+        wake_j = self._accounts.wake_j(radio)
+        return sending_j / (sending_j + wake_j) if sending_j else 1.0
+
+    def wifi_rate(self) -> float:
+        """WiFi is taken to be fast enough until it has been measured: finding out costs one slot."""
+
+        def rate(radio: Radio) -> float:
+            if not self._is_measured(radio):
+                return math.inf
+            return max(self._accounts.rates[radio.network].mean, self._accounts.rate(radio) or 0)
+
+        return max((rate(radio) for radio in self._radios if not radio.metered), default=0)
+
+    def hoping_for_untried_modems(self, capacities: Sequence[float]) -> list[float]:
+        """Or, beside slow WiFi, they would never get to show that they are faster."""
+        hoped = HOPE * max(capacities)
+        pairs = zip(self._radios, capacities, strict=True)
+        return [hoped if r.metered and not self._is_measured(r) else b for r, b in pairs]
+
+    def batch_due_by_s(self, tightest: Due | None) -> float:
+        """Up to the tightest deadline; and within one of its windows, as far as a batch goes."""
+        if tightest is None:
+            return -math.inf
+        due_by_s, room_bytes = tightest.at_s, self._batch_bytes()
+        for due in self._backlog.due:
+            room_bytes -= due.size_bytes
+            if room_bytes < 0 or due.at_s > self._now_s + tightest.window_s:
+                break
+            due_by_s = max(due_by_s, due.at_s)
+        return due_by_s
+
+    def is_finishing_batch(self) -> bool:
+        """A link on demand needs several slots for a batch, and would be lowered after one.
+
+        It goes on with files that have used half their time, or less where WiFi is in doubt.
+        """
+        radio = self._mainstay
+        if not radio.connect_s or self._accounts.idle_s(radio) >= BETWEEN_SLOTS_S:
+            return False
+        share = (1 + self.doubt) / 2
+        ripe = (due for due in self._backlog.due if due.at_s - self._now_s <= share * due.window_s)
+        return 0 < sum(due.size_bytes for due in ripe) <= self._batch_bytes()
+
+    def _batch_bytes(self) -> float:
+        radio = self._mainstay
+        # Once a link on demand is up, its `wake_j` no longer includes connecting.
+        waking_s = max(radio.wake_j / radio.power_w if radio.power_w else 0.0, radio.connect_s)
+        return BATCH_WAKE_UPS * waking_s * (self.usual_rate or 0)
+
+    def _relative(self, rate: float | None) -> float:
+        if rate is None or not self.usual_rate:
+            return 1.0
+        return max(rate / self.usual_rate, LEAST_CAPACITY)
+
+    def _is_measured(self, radio: Radio) -> bool:
+        estimate = self._accounts.rates.get(radio.network)
+        return estimate is not None and estimate.is_measured(self._accounts.as_of_s)
+
+
+def _usual_rate(radios: Sequence[Radio], accounts: Accounts) -> float | None:
     """The mean rate of the link that deadlines depend on: the metered one, if there is one."""
     for radio in radios:
         if estimate := accounts.rates.get(radio.network):
@@ -97,74 +231,3 @@ def _typical_rate(radios: Sequence[Radio], accounts: Accounts) -> float | None:
         if radio.rate_guess:
             return radio.rate_guess
     return max((estimate.mean for estimate in accounts.rates.values()), default=0) or None
-
-
-def _patience_for_wifi(wifi_share: float, airtime_s: float) -> float:
-    """With no WiFi to hope for, starting early leaves time to pick fast moments.
-
-    A backlog that one wake-up clears has no use for them.
-    """
-    picky = (1 - wifi_share) * min(airtime_s / WORTH_WAKING_S, 1.0)
-    return 1 - (1 - PATIENCE_WITHOUT_WIFI) * picky
-
-
-def _due_by_s(situation: Situation, tightest: Due | None, typical: float | None) -> float:
-    """Up to the tightest deadline; and a window further, if that saves a wake-up for a trifle."""
-    if tightest is None:
-        return -math.inf
-    further_s = max(situation.now_s + tightest.window_s, tightest.at_s)
-    size_bytes = sum(due.size_bytes for due in situation.backlog.due if due.at_s <= further_s)
-    return further_s if typical and size_bytes / typical <= TRIFLE_S else tightest.at_s
-
-
-def _wifi_rate(radio: Radio, accounts: Accounts) -> float:
-    """WiFi is taken to be fast enough until it has been measured: finding out costs one slot."""
-    if not _is_measured(radio, accounts):
-        return math.inf
-    return max(accounts.rates[radio.network].mean, accounts.rate(radio) or 0)
-
-
-def _is_measured(radio: Radio, accounts: Accounts) -> bool:
-    estimate = accounts.rates.get(radio.network)
-    return estimate is not None and estimate.is_measured(accounts.as_of_s)
-
-
-def _is_stale(radio: Radio, accounts: Accounts) -> bool:
-    return radio.known_rate is None and accounts.idle_s(radio) >= STALE_S
-
-
-def _capacity(radio: Radio, accounts: Accounts, typical: float | None, stale: bool) -> float:
-    """In typical slots, less the share that a wake-up would take of the energy."""
-    rate = accounts.rate(radio)
-    # A try on a radio that needs no waking is nearly free.
-    if stale and not radio.wake_j and (estimate := accounts.rates.get(radio.network)):
-        rate = HOPE * estimate.mean
-    relative = 1.0 if rate is None or not typical else max(rate / typical, LEAST_CAPACITY)
-    sending_j, wake_j = radio.power_w * WORTH_WAKING_S, accounts.wake_j(radio)
-    return relative * sending_j / (sending_j + wake_j) if wake_j and sending_j else relative
-
-
-def _backlog_patience(size_bytes: float, radio: Radio, typical: float | None) -> float:
-    if not size_bytes:
-        return 1.0
-    # A rate learned from tiny files is mostly round trips, and would make any backlog look huge.
-    return min(BACKLOG_UNIT_S * max(typical or 0, radio.rate_guess or 0) / size_bytes, 1.0)
-
-
-def _scarcity(
-    radios: Sequence[Radio], airtime_s: float, accounts: Accounts, limits: Limits
-) -> float:
-    """From 0, with energy to spare, to the share of time that the budget keeps the radio off."""
-    power_w = min(radio.power_w for radio in radios)
-    net_w = power_w - accounts.budget_w(limits)
-    if net_w <= 0:
-        return 0.0
-    fullness = (accounts.debt_j + net_w * airtime_s) / limits.burst_j
-    return net_w / power_w * min(max(fullness - SCARCE_FROM, 0) / (1 - SCARCE_FROM), 1.0)
-
-
-def _energy_price(accounts: Accounts, limits: Limits) -> float:
-    """The bytes that a joule must buy. Below the usual yield, it is better kept for later."""
-    fullness = accounts.debt_j / limits.burst_j
-    markup = PRICE_LOW + (PRICE_HIGH - PRICE_LOW) * fullness
-    return min(fullness / OVERFLOW_DEBT, 1.0) * markup * accounts.habits.bytes_per_joule

@@ -21,17 +21,35 @@ class PaperPolicy:
         self, situation: Situation, radios: Sequence[Radio], accounts: Accounts, limits: Limits
     ) -> Weights:
         budget_w = accounts.budget_w(limits)
+        q = situation.backlog.size_bytes / PACKET_BYTES or 1 / PACKET_BYTES
         return Weights(
             v=self.v,
-            q=situation.backlog.size_bytes / PACKET_BYTES or 1 / PACKET_BYTES,
+            q=q,
             z=accounts.debt_j,
             p_av=0.0 if math.isinf(budget_w) else budget_w * self.slot_s,
             links=[
-                (not radio.metered, self._packets(radio, accounts), radio.power_w * self.slot_s)
+                (not radio.metered, self._packets(accounts.rate(radio)), self._energy_j(radio))
                 for radio in radios
             ],
+            review_in_s=min(self._wins_in_s(radio, q, accounts, budget_w) for radio in radios),
         )
 
-    def _packets(self, radio: Radio, accounts: Accounts) -> float:
-        rate = accounts.rate(radio)
+    def _packets(self, rate: float | None) -> float:
         return 1.0 if rate is None else rate * self.slot_s / PACKET_BYTES
+
+    def _energy_j(self, radio: Radio) -> float:
+        return radio.power_w * self.slot_s
+
+    def _wins_in_s(self, radio: Radio, q: float, accounts: Accounts, budget_w: float) -> float:
+        """The soonest that this link could beat waiting, as the debt is repaid."""
+        if radio.known_rate is not None:
+            return 0.0
+        estimate = accounts.rates.get(radio.network)
+        best_rate = (
+            estimate.highest(accounts.as_of_s, radio.signal) if estimate else radio.rate_guess
+        )
+        gain = q * self._packets(best_rate) - self.v * radio.metered
+        if gain <= 0:
+            return math.inf
+        excess = accounts.debt_j * self._energy_j(radio) - gain
+        return excess / self._energy_j(radio) / budget_w if excess > 0 else 0.0

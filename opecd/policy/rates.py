@@ -40,6 +40,10 @@ class RateEstimate:
             rate *= 2 ** (signal - self.signal)
         return rate
 
+    def highest(self, now_s: float, signal: float | None) -> float:
+        """The most that `expected` will say from now on, with no more sending."""
+        return max(self.expected(now_s, signal), self.expected(math.inf, signal))
+
     def is_measured(self, now_s: float) -> bool:
         """Whether there is enough evidence, recent enough, to hold anything against the link."""
         return self.evidence_s >= FULL_SAMPLE_S and now_s - self.sampled_at_s < MEAN_FADE_S

@@ -1,7 +1,7 @@
 """How much time is left to spare, allowing for the time that the bytes need."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from opecd.policy.model import Due
@@ -12,6 +12,8 @@ AIRTIME_MARGIN = 1.5
 OUTAGE_SHARE = 0.08
 # Waking a modem, a lookup and the handshakes.
 CONNECTING_S = 3.0
+# Raising a link on demand: a try that fails, and then one that takes twice the usual time.
+CONNECT_TIMES = 3.0
 # With no rate to go by, sending is assumed to need this share of the window.
 UNKNOWN_AIRTIME_SHARE = 0.4
 
@@ -22,16 +24,29 @@ class Urgency(NamedTuple):
     least_slack_s: float
 
 
-def urgency(backlog: Sequence[Due], now_s: float, rate: float | None, slot_s: float) -> Urgency:
-    """Find the tightest deadline. Each must also wait for all that is due before it."""
+def urgency(
+    backlog: Sequence[Due],
+    now_s: float,
+    rate: float | None,
+    slot_s: float,
+    connect_s: float = 0.0,
+    time_to_send_s: Callable[[float], float] = lambda airtime_s: airtime_s,
+) -> Urgency:
+    """Find the tightest deadline. Each must also wait for all that is due before it.
+
+    `connect_s` is for a link on demand, and `time_to_send_s` adds any pauses to an airtime.
+    """
+    lead_s = slot_s + CONNECTING_S + CONNECT_TIMES * connect_s
     least_share, tightest, least_slack_s = 1.0, None, math.inf
     ahead_bytes = 0.0
     for due in backlog:
         ahead_bytes += due.size_bytes
         needed_s = (
-            AIRTIME_MARGIN * ahead_bytes / rate if rate else UNKNOWN_AIRTIME_SHARE * due.window_s
+            time_to_send_s(AIRTIME_MARGIN * ahead_bytes / rate)
+            if rate
+            else UNKNOWN_AIRTIME_SHARE * due.window_s
         )
-        slack_s = due.at_s - now_s - needed_s - slot_s - CONNECTING_S - OUTAGE_SHARE * due.window_s
+        slack_s = due.at_s - now_s - needed_s - lead_s - OUTAGE_SHARE * due.window_s
         share = slack_s / due.window_s if slack_s > 0 else 0.0
         if share <= least_share:
             least_share, tightest = share, due

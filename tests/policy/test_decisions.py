@@ -95,6 +95,80 @@ def test_an_urgent_file_does_not_take_patient_ones_along():
     assert not cargo.takes(0, math.inf, math.inf)
 
 
+def after_sending(*slots):
+    """Each is a radio and its bytes, sent at 1 MB/s long enough ago for the radio to sleep."""
+    accounts = Accounts(as_of_s=-1e5)
+    for radio, size_bytes in slots:
+        accounts.charge(Usage(radio, size_bytes / 1e6, size_bytes, size_bytes), LIMITS)
+    accounts.rest(0, LIMITS)
+    return accounts
+
+
+@pytest.mark.parametrize(
+    ("history", "goes_along"),
+    [
+        ([(CELL, 1e3)], False),
+        ([(CELL, 1e3)] * 500, False),
+        ([(CELL, 4e7)], False),
+        ([(CELL, 4e7), (WIFI, 4e7)] * 20, False),
+        ([(CELL, 4e7)] * 20, True),
+    ],
+)
+def test_wifi_is_given_up_on_only_in_proportion_to_the_evidence(history, goes_along):
+    clip = Due(70_000, 86_400, 4e7)
+    decision = decision_for([CELL], Backlog(2, due=[Due(5, 5, 1e3), clip]), after_sending(*history))
+
+    assert decision.radio is CELL
+    assert decision.cargo.takes(0, clip.at_s, clip.window_s) == goes_along
+
+
+def test_habits_from_a_released_ledger_still_count():
+    saved = Accounts().to_dict()
+    saved["habits"] = {"unmetered_bytes": 0.0, "total_bytes": 9e8, "energy_j": 2000.0}
+
+    assert Accounts.from_dict(saved).habits.doubt(1e8) == pytest.approx(0.9)
+
+
+def test_a_wake_up_takes_a_batch_along_and_no_more():
+    due = [Due(100 + 60 * n, 3600, 3e6) for n in range(50)]
+    cargo = decision_for([CELL], Backlog(50, due=due)).cargo
+    taken_s = sum(d.size_bytes for d in due if cargo.takes(0, d.at_s, d.window_s)) / 1e6
+
+    assert CELL.wake_j < taken_s * CELL.power_w <= 3 * CELL.wake_j
+
+
+OFF = CELL._replace(connect_s=30, wake_j=CELL.wake_j + 30 * CELL.power_w)
+RAISED = CELL._replace(connect_s=30)
+
+
+@pytest.mark.parametrize("window_s", [120, 600, 21_600])
+def test_a_link_on_demand_is_raised_with_time_for_a_second_try_and_then_used(window_s):
+    def wanted(radio, left_s):
+        return decision_for([radio], Backlog(1, due=[Due(left_s, window_s, 1e5)])).radio is radio
+
+    raised_with_s = next(left_s for left_s in range(window_s, 0, -5) if wanted(OFF, left_s))
+
+    assert 3 * 30 < raised_with_s < 3 * 30 + 20 + window_s / 10
+    assert wanted(RAISED, raised_with_s)
+
+
+def test_a_raised_link_finishes_its_batch_but_leaves_fresh_files_for_wifi():
+    accounts = Accounts(as_of_s=-10)
+    accounts.charge(Usage(RAISED, 10, 1e7, 1e7), LIMITS)
+    half_way, fresh = Due(1500, 3600, 3e7), Due(3400, 3600, 3e7)
+
+    assert decision_for([RAISED], Backlog(2, due=[half_way, fresh]), accounts).radio is RAISED
+    assert decision_for([RAISED], Backlog(1, due=[fresh]), accounts).radio is None
+    assert decision_for([CELL], Backlog(2, due=[half_way, fresh]), accounts).radio is None
+
+
+def test_a_file_that_the_burst_cannot_cover_starts_in_time_for_the_budget_to():
+    backlog = Backlog(1, due=[Due(20_000, 86_400, 4e8)])  # 1,000 J, which takes 14,000 s to earn
+
+    assert decision_for([CELL], backlog).radio is None
+    assert decision_for([CELL], backlog, limits=Limits(0.05, 300)).radio is CELL
+
+
 def test_a_rate_is_learned_per_network_and_a_bad_moment_fades():
     accounts = Accounts()
     for rate in (4e6, 4e6, 4e6, 0):
