@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 from benchmarks.report import Figure
 from benchmarks.rig import Rig, context_switches, peak_memory_mib, rig
 from opecd.config.load import load_config
-from opecd.daemon.planner import Planner
-from opecd.daemon.retry import Health
+from opecd.daemon.survey import Survey
 from opecd.device.clock import SystemClock
 from opecd.policy.accounts import Accounts
+from opecd.scheduler.health import Health
+from opecd.scheduler.schedule import schedule
 from opecd.store.store import Store
 from sim_backend.device import SimulatedDevice
 
@@ -129,8 +130,8 @@ def _decision_s(opecd: Any) -> float:
     config, device = load_config(opecd.config), SimulatedDevice()
     device.rates = {"wlan0": 1, "wwan0": 1}
     with Store.open(config.state_dir, SystemClock()) as store:
-        planner = Planner(config, store, Accounts(store.timeline.now_s()), Health(Random(0)))
-        return _median_s(50, lambda: planner.plan(device.observe(), None, False))
+        survey = Survey(config, store, Accounts(store.timeline.now_s()), Health(Random(0)))
+        return _median_s(50, lambda: schedule(survey.snapshot(device.observe())))
 
 
 def _median_s(times: int, work: Callable[[], object]) -> float:

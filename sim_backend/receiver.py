@@ -41,7 +41,8 @@ class _Handler(BaseHTTPRequestHandler):
         self._reply(204, {"Tus-Version": "1.0.0", "Tus-Extension": "creation"})
 
     def do_POST(self) -> None:
-        name = base64.b64decode(self.headers["Upload-Metadata"].split()[1]).decode()
+        metadata = dict(pair.split() for pair in self.headers["Upload-Metadata"].split(","))
+        name = base64.b64decode(metadata["filename"]).decode()
         with self.server.creating:
             number = len(self.server.uploads)
             upload = Received(
