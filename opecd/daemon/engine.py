@@ -32,8 +32,7 @@ from opecd.transports.meter import Meter
 
 log = logging.getLogger(__name__)
 
-# The calendar, a charger, other programs' traffic and a resume send no event that we hear.
-SLEEP_S_MAX = 300.0
+# While held by the battery, or counting other programs' traffic.
 SLEEP_S_MAX_WATCHFUL = 60.0
 STOP_WAIT_S = 2.0
 # A slot too short for the clock to register would be decided again, for ever.
@@ -273,7 +272,7 @@ class Engine:
         watchful = plan.decision.reason in _HELD_BY_POWER or self.accounts.counters.boot
         end_s = min(
             now_s + max(plan.for_s, SHORTEST_SLOT_S),
-            now_s + (SLEEP_S_MAX_WATCHFUL if watchful else SLEEP_S_MAX),
+            now_s + (SLEEP_S_MAX_WATCHFUL if watchful else self._world.sleep_s_max),
             self.housekeeper.next_release_s,
             self.second_chances.next_look_s,
             *(s for s in (self._grace_until_s, self._books.settle_by_s) if s > now_s),

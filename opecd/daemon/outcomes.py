@@ -74,8 +74,6 @@ class Outcomes:
         upload, link = transfer.upload, transfer.channel.line.link
         if isinstance(outcome, OpecdError):
             raise outcome  # the ledger could not be written, which is the engine's to handle
-        if isinstance(outcome, CapReached) and not transfer.piece_bytes:
-            outcome = Interrupted()  # a part has ended; the next plan says why
         self._judge_destination(transfer, outcome)
         if transfer.tidying:
             self._tidied(upload, outcome)
@@ -140,6 +138,11 @@ class Outcomes:
         # Reaching the end proves nothing: it may be the commit that fails every time.
         if transfer.first.confirmed_bytes < transfer.latest.confirmed_bytes < upload.size_bytes:
             upload.failures = upload.refusals = 0
+        if isinstance(failure, CapReached) and not transfer.piece_bytes:
+            # A part has ended. Only the next try shows whether the server keeps such parts.
+            upload.failures += 1
+            if upload.failures == 1:
+                return self._put_back(upload, link, Interrupted(), transfer.sent_bytes)
         if isinstance(failure, Interrupted | PathFailure):
             dropped = link_lost or isinstance(failure, PathFailure)
             costly = transfer.piece_bytes and wasted_bytes >= WASTED_BYTES_A_SECOND
@@ -165,7 +168,14 @@ class Outcomes:
         note = printable(str(failure))
         if isinstance(failure, Interrupted):
             text = f"interrupted near {format_size(sent_bytes)} of {format_size(upload.size_bytes)}"
-            self._move(upload, link, Move.INTERRUPT, Event(EventKind.INTERRUPTED, text), note)
+            self._move(
+                upload,
+                link,
+                Move.INTERRUPT,
+                Event(EventKind.INTERRUPTED, text),
+                note,
+                failures=upload.failures,
+            )
         else:
             event = Event(EventKind.FAILED, note, logging.WARNING)
             self._move(upload, link, Move.INTERRUPT, event, note, note=note)

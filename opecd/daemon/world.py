@@ -22,3 +22,5 @@ class World:
     radios: Radios = field(default_factory=NoRadios)
     policy: Policy | None = None  # in place of the configured one, for comparisons
     tick_s: float = 1.0  # how often progress is saved while sending
+    # The calendar, a charger and a resume from suspend send no event that we hear.
+    sleep_s_max: float = 300.0

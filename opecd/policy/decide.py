@@ -161,11 +161,11 @@ _MOST_TELLING = (
     Reason.ROAMING,
     Reason.TUNNEL_REQUIRED,
 )
+_RANKS = {reason: rank for rank, reason in enumerate(_MOST_TELLING)}
 
 
 def most_telling(reasons: Iterable[Reason]) -> Reason:
-    given = set(reasons)
-    return next((reason for reason in _MOST_TELLING if reason in given), Reason.NO_LINK)
+    return min(filter(_RANKS.__contains__, reasons), key=_RANKS.__getitem__, default=Reason.NO_LINK)
 
 
 def _standing(n: int, best: int, radio: Radio, situation: Situation, weights: Weights) -> Reason:

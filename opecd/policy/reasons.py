@@ -59,6 +59,8 @@ class Reason(Enum):
     CAPTIVE = "behind a login page (log in, then opecd retry)"
     DEAD = "connected, but no destination answers (opecd doctor)"
 
+    __hash__ = object.__hash__  # Enum's own is written in Python, and decisions hash many
+
     @property
     def code(self) -> str:
         """The stable name for programs."""

@@ -1,48 +1,25 @@
 """One decision: the constraints say what each link may carry, and the rule picks among them."""
 
 import math
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Collection, Sequence
 
 from opecd.device.model import Link
-from opecd.policy.decide import apply_rule, energy_recovery_s, most_telling
+from opecd.policy.decide import apply_rule, most_telling
 from opecd.policy.model import Backlog, Cargo, Decision, Due, Option, Situation
 from opecd.policy.reasons import Reason
-from opecd.scheduler import radios
-from opecd.scheduler.constraints import Case, Offer, rules_for, whatever_the_link
+from opecd.scheduler import radios, timing
+from opecd.scheduler.candidates import Candidate, Prospect, lane_waits, weigh_up
+from opecd.scheduler.constraints import rules_for, whatever_the_link
 from opecd.scheduler.plan import Plan
-from opecd.scheduler.reserve import holds, room_for
 from opecd.scheduler.sleep import cannot_wait_s
-from opecd.scheduler.snapshot import Flight, Group, Lane, LaneLoad, Snapshot, Spent
-from opecd.scheduler.waits import NO_FILE, WITH_A_DEADLINE, Rule, Waits, obstacle
+from opecd.scheduler.snapshot import Flight, Lane, Snapshot
 
 # A file's round trips take about as long as this much of its content, even if it is empty.
 FILE_WEIGHT_BYTES = 16_000
-# While other programs' bytes count too, what is left of the plan is read this often.
-COUNTERS_EVERY_S = 0.5
-
-
-class Prospect(NamedTuple):
-    """One lane on one link: what stands in the way, and which files get by."""
-
-    case: Case
-    rules: Sequence[Rule]
-    passing: Sequence[Group]
-    obstacles: Collection[Reason]
-    has_chores: bool
-
-
-class Candidate(NamedTuple):
-    offer: Offer
-    lanes: Mapping[Lane, Prospect]
-
-    @property
-    def open_lanes(self) -> set[Lane]:
-        return {lane for lane, one in self.lanes.items() if one.passing or one.has_chores}
 
 
 def schedule(snapshot: Snapshot) -> Plan:
-    candidates = list(_candidates(snapshot))
+    candidates = list(weigh_up(snapshot))
     decision = _choose(snapshot, candidates)
     chosen = next((c for c in candidates if decision.radio is c.offer.radio), None)
     busy = next((c for c in candidates if c.offer.link.name == snapshot.busy), None)
@@ -72,9 +49,9 @@ def schedule(snapshot: Snapshot) -> Plan:
         if c.offer.link.switch and c is not chosen
     }
     for_s = (
-        _sending_s(snapshot, chosen, decision)
+        timing.sending_s(snapshot, chosen.offer, decision)
         if chosen
-        else _waiting_s(snapshot, candidates, decision)
+        else timing.waiting_s(snapshot, candidates, decision)
     )
     return Plan(
         snapshot,
@@ -82,7 +59,7 @@ def schedule(snapshot: Snapshot) -> Plan:
         link,
         min((for_s, *(in_s for in_s in lower_in_s.values() if in_s > 0))),
         {
-            load.lane.id: _waits(snapshot, load.lane, candidates, decision, cases)
+            load.lane.id: lane_waits(snapshot, load.lane, candidates, decision, cases)
             for load in snapshot.loads
         },
         cases,
@@ -92,44 +69,6 @@ def schedule(snapshot: Snapshot) -> Plan:
         to_raise=to_raise,
         to_lower=[idle for idle, in_s in lower_in_s.items() if in_s <= 0],
     )
-
-
-def _candidates(snapshot: Snapshot) -> Iterator[Candidate]:
-    accounts = snapshot.accounts
-    loads = [load for load in snapshot.loads if not whatever_the_link(snapshot, load.lane)]
-    backlog_bytes = sum(group.size_bytes for load in loads for group in load.groups)
-    reserves = loads and getattr(snapshot.policy, "keeps_reserve", True)  # baselines keep none
-    for link in snapshot.observation.links:
-        offer = radios.offer(link, snapshot, backlog_bytes)
-        plan = snapshot.plan_of(link)
-        metering = reserves and link.metered and not offer.radio.held
-        held = holds(plan, accounts, loads, snapshot.priorities) if metering else {}
-        lanes = {}
-        for load in loads:
-            lane, name = load.lane, load.lane.destination
-            room = room_for(lane.priority, plan, accounts, held)
-            path, destination = snapshot.path(link, name), snapshot.destinations[name]
-            case = Case(snapshot, offer, lane, path, destination, plan, room, Spent())
-            lanes[lane] = _prospect(case, load)
-        yield Candidate(offer, lanes)
-
-
-def _prospect(case: Case, load: LaneLoad) -> Prospect:
-    rules, link, snapshot = rules_for(case), case.offer.link, case.snapshot
-    passing, obstacles = list(load.groups), set()
-    if rules and rules[0].largest_bytes == NO_FILE and not rules[0].spares:
-        passing, obstacles = [], {rules[0].reason}
-    elif rules:
-        verdicts = [(group, obstacle(rules, group)) for group in load.groups]
-        obstacles = {reason for _, reason in verdicts if reason}
-        passing = [group for group, reason in verdicts if not reason]
-        passing += [file for file in load.smallest if obstacles and not obstacle(rules, file)]
-    flights = [flight.file for flight in snapshot.flights if flight.lane == load.lane]
-    if flights and obstacles and link.name == snapshot.busy and not rules_for(case, under_way=True):
-        passing += flights
-    free = not link.metered and not link.held and all(r.largest_bytes != NO_FILE for r in rules)
-    obstacles |= {load.set_aside} if load.set_aside and not passing else set()
-    return Prospect(case, rules, passing, obstacles, load.has_chores and free)
 
 
 def _choose(snapshot: Snapshot, candidates: Sequence[Candidate]) -> Decision:
@@ -272,64 +211,3 @@ def _cargo(prospect: Prospect, decision: Decision) -> Cargo:
     # Where only some can go and the newest are wanted, it matters not whose deadline it is.
     scarce = case.lane.newest_first and sum(g.size_bytes for g in prospect.passing) > min(case.room)
     return decision.cargo._replace(due_by_s=math.inf) if scarce else decision.cargo
-
-
-def _sending_s(snapshot: Snapshot, chosen: Candidate, decision: Decision) -> float:
-    link = chosen.offer.link
-    for_s = min(snapshot.policy.slot_s, decision.review_in_s, chosen.offer.sending_s)
-    if link.metered and (plan := snapshot.plans.get(link.plan)):
-        # No slot straddles two billing periods.
-        resets_in_s = (snapshot.accounts.cap_of(plan.name).resets_at_s or 0) - snapshot.now_s
-        for_s = min(for_s, resets_in_s if resets_in_s > 0 else math.inf)
-        return min(for_s, COUNTERS_EVERY_S) if plan.counts_device else for_s
-    return for_s
-
-
-def _waiting_s(snapshot: Snapshot, candidates: Sequence[Candidate], decision: Decision) -> float:
-    """Until the soonest moment at which time alone may change the decision."""
-    accounts, now_s, slot_s = snapshot.accounts, snapshot.now_s, snapshot.policy.slot_s
-    ends_s = [decision.review_in_s]
-    for offer, lanes in candidates:
-        for case, _, _, obstacles, _ in lanes.values():
-            if Reason.ENERGY_SPENT in obstacles:
-                size_bytes = sum(g.size_bytes for load in snapshot.loads for g in load.groups)
-                ends_s.append(
-                    energy_recovery_s(offer.radio, size_bytes, accounts, snapshot.limits, slot_s)
-                )
-            if Reason.PACED in obstacles and (
-                pace := accounts.cap_of(case.plan.name).pace(case.plan, now_s)
-            ):
-                ends_s.append(case.room.burst_bytes / pace / 20)
-        if lanes and (switch := radios.switch_of(offer.link, snapshot)):
-            ends_s.append(switch.rest_left_s(now_s) or math.inf)
-    return min(max(min(ends_s), slot_s), max(snapshot.next_retry_s - now_s, 0.0))
-
-
-def _waits(
-    snapshot: Snapshot,
-    lane: Lane,
-    candidates: Sequence[Candidate],
-    decision: Decision,
-    cases: Mapping[Lane, tuple[Case, Cargo]],
-) -> Waits:
-    if reason := whatever_the_link(snapshot, lane):
-        return [[Rule(reason)]]
-    for_wifi = [Rule(Reason.NO_DEADLINE, spares=WITH_A_DEADLINE), Rule(Reason.WAITING_FOR_WIFI)]
-    standings = {option.link: option.reason for option in decision.options}
-    # With no link at all, what the owner asked for is still the truest reason.
-    waits = [[Rule(Reason.WIFI_ONLY)]] if lane.wifi_only else []
-    for offer, lanes in candidates:
-        standing = standings[offer.link.name]
-        if offer.radio is decision.radio:
-            cargo = cases[lane][1] if lane in cases else Cargo()
-            dated, undated = cargo._replace(no_deadline=True), WITH_A_DEADLINE
-            last = [] if cargo.no_deadline else [Rule(Reason.NO_DEADLINE, spares=undated)]
-            last.append(Rule(Reason.WAITING_FOR_WIFI, spares=dated, as_of_s=snapshot.now_s))
-        elif standing in (Reason.DEADLINE, Reason.BACKLOG, Reason.UNMETERED):
-            last = [Rule(Reason.RAISING if decision.reason is Reason.RAISING else Reason.IN_LINE)]
-        elif standing is Reason.SAVING_ENERGY:
-            last = [Rule(standing)]
-        else:
-            last = for_wifi if offer.link.metered or offer.link.held else []
-        waits.append([*lanes[lane].rules, *last])
-    return waits

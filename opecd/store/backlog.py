@@ -14,7 +14,7 @@ from opecd.store.database import Database
 from opecd.store.queue import BUCKETS_A_WINDOW, Queue
 from opecd.store.uploads import State, Upload
 
-OVERDUE_BUCKETS_MAX = 100
+OVERDUE_BUCKETS_MAX = 20
 LONG_OVERDUE_S = -1.0
 CHORES_AT_ONCE = 8
 

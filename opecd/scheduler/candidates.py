@@ -1,0 +1,99 @@
+"""Every lane against every link: which files the constraints let by, and why the rest wait."""
+
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+from opecd.policy.model import Cargo, Decision
+from opecd.policy.reasons import Reason
+from opecd.scheduler import radios
+from opecd.scheduler.constraints import Case, Offer, rules_for, whatever_the_link
+from opecd.scheduler.reserve import holds, room_for
+from opecd.scheduler.snapshot import Group, Lane, LaneLoad, Snapshot, Spent
+from opecd.scheduler.waits import NO_FILE, WITH_A_DEADLINE, Rule, Waits, obstacle
+
+
+class Prospect(NamedTuple):
+    """One lane on one link: what stands in the way, and which files get by."""
+
+    case: Case
+    rules: Sequence[Rule]
+    passing: Sequence[Group]
+    obstacles: Collection[Reason]
+    has_chores: bool
+
+
+class Candidate(NamedTuple):
+    offer: Offer
+    lanes: Mapping[Lane, Prospect]
+
+    @property
+    def open_lanes(self) -> set[Lane]:
+        return {lane for lane, one in self.lanes.items() if one.passing or one.has_chores}
+
+
+def weigh_up(snapshot: Snapshot) -> Iterator[Candidate]:
+    accounts = snapshot.accounts
+    loads = [load for load in snapshot.loads if not whatever_the_link(snapshot, load.lane)]
+    backlog_bytes = sum(group.size_bytes for load in loads for group in load.groups)
+    reserves = loads and getattr(snapshot.policy, "keeps_reserve", True)  # baselines keep none
+    for link in snapshot.observation.links:
+        offer = radios.offer(link, snapshot, backlog_bytes)
+        plan = snapshot.plan_of(link)
+        metering = reserves and link.metered and not offer.radio.held
+        held = holds(plan, accounts, loads, snapshot.priorities) if metering else {}
+        lanes = {}
+        for load in loads:
+            lane, name = load.lane, load.lane.destination
+            room = room_for(lane.priority, plan, accounts, held)
+            path, destination = snapshot.path(link, name), snapshot.destinations[name]
+            case = Case(snapshot, offer, lane, path, destination, plan, room, Spent())
+            lanes[lane] = _prospect(case, load)
+        yield Candidate(offer, lanes)
+
+
+def _prospect(case: Case, load: LaneLoad) -> Prospect:
+    rules, link, snapshot = rules_for(case), case.offer.link, case.snapshot
+    passing, obstacles = list(load.groups), set()
+    if rules and rules[0].largest_bytes == NO_FILE and not rules[0].spares:
+        passing, obstacles = [], {rules[0].reason}
+    elif rules:
+        verdicts = [(group, obstacle(rules, group)) for group in load.groups]
+        obstacles = {reason for _, reason in verdicts if reason}
+        passing = [group for group, reason in verdicts if not reason]
+        passing += [file for file in load.smallest if obstacles and not obstacle(rules, file)]
+    flights = [flight.file for flight in snapshot.flights if flight.lane == load.lane]
+    if flights and obstacles and link.name == snapshot.busy and not rules_for(case, under_way=True):
+        passing += flights
+    free = not link.metered and not link.held and all(r.largest_bytes != NO_FILE for r in rules)
+    obstacles |= {load.set_aside} if load.set_aside and not passing else set()
+    return Prospect(case, rules, passing, obstacles, load.has_chores and free)
+
+
+def lane_waits(
+    snapshot: Snapshot,
+    lane: Lane,
+    candidates: Sequence[Candidate],
+    decision: Decision,
+    cases: Mapping[Lane, tuple[Case, Cargo]],
+) -> Waits:
+    if reason := whatever_the_link(snapshot, lane):
+        return [[Rule(reason)]]
+    for_wifi = [Rule(Reason.NO_DEADLINE, spares=WITH_A_DEADLINE), Rule(Reason.WAITING_FOR_WIFI)]
+    standings = {option.link: option.reason for option in decision.options}
+    # With no link at all, what the owner asked for is still the truest reason.
+    waits = [[Rule(Reason.WIFI_ONLY)]] if lane.wifi_only else []
+    for offer, lanes in candidates:
+        standing = standings[offer.link.name]
+        if offer.radio is decision.radio:
+            cargo = cases[lane][1] if lane in cases else Cargo()
+            dated, undated = cargo._replace(no_deadline=True), WITH_A_DEADLINE
+            last = [] if cargo.no_deadline else [Rule(Reason.NO_DEADLINE, spares=undated)]
+            last.append(Rule(Reason.WAITING_FOR_WIFI, spares=dated, as_of_s=snapshot.now_s))
+        elif standing in (Reason.DEADLINE, Reason.BACKLOG, Reason.UNMETERED):
+            last = [Rule(Reason.RAISING if decision.reason is Reason.RAISING else Reason.IN_LINE)]
+        elif standing is Reason.SAVING_ENERGY:
+            last = [Rule(standing)]
+        else:
+            last = for_wifi if offer.link.metered or offer.link.held else []
+        waits.append([*lanes[lane].rules, *last])
+    return waits

@@ -1,0 +1,239 @@
+"""The scheduler as a table: a few values in, and the link and each file's reason out."""
+# ruff: noqa: E501 - a row to a line
+
+import math
+from dataclasses import replace
+
+import pytest
+
+from opecd.device.model import Observation
+from opecd.policy.accounts import Accounts
+from opecd.policy.cap import CapUsage, DataPlan
+from opecd.policy.catalogue import make_policy
+from opecd.policy.demand import Demand
+from opecd.policy.model import Limits
+from opecd.policy.reasons import Reason as R
+from opecd.policy.switching import Switch
+from opecd.scheduler.dispatch import Dispatcher, in_order
+from opecd.scheduler.schedule import schedule
+from opecd.scheduler.sleep import wake_by_s
+from opecd.scheduler.snapshot import Destination, Flight, Group, Lane, LaneLoad, Path, Snapshot
+from sim_backend.device import CELLULAR, WIFI
+
+MB, HOUR, DAY = 1e6, 3600.0, 86400.0
+NOW = 10 * DAY
+LANE = Lane(1, "nas")
+WHOLE_FILES = {"nas": Destination(math.inf)}
+MODEM_OFF = replace(CELLULAR, held=R.STANDBY, switch="modem", idle_power_w=0.1)
+MODEM_ON = replace(MODEM_OFF, held=None)
+WIFI_OFF = replace(WIFI, held=R.STANDBY, switch="wifi")
+
+
+def file(size=MB, due_in=0.0, window=HOUR):
+    return Group(NOW + due_in, window, 1, size)
+
+
+def snapshot(files=None, links=(CELLULAR,), lane=LANE, plan=(), cap=(), accounts=(), **more):
+    usage = CapUsage(resets_at_s=NOW + 20 * DAY, period_s=30 * DAY, **dict(cap))
+    values = {
+        "policy": make_policy("opec", 10),
+        "limits": Limits(0.8, 3600),
+        "accounts": Accounts(NOW, cap=usage, **dict(accounts)),
+        "observation": Observation(tuple(links), None),
+        "loads": [LaneLoad(lane, [file()] if files is None else files)],
+        "destinations": {"nas": Destination()},
+        "plans": {"cellular": DataPlan(**{"cap_bytes": 1000 * MB} | dict(plan))},
+    }
+    return Snapshot(**values | more)
+
+
+def alerts(size, every_s):
+    demand = Demand.starting(0.0)
+    for at_s in range(0, int(NOW), int(every_s)):
+        demand.note_arrival(size, at_s)
+    return {"demand": {9: demand}}
+
+
+def modem(**state):
+    return {"switches": {"modem": Switch(True, **state)}}
+
+
+BURST = {"burst_bytes": 50 * MB}
+LATER = [file(due_in=DAY, window=DAY)]
+WAITS = [
+    (R.PAUSED, {"paused": True}),
+    (R.BATTERY_LOW, {"accounts": {"battery_low": True}, "links": []}),
+    (R.NO_DESTINATION, {"destinations": {}}),
+    (R.NO_LINK, {"links": [replace(CELLULAR, held=R.NO_CARRIER)]}),
+    (R.ROAMING, {"links": [replace(CELLULAR, held=R.ROAMING)]}),
+    (R.WRONG_NETWORK, {"paths": {("wwan0", "nas"): Path(out_of_reach=R.WRONG_NETWORK)}}),
+    (R.ACCOUNT_FULL, {"paths": {("wwan0", "nas"): Path(resting=R.ACCOUNT_FULL)}}),
+    (R.WIFI_ONLY, {"lane": LANE._replace(wifi_only=True)}),
+    (R.BACKFILL, {"lane": LANE._replace(backfill=True)}),
+    (R.TOO_LARGE_FOR_CELLULAR, {"lane": LANE._replace(cellular_max_bytes=MB - 1)}),
+    (R.WAITING_FOR_WIFI, {"files": LATER}),
+    (R.NO_DEADLINE, {"files": [file(due_in=math.inf, window=math.inf)]}),
+    (R.CAP_TOO_SMALL, {"files": [file(2000 * MB)]}),
+    (R.CAP_SPENT, {"cap": {"used_bytes": 999.5 * MB}}),
+    (R.CAP_KEPT, {"files": [file(600 * MB, math.inf, math.inf)]}),
+    (R.CAP_RESERVED, {"cap": {"used_bytes": 700 * MB}, "accounts": alerts(5 * MB, 8 * HOUR)}),
+    (R.CAP_RESERVED, {"cap": {"used_bytes": 950 * MB}, "priorities": frozenset({0, 9})}),
+    (R.WASTED, {"files": [file(60 * MB)], "cap": {"wasted_bytes": {"nas": 150 * MB}}}),
+    (R.PACED, {"plan": BURST, "cap": {"ahead_bytes": 49.5 * MB}}),
+    (R.PACED, {"plan": BURST, "cap": {"ahead_bytes": 30 * MB}, "files": [file(200 * MB)]}),
+    (R.PACED, {"plan": BURST, "cap": {"ahead_bytes": 45 * MB}, "priorities": frozenset({0, 9})}),
+    (R.PACE_TOO_SMALL, {"plan": BURST, "files": [file(60 * MB)], "destinations": WHOLE_FILES}),
+    (R.ENERGY_SPENT, {"accounts": {"debt_j": 3595}}),
+    (R.BURST_TOO_SMALL, {"limits": Limits(0.8, 5)}),
+    (R.BURST_TOO_SMALL, {"limits": Limits(0.1, 50), "files": [file(500 * MB)], "destinations": WHOLE_FILES}),
+    (R.WIFI_MAY_RETURN, {"links": [replace(WIFI, held=R.NO_CARRIER), CELLULAR], "just_woke": True}),
+    (R.WAITING_FOR_WIFI, {"links": [MODEM_OFF], "files": LATER}),
+    (R.NO_COVERAGE, {"links": [MODEM_OFF], "accounts": modem(failures=2, changed_s=NOW - 10)}),
+    (R.CAP_SPENT, {"links": [MODEM_OFF], "cap": {"used_bytes": 1000 * MB}}),
+    (R.BURST_TOO_SMALL, {"links": [MODEM_OFF], "limits": Limits(0.1, 50)}),
+]  # fmt: skip
+
+
+@pytest.mark.parametrize(("reason", "values"), WAITS, ids=[reason.code for reason, _ in WAITS])
+def test_the_decision_and_the_file_give_the_same_reason(reason, values):
+    given = snapshot(**values)
+    plan = schedule(given)
+
+    assert (plan.link, plan.to_raise) == (None, None)
+    assert plan.decision.reason is reason
+    assert plan.reason_for(1, given.loads[0].groups[0]) is reason
+
+
+SENDS = {
+    "a due file": ("wwan0", {}),
+    "WiFi when there is some": ("wlan0", {"links": [WIFI, CELLULAR], "files": LATER}),
+    "WiFi, whatever the plan": ("wlan0", {"links": [WIFI], "cap": {"used_bytes": 1000 * MB}}),
+    "one priority keeps no reserve": ("wwan0", {"cap": {"used_bytes": 998 * MB}, "priorities": frozenset({0})}),
+    "the top priority uses the reserve": (
+        "wwan0",
+        {"lane": LANE._replace(priority=9), "cap": {"used_bytes": 998 * MB}, "accounts": alerts(MB, HOUR)},
+    ),
+    "what the alerts will not need": ("wwan0", {"files": [file(700 * MB)], "accounts": alerts(MB, 8 * HOUR)}),
+    "a part of a file above the burst": ("wwan0", {"plan": BURST, "files": [file(200 * MB)]}),
+    "a small file beside one above the cap": ("wwan0", {"files": [file(2000 * MB), file(1000)]}),
+    "cellular when WiFi has no route": (
+        "wwan0",
+        {"links": [WIFI, CELLULAR], "paths": {("wlan0", "nas"): Path(out_of_reach=R.NO_ROUTE)}},
+    ),
+    "a second plan when the first is spent": (
+        "usb0",
+        {
+            "links": [CELLULAR, replace(CELLULAR, name="usb0", network="phone", plan="phone")],
+            "cap": {"used_bytes": 1000 * MB},
+            "plans": {"cellular": DataPlan(cap_bytes=1000 * MB), "phone": DataPlan("phone", 5 * MB)},
+        },
+    ),
+    "what cannot wait for the next wake": ("wwan0", {"files": LATER, "next_wake_s": NOW + DAY - HOUR}),
+    "what can, waits": (None, {"files": LATER, "next_wake_s": NOW + HOUR}),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize(("link", "values"), SENDS.values(), ids=SENDS)
+def test_the_link_that_is_chosen(link, values):
+    plan = schedule(snapshot(**values))
+
+    assert (plan.link and plan.link.name) == link
+
+
+def test_a_small_file_is_not_hidden_by_its_groups_mean_size():
+    load = LaneLoad(LANE, [Group(NOW, HOUR, 4, 29 * MB)], smallest=[file(2 * MB)])
+
+    assert schedule(snapshot(loads=[load], cap={"used_bytes": 995 * MB})).link is CELLULAR
+
+
+def test_an_overdue_file_that_cannot_go_does_not_wake_the_modem_for_others():
+    plan = schedule(snapshot([file(2000 * MB), *LATER]))
+
+    assert plan.link is None
+    assert [plan.reason_for(1, group) for group in (file(2000 * MB), *LATER)] == [
+        R.CAP_TOO_SMALL,
+        R.WAITING_FOR_WIFI,
+    ]
+
+
+def test_the_reserve_is_released_as_the_period_ends():
+    given = snapshot(cap={"used_bytes": 700 * MB}, accounts=alerts(5 * MB, 8 * HOUR))
+    given.accounts.cap.resets_at_s = NOW + DAY
+
+    assert schedule(given).link is CELLULAR
+
+
+RAISED = {"raised_in": "this boot", "is_up": True, "was_used": True}
+SWITCHES = {
+    "a due file raises the modem": ("wwan0", [], {"links": [MODEM_OFF]}),
+    "WiFi is looked at first": (
+        "wlan0", [], {"links": [WIFI_OFF, MODEM_OFF], "accounts": {"switches": {"wifi": Switch(False, failures=9, changed_s=NOW - 100)}}},
+    ),
+    "but not twice running": (
+        "wwan0", [], {"links": [WIFI_OFF, MODEM_OFF], "accounts": {"switches": {"wifi": Switch(False, failures=9, changed_s=NOW - 5)}}},
+    ),
+    "an idle modem goes off": (None, ["wwan0"], {"links": [MODEM_ON], "files": LATER, "accounts": modem(changed_s=NOW - 6, **RAISED)}),
+    "unless it is wanted soon": (
+        None, [], {"links": [MODEM_ON], "loads": [], "next_retry_s": NOW + 20, "accounts": modem(changed_s=NOW - 6, **RAISED)},
+    ),
+    "or somebody else raised it": (None, [], {"links": [MODEM_ON], "files": LATER}),
+    "one that roams goes off at once": (
+        None, ["wwan0"], {"links": [replace(MODEM_OFF, held=R.ROAMING)], "accounts": modem(changed_s=NOW, raised_in="this boot")},
+    ),
+    "one that finds no network is given up": (
+        None, ["wwan0"], {"links": [replace(MODEM_OFF, held=R.CONNECTING)], "accounts": modem(changed_s=NOW - 91, raised_in="this boot")},
+    ),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize(("raised", "lowered", "values"), SWITCHES.values(), ids=SWITCHES)
+def test_links_on_demand(raised, lowered, values):
+    plan = schedule(snapshot(**values))
+
+    assert (plan.to_raise and plan.to_raise.name) == raised
+    assert [link.name for link in plan.to_lower] == lowered
+    assert plan.link is None
+
+
+@pytest.mark.parametrize(
+    ("piece_bytes", "values", "link", "reason"),
+    [
+        (0, {}, "wlan0", R.UNMETERED),
+        (MB, {}, "wwan0", R.FINISHING_PIECE),
+        (MB, {"paused": True}, None, R.PAUSED),
+        (MB, {"accounts": {"debt_j": 3600}, "links": [CELLULAR]}, None, R.ENERGY_SPENT),
+    ],
+)
+def test_only_a_hard_limit_cuts_a_piece(piece_bytes, values, link, reason):
+    busy = {"busy": "wwan0", "flights": [Flight(7, LANE, LATER[0], piece_bytes)]}
+    plan = schedule(snapshot(LATER, **{"links": [WIFI, CELLULAR]} | busy | values))
+
+    assert (plan.link and plan.link.name, plan.decision.reason) == (link, reason)
+
+
+def test_what_is_in_flight_counts_against_the_cap_and_the_seats():
+    plan = schedule(snapshot([file(1000)], cap={"used_bytes": 999.9 * MB}))
+    first, second, third = (Flight(n, LANE, file(1000)) for n in range(3))
+
+    assert Dispatcher(plan, [first], 0, 0).admits(second)
+    assert not Dispatcher(plan, [first], 0, 60_000).admits(second)
+    assert not Dispatcher(plan, [first, second], 0, 0).seats(third.lane)
+
+
+def test_files_go_by_priority_and_deadline_and_a_lane_keeps_its_own_order():
+    newest, urgent = Lane(2, "nas", newest_first=True), Lane(3, "nas", priority=1)
+    files = [(1, newest, 30), (2, newest, 10), (3, LANE, 20), (4, urgent, 99)]
+    ordered = in_order([Flight(n, lane, file(), due_s=due_s) for n, lane, due_s in files])
+
+    assert [flight.id for flight in ordered] == [4, 1, 3, 2]
+
+
+@pytest.mark.parametrize("size", [1000, 300 * MB])
+def test_a_device_that_wakes_when_told_to_sends_and_is_on_time(size):
+    files = [file(size, DAY, DAY)]
+    wake_s = wake_by_s(files, Accounts(NOW))
+    given = snapshot(files, next_wake_s=wake_s)
+    given.accounts.as_of_s = wake_s
+
+    assert NOW + DAY / 2 < wake_s < NOW + DAY - size / CELLULAR.rate_guess
+    assert schedule(given).link is CELLULAR
