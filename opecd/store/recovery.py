@@ -1,7 +1,9 @@
 """Bringing the state folder back to order after a kill, a power cut or a damaged file."""
 
+import json
 import logging
 import math
+import os
 import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, suppress
@@ -15,6 +17,8 @@ from opecd.store import files
 from opecd.store.database import StoreDamaged, StoreUnwritable, connect_read_only
 from opecd.store.ledger import Ledger
 from opecd.store.store import LEDGER_FILE, QUEUE_FILE, Store, drop_ballast
+from opecd.store.uploads import Form, NewUpload, Origin, Terms
+from opecd.store.watched import Beginning
 
 log = logging.getLogger(__name__)
 
@@ -53,6 +57,7 @@ def open_ledger(folder: Path, now_s: float, cap_bytes: float) -> Ledger:
         kept = _set_aside(path)
     accounts = Accounts(now_s)
     accounts.cap.used_bytes = 0 if math.isinf(cap_bytes) else cap_bytes
+    accounts.usage_lost = True
     ledger = Ledger.open(path)
     ledger.settle(accounts)
     log.error(
@@ -111,6 +116,11 @@ def _salvage(damaged: Path, store: Store) -> None:
                 store.database.execute("REPLACE INTO sent VALUES (?, ?, ?, ?)", row)
         for row in _readable(damaged, "SELECT * FROM settings WHERE key = 'paused'"):
             store.settings.set("paused", row[1] == "true")
+        for row in _readable(damaged, "SELECT * FROM settings WHERE key = 'watches'"):
+            with suppress(ValueError, TypeError, AttributeError):
+                for folder, values in json.loads(row[1]).items():
+                    store.watched.begin(folder, Beginning(*values))
+        _salvage_parts(damaged, store)
         for row in _readable(damaged, progress):
             # "Done" is not believed from a damaged file: the destination is asked again.
             store.database.execute(
@@ -120,6 +130,21 @@ def _salvage(damaged: Path, store: Store) -> None:
                 WHERE folder = :folder AND path = :path""",
                 dict(zip(("sent", "resume", "state", "folder", "path"), row, strict=True)),
             )
+
+
+def _salvage_parts(damaged: Path, store: Store) -> None:
+    """A log may have been rotated away since, so that its parts are the only copy."""
+    for row in _readable(damaged, "SELECT * FROM cursors"):
+        with suppress(sqlite3.IntegrityError):
+            store.database.execute("REPLACE INTO cursors VALUES (?, ?, ?, ?, ?)", row)
+    parts = """SELECT token, name, size_bytes, folder, path, destination, window_s, priority,
+        wifi_only FROM uploads JOIN lanes ON lane = lanes.id
+        WHERE form = 'part' AND state NOT IN ('done', 'cancelled') ORDER BY uploads.id"""
+    for token, name, size_bytes, folder, path, *terms in _readable(damaged, parts):
+        with suppress(sqlite3.IntegrityError, TypeError):
+            origin = Origin(False, os.fsdecode(folder), os.fsdecode(path), form=Form.PART)
+            store.enqueue([NewUpload(token, name, size_bytes, Terms(*terms), origin)], "recovered")
+    store.snapshots.set_aside(store.queue.holding, Path(f"{damaged}-snapshots"))
 
 
 def _readable(path: Path, sql: str) -> Iterator[tuple[Any, ...]]:

@@ -85,6 +85,13 @@ class Snapshots:
                 with suppress(OSError):
                     os.unlink(self.root / name)
 
+    def set_aside(self, needed: Callable[[list[str]], set[str]], folder: Path) -> None:
+        """Out of the sweep's way, when the records that would have claimed them are lost."""
+        names = self._names()
+        for name in set(names) - needed(names):
+            files.make_folder(folder)
+            (self.root / name).rename(folder / name)
+
     def _names(self) -> list[str]:
         try:
             return os.listdir(self.root)

@@ -122,7 +122,7 @@ class Bundles:
             draft.size_bytes,
             terms_of(bundle.watch, backfill),
             Origin(False, folder, path, form=Form.BUNDLE, modified_wall_s=wall_s),
-            store.timeline.now_s() - bundle.since_s,
+            store.timeline.clock.uptime_s() - bundle.since_s,
         )
         how = f"bundled {count(len(bundle.members), 'file')} as"
         self._changes.later(partial(store.enqueue, [upload], how), durable=True)

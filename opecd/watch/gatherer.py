@@ -46,7 +46,7 @@ class Gatherer:
         self.troubles: dict[str, Problem] = {}  # by folder
         self.scan_by_s: dict[str, float] = {}  # folders with files that there was no room to track
         self._store = store
-        self._now_s = store.timeline.now_s
+        self._now_s = store.timeline.clock.uptime_s
         self._changes = changes = Changes(store, on_commit)
         self._tracker = Tracker()
         self._existing = Existing(store, changes)

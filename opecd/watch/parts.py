@@ -156,7 +156,7 @@ class Parts:
         finally:
             draft.discard()
         origin = Origin(False, folder, tail.log, form=Form.PART, modified_wall_s=wall_s)
-        waited_s = store.timeline.now_s() - tail.since_s
+        waited_s = store.timeline.clock.uptime_s() - tail.since_s
         terms = terms_of(watch, tail.backfill)
         upload = NewUpload(draft.token, name, draft.size_bytes, terms, origin, waited_s)
         self._changes.later(partial(store.enqueue, [upload], "cut"), durable=True)

@@ -24,6 +24,7 @@ KEPT_LOOK_EVERY_S = 10.0
 class Room:
     def __init__(self, store: Store, changes: Changes) -> None:
         self._store = store
+        self._uptime_s = store.timeline.clock.uptime_s
         self._changes = changes
         self._gauges: dict[str, Gauge] = {}
         self._undeletable: dict[str, str] = {}
@@ -34,15 +35,15 @@ class Room:
 
     def tend(self, watch: Watch, config: Config) -> float:
         """Delete the kept files whose time has come, and say when to look again."""
-        now_s = self._store.timeline.now_s()
+        now_s, uptime_s = self._store.timeline.now_s(), self._uptime_s()
         if watch.delete_after and files.has_entries(watch.path):
             self._delete_kept(watch, config, now_s - watch.keep_for_s, for_room=False)
             if _is_short_of_room(watch, config):
                 self._delete_kept(watch, config, now_s, for_room=True)
         if space := Space.of(watch):
-            self._gauges.setdefault(str(watch.path), Gauge()).read(now_s, space)
+            self._gauges.setdefault(str(watch.path), Gauge()).read(uptime_s, space)
         return (
-            now_s + max(min(watch.keep_for_s, KEPT_LOOK_EVERY_S), 1)
+            uptime_s + max(min(watch.keep_for_s, KEPT_LOOK_EVERY_S), 1)
             if watch.keep_for_s
             else math.inf
         )
@@ -55,7 +56,7 @@ class Room:
             problems.append(Problem("cannot-delete", "warning", message, folder))
         space, gauge = Space.of(watch), self._gauges.get(folder)
         if space and gauge and not space.full:
-            left_s = gauge.time_left_s(self._store.timeline.now_s(), space)
+            left_s = gauge.time_left_s(self._uptime_s(), space)
             if left_s < WARN_AHEAD_S and space.free_bytes < WARN_BELOW_SHARE * space.total_bytes:
                 message = (
                     f"the disk of {folder} is filling: {format_size(space.free_bytes)} free, "

@@ -13,6 +13,7 @@ from opecd.watch.parts import Parts
 from opecd.watch.pending import File, Pending, Tracker
 from opecd.watch.rhythm import Rhythm, longest_hold_s, settle_s
 from opecd.watch.rotation import Rotating
+from opecd.watch.uptime import Uptime
 from opecd.watch.versions import Sighting, Versions
 from opecd.watch.writers import Trace, Writer
 
@@ -35,9 +36,12 @@ class Taker:
         versions: Versions,
         parts: Parts,
     ) -> None:
-        self.recorded = store.watched.changing()
+        self._uptime = uptime = Uptime(store.timeline)
+        self.recorded = {
+            file: uptime.from_timeline(s) for file, s in store.watched.changing().items()
+        }
         self._store = store
-        self._now_s = store.timeline.now_s
+        self._now_s = uptime.now_s
         self._changes = changes
         self._tracker = tracker
         self._existing = existing
@@ -74,7 +78,8 @@ class Taker:
                 del self.recorded[file]
             else:
                 self.recorded[file] = since_s
-            self._changes.later(partial(self._store.watched.set_changing, *file, since_s))
+            stored_s = None if since_s is None else self._uptime.to_timeline(since_s)
+            self._changes.later(partial(self._store.watched.set_changing, *file, stored_s))
 
     def _look_at_file(self, watch: Watch, path: str, pending: Pending, descriptor: int) -> None:
         file, now_s, facts = (str(watch.path), path), self._now_s(), os.fstat(descriptor)
@@ -106,14 +111,13 @@ class Taker:
     def _sight(
         self, watch: Watch, path: str, pending: Pending, descriptor: int, facts: os.stat_result
     ) -> Sighting:
-        now_s = self._now_s()
         trace = self._tracker.traces.setdefault((str(watch.path), path), Trace())
         needs_latest = pending.took_turns or (trace.written and not trace.created)
         latest = self._versions.latest(watch, path) if needs_latest else None
         if latest and trace.closed_bytes is None:
             trace.closed_bytes = latest.size_bytes
         writer = trace.verdict(descriptor, facts.st_size)
-        if writer is Writer.UNSEEN and now_s - pending.rhythm.last_s > self._uptime_s():
+        if writer is Writer.UNSEEN and pending.rhythm.last_s < 0:
             writer = Writer.CLOSED  # no writer outlives a reboot
         glimpse = pending.glimpse
         return Sighting(
@@ -122,7 +126,7 @@ class Taker:
             descriptor,
             facts,
             writer,
-            now_s if pending.since_s is None else pending.since_s,
+            self._now_s() if pending.since_s is None else pending.since_s,
             written=trace.written,
             only_grows=bool(
                 glimpse
@@ -176,9 +180,6 @@ class Taker:
         if not waiting_bytes or pending.look_at_s <= max(now_s, pending.hurry_by_s or now_s):
             self._parts.queue(watch, log)
             self._tracker.taken(file)
-
-    def _uptime_s(self) -> float:
-        return self._store.timeline.clock.uptime_s()
 
 
 def _may_wait_long(pending: Pending, since_s: float) -> bool:

@@ -19,6 +19,7 @@ from opecd.store.watched import Member
 from opecd.watch.bundles import MEMBER_BYTES_MAX, Bundles
 from opecd.watch.changes import Changes
 from opecd.watch.selection import name_of, terms_of
+from opecd.watch.uptime import Uptime
 from opecd.watch.writers import Writer
 
 # To prove later that a file was only extended, all of it must be read now. That is spared for
@@ -61,6 +62,7 @@ class Versions:
         # Uploads whose file went while they were being sent, and how. They may yet finish.
         self.in_doubt: dict[int, str | None] = {}
         self._store = store
+        self._uptime = Uptime(store.timeline)
         self._changes = changes
         self._bundles = bundles
         self._room_bytes = room_bytes
@@ -83,7 +85,7 @@ class Versions:
         """The oldest change of a queued version that the file can no longer supply."""
         for known in self._history(str(watch.path), path)[-1:]:
             if self._is_owed(known) and not self._can_still_go(known, descriptor):
-                return _since_s(known.upload)
+                return self._since_s(known.upload)
         return None
 
     def skip(self, watch: Watch, path: str, descriptor: int) -> None:
@@ -253,7 +255,7 @@ class Versions:
                 self._give_up(upload.id, "overwritten")
             elif owed and not self._will_finish(upload, upload.id in extended):
                 self._cancel(upload, "a newer version of the file takes its place")
-                since_s = min(since_s, _since_s(upload))
+                since_s = min(since_s, self._since_s(upload))
                 continue
             if upload.id in extended and upload.state is not State.CANCELLED:
                 base = upload
@@ -261,8 +263,14 @@ class Versions:
             if base and base.terms.destination == upload_new.terms.destination:
                 origin = upload_new.origin._replace(extends=base.id)
                 upload_new = upload_new._replace(name=base.name, origin=origin)
-            waited_s = self._store.timeline.now_s() - since_s
+            waited_s = self._uptime.now_s() - since_s
             self._store.enqueue([upload_new._replace(waited_s=waited_s)], "found")
+
+    def _since_s(self, upload: Upload) -> float:
+        """When its deadline began to run. Infinite if it has none, as there is nothing to keep."""
+        if math.isinf(upload.due_s):
+            return math.inf
+        return self._uptime.from_timeline(upload.due_s - upload.terms.deadline_s)
 
     def _is_owed(self, known: Known) -> bool:
         """Unsent, and not by the user's wish. The engine cancels a version that it cannot read."""
@@ -320,11 +328,6 @@ class Versions:
     def _found(self, upload: Upload) -> None:
         if upload.state is State.MISSING:
             self._changes.later(partial(self._store.queue.move, upload.id, Move.FIND, note=None))
-
-
-def _since_s(upload: Upload) -> float:
-    """When its deadline began to run."""
-    return upload.changed_s if upload.due_s == math.inf else upload.due_s - upload.terms.deadline_s
 
 
 def _is_same(known: Fingerprint, current: Fingerprint, file: Sighting, lenient: bool) -> bool:

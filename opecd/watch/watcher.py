@@ -8,7 +8,7 @@ import select
 import threading
 import time
 from collections.abc import Callable, Iterable
-from contextlib import suppress
+from contextlib import closing, suppress
 from functools import partial
 from pathlib import Path
 
@@ -50,7 +50,9 @@ class Watcher:
     """Runs on a thread of its own, with its own handle on the store."""
 
     def __init__(self, config: Config, clock: Clock, on_change: Callable[[], None]) -> None:
+        self.has_looked = False  # the first scan is over
         self._config = config
+        self._on_change = on_change
         self._watches = {watch.path: watch for watch in config.watches}
         self._scan_at_s = dict.fromkeys(self._watches, -math.inf)
         self._folders: dict[int, set[Place]] = {}
@@ -58,10 +60,9 @@ class Watcher:
         self._scanned, self._flushed = threading.Event(), threading.Event()
         self._flush_within_s: float | None = None
         self._reloaded = self._hurried = self._stopping = False
-        self._attention = os.eventfd(0, os.EFD_NONBLOCK)
         self._thread = threading.Thread(target=self._run, name="watcher", daemon=True)
         self._store = Store.open(config.state_dir, clock)
-        self._now_s = self._store.timeline.now_s
+        self._now_s = clock.uptime_s
         self._gatherer = Gatherer(self._store, config, on_change)
         self._gatherer.sweep(drafts_too=True)
         try:
@@ -70,6 +71,7 @@ class Watcher:
             raise OpecdError(f"cannot watch folders: {describe(error)}") from None
 
     def start(self) -> None:
+        self._attention = os.eventfd(0, os.EFD_NONBLOCK)
         self._thread.start()
         self._scanned.wait(FIRST_SCAN_WAIT_S)
 
@@ -99,18 +101,25 @@ class Watcher:
         """What is on its way into the queue, in words."""
         return [words for _, words in self._gatherer.gathering()]
 
-    def next_version_s(self) -> float:
-        """On the queue's timeline: when the first of those is due to be queued."""
-        return min((at_s for at_s, _ in self._gatherer.gathering()), default=math.inf)
+    def next_version_in_s(self) -> float:
+        """How long until the first of those is due to be queued."""
+        return (
+            min((at_s for at_s, _ in self._gatherer.gathering()), default=math.inf) - self._now_s()
+        )
+
+    def close(self) -> None:
+        """The thread does this itself."""
+        self._inotify.close()
+        self._store.database.close()
 
     def _run(self) -> None:
-        with self._store, open("/proc/self/mountinfo", "rb", 0) as table, suppress(_Stopping):
+        with closing(self), open("/proc/self/mountinfo", "rb", 0) as table, suppress(_Stopping):
             mounts, poller = Mounts(table), select.poll()
             poller.register(self._inotify, select.POLLIN)
             poller.register(self._attention, select.POLLIN)
             poller.register(table, select.POLLPRI)
             while not self._stopping:
-                wait_s = min(self._work() - self._now_s(), RESCAN_S)
+                wait_s = min(self.work() - self._now_s(), RESCAN_S)
                 for descriptor, _ in poller.poll(math.ceil(max(wait_s, 0) * 1000)):
                     if descriptor == self._attention:
                         os.eventfd_read(self._attention)
@@ -121,9 +130,9 @@ class Watcher:
                             w for w in self._watches if any(concerns(p, w) for p in places)
                         )
                     time.sleep(EVENT_PAUSE_S)
-        self._inotify.close()
 
-    def _work(self) -> float:
+    def work(self) -> float:
+        """One round, which returns the uptime of the next. On virtual time, call it for `start`."""
         gatherer = self._gatherer
         try:
             self._handle_all(self._inotify.read(timeout=0))
@@ -151,6 +160,9 @@ class Watcher:
         finally:
             if not self._reloaded:
                 self._scanned.set()
+            if not self.has_looked:
+                self.has_looked = True
+                self._on_change()
         for path in self._watches:
             wanted_s = gatherer.scan_by_s.get(str(path), math.inf)
             self._scan_at_s[path] = min(self._scan_at_s[path], wanted_s)

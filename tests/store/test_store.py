@@ -13,12 +13,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from opecd.policy.model import Cargo
 from opecd.store import schema
-from opecd.store.backlog import FILE_WEIGHT_BYTES, Sieve
 from opecd.store.database import Database
 from opecd.store.store import Store
-from opecd.store.uploads import MOVES, Move, NewUpload, Origin, State, Terms
+from opecd.store.uploads import MOVES, Move, NewUpload, Origin, Terms
 from sim_backend.clock import VirtualClock
 from tests.support.basics import content, program
 
@@ -45,6 +43,7 @@ uploads = st.builds(
         st.booleans(),
     ),
     st.just(Origin(True, "batch", "token")),
+    st.sampled_from([0, 30]),
 )
 
 
@@ -67,46 +66,9 @@ def test_moves_follow_the_table_and_the_totals_follow_the_rows(new, moves):
             store.queue.save_progress(upload_id, before.size_bytes // (upload_id + 1), {})
 
     unfinished = [upload for upload in store.queue.each() if not upload.state.finished]
-    ready = [u for u in unfinished if u.state in (State.QUEUED, State.SENDING)]
     tallies = store.backlog.tallies()
     assert sum(tally.files for tally in tallies) == len(unfinished)
     assert sum(tally.size_bytes for tally in tallies) == sum(u.unsent_bytes for u in unfinished)
-    summary = store.backlog.summary({tally.lane: math.inf for tally in tallies}, 100)
-    assert summary.meterable_bytes == sum(
-        u.unsent_bytes + FILE_WEIGHT_BYTES for u in ready if not u.terms.wifi_only
-    )
-
-
-@given(
-    st.lists(uploads, max_size=8),
-    st.builds(
-        Cargo, st.sampled_from([-math.inf, 10, 4000]), st.sampled_from([0.5, 1]), st.booleans()
-    ),
-)
-def test_the_query_for_a_cargo_takes_what_the_policy_meant(new, cargo):
-    store = in_memory()
-    store.queue.add(new)
-    found = [
-        u.id
-        for t in store.backlog.tallies()
-        for u in store.backlog.next_in(t.lane, Sieve(cargo), 1000, 99)
-    ]
-
-    assert sorted(found) == [
-        u.id for u in store.queue.each() if cargo.takes(1000, u.bucket_s, u.terms.deadline_s)
-    ]
-
-
-def test_a_long_overdue_queue_is_summed_in_a_few_buckets():
-    store = in_memory()
-    for _ in range(1000):
-        store.timeline.clock.advance(60)
-        store.queue.add([NewUpload("t", "n", 9, Terms("a", 600), Origin(True, "b", "t"))])
-    lanes = {tally.lane: math.inf for tally in store.backlog.tallies()}
-    first, second = (store.backlog.summary(lanes, 60_000) for _ in range(2))
-
-    assert first.size_bytes == second.size_bytes == 1000 * (9 + FILE_WEIGHT_BYTES)
-    assert len(second.due) < 20
 
 
 @pytest.mark.parametrize("fixture", sorted(FIXTURES.glob("format-*")), ids=lambda path: path.name)

@@ -1,0 +1,105 @@
+"""The real watcher, on real files and inotify, joined to the engine on virtual time."""
+
+import gzip
+import io
+import os
+import tarfile
+import time
+from dataclasses import replace
+
+from opecd.config.model import Watch
+from opecd.store.uploads import State
+from opecd.watch.standing import file_problems
+from opecd.watch.watcher import Watcher
+from tests.support.system import HOUR, System
+
+
+class Watching:
+    """Goes before a System among a class's bases."""
+
+    watcher = None
+    _next_look_s = None
+    _first_wall_s = time.time()
+
+    def watch(self, name, /, deadline_s=HOUR, destination="tus", **keys):
+        folder = self.config.state_dir.parent / name
+        folder.mkdir(exist_ok=True)
+        others = (watch for watch in self.config.watches if watch.path != folder)
+        watches = (*others, Watch(folder, destination, deadline_s, **keys))
+        self.config = replace(self.config, watches=watches)
+        return folder
+
+    def start(self, seed=0):
+        super().start(seed)
+        self.watcher = Watcher(self.config, self.clock, self.wake)
+        self.look()
+        return self
+
+    def halt(self):
+        if self.watcher:
+            self.watcher.close()
+        self.watcher = self._next_look_s = None
+        super().halt()
+
+    def restart(self):
+        self.halt()
+        return self.start()
+
+    def look(self):
+        if self.watcher:
+            self._next_look_s = next_s = self.watcher.work()
+            wait_s = max(next_s - self.clock.uptime_s(), 0) + 1e-3
+            self.after(wait_s, lambda: self._next_look_s == next_s and self.look())
+
+    def write(self, path, data, mode="wb"):
+        """With the time that it would have had, if time were real."""
+        with path.open(mode) as file:
+            file.write(data)
+        os.utime(path, (0, self._first_wall_s + self.clock.elapsed_s))
+
+    def every(self, seconds, times, action):
+        """Call it with 0 now, then with 1 and so on, and let the watcher see each result."""
+        for number in range(times):
+            self.after(number * seconds, lambda number=number: (action(number), self.look()))
+
+    def rotate(self, log, by, compress=False):
+        """As logrotate does it."""
+        older = sorted(log.parent.glob(f"{log.name}.*"), key=_generation, reverse=True)
+        for path in older:
+            ending = ".gz" * (path.suffix == ".gz")
+            path.rename(f"{log}.{_generation(path) + 1}{ending}")
+        first = log.with_name(f"{log.name}.1")
+        if by == "rename":
+            log.rename(first)
+        else:
+            self.write(first, log.read_bytes())
+        self.write(log, b"")
+        if compress:
+            packed = first.with_name(f"{first.name}.gz")
+            packed.write_bytes(gzip.compress(first.read_bytes(), mtime=0))
+            os.utime(packed, ns=(0, first.stat().st_mtime_ns))
+            first.unlink()
+
+    def arrived(self, prefix=""):
+        stored = sorted((name, data) for (_, name), data in self.network.files.items())
+        return {name: data for name, data in stored if name.startswith(prefix)}
+
+    def uploads(self, state=State.DONE):
+        return list(self.engine.store.queue.each(state))
+
+    def problems(self):
+        standing = file_problems(self.config, self.engine.store)
+        return {problem.code: problem.message for problem in (*standing, *self.watcher.problems())}
+
+
+class WatchedSystem(Watching, System):
+    pass
+
+
+def unpacked(archive):
+    with tarfile.open(fileobj=io.BytesIO(archive), mode="r:gz") as tar:
+        return [(member.name, tar.extractfile(member).read()) for member in tar]
+
+
+def _generation(path):
+    return int(path.name.removesuffix(".gz").rpartition(".")[2])
