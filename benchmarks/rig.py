@@ -42,6 +42,7 @@ class Rig:
         self.folder, self.lab, self.server = folder, lab, server
         self.source = folder / "source"
         self.source.mkdir()
+        self.destination_keys: dict[str, object] = {}
 
     def fill(self, files: int, size_bytes: int) -> None:
         for number in range(files):
@@ -56,7 +57,9 @@ class Rig:
         shutil.rmtree(self.folder / "opecd", ignore_errors=True)
         opecd = Opecd(self.folder / "opecd")
         opecd.prefix, opecd.settings = self.lab.in_device, {}
-        return opecd.configure(self.server.settings(), link=RULES, **settings)
+        return opecd.configure(
+            self.server.settings() | self.destination_keys, link=RULES, **settings
+        )
 
     def opecd(self, already_running: bool = False) -> Cost:
         """Until the last file is confirmed, sending them from where they lie.

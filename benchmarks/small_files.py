@@ -53,8 +53,13 @@ def far_away(rounds: int) -> Iterator[Figure]:
 
 def on_the_wire(rounds: int, files: int = 500) -> Iterator[Figure]:
     """Both directions, with every header down to Ethernet's."""
-    for kind, label, most in (("tus", "tus", 1000), ("webdav", "WebDAV", None)):
+    for kind, label, keys, most in (
+        ("tus", "tus", {}, 1000),
+        ("tus", "tus with `one_request`", {"one_request": True}, 1000),
+        ("webdav", "WebDAV", {}, None),
+    ):
         with rig(kind) as bench:
+            bench.destination_keys = keys
             bench.lab.whole_segments("wlan0")
             bench.fill(files, READING_BYTES)
             before = bench.lab.wire_bytes("wlan0")

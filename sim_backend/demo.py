@@ -7,18 +7,20 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
-from opecd.config.model import Config, Destination
+from opecd.config.model import DEFAULT_LIMITS, Config, Destination
 from opecd.daemon.crew import ThreadCrew
 from opecd.daemon.engine import Engine
 from opecd.daemon.world import World
 from opecd.device.clock import SystemClock
-from opecd.device.model import Link
+from opecd.device.model import Link, NoRadios, Observation
 from opecd.diagnosis.status import Status
 from opecd.errors import OpecdError
 from opecd.policy.model import Battery
+from opecd.policy.reasons import Reason
 from opecd.store.events import Event
 from opecd.store.intake import Intake, find_items
 from opecd.store.store import Store
@@ -29,10 +31,14 @@ from opecd.transports.catalogue import open_transport
 from opecd.transports.line import Line
 from opecd.transports.meter import Meter
 from opecd.watch.local_files import LocalFiles
-from sim_backend.device import SimulatedDevice
+from sim_backend.device import CELLULAR, WIFI, SimulatedDevice
 from sim_backend.receiver import Receiver
 
 WIFI_RATE, CELLULAR_RATE = 8e6 / 8, 3e6 / 8
+MODEM = replace(CELLULAR, switch="modem", idle_power_w=0.1)
+CONNECT_S = 2.0
+# Room for the clip of the bump or for its photo, and not for both.
+CAP_BYTES, CLIP_BYTES, PHOTO_BYTES = 8_000_000, 7_300_000, 400_000
 BURST_BYTES = 64_000
 PATIENCE_S = 60.0
 LOOK_EVERY_S = 0.05
@@ -42,6 +48,7 @@ class Audience(Protocol):
     def narrate(self, text: str) -> None: ...
     def event(self, event: Event) -> None: ...
     def status(self, status: Status) -> None: ...
+    def waiting(self, name: str, reason: str) -> None: ...
 
 
 class Arrival(NamedTuple):
@@ -73,23 +80,56 @@ class ShapedLine(Line):
         return super().allow(holder, least_bytes, min(wanted_bytes, least_bytes + BURST_BYTES))
 
 
+class Dashcam(SimulatedDevice, NoRadios):
+    """Its modem is off until the daemon raises it, and then takes a moment to connect."""
+
+    def __init__(self, on_change: Callable[[], None]) -> None:
+        super().__init__((WIFI, MODEM))
+        self.rates[MODEM.name] = CELLULAR_RATE
+        self.battery = Battery(82, external_power=False)
+        self.modem_held: Reason | None = Reason.STANDBY
+        self._on_change = on_change
+
+    def observe(self) -> Observation:
+        seen = super().observe()
+        wifi, modem = seen.links
+        return seen._replace(links=(wifi, replace(modem, held=self.modem_held)))
+
+    def raise_link(self, link: Link) -> None:
+        if self.modem_held is Reason.STANDBY:
+            self._set_modem(Reason.CONNECTING)
+            threading.Timer(CONNECT_S, self._set_modem, [None]).start()
+
+    def lower_link(self, link: Link) -> None:
+        self._set_modem(Reason.STANDBY)
+
+    def _set_modem(self, held: Reason | None) -> None:
+        self.modem_held = held
+        self._on_change()
+
+
 class Demo:
     def __init__(self, folder: Path, audience: Audience) -> None:
         self._folder = folder
         self._audience = audience
-        self._device = SimulatedDevice()
-        self._device.rates["wwan0"] = CELLULAR_RATE
-        self._device.battery = Battery(82, external_power=False)
+        self._device = Dashcam(lambda: self._engine.wake())
         self._digests: dict[str, str] = {}
         for name in ("camera", "server"):
             (folder / name).mkdir()
         self._receiver = Receiver(folder / "server")
         destination = Destination("archive", "tus", self._receiver.url)
-        self._config = Config(folder / "state", slot_s=1.0, destinations={"archive": destination})
+        self._config = Config(
+            folder / "state",
+            slot_s=1.0,
+            limits=replace(DEFAULT_LIMITS, cap_bytes=CAP_BYTES),
+            destinations={"archive": destination},
+        )
 
     def play(self) -> list[Arrival]:
         say = self._audience.narrate
-        say("On the road: cellular is up, and there is no WiFi. The camera records two clips.")
+        say(
+            "On the road: no WiFi, and the modem is off to save power. The camera records two clips."
+        )
         with self._running(), Store.open(self._config.state_dir, SystemClock()) as self._store:
             first = self._record("morning.mp4", 7_000_000, deadline_s=6 * 3600)
             second = self._record("noon.mp4", 3_000_000, deadline_s=6 * 3600)
@@ -103,16 +143,24 @@ class Demo:
             self._set_wifi(0)
             time.sleep(2)
 
-            say("A bump: the camera wants a photo delivered within 12 seconds.")
-            photo = self._record("incident.jpg", 400_000, deadline_s=12)
+            say(
+                "A bump: a clip is due in a minute, and an alert's photo, of high priority, in 15 s.\n"
+                "The modem is switched on for them, but the data plan has room for only one."
+            )
+            clip = self._record("incident.mp4", CLIP_BYTES, deadline_s=60)
+            photo = self._record("incident.jpg", PHOTO_BYTES, deadline_s=15, priority=9)
+            self._until(lambda: "data cap" in self._reason(clip))
+            self._audience.waiting("incident.mp4", self._reason(clip))
             self._until(lambda: self._is_done(photo))
-            time.sleep(1)
+            say("The alert has passed the clip. With nothing more to carry, the modem goes off.")
+            self._until(lambda: self._device.modem_held is Reason.STANDBY)
             self._show_status()
-            time.sleep(1)
 
-            say("Home, on WiFi. The first clip goes on from where it stopped.")
+            say(
+                "Home, on WiFi. The held clip leaves, and the morning's goes on from where it stopped."
+            )
             self._set_wifi(WIFI_RATE)
-            self._until(lambda: self._is_done(first) and self._is_done(second))
+            self._until(lambda: all(map(self._is_done, (clip, first, second))))
             self._show_status()
         return [self._check(name, digest) for name, digest in self._digests.items()]
 
@@ -128,6 +176,7 @@ class Demo:
                 LocalFiles(store),
                 open_transport,
                 lambda k, m: ShapedLine(k, m, device),
+                radios=device,
             )
 
         def run_daemon() -> None:
@@ -151,11 +200,11 @@ class Demo:
             self._receiver.shutdown()
             self._receiver.server_close()
 
-    def _record(self, name: str, size_bytes: int, deadline_s: float) -> int:
+    def _record(self, name: str, size_bytes: int, deadline_s: float, priority: int = 0) -> int:
         path = self._folder / "camera" / name
         path.write_bytes(os.urandom(size_bytes))
         self._digests[name] = _sha256(path)
-        intake = Intake(self._store, self._config, Terms("archive", deadline_s))
+        intake = Intake(self._store, self._config, Terms("archive", deadline_s, priority))
         ((upload_id,),) = intake.add(find_items([path], None))
         for entry in self._store.log.entries(upload_id=upload_id):
             self._audience.event(entry.event)
@@ -170,6 +219,10 @@ class Demo:
     def _show_status(self) -> None:
         if status := control.call(self._config.state_dir, "status"):
             self._audience.status(status)
+
+    def _reason(self, upload_id: int) -> str:
+        answer = control.call(self._config.state_dir, "explain", ids=[upload_id]) or {}
+        return str(answer.get(str(upload_id), {}).get("reason", ""))
 
     def _is_done(self, upload_id: int) -> bool:
         upload = self._store.queue.get(upload_id)

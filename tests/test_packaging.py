@@ -72,7 +72,10 @@ def test_the_demo_runs_from_an_installed_copy(install, tmp_path):
     for scene in (
         "waiting for WiFi",
         "interrupted near",
+        "switching a link on",
+        "incident.mp4 is held",
         "incident.jpg (400 kB) over wwan0",
+        "incident.mp4 (7.3 MB) over wlan0",
         "resumes at",
         "All hashes match",
     ):

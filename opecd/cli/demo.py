@@ -28,6 +28,9 @@ class Terminal:
         lines = ("$ opecd status", *status_lines(status))
         click.echo("".join(f"\n    │ {line}".rstrip() for line in lines) + "\n")
 
+    def waiting(self, name: str, reason: str) -> None:
+        click.secho(f"{'':16}{name} is held: {reason}.", fg="yellow")
+
 
 @click.command()
 def demo() -> None:
@@ -44,7 +47,7 @@ def demo() -> None:
 
     from sim_backend.demo import Demo
 
-    logging.getLogger("opecd.system.announce").disabled = True  # the demo shows events itself
+    logging.disable(logging.WARNING)  # the demo shows events itself
     terminal = Terminal()
     with TemporaryDirectory(prefix="opecd-demo-") as folder:
         arrivals = Demo(Path(folder), terminal).play()
