@@ -97,6 +97,9 @@ def init(ctx: click.Context, url: Address, force: bool) -> None:
         raise OpecdError(f"{path} exists already: edit it, or replace it with --force")
     on_terminal = sys.stdin.isatty() and sys.stdout.isatty()
     credentials = ask_for_credentials(url) if on_terminal else Credentials.within(url)
+    for key in () if force else credentials.secret.keys() - {"password"}:
+        if os.path.lexists(secret := path.with_suffix(SECRET_SUFFIXES[key])):
+            raise OpecdError(f"{secret} exists already: move it, or replace it with --force")
     _write(path, url, credentials)
     click.echo(f"Wrote {printable(str(path))}.")
     works = _check(path, url, credentials) if on_terminal else None
@@ -164,14 +167,13 @@ def _check(path: Path, url: Address, credentials: Credentials) -> bool | None:
 def _confirmed_host_key(
     destination: Destination, links: Sequence["Link"], pay: Callable[["Link"], bool] | None
 ) -> str | None:
-    from opecd.diagnosis.checks import trying
+    from opecd.diagnosis.checks import ask
     from opecd.transports.failures import TransferError
 
     if not links or (links[0].metered and not (pay and pay(links[0]))):
         return None
     try:
-        with trying(destination, links[0]) as transport:
-            key = transport.host_key()
+        key = ask(destination, links[0], lambda transport: transport.host_key())
     except TransferError:
         return None  # the check that follows says why
     if key is None:

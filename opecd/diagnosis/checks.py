@@ -5,9 +5,9 @@ import pwd
 import shlex
 import socket
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from opecd.config.model import Config, Destination, Watch
 from opecd.device.hosts import known_addresses
@@ -16,7 +16,7 @@ from opecd.errors import MissingExtra
 from opecd.policy.cap import is_real_date
 from opecd.policy.reasons import Reason
 from opecd.store import files
-from opecd.transports.base import Findings, Transport
+from opecd.transports.base import Findings, Notes, Transport
 from opecd.transports.catalogue import open_transport
 from opecd.transports.failures import (
     AccessRefused,
@@ -24,6 +24,7 @@ from opecd.transports.failures import (
     CapReached,
     Captive,
     PathFailure,
+    TemporaryFailure,
     TransferError,
     Unreachable,
     Untrusted,
@@ -32,11 +33,14 @@ from opecd.transports.line import Line
 from opecd.transports.meter import Meter
 from opecd.transports.resolver import has_own_resolver
 from opecd.units import format_size
-from opecd.watch.gatherer import walk
+from opecd.watch.selection import walk
+
+T = TypeVar("T")
 
 OK, SKIPPED, WARNING, ERROR = "ok", "skipped", "warning", "error"
 # Charged to the cap for each probe over a metered link, and the most that one may use.
 PROBE_BYTES = 64_000
+TRIES_MAX = 3
 IPV4_SETTINGS = Path("/proc/sys/net/ipv4/conf")
 RESOLV_CONF = Path("/etc/resolv.conf")
 # The first that fits; {} is the destination's section.
@@ -242,14 +246,30 @@ def routes_to(destination: Destination, links: Sequence[Link]) -> list[Link]:
     return sorted((k for k in usable if k.may_carry_to(destination)), key=lambda k: k.metered)
 
 
-@contextmanager
-def trying(destination: Destination, link: Link) -> Iterator[Transport]:
-    """On a metered link, the caller has paid PROBE_BYTES."""
-    with (
-        closing(Line(link, Meter(PROBE_BYTES) if link.metered else Meter())) as line,
-        closing(open_transport(destination, line)) as transport,
-    ):
-        yield transport
+def ask(destination: Destination, link: Link, question: Callable[[Transport], T]) -> T:
+    """On a metered link, the caller has paid PROBE_BYTES.
+
+    A failure that taught something, such as to use smaller packets, is followed by another try.
+    """
+    meter = Meter(PROBE_BYTES) if link.metered else Meter()
+    of_network: Notes = {}
+    of_server: Notes = {}
+
+    def try_once() -> T:
+        with closing(Line(link, meter)) as line:
+            line.notes = of_network
+            with closing(open_transport(destination, line)) as transport:
+                transport.notes = of_server
+                return question(transport)
+
+    for _ in range(TRIES_MAX - 1):
+        known = dict(of_network), dict(of_server)
+        try:
+            return try_once()
+        except (PathFailure, TemporaryFailure):
+            if known == (of_network, of_server):
+                raise
+    return try_once()
 
 
 def _not_tried(destination: Destination, links: Sequence[Link]) -> Finding:
@@ -264,8 +284,7 @@ def _not_tried(destination: Destination, links: Sequence[Link]) -> Finding:
 
 def _examine(destination: Destination, link: Link, subject: str) -> Iterator[Finding]:
     try:
-        with trying(destination, link) as transport:
-            found = transport.examine()
+        found = ask(destination, link, lambda transport: transport.examine())
     except MissingExtra as error:
         yield Finding(ERROR, subject, str(error))
     except CapReached:

@@ -35,7 +35,8 @@ CHALLENGE_FRESH_S = 30.0
 SECRET_LENGTH_MIN = 4
 
 # Origins that have asked for digest authentication, and are not shown the password again.
-_wanting_digest: set[str] = set()
+# With each is its latest challenge, for a connection that cannot get one of its own.
+_wanting_digest: dict[str, Challenge] = {}
 # Origins that have answered "Expect: 100-continue" with 417.
 _refusing_expect: set[str] = set()
 
@@ -99,7 +100,9 @@ class HttpClient:
         repeatable = not (body and isinstance(body.blocks, Iterator))
         if not repeatable and self._needs_challenge():
             self._challenge = None
-            self._take_challenge(_filled(*self._send("OPTIONS", target, self.standing_headers)))
+            asked = _filled(*self._send("OPTIONS", target, self.standing_headers))
+            if not self._take_challenge(asked):
+                self._challenge = _wanting_digest.get(self.origin)
         try:
             reply, blocks = self._send(method, target, fields, body, work_bytes)
         except StrayBytes:
@@ -186,9 +189,9 @@ class HttpClient:
         asked = reply.headers.get("www-authenticate", "")
         self._challenge = Challenge.find(asked)
         if self._challenge:
-            _wanting_digest.add(self.origin)
+            _wanting_digest[self.origin] = self._challenge
         elif asked.lower().startswith("basic"):
-            _wanting_digest.discard(self.origin)
+            _wanting_digest.pop(self.origin, None)
         return self._challenge is not None
 
 

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Generator, Mapping
 from functools import cached_property, partial
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 from opecd.config.model import Destination
@@ -70,14 +71,14 @@ class S3Transport(Transport):
 
     def send(self, job: Job) -> Sending:
         names = spellings(job.name)
-        reached = [n for n in names if job.resume.get("key") in self._keys_for(n, job)]
-        *others, last = names[names.index(reached[0]) :] if reached else names
-        for name, safer in zip(others, (*others[1:], last), strict=False):
+        reached = job.resume.get("key")
+        first = next((i for i, name in enumerate(names) if reached in self._keys_for(name, job)), 0)
+        for name, safer in pairwise(names[first:]):
             try:
                 return (yield from self._send_as(job, name))
             except KeyRefused:
                 yield Checkpoint(0, {"key": self._bucket.key(safer)}, durable=True)
-        return (yield from self._send_as(job, last))
+        return (yield from self._send_as(job, names[-1]))
 
     def discard(self, job: Job) -> None:
         if upload_id := job.resume.get("upload_id"):

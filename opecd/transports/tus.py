@@ -33,6 +33,7 @@ _GONE = (403, 404, 410)
 # These do not say that the server tried to finish the upload. Its own reply may have been lost,
 # or it may still be busy with an earlier request.
 _NOT_ABOUT_FINISHING = (401, 408, 409, 423, 429, 502, 503, 504)
+_SAYS_NOTHING = (302, 303, 307, 408, 429, 500, 502, 503, 504, 511)
 _OFFERS = "offers"
 
 
@@ -120,7 +121,7 @@ class TusTransport(Transport):
             lists = (reply.headers.get(f"tus-{n}", "") for n in ("extension", "checksum-algorithm"))
             offers = ",".join(lists).replace(",", " ").split()
             # A failing server or a login page says nothing of what is offered.
-            if offers or reply.status in (204, 401, 403, 404, 405):
+            if offers or not (reply.is_web_page or reply.status in _SAYS_NOTHING):
                 self.notes[_OFFERS] = offers
         return word in offers
 

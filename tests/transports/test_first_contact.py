@@ -7,6 +7,9 @@ from contextlib import suppress
 
 import pytest
 
+from opecd.diagnosis.checks import ask
+from opecd.transports.failures import PathFailure
+from tests.support.attempts import Client
 from tests.support.proxies import Answer, HttpProxy
 from tests.support.servers import SECRET, USER
 
@@ -47,6 +50,7 @@ def test_init_asks_for_a_login_and_tries_it(opecd, server, password, status):
     assert server.stored() == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("server", ["tus"], indirect=True)
 def test_init_asks_for_a_token_and_says_what_it_could_not_test(opecd, server):
     shown = converse(opecd, server.settings()["url"], ("User name", ""), ("Token", SECRET))
@@ -56,6 +60,7 @@ def test_init_asks_for_a_token_and_says_what_it_could_not_test(opecd, server):
     assert secret_files(opecd) == [".token"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("server", ["s3-rclone"], indirect=True)
 def test_init_asks_for_s3_keys_and_again_after_a_slip(opecd, server):
     settings = server.settings()
@@ -67,6 +72,7 @@ def test_init_asks_for_s3_keys_and_again_after_a_slip(opecd, server):
     assert server.stored() == server.unfinished() == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("server", ["sftp"], indirect=True)
 @pytest.mark.parametrize(("answer", "status"), [("y", 0), ("n", 1)])
 def test_init_trusts_a_host_key_only_once_it_is_confirmed(opecd, server, answer, status):
@@ -89,6 +95,21 @@ def test_doctor_fails_a_destination_that_takes_no_bytes(opecd, server):
 
     assert "fix: make room there" in output
     assert server.unfinished() == []
+
+
+def test_doctor_tries_again_after_a_failure_that_taught_it_something(opecd):
+    def examine(transport):
+        if not transport.line.notes:
+            transport.line.notes["learned"] = True
+            raise PathFailure("trying smaller packets")
+        tries.append(transport)
+        raise PathFailure("it is down")
+
+    client, tries = Client(opecd, {"url": "http://127.0.0.1/"}), []
+    with pytest.raises(PathFailure, match="it is down"):
+        ask(client.destination, client.link, examine)
+
+    assert len(tries) == 1
 
 
 def test_doctor_offers_nothing_on_another_network(opecd, server):

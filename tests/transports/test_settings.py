@@ -46,6 +46,7 @@ def test_keys_reach_the_destination_as_written(read, tmp_path):
         (TUS, "metadata = { a = 1 }", "expected text"),
         (TUS, 'client_key = { file = "key" }', "needs client_cert"),
         (TUS.replace("https", "http"), 'client_cert = "c.pem"', "needs an https address"),
+        (S3, 'addressing = "host"\nendpoint = "http://127.0.0.1"', "not an IP address"),
         (S3, 'addressing = "virtual"', "auto, host, path"),
     ],
 )
