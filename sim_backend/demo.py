@@ -34,11 +34,11 @@ from opecd.watch.local_files import LocalFiles
 from sim_backend.device import CELLULAR, WIFI, SimulatedDevice
 from sim_backend.receiver import Receiver
 
-WIFI_RATE, CELLULAR_RATE = 8e6 / 8, 3e6 / 8
+WIFI_RATE, CELLULAR_RATE = 10e6 / 8, 3e6 / 8
 MODEM = replace(CELLULAR, switch="modem", idle_power_w=0.1)
 CONNECT_S = 2.0
 # Room for the clip of the bump or for its photo, and not for both.
-CAP_BYTES, CLIP_BYTES, PHOTO_BYTES = 8_000_000, 7_300_000, 400_000
+CAP_BYTES, CLIP_BYTES, PHOTO_BYTES = 8_000_000, 6_900_000, 400_000
 BURST_BYTES = 64_000
 PATIENCE_S = 60.0
 LOOK_EVERY_S = 0.05
@@ -62,21 +62,13 @@ class ShapedLine(Line):
     """A simulated link: loopback underneath, held to the link's rate."""
 
     def __init__(self, link: Link, meter: Meter, device: SimulatedDevice) -> None:
-        super().__init__(link, meter)
-        self._device = device
-        # The meter counts from the link's first use, which may be before this line's.
-        self._opened_s = time.monotonic() - meter.wire_bytes / (device.rate(link) or 1)
+        super().__init__(replace(link, max_rate=device.rate(link) or link.max_rate), meter)
 
     @property
     def interface(self) -> str:
         return "lo"
 
     def allow(self, holder: object, least_bytes: float, wanted_bytes: float) -> float | None:
-        while self.meter.wire_bytes > self._device.rate(self.link) * (
-            time.monotonic() - self._opened_s
-        ):
-            self.check()
-            time.sleep(LOOK_EVERY_S / 5)
         return super().allow(holder, least_bytes, min(wanted_bytes, least_bytes + BURST_BYTES))
 
 

@@ -75,7 +75,7 @@ def test_the_demo_runs_from_an_installed_copy(install, tmp_path):
         "switching a link on",
         "incident.mp4 is held",
         "incident.jpg (400 kB) over wwan0",
-        "incident.mp4 (7.3 MB) over wlan0",
+        "incident.mp4 (6.9 MB) over wlan0",
         "resumes at",
         "All hashes match",
     ):
