@@ -1,6 +1,21 @@
 """What format 2 of the queue adds for the log."""
 
 FORMAT_2: tuple[str, ...] = (
+    # AUTOINCREMENT cost a page of every commit. Pruning keeps the last row, so no id comes back.
+    """CREATE TABLE plain_events (
+        id INTEGER PRIMARY KEY,
+        time_s REAL NOT NULL,
+        wall_s REAL NOT NULL,
+        kind TEXT NOT NULL,
+        level INTEGER NOT NULL,
+        upload_id INTEGER,
+        link TEXT,
+        message TEXT NOT NULL,
+        details TEXT NOT NULL)""",
+    "INSERT INTO plain_events SELECT * FROM events",
+    "DROP TABLE events",
+    "ALTER TABLE plain_events RENAME TO events",
+    "CREATE INDEX by_upload ON events (upload_id) WHERE upload_id IS NOT NULL",
     # The scheduler's rules for a lane, from then on. Lane 0 says that the daemon was not running.
     """CREATE TABLE waits (
         id INTEGER PRIMARY KEY,

@@ -1,6 +1,7 @@
 """A problem's start and end in the log."""
 
 from dataclasses import replace
+from html import escape
 
 import pytest
 
@@ -75,3 +76,33 @@ def test_a_problem_with_the_disk_is_logged_once_the_disk_is_back(system):
 
     began, ended = store.log.entries(kind=EventKind.PROBLEM)
     assert ended.time_s - began.time_s == HOUR
+
+
+def test_what_status_lists_is_in_the_log_the_journal_and_the_report(opecd, server, folder):
+    opecd.configure(server.settings(), watch=[{"path": folder / "card"}])("pause")
+    upload = opecd.add("clip", 10, "--deadline", "0s")
+    opecd.start().until(lambda: len(opecd.problems()) == 2 and len(opecd.events("--problems")) == 2)
+    standing = opecd.problems()
+    opecd("report", "-o", folder / "report.html")
+    page = (folder / "report.html").read_text()
+
+    assert {e["code"]: e["message"] for e in opecd.events("--problems")} == standing
+    assert all(message in opecd.output for message in standing.values())
+    assert all(page.count(escape(message)) == 2 for message in standing.values())
+    assert "<b>1</b><span>late</span>" in page
+    assert "paused (opecd resume). The oldest is #1, clip" in page
+
+    (folder / "card").mkdir()
+    opecd("resume")
+    opecd.reaches(upload, "done")
+    opecd.until(lambda: len(opecd.events("--problems")) == 4)
+    assert {e["code"] for e in opecd.events("--problems") if e["phase"] == "ended"} == {*standing}
+
+
+def test_a_watched_files_story_runs_to_its_deletion(opecd, server):
+    path = opecd.file("card/day 1/clip", 10)
+    watch = {"path": path.parents[1], "after": "delete", "settle": "0s"}
+    opecd.configure(server.settings(), watch=[watch]).start().until(lambda: not path.exists())
+    opecd.until(lambda: opecd.events("--upload", path)[-1]["kind"] == "deleted")
+
+    assert f"Deleted {path}" in opecd("log", "--upload", "clip").output
