@@ -12,11 +12,15 @@ from opecd.units import format_duration, format_energy, format_size
 
 _LEVEL_COLOURS = {logging.WARNING: "yellow", logging.ERROR: "red"}
 _KIND_COLOURS = {EventKind.DONE: "green", EventKind.DECISION: "cyan"}
-# Other messages open with the name of a file, a link or a host, whose case must stay.
-_OPENING_WORDS = (
-    *("added ", "found ", "sending ", "sent ", "cancelled ", "queued ", "deleted ", "gave up "),
-    *("cannot ", "keeping ", "configuration ", "no longer ", "the "),
-)
+# What makes a sentence of a message that opens with this word. Its own words stay as they are,
+# so that one search finds it here, in the JSON and in the journal.
+_SUBJECTS = {
+    **dict.fromkeys(("added", "found", "queued", "sent", "deleted", "cancelled"), "opecd "),
+    **dict.fromkeys(("gave", "cannot", "stopped"), "opecd "),
+    "sending": "opecd began ",
+    "keeping": "opecd is ",
+    "configuration": "opecd had its ",
+}
 
 
 def event_line(when: str, event: Event, scores: bool = False) -> str:
@@ -34,12 +38,10 @@ def sentence(event: Event) -> str:
         text = _decision(event)
     elif event.kind is EventKind.LINK:
         text = _link(event)
-    elif event.kind is EventKind.PROBLEM and event.level >= logging.WARNING:
-        text = f"Problem: {text}"
-    elif event.kind is EventKind.DAEMON and text == "stopped":
-        text = "opecd stopped"
-    elif text.startswith(_OPENING_WORDS) and not text.startswith(event.details.get("name", "\0")):
-        text = text[0].upper() + text[1:]
+    elif event.kind is EventKind.PROBLEM:
+        text = f"Problem: {text}" if event.details["phase"] == "began" else f"This is {text}"
+    elif not text.startswith(f"{event.details.get('name')}: "):
+        text = _SUBJECTS.get(text.partition(" ")[0], "") + text
     return text if text.endswith((".", "?", "!")) else f"{text}."
 
 

@@ -105,4 +105,4 @@ def test_a_watched_files_story_runs_to_its_deletion(opecd, server):
     opecd.configure(server.settings(), watch=[watch]).start().until(lambda: not path.exists())
     opecd.until(lambda: opecd.events("--upload", path)[-1]["kind"] == "deleted")
 
-    assert f"Deleted {path}" in opecd("log", "--upload", "clip").output
+    assert f"opecd deleted {path}" in opecd("log", "--upload", "clip").output
