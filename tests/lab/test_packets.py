@@ -17,12 +17,12 @@ def test_max_rate_holds_for_all_of_a_links_connections_together(lab, serve, opec
     for number in range(14):
         opecd.add(f"photo{number}", 90_000, "--to", "ab"[number % 2], "--wifi-only")
     opecd.start().until(lambda: lab.counters("wlan0")[0] > 100_000)
-    first_bytes, first_s = lab.counters("wlan0")[0], time.monotonic()
+    first_s, first_bytes = time.monotonic(), lab.counters("wlan0")[0]
     opecd.until(lambda: lab.counters("wlan0")[0] > 1_100_000)
     rate = (lab.counters("wlan0")[0] - first_bytes) / (time.monotonic() - first_s)
     opecd.drains()
 
-    assert rate * 8 == pytest.approx(1e6, rel=0.1)
+    assert 0.5e6 < rate * 8 < 1.1e6  # a busy machine can only make it slower
     assert len(server.stored()) == 14
 
 

@@ -5,6 +5,7 @@ import ssl
 import threading
 import time
 from contextlib import closing, contextmanager, suppress
+from unittest.mock import patch
 
 import h11
 import pytest
@@ -23,9 +24,10 @@ from opecd.transports.framing import Ended, Malformed, ReplyReader, format_reque
 from opecd.transports.http import Body, HttpClient
 from opecd.transports.line import Line
 from opecd.transports.replies import Reply
+from opecd.transports.tus import TusTransport
 from tests.support.attempts import Client
 from tests.support.basics import content
-from tests.support.more_servers import ApacheDigest, NginxWantingCertificates
+from tests.support.more_servers import ApacheDigest, NginxWantingCertificates, TusPyServer
 from tests.support.proxies import Answer, HttpProxy
 from tests.support.servers import make_certificate
 
@@ -226,6 +228,17 @@ def test_apache_takes_a_digest_login_and_refuses_a_wrong_one(opecd, folder):
             Client(opecd, server.settings(secret="wrong")).send("other", b"x")
 
         assert server.stored() == [("a b/clip", content(600_000)), ("large", content(9_000_000))]
+
+
+@pytest.mark.servers
+def test_tuspyserver_gets_a_file_that_was_begun_without_the_type_it_needs(opecd, folder):
+    with TusPyServer(folder / "server") as server:
+        upload = Client(opecd, server.settings()).upload("clip", content(2_000_000))
+        with patch.object(TusTransport, "_metadata", lambda *_: "filename Y2xpcA=="):  # as 0.1 did
+            upload.stop_after(1_000_000)
+        upload.attempt()
+
+        assert server.stored() == [("clip", content(2_000_000))]
 
 
 def test_a_client_certificate_is_offered_and_each_mistake_with_it_is_named(opecd, folder):
