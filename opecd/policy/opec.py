@@ -196,16 +196,18 @@ class _Outlook:
         return due_by_s
 
     def is_finishing_batch(self) -> bool:
-        """A link on demand needs several slots for a batch, and would be lowered after one.
+        """A link on demand goes on while that costs less than a batch: stopping would lower it.
 
-        It goes on with files that have used half their time, or less where WiFi is in doubt.
+        It takes files that have used half their time, or less where WiFi is in doubt. They cost
+        the bytes that WiFi might have carried, and the time lost to a slow moment.
         """
-        radio = self._mainstay
+        radio, share = self._mainstay, (1 + self.doubt) / 2
         if not radio.connect_s or self._accounts.idle_s(radio) >= BETWEEN_SLOTS_S:
             return False
-        share = (1 + self.doubt) / 2
         ripe = (due for due in self._backlog.due if due.at_s - self._now_s <= share * due.window_s)
-        return 0 < sum(due.size_bytes for due in ripe) <= self._batch_bytes()
+        slowness = max(1 / self._relative(self._accounts.rate(radio)) - 1, 0.0)
+        cost_bytes = sum(due.size_bytes for due in ripe) * (1 - self.doubt + slowness)
+        return 0 < cost_bytes <= self._batch_bytes()
 
     def _batch_bytes(self) -> float:
         radio = self._mainstay
