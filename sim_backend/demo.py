@@ -88,9 +88,11 @@ class Dashcam(SimulatedDevice, NoRadios):
         return seen._replace(links=(wifi, replace(modem, held=self.modem_held)))
 
     def raise_link(self, link: Link) -> None:
-        if self.modem_held is Reason.STANDBY:
-            self._set_modem(Reason.CONNECTING)
-            threading.Timer(CONNECT_S, self._set_modem, [None]).start()
+        self._set_modem(Reason.CONNECTING)
+
+    def finish_connecting(self) -> None:
+        time.sleep(CONNECT_S)
+        self._set_modem(None)
 
     def lower_link(self, link: Link) -> None:
         self._set_modem(Reason.STANDBY)
@@ -141,6 +143,8 @@ class Demo:
             )
             clip = self._record("incident.mp4", CLIP_BYTES, deadline_s=60)
             photo = self._record("incident.jpg", PHOTO_BYTES, deadline_s=15, priority=9)
+            self._until(lambda: self._device.modem_held is Reason.CONNECTING)
+            self._device.finish_connecting()
             self._until(lambda: "data cap" in self._reason(clip))
             self._audience.waiting("incident.mp4", self._reason(clip))
             self._until(lambda: self._is_done(photo))
