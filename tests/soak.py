@@ -20,7 +20,7 @@ def attempt(seed):
         )
     except Exception:
         return 0, traceback.format_exc()
-    return len(life.network.files), None
+    return len(life.arrived), None
 
 
 def main():

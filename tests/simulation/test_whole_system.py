@@ -1,16 +1,24 @@
 """The quick batch of `make soak`, and proof that it can fail."""
 
+import math
+
 import pytest
 
 from opecd.daemon.outcomes import Outcomes
 from opecd.daemon.recorder import Recorder
+from opecd.policy.cap import CapUsage
 from opecd.store import files, spool
 from opecd.store.ledger import Ledger
+from opecd.transports.sftp_files import SftpFiles
+from opecd.transports.sftp_protocol import OPEN_WRITE, string
+from opecd.transports.staging import StagingTransport
 from opecd.watch.local_files import LocalFiles
 from tests.support.chaos import live_one_life
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize(
+    "seed", [*range(6), *(pytest.param(n, marks=pytest.mark.slow) for n in range(6, 20))]
+)
 def test_the_promises_hold_through_faults_and_the_queue_then_drains(seed):
     assert live_one_life(seed).acknowledged
 
@@ -50,16 +58,41 @@ def spend_before_booking(monkeypatch):
     monkeypatch.setattr(Ledger, "save", lambda self, *booking: None)
 
 
+def resume_without_looking_at_what_was_reopened(monkeypatch):
+    def reopen(self, name, job, offset, length):
+        handle = string(self._open(name, OPEN_WRITE).string())
+        self._sftp.collect(self._post_write(handle, offset, job.source.read(offset, length)))
+        return handle
+
+    monkeypatch.setattr(SftpFiles, "reopen", reopen)
+
+
+def believe_a_move(monkeypatch):
+    def arrived(self, job, temporary, name):
+        yield from ()
+        return True
+
+    monkeypatch.setattr(StagingTransport, "_arrived", arrived)
+
+
+def ignore_the_pace(monkeypatch):
+    monkeypatch.setattr(CapUsage, "pace", lambda *_: math.inf)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("plant", "caught_as"),
     [
         (delete_before_the_confirmation_is_committed, "did not drain|doubled"),
         (acknowledge_before_the_copy_is_flushed, "a file was lost"),
         (send_before_the_servers_name_for_it_is_flushed, "doubled|thrown away"),
-        (spend_before_booking, "the cap was passed|the energy bound was passed"),
+        (spend_before_booking, "the cap was passed|the energy bound was passed|burst was passed"),
+        (resume_without_looking_at_what_was_reopened, "a file was lost|altered"),
+        (believe_a_move, "a file was lost"),
+        (ignore_the_pace, "burst was passed"),
     ],
 )
-def test_a_planted_bug_in_the_order_of_writes_is_caught(monkeypatch, plant, caught_as):
+def test_a_planted_bug_is_caught(monkeypatch, plant, caught_as):
     plant(monkeypatch)
 
     with pytest.raises(AssertionError, match=caught_as) as caught:

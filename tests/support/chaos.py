@@ -4,12 +4,14 @@ import errno
 import math
 import os
 import random
+import re
 import sqlite3
 import tempfile
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from unittest.mock import patch
 
+from opecd.client.story import logged_reason
 from opecd.errors import OpecdError
 from opecd.policy.model import Battery
 from opecd.policy.reasons import Reason
@@ -17,8 +19,9 @@ from opecd.store import files
 from opecd.store.database import Database, StoreUnwritable
 from opecd.store.store import QUEUE_FILE
 from opecd.store.uploads import State
-from opecd.transports.failures import TemporaryFailure, Unreachable
+from opecd.transports.failures import AccessRefused, AccountFull, TemporaryFailure, Unreachable
 from opecd.watch.local_files import LocalFiles
+from tests.support.memory_sftp import MemoryServer, MemorySftpTransport
 from tests.support.system import DAY, HOUR, MID_JUNE, System
 
 IN_MEMORY = "/dev/shm" if os.path.isdir("/dev/shm") else None
@@ -108,6 +111,7 @@ class Chaos(System):
             budget_w=luck.choice([0.02, 0.1, 0.8]),
             burst_j=luck.choice([40, 200, 3600]),
             cap_bytes=luck.choice([300_000, 1_500_000, 1e9]),
+            cap_burst_bytes=luck.choice([math.inf, 250_000]),
         )
         self.pace_s = pace_s
         self.disk = Disk(luck, self.config.state_dir)
@@ -115,6 +119,46 @@ class Chaos(System):
         self.offered, self.acknowledged, self.wifi_only = {}, set(), set()
         self.network.before_reply = self._maybe_lose_reply
         self._held_since_s = math.inf
+        self.sftp = MemoryServer(self._misbehaves)
+        self._chances = {
+            "fresh file on reopen": luck.choice([0, 1]),
+            "short after move": luck.choice([0, 0.2]),
+            "slow reply": 0.05,
+            "lost reply": 0.01,
+        }
+        self._spells = set()  # the manners that last a while, on every destination
+        self._ahead_bytes = self._ahead_as_of_s = 0.0
+        self._plans_checked = 0
+
+    @property
+    def arrived(self):
+        """Names and contents. An SFTP server may also be left with a stump that it made itself."""
+        found = [(name, data) for (_, name), data in self.network.files.items()]
+        for path, data in self.sftp.files.items():
+            if name := re.search(r"/(file\d+)", path.decode()):
+                stump = self.offered[name[1]][: len(self.offered[name[1]]) // 3]
+                found += [(name[1], bytes(data))] * (data != stump)
+        return sorted(found)
+
+    def start(self, seed=0):
+        super().start(seed)
+        record = self.engine.recorder.slot_planned
+
+        def record_and_check(plan):
+            record(plan)
+            self._check_the_log()
+
+        self.engine.recorder.slot_planned = record_and_check
+        return self
+
+    def open_transport(self, destination, line):
+        if destination.protocol == "sftp":
+            return MemorySftpTransport(destination, line, self)
+        return super().open_transport(destination, line)
+
+    def log_in(self):
+        if self._misbehaves("lapsed credentials"):
+            raise AccessRefused("the token has expired")
 
     def live(self, duration_s):
         with ExitStack() as stack:
@@ -127,6 +171,7 @@ class Chaos(System):
                 (self._jump_clock, 10),
                 (self._suspend, 15),
                 (self._change_battery, 10),
+                (self._begin_spell, 12),
                 (self._check_reasons, 1),
             ):
                 self._repeat(happening, paces * self.pace_s)
@@ -191,7 +236,7 @@ class Chaos(System):
                 name,
                 self.offered[name],
                 deadline_s,
-                luck.choice(["tus", "webdav"]),
+                luck.choice(["tus", "webdav", "sftp"]),
                 wifi_only=wifi_only,
                 priority=luck.randrange(2),
             )
@@ -231,7 +276,21 @@ class Chaos(System):
         self._held_since_s = self.clock.elapsed_s if self.device.battery.percent < 15 else math.inf
         self.wake()
 
+    def _misbehaves(self, manner):
+        if manner in self._chances:
+            lasting = manner == "fresh file on reopen"
+            return (self.stormy or lasting) and self.luck.random() < self._chances[manner]
+        return self.stormy and manner in self._spells
+
+    def _begin_spell(self):
+        manner = self.luck.choice(["full account", "lapsed credentials"])
+        self._spells.add(manner)
+        self.after(self.luck.uniform(0, 6 * self.pace_s), lambda: self._spells.discard(manner))
+
     def _maybe_lose_reply(self, line, job):
+        self.log_in()
+        if self._misbehaves("full account"):
+            raise AccountFull("the account is full")
         if self.stormy and self.luck.random() < 0.03:
             raise self.luck.choice([TemporaryFailure, Unreachable])("the reply was lost")
 
@@ -245,8 +304,20 @@ class Chaos(System):
     def _witness(self, line, job, wire_bytes, time_s):
         super()._witness(line, job, wire_bytes, time_s)
         limits = self.config.limits
+        if line.link.metered:
+            paced_bytes = (
+                (self.clock.elapsed_s - self._ahead_as_of_s) * limits.cap_bytes / (30 * DAY)
+            )
+            # Months are not all of 30 days, which only a life of a year meets.
+            paced_bytes *= 1 if self.clock.elapsed_s < 10 * DAY else 30 / 28
+            self._ahead_bytes = max(self._ahead_bytes + wire_bytes - paced_bytes, 0)
+            self._ahead_as_of_s = self.clock.elapsed_s
         for broken, promise in (
-            (line.link.metered and job.name in self.wifi_only, "a WiFi-only file used cellular"),
+            (self._ahead_bytes > limits.cap_burst_bytes + 1, "the plan's burst was passed"),
+            (
+                line.link.metered and job and job.name in self.wifi_only,
+                "a WiFi-only file used cellular",
+            ),
             (max(self.metered_bytes.values(), default=0) > limits.cap_bytes, "the cap was passed"),
             (self.debt_j > limits.burst_j, "the energy bound was passed"),
             (self.clock.elapsed_s > self._held_since_s + 2, "the battery floor was ignored"),
@@ -265,8 +336,18 @@ class Chaos(System):
                 )
                 assert reason != Reason.EMPTY.value
 
+    def _check_the_log(self):
+        """After every plan, for each of the first queued uploads in turn."""
+        self._plans_checked += 1
+        store = self.engine.store
+        if queued := store.queue.first(State.QUEUED, 5):
+            upload = queued[self._plans_checked % len(queued)]
+            logged, given = logged_reason(store, upload.id), self.engine.explain(upload)[0]
+            assert logged, f"the log gives no reason for {upload.name}"
+            assert logged[0] == given.code, f"the log says {logged[0]}, and queue {given.code}"
+
     def _check_nothing_is_lost(self):
-        held = set(self.network.files.values())
+        held = {data for _, data in self.arrived}
         if missing := {name for name in self.acknowledged if self.offered[name] not in held}:
             held = {path.read_bytes() for path in (self.config.state_dir / "spool").glob("*/*")}
             assert not [name for name in missing if self.offered[name] not in held], (
@@ -277,7 +358,8 @@ class Chaos(System):
         store = self.engine.store
         left = [(u.name, u.state, u.note) for u in store.queue.each() if u.state is not State.DONE]
         assert not left, f"the queue did not drain: {left}"
-        arrived = sorted((name, data) for (_, name), data in self.network.files.items())
+        arrived = self.arrived
+        assert len(dict(arrived)) == len(arrived), "a file is doubled"
         assert all(self.offered.get(name) == data for name, data in arrived), (
             "a file is doubled or altered"
         )

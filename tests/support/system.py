@@ -13,6 +13,7 @@ from opecd.store.intake import Intake, Item
 from opecd.store.recovery import open_checked, open_ledger
 from opecd.store.store import Store
 from opecd.store.uploads import Terms
+from opecd.transports.base import Job
 from opecd.watch.local_files import LocalFiles
 from sim_backend.clock import VirtualClock
 from sim_backend.crew import VirtualCrew
@@ -22,7 +23,7 @@ from sim_backend.transport import SimulatedNetwork
 HOUR, DAY = 3600.0, 86400.0
 MID_JUNE = datetime(2026, 6, 15, tzinfo=UTC).timestamp()
 DESTINATIONS = {
-    name: Destination(name, name, f"http://127.0.0.1/{name}") for name in ("tus", "webdav")
+    name: Destination(name, name, f"http://127.0.0.1/{name}") for name in ("tus", "webdav", "sftp")
 }
 
 
@@ -71,11 +72,22 @@ class System:
         self.ledger = open_ledger(
             store.folder, store.timeline.now_s(), self.config.limits.cap_bytes
         )
-        world = World(self.device, self.crew, LocalFiles(store), self.network.open_transport)
+        world = World(self.device, self.crew, LocalFiles(store), self.open_transport)
         self.engine = Engine(
             self.config, store, self.ledger, world, [self.events.append], random.Random(seed)
         )
         return self
+
+    def open_transport(self, destination, line):
+        transport = self.network.open_transport(destination, line)
+        job = Job("trial", "trial", 0, None, {})
+
+        def trial():
+            self.network.request(line, job)
+            self.network.before_reply(line, job)
+
+        transport.trial = trial
+        return transport
 
     def halt(self):
         """As a kill does: with no goodbye."""
