@@ -6,7 +6,7 @@ import shutil
 import subprocess
 import tempfile
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from operator import sub
 from pathlib import Path
@@ -42,7 +42,7 @@ class Rig:
         self.folder, self.lab, self.server = folder, lab, server
         self.source = folder / "source"
         self.source.mkdir()
-        self.destination_keys: dict[str, object] = {}
+        self.destination_keys: Mapping[str, object] = {}
 
     def fill(self, files: int, size_bytes: int) -> None:
         for number in range(files):
@@ -58,7 +58,7 @@ class Rig:
         opecd = Opecd(self.folder / "opecd")
         opecd.prefix, opecd.settings = self.lab.in_device, {}
         return opecd.configure(
-            self.server.settings() | self.destination_keys, link=RULES, **settings
+            {**self.server.settings(), **self.destination_keys}, link=RULES, **settings
         )
 
     def opecd(self, already_running: bool = False) -> Cost:
