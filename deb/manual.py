@@ -57,7 +57,7 @@ def _help(context: click.Context) -> Iterator[str]:
         text = _escaped(paragraph.removeprefix("\b\n"))
         yield f".PP\n.nf\n{text}\n.fi" if paragraph.startswith("\b") else f".PP\n{text}"
     for parameter in context.command.params:
-        if record := parameter.get_help_record(context):
+        if isinstance(parameter, click.Option) and (record := parameter.get_help_record(context)):
             yield _entry(*record)
 
 

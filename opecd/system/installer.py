@@ -229,6 +229,7 @@ def _require_systemd() -> None:
 
 def _write(path: Path, text: str) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
+    path.unlink(missing_ok=True)  # a masked unit is a link to /dev/null
     path.write_text(text)
     path.chmod(0o644)  # whatever root's umask: polkit reads its rules as another user
 
