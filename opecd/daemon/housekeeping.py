@@ -52,7 +52,7 @@ class Housekeeper:
         while page := store.queue.releasable(after_id, RELEASE_PAGE):
             after_id = page[-1].id
             page = [upload for upload in page if upload.id not in self._held_back]
-            if any(upload.id not in retrying for upload in page):
+            if any(u.id not in retrying and self._has_something_to_lose(u, config) for u in page):
                 with store.transaction():  # flushes every earlier commit with it
                     store.timeline.mark()
             if released := self._release(page, config):
@@ -82,6 +82,11 @@ class Housekeeper:
             store.log.prune(now_s - config.log_keep_s)
             store.watched.forget_orphaned_members()
             store.sent.forget_vanished(now_s - SENT_RECORD_KEPT_S)
+
+    def _has_something_to_lose(self, upload: Upload, config: Config) -> bool:
+        """If a file stays where it is, a confirmation lost in a power cut is only asked for again."""
+        copied = upload.origin.spooled or self._store.snapshots.has(upload.token)
+        return copied or watch_that_deletes(upload, config) is not None
 
     def _release(self, uploads: Sequence[Upload], config: Config) -> list[tuple[Upload, bool]]:
         """Those that are done with their files, and whether a watched file was deleted."""

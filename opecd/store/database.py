@@ -15,7 +15,9 @@ Parameters = Sequence[object] | Mapping[str, object]
 
 BUSY_WAIT_S = 30.0
 # A small log is reused instead of grown, which keeps working when the disk is full.
-LOG_PAGES = 250
+LOG_PAGES = 400
+# A commit changes a few bytes in each of a dozen pages, and writes them whole: small pages spare the card.
+PAGE_BYTES = 1024
 CACHE_KIB = 1000
 
 
@@ -46,6 +48,8 @@ class Database:
             database = cls(path, _connect(str(path)))
         try:
             version = database._version(migrations)
+            if version < len(migrations):
+                database._repage()
             database.execute("PRAGMA journal_mode = WAL")
             database.execute(f"PRAGMA wal_autocheckpoint = {log_pages}")
             database.execute(f"PRAGMA cache_size = -{CACHE_KIB}")
@@ -123,6 +127,14 @@ class Database:
                 f"format {len(migrations)}. It was left untouched: upgrade opecd."
             )
         return version
+
+    def _repage(self) -> None:
+        """Before a migration. It needs room and the file to itself, and is not worth failing for."""
+        self.execute(f"PRAGMA page_size = {PAGE_BYTES}")  # enough for a new file
+        if self.value("PRAGMA page_size") != PAGE_BYTES:
+            with suppress(StoreUnwritable):
+                self.value("PRAGMA journal_mode = DELETE")
+                self.execute("VACUUM")
 
     def _migrate(self, migrations: Migrations) -> None:
         with self.transaction():

@@ -57,6 +57,15 @@ def flush(path: Path) -> None:
         os.close(descriptor)
 
 
+def start_flushing(path: Path) -> None:
+    """Files that are started together share one commit of the file system's journal."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
+    finally:
+        os.close(descriptor)
+
+
 def flush_file_system(path: Path) -> None:
     """One flush for many files."""
     import ctypes  # not at the top: adding one file should start fast

@@ -70,7 +70,10 @@ class Spool:
         if len(uploads) > SINGLE_FLUSHES_MAX:
             files.flush_file_system(folder)
         else:
-            for path in (*(folder / upload.token for upload in uploads), draft):
+            paths = [*(folder / upload.token for upload in uploads), draft]
+            for path in paths:
+                files.start_flushing(path)
+            for path in paths:
                 files.flush(path)
         draft.rename(folder / MANIFEST)
         files.flush(folder)
