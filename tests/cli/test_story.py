@@ -16,7 +16,7 @@ from opecd.store import events
 from opecd.store.events import EventKind
 from opecd.store.store import Store
 from opecd.store.uploads import UNFINISHED, NewUpload, Origin, State, Terms
-from opecd.transports.failures import TemporaryFailure
+from opecd.transports.failures import TemporaryFailure, Unreachable
 from tests.support.system import DAY, HOUR, System
 
 
@@ -76,6 +76,44 @@ def test_a_new_deadline_does_not_rewrite_the_past(system):
     system.run_for(2 * HOUR)
 
     assert told(system, upload)[:4] == ["added", "no-deadline", "waiting-for-wifi", "deadline"]
+
+
+def test_a_file_that_waits_for_anothers_failure_is_told_which(system):
+    def refuse(line, job):
+        raise Unreachable("connection refused")
+
+    system.network.before_reply = refuse
+    system.start().set_rates(wlan0=1e6)
+    system.add("first", b"x")
+    system.run_for(600)
+    second = system.add("second", b"x")
+    system.run_for(2)
+
+    assert "connection refused" in story(system.engine.store, second, True)[1].event.message
+
+
+def test_a_file_that_grows_while_it_waits_has_one_wait(system):
+    store = system.start().engine.store
+    upload = system.add("data.csv", b"x", wifi_only=True)
+    for size_bytes in range(2, 5):
+        system.add(f"other {size_bytes}", b"x")
+        with store.transaction():
+            store.queue.amend(upload, size_bytes=size_bytes)
+        system.run_for(60)
+
+    assert told(system, upload) == ["added", "wifi-only"]
+
+
+def test_a_transfer_cut_by_a_kill_is_not_said_to_go_on(system):
+    system.start().set_rates(wlan0=1e3)
+    upload = system.add("clip", bytes(1_000_000))
+    system.run_for(30)
+    entries = story(system.engine.store, upload, running=False)
+
+    assert [entry.event.details.get("reason_code") for entry in entries[-2:]] == [
+        None,
+        "not-running",
+    ]
 
 
 def test_the_story_says_when_the_daemon_was_not_running(system):
