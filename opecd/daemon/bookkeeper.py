@@ -23,8 +23,10 @@ class Bookkeeper:
     def __init__(self, store: Store, ledger: Ledger) -> None:
         self.ledger = ledger
         self.accounts = ledger.load(store.timeline.now_s())
+        self.energy_j = self.metered_bytes = 0.0  # since the start
         self._store = store
         self._clock = store.timeline.clock
+        self._first_in_boot = self.accounts.cap.boot != self._clock.boot_id()
         self._booked_j = 0.0  # what is left of the last booking
         self._booked_s = -math.inf
         self._counted_bytes = (
@@ -62,6 +64,28 @@ class Bookkeeper:
         for plan in config.plans.values():
             self.accounts.cap_of(plan.name).pass_time(plan, from_s, until_s)
 
+    def catch_up(self, config: Config) -> None:
+        """The time that the timeline gains lay before this boot, and repays only older debts."""
+        accounts, store = self.accounts, self._store
+        with store.transaction(durable=False):
+            booted_s, gained_s = store.timeline.catch_up()
+            if gained_s:
+                store.backlog.postpone_added_since(booted_s, gained_s)
+        if self._first_in_boot:
+            repaid_j = accounts.budget_w(config.limits) * gained_s if gained_s else 0.0
+            accounts.debt_j = max(accounts.debt_j - repaid_j, min(accounts.debt_j, self.energy_j))
+            for plan in config.plans.values():
+                cap = accounts.cap_of(plan.name)
+                recent_bytes = min(cap.ahead_bytes, self.metered_bytes)
+                cap.pass_time(plan, accounts.as_of_s, accounts.as_of_s + gained_s)
+                cap.ahead_bytes = max(cap.ahead_bytes, recent_bytes)
+        accounts.as_of_s += gained_s
+        for switch in accounts.switches.values():
+            if switch.raised_in and switch.changed_s is not None:
+                switch.changed_s += gained_s
+        self._booked_s = -math.inf
+        self.save()
+
     def switch_of(self, link: Link) -> Switch:
         assert link.switch
         return self.accounts.switches.setdefault(link.switch, Switch(link.metered))
@@ -91,6 +115,8 @@ class Bookkeeper:
         return paid
 
     def note_spent(self, energy_j: float, metered_bytes: float) -> None:
+        self.energy_j += energy_j
+        self.metered_bytes += metered_bytes
         self._counted_bytes += metered_bytes
         if self._booked_j:
             self._booked_j = max(self._booked_j - energy_j, math.ulp(0))

@@ -59,15 +59,14 @@ class Engine:
         jitter: random.Random | None = None,
     ) -> None:
         self.store = store
-        self._books = Bookkeeper(store, ledger)
-        self.accounts = self._books.accounts
+        self.books = Bookkeeper(store, ledger)
+        self.accounts = self.books.accounts
         self.health = Health(jitter or random.Random())
         self.second_chances = SecondChances(store, self.accounts, self.health, config)
         self.recorder = Recorder(store, self.accounts, listeners)
         self.housekeeper = Housekeeper(store, world.files, self.recorder)
         self.plan: Plan | None = None
         self.sender: Sender | None = None
-        self.metered_bytes = 0.0  # since the start
         self.store_trouble: str | None = None
         self.next_wake_in_s: float | None = None  # for a device that sleeps when this run ends
         # Called before each wait, and so at least every `heartbeat_s` while the loop is alive.
@@ -77,7 +76,7 @@ class Engine:
         self._world = world
         self._clock = store.timeline.clock
         self._now_s = store.timeline.now_s
-        self._switchboard = Switchboard(world.radios, self._books, self._clock, self.note)
+        self._switchboard = Switchboard(world.radios, self.books, self._clock, self.note)
         self._suspended_s = self._clock.suspended_s()
         self._grace_until_s = self._now_s() + min(
             JUST_BOOTED_S - self._clock.uptime_s(), WIFI_GRACE_S
@@ -141,7 +140,7 @@ class Engine:
         """On the engine's thread: charge ahead for traffic that no sender will meter."""
         if self.sender and self.sender.link.metered:
             return False  # its meter has been promised all that is left of the cap
-        return self._books.pay_ahead(self.config, link, size_bytes)
+        return self.books.pay_ahead(self.config, link, size_bytes)
 
     def run(self) -> None:
         while not self._stopping:
@@ -152,7 +151,7 @@ class Engine:
                 self._ride_out(error)
         self._stop_sending()
         self._switchboard.lower_all(self.plan.observation.links if self.plan else ())
-        self._books.settle()
+        self.books.settle()
         self.housekeeper.release_confirmed(self.config)
         self.recorder.stopping()
 
@@ -195,12 +194,10 @@ class Engine:
         if not self._sending:
             self._account()
         observation = self._world.device.observe()
-        if self._books.note_world(self.config, observation):
+        if self.books.note_world(self.config, observation):
             self._stop_sending()  # so that no booking straddles two billing periods
         if not self._sending and self.store.timeline.is_behind:
-            with self.recorder.transaction():
-                self.store.backlog.postpone_added_since(*self.store.timeline.catch_up())
-            self._account()
+            self.books.catch_up(self.config)
         self.second_chances.look(observation.links)
         return observation
 
@@ -213,7 +210,7 @@ class Engine:
         sender.follow(plan)
         length_s = max(plan.for_s, SHORTEST_SLOT_S)
         end_s = self.accounts.as_of_s + length_s
-        self._books.book(
+        self.books.book(
             self.accounts.wake_j(link.radio()) + link.power_w * (length_s + STOPPING_S),
             in_any_case=link.metered,
         )
@@ -231,7 +228,7 @@ class Engine:
             self._wait(self._world.tick_s / 10)
 
     def _new_sender(self, link: Link) -> Sender:
-        meter = self._books.begin_metering(link) if link.metered else Meter()
+        meter = self.books.begin_metering(link) if link.metered else Meter()
         self._world.radios.note_sending(link)
         return Sender(
             link,
@@ -263,11 +260,11 @@ class Engine:
             self.sender = None
             self._world.radios.note_sending(None)
         if sender.link.metered:
-            self._books.settle()
+            self.books.settle()
 
     def _sleep(self, plan: Plan) -> None:
         if not self._switchboard.load_w:
-            self._books.settle_if_due()
+            self.books.settle_if_due()
         now_s = self._now_s()
         watchful = plan.decision.reason in _HELD_BY_POWER or self.accounts.counters.boot
         end_s = min(
@@ -275,7 +272,7 @@ class Engine:
             now_s + (SLEEP_S_MAX_WATCHFUL if watchful else self._world.sleep_s_max),
             self.housekeeper.next_release_s,
             self.second_chances.next_look_s,
-            *(s for s in (self._grace_until_s, self._books.settle_by_s) if s > now_s),
+            *(s for s in (self._grace_until_s, self.books.settle_by_s) if s > now_s),
         )
         while not self._woken:
             self._wait(end_s - self._now_s())
@@ -301,17 +298,16 @@ class Engine:
             self._grace_until_s = now_s + WIFI_GRACE_S
         awake_s = max(now_s - accounts.as_of_s - max(asleep_s, 0), 0)
         # The pace first: what it allowed while the bytes went may not be spent a second time.
-        self._books.pass_time(self.config, accounts.as_of_s, now_s)
+        self.books.pass_time(self.config, accounts.as_of_s, now_s)
         energy_j = self._switchboard.load_w * awake_s
         accounts.debt_j += energy_j
         self.recorder.energy_j += energy_j
-        self._books.note_spent(energy_j, 0)
+        self.books.note_spent(energy_j, 0)
         if self.sender:
             usage = self.sender.take_usage(awake_s if self._sending else 0)
             sending_j = accounts.charge(usage, limits)
             self.recorder.slot_used(usage, sending_j)
-            self.metered_bytes += usage.wire_bytes * usage.radio.metered
-            self._books.note_spent(sending_j, usage.wire_bytes * usage.radio.metered)
+            self.books.note_spent(sending_j, usage.wire_bytes * usage.radio.metered)
         self._sending = bool(self.sender and self.sender.active)
         accounts.rest(now_s, limits)
 

@@ -16,6 +16,8 @@ from opecd.units import format_duration, format_size
 # Running out no earlier than this before the reset is what a plan is for.
 EARLY_S = DAY_S
 EARLY_SHARE = 0.15  # of the time that is left
+# The first files are no pace to warn of.
+EVIDENCE_S = 3600.0
 
 
 def plan_status(
@@ -48,6 +50,9 @@ def plan_problems(config: Config, accounts: Accounts) -> Iterator[Problem]:
         cap, now_s = accounts.cap_of(plan.name), accounts.as_of_s
         in_s, left_s = cap.runs_out_in_s(plan, now_s), cap.left_s(now_s)
         if in_s is None or not cap.used_bytes or left_s - in_s < max(EARLY_S, EARLY_SHARE * left_s):
+            continue
+        just_begun = now_s - (cap.first_used_s or 0) < EVIDENCE_S
+        if just_begun and cap.used_bytes < plan.cap_bytes / 2:
             continue
         section = "cellular" if plan.name == DEFAULT_PLAN else f"plan.{plan.name}"
         which = "the data plan" if plan.name == DEFAULT_PLAN else f'the data plan "{plan.name}"'

@@ -9,8 +9,9 @@ from opecd.policy.cap import DataPlan, payload_that_fits, wire_bytes
 from opecd.policy.demand import DAY_S
 from opecd.scheduler.snapshot import LaneLoad
 
-# A configured priority is held this share of the cap, until its own files say better.
+# A configured priority is held these shares of the cap and burst, until its own files say better.
 UNSEEN_SHARE = 0.1
+UNSEEN_BURST_SHARE = 0.3
 UNSEEN_OCCASIONS = 3
 # A pace seen for less than a day is a poor guide, so it may not claim the whole plan.
 EARLY_SHARE_MAX = 0.75
@@ -52,9 +53,10 @@ def holds(
             if now_s - demand.first_s < DAY_S:
                 coming = min(coming, EARLY_SHARE_MAX * plan.cap_bytes)
         if priority in configured:
-            share = UNSEEN_SHARE * UNSEEN_OCCASIONS / (UNSEEN_OCCASIONS + seen)
-            coming = max(coming, share * plan.cap_bytes * math.sqrt(left_s / cap.period_s))
-            soon = max(soon, share * min(plan.burst_bytes, plan.cap_bytes))
+            unseen = UNSEEN_OCCASIONS / (UNSEEN_OCCASIONS + seen)
+            kept_bytes = UNSEEN_SHARE * plan.cap_bytes * math.sqrt(left_s / cap.period_s)
+            coming = max(coming, unseen * kept_bytes)
+            soon = max(soon, unseen * min(UNSEEN_BURST_SHARE * plan.burst_bytes, kept_bytes))
         queued = sum(
             group.files * wire_bytes(group.file_bytes)
             for load in loads

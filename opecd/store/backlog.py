@@ -158,7 +158,7 @@ class BacklogView:
         """Inside a transaction: for files that were added while the timeline was behind."""
         self._database.execute(
             "UPDATE uploads SET due_s = due_s + :by, bucket_s = bucket_s + :by "
-            "WHERE state NOT IN ('done', 'cancelled') AND due_s - window_s >= :since",
+            "WHERE state NOT IN ('done', 'cancelled') AND due_s - window_s > :since + 0.001",
             {"by": by_s, "since": since_s},
         )
 

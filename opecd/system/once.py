@@ -38,7 +38,7 @@ class Once:
 
     def __init__(self, next_wake_in_s: float | None, for_s: float | None) -> None:
         self.summary = WakeSummary()
-        self._next_wake_in_s = next_wake_in_s
+        self.next_wake_in_s = next_wake_in_s
         self._for_s = math.inf if for_s is None else for_s
 
     def __call__(self, event: Event) -> None:
@@ -51,7 +51,7 @@ class Once:
         self._engine, timeline = engine, engine.store.timeline
         self._began_s = self._progressed_s = timeline.now_s()
         self._began_uptime_s = timeline.clock.uptime_s()
-        engine.next_wake_in_s = self._next_wake_in_s or 0.0
+        engine.next_wake_in_s = self.next_wake_in_s or 0.0
         heartbeat = engine.heartbeat
 
         def look() -> None:
@@ -69,11 +69,11 @@ class Once:
         """After the engine has stopped."""
         engine, summary, store = self._engine, self.summary, self._engine.store
         now_s = store.timeline.now_s()
-        summary.elapsed_s, summary.metered_bytes = self._awake_s, engine.metered_bytes
+        summary.elapsed_s, summary.metered_bytes = self._awake_s, engine.books.metered_bytes
         summary.files_left = sum(tally.files for tally in store.backlog.tallies())
         summary.wake_in_s = wake_by_s(store.backlog.groups(), engine.accounts) - now_s
         states = ", ".join(f"'{state}'" for state in UNFINISHED)
-        due_by_s = now_s + (self._next_wake_in_s or 0)
+        due_by_s = now_s + (self.next_wake_in_s or 0)
         for upload in store.queue.where(
             f"state IN ({states}) AND due_s <= ? LIMIT ?", (due_by_s, FILES_EXPLAINED)
         ):
@@ -86,7 +86,7 @@ class Once:
                     else why
                 )
             summary.stuck[why or upload.state.shown] += 1
-        if self._next_wake_in_s is not None:
+        if self.next_wake_in_s is not None:
             with store.transaction():
                 store.timeline.expect_wake_at(due_by_s)
 

@@ -110,7 +110,7 @@ class Service:
         self._watch(self.engine.config)
         if once:
             if self._watcher:
-                self._watcher.flush()
+                self._watcher.flush(once.next_wake_in_s or math.inf)
             once.attach(self.engine)
         self.engine.note(f"opecd {__version__} started")
         self._notifier.send("READY=1")
@@ -176,7 +176,11 @@ class Service:
 
     def _status(self) -> Status:
         status = live_status(self.engine, self._own_problems())
-        return status | {"gathering": getattr(self._watcher, "gathering", list)()}
+        if self._watcher:
+            status["gathering"] = self._watcher.gathering()
+            if math.isfinite(next_s := time.time() + self._watcher.next_version_in_s()):
+                status["wake_by"] = math.floor(min(status["wake_by"] or math.inf, next_s))
+        return status
 
     def _logged_status(self) -> Status:
         """No problem is shown that the log does not have."""
@@ -184,7 +188,7 @@ class Service:
         return self._status()
 
     def _log_problems(self) -> None:
-        if getattr(self._watcher, "has_looked", True):  # or its problems would seem to end
+        if not self._watcher or self._watcher.has_looked:  # or its problems would seem to end
             self.engine.recorder.note_problems([*live_problems(self.engine), *self._own_problems()])
 
     def _own_problems(self) -> list[Problem]:

@@ -26,7 +26,7 @@ def test_a_piece_that_the_burst_could_never_cover_is_not_started(opecd, server):
         opecd.configure(server.settings(port=proxy.port), energy={"budget": "1mW", "burst": "2J"})
         large = opecd.start().add("large", 20_000_000)
         opecd.waits_for(large, "more energy at once than is ever allowed (energy.burst)")
-        assert proxy.requests == []
+        assert sum(len(request.body) for request in proxy.requests) < 1000  # it asked how
         opecd.reaches(opecd.add("small", 1000), "done")
 
 

@@ -16,13 +16,6 @@ from opecd.transports.failures import Unreachable
 from tests.support.system import DAY, HOUR, MID_JUNE, System
 
 
-@pytest.fixture
-def system(tmp_path):
-    instance = System(tmp_path)
-    yield instance
-    instance.halt()
-
-
 def of_kind(system, kind):
     return [event for event in system.events if event.kind is kind]
 
@@ -64,7 +57,7 @@ def test_deadlines_and_the_cap_run_on_through_a_reboot(system):
     assert [event.details["late"] for event in of_kind(system, EventKind.DONE)] == [False]
 
 
-@pytest.mark.parametrize("outage", ["no link", "no answer"])
+@pytest.mark.parametrize("outage", ["no link", pytest.param("no answer", marks=pytest.mark.slow)])
 def test_a_week_offline_backs_off_and_logs_little(system, outage):
     def no_answer(line, job):
         raise Unreachable("no answer from the server")
@@ -105,6 +98,7 @@ def test_a_flat_battery_waits_for_the_floor_and_a_margin_without_flapping(system
     ]
 
 
+@pytest.mark.slow
 def test_chatter_wakes_the_modem_a_few_times_an_hour(system):
     def reading(number):
         system.add(f"reading{number}", bytes(1000), deadline_s=HOUR)
@@ -202,6 +196,7 @@ def test_tiny_files_do_not_make_a_link_look_slow(system):
 
 def test_an_overdue_file_that_can_never_go_does_not_wake_the_modem_for_others(system):
     system.limit(burst_j=20).start().set_rates(wwan0=1e6)
+    system.engine.store.notes.of_server(system.config.destinations["webdav"])["pieces"] = "none"
     stuck = system.add("stuck", bytes(30_000_000), deadline_s=1, destination="webdav")
     for number in range(20):
         system.add(f"reading{number}", bytes(1000))

@@ -9,6 +9,8 @@ from datetime import UTC, datetime
 from opecd.config.model import Config, Destination
 from opecd.daemon.engine import Engine
 from opecd.daemon.world import World
+from opecd.diagnosis.live_status import live_problems
+from opecd.policy.reasons import Reason
 from opecd.store.intake import Intake, Item
 from opecd.store.recovery import open_checked, open_ledger
 from opecd.store.store import Store
@@ -33,12 +35,37 @@ class WatchfulDevice(SimulatedDevice):
     def __init__(self, clock):
         super().__init__()
         self._clock, self._looked_s, self._looks = clock, None, 0
+        self.raised_s = {}  # by switch, for those that are on
+        self.raisings = Counter()  # by link
+        self.connect_s = 20.0
+        self.on_connected = lambda in_s: None
+
+    def raise_link(self, link):
+        self.raised_s[link.switch] = self._clock.elapsed_s
+        self.raisings[link.name] += 1
+        self.on_connected(self.connect_s + 1e-3)
+
+    def lower_link(self, link):
+        self.raised_s.pop(link.switch, None)
+
+    def note_sending(self, link):
+        pass
+
+    def _switched(self, link):
+        if link.switch and link.switch not in self.raised_s:
+            return replace(link, held=Reason.STANDBY)
+        if link.switch and (
+            link.held or self._clock.elapsed_s < self.raised_s[link.switch] + self.connect_s
+        ):
+            return replace(link, held=Reason.CONNECTING)
+        return link
 
     def observe(self):
         self._looks = self._looks + 1 if self._clock.elapsed_s == self._looked_s else 0
         self._looked_s = self._clock.elapsed_s
         assert self._looks < 1000, f"the engine spins at {self._looked_s:.0f} s"
-        return super().observe()
+        seen = super().observe()
+        return seen._replace(links=tuple(map(self._switched, seen.links)))
 
 
 class System:
@@ -50,6 +77,7 @@ class System:
         self.clock = VirtualClock("boot 0", 1000.0, true_start_s)
         self.crew = VirtualCrew(self.clock)
         self.device = WatchfulDevice(self.clock)
+        self.device.on_connected = lambda in_s: self.after(in_s, self.wake)
         self.network = SimulatedNetwork(self.clock, self.crew, self.device, keep_content=True)
         self.network.on_carry = self._witness
         self.engine = self.ledger = None
@@ -72,7 +100,9 @@ class System:
         self.ledger = open_ledger(
             store.folder, store.timeline.now_s(), self.config.limits.cap_bytes
         )
-        world = World(self.device, self.crew, LocalFiles(store), self.open_transport)
+        world = World(
+            self.device, self.crew, LocalFiles(store), self.open_transport, radios=self.device
+        )
         self.engine = Engine(
             self.config, store, self.ledger, world, [self.events.append], random.Random(seed)
         )
@@ -88,6 +118,18 @@ class System:
 
         transport.trial = trial
         return transport
+
+    def change_link(self, name, **changes):
+        links = self.device.links
+        self.device.links = tuple(replace(k, **changes) if k.name == name else k for k in links)
+        self.wake()
+        return self
+
+    def state_of(self, upload_id):
+        return self.engine.store.queue.get(upload_id).state
+
+    def problems(self):
+        return {problem.code: problem.message for problem in live_problems(self.engine)}
 
     def halt(self):
         """As a kill does: with no goodbye."""

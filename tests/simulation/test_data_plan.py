@@ -1,0 +1,145 @@
+"""A data plan through the month: reserves, the pace, other programs' traffic, and the clock."""
+
+import math
+from dataclasses import replace
+
+import pytest
+
+from opecd.config.model import Watch
+from opecd.diagnosis.live_status import live_status
+from opecd.policy.cap import DataPlan
+from opecd.store.uploads import State
+from opecd.system import metrics
+from tests.support.system import DAY, HOUR, MID_JUNE
+
+
+def every(system, period_s, happening):
+    system.after(period_s, lambda: every(system, period_s, happening))
+    happening()
+
+
+def test_demand_is_learned_with_no_setting_and_outlasts_a_restart(system):
+    system.limit(cap_bytes=6e6).start().set_rates(wwan0=1e6)
+    for number in range(4):
+        system.add(f"alert{number}", bytes(40_000), deadline_s=60, priority=9)
+        system.run_for(8 * HOUR)
+    system.halt()
+    clip = system.start().add("clip", bytes(2_000_000), deadline_s=1)
+    system.run_for(60)
+    status = live_status(system.engine)
+
+    assert "held for files of higher priority" in system.why_waiting(clip)
+    assert [hold["priority"] for hold in status["cellular"]["held"]] == [9]
+    assert 'opecd_plan_held_bytes{plan="cellular",priority="9"}' in metrics.render(status)
+
+
+def test_a_configured_priority_is_held_for_until_the_period_ends(system, tmp_path):
+    watches = tuple(Watch(tmp_path / str(n), "tus", HOUR, priority=n) for n in (0, 9))
+    system.config = replace(system.config, watches=watches)
+    system.limit(cap_bytes=2e6).start().set_rates(wwan0=1e6)
+    clip = system.add("clip", bytes(1_700_000), deadline_s=1)
+    system.run_for(60)
+    assert "higher priority" in system.why_waiting(clip)
+    system.clock.suspend(15.9 * DAY)
+    system.run_for(60)
+
+    assert system.state_of(clip) is State.DONE
+    assert list(system.metered_bytes) == ["2026-06"]
+
+
+def test_a_file_larger_than_the_burst_goes_in_parts_and_lets_an_alert_by(system, tmp_path):
+    system.config = replace(system.config, watches=(Watch(tmp_path / "a", "tus", 60, priority=9),))
+    system.limit(cap_bytes=300e6, cap_burst_bytes=1e6).start().set_rates(wwan0=1e6)
+    clip = system.add("clip", bytes(3_000_000), deadline_s=1)
+    whole = system.add("whole", bytes(3_000_000), deadline_s=1, destination="webdav")
+    system.run_for(60)
+    alert = system.add("alert", bytes(200_000), deadline_s=1, priority=9)
+    system.run_for(30)
+    assert system.state_of(alert) is State.DONE
+    assert "even pace" in system.why_waiting(clip)
+    assert sum(system.metered_bytes.values()) < 1.02e6
+    system.run_for(9 * HOUR)
+
+    assert system.state_of(clip) is State.DONE
+    assert "cannot go in parts" in system.why_waiting(whole)
+    assert sum(system.metered_bytes.values()) < 3.6e6
+
+
+@pytest.mark.parametrize(("burst_bytes", "warns"), [(math.inf, True), (1e6, False)])
+def test_running_out_early_is_foretold(system, burst_bytes, warns):
+    system.limit(cap_bytes=10e6, cap_burst_bytes=burst_bytes).start().set_rates(wwan0=1e6)
+    every(system, 2 * HOUR, lambda: system.add(f"{system.clock.elapsed_s}", bytes(400_000), 60))
+    system.run_for(11 * HOUR)
+    runs_out_at = live_status(system.engine)["cellular"]["runs_out_at"]
+
+    assert ("cellular.burst" in system.problems().get("plan-running-out", "")) == warns
+    assert runs_out_at == (pytest.approx(MID_JUNE + 46 * HOUR, abs=8 * HOUR) if warns else None)
+
+
+def test_each_plan_has_its_own_cap_and_a_kill_charges_the_right_one(system):
+    system.config = replace(system.config, other_plans=(DataPlan("phone", 1e6, reset_day=20),))
+    system.change_link("wlan0", metered=True, plan="phone").start().set_rates(wlan0=1e4)
+    system.add("first", bytes(500_000), deadline_s=1)
+    system.run_for(20)
+    system.halt()
+    second = system.start().add("second", bytes(600_000), deadline_s=1)
+    system.run_for(600)
+    cellular, phone = live_status(system.engine)["plans"]
+
+    assert "too little of the data cap" in system.why_waiting(second)
+    assert (cellular["used_bytes"], phone["resets_at"]) == (0, MID_JUNE + 5 * DAY)
+    assert 500_000 < phone["used_bytes"] < 700_000
+
+
+def test_the_devices_traffic_is_counted_through_wraps_replugs_and_reboots(system):
+    def used_after(**counters):
+        system.change_link("wwan0", **counters).run_for(61)
+        return system.engine.accounts.cap.used_bytes
+
+    system.config = replace(system.config, counts_device=True)
+    system.change_link("wwan0", index=3, tx_bytes=2**32 - 1000, rx_bytes=0).limit(cap_bytes=1e10)
+    system.start().set_rates(wwan0=1e6)
+    before = used_after()
+    assert before == 2**32 - 1000
+    assert used_after(tx_bytes=500, rx_bytes=200) - before == 1700
+    assert used_after(index=4, tx_bytes=9000, rx_bytes=0) - before == 10_700
+    system.engine.stop()
+    system.engine.run()
+    system.halt()
+    system.clock.reboot("second", 60)
+    system.change_link("wwan0", tx_bytes=50_000).start()
+    assert used_after() - before == 60_700
+
+    system.add("clip", bytes(100_000), deadline_s=1)
+    ours = used_after() - before - 60_700
+    assert used_after(tx_bytes=50_000 + round(ours) + 7000) - before == pytest.approx(
+        67_700 + ours, abs=1
+    )
+
+
+@pytest.mark.parametrize("synced_before", [False, True])
+@pytest.mark.parametrize("wrong_by_s", [-120 * DAY, 120 * DAY])
+def test_a_corrected_clock_gives_no_fresh_cap(system, wrong_by_s, synced_before):
+    system.clock.set_calendar(MID_JUNE + wrong_by_s, synced=synced_before)
+    system.limit(cap_bytes=500_000).start().set_rates(wwan0=1e6)
+    for number in range(8):
+        system.add(f"clip{number}", bytes(100_000), deadline_s=1)
+    system.run_for(60)
+    system.clock.set_calendar(system.true_wall_s, synced=True)
+    system.run_for(600)
+
+    assert 400_000 < sum(system.metered_bytes.values()) <= 500_000
+
+
+def test_a_boot_in_the_future_gives_its_fresh_cap_back(system):
+    system.limit(cap_bytes=500_000).start().set_rates(wwan0=1e6)
+    system.add("clip", bytes(300_000), deadline_s=1)
+    system.run_for(60)
+    system.halt()
+    system.clock.reboot("second", 60)
+    system.clock.set_calendar(MID_JUNE + 120 * DAY, synced=False)
+    system.start().run_for(60)
+    system.clock.set_calendar(system.true_wall_s, synced=True)
+    system.run_for(60)
+
+    assert system.engine.accounts.cap.used_bytes > 300_000
