@@ -16,7 +16,7 @@ _KIND_COLOURS = {EventKind.DONE: "green", EventKind.DECISION: "cyan"}
 # so that one search finds it here, in the JSON and in the journal.
 _SUBJECTS = {
     **dict.fromkeys(("added", "found", "queued", "sent", "deleted", "cancelled"), "opecd "),
-    **dict.fromkeys(("gave", "cannot", "stopped"), "opecd "),
+    **dict.fromkeys(("bundled", "gave", "cannot", "stopped"), "opecd "),
     "sending": "opecd began ",
     "keeping": "opecd is ",
     "configuration": "opecd had its ",

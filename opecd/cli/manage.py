@@ -6,7 +6,9 @@ from opecd.cli.common import DEADLINE, UPLOAD_ID, current_client, current_config
 from opecd.errors import InputError, OpecdError
 from opecd.policy.reasons import Reason
 from opecd.system import control
-from opecd.text import count
+from opecd.text import count, printable
+
+_NEWS_OF_A_RELOAD = ("old-files-wait", "watch-missing", "watch-unreadable")
 
 
 @click.command()
@@ -95,3 +97,6 @@ def reload() -> None:
             raise OpecdError(problem["message"])
     blocked = " Blocked uploads still wait for `opecd retry`." if status["queue"]["blocked"] else ""
     click.echo(f"Reloaded.{blocked}")
+    for problem in status["problems"]:
+        if problem["code"] in _NEWS_OF_A_RELOAD:
+            click.echo(printable(problem["message"]))

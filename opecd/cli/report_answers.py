@@ -108,13 +108,13 @@ def arrivals(fates: Fates) -> Iterator[str]:
         yield f"<ul>{''.join(items)}</ul>"
 
 
-def waiting(fates: Fates, problems: Iterable[Mapping[str, str]]) -> Iterator[str]:
+def waiting(fates: Fates, status: Mapping[str, Any]) -> Iterator[str]:
     yield element("h2", "What is waiting, and why?")
     groups = sorted(fates.waiting.items(), key=lambda item: -item[1].files)
     if groups:
         size = format_size(sum(group.unsent_bytes for _, group in groups))
         yield _answer(f"{count(fates.unfinished, 'file')}, {size}.")
-    else:
+    elif not status["gathering"]:
         yield _answer("Nothing.", "good")
     yield table(
         ("Files", "To send", "Overdue", "Why"),
@@ -131,7 +131,9 @@ def waiting(fates: Fates, problems: Iterable[Mapping[str, str]]) -> Iterator[str
     )
     if others := sum(group.files for _, group in groups[REASONS_SHOWN:]):
         yield element("p", f"{others:,} more wait for other reasons: see opecd queue.", "note")
-    for problem in problems:
+    for sentence in status["gathering"]:
+        yield element("p", sentence)
+    for problem in status["problems"]:
         yield element("p", problem["message"], "problem")
 
 

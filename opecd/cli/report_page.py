@@ -19,7 +19,7 @@ from opecd.errors import OpecdError
 from opecd.store.events import EventKind, Sample
 from opecd.store.problem_log import episodes
 from opecd.store.store import Store
-from opecd.store.uploads import State
+from opecd.store.uploads import Form, State
 from opecd.text import count
 from opecd.units import format_duration, format_energy, format_power, format_size
 
@@ -55,7 +55,11 @@ def report_page(client: Client, store: Store, since_wall_s: float) -> str:
         raise OpecdError("the log holds nothing to draw for that time: run the daemon first")
     # The queue can reach further back than the samples do.
     start_s = samples[0].time_s if since_wall_s > 0 else -math.inf
-    finished = (u for u in store.queue.each(State.DONE, State.CANCELLED) if u.changed_s >= start_s)
+    finished = (
+        row
+        for row in store.queue.each(State.DONE, State.CANCELLED)
+        if row.changed_s >= start_s and row.origin.form is not Form.MEMBER  # its bundle counts
+    )
     fates = answers.Fates.of(finished, with_last_reasons(store, client.uploads()))
     energy_j, idle_j = sum(s.energy_j for s in samples[1:]), _idle_j(status["links"], samples)
     date = Calendar(samples)
@@ -66,7 +70,7 @@ def report_page(client: Client, store: Store, since_wall_s: float) -> str:
         element("h1", f"Uploads from {socket.gethostname()}"),
         element("p", period, "note"),
         *answers.arrivals(fates),
-        *answers.waiting(fates, status["problems"]),
+        *answers.waiting(fates, status),
         *answers.plans(status),
         *answers.advice(what_if(config, store, max(since_wall_s, 0), status["running"])),
         *answers.idle_links(idle_j, energy_j),

@@ -18,7 +18,7 @@ from opecd.policy.reasons import Reason
 from opecd.scheduler.waits import from_data, one_file, reason_for
 from opecd.store.events import Entry, Event, EventKind
 from opecd.store.store import Store
-from opecd.store.uploads import State, Upload
+from opecd.store.uploads import Form, State, Upload
 from opecd.store.wait_log import WaitLog
 
 # These files wait because of a failure that may have been another file's.
@@ -32,7 +32,10 @@ Placed = tuple[float, Entry]
 
 
 def uploads_called(store: Store, text: str) -> list[int]:
-    """By id; or else by name, by the name's last parts, or by the path of a watched file."""
+    """By id; or else by name, by the name's last parts, or by the path of a watched file.
+
+    A file that went in a bundle brings that bundle along.
+    """
     digits = text.removeprefix("#")
     if digits.isascii() and digits.isdigit() and len(digits) < 19:
         number = int(digits)
@@ -46,7 +49,9 @@ def uploads_called(store: Store, text: str) -> list[int]:
     )
     if not rows:
         raise NoSuchUpload(f'no upload has the id or name "{text}" (opecd queue --all)')
-    return [row.id for row in rows]
+    places = {row.note for row in rows if row.origin.form is Form.MEMBER}
+    bundles = store.queue.where("form = 'bundle' AND state = 'done'") if places else []
+    return sorted(row.id for row in (*rows, *(b for b in bundles if b.note in places)))
 
 
 def _as_stored(text: str) -> str:
@@ -90,7 +95,25 @@ def story(store: Store, upload_id: int, running: bool) -> list[Entry]:
         *_reasons_to_wait(store, row, past, running, in_its_life),
         *_reasons_to_send(past.events, in_its_life),
     ]
+    if row.state.finished and not any(
+        STATE_AFTER.get(e.event.kind) is row.state for e in past.events
+    ):
+        placed.append(_ending(row, past))
     return [entry for _, entry in sorted(placed, key=lambda pair: pair[0])]
+
+
+def _ending(row: Upload, past: Past) -> Placed:
+    """From the queue, for a file that went in a bundle or whose entries have been pruned."""
+    event = Event(EventKind.CANCELLED, f"{row.name}: {row.note}", upload_id=row.id)
+    if row.state is State.DONE:
+        where = "in" if row.origin.form is Form.MEMBER else "as"
+        event = Event(
+            EventKind.DONE, f"sent {row.name}, stored {where} {row.note}", upload_id=row.id
+        )
+    wall_s = past.added.wall_s + row.changed_s - past.added.time_s
+    return past.events[0].id - 0.1 if past.events else math.inf, Entry(
+        0, row.changed_s, wall_s, event
+    )
 
 
 def _reasons_to_wait(

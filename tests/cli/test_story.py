@@ -255,3 +255,13 @@ def test_pruning_keeps_problems_and_the_reasons_of_a_file_that_still_waits(syste
     assert rows(system, "waits") <= 30 + 3
     assert list(store.log.entries(kind=EventKind.PROBLEM))
     assert told(system, held) == ["wifi-only"]
+
+
+def test_a_bundled_file_is_told_with_its_bundle(opecd, server):
+    path = opecd.file("card/reading.csv", 10)
+    watch = {"path": path.parent, "after": "delete", "settle": "0s", "bundle": "1s"}
+    opecd.configure(server.settings(), watch=[watch]).start().until(lambda: not path.exists())
+    ((archive, _),) = server.stored()
+
+    assert f"sent {archive}" in opecd("log", "--upload", "reading.csv").output
+    assert f"sent reading.csv, stored in {archive}" in opecd("log", "--upload", path).output
