@@ -137,7 +137,7 @@ class SabreChunks(Sabre):
 
 
 class Proftpd(_Unprivileged, RcloneSftp):
-    replaces = resumes = True
+    overwrites = resumes = True
     hides = False
 
     def command(self):
@@ -169,7 +169,7 @@ class Proftpd(_Unprivileged, RcloneSftp):
             DefaultRoot ~
             SFTPEngine on
             SFTPHostKey {self.folder}/host
-            AllowOverwrite {"on" if self.replaces else "off"}
+            AllowOverwrite {"on" if self.overwrites else "off"}
             HiddenStores {"on" if self.hides else "off"}
             """)
         return [proftpd, "--nodaemon", "--config", self.folder / "proftpd.conf"]
@@ -182,7 +182,7 @@ class ProftpdHiding(Proftpd):
 
 
 class ProftpdKeeping(Proftpd):
-    replaces = resumes = False
+    overwrites = resumes = False
 
 
 class ProftpdHidingKeeping(ProftpdKeeping):

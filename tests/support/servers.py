@@ -51,7 +51,6 @@ class Server:
     checks_credentials = True
     has_names = True
     keeps_dates = True
-    replaces = True  # it lets a file be overwritten
     resumes = False
     piece_bytes = 0  # the least that it keeps of a cut upload
 

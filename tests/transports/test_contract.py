@@ -46,9 +46,10 @@ def test_odd_names_arrive_distinct_or_are_refused_alone(opecd, server):
 
     expected = [(name, name.encode()) for name in ODD_NAMES] + [("latin%E9", b"not UTF-8")]
     if opecd.upload(newline)["state"] == "done":
-        expected.append(("two\nlines", b"newline"))
-    wanted = {spelling: name for name, _ in expected for spelling in reversed(spellings(name))}
-    assert sorted((wanted[name], data) for name, data in server.stored()) == sorted(expected)
+        (name,) = (name for name, data in server.stored() if data == b"newline")
+        assert name in (*spellings("two\nlines"), "two_lines")  # as lighttpd itself spells it
+        expected.append((name, b"newline"))
+    assert server.stored() == sorted(expected)
 
 
 def test_a_cut_connection_loses_no_more_than_the_protocol_must(opecd, server):
@@ -100,25 +101,19 @@ def test_overwrite_replaces_the_file_where_there_are_names(opecd, server):
     opecd.reaches(opecd.add("latest", b"older"), "done")
     opecd.reaches(opecd.add("latest", b"newer"), "done")
 
-    if server.has_names and server.replaces:
-        assert server.stored() == [("latest", b"newer")]
-    else:
-        assert sorted(data for _, data in server.stored()) == [b"newer", b"older"]
+    older = [] if server.has_names else [("latest", b"older")]
+    assert server.stored() == [("latest", b"newer"), *older]
 
 
-def test_wrong_credentials_block_with_a_reason_and_show_no_secret(opecd, server):
+def test_wrong_credentials_wait_with_a_reason_and_show_no_secret(opecd, server):
     opecd.configure(server.settings(secret="wrong-secret")).start()
     upload = opecd.add("clip", 300_000)
     if server.checks_credentials:
-        assert "credentials" in opecd.reaches(upload, "blocked")["reason"]
-        assert len(opecd.events("--upload", upload, "--kind", "started")) == 3
+        opecd.waits_for(upload, "credentials")
         assert "credentials" in opecd("doctor", status=1).output
         assert server.stored() == []
 
     opecd.configure(server.settings()).reload()
-    opecd.until(lambda: "configuration reloaded" in opecd.output)
-    if server.checks_credentials:
-        opecd("retry")
     opecd.reaches(upload, "done")
     shown = opecd.output + opecd("log").output + opecd("doctor").output
     assert "wrong-secret" not in shown
