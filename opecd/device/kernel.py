@@ -44,13 +44,15 @@ def _interface(message: Any) -> Interface:
     flags, state = message["flags"], message.get("IFLA_OPERSTATE")
     # Modems and PPP report no state, so follow systemd and go by their flags.
     running = flags & (_IFF_LOWER_UP | _IFF_RUNNING | _IFF_DORMANT) == _IFF_LOWER_UP | _IFF_RUNNING
+    # The state may lag a lost carrier by a second, and the flag does not.
+    lit = state == "UP" and bool(flags & _IFF_LOWER_UP)
     kind = message.get_nested("IFLA_LINKINFO", "IFLA_INFO_KIND")
     local_parent = kind != "veth" and message.get("IFLA_LINK_NETNSID") is None
     return Interface(
         name=os.fsdecode(message.get("IFLA_IFNAME")),
         index=message["index"],
         up=bool(flags & _IFF_UP),
-        carrier=state == "UP" or (state == "UNKNOWN" and running),
+        carrier=lit or (state == "UNKNOWN" and running),
         hardware_type=message["ifi_type"],
         virtual_kind=kind,
         mac=message.get("IFLA_ADDRESS") if message["ifi_type"] == 1 else None,
