@@ -6,6 +6,7 @@ from collections.abc import Callable
 from opecd.store.events import Event
 from opecd.store.journal import log_event
 from opecd.store.store import Store
+from opecd.store.uploads import NewUpload
 
 CHANGES_A_COMMIT = 200
 # A long scan must not keep its first files from being sent.
@@ -18,7 +19,9 @@ class Changes:
         self._on_commit = on_commit
         self._changes: list[Callable[[], object]] = []
         self._afterwards: list[Callable[[], None]] = []
-        self._files: set[tuple[str, str]] = set()
+        self._uploads: list[NewUpload] = []
+        self._current = ("", "")
+        self._files: set[tuple[str, str]] = set()  # those that the changes are about
         self._durable = False
         self._begun_s = 0.0
 
@@ -27,7 +30,12 @@ class Changes:
         if not self._changes:
             self._begun_s = time.monotonic()
         self._changes.append(change)
+        self._files.add(self._current)
         self._durable |= durable
+
+    def enqueue(self, upload: NewUpload) -> None:
+        """From within a change. The uploads of one commit go in together, which is much cheaper."""
+        self._uploads.append(upload)
 
     def begin_file(self, folder: str, path: str) -> None:
         """Before reading a file's records, so that they include all that was decided about it."""
@@ -38,16 +46,18 @@ class Changes:
             or time.monotonic() > self._begun_s + COMMIT_EVERY_S
         ):
             self.commit()
-        self._files.add((folder, path))
+        self._current = (folder, path)
 
     def commit(self) -> None:
         changes, durable = self._changes, self._durable
         self._changes, self._files, self._durable = [], set(), False
         if changes:
-            self._afterwards.clear()
+            self._afterwards, self._uploads = [], []
             with self._store.transaction(durable):
                 for change in changes:
                     change()
+                if self._uploads:
+                    self._store.enqueue(self._uploads, "found")
             for step in self._afterwards:
                 step()
             self._on_commit()

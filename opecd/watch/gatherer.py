@@ -10,6 +10,8 @@ import os
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 
 from opecd.config.model import Config, Watch
 from opecd.errors import describe
@@ -24,9 +26,9 @@ from opecd.watch.changes import Changes
 from opecd.watch.existing import Age, Existing
 from opecd.watch.parts import NoRoom, Parts
 from opecd.watch.pending import File, Pending, Tracker, is_numbered
-from opecd.watch.rhythm import settle_s
+from opecd.watch.rhythm import SETTLE_S_MIN, settle_s
 from opecd.watch.room import Room
-from opecd.watch.selection import walk, wanted
+from opecd.watch.selection import is_recording, walk, wanted
 from opecd.watch.taker import Taker
 from opecd.watch.versions import Versions
 from opecd.watch.writers import Sign, Trace, Writer
@@ -34,6 +36,8 @@ from opecd.watch.writers import Sign, Trace, Writer
 DOUBT_LOOK_EVERY_S = 1.0
 NO_ROOM_RETRY_S = 30.0
 RESTLESS_TRIES = 6
+# A file that is erased sooner than this after its close was never meant to stay.
+FLEETING_S = 1.0
 # The file is gone, or is no plain file.
 _NOT_A_FILE = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP, errno.EINVAL)
 
@@ -93,6 +97,9 @@ class Gatherer:
 
     def notice(self, watch: Watch, path: str, sign: Sign) -> None:
         file, now_s = (str(watch.path), path), self._now_s()
+        known = self._tracker.traces.get(file)
+        if known and sign is Sign.WRITTEN and is_recording(path) and known.shrank("/".join(file)):
+            self._note_if_missed(watch, path)
         trace = self._tracker.traces.setdefault(file, Trace())
         trace.note(sign, "/".join(file), now_s)
         self._changed(watch, path)
@@ -110,6 +117,8 @@ class Gatherer:
 
     def removed(self, watch: Watch, path: str, how: str | None = "removed") -> None:
         file = (str(watch.path), path)
+        if how:
+            self._note_if_missed(watch, path)
         self._tracker.traces.pop(file, None)
         if watch.in_parts:
             self._changed(watch, path)
@@ -265,6 +274,7 @@ class Gatherer:
 
     def _changed(self, watch: Watch, path: str) -> None:
         folder, now_s = str(watch.path), self._now_s()
+        watch = self._watches[folder]
         self._tend_at_s[folder] = -math.inf
         if watch.in_parts:
             path = self._parts.log_of(watch, path)
@@ -274,6 +284,21 @@ class Gatherer:
             pending.age, pending.unwitnessed, pending.stamp = Age.NEW, False, None
             at_s = now_s if watch.in_parts else now_s + settle_s(watch)
             pending.look_at_s = max(min(pending.look_at_s, at_s), pending.not_before_s)
+
+    def _note_if_missed(self, watch: Watch, path: str) -> None:
+        """A loop so short that a finished recording went before it had settled. From then on,
+        closed files in that folder do not wait."""
+        file = (str(watch.path), path)
+        trace = self._tracker.traces.get(file)
+        if watch.in_parts or not (trace and trace.written and self._tracker.is_in_a_series(file)):
+            return
+        if trace.writer is Writer.CLOSED and self._now_s() - trace.closed_s > FLEETING_S:
+            self._changes.later(partial(self._store.losses.count, *file))
+            self._watches[file[0]] = replace(watch, settle_s=min(watch.settle_s, SETTLE_S_MIN))
+            self._forget(file)
+            for (folder, _), other in self._tracker.pending.items():
+                if folder == file[0]:
+                    other.look_at_s = min(other.look_at_s, self._now_s())
 
     def _has_room_for(self, watch: Watch, path: str) -> bool:
         has_room = self._tracker.has_room_for((str(watch.path), path))

@@ -49,8 +49,10 @@ class LocalFiles:
             raise
 
     def particulars(self, upload: Upload, config: Config) -> Particulars:
-        origin = upload.origin
-        return Particulars(origin.modified_wall_s, self._extended(upload), origin.may_be_there)
+        origin, modified_wall_s = upload.origin, upload.origin.modified_wall_s
+        if origin.fingerprint:  # rows of format 1 have only this
+            modified_wall_s = Fingerprint.parse(origin.fingerprint).modified_wall_s
+        return Particulars(modified_wall_s, self._extended(upload), origin.may_be_there)
 
     def release(self, upload: Upload, config: Config) -> bool:
         origin, spool = upload.origin, self._store.spool

@@ -56,10 +56,15 @@ class Tracker:
         pending = self.pending.setdefault(file, Pending(rhythm, at_s))
         if pending.since_s is None:
             pending.since_s = at_s
-        kind = (file[0], re.sub(r"\d+", "0", path))
+        kind = _kind_of(file)
         pending.took_turns |= self._last_of_kind.pop(kind, path) != path
         _remember(self._last_of_kind, kind, path)
         return pending
+
+    def is_in_a_series(self, file: File) -> bool:
+        pending = self.pending.get(file)
+        followed = self._last_of_kind.get(_kind_of(file), file[1]) != file[1]
+        return pending is not None and (pending.took_turns or followed)
 
     def taken(self, file: File) -> None:
         """It is at rest and dealt with. Its rhythm stays, in case it goes on."""
@@ -81,6 +86,10 @@ class Tracker:
 
 def is_numbered(path: str) -> bool:
     return re.search(r"\d", os.path.splitext(os.path.basename(path))[0]) is not None
+
+
+def _kind_of(file: File) -> File:
+    return file[0], re.sub(r"\d+", "0", file[1])
 
 
 def _remember(records: dict[K, V], key: K, value: V) -> None:

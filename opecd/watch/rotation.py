@@ -68,7 +68,7 @@ class Generation:
         # The bytes before it come in the same read, which shows that nothing was truncated.
         known = b"" if self._packed else cursor.tail
         data = self._read(cursor.offset - len(known), len(known) + READ_BYTES)
-        if not data.startswith(known if cursor.offset else self.head):
+        if not (self._packed or data.startswith(known if cursor.offset else self.head)):
             raise Rotating
         block = data[len(known) :]
         return block, cursor._replace(
@@ -82,11 +82,14 @@ class Generation:
     def _read(self, offset: int, length: int) -> bytes:
         if not self._packed:
             return os.pread(self._raw.fileno(), length, offset)
+        from gzip import BadGzipFile
+        from lzma import LZMAError
+
         try:
             self._file.seek(offset)
             return self._file.read(length)
-        except (EOFError, zlib.error, importlib.import_module("lzma").LZMAError) as error:
-            raise OSError(f"{self.path} cannot be unpacked: {error}") from None
+        except (EOFError, BadGzipFile, zlib.error, LZMAError):
+            return b""  # a damaged archive ends there, and must not hold up the log for ever
 
 
 @contextmanager

@@ -12,6 +12,7 @@ from opecd.names import remote_name
 from opecd.store.uploads import Terms
 
 TEMPORARY_ENDINGS = (".tmp", ".temp", ".part", ".partial", ".crdownload", ".swp", "~")
+RECORDINGS = (".mp4", ".mov", ".mkv", ".avi", ".ts", ".h264", ".jpg", ".jpeg", ".png", ".dng")
 SYSTEM_FOLDERS = ("lost+found", "System Volume Information", "$RECYCLE.BIN")
 
 
@@ -64,6 +65,11 @@ def walk(
                     folders.append(path)
             elif stat.S_ISREG(facts.st_mode) and wanted(watch, path):
                 yield path, facts
+
+
+def is_recording(path: str) -> bool:
+    """A picture or a film, which is written once."""
+    return path.lower().endswith(RECORDINGS)
 
 
 def terms_of(watch: Watch, backfill: bool) -> Terms:

@@ -18,13 +18,12 @@ from opecd.store.uploads import Form, Move, NewUpload, Origin, State, Upload, ne
 from opecd.store.watched import Member
 from opecd.watch.bundles import MEMBER_BYTES_MAX, Bundles
 from opecd.watch.changes import Changes
-from opecd.watch.selection import name_of, terms_of
+from opecd.watch.selection import is_recording, name_of, terms_of
 from opecd.watch.uptime import Uptime
 from opecd.watch.writers import Writer
 
 # To prove later that a file was only extended, all of it must be read now. That is spared for
 # recordings at rest, and for large files that have long been left alone.
-RECORDINGS = (".mp4", ".mov", ".mkv", ".avi", ".ts", ".h264", ".jpg", ".jpeg", ".png", ".dng")
 DORMANT_S = 86400.0
 DORMANT_BYTES = 16_000_000
 
@@ -69,9 +68,11 @@ class Versions:
 
     def is_known(self, watch: Watch, path: str, facts: os.stat_result) -> bool:
         """The quick test: this very file is queued, or was dealt with."""
-        if any(version.untouched(facts) for version in self._dealt_with(watch, path)):
+        folder = str(watch.path)
+        sources = (self._store.sent.versions, self._bundles.versions)
+        if any(v.untouched(facts) for versions in sources for v in versions(folder, path)):
             return True
-        for upload, version in self._history(str(watch.path), path):
+        for upload, version in self._history(folder, path):
             if upload.holds_source and version.untouched(facts):
                 self._found(upload)
                 return upload.origin.form is not Form.INTERIM
@@ -105,7 +106,7 @@ class Versions:
             return True
         if self._suits_a_bundle(file, current):
             member = Member(file.path, current, file.writer is Writer.CLOSED)
-            self._changes.later(partial(self._replace, file, history, [], []))
+            self._changes.later(partial(self._replace, file, history, [], None))
             return self._bundles.add(
                 file.watch, member, file.descriptor, file.since_s, file.backfill
             )
@@ -134,7 +135,7 @@ class Versions:
         new = NewUpload(
             token, name, current.size_bytes, terms_of(file.watch, file.backfill), origin
         )
-        self._changes.later(partial(self._replace, file, history, extended, [new]), durable=True)
+        self._changes.later(partial(self._replace, file, history, extended, new), durable=True)
         return True
 
     def removed(self, watch: Watch, path: str, how: str | None) -> None:
@@ -161,8 +162,7 @@ class Versions:
 
     def _dealt_with(self, watch: Watch, path: str) -> list[Fingerprint]:
         folder = str(watch.path)
-        bundled = self._bundles.versions(folder, path) if watch.bundle_s else []
-        return bundled + self._store.sent.versions(folder, path)
+        return self._bundles.versions(folder, path) + self._store.sent.versions(folder, path)
 
     def _is_queued(self, file: Sighting, current: Fingerprint, history: list[Known]) -> bool:
         for upload, version in history[-1:] + history[:-1]:
@@ -241,7 +241,7 @@ class Versions:
                 draft.discard()
 
     def _replace(
-        self, file: Sighting, history: list[Known], extended: list[int], new: list[NewUpload]
+        self, file: Sighting, history: list[Known], extended: list[int], new: NewUpload | None
     ) -> None:
         """Inside the transaction, where the engine can no longer start an older version."""
         queue, since_s = self._store.queue, file.since_s
@@ -259,12 +259,11 @@ class Versions:
                 continue
             if upload.id in extended and upload.state is not State.CANCELLED:
                 base = upload
-        for upload_new in new:
-            if base and base.terms.destination == upload_new.terms.destination:
-                origin = upload_new.origin._replace(extends=base.id)
-                upload_new = upload_new._replace(name=base.name, origin=origin)
-            waited_s = self._uptime.now_s() - since_s
-            self._store.enqueue([upload_new._replace(waited_s=waited_s)], "found")
+        if new is None:
+            return
+        if base and base.terms.destination == new.terms.destination:
+            new = new._replace(name=base.name, origin=new.origin._replace(extends=base.id))
+        self._changes.enqueue(new._replace(waited_s=self._uptime.now_s() - since_s))
 
     def _since_s(self, upload: Upload) -> float:
         """When its deadline began to run. Infinite if it has none, as there is nothing to keep."""
@@ -349,6 +348,4 @@ def _may_extend(file: Sighting, current: Fingerprint, known: Known) -> bool:
 
 def _may_grow(path: str, version: Fingerprint) -> bool:
     dormant = time.time() - version.modified_wall_s > DORMANT_S
-    return not (
-        path.lower().endswith(RECORDINGS) or (dormant and version.size_bytes > DORMANT_BYTES)
-    )
+    return not (is_recording(path) or (dormant and version.size_bytes > DORMANT_BYTES))

@@ -46,6 +46,10 @@ class Trace:
             self.created = True
             self.writer = Writer.UNSEEN if _size_of(path) else Writer.OPEN
 
+    def shrank(self, path: str) -> bool:
+        """Since it was closed, as when its name is used again."""
+        return self.writer is Writer.CLOSED and (_size_of(path) or 0) < (self.closed_bytes or 0)
+
     def verdict(self, descriptor: int, size_bytes: int) -> Writer:
         if (is_open := files.open_for_writing(descriptor)) is not None:
             return Writer.OPEN if is_open else Writer.CLOSED

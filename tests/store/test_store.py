@@ -6,6 +6,7 @@ import re
 import shutil
 import sqlite3
 import subprocess
+import tarfile
 from contextlib import closing
 from pathlib import Path
 
@@ -14,11 +15,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from opecd.store import schema
-from opecd.store.database import Database
+from opecd.store.database import PAGE_BYTES, Database
 from opecd.store.store import Store
 from opecd.store.uploads import MOVES, Move, NewUpload, Origin, Terms
 from sim_backend.clock import VirtualClock
 from tests.support.basics import content, program
+from tests.support.servers import Tus
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
@@ -94,6 +96,31 @@ def test_a_store_from_every_release_opens_whole(opecd, server, fixture):
     opecd("resume")
     opecd.start().drains()
     assert server.stored() == [("trip/piped.txt", b"piped\n"), ("waiting.txt", b"waiting\n")]
+
+
+def test_an_upload_that_a_killed_release_left_half_sent_is_finished_and_not_begun_again(opecd):
+    server = Tus(opecd.folder / "tus", host="127.77.0.1")
+    server.port = 18080  # progress belongs to an address
+    with tarfile.open(FIXTURES / "killed-format-1.tar.xz") as fixture:
+        for member in filter(tarfile.TarInfo.isfile, fixture):
+            top, _, rest = member.name.partition("/")
+            path = {"state": opecd.state, "server": server.data}[top] / rest
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_bytes(fixture.extractfile(member).read())
+    assert server.unfinished() == ["clip"]
+    with server:
+        opecd.configure(server.settings()).start().drains()
+        opecd.until(lambda: not opecd.spool())
+
+    clip = b"".join((b"%09d\n" % number) * 1000 for number in range(1200))
+    assert server.stored() == [
+        ("clip", clip),
+        ("sent.txt", b"sent\n"),
+        ("waiting.txt", b"waiting\n"),
+    ]
+    assert server.unfinished() == []
+    with closing(sqlite3.connect(opecd.state / "queue.db")) as database:
+        assert database.execute("PRAGMA page_size").fetchone() == (PAGE_BYTES,)
 
 
 def test_a_migration_runs_once_and_whole_or_not_at_all(tmp_path):

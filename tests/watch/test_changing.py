@@ -216,6 +216,25 @@ def test_a_loop_recorder_that_outruns_the_link_gets_whole_clips_through(system, 
     assert system.problems() == {}
 
 
+@pytest.mark.parametrize("reuses_names", [False, True])
+def test_a_loop_that_is_shorter_than_the_settle_time_loses_only_its_start(system, reuses_names):
+    clips = system.watch("in")
+
+    def record(number):
+        if not reuses_names:
+            (clips / f"{number - 3}.ts").unlink(missing_ok=True)
+        system.write(path := clips / f"{number % 3 if reuses_names else number}.ts", b"")
+        system.look()
+        system.write(path, content(1000, number))
+
+    system.start().set_rates(wlan0=FAST)
+    system.every(1, 20, record)
+    system.run_for(30)
+
+    assert len(system.arrived()) >= 18
+    assert system.problems()["files-lost"].startswith(f"{20 - len(system.arrived())} file")
+
+
 def test_while_files_are_being_lost_the_newest_go_first(system):
     clips = system.watch("in")
     system.start()

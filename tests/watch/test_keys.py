@@ -212,6 +212,16 @@ def test_a_writer_that_goes_on_in_the_renamed_log_loses_nothing(system):
     assert b"".join(system.arrived().values()) == b"one,two,three"
 
 
+def test_a_damaged_old_generation_does_not_hold_up_its_log(system):
+    log = system.watch("in", in_parts=True) / "app.log"
+    system.write(log.with_name("app.log.2.gz"), b"not an archive")
+    system.write(log, b"lines")
+    system.start().set_rates(wlan0=FAST)
+    system.run_for(10)
+
+    assert system.arrived() == {"app.log.000001": b"lines"}
+
+
 def test_the_parts_of_a_log_outlive_a_damaged_queue(system):
     log = system.watch("in", in_parts=True) / "app.log"
     system.write(log, b"first,")

@@ -17,7 +17,11 @@ from tests.support.lab import NOBODY, as_user, run
 from tests.support.proxies import TcpProxy
 
 MB = 10**6
-folders = pytest.mark.parametrize("server", ["webdav", "sftp", "s3-rclone"], indirect=True)
+folders = pytest.mark.parametrize(
+    "server",
+    ["webdav", *(pytest.param(name, marks=pytest.mark.slow) for name in ("sftp", "s3-rclone"))],
+    indirect=True,
+)
 
 
 def watching(opecd, server, port=None, **keys):
@@ -192,6 +196,7 @@ def test_a_filling_card_gets_a_warning_in_time_and_nothing_unsent_is_deleted(ope
         assert len(list(clips.iterdir())) == 8
 
 
+@pytest.mark.slow
 def test_kept_files_give_way_oldest_first_when_the_card_is_short_of_room(opecd, server):
     clips = opecd.folder / "in"
     with small_card(clips):

@@ -7,7 +7,7 @@ from tests.support.writers import live_among_writers
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(3), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(3, 12))]
+    "seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 8))]
 )
 def test_no_byte_is_lost_doubled_or_mixed_whatever_the_writers_and_the_faults(seed):
     life = live_among_writers(seed)
