@@ -68,6 +68,7 @@ def test_the_system_resolver_still_works_and_doctor_warns(lab, serve, opecd, etc
     assert "warn  wlan0: has no resolver of its own" in opecd.spawn("doctor")
 
 
+@pytest.mark.slow
 def test_dead_wifi_is_rested_and_the_deadline_is_met(lab, serve, opecd):
     serve()
     lab.firewall('iifname "to-wlan0" drop')

@@ -40,6 +40,7 @@ def test_wifi_only_puts_nothing_on_cellular_and_resumes(lab, serve, opecd, kind,
 
 
 @pytest.mark.parametrize("lab", [{"preferred": "wwan0"}, {"preferred": "wlan0"}], indirect=True)
+@pytest.mark.slow
 def test_a_deadline_takes_cellular_and_a_file_without_one_stays(lab, serve, opecd):
     server = serve()
     lab.firewall('iifname "to-wlan0" drop')
@@ -58,6 +59,7 @@ def test_a_deadline_takes_cellular_and_a_file_without_one_stays(lab, serve, opec
 
 
 @pytest.mark.parametrize("kind", ["tus", "sftp"])
+@pytest.mark.slow
 def test_after_a_kill_one_copy_arrives_with_little_sent_twice(lab, serve, opecd, kind):
     server = serve(SERVERS[kind])
     lab.shape("wlan0", "80mbit")
@@ -98,6 +100,7 @@ def test_a_link_that_crawls_is_learned_as_slow(lab, serve, opecd):
     opecd.until(lambda: 0 < (opecd.link("wlan0")["learned_rate_bps"] or 0) < 300_000)
 
 
+@pytest.mark.slow
 def test_the_cap_holds_when_a_third_of_the_packets_must_be_sent_again(lab, serve, opecd):
     serve()
     lab.carrier("wlan0", False)
@@ -131,6 +134,7 @@ def test_every_transport_uses_only_the_chosen_link(lab, serve, opecd, kind, chos
 @pytest.mark.parametrize(
     ("kind", "most"), [("tus", 110 * MB), ("sftp", 110 * MB), ("s3-rclone", 122 * MB)]
 )
+@pytest.mark.slow
 def test_three_interruptions_of_100_mb_cost_little(lab, serve, opecd, kind, most):
     """Headers alone are 4.6%. S3 may also lose its three 5 MiB parts in flight."""
     server = serve(SERVERS[kind])
