@@ -172,8 +172,8 @@ class Engine:
             )
         )
         if self.sender and plan.link is not link:
+            self._woken |= self._sending and not plan.link  # what is cut needs a reason anew
             self._stop_sending()
-            self._woken |= not plan.link  # what was cut is back in line, and may need a reason
         self.recorder.slot_planned(plan)
         self._woken |= self._switchboard.carry_out(plan)
         if plan.link:

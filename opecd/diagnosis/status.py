@@ -150,7 +150,8 @@ def _queue_problems(config: Config, store: Store, tallies: Sequence[Tally]) -> I
             f'uploads wait for "{name}", which is not in the loaded configuration',
             name,
         )
-    if (free := files.free_bytes(store.folder)) < config.keep_free_bytes:
+    disk = next(folder for folder in (store.folder, *store.folder.parents) if folder.exists())
+    if (free := files.free_bytes(disk)) < config.keep_free_bytes:
         yield Problem(
             "disk-full",
             "error",

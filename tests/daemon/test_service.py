@@ -85,7 +85,7 @@ def test_hooks_get_their_values_as_environment_and_no_secret(opecd, server, fold
     opecd.configure(destination=destinations, hooks={"on_done": hook, "on_blocked": hook})
     opecd.start(AWS_SECRET_ACCESS_KEY="private")
     opecd.reaches(opecd.add("a", 5, "--to", "good", "--name", NASTY), "done")
-    opecd.reaches(opecd.add("b", 5, "--to", "bad"), "blocked")
+    opecd.waits_for(opecd.add("b", 5, "--to", "bad"), "401")
     opecd.until(
         lambda: (folder / "hook").exists() and (folder / "hook").read_text().count("\n") == 2
     )
