@@ -24,15 +24,16 @@ from opecd.config.tables import (
 from opecd.config.watches import PRIORITY_MAX as PRIORITY_MAX
 from opecd.config.watches import destination_in, read_watches
 from opecd.errors import InputError
-from opecd.policy.cap import DEFAULT_PLAN, DataPlan
+from opecd.policy.cap import DEFAULT_PLAN, PLAN_BURST_BYTES_MIN, DataPlan
 from opecd.policy.model import Limits
 
 SYSTEM_CONFIG = Path("/etc/opecd/opecd.toml")
 SYSTEM_STATE_DIR = Path("/var/lib/opecd")
 
 parse_slot = within(units.parse_duration, 0.1, 3600, 'a time from "0.1s" to "1h"')
-# With less, there is no room for a connection and a part worth making it for.
-_parse_plan_burst = within(units.parse_size_limit, 200_000, math.inf, 'at least "200kB"')
+_parse_plan_burst = within(
+    units.parse_size_limit, PLAN_BURST_BYTES_MIN, math.inf, 'at least "200kB"'
+)
 
 
 def user_config() -> Path:

@@ -82,7 +82,7 @@ class Outcomes:
             destination = transfer.channel.destination
             if destination.overwrite and transport_class(destination.protocol).can_overwrite:
                 self._supersede_by(upload)
-        elif transfer.in_trial and not isinstance(outcome, Interrupted):
+        elif transfer.in_trial:
             self._put_back(upload, link, outcome)
         else:
             self.save_progress(transfer)
@@ -136,16 +136,19 @@ class Outcomes:
             transfer.wasted_bytes,
         )
         # Reaching the end proves nothing: it may be the commit that fails every time.
-        if transfer.first.confirmed_bytes < transfer.latest.confirmed_bytes < upload.size_bytes:
+        advanced = (
+            transfer.first.confirmed_bytes < transfer.latest.confirmed_bytes < upload.size_bytes
+        )
+        if advanced:
             upload.failures = upload.refusals = 0
         if isinstance(failure, CapReached) and not transfer.piece_bytes:
             # A part has ended. Only the next try shows whether the server keeps such parts.
             upload.failures += 1
             if upload.failures == 1:
-                return self._put_back(upload, link, Interrupted(), transfer.sent_bytes)
+                return self._put_back(upload, link, failure, transfer.sent_bytes)
         if isinstance(failure, Interrupted | PathFailure):
             dropped = link_lost or isinstance(failure, PathFailure)
-            costly = transfer.piece_bytes and wasted_bytes >= WASTED_BYTES_A_SECOND
+            costly = transfer.piece_bytes and not advanced and wasted_bytes >= WASTED_BYTES_A_SECOND
             if costly and dropped:
                 self._health.cut_a_piece(link)
                 failure = TemporaryFailure(Reason.OUTLASTS_LINK.value)
@@ -166,8 +169,8 @@ class Outcomes:
     ) -> None:
         """The upload is not to blame, and may take another path at once."""
         note = printable(str(failure))
-        if isinstance(failure, Interrupted):
-            text = f"interrupted near {format_size(sent_bytes)} of {format_size(upload.size_bytes)}"
+        if isinstance(failure, Interrupted | CapReached):
+            text = f"{note} near {format_size(sent_bytes)} of {format_size(upload.size_bytes)}"
             self._move(
                 upload,
                 link,

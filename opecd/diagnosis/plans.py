@@ -6,7 +6,7 @@ from typing import Any
 
 from opecd.config.model import Config
 from opecd.policy.accounts import Accounts
-from opecd.policy.cap import DEFAULT_PLAN, DataPlan
+from opecd.policy.cap import DEFAULT_PLAN, PLAN_BURST_BYTES_MIN, DataPlan
 from opecd.policy.demand import DAY_S
 from opecd.problems import Problem
 from opecd.scheduler.reserve import holds
@@ -60,7 +60,9 @@ def plan_problems(config: Config, accounts: Accounts) -> Iterator[Problem]:
         advice = (
             f"set {section}.burst" if math.isinf(plan.burst_bytes) else f"lower {section}.burst"
         )
-        example = format_size(min(plan.cap_bytes / 20, plan.burst_bytes / 2)).replace(" ", "")
+        example = format_size(
+            max(min(plan.cap_bytes / 20, plan.burst_bytes / 2), PLAN_BURST_BYTES_MIN)
+        ).replace(" ", "")
         message = (
             f"{which} {when} {format_duration(left_s - in_s)} before it resets. "
             f'To spread it over the month, {advice}, such as to "{example}"'

@@ -23,6 +23,8 @@ WIRE_OVERHEAD = 1.12
 FILE_OVERHEAD_BYTES = 32_000
 # Files with no deadline leave this share of the cap to those that have one.
 SHARE_KEPT_FOR_DEADLINES = 0.5
+# A smaller burst has no room for a connection and a part worth making it for.
+PLAN_BURST_BYTES_MIN = 200_000
 # The forecast follows about this much use, and takes no shorter a time for a pace.
 FORECAST_MEMORY_S = 2 * DAY_S
 FORECAST_SHORTEST_S = DAY_S / 4
