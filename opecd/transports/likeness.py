@@ -15,6 +15,8 @@ READ_BACK_STEP_BYTES = 4 * 1024 * 1024
 SAMPLE_BYTES = 512
 # With its request a sample costs about 1.3 kB, so this spends a quarter of 1% of a file.
 BYTES_TO_A_SAMPLE = 512 * 1024
+# Up to this size even one would add over 1%.
+UNSAMPLED_BYTES_MAX = 130_000
 # Each may take a round trip.
 SAMPLES_MAX = 32
 
@@ -83,6 +85,8 @@ def is_damaged(job: Job, stored: Stored, samples_max: int = SAMPLES_MAX) -> bool
     alike = checksum_matches(job, stored)
     if alike is None and job.size_bytes > READ_BACK_BYTES_MAX:
         alike = samples_match(job, stored, job.size_bytes, samples_max)
+    elif alike is None and job.size_bytes > UNSAMPLED_BYTES_MAX:
+        alike = part_matches(job, stored, job.size_bytes - SAMPLE_BYTES, SAMPLE_BYTES)
     return alike is False
 
 

@@ -20,7 +20,7 @@ from opecd.transports.http_folder import (
 )
 from opecd.transports.likeness import READ_BACK_BYTES_MAX, Stored, is_damaged, is_ours, is_same
 from opecd.transports.line import Line
-from opecd.transports.refusals import NameRefused, maybe_the_name
+from opecd.transports.refusals import NameRefused, Offers, maybe_the_name
 from opecd.transports.replies import Reply
 
 ACKNOWLEDGEMENT_BYTES_MAX = 256
@@ -45,17 +45,18 @@ class PutTransport(FolderTransport):
                 return found
             if earlier := self._extended_name(job):
                 return (yield from self._store(job, earlier, {}))
-        refusals = []
-        for name in names:
+        offers = Offers(names)
+        for name in offers:
             try:
-                if name == names[-1] or self._takes_name(job, name):
-                    return (yield from self._send_as(job, name))
+                if name != names[-1]:
+                    self._try_name(job, name)
+                return (yield from self._send_as(job, name))
             except NameRefused as refused:
                 # An error that may pass is no reason to send a large body again at once.
                 if isinstance(refused, TemporaryFailure) and job.streamed_bytes > TRY_NAME_BYTES:
                     raise
-                refusals.append(refused)
-        raise refusals[0]
+                offers.refusals.append(refused)
+        raise offers.refusals[0]
 
     def discard(self, job: Job) -> None:
         """A PUT leaves nothing under a name that is surely ours."""
@@ -157,16 +158,15 @@ class PutTransport(FolderTransport):
             yield Checkpoint(0, {"stump": name})
             raise damage(job, stored)
 
-    def _takes_name(self, job: Job, name: str) -> bool:
+    def _try_name(self, job: Job, name: str) -> None:
         """Try a hidden file whose name has the same oddities, where it can be removed again."""
         if job.size_bytes <= TRY_NAME_BYTES or not self._can_remove():
-            return True
+            return
         hidden = f"{temporary_name(name, job.token[:8])}-{name.rpartition('/')[2]}"
         reply = self._http.put(hidden, tiny_job(job.token))
-        if reply.expect(200, 201, 204, *NAME_REFUSALS).status in NAME_REFUSALS:
-            return False
+        if reply.status not in (200, 201, 204):
+            raise refusal(reply)
         self._clear_away(hidden)
-        return True
 
     def _can_remove(self) -> bool:
         if self.destination.write_only:

@@ -1,6 +1,6 @@
 """A refusal that may concern only a file's name, and trying safer names after one."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
 
 from opecd.transports.failures import PermanentFailure, TemporaryFailure, TransferError
@@ -29,12 +29,27 @@ def maybe_the_name(failure: TransferError) -> TransferError:
     return failure
 
 
-def with_first_accepted(names: Iterable[str], use: Callable[[str], T]) -> T:
+class Offers:
+    """The spellings of a name, in the order in which to offer them."""
+
+    def __init__(self, names: Sequence[str]) -> None:
+        self.refusals: list[NameRefused] = []  # for the caller to add to
+        self._names = names
+
+    def __iter__(self) -> Iterator[str]:
+        for name in self._names:
+            yield name
+            # One stray server error must not cost a file its name.
+            if name != self._names[-1] and isinstance(self.refusals[-1], TemporaryFailure):
+                yield name
+
+
+def with_first_accepted(names: Sequence[str], use: Callable[[str], T]) -> T:
     """If all are refused, the first refusal is the one to show."""
-    refusals = []
-    for name in names:
+    offers = Offers(names)
+    for name in offers:
         try:
             return use(name)
         except NameRefused as refusal:
-            refusals.append(refusal)
-    raise refusals[0]
+            offers.refusals.append(refusal)
+    raise offers.refusals[0]

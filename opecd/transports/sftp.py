@@ -8,10 +8,11 @@ from collections.abc import Generator
 from opecd.config.model import Destination
 from opecd.names import PROBE_NAME
 from opecd.transports.base import Checkpoint, HostKey, Job, Notes
+from opecd.transports.failures import PermanentFailure
 from opecd.transports.folder import tiny_job
 from opecd.transports.likeness import Stored, part_matches
 from opecd.transports.line import Line
-from opecd.transports.refusals import NameRefused
+from opecd.transports.refusals import maybe_the_name
 from opecd.transports.sftp_files import FSYNC, POSIX_RENAME, WINDOW_WRITES, WRITE_BYTES, SftpFiles
 from opecd.transports.staging import StagingTransport
 
@@ -104,13 +105,12 @@ class SftpTransport(StagingTransport):
         )
         return resumes
 
-    def _takes_folder(self, folder: str) -> bool:
-        try:
+    def _made_folder(self, folder: str) -> str:
+        if self._look(folder) is None:
+            self._files.make_folder(folder)
             if self._look(folder) is None:
-                self._files.make_folder(folder)
-            return self._look(folder) is not None
-        except NameRefused:
-            return False
+                raise maybe_the_name(PermanentFailure("the server could not create a folder"))
+        return folder
 
     def _move(self, temporary: str, name: str, replace: bool) -> bool:
         # OpenSSH's plain rename refuses a taken name, but not every server's does.

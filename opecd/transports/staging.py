@@ -7,6 +7,7 @@ it was then given, and "spoiled" if it is not to be built on. Subclasses add the
 import posixpath
 from abc import abstractmethod
 from collections.abc import Generator, Iterable
+from contextlib import suppress
 
 from opecd.config.model import Destination
 from opecd.names import name_beside, spellings, temporary_name
@@ -22,7 +23,7 @@ from opecd.transports.likeness import (
     samples_match,
 )
 from opecd.transports.line import Line
-from opecd.transports.refusals import with_first_accepted
+from opecd.transports.refusals import NameRefused, with_first_accepted
 
 __all__ = ["READ_BACK_BYTES_MAX", "StagingTransport", "starts_like", "wrong_size"]
 
@@ -93,7 +94,10 @@ class StagingTransport(FolderTransport):
         if folder in self._spelled_folders:
             return self._spelled_folders[folder]
         choices = spellings(folder)
-        spelled = next(filter(self._takes_folder, choices), folder) if choices[1:] else folder
+        spelled = folder
+        if choices[1:]:
+            with suppress(NameRefused):  # the upload itself will fail, and say why
+                spelled = with_first_accepted(choices, self._made_folder)
         if len(self._spelled_folders) < FOLDERS_REMEMBERED:
             self._spelled_folders[folder] = spelled
         return spelled
@@ -112,18 +116,26 @@ class StagingTransport(FolderTransport):
     def _make_whole(
         self, job: Job, temporary: str, staged: Stored | None
     ) -> Generator[Checkpoint, None, None]:
-        if job.resume.get("staged") and staged and not is_damaged(job, staged, SAMPLES_FEW):
+        if job.resume.get("staged") and staged and self._is_whole(job, staged, SAMPLES_FEW):
             return
         usable = None if job.resume.get("staged") or job.resume.get("spoiled") else staged
         yield from self._stage(job, temporary, usable)
         replaces = self.destination.overwrite or job.particulars.extends
         if self._trusted and job.size_bytes <= READ_BACK_BYTES_MAX and not (job.resume or replaces):
             return
-        thorough = int(min(SAMPLES_MAX, self.line.contact_s / CONTACT_S_TO_A_SAMPLE))
+        affordable = int(min(SAMPLES_MAX, self.line.contact_s / CONTACT_S_TO_A_SAMPLE))
+        samples_max = max(SAMPLES_FEW, affordable) if staged else SAMPLES_FEW
         stored = self._look(temporary)
-        if stored is None or is_damaged(job, stored, max(SAMPLES_FEW, thorough if staged else 0)):
+        if stored is None or not self._is_whole(job, stored, samples_max):
             yield Checkpoint(0, {"spoiled": True})
             raise damage(job, stored)
+
+    def _is_whole(self, job: Job, staged: Stored, samples_max: int) -> bool:
+        if is_damaged(job, staged, samples_max):
+            return False
+        # What was built on an earlier try may have a hole, however small it is.
+        unproven = job.resume and job.size_bytes <= READ_BACK_BYTES_MAX
+        return not unproven or self._still_holds(job, staged, job.size_bytes)
 
     def _still_holds(self, job: Job, staged: Stored, size_bytes: int) -> bool:
         """Whether the start of a file can be built on. Where reading is forbidden, size must do."""
@@ -170,8 +182,8 @@ class StagingTransport(FolderTransport):
         """Write the whole file with its date, making its folders. `staged` is there already."""
 
     @abstractmethod
-    def _takes_folder(self, folder: str) -> bool:
-        """Make it if need be. False if the server will have no folder of that name."""
+    def _made_folder(self, folder: str) -> str:
+        """Return it once it is surely there, or raise NameRefused."""
 
     @abstractmethod
     def _move(self, temporary: str, name: str, replace: bool) -> bool:

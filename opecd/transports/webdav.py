@@ -15,7 +15,6 @@ from opecd.transports.failures import TemporaryFailure
 from opecd.transports.folder import tiny_job
 from opecd.transports.http_folder import (
     MISSING,
-    NAME_REFUSALS,
     TOO_LARGE,
     check_not_too_large,
     dated,
@@ -25,7 +24,6 @@ from opecd.transports.http_folder import (
 )
 from opecd.transports.likeness import Stored, is_damaged, is_ours, part_matches
 from opecd.transports.line import Line
-from opecd.transports.refusals import NameRefused
 from opecd.transports.replies import Reply
 from opecd.transports.staging import FOLDERS_REMEMBERED, StagingTransport
 from opecd.transports.webdav_client import WebdavClient
@@ -94,7 +92,10 @@ class WebdavTransport(StagingTransport):
             if self._is_complete(job, staged):  # only the reply was lost
                 return
             staged = None
-        self._http.make_folder(posixpath.dirname(temporary))
+        folder = posixpath.dirname(temporary)
+        # The destination's own folder has been taking files. If it has gone, the retry makes it.
+        if folder or job.resume or not self._trusted or job.size_bytes > PIECE_BYTES_MIN:
+            self._http.make_folder(folder)
         if self._trusted and "guards" not in self.notes and not job.resume:
             yield from self._survey_guard(job, temporary)
         # A server that took no pieces is asked again before a large body goes a second time.
@@ -232,13 +233,12 @@ class WebdavTransport(StagingTransport):
         self.notes["guards"] = reply.expect(201, 204, 409, 412).status == 412
         self._clear_away(_decoy(temporary))
 
-    def _takes_folder(self, folder: str) -> bool:
-        try:
-            self._http.make_folder(folder)
-        except NameRefused:
-            return False
+    def _made_folder(self, folder: str) -> str:
+        self._http.make_folder(folder)
         described = self._http.describe(f"{folder}/")
-        return described.expect(207, 501, *NAME_REFUSALS).status in (207, 405, 501)
+        if described.status not in (207, 405, 501):
+            raise refusal(described)
+        return folder
 
     def _move(self, temporary: str, name: str, replace: bool) -> bool:
         if self.notes.get("guards") or not self._http.is_taken(name):

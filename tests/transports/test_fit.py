@@ -83,6 +83,24 @@ def test_a_refused_name_gives_way_to_a_safe_one(opecd, server, status, name, for
     assert sum(request.body == CLIP for request in proxy.requests) == 1
 
 
+@on("webdav", "put")
+def test_one_stray_server_error_does_not_cost_a_file_its_name(opecd, server):
+    failed = set()
+
+    def fail_each_once(request):
+        named = request.path + request.headers.get("destination", "")
+        if request.method in failed or "%20" not in named or request.method != failing:
+            return request.forward()
+        failed.add(request.method)
+        return Answer(500)
+
+    for failing in ("MKCOL", "MOVE") if "webdav" in server.settings()["url"] else ("HEAD", "PUT"):
+        name = f"a {failing}/my clip"
+        with HttpProxy(server.port, fail_each_once) as proxy:
+            assert Client(opecd, server.settings(port=proxy.port)).send(name, b"x") == name
+    assert len(failed) == 2
+
+
 @on(*FOLDERS, quick=["webdav", "put", "sftp"])
 @pytest.mark.parametrize("name", ["x" * 300 + ".mp4", "x" * 300 + "/a.mp4"], ids=["file", "folder"])
 def test_a_name_too_long_for_the_disk_is_shortened(opecd, server, name):

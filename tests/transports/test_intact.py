@@ -58,6 +58,25 @@ def test_a_resumed_upload_does_not_build_on_bytes_that_are_gone(opecd, server, h
     assert hashes(server.stored()) == hashes([("clip", CLIP)])
 
 
+@on("sftp")
+@pytest.mark.parametrize("size", [100_000, len(CLIP)])
+def test_a_server_that_empties_a_file_at_the_first_new_write_is_found_out(opecd, server, size):
+    upload = Client(opecd, server.settings()).upload("clip", CLIP[:size])
+    upload.stop_after(1)
+    confirmed_bytes = upload.latest["offset"]
+    os.truncate(temporary_file(server), confirmed_bytes)
+
+    def empty_it(requests):
+        if requests[-1] == "FSTAT":
+            spoil(temporary_file(server), 0, confirmed_bytes)
+
+    with watched_requests(empty_it), pytest.raises(TemporaryFailure, match="other bytes"):
+        upload.attempt()
+    assert server.stored() == []
+    assert upload.attempt() == "clip"
+    assert hashes(server.stored()) == hashes([("clip", CLIP[:size])])
+
+
 @on("sftp-proftpd-hiding")
 @pytest.mark.parametrize("recorded_bytes", [MIB, 11 * MIB])
 def test_a_file_that_reopens_fresh_is_never_stored_with_zeros(opecd, server, recorded_bytes):
@@ -127,7 +146,8 @@ def test_what_is_under_the_final_name_decides(opecd, server, fault, trusted):
         (server.root / "clip").write_bytes(left)
         return answer
 
-    data = CLIP if fault == "zeros" else CLIP[:5000]
+    data = CLIP[: 200_000 if fault == "zeros" else 5000]
+    server.root.mkdir()
     with HttpProxy(server.port, meddle) as proxy:
         client = Client(opecd, server.settings(port=proxy.port))
         client.notes |= {"whole_in_a_row": FILES_TO_TRUST, "guards": True} if trusted else {}
@@ -202,7 +222,14 @@ def test_overwrite_f_is_relied_on_only_once_it_was_seen_to_work(opecd, server, h
 
     assert ("taken", b"theirs") in server.stored()
     assert server.unfinished() == []
-    assert requests == ["MKCOL", "PUT", *["HEAD"] * (not honoured), "MOVE", "HEAD"]
+    assert requests == ["PUT", *["HEAD"] * (not honoured), "MOVE", "HEAD"]
+
+
+def test_a_destination_folder_that_has_gone_is_made_again(opecd, server):
+    client = Client(opecd, server.settings())
+    client.notes |= {"whole_in_a_row": FILES_TO_TRUST, "guards": True}
+
+    assert finish(client.upload("clip", b"x")) == "clip"
 
 
 @on("webdav", "put")
