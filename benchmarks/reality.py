@@ -29,12 +29,13 @@ from tests.support.servers import ONE_OF_EACH, SERVERS
 # A stretch tests something only if files have to choose between the links.
 WIFI_SHARES = (0.15, 0.5)
 TOLERANCE = 0.1
+WITH_TLS = ("tus", "webdav", "put")
 
 
 def stretch_of(trace: Scenario, seconds: int, skip_s: int) -> Scenario:
     """The first, to the minute, that has WiFi for a fair share of its time. A rate a second."""
     rates = replace(trace, slot_s=1, workload=None, streams=()).draw(0).rates
-    wifi_up = rates[[not link.metered for link in trace.links]].any(axis=0)
+    wifi_up = rates[[not link.metered for link in trace.links]].sum(axis=0) > 0
     least, most = WIFI_SHARES
     starts_s = range(skip_s, len(wifi_up) - seconds + 1, 60)
     start_s = next(
@@ -56,7 +57,7 @@ def in_the_lab(scenario: Scenario) -> Counter[str]:
         tempfile.TemporaryDirectory(prefix="opecd-bench-") as folder,
         tempfile.TemporaryDirectory(dir="/dev/shm") as remote,
         Lab() as lab,
-        SERVERS[kind](remote, lab.address, lab.in_server, kind != "sftp") as server,
+        SERVERS[kind](remote, lab.address, lab.in_server, kind in WITH_TLS) as server,
     ):
         opecd = Opecd(Path(folder))
         opecd.prefix, opecd.settings = lab.in_device, {}

@@ -1,8 +1,9 @@
-"""The rules that people use today, to compare against. The same hard limits bind them."""
+"""The rules that people use today, to compare against. The cap and the budget bind them too."""
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 from opecd.policy.accounts import Accounts
 from opecd.policy.catalogue import POLICIES, make_policy
@@ -40,6 +41,8 @@ POLICY_NAMES = (*POLICIES, *BASELINES)
 @dataclass(frozen=True)
 class Baseline:
     """Takes WiFi before cellular, among the links that its rule allows."""
+
+    keeps_reserve: ClassVar[bool] = False
 
     slot_s: float
     allows: Allows

@@ -19,8 +19,6 @@ class VirtualCrew:
 
     def __init__(self, clock: VirtualClock) -> None:
         self.horizon_s = 0.0  # a transfer's step must not take the clock past this
-        # While this holds a wait lasts until there is mail, since waking would find nothing new.
-        self.may_oversleep: Callable[[], bool] = lambda: False
         self.tells_progress = True  # which only bounds what a kill would lose
         self._clock = clock
         self._inbox: list[Message] = []
@@ -49,8 +47,6 @@ class VirtualCrew:
     def wait(self, timeout_s: float) -> list[Message]:
         clock = self._clock
         end_s = clock.elapsed_s + max(timeout_s, INSTANT_S)
-        if not self._running and self.may_oversleep():
-            end_s = math.inf
         while not self._inbox and clock.elapsed_s < end_s:
             next_s = self._agenda[0][0] if self._agenda else math.inf
             if next_s <= clock.elapsed_s:

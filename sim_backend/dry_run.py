@@ -7,11 +7,13 @@ from dataclasses import replace
 from opecd.config.model import Config
 from opecd.daemon.recorder import Listener
 from opecd.device.model import Clock, Device
+from opecd.diagnosis.live_status import live_problems
 from opecd.policy.reasons import Reason
 from opecd.store.events import Event
 from opecd.store.ledger import Ledger
 from opecd.store.store import LEDGER_FILE, Store
 from opecd.store.uploads import NewUpload, Origin, Terms, new_token
+from opecd.watch.standing import file_problems
 from opecd.watch.survey import gather_once
 from sim_backend.clock import VirtualClock
 from sim_backend.processes import Periodic
@@ -23,6 +25,8 @@ from sim_backend.scenario import Scenario
 from sim_backend.surroundings import LIVE_LOOK_EVERY_S as LIVE_LOOK_EVERY_S
 from sim_backend.surroundings import Drawn, LiveDevice
 
+PROBLEMS_EVERY_S = 600.0
+
 
 class DryRun:
     def __init__(self, config: Config, real_clock: Clock, speed: float, listener: Listener) -> None:
@@ -31,7 +35,9 @@ class DryRun:
         self._listener = listener
         self._store = Store.scratch_copy(config.state_dir, self.clock)
         self._ledger = Ledger.scratch_copy(config.state_dir / LEDGER_FILE)
-        self.problems = gather_once(self._store, config)
+        found = gather_once(self._store, config)
+        passing = set(file_problems(config, self._store))  # these are looked at again and again
+        self._folder_problems = [p for p in found if p not in passing]
 
     def over_scenario(
         self, scenario: Scenario, seed: int, workload: Periodic | None, for_s: float | None
@@ -57,9 +63,15 @@ class DryRun:
         rig = Rig(self._config, self._store, self._ledger, self.clock, surroundings, listeners)
         if workload:
             self._add_file(rig, workload, 0)
+        self._look_for_problems(rig)
         with suppress(KeyboardInterrupt):  # Ctrl-C still gets its summary
             rig.run(for_s)
         return rig.summary()
+
+    def _look_for_problems(self, rig: Rig) -> None:
+        rig.engine.recorder.note_problems([*live_problems(rig.engine), *self._folder_problems])
+        next_s = self.clock.elapsed_s + PROBLEMS_EVERY_S
+        rig.crew.at(next_s, lambda: self._look_for_problems(rig))
 
     def _add_file(self, rig: Rig, workload: Periodic, number: int) -> None:
         config = self._config

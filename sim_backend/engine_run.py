@@ -22,7 +22,7 @@ from opecd.transports.line import Line
 from sim_backend.clock import VirtualClock
 from sim_backend.processes import Floats
 from sim_backend.results import Progress, Result, SlotRecord
-from sim_backend.rig import Rig
+from sim_backend.rig import SLEEP_S_MAX_WATCHFUL, Rig
 from sim_backend.scenario import Draw, Scenario
 from sim_backend.streams import DESTINATION, Streams
 from sim_backend.surroundings import Drawn
@@ -34,6 +34,8 @@ START_UPTIME_S = 1000.0
 # Each is a row in memory, and takes about a millisecond.
 FILES_MAX = 1_000_000
 PROGRESS_STEPS = 200
+# With no battery to watch, nothing changes unannounced.
+SLEEP_S_MAX = 86400.0
 
 
 class Start(NamedTuple):
@@ -91,6 +93,7 @@ class EngineRun:
             Drawn(scenario, draw, clock, start.rules),
             [lambda event: streams.note(event, clock.elapsed_s)],
             policy,
+            SLEEP_S_MAX_WATCHFUL if scenario.battery else SLEEP_S_MAX,
         )
         self.rig.engine.accounts.cap.used_bytes = start.used_bytes
         self.rig.on_carry = self._note_traffic
@@ -112,8 +115,6 @@ class EngineRun:
                 reported = done
 
         self._streams.feed(rig)
-        if not self._scenario.battery:  # whose charge is noted as the engine looks at it
-            rig.crew.may_oversleep = self._is_at_rest
         rig.run(slots * slot_s, after_slot)
         progress(slots - reported)
         self.summary = summary = rig.summary(with_reasons=False)
@@ -142,6 +143,13 @@ class EngineRun:
         scenario, slots = self._scenario, self._draw.slots
         ends_s, _, _, debts_j, energies_j = np.array(self._states).T
         edges_s = np.arange(slots + 1) * scenario.slot_s
+        # A long rest repays the debt at the budget's rate, and not evenly over its whole length.
+        during = np.searchsorted(ends_s, edges_s[1:]).clip(1, len(ends_s) - 1)
+        repaid_j = scenario.limits.budget_w * (edges_s[1:] - ends_s[during - 1])
+        debt_by_slot_j = np.minimum(
+            np.interp(edges_s[1:], ends_s, debts_j),
+            np.maximum(debts_j[during - 1] - repaid_j, debts_j[during]),
+        )
         positions = {link.name: n for n, link in enumerate(scenario.links)}
         deliveries = defaultdict[int, tuple[int, ...]](tuple)
         for position, fates in enumerate(self._streams.fates):
@@ -149,7 +157,7 @@ class EngineRun:
                 deliveries[self._slot_at(time_s)] += (position,)
         columns = zip(
             self._at_slot_starts(1).tolist(),
-            np.interp(edges_s[1:], ends_s, debts_j).tolist(),
+            debt_by_slot_j.tolist(),
             np.diff(np.interp(edges_s, ends_s, energies_j)).tolist(),
             self._at_slot_starts(2).tolist() if scenario.battery else [None] * slots,
             strict=True,
@@ -169,11 +177,6 @@ class EngineRun:
             )
             for slot, (backlog_bytes, debt_j, energy_j, percent) in enumerate(columns)
         ]
-
-    def _is_at_rest(self) -> bool:
-        engine = self.rig.engine
-        idle = engine.plan is not None and not engine.plan.files and not self.rig.radios.any_raised
-        return idle and not engine.accounts.debt_j
 
     def _note_state(self) -> None:
         engine, radios = self.rig.engine, self.rig.radios

@@ -49,10 +49,6 @@ class SimulatedRadios:
         self._counted_s = clock.elapsed_s
         self._follow()
 
-    @property
-    def any_raised(self) -> bool:
-        return bool(self._connected_at_s)
-
     def observe(self) -> Observation:
         self.count_energy()
         return Observation(self._links, self._surroundings.battery(self.active_j + self.idle_j))

@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 from opecd.config.model import DEFAULT_LIMITS
-from sim_backend.baselines import policy_named
+from sim_backend.baselines import BASELINES, policy_named
 from sim_backend.engine_run import EngineRun
 from sim_backend.paper_model import is_plain, run_paper_model
 from sim_backend.results import Progress, Result, SlotRecord
@@ -33,6 +33,8 @@ def simulate(
         return run_paper_model(scenario, draw, v, progress)
     if policy_name != "paper" and math.isinf(scenario.limits.burst_j):
         scenario = replace(scenario, limits=replace(scenario.limits, burst_j=DEFAULT_BURST_J))
+    if policy_name in BASELINES:  # they know a cap, and nothing of pacing
+        scenario = replace(scenario, limits=replace(scenario.limits, cap_burst_bytes=math.inf))
     if scenario.paper_model:
         return run_slot_model(scenario, draw, policy_name, policy, progress, records)
     run = EngineRun(scenario, draw, policy)

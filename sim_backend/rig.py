@@ -23,6 +23,9 @@ from sim_backend.crew import VirtualCrew
 from sim_backend.radios import SimulatedRadios, Surroundings
 from sim_backend.transport import SimulatedNetwork
 
+# As in the daemon, which hears nothing of a battery as it drains or charges.
+SLEEP_S_MAX_WATCHFUL = 300.0
+
 
 @dataclass
 class Summary:
@@ -65,6 +68,7 @@ class Rig:
         surroundings: Surroundings,
         listeners: Sequence[Listener] = (),
         policy: Policy | None = None,
+        sleep_s_max: float = SLEEP_S_MAX_WATCHFUL,
     ) -> None:
         self.store = store
         self.clock = clock
@@ -78,7 +82,14 @@ class Rig:
         network = SimulatedNetwork(clock, crew, radios, keep_content=False)
         network.on_carry = self._count_bytes
         world = World(
-            radios, crew, UntouchedFiles(), network.open_transport, radios=radios, policy=policy
+            radios,
+            crew,
+            UntouchedFiles(),
+            network.open_transport,
+            radios=radios,
+            policy=policy,
+            tick_s=config.slot_s,
+            sleep_s_max=sleep_s_max,
         )
         listeners = (self._count_event, *listeners)
         self.engine = Engine(config, store, ledger, world, listeners, random.Random(0))

@@ -17,6 +17,7 @@ from sim_backend.device import RatedDevice
 ROUND_TRIP_S = 0.05
 REQUEST_BYTES = 750
 WIRE_FACTOR = 1.07
+PACKET_WIRE_BYTES = 1500
 STEP_S = 10.0
 # A step cannot be cut short, so on a crawling link a request is let through sooner than it could be.
 LONGEST_REQUEST_S = 0.1
@@ -95,9 +96,14 @@ class SimulatedNetwork:
         time_s = min(self._crew.horizon_s - self._clock.elapsed_s, self._device.steady_s(), STEP_S)
         size_bytes = min(wanted_bytes, max(int(rate * time_s), 0))
         wire_bytes = size_bytes * WIRE_FACTOR
-        if line.allow(line, wire_bytes, wire_bytes) is None:
+        granted = line.allow(line, min(wire_bytes, PACKET_WIRE_BYTES), wire_bytes)
+        if granted is None:
             raise CapReached()
-        taken_s = size_bytes / rate if size_bytes == wanted_bytes else time_s
+        ends_early = size_bytes == wanted_bytes or granted < wire_bytes
+        if granted < wire_bytes:
+            size_bytes = int(granted / WIRE_FACTOR)
+            wire_bytes = size_bytes * WIRE_FACTOR
+        taken_s = size_bytes / rate if ends_early else time_s
         self._cross(line, job, wire_bytes, size_bytes, max(taken_s, INSTANT_S))
         return size_bytes
 

@@ -1,9 +1,11 @@
 """A device's own recent past, lived through again with a few other settings."""
 
 import math
+from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -20,11 +22,13 @@ from sim_backend.results import Progress
 from sim_backend.scenario import BILLING_PERIOD_S, Draw, LinkModel, Scenario, Stream, cellular
 from sim_backend.workers import side_by_side
 
-# The stretch that is replayed is the latest within all of these, which hold a run near a second.
-FILES_MAX = 150
-SAMPLES_MAX = 600
-STRETCH_S_MAX = 7 * 86400.0
-SLOTS_MAX = 100_000
+# The stretch that is replayed is within all of these, which hold a run to about a second.
+FILES_MAX = 200
+LINK_CHANGES_MAX = 300
+STRETCH_S_MAX = 31 * 86400.0
+SLOTS_MAX = 300_000
+# Once a plan is spent no setting matters, so few of the files are from after its last use.
+FILES_AFTER_CELLULAR_MAX = FILES_MAX // 3
 
 
 class Outcome(NamedTuple):
@@ -73,23 +77,10 @@ def what_if(
     config: Config, store: Store, since_wall_s: float = 0, running: bool = False
 ) -> WhatIf | None:
     """None if the log holds no stretch with both files and links in it."""
-    samples = store.log.samples(since_wall_s, running)
-    if not samples:
-        return None
-    longest_s = min(STRETCH_S_MAX, SLOTS_MAX * config.slot_s)
-    earliest_wall_s = max(samples[-SAMPLES_MAX:][0].wall_s, samples[-1].wall_s - longest_s)
-    uploads = store.queue.where(
-        "state != 'cancelled' AND added_wall_s BETWEEN ? AND ? ORDER BY uploads.id DESC LIMIT ?",
-        (earliest_wall_s - config.slot_s, samples[-1].wall_s, FILES_MAX),
-    )[::-1]
-    if not uploads:
-        return None
-    from_wall_s = min(upload.added_wall_s for upload in uploads)
-    samples = store.log.samples(from_wall_s, running)[-SAMPLES_MAX:]
-    duration_s = min(samples[-1].time_s - samples[0].time_s, longest_s)
+    samples, uploads = _stretch(store, store.log.samples(since_wall_s, running), config.slot_s)
+    duration_s = samples[-1].time_s - samples[0].time_s if uploads else 0
     if duration_s < config.slot_s or not any(s.wifi_rate or s.cellular_rate for s in samples):
         return None
-
     replay = _replay(config, samples, uploads, duration_s)
     others = list(_others(replay))
     runs = [partial(each.outcome) for each in (replay, *(other for _, _, other in others))]
@@ -105,7 +96,43 @@ def what_if(
         )
         for (setting, value, _), outcome in zip(others, outcomes, strict=True)
     )
-    return WhatIf(from_wall_s, samples[-1].wall_s, len(uploads), as_set, tuple(alternatives))
+    return WhatIf(samples[0].wall_s, samples[-1].wall_s, len(uploads), as_set, tuple(alternatives))
+
+
+def _stretch(
+    store: Store, samples: list[Sample], slot_s: float
+) -> tuple[list[Sample], list[Upload]]:
+    """The latest part of the log that is short enough to replay, and the files added in it."""
+
+    def added(from_wall_s: float, order: str, limit: int) -> list[Upload]:
+        condition = "state != 'cancelled' AND added_wall_s BETWEEN ? AND ?"
+        bounds = (from_wall_s, samples[-1].wall_s, limit)
+        return store.queue.where(f"{condition} ORDER BY uploads.id {order} LIMIT ?", bounds)
+
+    if last_use := next((s for s in reversed(samples) if s.sent_over == "cellular"), None):
+        later = added(last_use.wall_s, "ASC", FILES_AFTER_CELLULAR_MAX)
+        if len(later) == FILES_AFTER_CELLULAR_MAX:
+            samples = _until(samples, later[-1].added_wall_s)
+    if not samples:
+        return [], []
+    ups = [(bool(sample.wifi_rate), bool(sample.cellular_rate)) for sample in samples]
+    changes = [n for n, up in enumerate(ups) if not n or up != ups[n - 1]]
+    longest_s = min(STRETCH_S_MAX, SLOTS_MAX * slot_s)
+    samples = _from(samples[changes[-LINK_CHANGES_MAX:][0] :], samples[-1].time_s - longest_s)
+    uploads = added(samples[0].wall_s - slot_s, "DESC", FILES_MAX)[::-1]
+    if uploads:
+        samples = _from(samples, samples[-1].time_s - samples[-1].wall_s + uploads[0].added_wall_s)
+    return samples, uploads
+
+
+def _until(samples: list[Sample], wall_s: float) -> list[Sample]:
+    kept = list(takewhile(lambda sample: sample.wall_s <= wall_s, samples))
+    return kept and [*kept, kept[-1].later(wall_s - kept[-1].wall_s)]
+
+
+def _from(samples: list[Sample], time_s: float) -> list[Sample]:
+    first = max(bisect_right(samples, time_s, key=lambda sample: sample.time_s) - 1, 0)
+    return [samples[first].later(max(time_s - samples[first].time_s, 0)), *samples[first + 1 :]]
 
 
 def _replay(

@@ -35,8 +35,6 @@ def show_dry_run(
     dry_run = DryRun(config, SystemClock(), speed or (math.inf if chosen else 1.0), show)
     links = f"simulated links ({printable(chosen.name)})" if chosen else "the real links"
     click.echo(f"Dry run over {links}. Nothing is sent or changed. Ctrl-C ends it.")
-    for problem in dry_run.problems:
-        click.secho(f"{problem.severity.capitalize()}: {printable(problem.message)}", fg="yellow")
     if chosen:
         summary = dry_run.over_scenario(chosen, seed, workload, for_s)
     else:

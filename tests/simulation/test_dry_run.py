@@ -21,7 +21,7 @@ def modem(tmp_path):
 def test_a_mistyped_folder_is_warned_of(opecd):
     opecd.configure(SERVER, watch=[{"path": opecd.folder / "clpis"}])
 
-    assert re.search("(Warning|Error): .*clpis", opecd("run", "--dry-run").output)
+    assert re.search("Problem: .*clpis", opecd("run", "--dry-run").output)
 
 
 def test_deleting_is_mentioned_and_not_done(opecd):
@@ -49,3 +49,10 @@ def test_the_users_rule_for_a_link_applies_to_the_scenarios(opecd, modem):
     words = ("--scenario", modem, "--workload", "1kB/1h", "--for", "1000s")
 
     assert "Idle     500 J" in opecd("run", "--dry-run", *words).output
+
+
+def test_problems_that_would_come_about_are_told_as_they_begin(opecd, modem):
+    opecd.configure(SERVER, cellular={"cap": "10MB"}, policy={"slot": "10s", "deadline": "10m"})
+    output = opecd("run", "--dry-run", "--scenario", modem, "--workload", "4MB/30m", "--for", "2h")
+
+    assert re.search("1:[12].:00.*Problem: 1 upload past the deadline", output.output)

@@ -124,10 +124,10 @@ def test_the_devices_count_of_energy_agrees_with_the_engines():
     assert sum(record.energy_j for record in engine_run.records()) == pytest.approx(result.energy_j)
 
 
-def test_sleeping_through_an_empty_queue_changes_no_result(monkeypatch):
-    scenario = replace(COMMUTE, duration_s=6 * HOUR, workload=Periodic(5e6, HOUR), deadline_s=300)
+def test_sleeping_longer_than_the_daemon_does_changes_no_result(monkeypatch):
+    scenario = replace(COMMUTE, duration_s=6 * HOUR, workload=Periodic(5e6, HOUR), deadline_s=1200)
     quick = run(scenario, "opec")
-    monkeypatch.setattr(EngineRun, "_is_at_rest", lambda self: False)
+    monkeypatch.setattr("sim_backend.engine_run.SLEEP_S_MAX", 300)
     watchful = run(scenario, "opec")
 
     assert (quick.cellular_bytes, quick.energy_j, quick.late_files) == pytest.approx(
