@@ -10,6 +10,7 @@ import numpy as np
 
 from opecd.config.model import Config, Destination, LinkRule
 from opecd.errors import InputError
+from opecd.policy.accounts import Accounts
 from opecd.policy.decide import Policy
 from opecd.policy.paper import PACKET_BYTES
 from opecd.store import schema
@@ -57,6 +58,19 @@ class _Traffic:
     metered_bytes: int = 0
 
 
+class _UnwrittenLedger(Ledger):
+    """Nothing here is killed or started again, and the writing is a tenth of a run's time."""
+
+    def save(self, accounts: Accounts, booked_j: float, counted_bytes: float) -> None:
+        pass
+
+    def book_bytes(self, total_bytes: float) -> None:
+        pass
+
+    def settle(self, accounts: Accounts) -> None:
+        pass
+
+
 def check_runnable(scenario: Scenario, draw: Draw) -> None:
     if len(draw.sizes) > FILES_MAX:
         raise InputError(
@@ -88,7 +102,7 @@ class EngineRun:
         self.rig = Rig(
             config,
             Store(config.state_dir, Database.in_memory(schema.QUEUE), clock),
-            Ledger(Database.in_memory(schema.LEDGER)),
+            _UnwrittenLedger(Database.in_memory(schema.LEDGER)),
             clock,
             Drawn(scenario, draw, clock, start.rules),
             [lambda event: streams.note(event, clock.elapsed_s)],
