@@ -17,8 +17,8 @@ from sim_backend.workers import side_by_side
 
 POLICIES = ("opec", "fallback", "immediate")
 MONTHS = (
-    (TRIP, "trip: 18 GB to send on a 1 GB plan"),
-    (LOOKOUT, "lookout: 4.3 GB of pictures on a 1 GB plan, paced"),
+    (TRIP, "trip: 18 GB on a 1 GB plan"),
+    (LOOKOUT, "lookout: 4.3 GB on a paced 1 GB plan"),
 )
 
 
@@ -45,7 +45,7 @@ def main(path: str) -> None:
         above.legend(loc="lower right", frameon=False)
         for result, _ in runs:
             print(scenario.name, result.policy, *result.streams, sep="\n  ")
-    figure.savefig(path, dpi=90)
+    figure.savefig(path, dpi=110)
 
 
 if __name__ == "__main__":

@@ -143,7 +143,9 @@ class Timeline:
                 slots = [slot for slot, r in enumerate(records) if position in r.deliveries]
                 row = len(names)
                 times = np.array(slots) * self._slot
-                axes.vlines(times, row - 0.35, row + 0.35, colors=_run_colour(n), linewidth=0.7)
+                axes.vlines(
+                    times, row - 0.35, row + 0.35, colors=_run_colour(n), linewidth=0.6, snap=False
+                )
                 names.append(f"{result.policy}: {_plain(stream.name)}")
         _name_rows(axes, names)
         axes.set_ylabel("arrivals")
@@ -175,7 +177,10 @@ class Timeline:
     def _totals(self, axes: Any, value: Callable[[SlotRecord], float]) -> None:
         for n, (result, records) in enumerate(self._runs):
             so_far = np.append(0, np.cumsum(list(map(value, records))))[self._edges]
-            axes.plot(self._times, so_far, color=_run_colour(n), label=result.policy)
+            width = max(2.8 - 0.8 * n, 0.9)  # so that equal runs all show
+            axes.plot(
+                self._times, so_far, color=_run_colour(n), linewidth=width, label=result.policy
+            )
 
 
 def _run_colour(position: int) -> str:
