@@ -163,7 +163,9 @@ def _replay(
         np.array([upload.size_bytes for upload in uploads], float),
         np.array([kinds.index(upload.terms) for upload in uploads]),
     )
-    start = Start(samples[0].wall_s, config.reset_day, samples[0].cellular_bytes, config.links)
+    # The log has pooled the links into a metered one and a free one, and only their power is sought.
+    rules = tuple(replace(rule, plan=None, metered=None) for rule in config.links)
+    start = Start(samples[0].wall_s, config.reset_day, samples[0].cellular_bytes, rules)
     v: float = getattr(make_policy(config.policy, config.slot_s, config.v), "v")  # noqa: B009
     return _Replay(scenario, draw, start, v)
 

@@ -11,7 +11,7 @@ from opecd.errors import InputError, MissingExtra, OpecdError
 from opecd.policy.model import Limits
 from opecd.policy.reasons import Reason
 from sim_backend.baselines import policy_named
-from sim_backend.builtin import COMMUTE, DAY, HOUR
+from sim_backend.builtin import BUILT_IN, COMMUTE, DAY, HOUR
 from sim_backend.clock import VirtualClock
 from sim_backend.crew import VirtualCrew
 from sim_backend.engine_run import EngineRun
@@ -203,3 +203,22 @@ def test_a_run_that_fails_in_its_process_is_heard_of(monkeypatch, error, raised,
     monkeypatch.setattr(os, "sched_getaffinity", lambda pid: {0, 1})
     with pytest.raises(raised, match=says):
         side_by_side([failing, lambda progress: 1], lambda slots: None)
+
+
+def test_baselines_spend_the_plan_with_no_thought_for_later():
+    streams = (
+        Stream("alerts", Periodic(1e5, 8 * HOUR), 300, priority=9),
+        Stream("clips", Periodic(5e6, 2 * HOUR), HOUR),
+    )
+    limits = Limits(cap_bytes=30e6, cap_burst_bytes=6e6)
+    scenario = Scenario("day", (MODEM,), DAY, limits=limits, streams=streams)
+
+    assert run(scenario, "opec").cellular_bytes < 7e6
+    assert 26e6 < run(scenario, "immediate").cellular_bytes <= 30e6
+
+
+@pytest.mark.parametrize("name", ["trip", "lookout", "field"])
+def test_a_built_in_month_begins_with_its_first_stream_on_time(name):
+    first = run(replace(BUILT_IN[name], duration_s=8 * HOUR), "opec").streams[0]
+
+    assert first.on_time_files == first.files > 0

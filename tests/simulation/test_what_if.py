@@ -2,6 +2,8 @@
 
 import pytest
 
+from opecd.config.model import LinkRule
+from opecd.policy.cap import DataPlan
 from opecd.store.store import Store
 from sim_backend.what_if import what_if
 from tests.support.system import HOUR, System
@@ -15,7 +17,8 @@ def replayed(system):
 
 
 def test_a_longer_deadline_is_seen_to_have_reached_the_wifi(tmp_path):
-    system = System(tmp_path, deadline_s=HOUR).start()
+    second_sim = {"links": (LinkRule("wwan0", plan="other"),), "other_plans": (DataPlan("other"),)}
+    system = System(tmp_path, **second_sim).start()
     system.set_rates(wwan0=250_000)
     for start_s in (0, 3 * HOUR):
         system.after(start_s + 1, lambda: system.add("clip", bytes(2_000_000)))
@@ -36,6 +39,20 @@ def test_a_longer_deadline_is_seen_to_have_reached_the_wifi(tmp_path):
         "cellular.burst",
         "energy.burst",
     }
+
+
+def test_the_replay_reaches_back_to_before_the_plan_was_spent(tmp_path, monkeypatch):
+    monkeypatch.setattr("sim_backend.what_if.FILES_MAX", 6)
+    monkeypatch.setattr("sim_backend.what_if.FILES_AFTER_CELLULAR_MAX", 2)
+    system = System(tmp_path).limit(cap_bytes=1e6).start()
+    system.set_rates(wwan0=250_000)
+    for hour in range(12):
+        system.after(hour * HOUR + 1, lambda: system.add("clip", bytes(250_000), deadline_s=600))
+    system.run_for(12 * HOUR)
+    advice = replayed(system)
+
+    assert (advice.files, advice.as_set.delivered_files) == (5, 3)
+    assert advice.to_wall_s - advice.from_wall_s == pytest.approx(4 * HOUR)
 
 
 @pytest.mark.parametrize(("rate", "files"), [(0, 1), (250_000, 0)])
