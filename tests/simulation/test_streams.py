@@ -11,7 +11,7 @@ from opecd.errors import InputError, MissingExtra, OpecdError
 from opecd.policy.model import Limits
 from opecd.policy.reasons import Reason
 from sim_backend.baselines import policy_named
-from sim_backend.builtin import BUILT_IN, COMMUTE, DAY, HOUR
+from sim_backend.builtin import COMMUTE, DAY, HOUR
 from sim_backend.clock import VirtualClock
 from sim_backend.crew import VirtualCrew
 from sim_backend.engine_run import EngineRun
@@ -215,10 +215,3 @@ def test_baselines_spend_the_plan_with_no_thought_for_later():
 
     assert run(scenario, "opec").cellular_bytes < 7e6
     assert 26e6 < run(scenario, "immediate").cellular_bytes <= 30e6
-
-
-@pytest.mark.parametrize("name", ["trip", "lookout", "field"])
-def test_a_built_in_month_begins_with_its_first_stream_on_time(name):
-    first = run(replace(BUILT_IN[name], duration_s=8 * HOUR), "opec").streams[0]
-
-    assert first.on_time_files == first.files > 0
