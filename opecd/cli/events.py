@@ -12,11 +12,14 @@ from opecd.units import format_duration, format_energy, format_size
 
 _LEVEL_COLOURS = {logging.WARNING: "yellow", logging.ERROR: "red"}
 _KIND_COLOURS = {EventKind.DONE: "green", EventKind.DECISION: "cyan"}
+_VERBS = (
+    *("added", "found", "bundled", "recovered", "queued", "sent", "deleted"),
+    *("cancelled", "gave", "cannot", "stopped"),
+)
 # What makes a sentence of a message that opens with this word. Its own words stay as they are,
 # so that one search finds it here, in the JSON and in the journal.
 _SUBJECTS = {
-    **dict.fromkeys(("added", "found", "queued", "sent", "deleted", "cancelled"), "opecd "),
-    **dict.fromkeys(("bundled", "gave", "cannot", "stopped"), "opecd "),
+    **dict.fromkeys(_VERBS, "opecd "),
     "sending": "opecd began ",
     "keeping": "opecd is ",
     "configuration": "opecd had its ",

@@ -111,9 +111,8 @@ def _ending(row: Upload, past: Past) -> Placed:
             EventKind.DONE, f"sent {row.name}, stored {where} {row.note}", upload_id=row.id
         )
     wall_s = past.added.wall_s + row.changed_s - past.added.time_s
-    return past.events[0].id - 0.1 if past.events else math.inf, Entry(
-        0, row.changed_s, wall_s, event
-    )
+    later = (entry.id for entry in past.events if entry.event.kind is EventKind.DELETED)
+    return min(later, default=math.inf) - 0.1, Entry(0, row.changed_s, wall_s, event)
 
 
 def _reasons_to_wait(
