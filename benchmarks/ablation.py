@@ -17,7 +17,7 @@ from benchmarks.policy import (
     started_at,
     with_workload,
 )
-from opecd.policy.model import Limits
+from opecd.policy.model import Cargo, Limits
 from sim_backend.builtin import COMMUTE, DAILY, DAY, FIELD, HOUR, MBIT, MINUTE, SOLAR
 from sim_backend.processes import Periodic, Wandering
 from sim_backend.replay import simulate
@@ -40,6 +40,11 @@ class Mechanism(NamedTuple):
 SOME_WIFI, NO_WIFI, ON_DEMAND = "some WiFi", "no WiFi", "on demand"
 SCARCE, LARGE, SLOW_WIFI = "scarce energy", "large files", "slow WiFi"
 
+
+def _only_the_batch(due_by_s: float, window_share: float, no_deadline: bool) -> Cargo:
+    return Cargo(due_by_s, 0.0, no_deadline)
+
+
 MECHANISMS = (
     Mechanism("Margin on the airtime", "urgency.AIRTIME_MARGIN", 1, [SOME_WIFI, LARGE]),
     Mechanism("Time kept for an outage", "urgency.OUTAGE_SHARE", 0, [SOME_WIFI, NO_WIFI]),
@@ -48,6 +53,7 @@ MECHANISMS = (
     Mechanism("Doubt", "habits.Habits.doubt", lambda *_: 0.0, [NO_WIFI]),
     Mechanism("WiFi's greater weight in it", "habits.WIFI_WEIGHT", 1, [SOME_WIFI]),
     Mechanism("V falling with it", "opec.PATIENCE_WITHOUT_WIFI", 1, [NO_WIFI]),
+    Mechanism("Files going along with it", "opec.Cargo", _only_the_batch, [NO_WIFI]),
     Mechanism("The recent rate", "rates.RECENT_FADE_S", 1e-9, [NO_WIFI, SCARCE]),
     Mechanism("The wake-up in b", "opec._Outlook.sending_share", lambda *_: 1, [NO_WIFI]),
     Mechanism("Batches", "opec.BATCH_WAKE_UPS", 0, [SOME_WIFI]),
@@ -62,16 +68,20 @@ MECHANISMS = (
 def make_cases(traces: Sequence[Scenario]) -> dict[str, list[Case]]:
     groups: dict[str, list[Case]] = {}
 
-    def add(group: str, scenario: Scenario) -> None:
+    def add(group: str, scenario: Scenario, length_s: float | None = None) -> None:
         cases = groups.setdefault(group, [])
         start = OTHER_STARTS[len(cases) % len(OTHER_STARTS)]
-        cases.append((scenario, started_at(start, scenario.draw(FIRST_SEED + len(cases)))))
+        rates = started_at(start, scenario.draw(FIRST_SEED + len(cases))).rates
+        stretch = replace(scenario, duration_s=min(length_s or math.inf, scenario.duration_s))
+        draw = stretch.draw(0)
+        cases.append((stretch, draw._replace(rates=rates[:, : draw.slots])))
 
     drive = replace(COMMUTE, duration_s=6 * HOUR)
     for number, route in enumerate((*traces, drive, replace(drive, links=drive.links[:1]))):
         has_wifi = route.draw(0).rates[1:].any()
         for workload in OTHER_WORKLOADS[number % 2 :: 2]:
-            add(SOME_WIFI if has_wifi else NO_WIFI, with_workload(route, *workload))
+            loaded = with_workload(route, *workload)
+            add(SOME_WIFI if has_wifi else NO_WIFI, loaded, 2 * HOUR + 2 * loaded.deadline_s)
         add(SCARCE, short_of_energy(route))
     add(SOME_WIFI, replace(DAILY, duration_s=4 * DAY))
     add(SOME_WIFI, replace(SOLAR, duration_s=6 * DAY))

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 # Habits follow about this much sending.
 SPAN_S = 900.0
-# WiFi that came proves more than cellular does: that may have carried files that could not wait.
-WIFI_WEIGHT = 4.0
+# WiFi that came proves far more than cellular does, which may carry files that could not wait.
+WIFI_WEIGHT = 50.0
 
 
 @dataclass(slots=True)
