@@ -118,6 +118,8 @@ def log(
         if trace:
             click.echo("\n".join(trace_lines(samples_since(store, since))))
             return
+        if problems:  # a sleeping daemon logs those that time alone has brought, once it is asked
+            control.nudge(store.folder, "status")
         if upload is not None:
             batches = _stories(store, upload, since)
         else:

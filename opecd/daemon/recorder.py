@@ -29,6 +29,7 @@ class Recorder:
     def __init__(self, store: Store, accounts: Accounts, listeners: Sequence[Listener]) -> None:
         self.decided_wall_s = 0.0
         self.energy_j = 0.0  # since the start
+        self.logs_slots = True  # a comparison of policies reads only what became of the files
         self._store = store
         self._accounts = accounts
         self._listeners = listeners
@@ -62,10 +63,13 @@ class Recorder:
 
     def slot_used(self, usage: Usage, energy_j: float) -> None:
         self.energy_j += energy_j
-        self._unsampled.append(usage)
-        self._decisions.spent(usage.wire_bytes, energy_j)
+        if self.logs_slots:
+            self._unsampled.append(usage)
+            self._decisions.spent(usage.wire_bytes, energy_j)
 
     def slot_planned(self, plan: Plan) -> None:
+        if not self.logs_slots:
+            return
         store, decisions, links = self._store, self._decisions, plan.observation.links
         choice = plan.link.name if plan.link else None, plan.decision.reason
         if decisions.follow(choice, self._accounts.as_of_s):
