@@ -40,6 +40,7 @@ def test_a_portal_completes_and_deletes_nothing(opecd, server, same_size):
     assert server.stored() == [("clip", content(size, "watched/clip"))]
 
 
+@pytest.mark.slow
 @each_transport
 def test_a_stalled_server_times_out_and_status_answers_meanwhile(opecd, server):
     with TcpProxy(server.port) as proxy:
@@ -54,6 +55,7 @@ def test_a_stalled_server_times_out_and_status_answers_meanwhile(opecd, server):
     assert server.stored() == [("clip", content(12 * MIB, "clip"))]
 
 
+@pytest.mark.slow
 @each_http_transport
 def test_when_three_requests_in_ten_fail_every_file_arrives_once(opecd, server):
     luck = random.Random(1)
@@ -76,6 +78,7 @@ def test_when_three_requests_in_ten_fail_every_file_arrives_once(opecd, server):
     assert server.stored() == sorted((f"many/{n}", content(2000, f"many/{n}")) for n in range(200))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("server", ["sftp"], indirect=True)
 def test_sftp_files_arrive_once_through_connections_cut_at_random(opecd, server):
     luck = random.Random(1)
@@ -95,7 +98,7 @@ def test_sftp_files_arrive_once_through_connections_cut_at_random(opecd, server)
 
 
 @each_http_transport
-@pytest.mark.parametrize("size", [0, 1000, 11 * MIB])
+@pytest.mark.parametrize("size", [0, 1000, pytest.param(11 * MIB, marks=pytest.mark.slow)])
 def test_every_lost_reply_to_a_write_is_asked_about_and_makes_no_duplicate(opecd, server, size):
     lost = set()
 
@@ -502,12 +505,13 @@ def test_a_file_that_is_consumed_as_it_lands_is_sent_once(opecd, server):
 
 @pytest.mark.parametrize("server", ["webdav"], indirect=True)
 def test_tidying_outwaits_a_lock_and_does_not_blame_the_destination(opecd, server):
-    tries = []
+    tries, refused = [], set()
 
     def locked_at_first(request):
-        if request.method == "MOVE":
+        if request.method == "MOVE" and "/clip" in request.headers["destination"]:
+            refused.add(request.path)
             return Answer(403)
-        if request.method == "DELETE":
+        if request.method == "DELETE" and request.path in refused:
             tries.append(time.monotonic())
             if len(tries) <= STREAK_TO_REST:
                 return Answer(423)

@@ -47,6 +47,8 @@ class TcpProxy(_Proxy):
 
 
 class _Pipe(socketserver.BaseRequestHandler):
+    stalled = False
+
     def handle(self):
         proxy = self.server
         with (
@@ -59,7 +61,7 @@ class _Pipe(socketserver.BaseRequestHandler):
                     proxy.sent_bytes += len(data)
                     server.sendall(data)
                     if proxy.trip_at is not None and proxy.sent_bytes >= proxy.trip_at:
-                        proxy.trip_at = None
+                        proxy.trip_at, self.stalled = None, proxy.stalls
                         server.shutdown(socket.SHUT_WR if not proxy.stalls else socket.SHUT_RDWR)
                         proxy.tripped.set()
                         proxy.closing.wait(None if proxy.stalls else 0)
@@ -72,7 +74,7 @@ class _Pipe(socketserver.BaseRequestHandler):
         with suppress(OSError):
             while data := server.recv(65536):
                 self.request.sendall(data)
-            if not self.server.stalls:
+            if not self.stalled:
                 self.request.shutdown(socket.SHUT_WR)
 
 
