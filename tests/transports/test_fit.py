@@ -26,7 +26,7 @@ def sshd_with(folder, options):
     return server
 
 
-@on(*FOLDERS)
+@on(*FOLDERS, quick=["webdav", "put", "sftp"])
 def test_examining_tells_the_truth_and_leaves_no_trace(opecd, server):
     with Client(opecd, server.settings()).transport() as transport:
         findings = transport.examine()
@@ -187,6 +187,7 @@ def test_where_sftp_renames_nothing_that_is_said_and_the_body_goes_once(opecd, f
         assert client.meter.acked_bytes < 1.2 * len(CLIP)
 
 
+@pytest.mark.slow
 def test_sftp_resumes_where_nothing_may_be_read(opecd, folder):
     data = content(3_000_000)
     with sshd_with(folder, "ForceCommand internal-sftp -P read") as server:
@@ -199,6 +200,7 @@ def test_sftp_resumes_where_nothing_may_be_read(opecd, folder):
         assert upload.client.meter.acked_bytes - sent_bytes < 1_100_000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("setting", ["HostKeyAlgorithms", "PubkeyAcceptedAlgorithms"])
 def test_a_server_with_only_ssh_rsa_works_or_is_named_as_the_cause(opecd, folder, setting):
     server = sshd_with(folder, f"{setting} ssh-rsa")
