@@ -80,10 +80,13 @@ class Queue:
         They are those that hold it, the last of all, and the last that arrived.
         """
         rows = "uploads INDEXED BY by_source WHERE folder = ?1 AND path = ?2"
+        key = source_key(folder, path)
+        if not self._database.value(f"SELECT 1 FROM {rows} LIMIT 1", key):
+            return []  # the usual answer, and much cheaper this way
         condition = f"""folder = ?1 AND path = ?2 AND (holds_source OR uploads.id IN (
             (SELECT max(id) FROM {rows}), (SELECT max(id) FROM {rows} AND state = 'done')))
             ORDER BY uploads.id"""
-        return self.where(condition, source_key(folder, path), index="by_source")
+        return self.where(condition, key, index="by_source")
 
     def unfinished_paths(self, folder: str) -> Iterator[str]:
         sql = f"SELECT path FROM uploads INDEXED BY by_source WHERE folder = ? AND {_UNFINISHED}"

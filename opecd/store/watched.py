@@ -10,6 +10,8 @@ from opecd.store.settings import Settings
 from opecd.store.sources import Fingerprint, source_key
 
 GENERATIONS_KEPT = 100
+# In place of a path, among the changing files: the bundle that a folder is gathering.
+BUNDLE = ""
 
 
 class Beginning(NamedTuple):

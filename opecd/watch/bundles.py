@@ -16,11 +16,12 @@ from opecd.store.snapshots import Draft
 from opecd.store.sources import Fingerprint
 from opecd.store.store import Store
 from opecd.store.uploads import Form, NewUpload, Origin, new_token
-from opecd.store.watched import Member
+from opecd.store.watched import BUNDLE, Member
 from opecd.text import count
 from opecd.watch.changes import Changes
-from opecd.watch.rhythm import longest_hold_s
+from opecd.watch.rhythm import bundle_hold_s
 from opecd.watch.selection import name_of, terms_of
+from opecd.watch.uptime import Uptime
 
 # A larger file gains little, and goes by itself.
 MEMBER_BYTES_MAX = 1_000_000
@@ -29,10 +30,6 @@ CONTENT_BYTES_MAX = 8_000_000
 MEMBERS_MAX = 2000
 _TAR_BLOCK_BYTES = 512
 _GZIP_FRAMING = 16 + zlib.MAX_WBITS
-
-
-def bundle_hold_s(watch: Watch) -> float:
-    return min(watch.bundle_s or 0.0, longest_hold_s(watch))
 
 
 class Bundle:
@@ -89,6 +86,8 @@ class Bundles:
         if key not in self.open:
             self.open[key] = Bundle(watch, self._store.snapshots.draft(new_token()))
         bundle = self.open[key]
+        if since_s < bundle.since_s:
+            self.record_wait(key[0], since_s)
         try:
             bundle.add(member, content, since_s)
         except OSError:
@@ -98,6 +97,11 @@ class Bundles:
         if len(bundle.members) >= MEMBERS_MAX or bundle.content_bytes >= content_bytes_max:
             self._queue(key)
         return True
+
+    def record_wait(self, folder: str, since_s: float | None) -> None:
+        """So that a device that goes to sleep knows when to wake for its bundle."""
+        stored_s = None if since_s is None else Uptime(self._store.timeline).to_timeline(since_s)
+        self._changes.later(partial(self._store.watched.set_changing, folder, BUNDLE, stored_s))
 
     def is_gathering(self, folder: str) -> bool:
         return any(key[0] == folder for key in self.open)
@@ -127,4 +131,5 @@ class Bundles:
         how = f"bundled {count(len(bundle.members), 'file')} as"
         self._changes.later(partial(store.enqueue, [upload], how), durable=True)
         self._changes.later(partial(store.watched.add_members, draft.token, folder, bundle.members))
+        self.record_wait(folder, None)
         self._changes.commit()

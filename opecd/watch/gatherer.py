@@ -19,23 +19,24 @@ from opecd.problems import Problem
 from opecd.store import files
 from opecd.store.sources import open_beneath, stamp
 from opecd.store.store import Store
-from opecd.text import count
-from opecd.units import format_duration
-from opecd.watch.bundles import Bundles, bundle_hold_s
+from opecd.watch.bundles import Bundles
 from opecd.watch.changes import Changes
 from opecd.watch.existing import Age, Existing
 from opecd.watch.parts import NoRoom, Parts
-from opecd.watch.pending import File, Pending, Tracker, is_numbered
-from opecd.watch.rhythm import SETTLE_S_MIN, settle_s
+from opecd.watch.pending import File, Tracker, is_numbered
+from opecd.watch.rhythm import SETTLE_S_MIN, bundle_hold_s, settle_s
 from opecd.watch.room import Room
 from opecd.watch.selection import is_recording, walk, wanted
+from opecd.watch.succession import Succession
 from opecd.watch.taker import Taker
 from opecd.watch.versions import Versions
+from opecd.watch.waits import on_their_way, stuck_files
 from opecd.watch.writers import Sign, Trace, Writer
 
 DOUBT_LOOK_EVERY_S = 1.0
 NO_ROOM_RETRY_S = 30.0
-RESTLESS_TRIES = 6
+HURRY_MARGIN_S = 1.0
+HURRY_S_MAX = 60.0
 # A file that is erased sooner than this after its close was never meant to stay.
 FLEETING_S = 1.0
 # The file is gone, or is no plain file.
@@ -56,12 +57,14 @@ class Gatherer:
         self._existing = Existing(store, changes)
         self._bundles = Bundles(store, changes)
         self._parts = Parts(store, changes, room_bytes)
-        self._versions = Versions(store, changes, self._bundles, room_bytes)
+        self._succession = Succession(store, changes)
+        self._versions = Versions(store, changes, self._succession, self._bundles, room_bytes)
         self._taker = Taker(
             store, changes, self._tracker, self._existing, self._versions, self._parts
         )
         self._room = Room(store, changes)
         self._tend_at_s: dict[str, float] = {}
+        self._hurry_until_s = -math.inf
         self._in_use: set[str] = set()  # folders that have shown a file, and so are mounted
         self.reconfigure(config)
 
@@ -126,7 +129,7 @@ class Gatherer:
             self._forget(file)
             if wanted(watch, path):
                 self._changes.begin_file(*file)
-                self._versions.removed(watch, path, how)
+                self._succession.removed(watch, path, how)
 
     def lost_track(self) -> None:
         """Events were dropped, and the closes may be among them."""
@@ -134,18 +137,24 @@ class Gatherer:
 
     def hurry(self, within_s: float) -> None:
         """Take as soon as it has settled whatever would be taken within this time."""
+        now_s = self._now_s()
         for pending in self._tracker.pending.values():
-            pending.hurry_by_s, pending.look_at_s = self._now_s() + within_s, -math.inf
+            pending.hurry_by_s, pending.look_at_s = now_s + within_s, -math.inf
+        longest_s = max(map(settle_s, self._watches.values()), default=0)
+        self._hurry_until_s = now_s + min(longest_s + HURRY_MARGIN_S, HURRY_S_MAX)
 
     def is_hurrying(self) -> bool:
-        now_s = self._now_s()
-        return any(
+        return self._now_s() < self._hurry_until_s and any(
             pending.hurry_by_s is not None
-            and pending.since_s is not None
-            and pending.look_at_s <= now_s + settle_s(self._watches[folder])
+            and pending.look_at_s <= self._hurry_until_s
             and not pending.is_open
-            for (folder, _), pending in self._tracker.pending.items()
+            for pending in self._tracker.pending.values()
         )
+
+    def make_room(self) -> None:
+        """When the store cannot be written, which kept files on its disk may be the cause of."""
+        for watch in self._watches.values():
+            self._room.tend(watch, self._config)
 
     def work(self, bundles_within_s: float = 0.0) -> float:
         """Do what is due, and say when more will be."""
@@ -153,7 +162,7 @@ class Gatherer:
         for folder, path in sorted(file for file in pending if pending[file].look_at_s <= now_s):
             self._look(self._watches[folder], path)
         self._bundles.queue_due(now_s + bundles_within_s)
-        self._versions.resolve_doubts()
+        self._succession.resolve_doubts()
         for folder in self._existing.unfinished():
             old = (p for file, p in pending.items() if file[0] == folder and p.age is not Age.NEW)
             waiting = folder in self.scan_by_s or self._bundles.is_gathering(folder)
@@ -166,7 +175,7 @@ class Gatherer:
             if folder in self._watches
         }
         return min(
-            self._now_s() + DOUBT_LOOK_EVERY_S if self._versions.in_doubt else math.inf,
+            self._now_s() + DOUBT_LOOK_EVERY_S if self._succession.in_doubt else math.inf,
             *(bundle.due_s for bundle in self._bundles.open.values()),
             *(file.look_at_s for file in pending.values()),
             *self._tend_at_s.values(),
@@ -175,53 +184,20 @@ class Gatherer:
 
     def problems(self) -> list[Problem]:
         """On any thread."""
-        now_s, watches = self._now_s(), self._watches
-        problems = list(self.troubles.values())
-        pending = [
-            (file, p) for file, p in list(self._tracker.pending.items()) if file[0] in watches
+        return [
+            *self.troubles.copy().values(),
+            *stuck_files(self._tracker.pending.copy(), self._watches, self._now_s()),
+            *(
+                problem
+                for watch in self._watches.values()
+                for problem in self._room.problems(watch)
+            ),
         ]
-        # A file that is being written to is no news; one held open in silence is a wait.
-        idle = [
-            "/".join(file)
-            for file, p in pending
-            if p.is_open
-            and p.since_s is not None
-            and p.rhythm.settled_at_s(watches[file[0]]) < now_s
-        ]
-        if idle:
-            message = f"{count(len(idle), 'file')} not taken while open for writing: {idle[0]}"
-            problems.append(Problem("still-open", "warning", message))
-        if restless := ["/".join(file) for file, p in pending if p.tries >= RESTLESS_TRIES]:
-            message = (
-                f"{restless[0]} is rewritten faster than it can be read, so no version is whole"
-            )
-            problems.append(Problem("never-still", "warning", message))
-        return problems + [p for watch in watches.values() for p in self._room.problems(watch)]
 
     def gathering(self) -> list[tuple[float, str]]:
         """On any thread: what is on its way into the queue, and by when. Soonest first."""
-        now_s = self._now_s()
-
-        def within(at_s: float) -> str:
-            return f"queued within {format_duration(max(at_s - now_s, 1))}"
-
-        changing = [
-            (pending.version_at_s, "/".join(file))
-            for file, pending in list(self._tracker.pending.items())
-            if math.isfinite(pending.version_at_s)
-        ]
-        waits = [
-            (
-                b.due_s,
-                f"a bundle of {count(len(b.members), 'file')} in {b.watch.path} is {within(b.due_s)}",
-            )
-            for b in list(self._bundles.open.values())
-        ]
-        if changing:
-            at_s, path = min(changing)
-            more = f" (and {len(changing) - 1} more)" * (len(changing) > 1)
-            waits.append((at_s, f"{path}{more} is still changing; a version is {within(at_s)}"))
-        return sorted(waits)
+        bundles = self._bundles.open.copy().values()
+        return on_their_way(self._tracker.pending.copy(), bundles, self._now_s())
 
     def take_as_they_are(self) -> None:
         """In place of `work`, for a dry run: wait for no file, and delete none."""
@@ -308,9 +284,8 @@ class Gatherer:
 
     def _look(self, watch: Watch, path: str) -> None:
         file = (str(watch.path), path)
-        pending: Pending = self._tracker.pending[file]
         try:
-            self._taker.look(watch, path, pending)
+            self._taker.look(watch, path, self._tracker.pending[file])
             return
         except NoRoom:
             message = (
@@ -337,6 +312,8 @@ class Gatherer:
         for file in [f for f in self._taker.recorded if f[0] == folder]:
             if file not in self._tracker.pending:
                 self._taker.record(file, None)
+        if watch.bundle_s and not self._bundles.is_gathering(folder):
+            self._bundles.record_wait(folder, None)
         gone = [
             path
             for path in self._store.queue.unfinished_paths(folder)

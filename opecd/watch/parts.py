@@ -13,6 +13,7 @@ from functools import partial
 
 from opecd.config.model import Watch
 from opecd.store.snapshots import Draft
+from opecd.store.sources import open_beneath
 from opecd.store.store import Store
 from opecd.store.uploads import Form, NewUpload, Origin, new_token
 from opecd.store.watched import Cursor
@@ -153,6 +154,8 @@ class Parts:
             if not draft.size_bytes:
                 return
             draft.keep()
+            if draft.path:
+                _flush(watch, tail.log)
         finally:
             draft.discard()
         origin = Origin(False, folder, tail.log, form=Form.PART, modified_wall_s=wall_s)
@@ -163,6 +166,12 @@ class Parts:
         self._changes.later(partial(store.watched.set_cursor, folder, tail.log, cursor))
         self._changes.commit()
         tail.cursor = cursor
+
+
+def _flush(watch: Watch, log: str) -> None:
+    """A power cut must not leave the log shorter than the cursor, or it would seem a new one."""
+    with suppress(OSError), open(open_beneath(watch.path, log), "rb") as file:
+        os.fdatasync(file.fileno())
 
 
 def _locate(

@@ -40,6 +40,10 @@ def longest_hold_s(watch: Watch, size_bytes: int = 0) -> float:
     return max(deadline_s - lead_s, settle_s(watch))
 
 
+def bundle_hold_s(watch: Watch) -> float:
+    return min(watch.bundle_s or 0.0, longest_hold_s(watch))
+
+
 @dataclass(slots=True)
 class Rhythm:
     began_s: float  # of this run of changes

@@ -1,12 +1,15 @@
-"""Problems with local files that the state folder shows, with or without a running daemon."""
+"""What the state folder shows of local files, with or without a running daemon."""
 
+import math
 from collections.abc import Iterator
 
 from opecd.config.model import Config
 from opecd.problems import Problem
 from opecd.store.store import Store
+from opecd.store.watched import BUNDLE
 from opecd.text import count
 from opecd.units import format_duration, format_size
+from opecd.watch.rhythm import bundle_hold_s, longest_hold_s
 from opecd.watch.space import WARN_AHEAD_S, Space, advice_on_room
 
 
@@ -21,6 +24,17 @@ def file_problems(config: Config, store: Store) -> Iterator[Problem]:
                 f"time left before recordings fail. {advice_on_room(watch)}"
             )
             yield Problem("card-full", "error", message, str(watch.path))
+
+
+def next_version_in_s(config: Config, store: Store) -> float:
+    """How long until a changing file or a bundle must be queued. Infinite if there is none."""
+    watches, now_s = {str(watch.path): watch for watch in config.watches}, store.timeline.now_s()
+    waits_s = (
+        since_s + (bundle_hold_s if path == BUNDLE else longest_hold_s)(watches[folder]) - now_s
+        for (folder, path), since_s in store.watched.changing().items()
+        if folder in watches
+    )
+    return max(min(waits_s, default=math.inf), 0)
 
 
 def _losses(store: Store) -> Iterator[Problem]:

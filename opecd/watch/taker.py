@@ -7,14 +7,16 @@ from functools import partial
 from opecd.config.model import Watch
 from opecd.store.sources import Fingerprint, open_beneath, stamp
 from opecd.store.store import Store
+from opecd.store.watched import BUNDLE
 from opecd.watch.changes import Changes
 from opecd.watch.existing import Age, Existing
 from opecd.watch.parts import Parts
 from opecd.watch.pending import File, Pending, Tracker
 from opecd.watch.rhythm import Rhythm, longest_hold_s, settle_s
 from opecd.watch.rotation import Rotating
+from opecd.watch.succession import Sighting
 from opecd.watch.uptime import Uptime
-from opecd.watch.versions import Sighting, Versions
+from opecd.watch.versions import Versions
 from opecd.watch.writers import Trace, Writer
 
 # After a read that a write spoiled. It doubles, since each try may copy the whole file.
@@ -38,7 +40,9 @@ class Taker:
     ) -> None:
         self._uptime = uptime = Uptime(store.timeline)
         self.recorded = {
-            file: uptime.from_timeline(s) for file, s in store.watched.changing().items()
+            file: uptime.from_timeline(s)
+            for file, s in store.watched.changing().items()
+            if file[1] != BUNDLE
         }
         self._store = store
         self._now_s = uptime.now_s
@@ -155,7 +159,9 @@ class Taker:
             else pending.rhythm.version_at_s(watch, since_s, size_bytes)
         )
         if not file.reused:
-            stranded_s = self._versions.stranded_since_s(watch, file.path, file.descriptor)
+            stranded_s = self._versions.succession.stranded_since_s(
+                watch, file.path, file.descriptor
+            )
             if stranded_s is not None:
                 at_s = min(at_s, max(stranded_s + longest_s, since_s + settle_s(watch)))
         hurry_by_s = pending.hurry_by_s or -math.inf

@@ -155,6 +155,8 @@ class Watcher:
             )
             next_s = self._now_s() + RESCAN_AFTER_TROUBLE_S
             self._scan_at_s = dict.fromkeys(self._watches, next_s)
+            with suppress(OpecdError, OSError):
+                gatherer.make_room()
             self._end_flush()
             return next_s
         finally:

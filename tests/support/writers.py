@@ -115,12 +115,12 @@ class Writers(Watching, Chaos):
 
     def _reckon(self):
         store = self.engine.store
-        left = [(u.name, u.state, u.note) for u in store.queue.each(*UNFINISHED)]
-        # A clip that was erased while the daemon was down may be on a card that is out.
-        assert all(name.removeprefix("clips/") in self.erased for name, *_ in left), left
         assert b"".join(self.arrived("logs/").values()) == self.logged, (
             "a log lost or doubled bytes"
         )
+        left = [(u.name, u.state, u.note) for u in store.queue.each(*UNFINISHED)]
+        # A clip that was erased while the daemon was down may be on a card that is out.
+        assert all(name.removeprefix("clips/") in self.erased for name, *_ in left), left
         for prefix, versions in self.versions.items():
             assert set(self.arrived(prefix).values()) <= versions, "a version never existed"
         for path in self.tables.iterdir():

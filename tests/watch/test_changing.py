@@ -101,6 +101,23 @@ def test_a_version_that_also_changes_old_bytes_does_not_extend(system, edit_at):
     assert set(system.arrived().values()) == {old, new}
 
 
+def test_rows_that_were_queued_arrive_even_if_their_table_then_starts_afresh(system):
+    table = system.watch("in", deadline_s=60) / "data.csv"
+    system.write(table, row(0))
+    system.start().set_rates(wlan0=FAST)
+    system.run_for(10)
+    system.set_rates(wlan0=0)
+    with table.open("ab", buffering=0) as logger:
+        system.every(100, 1, lambda _: logger.write(row(1)))
+        system.run_for(100)
+    system.every(1, 1, lambda _: system.write(table, b"afresh"))
+    system.run_for(100)
+    system.set_rates(wlan0=FAST)
+    system.run_for(10)
+
+    assert {row(0) + row(1), b"afresh"} <= set(system.arrived().values())
+
+
 def append(system, path):
     system.write(path, b"more", "ab")
 
@@ -136,6 +153,20 @@ def test_a_send_that_has_begun_is_finished(system, fate, cut):
     assert system.arrived()["data"] == first
     assert "files-lost" not in system.problems()
     assert system.engine.store.snapshots.size_bytes() == 0
+
+
+@pytest.mark.parametrize("fate", [erase, rename])
+def test_a_file_that_went_as_it_was_sent_does_not_wait_to_be_deleted(system, fate):
+    path = system.watch("in", delete_after=True) / "data"
+    system.write(path, content(3 * MB))
+    system.start().set_rates(wlan0=100_000)
+    system.run_for(15)
+    fate(system, path)
+    system.look()
+    system.run_for(300)
+
+    assert [upload.holds_source for upload in system.uploads()] == [False]
+    assert system.engine.housekeeper.files_held_back == 0
 
 
 def test_with_no_room_for_a_snapshot_an_overwritten_file_gives_no_mixture(system):

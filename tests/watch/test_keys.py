@@ -12,6 +12,7 @@ from opecd.errors import InputError, OpecdError
 from opecd.store.events import EventKind
 from opecd.store.store import Store
 from opecd.store.uploads import State
+from opecd.watch.standing import next_version_in_s
 from opecd.watch.survey import gather_once
 from tests.support.basics import content
 from tests.support.system import DAY, HOUR
@@ -281,12 +282,14 @@ def test_a_kill_does_not_restart_a_members_wait(system, monkeypatch):
     system.start().set_rates(wlan0=FAST)
     system.every(1, 1, lambda _: system.write(folder / "reading", b"42"))
     system.run_for(500)
+    assert next_version_in_s(system.config, system.engine.store) == pytest.approx(100, abs=1)
     system.halt()
     later_s = time.time() + 500
     monkeypatch.setattr(time, "time", lambda: later_s)
     system.start().run_for(110)
 
     assert [unpacked(archive) for archive in system.arrived().values()] == [[("reading", b"42")]]
+    assert next_version_in_s(system.config, system.engine.store) == math.inf
 
 
 def test_kept_files_go_after_their_time_and_are_not_sent_again(system):

@@ -6,6 +6,7 @@ import os
 import random
 import shutil
 import subprocess
+import threading
 import time
 from contextlib import contextmanager
 from pathlib import Path
@@ -291,3 +292,24 @@ def test_memory_does_not_grow_with_a_files_size(opecd, server, keys):
     small = peak_bytes_after("small.log", 4 * MB)
 
     assert peak_bytes_after("large.log", 160 * MB) - small < 8 * MB
+
+
+def test_a_single_run_is_not_held_up_by_a_file_that_never_rests(opecd, server):
+    watching(opecd, server, settle="1s", deadline="1h")
+    stop = threading.Event()
+
+    def log():
+        while not stop.wait(0.05):
+            with (opecd.folder / "in/data.csv").open("ab") as table:
+                table.write(b"row\n")
+
+    threading.Thread(target=log).start()
+    try:
+        opecd.until((opecd.folder / "in/data.csv").exists)
+        opecd.spawn("run", "--once", "--next-wake", "1s")
+        opecd.spawn("run", "--once", "--next-wake", "2h")
+    finally:
+        stop.set()
+
+    assert done(opecd)
+    assert server.stored()[0][1].startswith(b"row\n")
