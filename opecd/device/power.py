@@ -24,7 +24,9 @@ def read_battery(root: Path = SYSFS_POWER) -> Battery | None:
         return None
     percent = min(max(percent, 0.0), 100.0)
     external = _has_external_power(supplies, batteries)
-    if external and not any(_takes_charge(battery, percent) for battery in batteries):
+    # Without a charger's word, "Not charging" may only mean that little current flows.
+    powered = external and any(_chargers(supplies))
+    if powered and not any(_takes_charge(battery, percent) for battery in batteries):
         return BypassedBattery(percent, True)
     return Battery(percent, external)
 

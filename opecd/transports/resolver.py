@@ -98,17 +98,18 @@ def _charge_for_delegating(line: Line, host: str) -> None:
 def _ask_resolved(line: Line, host: str) -> Addresses:
     from opecd.transports import resolved
 
-    index, unserved = line.link.index, False
-    for name in _full_names(line.link, host):
+    def ask(index: int, name: str) -> Addresses | None:
         _charge_for_delegating(line, host)
-        found = resolved.look_up(index, name)
-        # Only names that this link's servers are not meant to know are asked elsewhere.
-        unserved |= found is None and "." in name
-        if not found and resolved.routes_elsewhere(index, name):
-            found = resolved.look_up(ANY_LINK, name)
-        if found:
+        return resolved.look_up(index, name)
+
+    # Last, and only for names that this link's servers are not meant to know, ask any link's.
+    elsewhere = []
+    for name in _full_names(line.link, host):
+        if found := ask(line.link.index, name):
             return found
-    return (resolved.look_up(ANY_LINK, host) or []) if unserved else []
+        if (found is None and "." in name) or resolved.routes_elsewhere(line.link.index, name):
+            elsewhere.append(name)
+    return next(filter(None, (ask(ANY_LINK, name) for name in elsewhere)), [])
 
 
 def _ask_system(line: Line, host: str) -> Addresses:

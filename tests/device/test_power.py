@@ -93,6 +93,7 @@ def test_the_battery_is_read_from_sysfs(tmp_path, machine):
         ({"capacity": 6, "status": "Unknown"}, 1, True),
         ({"capacity": 0, "status": "Discharging"}, 1, True),
         ({"capacity": 0, "status": "Not charging"}, 0, True),
+        ({"capacity": 5, "status": "Not charging"}, "unreadable", True),
         ({"capacity_level": "Critical", "status": "Discharging"}, 0, True),
         ({"capacity_level": "Normal", "status": "Discharging"}, 0, False),
     ],
