@@ -1,6 +1,7 @@
 """Learning a link's power from a simulated gauge."""
 
 import random
+from types import SimpleNamespace
 
 import pytest
 
@@ -74,12 +75,15 @@ def test_the_figure_outlasts_a_restart_and_the_gauge_rests_between_spells(tmp_pa
 def test_the_gauge_is_read_on_a_thread_while_sending_and_just_after(tmp_path, monkeypatch):
     monkeypatch.setattr(draw, "SAMPLE_EVERY_S", 0.001)
     monkeypatch.setattr(draw, "GAUGE_LAG_S", 0.0)
-    readings, draw_w = [], 0.0
-    meter = DrawMeter(Memory(tmp_path), lambda: readings.append(draw_w) or draw_w)
-    for _ in range(draw.SPELLS_MIN + 1):
-        for draw_w, change in ((3.0, lambda: meter.begin("wlan0", 0.0)), (1.0, meter.end)):  # noqa: B007
-            readings.clear()
-            change()
-            eventually(lambda: len(readings) >= draw.SAMPLES_MAX - 2, every_s=0.002)
+    readings = []
+    gauge = SimpleNamespace(draw_w=0.0)
+    meter = DrawMeter(Memory(tmp_path), lambda: readings.append(gauge.draw_w) or gauge.draw_w)
 
-    assert meter.power_w("wlan0") == pytest.approx(2.0, rel=0.15)
+    def one_spell():
+        for gauge.draw_w, change in ((3.0, lambda: meter.begin("wlan0", 0.0)), (1.0, meter.end)):
+            wanted = len(readings) + draw.SAMPLES_MAX - 2
+            change()
+            eventually(lambda: len(readings) >= wanted, every_s=0.002)  # noqa: B023
+        return meter.power_w("wlan0")
+
+    assert eventually(one_spell, every_s=0) == pytest.approx(2.0, rel=0.15)
