@@ -126,6 +126,11 @@ class Engine:
         self.second_chances.reconfigure(config)
         self.health.forgive()
 
+    def lower_links(self) -> None:
+        """On the engine's thread: stop sending, and lower all that we raised."""
+        self._stop_sending()
+        self._switchboard.lower_all(self.plan.observation.links if self.plan else ())
+
     def explain(self, upload: Upload) -> tuple[Reason, str]:
         """Why a queued upload waits; and the same as a sentence, with the failure if there is one."""
         assert self.plan
@@ -149,8 +154,7 @@ class Engine:
                 self.store_trouble = None
             except StoreUnwritable as error:
                 self._ride_out(error)
-        self._stop_sending()
-        self._switchboard.lower_all(self.plan.observation.links if self.plan else ())
+        self.lower_links()
         self.books.settle()
         self.housekeeper.release_confirmed(self.config)
         self.recorder.stopping()
@@ -316,7 +320,7 @@ class Engine:
         with suppress(StoreUnwritable):
             self._stop_sending(record=False)
         with suppress(StoreUnwritable):
-            self._switchboard.lower_all(self.plan.observation.links if self.plan else ())
+            self.lower_links()
         self._needs_repair = True
         self.store.make_room()
         first = self.store_trouble is None

@@ -18,7 +18,7 @@ from opecd.store.store import Store
 from opecd.store.uploads import State
 from opecd.text import count
 from opecd.units import format_size
-from opecd.watch.standing import file_problems
+from opecd.watch.standing import file_problems, next_version_in_s
 
 Status = dict[str, Any]
 
@@ -35,8 +35,8 @@ def base_status(
     limits, battery, tallies = config.limits, observation.battery, store.backlog.tallies()
     wall_s = store.timeline.clock.wall_s() - store.timeline.now_s() + accounts.as_of_s
     loads = store.backlog.loads(tallies, accounts.as_of_s)
+    in_s = wake_in_s(config, store, accounts)
     plans = [plan_status(plan, config, accounts, loads, wall_s) for plan in config.plans.values()]
-    wake_in_s = wake_by_s(store.backlog.groups(), accounts) - accounts.as_of_s
     return {
         "running": False,
         "paused": store.settings.paused,
@@ -58,7 +58,7 @@ def base_status(
         "gathering": [],
         "cellular": plans[0],
         "plans": plans,
-        "wake_by": None if math.isinf(wake_in_s) else math.floor(wall_s + wake_in_s),
+        "wake_by": None if math.isinf(in_s) else math.floor(wall_s + in_s),
         "energy": {
             "budget_w": finite(limits.budget_w),
             "burst_j": limits.burst_j,
@@ -73,6 +73,12 @@ def base_status(
             "low": accounts.battery_low,
         },
     }
+
+
+def wake_in_s(config: Config, store: Store, accounts: Accounts) -> float:
+    """For what is queued, and for a bundle or a changing file that is yet to be."""
+    queued_s = wake_by_s(store.backlog.groups(), accounts) - accounts.as_of_s
+    return min(queued_s, next_version_in_s(config, store))
 
 
 def link_status(

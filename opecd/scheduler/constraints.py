@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple
 
 from opecd.device.model import Link
@@ -62,6 +63,18 @@ class Case:
         )
         return (wasteful and self.wasted_bytes > 0) or (
             self.path.in_doubt and not self.path.skips_trial
+        )
+
+    def after(self, spent: Spent) -> "Case":
+        return Case(
+            self.snapshot,
+            self.offer,
+            self.lane,
+            self.path,
+            self.destination,
+            self.plan,
+            self.room,
+            spent,
         )
 
     def fitting(self, room_bytes: float) -> float:
@@ -163,12 +176,15 @@ def whatever_the_link(snapshot: Snapshot, lane: Lane | None) -> Reason | None:
     return None
 
 
+@cache
+def _applying(metered: bool, under_way: bool) -> list[Constraint]:
+    return [c for c in CONSTRAINTS if (metered or not c.metered_only) and (c.cuts or not under_way)]
+
+
 def rules_for(case: Case, under_way: bool = False) -> list[Rule]:
     """The constraints that stop any file. One that is under way has passed most of them already."""
-    rules, metered = [], case.offer.link.metered
-    for reason, test, metered_only, cuts, spares in CONSTRAINTS:
-        if (metered_only and not metered) or (under_way and not cuts):
-            continue
+    rules = []
+    for reason, test, _, _, spares in _applying(case.offer.link.metered, under_way):
         verdict = test(case)
         if verdict is None or verdict is False or verdict == math.inf:
             continue

@@ -84,16 +84,17 @@ class Dispatcher:
         """Whether it could go beside what is in flight, given a seat."""
         if next_up.lane not in self._plan.cases:
             return False
-        ahead_bytes = sum(
-            flight.file.size_bytes
-            for flight in self.flights
-            if not _outranks(next_up, flight)
-            and not (flight.is_stuck and flight.lane.destination != next_up.lane.destination)
-        )
+        if sum(flight.file.size_bytes for flight in self.flights) > self._window_bytes:
+            ahead_bytes = sum(
+                flight.file.size_bytes
+                for flight in self.flights
+                if not _outranks(next_up, flight)
+                and not (flight.is_stuck and flight.lane.destination != next_up.lane.destination)
+            )
+            if ahead_bytes > self._window_bytes:
+                return False
         case = self._plan.cases[next_up.lane][0]
-        return ahead_bytes <= self._window_bytes and not obstacle(
-            rules_for(self._now(case, self.flights)), next_up.file
-        )
+        return not obstacle(rules_for(self._now(case, self.flights)), next_up.file)
 
     def make_way_for(self, next_up: Flight) -> list[int]:
         """The large transfers that it outranks, if they lose nothing by being stopped."""
@@ -134,7 +135,7 @@ class Dispatcher:
     def _now(self, case: Case, flights: Sequence[Flight]) -> Case:
         promised = sum(wire_bytes(flight.file.size_bytes) for flight in flights)
         pieces = sum(flight.piece_bytes for flight in flights)
-        return replace(case, spent=Spent(*self._spent[:2], promised, pieces))
+        return case.after(Spent(*self._spent[:2], promised, pieces))
 
 
 def in_order(files: Sequence[Flight]) -> list[Flight]:

@@ -5,11 +5,11 @@ import threading
 from collections import Counter
 from dataclasses import dataclass, field
 
-from opecd.daemon.engine import Engine
+from opecd.daemon.engine import JUST_BOOTED_S, Engine
 from opecd.device.model import Kind
+from opecd.diagnosis.status import wake_in_s
 from opecd.policy.reasons import Reason
 from opecd.scheduler.plan import Plan
-from opecd.scheduler.sleep import wake_by_s
 from opecd.store.events import Event, EventKind
 from opecd.store.uploads import ACTIVE, UNFINISHED, State
 
@@ -19,7 +19,7 @@ LINKS_WAIT_S = 20.0
 RETRIES_S = 10.0
 LOOK_EVERY_S = 1.0
 FILES_EXPLAINED = 1000
-_NOT_READY = (Reason.NO_CARRIER, Reason.CONNECTING, Reason.NO_ADDRESS, Reason.NO_ROUTE)
+_JOINING = (Reason.CONNECTING, Reason.NO_ADDRESS)
 
 
 @dataclass
@@ -71,7 +71,7 @@ class Once:
         now_s = store.timeline.now_s()
         summary.elapsed_s, summary.metered_bytes = self._awake_s, engine.books.metered_bytes
         summary.files_left = sum(tally.files for tally in store.backlog.tallies())
-        summary.wake_in_s = wake_by_s(store.backlog.groups(), engine.accounts) - now_s
+        summary.wake_in_s = wake_in_s(engine.config, store, engine.accounts)
         states = ", ".join(f"'{state}'" for state in UNFINISHED)
         due_by_s = now_s + (self.next_wake_in_s or 0)
         for upload in store.queue.where(
@@ -103,10 +103,10 @@ class Once:
         if reason in (Reason.RAISING, Reason.WIFI_MAY_RETURN):
             return False
         links = [link for link in plan.observation.links if link.kind is not Kind.IGNORED]
-        # A link that is up but has nothing to carry is no reason to wait for another.
-        coming = any(k.held in _NOT_READY and k.kind is not Kind.ETHERNET for k in links)
-        none_yet = all(link.held and not link.switch for link in links)
-        booting = self._engine.store.timeline.clock.uptime_s() < 3 * LINKS_WAIT_S
-        if self._awake_s < LINKS_WAIT_S and (none_yet or (coming and booting)):
+        # A radio with no network may have none all day, so it is waited for only after a boot.
+        booting = self._engine.store.timeline.clock.uptime_s() < JUST_BOOTED_S
+        awaited = (*_JOINING, Reason.NO_CARRIER) if booting else _JOINING
+        coming = any(k.held in awaited and k.kind is not Kind.ETHERNET for k in links)
+        if self._awake_s < LINKS_WAIT_S and (coming or all(k.held and not k.switch for k in links)):
             return False
         return snapshot.next_retry_s > self._progressed_s + RETRIES_S

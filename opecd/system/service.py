@@ -178,8 +178,6 @@ class Service:
         status = live_status(self.engine, self._own_problems())
         if self._watcher:
             status["gathering"] = self._watcher.gathering()
-            if math.isfinite(next_s := time.time() + self._watcher.next_version_in_s()):
-                status["wake_by"] = math.floor(min(status["wake_by"] or math.inf, next_s))
         return status
 
     def _logged_status(self) -> Status:
@@ -215,6 +213,8 @@ class Service:
                 raise InputError("changing state_dir needs a restart")
             load_protocols(config)
             self._watch(config)
+            if config.links != old.links:  # afterwards, nothing may know how they are switched
+                self.engine.lower_links()
             self.on_reconfigure(config)
         except OpecdError as error:
             message = f"keeping the old configuration: {error}"
