@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from opecd.config.model import LinkRule
-from opecd.device.classify import rule_for
 from opecd.device.facts import Interface
 from opecd.device.model import Device, Kind, Link, Observation
+from opecd.device.rules import rule_for
 from opecd.policy.model import Battery
 from opecd.policy.reasons import Reason
 from sim_backend.battery import SimulatedBattery
