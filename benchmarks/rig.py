@@ -16,9 +16,10 @@ from typing import Any, NamedTuple
 import psutil
 
 from tests.support.basics import BIN
+from tests.support.every_server import EVERY_SERVER
 from tests.support.lab import RULES, Lab
 from tests.support.opecd import Opecd
-from tests.support.servers import SECRET, SERVERS, USER
+from tests.support.servers import SECRET, USER
 
 MEMORY_RATIO_MAX = 0.62  # of rclone's
 
@@ -167,10 +168,11 @@ def rig(kind: str = "webdav", tls: bool = False, round_trip_s: float = 0) -> Ite
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="opecd-bench-")))
         # In memory, or flushing the device's disk would also wait for the server's writes.
         remote = stack.enter_context(tempfile.TemporaryDirectory(dir="/dev/shm"))
+        os.chmod(remote, 0o755)  # Apache works as nobody
         lab = stack.enter_context(Lab(preferred="wlan0", whole_segments=False))
         if round_trip_s:
             lab.delay("wlan0", round_trip_s)
-        server = stack.enter_context(SERVERS[kind](remote, lab.address, lab.in_server, tls))
+        server = stack.enter_context(EVERY_SERVER[kind](remote, lab.address, lab.in_server, tls))
         yield Rig(folder, lab, server)
 
 

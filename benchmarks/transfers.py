@@ -5,10 +5,12 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from itertools import count
 from statistics import median
 
 from benchmarks.report import Figure, ratio
 from benchmarks.rig import MEMORY_RATIO_MAX, Rig, in_turns, rig
+from tests.support.lab import NETWORKS
 
 MIB, MB = 2**20, 10**6
 
@@ -49,13 +51,17 @@ def a_shaped_link(rounds: int) -> Iterator[Figure]:
 
 
 @contextmanager
-def _flapping(bench: Rig) -> Iterator[None]:
+def _flapping(bench: Rig, new_addresses: bool) -> Iterator[None]:
     done = threading.Event()
 
     def flap() -> None:
-        present = True
+        present, hosts = True, count(3)
         while not done.wait(15):
             present = not present
+            if present and new_addresses:
+                bench.lab.device("addr flush dev wlan0")
+                bench.lab.device(f"addr add {NETWORKS['wlan0']}.{next(hosts)}/24 dev wlan0")
+                bench.lab.route("wlan0")
             bench.lab.carrier("wlan0", present)
 
     flapper = threading.Thread(target=flap)
@@ -70,18 +76,25 @@ def _flapping(bench: Rig) -> Iterator[None]:
 
 def wifi_that_comes_and_goes(rounds: int) -> Iterator[Figure]:
     """One run each. All that the device sends counts, headers included."""
-    for kind, contestant in (("tus", "opecd"), ("sftp", "opecd"), ("sftp", "rclone")):
+    for kind, contestant, new_addresses in (
+        ("tus", "opecd", False),
+        ("sftp", "opecd", False),
+        ("sftp", "rclone", False),
+        ("webdav-apache", "opecd", True),
+        ("webdav-apache", "rclone", True),
+    ):
         with rig(kind) as bench:
             bench.lab.carrier("wwan0", False)
             bench.lab.whole_segments("wlan0")
             bench.lab.shape("wlan0", "20mbit")
             bench.fill(1, 100 * MB)
             outcome = "did not arrive in 300 s"
-            with _flapping(bench), suppress(subprocess.CalledProcessError):
+            with _flapping(bench, new_addresses), suppress(subprocess.CalledProcessError):
                 cost = bench.opecd() if contestant == "opecd" else bench.rclone(timeout_s=300)
                 outcome = f"arrived in {cost.wall_s:.0f} s"
             factor = bench.lab.counters("wlan0")[0] / (100 * MB)
         work = f"100 MB, WiFi up 15 s in 30: {contestant}, {kind}"
+        work += ", with a new address each time" if new_addresses else ""
         measured = f"{factor:.3f} × its size; {outcome}"
         yield Figure(work, measured, *(("≤ 1.1 ×", factor <= 1.1) if contestant == "opecd" else ()))
 
