@@ -51,6 +51,7 @@ class WatchedSource:
         self._draft: Draft | None = None
         self._copy: StillSource | None = None
         self._at_end = False
+        self._proved_at: tuple[int, ...] = ()
         self._seen, self._place = os.fstat(descriptor), _place_of(descriptor)
         intact = version.untouched(self._seen) or version.surely_same(Fingerprint.of(descriptor))
         if not (intact or (version.provable and version.seems_to_begin(descriptor))):
@@ -107,7 +108,8 @@ class WatchedSource:
 
     def _prove(self) -> None:
         try:
-            self._proved = self._version.begins(self._descriptor)
+            if (now := stamp(os.fstat(self._descriptor))) != self._proved_at:
+                self._proved, self._proved_at = self._version.begins(self._descriptor), now
         except OSError as error:
             raise _unreadable(error) from None
         if not self._proved:

@@ -232,6 +232,7 @@ def test_a_cancelled_file_is_neither_queued_again_nor_deleted(opecd, server):
     assert names(server) == ["z"]
 
 
+@pytest.mark.slow
 def test_files_are_found_after_inotify_overflows(opecd, server, clips):
     watching(opecd, server).start()
     after_a_marker(opecd, server, "first")
