@@ -38,7 +38,8 @@ class Mechanism(NamedTuple):
 
 
 SOME_WIFI, NO_WIFI, ON_DEMAND = "some WiFi", "no WiFi", "on demand"
-SCARCE, LARGE, SLOW_WIFI = "scarce energy", "large files", "slow WiFi"
+SCARCE, LARGE = "scarce energy", "large files"
+SLOW_WIFI, LONG_GAPS = "slow WiFi", "long gaps in WiFi"
 
 
 def _only_the_batch(due_by_s: float, window_share: float, no_deadline: bool) -> Cargo:
@@ -51,7 +52,7 @@ MECHANISMS = (
     Mechanism("Time to connect", "urgency.CONNECT_TIMES", 0, [ON_DEMAND]),
     Mechanism("Pauses for energy", "opec._Outlook.time_to_send_s", lambda _, s: s, [LARGE]),
     Mechanism("Doubt", "habits.Habits.doubt", lambda *_: 0.0, [NO_WIFI]),
-    Mechanism("WiFi's greater weight in it", "habits.WIFI_WEIGHT", 1, [SOME_WIFI]),
+    Mechanism("WiFi's greater weight in it", "habits.WIFI_WEIGHT", 1, [SOME_WIFI, LONG_GAPS]),
     Mechanism("V falling with it", "opec.PATIENCE_WITHOUT_WIFI", 1, [NO_WIFI]),
     Mechanism("Files going along with it", "opec.Cargo", _only_the_batch, [NO_WIFI]),
     Mechanism("The recent rate", "rates.RECENT_FADE_S", 1e-9, [NO_WIFI, SCARCE]),
@@ -60,7 +61,7 @@ MECHANISMS = (
     Mechanism("Finishing a batch", "opec.BETWEEN_SLOTS_S", -math.inf, [ON_DEMAND]),
     Mechanism("The price of energy", "opec.PRICE", 0, [SCARCE]),
     Mechanism("Tries of a stale rate", "opec.STALE_S", math.inf, [SCARCE]),
-    Mechanism("Hope for a link to be tried", "opec.HOPE", 1, [SCARCE, SLOW_WIFI]),
+    Mechanism("A try for a new modem", "opec.HOPE", 0, [SLOW_WIFI]),
     Mechanism("WiFi first if in time", "opec.meets_deadlines", lambda *_: False, [SLOW_WIFI]),
 )
 
@@ -86,6 +87,9 @@ def make_cases(traces: Sequence[Scenario]) -> dict[str, list[Case]]:
     add(SOME_WIFI, replace(DAILY, duration_s=4 * DAY))
     add(SOME_WIFI, replace(SOLAR, duration_s=6 * DAY))
 
+    for _ in range(3):
+        add(LONG_GAPS, COMMUTE, 8 * HOUR)
+
     field = replace(FIELD, duration_s=4 * DAY)
     visited = replace(field, links=(*field.links, DAILY.links[1]))
     add(ON_DEMAND, field)
@@ -97,10 +101,14 @@ def make_cases(traces: Sequence[Scenario]) -> dict[str, list[Case]]:
         clips = Periodic(size_bytes, 15 * HOUR)
         add(LARGE, replace(camera, workload=clips, deadline_s=12 * HOUR, limits=limits))
 
-    links = (drive.links[0], LinkModel("wlan0", Wandering(1 * MBIT, 0.3)))
-    crowded = replace(drive, links=links, duration_s=2 * HOUR)
-    for workload in ((4e6, 60, 900), (60e6, 900, 900), (20e6, 90, 1800)):
-        add(SLOW_WIFI, with_workload(crowded, *workload))
+    for mbits, workload in (
+        (1, (4e6, 60, 900)),
+        (1, (60e6, 900, 900)),
+        (1, (20e6, 90, 1800)),
+        (3, (4e8, 1800, 900)),
+    ):
+        links = (drive.links[0], LinkModel("wlan0", Wandering(mbits * MBIT, 0.3)))
+        add(SLOW_WIFI, with_workload(replace(drive, links=links), *workload), 2 * HOUR)
     return groups
 
 

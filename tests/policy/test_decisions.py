@@ -137,6 +137,14 @@ def test_a_wake_up_takes_a_batch_along_and_no_more():
     assert CELL.wake_j < taken_s * CELL.power_w <= 3 * CELL.wake_j
 
 
+def test_beside_wifi_that_is_too_slow_a_modem_that_was_never_measured_gets_a_try():
+    accounts, untried = after_sending((WIFI, 1e7)), CELL._replace(rate_guess=2e5)
+    accounts.rates["home"].sampled_at_s = 0
+
+    assert decision_for([WIFI, untried], due_in(600, 1e9), accounts).radio is untried
+    assert decision_for([WIFI, untried], due_in(600, 2e8), accounts).radio is WIFI
+
+
 OFF = CELL._replace(connect_s=30, wake_j=CELL.wake_j + 30 * CELL.power_w)
 RAISED = CELL._replace(connect_s=30)
 
