@@ -93,7 +93,6 @@ def test_what_status_lists_is_in_the_log_the_journal_and_the_report(opecd, serve
     assert "paused (opecd resume). The oldest is #1, clip" in page
 
     (folder / "card").mkdir()
-    opecd("reload")
     opecd("resume")
     opecd.reaches(upload, "done")
     opecd.until(lambda: len(opecd.events("--problems")) == 4)
