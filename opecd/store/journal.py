@@ -24,6 +24,11 @@ def event_fields(event: Event) -> dict[str, str]:
 
 
 def log_event(event: Event) -> None:
-    if log.isEnabledFor(event.level):
-        fields = {key: printable(value) for key, value in event_fields(event).items()}
-        log.log(event.level, "%s", event.message, extra={"fields": fields})
+    log.log(event.level, "%s", event.message, extra={"event": event})
+
+
+def add_fields(record: logging.LogRecord) -> bool:
+    """A filter for the journal's handler, which alone has a use for them."""
+    if event := getattr(record, "event", None):
+        record.fields = {key: printable(value) for key, value in event_fields(event).items()}
+    return True

@@ -10,9 +10,9 @@ from queue import Full, Queue
 from opecd.config.model import Config
 from opecd.errors import describe
 from opecd.store.events import Event, EventKind
-from opecd.store.journal import event_fields
+from opecd.store.journal import add_fields, event_fields
 from opecd.system.systemd import JournalHandler, stderr_is_journal
-from opecd.text import printable
+from opecd.text import count, printable
 
 log = logging.getLogger(__name__)
 
@@ -28,9 +28,13 @@ class _PlainText(logging.Formatter):
 
 
 def start_logging(verbose: bool) -> None:
+    # No line says where it came from, and finding that out is much of a line's cost.
+    logging._srcfile = None
+    logging.logThreads = logging.logProcesses = logging.logMultiprocessing = False
     handler: logging.Handler
     if stderr_is_journal():
         handler = JournalHandler()
+        handler.addFilter(add_fields)
         handler.setFormatter(_PlainText())
     else:
         handler = logging.StreamHandler()
@@ -65,6 +69,13 @@ class Hooks:
         except Full:
             log.warning("too many hooks are waiting; none is run for upload %s", event.upload_id)
 
+    def finish(self, timeout_s: float) -> None:
+        """Give those that are waiting or running this long, before the process ends."""
+        waiting = self._waiting
+        with waiting.all_tasks_done:
+            if not waiting.all_tasks_done.wait_for(lambda: not waiting.unfinished_tasks, timeout_s):
+                log.warning("stopping with %s unfinished", count(waiting.unfinished_tasks, "hook"))
+
     def _run(self) -> None:
         inherited = {name: os.environ[name] for name in _INHERITED if name in os.environ}
         while True:
@@ -82,3 +93,5 @@ class Hooks:
                 log.warning("the hook %s was killed after %g s", command[0], HOOK_TIMEOUT_S)
             except OSError as error:
                 log.warning("cannot run the hook %s", describe(error))
+            finally:
+                self._waiting.task_done()
