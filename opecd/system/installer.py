@@ -5,7 +5,7 @@ import pwd
 import shutil
 import subprocess
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -53,14 +53,11 @@ def install_for_system(given: Path | None, timer: bool | None = None) -> Iterato
         yield f"Wrote {POLKIT_RULE}, so that opecd may raise and lower its links."
     if not is_debian_package():
         yield f"Wrote {SYSTEM_UNITS / (TIMER if timer else UNIT)}."
-    _run("systemctl", "daemon-reload")
     if timer:
-        _stop(UNIT)
-        _start(TIMER)
+        _start(TIMER, instead_of=[UNIT])
         state = f"runs as the user {ACCOUNT} now, at boot and every hour"
     else:
-        _stop(TIMER, ONCE)
-        _start(UNIT)
+        _start(UNIT, instead_of=[TIMER, ONCE])
         state = f"is running as the user {ACCOUNT}, and starts at boot"
     yield f"opecd {state}. Check it with: sudo opecd doctor"
     you = os.environ.get("SUDO_USER", "NAME")
@@ -75,7 +72,6 @@ def install_for_user(given: Path | None) -> Iterator[str]:
     _require_systemd()
     _write(_user_unit(), unit_text("opecd-user.service", path))
     yield f"Wrote {_user_unit()}."
-    _run("systemctl", "--user", "daemon-reload")
     _start(UNIT, "--user")
     yield "opecd runs while you are logged in. To keep it running after: loginctl enable-linger"
 
@@ -102,7 +98,8 @@ def _uninstall_for_system() -> str | None:
     if not (is_debian_package() or (SYSTEM_UNITS / UNIT).exists()):
         return None
     _require_systemd()
-    _stop(UNIT, TIMER, ONCE)
+    units = [u for u in (UNIT, TIMER, ONCE) if is_debian_package() or (SYSTEM_UNITS / u).exists()]
+    _run("systemctl", "disable", "--now", "--no-reload", *units)
     _put_in_place({})
     _run("systemctl", "daemon-reload")
     return "Stopped the service." if is_debian_package() else f"Removed {SYSTEM_UNITS / UNIT}."
@@ -194,15 +191,15 @@ def _hand_over_state(folder: Path, account: pwd.struct_passwd) -> None:
             path.chmod(0o2770 if path.is_dir() else 0o660)
 
 
-def _start(unit: str, *scope: str) -> None:
-    _run("systemctl", *scope, "reenable", unit)
+def _start(unit: str, *scope: str, instead_of: Sequence[str] = ()) -> None:
+    """With one reload, since each takes seconds on a small device."""
+    if instead_of:
+        _run("systemctl", *scope, "disable", "--no-reload", *instead_of)
+    _run("systemctl", *scope, "reenable", "--no-reload", unit)
+    _run("systemctl", *scope, "daemon-reload")
+    if instead_of:
+        _run("systemctl", *scope, "stop", *instead_of)
     _run("systemctl", *scope, "restart", unit)
-
-
-def _stop(*units: str) -> None:
-    for unit in units:
-        if _run("systemctl", "show", "--value", "--property=LoadState", unit) != "not-found":
-            _run("systemctl", "disable", "--now", unit)
 
 
 def _is_enabled(unit: str) -> bool:

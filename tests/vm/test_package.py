@@ -150,11 +150,11 @@ def test_it_takes_over_from_make_install_and_finishes_a_half_sent_file(guest):
     assert guest.show("UnitFileState") == "enabled"
 
 
-@pytest.fixture
+@pytest.fixture(scope="module")
 def sleeper(guest):
     """A camera with an empty queue, whose pictures are due in six hours."""
     guest(f"""test -e /usr/bin/opecd || dpkg --install /srv/opecd.deb
-        opecd service uninstall; rm -rf /etc/opecd /var/lib/opecd /srv/dav/* /data
+        systemctl stop opecd; rm -rf /etc/opecd /var/lib/opecd /srv/dav/* /data
         install -d -o opecd /data; opecd init {URL}\n{RULES}
         printf '[[watch]]\\npath = "/data"\\ndeadline = "6h"\\nafter = "delete"\\n' >> /etc/opecd/opecd.toml
         ip -n server link set to-eth0 up""")
@@ -179,7 +179,9 @@ def test_the_timer_takes_the_daemons_place_until_told_otherwise(sleeper):
 @pytest.mark.parametrize("hours", [9, pytest.param(7 * 24, marks=pytest.mark.long)])
 def test_hourly_wakes_lose_nothing_and_miss_no_deadline(sleeper, hours):
     """A picture at every wake. The free link is there for one wake a day, and at the last."""
-    sleeper("opecd service uninstall; mkdir -p /srv/taken; rm -f /srv/taken/*")
+    sleeper(
+        "systemctl stop opecd; mkdir -p /srv/taken; rm -rf /srv/{taken,dav}/* /data/* /var/lib/opecd/*"
+    )
     start_s = int(sleeper("date +%s"))
     for hour in range(1, hours + 1):
         free, before = hour % 24 == 0 or hour == hours, sleeper.sent_bytes("wwan0")
@@ -190,9 +192,12 @@ def test_hourly_wakes_lose_nothing_and_miss_no_deadline(sleeper, hours):
             assert sleeper.sent_bytes("wwan0") - before < PICTURE_BYTES
 
     sleeper("diff -r /srv/taken /srv/dav")
-    times = sleeper("cd /srv/taken; for n in *; do echo $(stat -c %Y $n ../dav/$n); done")
+    # On the server, the time of the last change: that of the last write is the picture's own.
+    times = sleeper(
+        "cd /srv/taken; for n in *; do echo $(stat -c %Y $n; stat -c %Z ../dav/$n); done"
+    )
     waits_s = [int(line.split()[1]) - int(line.split()[0]) for line in times.splitlines()]
     print(f"{len(waits_s)} pictures; the longest wait was {max(waits_s) / HOUR_S:.2f} h")
     assert len(waits_s) == hours
-    assert max(waits_s) <= 6 * HOUR_S
+    assert 3 * HOUR_S < max(waits_s) <= 6 * HOUR_S
     assert sleeper("ls -A /data") == ""
