@@ -1,7 +1,8 @@
 """For destinations that can rename: write under a temporary name, check, move, and check again.
 
 A resume state has "staged" once the temporary file was found whole, "moved" with the name that
-it was then given, and "spoiled" if it is not to be built on. Subclasses add their own keys.
+it was then given, "spoiled" if it is not to be built on, and "stump" with a final name under which
+it was found damaged. Subclasses add their own keys.
 """
 
 import posixpath
@@ -62,6 +63,8 @@ class StagingTransport(FolderTransport):
         names = [posixpath.join(folder, spelling) for spelling in spellings(base)]
         if (moved := job.resume.get("moved")) and (yield from self._arrived(job, temporary, moved)):
             return str(moved)
+        if stump := job.resume.get("stump"):
+            self._remove_stump(job, stump)
         large = job.size_bytes > READ_BACK_BYTES_MAX
         staged = self._look(temporary) if job.resume or large else None
         if staged is None and (
@@ -165,15 +168,22 @@ class StagingTransport(FolderTransport):
                 self.notes["whole_in_a_row"] = self.notes.get("whole_in_a_row", 0) + 1
             return True
         self.notes.pop("whole_in_a_row", None)
+        # While "moved" is on disk, a missing file means a finished one. So it is taken back
+        # durably, before we remove anything.
         if self._look(temporary):
+            yield Checkpoint(job.size_bytes, {"staged": True}, durable=True)
             return False
         if stored is None:
             return True  # whatever reads that folder has taken it already
-        # A stump of our own goes, to free the name. Anything else may be another's file by now.
-        if stored.size_bytes < job.size_bytes and is_ours(job, stored, stored.size_bytes):
-            self._clear_away(name)
-        yield Checkpoint(0, {"spoiled": True})
+        yield Checkpoint(0, {"spoiled": True, "stump": name}, durable=True)
+        self._remove_stump(job, name)
         raise damage(job, stored)
+
+    def _remove_stump(self, job: Job, name: str) -> None:
+        """A mere start of our file goes, to free the name. Anything else may be another's."""
+        found = self._look(name)
+        if found and found.size_bytes < job.size_bytes and is_ours(job, found, found.size_bytes):
+            self._clear_away(name)
 
     @abstractmethod
     def _stage(

@@ -161,6 +161,24 @@ def test_what_is_under_the_final_name_decides(opecd, server, fault, trusted):
     assert fault != "another's" or ("clip", b"theirs") in server.stored()
 
 
+@on("webdav", "sftp", quick=["webdav"])
+@pytest.mark.parametrize("requests_later", range(1, 8))
+def test_a_death_while_a_short_file_is_cleared_away_loses_nothing(opecd, server, requests_later):
+    upload = Client(opecd, server.settings()).upload("clip", CLIP[:5000])
+    upload.attempt(until=lambda checkpoint: "moved" in checkpoint.resume)
+    upload.durable = upload.latest
+    os.truncate(server.root / "clip", 1000)
+    with (
+        watched_requests(lambda made: len(made) == requests_later),
+        pytest.raises((Killed, TemporaryFailure)),
+    ):
+        upload.attempt()
+    upload.latest = upload.durable
+
+    assert finish(upload) == "clip"
+    assert server.stored() == [("clip", CLIP[:5000])]
+
+
 @on("webdav", "put")
 @pytest.mark.parametrize(
     "header", ["content-md5: {md5}", "repr-digest: sha-256=:{sha256}:", "oc-checksum: SHA1:{sha1}"]
