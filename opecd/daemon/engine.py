@@ -22,7 +22,7 @@ from opecd.scheduler.health import Health
 from opecd.scheduler.plan import Plan
 from opecd.scheduler.radios import STOPPING_S
 from opecd.scheduler.schedule import schedule
-from opecd.scheduler.waits import one_file
+from opecd.store.backlog import as_file
 from opecd.store.database import StoreUnwritable
 from opecd.store.events import Event, EventKind
 from opecd.store.ledger import Ledger
@@ -134,8 +134,7 @@ class Engine:
     def explain(self, upload: Upload) -> tuple[Reason, str]:
         """Why a queued upload waits; and the same as a sentence, with the failure if there is one."""
         assert self.plan
-        file = one_file(upload.unsent_bytes, upload.bucket_s, upload.bucket_window_s)
-        reason = self.plan.reason_for(upload.lane, file)
+        reason = self.plan.reason_for(upload.lane, as_file(upload))
         for link in self.plan.observation.links if reason in _FAILING else ():
             if rest := self.health.resting(link, upload.terms.destination, self.accounts.as_of_s):
                 return reason, f"{reason.value}: {rest.failure}"

@@ -16,6 +16,7 @@ from opecd.scheduler.plan import Plan
 from opecd.scheduler.retry import REFUSALS_MAX
 from opecd.scheduler.snapshot import Flight
 from opecd.scheduler.waits import one_file
+from opecd.store.backlog import as_file
 from opecd.store.database import StoreUnwritable
 from opecd.store.store import Store
 from opecd.store.uploads import State, Upload
@@ -123,7 +124,7 @@ class Sender:
             if transfer.piece_bytes and not self._may_begin_piece(dispatcher, transfer):
                 transfer.stop()
             transfer.awaits_engine = False
-            transfer.go_on.set()
+            transfer.go_on.put(None)
         return failed
 
     def stop_all(self) -> None:
@@ -186,7 +187,7 @@ class Sender:
         found = {
             u.id: u for search in dispatcher.searches() for u in backlog.next_in(search, now_s)
         }
-        if not found and any(load.has_chores for load in self._plan.snapshot.loads):
+        if not found and any(load.chores for load in self._plan.snapshot.loads):
             chores = backlog.chores(now_s)
             found = {u.id: u for u in chores if u.state is State.CANCELLED or not self.link.metered}
         all_opened = True
@@ -206,9 +207,8 @@ class Sender:
         return all_opened
 
     def _in_line(self, upload: Upload) -> Flight:
-        unsent_bytes = 0 if upload.state is State.CANCELLED else upload.unsent_bytes
-        file = one_file(unsent_bytes, upload.bucket_s, upload.bucket_window_s)
-        return Flight(upload.id, self._store.backlog.lane(upload.lane), file, due_s=upload.due_s)
+        lane = self._store.backlog.lane(upload.lane)
+        return Flight(upload.id, lane, as_file(upload), due_s=upload.due_s)
 
     def _begin(self, upload: Upload, trial: bool) -> Transfer | None:
         config, files, now_s = self._survey.config, self._world.files, self._store.timeline.now_s()

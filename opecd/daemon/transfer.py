@@ -1,9 +1,9 @@
 """One attempt at one upload. A sender's thread runs it, and the engine's thread reads it."""
 
 import logging
-import threading
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
+from queue import SimpleQueue
 
 from opecd.config.model import Destination
 from opecd.daemon.files import OpenSource
@@ -78,7 +78,7 @@ class Transfer:
         self.passed_trial = False
         self.admitted_piece_bytes = self.piece_bytes
         self.awaits_engine = False
-        self.go_on = threading.Event()
+        self.go_on: SimpleQueue[None] = SimpleQueue()  # a tenth of what an Event costs to make
         self._source = source
 
     @property
@@ -120,7 +120,7 @@ class Transfer:
 
     def stop(self) -> None:
         self.channel.line.cut()
-        self.go_on.set()
+        self.go_on.put(None)
 
     def steps(self) -> Iterator[bool]:
         """Run it, pausing at each checkpoint to say whether the engine should hear of it.

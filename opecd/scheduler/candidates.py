@@ -64,9 +64,10 @@ def _prospect(case: Case, load: LaneLoad) -> Prospect:
     flights = [flight.file for flight in snapshot.flights if flight.lane == load.lane]
     if flights and obstacles and link.name == snapshot.busy and not rules_for(case, under_way=True):
         passing += flights
-    free = not link.metered and not link.held and all(r.largest_bytes != NO_FILE for r in rules)
+    free = not link.metered and not link.held
+    has_chores = free and any(not obstacle(rules, chore) for chore in load.chores)
     obstacles |= {load.set_aside} if load.set_aside and not passing else set()
-    return Prospect(case, rules, passing, obstacles, load.has_chores and free)
+    return Prospect(case, rules, passing, obstacles, has_chores)
 
 
 def lane_waits(

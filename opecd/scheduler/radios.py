@@ -115,7 +115,7 @@ def lower_in_s(link: Link, snapshot: Snapshot, due: Iterable[Due]) -> float:
     if snapshot.paused or accounts.battery_low or link.held is Reason.ROAMING:
         return 0.0
     idle_w = link.idle_power_w or ASSUMED_IDLE_W
-    net_w = (link.power_w if link.held else idle_w) - accounts.budget_w(snapshot.limits)
+    net_w = standing_load_w(snapshot, but=None) - accounts.budget_w(snapshot.limits)
     room_j = snapshot.limits.burst_j - accounts.debt_j
     affordable_s = room_j / net_w - STOPPING_S if net_w > 0 else math.inf
     if link.held:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from opecd.policy.reasons import Reason
 from opecd.scheduler.dispatch import Search
 from opecd.scheduler.snapshot import Group, Lane, LaneLoad
+from opecd.scheduler.waits import one_file
 from opecd.store.database import Database
 from opecd.store.queue import BUCKETS_A_WINDOW, Queue
 from opecd.store.uploads import State, Upload
@@ -37,6 +38,12 @@ class Arrivals(NamedTuple):
     priority: int
     files: int
     size_bytes: float
+
+
+def as_file(upload: Upload) -> Group:
+    """As the scheduler sees it. Tidying up after a cancelled one sends nothing."""
+    unsent_bytes = 0 if upload.state is State.CANCELLED else upload.unsent_bytes
+    return one_file(unsent_bytes, upload.bucket_s, upload.bucket_window_s)
 
 
 class BacklogView:
@@ -82,7 +89,9 @@ class BacklogView:
         if overdue > OVERDUE_BUCKETS_MAX:
             self._merge_overdue(now_s)
         set_aside = {t.lane.id: self._why_aside(t) for t in tallies if t.state in _SET_ASIDE}
-        with_chores = {upload.lane for upload in self.chores(now_s)}
+        chores: dict[int, list[Group]] = {}
+        for upload in self.chores(now_s):
+            chores.setdefault(upload.lane, []).append(as_file(upload))
         return [
             LaneLoad(
                 self.lane(lane_id),
@@ -93,9 +102,9 @@ class BacklogView:
                     for file in self._smallest(lane_id, digits)
                 ],
                 set_aside.get(lane_id),
-                lane_id in with_chores,
+                chores.get(lane_id, ()),
             )
-            for lane_id in {*groups, *set_aside, *with_chores}
+            for lane_id in {*groups, *set_aside, *chores}
         ]
 
     def next_in(self, search: Search, now_s: float) -> list[Upload]:

@@ -44,6 +44,8 @@ T = TypeVar("T")
 
 ANSWER_WAIT_S = 8.0
 EXPLAINED_MAX = 1000
+HOOKS_WAIT_S = 60.0
+HOOKS_WAIT_S_AT_STOP = 2.0
 PUBLISH_EVERY_S = 5.0
 
 
@@ -77,6 +79,7 @@ def serve(
         with closing(ledger.database), control.serving(config.state_dir, service.answer):
             started(service)
             service.run(once)
+    hooks.finish(HOOKS_WAIT_S if once else HOOKS_WAIT_S_AT_STOP)
 
 
 class Service:

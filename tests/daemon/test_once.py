@@ -20,10 +20,12 @@ def wake(opecd, *options, status=0):
 def test_a_wake_sends_a_fresh_picture_from_a_watched_folder(opecd, server):
     picture = opecd.file("camera/picture", 50_000)
     opecd.configure(server.settings(), watch=[{"path": picture.parent, "after": "delete"}])
+    opecd.configure(hooks={"on_done": ["sh", "-c", f"sleep 0.3; touch {opecd.folder}/hooked"]})
 
     assert "Sent 1 file (50 kB)" in wake(opecd)
     assert server.stored() == [("picture", content(50_000, "camera/picture"))]
     assert not picture.exists()
+    assert (opecd.folder / "hooked").exists()
     assert opecd.status()["wake_by"] is None
 
 

@@ -140,6 +140,17 @@ def test_the_link_that_is_chosen(link, values):
     assert (plan.link and plan.link.name) == link
 
 
+@pytest.mark.parametrize(
+    ("link", "size", "tried"), [(WIFI, MB, True), (CELLULAR, MB, False), (WIFI, 50_000 * MB, False)]
+)
+def test_a_blocked_file_is_tried_only_where_it_is_free_and_could_go(link, size, tried):
+    loads = [LaneLoad(LANE, chores=[file(size)])]
+
+    assert (
+        bool(schedule(snapshot(links=[link], loads=loads, destinations=WHOLE_FILES)).link) == tried
+    )
+
+
 def test_a_small_file_is_not_hidden_by_its_groups_mean_size():
     load = LaneLoad(LANE, [Group(NOW, HOUR, 4, 29 * MB)], smallest=[file(2 * MB)])
 

@@ -1,5 +1,7 @@
 """Radios that are off, and devices that sleep."""
 
+from dataclasses import replace
+
 import pytest
 
 from opecd.store.events import EventKind
@@ -41,6 +43,17 @@ def test_with_no_coverage_tries_grow_rare_and_stay_within_the_budget(field):
     field.run_for(3 * HOUR)
 
     assert len(field.network.files) == 1
+
+
+def test_links_that_connect_side_by_side_share_the_budget(field):
+    field.device.links += (replace(field.device.links[1], name="wwan1", network="2", switch="2"),)
+    field.limit(budget_w=0.05, burst_j=300).start().set_rates(wwan1=0)
+    field.add("clip", bytes(1000), deadline_s=1)
+    for _ in range(30):
+        field.run_for(5)
+        assert field.engine.accounts.debt_j <= 300
+
+    assert len(field.device.raisings) == 2
 
 
 @pytest.mark.parametrize("ours", [True, False])
