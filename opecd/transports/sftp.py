@@ -65,7 +65,8 @@ class SftpTransport(StagingTransport):
             if lost:
                 self._survey(job, temporary)
             offset = 0
-            yield Checkpoint(0, {"offset": 0}, durable=lost)
+            # No older claim about this file may outlive its bytes.
+            yield Checkpoint(0, {"offset": 0}, durable=lost or bool(job.resume.get("staged")))
             handle = self._files.create(temporary)
         for end in self._files.write(handle, offset, job.stream(offset, job.size_bytes - offset)):
             yield self._progress(end)
