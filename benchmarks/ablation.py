@@ -61,6 +61,7 @@ MECHANISMS = (
     Mechanism("Finishing a batch", "opec.BETWEEN_SLOTS_S", -math.inf, [ON_DEMAND]),
     Mechanism("The price of energy", "opec.PRICE", 0, [SCARCE]),
     Mechanism("Tries of a stale rate", "opec.STALE_S", math.inf, [SCARCE]),
+    Mechanism("Hope for stale WiFi", "opec._Outlook.rate_worth_trying", lambda *_: None, [SCARCE]),
     Mechanism("A try for a new modem", "opec.HOPE", 0, [SLOW_WIFI]),
     Mechanism("WiFi first if in time", "opec.meets_deadlines", lambda *_: False, [SLOW_WIFI]),
 )

@@ -25,7 +25,7 @@ BATCH_WAKE_UPS = 2.0
 PRICE = 0.9
 # A rate this old is then measured again with a short try, before it is trusted.
 STALE_S = 30.0
-# A modem that was never measured is hoped to be this much faster than WiFi that is too slow.
+# A link that is worth a try is hoped to be this much faster than is known.
 HOPE = 2.0
 # A link that last carried nothing keeps this capacity, so that it is tried again.
 LEAST_CAPACITY = 0.01
@@ -53,8 +53,9 @@ class OpecPolicy:
         # Deadlines outrank the price of energy, which fades as the last of the slack does.
         scarcity = outlook.scarcity() * min(full_v * pressing.slack_share, 1.0)
         price = scarcity * PRICE * accounts.habits.bytes_per_joule if accounts.debt_j else 0.0
+        stale = {radio.name for radio in radios if scarcity and outlook.is_stale(radio)}
+        capacities = [outlook.capacity(radio, radio.name in stale) for radio in radios]
 
-        capacities = [outlook.capacity(radio) for radio in radios]
         if wifi_rate := outlook.wifi_rate():
             if meets_deadlines(situation.backlog.due, situation.now_s, wifi_rate):
                 v = max(full_v, *capacities)  # no speed is then worth paying for
@@ -77,7 +78,7 @@ class OpecPolicy:
             ),
             why_metered=Reason.BACKLOG if for_backlog else Reason.DEADLINE,
             review_in_s=_review_in_s(v, full_v, outlook.best_capacity(), pressing, scarcity),
-            only_trying={radio.name for radio in radios if scarcity and outlook.is_stale(radio)},
+            only_trying=stale,
         )
 
 
@@ -141,8 +142,14 @@ class _Outlook:
     def is_stale(self, radio: Radio) -> bool:
         return radio.known_rate is None and self._accounts.idle_s(radio) >= STALE_S
 
-    def capacity(self, radio: Radio) -> float:
-        return self._relative(self._accounts.rate(radio)) * self.sending_share(radio)
+    def capacity(self, radio: Radio, stale: bool) -> float:
+        rate = self.rate_worth_trying(radio) if stale else None
+        return self._relative(rate or self._accounts.rate(radio)) * self.sending_share(radio)
+
+    def rate_worth_trying(self, radio: Radio) -> float | None:
+        """A try on a radio that needs no waking is nearly free, so its fast moments are found."""
+        estimate = self._accounts.rates.get(radio.network)
+        return HOPE * estimate.mean if estimate and not radio.wake_j else None
 
     def best_capacity(self) -> float:
         """The most that a metered link will offer, as what was last seen of it fades."""
