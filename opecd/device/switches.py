@@ -32,7 +32,7 @@ MANAGER_TIMEOUT_S = 40.0
 PATIENCE_STEPS = 80
 
 _DEVICE, _MODEM = f"{NM}.Device", f"{MM}.Modem"
-_UNMANAGED, _DISCONNECTED = 10, 30
+_UNMANAGED, _DISCONNECTED, _ASSOCIATING = 10, 30, 50
 _LOCKED, _DISABLED, _REGISTERED = 2, 3, 8
 _LOW_POWER, _FULL_POWER = 2, 3
 _REFUSALS = ("PermissionDenied", "Unauthorized", "AccessDenied")
@@ -172,11 +172,15 @@ def _activate(bus: SystemBus, path: str) -> Iterator[Reason]:
         if device["DeviceType"] == WIFI_DEVICE and device["State"] == _DISCONNECTED:
             raise NothingInRange()
         raise OpecdError("NetworkManager has no profile that it could connect just now")
+    found = device["DeviceType"] != WIFI_DEVICE  # a scan's results may be from before it went off
     while True:
         yield Reason.CONNECTING
         device = bus.properties(NM, path, _DEVICE)
         if device["State"] > ACTIVATED or device["ActiveConnection"] == "/":
+            if not found:
+                raise NothingInRange()
             raise OpecdError("NetworkManager could not connect (journalctl -u NetworkManager)")
+        found |= device["State"] > _ASSOCIATING
 
 
 def _power_down(bus: SystemBus, path: str) -> None:
