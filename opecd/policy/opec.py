@@ -16,7 +16,7 @@ from opecd.policy.reasons import Reason
 from opecd.policy.urgency import Urgency, meets_deadlines, urgency
 
 # The share of V that remains when no WiFi is expected: it still pays to wait for a fast moment.
-PATIENCE_WITHOUT_WIFI = 0.12
+PATIENCE_WITHOUT_WIFI = 0.08
 # A backlog with no deadline counts as a queue of one for each this much airtime.
 BACKLOG_UNIT_S = 120.0
 # A wake-up takes other files along, until sending has cost this many times its own energy.
