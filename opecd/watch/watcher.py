@@ -53,6 +53,7 @@ class Watcher:
         self.has_looked = False  # the first scan is over
         self._config = config
         self._on_change = on_change
+        self._reported: set[tuple[str, str]] = set()
         self._watches = {watch.path: watch for watch in config.watches}
         self._scan_at_s = dict.fromkeys(self._watches, -math.inf)
         self._folders: dict[int, set[Place]] = {}
@@ -162,9 +163,7 @@ class Watcher:
         finally:
             if not self._reloaded:
                 self._scanned.set()
-            if not self.has_looked:
-                self.has_looked = True
-                self._on_change()
+            self._report_problems()
         for path in self._watches:
             wanted_s = gatherer.scan_by_s.get(str(path), math.inf)
             self._scan_at_s[path] = min(self._scan_at_s[path], wanted_s)
@@ -180,6 +179,13 @@ class Watcher:
             next_s = self._gatherer.work(bundles_within_s=within_s)
             self._end_flush()
         return next_s
+
+    def _report_problems(self) -> None:
+        """Wake the engine when one begins or ends, so that the log has the right time."""
+        standing = {(problem.code, problem.subject) for problem in self.problems()}
+        if standing != self._reported or not self.has_looked:
+            self._reported, self.has_looked = standing, True
+            self._on_change()
 
     def _end_flush(self) -> None:
         self._flush_within_s, self._hurried = None, False

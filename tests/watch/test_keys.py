@@ -119,6 +119,17 @@ def test_old_files_go_once_the_owner_says_so(system, at_first):
     assert list(system.arrived()) == ["old"]
 
 
+def test_the_engine_is_woken_when_a_missing_folder_returns_empty(system):
+    (folder := system.watch("in")).rmdir()
+    system.start().run_for(10)
+    system.crew.wait(1)
+    folder.mkdir()
+    system.look()
+
+    assert system.problems() == {}
+    assert system.crew.wait(1)
+
+
 def test_a_dry_run_gathers_as_the_daemon_would_and_writes_nothing(system):
     system.limit(cap_bytes=100_000)
     system.write(system.watch("clips") / "old", content(200_000))
