@@ -55,7 +55,6 @@ class ThreadCrew:
                 if news:
                     self._inbox.put(transfer)
                 if transfer.latest.durable and not transfer.stopped:
-                    transfer.go_on.wait()
-                    transfer.go_on.clear()
+                    transfer.go_on.get()
             self._idle.release()
             self._inbox.put(transfer)

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from contextlib import closing
 from functools import partial
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 from opecd import __version__
 from opecd.config.load import load_config
@@ -36,7 +36,9 @@ from opecd.system.systemd import Notifier
 from opecd.text import count
 from opecd.transports.catalogue import transport_class
 from opecd.units import format_size
-from opecd.watch.watcher import Watcher
+
+if TYPE_CHECKING:
+    from opecd.watch.watcher import Watcher
 
 log = logging.getLogger(__name__)
 
@@ -203,6 +205,8 @@ class Service:
         if self._watcher:
             self._watcher.reconfigure(config)
         elif config.watches:
+            from opecd.watch.watcher import Watcher  # many modules that not every daemon needs
+
             self._watcher = Watcher(config, self.engine.store.timeline.clock, self.engine.wake)
             self._watcher.start()
 
