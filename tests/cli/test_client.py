@@ -59,7 +59,9 @@ def test_paths_bytes_and_open_files_arrive_from_many_threads(opecd, server):
     opecd.start()
     with ThreadPoolExecutor(6) as threads:
         sent = list(
-            threads.map(lambda n: client.wait(client.add(b"%d" % n, name=f"z{n:02}")), range(24))
+            threads.map(
+                lambda n: client.wait(client.add(b"%d" % n, name=f"z{n:02}"), 60), range(24)
+            )
         )
     client.wait_all(early, 60)
 
