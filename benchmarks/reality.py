@@ -4,11 +4,13 @@ As root: python -m benchmarks.reality [TRACE.csv]
 """
 
 import argparse
+import multiprocessing
 import tempfile
 import time
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -32,20 +34,19 @@ TOLERANCE = 0.1
 WITH_TLS = ("tus", "webdav", "put")
 
 
-def stretch_of(trace: Scenario, seconds: int, skip_s: int) -> Scenario:
-    """The first, to the minute, that has WiFi for a fair share of its time. A rate a second."""
+def stretches_of(trace: Scenario, seconds: int) -> Iterator[Scenario]:
+    """One after another, those that have WiFi for a fair share of their time. A rate a second."""
     rates = replace(trace, slot_s=1, workload=None, streams=()).draw(0).rates
     wifi_up = rates[[not link.metered for link in trace.links]].sum(axis=0) > 0
     least, most = WIFI_SHARES
-    starts_s = range(skip_s, len(wifi_up) - seconds + 1, 60)
-    start_s = next(
-        (s for s in starts_s if least <= wifi_up[s : s + seconds].mean() <= most), skip_s
-    )
-    links = tuple(
-        replace(link, rates=Recorded(np.arange(seconds + 1.0), row[start_s : start_s + seconds]))
-        for link, row in zip(trace.links, rates, strict=True)
-    )
-    return Scenario(f"{trace.name} from {start_s} s", links, seconds, limits=DEFAULT_LIMITS)
+    for start_s in range(0, len(wifi_up) - seconds + 1, seconds):
+        part = slice(start_s, start_s + seconds)
+        if least <= wifi_up[part].mean() <= most or not wifi_up.any():
+            links = tuple(
+                replace(link, rates=Recorded(np.arange(seconds + 1.0), row[part]))
+                for link, row in zip(trace.links, rates, strict=True)
+            )
+            yield Scenario(f"{trace.name} from {start_s} s", links, seconds, limits=DEFAULT_LIMITS)
 
 
 def in_the_lab(scenario: Scenario) -> Counter[str]:
@@ -94,35 +95,45 @@ def simulated(scenario: Scenario) -> Counter[str]:
     return run.summary.wire_bytes
 
 
-def against_reality(scenario: Scenario) -> Iterator[Figure]:
-    expected, counted = simulated(scenario), in_the_lab(scenario)
-    for link in scenario.links:
-        ours, kernels = expected[link.name], counted[link.name]
-        error = ours / max(kernels, 1) - 1
-        yield Figure(
-            f"{scenario.name}, by {scenario.protocol}: {link.name}",
-            f"{format_size(ours)} simulated, {format_size(kernels)} counted: {error:+.1%}",
-            f"within {TOLERANCE:.0%}",
-            abs(error) <= TOLERANCE,
-        )
+def against_reality(stretches: list[Scenario]) -> Iterator[Figure]:
+    """All at once, each in a lab of its own."""
+    with multiprocessing.get_context("fork").Pool(len(stretches)) as pool:
+        counted = pool.map(in_the_lab, stretches, chunksize=1)
+    expected = list(map(simulated, stretches))
+    rows = [*zip((stretch.name for stretch in stretches), expected, counted, strict=True)]
+    if len(rows) > 1:
+        rows.append(("all together", sum(expected, Counter()), sum(counted, Counter())))
+    for name, ours, kernels in rows:
+        for link in (link.name for link in stretches[0].links):
+            error = ours[link] / max(kernels[link], 1) - 1
+            sizes = f"{format_size(ours[link])} simulated, {format_size(kernels[link])} counted"
+            yield Figure(
+                f"{name}: {link}",
+                f"{sizes}: {error:+.1%}",
+                f"within {TOLERANCE:.0%}",
+                abs(error) <= TOLERANCE,
+            )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("trace", nargs="?", default="commute")
     parser.add_argument("--minutes", type=int, default=10)
-    parser.add_argument("--skip", type=parse_duration, default="0s", help="of the trace")
+    parser.add_argument("--stretches", type=int, default=3, help="of the trace, played at once")
     parser.add_argument("--protocol", choices=PROTOCOLS, default="tus")
     parser.add_argument("--workload", type=parse_workload, default="2MB/10s")
     parser.add_argument("--deadline", type=parse_duration, default="2m")
     options = parser.parse_args()
-    scenario = replace(
-        stretch_of(load_scenario(options.trace), options.minutes * 60, int(options.skip)),
-        protocol=options.protocol,
-        workload=options.workload,
-        deadline_s=options.deadline,
-    )
-    for figure in against_reality(scenario):
+    found = stretches_of(load_scenario(options.trace), options.minutes * 60)
+    stretches = [
+        replace(
+            s, protocol=options.protocol, workload=options.workload, deadline_s=options.deadline
+        )
+        for s in islice(found, options.stretches)
+    ]
+    if not stretches:
+        parser.error("no stretch of this trace has both links in it")
+    for figure in against_reality(stretches):
         print(figure.row(), flush=True)
 
 
