@@ -141,12 +141,6 @@ class Config:
         )
         return {plan.name: plan for plan in (default, *self.other_plans)}
 
-    @property
-    def metered_priorities(self) -> frozenset[int]:
-        """Of the watches whose deadlines may put files on a metered link."""
-        metered = (w for w in self.watches if not w.wifi_only and math.isfinite(w.deadline_s))
-        return frozenset(watch.priority for watch in metered)
-
     def destination_named(self, name: str | None) -> Destination:
         """The destination for `--to NAME`, or the default one."""
         name = name or self.default_destination

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from opecd.config.model import Config
+from opecd.daemon.metered_use import metered_destinations
 from opecd.device.model import Link, Observation
 from opecd.policy.cap import FILE_OVERHEAD_BYTES, WIRE_OVERHEAD, DataPlan
 from opecd.policy.demand import Demand
@@ -26,7 +27,7 @@ class Bookkeeper:
         self.energy_j = self.metered_bytes = 0.0  # since the start
         self._store = store
         self._clock = store.timeline.clock
-        self._first_in_boot = self.accounts.cap.boot != self._clock.boot_id()
+        self.first_in_boot = self.accounts.cap.boot != self._clock.boot_id()
         self._booked_j = 0.0  # what is left of the last booking
         self._booked_s = -math.inf
         self._counted_bytes = (
@@ -44,20 +45,25 @@ class Bookkeeper:
         accounts, clock, plans = self.accounts, self._clock, config.plans
         accounts.note_battery(observation.battery, config.limits)
         now = (self._store.timeline.now_s(), clock.wall_s(), clock.synced())
+        # A sensor may have woken the device early, so a planned sleep ends no billing period.
+        assumed_s = max(self._store.timeline.assumed_s - accounts.assumed_s, 0.0)
+        accounts.assumed_s = self._store.timeline.assumed_s
         renewed = False
         for plan in plans.values():
             cap = accounts.cap_of(plan.name)
             if accounts.usage_lost and math.isfinite(plan.cap_bytes):
                 cap.used_bytes = plan.cap_bytes
+            if cap.resets_at_s is not None:
+                cap.resets_at_s += assumed_s
             used_bytes = cap.used_bytes
             cap.follow_calendar(*now, plan.reset_day, clock.boot_id())
             renewed |= cap.used_bytes < used_bytes
         accounts.usage_lost = False
         self._read_counters(plans, observation.links)
-        self._learn_demand(max(plan.cap_bytes for plan in plans.values()))
+        self._learn_demand(config, observation.links)
         for link in observation.links:
-            if switch := accounts.switches.get(link.switch or ""):
-                switch.note_state(link.held is None, accounts.as_of_s)
+            if link.switch:
+                self.switch_of(link).note_state(link.held is None, accounts.as_of_s)
         return renewed
 
     def pass_time(self, config: Config, from_s: float, until_s: float) -> None:
@@ -71,7 +77,7 @@ class Bookkeeper:
             booted_s, gained_s = store.timeline.catch_up()
             if gained_s:
                 store.backlog.postpone_added_since(booted_s, gained_s)
-        if self._first_in_boot:
+        if self.first_in_boot:
             repaid_j = accounts.budget_w(config.limits) * gained_s if gained_s else 0.0
             accounts.debt_j = max(accounts.debt_j - repaid_j, min(accounts.debt_j, self.energy_j))
             for plan in config.plans.values():
@@ -166,15 +172,16 @@ class Bookkeeper:
             cap.note_counted(new_bytes, accounts.as_of_s)
             self._unsaved_share += new_bytes / max(plan.cap_bytes, 1) if not first_look else 1
 
-    def _learn_demand(self, largest_bytes: float) -> None:
+    def _learn_demand(self, config: Config, links: Sequence[Link]) -> None:
         """From the queue's own rows, so that what a kill kept from the ledger is read again."""
         accounts, backlog = self.accounts, self._store.backlog
         last_id = backlog.last_id()
         if last_id == accounts.demand_through_id:
             return
-        for at_s, priority, files, size in backlog.arrivals(
-            accounts.demand_through_id, last_id, largest_bytes
-        ):
+        largest_bytes = max(plan.cap_bytes for plan in config.plans.values())
+        arrivals = backlog.arrivals(accounts.demand_through_id, last_id, largest_bytes)
+        metered = metered_destinations(config, links)
+        for at_s, _, priority, files, size in (a for a in arrivals if a.destination in metered):
             demand = accounts.demand.get(priority) or Demand.starting(at_s)
             demand.note_arrival(size * WIRE_OVERHEAD + files * FILE_OVERHEAD_BYTES, at_s)
             accounts.demand[priority] = demand

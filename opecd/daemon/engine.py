@@ -154,6 +154,7 @@ class Engine:
             except StoreUnwritable as error:
                 self._ride_out(error)
         self.lower_links()
+        self._switchboard.note_lowered_for_good()
         self.books.settle()
         self.housekeeper.release_confirmed(self.config)
         self.recorder.stopping()
@@ -201,6 +202,7 @@ class Engine:
             self._stop_sending()  # so that no booking straddles two billing periods
         if not self._sending and self.store.timeline.is_behind:
             self.books.catch_up(self.config)
+            self.books.note_world(self.config, observation)
         self.second_chances.look(observation.links)
         return observation
 

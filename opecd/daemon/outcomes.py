@@ -4,6 +4,7 @@ import logging
 import math
 from collections.abc import Callable
 
+from opecd.config.model import Config
 from opecd.daemon.recorder import Recorder
 from opecd.daemon.transfer import Transfer
 from opecd.device.model import Link
@@ -11,6 +12,7 @@ from opecd.errors import OpecdError
 from opecd.policy.accounts import Accounts
 from opecd.policy.cap import WIRE_OVERHEAD
 from opecd.policy.reasons import Reason
+from opecd.policy.waste import Waste
 from opecd.scheduler.health import Health
 from opecd.scheduler.retry import BLOCKED_TRY_EVERY_S, REFUSALS_MAX, WASTED_BYTES_A_SECOND
 from opecd.store.events import Event, EventKind
@@ -34,9 +36,10 @@ from opecd.units import format_duration, format_size
 
 class Outcomes:
     def __init__(
-        self, store: Store, recorder: Recorder, health: Health, accounts: Accounts
+        self, store: Store, recorder: Recorder, health: Health, accounts: Accounts, config: Config
     ) -> None:
         self._accounts = accounts
+        self._plans = config.plans
         self._queue = store.queue
         self._now_s: Callable[[], float] = store.timeline.now_s
         self._recorder = recorder
@@ -57,9 +60,7 @@ class Outcomes:
             stored = transfer.stored_form(latest)
             self._queue.save_progress(transfer.upload.id, latest.confirmed_bytes, stored)
             if latest.confirmed_bytes > transfer.saved.confirmed_bytes and not transfer.outcome:
-                self._health.progressed(
-                    transfer.channel.line.link, transfer.upload.terms.destination, self._now_s()
-                )
+                self._note_progress(transfer.channel.line.link, transfer.upload.terms.destination)
             if transfer.saved is transfer.first and transfer.resumed_at_bytes:
                 upload, link = transfer.upload, transfer.channel.line.link
                 message = f"{upload.name} resumes at {format_size(transfer.resumed_at_bytes)}"
@@ -105,7 +106,7 @@ class Outcomes:
         gained_bytes = 0 if transfer.tidying else confirmed_bytes - transfer.first.confirmed_bytes
         recovered = transfer.passed_trial and self._health.passed_trial(link, name)
         if isinstance(outcome, str) or gained_bytes > 0:
-            self._health.progressed(link, name, now_s)
+            self._note_progress(link, name)
         if isinstance(outcome, TransferError) and _tells_of_health(transfer, outcome):
             known = self._health.refuses_us(name)
             self._health.failed(link, name, outcome, now_s, transfer.in_trial)
@@ -113,12 +114,25 @@ class Outcomes:
                 self._tell_of_refusal(transfer.upload, link, outcome)
         # What arrives pays off what was wasted, so a server that is only flaky owes nothing.
         for cap in (self._accounts.cap, *self._accounts.other_caps.values()):
-            if owed_bytes := cap.wasted_bytes.pop(name, 0) * (not recovered):
-                owed_bytes -= max(gained_bytes, 0) * WIRE_OVERHEAD
-                cap.wasted_bytes |= {name: owed_bytes} if owed_bytes > 0 else {}
-        if link.metered and isinstance(outcome, TemporaryFailure | PermanentFailure):
-            wasted = self._accounts.cap_of(link.plan).wasted_bytes
-            wasted[name] = wasted.get(name, 0) + transfer.wasted_bytes * WIRE_OVERHEAD
+            if waste := cap.waste.get(name):
+                waste.pay_off(max(gained_bytes, 0) * WIRE_OVERHEAD)
+                if recovered or waste.size_bytes <= 0:
+                    del cap.waste[name]
+        refused = isinstance(outcome, TemporaryFailure | PermanentFailure)
+        if (
+            link.metered
+            and isinstance(outcome, TransferError)
+            and (refused or transfer.piece_bytes)
+        ):
+            waste = self._accounts.cap_of(link.plan).waste.setdefault(name, Waste())
+            waste.add(
+                transfer.wasted_bytes * WIRE_OVERHEAD, self._plans[link.plan].cap_bytes, now_s
+            )
+
+    def _note_progress(self, link: Link, destination: str) -> None:
+        self._health.progressed(link, destination, self._now_s())
+        if switch := self._accounts.switches.get(link.switch or ""):
+            switch.was_used = True
 
     def _tell_of_refusal(self, upload: Upload, link: Link, failure: TransferError) -> None:
         """No upload is blocked by it, but whoever hooked `on_blocked` wants to know."""

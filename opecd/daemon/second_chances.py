@@ -41,7 +41,7 @@ class SecondChances:
     def forgive(self) -> None:
         self._health.forgive()
         for cap in (self._accounts.cap, *self._accounts.other_caps.values()):
-            cap.wasted_bytes.clear()
+            cap.waste.clear()
 
     def look(self, links: Sequence[Link]) -> None:
         store, now_s = self._store, self._store.timeline.now_s()
@@ -72,6 +72,8 @@ class SecondChances:
             # A token that is renewed every few minutes must not send refused files by cellular.
             settled = store.settings.get("destination_settings") == repr(self._inline)
             store.backlog.give_blocked_a_try(on_any_link=not settled)
+            if not settled:
+                self.forgive()
             store.settings.set("destination_settings", repr(self._inline))
             store.settings.set("destinations", version)
         self._version = version

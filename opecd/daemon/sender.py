@@ -55,7 +55,7 @@ class Sender:
         self._accounts = accounts
         self._health = health
         self._recorder = recorder
-        self._outcomes = Outcomes(store, recorder, health, accounts)
+        self._outcomes = Outcomes(store, recorder, health, accounts, survey.config)
         self._idle_channels: list[Channel] = []
         self._files_ended = 0
 
@@ -188,7 +188,7 @@ class Sender:
             u.id: u for search in dispatcher.searches() for u in backlog.next_in(search, now_s)
         }
         if not found and any(load.chores for load in self._plan.snapshot.loads):
-            chores = backlog.chores(now_s)
+            chores = backlog.chores(now_s, self._survey.config.destinations)
             found = {u.id: u for u in chores if u.state is State.CANCELLED or not self.link.metered}
         all_opened = True
         for next_up in in_order([self._in_line(upload) for upload in found.values()]):

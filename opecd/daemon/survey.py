@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 from opecd.config.model import Config
+from opecd.daemon.metered_use import metered_priorities
 from opecd.device.model import Link, Observation
 from opecd.policy.accounts import Accounts
 from opecd.policy.catalogue import make_policy
@@ -33,7 +34,6 @@ class Survey:
         self._health = health
         self._policy = policy or make_policy(config.policy, config.slot_s, config.v)
         self._plans = config.plans
-        self._priorities = config.metered_priorities
 
     def snapshot(
         self,
@@ -45,7 +45,7 @@ class Survey:
     ) -> Snapshot:
         store, now_s = self._store, self._accounts.as_of_s
         tallies = store.backlog.tallies()
-        loads = store.backlog.loads(tallies, now_s)
+        loads = store.backlog.loads(tallies, now_s, self.config.destinations)
         names = {load.lane.destination for load in loads} & self.config.destinations.keys()
         return Snapshot(
             self._policy,
@@ -56,7 +56,7 @@ class Survey:
             {name: self.destination(name) for name in names},
             self._plans,
             {(k.name, name): self._path(k, name) for k in observation.links for name in names},
-            self._priorities,
+            metered_priorities(self.config, observation.links),
             busy,
             flights,
             store.settings.paused,

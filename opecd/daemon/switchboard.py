@@ -3,10 +3,13 @@
 from collections.abc import Callable, Iterable
 
 from opecd.daemon.bookkeeper import Bookkeeper
-from opecd.device.model import Clock, Link, Radios
+from opecd.device.model import Clock, Link, Observation, Radios
 from opecd.policy.reasons import Reason
 from opecd.scheduler.plan import Plan
 from opecd.scheduler.radios import standing_load_w
+
+# Longer than a command or ModemManager may take.
+LOWERING_S = 120.0
 
 
 class Switchboard:
@@ -20,12 +23,15 @@ class Switchboard:
         self._note = note
         self._inherited = True
         for switch in books.accounts.switches.values():
-            if switch.raised_in not in (None, self._boot):  # whoever has it up now, it is not us
-                switch.note_lowered(switch.changed_s or 0.0)
+            if books.first_in_boot:  # whoever has it up now, it is not us
+                switch.raised_in, switch.is_lowering = None, False
+            if not switch.raised_in:
+                switch.is_up = False
 
     def carry_out(self, plan: Plan) -> bool:
         """True if anything was switched."""
         to_lower = list(plan.to_lower)
+        self._see_lowering_through(plan.observation)
         if self._inherited:  # a kill may have come between the record and the raising
             to_lower += [
                 k for k in self._raised(plan.observation.links) if k.held is Reason.STANDBY
@@ -39,8 +45,6 @@ class Switchboard:
             self._books.book(link.power_w * switch.patience_s, in_any_case=True)
             self._radios.raise_link(link)
             self._note(f"switching {link.name} on")
-        if plan.link and plan.link.switch:
-            self._books.switch_of(plan.link).was_used = True
         self.load_w = standing_load_w(plan.snapshot, but=plan.link)
         return bool(to_lower or plan.to_raise)
 
@@ -48,6 +52,25 @@ class Switchboard:
         self.load_w = 0.0
         for link in self._raised(links):
             self._lower(link)
+
+    def note_lowered_for_good(self) -> None:
+        """At a clean stop, after which the device waits for its switches."""
+        for switch in self._books.accounts.switches.values():
+            switch.is_lowering = False
+
+    def _see_lowering_through(self, observation: Observation) -> None:
+        """A lowering that failed, or that a kill cut short, would leave a modem on for good."""
+        failing = any(problem.code == "switch-failed" for problem in observation.problems)
+        now_s = self._books.accounts.as_of_s
+        for link in observation.links:
+            if not link.switch or not (switch := self._books.switch_of(link)).is_lowering:
+                continue
+            settled = switch.since_s(now_s) > LOWERING_S
+            if (self._inherited and not settled) or (failing and not link.held and settled):
+                self._radios.lower_link(link)
+                switch.changed_s = now_s
+            elif settled:
+                switch.is_lowering = False
 
     def _raised(self, links: Iterable[Link]) -> list[Link]:
         return [link for link in links if link.switch and self._books.switch_of(link).raised_in]

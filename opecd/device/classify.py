@@ -86,6 +86,8 @@ def _with_switches(
 
 def _on_demand(link: Link, interface: Interface, switch: str, targets: Targets) -> Link:
     link = replace(link, switch=switch, network=link.network if link.ssid else f"switch {switch}")
+    if link.held and interface.managed and interface.managed.connecting:
+        return replace(link, held=Reason.CONNECTING)  # perhaps at somebody else's wish
     if link.held in (Reason.DOWN, Reason.NO_CARRIER, Reason.NO_ADDRESS):
         remote = frozenset(name for name, (_, known) in targets.items() if not _is_loopback(known))
         return replace(

@@ -109,7 +109,7 @@ class Link:
             self.wake_j,
             held=self.held,
             signal=self.signal,
-            rate_guess=self.rate_guess,
+            rate_guess=min(self.rate_guess, self.max_rate),
             plan=self.plan,
         )
 

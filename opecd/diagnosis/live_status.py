@@ -18,8 +18,8 @@ from opecd.units import format_duration
 def live_status(engine: Engine, more_problems: Iterable[Problem] = ()) -> Status:
     plan, sender = engine.plan, engine.sender
     observation = plan.observation if plan else Observation((), None)
-    status = base_status(engine.config, engine.store, engine.accounts, observation)
-    status |= {"running": True, "pid": os.getpid()}
+    status = base_status(engine.config, engine.store, engine.accounts, observation, running=True)
+    status |= {"pid": os.getpid()}
     status["problems"] = as_data((*live_problems(engine), *more_problems))
     if plan:
         standings = {option.link: option.reason for option in plan.decision.options}

@@ -5,11 +5,13 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from opecd.config.model import Config
+from opecd.daemon.metered_use import metered_destinations, metered_priorities
+from opecd.device.model import Link
 from opecd.policy.accounts import Accounts
 from opecd.policy.cap import DEFAULT_PLAN, PLAN_BURST_BYTES_MIN, DataPlan
 from opecd.policy.demand import DAY_S
 from opecd.problems import Problem
-from opecd.scheduler.reserve import holds
+from opecd.scheduler.reserve import Hold, holds
 from opecd.scheduler.snapshot import LaneLoad
 from opecd.units import format_duration, format_size
 
@@ -20,13 +22,28 @@ EARLY_SHARE = 0.15  # of the time that is left
 EVIDENCE_S = 3600.0
 
 
-def plan_status(
-    plan: DataPlan, config: Config, accounts: Accounts, loads: Sequence[LaneLoad], wall_s: float
+def plans_status(
+    config: Config,
+    accounts: Accounts,
+    loads: Sequence[LaneLoad],
+    links: Sequence[Link],
+    wall_s: float,
+) -> list[dict[str, Any]]:
+    metered, priorities = metered_destinations(config, links), metered_priorities(config, links)
+    loads = [load for load in loads if load.lane.destination in metered]
+    return [
+        _plan_status(plan, accounts, holds(plan, accounts, loads, priorities), wall_s)
+        for plan in config.plans.values()
+    ]
+
+
+def _plan_status(
+    plan: DataPlan, accounts: Accounts, kept: dict[int, Hold], wall_s: float
 ) -> dict[str, Any]:
     cap, now_s = accounts.cap_of(plan.name), accounts.as_of_s
     runs_out_in_s = cap.runs_out_in_s(plan, now_s)
     free_bytes, held = max(plan.cap_bytes - cap.used_bytes, 0), []
-    for priority, hold in reversed(holds(plan, accounts, loads, config.metered_priorities).items()):
+    for priority, hold in reversed(kept.items()):
         if size_bytes := round(min(hold.cap_bytes, free_bytes)):
             held.append({"priority": priority, "bytes": size_bytes})
             free_bytes -= min(hold.cap_bytes, free_bytes)
@@ -49,7 +66,11 @@ def plan_problems(config: Config, accounts: Accounts) -> Iterator[Problem]:
     for plan in config.plans.values():
         cap, now_s = accounts.cap_of(plan.name), accounts.as_of_s
         in_s, left_s = cap.runs_out_in_s(plan, now_s), cap.left_s(now_s)
-        if in_s is None or not cap.used_bytes or left_s - in_s < max(EARLY_S, EARLY_SHARE * left_s):
+        if (
+            in_s is None
+            or not (cap.used_bytes and plan.cap_bytes)
+            or left_s - in_s < max(EARLY_S, EARLY_SHARE * left_s)
+        ):
             continue
         just_begun = now_s - (cap.first_used_s or 0) < EVIDENCE_S
         if just_begun and cap.used_bytes < plan.cap_bytes / 2:

@@ -6,7 +6,7 @@ from typing import Any
 
 from opecd.config.model import Config
 from opecd.device.model import Link, Observation
-from opecd.diagnosis.plans import plan_problems, plan_status
+from opecd.diagnosis.plans import plan_problems, plans_status
 from opecd.policy.accounts import Accounts
 from opecd.policy.cap import is_real_date
 from opecd.policy.reasons import Reason
@@ -29,16 +29,21 @@ def finite(value: float) -> float | None:
 
 
 def base_status(
-    config: Config, store: Store, accounts: Accounts, observation: Observation
+    config: Config,
+    store: Store,
+    accounts: Accounts,
+    observation: Observation,
+    running: bool = False,
 ) -> Status:
     """All but the problems that can be known without a running daemon."""
     limits, battery, tallies = config.limits, observation.battery, store.backlog.tallies()
     wall_s = store.timeline.clock.wall_s() - store.timeline.now_s() + accounts.as_of_s
     loads = store.backlog.loads(tallies, accounts.as_of_s)
-    in_s = wake_in_s(config, store, accounts)
-    plans = [plan_status(plan, config, accounts, loads, wall_s) for plan in config.plans.values()]
+    tried_s = accounts.as_of_s if running else store.settings.get("last_wake_s") or -math.inf
+    in_s = wake_in_s(config, store, accounts, tried_s)
+    plans = plans_status(config, accounts, loads, observation.links, wall_s)
     return {
-        "running": False,
+        "running": running,
         "paused": store.settings.paused,
         "policy": config.policy,
         "decision": {
@@ -75,9 +80,10 @@ def base_status(
     }
 
 
-def wake_in_s(config: Config, store: Store, accounts: Accounts) -> float:
+def wake_in_s(config: Config, store: Store, accounts: Accounts, tried_s: float) -> float:
     """For what is queued, and for a bundle or a changing file that is yet to be."""
-    queued_s = wake_by_s(store.backlog.groups(), accounts) - accounts.as_of_s
+    max_rate = min((rule.max_rate for rule in config.links if rule.max_rate), default=math.inf)
+    queued_s = wake_by_s(store.backlog.groups(), accounts, tried_s, max_rate) - accounts.as_of_s
     return min(queued_s, next_version_in_s(config, store))
 
 

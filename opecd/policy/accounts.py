@@ -41,6 +41,7 @@ class Accounts:
     other_caps: dict[str, CapUsage] = field(default_factory=dict)
     booked_plan: str = DEFAULT_PLAN  # whose bytes the ledger has booked ahead
     usage_lost: bool = False  # the ledger was damaged, so every plan is to count as spent
+    assumed_s: float = 0.0  # the timeline's, when last seen
     demand: dict[int, Demand] = field(default_factory=dict)  # by priority
     demand_through_id: int = 0  # the last upload that `demand` has heard of
     counters: Counters = field(default_factory=Counters)

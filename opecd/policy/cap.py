@@ -9,6 +9,7 @@ from typing import Any, Self
 
 from opecd.policy.demand import DAY_S, Fading, faded_span_s
 from opecd.policy.rule import next_debt
+from opecd.policy.waste import Waste
 
 # 2026-01-01. An earlier date means that the clock has not been set.
 EARLIEST_REAL_DATE_S = 1_767_225_600.0
@@ -89,7 +90,7 @@ class CapUsage:
     resets_at_s: float | None = None  # the same moment on the clock that never jumps
     period_s: float = LONGEST_PERIOD_S
     ahead_bytes: float = 0  # the virtual queue: how far use has run ahead of the pace
-    wasted_bytes: dict[str, float] = field(default_factory=dict)  # by destination
+    waste: dict[str, Waste] = field(default_factory=dict)  # by destination
     unseen_bytes: float = 0  # ours, and not yet found in the kernel's counters
     recent: Fading = field(default_factory=Fading)
     first_used_s: float | None = None
@@ -102,7 +103,10 @@ class CapUsage:
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> Self:
-        nested: dict[str, Any] = {"recent": Fading(**saved.get("recent", {}))}
+        nested: dict[str, Any] = {
+            "recent": Fading(**saved.get("recent", {})),
+            "waste": {name: Waste(**one) for name, one in saved.get("waste", {}).items()},
+        }
         return cls(**saved | nested)
 
     def spend(self, size_bytes: float, now_s: float = 0.0) -> None:
@@ -121,14 +125,19 @@ class CapUsage:
 
     def pace(self, plan: DataPlan, now_s: float) -> float:
         """The even pace; or less, if with the burst on top the plan would not last."""
-        if math.isinf(plan.burst_bytes):
+        if plan.burst_bytes >= plan.cap_bytes:
             return math.inf
         beyond_burst = plan.cap_bytes - self.used_bytes - (plan.burst_bytes - self.ahead_bytes)
         return min(plan.cap_bytes / self.period_s, max(beyond_burst, 0) / self.left_s(now_s))
 
     def pass_time(self, plan: DataPlan, from_s: float, until_s: float) -> None:
+        # Other programs may push it further. They are paid for by a slower pace.
+        self.ahead_bytes = min(self.ahead_bytes, plan.burst_bytes)
         if until_s > from_s:
-            allowed = self.pace(plan, from_s) * (until_s - from_s)
+            in_period_s = min(until_s - from_s, self.left_s(from_s))
+            allowed = self.pace(plan, from_s) * in_period_s
+            if (after_s := until_s - from_s - in_period_s) > 0:
+                allowed += plan.cap_bytes / self.period_s * after_s
             self.ahead_bytes = next_debt(self.ahead_bytes, 0.0, allowed)
 
     def runs_out_in_s(self, plan: DataPlan, now_s: float) -> float | None:
@@ -182,7 +191,7 @@ class CapUsage:
     def _begin_period(self, carried_bytes: float) -> None:
         self.forgiven_bytes = max(self.used_bytes - carried_bytes, 0)
         self.used_bytes = self.undated_bytes = self.movable_bytes = carried_bytes
-        self.unseen_bytes, self.wasted_bytes = 0, {}
+        self.unseen_bytes, self.waste = 0, {}
 
     def _charge(self, size_bytes: float, now_s: float) -> None:
         if not size_bytes:

@@ -71,7 +71,7 @@ class Demand:
     def evidence(self, now_s: float) -> float:
         return self.occasions.at(now_s, MEMORY_S)
 
-    def expected_bytes(self, now_s: float, within_s: float) -> float:
+    def expected_bytes(self, now_s: float, within_s: float, spare_bytes_max: float) -> float:
         """A high guess at what will need a metered link within this time."""
         seen = self.evidence(now_s)
         if not self.occasions.total or not seen:
@@ -83,7 +83,8 @@ class Demand:
         coming = (since_first + math.sqrt(since_first)) * within_s / history_s
         coming *= self._metered_share()
         # Two standard deviations of bad luck, and two occasions that nothing foretold.
-        return size_bytes * (coming + 2 * math.sqrt(coming) + 2 * min(seen, 1.0))
+        spare_bytes = min(2 * size_bytes * min(seen, 1.0), spare_bytes_max)
+        return size_bytes * (coming + 2 * math.sqrt(coming)) + spare_bytes
 
     def _metered_share(self) -> float:
         """The worse of the two, since a trip away from WiFi must be noticed at once."""

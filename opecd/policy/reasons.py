@@ -37,7 +37,7 @@ class Reason(Enum):
     OUTLASTS_LINK = "the link keeps dropping before it is through, and the server cannot resume it"
     WRONG_NETWORK = "waiting for one of its destination's networks (networks)"
     RAISING = "switching a link on (on_demand in [[link]])"
-    NO_COVERAGE = "a link was switched on and found no usable network; it rests before the next try"
+    NO_COVERAGE = "nothing got through on a link on demand; it rests before it is raised again"
     RETRY_LATER = "waiting to try again after a failure (opecd retry)"
     FILE_MISSING = "the file is not in its watched folder; waiting for it to return (opecd cancel)"
     NO_DESTINATION = "its destination is not in the loaded configuration (opecd reload)"

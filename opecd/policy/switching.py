@@ -18,6 +18,8 @@ class Switch:
     changed_s: float | None = None  # when it was last raised, came up, dropped or was lowered
     is_up: bool = False
     was_used: bool = False  # since it was raised
+    is_lowering: bool = False  # we have asked for that, and it may yet fail
+    dropped_s: float | None = None  # when it went down while it was somebody else's
     learned_s: float | None = None
     failures: int = 0  # times running that it was raised for nothing
 
@@ -35,6 +37,8 @@ class Switch:
 
     def rest_left_s(self, now_s: float) -> float:
         """Before it is raised again. WiFi rests after a success too, to gather files."""
+        if self.dropped_s is not None and now_s < self.dropped_s + self.patience_s:
+            return self.dropped_s + self.patience_s - now_s  # it may come back, and still be theirs
         if self.raised_in or (self.metered and not self.failures):
             return 0.0
         rest_s = min(
@@ -44,9 +48,13 @@ class Switch:
 
     def note_raised(self, boot: str, now_s: float) -> None:
         self.raised_in, self.changed_s, self.is_up, self.was_used = boot, now_s, False, False
+        self.is_lowering = False
 
     def note_state(self, is_up: bool, now_s: float) -> None:
-        if not self.raised_in or is_up == self.is_up:
+        if is_up == self.is_up:
+            return
+        if not self.raised_in:
+            self.is_up, self.dropped_s = is_up, None if is_up or self.is_lowering else now_s
             return
         if is_up and not self.was_used:
             # Quick to learn that it is slow, since a deadline depends on it.
@@ -57,3 +65,4 @@ class Switch:
     def note_lowered(self, now_s: float) -> None:
         self.failures = 0 if self.was_used else self.failures + 1
         self.raised_in, self.changed_s, self.is_up = None, now_s, False
+        self.is_lowering = True

@@ -40,7 +40,8 @@ def weigh_up(snapshot: Snapshot) -> Iterator[Candidate]:
         offer = radios.offer(link, snapshot, backlog_bytes)
         plan = snapshot.plan_of(link)
         metering = reserves and link.metered and not offer.radio.held
-        held = holds(plan, accounts, loads, snapshot.priorities) if metering else {}
+        in_reach = (k for k in loads if not snapshot.path(link, k.lane.destination).out_of_reach)
+        held = holds(plan, accounts, in_reach, snapshot.priorities) if metering else {}
         lanes = {}
         for load in loads:
             lane, name = load.lane, load.lane.destination

@@ -9,13 +9,14 @@ from typing import NamedTuple
 from opecd.device.model import Link
 from opecd.policy.accounts import sending_time_s
 from opecd.policy.cap import (
-    FILE_OVERHEAD_BYTES,
     SHARE_KEPT_FOR_DEADLINES,
+    WIRE_OVERHEAD,
     DataPlan,
     payload_that_fits,
 )
 from opecd.policy.model import Cargo, Radio
 from opecd.policy.reasons import Reason
+from opecd.policy.waste import Waste
 from opecd.scheduler.reserve import Room
 from opecd.scheduler.snapshot import Destination, Lane, Path, Snapshot, Spent
 from opecd.scheduler.waits import NO_FILE, WITH_A_DEADLINE, Rule
@@ -24,8 +25,6 @@ from opecd.scheduler.waits import NO_FILE, WITH_A_DEADLINE, Rule
 PIECE_TIME_MARGIN = 1.2
 # The first guess is low on purpose. Held to it, a large piece would never get its chance.
 UNMEASURED_RATE_FACTOR = 10
-# Past this share of the cap wasted, every try begins with a few bytes. At twice it, tries end.
-WASTE_SHARE = 0.1
 
 
 class Offer(NamedTuple):
@@ -52,18 +51,15 @@ class Case:
     spent: Spent
 
     @property
-    def wasted_bytes(self) -> float:
+    def waste(self) -> Waste | None:
         cap = self.snapshot.accounts.cap_of(self.plan.name)
-        return cap.wasted_bytes.get(self.lane.destination, 0.0)
+        return cap.waste.get(self.lane.destination) if self.offer.link.metered else None
 
     @property
     def needs_trial(self) -> bool:
-        wasteful = (
-            self.offer.link.metered and self.wasted_bytes >= WASTE_SHARE * self.plan.cap_bytes
-        )
-        return (wasteful and self.wasted_bytes > 0) or (
-            self.path.in_doubt and not self.path.skips_trial
-        )
+        if self.waste and self.waste.calls_for_trials(self.plan.cap_bytes):
+            return True
+        return self.path.in_doubt and not self.path.skips_trial
 
     def after(self, spent: Spent) -> "Case":
         return Case(
@@ -130,10 +126,13 @@ def _beyond_the_pace(case: Case) -> float:
 
 
 def _beyond_the_waste_allowed(case: Case) -> float:
-    allowed_bytes = WASTE_SHARE * case.plan.cap_bytes
-    if case.wasted_bytes < allowed_bytes or not case.wasted_bytes:
+    if case.waste is None:
         return math.inf
-    return max(case.fitting(2 * allowed_bytes - case.wasted_bytes), FILE_OVERHEAD_BYTES)
+    period_s = case.snapshot.accounts.cap_of(case.plan.name).period_s
+    return (
+        case.waste.may_risk_bytes(case.plan.cap_bytes, period_s, case.snapshot.now_s)
+        / WIRE_OVERHEAD
+    )
 
 
 def _beyond_half_the_cap(case: Case) -> float:

@@ -89,9 +89,19 @@ def _may_connect(link: Link, snapshot: Snapshot) -> bool:
     return waking or (not link.metered and is_rising(link, snapshot))
 
 
-def is_resting(link: Link, snapshot: Snapshot) -> bool:
+def rest_left_s(link: Link, snapshot: Snapshot) -> float:
+    """Before a link that is off is tried again. Looks for WiFi take a small part of the budget."""
     switch = switch_of(link, snapshot)
-    return bool(switch and is_off(link, snapshot) and switch.rest_left_s(snapshot.now_s))
+    if switch is None or not is_off(link, snapshot):
+        return 0.0
+    paid_in_s = 0.0
+    if switch.failures and not link.metered:
+        paid_in_s = 4 * _look_paid_in_s(link, switch, snapshot) - switch.since_s(snapshot.now_s)
+    return max(switch.rest_left_s(snapshot.now_s), paid_in_s)
+
+
+def _look_paid_in_s(link: Link, switch: Switch, snapshot: Snapshot) -> float:
+    return link.power_w * switch.patience_s / snapshot.accounts.budget_w(snapshot.limits)
 
 
 def deserves_a_look(wifi: Link, before: Link, snapshot: Snapshot) -> bool:
@@ -104,7 +114,9 @@ def deserves_a_look(wifi: Link, before: Link, snapshot: Snapshot) -> bool:
         or (other and other.raised_in)
     ):
         return False
-    return is_off(wifi, snapshot) and switch.since_s(snapshot.now_s) > FIRST_REST_S
+    # A look holds until it is paid for, or on a tight budget each would call for the next.
+    holds_s = FIRST_REST_S + 2 * _look_paid_in_s(wifi, switch, snapshot)
+    return is_off(wifi, snapshot) and switch.since_s(snapshot.now_s) > holds_s
 
 
 def lower_in_s(link: Link, snapshot: Snapshot, due: Iterable[Due]) -> float:

@@ -13,7 +13,7 @@ from opecd.scheduler.snapshot import LaneLoad
 UNSEEN_SHARE = 0.1
 UNSEEN_BURST_SHARE = 0.3
 UNSEEN_OCCASIONS = 3
-# A pace seen for less than a day is a poor guide, so it may not claim the whole plan.
+# A pace seen for less than a day, or a few times, is a poor guide, so it may not claim the whole plan.
 EARLY_SHARE_MAX = 0.75
 # Of the burst, a priority is held this long a stretch of its demand; all together, this share.
 BURST_HELD_S = 3600.0
@@ -44,17 +44,17 @@ def holds(
     if math.isinf(plan.cap_bytes):
         return {}
     left_s, fits_bytes = cap.left_s(now_s), payload_that_fits(plan.cap_bytes - cap.used_bytes)
+    kept_bytes = UNSEEN_SHARE * plan.cap_bytes * math.sqrt(left_s / cap.period_s)
     held = {}
     for priority in priorities[1:]:
         coming = soon = seen = 0.0
         if demand := accounts.demand.get(priority):
-            coming, seen = demand.expected_bytes(now_s, left_s), demand.evidence(now_s)
-            soon = demand.expected_bytes(now_s, min(BURST_HELD_S, left_s))
-            if now_s - demand.first_s < DAY_S:
+            coming, seen = demand.expected_bytes(now_s, left_s, kept_bytes), demand.evidence(now_s)
+            soon = demand.expected_bytes(now_s, min(BURST_HELD_S, left_s), kept_bytes)
+            if now_s - demand.first_s < DAY_S or seen < UNSEEN_OCCASIONS:
                 coming = min(coming, EARLY_SHARE_MAX * plan.cap_bytes)
         if priority in configured:
             unseen = UNSEEN_OCCASIONS / (UNSEEN_OCCASIONS + seen)
-            kept_bytes = UNSEEN_SHARE * plan.cap_bytes * math.sqrt(left_s / cap.period_s)
             coming = max(coming, unseen * kept_bytes)
             soon = max(soon, unseen * min(UNSEEN_BURST_SHARE * plan.burst_bytes, kept_bytes))
         queued = sum(

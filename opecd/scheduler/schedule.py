@@ -12,7 +12,7 @@ from opecd.scheduler.candidates import Candidate, Prospect, lane_waits, weigh_up
 from opecd.scheduler.constraints import rules_for, whatever_the_link
 from opecd.scheduler.plan import Plan
 from opecd.scheduler.sleep import cannot_wait_s
-from opecd.scheduler.snapshot import Flight, Lane, Snapshot
+from opecd.scheduler.snapshot import Flight, Group, Lane, Snapshot
 
 # A file's round trips take about as long as this much of its content, even if it is empty.
 FILE_WEIGHT_BYTES = 16_000
@@ -72,7 +72,9 @@ def schedule(snapshot: Snapshot) -> Plan:
 
 
 def _choose(snapshot: Snapshot, candidates: Sequence[Candidate]) -> Decision:
-    able = [c for c in candidates if c.open_lanes and not radios.is_resting(c.offer.link, snapshot)]
+    able = [
+        c for c in candidates if c.open_lanes and not radios.rest_left_s(c.offer.link, snapshot)
+    ]
     aside: dict[str, Reason] = {}
     decision = None
     # WiFi that cannot take a due file must not keep it from the link that can.
@@ -101,7 +103,7 @@ def _ask_the_rule(
     snapshot: Snapshot, able: Sequence[Candidate], lanes: Collection[Lane], aside: dict[str, Reason]
 ) -> Decision | None:
     """A link that it picks and that has none of its cargo is put aside, and it is asked again."""
-    now_s, urgent_s = snapshot.now_s, _urgent_s(snapshot)
+    now_s, urgent_s = snapshot.now_s, cannot_wait_s(snapshot)
     while able:
         backlog = _backlog(snapshot, able, lanes, urgent_s)
         situation = Situation(now_s, [c.offer.radio for c in able], backlog)
@@ -120,12 +122,6 @@ def _ask_the_rule(
     return None
 
 
-def _urgent_s(snapshot: Snapshot) -> float:
-    if snapshot.next_wake_s is None:
-        return -math.inf
-    return cannot_wait_s(snapshot.loads, snapshot.accounts, snapshot.next_wake_s)
-
-
 def _backlog(
     snapshot: Snapshot,
     able: Sequence[Candidate],
@@ -137,11 +133,11 @@ def _backlog(
     files, total_bytes = 0, 0.0
     due: dict[tuple[float, float], float] = {}
     for lane in lanes:
-        groups = max((c.lanes[lane].passing for c in able), key=len)
+        groups = _passing(able, lane)
         files += sum(group.files for group in groups)
         total_bytes += sum(group.size_bytes for group in groups)
         if payers:
-            groups = max((c.lanes[lane].passing for c in payers), key=len)
+            groups = _passing(payers, lane)
         for due_s, window_s, count, size_bytes in () if lane.wifi_only else groups:
             key = (min(due_s, snapshot.now_s) if due_s <= urgent_s else due_s, window_s)
             due[key] = due.get(key, 0.0) + size_bytes + count * FILE_WEIGHT_BYTES
@@ -151,6 +147,11 @@ def _backlog(
         no_deadline_bytes=sum(size for (at_s, _), size in due.items() if at_s == math.inf),
         due=[Due(*key, size) for key, size in sorted(due.items()) if key[0] != math.inf],
     )
+
+
+def _passing(candidates: Sequence[Candidate], lane: Lane) -> Collection[Group]:
+    """On any of these links."""
+    return {group for c in candidates for group in c.lanes[lane].passing}
 
 
 def _stranded(able: Sequence[Candidate]) -> set[Lane]:

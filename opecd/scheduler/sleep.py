@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 
 from opecd.device.model import DEFAULT_RATE_GUESS
 from opecd.policy.accounts import Accounts
-from opecd.scheduler.snapshot import Group, LaneLoad
+from opecd.scheduler.snapshot import Group, Snapshot
 
 # Booting, and raising a modem with room for one failed try.
 GETTING_READY_S = 180.0
@@ -15,12 +15,14 @@ OUTAGE_SHARE = 0.1
 OVERDUE_WAKE_S = (300.0, 6 * 3600.0)
 
 
-def latest_starts(groups: Iterable[Group], accounts: Accounts) -> Iterator[tuple[Group, float]]:
+def latest_starts(
+    groups: Iterable[Group], accounts: Accounts, max_rate: float
+) -> Iterator[tuple[Group, float]]:
     """Each group with a deadline, and when sending must begin. It may have the slowest link."""
     measured = (
         e.mean for e in accounts.rates.values() if e.is_measured(accounts.as_of_s) and e.mean
     )
-    rate, ahead_bytes = min(measured, default=DEFAULT_RATE_GUESS), 0.0
+    rate, ahead_bytes = min(min(measured, default=DEFAULT_RATE_GUESS), max_rate), 0.0
     for group in sorted(group for group in groups if math.isfinite(group.due_s)):
         # What is overdue may be held for weeks, and must not make all else look urgent.
         ahead_bytes += group.size_bytes * (group.due_s > accounts.as_of_s)
@@ -28,22 +30,34 @@ def latest_starts(groups: Iterable[Group], accounts: Accounts) -> Iterator[tuple
         yield group, group.due_s - lead_s - AIRTIME_MARGIN * ahead_bytes / rate
 
 
-def wake_by_s(groups: Iterable[Group], accounts: Accounts) -> float:
-    now_s, (soonest_s, latest_s) = accounts.as_of_s, OVERDUE_WAKE_S
-    return min(
-        (
-            max(start_s, now_s)
-            if group.due_s > now_s
-            else now_s + min(max(group.window_s / 4, soonest_s), latest_s)
-            for group, start_s in latest_starts(groups, accounts)
-        ),
-        default=math.inf,
-    )
+def wake_by_s(
+    groups: Iterable[Group],
+    accounts: Accounts,
+    tried_s: float = -math.inf,
+    max_rate: float = math.inf,
+) -> float:
+    """A file whose time had come at the last try, at `tried_s`, is held: it gets no hurried wake."""
+    soonest_s, latest_s = OVERDUE_WAKE_S
+
+    def wake_s(group: Group, start_s: float) -> float:
+        if max(start_s, group.due_s - group.window_s) > tried_s:
+            return start_s
+        last_chance_s = (start_s + group.due_s) / 2
+        if last_chance_s > tried_s + soonest_s:
+            return last_chance_s
+        return tried_s + min(max(group.window_s / 4, soonest_s), latest_s)
+
+    wakes_s = (wake_s(*start) for start in latest_starts(groups, accounts, max_rate))
+    return max(min(wakes_s, default=math.inf), accounts.as_of_s)
 
 
-def cannot_wait_s(loads: Iterable[LaneLoad], accounts: Accounts, next_wake_s: float) -> float:
-    """The last deadline that a wake at that time would come too late for."""
-    starts = latest_starts((group for load in loads for group in load.groups), accounts)
+def cannot_wait_s(snapshot: Snapshot) -> float:
+    """The last deadline that the device's next wake would come too late for."""
+    if (next_wake_s := snapshot.next_wake_s) is None:
+        return -math.inf
+    max_rate = min((link.max_rate for link in snapshot.observation.links), default=math.inf)
+    groups = (group for load in snapshot.loads for group in load.groups)
+    starts = latest_starts(groups, snapshot.accounts, max_rate)
     return max(
         (group.due_s for group, start_s in starts if start_s <= next_wake_s), default=-math.inf
     )

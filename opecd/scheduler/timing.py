@@ -16,7 +16,7 @@ COUNTERS_EVERY_S = 0.5
 # A limit that eases bit by bit is looked at this many times on its way.
 LOOKS_A_BURST = 50
 LOOKS_A_PERIOD = 1000
-_UNTIL_THE_RESET = {Reason.CAP_SPENT, Reason.CAP_KEPT, Reason.WASTED}
+_UNTIL_THE_RESET = {Reason.CAP_SPENT, Reason.CAP_KEPT}
 
 
 def sending_s(snapshot: Snapshot, offer: Offer, decision: Decision) -> float:
@@ -35,8 +35,8 @@ def waiting_s(snapshot: Snapshot, candidates: Sequence[Candidate], decision: Dec
     ends_s = [decision.review_in_s]
     for offer, lanes in candidates:
         ends_s += (end_s for one in lanes.values() if one.obstacles for end_s in _ends_s(one))
-        if lanes and (switch := radios.switch_of(offer.link, snapshot)):
-            ends_s.append(switch.rest_left_s(snapshot.now_s) or math.inf)
+        if lanes:
+            ends_s.append(radios.rest_left_s(offer.link, snapshot) or math.inf)
     retry_in_s = max(snapshot.next_retry_s - snapshot.now_s, 0.0)
     return min(max(min(ends_s), snapshot.policy.slot_s), retry_in_s)
 
@@ -53,7 +53,7 @@ def _ends_s(prospect: Prospect) -> Iterator[float]:
         yield min(
             case.room.burst_bytes / LOOKS_A_BURST / (pace or 1e-9), cap.left_s(snapshot.now_s)
         )
-    if Reason.CAP_RESERVED in obstacles:
+    if Reason.CAP_RESERVED in obstacles or Reason.WASTED in obstacles:
         yield min(cap.period_s / LOOKS_A_PERIOD, cap.left_s(snapshot.now_s) / 4)
     if not _UNTIL_THE_RESET.isdisjoint(obstacles):
         yield cap.left_s(snapshot.now_s)

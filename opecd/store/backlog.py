@@ -4,7 +4,7 @@ No answer grows with the length of the queue.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 from opecd.policy.reasons import Reason
@@ -18,6 +18,7 @@ from opecd.store.uploads import State, Upload
 OVERDUE_BUCKETS_MAX = 20
 LONG_OVERDUE_S = -1.0
 CHORES_AT_ONCE = 8
+SMALLEST_FILES = 16
 
 _LANE = "destination, wifi_only, lane_priority, newest_first, cellular_max_bytes, backfill"
 _UNSENT = "size_bytes - sent_bytes"
@@ -32,9 +33,10 @@ class Tally(NamedTuple):
 
 
 class Arrivals(NamedTuple):
-    """The files of one priority that came in one minute."""
+    """The files of one lane that came in one minute."""
 
     at_s: float
+    destination: str
     priority: int
     files: int
     size_bytes: float
@@ -76,7 +78,9 @@ class BacklogView:
         sql = "SELECT due_s, window_s, files, bytes FROM buckets WHERE standing IN ('queued', 'deferred')"
         return [Group(*row) for row in self._database.rows(sql)]
 
-    def loads(self, tallies: list[Tally], now_s: float) -> list[LaneLoad]:
+    def loads(
+        self, tallies: list[Tally], now_s: float, destinations: Collection[str] = ()
+    ) -> list[LaneLoad]:
         groups: dict[int, list[Group]] = {}
         mixed: dict[int, set[int]] = {}
         overdue = 0
@@ -90,7 +94,7 @@ class BacklogView:
             self._merge_overdue(now_s)
         set_aside = {t.lane.id: self._why_aside(t) for t in tallies if t.state in _SET_ASIDE}
         chores: dict[int, list[Group]] = {}
-        for upload in self.chores(now_s):
+        for upload in self.chores(now_s, destinations):
             chores.setdefault(upload.lane, []).append(as_file(upload))
         return [
             LaneLoad(
@@ -126,13 +130,19 @@ class BacklogView:
             )
         )
 
-    def chores(self, now_s: float) -> list[Upload]:
+    def chores(self, now_s: float, destinations: Collection[str]) -> list[Upload]:
         """Cancelled uploads that may have left something behind, and blocked ones due for a try."""
-        leftover = "state = 'cancelled' AND resume IS NOT NULL AND retry_at_s IS NULL LIMIT ?"
-        blocked = "state = 'blocked' AND retry_at_s <= ? LIMIT ?"
+        leftover = "state = 'cancelled' AND resume IS NOT NULL AND retry_at_s IS NULL"
+        blocked = "state = 'blocked' AND retry_at_s <= :now_s"
         return [
-            *self._queue.where(leftover, (CHORES_AT_ONCE,), index="to_tidy"),
-            *self._queue.where(blocked, (now_s, CHORES_AT_ONCE), index="by_state"),
+            upload
+            for name in destinations
+            for condition, index in ((leftover, "to_tidy"), (blocked, "by_state"))
+            for upload in self._queue.where(
+                f"{condition} AND destination = :name LIMIT {CHORES_AT_ONCE}",
+                {"now_s": now_s, "name": name},
+                index,
+            )
         ]
 
     def last_id(self) -> int:
@@ -141,11 +151,11 @@ class BacklogView:
     def arrivals(self, after_id: int, through_id: int, largest_bytes: float) -> Iterator[Arrivals]:
         """Of files whose deadline may put them on a metered link, oldest first."""
         rows = self._database.rows(
-            """SELECT min(due_s - window_s), priority, count(*), total(size_bytes)
+            """SELECT min(due_s - window_s), destination, priority, count(*), total(size_bytes)
             FROM uploads CROSS JOIN lanes ON lane = lanes.id
             WHERE uploads.id > ? AND uploads.id <= ? AND +due_s < 9e999 AND +state != 'cancelled'
                 AND NOT (wifi_only OR backfill) AND size_bytes <= min(cellular_max_bytes, ?)
-            GROUP BY round((due_s - window_s) / 60), priority ORDER BY 1""",
+            GROUP BY round((due_s - window_s) / 60), lane ORDER BY 1""",
             (after_id, through_id, largest_bytes),
         )
         return (Arrivals(*row) for row in rows)
@@ -172,17 +182,23 @@ class BacklogView:
         )
 
     def _why_aside(self, tally: Tally) -> Reason:
-        first = self._queue.first(tally.state, 1)
+        first = self._queue.where(
+            "state = ? AND lane = ? LIMIT 1", (tally.state, tally.lane.id), "by_state"
+        )
         outlasts = any(upload.note == Reason.OUTLASTS_LINK.value for upload in first)
         return Reason.OUTLASTS_LINK if outlasts else _SET_ASIDE[tally.state]
 
     def _smallest(self, lane_id: int, digits: int) -> list[Group]:
         rows = self._database.rows(
             f"SELECT bucket_s, bucket_window_s, 1, {_UNSENT} FROM uploads INDEXED BY by_size "
-            f"WHERE state = 'queued' AND lane = ? AND {_UNSENT} >= ? ORDER BY {_UNSENT} LIMIT 1",
-            (lane_id, 10 ** (digits - 1) if digits > 1 else 0),
+            f"WHERE state = 'queued' AND lane = ? AND {_UNSENT} >= ? ORDER BY {_UNSENT} LIMIT ?",
+            (lane_id, 10 ** (digits - 1) if digits > 1 else 0, SMALLEST_FILES),
         )
-        return [Group(*row) for row in rows]
+        files: list[Group] = []
+        for row in rows:  # a larger one matters only if it is due sooner
+            if not files or row[0] < files[-1].due_s:
+                files.append(Group(*row))
+        return files
 
     def _merge_overdue(self, now_s: float) -> None:
         with self._database.transaction(durable=False):

@@ -52,6 +52,11 @@ class Timeline:
         """Whether `catch_up` has anything to learn."""
         return not self._state["vouched"] and self._is_vouched()
 
+    @property
+    def assumed_s(self) -> float:
+        """How much of the timeline, in all, rests only on wakes having come as planned."""
+        return float(self._state["assumed_s"])
+
     def now_s(self) -> float:
         return self.clock.uptime_s() + float(self._state["offset_s"])
 
@@ -91,7 +96,7 @@ class Timeline:
 
     def _find_state(self) -> dict[str, Any]:
         last, boot = self._settings.get("timeline"), self.clock.boot_id()
-        unknown = {"boot": boot, "lead_s": None, "vouched": False}
+        unknown = {"boot": boot, "lead_s": None, "vouched": False, "assumed_s": 0.0}
         if last and last["boot"] == boot:
             return unknown | dict(last)
         wall_s, uptime_s = self.clock.wall_s(), self.clock.uptime_s()
@@ -101,7 +106,12 @@ class Timeline:
         dated = is_real_date(wall_s) and is_real_date(last["wall_s"]) and gap_s < DOWNTIME_S_MAX
         anchored = vouched and last.get("lead_s") is not None
         off_s = max(gap_s - uptime_s, 0.0) if dated and not anchored else 0.0
+        assumed_s = 0.0
         if off_s < CLOCK_STOOD_STILL_S and not vouched:
-            off_s = max(off_s, last.get("wake_s", -math.inf) - last["time_s"] - uptime_s)
-        state = unknown | {"offset_s": last["time_s"] + off_s, "lead_s": last.get("lead_s")}
+            assumed_s = max(last.get("wake_s", -math.inf) - last["time_s"] - uptime_s - off_s, 0.0)
+        state = unknown | {
+            "offset_s": last["time_s"] + off_s + assumed_s,
+            "lead_s": last.get("lead_s"),
+            "assumed_s": last.get("assumed_s", 0.0) + assumed_s,
+        }
         return self._vouched(state) if vouched else state

@@ -15,7 +15,7 @@ from opecd.store.uploads import ACTIVE, UNFINISHED, State
 
 # A device that has just booted may still be joining its network.
 LINKS_WAIT_S = 20.0
-# Failures are tried again for this long after the last success. Later tries are the next wake's.
+# Failures are tried again for this long after the first of a run. Later tries are the next wake's.
 RETRIES_S = 10.0
 LOOK_EVERY_S = 1.0
 FILES_EXPLAINED = 1000
@@ -45,11 +45,13 @@ class Once:
         if event.kind is EventKind.DONE:
             self.summary.files_sent += 1
             self.summary.bytes_sent += event.details["size_bytes"]
-            self._progressed_s = self._engine.store.timeline.now_s()
+            self._failing_since_s = math.inf
+        elif event.kind is EventKind.FAILED:
+            self._failing_since_s = min(self._failing_since_s, self._engine.store.timeline.now_s())
 
     def attach(self, engine: Engine) -> None:
         self._engine, timeline = engine, engine.store.timeline
-        self._began_s = self._progressed_s = timeline.now_s()
+        self._failing_since_s = math.inf
         self._began_uptime_s = timeline.clock.uptime_s()
         engine.next_wake_in_s = self.next_wake_in_s or 0.0
         heartbeat = engine.heartbeat
@@ -71,7 +73,7 @@ class Once:
         now_s = store.timeline.now_s()
         summary.elapsed_s, summary.metered_bytes = self._awake_s, engine.books.metered_bytes
         summary.files_left = sum(tally.files for tally in store.backlog.tallies())
-        summary.wake_in_s = wake_in_s(engine.config, store, engine.accounts)
+        summary.wake_in_s = wake_in_s(engine.config, store, engine.accounts, now_s)
         states = ", ".join(f"'{state}'" for state in UNFINISHED)
         due_by_s = now_s + (self.next_wake_in_s or 0)
         for upload in store.queue.where(
@@ -86,8 +88,9 @@ class Once:
                     else why
                 )
             summary.stuck[why or upload.state.shown] += 1
-        if self.next_wake_in_s is not None:
-            with store.transaction():
+        with store.transaction():
+            store.settings.set("last_wake_s", now_s)
+            if self.next_wake_in_s is not None:
                 store.timeline.expect_wake_at(due_by_s)
 
     @property
@@ -109,4 +112,4 @@ class Once:
         coming = any(k.held in awaited and k.kind is not Kind.ETHERNET for k in links)
         if self._awake_s < LINKS_WAIT_S and (coming or all(k.held and not k.switch for k in links)):
             return False
-        return snapshot.next_retry_s > self._progressed_s + RETRIES_S
+        return snapshot.next_retry_s > min(self._failing_since_s, snapshot.now_s) + RETRIES_S

@@ -25,7 +25,7 @@ from opecd.transports.s3_bucket import (
     md5_of,
     payload_of,
 )
-from opecd.transports.s3_client import KeyRefused, Payload
+from opecd.transports.s3_client import HONOURS, KeyRefused, Payload
 from opecd.transports.staging import wrong_size
 
 # The smallest that S3 allows, since a cut part is lost whole.
@@ -36,8 +36,6 @@ TRIAL_BYTES = 1000
 TOKEN_HEADER = "x-amz-meta-opecd-upload"
 # In seconds, as rclone writes and reads it.
 DATE_HEADER = "x-amz-meta-mtime"
-# The notes on whether If-None-Match has been seen to work, by whether the upload is in parts.
-_HONOURS = {False: "conditional puts", True: "conditional completes"}
 
 
 def part_bytes(size_bytes: int, wanted_bytes: int | None = None) -> int:
@@ -122,7 +120,7 @@ class S3Transport(Transport):
             if not place.present:
                 yield from self._write(job, place)
         except NoConditions:
-            self.notes.update(dict.fromkeys(_HONOURS.values(), False))
+            self.notes.update(dict.fromkeys(HONOURS.values(), False))
             raise
         except NameTaken:
             if place.unseen:  # otherwise the next look tells whose it is
@@ -179,10 +177,10 @@ class S3Transport(Transport):
 
     def _honours_conditions(self, job: Job) -> bool:
         in_parts = self._in_parts(job)
-        known = self.notes.get(_HONOURS[in_parts])
+        known = self.notes.get(HONOURS[in_parts])
         if known is None:
             known = self._bucket.honours_conditions(in_parts, job.token)
-            self.notes[_HONOURS[in_parts]] = known
+            self.notes[HONOURS[in_parts]] = known
         return bool(known)
 
     def _was_there_before(
@@ -228,7 +226,7 @@ class S3Transport(Transport):
         begun = job.resume.get("key") == place.key and "upload_id" in job.resume
         in_parts = begun or self._in_parts(job)
         # Where it has not been seen to work, the condition only narrows a race.
-        usable = self.notes.get(_HONOURS[in_parts]) is not False
+        usable = self.notes.get(HONOURS[in_parts]) is not False
         condition = IF_FREE if place.must_be_free and usable else {}
         if in_parts:
             etag = yield from self._write_parts(job, place, headers, condition)

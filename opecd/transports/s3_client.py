@@ -49,6 +49,8 @@ _ACCESS_CODES = (
 _KEY_CODES = ("InvalidKey", "InvalidObjectName", "InvalidURI", "KeyTooLong")
 # How Alibaba and Tencent ask for the bucket's name in the host.
 _HOST_CODES = ("SecondLevelDomainForbidden", "PathStyleDomainForbidden")
+# The notes on whether If-None-Match has been seen to work, by whether the upload is in parts.
+HONOURS = {False: "conditional puts", True: "conditional completes"}
 _BY_HOST = "bucket in host"
 # Configured headers that belong on every request. Other x-amz ones describe a new object, and
 # are refused elsewhere.
@@ -147,6 +149,11 @@ class S3Client:
             region,
         )
         self._skew_s = 0.0
+
+    @property
+    def takes_conditions(self) -> bool:
+        """False once the store has been seen to refuse or ignore `If-None-Match`."""
+        return False not in map(self._notes.get, HONOURS.values())
 
     def key(self, name: str) -> str:
         return f"{self._prefix}/{name}" if self._prefix else name

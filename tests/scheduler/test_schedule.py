@@ -14,6 +14,7 @@ from opecd.policy.demand import Demand
 from opecd.policy.model import Limits
 from opecd.policy.reasons import Reason as R
 from opecd.policy.switching import Switch
+from opecd.policy.waste import Waste
 from opecd.scheduler.dispatch import Dispatcher, in_order
 from opecd.scheduler.schedule import schedule
 from opecd.scheduler.sleep import wake_by_s
@@ -78,7 +79,7 @@ WAITS = [
     (R.CAP_KEPT, {"files": [file(600 * MB, math.inf, math.inf)]}),
     (R.CAP_RESERVED, {"cap": {"used_bytes": 700 * MB}, "accounts": alerts(5 * MB, 8 * HOUR)}),
     (R.CAP_RESERVED, {"cap": {"used_bytes": 950 * MB}, "priorities": frozenset({0, 9})}),
-    (R.WASTED, {"files": [file(60 * MB)], "cap": {"wasted_bytes": {"nas": 150 * MB}}}),
+    (R.WASTED, {"files": [file(60 * MB)], "cap": {"waste": {"nas": Waste(150 * MB, 2, NOW)}}}),
     (R.PACED, {"plan": BURST, "cap": {"ahead_bytes": 49.5 * MB}}),
     (R.PACED, {"plan": BURST, "cap": {"ahead_bytes": 30 * MB}, "files": [file(200 * MB)]}),
     (R.PACED, {"plan": BURST, "cap": {"ahead_bytes": 45 * MB}, "priorities": frozenset({0, 9})}),
@@ -108,6 +109,8 @@ SENDS = {
     "a due file": ("wwan0", {}),
     "WiFi when there is some": ("wlan0", {"links": [WIFI, CELLULAR], "files": LATER}),
     "WiFi, whatever the plan": ("wlan0", {"links": [WIFI], "cap": {"used_bytes": 1000 * MB}}),
+    "after one costly failure": ("wwan0", {"files": [file(140 * MB)], "cap": {"waste": {"nas": Waste(150 * MB, 1, NOW)}}}),
+    "a small file, some hours after two": ("wwan0", {"cap": {"waste": {"nas": Waste(500 * MB, 2, NOW - 6 * HOUR)}}}),
     "one priority keeps no reserve": ("wwan0", {"cap": {"used_bytes": 998 * MB}, "priorities": frozenset({0})}),
     "the top priority uses the reserve": (
         "wwan0",
@@ -128,6 +131,16 @@ SENDS = {
             "plans": {"cellular": DataPlan(cap_bytes=1000 * MB), "phone": DataPlan("phone", 5 * MB)},
         },
     ),
+    "the deadline that only the second plan can meet": (
+        "usb0",
+        {
+            "links": [CELLULAR, replace(CELLULAR, name="usb0", network="phone", plan="phone")],
+            "files": [file(2 * MB), file(1000, DAY, DAY), file(1000, 2 * DAY, 2 * DAY)],
+            "cap": {"used_bytes": 999.5 * MB},
+            "plans": {"cellular": DataPlan(cap_bytes=1000 * MB), "phone": DataPlan("phone", 5 * MB)},
+        },
+    ),
+    "early, on a link with a max_rate": ("wwan0", {"links": [replace(CELLULAR, max_rate=12_500)], "files": [file(20 * MB, 1800)]}),
     "what cannot wait for the next wake": ("wwan0", {"files": LATER, "next_wake_s": NOW + DAY - HOUR}),
     "what can, waits": (None, {"files": LATER, "next_wake_s": NOW + HOUR}),
 }  # fmt: skip
@@ -178,7 +191,7 @@ RAISED = {"raised_in": "this boot", "is_up": True, "was_used": True}
 SWITCHES = {
     "a due file raises the modem": ("wwan0", [], {"links": [MODEM_OFF]}),
     "WiFi is looked at first": (
-        "wlan0", [], {"links": [WIFI_OFF, MODEM_OFF], "accounts": {"switches": {"wifi": Switch(False, failures=9, changed_s=NOW - 100)}}},
+        "wlan0", [], {"links": [WIFI_OFF, MODEM_OFF], "accounts": {"switches": {"wifi": Switch(False, failures=9, changed_s=NOW - 200)}}},
     ),
     "but not twice running": (
         "wwan0", [], {"links": [WIFI_OFF, MODEM_OFF], "accounts": {"switches": {"wifi": Switch(False, failures=9, changed_s=NOW - 5)}}},
@@ -188,6 +201,7 @@ SWITCHES = {
         None, [], {"links": [MODEM_ON], "loads": [], "next_retry_s": NOW + 20, "accounts": modem(changed_s=NOW - 6, **RAISED)},
     ),
     "or somebody else raised it": (None, [], {"links": [MODEM_ON], "files": LATER}),
+    "one that has just dropped may still be theirs": (None, [], {"links": [MODEM_OFF], "accounts": modem(dropped_s=NOW - 2)}),
     "one that roams goes off at once": (
         None, ["wwan0"], {"links": [replace(MODEM_OFF, held=R.ROAMING)], "accounts": modem(changed_s=NOW, raised_in="this boot")},
     ),
@@ -237,6 +251,14 @@ def test_files_go_by_priority_and_deadline_and_a_lane_keeps_its_own_order():
     ordered = in_order([Flight(n, lane, file(), due_s=due_s) for n, lane, due_s in files])
 
     assert [flight.id for flight in ordered] == [4, 1, 3, 2]
+
+
+@pytest.mark.parametrize("due_in", [-DAY, 60, HOUR])
+def test_a_file_that_was_held_at_the_last_wake_asks_for_no_wake_at_once(due_in):
+    files = [file(due_in=due_in, window=DAY)]
+
+    assert wake_by_s(files, Accounts(NOW)) == NOW
+    assert wake_by_s(files, Accounts(NOW), tried_s=NOW) == NOW + 6 * HOUR
 
 
 @pytest.mark.parametrize("size", [1000, 300 * MB])

@@ -47,6 +47,38 @@ def test_a_configured_priority_is_held_for_until_the_period_ends(system, tmp_pat
     assert list(system.metered_bytes) == ["2026-06"]
 
 
+@pytest.mark.parametrize("networks", [(), ("Home",)], ids=["one batch", "kept to its networks"])
+def test_files_that_will_not_need_the_plan_do_not_lock_it(system, networks):
+    home = replace(system.config.destinations["webdav"], networks=networks)
+    system.config = replace(
+        system.config, destinations={**system.config.destinations, "webdav": home}
+    )
+    system.limit(cap_bytes=1e6).start().set_rates(wlan0=1e6 * (not networks))
+    for number in range(10):
+        system.add(f"trip{number}", bytes(200_000), priority=1, destination="webdav")
+    system.run_for(60)
+    system.set_rates(wlan0=0, wwan0=1e6)
+    routine = system.add("routine", bytes(300_000), deadline_s=1)
+    system.run_for(60)
+
+    assert system.state_of(routine) is State.DONE
+
+
+def test_another_programs_excess_ends_with_its_period(system):
+    system.config = replace(system.config, counts_device=True)
+    system.limit(cap_bytes=1e9, cap_burst_bytes=2e8).change_link(
+        "wwan0", tx_bytes=3 * 10**9, rx_bytes=0
+    )
+    system.start().set_rates(wwan0=1e6)
+    alert = system.add("alert", bytes(1000), deadline_s=1)
+    system.run_for(60)
+    assert system.state_of(alert) is State.QUEUED
+    system.clock.suspend(16 * DAY)
+    system.run_for(4 * HOUR)
+
+    assert system.state_of(alert) is State.DONE
+
+
 def test_a_file_larger_than_the_burst_goes_in_parts_and_lets_an_alert_by(system, tmp_path):
     system.config = replace(system.config, watches=(Watch(tmp_path / "a", "tus", 60, priority=9),))
     system.limit(cap_bytes=300e6, cap_burst_bytes=1e6).start().set_rates(wwan0=1e6)

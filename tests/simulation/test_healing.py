@@ -149,6 +149,18 @@ def test_nothing_goes_to_a_destination_outside_its_networks(system):
     assert system.state_of(upload) is State.DONE
 
 
+def test_pieces_that_a_patchy_modem_cuts_do_not_take_the_plan(system):
+    def flap(up=True):
+        system.set_rates(wwan0=30_000 * up)
+        system.after(30, lambda: flap(not up))
+
+    system.limit(cap_bytes=10e6).start().add("clip", bytes(1_200_000), 1, "webdav")
+    flap()
+    system.run_for(3 * HOUR)
+
+    assert 1e6 < sum(system.metered_bytes.values()) < 3e6
+
+
 def test_a_piece_that_outlasts_every_contact_backs_off_and_lets_others_pass(system):
     carried = []
 

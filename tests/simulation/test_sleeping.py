@@ -7,6 +7,7 @@ import pytest
 from opecd.store.events import EventKind
 from opecd.store.uploads import State
 from opecd.system.once import Once
+from opecd.transports.failures import TemporaryFailure
 from tests.support.system import DAY, HOUR
 
 
@@ -83,9 +84,18 @@ def test_wifi_on_demand_is_looked_at_now_and_then_and_before_cellular(field, wif
     assert bool(field.metered_bytes) != wifi_comes
 
 
+def test_on_a_tight_budget_looks_for_wifi_leave_energy_for_the_modem(system):
+    system.change_link("wlan0", switch="wifi").limit(budget_w=0.02, burst_j=200).start()
+    system.set_rates(wwan0=20_000)
+    upload = system.add("clip", bytes(2_500_000), deadline_s=1)
+    system.run_for(12 * HOUR)
+
+    assert system.state_of(upload) is State.DONE
+
+
 def wake(system, next_wake_s=HOUR):
     once = Once(next_wake_s, None)
-    engine = system.start().engine
+    engine = system.start(listeners=[once]).engine
     once.attach(engine)
     engine.run()
     once.sum_up()
@@ -140,3 +150,42 @@ def test_a_wake_says_what_is_stuck_and_what_can_wait(system):
     assert summary.files_left == 2
     assert ["whole data cap" in why for why in summary.stuck.elements()] == [True]
     assert summary.elapsed_s < 25
+
+
+def test_a_wake_tries_again_after_a_failure_on_a_modem_that_took_long_to_raise(field):
+    failures = [TemporaryFailure("503")]
+
+    def fail_once(line, job):
+        if failures:
+            raise failures.pop()
+
+    field.network.before_reply = fail_once
+    field.set_rates(wwan0=1e6)
+    field.add("picture", bytes(1000), deadline_s=60)
+
+    assert wake(field).files_sent == 1
+
+
+def test_wakes_that_come_early_with_no_clock_renew_no_cap(system):
+    system.clock.set_calendar(0, synced=False)
+    system.limit(cap_bytes=300_000).set_rates(wwan0=1e6)
+    for boot in range(6):
+        system.add(f"picture{boot}", bytes(100_000), deadline_s=1)
+        wake(system, 20 * DAY)
+        system.clock.reboot(f"boot {boot + 1}", 600)
+        system.clock.set_calendar(0, synced=False)
+
+    assert 200_000 < sum(system.metered_bytes.values()) <= 300_000
+
+
+def test_a_lowering_that_a_kill_cut_short_is_finished(field, monkeypatch):
+    field.start().set_rates(wwan0=1e6)
+    field.add("clip", bytes(1000), deadline_s=1)
+    with monkeypatch.context() as patch:
+        patch.setattr(field.device, "lower_link", lambda link: None)
+        field.run_for(40)
+    assert field.device.raised_s
+    field.halt()
+    field.start().run_for(5)
+
+    assert not field.device.raised_s

@@ -95,7 +95,7 @@ class System:
         self.config = replace(self.config, limits=replace(self.config.limits, **limits))
         return self
 
-    def start(self, seed=0):
+    def start(self, seed=0, listeners=()):
         store = open_checked(self.config.state_dir, self.clock)
         self.ledger = open_ledger(
             store.folder, store.timeline.now_s(), self.config.limits.cap_bytes
@@ -104,7 +104,12 @@ class System:
             self.device, self.crew, LocalFiles(store), self.open_transport, radios=self.device
         )
         self.engine = Engine(
-            self.config, store, self.ledger, world, [self.events.append], random.Random(seed)
+            self.config,
+            store,
+            self.ledger,
+            world,
+            [self.events.append, *listeners],
+            random.Random(seed),
         )
         return self
 

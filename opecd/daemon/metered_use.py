@@ -1,0 +1,28 @@
+"""Which destinations and priorities may come to need a metered link, by the configuration."""
+
+import math
+from collections.abc import Iterable
+
+from opecd.config.model import Config
+from opecd.device.model import Link
+
+
+def metered_destinations(config: Config, links: Iterable[Link]) -> set[str]:
+    """One that is kept to its `networks` counts only while a metered link is among them."""
+    metered = [link for link in links if link.metered]
+    return {
+        name
+        for name, destination in config.destinations.items()
+        if not destination.networks or any(link.may_carry_to(destination) for link in metered)
+    }
+
+
+def metered_priorities(config: Config, links: Iterable[Link]) -> frozenset[int]:
+    destinations = metered_destinations(config, links) if config.watches else ()
+    return frozenset(
+        watch.priority
+        for watch in config.watches
+        if watch.destination in destinations
+        and not watch.wifi_only
+        and math.isfinite(watch.deadline_s)
+    )
