@@ -33,7 +33,10 @@ class Queue:
         now_s, wall_s = self._timeline.mark(), self._timeline.clock.wall_s()
         lanes: dict[Terms, int] = {}
         ids = []
-        for token, name, size_bytes, terms, origin, waited_s in uploads:
+        for token, name, size_bytes, asked, origin, waited_s in uploads:
+            # In a shared lane, files too large for cellular would hide the deadlines of the rest.
+            too_large = size_bytes > asked.cellular_max_bytes
+            terms = asked._replace(cellular_max_bytes=0) if too_large else asked
             lane = lanes.get(terms) or lanes.setdefault(terms, self.lane_for(terms))
             row = {
                 "token": token,

@@ -119,6 +119,16 @@ def test_old_files_go_once_the_owner_says_so(system, at_first):
     assert list(system.arrived()) == ["old"]
 
 
+def test_a_file_just_under_the_cellular_limit_is_on_time_beside_one_just_over(system):
+    folder = system.watch("in", deadline_s=600, cellular_max_bytes=200_000)
+    system.write(folder / "over", content(200_001))
+    system.write(folder / "under", content(200_000))
+    system.start().set_rates(wwan0=FAST)
+    system.run_for(600)
+
+    assert list(system.arrived()) == ["under"]
+
+
 def test_the_engine_is_woken_when_a_missing_folder_returns_empty(system):
     (folder := system.watch("in")).rmdir()
     system.start().run_for(10)
