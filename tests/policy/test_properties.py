@@ -16,10 +16,10 @@ from opecd.policy.catalogue import make_policy
 from opecd.policy.decide import decide
 from opecd.policy.model import Backlog, Due, Limits, Radio, Situation
 from sim_backend.baselines import POLICY_NAMES
-from sim_backend.builtin import COMMUTE
+from sim_backend.builtin import COMMUTE, DAY
 from sim_backend.processes import OnOff, Periodic, Wandering
 from sim_backend.replay import simulate
-from sim_backend.scenario import LinkModel, Scenario, cellular
+from sim_backend.scenario import LinkModel, Scenario, Stream, cellular
 
 seeds = st.integers(0, 10**6)
 rates = st.sampled_from([3e4, 4e5, 5e6])
@@ -178,3 +178,13 @@ def test_on_steady_links_deadlines_with_room_to_spare_are_met(scenario):
 @pytest.mark.parametrize(("rate", "load", "first_share"), [(4e5, 0.3, 0.25), (3e4, 0.05, 0)])
 def test_the_engine_meets_them_too(rate, wifi_factor, load, first_share):
     assert_all_on_time(steady(rate, wifi_factor, load, 70, 900, first_share))
+
+
+def test_urgent_kilobytes_on_cellular_leave_a_patient_clip_for_wifi():
+    streams = (Stream("clip", Periodic(4e7, DAY), DAY), Stream("alerts", Periodic(1e3, 3600), 5))
+    scenario = Scenario("away", (cellular("cell", Wandering(1e6)),), DAY + 10, streams=streams)
+    result, records = recorded(scenario, scenario.draw(0))
+    first_20_hours = records[: int(20 * 3600 / scenario.slot_s)]
+
+    assert 20e3 < sum(record.metered_bytes for record in first_20_hours) < 1e6
+    assert result.late_files == 0
