@@ -114,13 +114,12 @@ def test_parts_survive_logrotate_and_kills(opecd, server, mode):
 @folders
 def test_the_name_of_a_growing_file_holds_its_newest_version(opecd, server):
     path = opecd.file("data.csv", 2 * MB)
-    watching(opecd, server, deadline="2s").start().until(server.stored)
+    watching(opecd, server, deadline="2s").start().until(lambda: done(opecd))
     with path.open("ab", buffering=0) as logger:
-        for row in (b"one\n", b"two\n"):
+        for versions, row in enumerate((b"one\n", b"two\n"), 2):
             logger.write(row)
-            opecd.until(lambda: ("data.csv", path.read_bytes()) in server.stored())
-
-    assert len(server.stored()) == 1
+            opecd.until(lambda: len(done(opecd)) == versions)  # noqa: B023
+            assert server.stored() == [("data.csv", path.read_bytes())]
 
 
 @folders
@@ -281,12 +280,13 @@ def test_memory_does_not_grow_with_a_files_size(opecd, server, keys):
         with (opecd.folder / "in" / name).open("wb", buffering=0) as logger:
             for number in range(2):
                 logger.truncate((number + 1) * size_bytes // 2)
-                opecd.until(lambda: stored_bytes() >= logger.seek(0, os.SEEK_END))
+                opecd.until(lambda: sent_bytes(name) >= logger.seek(0, os.SEEK_END))
         facts = Path(f"/proc/{opecd.daemon.pid}/status").read_text()
         return int(facts.partition("VmHWM:")[2].split()[0]) * 1024
 
-    def stored_bytes():
-        return sum(path.stat().st_size for path in server.root.glob("[sl]*.log*"))
+    def sent_bytes(name):
+        rows = (row for row in opecd.queue() if row["name"].startswith(name))
+        return sum(row["size_bytes"] for row in rows if row["state"] == "done")
 
     watching(opecd, server, deadline="2s", **keys).start()
     small = peak_bytes_after("small.log", 4 * MB)
