@@ -241,7 +241,9 @@ class WebdavTransport(StagingTransport):
         return folder
 
     def _move(self, temporary: str, name: str, replace: bool) -> bool:
-        if self.notes.get("guards") or not self._http.is_taken(name):
+        # lighttpd would move to a name with a control character, and then refuse to show it.
+        guarded = self.notes.get("guards") and name.isprintable()
+        if guarded or not self._http.is_taken(name):
             reply = self._http.move(temporary, name, False, self.notes)
             if reply.status not in (409, 412):
                 return _moved(reply)

@@ -47,7 +47,7 @@ def test_odd_names_arrive_distinct_or_are_refused_alone(opecd, server):
     expected = [(name, name.encode()) for name in ODD_NAMES] + [("latin%E9", b"not UTF-8")]
     if opecd.upload(newline)["state"] == "done":
         (name,) = (name for name, data in server.stored() if data == b"newline")
-        assert name in (*spellings("two\nlines"), "two_lines")  # as lighttpd itself spells it
+        assert name in spellings("two\nlines")
         expected.append((name, b"newline"))
     assert server.stored() == sorted(expected)
 
