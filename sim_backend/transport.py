@@ -20,7 +20,7 @@ WIRE_FACTOR = 1.07
 PACKET_WIRE_BYTES = 1500
 STEP_S = 10.0
 # A step cannot be cut short, so on a crawling link a request is let through sooner than it could be.
-LONGEST_REQUEST_S = 0.1
+LONGEST_REQUEST_S = 0.05
 # Opening a connection: its round trips and its bytes. These and the sizes of
 # requests are from the lab, where the server has one small certificate.
 PLAIN_HANDSHAKE = (1, 500)
