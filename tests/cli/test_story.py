@@ -223,6 +223,7 @@ def test_many_files_that_wait_for_one_cause_are_one_row_and_waiting_writes_nothi
     assert logged_reason(store, 3000)[0] == "paused"
 
 
+@pytest.mark.slow
 def test_files_that_go_at_once_cost_the_log_only_their_own_events(system):
     system.start().set_rates(wlan0=1e6)
     for second in range(100):
@@ -238,6 +239,7 @@ def test_files_that_go_at_once_cost_the_log_only_their_own_events(system):
     assert sum(e.event.details["lasted_s"] for e in decisions if e.event.link) < 30
 
 
+@pytest.mark.slow
 def test_pruning_keeps_problems_and_the_reasons_of_a_file_that_still_waits(system, monkeypatch):
     for bound in ("EVENTS_MAX", "SAMPLES_MAX", "WAITS_MAX", "REVISIONS_MAX"):
         monkeypatch.setattr(events, bound, 30)

@@ -83,6 +83,7 @@ def test_the_cap_is_never_passed(scenario, policy, seed):
     )
 
 
+@pytest.mark.slow
 @given(scenarios(), seeds)
 def test_scaling_all_sizes_and_rates_by_1000_changes_no_decision(scenario, seed):
     scenario = replace(scenario, limits=replace(scenario.limits, cap_bytes=math.inf))
@@ -159,6 +160,7 @@ def assert_all_on_time(scenario):
     assert result.delivered_bytes == result.offered_bytes
 
 
+@pytest.mark.slow
 @given(
     st.builds(
         steady,
@@ -174,6 +176,7 @@ def test_on_steady_links_deadlines_with_room_to_spare_are_met(scenario):
     assert_all_on_time(replace(scenario, paper_model=True))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wifi_factor", [0, 0.01, 0.3])
 @pytest.mark.parametrize(("rate", "load", "first_share"), [(4e5, 0.3, 0.25), (3e4, 0.05, 0)])
 def test_the_engine_meets_them_too(rate, wifi_factor, load, first_share):

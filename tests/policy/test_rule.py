@@ -66,6 +66,7 @@ def test_ties_go_to_the_earlier_option():
     assert choose(0, 1, 0, 0, [(False, 2, 1), (True, 2, 1)]) == (1, [0, -2, -2])
 
 
+@pytest.mark.slow
 def test_the_papers_experiment_is_reproduced(opecd):
     command = "simulate paper --policy paper --v 1,10,50,200 --slots 1000000 --json"
     runs = json.loads(opecd(*command.split()).stdout)

@@ -222,6 +222,7 @@ def test_a_piece_that_is_always_cut_backs_off_and_lets_others_by(system):
     assert sum(system.metered_bytes.values()) < 60e6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("burst_j", [40, 45, 50, 55])  # the last moment rounds up in some only
 def test_a_piece_that_outlasts_the_burst_is_cut_and_sent_another_day(system, burst_j):
     system.limit(budget_w=0.02, burst_j=burst_j).start().set_rates(wlan0=1000)

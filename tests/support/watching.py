@@ -6,6 +6,7 @@ import os
 import tarfile
 import time
 from dataclasses import replace
+from functools import cached_property
 
 from opecd.config.model import Watch
 from opecd.store.uploads import State
@@ -19,7 +20,11 @@ class Watching:
 
     watcher = None
     _next_look_s = None
-    _first_wall_s = time.time()
+
+    @cached_property
+    def _first_wall_s(self):
+        """Files must look fresh to the real clock, however long the suite has been running."""
+        return time.time()
 
     def watch(self, name, /, deadline_s=HOUR, destination="tus", **keys):
         folder = self.config.state_dir.parent / name
