@@ -4,11 +4,12 @@ Its note "resumes" is false for a server that was seen not to.
 """
 
 from collections.abc import Generator
+from contextlib import suppress
 
 from opecd.config.model import Destination
 from opecd.names import PROBE_NAME
 from opecd.transports.base import Checkpoint, HostKey, Job, Notes
-from opecd.transports.failures import PermanentFailure
+from opecd.transports.failures import PermanentFailure, TemporaryFailure
 from opecd.transports.folder import tiny_job
 from opecd.transports.likeness import Stored, part_matches
 from opecd.transports.line import Line
@@ -67,6 +68,9 @@ class SftpTransport(StagingTransport):
             offset = 0
             # No older claim about this file may outlive its bytes.
             yield Checkpoint(0, {"offset": 0}, durable=lost or bool(job.resume.get("staged")))
+            if staged:  # a dead connection may still hold it, and rclone would put off its rename
+                with suppress(PermanentFailure, TemporaryFailure):
+                    self._remove(temporary)
             handle = self._files.create(temporary)
         for end in self._files.write(handle, offset, job.stream(offset, job.size_bytes - offset)):
             yield self._progress(end)

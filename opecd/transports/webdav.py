@@ -163,6 +163,10 @@ class WebdavTransport(StagingTransport):
             if reply.status == TOO_LARGE:
                 self._shrink_from(length)
                 continue
+            if reply.status == 400 and job.resume.get("refused_at") != offset:
+                # Also the answer to a body that a proxy cut short, which spoils nothing.
+                yield Checkpoint(offset, _UNSTAGED | {"refused_at": offset})
+                raise TemporaryFailure(str(reply.failure()))
             offset += length
             if reply.status not in _NOT_UNDERSTOOD or reply.status == 500:
                 _expect_stored(reply)

@@ -53,6 +53,7 @@ class Commute:
 
 
 @pytest.mark.slow
+@pytest.mark.timeout(900)
 def test_a_year_of_a_busy_camera_keeps_the_log_within_its_bounds(folder):
     clock = VirtualClock("boot", 1000.0, MID_JUNE)
     config = Config(folder, destinations=DESTINATIONS, log_keep_s=400 * DAY)

@@ -16,6 +16,7 @@ FILES, KILLS = 500, 200
 @pytest.mark.timeout(900)
 @pytest.mark.parametrize("server", ["tus"], indirect=True)
 @pytest.mark.slow
+@pytest.mark.timeout(900)
 def test_after_200_kills_every_acknowledged_file_has_arrived_once(opecd, server):
     luck = random.Random(7)
     names = [f"file{number}" for number in range(FILES)]

@@ -71,7 +71,9 @@ def test_a_week_offline_backs_off_and_logs_little(system, outage):
     pages, changes = database.value("PRAGMA page_count"), database.value("SELECT total_changes()")
     system.run_for(7 * DAY)
 
-    assert (database.value("PRAGMA page_count") - pages) * 4096 < 1_000_000
+    assert (database.value("PRAGMA page_count") - pages) * database.value(
+        "PRAGMA page_size"
+    ) < 1_000_000
     if outage == "no link":
         assert database.value("SELECT total_changes()") == changes
     else:

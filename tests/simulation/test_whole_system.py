@@ -9,6 +9,7 @@ from opecd.daemon.recorder import Recorder
 from opecd.policy.cap import CapUsage
 from opecd.store import files, spool
 from opecd.store.ledger import Ledger
+from opecd.transports import staging
 from opecd.transports.sftp_files import SftpFiles
 from opecd.transports.sftp_protocol import OPEN_WRITE, string
 from opecd.transports.staging import StagingTransport
@@ -58,6 +59,10 @@ def spend_before_booking(monkeypatch):
     monkeypatch.setattr(Ledger, "save", lambda self, *booking: None)
 
 
+def only_by_size(job, stored, *samples, **more):
+    return stored.size_bytes != job.size_bytes
+
+
 def resume_without_looking_at_what_was_reopened(monkeypatch):
     def reopen(self, name, job, offset, length):
         handle = string(self._open(name, OPEN_WRITE).string())
@@ -65,6 +70,7 @@ def resume_without_looking_at_what_was_reopened(monkeypatch):
         return handle
 
     monkeypatch.setattr(SftpFiles, "reopen", reopen)
+    monkeypatch.setattr(staging, "is_damaged", only_by_size)  # or the later check would save it
 
 
 def believe_a_move(monkeypatch):
@@ -80,6 +86,7 @@ def ignore_the_pace(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.timeout(900)
 @pytest.mark.parametrize(
     ("plant", "caught_as"),
     [

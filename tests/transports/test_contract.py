@@ -60,7 +60,7 @@ def test_a_cut_connection_loses_no_more_than_the_protocol_must(opecd, server):
 
     assert proxy.tripped.is_set()
     assert hashes(server.stored()) == hashes([("clip", content(LARGE, "clip"))])
-    assert proxy.sent_bytes < LARGE + _may_be_lost(server)
+    assert proxy.sent_bytes < LARGE + _may_be_lost(server), opecd.output
 
 
 def test_a_kill_leaves_no_partial_file_and_then_one_copy(opecd, server):
