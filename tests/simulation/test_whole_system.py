@@ -70,7 +70,9 @@ def resume_without_looking_at_what_was_reopened(monkeypatch):
         return handle
 
     monkeypatch.setattr(SftpFiles, "reopen", reopen)
-    monkeypatch.setattr(staging, "is_damaged", only_by_size)  # or the later check would save it
+    # Nothing is read back either, or those checks would save the file.
+    monkeypatch.setattr(staging, "is_damaged", only_by_size)
+    monkeypatch.setattr(staging, "samples_match", lambda *_: True)
 
 
 def believe_a_move(monkeypatch):

@@ -58,7 +58,7 @@ def test_a_death_after_any_request_leaves_one_intact_copy(opecd, server, large):
         finish(upload)
 
         expected = [data, theirs][: 1 + server.has_names]
-        eventually(lambda count=len(expected): len(server.stored()) >= count)  # rclone renames late
+        eventually(lambda: len(server.stored()) > server.has_names)  # rclone renames late
         found = [content for _, content in server.stored()]
         where = f"after {requests[:step]}"
         assert hashes(("", c) for c in found) == hashes(("", c) for c in expected), where
