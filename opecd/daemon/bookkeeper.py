@@ -35,6 +35,8 @@ class Bookkeeper:
         )  # how much of the booked bytes the accounts include
         self._unsaved_share = 0.0
         self._is_settled = False
+        skipped_to_s = self.accounts.as_of_s + self._newly_unplaced_s()
+        self.accounts.as_of_s = min(skipped_to_s, store.timeline.now_s())
 
     @property
     def settle_by_s(self) -> float:
@@ -77,13 +79,14 @@ class Bookkeeper:
             booted_s, gained_s = store.timeline.catch_up()
             if gained_s:
                 store.backlog.postpone_added_since(booted_s, gained_s)
-        if self.first_in_boot:
-            repaid_j = accounts.budget_w(config.limits) * gained_s if gained_s else 0.0
+        off_s, accounts.overlap_s = gained_s - self._newly_unplaced_s() - accounts.overlap_s, 0.0
+        if off_s > 0 and self.first_in_boot:
+            repaid_j = accounts.budget_w(config.limits) * off_s
             accounts.debt_j = max(accounts.debt_j - repaid_j, min(accounts.debt_j, self.energy_j))
             for plan in config.plans.values():
                 cap = accounts.cap_of(plan.name)
                 recent_bytes = min(cap.ahead_bytes, self.metered_bytes)
-                cap.pass_time(plan, accounts.as_of_s, accounts.as_of_s + gained_s)
+                cap.pass_time(plan, accounts.as_of_s, accounts.as_of_s + off_s)
                 cap.ahead_bytes = max(cap.ahead_bytes, recent_bytes)
         accounts.as_of_s += gained_s
         for switch in accounts.switches.values():
@@ -139,6 +142,11 @@ class Bookkeeper:
     def settle_if_due(self) -> None:
         if self.accounts.as_of_s >= self.settle_by_s or self._unsaved_share > UNSAVED_SHARE:
             self.settle()
+
+    def _newly_unplaced_s(self) -> float:
+        """Such time may lie before the last spending, so it repays none of it."""
+        seen_s, self.accounts.unplaced_s = self.accounts.unplaced_s, self._store.timeline.unplaced_s
+        return max(self.accounts.unplaced_s - seen_s, 0.0)
 
     def _read_counters(self, plans: Mapping[str, DataPlan], links: Sequence[Link]) -> None:
         accounts, counters = self.accounts, self.accounts.counters

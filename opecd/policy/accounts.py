@@ -41,7 +41,9 @@ class Accounts:
     other_caps: dict[str, CapUsage] = field(default_factory=dict)
     booked_plan: str = DEFAULT_PLAN  # whose bytes the ledger has booked ahead
     usage_lost: bool = False  # the ledger was damaged, so every plan is to count as spent
-    assumed_s: float = 0.0  # the timeline's, when last seen
+    assumed_s: float = 0.0  # these two are the timeline's, when last seen
+    unplaced_s: float = 0.0
+    overlap_s: float = 0.0  # already accounted for, and then lost by the timeline in a power cut
     demand: dict[int, Demand] = field(default_factory=dict)  # by priority
     demand_through_id: int = 0  # the last upload that `demand` has heard of
     counters: Counters = field(default_factory=Counters)

@@ -43,7 +43,7 @@ class Ledger:
         accounts.debt_j += booked_j
         accounts.cap_of(accounts.booked_plan).spend(max(booked_bytes - counted_bytes, 0), now_s)
         if accounts.as_of_s > now_s:  # the timeline lost the end of the last boot
-            accounts.as_of_s = now_s
+            accounts.overlap_s, accounts.as_of_s = accounts.as_of_s - now_s, now_s
             accounts.idle_since_s = dict.fromkeys(accounts.idle_since_s, 0.0)
         elif booked_j:
             accounts.as_of_s = min(accounts.as_of_s + BOOKING_HOLDS_S, now_s)

@@ -57,6 +57,11 @@ class Timeline:
         """How much of the timeline, in all, rests only on wakes having come as planned."""
         return float(self._state["assumed_s"])
 
+    @property
+    def unplaced_s(self) -> float:
+        """How much of it was caught up after a boot with no date, and may lie before that boot."""
+        return float(self._state["unplaced_s"])
+
     def now_s(self) -> float:
         return self.clock.uptime_s() + float(self._state["offset_s"])
 
@@ -92,11 +97,14 @@ class Timeline:
             and 0 < booted_wall_s - state["lead_s"] - offset_s < DOWNTIME_S_MAX
         ):
             offset_s = booted_wall_s - state["lead_s"]
-        return state | {"offset_s": offset_s, "lead_s": booted_wall_s - offset_s, "vouched": True}
+        unplaced_s = state["unplaced_s"] + (offset_s - state["offset_s"]) * state["after_undated"]
+        known = {"lead_s": booted_wall_s - offset_s, "vouched": True, "unplaced_s": unplaced_s}
+        return state | known | {"offset_s": offset_s}
 
     def _find_state(self) -> dict[str, Any]:
         last, boot = self._settings.get("timeline"), self.clock.boot_id()
         unknown = {"boot": boot, "lead_s": None, "vouched": False, "assumed_s": 0.0}
+        unknown |= {"unplaced_s": 0.0, "after_undated": False}
         if last and last["boot"] == boot:
             return unknown | dict(last)
         wall_s, uptime_s = self.clock.wall_s(), self.clock.uptime_s()
@@ -112,6 +120,8 @@ class Timeline:
         state = unknown | {
             "offset_s": last["time_s"] + off_s + assumed_s,
             "lead_s": last.get("lead_s"),
+            "unplaced_s": last.get("unplaced_s", 0.0),
+            "after_undated": not last.get("vouched"),
             "assumed_s": last.get("assumed_s", 0.0) + assumed_s,
         }
         return self._vouched(state) if vouched else state
