@@ -10,6 +10,7 @@ from opecd.device.model import Link, Observation
 from opecd.policy.cap import FILE_OVERHEAD_BYTES, WIRE_OVERHEAD, DataPlan
 from opecd.policy.demand import Demand
 from opecd.policy.switching import Switch
+from opecd.store.database import StoreUnwritable
 from opecd.store.ledger import BOOKING_HOLDS_S, Ledger
 from opecd.store.store import Store
 from opecd.transports.meter import Meter
@@ -75,10 +76,14 @@ class Bookkeeper:
     def catch_up(self, config: Config) -> None:
         """The time that the timeline gains lay before this boot, and repays only older debts."""
         accounts, store = self.accounts, self._store
-        with store.transaction(durable=False):
-            booted_s, gained_s = store.timeline.catch_up()
-            if gained_s:
-                store.backlog.postpone_added_since(booted_s, gained_s)
+        try:
+            with store.transaction(durable=False):
+                booted_s, gained_s = store.timeline.catch_up()
+                if gained_s:
+                    store.backlog.postpone_added_since(booted_s, gained_s)
+        except StoreUnwritable:
+            store.timeline.reload()
+            raise
         off_s, accounts.overlap_s = gained_s - self._newly_unplaced_s() - accounts.overlap_s, 0.0
         if off_s > 0 and self.first_in_boot:
             repaid_j = accounts.budget_w(config.limits) * off_s

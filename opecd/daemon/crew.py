@@ -1,7 +1,9 @@
 """Who runs transfers, and the one inbox through which anything reaches the engine."""
 
 import threading
+import time
 from collections.abc import Callable
+from contextlib import suppress
 from queue import Empty, SimpleQueue
 from typing import Protocol
 
@@ -9,6 +11,11 @@ from opecd.daemon.transfer import Transfer
 
 # A transfer with news, or something to call on the engine's thread.
 Message = Transfer | Callable[[], None]
+
+# Transfers that take no longer than this cost more to hand over than to run, so their news is
+# gathered: the engine then records and restarts them all with one commit.
+BRIEF_S = 0.01
+GATHER_S_MAX = 0.003
 
 
 class Crew(Protocol):
@@ -29,32 +36,50 @@ class ThreadCrew:
     def __init__(self) -> None:
         self._inbox: SimpleQueue[Message] = SimpleQueue()
         self._work: SimpleQueue[Transfer] = SimpleQueue()
-        self._idle = threading.Semaphore(0)
+        self._threads = self._running = 0
+        self._gathering: list[Transfer] = []
+        self._is_gathering = self._were_brief = False
+        self._lock = threading.Lock()
 
     def start(self, transfer: Transfer) -> None:
-        if not self._idle.acquire(blocking=False):
-            threading.Thread(target=self._serve, name="sender", daemon=True).start()
+        with self._lock:
+            self._running += 1
+            if self._running > self._threads:
+                self._threads += 1
+                threading.Thread(target=self._serve, name="sender", daemon=True).start()
         self._work.put(transfer)
 
     def post(self, message: Message) -> None:
         self._inbox.put(message)
 
     def wait(self, timeout_s: float) -> list[Message]:
-        try:
-            messages = [self._inbox.get(timeout=max(timeout_s, 0))]
-        except Empty:
-            return []
+        with self._lock:
+            self._is_gathering = self._were_brief and self._running > 1 and self._inbox.empty()
+            timeout_s = min(timeout_s, GATHER_S_MAX) if self._is_gathering else timeout_s
+        messages: list[Message] = []
+        with suppress(Empty):
+            messages.append(self._inbox.get(timeout=max(timeout_s, 0)))
+        with self._lock:
+            messages += self._gathering
+            self._gathering, self._is_gathering = [], False
         while not self._inbox.empty():
             messages.append(self._inbox.get())
+        self._were_brief &= bool(messages)
         return messages
 
     def _serve(self) -> None:
         while True:
             transfer = self._work.get()
+            began_s = time.monotonic()
             for news in transfer.steps():
                 if news:
                     self._inbox.put(transfer)
                 if transfer.latest.durable and not transfer.stopped:
                     transfer.go_on.get()
-            self._idle.release()
-            self._inbox.put(transfer)
+            with self._lock:
+                self._running -= 1
+                self._were_brief = time.monotonic() - began_s < BRIEF_S
+                if self._is_gathering and self._running:
+                    self._gathering.append(transfer)
+                else:
+                    self._inbox.put(transfer)

@@ -75,6 +75,10 @@ class Timeline:
         )
         return now_s
 
+    def reload(self) -> None:
+        """After a transaction that changed it was rolled back."""
+        self._state = self._find_state()
+
     def expect_wake_at(self, time_s: float) -> None:
         """Inside a transaction. With no clock of its own, the next boot takes this for the time."""
         self.mark(wake_s=time_s)

@@ -19,7 +19,7 @@ from tests.support.chaos import live_one_life
 
 @pytest.mark.parametrize(
     "seed",
-    [*range(6), *(pytest.param(n, marks=pytest.mark.slow) for n in (*range(6, 20), 136, 207))],
+    [*range(6), *(pytest.param(n, marks=pytest.mark.slow) for n in (*range(6, 20), 136, 207, 887))],
 )
 def test_the_promises_hold_through_faults_and_the_queue_then_drains(seed):
     assert live_one_life(seed).acknowledged
