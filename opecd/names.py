@@ -18,6 +18,8 @@ _UNPORTABLE = re.compile(
 )
 # Encrypted folders, as on many a NAS, take no longer part than this.
 _PLAIN_PART_BYTES_MAX = 143
+_NOT_PLAIN = re.compile(r"[^A-Za-z0-9._-]")
+_STRAY_BYTE = re.compile("[\udc80-\udcff]")
 
 
 def remote_name(local: str) -> str:
@@ -25,8 +27,8 @@ def remote_name(local: str) -> str:
 
     Raises ValueError for a name that could leave the destination's folder or cannot be stored.
     """
-    name = re.sub("[\udc80-\udcff]", lambda byte: f"%{ord(byte[0]) - 0xDC00:02X}", local)
-    if "\0" in name or any(part in ("", ".", "..") for part in name.split("/")):
+    name = _STRAY_BYTE.sub(lambda byte: f"%{ord(byte[0]) - 0xDC00:02X}", local)
+    if "\0" in name or not {"", ".", ".."}.isdisjoint(name.split("/")):
         raise ValueError('a name is a relative path such as "trip/clip.mp4", without . or ..')
     if len(name.encode()) > NAME_BYTES_MAX:
         raise ValueError(f"a name is at most {NAME_BYTES_MAX} bytes long")
@@ -46,6 +48,8 @@ def spellings(name: str) -> list[str]:
     different names, so that one file cannot replace another.
     """
     parts = name.split("/")
+    if all(map(_is_plain, parts)):
+        return [name]
     safer = ("/".join(map(spell, parts)) for spell in (_portable, _plain))
     return list(dict.fromkeys((name, *safer)))
 
@@ -63,10 +67,16 @@ def _portable(part: str) -> str:
     return _marked(escaped, _digest(part), PART_BYTES_MAX)
 
 
+def _is_plain(part: str) -> bool:
+    return len(part) <= _PLAIN_PART_BYTES_MAX and not (
+        _NOT_PLAIN.search(part) or _UNPORTABLE.search(part)
+    )
+
+
 def _plain(part: str) -> str:
-    plain = re.sub(r"[^A-Za-z0-9._-]", "_", _UNPORTABLE.sub("_", part))
-    if plain == part and len(part) <= _PLAIN_PART_BYTES_MAX:
+    if _is_plain(part):
         return part
+    plain = _NOT_PLAIN.sub("_", _UNPORTABLE.sub("_", part))
     return _marked(plain, _digest(part), _PLAIN_PART_BYTES_MAX)
 
 

@@ -156,12 +156,14 @@ class Connection:
         started_s = time.monotonic()
         if timeout_s is None:
             self._progress_at_s = started_s
-            self._wait(select.POLLIN, grace_s)  # a reply is rarely there already
+        if timeout_s != 0:  # a reply is rarely there already
+            self._wait(select.POLLIN, grace_s if timeout_s is None else math.inf)
         while True:
             try:
                 with self._lock:
                     data = self._sock.recv(self._readable_bytes())
-                    self._probe_path(False)
+                    if self._probing:
+                        self._probe_path(False)
                     return data
             except BlockingIOError:
                 pass
@@ -214,6 +216,9 @@ class Connection:
         free = not (self._line.link.metered or self._line.meter.limited)
         if not free or time.monotonic() - self._counted_at_s > FREE_COUNT_S:
             self._count()
+        if free:
+            self._line.check()
+            return wanted_bytes
         held = self._exposure_bytes()
         least = held + min(wanted_bytes, WRITE_BYTES_MIN) * COST_PER_QUEUED_BYTE
         if self._line.link.metered:

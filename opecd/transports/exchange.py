@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from functools import partial
 
 from opecd.config.model import Destination
 from opecd.transports.connection import Connection, connect
@@ -17,6 +18,9 @@ REPLY_TIMEOUTS_MAX = 20
 SURELY_OPEN_S = 0.05
 # A server that does not know "Expect: 100-continue" says nothing, and gets the body after this.
 CONSENT_WAIT_S = 1.0
+# Some servers drop a request that comes before they have answered the last.
+OWED_WAIT_S = 1.0
+NO_BLOCKS: Iterator[bytes] = iter(())
 
 Stream = Connection | TlsStream
 
@@ -39,18 +43,31 @@ class Exchange:
         self._peer = f"{host}:{port}"
         self._stream: Stream | None = None
         self._reader = ReplyReader()
-        self._reusable = self._after_head = False
+        self._reusable = self._after_head = self._owes_head = False
         self._asked_s = self._answered_s = self._grace_s = 0.0
 
+    @property
+    def is_kept(self) -> bool:
+        """Whether the server has left the connection open after its last reply."""
+        return bool(self._stream) and self._reusable
+
     def ask(
-        self, method: str, request: bytes, blocks: Iterable[bytes], grace_s: float, asks_first: bool
+        self,
+        method: str,
+        request: bytes,
+        blocks: Iterable[bytes],
+        grace_s: float,
+        asks_first: bool,
+        head_behind: bytes = b"",
     ) -> tuple[Head, Iterator[bytes], bool]:
         """The reply's head and body, and whether it came before the request was complete.
 
         Once the server has taken the whole request, it gets `grace_s` beyond the timeout.
+        A request without a body may have a HEAD behind it, whose reply `owed_head` reads.
         """
         stream = self._fresh_stream()
-        self._reusable, self._grace_s = False, grace_s
+        self._reusable, self._grace_s, self._owes_head = False, grace_s, bool(head_behind)
+        request += head_behind
         try:
             early = self._ask_first(stream, method, request) if asks_first else None
             early = early or self._transmit(stream, method, b"" if asks_first else request, blocks)
@@ -65,7 +82,26 @@ class Exchange:
             raise PathFailure(f"{self._peer} does not answer in HTTP") from None
         self._answered_s = time.monotonic()
         self._after_head = method == "HEAD"
+        if not (head.has_body or early):
+            self._reusable = head.keeps_alive
+            return head, NO_BLOCKS, False
         return head, self._read_body(head, cut_short=bool(early)), bool(early)
+
+    def owed_head(self) -> Head | None:
+        """The reply to a HEAD that went behind the last request; None if the server said goodbye.
+
+        Raises TimeoutError if it has been ignored.
+        """
+        stream, reusable, self._reusable = self._stream, self._reusable, False
+        if not (stream and reusable):
+            return None
+        wait_s = OWED_WAIT_S + 2 * (self._answered_s - self._asked_s)
+        try:
+            head = self._reader.head("HEAD", partial(self._receive_within, wait_s))
+        except (Ended, Malformed, TemporaryFailure):
+            raise TimeoutError from None
+        self._reusable, self._after_head, self._owes_head = head.keeps_alive, True, False
+        return head
 
     def close(self) -> None:
         if self._stream:
@@ -73,10 +109,10 @@ class Exchange:
             self._stream = None
 
     def _fresh_stream(self) -> Stream:
-        if self._stream and self._reusable and self._is_quiet(self._stream):
+        if self._stream and self._reusable and not self._owes_head and self._is_quiet(self._stream):
             return self._stream
         self.close()
-        self._reader, self._after_head = ReplyReader(), False
+        self._reader, self._after_head, self._owes_head = ReplyReader(), False, False
         host, port = self._server
         destination = self._destination
         self._stream = plain = connect(self._line, host, port, destination.timeout_s)
@@ -141,6 +177,12 @@ class Exchange:
         if not self._stream or time.monotonic() - self._asked_s > limit_s:
             raise TemporaryFailure(f"the reply from {self._peer} takes too long")
         return self._stream.receive(grace_s=self._grace_s)
+
+    def _receive_within(self, wait_s: float) -> bytes:
+        assert self._stream
+        if (left_s := self._answered_s + wait_s - time.monotonic()) <= 0:
+            raise TimeoutError
+        return self._stream.receive(left_s)
 
     def _read_body(self, head: Head, cut_short: bool) -> Iterator[bytes]:
         try:

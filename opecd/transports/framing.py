@@ -1,19 +1,21 @@
-"""The bytes of HTTP/1.1, for a client that never pipelines. Nothing here touches a socket.
+"""The bytes of HTTP/1.1, for a client. Nothing here touches a socket.
 
 A general parser would take more processor time than all the rest of a small upload.
 """
 
 import re
 from collections.abc import Callable, Iterator, Mapping
+from functools import lru_cache
 from typing import NamedTuple
 
 HEAD_BYTES_MAX = 65_536
 INTERIM_REPLIES_MAX = 100
+_USUAL_HEAD_BYTES = 2048
 
 _NAME = r"[A-Za-z0-9!#$%&'*+.^_`|~-]+"
 _REQUEST_LINE = re.compile(r"[A-Z]+ [!-~]+ HTTP/1\.1")
 _STATUS_LINE = re.compile(r"HTTP/1\.([0-9]) ([1-9][0-9]{2})(?:[ \t\r\n]|$)")
-_FIELD = re.compile(rf"\n({_NAME}):(.*)")
+_FIELD = re.compile(rf"({_NAME}):(.*)")
 _END_OF_HEAD = re.compile(rb"\n\r?\n")
 _END_OF_LINE = re.compile(rb"\n")
 _FOLD = re.compile(r"\r?\n[ \t]+")
@@ -38,7 +40,7 @@ class Head(NamedTuple):
 def format_request(method: str, target: str, fields: Mapping[str, str]) -> bytes:
     """Raises ValueError if a value could end its line, and so pass for something else."""
     start = f"{method} {target} HTTP/1.1"
-    lines = [f"{name}: {value}" for name, value in fields.items()]
+    lines = list(map(": ".join, fields.items()))
     if not _REQUEST_LINE.fullmatch(start) or not "".join(lines).replace("\t", "").isprintable():
         raise ValueError("a forbidden character")
     return "\r\n".join((start, *lines, "\r\n")).encode("ascii")
@@ -114,24 +116,37 @@ class ReplyReader:
 def _parse_head(method: str, text: str) -> Head:
     if "\n " in text or "\n\t" in text:
         text = _FOLD.sub(" ", text)
-    start, fields = _STATUS_LINE.match(text), _FIELD.findall(text)
-    if not start or len(fields) != text.count("\n"):
+    first, *lines = text.split("\n")
+    if not (start := _STATUS_LINE.match(first)):
         raise Malformed
-    headers = {name.lower(): value.strip(" \t\r") for name, value in fields}
+    fields = list(map(_parse_field if len(text) > _USUAL_HEAD_BYTES else _recall_field, lines))
+    headers = dict(fields)
     if len(headers) < len(fields):
         headers = _with_repeats(fields)
     length = headers.get("content-length", "0")
     if not (length.isascii() and length.isdigit() and len(length) < 20):
         raise Malformed
     status = int(start[2])
-    has_body = method != "HEAD" and status not in (204, 304)
-    unbounded = has_body and not ("content-length" in headers or "transfer-encoding" in headers)
+    chunked = "transfer-encoding" in headers
+    empty = length == "0" and "content-length" in headers and not chunked
+    has_body = not (empty or method == "HEAD" or status in (204, 304))
+    unbounded = has_body and not (chunked or "content-length" in headers)
     closes = unbounded or start[1] == "0" or "close" in headers.get("connection", "").lower()
     return Head(status, headers, has_body, not closes)
+
+
+def _parse_field(line: str) -> tuple[str, str]:
+    if not (field := _FIELD.match(line)):
+        raise Malformed
+    return field[1].lower(), field[2].strip(" \t\r")
+
+
+# A server repeats most of its lines in every reply.
+_recall_field = lru_cache(maxsize=64)(_parse_field)
 
 
 def _with_repeats(fields: list[tuple[str, str]]) -> dict[str, str]:
     values: dict[str, dict[str, None]] = {}
     for name, value in fields:
-        values.setdefault(name.lower(), {})[value.strip(" \t\r")] = None
+        values.setdefault(name, {})[value] = None
     return {name: ", ".join(distinct) for name, distinct in values.items()}

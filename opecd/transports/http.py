@@ -1,6 +1,7 @@
 """HTTP/1.1 to one configured origin. It follows no redirect and uses no proxy."""
 
 import base64
+import re
 import time
 from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
@@ -11,13 +12,13 @@ from opecd.config.model import Destination
 from opecd.text import excerpt
 from opecd.transports.base import reveal
 from opecd.transports.digest import Challenge
+from opecd.transports.exchange import NO_BLOCKS, Exchange, StrayBytes
 from opecd.transports.exchange import REPLY_TIMEOUTS_MAX as REPLY_TIMEOUTS_MAX
 from opecd.transports.exchange import SURELY_OPEN_S as SURELY_OPEN_S
-from opecd.transports.exchange import Exchange, StrayBytes
 from opecd.transports.failures import AccessRefused, TemporaryFailure
 from opecd.transports.framing import HEAD_BYTES_MAX as HEAD_BYTES_MAX
 from opecd.transports.framing import INTERIM_REPLIES_MAX as INTERIM_REPLIES_MAX
-from opecd.transports.framing import format_request
+from opecd.transports.framing import Head, format_request
 from opecd.transports.line import Line
 from opecd.transports.replies import Reply
 
@@ -33,6 +34,7 @@ ASK_FIRST_BYTES = 8_000_000
 CHALLENGE_FRESH_S = 30.0
 # Secrets shorter than this would blank out ordinary words.
 SECRET_LENGTH_MIN = 4
+_UNRESERVED = re.compile(r"[A-Za-z0-9/._~-]*")
 
 # Origins that have asked for digest authentication, and are not shown the password again.
 # With each is its latest challenge, for a connection that cannot get one of its own.
@@ -47,7 +49,7 @@ class Body(NamedTuple):
 
 
 def quote_path(path: str) -> str:
-    return quote(path, safe="/")
+    return path if _UNRESERVED.fullmatch(path) else quote(path, safe="/")
 
 
 class HttpClient:
@@ -92,12 +94,10 @@ class HttpClient:
 
         `work_bytes` is what the server must handle beyond the body, as when it joins pieces.
         """
-        fields = self.standing_headers.copy()
-        for name, value in headers.items() if headers else ():
-            fields[name.lower()] = value
+        fields = self._fields(headers)
         if body or method in ("POST", "PUT", "PATCH"):
             fields["content-length"] = str(body.size_bytes if body else 0)
-        repeatable = not (body and isinstance(body.blocks, Iterator))
+        repeatable = not (body and hasattr(body.blocks, "__next__"))
         if not repeatable and self._needs_challenge():
             self._challenge = None
             asked = _filled(*self._send("OPTIONS", target, self.standing_headers))
@@ -117,6 +117,35 @@ class HttpClient:
             if not answered or "stale=true" in reply.headers["www-authenticate"].lower():
                 raise TemporaryFailure(f"{self.origin} asks for digest authentication")
         return reply, blocks
+
+    @property
+    def may_pair(self) -> bool:
+        return self._exchange.is_kept and self.origin not in _wanting_digest
+
+    def request_pair(
+        self,
+        method: str,
+        target: str,
+        headers: Mapping[str, str],
+        head_target: str,
+        head_headers: Mapping[str, str],
+    ) -> tuple[Reply, Reply | None]:
+        """A request without a body, and a HEAD in the same round trip, if `may_pair`.
+
+        The second reply is None if it did not come. A server may work on both at once, so it can
+        show how things stood before the first request.
+        """
+        behind = _formatted("HEAD", head_target, self._fields(head_headers))
+        reply = _filled(*self._send(method, target, self._fields(headers), head_behind=behind))
+        if reply.status == 401:
+            return self.request(method, target, headers), None
+        try:
+            head = self._exchange.owed_head()
+        except TimeoutError:
+            return reply, None
+        if head is None:
+            return reply, self.request("HEAD", head_target, head_headers)
+        return reply, self._reply("HEAD", head_target, head, cut_short=False)
 
     def hide(self, secret: str) -> str:
         """Keep a secret out of every message that quotes the server."""
@@ -145,6 +174,12 @@ class HttpClient:
             headers[name.lower()] = self.hide(reveal(secret).strip())
         return headers
 
+    def _fields(self, headers: Mapping[str, str] | None) -> dict[str, str]:
+        fields = self.standing_headers.copy()
+        for name, value in headers.items() if headers else ():
+            fields[name.lower()] = value
+        return fields
+
     def _send(
         self,
         method: str,
@@ -152,6 +187,7 @@ class HttpClient:
         fields: Mapping[str, str],
         body: Body | None = None,
         work_bytes: int = 0,
+        head_behind: bytes = b"",
     ) -> tuple[Reply, Iterator[bytes]]:
         if self._login and self.origin in _wanting_digest:
             fields = {name: value for name, value in fields.items() if name != "authorization"}
@@ -161,21 +197,22 @@ class HttpClient:
         large = method == "PUT" and size_bytes >= ASK_FIRST_BYTES
         if asks_first := large and self.origin not in _refusing_expect:
             fields = {**fields, "expect": "100-continue"}
-        try:
-            request = format_request(method, target, fields)
-        except ValueError:
-            raise AccessRefused("a header or credential holds a forbidden character") from None
         grace_s = 0.0
         if method in _WRITES:
             work_s = (size_bytes + work_bytes) // SERVER_BYTES_A_SECOND
             grace_s = GRACE_TIMEOUTS * self._destination.timeout_s + work_s
-        head, content, cut_short = self._exchange.ask(method, request, blocks, grace_s, asks_first)
+        head, content, cut_short = self._exchange.ask(
+            method, _formatted(method, target, fields), blocks, grace_s, asks_first, head_behind
+        )
         if asks_first and head.status == 417:
             _refusing_expect.add(self.origin)
             raise TemporaryFailure(f"{self.origin} cannot be asked before a body is sent")
-        reply = Reply(method, self.origin, head.status, head.headers, cut_short, self.redact)
-        reply.target = target
-        return reply, content
+        return self._reply(method, target, head, cut_short), content
+
+    def _reply(self, method: str, target: str, head: Head, cut_short: bool) -> Reply:
+        return Reply(
+            method, self.origin, head.status, head.headers, cut_short, self.redact, b"", target
+        )
 
     def _needs_challenge(self) -> bool:
         if not self._login or self.origin not in _wanting_digest:
@@ -195,8 +232,17 @@ class HttpClient:
         return self._challenge is not None
 
 
+def _formatted(method: str, target: str, fields: Mapping[str, str]) -> bytes:
+    try:
+        return format_request(method, target, fields)
+    except ValueError:
+        raise AccessRefused("a header or credential holds a forbidden character") from None
+
+
 def _filled(reply: Reply, blocks: Iterator[bytes]) -> Reply:
     """The reply with its content. If that is too long to read, its connection is not used again."""
+    if blocks is NO_BLOCKS:
+        return reply
     content = bytearray()
     for block in blocks:
         content += block

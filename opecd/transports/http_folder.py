@@ -50,6 +50,11 @@ class HttpFolder(HttpClient):
     def head(self, name: str) -> Reply:
         return self.request("HEAD", self.target(name), _AS_STORED)
 
+    def request_then_head(
+        self, method: str, target: str, headers: Mapping[str, str], name: str
+    ) -> tuple[Reply, Reply | None]:
+        return self.request_pair(method, target, headers, self.target(name), _AS_STORED)
+
     def delete(self, name: str) -> Reply:
         return self.request("DELETE", self.target(name))
 
@@ -59,8 +64,8 @@ class HttpFolder(HttpClient):
             raise refusal(head)
         if (size_bytes := size_in(head)) is None:
             return None
-        read = partial(self.read_part, name)
-        return Stored(size_bytes, read, head.date_s("last-modified"), lambda: _digest(head))
+        read, date = partial(self.read_part, name), partial(head.date_s, "last-modified")
+        return Stored(size_bytes, read, date, partial(_digest, head))
 
     def read(self, name: str) -> Iterator[bytes]:
         reply, blocks = self.open("GET", self.target(name), _AS_STORED)
@@ -147,6 +152,8 @@ def too_large(size_bytes: int) -> TransferError:
 
 
 def _digest(head: Reply) -> Digest | None:
+    if head.headers.keys().isdisjoint(_CHECKSUM_HEADERS):
+        return None
     claims = (
         f"{prefix}{head.headers[header]}"
         for header, prefix in _CHECKSUM_HEADERS.items()

@@ -34,7 +34,7 @@ class Stored(NamedTuple):
 
     size_bytes: int
     read: Read
-    modified_wall_s: float | None = None
+    modified_wall_s: Callable[[], float | None] = lambda: None
     digest: Callable[[], Digest | None] = lambda: None  # the server's own, of the whole file
 
 
@@ -143,5 +143,5 @@ def is_same(job: Job, stored: Stored | None, metered: bool) -> Generator[Checkpo
 
 def has_date_of(job: Job, stored: Stored) -> bool:
     """To within the two seconds in which FAT counts."""
-    ours, theirs = job.particulars.modified_wall_s, stored.modified_wall_s
+    ours, theirs = job.particulars.modified_wall_s, stored.modified_wall_s()
     return ours is not None and theirs is not None and abs(ours - theirs) < 2

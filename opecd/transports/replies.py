@@ -68,7 +68,7 @@ class Reply:
 
     def number(self, header: str) -> int | None:
         value = self.headers.get(header, "").strip()
-        return int(value) if re.fullmatch(r"[0-9]{1,18}", value) else None
+        return int(value) if value.isascii() and value.isdigit() and len(value) <= 18 else None
 
     def date_s(self, header: str = "date") -> float | None:
         from email.utils import mktime_tz, parsedate_tz  # slow to load, and rarely needed

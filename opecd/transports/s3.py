@@ -214,7 +214,8 @@ class S3Transport(Transport):
         except ValueError:
             modified_wall_s = None
         digest = Digest("md5", md5) if md5 else None
-        return Stored(size_bytes, partial(self._bucket.read, key), modified_wall_s, lambda: digest)
+        read = partial(self._bucket.read, key)
+        return Stored(size_bytes, read, lambda: modified_wall_s, lambda: digest)
 
     def _in_parts(self, job: Job) -> bool:
         return job.size_bytes > part_bytes(job.size_bytes, self.destination.chunk_bytes)

@@ -76,7 +76,7 @@ class SftpFiles:
             raise maybe_the_name(answer.failure("look at the file"))
         size_bytes, modified_wall_s = answer.size_and_date()
         digest = partial(self._digest, name, size_bytes)
-        return Stored(size_bytes, partial(self._read, name), modified_wall_s, digest)
+        return Stored(size_bytes, partial(self._read, name), lambda: modified_wall_s, digest)
 
     def create(self, name: str) -> bytes:
         """The handle of an empty file, in a folder that is made if need be."""

@@ -5,7 +5,6 @@ it was then given, "spoiled" if it is not to be built on, and "stump" with a fin
 it was found damaged. Subclasses add their own keys.
 """
 
-import posixpath
 from abc import abstractmethod
 from collections.abc import Generator, Iterable
 from contextlib import suppress
@@ -32,6 +31,8 @@ FOLDERS_REMEMBERED = 1000
 # After this many files in a row were whole under their final names, a small one is looked at
 # only there, which saves one request in four.
 FILES_TO_TRUST = 8
+# After as many old files in a row were not there yet, one this small is sent without asking.
+UNASKED_BYTES_MAX = 32 * 1024
 # A file that was written in one go is checked at fewer places than one that was resumed.
 SAMPLES_FEW = 4
 # Samples take round trips, and a check that outlasts every contact would never end.
@@ -56,11 +57,12 @@ class StagingTransport(FolderTransport):
     def __init__(self, destination: Destination, line: Line) -> None:
         super().__init__(destination, line)
         self._spelled_folders: dict[str, str] = {}
+        self._seen_on_arrival: Stored | None = None  # for a `_move` that can look as it moves
 
     def send(self, job: Job) -> Sending:
         temporary = self._temporary(job)
-        folder, base = posixpath.dirname(temporary), posixpath.basename(job.name)
-        names = [posixpath.join(folder, spelling) for spelling in spellings(base)]
+        folder, slash, _ = temporary.rpartition("/")
+        names = [folder + slash + spelling for spelling in spellings(job.name.rpartition("/")[2])]
         if (moved := job.resume.get("moved")) and (yield from self._arrived(job, temporary, moved)):
             return str(moved)
         if stump := job.resume.get("stump"):
@@ -68,7 +70,7 @@ class StagingTransport(FolderTransport):
         large = job.size_bytes > READ_BACK_BYTES_MAX
         staged = self._look(temporary) if job.resume or large else None
         if staged is None and (
-            found := self._find_moved(job, names) or (yield from self._find_unrecorded(job, names))
+            found := self._find_moved(job, names) or (yield from self._find_if_likely(job, names))
         ):
             return found
         yield from self._make_whole(job, temporary, staged)
@@ -89,8 +91,8 @@ class StagingTransport(FolderTransport):
         return bool(self.notes.get("whole_in_a_row", 0) >= FILES_TO_TRUST)
 
     def _temporary(self, job: Job) -> str:
-        folder = self._spelled(posixpath.dirname(job.name))
-        return posixpath.join(folder, temporary_name("", job.token))
+        folder, slash, _ = job.name.rpartition("/")
+        return temporary_name(self._spelled(folder) + slash, job.token)
 
     def _spelled(self, folder: str) -> str:
         """The first spelling of a folder that the server takes, found before any byte is sent."""
@@ -115,6 +117,21 @@ class StagingTransport(FolderTransport):
             places.append(earlier.stored_as)
         present = self._each_present(dict.fromkeys(places))
         return next((name for name, found in present if is_ours(job, found, job.size_bytes)), None)
+
+    def _find_if_likely(
+        self, job: Job, names: list[str]
+    ) -> Generator[Checkpoint, None, str | None]:
+        """A small file that was there after all is recognised when its name turns out taken."""
+        if not job.particulars.may_be_there:
+            return None
+        absent = self.notes.get("absent_in_a_row", 0)
+        cheap = job.size_bytes <= UNASKED_BYTES_MAX and not self.line.link.metered
+        if cheap and absent >= FILES_TO_TRUST and not self.destination.overwrite:
+            return None
+        found = yield from self._find_unrecorded(job, names)
+        absent = 0 if found else self.notes.get("absent_in_a_row", 0) + 1
+        self.notes["absent_in_a_row"] = min(absent, FILES_TO_TRUST)
+        return found
 
     def _make_whole(
         self, job: Job, temporary: str, staged: Stored | None
@@ -150,19 +167,28 @@ class StagingTransport(FolderTransport):
         return with_first_accepted(names, lambda name: self._take_name(job, temporary, name))
 
     def _take_name(self, job: Job, temporary: str, wanted: str) -> str:
-        beside = name_beside(wanted, job.token)
-        for name, replace in ((wanted, self.destination.overwrite), (beside, True)):
-            if self._move(temporary, name, replace):
-                return name
-            small = job.size_bytes <= READ_BACK_BYTES_MAX
-            if small and is_ours(job, self._look(name), job.size_bytes):
-                self._remove(temporary)
-                return name
+        if self._move_or_find(job, temporary, wanted, self.destination.overwrite):
+            return wanted
+        if self._move_or_find(job, temporary, beside := name_beside(wanted, job.token), True):
+            return beside
         raise TemporaryFailure("the destination refused the final name")
+
+    def _move_or_find(self, job: Job, temporary: str, name: str, replace: bool) -> bool:
+        if self._move(temporary, name, replace):
+            return True
+        if job.size_bytes > READ_BACK_BYTES_MAX or not is_ours(
+            job, self._look(name), job.size_bytes
+        ):
+            return False
+        self.notes.pop("absent_in_a_row", None)
+        self._remove(temporary)
+        return True
 
     def _arrived(self, job: Job, temporary: str, name: str) -> Generator[Checkpoint, None, bool]:
         """Check it under its final name. False if it was not moved after all."""
-        stored = self._look(name)
+        stored, self._seen_on_arrival = self._seen_on_arrival, None
+        if not stored or stored.size_bytes != job.size_bytes:
+            stored = self._look(name)
         if stored and not is_damaged(job, stored, samples_max=2):
             if not self._trusted:
                 self.notes["whole_in_a_row"] = self.notes.get("whole_in_a_row", 0) + 1

@@ -1,10 +1,10 @@
 """WebDAV: a PUT under a temporary name, in pieces where the server allows, and then a MOVE.
 
 Its notes: "pieces" is how the server takes them, or "none"; "piece_bytes_max" what is left
-after a 413; "guards" whether it was seen to honour `Overwrite: F`.
+after a 413; "guards" whether it was seen to honour `Overwrite: F`; "pair_failed_wall_s" when it
+last stumbled over two requests in one round trip.
 """
 
-import posixpath
 import time
 from collections.abc import Generator
 
@@ -92,7 +92,7 @@ class WebdavTransport(StagingTransport):
             if self._is_complete(job, staged):  # only the reply was lost
                 return
             staged = None
-        folder = posixpath.dirname(temporary)
+        folder = temporary.rpartition("/")[0]
         # The destination's own folder has been taking files. If it has gone, the retry makes it.
         if folder or job.resume or not self._trusted or job.size_bytes > PIECE_BYTES_MIN:
             self._http.make_folder(folder)
@@ -248,7 +248,10 @@ class WebdavTransport(StagingTransport):
         # lighttpd would move to a name with a control character, and then refuse to show it.
         guarded = self.notes.get("guards") and name.isprintable()
         if guarded or not self._http.is_taken(name):
-            reply = self._http.move(temporary, name, False, self.notes)
+            if guarded and self._trusted:
+                reply, self._seen_on_arrival = self._http.move_and_look(temporary, name, self.notes)
+            else:
+                reply = self._http.move(temporary, name, False, self.notes)
             if reply.status not in (409, 412):
                 return _moved(reply)
             if reply.status == 409 and not replace and not self._http.may_be_folder(name):

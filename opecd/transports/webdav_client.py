@@ -1,11 +1,14 @@
 """WebDAV's own requests, with the habits of its servers and of the proxies before them."""
 
+import math
 import posixpath
 import re
+import time
 from functools import partial
 
 from opecd.config.model import Destination
 from opecd.transports.base import Notes
+from opecd.transports.failures import PathFailure, TemporaryFailure, Unreachable
 from opecd.transports.http import Body
 from opecd.transports.http_folder import MISSING, NAME_REFUSALS, HttpFolder, refusal
 from opecd.transports.likeness import Stored
@@ -19,6 +22,8 @@ _PROPERTIES = (
 )
 # How Apache and lighttpd say that a MOVE's destination seems to be on another server.
 _FOREIGN = (400, 502)
+_PAIR_FAILED = "pair_failed_wall_s"
+PAIRS_PAUSE_S = 86400.0
 
 
 def properties_query(depth: int) -> tuple[dict[str, str], Body]:
@@ -76,15 +81,39 @@ class WebdavClient(HttpFolder):
     def make_folder(self, folder: str) -> None:
         self._make_path(self.target(folder).rstrip("/"))
 
+    def move_and_look(self, name: str, new_name: str, notes: Notes) -> tuple[Reply, Stored | None]:
+        """To a name that must be free, with a look at it in the same round trip.
+
+        If that shows no file it proves nothing, and the server is not asked that way for a while.
+        """
+        paused = 0 <= time.time() - notes.get(_PAIR_FAILED, -math.inf) < PAIRS_PAUSE_S
+        if paused or not self.may_pair:
+            return self.move(name, new_name, False, notes), None
+        headers = self._move_headers(notes.get("own_origin", self.origin), new_name, False)
+        try:
+            reply, head = self.request_then_head("MOVE", self.target(name), headers, new_name)
+        except (TemporaryFailure, PathFailure) as failure:
+            if not isinstance(failure, Unreachable):
+                notes[_PAIR_FAILED] = time.time()
+            raise
+        if head and reply.status == 412:
+            return reply, None
+        if (
+            head
+            and reply.status in (201, 204)
+            and head.status == 200
+            and "content-length" in head.headers
+        ):
+            return reply, self.stored(new_name, head)
+        notes[_PAIR_FAILED] = time.time()
+        return self.move(name, new_name, False, notes) if reply.status in _FOREIGN else reply, None
+
     def move(self, name: str, new_name: str, replace: bool, notes: Notes) -> Reply:
         """A server behind a proxy may not know its own address, so other forms of it are tried."""
         known = notes.get("own_origin", self.origin)
         refused = None
         for origin in dict.fromkeys((known, self.origin, f"http://{self.authority}", "")):
-            headers = {
-                "Destination": origin + self.target(new_name),
-                "Overwrite": "T" if replace else "F",
-            }
+            headers = self._move_headers(origin, new_name, replace)
             reply = self.request("MOVE", self.target(name), headers)
             if reply.status not in _FOREIGN:
                 if origin != known and reply.status < 300:
@@ -92,6 +121,9 @@ class WebdavClient(HttpFolder):
                 return reply
             refused = refused or reply
         return refused or reply
+
+    def _move_headers(self, origin: str, new_name: str, replace: bool) -> dict[str, str]:
+        return {"Destination": origin + self.target(new_name), "Overwrite": "T" if replace else "F"}
 
     def _make_path(self, path: str) -> None:
         if path in self._folders or not path.strip("/"):

@@ -92,7 +92,7 @@ class Upload:
 def watched_requests(kill_after=lambda requests: False):
     """Lists the kind of each request. A kill comes once the server has acted, but not been heard."""
     requests = []
-    real_open, real_post = HttpClient.open, SftpClient.post
+    real_open, real_pair, real_post = HttpClient.open, HttpClient.request_pair, SftpClient.post
 
     def open_(client, method, *more, **keys):
         answer = real_open(client, method, *more, **keys)
@@ -100,6 +100,13 @@ def watched_requests(kill_after=lambda requests: False):
         if kill_after(requests):
             raise Killed
         return answer
+
+    def pair(client, method, *more):
+        answers = real_pair(client, method, *more)
+        requests.append(f"{method}+HEAD")
+        if kill_after(requests):
+            raise Killed
+        return answers
 
     def post(client, kind, *fields):
         number = real_post(client, kind, *fields)
@@ -109,5 +116,8 @@ def watched_requests(kill_after=lambda requests: False):
             raise Killed
         return number
 
-    with patch.object(HttpClient, "open", open_), patch.object(SftpClient, "post", post):
+    with (
+        patch.multiple(HttpClient, open=open_, request_pair=pair),
+        patch.object(SftpClient, "post", post),
+    ):
         yield requests

@@ -240,7 +240,7 @@ def test_overwrite_f_is_relied_on_only_once_it_was_seen_to_work(opecd, server, h
 
     assert ("taken", b"theirs") in server.stored()
     assert server.unfinished() == []
-    assert requests == ["PUT", *["HEAD"] * (not honoured), "MOVE", "HEAD"]
+    assert requests == (["PUT", "MOVE+HEAD"] if honoured else ["PUT", "HEAD", "MOVE", "HEAD"])
 
 
 def test_a_destination_folder_that_has_gone_is_made_again(opecd, server):
