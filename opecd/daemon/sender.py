@@ -58,6 +58,7 @@ class Sender:
         self._outcomes = Outcomes(store, recorder, health, accounts, survey.config)
         self._idle_channels: list[Channel] = []
         self._files_ended = 0
+        self._reached: set[str] = set()  # destinations that have taken a file in this slot
 
     @property
     def unsettled_bytes(self) -> float:
@@ -94,7 +95,7 @@ class Sender:
 
     def follow(self, plan: Plan) -> None:
         assert plan.link
-        self._plan, self.link = plan, plan.link
+        self._plan, self.link, self._reached = plan, plan.link, set()
         for upload_id in plan.to_stop:
             self.active[upload_id].stop()
 
@@ -152,6 +153,7 @@ class Sender:
                 self._files_ended += 1
                 if isinstance(outcome, str):
                     self._put_away(transfer.channel)
+                    self._reached.add(transfer.upload.terms.destination)
                 failed |= not isinstance(outcome, str) or transfer.passed_trial
                 self._outcomes.ended(transfer, outcome)
         for transfer in self.active.values():
@@ -161,9 +163,8 @@ class Sender:
 
     def _dispatcher(self) -> Dispatcher:
         time_s = self._store.timeline.now_s() - self._accounts.as_of_s
-        return Dispatcher(
-            self._plan, map(self._flight, self.active.values()), time_s, self.unsettled_bytes
-        )
+        flights = map(self._flight, self.active.values())
+        return Dispatcher(self._plan, flights, time_s, self.unsettled_bytes, self._reached)
 
     def _flight(self, transfer: Transfer) -> Flight:
         upload, now_s = transfer.upload, self._store.timeline.now_s()

@@ -1,7 +1,7 @@
 """Within a slot: which files start next on the chosen link, and which make way for them."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -36,12 +36,18 @@ class Dispatcher:
     """The plan, applied to the transfers in flight at one moment of its slot."""
 
     def __init__(
-        self, plan: Plan, flights: Iterable[Flight], time_s: float, wire_bytes: float
+        self,
+        plan: Plan,
+        flights: Iterable[Flight],
+        time_s: float,
+        wire_bytes: float,
+        reached: Collection[str] = (),
     ) -> None:
-        """The last two are what the slot has taken so far."""
+        """The last three are what the slot has taken so far, and where its files have arrived."""
         assert plan.link
         self.flights = list(flights)
         self._plan = plan
+        self._reached = reached
         self._link = plan.link
         self._spent = Spent(time_s, wire_bytes)
         rate = plan.snapshot.accounts.rate(plan.link.radio()) or 0
@@ -67,7 +73,7 @@ class Dispatcher:
         most = case.destination.parallel_max
         if case.needs_trial:
             most = 1
-        elif not case.path.working:
+        elif not (case.path.working or lane.destination in self._reached):
             most = min(most, CAUTIOUS_PARALLEL)
         elif self._link.metered:
             most = min(
