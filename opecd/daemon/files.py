@@ -45,7 +45,10 @@ class NoSource:
 
 def watch_of(upload: Upload, config: Config) -> Watch | None:
     """Only a folder that the configuration names is ever read from or deleted in."""
-    return next((w for w in config.watches if str(w.path) == upload.origin.folder), None)
+    for watch in config.watches:
+        if str(watch.path) == upload.origin.folder:
+            return watch
+    return None
 
 
 def watch_that_deletes(upload: Upload, config: Config) -> Watch | None:

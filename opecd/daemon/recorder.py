@@ -30,6 +30,7 @@ class Recorder:
         self.decided_wall_s = 0.0
         self.energy_j = 0.0  # since the start
         self.logs_slots = True  # a comparison of policies reads only what became of the files
+        self.journal: Callable[[Sequence[Event]], None] = lambda events: None
         self._store = store
         self._accounts = accounts
         self._listeners = listeners
@@ -112,7 +113,8 @@ class Recorder:
                 self._store.log.add_sample(sample)
             self.record(Event(EventKind.DAEMON, "stopped"))
 
-    def _announce(self, events: Iterable[Event]) -> None:
+    def _announce(self, events: Sequence[Event]) -> None:
+        self.journal(events)
         for event in events:
             for listener in self._listeners:
                 listener(event)

@@ -83,9 +83,15 @@ class Database:
         except sqlite3.DatabaseError as error:
             raise _translate(self.path, error) from None
 
+    def all(self, sql: str, parameters: Parameters = ()) -> list[sqlite3.Row]:
+        try:
+            return self._connection.execute(sql, parameters).fetchall()
+        except sqlite3.DatabaseError as error:
+            raise _translate(self.path, error) from None
+
     def value(self, sql: str, parameters: Parameters = ()) -> Any:
         """The first column of a query that gives at most one row; None if it gives none."""
-        rows = list(self.rows(sql, parameters))
+        rows = self.all(sql, parameters)
         return rows[0][0] if rows else None
 
     @contextmanager

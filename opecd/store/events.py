@@ -17,6 +17,8 @@ WAITS_MAX = REVISIONS_MAX = 30_000
 OLD_PROBLEMS_MAX = 2000
 PAGE_ROWS = 1000
 
+_to_json = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
+
 
 class EventKind(StrEnum):
     DECISION = "decision"
@@ -88,16 +90,17 @@ class EventLog:
         return Moment(self._timeline.now_s(), self._timeline.clock.wall_s())
 
     def append(self, event: Event, at: Moment | None = None) -> int:
-        now = at or self.now()
-        details = json.dumps(event.details, separators=(",", ":"))
-        message = event.message.encode(errors="backslashreplace").decode()  # SQLite takes only text
-        row = (*now, event.kind, event.level, event.upload_id, event.link, message, details)
+        kind, message, level, upload_id, link, details = event
+        if not message.isascii():  # SQLite takes only text
+            message = message.encode(errors="backslashreplace").decode()
+        now = at or (self._timeline.now_s(), self._timeline.clock.wall_s())
+        row = (*now, kind, level, upload_id, link, message, _to_json(details) if details else "{}")
         sql = "INSERT INTO events VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?)"
         return self._database.execute(sql, row).lastrowid or 0
 
     def amend(self, entry_id: int, details: Mapping[str, Any]) -> None:
-        text = json.dumps(details, separators=(",", ":"))
-        self._database.execute("UPDATE events SET details = ? WHERE id = ?", (text, entry_id))
+        sql = "UPDATE events SET details = ? WHERE id = ?"
+        self._database.execute(sql, (_to_json(details), entry_id))
 
     def entries(
         self,

@@ -1,9 +1,9 @@
 """The log's events as the journal, a terminal or a hook gets them."""
 
 import logging
+from collections.abc import Iterable
 
 from opecd.store.events import Event
-from opecd.text import printable
 
 log = logging.getLogger(__name__)
 
@@ -23,12 +23,9 @@ def event_fields(event: Event) -> dict[str, str]:
     }
 
 
-def log_event(event: Event) -> None:
-    log.log(event.level, "%s", event.message, extra={"event": event})
-
-
-def add_fields(record: logging.LogRecord) -> bool:
-    """A filter for the journal's handler, which alone has a use for them."""
-    if event := getattr(record, "event", None):
-        record.fields = {key: printable(value) for key, value in event_fields(event).items()}
-    return True
+def log_events(events: Iterable[Event]) -> None:
+    """As one record, which costs far less. Our own handlers give each event its line."""
+    least = log.getEffectiveLevel()
+    if shown := [event for event in events if event.level >= least]:
+        text = "\n".join(event.message for event in shown)
+        log.log(max(event.level for event in shown), "%s", text, extra={"events": shown})

@@ -4,16 +4,19 @@ import json
 import math
 import os
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
+from functools import cache, lru_cache
+from typing import Any, NamedTuple
 
 from opecd.store.database import Database, Parameters
 from opecd.store.settings import Timeline
 from opecd.store.sources import source_key
-from opecd.store.uploads import MOVES, Move, NewUpload, State, Terms, Upload
+from opecd.store.uploads import COLUMNS, MOVES, Move, NewUpload, Origin, State, Terms, Upload
 
-SELECT_UPLOADS = """SELECT uploads.*, destination, wifi_only, newest_first,
-    cellular_max_bytes, backfill
-    FROM uploads {index} CROSS JOIN lanes ON lane = lanes.id"""
+_SELECT = f"SELECT {COLUMNS} FROM uploads {{}} CROSS JOIN lanes ON lane = lanes.id WHERE {{}}"
+_INSERT = f"""INSERT INTO uploads (
+    state, token, name, size_bytes, lane, priority, added_wall_s, changed_s,
+    window_s, due_s, bucket_s, bucket_window_s, spooled, folder, path, {", ".join(Origin._fields[3:])})
+    VALUES ('queued'{", ?" * (11 + len(Origin._fields))})"""
 # Deadlines are rounded down by at most this share of their window when summed up.
 BUCKETS_A_WINDOW = 100
 PAGE_ROWS = 500
@@ -38,31 +41,20 @@ class Queue:
             too_large = size_bytes > asked.cellular_max_bytes
             terms = asked._replace(cellular_max_bytes=0) if too_large else asked
             lane = lanes.get(terms) or lanes.setdefault(terms, self.lane_for(terms))
-            row = {
-                "token": token,
-                "name": name,
-                "lane": lane,
-                "state": State.QUEUED,
-                "priority": terms.priority,
-                **_deadline_columns(now_s - waited_s, terms.deadline_s),
-                "size_bytes": size_bytes,
-                **origin._asdict(),
-                "folder": os.fsencode(origin.folder),
-                "path": os.fsencode(origin.path),
-                "added_wall_s": wall_s,
-                "changed_s": now_s,
-            }
-            sql = f"INSERT INTO uploads ({', '.join(row)}) VALUES (:{', :'.join(row)})"
-            ids.append(self._database.execute(sql, row).lastrowid or 0)
+            row = (
+                *(token, name, size_bytes, lane, terms.priority, wall_s, now_s),
+                *_deadline(now_s - waited_s, terms.deadline_s),
+                *(origin.spooled, *source_key(origin.folder, origin.path), *origin[3:]),
+            )
+            ids.append(self._database.execute(_INSERT, row).lastrowid or 0)
         return ids
 
     def get(self, upload_id: int) -> Upload | None:
         return next(iter(self.where("uploads.id = ?", (upload_id,))), None)
 
     def where(self, condition: str, parameters: Parameters = (), index: str = "") -> list[Upload]:
-        select = SELECT_UPLOADS.format(index=index and f"INDEXED BY {index}")
-        rows = self._database.rows(f"{select} WHERE {condition}", parameters)
-        return [Upload.from_row(row) for row in rows]
+        rows = self._database.all(_select_sql(condition, index), parameters)
+        return list(map(Upload.from_row, rows))
 
     def each(self, *states: State) -> Iterator[Upload]:
         """In the order they were added, a page at a time, so that the caller may write between."""
@@ -83,13 +75,10 @@ class Queue:
         They are those that hold it, the last of all, and the last that arrived.
         """
         rows = "uploads INDEXED BY by_source WHERE folder = ?1 AND path = ?2"
-        key = source_key(folder, path)
-        if not self._database.value(f"SELECT 1 FROM {rows} LIMIT 1", key):
-            return []  # the usual answer, and much cheaper this way
         condition = f"""folder = ?1 AND path = ?2 AND (holds_source OR uploads.id IN (
             (SELECT max(id) FROM {rows}), (SELECT max(id) FROM {rows} AND state = 'done')))
             ORDER BY uploads.id"""
-        return self.where(condition, key, index="by_source")
+        return self.where(condition, source_key(folder, path), index="by_source")
 
     def unfinished_paths(self, folder: str) -> Iterator[str]:
         sql = f"SELECT path FROM uploads INDEXED BY by_source WHERE folder = ? AND {_UNFINISHED}"
@@ -113,7 +102,7 @@ class Queue:
 
     def end_backfill(self, folder: str, deadline_s: float) -> None:
         """Let a folder's old files go like its new ones, with a deadline that starts now."""
-        columns = _deadline_columns(self._timeline.now_s(), deadline_s)
+        columns = _deadline(self._timeline.now_s(), deadline_s)._asdict()
         self._database.execute(
             f"""UPDATE uploads SET ({", ".join(columns)}) = (:{", :".join(columns)})
             WHERE folder = :folder AND {_UNFINISHED}
@@ -152,15 +141,8 @@ class Queue:
 
     def move(self, upload_id: int, move: Move, **columns: object) -> bool:
         """Make a move; False if the upload is no longer in a state that allows it."""
-        sources, target = MOVES[move]
-        columns = {
-            "retry_at_s": None,
-            **columns,
-            "state": target,
-            "changed_s": self._timeline.now_s(),
-        }
-        listed = ", ".join(f"'{state}'" for state in sources)
-        return self._update(upload_id, columns, f"state IN ({listed})")
+        values = (*columns.values(), self._timeline.now_s(), upload_id)
+        return self._database.execute(_move_sql(move, *columns), values).rowcount == 1
 
     def save_progress(self, upload_id: int, sent_bytes: int, resume: Mapping[str, object]) -> None:
         columns = {"sent_bytes": sent_bytes, "resume": json.dumps(resume) if resume else None}
@@ -170,7 +152,7 @@ class Queue:
         self._update(upload_id, {"refusals": tries, "retry_at_s": until_s}, "state = 'cancelled'")
 
     def set_deadline(self, upload_id: int, deadline_s: float) -> None:
-        self.amend(upload_id, **_deadline_columns(self._timeline.mark(), deadline_s))
+        self.amend(upload_id, **_deadline(self._timeline.mark(), deadline_s)._asdict())
 
     def change_terms(self, folder: str, **changes: Any) -> None:
         """Move a folder's unfinished uploads to the lanes that differ from theirs in this."""
@@ -242,15 +224,32 @@ class Queue:
         return self._database.execute(sql, (*columns.values(), upload_id)).rowcount == 1
 
 
-def _deadline_columns(now_s: float, window_s: float) -> dict[str, float]:
+@lru_cache
+def _select_sql(condition: str, index: str) -> str:
+    return _SELECT.format(index and f"INDEXED BY {index}", condition)
+
+
+@cache
+def _move_sql(move: Move, *columns: str) -> str:
+    sources, target = MOVES[move]
+    assignments = ", ".join(f"{column} = ?" for column in (*columns, "changed_s"))
+    if "retry_at_s" not in columns:
+        assignments += ", retry_at_s = NULL"
+    allowed = " OR ".join(f"state = '{state}'" for state in sources)
+    return f"UPDATE uploads SET {assignments}, state = '{target}' WHERE id = ? AND ({allowed})"
+
+
+class _Deadline(NamedTuple):
+    window_s: float
+    due_s: float
+    bucket_s: float
+    bucket_window_s: float
+
+
+def _deadline(now_s: float, window_s: float) -> _Deadline:
     due_s = bucket_s = now_s + window_s
     rounded_s = float(f"{window_s:.2g}")
     if 0 < window_s < math.inf:
         bucket_s -= due_s % (rounded_s / BUCKETS_A_WINDOW)
         bucket_s = round(bucket_s, 3)  # or float noise would split a bucket
-    return {
-        "window_s": window_s,
-        "due_s": due_s,
-        "bucket_s": bucket_s,
-        "bucket_window_s": rounded_s,
-    }
+    return _Deadline(window_s, due_s, bucket_s, rounded_s)

@@ -57,7 +57,7 @@ class Snapshots:
         return Draft(self.root if self._writable else None, token)
 
     def has(self, token: str) -> bool:
-        return os.path.isfile(self.root / token)
+        return os.path.isfile(f"{self.root}/{token}")
 
     def open(self, token: str) -> int | None:
         try:
@@ -68,7 +68,7 @@ class Snapshots:
     def remove(self, token: str) -> None:
         if self._writable and token.isalnum():  # anybody who may add can write a row
             with suppress(FileNotFoundError):
-                os.unlink(self.root / token)
+                os.unlink(f"{self.root}/{token}")
 
     def size_bytes(self) -> int:
         total = 0

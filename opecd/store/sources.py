@@ -37,7 +37,8 @@ class Fingerprint(NamedTuple):
         return cls(int(size), int(modified), int(changed), int(inode), *digests)
 
     def __str__(self) -> str:
-        return " ".join(map(str, self)).rstrip()
+        size, modified, changed, inode, sample, digest = self
+        return f"{size} {modified} {changed} {inode} {sample} {digest}".rstrip()
 
     @property
     def modified_wall_s(self) -> float:
@@ -144,7 +145,7 @@ def parent_beneath(root: Path, relative: str) -> Iterator[tuple[int, str]]:
         os.close(descriptor)
 
 
-def open_regular(name: str, folder: int) -> int:
+def open_regular(name: str, folder: int | None = None) -> int:
     # Non-blocking, so that a FIFO in the file's place cannot hang us.
     descriptor = os.open(name, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK, dir_fd=folder)
     if not stat.S_ISREG(os.fstat(descriptor).st_mode):
@@ -154,5 +155,7 @@ def open_regular(name: str, folder: int) -> int:
 
 
 def open_beneath(root: Path, relative: str) -> int:
+    if "/" not in relative:  # of the names without one, only those of folders lead out
+        return open_regular(f"{root}/{relative}")
     with parent_beneath(root, relative) as (folder, name):
         return open_regular(name, folder)

@@ -3,9 +3,10 @@
 import json
 import math
 import os
-import sqlite3
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum, StrEnum, auto
+from functools import lru_cache
 from typing import Any, NamedTuple, Self
 
 
@@ -112,12 +113,12 @@ class Upload:
     state: State
     terms: Terms
     origin: Origin
+    resume: dict[str, Any]
+    holds_source: bool
     due_s: float
     bucket_s: float
     size_bytes: int
     sent_bytes: int
-    resume: dict[str, Any]
-    holds_source: bool
     failures: int
     refusals: int
     note: str | None  # the last failure or, once done, where the file is
@@ -140,47 +141,60 @@ class Upload:
         return -self.terms.priority, self.due_s, self.id
 
     @classmethod
-    def from_row(cls, row: sqlite3.Row) -> Self:
+    def from_row(cls, row: Sequence[Any]) -> Self:
+        """From COLUMNS, by position: by name it would take several times as long."""
+        upload_id, token, name, state, resume, holds_source = row[:6]
         return cls(
-            id=row["id"],
-            token=row["token"],
-            name=row["name"],
-            state=State(row["state"]),
-            terms=Terms(
-                row["destination"],
-                row["window_s"],
-                row["priority"],
-                bool(row["wifi_only"]),
-                bool(row["newest_first"]),
-                row["cellular_max_bytes"],
-                bool(row["backfill"]),
-            ),
-            origin=Origin(
-                bool(row["spooled"]),
-                os.fsdecode(row["folder"]),
-                os.fsdecode(row["path"]),
-                row["fingerprint"],
-                bool(row["only_copy"]),
-                bool(row["surely_closed"]),
-                Form(row["form"]),
-                row["modified_wall_s"],
-                row["extends"],
-                bool(row["may_be_there"]),
-            ),
-            due_s=row["due_s"],
-            bucket_s=row["bucket_s"],
-            size_bytes=row["size_bytes"],
-            sent_bytes=row["sent_bytes"],
-            resume=json.loads(row["resume"]) if row["resume"] else {},
-            holds_source=bool(row["holds_source"]),
-            failures=row["failures"],
-            refusals=row["refusals"],
-            note=row["note"],
-            added_wall_s=row["added_wall_s"],
-            changed_s=row["changed_s"],
-            lane=row["lane"],
-            bucket_window_s=row["bucket_window_s"],
+            upload_id,
+            token,
+            name,
+            _STATES[state],
+            _terms(row[6:13]),
+            _origin(*row[13:23]),
+            json.loads(resume) if resume else {},
+            bool(holds_source),
+            *row[23:],
         )
+
+
+COLUMNS = """uploads.id, token, name, state, resume, holds_source,
+    destination, window_s, priority, wifi_only, newest_first, cellular_max_bytes, backfill,
+    spooled, folder, path, fingerprint, only_copy, surely_closed, form, modified_wall_s, extends,
+    may_be_there,
+    due_s, bucket_s, size_bytes, sent_bytes, failures, refusals, note, added_wall_s, changed_s,
+    lane, bucket_window_s"""
+_STATES = {state.value: state for state in State}
+_FORMS = {form.value: form for form in Form}
+
+
+@lru_cache(maxsize=32)
+def _terms(columns: Sequence[Any]) -> Terms:
+    destination, deadline_s, priority, wifi_only, newest, largest_bytes, backfill = columns
+    return Terms(
+        destination,
+        deadline_s,
+        priority,
+        bool(wifi_only),
+        bool(newest),
+        largest_bytes,
+        bool(backfill),
+    )
+
+
+def _origin(*columns: Any) -> Origin:
+    spooled, folder, path, version, only_copy, closed, form, modified_s, extends, old = columns
+    return Origin(
+        bool(spooled),
+        os.fsdecode(folder),
+        os.fsdecode(path),
+        version,
+        bool(only_copy),
+        bool(closed),
+        _FORMS[form],
+        modified_s,
+        extends,
+        bool(old),
+    )
 
 
 def new_token() -> str:

@@ -13,6 +13,11 @@ GENERATIONS_KEPT = 100
 # In place of a path, among the changing files: the bundle that a folder is gathering.
 BUNDLE = ""
 
+_ANY_RECORD = "SELECT 1 WHERE " + " OR ".join(
+    f"EXISTS (SELECT 1 FROM {table} WHERE folder = ?1 AND path = ?2)"
+    for table in ("sent", "uploads", "members")
+)
+
 
 class Beginning(NamedTuple):
     """How a folder came to be watched."""
@@ -61,6 +66,10 @@ class Watched:
             )
             for table in ("uploads", "sent")
         )
+
+    def has_heard_of(self, folder: str, path: str) -> bool:
+        """Whether this file is in the queue, in a bundle or among those that were sent."""
+        return bool(self._database.all(_ANY_RECORD, source_key(folder, path)))
 
     def changing(self) -> dict[tuple[str, str], float]:
         """The oldest unsent change of each file that is still changing."""

@@ -10,7 +10,7 @@ from queue import Full, Queue
 from opecd.config.model import Config
 from opecd.errors import describe
 from opecd.store.events import Event, EventKind
-from opecd.store.journal import add_fields, event_fields
+from opecd.store.journal import event_fields
 from opecd.system.systemd import JournalHandler, stderr_is_journal
 from opecd.text import count, printable
 
@@ -18,6 +18,7 @@ log = logging.getLogger(__name__)
 
 HOOK_TIMEOUT_S = 60.0
 HOOKS_WAITING_MAX = 10_000
+_HOOKED = (EventKind.DONE, EventKind.BLOCKED)
 # Hooks get these from the daemon's environment, and none of its secrets.
 _INHERITED = ("PATH", "HOME", "LANG", "TZ", "XDG_RUNTIME_DIR", "DBUS_SESSION_BUS_ADDRESS")
 
@@ -27,20 +28,38 @@ class _PlainText(logging.Formatter):
         return printable(super().formatMessage(record))
 
 
+class _Lines(_PlainText):
+    def __init__(self) -> None:
+        super().__init__("%(asctime)s %(levelname)-7s %(message)s", "%Y-%m-%d %H:%M:%S")
+
+    def formatMessage(self, record: logging.LogRecord) -> str:
+        lines = [
+            f"{record.asctime} {logging.getLevelName(event.level):7} {printable(event.message)}"
+            for event in getattr(record, "events", ())
+        ]
+        return "\n".join(lines) or super().formatMessage(record)
+
+
+class _Journal(JournalHandler):
+    def emit(self, record: logging.LogRecord) -> None:
+        if not (events := getattr(record, "events", ())):
+            super().emit(record)
+        for event in events:
+            fields = {key: printable(value) for key, value in event_fields(event).items()}
+            self.send(printable(event.message), event.level, fields)
+
+
 def start_logging(verbose: bool) -> None:
     # No line says where it came from, and finding that out is much of a line's cost.
     logging._srcfile = None
     logging.logThreads = logging.logProcesses = logging.logMultiprocessing = False
     handler: logging.Handler
     if stderr_is_journal():
-        handler = JournalHandler()
-        handler.addFilter(add_fields)
+        handler = _Journal()
         handler.setFormatter(_PlainText())
     else:
         handler = logging.StreamHandler()
-        handler.setFormatter(
-            _PlainText("%(asctime)s %(levelname)-7s %(message)s", "%Y-%m-%d %H:%M:%S")
-        )
+        handler.setFormatter(_Lines())
     ours = logging.getLogger("opecd")
     ours.addHandler(handler)
     ours.setLevel(logging.DEBUG if verbose else logging.INFO)
@@ -55,10 +74,10 @@ class Hooks:
         self._thread: threading.Thread | None = None
 
     def __call__(self, event: Event) -> None:
+        if event.kind not in _HOOKED:
+            return
         config = self._config()
-        command = {EventKind.DONE: config.on_done, EventKind.BLOCKED: config.on_blocked}.get(
-            event.kind
-        )
+        command = config.on_done if event.kind is EventKind.DONE else config.on_blocked
         if not command:
             return
         if self._thread is None:

@@ -26,7 +26,7 @@ from opecd.diagnosis.status import Status
 from opecd.errors import InputError, OpecdError, describe
 from opecd.problems import Problem
 from opecd.store.database import StoreUnwritable
-from opecd.store.journal import log_event
+from opecd.store.journal import log_events
 from opecd.store.recovery import open_checked, open_ledger
 from opecd.store.store import Store, daemon_lock
 from opecd.system import control, metrics
@@ -75,8 +75,9 @@ def serve(
             store,
             ledger,
             make_world(store),
-            (log_event, hooks, *listeners, *([once] if once else ())),
+            (hooks, *listeners, *([once] if once else ())),
         )
+        engine.recorder.journal = log_events
         service = Service(engine)
         with closing(ledger.database), control.serving(config.state_dir, service.answer):
             started(service)

@@ -51,8 +51,6 @@ def stderr_is_journal() -> bool:
 
 
 class JournalHandler(logging.Handler):
-    """Entries with fields of their own, taken from a record's `fields`."""
-
     def __init__(self, address: str = JOURNAL_SOCKET) -> None:
         super().__init__()
         self._address = address
@@ -60,11 +58,14 @@ class JournalHandler(logging.Handler):
         self._socket.settimeout(1.0)
 
     def emit(self, record: logging.LogRecord) -> None:
-        fields: Mapping[str, object] = {
-            "MESSAGE": self.format(record),
-            "PRIORITY": _PRIORITIES.get(record.levelno, 3),
+        self.send(self.format(record), record.levelno, getattr(record, "fields", {}))
+
+    def send(self, message: str, level: int, own_fields: Mapping[str, object]) -> None:
+        fields = {
+            "MESSAGE": message,
+            "PRIORITY": _PRIORITIES.get(level, 3),
             "SYSLOG_IDENTIFIER": "opecd",
-            **getattr(record, "fields", {}),
+            **own_fields,
         }
         entry = b""
         for key, value in fields.items():
@@ -74,7 +75,7 @@ class JournalHandler(logging.Handler):
         try:
             self._socket.sendto(entry, self._address)
         except OSError:
-            print(fields["MESSAGE"], file=sys.stderr)
+            print(message, file=sys.stderr)
 
     def close(self) -> None:
         self._socket.close()

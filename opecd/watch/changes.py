@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable
 
 from opecd.store.events import Event
-from opecd.store.journal import log_event
+from opecd.store.journal import log_events
 from opecd.store.store import Store
 from opecd.store.uploads import NewUpload
 
@@ -22,6 +22,7 @@ class Changes:
         self._uploads: list[NewUpload] = []
         self._current = ("", "")
         self._files: set[tuple[str, str]] = set()  # those that the changes are about
+        self._unheard_of: tuple[str, str] | None = None
         self._durable = False
         self._begun_s = 0.0
 
@@ -48,6 +49,14 @@ class Changes:
             self.commit()
         self._current = (folder, path)
 
+    def is_unheard_of(self, folder: str, path: str) -> bool:
+        """Most files are. One query then answers all that is asked about their past."""
+        if self._unheard_of != (folder, path):
+            if self._store.watched.has_heard_of(folder, path):
+                return False
+            self._unheard_of = (folder, path)
+        return True
+
     def commit(self) -> None:
         changes, durable = self._changes, self._durable
         self._changes, self._files, self._durable = [], set(), False
@@ -58,6 +67,7 @@ class Changes:
                     change()
                 if self._uploads:
                     self._store.enqueue(self._uploads, "found")
+            self._unheard_of = None  # only our own commits give a file its first record
             for step in self._afterwards:
                 step()
             self._on_commit()
@@ -69,4 +79,4 @@ class Changes:
     def record(self, event: Event) -> None:
         """From within a change."""
         self._store.log.append(event)
-        log_event(event)
+        log_events([event])

@@ -1,5 +1,6 @@
 """The files that were in a folder before it was watched."""
 
+import math
 import os
 import time
 from enum import Enum, auto
@@ -82,11 +83,13 @@ def _came_since(beginning: Beginning, facts: os.stat_result) -> bool:
 
 
 def _weighed(beginning: Beginning, watch: Watch, config: Config) -> Beginning:
+    if watch.wifi_only or math.isinf(config.limits.cap_bytes):
+        return beginning
     files = size_bytes = 0
     for _, facts in walk(watch, "", lambda folder: None, lambda error: None):
         if not _came_since(beginning, facts):
             files, size_bytes = files + 1, size_bytes + facts.st_size
     cost_bytes = wire_bytes(size_bytes) + (0 if watch.bundle_s else files * FILE_COST_BYTES)
-    if watch.wifi_only or cost_bytes <= PLAN_SHARE * config.limits.cap_bytes:
+    if cost_bytes <= PLAN_SHARE * config.limits.cap_bytes:
         return beginning
     return beginning._replace(held_files=files, held_bytes=size_bytes)

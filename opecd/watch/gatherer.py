@@ -317,7 +317,7 @@ class Gatherer:
         gone = [
             path
             for path in self._store.queue.unfinished_paths(folder)
-            if not os.path.lexists(os.path.join(folder, path))
+            if not os.path.lexists(f"{folder}/{path}")
         ]
         for path in gone:
             parent = (watch.path / path).parent

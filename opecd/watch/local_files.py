@@ -94,6 +94,7 @@ class LocalFiles:
         fits = not large or size_bytes <= store.room_bytes(config)
         return WatchedSource(
             descriptor,
+            f"{upload.origin.folder}/{upload.origin.path}",
             version,
             partial(store.snapshots.draft, upload.token) if fits else None,
             copy_now=losing or (large and lively and size_bytes <= SPARE_BYTES_MAX),

@@ -19,6 +19,7 @@ V = TypeVar("V")
 # Beyond this many, files are left for a rescan, and the rhythms of the oldest are forgotten.
 PENDING_MAX = 5000
 RHYTHMS_MAX = 2000
+_NUMBER = re.compile(r"\d+")
 
 
 @dataclass(slots=True)
@@ -85,11 +86,12 @@ class Tracker:
 
 
 def is_numbered(path: str) -> bool:
-    return re.search(r"\d", os.path.splitext(os.path.basename(path))[0]) is not None
+    name = path.rpartition("/")[2]
+    return _NUMBER.search(name.rpartition(".")[0].strip(".") or name) is not None
 
 
 def _kind_of(file: File) -> File:
-    return file[0], re.sub(r"\d+", "0", file[1])
+    return file[0], _NUMBER.sub("0", file[1])
 
 
 def _remember(records: dict[K, V], key: K, value: V) -> None:

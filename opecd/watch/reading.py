@@ -38,6 +38,7 @@ class WatchedSource:
     def __init__(
         self,
         descriptor: int,
+        path: str,
         version: Fingerprint,
         new_draft: Callable[[], Draft] | None,
         copy_now: bool,
@@ -52,7 +53,7 @@ class WatchedSource:
         self._copy: StillSource | None = None
         self._at_end = False
         self._proved_at: tuple[int, ...] = ()
-        self._seen, self._place = os.fstat(descriptor), _place_of(descriptor)
+        self._seen, self._path = os.fstat(descriptor), path
         intact = version.untouched(self._seen) or version.surely_same(Fingerprint.of(descriptor))
         if not (intact or (version.provable and version.seems_to_begin(descriptor))):
             raise SourceChanged("the file changed before it was sent")
@@ -62,25 +63,37 @@ class WatchedSource:
     def read(self, offset: int, length: int) -> bytes:
         if not self._proved:
             self._prove()
-        self._copy_ahead(COPY_AHEAD * length)
+        if self._copying:
+            self._copy_ahead(COPY_AHEAD * length)
         self._at_end = offset + length == self._version.size_bytes
         return self._copy.read(offset, length) if self._copy else self._checked(offset, length)
 
     def close(self) -> None:
-        with suppress(OSError, SourceChanged, SourceUnreadable):
-            now = os.fstat(self._descriptor)
-            gone = not now.st_nlink or _place_of(self._descriptor) != self._place
-            if gone and self._proved and not self._at_end:  # the last chance to finish it
-                self._copying = True
-                self._copy_ahead(self._version.size_bytes)
-            changed = gone or not self._version.untouched(now)
-            if self._draft and self._copy and (changed or (self._keep_copy and not self._at_end)):
-                self._draft.keep()
+        if self._draft or not self._at_end:
+            with suppress(OSError, SourceChanged, SourceUnreadable):
+                self._keep_for_the_next_try()
         if self._draft:
             self._draft.discard()
         if self._copy:
             self._copy.close()
         os.close(self._descriptor)
+
+    def _keep_for_the_next_try(self) -> None:
+        now = os.fstat(self._descriptor)
+        gone = self._has_left(now)
+        if gone and self._proved and not self._at_end:  # the last chance to finish it
+            self._copying = True
+            self._copy_ahead(self._version.size_bytes)
+        changed = gone or not self._version.untouched(now)
+        if self._draft and self._copy and (changed or (self._keep_copy and not self._at_end)):
+            self._draft.keep()
+
+    def _has_left(self, now: os.stat_result) -> bool:
+        """Whether it was renamed or erased."""
+        try:
+            return not os.path.samestat(now, os.lstat(self._path))
+        except OSError:
+            return True
 
     def _checked(self, offset: int, length: int) -> bytes:
         data, now = _read(self._descriptor, offset, length)
@@ -97,7 +110,7 @@ class WatchedSource:
 
     def _only_moved(self, before: os.stat_result, now: os.stat_result) -> bool:
         """Whether something other than a write explains the new change time."""
-        moved = now.st_nlink != before.st_nlink or _place_of(self._descriptor) != self._place
+        moved = now.st_nlink != before.st_nlink or self._has_left(now)
         self._copying |= moved
         handed_over = (now.st_mode, now.st_uid, now.st_gid) != (
             before.st_mode,
@@ -142,10 +155,3 @@ def _read(descriptor: int, offset: int, length: int) -> tuple[bytes, os.stat_res
 
 def _unreadable(error: OSError) -> SourceUnreadable:
     return SourceUnreadable(f"cannot read the file: {describe(error)}")
-
-
-def _place_of(descriptor: int) -> str:
-    try:
-        return os.readlink(f"/proc/self/fd/{descriptor}")
-    except OSError:
-        return ""

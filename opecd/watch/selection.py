@@ -19,21 +19,22 @@ SYSTEM_FOLDERS = ("lost+found", "System Volume Information", "$RECYCLE.BIN")
 def wanted(watch: Watch, path: str, is_folder: bool = False) -> bool:
     """A pattern with a slash is matched against the relative path, and others against the name."""
     name = path.rpartition("/")[2]
-
-    def matches(patterns: tuple[str, ...]) -> bool:
-        lowered = [pattern.lower().rstrip("/") for pattern in patterns]
-        return any(
-            fnmatchcase((path if "/" in p else name).lower(), p.lstrip("/")) for p in lowered
-        )
-
     unsuitable = name.startswith(".") or (
         name in SYSTEM_FOLDERS if is_folder else name.lower().endswith(TEMPORARY_ENDINGS)
     )
     if path in watch.spared or name.startswith(".opecd-"):
         return False
-    if (unsuitable and not watch.hidden) or matches(watch.exclude):
+    if (unsuitable and not watch.hidden) or _matches(watch.exclude, path, name):
         return False
-    return is_folder or not watch.include or matches(watch.include)
+    return is_folder or not watch.include or _matches(watch.include, path, name)
+
+
+def _matches(patterns: tuple[str, ...], path: str, name: str) -> bool:
+    for written in patterns:
+        pattern = written.lower().rstrip("/")
+        if fnmatchcase((path if "/" in pattern else name).lower(), pattern.lstrip("/")):
+            return True
+    return False
 
 
 def walk(
@@ -52,11 +53,11 @@ def walk(
         except OSError as error:
             failed(error)
             continue
-        base = os.path.join(watch.path, folder)
+        base = os.path.join(watch.path, folder, "")
         for name in names:
             path = f"{folder}/{name}" if folder else name
             try:
-                facts = os.lstat(os.path.join(base, name))
+                facts = os.lstat(base + name)
             except OSError as error:
                 failed(error)
                 continue

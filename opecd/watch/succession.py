@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from opecd.config.model import Watch
 from opecd.store.events import Event, EventKind
-from opecd.store.journal import log_event
+from opecd.store.journal import log_events
 from opecd.store.sources import Fingerprint
 from opecd.store.store import Store
 from opecd.store.uploads import Move, NewUpload, State, Upload
@@ -52,6 +52,8 @@ class Succession:
         self._uptime = Uptime(store.timeline)
 
     def history(self, folder: str, path: str) -> list[Known]:
+        if self._changes.is_unheard_of(folder, path):
+            return []
         return [
             Known(upload, Fingerprint.parse(upload.origin.fingerprint))
             for upload in self._store.queue.from_source(folder, path)
@@ -156,7 +158,7 @@ class Succession:
         elif how is None:
             self._cancel(upload, "the file was renamed before it was sent")
         elif event := store.losses.vanished(upload, how):
-            log_event(event)
+            log_events([event])
 
     def _cancel(self, upload: Upload, why: str) -> None:
         if self._store.queue.move(upload.id, Move.CANCEL, holds_source=False, note=why):

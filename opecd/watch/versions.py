@@ -40,11 +40,10 @@ class Versions:
 
     def is_known(self, watch: Watch, path: str, facts: os.stat_result) -> bool:
         """The quick test: this very file is queued, or was dealt with."""
-        folder = str(watch.path)
-        sources = (self._store.sent.versions, self._bundles.versions)
-        if any(v.untouched(facts) for versions in sources for v in versions(folder, path)):
-            return True
-        for upload, version in self.succession.history(folder, path):
+        for version in self._dealt_with(watch, path):
+            if version.untouched(facts):
+                return True
+        for upload, version in self.succession.history(str(watch.path), path):
             if upload.holds_source and version.untouched(facts):
                 self.succession.found(upload)
                 return upload.origin.form is not Form.INTERIM
@@ -107,6 +106,8 @@ class Versions:
 
     def _dealt_with(self, watch: Watch, path: str) -> list[Fingerprint]:
         folder = str(watch.path)
+        if self._changes.is_unheard_of(folder, path) and not self._bundles.open:
+            return []
         return self._bundles.versions(folder, path) + self._store.sent.versions(folder, path)
 
     def _is_queued(self, file: Sighting, current: Fingerprint, history: list[Known]) -> bool:
