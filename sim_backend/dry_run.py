@@ -59,11 +59,17 @@ class DryRun:
             if finished and not workload:
                 rig.stop()
 
-        listeners = (stop_when_finished, self._listener)
+        def tell(event: Event) -> None:
+            # The first look "ends" what only the real device or server could show. It may well stand.
+            if looked or event.details.get("phase") != "ended":
+                self._listener(event)
+
+        looked, listeners = False, (stop_when_finished, tell)
         rig = Rig(self._config, self._store, self._ledger, self.clock, surroundings, listeners)
         if workload:
             self._add_file(rig, workload, 0)
         self._look_for_problems(rig)
+        looked = True
         with suppress(KeyboardInterrupt):  # Ctrl-C still gets its summary
             rig.run(for_s)
         return rig.summary()

@@ -7,6 +7,7 @@ from datetime import UTC, datetime
 import click
 
 from opecd.cli.events import event_line
+from opecd.cli.render import mean_power
 from opecd.config.model import Config
 from opecd.device.clock import SystemClock
 from opecd.store.events import Event, EventKind
@@ -62,7 +63,7 @@ def _show_summary(summary: Summary, config: Config) -> None:
         *(("Cellular", bill) for bill in _bills(summary, config)),
         (
             "Energy",
-            f"{format_energy(summary.energy_j)} modelled, {format_power(mean_w)} on average "
+            f"{format_energy(summary.energy_j)} modelled, {mean_power(mean_w)} on average "
             f"(budget: {format_power(config.limits.budget_w)})",
         ),
         *[("Idle", f"{format_energy(summary.idle_energy_j)} more, for links that were up")]

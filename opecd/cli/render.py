@@ -6,6 +6,7 @@ from collections.abc import Collection, Iterator, Sequence
 import click
 
 from opecd.text import printable
+from opecd.units import format_power
 
 BAR_WIDTH = 20
 # One long name must not push every other row's columns off the screen.
@@ -30,6 +31,11 @@ def table(
 def bar(part: float, whole: float) -> str:
     filled = round(BAR_WIDTH * min(part / whole, 1)) if whole else BAR_WIDTH
     return "█" * filled + "░" * (BAR_WIDTH - filled)
+
+
+def mean_power(watts: float) -> str:
+    """A radio that mostly sleeps averages far less than a watt."""
+    return format_power(watts) if watts >= 0.1 else f"{1000 * watts:.3g} mW"
 
 
 def local_time(wall_s: float, form: str = "%Y-%m-%d %H:%M:%S") -> str:

@@ -11,7 +11,7 @@ from typing import Any
 from opecd.cli import charts
 from opecd.cli import report_answers as answers
 from opecd.cli.markup import element, table
-from opecd.cli.render import local_time
+from opecd.cli.render import local_time, mean_power
 from opecd.cli.report_history import Calendar, history
 from opecd.client.client import Client
 from opecd.client.story import with_last_reasons
@@ -114,9 +114,7 @@ def _totals(
         "late": f"{fates.arrived_late + fates.overdue:,}",
         "on cellular": format_size(sum(_metered_bytes(a, b) for a, b in pairwise(samples))),
         "modelled energy": format_energy(energy_j),
-        f"mean power; budget {format_power(budget_w)}": f"{1000 * power_w:.3g} mW"
-        if power_w < 0.1
-        else format_power(power_w),
+        f"mean power; budget {format_power(budget_w)}": mean_power(power_w),
     }
     if idle_j:
         totals["idle links, outside the budget"] = format_energy(idle_j)

@@ -6,6 +6,9 @@ from datetime import UTC, datetime
 import pytest
 
 from opecd.device.clock import SystemClock
+from opecd.problems import Problem
+from opecd.store.problem_log import ProblemLog
+from opecd.store.store import Store
 
 SERVER = {"url": "tus+http://127.0.0.1:1/"}
 
@@ -56,3 +59,20 @@ def test_problems_that_would_come_about_are_told_as_they_begin(opecd, modem):
     output = opecd("run", "--dry-run", "--scenario", modem, "--workload", "4MB/30m", "--for", "2h")
 
     assert re.search("1:[12].:00.*Problem: 1 upload past the deadline", output.output)
+
+
+def test_a_problem_of_the_real_device_is_not_said_to_have_ended(opecd):
+    opecd.configure(SERVER).add("clip", 1000)
+    with Store.open(opecd.state, SystemClock()) as store:
+        problems = ProblemLog(store)
+        problems.note([Problem("switch-failed", "warning", "the modem does not start", "wwan0")])
+        problems.save()
+
+    assert "no longer a problem" not in opecd("run", "--dry-run").output
+
+
+def test_a_small_mean_power_is_given_in_milliwatts(opecd, modem):
+    words = ("--scenario", modem, "--workload", "1kB/2d", "--for", "2d")
+    opecd.configure(SERVER, policy={"slot": "10s"})
+
+    assert re.search(r", 0\.0[0-9]+ mW on average", opecd("run", "--dry-run", *words).output)
