@@ -1,5 +1,6 @@
 """The status with no daemon running."""
 
+from collections.abc import Iterator
 from contextlib import closing
 
 from opecd.config.model import Config
@@ -7,6 +8,7 @@ from opecd.daemon.bookkeeper import present_books
 from opecd.device.clock import SystemClock
 from opecd.device.linux import LinuxDevice
 from opecd.diagnosis.status import Status, as_data, base_status, standing_problems
+from opecd.problems import Problem
 from opecd.store.ledger import Ledger
 from opecd.store.store import LEDGER_FILE, Store
 
@@ -19,5 +21,18 @@ def stopped_status(config: Config) -> Status:
     ):
         observation = device.observe()
         accounts = present_books(config, store, Ledger(ledger), observation).accounts
-        problems = as_data(standing_problems(config, store, accounts, observation))
+        standing = standing_problems(config, store, accounts, observation)
+        problems = as_data((*standing, *_missing_folders(config)))
         return base_status(config, store, accounts, observation) | {"problems": problems}
+
+
+def _missing_folders(config: Config) -> Iterator[Problem]:
+    """A device that wakes to send has no watcher running to say so."""
+    for watch in config.watches:
+        try:
+            watch.path.stat()
+        except FileNotFoundError:
+            message = f"the watched folder {watch.path} is missing"
+            yield Problem("watch-missing", "warning", message, str(watch.path))
+        except OSError:
+            pass  # the daemon's user may see what this one cannot

@@ -73,6 +73,7 @@ def test_add_takes_a_snapshot_with_no_daemon_running(opecd, server):
         (["empty"], 1, "no files to add"),
         (["good", "--to", "nowhere"], 2, "the configuration has: archive"),
         (["good", "--deadline", "90"], 2, "the unit is missing"),
+        (["good", "--cellular-max-size", "1"], 2, "the unit is missing"),
         (["good", "--name", "../up"], 2, "relative path"),
         (["-"], 2, "needs --name"),
         ([""], 2, "empty"),
@@ -259,3 +260,24 @@ def test_the_only_copy_of_a_cancelled_file_can_be_found(offline):
 )
 def test_a_slip_gets_a_hint(offline, words, says):
     assert says in offline(*words, status=2).stderr
+
+
+def test_add_keeps_what_is_too_large_for_cellular_until_there_is_wifi(opecd, server):
+    opecd.configure(server.settings(), link=[{"match": "lo", "kind": "cellular"}]).start()
+    terms = ("--cellular-max-size", "10kB", "--deadline", "0s")
+    large, small = opecd.add("large", 10_001, *terms), opecd.add("small", 10_000, *terms)
+
+    opecd.reaches(small, "done")
+    opecd.until(lambda: opecd.upload(large)["reason_code"] == "too-large-for-cellular")
+    assert [name for name, _ in server.stored()] == ["small"]
+
+    opecd.configure(link=[{"match": "lo", "kind": "wifi"}])("reload")
+    opecd.reaches(large, "done")
+
+
+def test_status_names_a_missing_folder_with_no_daemon_running(offline):
+    offline.configure(watch=[{"path": offline.folder / name} for name in ("in", "clpis")])
+
+    assert [p["subject"] for p in offline.status()["problems"] if p["code"] == "watch-missing"] == [
+        str(offline.folder / "clpis")
+    ]
