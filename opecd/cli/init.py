@@ -22,6 +22,7 @@ from opecd.config.load import (
     user_config,
 )
 from opecd.config.model import DEFAULT_LIMITS, Destination
+from opecd.config.secrets import SECRET_SUFFIXES
 from opecd.errors import OpecdError
 from opecd.system import control
 from opecd.text import printable
@@ -65,14 +66,6 @@ CREDENTIAL_HINTS = {
         '# access_key_id = { file = "key-id" }   # or AWS_ACCESS_KEY_ID\n'
         '# secret_access_key = { file = "key" }  # or AWS_SECRET_ACCESS_KEY\n'
     ),
-}
-# The configuration is for all who may add files. Each secret gets a file for the daemon alone.
-SECRET_SUFFIXES = {
-    "password": ".password",
-    "headers.Authorization": ".token",
-    "private_key": ".key",
-    "access_key_id": ".key-id",
-    "secret_access_key": ".key",
 }
 
 

@@ -10,8 +10,7 @@ import click
 
 from opecd.cli.common import current_config, json_option
 from opecd.cli.render import bar, coloured, local_time, table
-from opecd.config.model import Config
-from opecd.system import control
+from opecd.client.status import read_status
 from opecd.text import count, printable
 from opecd.units import format_duration, format_energy, format_power, format_rate, format_size
 
@@ -41,14 +40,6 @@ def status(as_json: bool, watch: bool) -> None:
             if not watch:
                 return
             time.sleep(WATCH_EVERY_S)
-
-
-def read_status(config: Config) -> Status:
-    if live := control.call(config.state_dir, "status"):
-        return live
-    from opecd.diagnosis.stopped_status import stopped_status  # it loads the device's libraries
-
-    return stopped_status(config)
 
 
 def status_lines(status: Status) -> Iterator[str]:

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from datetime import timedelta
 from pathlib import Path
-from typing import BinaryIO, SupportsIndex
+from typing import BinaryIO, SupportsIndex, TypedDict
 
 from opecd import units
 from opecd.config.load import PRIORITY_MAX
@@ -23,13 +23,21 @@ Duration = str | float | timedelta  # "2h", or seconds
 Size = str | float  # "1MB", or bytes
 
 
+class Options(TypedDict, total=False):
+    to: str | None
+    priority: int
+    wifi_only: bool
+    cellular_max_size: Size | None
+
+
 def terms_from(
     config: Config,
-    to: str | None,
     deadline: Duration | None,
-    priority: int,
-    wifi_only: bool,
-    cellular_max_size: Size | None,
+    *,
+    to: str | None = None,
+    priority: int = 0,
+    wifi_only: bool = False,
+    cellular_max_size: Size | None = None,
 ) -> Terms:
     if not isinstance(priority, int) or abs(priority) > PRIORITY_MAX:
         raise InputError(

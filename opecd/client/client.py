@@ -6,14 +6,14 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from itertools import islice
 from pathlib import Path
-from typing import Any, Self, SupportsIndex
+from typing import Any, Self, SupportsIndex, Unpack
 
 from opecd.client import changes, listing
 from opecd.client.arguments import (
     AnyPath,
     Content,
     Duration,
-    Size,
+    Options,
     checked_path,
     content_item,
     seconds,
@@ -22,6 +22,7 @@ from opecd.client.arguments import (
 )
 from opecd.client.connections import Connections
 from opecd.client.model import Upload
+from opecd.client.status import read_status
 from opecd.client.waiting import Progress, wait_for
 from opecd.config.load import find_config, load_config
 from opecd.errors import InputError
@@ -62,17 +63,15 @@ class Client:
         deadline: Duration | None = None,
         *,
         name: str | None = None,
-        to: str | None = None,
-        priority: int = 0,
-        wifi_only: bool = False,
-        cellular_max_size: Size | None = None,
         move: bool = False,
+        **options: Unpack[Options],
     ) -> Upload:
         """Queue a copy of one file, of bytes, or of what is left to read in an open file.
 
-        Once it returns, the upload survives a power cut.
+        Once it returns, the upload survives a power cut. The options are `to`, `priority`,
+        `wifi_only` and `cellular_max_size`, as for `opecd add`.
         """
-        terms = terms_from(self.config, to, deadline, priority, wifi_only, cellular_max_size)
+        terms = terms_from(self.config, deadline, **options)
         if not isinstance(path, str | os.PathLike):
             items = [content_item(path, name)]
         elif os.path.isdir(checked_path(path)):
@@ -97,15 +96,12 @@ class Client:
         deadline: Duration | None = None,
         *,
         name: str | None = None,
-        to: str | None = None,
-        priority: int = 0,
-        wifi_only: bool = False,
-        cellular_max_size: Size | None = None,
         move: bool = False,
         on_queued: Callable[[list[int]], None] | None = None,
+        **options: Unpack[Options],
     ) -> list[int]:
         """Queue files and whole folders, with few flushes. `on_queued` gets each safe batch."""
-        terms = terms_from(self.config, to, deadline, priority, wifi_only, cellular_max_size)
+        terms = terms_from(self.config, deadline, **options)
         listed = [paths] if isinstance(paths, str | os.PathLike) else paths
         checked = list(dict.fromkeys(map(checked_path, listed)))
         ids: list[int] = []
@@ -186,11 +182,7 @@ class Client:
 
     def status(self) -> dict[str, Any]:
         """What `opecd status --json` prints."""
-        if live := control.call(self.config.state_dir, "status"):
-            return live
-        from opecd.diagnosis.stopped_status import stopped_status  # it loads netlink
-
-        return stopped_status(self.config)
+        return read_status(self.config)
 
     def _set_paused(self, paused: bool) -> None:
         with self._store() as store:

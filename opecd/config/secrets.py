@@ -8,6 +8,14 @@ from opecd.errors import InputError
 from opecd.text import read_text
 
 SECRET_BYTES_MAX = 65_536
+# The configuration is for all who may add files. `init` gives each secret a file for the daemon alone.
+SECRET_SUFFIXES = {
+    "password": ".password",
+    "headers.Authorization": ".token",
+    "private_key": ".key",
+    "access_key_id": ".key-id",
+    "secret_access_key": ".key",
+}
 _SOURCES = ("file", "env", "credential")
 
 

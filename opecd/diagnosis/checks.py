@@ -143,7 +143,7 @@ def check_folders(config: Config) -> Iterator[Finding]:
 
 
 def _check_watch(watch: Watch) -> Finding:
-    subject, user = str(watch.path), _user_name()
+    subject, user = str(watch.path), user_name()
     for parent in reversed(watch.path.parents):
         if os.path.isdir(parent) and not os.access(parent, os.X_OK):
             fix = f"sudo setfacl -m u:{user}:x {shlex.quote(str(parent))}"
@@ -195,21 +195,21 @@ def _check_writable(folder: Path, consequence: str, top: Path | None = None) -> 
         return Finding(
             ERROR,
             str(folder),
-            f"{consequence}: {_user_name()} may not write here",
+            f"{consequence}: {user_name()} may not write here",
             _grant(top or folder, True),
         )
     return None
 
 
 def _grant(folder: Path, write: bool) -> str:
-    user, rights = _user_name(), "rwX" if write else "rX"
+    user, rights = user_name(), "rwX" if write else "rX"
     return (
         f"sudo setfacl -R -m u:{user}:{rights},d:u:{user}:{rights} {shlex.quote(str(folder))}"
         f"   # on FAT, mount with -o uid={user} instead"
     )
 
 
-def _user_name() -> str:
+def user_name() -> str:
     try:
         return pwd.getpwuid(os.geteuid()).pw_name
     except KeyError:

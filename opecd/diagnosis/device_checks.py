@@ -1,10 +1,8 @@
 """What `opecd doctor` looks at on the device itself: the battery, and the network's managers."""
 
 import os
-import pwd
 import shutil
 from collections.abc import Iterator
-from contextlib import suppress
 from typing import Any
 
 from opecd.config.model import Config
@@ -14,7 +12,7 @@ from opecd.device.model import Kind, Link, Observation
 from opecd.device.rights import polkit_actions
 from opecd.device.rules import switches
 from opecd.device.switches import find_device
-from opecd.diagnosis.checks import ERROR, OK, WARNING, Finding
+from opecd.diagnosis.checks import ERROR, OK, WARNING, Finding, user_name
 
 POLKIT_TIMEOUT_S = 10.0
 _POLKIT = "org.freedesktop.PolicyKit1"
@@ -73,7 +71,7 @@ def _check_managed(bus: SystemBus, link: Link) -> Iterator[Finding]:
 def _check_rights(config: Config) -> Iterator[Finding]:
     if not (actions := polkit_actions(config)):
         return
-    user = _user_name()
+    user = user_name()
     fix = "sudo opecd service install (it adds a polkit rule for the service's user)"
     try:
         with SystemBus(POLKIT_TIMEOUT_S) as bus:
@@ -100,12 +98,6 @@ def _is_allowed(bus: SystemBus, action: str) -> bool:
         if error.name == f"{_POLKIT}.Error.Failed":
             return True  # the manager that would ask for this right is not installed
         raise
-
-
-def _user_name() -> str:
-    with suppress(KeyError):
-        return pwd.getpwuid(os.geteuid()).pw_name
-    return str(os.geteuid())
 
 
 def _cellular_profiles(bus: SystemBus) -> list[dict[str, Any]]:

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from opecd.config.load import SYSTEM_CONFIG, chosen_config, find_config, load_config, user_config
 from opecd.config.model import Config
+from opecd.config.secrets import SECRET_SUFFIXES
 from opecd.device.rights import polkit_rule
 from opecd.errors import InputError, OpecdError, describe
 from opecd.installation import is_debian_package, own_command
@@ -25,7 +26,6 @@ SYSTEM_UNITS = Path("/etc/systemd/system")
 SANDBOX_DROP_IN, COMMAND_DROP_IN = "folders.conf", "command.conf"
 SYSUSERS = Path("/etc/sysusers.d/opecd.conf")
 POLKIT_RULE = Path("/etc/polkit-1/rules.d/50-opecd.rules")
-SECRET_SUFFIXES = (".password", ".token", ".key", ".key-id")
 
 
 def starts_with_init(config_path: Path) -> bool:
@@ -172,7 +172,7 @@ def _check_reachable(config_path: Path, account: pwd.struct_passwd) -> None:
 def _hand_over_secrets(folder: Path, account: pwd.struct_passwd) -> Iterator[str]:
     """The secrets that `init` set apart are root's until the daemon's user exists."""
     for secret in sorted(folder.iterdir()) if folder == SYSTEM_CONFIG.parent else ():
-        if secret.suffix in SECRET_SUFFIXES and secret.lstat().st_uid == 0:
+        if secret.suffix in SECRET_SUFFIXES.values() and secret.lstat().st_uid == 0:
             os.chown(secret, account.pw_uid, 0, follow_symlinks=False)
             yield f"Gave {secret} to the user {ACCOUNT}."
 
