@@ -36,7 +36,7 @@ TEMPLATE = """\
 state_dir = {state_dir}
 
 [policy]
-deadline = "24h"          # a file waits this long for WiFi; or "never"
+deadline = "24h"          # files wait for WiFi until shortly before this; or "never"
 
 [energy]
 budget = "{limits.budget_w:g}W"           # the radios' mean power; or "unlimited"

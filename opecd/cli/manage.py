@@ -46,11 +46,12 @@ def retry(ids: tuple[int, ...], deadline: float | None) -> None:
     """Try blocked, failed or cancelled uploads again, now.
 
     With no id: every upload that is blocked or waiting after a failure.
+    No deadline lifts --wifi-only, --cellular-max-size or the data cap.
 
     \b
     Example:
       opecd retry
-      opecd retry 12 --deadline 0s     # send it now, even over cellular
+      opecd retry 12 --deadline 0s     # due now, so it stops waiting for WiFi
     """
     retried = current_client().retry_all(ids or None, deadline)
     rests = " Resting links and destinations get another try too." if retried.running else ""
