@@ -155,3 +155,14 @@ def test_the_search_order(tmp_path, monkeypatch):
         assert find_config(None) == path
     monkeypatch.setenv("OPECD_CONFIG", "/dev/null")
     assert (str(find_config(None)), find_config(tmp_path)) == ("/dev/null", tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("again", "advice"),
+    [('[cellular]\nburst = "50MB"', "move these keys into it"), ('cap = "2GB"', "keep one")],
+)
+def test_what_is_given_twice_is_not_blamed_on_its_quotes(tmp_path, again, advice):
+    (tmp_path / "c.toml").write_text(f'[cellular]\ncap = "1GB"\n{again}\n')
+
+    with pytest.raises(InputError, match=f"line 3.*{advice}"):
+        load_config(tmp_path / "c.toml")

@@ -92,18 +92,25 @@ def read_toml(path: Path) -> Iterator[Table]:
     except RecursionError:
         raise InputError(f"{path}: nested too deeply") from None
     except ValueError as error:
-        if "\u00a0" in source:
-            raise InputError(f"{path}: {error}. Replace the no-break spaces in it.") from None
-        raise InputError(
-            f'{path}: {error}. Lines look like: cap = "1GB", with quotes around text and '
-            "quantities; notes start with #."
-        ) from None
+        raise InputError(f"{path}: {error}. {_syntax_advice(str(error), source)}") from None
     mistakes: list[tuple[str, str]] = []
     top = Table(values, "", mistakes)
     yield top
     top.refuse_unknown_keys()
     if mistakes:
         raise InputError(*_report(path, source, mistakes))
+
+
+def _syntax_advice(error: str, source: str) -> str:
+    if error.startswith("Cannot declare"):  # as when a recipe is pasted below what `init` wrote
+        return "That section is further up already: move these keys into it."
+    if error.startswith("Cannot overwrite"):
+        return "That name is used further up already: keep one of the two."
+    if "\u00a0" in source:
+        return "Replace the no-break spaces in it."
+    return (
+        'Lines look like: cap = "1GB", with quotes around text and quantities; notes start with #.'
+    )
 
 
 def _report(path: Path, source: str, mistakes: list[tuple[str, str]]) -> list[str]:
