@@ -4,13 +4,13 @@ import time
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import partial
+from typing import Protocol
 
 from opecd.config.model import Destination
-from opecd.transports.connection import Connection, connect
+from opecd.transports.connection import connect
 from opecd.transports.failures import PathFailure, TemporaryFailure, Unreachable
 from opecd.transports.framing import Ended, Head, Malformed, ReplyReader
 from opecd.transports.line import Line
-from opecd.transports.tls import TlsStream
 
 # A reply that trickles in is given up on after this many of the destination's timeouts.
 REPLY_TIMEOUTS_MAX = 20
@@ -22,10 +22,18 @@ CONSENT_WAIT_S = 1.0
 OWED_WAIT_S = 1.0
 NO_BLOCKS: Iterator[bytes] = iter(())
 
-Stream = Connection | TlsStream
-
 # Servers that have sent a body after their reply to HEAD, as Swift's S3 gateway does.
 _untidy_after_head: set[tuple[str, int]] = set()
+
+
+class Stream(Protocol):
+    """A connection, or TLS on top of one."""
+
+    def send(self, data: bytes) -> None: ...
+
+    def receive(self, timeout_s: float | None = None, grace_s: float = 0.0) -> bytes: ...
+
+    def close(self) -> None: ...
 
 
 class StrayBytes(TemporaryFailure):
@@ -117,6 +125,8 @@ class Exchange:
         destination = self._destination
         self._stream = plain = connect(self._line, host, port, destination.timeout_s)
         if self._secure:
+            from opecd.transports.tls import TlsStream  # OpenSSL's TLS is slow to load
+
             self._stream = TlsStream(
                 plain, host, destination.ca_file, destination.client_cert, destination.client_key
             )
