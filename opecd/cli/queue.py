@@ -12,6 +12,9 @@ from opecd.cli.common import UPLOAD_ID, current_client, json_option
 from opecd.cli.render import table
 from opecd.client.listing import PAGE_ROWS
 from opecd.client.model import Upload
+from opecd.client.story import with_last_reasons
+from opecd.device.clock import SystemClock
+from opecd.store.store import Store
 from opecd.units import format_duration, format_size
 
 HEADER = ("ID", "STATE", "SIZE", "SENT", "DUE IN", "TO", "NAME", "REASON")
@@ -30,7 +33,13 @@ def queue(ids: tuple[int, ...], everything: bool, as_json: bool) -> None:
       opecd queue --all
       opecd queue 12 --json
     """
-    pages = _pages(current_client().uploads(ids or None, finished=everything))
+    client = current_client()
+    with Store.open(client.config.state_dir, SystemClock()) as store:
+        uploads = client.uploads(ids or None, finished=everything)
+        _show(_pages(uploads if as_json else with_last_reasons(store, uploads)), as_json)
+
+
+def _show(pages: Iterator[list[Upload]], as_json: bool) -> None:
     empty = True
     for page in pages:
         if as_json:

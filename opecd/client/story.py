@@ -78,7 +78,7 @@ def with_last_reasons(store: Store, uploads: Iterable[model.Upload]) -> Iterator
             reason = reason_for(
                 waits, one_file(row.unsent_bytes, row.bucket_s, row.bucket_window_s)
             )
-            yield replace(upload, reason=f"{NOT_RUNNING[1]}; by its last decision: {reason.value}")
+            yield replace(upload, reason=f"{upload.reason}; by its last decision: {reason.value}")
         else:
             yield upload
 

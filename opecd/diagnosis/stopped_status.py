@@ -9,8 +9,18 @@ from opecd.device.clock import SystemClock
 from opecd.device.linux import LinuxDevice
 from opecd.diagnosis.status import Status, as_data, base_status, standing_problems
 from opecd.problems import Problem
+from opecd.store import problem_log
 from opecd.store.ledger import Ledger
 from opecd.store.store import LEDGER_FILE, Store
+
+_SEEN_ONLY_BY_RUNNING = (
+    "account-full",
+    "cannot-delete",
+    "destination-failing",
+    "path-failing",
+    "watch-name",
+    "watch-unreadable",
+)
 
 
 def stopped_status(config: Config) -> Status:
@@ -22,8 +32,15 @@ def stopped_status(config: Config) -> Status:
         observation = device.observe()
         accounts = present_books(config, store, Ledger(ledger), observation).accounts
         standing = standing_problems(config, store, accounts, observation)
-        problems = as_data((*standing, *_missing_folders(config)))
+        problems = as_data((*standing, *_missing_folders(config), *_left_by_the_last_run(store)))
         return base_status(config, store, accounts, observation) | {"problems": problems}
+
+
+def _left_by_the_last_run(store: Store) -> Iterator[Problem]:
+    for problem, _, _ in problem_log.standing(store):
+        if problem.code in _SEEN_ONLY_BY_RUNNING:
+            message = problem.message.partition("; next try in ")[0]
+            yield problem._replace(message=f"when opecd last ran: {message}")
 
 
 def _missing_folders(config: Config) -> Iterator[Problem]:

@@ -5,6 +5,7 @@ import time
 
 import pytest
 
+from opecd.policy.reasons import Reason
 from tests.support.basics import content, free_port
 from tests.support.proxies import TcpProxy
 
@@ -46,6 +47,20 @@ def test_the_exit_code_tells_when_something_due_is_stuck(opecd):
 
     assert "can wait" in wake(opecd, "--for", "1s")
     assert "Due and stuck: 1 file" in wake(opecd, "--for", "1s", "--next-wake", "3h", status=3)
+
+
+def test_between_wakes_the_owner_reads_what_the_last_one_found(opecd, server):
+    opecd.configure(server.settings(secret="wrong"), link=METERED)
+    opecd.add("due", 1000, "--deadline", "0s")
+    held = opecd.add("held", 1000, "--wifi-only")
+    wake(opecd, "--for", "2s", status=3)
+
+    assert opecd.problems()["destination-failing"].startswith("when opecd last ran: archive")
+    assert f"last decision: {Reason.WIFI_ONLY.value}" in opecd("queue", held).output
+
+    opecd.configure(server.settings())
+    assert "Sent 1 file" in wake(opecd)
+    assert "destination-failing" not in opecd.problems()
 
 
 @pytest.mark.parametrize("server", ["tus"], indirect=True)
