@@ -30,6 +30,8 @@ class Cost(NamedTuple):
     system_s: float
     switches: float
     peak_mib: float
+    first_s: float = 0  # until the first file has arrived
+    engine_s: float = 0  # the CPU time of opecd's main thread
 
     @property
     def cpu_s(self) -> float:
@@ -78,13 +80,16 @@ class Rig:
                 opecd.until(lambda: opecd.status()["running"] and len(opecd.queue()) == left)
                 start_s, idle = time.monotonic(), _effort(daemon.pid)
                 opecd("resume")
+            first_s = 0.0
             while left:
                 line = daemon.stderr.readline()
                 assert line, "the daemon has died"
-                left -= b" INFO    sent " in line
+                if b" INFO    sent " in line:
+                    left, first_s = left - 1, first_s or time.monotonic() - start_s
             wall_s = time.monotonic() - start_s
             user_s, system_s, switches = map(sub, _effort(daemon.pid), idle)
-            cost = Cost(wall_s, user_s, system_s, switches, peak_memory_mib(daemon.pid))
+            peak_mib, engine_s = peak_memory_mib(daemon.pid), _main_thread_s(daemon.pid)
+            cost = Cost(wall_s, user_s, system_s, switches, peak_mib, first_s, engine_s)
             daemon.terminate()
         return self._checked(cost)
 
@@ -192,6 +197,10 @@ def context_switches(pid: int) -> int:
     texts = ((task / "status").read_text() for task in Path(f"/proc/{pid}/task").iterdir())
     lines = (line for text in texts for line in text.splitlines())
     return sum(int(line.split()[1]) for line in lines if "ctxt_switches" in line)
+
+
+def _main_thread_s(pid: int) -> float:
+    return int(Path(f"/proc/{pid}/schedstat").read_text().split()[0]) / 1e9
 
 
 def _effort(pid: int) -> tuple[float, float, float]:

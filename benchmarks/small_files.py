@@ -6,14 +6,16 @@ import subprocess
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from operator import sub
 from pathlib import Path
 
 from benchmarks.report import Figure, ratio
-from benchmarks.rig import MEMORY_RATIO_MAX, in_turns, rig
+from benchmarks.rig import MEMORY_RATIO_MAX, Cost, Rig, in_turns, rig
 
 FILES, FILE_BYTES = 3000, 10_000
 READING_BYTES = 2000
 SECTOR_BYTES = 512
+PACKET_HEADER_BYTES = 66  # Ethernet, IP, and TCP with timestamps
 # Longer than the 30 s for which Linux holds back a write, so the card sees a steady state.
 CARD_FILES = 90
 
@@ -41,6 +43,15 @@ def unshaped(rounds: int) -> Iterator[Figure]:
             for cost, start in zip((ours, rclone), starts, strict=True)
         )
         yield ratio(f"… each further file: {label}", next(each), next(each), unit)
+    yield Figure("… each further file: CPU by cause", _by_cause(ours, starts[0]))
+
+
+def _by_cause(many: Cost, one: Cost) -> str:
+    """Sending begins when the folder has been read, which is all that delays the first file."""
+    finding_s, engine_s = many.first_s - one.first_s, many.engine_s - one.engine_s
+    sending_s = many.cpu_s - one.cpu_s - finding_s - engine_s
+    causes = {"finding it": finding_s, "the engine's records": engine_s, "its requests": sending_s}
+    return ", ".join(f"{cause} {s * 1e3 / (FILES - 1):.2f} ms" for cause, s in causes.items())
 
 
 def far_away(rounds: int) -> Iterator[Figure]:
@@ -62,11 +73,18 @@ def on_the_wire(rounds: int, files: int = 500) -> Iterator[Figure]:
             bench.destination_keys = keys
             bench.lab.whole_segments("wlan0")
             bench.fill(files, READING_BYTES)
-            before = bench.lab.wire_bytes("wlan0")
+            before = _traffic(bench)
             bench.opecd()
-            extra = (bench.lab.wire_bytes("wlan0") - before) / files - READING_BYTES
+            size_bytes, packets = (each / files for each in map(sub, _traffic(bench), before))
+        extra = size_bytes - READING_BYTES
+        http = extra - packets * PACKET_HEADER_BYTES
         work = f"On the wire for each 2 kB file, beyond its bytes: {label}"
-        yield Figure(work, f"{extra / 1e3:.2f} kB", *(("≤ 1 kB", extra <= most) if most else ()))
+        measured = f"{extra / 1e3:.2f} kB, of which HTTP is {http / 1e3:.2f}"
+        yield Figure(work, measured, *(("≤ 1 kB", extra <= most) if most else ()))
+
+
+def _traffic(bench: Rig) -> tuple[int, int]:
+    return bench.lab.wire_bytes("wlan0"), sum(bench.lab.counters("wlan0", "packets"))
 
 
 def on_the_card(rounds: int) -> Iterator[Figure]:

@@ -164,9 +164,9 @@ class Lab:
             input=f"flush ruleset\n{table}\n",
         )
 
-    def counters(self, link):
+    def counters(self, link, unit="bytes"):
         stats = json.loads(self.device(f"-s -j link show {link}"))[0]["stats64"]
-        return stats["tx"]["bytes"], stats["rx"]["bytes"]
+        return stats["tx"][unit], stats["rx"][unit]
 
     def wire_bytes(self, link):
         return sum(self.counters(link))
