@@ -1,5 +1,6 @@
 """`opecd run`, for real or as a dry run."""
 
+import gc
 import math
 from collections.abc import Iterator
 from contextlib import closing
@@ -120,6 +121,7 @@ def _summary_lines(summary: "WakeSummary") -> Iterator[str]:
 
 
 def _run_daemon(config: Config, verbose: bool, once: "Once | None" = None) -> None:
+    gc.disable()  # all that starting up makes will stay
     from opecd.daemon.crew import ThreadCrew
     from opecd.daemon.world import World
     from opecd.device.clock import SystemClock
@@ -133,6 +135,8 @@ def _run_daemon(config: Config, verbose: bool, once: "Once | None" = None) -> No
     device = LinuxDevice(config)
 
     def connect(service: "Service") -> None:
+        gc.freeze()
+        gc.enable()
         service.obey_signals()
         service.on_reconfigure = device.reconfigure
         device.follow(service.engine.wake)
