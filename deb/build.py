@@ -24,6 +24,7 @@ LIBRARY = "usr/lib/opecd"
 FROM_DEBIAN = {
     "bcrypt": ("python3-bcrypt", ""),
     "cryptography": ("python3-cryptography", ""),
+    "greenlet": ("python3-greenlet", ""),
     "matplotlib": ("python3-matplotlib", ""),
     "numpy": ("python3-numpy", "1:"),
     "psutil": ("python3-psutil", ""),
@@ -41,7 +42,8 @@ COMPLETIONS = {
 def build(tree: Path, output: Path) -> Path:
     project = tomllib.loads((SOURCE / "pyproject.toml").read_text())["project"]
     extras = project["optional-dependencies"]
-    wanted = [*project["dependencies"], *extras["sftp"]]
+    optional = [r for r in project["dependencies"] if ";" in r]
+    wanted = [r for r in (*project["dependencies"], *extras["sftp"]) if r not in optional]
     carried = _carry(tree / LIBRARY, [r for r in wanted if _name(r) not in FROM_DEBIAN])
     for path, content in _files(tree / LIBRARY, carried):
         _write(tree / path, content)
@@ -56,6 +58,7 @@ def build(tree: Path, output: Path) -> Path:
         version=version,
         size_kib=sum(path.stat().st_size // 1024 + 1 for path in files),
         depends=_in_debian_words([*wanted, *their_needs]),
+        recommends=_in_debian_words(optional),
         suggests=_in_debian_words([*extras["plot"], *extras["bounds"]]),
     )
     sums = (f"{hashlib.md5(p.read_bytes()).hexdigest()}  {p.relative_to(tree)}\n" for p in files)

@@ -4,10 +4,14 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from queue import Empty, SimpleQueue
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 from opecd.daemon.transfer import Transfer
+
+if TYPE_CHECKING:
+    from opecd.daemon.fibers import Fibers
 
 # A transfer with news, or something to call on the engine's thread.
 Message = Transfer | Callable[[], None]
@@ -31,7 +35,10 @@ class Crew(Protocol):
 
 
 class ThreadCrew:
-    """A thread for each transfer in flight. Idle ones are kept, and cost no wake-ups."""
+    """A thread for each transfer in flight. Idle ones are kept, and cost no wake-ups.
+
+    Light transfers need none where greenlet is installed.
+    """
 
     def __init__(self) -> None:
         self._inbox: SimpleQueue[Message] = SimpleQueue()
@@ -40,8 +47,13 @@ class ThreadCrew:
         self._gathering: list[Transfer] = []
         self._is_gathering = self._were_brief = False
         self._lock = threading.Lock()
+        self._fibers: Fibers | None = None
 
     def start(self, transfer: Transfer) -> None:
+        if transfer.is_light and (make_fibers := _fibers_class()):
+            self._fibers = self._fibers or make_fibers()
+            self._fibers.start(transfer)
+            return
         with self._lock:
             self._running += 1
             if self._running > self._threads:
@@ -51,8 +63,13 @@ class ThreadCrew:
 
     def post(self, message: Message) -> None:
         self._inbox.put(message)
+        if self._fibers:
+            self._fibers.interrupt()
 
     def wait(self, timeout_s: float) -> list[Message]:
+        if self._fibers and self._fibers.running:
+            news = self._fibers.run(timeout_s if self._inbox.empty() else 0)
+            return [*news, *self._collect([])]
         with self._lock:
             self._is_gathering = self._were_brief and self._running > 1 and self._inbox.empty()
             timeout_s = min(timeout_s, GATHER_S_MAX) if self._is_gathering else timeout_s
@@ -62,9 +79,12 @@ class ThreadCrew:
         with self._lock:
             messages += self._gathering
             self._gathering, self._is_gathering = [], False
+        self._were_brief &= bool(self._collect(messages))
+        return messages
+
+    def _collect(self, messages: list[Message]) -> list[Message]:
         while not self._inbox.empty():
             messages.append(self._inbox.get())
-        self._were_brief &= bool(messages)
         return messages
 
     def _serve(self) -> None:
@@ -73,7 +93,7 @@ class ThreadCrew:
             began_s = time.monotonic()
             for news in transfer.steps():
                 if news:
-                    self._inbox.put(transfer)
+                    self.post(transfer)
                 if transfer.latest.durable and not transfer.stopped:
                     transfer.go_on.get()
             with self._lock:
@@ -82,4 +102,13 @@ class ThreadCrew:
                 if self._is_gathering and self._running:
                     self._gathering.append(transfer)
                 else:
-                    self._inbox.put(transfer)
+                    self.post(transfer)
+
+
+@cache
+def _fibers_class() -> "type[Fibers] | None":
+    try:
+        from opecd.daemon.fibers import Fibers
+    except ImportError:  # it has no wheel for every processor
+        return None
+    return Fibers

@@ -1,4 +1,4 @@
-"""One attempt at one upload. A sender's thread runs it, and the engine's thread reads it."""
+"""One attempt at one upload. The crew runs it, and the engine's thread reads it."""
 
 import logging
 from collections.abc import Callable, Generator, Iterator
@@ -20,6 +20,7 @@ OpenTransport = Callable[[Destination, Line], Transport]
 
 # Progress is worth waking the engine for after this much, which bounds what a kill loses.
 REPORT_BYTES = 4 * 1024 * 1024
+LIGHT_BYTES_MAX = 128 * 1024
 
 
 class Channel:
@@ -40,6 +41,11 @@ class Channel:
             self._transport = self._open_transport(self.destination, self.line)
             self._transport.notes = self.notes
         return self._transport
+
+    @property
+    def waits_only_on_line(self) -> bool:
+        """The first use also loads modules, secrets and certificates."""
+        return self._transport is not None and self._transport.waits_only_on_line
 
     def close(self) -> None:
         self.line.close()
@@ -110,6 +116,11 @@ class Transfer:
                 self.latest.confirmed_bytes,
             )
         )
+
+    @property
+    def is_light(self) -> bool:
+        """Whether it would never hold up a thread that it shares."""
+        return self.job.size_bytes <= LIGHT_BYTES_MAX and self.channel.waits_only_on_line
 
     @property
     def stopped(self) -> bool:

@@ -6,12 +6,16 @@ import os
 import select
 import socket
 import threading
-from typing import Any
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import Any, TypeVar
 
 from opecd.device.model import Link
 from opecd.errors import describe
 from opecd.transports.failures import CapReached, Interrupted, Unreachable
 from opecd.transports.meter import Meter
+
+T = TypeVar("T")
 
 
 class Line:
@@ -23,6 +27,8 @@ class Line:
         self.notes: dict[str, Any] = {}  # about this network; the engine puts its lasting ones here
         self.contact_s = math.inf  # how long this link has lately stayed up at a time
         self.is_cut = False
+        # On a shared thread, `wait` is left to this. It ends early on a cut, made by that thread.
+        self.give_way: Callable[[socket.socket | None, int, float], bool] | None = None
         self._cut_signal: int | None = None
         self._lock = threading.Lock()
 
@@ -63,13 +69,36 @@ class Line:
     def pace(self, wire_bytes: float) -> None:
         """Wait until these bytes may go without the link's sockets together passing `max_rate`."""
         if (wait_s := self.meter.take_turn(wire_bytes / self.link.max_rate)) > 0:
-            self._poll(select.poll(), wait_s)
+            self.wait(None, 0, wait_s)
 
-    def wait(self, sock: socket.socket, events: int, timeout_s: float) -> bool:
+    def wait(self, sock: socket.socket | None, events: int, timeout_s: float) -> bool:
         """Whether the socket became ready in time. A cut ends the wait at once."""
-        poller = select.poll()
-        poller.register(sock, events)
-        return self._poll(poller, timeout_s)
+        self.check()
+        is_ready = (self.give_way or self._poll)(sock, events, timeout_s)
+        self.check()
+        return is_ready
+
+    def call_blocking(self, work: Callable[[], T]) -> T:
+        """For what waits in its own way, as a name lookup does, and must not hold a shared thread."""
+        give_way, self.give_way = self.give_way, None
+        if give_way is None:
+            return work()
+        result: Future[T] = Future()
+        ours, theirs = socket.socketpair()
+
+        def run() -> None:
+            with theirs:
+                try:
+                    result.set_result(work())
+                except Exception as error:
+                    result.set_exception(error)
+
+        with ours:
+            threading.Thread(target=run, name="lookup", daemon=True).start()
+            give_way(ours, select.POLLIN, math.inf)
+        self.check()
+        self.give_way = give_way
+        return result.result()
 
     def check(self) -> None:
         if self.is_cut:
@@ -88,12 +117,13 @@ class Line:
                 os.close(self._cut_signal)
                 self._cut_signal = None
 
-    def _poll(self, poller: "select.poll", timeout_s: float) -> bool:
+    def _poll(self, sock: socket.socket | None, events: int, timeout_s: float) -> bool:
+        poller = select.poll()
+        if sock:
+            poller.register(sock, events)
         with self._lock:
             self.check()
             if self._cut_signal is None:
                 self._cut_signal = os.eventfd(0)
             poller.register(self._cut_signal, select.POLLIN)
-        ready = poller.poll(max(timeout_s, 0) * 1000)
-        self.check()
-        return bool(ready)
+        return bool(poller.poll(max(timeout_s, 0) * 1000))

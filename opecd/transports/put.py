@@ -29,6 +29,8 @@ TRY_NAME_BYTES = 16 * 1024
 
 
 class PutTransport(FolderTransport):
+    waits_only_on_line = True
+
     def __init__(self, destination: Destination, line: Line) -> None:
         super().__init__(destination, line)
         self._http = HttpFolder(destination, line, destination.url)

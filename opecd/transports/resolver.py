@@ -50,7 +50,7 @@ def _looked_up(line: Line, host: str) -> Addresses:
     key = (line.link.network, host)
     expires_s, found = _cache.get(key, (0.0, []))
     if time.monotonic() >= expires_s:
-        found, ttl_s = _ask(line, host)
+        found, ttl_s = line.call_blocking(lambda: _ask(line, host))
         if not found:
             raise PathFailure(f"cannot look up {host}: no such host")
         _cache[key] = (time.monotonic() + min(max(ttl_s, TTL_S_MIN), TTL_S_MAX), found)

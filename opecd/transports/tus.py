@@ -38,6 +38,7 @@ _OFFERS = "offers"
 
 
 class TusTransport(Transport):
+    waits_only_on_line = True
     can_overwrite = False  # the server names each upload itself
 
     def __init__(self, destination: Destination, line: Line) -> None:

@@ -1,0 +1,115 @@
+"""Small transfers share the engine's thread, and none of them may hold it."""
+
+import socket
+import threading
+from contextlib import closing
+
+import psutil
+import pytest
+
+from opecd.daemon.crew import ThreadCrew
+from opecd.daemon.transfer import Channel, Transfer
+from opecd.store.uploads import Origin, State, Terms, Upload
+from opecd.transports import resolver
+from opecd.transports.catalogue import open_transport
+from opecd.transports.failures import Interrupted
+from opecd.transports.line import Line
+from tests.support.attempts import Client
+from tests.support.basics import content
+from tests.support.proxies import HttpProxy
+from tests.support.servers import OVER_HTTP
+
+
+class Reading:
+    def read(self, offset, length):
+        return b"reading"[offset : offset + length]
+
+    def close(self):
+        pass
+
+
+def transfer_over(channel, name):
+    terms, origin = Terms("archive", 60), Origin(True, "", "")
+    upload = Upload(1, name, name, State.SENDING, terms, origin, {}, True, 0, 0, 7, *[0] * 8)
+    return Transfer(upload, Reading(), channel, 0)
+
+
+def until_ended(crew, transfer):
+    while transfer.outcome is None:
+        crew.wait(1)
+        if transfer.awaits_engine:
+            transfer.awaits_engine = False
+            transfer.go_on.put(None)
+    return transfer.outcome
+
+
+def readings(opecd, files):
+    for number in range(files):
+        opecd.file(f"readings/{number}", 1000)
+    opecd("add", opecd.folder / "in/readings")
+    return sorted((f"readings/{n}", content(1000, f"readings/{n}")) for n in range(files))
+
+
+@pytest.mark.parametrize("server", OVER_HTTP, indirect=True)
+@pytest.mark.parametrize("has_greenlet", [True, False])
+def test_small_files_arrive_with_greenlet_and_without(opecd, server, has_greenlet):
+    if not has_greenlet:
+        (opecd.folder / "greenlet.py").write_text("raise ImportError")
+    opecd.configure(server.settings())
+    expected = readings(opecd, 40)
+    opecd.start(PYTHONPATH=str(opecd.folder)).drains()
+
+    assert server.stored() == expected
+    libraries = [mapped.path for mapped in psutil.Process(opecd.daemon.pid).memory_maps()]
+    assert any("_greenlet" in path for path in libraries) == has_greenlet
+
+
+def test_an_unanswered_file_holds_up_no_other_and_ends_with_a_pause(opecd, server):
+    def ignore_one(request):
+        if request.body == content(1000, "readings/7"):
+            answering.wait()
+        return request.forward()
+
+    answering = threading.Event()
+    with HttpProxy(server.port, ignore_one) as proxy:
+        opecd.configure(server.settings(port=proxy.port), policy={"slot": "1h"})
+        expected = readings(opecd, 40)
+        opecd.start().until(lambda: opecd.status()["queue"]["files"] == 1)
+        opecd("pause")
+        opecd.until(lambda: not opecd.status()["transfers"])
+        assert len(opecd.events("--kind", "interrupted")) == 1
+
+        answering.set()
+        opecd("resume")
+        opecd.drains()
+    assert server.stored() == expected
+
+
+@pytest.mark.parametrize("is_cut", [False, True])
+def test_a_slow_name_lookup_does_not_hold_the_thread(opecd, server, monkeypatch, is_cut):
+    def look_up(line, host):
+        asked.set()
+        assert answering.wait(30)
+        return [(socket.AF_INET, "127.0.0.1")], 0
+
+    asked, answering, crew = threading.Event(), threading.Event(), ThreadCrew()
+    monkeypatch.setattr(resolver, "_ask", look_up)
+    monkeypatch.setattr(resolver, "_cache", {})
+    client = Client(opecd, server.settings(host="nas.example.test"))
+    line = Line(client.link, client.meter)
+    with closing(Channel(client.destination, line, open_transport, {})) as channel:
+        assert channel.transport
+        transfer = transfer_over(channel, "reading")
+        assert transfer.is_light
+        crew.start(transfer)
+        while not asked.is_set():
+            assert crew.wait(0.01) == []
+        crew.post(print)
+        assert crew.wait(30) == [print]
+
+        transfer.stop() if is_cut else answering.set()
+        outcome = until_ended(crew, transfer)
+        answering.set()
+
+    assert isinstance(outcome, Interrupted) if is_cut else outcome == "reading"
+    assert server.stored() == ([] if is_cut else [("reading", b"reading")])
