@@ -23,7 +23,9 @@ class Settings:
         return None if value is None else json.loads(value)
 
     def set(self, key: str, value: object) -> None:
-        self._database.execute("REPLACE INTO settings VALUES (?, ?)", (key, json.dumps(value)))
+        # Unlike REPLACE, this leaves the index's page alone.
+        sql = "INSERT INTO settings VALUES (?1, ?2) ON CONFLICT DO UPDATE SET value = ?2"
+        self._database.execute(sql, (key, json.dumps(value)))
 
     @property
     def paused(self) -> bool:
