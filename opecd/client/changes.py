@@ -1,6 +1,7 @@
 """Cancelling and retrying. Each is all or nothing. With no ids, each takes all that it can."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 from opecd.client.listing import rows_named
@@ -49,6 +50,9 @@ def cancel(store: Store, config: Config, ids: Sequence[int] | None, discard: boo
     for row in rows if discard else ():
         LocalFiles(store).release(row, config)
     kept = [row.origin for row in rows if row.origin.spooled and not discard]
+    if any(origin.only_copy for origin in kept):
+        with suppress(OSError):  # the user is given its path, so it must be a file of its own
+            store.spool.turn_out_pockets()
     return Cancelled(len(rows), len(kept), sum(origin.only_copy for origin in kept))
 
 

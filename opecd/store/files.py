@@ -57,6 +57,15 @@ def flush(path: Path) -> None:
         os.close(descriptor)
 
 
+def flush_data(path: Path) -> None:
+    """Only the content. For a file that was overwritten in place, that spares the journal."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fdatasync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
 def start_flushing(path: Path) -> None:
     """Files that are started together share one commit of the file system's journal."""
     descriptor = os.open(path, os.O_RDONLY)

@@ -11,8 +11,9 @@ from typing import BinaryIO, NamedTuple, NoReturn
 from opecd.config.model import Config
 from opecd.errors import InputError, OpecdError, describe
 from opecd.names import remote_name
-from opecd.store import files
+from opecd.store import files, pockets
 from opecd.store.database import StoreUnwritable
+from opecd.store.spool import Spool
 from opecd.store.store import Store
 from opecd.store.uploads import NewUpload, Origin, Terms, new_token
 from opecd.units import format_size
@@ -71,6 +72,35 @@ def _item(path: Path, name: str) -> Item:
     return Item(path, checked_name(name), facts.st_size)
 
 
+class _Copy:
+    """One file on its way into the spool. It stays in memory for as long as a pocket could take it."""
+
+    def __init__(self, spool: Spool, batch: str, may_be_small: bool) -> None:
+        self.token = new_token()
+        self.in_memory = b"" if may_be_small else None
+        self._spool = spool
+        self._batch = batch
+
+    def on_disk(self) -> Path:
+        self.in_memory = None
+        return self._spool.place_for(self._batch, self.token)
+
+    def write(self, blocks: Iterator[bytes]) -> None:
+        while self.in_memory is not None and len(self.in_memory) <= pockets.CONTENT_BYTES_MAX:
+            if (block := next(blocks, None)) is None:
+                return
+            self.in_memory += block
+        beginning = self.in_memory or b""
+        with open(files.create_file(self.on_disk()), "wb") as file:
+            file.write(beginning)
+            file.writelines(blocks)
+
+    def size_bytes(self) -> int:
+        if self.in_memory is None:
+            return (self._spool.root / self._batch / self.token).stat().st_size
+        return len(self.in_memory)
+
+
 class Intake:
     def __init__(self, store: Store, config: Config, terms: Terms, move: bool = False) -> None:
         self._store = store
@@ -104,53 +134,71 @@ class Intake:
         spool = self._store.spool
         uploads, originals = [], []
         self._streamed_bytes = 0
+        may_be_small = len(items) == 1 and items[0].size_bytes <= pockets.CONTENT_BYTES_MAX
+        batch = pockets.new_batch_name() if may_be_small else new_token()
+        queued = False
         with spool.adding():
-            batch = None
             try:
-                batch = spool.new_batch()
                 for item in items:
-                    token = new_token()
-                    target = spool.root / batch / token
+                    copy = _Copy(spool, batch, may_be_small)
                     modified_wall_s = None
                     if isinstance(item.source, Path):
-                        taken = self._snapshot(item.source, target)
+                        taken = self._snapshot(item.source, copy)
                         originals.append((item.source, taken))
                         modified_wall_s = taken.st_mtime
                     else:
-                        self._copy(item.source, target)
+                        copy.write(self._blocks(item.source))
                     only_copy = self._move or not isinstance(item.source, Path)
                     origin = Origin(
-                        True, batch, token, only_copy=only_copy, modified_wall_s=modified_wall_s
+                        True,
+                        batch,
+                        copy.token,
+                        only_copy=only_copy,
+                        modified_wall_s=modified_wall_s,
                     )
                     uploads.append(
-                        NewUpload(token, item.name, target.stat().st_size, self._terms, origin)
+                        NewUpload(copy.token, item.name, copy.size_bytes(), self._terms, origin)
                     )
-                spool.seal(batch, uploads)
-                with self._store.transaction():
-                    return self._store.enqueue(uploads), originals
+                if copy.in_memory is None:
+                    spool.seal(batch, uploads)
+                else:
+                    spool.keep_small(uploads[0], copy.in_memory)
+                with self._store.transaction(durable=False):
+                    ids = self._store.enqueue(uploads)
+                queued = True
+                self._store.flush_commits()
+                return ids, originals
             except (OSError, OpecdError) as error:
-                if batch:
+                if not queued:
                     with suppress(OSError):
                         spool.remove_batch(batch)
                 if isinstance(error, OSError):
                     raise OpecdError(f"cannot add to {spool.root}: {describe(error)}") from None
                 raise
 
-    def _snapshot(self, path: Path, target: Path) -> os.stat_result:
+    def _snapshot(self, path: Path, copy: _Copy) -> os.stat_result:
         with path.open("rb", buffering=0) as file:
             before = os.fstat(file.fileno())
             if self._move:
                 writer = files.open_for_writing(file.fileno())
                 if writer:
                     raise OpecdError(f"cannot move {path}: a program is still writing to it")
-                if writer is False and before.st_nlink == 1 and self._link(file, target):
+                may_link = writer is False and before.st_nlink == 1 and self._is_worth_a_link(copy)
+                if may_link and self._link(file, copy.on_disk()):
                     return before
-            self._copy(file, target)
+            copy.write(self._blocks(file))
             if _version(os.fstat(file.fileno())) != _version(before):
                 raise OpecdError(
                     f"{path} changed while it was being copied; add it when it is complete"
                 )
             return before
+
+    def _is_worth_a_link(self, copy: _Copy) -> bool:
+        """A pocket wears the card less, but only a link needs no room."""
+        return (
+            copy.in_memory is None
+            or self._store.disk_room_bytes(self._config) < pockets.CONTENT_BYTES_MAX
+        )
 
     def _link(self, file: BinaryIO, target: Path) -> bool:
         """A move within one file system needs no copy. The old name goes after the commit."""
@@ -163,13 +211,12 @@ class Intake:
         files.take_after(file.fileno(), target.parent, 0o660)
         return True
 
-    def _copy(self, source: BinaryIO, target: Path) -> None:
-        with open(files.create_file(target), "wb") as copy:
-            while block := source.read(COPY_BYTES):
-                self._check_room(len(block), len(block))
-                copy.write(block)
-                self._spool_room_bytes -= len(block)
-                self._streamed_bytes += len(block)
+    def _blocks(self, source: BinaryIO) -> Iterator[bytes]:
+        while block := source.read(COPY_BYTES):
+            self._check_room(len(block), len(block))
+            yield block
+            self._spool_room_bytes -= len(block)
+            self._streamed_bytes += len(block)
 
     def _remove(self, originals: Sequence[tuple[Path, os.stat_result]]) -> None:
         failures = []

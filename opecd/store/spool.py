@@ -3,6 +3,9 @@
 A batch is a folder of files named by token. Its manifest is written last, and is the point
 of no return: a batch without one is rubbish, and one with it is queued even if the database
 never heard of it.
+
+One small file lies in a pocket instead, with its manifest, and gets its folder only if pockets
+run short. The pocket is emptied after the folder is flushed, so it is always looked in first.
 """
 
 import fcntl
@@ -14,17 +17,21 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from opecd.store import files
-from opecd.store.uploads import NewUpload, Origin, Terms, new_token
+from opecd.store.pockets import POCKETS, Pockets, SmallBatch
+from opecd.store.sources import open_beneath, parent_beneath
+from opecd.store.uploads import NewUpload, Origin, Terms
 
 MANIFEST = "manifest.json"
 MANIFEST_FORMAT = 1
 # Above this many files, one flush of the file system is cheaper than one for each.
 SINGLE_FLUSHES_MAX = 32
+FULL_POCKETS_MAX = POCKETS * 3 // 4
 
 
 class Spool:
-    def __init__(self, root: Path) -> None:
+    def __init__(self, root: Path, pockets: Pockets) -> None:
         self.root = root
+        self._pockets = pockets
 
     @contextmanager
     def adding(self) -> Iterator[None]:
@@ -42,79 +49,146 @@ class Spool:
             except BlockingIOError:
                 yield []
             else:
+                pocketed = {small.name for small in self._pockets.batches()}
                 folders = (e for e in os.scandir(self.root) if e.is_dir(follow_symlinks=False))
-                yield sorted(entry.name for entry in folders)
+                yield sorted(pocketed | {entry.name for entry in folders})
 
-    def new_batch(self) -> str:
-        batch = new_token()
+    def place_for(self, batch: str, token: str) -> Path:
         files.make_folder(self.root / batch)
-        return batch
+        return self.root / batch / token
 
     def seal(self, batch: str, uploads: Sequence[NewUpload]) -> None:
-        """Make the batch durable: content and names first, then the manifest."""
-        folder = self.root / batch
-        entries = [
-            {
-                "token": upload.token,
-                "name": upload.name,
-                "size_bytes": upload.size_bytes,
-                "only_copy": upload.origin.only_copy,
-                "modified_wall_s": upload.origin.modified_wall_s,
-                **upload.terms._asdict(),
-            }
-            for upload in uploads
-        ]
-        draft = folder / f"{MANIFEST}.tmp"
-        with open(files.create_file(draft), "w") as file:
-            json.dump({"format": MANIFEST_FORMAT, "uploads": entries}, file)
-        if len(uploads) > SINGLE_FLUSHES_MAX:
-            files.flush_file_system(folder)
-        else:
-            paths = [*(folder / upload.token for upload in uploads), draft]
-            for path in paths:
-                files.start_flushing(path)
-            for path in paths:
-                files.flush(path)
-        draft.rename(folder / MANIFEST)
-        files.flush(folder)
-        files.flush(self.root)
+        """Make a batch durable whose files are in their places."""
+        self._flush({batch: ([upload.token for upload in uploads], _manifest_of(uploads))})
+
+    def keep_small(self, upload: NewUpload, content: bytes) -> None:
+        """Make a batch of these bytes, and make it durable."""
+        small = SmallBatch(upload.origin.folder, upload.token, _manifest_of([upload]), content)
+        if not self._pockets.keep(small):
+            self._write_out([small])
+
+    def keep_pockets_free(self) -> None:
+        self._pockets.make()
+        if len(self._pockets.batches()) > FULL_POCKETS_MAX:
+            self.turn_out_pockets()
+
+    def turn_out_pockets(self) -> None:
+        """Give every batch its folder."""
+        if self._pockets.batches():
+            with self._pockets.locked():
+                self._write_out(batches := self._pockets.batches())
+                for small in batches:
+                    self._pockets.empty(small.name)
+
+    def open(self, batch: str, token: str) -> int:
+        if small := self._pockets.find(batch):
+            with open(os.memfd_create("opecd-pocket"), "wb") as file:
+                file.write(small.content)
+                return os.dup(file.fileno())
+        return open_beneath(self.root, f"{batch}/{token}")
 
     def read(self, batch: str) -> list[NewUpload] | None:
         """The files still in a batch; None if it was never sealed. ValueError if unreadable."""
         folder = self.root / batch
         try:
-            manifest = json.loads((folder / MANIFEST).read_bytes())
-            if manifest["format"] != MANIFEST_FORMAT:
-                raise ValueError(f"format {manifest['format']}")
-            return [
-                NewUpload(
-                    entry["token"],
-                    entry["name"],
-                    entry["size_bytes"],
-                    Terms(**{term: entry[term] for term in Terms._fields if term in entry}),
-                    Origin(
-                        True,
-                        batch,
-                        entry["token"],
-                        only_copy=entry["only_copy"],
-                        modified_wall_s=entry.get("modified_wall_s"),
-                    ),
-                )
-                for entry in manifest["uploads"]
-                if (folder / entry["token"]).exists()
-            ]
+            if small := self._pockets.find(batch):
+                self._pockets.flush(batch)  # its `add` may have been killed just before that
+                return _uploads_in(small.manifest, batch)
+            listed = _uploads_in((folder / MANIFEST).read_bytes(), batch)
+            return [upload for upload in listed if (folder / upload.token).exists()]
         except FileNotFoundError:
             return None
         except (OSError, KeyError, TypeError) as error:
             raise ValueError(error) from None
 
+    def remove(self, batch: str, token: str) -> None:
+        """One file, and with the last of them the batch."""
+        if self._pockets.find(batch):
+            self.remove_batch(batch)
+            return
+        path = f"{batch}/{token}"
+        with suppress(FileNotFoundError), parent_beneath(self.root, path) as (folder, name):
+            os.unlink(name, dir_fd=folder)
+        with suppress(FileNotFoundError), os.scandir(self.root / batch) as entries:
+            if all(entry.name == MANIFEST for entry in entries):
+                self.remove_batch(batch)
+
     def remove_batch(self, batch: str) -> None:
+        if self._pockets.find(batch):
+            with self._pockets.locked():
+                self._pockets.empty(batch)
         # The manifest goes first, so that a kill half-way leaves rubbish and not a batch.
         (self.root / batch / MANIFEST).unlink(missing_ok=True)
         with suppress(FileNotFoundError):
             shutil.rmtree(self.root / batch)
 
-    def remove_if_spent(self, batch: str) -> None:
-        with suppress(FileNotFoundError), os.scandir(self.root / batch) as entries:
-            if all(entry.name == MANIFEST for entry in entries):
-                self.remove_batch(batch)
+    def _write_out(self, batches: Sequence[SmallBatch]) -> None:
+        for small in batches:
+            with suppress(FileNotFoundError):
+                shutil.rmtree(self.root / small.name)  # from a try that was cut short
+            _write(self.place_for(small.name, small.token), small.content)
+        self._flush({small.name: ([small.token], small.manifest) for small in batches})
+
+    def _flush(self, batches: dict[str, tuple[list[str], bytes]]) -> None:
+        """Each batch's tokens and manifest. Content and names first, then the manifests."""
+        paths = [
+            self.root / batch / token for batch, (tokens, _) in batches.items() for token in tokens
+        ]
+        drafts = [
+            _write(self.root / batch / f"{MANIFEST}.tmp", manifest)
+            for batch, (_, manifest) in batches.items()
+        ]
+        if len(paths) > SINGLE_FLUSHES_MAX:
+            files.flush_file_system(self.root)
+        else:
+            for path in (*paths, *drafts):
+                files.start_flushing(path)
+            for path in (*paths, *drafts):
+                files.flush(path)
+        for draft in drafts:
+            draft.rename(draft.with_name(MANIFEST))
+        for folder in (*(draft.parent for draft in drafts), self.root):
+            files.flush(folder)
+
+
+def _write(path: Path, data: bytes) -> Path:
+    with open(files.create_file(path), "wb") as file:
+        file.write(data)
+    return path
+
+
+def _manifest_of(uploads: Sequence[NewUpload]) -> bytes:
+    entries = [
+        {
+            "token": upload.token,
+            "name": upload.name,
+            "size_bytes": upload.size_bytes,
+            "only_copy": upload.origin.only_copy,
+            "modified_wall_s": upload.origin.modified_wall_s,
+            **upload.terms._asdict(),
+        }
+        for upload in uploads
+    ]
+    return json.dumps({"format": MANIFEST_FORMAT, "uploads": entries}).encode()
+
+
+def _uploads_in(manifest: bytes, batch: str) -> list[NewUpload]:
+    listing = json.loads(manifest)
+    if listing["format"] != MANIFEST_FORMAT:
+        raise ValueError(f"format {listing['format']}")
+    return [
+        NewUpload(
+            entry["token"],
+            entry["name"],
+            entry["size_bytes"],
+            Terms(**{term: entry[term] for term in Terms._fields if term in entry}),
+            Origin(
+                True,
+                batch,
+                entry["token"],
+                only_copy=entry["only_copy"],
+                modified_wall_s=entry.get("modified_wall_s"),
+            ),
+        )
+        for entry in listing["uploads"]
+    ]

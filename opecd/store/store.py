@@ -18,6 +18,7 @@ from opecd.store.database import Database, StoreUnwritable
 from opecd.store.events import Event, EventKind, EventLog
 from opecd.store.losses import Losses
 from opecd.store.notes import Notebook
+from opecd.store.pockets import Pockets
 from opecd.store.queue import Queue
 from opecd.store.sent import SentFiles
 from opecd.store.settings import Settings, Timeline
@@ -52,7 +53,7 @@ class Store:
         self.sent = SentFiles(database)
         self.losses = Losses(self.settings, self.timeline, self.queue, self.log)
         self.notes = Notebook(self.settings)
-        self.spool = Spool(folder / "spool")
+        self.spool = Spool(folder / "spool", Pockets(folder / "pockets"))
         self.snapshots = Snapshots(folder / "snapshots", writable=not scratch)
         self.watched = Watched(database, self.settings)
 
@@ -93,6 +94,18 @@ class Store:
             )
             self.log.append(Event(EventKind.ADDED, message, logging.DEBUG, upload_id))
         return ids
+
+    def flush_commits(self) -> None:
+        """Make what has been committed durable, for a process that commits only once.
+
+        With a connection's first durable commit SQLite also flushes the folder, and so the file
+        system's journal. Whoever began the log has done that already.
+        """
+        log = Path(f"{self.database.path}-wal")
+        if log.exists():
+            files.flush_data(log)
+        else:  # with a rollback journal, the commit is that file's removal
+            files.flush(self.folder)
 
     def spool_room_bytes(self, config: Config) -> float:
         """What `spool.max_size` leaves. Snapshots count as part of the spool."""

@@ -9,7 +9,7 @@ from opecd.config.model import Config
 from opecd.daemon.files import OpenSource, watch_of, watch_that_deletes
 from opecd.errors import describe
 from opecd.store.recovery import sweep_spool
-from opecd.store.sources import READ_BYTES, Fingerprint, open_beneath, parent_beneath
+from opecd.store.sources import READ_BYTES, Fingerprint, open_beneath
 from opecd.store.store import Store
 from opecd.store.uploads import Form, State, Upload
 from opecd.transports.base import Earlier, Particulars
@@ -55,12 +55,8 @@ class LocalFiles:
         return Particulars(modified_wall_s, self._extended(upload), origin.may_be_there)
 
     def release(self, upload: Upload, config: Config) -> bool:
-        origin, spool = upload.origin, self._store.spool
-        if origin.spooled:
-            path = f"{origin.folder}/{origin.path}"
-            with suppress(FileNotFoundError), parent_beneath(spool.root, path) as (folder, name):
-                os.unlink(name, dir_fd=folder)
-            spool.remove_if_spent(origin.folder)
+        if upload.origin.spooled:
+            self._store.spool.remove(upload.origin.folder, upload.origin.path)
             return True
         self._store.snapshots.remove(upload.token)
         watch = watch_that_deletes(upload, config)
@@ -70,13 +66,15 @@ class LocalFiles:
         with suppress(OSError):  # rubbish that cannot be removed harms nothing
             sweep_spool(self._store)
         self._store.keep_ballast()
+        with suppress(OSError):  # with no pocket free, `add` only wears the card more
+            self._store.spool.keep_pockets_free()
 
     def _open_copy(self, upload: Upload) -> int | None:
         """None if the upload is sent from where it lies."""
         origin, descriptor = upload.origin, None
         if origin.spooled:
             with suppress(FileNotFoundError, NotADirectoryError):
-                descriptor = open_beneath(self._store.spool.root, f"{origin.folder}/{origin.path}")
+                descriptor = self._store.spool.open(origin.folder, origin.path)
         else:
             descriptor = self._store.snapshots.open(upload.token)
         if descriptor is None and origin.fingerprint is None:

@@ -7,7 +7,7 @@ import pytest
 from opecd.daemon.outcomes import Outcomes
 from opecd.daemon.recorder import Recorder
 from opecd.policy.cap import CapUsage
-from opecd.store import files, spool
+from opecd.store import files, pockets, spool
 from opecd.store.ledger import Ledger
 from opecd.transports import staging
 from opecd.transports.sftp_files import SftpFiles
@@ -42,12 +42,17 @@ def delete_before_the_confirmation_is_committed(monkeypatch):
     monkeypatch.setattr(Outcomes, "_confirmed", too_soon)
 
 
-def acknowledge_before_the_copy_is_flushed(monkeypatch):
-    class NoFlush:
-        def __getattr__(self, name):
-            return (lambda path: None) if name == "flush" else getattr(files, name)
+class NoFlush:
+    def __getattr__(self, name):
+        return (lambda path: None) if name.startswith("flush") else getattr(files, name)
 
+
+def acknowledge_before_the_copy_is_flushed(monkeypatch):
     monkeypatch.setattr(spool, "files", NoFlush())
+
+
+def acknowledge_before_the_pocket_is_flushed(monkeypatch):
+    monkeypatch.setattr(pockets, "files", NoFlush())
 
 
 def send_before_the_servers_name_for_it_is_flushed(monkeypatch):
@@ -95,6 +100,7 @@ def ignore_the_pace(monkeypatch):
     [
         (delete_before_the_confirmation_is_committed, "did not drain|doubled"),
         (acknowledge_before_the_copy_is_flushed, "a file was lost"),
+        (acknowledge_before_the_pocket_is_flushed, "a file was lost"),
         (send_before_the_servers_name_for_it_is_flushed, "doubled|thrown away"),
         (spend_before_booking, "the cap was passed|the energy bound was passed|burst was passed"),
         (resume_without_looking_at_what_was_reopened, "a file was lost|altered"),

@@ -256,6 +256,23 @@ def test_add_flushes_the_copy_the_manifest_the_folders_and_the_row_before_it_ans
     )
 
 
+def test_a_small_add_flushes_its_pocket_and_its_row_and_nothing_else(opecd, server, folder):
+    opecd.configure(server.settings())("pause")
+    command = opecd.start().command("add", opecd.file("reading", 2000), "--move")
+    subprocess.run(system_calls(command, folder / "calls"), check=True)
+
+    assert (folder / "calls").read_text().count("sync(") == 2
+    assert_in_order(
+        folder / "calls",
+        r"write\(\d+<.*/pockets/0>",
+        r"fdatasync\(\d+<.*/pockets/0>",
+        r"pwrite64\(\d+<.*/queue.db-wal>",
+        r"fdatasync\(\d+<.*/queue.db-wal>",
+        r'write\(1<.*"1\\n"',
+        r"unlink.*/in/reading",
+    )
+
+
 def test_the_confirmation_is_flushed_before_the_copy_goes(opecd, server, folder):
     opecd.configure(server.settings()).add("clip", 5000)
     opecd.prefix = system_calls([], folder / "calls")

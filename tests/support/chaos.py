@@ -15,13 +15,14 @@ from opecd.client.story import logged_reason
 from opecd.errors import OpecdError
 from opecd.policy.model import Battery
 from opecd.policy.reasons import Reason
-from opecd.store import files
+from opecd.store import files, pockets
 from opecd.store.database import Database, StoreUnwritable
 from opecd.store.store import QUEUE_FILE
 from opecd.store.uploads import State
 from opecd.transports.failures import AccessRefused, AccountFull, TemporaryFailure, Unreachable
 from opecd.watch.local_files import LocalFiles
 from tests.support.memory_sftp import MemoryServer, MemorySftpTransport
+from tests.support.opecd import pocketed
 from tests.support.system import DAY, HOUR, MID_JUNE, System
 
 IN_MEMORY = "/dev/shm" if os.path.isdir("/dev/shm") else None
@@ -43,6 +44,7 @@ class Disk:
         self._luck, self._queue = luck, state_dir / QUEUE_FILE
         self._flushed_queue = None
         self._unflushed = set()
+        self._pockets, self._flushed_pockets = state_dir / "pockets", {}
 
     def patches(self):
         def around(target, name, wrapper):
@@ -52,6 +54,8 @@ class Disk:
         yield around(Database, "commit", self._commit)
         yield around(files, "create_file", self._create)
         yield around(files, "flush", self._flush)
+        yield around(files, "flush_data", self._flush_data)
+        yield around(pockets, "_overwrite", self._write)
         for name in ("unlink", "rename", "mkdir", "rmdir"):
             yield around(os, name, self._write)
         yield patch.object(os, "urandom", self._luck.randbytes)
@@ -61,6 +65,11 @@ class Disk:
             with suppress(FileNotFoundError):
                 os.truncate(path, 0)
         self._unflushed.clear()
+        for path in sorted(self._pockets.glob("*")):
+            old, new = self._flushed_pockets.get(path, b""), path.read_bytes()
+            torn = new[:512] + old[512:]
+            self._flushed_pockets[path] = self._luck.choice([old, old, torn, new])
+            path.write_bytes(self._flushed_pockets[path])
         if self._flushed_queue:
             with closing(sqlite3.connect(self._queue)) as on_disk:
                 self._flushed_queue.backup(on_disk)
@@ -88,14 +97,26 @@ class Disk:
         self._moment()
         self._unflushed.discard(path)
 
+    def _flush_data(self, real, path):
+        self._moment()
+        if path.parent == self._pockets:
+            self._flushed_pockets[path] = path.read_bytes()
+        else:
+            with closing(sqlite3.connect(self._queue)) as queue:
+                self._flush_queue(queue)
+        self._moment()
+
+    def _flush_queue(self, connection):
+        self._flushed_queue = self._flushed_queue or sqlite3.connect(":memory:")
+        connection.backup(self._flushed_queue)
+
     def _commit(self, real, database):
         self._moment()
         if self.full:
             raise StoreUnwritable("database or disk is full")
         real(database)
         if database.path == self._queue and database.value("PRAGMA synchronous") == 2:
-            self._flushed_queue = self._flushed_queue or sqlite3.connect(":memory:")
-            database._connection.backup(self._flushed_queue)
+            self._flush_queue(database._connection)
         self._moment()
 
 
@@ -350,6 +371,7 @@ class Chaos(System):
         held = {data for _, data in self.arrived}
         if missing := {name for name in self.acknowledged if self.offered[name] not in held}:
             held = {path.read_bytes() for path in (self.config.state_dir / "spool").glob("*/*")}
+            held |= {small.content for small in pocketed(self.config.state_dir)}
             assert not [name for name in missing if self.offered[name] not in held], (
                 "a file was lost"
             )
@@ -368,6 +390,7 @@ class Chaos(System):
         assert not abandoned, "progress was thrown away"
         LocalFiles(store).sweep()
         assert not list(store.spool.root.iterdir()), "the spool is not empty"
+        assert not pocketed(store.folder), "a pocket is not empty"
 
 
 def live_one_life(seed, duration_s=3 * HOUR, pace_s=300.0):

@@ -11,6 +11,7 @@ from contextlib import suppress
 from click.testing import CliRunner
 
 from opecd.cli.main import main
+from opecd.store.pockets import Pockets
 from opecd.system import control
 from tests.support.basics import content, eventually
 
@@ -25,6 +26,10 @@ def toml(value):
     if isinstance(value, list):
         return "[" + ", ".join(map(toml, value)) + "]"
     return json.dumps(value, default=str, ensure_ascii=False)
+
+
+def pocketed(state):
+    return Pockets(state / "pockets").batches()
 
 
 class Opecd:
@@ -152,4 +157,4 @@ class Opecd:
         self.until(lambda: self.status()["queue"]["files"] == 0, timeout_s)
 
     def spool(self):
-        return list((self.state / "spool").rglob("*"))
+        return [*pocketed(self.state), *(self.state / "spool").rglob("*")]

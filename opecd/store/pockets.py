@@ -1,0 +1,154 @@
+"""Files that are made once and then overwritten, each holding one small batch for a while.
+
+Flushing a new file makes the file system commit its journal, at many times the size of a sensor's
+reading. Flushing one that was overwritten in place costs only its own blocks.
+"""
+
+import fcntl
+import os
+import re
+import struct
+import time
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import IO, NamedTuple
+
+from opecd.store import files
+
+POCKETS = 16
+# A file that waits is written again into the spool. Above this, that costs more than it saves.
+CONTENT_BYTES_MAX = 64_000
+PACKED_BYTES_MAX = 2 * CONTENT_BYTES_MAX
+BLOCK_BYTES = 4096
+
+_CHECKSUM_BYTES = 4
+# The batch, its file's token, and the lengths of the manifest and the content that follow.
+_HEADER = struct.Struct("<20s10sII")
+_BATCH = re.compile("p[0-9a-f]{19}")
+
+
+class SmallBatch(NamedTuple):
+    name: str
+    token: str
+    manifest: bytes
+    content: bytes
+
+
+def new_batch_name() -> str:
+    """In the order of time, so that the queue's index of them grows in one place."""
+    return f"p{time.time_ns():016x}{os.urandom(2).hex()}"[:20]
+
+
+class Pockets:
+    """Reading needs no lock: a pocket that is being written fails its checksum."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+
+    def make(self) -> None:
+        """A pocket gets its first block, and so comes into use, only once its name is flushed."""
+        if not (new := [pocket for pocket in self._paths() if not _is_made(pocket)]):
+            return
+        files.make_folder(self._folder)
+        with self.locked():
+            for pocket in new:
+                files.ensure_file(pocket)
+            files.flush(self._folder)
+            files.flush(self._folder.parent)
+            for pocket in new:
+                _overwrite(pocket, bytes(BLOCK_BYTES))
+                files.start_flushing(pocket)
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        with files.open_folder(self._folder, os.O_NOFOLLOW) as descriptor:
+            fcntl.flock(descriptor, fcntl.LOCK_EX)
+            yield
+
+    def keep(self, batch: SmallBatch) -> bool:
+        """Make it durable. False if no pocket can take it."""
+        packed = _pack(batch)
+        if len(packed) > PACKED_BYTES_MAX or not self._folder.is_dir():
+            return False
+        with self.locked():
+            for pocket, held in self._contents():
+                if held is None and _is_made(pocket):
+                    _overwrite(pocket, packed)
+                    break
+            else:
+                return False
+        files.flush_data(pocket)
+        return True
+
+    def batches(self) -> list[SmallBatch]:
+        return [held for _, held in self._contents() if held]
+
+    def find(self, name: str) -> SmallBatch | None:
+        return next((held for _, held in self._holding(name)), None)
+
+    def flush(self, name: str) -> None:
+        for pocket, _ in self._holding(name):
+            files.flush_data(pocket)
+
+    def empty(self, name: str) -> None:
+        """Under the lock. Like the removal of a file, it is not flushed."""
+        for pocket, held in self._holding(name):
+            _overwrite(pocket, bytes(len(_pack(held))))
+
+    def _holding(self, name: str) -> Iterator[tuple[Path, SmallBatch]]:
+        for pocket, held in self._contents() if _BATCH.fullmatch(name) else ():
+            if held and held.name == name:
+                yield pocket, held
+                return
+
+    def _contents(self) -> Iterator[tuple[Path, SmallBatch | None]]:
+        """A pocket that cannot be read is left out, so that it is not taken for an empty one."""
+        for pocket in self._paths():
+            with suppress(OSError):
+                yield pocket, _read(pocket)
+
+    def _paths(self) -> Iterator[Path]:
+        return (self._folder / str(number) for number in range(POCKETS))
+
+
+def _is_made(pocket: Path) -> bool:
+    try:
+        return pocket.stat().st_size > 0
+    except FileNotFoundError:
+        return False
+
+
+def _open(pocket: Path, mode: str) -> IO[bytes]:
+    # Anybody who may add can put a link or a FIFO in a pocket's place.
+    careful = os.O_NOFOLLOW | os.O_NONBLOCK
+    return open(pocket, mode, opener=lambda path, flags: os.open(path, flags | careful))
+
+
+def _overwrite(pocket: Path, data: bytes) -> None:
+    with _open(pocket, "r+b") as file:
+        file.write(data)
+
+
+def _pack(batch: SmallBatch) -> bytes:
+    names = batch.name.encode(), bytes.fromhex(batch.token)
+    header = _HEADER.pack(*names, len(batch.manifest), len(batch.content))
+    body = header + batch.manifest + batch.content
+    return _checksum(body) + body
+
+
+def _read(pocket: Path) -> SmallBatch | None:
+    """None if it is empty, or its writing was cut short."""
+    with suppress(struct.error, TypeError), _open(pocket, "rb") as file:
+        checksum, header = file.read(_CHECKSUM_BYTES), file.read(_HEADER.size)
+        raw_name, token, manifest_bytes, content_bytes = _HEADER.unpack(header)
+        if _BATCH.fullmatch(name := raw_name.decode("latin-1")):
+            rest = file.read(min(manifest_bytes + content_bytes, PACKED_BYTES_MAX))
+            if checksum == _checksum(header + rest):
+                return SmallBatch(name, token.hex(), rest[:manifest_bytes], rest[manifest_bytes:])
+    return None
+
+
+def _checksum(body: bytes) -> bytes:
+    return zlib.crc32(body).to_bytes(_CHECKSUM_BYTES)
