@@ -18,6 +18,9 @@ TIDY_EVERY_S = 3600.0
 # A file that could not be deleted is tried again this often.
 RELEASE_AGAIN_S = 120.0
 RELEASE_PAGE = 500
+# Letting go takes a flush, which a stream of small added files shares.
+GATHER_S, GATHER_FILES, GATHER_BYTES = 10.0, 10, 64_000
+GATHER_SPOOL_SHARE = 0.01
 CANCELLED_KEPT_S = 7 * 86400.0
 MISSING_KEPT_S = 90 * 86400.0
 SENT_RECORD_KEPT_S = 365 * 86400.0
@@ -29,7 +32,8 @@ class Housekeeper:
         self._store = store
         self._files = files
         self._recorder = recorder
-        self._tidied_s = self._retried_s = -math.inf
+        self._tidied_s = self._retried_s = self._flushed_s = -math.inf
+        self._gathering_until_s = math.inf
         self._held_back: set[int] = set()
 
     @property
@@ -38,9 +42,10 @@ class Housekeeper:
 
     @property
     def next_release_s(self) -> float:
-        return self._retried_s + RELEASE_AGAIN_S if self._held_back else math.inf
+        again_s = self._retried_s + RELEASE_AGAIN_S if self._held_back else math.inf
+        return min(again_s, self._gathering_until_s)
 
-    def release_confirmed(self, config: Config) -> None:
+    def release_confirmed(self, config: Config, may_gather: bool = False) -> None:
         """The confirmation reaches the disk, then the file goes, then the row says so."""
         store, now_s = self._store, self._store.timeline.now_s()
         if now_s >= self._retried_s + RELEASE_AGAIN_S:
@@ -48,13 +53,16 @@ class Housekeeper:
             retrying, self._held_back = self._held_back, set()
         else:
             retrying = set()
-        after_id = 0
+        after_id, self._gathering_until_s = 0, math.inf
         while page := store.queue.releasable(after_id, RELEASE_PAGE):
             after_id = page[-1].id
             page = [upload for upload in page if upload.id not in self._held_back]
+            if may_gather and now_s < self._flushed_s + GATHER_S and _can_wait(page, config):
+                self._gathering_until_s = self._flushed_s + GATHER_S
+                continue
             if any(u.id not in retrying and self._has_something_to_lose(u, config) for u in page):
                 with store.transaction():  # flushes every earlier commit with it
-                    store.timeline.mark()
+                    self._flushed_s = store.timeline.mark()
             if released := self._release(page, config):
                 with self._recorder.transaction():
                     self._record(released, config)
@@ -113,6 +121,16 @@ class Housekeeper:
             mark_released(self._store, upload, config)
             if deleted:
                 self._recorder.record(deletion_of(upload))
+
+
+def _can_wait(uploads: Sequence[Upload], config: Config) -> bool:
+    """Only a few of our own copies, whose room nobody will miss."""
+    bytes_max = min(GATHER_BYTES, config.spool_max_bytes * GATHER_SPOOL_SHARE)
+    return (
+        0 < len(uploads) < GATHER_FILES
+        and all(upload.origin.spooled for upload in uploads)
+        and sum(upload.size_bytes for upload in uploads) <= bytes_max
+    )
 
 
 def deletion_of(upload: Upload, why: str = "") -> Event:
