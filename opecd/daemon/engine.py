@@ -191,7 +191,7 @@ class Engine:
             with self.recorder.transaction():
                 self.store.queue.requeue_interrupted()
             self._needs_repair = False
-        self.housekeeper.release_confirmed(self.config)
+        self.housekeeper.release_confirmed(self.config, may_gather=True)
         self.housekeeper.tidy(self.config, idle=not (self.plan and self.plan.link))
 
     def _observe(self) -> Observation:
