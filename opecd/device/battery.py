@@ -2,8 +2,9 @@
 
 import math
 import re
+import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from opecd.device.commands import CommandFailed, run_command
 from opecd.device.memory import Memory
@@ -16,6 +17,8 @@ COMMAND_TIMEOUT_S = 5.0
 # A gauge on I2C is slow, and a script slower: reading takes at most this share of the time.
 BUSY_SHARE = 0.02
 FRESH_S_MIN, FRESH_S_MAX = 5.0, 60.0
+# After a longer rest, as in a suspend, a command that worked is waited for as at first.
+OUTDATED_S = 300.0
 # One failed reading must not lift the floor, and a broken script must not hold files for ever.
 LAST_READING_STANDS_S = 600.0
 # A battery that is still at 0% after this long on a charger is dead, whatever it says.
@@ -41,37 +44,94 @@ def parse_reading(printed: str) -> Battery:
     )
 
 
+class _Asking(threading.Thread):
+    """One run of the command."""
+
+    def __init__(self, command: Sequence[str], on_answer: Callable[[Battery | str], None]) -> None:
+        super().__init__(name="battery")
+        self.answer: Battery | str | None = None  # a reading, or why there is none
+        self.started_s = self.ended_s = _uptime_s()
+        self._command = command
+        self._on_answer = on_answer
+
+    def run(self) -> None:
+        answer: Battery | str
+        try:
+            answer = parse_reading(run_command(self._command, COMMAND_TIMEOUT_S))
+        except CommandFailed as error:
+            answer = str(error)
+        self.ended_s, self.answer = _uptime_s(), answer
+        self._on_answer(answer)
+
+
 class BatteryMonitor:
-    def __init__(self, memory: Memory) -> None:
+    """The command runs on a thread of its own, which calls `on_change` if it has news."""
+
+    def __init__(self, memory: Memory, on_change: Callable[[], None] = lambda: None) -> None:
         self.problems: list[Problem] = []
         self._memory = memory
+        self._on_change = on_change
         self._battery: Battery | None = None
         self._command: Sequence[str] = ()
+        self._asking: _Asking | None = None
+        self._answer: Battery | str | None = None
         self._fresh_until_s = -math.inf
         self._failing_since_s = math.inf
 
     def read(self, command: Sequence[str]) -> Battery | None:
-        started_s = _uptime_s()
-        if started_s >= self._fresh_until_s or command != self._command:
-            self._command, self.problems = command, []
-            battery = self._ask(command, started_s) if command else read_battery()
-            self._battery = self._unless_dead(battery)
-            rest_s = (_uptime_s() - started_s) / BUSY_SHARE
-            self._fresh_until_s = started_s + min(max(rest_s, FRESH_S_MIN), FRESH_S_MAX)
+        """The latest reading. Only a first one is waited for."""
+        if command != self._command:
+            self._command, self.problems, self._asking, self._answer = command, [], None, None
+            self._fresh_until_s = -math.inf
+        self._take_answer()
+        now_s = _uptime_s()
+        if now_s < self._fresh_until_s or self._asking:
+            return self._battery
+        if not command:
+            self._keep(read_battery(), now_s, _uptime_s())
+            return self._battery
+        outdated = isinstance(self._answer, Battery) and now_s > self._fresh_until_s + OUTDATED_S
+        first = self._answer is None or outdated
+        self._asking = _Asking(command, (lambda answer: None) if first else self._tell_if_new)
+        self._asking.start()
+        if first:
+            self.finish_reading()
         return self._battery
 
-    def _ask(self, command: Sequence[str], now_s: float) -> Battery | None:
-        try:
-            battery = parse_reading(run_command(command, COMMAND_TIMEOUT_S))
-        except CommandFailed as error:
-            message = f"the battery cannot be read (energy.battery_command): {error}"
-            self.problems = [Problem("battery-command-failed", "warning", message, "battery")]
-            self._failing_since_s = min(self._failing_since_s, now_s)
-            if self._battery and now_s - self._failing_since_s < LAST_READING_STANDS_S:
-                return Battery(self._battery.percent, external_power=False)
-            return read_battery()
-        self._failing_since_s = math.inf
-        return battery
+    def finish_reading(self) -> None:
+        """Waits for a run of the command that is under way."""
+        if self._asking:
+            self._asking.join()
+            self._take_answer()
+
+    def _tell_if_new(self, answer: Battery | str) -> None:
+        # Even the same failure is news once the last reading no longer stands.
+        if isinstance(answer, str) or answer != self._answer:
+            self._on_change()
+
+    def _take_answer(self) -> None:
+        asking = self._asking
+        if asking is None or asking.answer is None:
+            return
+        self._asking, self._answer = None, asking.answer
+        if isinstance(asking.answer, str):
+            battery = self._despite(asking.answer, asking.started_s)
+        else:
+            battery, self.problems, self._failing_since_s = asking.answer, [], math.inf
+        self._keep(battery, asking.started_s, asking.ended_s)
+
+    def _despite(self, failure: str, now_s: float) -> Battery | None:
+        message = f"the battery cannot be read (energy.battery_command): {failure}"
+        self.problems = [Problem("battery-command-failed", "warning", message, "battery")]
+        self._failing_since_s = min(self._failing_since_s, now_s)
+        if self._battery and now_s - self._failing_since_s < LAST_READING_STANDS_S:
+            return Battery(self._battery.percent, external_power=False)
+        return read_battery()
+
+    def _keep(self, battery: Battery | None, started_s: float, ended_s: float) -> None:
+        self._battery = self._unless_dead(battery)
+        rest_s = (ended_s - started_s) / BUSY_SHARE
+        self._fresh_until_s = started_s + min(max(rest_s, FRESH_S_MIN), FRESH_S_MAX)
 
     def _unless_dead(self, battery: Battery | None) -> Battery | None:
         if battery is None:

@@ -54,7 +54,7 @@ class LinuxDevice:
         self._memory = Memory(config.state_dir)
         self._managers = Managers()
         self._costs = Costs(self._memory)
-        self._battery = BatteryMonitor(self._memory)
+        self._battery = BatteryMonitor(self._memory, lambda: self._on_change())
         self._draw = DrawMeter(self._memory, read_draw_w)
         self._on_change: Callable[[], None] = lambda: None
         self._switching = SwitchRunner(self._link_behind, lambda: self._on_change())
@@ -103,7 +103,7 @@ class LinuxDevice:
         self._refresh()
 
     def follow(self, on_change: Callable[[], None], remember: bool = True) -> None:
-        """From now on, call `on_change` from another thread whenever a link changes.
+        """From now on, call `on_change` from another thread on news of a link or the battery.
 
         With `remember`, what is learned is also kept in the state folder.
         """
@@ -119,8 +119,9 @@ class LinuxDevice:
         threading.Thread(target=self._follow, args=arguments, name="device", daemon=True).start()
 
     def close(self) -> None:
-        """Waits for any switch that is under way."""
+        """Waits for any switch, or reading of the battery, that is under way."""
         self._on_change = lambda: None
+        self._battery.finish_reading()
         self._switching.close()
         self._draw.close()
         if self._events and self._look_again is None:

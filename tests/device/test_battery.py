@@ -1,5 +1,7 @@
 """`battery_command`, and the running of commands."""
 
+import queue
+import threading
 import time
 from pathlib import Path
 
@@ -51,20 +53,55 @@ def wait(monkeypatch):
 def test_a_failing_command_is_a_problem_and_its_last_reading_stands_a_while(tmp_path, wait):
     gauge, monitor = tmp_path / "gauge", BatteryMonitor(Memory(tmp_path))
     command = ("cat", str(gauge))
+
+    def read():
+        monitor.read(command)
+        monitor.finish_reading()
+        return monitor.read(command)
+
     gauge.write_text("9 charging")
-    assert monitor.read(command) == (9, True)
+    assert read() == (9, True)
 
     gauge.unlink()
-    assert (monitor.read(command), monitor.problems) == ((9, True), [])
+    assert (read(), monitor.problems) == ((9, True), [])
     wait(10)
-    assert monitor.read(command) == (9, False)
+    assert read() == (9, False)
     assert "cat ended with status 1: cat: " in monitor.problems[0].message
     wait(module.LAST_READING_STANDS_S)
-    assert monitor.read(command) is None
+    assert read() is None
 
     gauge.write_text("50")
     wait(10)
-    assert (monitor.read(command), monitor.problems) == ((50, False), [])
+    assert (read(), monitor.problems) == ((50, False), [])
+
+
+def test_only_a_first_reading_is_waited_for_and_news_is_announced(tmp_path, wait, monkeypatch):
+    answers, news = queue.Queue(), threading.Event()
+    monkeypatch.setattr(module, "run_command", lambda *_: answers.get(timeout=30))
+    monitor, command = BatteryMonitor(Memory(tmp_path), news.set), ("gauge",)
+    answers.put("50")
+    assert monitor.read(command) == (50, False)
+
+    for _ in range(3):  # it hangs, and is not run a second time meanwhile
+        wait(module.FRESH_S_MAX)
+        assert monitor.read(command) == (50, False)
+    assert [thread.name for thread in threading.enumerate()].count("battery") == 1
+    assert not news.is_set()
+    answers.put("9")
+    assert news.wait(30)
+    answers.put("9")
+    assert monitor.read(command) == (9, False)
+    monitor.finish_reading()
+
+
+def test_after_a_long_rest_a_command_is_waited_for_unless_it_was_failing(tmp_path, wait):
+    gauge, monitor = tmp_path / "gauge", BatteryMonitor(Memory(tmp_path))
+    command = ("cat", str(gauge))
+    for printed, percent in (("90", 90), ("9", 9), ("broken", 9), ("50", 9)):
+        gauge.write_text(printed)
+        wait(3600)
+        assert monitor.read(command).percent == percent
+    monitor.finish_reading()
 
 
 def test_a_battery_that_charges_for_an_hour_and_stays_flat_is_dead(tmp_path, wait):
