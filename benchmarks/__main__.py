@@ -17,6 +17,7 @@ BENCHMARKS = {
     "contact": transfers.a_short_contact,
     "idle": overhead.idling,
     "commands": overhead.quick_commands,
+    "wake": overhead.a_wake,
     "decision": overhead.a_decision,
     "queues": overhead.long_queues,
     "simulator": policy.simulator_speed,

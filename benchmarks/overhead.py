@@ -1,5 +1,6 @@
-"""What opecd costs when it moves nothing: idling, quick commands and a very long queue."""
+"""What opecd costs beside moving bytes: idling, quick commands, a wake and a very long queue."""
 
+import os
 import subprocess
 import time
 from collections.abc import Callable, Iterator
@@ -20,6 +21,7 @@ from opecd.store.store import Store
 from sim_backend.device import SimulatedDevice
 
 IDLE_MINUTES = 2
+PICTURE_BYTES = 2_000_000
 
 
 def idling(rounds: int) -> Iterator[Figure]:
@@ -66,6 +68,28 @@ def quick_commands(rounds: int) -> Iterator[Figure]:
                 )
             if opecd.daemon:
                 opecd.stop()
+
+
+def a_wake(rounds: int) -> Iterator[Figure]:
+    """The whole process, with WiFi ready. The first wake makes the state folder and is not timed."""
+    for label, watched in (("queued by `add`", False), ("just written to a watched folder", True)):
+        with rig() as bench:
+            opecd = bench.fresh_opecd(watch=[{"path": bench.source}] if watched else [])
+            _, *times_s = (_wake_s(bench, opecd, watched) for _ in range(rounds + 1))
+        taken_s = median(times_s)
+        yield Figure(f"A wake for one picture {label}", f"{taken_s:.2f} s", "< 2 s", taken_s < 2)
+
+
+def _wake_s(bench: Rig, opecd: Any, watched: bool) -> float:
+    pictures = len(bench.server.stored())
+    (path := bench.source / f"picture{pictures}.jpg").write_bytes(os.urandom(PICTURE_BYTES))
+    if not watched:
+        opecd.spawn("add", path)
+    start_s = time.monotonic()
+    opecd.spawn("run", "--once", "--next-wake", "1h")
+    taken_s = time.monotonic() - start_s
+    assert len(bench.server.stored()) == pictures + 1, "the picture did not arrive"
+    return taken_s
 
 
 class Scale(NamedTuple):
