@@ -70,15 +70,8 @@ class Pockets:
     def keep(self, batch: SmallBatch) -> bool:
         """Make it durable. False if no pocket can take it."""
         packed = _pack(batch)
-        if len(packed) > PACKED_BYTES_MAX or not self._folder.is_dir():
+        if len(packed) > PACKED_BYTES_MAX or not (pocket := self._fill_one(packed)):
             return False
-        with self.locked():
-            for pocket, held in self._contents():
-                if held is None and _is_made(pocket):
-                    _overwrite(pocket, packed)
-                    break
-            else:
-                return False
         files.flush_data(pocket)
         return True
 
@@ -96,6 +89,14 @@ class Pockets:
         """Under the lock. Like the removal of a file, it is not flushed."""
         for pocket, held in self._holding(name):
             _overwrite(pocket, bytes(len(_pack(held))))
+
+    def _fill_one(self, packed: bytes) -> Path | None:
+        with suppress(OSError), self.locked():
+            for pocket, held in self._contents():
+                if held is None and _is_made(pocket):
+                    _overwrite(pocket, packed)
+                    return pocket
+        return None
 
     def _holding(self, name: str) -> Iterator[tuple[Path, SmallBatch]]:
         for pocket, held in self._contents() if _BATCH.fullmatch(name) else ():
