@@ -98,6 +98,7 @@ class Watch:
     name: str | None = None  # a template for names on the destination
     in_parts: bool = False
     bundle_s: float | None = None
+    settle_is_set: bool = False  # by the user, and so it holds in a wake too
     keep_for_s: float = 0.0
 
 

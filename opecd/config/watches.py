@@ -40,6 +40,7 @@ def read_watches(tables: list[Table], config: Config, folder: Path) -> tuple[Wat
             priority=table.get("priority", integer(-PRIORITY_MAX, PRIORITY_MAX), 0),
             wifi_only=table.get("wifi_only", flag, False),
             settle_s=table.get("settle", units.parse_duration, default.settle_s),
+            settle_is_set="settle" in table,
             delete_after=table.get("after", one_of("keep", "delete"), "keep") == "delete",
             prefix=table.get("prefix", lambda prefix: remote_name(text(prefix).strip("/")), ""),
             include=tuple(table.get("include", list_of(text), ())),

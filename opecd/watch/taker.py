@@ -14,6 +14,7 @@ from opecd.watch.parts import Parts
 from opecd.watch.pending import File, Pending, Tracker
 from opecd.watch.rhythm import Rhythm, longest_hold_s, settle_s
 from opecd.watch.rotation import Rotating
+from opecd.watch.selection import is_recording
 from opecd.watch.succession import Sighting
 from opecd.watch.uptime import Uptime
 from opecd.watch.versions import Versions
@@ -26,6 +27,8 @@ RETRY_S_MAX = 600.0
 CLOSE_WAIT_S = 3.0
 # A file that has been changing for this long is recorded as such.
 RECORD_AFTER_S = 2.0
+# A wake that finds a closed picture or film keeps the device up for only this much quiet.
+WAKE_SETTLE_S = 1.0
 
 
 class Taker:
@@ -95,6 +98,8 @@ class Taker:
             pending.rhythm = Rhythm(pending.rhythm.last_s, pending.rhythm.last_s)
         rhythm, pending.is_open = pending.rhythm, sighting.writer is Writer.OPEN
         settled_at_s, rests_at_s = rhythm.settled_at_s(watch), rhythm.rests_at_s(watch)
+        if _is_ready_for_a_wake(sighting, pending):
+            rests_at_s = min(rests_at_s, rhythm.last_s + WAKE_SETTLE_S)
         at_rest = not pending.is_open and now_s >= rests_at_s
         pending.version_at_s = math.inf if at_rest else self._version_at_s(sighting, pending)
         if not at_rest and now_s < pending.version_at_s:
@@ -186,6 +191,12 @@ class Taker:
         if not waiting_bytes or pending.look_at_s <= max(now_s, pending.hurry_by_s or now_s):
             self._parts.queue(watch, log)
             self._tracker.taken(file)
+
+
+def _is_ready_for_a_wake(file: Sighting, pending: Pending) -> bool:
+    found_closed = pending.unwitnessed and file.writer is Writer.CLOSED
+    hurried = pending.hurry_by_s is not None and not file.watch.settle_is_set
+    return hurried and found_closed and is_recording(file.path)
 
 
 def _may_wait_long(pending: Pending, since_s: float) -> bool:
