@@ -1,6 +1,8 @@
 """Links on demand, switched by a daemon with no privilege."""
 
 import os
+import subprocess
+import sys
 
 import pytest
 
@@ -13,6 +15,11 @@ from tests.support.lab import NOBODY, RULES
 pytestmark = pytest.mark.slow
 
 ON_DEMAND = {"match": "wwan0", "on_demand": True}
+TURN_WIFI = """
+from opecd.device.switches import _managers, _switch_wifi
+with _managers() as bus:
+    _switch_wifi(bus, {on})
+"""
 
 
 @pytest.fixture
@@ -87,6 +94,30 @@ def test_a_modem_is_not_connected_abroad_nor_lowered_under_its_owner(modem, opec
     opecd.reaches(upload, "done")
     opecd.stop()
     assert managers.modem.in_call
+
+
+def test_only_the_rule_for_wifi_lets_the_service_user_turn_the_radios_switch(
+    serve, opecd, managers
+):
+    """This kernel has no radio, but NetworkManager keeps its switch, and asks polkit, without one."""
+    serve()
+    managers.start_polkit()
+    managers.start_network_manager()
+
+    def turn(on):
+        command = [*opecd.prefix, sys.executable, "-c", TURN_WIFI.format(on=on)]
+        said = subprocess.run(command, capture_output=True, text=True).stderr
+        return managers.nmcli("radio wifi").strip(), "polkit does not allow it" in said
+
+    allow(opecd, managers)
+    assert turn(False) == ("enabled", True)
+    opecd.configure(link=[*RULES, {"match": "wlan0", "on_demand": True}])
+    assert "nobody may not switch links" in opecd.spawn("doctor", status=1)
+
+    managers.start_polkit(polkit_rule(load_config(opecd.config), "nobody"))
+    assert "nobody may switch links" in opecd.spawn("doctor")
+    assert turn(False) == ("disabled", False)
+    assert turn(True) == ("enabled", False)
 
 
 @pytest.fixture
