@@ -15,7 +15,7 @@ Parameters = Sequence[object] | Mapping[str, object]
 
 BUSY_WAIT_S = 30.0
 # A small log is reused instead of grown, which keeps working when the disk is full.
-LOG_PAGES = 400
+LOG_PAGES = 1600
 # A commit changes a few bytes in each of a dozen pages, and writes them whole: small pages spare the card.
 PAGE_BYTES = 1024
 CACHE_KIB = 1000
@@ -83,9 +83,15 @@ class Database:
         except sqlite3.DatabaseError as error:
             raise _translate(self.path, error) from None
 
+    def all(self, sql: str, parameters: Parameters = ()) -> list[sqlite3.Row]:
+        try:
+            return self._connection.execute(sql, parameters).fetchall()
+        except sqlite3.DatabaseError as error:
+            raise _translate(self.path, error) from None
+
     def value(self, sql: str, parameters: Parameters = ()) -> Any:
         """The first column of a query that gives at most one row; None if it gives none."""
-        rows = list(self.rows(sql, parameters))
+        rows = self.all(sql, parameters)
         return rows[0][0] if rows else None
 
     @contextmanager
