@@ -91,7 +91,8 @@ def test_a_store_from_every_release_opens_whole(opecd, server, fixture):
         "cancelled.txt": ("cancelled", 0, False),
     }
     assert opecd.status()["paused"]
-    assert opecd.status()["links"][0]["learned_rate_bps"] > 0
+    if fixture.name == "format-1":  # later ones learn no rate from so few bytes
+        assert opecd.status()["links"][0]["learned_rate_bps"] > 0
     assert "sent sent.txt" in opecd("log").output
     opecd("resume")
     opecd.start().drains()
@@ -253,6 +254,23 @@ def test_add_flushes_the_copy_the_manifest_the_folders_and_the_row_before_it_ans
         r"sync\(\d+<.*/queue.db-wal>",
         r'write\(1<.*"1\\n"',
         r"unlink.*/in/clip",
+    )
+
+
+def test_a_small_add_flushes_its_pocket_and_its_row_and_nothing_else(opecd, server, folder):
+    opecd.configure(server.settings())("pause")
+    command = opecd.start().command("add", opecd.file("reading", 2000), "--move")
+    subprocess.run(system_calls(command, folder / "calls"), check=True)
+
+    assert (folder / "calls").read_text().count("sync(") == 2
+    assert_in_order(
+        folder / "calls",
+        r"write\(\d+<.*/pockets/0>",
+        r"fdatasync\(\d+<.*/pockets/0>",
+        r"pwrite64\(\d+<.*/queue.db-wal>",
+        r"fdatasync\(\d+<.*/queue.db-wal>",
+        r'write\(1<.*"1\\n"',
+        r"unlink.*/in/reading",
     )
 
 
