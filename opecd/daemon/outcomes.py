@@ -252,10 +252,11 @@ class Outcomes:
         self._queue.move(
             upload.id, Move.CONFIRM, sent_bytes=upload.size_bytes, resume=None, note=place
         )
-        late_s = self._now_s() - upload.due_s
+        now_s = self._now_s()
+        late_s = now_s - upload.due_s
         demand = self._accounts.demand.get(upload.terms.priority)
         if demand and not upload.terms.wifi_only and upload.due_s < math.inf:
-            demand.note_delivery(upload.size_bytes + 1, link.metered or late_s >= 1, self._now_s())
+            demand.note_delivery(upload.size_bytes + 1, link.metered or late_s >= 1, now_s)
         late = f", {format_duration(late_s)} late" if late_s >= 1 else ""
         renamed = f", stored as {place}" if place != upload.name else ""
         message = (

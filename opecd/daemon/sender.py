@@ -91,7 +91,8 @@ class Sender:
                 transfer.upload.bucket_window_s = upload.bucket_window_s
             elif not transfer.tidying:
                 transfer.stop()
-        return [self._flight(t) for t in self.active.values() if not t.stopped]
+        now_s = self._store.timeline.now_s()
+        return [self._flight(t, now_s) for t in self.active.values() if not t.stopped]
 
     def follow(self, plan: Plan) -> None:
         assert plan.link
@@ -162,17 +163,19 @@ class Sender:
         return failed
 
     def _dispatcher(self) -> Dispatcher:
-        time_s = self._store.timeline.now_s() - self._accounts.as_of_s
-        flights = map(self._flight, self.active.values())
+        now_s = self._store.timeline.now_s()
+        time_s = now_s - self._accounts.as_of_s
+        flights = (self._flight(transfer, now_s) for transfer in self.active.values())
         return Dispatcher(self._plan, flights, time_s, self.unsettled_bytes, self._reached)
 
-    def _flight(self, transfer: Transfer) -> Flight:
-        upload, now_s = transfer.upload, self._store.timeline.now_s()
-        if transfer.sent_bytes != transfer.last_moved[0]:
-            transfer.last_moved = (transfer.sent_bytes, now_s)
-        unsent_bytes = 0 if transfer.tidying else transfer.unsent_bytes
-        # A piece counts until it is confirmed, even with all its bytes gone.
-        piece_bytes = transfer.piece_bytes and max(transfer.piece_bytes - transfer.wasted_bytes, 1)
+    def _flight(self, transfer: Transfer, now_s: float) -> Flight:
+        upload, sent_bytes = transfer.upload, transfer.sent_bytes
+        if sent_bytes != transfer.last_moved[0]:
+            transfer.last_moved = (sent_bytes, now_s)
+        unsent_bytes = 0 if transfer.tidying else transfer.job.size_bytes - sent_bytes
+        if piece_bytes := transfer.piece_bytes:
+            # A piece counts until it is confirmed, even with all its bytes gone.
+            piece_bytes = max(piece_bytes - transfer.wasted_bytes, 1)
         return Flight(
             upload.id,
             self._store.backlog.lane(upload.lane),
@@ -201,9 +204,9 @@ class Sender:
             if not dispatcher.seats(next_up.lane):
                 continue
             trial = dispatcher.needs_trial(next_up.lane, upload.refusals >= REFUSALS_MAX - 1)
-            if transfer := self._begin(upload, trial):
+            if transfer := self._begin(upload, trial, now_s):
                 started.append(transfer)
-                dispatcher.flights.append(self._flight(transfer))
+                dispatcher.add(self._flight(transfer, now_s))
             all_opened &= transfer is not None
         return all_opened
 
@@ -211,8 +214,8 @@ class Sender:
         lane = self._store.backlog.lane(upload.lane)
         return Flight(upload.id, lane, as_file(upload), due_s=upload.due_s)
 
-    def _begin(self, upload: Upload, trial: bool) -> Transfer | None:
-        config, files, now_s = self._survey.config, self._world.files, self._store.timeline.now_s()
+    def _begin(self, upload: Upload, trial: bool, now_s: float) -> Transfer | None:
+        config, files = self._survey.config, self._world.files
         tidying = upload.state is State.CANCELLED
         try:
             source = NoSource() if tidying else files.open(upload, config)
@@ -234,9 +237,10 @@ class Sender:
 
     def _channel_to(self, name: str) -> Channel:
         destination, notes = self._survey.config.destinations[name], self._store.notes
-        if channel := next((c for c in self._idle_channels if c.destination is destination), None):
-            self._idle_channels.remove(channel)
-            return channel
+        for channel in self._idle_channels:
+            if channel.destination is destination:
+                self._idle_channels.remove(channel)
+                return channel
         line = self._world.open_line(self.link, self.meter)
         line.notes = notes.of_network(self.link.network)
         return Channel(destination, line, self._world.open_transport, notes.of_server(destination))
@@ -254,11 +258,10 @@ class Sender:
             and transfer.piece_bytes <= transfer.admitted_piece_bytes
         )
         destination = self._survey.destination(transfer.upload.terms.destination)
-        return dispatcher.may_begin_piece(self._flight(transfer), destination, was_admitted)
+        flight = self._flight(transfer, self._store.timeline.now_s())
+        return dispatcher.may_begin_piece(flight, destination, was_admitted)
 
     def _clashes(self, upload: Upload) -> bool:
         """Two files of one name would race for it on the destination."""
-        place = (upload.terms.destination, upload.name)
-        return any(
-            (t.upload.terms.destination, t.upload.name) == place for t in self.active.values()
-        )
+        namesakes = [t.upload for t in self.active.values() if t.upload.name == upload.name]
+        return any(other.terms.destination == upload.terms.destination for other in namesakes)

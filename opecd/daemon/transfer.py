@@ -92,10 +92,6 @@ class Transfer:
         return max(self.job.streamed_bytes, self.latest.confirmed_bytes)
 
     @property
-    def unsent_bytes(self) -> int:
-        return self.job.size_bytes - self.sent_bytes
-
-    @property
     def wasted_bytes(self) -> int:
         """Sent by this attempt, and not kept."""
         return max(

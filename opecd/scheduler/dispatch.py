@@ -45,22 +45,33 @@ class Dispatcher:
     ) -> None:
         """The last three are what the slot has taken so far, and where its files have arrived."""
         assert plan.link
-        self.flights = list(flights)
         self._plan = plan
         self._reached = reached
         self._link = plan.link
         self._spent = Spent(time_s, wire_bytes)
+        self._flights: list[Flight] = []
+        self._seated: dict[str, int] = {}  # by destination
+        self._unsent_bytes = self._promised_bytes = self._piece_bytes = 0.0
+        for flight in flights:
+            self.add(flight)
         rate = plan.snapshot.accounts.rate(plan.link.radio()) or 0
         self._window_bytes = max(rate * AHEAD_S, AHEAD_BYTES_MIN)
 
+    def add(self, flight: Flight) -> None:
+        self._flights.append(flight)
+        self._seated[flight.lane.destination] = self._seated.get(flight.lane.destination, 0) + 1
+        self._unsent_bytes += flight.file.size_bytes
+        self._promised_bytes += wire_bytes(flight.file.size_bytes)
+        self._piece_bytes += flight.piece_bytes
+
     def searches(self) -> list[Search]:
         # One more than there is room for, to see whether it outranks something large in flight.
-        spare = any(flight.file.size_bytes > self._window_bytes for flight in self.flights)
+        spare = any(flight.file.size_bytes > self._window_bytes for flight in self._flights)
         searches = []
         for lane, (case, cargo) in self._plan.cases.items():
             if not (files := self.seats(lane) + spare):
                 continue
-            rules = rules_for(self._now(case, self.flights))
+            rules = rules_for(self._now(case))
             largest = min((r.largest_bytes for r in rules if not r.spares), default=math.inf)
             undated = min((r.largest_bytes for r in rules), default=math.inf)
             if largest != NO_FILE:
@@ -79,7 +90,7 @@ class Dispatcher:
             most = min(
                 most, max(self._plan.files // FILES_TO_A_METERED_CONNECTION, CAUTIOUS_PARALLEL)
             )
-        return max(most - sum(f.lane.destination == lane.destination for f in self.flights), 0)
+        return max(most - self._seated.get(lane.destination, 0), 0)
 
     def needs_trial(self, lane: Lane, is_suspect: bool) -> bool:
         """A suspect file is one refusal from being blocked."""
@@ -90,26 +101,28 @@ class Dispatcher:
         """Whether it could go beside what is in flight, given a seat."""
         if next_up.lane not in self._plan.cases:
             return False
-        if sum(flight.file.size_bytes for flight in self.flights) > self._window_bytes:
+        if self._unsent_bytes > self._window_bytes:
             ahead_bytes = sum(
                 flight.file.size_bytes
-                for flight in self.flights
+                for flight in self._flights
                 if not _outranks(next_up, flight)
                 and not (flight.is_stuck and flight.lane.destination != next_up.lane.destination)
             )
             if ahead_bytes > self._window_bytes:
                 return False
         case = self._plan.cases[next_up.lane][0]
-        return not obstacle(rules_for(self._now(case, self.flights)), next_up.file)
+        return not obstacle(rules_for(self._now(case)), next_up.file)
 
     def make_way_for(self, next_up: Flight) -> list[int]:
         """The large transfers that it outranks, if they lose nothing by being stopped."""
+        if self._unsent_bytes <= self._window_bytes:
+            return []
         if self.seats(next_up.lane) and next_up.file.size_bytes <= self._window_bytes:
             return []
         working = self._plan.cases[next_up.lane][0].path.working
         return [
             flight.id
-            for flight in self.flights
+            for flight in self._flights
             if _outranks(next_up, flight)
             and flight.file.size_bytes > self._window_bytes
             and (working or flight.lane.destination == next_up.lane.destination)
@@ -123,9 +136,10 @@ class Dispatcher:
         case, cargo = self._plan.cases[flight.lane]
         if not cargo.takes(self._plan.snapshot.now_s, *flight.file[:2]):
             return False
-        others = [other for other in self.flights if other.id != flight.id]
+        others = (other for other in self._flights if other.id != flight.id)
+        beside_others = Dispatcher(self._plan, others, *self._spent[:2])._now(case)
         piece = flight.file._replace(size_bytes=flight.piece_bytes)
-        case = replace(self._now(case, others), destination=destination)
+        case = replace(beside_others, destination=destination)
         return was_admitted or not obstacle(rules_for(case), piece)
 
     def wire_limit_bytes(self) -> float:
@@ -134,21 +148,21 @@ class Dispatcher:
         whole = room_for(0, snapshot.plan_of(link), snapshot.accounts, {})
         rooms = [
             cases[f.lane][0].room if f.lane in cases and not f.piece_bytes else whole
-            for f in self.flights
+            for f in self._flights
         ]
         return min(whole.cap_left_bytes, max(room.paced_bytes for room in rooms or [whole]))
 
-    def _now(self, case: Case, flights: Sequence[Flight]) -> Case:
-        promised = sum(wire_bytes(flight.file.size_bytes) for flight in flights)
-        pieces = sum(flight.piece_bytes for flight in flights)
-        return case.after(Spent(*self._spent[:2], promised, pieces))
+    def _now(self, case: Case) -> Case:
+        return case.after(Spent(*self._spent[:2], self._promised_bytes, self._piece_bytes))
 
 
 def in_order(files: Sequence[Flight]) -> list[Flight]:
     """By priority and then deadline. Each lane's files come in their own order, and keep it."""
     turns = sorted(files, key=lambda file: (-file.lane.priority, file.due_s, file.id))
-    lanes = {lane: iter([f for f in files if f.lane == lane]) for lane in {f.lane for f in files}}
-    return [next(lanes[turn.lane]) for turn in turns]
+    lanes: dict[int, list[Flight]] = {}
+    for file in reversed(files):
+        lanes.setdefault(file.lane.id, []).append(file)
+    return [lanes[turn.lane.id].pop() for turn in turns]
 
 
 def _outranks(one: Flight, other: Flight) -> bool:

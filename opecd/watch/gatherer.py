@@ -91,11 +91,12 @@ class Gatherer:
             self._room.try_all_again()
             self._tracker.keep_only(set(self._watches))
         self._tend_at_s[folder] = -math.inf
+        gone = [] if top else self._queued_but_gone(folder)
         for path, facts in walk(watch, top, entering, lambda error: self._trouble(watch, error)):
             self._in_use.add(folder)
             self._found(watch, path, facts)
         if not top:
-            self._miss_what_is_gone(watch)
+            self._miss_what_is_gone(watch, gone)
         self._changes.commit()
 
     def notice(self, watch: Watch, path: str, sign: Sign) -> None:
@@ -306,7 +307,11 @@ class Gatherer:
         self._tracker.forget(file)
         self._taker.record(file, None)
 
-    def _miss_what_is_gone(self, watch: Watch) -> None:
+    def _queued_but_gone(self, folder: str) -> list[str]:
+        paths = self._store.queue.unfinished_paths(folder)
+        return [path for path in paths if not os.path.lexists(f"{folder}/{path}")]
+
+    def _miss_what_is_gone(self, watch: Watch, gone: list[str]) -> None:
         """Files erased while nobody watched. On a card, they may only be on another card."""
         folder = str(watch.path)
         for file in [f for f in self._taker.recorded if f[0] == folder]:
@@ -314,11 +319,6 @@ class Gatherer:
                 self._taker.record(file, None)
         if watch.bundle_s and not self._bundles.is_gathering(folder):
             self._bundles.record_wait(folder, None)
-        gone = [
-            path
-            for path in self._store.queue.unfinished_paths(folder)
-            if not os.path.lexists(f"{folder}/{path}")
-        ]
         for path in gone:
             parent = (watch.path / path).parent
             if files.has_entries(parent) and files.on_one_disk(parent, self._store.folder):

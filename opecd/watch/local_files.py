@@ -3,7 +3,7 @@
 import os
 import time
 from contextlib import suppress
-from functools import partial
+from functools import lru_cache, partial
 
 from opecd.config.model import Config
 from opecd.daemon.files import OpenSource, watch_of, watch_that_deletes
@@ -26,6 +26,8 @@ from opecd.watch.reading import StillSource, WatchedSource
 # this size is mostly gone again before the kernel has put it on the card.
 LATELY_S = 600.0
 SPARE_BYTES_MAX = 64_000_000
+
+_parsed = lru_cache(maxsize=1)(Fingerprint.parse)  # `particulars` follows `open`
 
 
 class LocalFiles:
@@ -51,7 +53,7 @@ class LocalFiles:
     def particulars(self, upload: Upload, config: Config) -> Particulars:
         origin, modified_wall_s = upload.origin, upload.origin.modified_wall_s
         if origin.fingerprint:  # rows of format 1 have only this
-            modified_wall_s = Fingerprint.parse(origin.fingerprint).modified_wall_s
+            modified_wall_s = _parsed(origin.fingerprint).modified_wall_s
         return Particulars(modified_wall_s, self._extended(upload), origin.may_be_there)
 
     def release(self, upload: Upload, config: Config) -> bool:
@@ -82,7 +84,7 @@ class LocalFiles:
         return descriptor
 
     def _watched_source(self, descriptor: int, upload: Upload, config: Config) -> WatchedSource:
-        store, version = self._store, Fingerprint.parse(upload.origin.fingerprint or "")
+        store, version = self._store, _parsed(upload.origin.fingerprint or "")
         size_bytes = version.size_bytes
         large = size_bytes > READ_BYTES
         losing = large and upload.origin.folder in store.losses.losing_folders()

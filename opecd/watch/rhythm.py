@@ -41,7 +41,7 @@ def longest_hold_s(watch: Watch, size_bytes: int = 0) -> float:
 
 
 def bundle_hold_s(watch: Watch) -> float:
-    return min(watch.bundle_s or 0.0, longest_hold_s(watch))
+    return min(watch.bundle_s, longest_hold_s(watch)) if watch.bundle_s else 0.0
 
 
 @dataclass(slots=True)

@@ -1,5 +1,6 @@
 """Watching folders: inotify says when to look, and rescans catch what it misses."""
 
+import ctypes
 import errno
 import logging
 import math
@@ -12,6 +13,7 @@ from contextlib import closing, suppress
 from functools import partial
 from pathlib import Path
 
+import inotify_simple
 from inotify_simple import Event, INotify, flags
 
 from opecd.config.model import Config, Watch
@@ -25,6 +27,8 @@ from opecd.watch.selection import wanted
 from opecd.watch.writers import Sign
 
 log = logging.getLogger(__name__)
+# Or it would start ldconfig, and perhaps a compiler, to find the library that is loaded already.
+inotify_simple._libc = ctypes.CDLL(None, use_errno=True)
 
 # "Ready" should mean that a file written from now on is seen being written.
 FIRST_SCAN_WAIT_S = 3.0
