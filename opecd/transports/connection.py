@@ -35,7 +35,8 @@ ADDRESSES_TRIED = 3
 TICK_S = 0.25
 # And a busy one, where bytes cost nothing. Elsewhere it looks before every write.
 FREE_COUNT_S = 0.01
-UNSENT_BYTES_MAX = 512 * 1024
+# Less than a block, so that our own writes push it out, and not the handling of acknowledgements.
+UNSENT_BYTES_MAX = 128 * 1024
 UNSENT_BYTES_MAX_METERED = 32 * 1024
 # Under `max_rate`, bytes go in bursts of this long: too short for a login or a stream to notice.
 BURST_S = 0.025
