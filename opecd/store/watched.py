@@ -13,8 +13,8 @@ GENERATIONS_KEPT = 100
 # In place of a path, among the changing files: the bundle that a folder is gathering.
 BUNDLE = ""
 
-_ANY_RECORD = "SELECT 1 WHERE " + " OR ".join(
-    f"EXISTS (SELECT 1 FROM {table} WHERE folder = ?1 AND path = ?2)"
+_NEXT_RECORDED = "SELECT " + ", ".join(
+    f"(SELECT min(path) FROM {table} WHERE folder = ?1 AND path >= ?2)"
     for table in ("sent", "uploads", "members")
 )
 
@@ -67,9 +67,10 @@ class Watched:
             for table in ("uploads", "sent")
         )
 
-    def has_heard_of(self, folder: str, path: str) -> bool:
-        """Whether this file is in the queue, in a bundle or among those that were sent."""
-        return bool(self._database.all(_ANY_RECORD, source_key(folder, path)))
+    def next_recorded(self, folder: str, path: bytes) -> bytes | None:
+        """The first path from this one on that is in the queue, in a bundle, or was sent."""
+        (paths,) = self._database.all(_NEXT_RECORDED, (os.fsencode(folder), path))
+        return min((found for found in paths if found is not None), default=None)
 
     def changing(self) -> dict[tuple[str, str], float]:
         """The oldest unsent change of each file that is still changing."""

@@ -19,8 +19,6 @@ from opecd.daemon.engine import Engine
 from opecd.daemon.recorder import Listener
 from opecd.daemon.world import World
 from opecd.device.model import Clock, Link
-from opecd.diagnosis.checks import PROBE_BYTES, Finding, check_destinations, check_folders
-from opecd.diagnosis.device_checks import check_switching
 from opecd.diagnosis.live_status import explain_uploads, live_problems, live_status
 from opecd.diagnosis.status import Status
 from opecd.errors import InputError, OpecdError, describe
@@ -38,6 +36,7 @@ from opecd.transports.catalogue import transport_class
 from opecd.units import format_size
 
 if TYPE_CHECKING:
+    from opecd.diagnosis.checks import Finding
     from opecd.watch.watcher import Watcher
 
 log = logging.getLogger(__name__)
@@ -151,8 +150,11 @@ class Service:
                 raise ValueError("unknown request")
         return {}
 
-    def _check(self, metered: bool) -> list[Finding]:
+    def _check(self, metered: bool) -> list["Finding"]:
         """Here, because only the daemon has its user, its sandbox and its credentials."""
+        from opecd.diagnosis.checks import PROBE_BYTES, check_destinations, check_folders
+        from opecd.diagnosis.device_checks import check_switching
+
         engine = self.engine
         links = self._ask(lambda: engine.plan.observation.links if engine.plan else ())
 

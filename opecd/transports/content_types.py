@@ -1,7 +1,5 @@
 """The content type that a file is sent with."""
 
-import posixpath
-
 UNKNOWN = "application/octet-stream"
 # The standard library's table depends on the system's, takes a megabyte, and calls .ts a text.
 _BY_TYPE = {
@@ -51,8 +49,9 @@ _BY_TYPE = {
     "video/x-matroska": "mkv",
     "video/x-msvideo": "avi",
 }
-_BY_ENDING = {f".{end}": kind for kind, endings in _BY_TYPE.items() for end in endings.split()}
+_BY_ENDING = {end: kind for kind, endings in _BY_TYPE.items() for end in endings.split()}
 
 
 def content_type(name: str) -> str:
-    return _BY_ENDING.get(posixpath.splitext(name)[1].lower(), UNKNOWN)
+    stem, _, ending = name.rpartition(".")
+    return _BY_ENDING.get(ending.lower(), UNKNOWN) if stem else UNKNOWN

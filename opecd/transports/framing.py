@@ -16,6 +16,7 @@ _NAME = r"[A-Za-z0-9!#$%&'*+.^_`|~-]+"
 _REQUEST_LINE = re.compile(r"[A-Z]+ [!-~]+ HTTP/1\.1")
 _STATUS_LINE = re.compile(r"HTTP/1\.([0-9]) ([1-9][0-9]{2})(?:[ \t\r\n]|$)")
 _FIELD = re.compile(rf"({_NAME}):(.*)")
+_VISIBLE = b"\t" + bytes(range(0x20, 0x7F))
 _END_OF_HEAD = re.compile(rb"\n\r?\n")
 _END_OF_LINE = re.compile(rb"\n")
 _FOLD = re.compile(r"\r?\n[ \t]+")
@@ -40,10 +41,11 @@ class Head(NamedTuple):
 def format_request(method: str, target: str, fields: Mapping[str, str]) -> bytes:
     """Raises ValueError if a value could end its line, and so pass for something else."""
     start = f"{method} {target} HTTP/1.1"
-    lines = list(map(": ".join, fields.items()))
-    if not _REQUEST_LINE.fullmatch(start) or not "".join(lines).replace("\t", "").isprintable():
+    request = "\r\n".join((start, *map(": ".join, fields.items()), "\r\n")).encode("ascii")
+    line_ends = b"\r\n" * (len(fields) + 2)
+    if not _REQUEST_LINE.fullmatch(start) or request.translate(None, _VISIBLE) != line_ends:
         raise ValueError("a forbidden character")
-    return "\r\n".join((start, *lines, "\r\n")).encode("ascii")
+    return request
 
 
 class ReplyReader:

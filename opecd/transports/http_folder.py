@@ -27,8 +27,6 @@ LIMIT_BELIEVED_S = 86400
 _DATES_WALL_S = range(86401, 2**32)
 # A compressed reply would have another length, or none.
 _AS_STORED = {"Accept-Encoding": "identity", "Cache-Control": "no-cache"}
-_WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
-_MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 _CHECKSUM_HEADERS = {"content-md5": "md5=", "repr-digest": "", "digest": "", "oc-checksum": ""}
 _CHECKSUM = re.compile(r"\b(md5|sha-?(?:1|256|512))[=:]+([A-Za-z0-9+/]+=*)", re.IGNORECASE)
 
@@ -123,9 +121,8 @@ def dated(job: Job) -> dict[str, str]:
     wall_s = int(job.particulars.modified_wall_s or 0)
     if wall_s not in _DATES_WALL_S:
         return {}
-    at = time.gmtime(wall_s)
-    form = f"{_WEEKDAYS[at.tm_wday]}, %d {_MONTHS[at.tm_mon - 1]} %Y %H:%M:%S GMT"
-    return {"Date": time.strftime(form, at), "X-OC-Mtime": str(wall_s)}
+    weekday, month, day, clock, year = time.asctime(time.gmtime(wall_s)).split()  # in English
+    return {"Date": f"{weekday}, {day:0>2} {month} {year} {clock} GMT", "X-OC-Mtime": str(wall_s)}
 
 
 def note_too_large(notes: Notes, size_bytes: int) -> None:

@@ -1,7 +1,9 @@
 """Files are read outside any transaction, and what follows from that is committed in groups."""
 
+import os
 import time
 from collections.abc import Callable
+from typing import NamedTuple
 
 from opecd.store.events import Event
 from opecd.store.journal import log_events
@@ -11,6 +13,17 @@ from opecd.store.uploads import NewUpload
 CHANGES_A_COMMIT = 200
 # A long scan must not keep its first files from being sent.
 COMMIT_EVERY_S = 1.0
+
+
+class _Gap(NamedTuple):
+    """A folder's paths that have no record of any kind."""
+
+    folder: str
+    first: bytes
+    end: bytes | None
+
+    def holds(self, path: bytes) -> bool:
+        return self.first <= path and (self.end is None or path < self.end)
 
 
 class Changes:
@@ -23,6 +36,7 @@ class Changes:
         self._current = ("", "")
         self._files: set[tuple[str, str]] = set()  # those that the changes are about
         self._unheard_of: tuple[str, str] | None = None
+        self._gap: _Gap | None = None
         self._durable = False
         self._begun_s = 0.0
 
@@ -50,9 +64,12 @@ class Changes:
         self._current = (folder, path)
 
     def is_unheard_of(self, folder: str, path: str) -> bool:
-        """Most files are. One query then answers all that is asked about their past."""
-        if self._unheard_of != (folder, path):
-            if self._store.watched.has_heard_of(folder, path):
+        """Most files are. A scan goes by name, so one query answers for a whole run of them."""
+        if (folder, path) != self._unheard_of:
+            key, gap = os.fsencode(path), self._gap
+            if not (gap and gap.folder == folder and gap.holds(key)):
+                self._gap = gap = _Gap(folder, key, self._store.watched.next_recorded(folder, key))
+            if not gap.holds(key):
                 return False
             self._unheard_of = (folder, path)
         return True
@@ -67,7 +84,7 @@ class Changes:
                     change()
                 if self._uploads:
                     self._store.enqueue(self._uploads, "found")
-            self._unheard_of = None  # only our own commits give a file its first record
+            self._unheard_of = self._gap = None  # only our own commits give a file its first record
             for step in self._afterwards:
                 step()
             self._on_commit()
