@@ -200,8 +200,6 @@ class Watcher:
 
     def _rescan(self, watch: Watch) -> None:
         self._scan_at_s[watch.path] = self._now_s() + RESCAN_S
-        troubles, folder = self._gatherer.troubles, str(watch.path)
-        before = troubles.get(folder)
         others = self._watches.keys() - {watch.path}
         for places in (*self._folders.values(), *self._awaited.values()):
             places -= {place for place in places if place[0] not in others}
@@ -214,8 +212,6 @@ class Watcher:
                 self._drop(descriptor)
                 with suppress(OSError):
                     self._inotify.rm_watch(descriptor)
-        if (problem := troubles.get(folder)) and problem != before:
-            log.warning("%s", problem.message)
 
     def _enter(self, watch: Watch, folder: str) -> None:
         if self._stopping:
