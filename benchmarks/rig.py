@@ -31,7 +31,6 @@ class Cost(NamedTuple):
     switches: float
     peak_mib: float
     first_s: float = 0  # until the first file has arrived
-    engine_s: float = 0  # the CPU time of opecd's main thread
 
     @property
     def cpu_s(self) -> float:
@@ -88,8 +87,7 @@ class Rig:
                     left, first_s = left - 1, first_s or time.monotonic() - start_s
             wall_s = time.monotonic() - start_s
             user_s, system_s, switches = map(sub, _effort(daemon.pid), idle)
-            peak_mib, engine_s = peak_memory_mib(daemon.pid), _main_thread_s(daemon.pid)
-            cost = Cost(wall_s, user_s, system_s, switches, peak_mib, first_s, engine_s)
+            cost = Cost(wall_s, user_s, system_s, switches, peak_memory_mib(daemon.pid), first_s)
             daemon.terminate()
         return self._checked(cost)
 
@@ -197,10 +195,6 @@ def context_switches(pid: int) -> int:
     texts = ((task / "status").read_text() for task in Path(f"/proc/{pid}/task").iterdir())
     lines = (line for text in texts for line in text.splitlines())
     return sum(int(line.split()[1]) for line in lines if "ctxt_switches" in line)
-
-
-def _main_thread_s(pid: int) -> float:
-    return int(Path(f"/proc/{pid}/schedstat").read_text().split()[0]) / 1e9
 
 
 def _effort(pid: int) -> tuple[float, float, float]:

@@ -43,15 +43,14 @@ def unshaped(rounds: int) -> Iterator[Figure]:
             for cost, start in zip((ours, rclone), starts, strict=True)
         )
         yield ratio(f"… each further file: {label}", next(each), next(each), unit)
-    yield Figure("… each further file: CPU by cause", _by_cause(ours, starts[0]))
+    yield Figure("… each further file: time by cause", _by_cause(ours, starts[0]))
 
 
 def _by_cause(many: Cost, one: Cost) -> str:
     """Sending begins when the folder has been read, which is all that delays the first file."""
-    finding_s, engine_s = many.first_s - one.first_s, many.engine_s - one.engine_s
-    sending_s = many.cpu_s - one.cpu_s - finding_s - engine_s
-    causes = {"finding it": finding_s, "the engine's records": engine_s, "its requests": sending_s}
-    return ", ".join(f"{cause} {s * 1e3 / (FILES - 1):.2f} ms" for cause, s in causes.items())
+    finding_ms = (many.first_s - one.first_s) * 1e3 / (FILES - 1)
+    sending_ms = (many.wall_s - one.wall_s) * 1e3 / (FILES - 1) - finding_ms
+    return f"finding it {finding_ms:.2f} ms, sending and recording it {sending_ms:.2f} ms"
 
 
 def far_away(rounds: int) -> Iterator[Figure]:
