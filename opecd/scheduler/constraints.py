@@ -25,6 +25,8 @@ from opecd.scheduler.waits import NO_FILE, WITH_A_DEADLINE, Rule
 PIECE_TIME_MARGIN = 1.2
 # The first guess is low on purpose. Held to it, a large piece would never get its chance.
 UNMEASURED_RATE_FACTOR = 10
+# A free link whose last sample is this far above its mean has recovered, and gets another chance.
+RECOVERY_FACTOR = 4
 
 
 class Offer(NamedTuple):
@@ -87,6 +89,8 @@ class Case:
         estimate, rate = accounts.rates.get(link.network), link.rate_guess * UNMEASURED_RATE_FACTOR
         if estimate:
             rate = max(estimate.mean, 1.0 if estimate.is_measured(accounts.as_of_s) else rate)
+            if not link.metered and estimate.recent > RECOVERY_FACTOR * estimate.mean:
+                rate = max(rate, estimate.recent)
         return time_s * min(rate, link.max_rate) / PIECE_TIME_MARGIN
 
 

@@ -12,6 +12,7 @@ from opecd.policy.cap import CapUsage, DataPlan
 from opecd.policy.catalogue import make_policy
 from opecd.policy.demand import Demand
 from opecd.policy.model import Limits
+from opecd.policy.rates import RateEstimate
 from opecd.policy.reasons import Reason as R
 from opecd.policy.switching import Switch
 from opecd.policy.waste import Waste
@@ -270,3 +271,15 @@ def test_a_device_that_wakes_when_told_to_sends_and_is_on_time(size):
 
     assert NOW + DAY / 2 < wake_s < NOW + DAY - size / CELLULAR.rate_guess
     assert schedule(given).link is CELLULAR
+
+
+@pytest.mark.parametrize(
+    ("link", "recent", "goes"), [(WIFI, 3e3, False), (WIFI, 3e5, True), (CELLULAR, 3e5, False)]
+)
+def test_a_slow_spell_holds_a_whole_file_only_until_a_free_link_is_seen_fast(link, recent, goes):
+    rates = {link.network: RateEstimate(3e3, 500, recent, NOW - HOUR)}
+    held = {"limits": Limits(0.8, 40), "destinations": WHOLE_FILES, "accounts": {"rates": rates}}
+    plan = schedule(snapshot([file(MB)], (link,), **held))
+
+    assert bool(plan.link) == goes
+    assert goes or plan.reason_for(LANE.id, file(MB)) is R.BURST_TOO_SMALL
