@@ -191,7 +191,7 @@ class Engine:
             with self.recorder.transaction():
                 self.store.queue.requeue_interrupted()
             self._needs_repair = False
-        self.housekeeper.release_confirmed(self.config, may_gather=True)
+        self.housekeeper.release_confirmed(self.config, in_slot=True)
         self.housekeeper.tidy(self.config, idle=not (self.plan and self.plan.link))
 
     def _observe(self) -> Observation:
@@ -228,7 +228,7 @@ class Engine:
             if needs_new_plan or not going_on or not sender.active:
                 break
             news = self._wait(min(self._world.tick_s, min(end_s, retry_s) - self._now_s()))
-            self._woken |= retry_s < self._now_s()
+            self._woken |= retry_s < self._now_s() or self.housekeeper.is_behind
         if not self._sending and not self._woken:  # the files turned out to be missing: do not spin
             self._wait(self._world.tick_s / 10)
 
@@ -280,7 +280,7 @@ class Engine:
             *(s for s in (self._grace_until_s, self.books.settle_by_s) if s > now_s),
         )
         while not self._woken:
-            self._wait(end_s - self._now_s())
+            self._wait(max(end_s - self._now_s(), 0))
             self._woken |= self._now_s() >= end_s
 
     def _wait(self, timeout_s: float) -> list[Transfer]:

@@ -29,6 +29,7 @@ SENT_RECORD_KEPT_S = 365 * 86400.0
 class Housekeeper:
     def __init__(self, store: Store, files: Files, recorder: Recorder) -> None:
         self.undeletable: str | None = None  # the last reason why a confirmed file had to stay
+        self.is_behind = False  # more confirmed files are waiting to be let go
         self._store = store
         self._files = files
         self._recorder = recorder
@@ -43,21 +44,25 @@ class Housekeeper:
     @property
     def next_release_s(self) -> float:
         again_s = self._retried_s + RELEASE_AGAIN_S if self._held_back else math.inf
-        return min(again_s, self._gathering_until_s)
+        return -math.inf if self.is_behind else min(again_s, self._gathering_until_s)
 
-    def release_confirmed(self, config: Config, may_gather: bool = False) -> None:
-        """The confirmation reaches the disk, then the file goes, then the row says so."""
+    def release_confirmed(self, config: Config, in_slot: bool = False) -> None:
+        """The confirmation reaches the disk, then the file goes, then the row says so.
+
+        In a slot it stops after a page, since nobody is answered meanwhile.
+        """
         store, now_s = self._store, self._store.timeline.now_s()
         if now_s >= self._retried_s + RELEASE_AGAIN_S:
             self._retried_s, self.undeletable = now_s, None
             retrying, self._held_back = self._held_back, set()
         else:
             retrying = set()
-        after_id, self._gathering_until_s = 0, math.inf
+        after_id, self._gathering_until_s, self.is_behind = 0, math.inf, False
+        files_released = 0
         while page := store.queue.releasable(after_id, RELEASE_PAGE):
             after_id = page[-1].id
             page = [upload for upload in page if upload.id not in self._held_back]
-            if may_gather and now_s < self._flushed_s + GATHER_S and _can_wait(page, config):
+            if in_slot and now_s < self._flushed_s + GATHER_S and _can_wait(page, config):
                 self._gathering_until_s = self._flushed_s + GATHER_S
                 continue
             if any(u.id not in retrying and self._has_something_to_lose(u, config) for u in page):
@@ -66,6 +71,10 @@ class Housekeeper:
             if released := self._release(page, config):
                 with self._recorder.transaction():
                     self._record(released, config)
+            files_released += len(released)
+            if in_slot and files_released >= RELEASE_PAGE:
+                self.is_behind = True
+                return
 
     def tidy(self, config: Config, idle: bool) -> None:
         store, now_s = self._store, self._store.timeline.now_s()
