@@ -120,11 +120,12 @@ def long_queues(rounds: int) -> Iterator[Figure]:
 
 
 def _with_queue(bench: Rig, files: int) -> Scale:
-    """Memory is the daemon's peak up to the end of the draining."""
+    """Memory is the daemon's peak up to the end of the draining, which includes deleting the copies."""
     opecd = bench.fresh_opecd()
     add_s = _queue(opecd, files)
     start_s = time.monotonic()
     opecd.start().until(lambda: not opecd.status()["queue"]["files"], 3600, 0.5)
+    opecd.until(lambda: not any((opecd.state / "spool").iterdir()), 3600, 0.1)
     scale = Scale(add_s, peak_memory_mib(opecd.daemon.pid), time.monotonic() - start_s)
     opecd.stop()
     return scale
