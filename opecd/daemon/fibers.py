@@ -31,7 +31,6 @@ class Fibers:
     """Nothing moves outside `run`. Only `interrupt` is safe from other threads."""
 
     def __init__(self) -> None:
-        self.running = 0
         self._starting: list[Transfer] = []
         self._idle: list[greenlet] = []  # a new one costs two memory mappings
         self._waits: dict[greenlet, _Wait] = {}
@@ -42,8 +41,11 @@ class Fibers:
         self._poller = select.poll()
         self._poller.register(self._attention, select.POLLIN)
 
+    @property
+    def running(self) -> bool:
+        return bool(self._starting or self._waits)
+
     def start(self, transfer: Transfer) -> None:
-        self.running += 1
         self._starting.append(transfer)
 
     def interrupt(self) -> None:
@@ -92,7 +94,6 @@ class Fibers:
     def _serve(self, transfer: Transfer) -> None:
         while True:
             self._carry(transfer)
-            self.running -= 1
             self._news.append(transfer)
             self._idle.append(getcurrent())
             del transfer  # or an idle fiber would keep its last one alive

@@ -4,7 +4,7 @@ import fcntl
 import os
 import signal
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 
 _NETWORK_FILE_SYSTEMS = ("nfs", "nfs4", "cifs", "smb3")
@@ -39,9 +39,13 @@ def take_after(descriptor: int, folder: Path, mode_mask: int) -> None:
         os.fchmod(descriptor, parent.st_mode & mode_mask)
 
 
+def open_folder(path: Path, flags: int = 0) -> AbstractContextManager[int]:
+    return _opened(path, os.O_DIRECTORY | flags)
+
+
 @contextmanager
-def open_folder(path: Path, flags: int = 0) -> Iterator[int]:
-    descriptor = os.open(path, os.O_RDONLY | os.O_DIRECTORY | flags)
+def _opened(path: Path, flags: int = 0) -> Iterator[int]:
+    descriptor = os.open(path, os.O_RDONLY | flags)
     try:
         yield descriptor
     finally:
@@ -50,29 +54,20 @@ def open_folder(path: Path, flags: int = 0) -> Iterator[int]:
 
 def flush(path: Path) -> None:
     """Put a file's content, or a folder's entries, on the disk."""
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
+    with _opened(path) as descriptor:
         os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
 
 
 def flush_data(path: Path) -> None:
     """Only the content. For a file that was overwritten in place, that spares the journal."""
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
+    with _opened(path) as descriptor:
         os.fdatasync(descriptor)
-    finally:
-        os.close(descriptor)
 
 
 def start_flushing(path: Path) -> None:
     """Files that are started together share one commit of the file system's journal."""
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
+    with _opened(path) as descriptor:
         os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
-    finally:
-        os.close(descriptor)
 
 
 def flush_file_system(path: Path) -> None:

@@ -35,7 +35,6 @@ class Changes:
         self._uploads: list[NewUpload] = []
         self._current = ("", "")
         self._files: set[tuple[str, str]] = set()  # those that the changes are about
-        self._unheard_of: tuple[str, str] | None = None
         self._gap: _Gap | None = None
         self._durable = False
         self._begun_s = 0.0
@@ -65,14 +64,10 @@ class Changes:
 
     def is_unheard_of(self, folder: str, path: str) -> bool:
         """Most files are. A scan goes by name, so one query answers for a whole run of them."""
-        if (folder, path) != self._unheard_of:
-            key, gap = os.fsencode(path), self._gap
-            if not (gap and gap.folder == folder and gap.holds(key)):
-                self._gap = gap = _Gap(folder, key, self._store.watched.next_recorded(folder, key))
-            if not gap.holds(key):
-                return False
-            self._unheard_of = (folder, path)
-        return True
+        key, gap = os.fsencode(path), self._gap
+        if not (gap and gap.folder == folder and gap.holds(key)):
+            self._gap = gap = _Gap(folder, key, self._store.watched.next_recorded(folder, key))
+        return gap.holds(key)
 
     def commit(self) -> None:
         changes, durable = self._changes, self._durable
@@ -84,7 +79,7 @@ class Changes:
                     change()
                 if self._uploads:
                     self._store.enqueue(self._uploads, "found")
-            self._unheard_of = self._gap = None  # only our own commits give a file its first record
+            self._gap = None  # only our own commits give a file its first record
             for step in self._afterwards:
                 step()
             self._on_commit()
