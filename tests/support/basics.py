@@ -35,6 +35,11 @@ def content(size, seed=0):
     return random.Random(seed).randbytes(size)
 
 
+def beneath(folder):
+    """All that is in a folder, however deep. Unlike `rglob`, it bears deletions as it walks."""
+    return [Path(top, name) for top, folders, files in os.walk(folder) for name in folders + files]
+
+
 def eventually(condition, timeout_s=40, explain=lambda: "", every_s=0.1):
     """The condition's first true value. The limit only ends a hang; it measures nothing."""
     give_up_s = time.monotonic() + timeout_s

@@ -6,11 +6,12 @@ import os
 import pwd
 import shutil
 import subprocess
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
 
-from tests.support.basics import need_root, program
+from tests.support.basics import beneath, need_root, program
 from tests.support.servers import SECRET, USER, Nginx, RcloneSftp
 
 
@@ -30,8 +31,8 @@ class _Unprivileged:
         self._hand_over()
 
     def _hand_over(self):
-        for path in (self.data, self.root, *self.root.rglob("*")):
-            if path.exists():
+        for path in (self.data, self.root, *beneath(self.root)):
+            with suppress(FileNotFoundError):
                 os.chown(path, self.account.pw_uid, self.account.pw_gid)
 
 

@@ -13,7 +13,7 @@ from click.testing import CliRunner
 from opecd.cli.main import main
 from opecd.store.pockets import Pockets
 from opecd.system import control
-from tests.support.basics import content, eventually
+from tests.support.basics import beneath, content, eventually
 
 COMMAND = [sys.executable, "-m", "opecd"]
 # CliRunner swaps the whole process's standard streams, and proxies call from their own threads.
@@ -157,4 +157,4 @@ class Opecd:
         self.until(lambda: self.status()["queue"]["files"] == 0, timeout_s)
 
     def spool(self):
-        return [*pocketed(self.state), *(self.state / "spool").rglob("*")]
+        return [*pocketed(self.state), *beneath(self.state / "spool")]

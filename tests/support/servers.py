@@ -21,7 +21,7 @@ from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 
-from tests.support.basics import BIN, REPOSITORY, eventually, free_port, program
+from tests.support.basics import BIN, REPOSITORY, beneath, eventually, free_port, program
 
 USER, SECRET = "camera", "open-sesame-7f3a"
 _folders = count()
@@ -115,7 +115,7 @@ class Server:
         return self.data / self.place
 
     def _everything(self):
-        files = (path for path in self.root.rglob("*") if path.is_file())
+        files = (path for path in beneath(self.root) if path.is_file())
         return {str(path.relative_to(self.root)): path for path in files}
 
     def stored(self):
