@@ -8,7 +8,10 @@ def main() -> None:
     gc.disable()
     from opecd.cli.main import main as commands
 
-    commands(prog_name="opecd")
+    try:
+        commands(prog_name="opecd")
+    finally:
+        gc.freeze()  # nor is it worth collecting on the way out
 
 
 if __name__ == "__main__":

@@ -39,6 +39,8 @@ class LinkRule:
 
 @dataclass(frozen=True, slots=True)
 class Destination:
+    """A `[destination.NAME]` section."""
+
     name: str
     protocol: str  # tus, s3, sftp, webdav or put
     url: str  # without the protocol's prefix or any user and password, so it is safe to log
@@ -80,6 +82,8 @@ class Destination:
 
 @dataclass(frozen=True, slots=True)
 class Watch:
+    """A `[[watch]]` section."""
+
     path: Path
     destination: str
     deadline_s: float
@@ -104,6 +108,8 @@ class Watch:
 
 @dataclass(frozen=True, slots=True)
 class Config:
+    """The whole file, in seconds, bytes, watts and joules."""
+
     state_dir: Path
     path: Path | None = None
     policy: str = "opec"

@@ -8,12 +8,13 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from opecd.device.facts import Interface, Route, Station
+from opecd.device.facts import ETHERNET, Interface, Route, Station
 from opecd.device.netlink import GENERIC, ROUTE, Netlink
 
 SYSFS_NET = Path("/sys/class/net")
 _IFF_UP, _IFF_RUNNING, _IFF_LOWER_UP, _IFF_DORMANT = 0x1, 0x40, 0x10000, 0x20000
 _ADDRESS_OPTIMISTIC, _ADDRESS_FAILED, _ADDRESS_TENTATIVE = 0x04, 0x08, 0x40
+_STATE_UNKNOWN, _STATE_UP = 0, 6
 _ROUTE_UNICAST = 1
 _ANYWHERE = {socket.AF_INET: "0.0.0.0", socket.AF_INET6: "::"}
 _BITRATE_UNIT = 100_000 / 8
@@ -41,23 +42,23 @@ def read_interfaces() -> list[Interface]:
 
 
 def _interface(message: Any) -> Interface:
-    flags, state = message["flags"], message.get("IFLA_OPERSTATE")
+    flags, state = message["flags"], message.get_attr("STATE")
     # Modems and PPP report no state, so follow systemd and go by their flags.
     running = flags & (_IFF_LOWER_UP | _IFF_RUNNING | _IFF_DORMANT) == _IFF_LOWER_UP | _IFF_RUNNING
     # The state may lag a lost carrier by a second, and the flag does not.
-    lit = state == "UP" and bool(flags & _IFF_LOWER_UP)
-    kind = message.get_nested("IFLA_LINKINFO", "IFLA_INFO_KIND")
-    local_parent = kind != "veth" and message.get("IFLA_LINK_NETNSID") is None
+    lit = state == _STATE_UP and bool(flags & _IFF_LOWER_UP)
+    kind = message.get_nested("INFO", "KIND")
+    local_parent = kind != "veth" and message.get_attr("PARENT_NAMESPACE") is None
     return Interface(
-        name=os.fsdecode(message.get("IFLA_IFNAME")),
+        name=os.fsdecode(message.get_attr("NAME")),
         index=message["index"],
         up=bool(flags & _IFF_UP),
-        carrier=lit or (state == "UNKNOWN" and running),
-        hardware_type=message["ifi_type"],
+        carrier=lit or (state == _STATE_UNKNOWN and running),
+        hardware_type=message["type"],
         virtual_kind=kind,
-        mac=message.get("IFLA_ADDRESS") if message["ifi_type"] == 1 else None,
-        parent_index=message.get("IFLA_LINK") if local_parent else None,
-        master_index=message.get("IFLA_MASTER"),
+        mac=message.get_attr("ADDRESS") if message["type"] == ETHERNET else None,
+        parent_index=message.get_attr("PARENT") if local_parent else None,
+        master_index=message.get_attr("MASTER"),
     )
 
 

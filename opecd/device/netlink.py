@@ -34,9 +34,8 @@ def _defer_package(name: str) -> None:
 
 _defer_package("pyroute2")
 
-from pyroute2.netlink import ctrlmsg, genlmsg, nla  # noqa: E402
+from pyroute2.netlink import ctrlmsg, genlmsg, nla, nlmsg  # noqa: E402
 from pyroute2.netlink.rtnl.ifaddrmsg import ifaddrmsg  # noqa: E402
-from pyroute2.netlink.rtnl.ifinfmsg import ifinfmsg  # noqa: E402
 from pyroute2.netlink.rtnl.rtmsg import rtmsg  # noqa: E402
 
 ROUTE, GENERIC = 0, 16
@@ -49,6 +48,31 @@ _CONTROLLER, _GET_FAMILY = 16, 3
 _GET_INTERFACE, _GET_STATION = 5, 17
 # Links, and the addresses and routes of both families.
 _CHANGE_GROUPS = 0x1 | 0x10 | 0x40 | 0x100 | 0x400
+
+
+class _Link(nlmsg):  # type: ignore[misc]
+    """The few attributes that we read. pyroute2's `ifinfmsg` loads one codec for each driver."""
+
+    fields = (
+        ("family", "B"),
+        ("pad", "B"),
+        ("type", "H"),
+        ("index", "i"),
+        ("flags", "I"),
+        ("change", "I"),
+    )
+    nla_map = (
+        (1, "ADDRESS", "l2addr"),
+        (3, "NAME", "asciiz"),
+        (5, "PARENT", "uint32"),
+        (10, "MASTER", "uint32"),
+        (16, "STATE", "uint8"),
+        (18, "INFO", "Info"),
+        (37, "PARENT_NAMESPACE", "int32"),
+    )
+
+    class Info(nla):  # type: ignore[misc]
+        nla_map = ((1, "KIND", "asciiz"),)
 
 
 class _Wireless(genlmsg):  # type: ignore[misc]
@@ -77,7 +101,7 @@ class Netlink:
         self._socket.close()
 
     def links(self) -> list[Any]:
-        return self._ask(ifinfmsg, _GET_LINK, _DUMP)
+        return self._ask(_Link, _GET_LINK, _DUMP)
 
     def addresses(self) -> list[Any]:
         return self._ask(ifaddrmsg, _GET_ADDRESS, _DUMP)
