@@ -8,7 +8,7 @@ from typing import Protocol
 
 from opecd.config.model import Destination
 from opecd.transports.connection import connect
-from opecd.transports.failures import PathFailure, TemporaryFailure, Unreachable
+from opecd.transports.failures import PathFailure, TemporaryFailure, TransferError, Unreachable
 from opecd.transports.framing import Ended, Head, Malformed, ReplyReader
 from opecd.transports.line import Line
 
@@ -38,6 +38,10 @@ class Stream(Protocol):
 
 class StrayBytes(TemporaryFailure):
     """The rest of an earlier reply spoilt this one. It will not happen again with this server."""
+
+
+class RequestDropped(Exception):
+    """The server kept the connection, yet did not answer a request that came behind another."""
 
 
 class Exchange:
@@ -96,9 +100,10 @@ class Exchange:
         return head, self._read_body(head, cut_short=bool(early)), bool(early)
 
     def owed_head(self) -> Head | None:
-        """The reply to a HEAD that went behind the last request; None if the server said goodbye.
+        """The reply to a HEAD that went behind the last request; None if the connection is over.
 
-        Raises TimeoutError if it has been ignored.
+        Raises only RequestDropped. Any other failure is left for the next request to meet, so that
+        the reply before this one is not lost with it.
         """
         stream, reusable, self._reusable = self._stream, self._reusable, False
         if not (stream and reusable):
@@ -106,8 +111,10 @@ class Exchange:
         wait_s = OWED_WAIT_S + 2 * (self._answered_s - self._asked_s)
         try:
             head = self._reader.head("HEAD", partial(self._receive_within, wait_s))
-        except (Ended, Malformed, TemporaryFailure):
-            raise TimeoutError from None
+        except (TimeoutError, Ended, Malformed, TemporaryFailure):
+            raise RequestDropped from None
+        except TransferError:
+            return None
         self._reusable, self._after_head, self._owes_head = head.keeps_alive, True, False
         return head
 

@@ -12,7 +12,7 @@ from opecd.config.model import Destination
 from opecd.text import excerpt
 from opecd.transports.base import reveal
 from opecd.transports.digest import Challenge
-from opecd.transports.exchange import NO_BLOCKS, Exchange, StrayBytes
+from opecd.transports.exchange import NO_BLOCKS, Exchange, RequestDropped, StrayBytes
 from opecd.transports.exchange import REPLY_TIMEOUTS_MAX as REPLY_TIMEOUTS_MAX
 from opecd.transports.exchange import SURELY_OPEN_S as SURELY_OPEN_S
 from opecd.transports.failures import AccessRefused, TemporaryFailure
@@ -46,6 +46,13 @@ _refusing_expect: set[str] = set()
 class Body(NamedTuple):
     blocks: Iterable[bytes]  # an iterator is never sent twice; a list may be
     size_bytes: int
+
+
+class Pair(NamedTuple):
+    reply: Reply
+    # A server may work on both at once, so this can show how things stood before the first.
+    head: Reply | None = None
+    dropped: bool = False  # the HEAD is missing by the server's fault
 
 
 def quote_path(path: str) -> str:
@@ -129,23 +136,17 @@ class HttpClient:
         headers: Mapping[str, str],
         head_target: str,
         head_headers: Mapping[str, str],
-    ) -> tuple[Reply, Reply | None]:
-        """A request without a body, and a HEAD in the same round trip, if `may_pair`.
-
-        The second reply is None if it did not come. A server may work on both at once, so it can
-        show how things stood before the first request.
-        """
+    ) -> Pair:
+        """A request without a body, and a HEAD in the same round trip, if `may_pair`."""
         behind = _formatted("HEAD", head_target, self._fields(head_headers))
         reply = _filled(*self._send(method, target, self._fields(headers), head_behind=behind))
         if reply.status == 401:
-            return self.request(method, target, headers), None
+            return Pair(self.request(method, target, headers))
         try:
             head = self._exchange.owed_head()
-        except TimeoutError:
-            return reply, None
-        if head is None:
-            return reply, self.request("HEAD", head_target, head_headers)
-        return reply, self._reply("HEAD", head_target, head, cut_short=False)
+        except RequestDropped:
+            return Pair(reply, dropped=True)
+        return Pair(reply, head and self._reply("HEAD", head_target, head, cut_short=False))
 
     def hide(self, secret: str) -> str:
         """Keep a secret out of every message that quotes the server."""

@@ -26,7 +26,7 @@ LIMIT_BELIEVED_S = 86400
 # Nextcloud refuses the whole request for a date within the first day of 1970.
 _DATES_WALL_S = range(86401, 2**32)
 # A compressed reply would have another length, or none.
-_AS_STORED = {"Accept-Encoding": "identity", "Cache-Control": "no-cache"}
+AS_STORED = {"Accept-Encoding": "identity", "Cache-Control": "no-cache"}
 _CHECKSUM_HEADERS = {"content-md5": "md5=", "repr-digest": "", "digest": "", "oc-checksum": ""}
 _CHECKSUM = re.compile(r"\b(md5|sha-?(?:1|256|512))[=:]+([A-Za-z0-9+/]+=*)", re.IGNORECASE)
 
@@ -46,12 +46,7 @@ class HttpFolder(HttpClient):
         return {} if configured else {"Content-Type": content_type(job.name)}
 
     def head(self, name: str) -> Reply:
-        return self.request("HEAD", self.target(name), _AS_STORED)
-
-    def request_then_head(
-        self, method: str, target: str, headers: Mapping[str, str], name: str
-    ) -> tuple[Reply, Reply | None]:
-        return self.request_pair(method, target, headers, self.target(name), _AS_STORED)
+        return self.request("HEAD", self.target(name), AS_STORED)
 
     def delete(self, name: str) -> Reply:
         return self.request("DELETE", self.target(name))
@@ -66,7 +61,7 @@ class HttpFolder(HttpClient):
         return Stored(size_bytes, read, date, partial(_digest, head))
 
     def read(self, name: str) -> Iterator[bytes]:
-        reply, blocks = self.open("GET", self.target(name), _AS_STORED)
+        reply, blocks = self.open("GET", self.target(name), AS_STORED)
         if reply.status != 403:  # a file that we may not read cannot be shown to be ours
             reply.expect(200)
             yield from blocks
@@ -75,7 +70,7 @@ class HttpFolder(HttpClient):
         if offset and self._ignores_ranges:
             return None
         span = f"{offset}-{offset + length - 1}"
-        reply, blocks = self.open("GET", self.target(name), _AS_STORED | {"Range": f"bytes={span}"})
+        reply, blocks = self.open("GET", self.target(name), AS_STORED | {"Range": f"bytes={span}"})
         if reply.status == 206 and f" {offset}-" in reply.headers.get("content-range", ""):
             return blocks
         if reply.status == 200:

@@ -11,6 +11,7 @@ from opecd.names import PROBE_NAME, name_beside, spellings
 from opecd.transports.base import Checkpoint, Findings, Job, Notes, Sending, Transport
 from opecd.transports.content_types import content_type
 from opecd.transports.failures import PermanentFailure, TemporaryFailure
+from opecd.transports.folder import wrong_size
 from opecd.transports.likeness import Digest, Stored, is_damaged, is_ours, is_same
 from opecd.transports.replies import Reply
 from opecd.transports.s3_bucket import (
@@ -26,7 +27,6 @@ from opecd.transports.s3_bucket import (
     payload_of,
 )
 from opecd.transports.s3_client import HONOURS, KeyRefused, Payload
-from opecd.transports.staging import wrong_size
 
 # The smallest that S3 allows, since a cut part is lost whole.
 PART_BYTES_MIN = 5 * 1024 * 1024

@@ -10,7 +10,7 @@ from opecd.config.model import Destination
 from opecd.transports.base import Notes
 from opecd.transports.failures import PathFailure, TemporaryFailure, Unreachable
 from opecd.transports.http import Body
-from opecd.transports.http_folder import MISSING, NAME_REFUSALS, HttpFolder, refusal
+from opecd.transports.http_folder import AS_STORED, MISSING, NAME_REFUSALS, HttpFolder, refusal
 from opecd.transports.likeness import Stored
 from opecd.transports.line import Line
 from opecd.transports.replies import Reply
@@ -91,21 +91,18 @@ class WebdavClient(HttpFolder):
             return self.move(name, new_name, False, notes), None
         headers = self._move_headers(notes.get("own_origin", self.origin), new_name, False)
         try:
-            reply, head = self.request_then_head("MOVE", self.target(name), headers, new_name)
+            reply, head, dropped = self.request_pair(
+                "MOVE", self.target(name), headers, self.target(new_name), AS_STORED
+            )
         except (TemporaryFailure, PathFailure) as failure:
             if not isinstance(failure, Unreachable):
                 notes[_PAIR_FAILED] = time.time()
             raise
-        if head and reply.status == 412:
-            return reply, None
-        if (
-            head
-            and reply.status in (201, 204)
-            and head.status == 200
-            and "content-length" in head.headers
-        ):
-            return reply, self.stored(new_name, head)
-        notes[_PAIR_FAILED] = time.time()
+        look = head if reply.status in (201, 204) else None
+        if look and look.status == 200 and "content-length" in look.headers:
+            return reply, self.stored(new_name, look)
+        if look or dropped or reply.status in _FOREIGN:
+            notes[_PAIR_FAILED] = time.time()
         return self.move(name, new_name, False, notes) if reply.status in _FOREIGN else reply, None
 
     def move(self, name: str, new_name: str, replace: bool, notes: Notes) -> Reply:

@@ -2,10 +2,12 @@
 
 import pytest
 
-from opecd.transports.failures import TemporaryFailure
+from opecd.transports.exchange import Exchange
+from opecd.transports.failures import TemporaryFailure, TransferError
 from opecd.transports.staging import FILES_TO_TRUST
 from tests.support import proxies
 from tests.support.attempts import Client, Killed, watched_requests
+from tests.support.basics import eventually
 from tests.support.every_server import FOLDERS, on
 from tests.support.proxies import Answer, HttpProxy
 
@@ -74,6 +76,55 @@ def test_a_look_that_overtook_the_move_is_repeated(opecd, server, early):
 
         assert requests_for(client, "reading") == ["PUT", "MOVE+HEAD", "HEAD"]
     assert ("reading", b"reading") in server.stored()
+
+
+@on_nginx
+@pytest.mark.parametrize("mishap", ["our cut", "its goodbye"])
+def test_a_move_counts_even_if_the_look_behind_it_is_lost(opecd, server, monkeypatch, mishap):
+    """Something on the server takes each file away, so a second try would make a second copy."""
+
+    def lose_the_look(request):
+        if request.method == "HEAD" and (server.root / "reading").exists():
+            (server.root / "reading").unlink()
+            return None
+        answer = request.forward()
+        if mishap == "its goodbye" and request.headers.get("destination", "").endswith("reading"):
+            answer.headers["Connection"] = "close"
+        return answer
+
+    def cut_first(exchange, owed_head=Exchange.owed_head):
+        exchange._line.cut()
+        return owed_head(exchange)
+
+    with HttpProxy(server.port, lose_the_look) as proxy:
+        client = trusting(opecd, server.settings(port=proxy.port))
+        upload = client.upload("reading", b"reading")
+        with monkeypatch.context() as patched:
+            if mishap == "our cut":
+                patched.setattr(Exchange, "owed_head", cut_first)
+            with pytest.raises(TransferError):
+                upload.attempt()
+        eventually(lambda: not (server.root / "reading").exists())
+
+        with watched_requests() as requests:
+            assert upload.attempt() == "reading"
+        assert "PUT" not in requests
+        assert "pair_failed_wall_s" not in client.notes
+
+
+@on_nginx
+def test_a_busy_server_is_still_asked_in_pairs(opecd, server):
+    def refuse_once(request):
+        return answers.pop() if request.method == "MOVE" and answers else request.forward()
+
+    answers = []
+    with HttpProxy(server.port, refuse_once) as proxy:
+        client = trusting(opecd, server.settings(port=proxy.port))
+        answers.append(Answer(503))
+        with pytest.raises(TemporaryFailure):
+            client.send("first", b"reading")
+
+        assert requests_for(client, "second") == ["PUT", "MOVE+HEAD"]
 
 
 @on_nginx
