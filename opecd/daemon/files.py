@@ -9,6 +9,10 @@ from opecd.transports.failures import SourceMissing
 
 
 class OpenSource(Source, Protocol):
+    def is_in_memory(self) -> bool:
+        """Whether all of a small file can be read without waiting for its disk."""
+        ...
+
     def close(self) -> None: ...
 
 
@@ -38,6 +42,9 @@ class NoSource:
 
     def read(self, offset: int, length: int) -> bytes:
         raise SourceMissing("the file is gone")
+
+    def is_in_memory(self) -> bool:
+        return True
 
     def close(self) -> None:
         pass

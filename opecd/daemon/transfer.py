@@ -116,7 +116,8 @@ class Transfer:
     @property
     def is_light(self) -> bool:
         """Whether it would never hold up a thread that it shares."""
-        return self.job.size_bytes <= LIGHT_BYTES_MAX and self.channel.waits_only_on_line
+        small = self.job.size_bytes <= LIGHT_BYTES_MAX
+        return small and self.channel.waits_only_on_line and self._source.is_in_memory()
 
     @property
     def stopped(self) -> bool:

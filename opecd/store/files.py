@@ -3,11 +3,16 @@
 import fcntl
 import os
 import signal
+import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
+from functools import lru_cache
 from pathlib import Path
 
 _NETWORK_FILE_SYSTEMS = ("nfs", "nfs4", "cifs", "smb3")
+_MEMORY_FILE_SYSTEMS = ("tmpfs", "overlay", None)  # an overlay's writes, on a device, go to a tmpfs
+BLOCK_BYTES = 4096
+LOCK_TRY_EVERY_S = 0.005
 
 
 def make_folder(path: Path) -> None:
@@ -41,6 +46,25 @@ def take_after(descriptor: int, folder: Path, mode_mask: int) -> None:
 
 def open_folder(path: Path, flags: int = 0) -> AbstractContextManager[int]:
     return _opened(path, os.O_DIRECTORY | flags)
+
+
+@contextmanager
+def locked(folder: Path, operation: int, flags: int = 0, wait_s: float = 0.0) -> Iterator[None]:
+    """With LOCK_NB, it tries for `wait_s` before it raises BlockingIOError."""
+    with open_folder(folder, flags) as descriptor:
+        give_up_s = time.monotonic() + wait_s
+        while True:
+            try:
+                fcntl.flock(descriptor, operation)
+                break
+            except BlockingIOError:
+                if time.monotonic() >= give_up_s:
+                    raise
+                time.sleep(LOCK_TRY_EVERY_S)
+        try:
+            yield
+        finally:
+            fcntl.flock(descriptor, fcntl.LOCK_UN)  # a child forked meanwhile would keep it
 
 
 @contextmanager
@@ -90,7 +114,11 @@ def open_for_writing(descriptor: int) -> bool | None:
         fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_RDLCK)
     except BlockingIOError:
         # Network file systems also refuse when the server has simply granted no delegation.
-        return None if _file_system_type(descriptor) in _NETWORK_FILE_SYSTEMS else True
+        return (
+            None
+            if _file_system_type(os.fstat(descriptor).st_dev) in _NETWORK_FILE_SYSTEMS
+            else True
+        )
     except OSError:
         return None
     with suppress(OSError):
@@ -98,8 +126,22 @@ def open_for_writing(descriptor: int) -> bool | None:
     return False
 
 
-def _file_system_type(descriptor: int) -> str | None:
-    device = os.fstat(descriptor).st_dev
+def is_cached(descriptor: int, size_bytes: int) -> bool:
+    """Whether reading so much needs no disk. FAT and FUSE will not say, which counts as no."""
+    try:
+        return os.preadv(descriptor, [bytearray(size_bytes)], 0, os.RWF_NOWAIT) == size_bytes
+    except BlockingIOError:
+        return False
+    except (OSError, AttributeError):  # nor will a Python that was built for an old C library
+        return _is_in_memory(os.fstat(descriptor).st_dev)
+
+
+@lru_cache
+def _is_in_memory(device: int) -> bool:
+    return _file_system_type(device) in _MEMORY_FILE_SYSTEMS
+
+
+def _file_system_type(device: int) -> str | None:
     for mount in Path("/proc/self/mountinfo").read_text(errors="replace").splitlines():
         if mount.split()[2] == f"{os.major(device)}:{os.minor(device)}":
             return mount.partition(" - ")[2].split()[0]

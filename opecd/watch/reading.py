@@ -5,6 +5,7 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from opecd.errors import describe
+from opecd.store import files
 from opecd.store.snapshots import Draft
 from opecd.store.sources import READ_BYTES, Fingerprint, stamp
 from opecd.transports.failures import SourceChanged, SourceUnreadable
@@ -27,6 +28,9 @@ class StillSource:
         if stamp(facts)[:2] != self._stamp:
             raise SourceChanged(_CHANGED)
         return data
+
+    def is_in_memory(self) -> bool:
+        return files.is_cached(self._descriptor, self._stamp[0])
 
     def close(self) -> None:
         os.close(self._descriptor)
@@ -67,6 +71,9 @@ class WatchedSource:
             self._copy_ahead(COPY_AHEAD * length)
         self._at_end = offset + length == self._version.size_bytes
         return self._copy.read(offset, length) if self._copy else self._checked(offset, length)
+
+    def is_in_memory(self) -> bool:
+        return files.is_cached(self._descriptor, self._version.size_bytes)
 
     def close(self) -> None:
         if self._draft or not self._at_end:

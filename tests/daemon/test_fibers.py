@@ -1,5 +1,6 @@
 """Small transfers share the engine's thread, and none of them may hold it."""
 
+import os
 import socket
 import threading
 from contextlib import closing
@@ -9,13 +10,16 @@ import pytest
 
 from opecd.daemon.crew import ThreadCrew
 from opecd.daemon.transfer import Channel, Transfer
+from opecd.store.files import flush, start_flushing
 from opecd.store.uploads import Origin, State, Terms, Upload
 from opecd.transports import resolver
 from opecd.transports.catalogue import open_transport
 from opecd.transports.failures import Interrupted
 from opecd.transports.line import Line
+from opecd.watch.reading import StillSource
 from tests.support.attempts import Client
-from tests.support.basics import content
+from tests.support.basics import content, eventually
+from tests.support.cards import ext4_card, ext4_image, small_card
 from tests.support.proxies import HttpProxy
 from tests.support.servers import OVER_HTTP
 
@@ -24,14 +28,17 @@ class Reading:
     def read(self, offset, length):
         return b"reading"[offset : offset + length]
 
+    def is_in_memory(self):
+        return True
+
     def close(self):
         pass
 
 
-def transfer_over(channel, name):
+def transfer_over(channel, name, source=None):
     terms, origin = Terms("archive", 60), Origin(True, "", "")
     upload = Upload(1, name, name, State.SENDING, terms, origin, {}, True, 0, 0, 7, *[0] * 8)
-    return Transfer(upload, Reading(), channel, 0)
+    return Transfer(upload, source or Reading(), channel, 0)
 
 
 def until_ended(crew, transfer):
@@ -83,6 +90,29 @@ def test_an_unanswered_file_holds_up_no_other_and_ends_with_a_pause(opecd, serve
         opecd("resume")
         opecd.drains()
     assert server.stored() == expected
+
+
+@pytest.mark.parametrize("kind", ["ext4", "tmpfs"])
+def test_a_file_that_must_be_read_from_its_card_gets_a_thread(opecd, server, folder, kind):
+    def is_light_when_evicted():
+        flush(path)
+        start_flushing(path)  # which also drops clean pages
+        return transfer.is_light
+
+    client, path = Client(opecd, server.settings()), folder / "card/reading"
+    channel = Channel(client.destination, Line(client.link, client.meter), open_transport, {})
+    image = ext4_image(folder / "card.img")
+    with (
+        closing(channel),
+        ext4_card(image, path.parent) if kind == "ext4" else small_card(path.parent),
+    ):
+        path.write_bytes(b"reading")
+        with closing(StillSource(os.open(path, os.O_RDONLY))) as source:
+            transfer = transfer_over(channel, "reading", source)
+            assert channel.transport
+            assert transfer.is_light
+            if kind == "ext4":  # asking starts a read, which may now and then win the race
+                eventually(lambda: not is_light_when_evicted())
 
 
 @pytest.mark.parametrize("is_cut", [False, True])

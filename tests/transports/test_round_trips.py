@@ -1,5 +1,7 @@
 """The round trips that a small file is spared, and that nothing is believed for it."""
 
+import threading
+
 import pytest
 
 from opecd.transports.exchange import Exchange
@@ -7,7 +9,6 @@ from opecd.transports.failures import TemporaryFailure, TransferError
 from opecd.transports.staging import FILES_TO_TRUST
 from tests.support import proxies
 from tests.support.attempts import Client, Killed, watched_requests
-from tests.support.basics import eventually
 from tests.support.every_server import FOLDERS, on
 from tests.support.proxies import Answer, HttpProxy
 
@@ -84,11 +85,12 @@ def test_a_move_counts_even_if_the_look_behind_it_is_lost(opecd, server, monkeyp
     """Something on the server takes each file away, so a second try would make a second copy."""
 
     def lose_the_look(request):
-        if request.method == "HEAD" and (server.root / "reading").exists():
-            (server.root / "reading").unlink()
+        if request.method == "HEAD" and request.path.endswith("/reading") and not over.is_set():
+            if mishap == "our cut":
+                over.wait(60)
             return None
         answer = request.forward()
-        if mishap == "its goodbye" and request.headers.get("destination", "").endswith("reading"):
+        if mishap == "its goodbye" and request.headers.get("destination", "").endswith("/reading"):
             answer.headers["Connection"] = "close"
         return answer
 
@@ -96,6 +98,7 @@ def test_a_move_counts_even_if_the_look_behind_it_is_lost(opecd, server, monkeyp
         exchange._line.cut()
         return owed_head(exchange)
 
+    over = threading.Event()
     with HttpProxy(server.port, lose_the_look) as proxy:
         client = trusting(opecd, server.settings(port=proxy.port))
         upload = client.upload("reading", b"reading")
@@ -104,7 +107,8 @@ def test_a_move_counts_even_if_the_look_behind_it_is_lost(opecd, server, monkeyp
                 patched.setattr(Exchange, "owed_head", cut_first)
             with pytest.raises(TransferError):
                 upload.attempt()
-        eventually(lambda: not (server.root / "reading").exists())
+        over.set()
+        (server.root / "reading").unlink()
 
         with watched_requests() as requests:
             assert upload.attempt() == "reading"

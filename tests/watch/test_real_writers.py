@@ -8,12 +8,12 @@ import shutil
 import subprocess
 import threading
 import time
-from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
 
 from tests.support.basics import content, need_root, program
+from tests.support.cards import mounted, small_card
 from tests.support.lab import NOBODY, as_user, run
 from tests.support.proxies import TcpProxy
 
@@ -36,20 +36,6 @@ def digests(contents):
 
 def done(opecd):
     return [row["name"] for row in opecd.queue() if row["state"] == "done"]
-
-
-@contextmanager
-def mounted(place, *command):
-    need_root()
-    run(*command, place)
-    try:
-        yield
-    finally:
-        run("umount", "--lazy", place)
-
-
-def small_card(place):
-    return mounted(place, "mount", "-t", "tmpfs", "-o", "size=20m", "card")
 
 
 @pytest.mark.slow
