@@ -9,7 +9,7 @@ import pytest
 
 from tests.support.basics import REPOSITORY
 
-SHARED = {"errors", "installation", "names", "problems", "text", "units"}
+SHARED = {"errors", "installation", "memory_files", "names", "problems", "text", "units"}
 MAY_IMPORT = {
     "policy": set(),
     "config": {"policy", *SHARED},

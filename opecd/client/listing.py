@@ -1,6 +1,7 @@
 """Uploads as users see them: the store's rows, with the daemon's reasons if it is running."""
 
 import math
+import os
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -91,7 +92,8 @@ def _why(store: Store, row: stored.Upload, idle: Why) -> Why:
     if row.state is State.CANCELLED and row.origin.only_copy and row.holds_source:
         copy = store.spool.root / row.origin.folder / row.origin.path
         advice = "opecd retry, or cancel --discard"
-        return "cancelled", f"{row.note}; its only copy is {copy} ({advice})"
+        place = copy if os.path.exists(copy) else "kept in the spool"  # a pocket has no path
+        return "cancelled", f"{row.note}; its only copy is {place} ({advice})"
     if row.state is State.CANCELLED:
         return "cancelled", row.note or row.state.value
     last_try = f"; the last try ended: {row.note}" if row.note else ""

@@ -8,6 +8,7 @@ from contextlib import suppress
 from typing import BinaryIO
 
 from opecd.errors import OpecdError, describe
+from opecd.memory_files import memory_file
 from opecd.text import excerpt
 
 OUTPUT_BYTES_MAX = 4096
@@ -48,7 +49,7 @@ def run_command(command: Sequence[str], timeout_s: float) -> str:
 
 
 def _scratch_file() -> BinaryIO:
-    return open(os.memfd_create("opecd-command"), "r+b")
+    return open(memory_file("opecd-command"), "r+b")
 
 
 def _wait(process: "subprocess.Popen[bytes]", timeout_s: float) -> int | None:

@@ -21,7 +21,6 @@ from opecd.units import format_size
 BATCH_FILES_MAX = 500
 BATCH_BYTES_MAX = 256_000_000
 COPY_BYTES = 1024 * 1024
-BLOCK_BYTES = 4096
 
 
 class Item(NamedTuple):
@@ -235,7 +234,11 @@ class Intake:
 
     def _copied_bytes(self, items: Sequence[Item]) -> int:
         """A move frees as much as it takes, or else is checked as it is copied."""
-        return 0 if self._move else sum(i.size_bytes + -i.size_bytes % BLOCK_BYTES for i in items)
+        return (
+            0
+            if self._move
+            else sum(i.size_bytes + -i.size_bytes % files.BLOCK_BYTES for i in items)
+        )
 
     def _check_room(self, spool_bytes: int, disk_bytes: int) -> None:
         config, store = self._config, self._store

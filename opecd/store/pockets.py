@@ -11,7 +11,7 @@ import struct
 import time
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 from typing import IO, NamedTuple
 
@@ -21,7 +21,7 @@ POCKETS = 16
 # A file that waits is written again into the spool. Above this, that costs more than it saves.
 CONTENT_BYTES_MAX = 64_000
 PACKED_BYTES_MAX = 2 * CONTENT_BYTES_MAX
-BLOCK_BYTES = 4096
+LOCK_WAIT_S = 1.0
 
 _CHECKSUM_BYTES = 4
 # The batch, its file's token, and the lengths of the manifest and the content that follow.
@@ -58,14 +58,12 @@ class Pockets:
             files.flush(self._folder)
             files.flush(self._folder.parent)
             for pocket in new:
-                _overwrite(pocket, bytes(BLOCK_BYTES))
+                _overwrite(pocket, bytes(files.BLOCK_BYTES))
                 files.start_flushing(pocket)
 
-    @contextmanager
-    def locked(self) -> Iterator[None]:
-        with files.open_folder(self._folder, os.O_NOFOLLOW) as descriptor:
-            fcntl.flock(descriptor, fcntl.LOCK_EX)
-            yield
+    def locked(self) -> AbstractContextManager[None]:
+        """Raises BlockingIOError rather than wait for an `add` that has been suspended."""
+        return files.locked(self._folder, fcntl.LOCK_EX | fcntl.LOCK_NB, os.O_NOFOLLOW, LOCK_WAIT_S)
 
     def keep(self, batch: SmallBatch) -> bool:
         """Make it durable. False if no pocket can take it."""

@@ -70,8 +70,8 @@ def open_ledger(folder: Path, now_s: float, cap_bytes: float) -> Ledger:
 
 def sweep_spool(store: Store) -> None:
     """Remove what a killed `add` half wrote, and queue what it finished."""
-    with store.spool.sweeping() as batches:
-        for batch in batches:
+    with suppress(BlockingIOError), store.spool.sweeping():
+        for batch in store.spool.batches():
             if store.queue.holds_files_in(batch):
                 continue
             try:

@@ -12,10 +12,11 @@ import fcntl
 import json
 import os
 import shutil
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 
+from opecd.memory_files import memory_file
 from opecd.store import files
 from opecd.store.pockets import POCKETS, Pockets, SmallBatch
 from opecd.store.sources import open_beneath, parent_beneath
@@ -26,6 +27,8 @@ MANIFEST_FORMAT = 1
 # Above this many files, one flush of the file system is cheaper than one for each.
 SINGLE_FLUSHES_MAX = 32
 FULL_POCKETS_MAX = POCKETS * 3 // 4
+# With less, the room is needed for recording what is sent, which is what frees more.
+ROOM_FOR_POCKETS_BYTES = 4_000_000
 
 
 class Spool:
@@ -33,25 +36,18 @@ class Spool:
         self.root = root
         self._pockets = pockets
 
-    @contextmanager
-    def adding(self) -> Iterator[None]:
+    def adding(self) -> AbstractContextManager[None]:
         """Held from a batch's creation until it is in the queue, to keep the sweep off it."""
-        with files.open_folder(self.root) as descriptor:
-            fcntl.flock(descriptor, fcntl.LOCK_SH)
-            yield
+        return files.locked(self.root, fcntl.LOCK_SH)
 
-    @contextmanager
-    def sweeping(self) -> Iterator[list[str]]:
-        """Every batch, or none while anybody is adding."""
-        with files.open_folder(self.root) as descriptor:
-            try:
-                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                yield []
-            else:
-                pocketed = {small.name for small in self._pockets.batches()}
-                folders = (e for e in os.scandir(self.root) if e.is_dir(follow_symlinks=False))
-                yield sorted(pocketed | {entry.name for entry in folders})
+    def sweeping(self) -> AbstractContextManager[None]:
+        """Raises BlockingIOError while anybody is adding."""
+        return files.locked(self.root, fcntl.LOCK_EX | fcntl.LOCK_NB)
+
+    def batches(self) -> list[str]:
+        pocketed = {small.name for small in self._pockets.batches()}
+        folders = (e for e in os.scandir(self.root) if e.is_dir(follow_symlinks=False))
+        return sorted(pocketed | {entry.name for entry in folders})
 
     def place_for(self, batch: str, token: str) -> Path:
         files.make_folder(self.root / batch)
@@ -68,6 +64,8 @@ class Spool:
             self._write_out([small])
 
     def keep_pockets_free(self) -> None:
+        if files.free_bytes(self.root) < ROOM_FOR_POCKETS_BYTES:
+            return
         self._pockets.make()
         if len(self._pockets.batches()) > FULL_POCKETS_MAX:
             self.turn_out_pockets()
@@ -82,7 +80,7 @@ class Spool:
 
     def open(self, batch: str, token: str) -> int:
         if small := self._pockets.find(batch):
-            with open(os.memfd_create("opecd-pocket"), "wb") as file:
+            with open(memory_file("opecd-pocket"), "wb") as file:
                 file.write(small.content)
                 return os.dup(file.fileno())
         return open_beneath(self.root, f"{batch}/{token}")
@@ -117,17 +115,24 @@ class Spool:
         if self._pockets.find(batch):
             with self._pockets.locked():
                 self._pockets.empty(batch)
+        self._remove_folder(batch)
+
+    def _write_out(self, batches: Sequence[SmallBatch]) -> None:
+        try:
+            for small in batches:
+                self._remove_folder(small.name)  # from a try that a kill cut short
+                _write(self.place_for(small.name, small.token), small.content)
+            self._flush({small.name: ([small.token], small.manifest) for small in batches})
+        except OSError:
+            for small in batches:
+                self._remove_folder(small.name)
+            raise
+
+    def _remove_folder(self, batch: str) -> None:
         # The manifest goes first, so that a kill half-way leaves rubbish and not a batch.
         (self.root / batch / MANIFEST).unlink(missing_ok=True)
         with suppress(FileNotFoundError):
             shutil.rmtree(self.root / batch)
-
-    def _write_out(self, batches: Sequence[SmallBatch]) -> None:
-        for small in batches:
-            with suppress(FileNotFoundError):
-                shutil.rmtree(self.root / small.name)  # from a try that was cut short
-            _write(self.place_for(small.name, small.token), small.content)
-        self._flush({small.name: ([small.token], small.manifest) for small in batches})
 
     def _flush(self, batches: dict[str, tuple[list[str], bytes]]) -> None:
         """Each batch's tokens and manifest. Content and names first, then the manifests."""

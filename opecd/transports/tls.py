@@ -1,6 +1,5 @@
 """TLS on top of a Connection, so that handshakes and records are metered like any other byte."""
 
-import os
 import ssl
 import threading
 import time
@@ -10,6 +9,7 @@ from pathlib import Path
 
 from opecd.config.secrets import Secret
 from opecd.errors import describe
+from opecd.memory_files import memory_file
 from opecd.transports.base import reveal
 from opecd.transports.connection import Connection
 from opecd.transports.failures import (
@@ -73,7 +73,7 @@ def _load_identity(context: ssl.SSLContext, certificate: Path, key: str | None) 
         raise AccessRefused("client_key has a passphrase: give it without one")
 
     # OpenSSL reads keys only from files, and this one must not reach the disk.
-    with open(os.memfd_create("client_key"), "wb", buffering=0) as key_file:
+    with open(memory_file("client_key"), "wb", buffering=0) as key_file:
         key_file.write(f"{key}\n".encode(errors="replace") if key else b"")
         key_path = f"/proc/self/fd/{key_file.fileno()}" if key else None
         try:

@@ -1,47 +1,34 @@
 """Small added files, which lie in pockets: through power cuts, backlogs and cancelling."""
 
 import io
+import os
 import shutil
 import subprocess
-from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
 
 from opecd.daemon.housekeeping import GATHER_S
+from opecd.store.files import free_bytes
 from opecd.store.intake import Intake, Item
-from opecd.store.pockets import CONTENT_BYTES_MAX, POCKETS
+from opecd.store.pockets import CONTENT_BYTES_MAX, POCKETS, Pockets
 from opecd.store.uploads import Terms
-from tests.support.basics import content, need_root, program
+from tests.support.basics import content
+from tests.support.cards import ext4_card, ext4_image, small_card
 from tests.support.lab import run
 from tests.support.opecd import pocketed
 from tests.support.system import System
 
 
-@contextmanager
-def mounted(image, place):
-    """With no commit of the journal unless one is asked for."""
-    place.mkdir(exist_ok=True)
-    run("mount", "-o", "loop,commit=600", image, place)
-    try:
-        yield
-    finally:
-        subprocess.run(["umount", "--lazy", place], check=True)
-
-
 @pytest.mark.parametrize("queue", ["whole", "damaged"])
 def test_what_add_acknowledged_survives_a_power_cut(opecd, server, folder, queue):
     """A copy of a mounted image holds only what has reached the card."""
-    need_root()
-    image, after_cut, card = folder / "card.img", folder / "cut.img", folder / "card"
-    with image.open("wb") as file:
-        file.truncate(64 * 2**20)
-    run(program("mkfs.ext4", "e2fsprogs"), "-q", "-b", "4096", image)
+    image, after_cut, card = ext4_image(folder / "card.img"), folder / "cut.img", folder / "card"
     opecd.state = card / "state"
     opecd.configure(server.settings(), spool={"keep_free": "1MB"})
     sizes = {"large": CONTENT_BYTES_MAX + 1, "most": CONTENT_BYTES_MAX, "empty": 0}
     sizes |= {f"reading{number}": 2000 for number in range(POCKETS)}
-    with mounted(image, card):
+    with ext4_card(image, card):
         opecd("pause")
         opecd.start()
         ids = {name: opecd.add(name, size) for name, size in sizes.items()}
@@ -51,7 +38,7 @@ def test_what_add_acknowledged_survives_a_power_cut(opecd, server, folder, queue
         opecd.kill()
         run("cp", "--sparse=always", image, after_cut)
 
-    with mounted(after_cut, card):
+    with ext4_card(after_cut, card):
         assert pocketed(opecd.state)
         assert {row["name"]: row["id"] for row in opecd.queue()} == ids
         opecd("resume")
@@ -149,6 +136,68 @@ def test_a_cancelled_only_copy_lies_where_the_user_is_told(opecd, server):
     opecd("resume")
     opecd.until(lambda: not opecd.spool())
     assert server.stored() == [("moved", b"only")]
+
+
+def test_an_only_copy_in_a_pocket_is_given_no_false_path(opecd, server):
+    opecd.configure(server.settings() | {"if_exists": "overwrite"})("pause")
+    opecd.start()
+    old = opecd.add("reading", b"old", "--move")
+    opecd.add("reading", b"new", "--move", "--priority", "5")
+    opecd("resume")
+
+    assert "its only copy is kept in the spool" in opecd.reaches(old, "cancelled")["reason"]
+
+
+def test_full_pockets_on_a_nearly_full_card_are_sent(opecd, server, folder):
+    with small_card(folder / "card") as card:
+        opecd.state = card / "state"
+        opecd.configure(server.settings(), spool={"keep_free": "1MB"}).start().stop()
+        for number in range(POCKETS):
+            opecd.add(f"reading{number}", 60_000)
+        assert len(pocketed(opecd.state)) == POCKETS
+        (opecd.state / "ballast").unlink()
+        (card / "filler").write_bytes(bytes(free_bytes(card) - 400_000))
+
+        opecd.start().drains()
+        opecd.stop()
+
+    assert len(server.stored()) == POCKETS
+
+
+def test_a_child_forked_during_an_add_does_not_keep_the_pockets_locked(system):
+    pockets = Pockets(system.config.state_dir / "pockets")
+    with pockets.locked():
+        child = subprocess.Popen(["cat"], stdin=subprocess.PIPE, pass_fds=open_descriptors())
+    with child:
+        system.add("reading", b"21.5")
+
+    assert [small.content for small in pockets.batches()] == [b"21.5"]
+
+
+def open_descriptors():
+    return [int(n) for n in os.listdir("/proc/self/fd") if os.path.lexists(f"/proc/self/fd/{n}")]
+
+
+def test_a_suspended_add_holds_up_neither_the_daemon_nor_another(opecd, server):
+    opecd.configure(server.settings())("pause")
+    opecd.start().add("before", 100)
+    with Pockets(opecd.state / "pockets").locked():
+        opecd.add("meanwhile", 100)
+        opecd("resume")
+        opecd.drains()
+        opecd.reaches(opecd.add("later", 100), "done")
+
+    assert [name for name, _ in server.stored()] == ["before", "later", "meanwhile"]
+
+
+def test_a_python_without_memfd_create_reads_pockets(system, monkeypatch):
+    monkeypatch.delattr(os, "memfd_create")
+    system.add("reading", b"21.5")
+    assert pocketed(system.config.state_dir)
+    system.set_rates(wlan0=1e6)
+    system.run_for(600)
+
+    assert arrived(system) == {"reading": b"21.5"}
 
 
 def test_with_its_pockets_gone_add_uses_a_folder(system):
