@@ -4,26 +4,29 @@ New bytes are copied out as soon as they are seen, since a truncation gives no w
 and the cursor after it are committed together, so a kill neither loses nor doubles a byte.
 """
 
+import math
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
 from opecd.config.model import Watch
 from opecd.store.snapshots import Draft
-from opecd.store.sources import open_beneath
+from opecd.store.sources import READ_BYTES, open_beneath
 from opecd.store.store import Store
 from opecd.store.uploads import Form, NewUpload, Origin, new_token
 from opecd.store.watched import Cursor
 from opecd.watch.changes import Changes
-from opecd.watch.rotation import Generation, Rotating, generations, opened, rotated_from
+from opecd.watch.rotation import MARK_BYTES, Generation, Rotating, generations, opened, rotated_from
 from opecd.watch.selection import name_of, terms_of
 
 PART_BYTES_MAX = 64_000_000
 # A copy that is this fresh, of a log that still holds it all, is about to be followed by truncation.
 COPYING_S = 10.0
+# Every generation may begin with the same heading, so a place this early proves less.
+HEADING_BYTES_MAX = 4096
 
 
 class NoRoom(Exception):
@@ -100,7 +103,12 @@ class Parts:
 
     def _follow_live(self, tail: _Tail) -> bool:
         with suppress(FileNotFoundError), opened(tail.watch.path, tail.log) as live:
-            if live.inode == tail.cursor.inode and live.holds(tail.cursor):
+            cursor = tail.cursor
+            if (
+                cursor.offset > HEADING_BYTES_MAX
+                and live.inode == cursor.inode
+                and live.holds(cursor)
+            ):
                 self._drain(tail, live)
                 return True
         return False
@@ -123,12 +131,15 @@ class Parts:
                     raise Rotating
                 self._cut(tail)
                 current = generation
-                self._drain(tail, generation, generation.start(tail.cursor.parts))
+                self._drain(tail, generation, generation.start(tail.cursor))
 
     def _drain(self, tail: _Tail, generation: Generation, start: Cursor | None = None) -> None:
         room_bytes = None
+        # A part ends with the block that fills it, and so is at most twice this.
+        full_bytes = min(PART_BYTES_MAX, tail.watch.cellular_max_bytes / 2 or math.inf)
+        block_bytes = int(max(min(READ_BYTES, full_bytes), MARK_BYTES))
         while True:
-            block, after = generation.after(start or tail.cursor)
+            block, after = generation.after(start or tail.cursor, block_bytes)
             if not block:
                 return
             room_bytes = (self._room_bytes() if room_bytes is None else room_bytes) - len(block)
@@ -138,7 +149,7 @@ class Parts:
             tail.draft = tail.draft or self._store.snapshots.draft(new_token())
             tail.draft.append(block)
             tail.cursor, start = after, None
-            if tail.draft.size_bytes >= min(PART_BYTES_MAX, tail.watch.cellular_max_bytes / 2):
+            if tail.draft.size_bytes >= full_bytes:
                 self._cut(tail)
 
     def _cut(self, tail: _Tail) -> None:
@@ -182,7 +193,10 @@ def _locate(
     # Generations can be alike, so the inode counts first, and then being no older than our read.
     holding.sort(key=lambda g: (g.inode != cursor.inode, g.modified_ns < cursor.modified_ns))
     if holding:
-        return holding[0], found[found.index(holding[0]) + 1 :]
+        current = holding[0]
+        if current.path == log:
+            current = next(_copied_before_truncation(cursor, found, current), current)
+        return current, found[found.index(current) + 1 :]
     for place, generation in enumerate(found):
         if cursor.offset and generation.path != log and generation.falls_short_of(cursor):
             return None, found[place + 1 :]
@@ -192,6 +206,16 @@ def _locate(
         if generation.path == log
         or (generation.modified_ns > cursor.modified_ns and rotated_from(generation.path) == log)
     ]
+
+
+def _copied_before_truncation(
+    cursor: Cursor, found: list[Generation], live: Generation
+) -> Iterator[Generation]:
+    """The live file may hold the cursor only because it has begun again with the same heading."""
+    for copy in found:
+        made_since = cursor.modified_ns < copy.modified_ns <= live.modified_ns
+        if made_since and copy.holds(cursor) and copy.parts_from(live, cursor):
+            yield copy
 
 
 def _is_being_copied(live: Generation, copy: Generation, end_of_copy: Cursor) -> bool:

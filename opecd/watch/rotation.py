@@ -15,7 +15,10 @@ from opecd.store.watched import Cursor
 MARK_BYTES = 256
 _UNPACKERS = {".gz": "gzip", ".bz2": "bz2", ".xz": "lzma"}
 # As logrotate, syslog and Python's logging name them: app.log.1, app.log-20260115.gz, app.log.old.
-_ROTATED = re.compile(r"(.+?)[.-](\d[\d_-]*|old)(\.gz|\.bz2|\.xz|\.zst)?", re.DOTALL)
+# After a dash it must be a date: probe-2 is a log of its own.
+_ROTATED = re.compile(
+    r"(.+?)(?:\.|-(?=old|[\dT_:-]{6}))(\d[\dT_:-]*|old)(\.gz|\.bz2|\.xz|\.zst)?", re.DOTALL
+)
 # A smaller suffix counts generations backwards, and a larger one is a date.
 _COUNT_MAX = 100_000
 
@@ -55,19 +58,28 @@ class Generation:
         recent = self.modified_ns >= cursor.modified_ns
         return alike and recent and not self._read(cursor.offset - 1, 1)
 
-    def start(self, parts: int) -> Cursor:
-        return Cursor(parts, 0, self.inode, self.modified_ns)
+    def start(self, before: Cursor) -> Cursor:
+        """Given the end of the generation before it. A writer that does not append goes on at
+        that offset after a truncation, and the hole that it leaves is no part of the log."""
+        start = Cursor(before.parts, 0, self.inode, self.modified_ns)
+        if before.offset < MARK_BYTES or any(self.head) or not self._is_blank_to(before.offset):
+            return start
+        return start._replace(offset=before.offset, head=self.head, tail=self.head)
 
     def end(self) -> Cursor:
         size_bytes = os.fstat(self._raw.fileno()).st_size
         tail = self._read(max(size_bytes - MARK_BYTES, 0), min(size_bytes, MARK_BYTES))
         return Cursor(0, size_bytes, self.inode, self.modified_ns, self.head, tail)
 
-    def after(self, cursor: Cursor) -> tuple[bytes, Cursor]:
+    def parts_from(self, other: "Generation", cursor: Cursor) -> bool:
+        """Whether, of two that hold the cursor, this one goes on with bytes that the other lacks."""
+        return not other.after(cursor)[0].startswith(self.after(cursor)[0])
+
+    def after(self, cursor: Cursor, length: int = READ_BYTES) -> tuple[bytes, Cursor]:
         """The next block, and the place after it. Empty at the end."""
         # The bytes before it come in the same read, which shows that nothing was truncated.
         known = b"" if self._packed else cursor.tail
-        data = self._read(cursor.offset - len(known), len(known) + READ_BYTES)
+        data = self._read(cursor.offset - len(known), len(known) + length)
         if not (self._packed or data.startswith(known if cursor.offset else self.head)):
             raise Rotating
         block = data[len(known) :]
@@ -78,6 +90,13 @@ class Generation:
             head=(cursor.head + block[:MARK_BYTES])[:MARK_BYTES],
             tail=(cursor.tail + block[-MARK_BYTES:])[-MARK_BYTES:],
         )
+
+    def _is_blank_to(self, end: int) -> bool:
+        for offset in range(0, end, READ_BYTES):
+            length = min(READ_BYTES, end - offset)
+            if self._read(offset, length) != bytes(length):
+                return False
+        return True
 
     def _read(self, offset: int, length: int) -> bytes:
         if not self._packed:
@@ -112,8 +131,18 @@ def generations(root: Path, log: str, inode: int) -> Iterator[list[Generation]]:
             raise Rotating from None
         if _listing(root, log, inode) != listed:
             raise Rotating
-        found.sort(key=lambda g: (g.path == log, g.modified_ns, -_count_of(g.path), g.path))
-        yield [generation for generation in found if generation.head]
+        yield [generation for generation in _oldest_first(found, log) if generation.head]
+
+
+def _oldest_first(found: list[Generation], log: str) -> list[Generation]:
+    """By their times, unless they are numbered: a clock can be set back."""
+    found = sorted(found, key=lambda g: (g.path == log, g.modified_ns, -_count_of(g.path), g.path))
+    counts = [_count_of(generation.path) for generation in found if generation.path != log]
+    in_time = all(generation.modified_ns <= found[-1].modified_ns for generation in found)
+    counts_upwards = in_time and counts == sorted(counts)  # as log4j does
+    if all(counts) and not counts_upwards:
+        found.sort(key=lambda g: (g.path == log, -_count_of(g.path)))
+    return found
 
 
 def _listing(root: Path, log: str, inode: int) -> dict[str, int]:
