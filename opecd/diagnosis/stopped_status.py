@@ -16,6 +16,7 @@ from opecd.store.store import LEDGER_FILE, Store
 _SEEN_ONLY_BY_RUNNING = (
     "account-full",
     "cannot-delete",
+    "card-filling",
     "destination-failing",
     "path-failing",
     "watch-name",

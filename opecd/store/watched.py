@@ -26,6 +26,7 @@ class Beginning(NamedTuple):
     over: bool = False  # all that was there before has been dealt with
     held_files: int = 0  # those of them that the data plan could not hold
     held_bytes: int = 0
+    empty_disk: int | None = None  # the device that it was on when it was seen to be empty
 
 
 class Member(NamedTuple):

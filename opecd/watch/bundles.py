@@ -68,6 +68,12 @@ class Bundles:
         self.open: dict[tuple[str, bool], Bundle] = {}  # by folder, and whether it is backfill
         self._store = store
         self._changes = changes
+        # When each bundle began that a stop has scattered. Its files may have changed again since.
+        self._scattered_s = {
+            folder: Uptime(store.timeline).from_timeline(since_s)
+            for (folder, path), since_s in store.watched.changing().items()
+            if path == BUNDLE
+        }
 
     def versions(self, folder: str, path: str) -> list[Fingerprint]:
         """Those that are packed and not confirmed, newest first."""
@@ -86,6 +92,7 @@ class Bundles:
         if key not in self.open:
             self.open[key] = Bundle(watch, self._store.snapshots.draft(new_token()))
         bundle = self.open[key]
+        since_s = min(since_s, self._scattered_s.get(key[0], math.inf))
         if since_s < bundle.since_s:
             self.record_wait(key[0], since_s)
         try:
@@ -100,6 +107,7 @@ class Bundles:
 
     def record_wait(self, folder: str, since_s: float | None) -> None:
         """So that a device that goes to sleep knows when to wake for its bundle."""
+        self._scattered_s.pop(folder, None)
         stored_s = None if since_s is None else Uptime(self._store.timeline).to_timeline(since_s)
         self._changes.later(partial(self._store.watched.set_changing, folder, BUNDLE, stored_s))
 

@@ -3,6 +3,7 @@
 import math
 import os
 import time
+from contextlib import suppress
 from enum import Enum, auto
 from functools import partial
 
@@ -64,6 +65,13 @@ class Existing:
     def predates_records(self, watch: Watch, modified_wall_s: float) -> bool:
         return modified_wall_s < self._beginnings[str(watch.path)].wall_s
 
+    def note_empty(self, watch: Watch) -> None:
+        """A card may yet be mounted here. But what appears on this very disk is new."""
+        beginning = self._beginnings[str(watch.path)]
+        with suppress(OSError):
+            if not beginning.over:
+                self._save(str(watch.path), beginning._replace(empty_disk=watch.path.stat().st_dev))
+
     def finish(self, folder: str) -> None:
         """From now on, every file is new."""
         self._save(folder, self._beginnings[folder]._replace(over=True))
@@ -79,7 +87,8 @@ class Existing:
 
 def _came_since(beginning: Beginning, facts: os.stat_result) -> bool:
     """A time in the future is that of a card written under another clock."""
-    return beginning.wall_s <= facts.st_ctime <= time.time() + 1
+    changed_since = beginning.wall_s <= facts.st_ctime <= time.time() + 1
+    return changed_since or facts.st_dev == beginning.empty_disk
 
 
 def _weighed(beginning: Beginning, watch: Watch, config: Config) -> Beginning:

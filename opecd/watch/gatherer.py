@@ -97,6 +97,8 @@ class Gatherer:
             self._found(watch, path, facts)
         if not top:
             self._miss_what_is_gone(watch, gone)
+            if folder not in self._in_use and folder not in self.troubles:
+                self._existing.note_empty(watch)
         self._changes.commit()
 
     def notice(self, watch: Watch, path: str, sign: Sign) -> None:
@@ -131,6 +133,12 @@ class Gatherer:
             if wanted(watch, path):
                 self._changes.begin_file(*file)
                 self._succession.removed(watch, path, how)
+
+    def folder_left(self, watch: Watch, subfolder: str, how: str | None) -> None:
+        """It was moved, which sends no event for its files."""
+        for path in self._queued_but_gone(str(watch.path)):
+            if path.startswith(f"{subfolder}/"):
+                self.removed(watch, path, how)
 
     def lost_track(self) -> None:
         """Events were dropped, and the closes may be among them."""
@@ -317,7 +325,8 @@ class Gatherer:
         for file in [f for f in self._taker.recorded if f[0] == folder]:
             if file not in self._tracker.pending:
                 self._taker.record(file, None)
-        if watch.bundle_s and not self._bundles.is_gathering(folder):
+        settling = any(f[0] == folder and not p.is_open for f, p in self._tracker.pending.items())
+        if watch.bundle_s and not (settling or self._bundles.is_gathering(folder)):
             self._bundles.record_wait(folder, None)
         for path in gone:
             parent = (watch.path / path).parent

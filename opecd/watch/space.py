@@ -3,6 +3,7 @@
 import math
 import os
 from collections import deque
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from opecd.config.model import Watch
@@ -41,19 +42,21 @@ class Space(NamedTuple):
 class Gauge:
     """Free space over time, read whenever it has moved by a few percent."""
 
-    def __init__(self) -> None:
-        self._readings: deque[tuple[float, Space]] = deque(maxlen=READINGS_KEPT)
+    def __init__(self, readings: Iterable[tuple[float, Space]] = ()) -> None:
+        self.readings = deque(readings, maxlen=READINGS_KEPT)
 
-    def read(self, now_s: float, space: Space) -> None:
-        last = self._readings[-1][1] if self._readings else None
+    def read(self, now_s: float, space: Space) -> bool:
+        """Whether it was worth keeping."""
+        last = self.readings[-1][1] if self.readings else None
         if last and last.total_bytes != space.total_bytes:  # another card
-            self._readings.clear()
+            self.readings.clear()
         elif last and abs(last.free_bytes - space.free_bytes) <= space.free_bytes / 50:
-            return
-        self._readings.append((now_s, space))
+            return False
+        self.readings.append((now_s, space))
+        return True
 
     def time_left_s(self, now_s: float, space: Space) -> float:
-        for then_s, then in reversed(list(self._readings)):
+        for then_s, then in reversed(list(self.readings)):
             fall_bytes = then.free_bytes - space.free_bytes
             if (
                 then.total_bytes == space.total_bytes
@@ -66,4 +69,4 @@ class Gauge:
 def advice_on_room(watch: Watch) -> str:
     if watch.delete_after:
         return "opecd deletes only what it has sent"
-    return 'With after = "delete", sent files would make room'
+    return 'With after = "delete", files sent from then on would make room'

@@ -246,6 +246,7 @@ class Watcher:
 
     def _handle_all(self, events: list[Event]) -> None:
         moved: dict[int, list[tuple[Watch, str]]] = {}  # away from there, to we do not know where
+        moved_folders: list[tuple[int, Watch, str]] = []
         for event in events:
             if event.mask & flags.Q_OVERFLOW:
                 self._gatherer.lost_track()
@@ -258,6 +259,8 @@ class Watcher:
                 path = f"{folder}/{event.name}" if folder else event.name
                 if event.mask & flags.ISDIR or not event.name:
                     self._folder_event(event, watch, path)
+                    if event.mask & flags.MOVED_FROM:
+                        moved_folders.append((event.cookie, watch, path))
                 elif event.mask & flags.MOVED_FROM:
                     moved.setdefault(event.cookie, []).append((watch, path))
                 elif event.mask & flags.DELETE:
@@ -272,6 +275,9 @@ class Watcher:
         for sources in moved.values():
             for source in sources:
                 self._gatherer.removed(*source)
+        arrived = {event.cookie for event in events if event.mask & flags.MOVED_TO}
+        for cookie, watch, path in moved_folders:
+            self._gatherer.folder_left(watch, path, None if cookie in arrived else "removed")
 
     def _folder_event(self, event: Event, watch: Watch, path: str) -> None:
         if event.mask & (flags.UNMOUNT | flags.MOVED_FROM) or not path:

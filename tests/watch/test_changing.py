@@ -293,6 +293,22 @@ def test_renaming_or_saving_again_is_no_loss(system):
     assert system.problems() == {}
 
 
+@pytest.mark.parametrize("stays_inside", [True, False])
+def test_a_subfolder_that_is_moved_leaves_no_upload_waiting(system, stays_inside):
+    folder = system.watch("in")
+    (folder / "a").mkdir()
+    system.write(folder / "a/x.jpg", b"x")
+    system.start().run_for(60)
+    (folder / "a").rename((folder if stays_inside else folder.parent) / "b")
+    system.look()
+    system.set_rates(wlan0=FAST)
+    system.run_for(600)
+
+    assert system.uploads(State.MISSING) == []
+    assert list(system.arrived()) == ["b/x.jpg"] * stays_inside
+    assert ("files-lost" in system.problems()) != stays_inside
+
+
 def test_a_file_erased_while_nobody_watched_is_a_loss_too(system):
     clips = system.watch("in")
     for name in "ab":

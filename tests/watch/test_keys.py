@@ -1,4 +1,4 @@
-"""What a watch does on request: `existing`, `name`, `growing`, `bundle` and `keep_for`."""
+"""What a watch does on request: `existing`, `name`, `bundle` and `keep_for`."""
 
 import math
 import os
@@ -15,6 +15,7 @@ from opecd.store.uploads import State
 from opecd.watch.standing import next_version_in_s
 from opecd.watch.survey import gather_once
 from tests.support.basics import content
+from tests.support.cards import small_card
 from tests.support.system import DAY, HOUR
 from tests.support.watching import unpacked
 
@@ -119,6 +120,20 @@ def test_old_files_go_once_the_owner_says_so(system, at_first):
     assert list(system.arrived()) == ["old"]
 
 
+@pytest.mark.parametrize("down", [False, True])
+def test_what_is_moved_into_a_folder_that_was_empty_is_not_skipped(system, down):
+    folder = system.watch("in", existing="skip")
+    (trip := folder.parent / "trip").mkdir()
+    system.write(trip / "a.jpg", b"a")
+    system.start().set_rates(wlan0=FAST)
+    system.run_for(60)
+    trip.rename(folder / "trip")
+    system.restart() if down else system.look()
+    system.run_for(HOUR)
+
+    assert list(system.arrived()) == ["trip/a.jpg"]
+
+
 def test_a_file_just_under_the_cellular_limit_is_on_time_beside_one_just_over(system):
     folder = system.watch("in", deadline_s=600, cellular_max_bytes=200_000)
     system.write(folder / "over", content(200_001))
@@ -157,110 +172,6 @@ def test_a_dry_run_gathers_as_the_daemon_would_and_writes_nothing(system):
     assert queued.pop("bundle")[0] < 1000
     assert queued == {"old": (200_000, True), "app.log.000001": (5, False)}
     assert not system.config.state_dir.exists()
-
-
-@pytest.mark.parametrize("down", [False, True], ids=["watched", "while down"])
-@pytest.mark.parametrize("compress", [False, True], ids=["plain", "compressed"])
-@pytest.mark.parametrize("by", ["rename", "truncation"])
-def test_parts_join_to_all_that_was_ever_logged(system, by, compress, down):
-    log, written = system.watch("in", in_parts=True) / "app.csv", []
-
-    def write(number):
-        if number % 10 == 0:
-            written.append(b"a header that every generation has," * 10)
-            if number:
-                system.rotate(log, by, compress)
-            system.write(log, written[-1], "ab")
-        written.append(b"row %d\n" % number)
-        system.write(log, written[-1], "ab")
-
-    system.start().set_rates(wlan0=FAST)
-    system.every(3, 50, write)
-    system.run_for(50)
-    if down:
-        system.halt()
-        while system.clock.elapsed_s < 130:
-            system.crew.wait(1)
-        system.start()
-    system.run_for(200)
-    system.restart().run_for(60)
-
-    parts = system.arrived()
-    assert list(parts) == [f"app.csv.{number + 1:06}" for number in range(len(parts))]
-    assert b"".join(parts.values()) == b"".join(written)
-    assert len(parts) < 12
-
-
-def truncate(log):
-    os.truncate(log, 0)
-
-
-def move_out(log):
-    log.rename(log.parent.parent / "archived")
-
-
-def give_any_name(log):
-    log.rename(log.with_name("yesterday"))
-
-
-@pytest.mark.parametrize("rotate", [truncate, move_out, give_any_name])
-def test_parts_survive_a_rotation_that_leaves_no_numbered_copy(system, rotate):
-    log = system.watch("in", in_parts=True) / "app.log"
-    system.start().set_rates(wlan0=FAST)
-    system.every(1, 3, lambda number: system.write(log, b"before %d\n" % number, "ab"))
-    system.run_for(3)
-    rotate(log)
-    system.every(1, 1, lambda _: system.write(log, b"after, and longer than all before it\n", "ab"))
-    system.run_for(60)
-    system.restart().run_for(60)
-
-    joined = b"".join(system.arrived().values())
-    assert joined == b"before 0\nbefore 1\nbefore 2\nafter, and longer than all before it\n"
-
-
-def test_a_writer_that_goes_on_in_the_renamed_log_loses_nothing(system):
-    log = system.watch("in", in_parts=True, include=("*.log",)) / "app.log"
-    system.start().set_rates(wlan0=FAST)
-    with log.open("ab", buffering=0) as writer:
-        writer.write(b"one,")
-        system.rotate(log, "rename")
-        system.look()
-        system.run_for(60)
-        writer.write(b"two,")
-    system.write(log, b"three", "ab")
-    system.look()
-    system.run_for(60)
-
-    assert b"".join(system.arrived().values()) == b"one,two,three"
-
-
-def test_a_damaged_old_generation_does_not_hold_up_its_log(system):
-    log = system.watch("in", in_parts=True) / "app.log"
-    system.write(log.with_name("app.log.2.gz"), b"not an archive")
-    system.write(log, b"lines")
-    system.start().set_rates(wlan0=FAST)
-    system.run_for(10)
-
-    assert system.arrived() == {"app.log.000001": b"lines"}
-
-
-def test_the_parts_of_a_log_outlive_a_damaged_queue(system):
-    log = system.watch("in", in_parts=True) / "app.log"
-    system.write(log, b"first,")
-    system.start().run_for(10)
-    system.halt()
-    system.write(log, b"second")
-    with Store.open(system.config.state_dir, system.clock) as store:
-        page = store.database.value("SELECT rootpage FROM sqlite_master WHERE name = 'samples'")
-        page_bytes = store.database.value("PRAGMA page_size")
-    with (system.config.state_dir / "queue.db").open("r+b") as file:
-        file.seek((page - 1) * page_bytes)
-        file.write(b"x" * page_bytes)
-    system.start().set_rates(wlan0=FAST)
-    system.run_for(10)
-
-    assert (system.config.state_dir / "queue.db.damaged-1").exists()
-    assert system.arrived() == {"app.log.000001": b"first,", "app.log.000002": b"second"}
 
 
 def test_a_bundle_holds_the_small_files_and_they_stay_until_it_has_arrived(system):
@@ -311,6 +222,28 @@ def test_a_kill_does_not_restart_a_members_wait(system, monkeypatch):
 
     assert [unpacked(archive) for archive in system.arrived().values()] == [[("reading", b"42")]]
     assert next_version_in_s(system.config, system.engine.store) == math.inf
+
+
+def test_a_member_that_changes_before_every_wake_does_not_put_its_bundle_off(system):
+    table = system.watch("in", bundle_s=HOUR, deadline_s=2 * HOUR) / "day.csv"
+    system.start().set_rates(wlan0=FAST)
+    for _ in range(8):
+        system.halt()
+        system.write(table, b"row\n", "ab")
+        system.start().run_for(900)
+
+    assert system.arrived("bundle")
+
+
+def test_a_card_is_seen_to_fill_from_wake_to_wake(system):
+    with small_card(system.watch("in")) as card:
+        for number in range(15):
+            system.write(card / f"{number}.jpg", content(10**6, number))
+            system.start().run_for(600)
+            problems = system.problems()
+            system.halt()
+
+    assert "full in about" in problems["card-filling"]
 
 
 def test_kept_files_go_after_their_time_and_are_not_sent_again(system):
