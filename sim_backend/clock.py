@@ -9,7 +9,7 @@ from opecd.device.model import Clock
 class VirtualClock:
     def __init__(self, boot: str, uptime_s: float, wall_s: float, speed: float = math.inf) -> None:
         """At a finite speed, advancing also takes real time."""
-        self.is_synced = True
+        self.is_synced = self.has_hardware_clock = True
         self.elapsed_s = 0.0  # true time since the simulation began
         self._boot = boot
         self._booted_s = -uptime_s
@@ -33,6 +33,9 @@ class VirtualClock:
 
     def wall_s(self) -> float:
         return self._wall_offset_s + self.elapsed_s
+
+    def runs_while_off(self) -> bool:
+        return self.has_hardware_clock
 
     def synced(self) -> bool:
         return self.is_synced

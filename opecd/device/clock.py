@@ -21,6 +21,9 @@ class SystemClock:
     def wall_s(self) -> float:
         return time.time()
 
+    def runs_while_off(self) -> bool:
+        return Path("/sys/class/rtc/rtc0").exists()
+
     def synced(self) -> bool:
         # timesyncd's flag file also works where a sandbox refuses adjtimex.
         if Path("/run/systemd/timesync/synchronized").exists():

@@ -10,7 +10,7 @@ from opecd.store.database import Database
 
 # A longer gap between boots is more likely a wrong clock than a long sleep.
 DOWNTIME_S_MAX = 400 * 86400.0
-# A calendar that shows less time off than this was only restored from a file, as on a Pi.
+# A calendar that shows less time off than this has stood still, as with a flat clock battery.
 CLOCK_STOOD_STILL_S = 30.0
 
 
@@ -121,7 +121,7 @@ class Timeline:
         anchored = vouched and last.get("lead_s") is not None
         off_s = max(gap_s - uptime_s, 0.0) if dated and not anchored else 0.0
         assumed_s = 0.0
-        if off_s < CLOCK_STOOD_STILL_S and not vouched:
+        if not vouched and (off_s < CLOCK_STOOD_STILL_S or not self.clock.runs_while_off()):
             assumed_s = max(last.get("wake_s", -math.inf) - last["time_s"] - uptime_s - off_s, 0.0)
         state = unknown | {
             "offset_s": last["time_s"] + off_s + assumed_s,
