@@ -23,6 +23,7 @@ OUTDATED_S = 300.0
 LAST_READING_STANDS_S = 600.0
 # A battery that is still at 0% after this long on a charger is dead, whatever it says.
 DEAD_AFTER_S = 3600.0
+UNSEEN_S_MAX = 1200.0
 
 _READING = re.compile(r"\s*([0-9]+(?:[.,][0-9]+)?)\s*%?[\s,;:]*([a-z][a-z\s_-]*)?", re.IGNORECASE)
 _ON_EXTERNAL_POWER = {
@@ -136,13 +137,28 @@ class BatteryMonitor:
     def _unless_dead(self, battery: Battery | None) -> Battery | None:
         if battery is None:
             return None
-        since_s = None
-        if battery.external_power and battery.percent < FLAT_PERCENT:
-            since_s = min(self._memory.get("flat_since", "battery") or math.inf, time.time())
-        self._memory.put("flat_since", "battery", since_s)
+        flat_s = self._flat_for_s() if _is_flat_on_a_charger(battery) else None
+        if flat_s is None:
+            self._memory.put("flat_since", "battery", None)
+            self._memory.put("flat_since", "last seen", None)
         self._memory.save()
-        dead = since_s is not None and time.time() - since_s >= DEAD_AFTER_S
-        return BypassedBattery(*battery) if dead else battery
+        return BypassedBattery(*battery) if flat_s and flat_s >= DEAD_AFTER_S else battery
+
+    def _flat_for_s(self) -> float:
+        """A night between two looks is no time on the charger."""
+        memory, now_s = self._memory, time.time()
+        since_s = min(memory.get("flat_since", "battery") or math.inf, now_s)
+        seen_s = min(max(memory.get("flat_since", "last seen") or since_s, since_s), now_s)
+        if seen_s - since_s < DEAD_AFTER_S:
+            since_s += max(now_s - seen_s - UNSEEN_S_MAX, 0.0)
+            memory.put("flat_since", "battery", since_s)
+            if now_s - seen_s >= UNSEEN_S_MAX / 2:
+                memory.put("flat_since", "last seen", now_s)
+        return now_s - since_s
+
+
+def _is_flat_on_a_charger(battery: Battery) -> bool:
+    return battery.external_power and battery.percent < FLAT_PERCENT
 
 
 def _uptime_s() -> float:

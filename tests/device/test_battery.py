@@ -113,7 +113,11 @@ def test_a_battery_that_charges_for_an_hour_and_stays_flat_is_dead(tmp_path, wai
         return accounts.battery_low
 
     assert is_held("0 charging")
-    wait(module.DEAD_AFTER_S + 1)
+    wait(12 * 3600)  # dusk, and then dawn
+    assert is_held("0 charging")
+    for _ in range(60):
+        wait(60)
+        is_held("0 charging")
     assert not is_held("0 charging")
     assert is_held("2 charging")
     assert is_held("0 charging")
