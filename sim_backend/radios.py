@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Protocol
 
-from opecd.device.model import Link, Observation
+from opecd.device.model import Link, NoRadios, Observation
 from opecd.policy.model import CELLULAR_TAIL_S, Battery
 from opecd.policy.reasons import Reason
 from sim_backend.clock import VirtualClock
@@ -32,7 +32,7 @@ class Surroundings(Protocol):
     def connect_s(self, link: Link) -> float: ...
 
 
-class SimulatedRadios:
+class SimulatedRadios(NoRadios):
     """The engine's `Device` and `Radios`. Energy is counted here, and not taken on its word."""
 
     def __init__(self, surroundings: Surroundings, clock: VirtualClock, crew: VirtualCrew) -> None:
@@ -60,9 +60,6 @@ class SimulatedRadios:
     def lower_link(self, link: Link) -> None:
         self._connected_at_s.pop(link.switch, None)
         self._look()
-
-    def note_sending(self, link: Link | None) -> None:
-        pass
 
     def carried(self, link: Link, time_s: float) -> None:
         """The link has been sending for the last `time_s`."""

@@ -65,6 +65,7 @@ class Engine:
         self.second_chances = SecondChances(store, self.accounts, self.health, config)
         self.recorder = Recorder(store, self.accounts, listeners)
         self.housekeeper = Housekeeper(store, world.files, self.recorder)
+        self.observation = Observation((), None)
         self.plan: Plan | None = None
         self.sender: Sender | None = None
         self.store_trouble: str | None = None
@@ -129,7 +130,7 @@ class Engine:
     def lower_links(self) -> None:
         """On the engine's thread: stop sending, and lower all that we raised."""
         self._stop_sending()
-        self._switchboard.lower_all(self.plan.observation.links if self.plan else ())
+        self._switchboard.lower_all(self.observation.links)
 
     def explain(self, upload: Upload) -> tuple[Reason, str]:
         """Why a queued upload waits; and the same as a sentence, with the failure if there is one."""
@@ -154,7 +155,8 @@ class Engine:
             except StoreUnwritable as error:
                 self._ride_out(error)
         self.lower_links()
-        self._switchboard.note_lowered_for_good()
+        self._switchboard.finish(self.observation.links)
+        self.observation = self._world.device.observe()  # a lowering may have failed
         self.books.settle()
         self.housekeeper.release_confirmed(self.config)
         self.recorder.stopping()
@@ -162,7 +164,7 @@ class Engine:
     def run_slot(self) -> None:
         self._woken = False
         self._keep_house()
-        observation = self._observe()
+        self.observation = observation = self._observe()
         sender, link = self.sender, self._still_there(observation)
         if sender and (link is None or link.held):
             self._stop_sending(link_lost=True)

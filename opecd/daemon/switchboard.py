@@ -3,13 +3,12 @@
 from collections.abc import Callable, Iterable
 
 from opecd.daemon.bookkeeper import Bookkeeper
-from opecd.device.model import Clock, Link, Observation, Radios
+from opecd.device.model import Clock, Link, Radios
 from opecd.policy.reasons import Reason
 from opecd.scheduler.plan import Plan
 from opecd.scheduler.radios import standing_load_w
 
-# Longer than a command or ModemManager may take.
-LOWERING_S = 120.0
+LOWER_AGAIN_S = 120.0
 
 
 class Switchboard:
@@ -31,7 +30,7 @@ class Switchboard:
     def carry_out(self, plan: Plan) -> bool:
         """True if anything was switched."""
         to_lower = list(plan.to_lower)
-        self._see_lowering_through(plan.observation)
+        self._see_lowering_through(plan.observation.links)
         if self._inherited:  # a kill may have come between the record and the raising
             to_lower += [
                 k for k in self._raised(plan.observation.links) if k.held is Reason.STANDBY
@@ -53,24 +52,27 @@ class Switchboard:
         for link in self._raised(links):
             self._lower(link)
 
-    def note_lowered_for_good(self) -> None:
-        """At a clean stop, after which the device waits for its switches."""
-        for switch in self._books.accounts.switches.values():
-            switch.is_lowering = False
+    def finish(self, links: Iterable[Link]) -> None:
+        """At a stop. What did not go off is lowered by the next run."""
+        self._radios.finish_switching()
+        for link in self._lowering(links):
+            self._books.switch_of(link).is_lowering = not self._radios.has_lowered(link)
 
-    def _see_lowering_through(self, observation: Observation) -> None:
+    def _see_lowering_through(self, links: Iterable[Link]) -> None:
         """A lowering that failed, or that a kill cut short, would leave a modem on for good."""
-        failing = any(problem.code == "switch-failed" for problem in observation.problems)
         now_s = self._books.accounts.as_of_s
-        for link in observation.links:
-            if not link.switch or not (switch := self._books.switch_of(link)).is_lowering:
-                continue
-            settled = switch.since_s(now_s) > LOWERING_S
-            if (self._inherited and not settled) or (failing and not link.held and settled):
+        for link in self._lowering(links):
+            switch, lowered = self._books.switch_of(link), self._radios.has_lowered(link)
+            failed = lowered is False and switch.since_s(now_s) > LOWER_AGAIN_S
+            if self._inherited or (failed and not link.held):
                 self._radios.lower_link(link)
                 switch.changed_s = now_s
-            elif settled:
-                switch.is_lowering = False
+            elif lowered or failed:
+                switch.is_lowering = False  # whoever raises it next owns it
+                self._books.save()
+
+    def _lowering(self, links: Iterable[Link]) -> list[Link]:
+        return [link for link in links if link.switch and self._books.switch_of(link).is_lowering]
 
     def _raised(self, links: Iterable[Link]) -> list[Link]:
         return [link for link in links if link.switch and self._books.switch_of(link).raised_in]

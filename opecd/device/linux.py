@@ -91,6 +91,12 @@ class LinuxDevice:
     def lower_link(self, link: Link) -> None:
         self._turn(link, on=False)
 
+    def has_lowered(self, link: Link) -> bool | None:
+        return self._switching.has_lowered(link)
+
+    def finish_switching(self) -> None:
+        self._switching.close()
+
     def note_sending(self, link: Link | None) -> None:
         if link is None:
             self._draw.end()

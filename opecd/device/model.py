@@ -133,6 +133,14 @@ class Radios(Protocol):
 
     def lower_link(self, link: Link) -> None: ...
 
+    def has_lowered(self, link: Link) -> bool | None:
+        """Whether this process has seen it go off. None while a switch is under way."""
+        ...
+
+    def finish_switching(self) -> None:
+        """This one does wait. Nothing is raised after it."""
+        ...
+
     def note_sending(self, link: Link | None) -> None:
         """Sending has begun on this link, or has ended."""
         ...
@@ -145,6 +153,12 @@ class NoRadios:
         pass
 
     def lower_link(self, link: Link) -> None:
+        pass
+
+    def has_lowered(self, link: Link) -> bool | None:
+        return True
+
+    def finish_switching(self) -> None:
         pass
 
     def note_sending(self, link: Link | None) -> None:
@@ -166,6 +180,10 @@ class Clock(Protocol):
 
     def wall_s(self) -> float:
         """The calendar, in Unix time. It may be wrong and it may jump."""
+        ...
+
+    def runs_while_off(self) -> bool:
+        """Whether there is a hardware clock. Without one the calendar is restored from a file."""
         ...
 
     def synced(self) -> bool:

@@ -72,6 +72,12 @@ class SwitchRunner:
             replace(link, held=radio.coming_up) if radio.pending or link.held in _NOT_YET else link
         )
 
+    def has_lowered(self, link: Link) -> bool | None:
+        radio = self._radios.get(link.switch or "")
+        if radio is None:
+            return False
+        return None if radio.worker else radio.is_on is False
+
     def problems(self) -> list[Problem]:
         return [
             Problem("switch-failed", "warning", "; ".join(failures), radio.name)

@@ -89,8 +89,7 @@ def explain_uploads(engine: Engine, ids: Iterable[int]) -> dict[str, Status]:
 
 
 def live_problems(engine: Engine) -> Iterator[Problem]:
-    now_s = engine.store.timeline.now_s()
-    observation = engine.plan.observation if engine.plan else Observation((), None)
+    now_s, observation = engine.store.timeline.now_s(), engine.observation
     yield from standing_problems(engine.config, engine.store, engine.accounts, observation)
     if engine.store_trouble:
         yield Problem("store-unwritable", "error", f"nothing is sent: {engine.store_trouble}")

@@ -1,7 +1,7 @@
 """What is happening and why, as the plain data that `status --json` prints."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import Any
 
 from opecd.config.model import Config
@@ -11,7 +11,7 @@ from opecd.policy.accounts import Accounts
 from opecd.policy.cap import is_real_date
 from opecd.policy.reasons import Reason
 from opecd.problems import Problem
-from opecd.scheduler.sleep import wake_by_s
+from opecd.scheduler.sleep import Effort, wake_by_s
 from opecd.store import files
 from opecd.store.backlog import Tally
 from opecd.store.store import Store
@@ -40,7 +40,7 @@ def base_status(
     wall_s = store.timeline.clock.wall_s() - store.timeline.now_s() + accounts.as_of_s
     loads = store.backlog.loads(tallies, accounts.as_of_s)
     tried_s = accounts.as_of_s if running else store.settings.get("last_wake_s") or -math.inf
-    in_s = wake_in_s(config, store, accounts, tried_s)
+    in_s = wake_in_s(config, store, accounts, observation.links, tried_s)
     plans = plans_status(config, accounts, loads, observation.links, wall_s)
     return {
         "running": running,
@@ -80,10 +80,13 @@ def base_status(
     }
 
 
-def wake_in_s(config: Config, store: Store, accounts: Accounts, tried_s: float) -> float:
+def wake_in_s(
+    config: Config, store: Store, accounts: Accounts, links: Collection[Link], tried_s: float
+) -> float:
     """For what is queued, and for a bundle or a changing file that is yet to be."""
     max_rate = min((rule.max_rate for rule in config.links if rule.max_rate), default=math.inf)
-    queued_s = wake_by_s(store.backlog.groups(), accounts, tried_s, max_rate) - accounts.as_of_s
+    effort = Effort.on(links, config.limits, accounts)._replace(max_rate=max_rate)
+    queued_s = wake_by_s(store.backlog.groups(), accounts, tried_s, effort) - accounts.as_of_s
     return min(queued_s, next_version_in_s(config, store))
 
 

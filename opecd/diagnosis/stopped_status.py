@@ -19,6 +19,7 @@ _SEEN_ONLY_BY_RUNNING = (
     "card-filling",
     "destination-failing",
     "path-failing",
+    "switch-failed",
     "watch-name",
     "watch-unreadable",
 )

@@ -115,7 +115,7 @@ def start_energy_j(
     sending_j = net_w * min(slot_s, WORTHWHILE_S)
     if wake_j and (rate := accounts.rate(radio)):
         # Or a tight budget would be spent on waking up for one second at a time.
-        useful_s = min(backlog_bytes / rate, WORTH_WAKING_S)
+        useful_s = min(backlog_bytes / rate, max(WORTH_WAKING_S, 2 * radio.connect_s))
         sending_j = max(sending_j, min(net_w * useful_s, (limits.burst_j - wake_j) / 2))
     return wake_j + sending_j
 

@@ -117,10 +117,13 @@ class _Outlook:
 
     def time_to_send_s(self, airtime_s: float) -> float:
         """What the burst does not cover goes no faster than the budget pays for it."""
-        room_j = self._limits.burst_j - self._accounts.debt_j
-        short_j = self._mainstay.power_w * airtime_s - room_j
+        radio, burst_j = self._mainstay, self._limits.burst_j
+        short_j = radio.power_w * airtime_s - (burst_j - self._accounts.debt_j)
         if short_j <= 0:
             return airtime_s
+        if 0 < (connect_j := radio.power_w * radio.connect_s) < burst_j:
+            # A link on demand connects anew after each pause, to send for half of what is left.
+            short_j *= 1 + connect_j / min(2 * connect_j, (burst_j - connect_j) / 2)
         return max(airtime_s, short_j / self._accounts.budget_w(self._limits))
 
     def backlog_patience(self) -> float:

@@ -1,10 +1,12 @@
 """For a device that sleeps: by when it must be awake, for its files to be on time."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
+from typing import NamedTuple, Self
 
-from opecd.device.model import DEFAULT_RATE_GUESS
+from opecd.device.model import DEFAULT_RATE_GUESS, Link
 from opecd.policy.accounts import Accounts
+from opecd.policy.model import Limits
 from opecd.scheduler.snapshot import Group, Snapshot
 
 # Booting, and raising a modem with room for one failed try.
@@ -15,26 +17,48 @@ OUTAGE_SHARE = 0.1
 OVERDUE_WAKE_S = (300.0, 6 * 3600.0)
 
 
+class Effort(NamedTuple):
+    """What sending may take, on the slowest and hungriest of the links."""
+
+    max_rate: float = math.inf
+    power_w: float = 0.0
+    burst_j: float = math.inf
+    budget_w: float = math.inf
+
+    @classmethod
+    def on(cls, links: Collection[Link], limits: Limits, accounts: Accounts) -> Self:
+        max_rate = min((link.max_rate for link in links), default=math.inf)
+        power_w = max((link.power_w for link in links), default=0.0)
+        return cls(max_rate, power_w, limits.burst_j, accounts.budget_w(limits))
+
+    def time_s(self, airtime_s: float) -> float:
+        """With the pauses in which the budget pays for what the burst does not cover."""
+        return max(airtime_s, max(self.power_w * airtime_s - self.burst_j, 0.0) / self.budget_w)
+
+
+_UNLIMITED = Effort()
+
+
 def latest_starts(
-    groups: Iterable[Group], accounts: Accounts, max_rate: float
+    groups: Iterable[Group], accounts: Accounts, effort: Effort
 ) -> Iterator[tuple[Group, float]]:
-    """Each group with a deadline, and when sending must begin. It may have the slowest link."""
+    """Each group with a deadline, and when sending must begin."""
     measured = (
         e.mean for e in accounts.rates.values() if e.is_measured(accounts.as_of_s) and e.mean
     )
-    rate, ahead_bytes = min(min(measured, default=DEFAULT_RATE_GUESS), max_rate), 0.0
+    rate, ahead_bytes = min(min(measured, default=DEFAULT_RATE_GUESS), effort.max_rate), 0.0
     for group in sorted(group for group in groups if math.isfinite(group.due_s)):
         # What is overdue may be held for weeks, and must not make all else look urgent.
         ahead_bytes += group.size_bytes * (group.due_s > accounts.as_of_s)
         lead_s = min(GETTING_READY_S, group.window_s / 4) + OUTAGE_SHARE * group.window_s
-        yield group, group.due_s - lead_s - AIRTIME_MARGIN * ahead_bytes / rate
+        yield group, group.due_s - lead_s - effort.time_s(AIRTIME_MARGIN * ahead_bytes / rate)
 
 
 def wake_by_s(
     groups: Iterable[Group],
     accounts: Accounts,
     tried_s: float = -math.inf,
-    max_rate: float = math.inf,
+    effort: Effort = _UNLIMITED,
 ) -> float:
     """A file whose time had come at the last try, at `tried_s`, is held: it gets no hurried wake."""
     soonest_s, latest_s = OVERDUE_WAKE_S
@@ -47,7 +71,7 @@ def wake_by_s(
             return last_chance_s
         return tried_s + min(max(group.window_s / 4, soonest_s), latest_s)
 
-    wakes_s = (wake_s(*start) for start in latest_starts(groups, accounts, max_rate))
+    wakes_s = (wake_s(*start) for start in latest_starts(groups, accounts, effort))
     return max(min(wakes_s, default=math.inf), accounts.as_of_s)
 
 
@@ -55,9 +79,9 @@ def cannot_wait_s(snapshot: Snapshot) -> float:
     """The last deadline that the device's next wake would come too late for."""
     if (next_wake_s := snapshot.next_wake_s) is None:
         return -math.inf
-    max_rate = min((link.max_rate for link in snapshot.observation.links), default=math.inf)
+    effort = Effort.on(snapshot.observation.links, snapshot.limits, snapshot.accounts)
     groups = (group for load in snapshot.loads for group in load.groups)
-    starts = latest_starts(groups, snapshot.accounts, max_rate)
+    starts = latest_starts(groups, snapshot.accounts, effort)
     return max(
         (group.due_s for group, start_s in starts if start_s <= next_wake_s), default=-math.inf
     )

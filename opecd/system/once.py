@@ -39,7 +39,7 @@ class Once:
     def __init__(self, next_wake_in_s: float | None, for_s: float | None) -> None:
         self.summary = WakeSummary()
         self.next_wake_in_s = next_wake_in_s
-        self._for_s = math.inf if for_s is None else for_s
+        self.for_s = math.inf if for_s is None else for_s
 
     def __call__(self, event: Event) -> None:
         if event.kind is EventKind.DONE:
@@ -62,8 +62,8 @@ class Once:
                 engine.stop()
 
         engine.heartbeat, engine.heartbeat_s = look, min(engine.heartbeat_s, LOOK_EVERY_S)
-        if math.isfinite(self._for_s):
-            timer = threading.Timer(min(self._for_s, threading.TIMEOUT_MAX), engine.stop)
+        if math.isfinite(self.for_s):
+            timer = threading.Timer(min(self.for_s, threading.TIMEOUT_MAX), engine.stop)
             timer.daemon = True
             timer.start()
 
@@ -73,7 +73,8 @@ class Once:
         now_s = store.timeline.now_s()
         summary.elapsed_s, summary.metered_bytes = self._awake_s, engine.books.metered_bytes
         summary.files_left = sum(tally.files for tally in store.backlog.tallies())
-        summary.wake_in_s = wake_in_s(engine.config, store, engine.accounts, now_s)
+        links = engine.observation.links
+        summary.wake_in_s = wake_in_s(engine.config, store, engine.accounts, links, now_s)
         states = ", ".join(f"'{state}'" for state in UNFINISHED)
         due_by_s = now_s + (self.next_wake_in_s or 0)
         for upload in store.queue.where(

@@ -114,9 +114,9 @@ class Service:
     def run(self, once: Once | None = None) -> None:
         self._watch(self.engine.config)
         if once:
-            if self._watcher:
-                self._watcher.flush(once.next_wake_in_s or math.inf)
             once.attach(self.engine)
+            if self._watcher:  # what is queued already must get its turn too
+                self._watcher.flush(once.next_wake_in_s or math.inf, once.for_s / 2)
         self.engine.note(f"opecd {__version__} started")
         self._notifier.send("READY=1")
         self.engine.run()
@@ -156,7 +156,7 @@ class Service:
         from opecd.diagnosis.device_checks import check_switching
 
         engine = self.engine
-        links = self._ask(lambda: engine.plan.observation.links if engine.plan else ())
+        links = self._ask(lambda: engine.observation.links)
 
         def pay(link: Link) -> bool:
             return self._ask(lambda: engine.pay_outside_slot(link, PROBE_BYTES))

@@ -86,13 +86,15 @@ class Watcher:
         os.eventfd_write(self._attention, 1)
         self._scanned.wait(FIRST_SCAN_WAIT_S)
 
-    def flush(self, within_s: float = math.inf) -> None:
+    def flush(self, within_s: float = math.inf, timeout_s: float = math.inf) -> None:
         """Return once all is queued that would be within this time, but for open recordings."""
         self._flushed.clear()
         self._flush_within_s = within_s
         os.eventfd_write(self._attention, 1)
-        while self._thread.is_alive() and not self._flushed.wait(1.0):
-            pass
+        give_up_s = time.monotonic() + timeout_s
+        while self._thread.is_alive() and (left_s := give_up_s - time.monotonic()) > 0:
+            if self._flushed.wait(min(left_s, 1.0)):
+                return
 
     def stop(self) -> None:
         self._stopping = True

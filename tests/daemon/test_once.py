@@ -63,6 +63,15 @@ def test_between_wakes_the_owner_reads_what_the_last_one_found(opecd, server):
     assert "destination-failing" not in opecd.problems()
 
 
+def test_a_bounded_wake_does_not_spend_its_time_on_a_file_that_is_settling(opecd, server):
+    table = opecd.file("watched/table.csv", 100)
+    opecd.configure(server.settings(), watch=[{"path": table.parent, "settle": "50s"}])
+    opecd.add("queued", 100)
+    opecd.spawn("run", "--once", "--for", "6s")
+
+    assert [name for name, _ in server.stored()] == ["queued"]
+
+
 @pytest.mark.parametrize("server", ["tus"], indirect=True)
 def test_a_bounded_wake_keeps_its_progress(opecd, server):
     with TcpProxy(server.port) as proxy:

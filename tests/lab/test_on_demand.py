@@ -1,5 +1,6 @@
 """Links on demand, switched by a daemon with no privilege."""
 
+import json
 import os
 import subprocess
 import sys
@@ -160,6 +161,34 @@ def test_commands_switch_a_link_that_does_not_exist_while_off(lab, power_pin, op
     opecd.start().reaches(upload, "done")
     assert follow("off") == ["on", "off"] * 2
     assert ("clip", content(50_000, "clip")) in server.stored()
+
+
+def is_up(lab):
+    return "UP" in json.loads(lab.device("-j link show wwan0"))[0]["flags"]
+
+
+def test_a_link_that_one_wake_could_not_lower_is_lowered_by_the_next(lab, serve, opecd):
+    serve()
+    opecd.prefix, busy = lab.in_device, opecd.file("busy", 0)
+    lab.carrier("wlan0", False)
+    lab.device("link set wwan0 down")
+    up = "ip link set wwan0 up; ip route replace default via 198.51.100.1 dev wwan0"
+    down = f"if rm {busy}; then echo port busy >&2; exit 1; fi; ip link set wwan0 down"
+    opecd.configure(link=[*RULES, ON_DEMAND | {"up": ["sh", "-c", up], "down": ["sh", "-c", down]}])
+    opecd.add("due", 1000, "--deadline", "10m")
+
+    opecd.spawn("run", "--once", "--next-wake", "1h")
+    assert is_up(lab)
+    assert "port busy" in opecd.spawn("status")
+
+    opecd.spawn("run", "--once", "--next-wake", "1h")
+    assert not is_up(lab)
+    assert "port busy" not in opecd.spawn("status")
+
+    lab.device("link set wwan0 up")  # by its owner
+    lab.route("wwan0")
+    opecd.spawn("run", "--once")
+    assert is_up(lab)
 
 
 def test_a_command_that_fails_is_named(lab, serve, opecd):

@@ -103,7 +103,7 @@ def wake(system, next_wake_s=HOUR):
     return once.summary
 
 
-@pytest.mark.parametrize("clock", ["battery-backed", "lost", "restored from a file"])
+@pytest.mark.parametrize("clock", ["battery-backed", "lost", "stopped", "restored from a file"])
 def test_hourly_wakes_miss_no_deadline_and_rarely_raise_the_modem(field, clock):
     field.set_rates(wwan0=1e6)
     added_s = {}
@@ -111,7 +111,8 @@ def test_hourly_wakes_miss_no_deadline_and_rarely_raise_the_modem(field, clock):
         added_s[f"picture{hour}"] = field.clock.elapsed_s
         field.add(f"picture{hour}", bytes(50_000), deadline_s=6 * HOUR)
         assert not wake(field).stuck
-        stopped_wall_s = field.clock.wall_s()
+        field.clock.has_hardware_clock = clock != "restored from a file"
+        stopped_wall_s = field.clock.wall_s() + 90 * (clock == "restored from a file")
         field.clock.reboot(f"boot {hour + 1}", HOUR)
         if clock != "battery-backed":
             field.clock.set_calendar(0 if clock == "lost" else stopped_wall_s, synced=False)
@@ -189,3 +190,16 @@ def test_a_lowering_that_a_kill_cut_short_is_finished(field, monkeypatch):
     field.start().run_for(5)
 
     assert not field.device.raised_s
+
+
+@pytest.mark.parametrize("runs", ["always", "when wake_by says"])
+def test_a_file_that_takes_many_bursts_of_energy_is_on_time(field, runs):
+    field.limit(budget_w=0.05, burst_j=200).set_rates(wwan0=250e3)
+    field.add("film", bytes(50_000_000), deadline_s=DAY)
+    if runs == "always":
+        field.start().run_for(DAY)
+    while not field.network.files and field.clock.elapsed_s < 2 * DAY:
+        off_s = min(max(wake(field, 300).wake_in_s, 300), 6 * HOUR)
+        field.clock.reboot(f"boot {field.clock.elapsed_s}", off_s)
+
+    assert (len(field.network.files), late(field)) == (1, [])

@@ -9,6 +9,7 @@ from datetime import UTC, datetime
 from opecd.config.model import Config, Destination
 from opecd.daemon.engine import Engine
 from opecd.daemon.world import World
+from opecd.device.model import NoRadios
 from opecd.diagnosis.live_status import live_problems
 from opecd.policy.reasons import Reason
 from opecd.store.intake import Intake, Item
@@ -29,7 +30,7 @@ DESTINATIONS = {
 }
 
 
-class WatchfulDevice(SimulatedDevice):
+class WatchfulDevice(SimulatedDevice, NoRadios):
     """Fails an engine that decides over and over while no time passes, which would be a hang."""
 
     def __init__(self, clock):
@@ -48,8 +49,8 @@ class WatchfulDevice(SimulatedDevice):
     def lower_link(self, link):
         self.raised_s.pop(link.switch, None)
 
-    def note_sending(self, link):
-        pass
+    def has_lowered(self, link):
+        return link.switch not in self.raised_s
 
     def _switched(self, link):
         if link.switch and link.switch not in self.raised_s:
