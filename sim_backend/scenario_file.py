@@ -69,7 +69,7 @@ def read_scenario(path: Path) -> Scenario:
             deadline_s=top.get("deadline", units.parse_deadline, default.deadline_s),
             workload=_read_workload(top),
             backlog_bytes=top.get("backlog", units.parse_size, 0),
-            limits=read_limits(top.table("energy"), top.table("cellular"), Limits()),
+            limits=read_limits(top.table("energy"), _plan_table(top), Limits()),
             battery=_read_battery(top.table("battery")) if "battery" in top else None,
             paper_model=top.get("paper_model", flag, False),
             protocol=top.get("protocol", one_of(*PROTOCOLS), default.protocol),
@@ -139,6 +139,12 @@ def _read_distribution(table: Table, key: str, parse: Parser[float]) -> Distribu
     elif abs(sum(chances) - 1) > 0.001:
         table.refuse("probabilities", f"they add up to {sum(chances):g}, not 1")
     return Distribution(tuple(values), tuple(chance / (sum(chances) or 1) for chance in chances))
+
+
+def _plan_table(top: Table) -> Table:
+    table = top.table("cellular")
+    table.get("count", one_of("opecd", "device"), None)  # the same, with no other traffic
+    return table
 
 
 def _read_workload(top: Table) -> Workload | None:

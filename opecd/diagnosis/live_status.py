@@ -5,7 +5,6 @@ from collections.abc import Iterable, Iterator
 
 from opecd.daemon.engine import Engine
 from opecd.daemon.recorder import decision_details
-from opecd.device.model import Observation
 from opecd.diagnosis.status import Status, as_data, base_status, link_status, standing_problems
 from opecd.policy.reasons import Reason
 from opecd.problems import Problem
@@ -17,8 +16,15 @@ from opecd.units import format_duration
 
 def live_status(engine: Engine, more_problems: Iterable[Problem] = ()) -> Status:
     plan, sender = engine.plan, engine.sender
-    observation = plan.observation if plan else Observation((), None)
-    status = base_status(engine.config, engine.store, engine.accounts, observation, running=True)
+    observation, destinations = engine.observation, plan.snapshot.destinations if plan else {}
+    status = base_status(
+        engine.config,
+        engine.store,
+        engine.accounts,
+        observation,
+        running=True,
+        destinations=destinations,
+    )
     status |= {"pid": os.getpid()}
     status["problems"] = as_data((*live_problems(engine), *more_problems))
     if plan:

@@ -1,7 +1,7 @@
 """Each data plan's standing and forecast."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from opecd.config.model import Config
@@ -12,7 +12,7 @@ from opecd.policy.cap import DEFAULT_PLAN, PLAN_BURST_BYTES_MIN, DataPlan
 from opecd.policy.demand import DAY_S
 from opecd.problems import Problem
 from opecd.scheduler.reserve import Hold, holds
-from opecd.scheduler.snapshot import LaneLoad
+from opecd.scheduler.snapshot import Destination, LaneLoad
 from opecd.units import format_duration, format_size
 
 # Running out no earlier than this before the reset is what a plan is for.
@@ -28,11 +28,12 @@ def plans_status(
     loads: Sequence[LaneLoad],
     links: Sequence[Link],
     wall_s: float,
+    destinations: Mapping[str, Destination],
 ) -> list[dict[str, Any]]:
     metered, priorities = metered_destinations(config, links), metered_priorities(config, links)
     loads = [load for load in loads if load.lane.destination in metered]
     return [
-        _plan_status(plan, accounts, holds(plan, accounts, loads, priorities), wall_s)
+        _plan_status(plan, accounts, holds(plan, accounts, loads, priorities, destinations), wall_s)
         for plan in config.plans.values()
     ]
 

@@ -1,7 +1,7 @@
 """What is happening and why, as the plain data that `status --json` prints."""
 
 import math
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from opecd.config.model import Config
@@ -12,6 +12,7 @@ from opecd.policy.cap import is_real_date
 from opecd.policy.reasons import Reason
 from opecd.problems import Problem
 from opecd.scheduler.sleep import Effort, wake_by_s
+from opecd.scheduler.snapshot import Destination
 from opecd.store import files
 from opecd.store.backlog import Tally
 from opecd.store.store import Store
@@ -34,6 +35,7 @@ def base_status(
     accounts: Accounts,
     observation: Observation,
     running: bool = False,
+    destinations: Mapping[str, Destination] | None = None,
 ) -> Status:
     """All but the problems that can be known without a running daemon."""
     limits, battery, tallies = config.limits, observation.battery, store.backlog.tallies()
@@ -41,7 +43,7 @@ def base_status(
     loads = store.backlog.loads(tallies, accounts.as_of_s)
     tried_s = accounts.as_of_s if running else store.settings.get("last_wake_s") or -math.inf
     in_s = wake_in_s(config, store, accounts, observation.links, tried_s)
-    plans = plans_status(config, accounts, loads, observation.links, wall_s)
+    plans = plans_status(config, accounts, loads, observation.links, wall_s, destinations or {})
     return {
         "running": running,
         "paused": store.settings.paused,

@@ -68,6 +68,11 @@ class Demand:
             self.delivered[n].add(size_bytes, now_s, memory_s)
             self.metered[n].add(size_bytes * needed_metered, now_s, memory_s)
 
+    @property
+    def usual_bytes(self) -> float:
+        """Of one occasion."""
+        return self.arrived.total / self.occasions.total if self.occasions.total else 0.0
+
     def evidence(self, now_s: float) -> float:
         return self.occasions.at(now_s, MEMORY_S)
 
@@ -76,7 +81,7 @@ class Demand:
         seen = self.evidence(now_s)
         if not self.occasions.total or not seen:
             return 0.0
-        size_bytes = self.arrived.total / self.occasions.total
+        size_bytes = self.usual_bytes
         history_s = faded_span_s(max(now_s - self.first_s, SHORTEST_HISTORY_S), MEMORY_S)
         # The first occasion only starts the clock.
         since_first = max(seen - math.exp(-max(now_s - self.first_s, 0.0) / MEMORY_S), 0.0)

@@ -1,5 +1,6 @@
 """Every lane against every link: which files the constraints let by, and why the rest wait."""
 
+import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
@@ -34,6 +35,7 @@ class Candidate(NamedTuple):
 def weigh_up(snapshot: Snapshot) -> Iterator[Candidate]:
     accounts = snapshot.accounts
     loads = [load for load in snapshot.loads if not whatever_the_link(snapshot, load.lane)]
+    loads.sort(key=lambda load: -load.lane.priority)
     backlog_bytes = sum(group.size_bytes for load in loads for group in load.groups)
     reserves = loads and getattr(snapshot.policy, "keeps_reserve", True)  # baselines keep none
     for link in snapshot.observation.links:
@@ -41,15 +43,26 @@ def weigh_up(snapshot: Snapshot) -> Iterator[Candidate]:
         plan = snapshot.plan_of(link)
         metering = reserves and link.metered and not offer.radio.held
         in_reach = (k for k in loads if not snapshot.path(link, k.lane.destination).out_of_reach)
-        held = holds(plan, accounts, in_reach, snapshot.priorities) if metering else {}
-        lanes = {}
+        held = {}
+        if metering:
+            held = holds(plan, accounts, in_reach, snapshot.priorities, snapshot.destinations)
+        lanes, saving_for = {}, -math.inf
         for load in loads:
             lane, name = load.lane, load.lane.destination
             room = room_for(lane.priority, plan, accounts, held)
             path, destination = snapshot.path(link, name), snapshot.destinations[name]
-            case = Case(snapshot, offer, lane, path, destination, plan, room, Spent())
-            lanes[lane] = _prospect(case, load)
+            offered = offer._replace(is_saving=True) if lane.priority < saving_for else offer
+            case = Case(snapshot, offered, lane, path, destination, plan, room, Spent())
+            lanes[lane] = prospect = _prospect(case, load)
+            if reserves and accounts.debt_j and _only_lacks_energy(prospect):
+                saving_for = max(saving_for, lane.priority)
         yield Candidate(offer, lanes)
+
+
+def _only_lacks_energy(prospect: Prospect) -> bool:
+    case = prospect.case
+    wants_link = case.destination.piece_bytes and not case.path.on_probation
+    return bool(wants_link) and Reason.ENERGY_SPENT in prospect.obstacles
 
 
 def _prospect(case: Case, load: LaneLoad) -> Prospect:

@@ -37,6 +37,7 @@ class Offer(NamedTuple):
     start_j: float  # the debt that the shortest worthwhile use would add
     sending_s: float  # how long the energy bound lets it send from now
     yields: bool  # to WiFi that may be about to connect
+    is_saving: bool = False  # its energy, for a piece of higher priority that needs much at once
 
 
 @dataclass(slots=True)
@@ -117,6 +118,8 @@ def _beyond_the_burst(case: Case) -> float:
 
 def _beyond_the_energy_left(case: Case) -> float:
     snapshot, offer, spent = case.snapshot, case.offer, case.spent
+    if offer.is_saving:
+        return NO_FILE
     if not spent.time_s and snapshot.accounts.debt_j + offer.start_j > snapshot.limits.burst_j:
         return NO_FILE
     return case.in_pieces_of(case.bytes_in(offer.sending_s - spent.time_s) - spent.piece_bytes)

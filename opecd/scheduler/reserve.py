@@ -5,9 +5,9 @@ from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple
 
 from opecd.policy.accounts import Accounts
-from opecd.policy.cap import DataPlan, payload_that_fits, wire_bytes
+from opecd.policy.cap import DataPlan, wire_bytes
 from opecd.policy.demand import DAY_S
-from opecd.scheduler.snapshot import LaneLoad
+from opecd.scheduler.snapshot import Destination, LaneLoad
 
 # A configured priority is held these shares of the cap and burst, until its own files say better.
 UNSEEN_SHARE = 0.1
@@ -23,6 +23,15 @@ BURST_SHARE_MAX = 0.5
 class Hold(NamedTuple):
     cap_bytes: float
     burst_bytes: float
+    piece_bytes: float = 0.0  # the largest that is queued
+
+
+class _Queued(NamedTuple):
+    """One priority's files that are due before the reset."""
+
+    size_bytes: float  # on the wire, of those that the plan can take
+    piece_bytes: float
+    refused_bytes: float  # the smallest that it cannot
 
 
 class Room(NamedTuple):
@@ -35,38 +44,74 @@ class Room(NamedTuple):
 
 
 def holds(
-    plan: DataPlan, accounts: Accounts, loads: Iterable[LaneLoad], configured: Collection[int]
+    plan: DataPlan,
+    accounts: Accounts,
+    loads: Iterable[LaneLoad],
+    configured: Collection[int],
+    destinations: Mapping[str, Destination],
 ) -> dict[int, Hold]:
     """What each priority but the lowest keeps from those below it."""
-    now_s, cap = accounts.as_of_s, accounts.cap_of(plan.name)
-    loads = [load for load in loads if not (load.lane.wifi_only or load.lane.backfill)]
-    priorities = sorted({*configured, *accounts.demand, *(load.lane.priority for load in loads)})
     if math.isinf(plan.cap_bytes):
         return {}
-    left_s, fits_bytes = cap.left_s(now_s), payload_that_fits(plan.cap_bytes - cap.used_bytes)
-    kept_bytes = UNSEEN_SHARE * plan.cap_bytes * math.sqrt(left_s / cap.period_s)
-    held = {}
-    for priority in priorities[1:]:
-        coming = soon = seen = 0.0
-        if demand := accounts.demand.get(priority):
-            coming, seen = demand.expected_bytes(now_s, left_s, kept_bytes), demand.evidence(now_s)
-            soon = demand.expected_bytes(now_s, min(BURST_HELD_S, left_s), kept_bytes)
-            if now_s - demand.first_s < DAY_S or seen < UNSEEN_OCCASIONS:
-                coming = min(coming, EARLY_SHARE_MAX * plan.cap_bytes)
-        if priority in configured:
-            unseen = UNSEEN_OCCASIONS / (UNSEEN_OCCASIONS + seen)
-            coming = max(coming, unseen * kept_bytes)
-            soon = max(soon, unseen * min(UNSEEN_BURST_SHARE * plan.burst_bytes, kept_bytes))
-        queued = sum(
-            group.files * wire_bytes(group.file_bytes)
-            for load in loads
-            if load.lane.priority == priority
-            for group in load.groups
-            if group.due_s < now_s + left_s
-            and group.file_bytes <= min(fits_bytes, load.lane.cellular_max_bytes)
+    loads = [load for load in loads if not (load.lane.wifi_only or load.lane.backfill)]
+    priorities = sorted({*configured, *accounts.demand, *(load.lane.priority for load in loads)})
+    held: dict[int, Hold] = {}
+    for priority in reversed(priorities[1:]):
+        own = (load for load in loads if load.lane.priority == priority)
+        queued = _queued(
+            own, room_for(priority, plan, accounts, held), plan, accounts, destinations
         )
-        held[priority] = Hold(coming + queued, soon + queued)
-    return held
+        coming, soon = _expected(priority, plan, accounts, priority in configured, queued)
+        held[priority] = Hold(
+            coming + queued.size_bytes, soon + queued.size_bytes, queued.piece_bytes
+        )
+    return dict(reversed(held.items()))
+
+
+def _queued(
+    loads: Iterable[LaneLoad],
+    room: Room,
+    plan: DataPlan,
+    accounts: Accounts,
+    destinations: Mapping[str, Destination],
+) -> _Queued:
+    resets_s = accounts.as_of_s + accounts.cap_of(plan.name).left_s(accounts.as_of_s)
+    size_bytes, piece_bytes, refused_bytes = 0.0, 0.0, math.inf
+    for load in loads:
+        uncut_bytes = destinations.get(load.lane.destination, Destination()).piece_bytes
+        for group in load.groups:
+            if group.due_s >= resets_s or group.file_bytes > load.lane.cellular_max_bytes:
+                continue
+            file_bytes = wire_bytes(group.file_bytes)
+            at_once_bytes = wire_bytes(min(group.file_bytes, uncut_bytes))
+            if file_bytes > room.cap_left_bytes or at_once_bytes > room.burst_bytes:
+                refused_bytes = min(refused_bytes, group.file_bytes)
+            else:
+                size_bytes += group.files * file_bytes
+                piece_bytes = max(piece_bytes, at_once_bytes)
+    return _Queued(size_bytes, piece_bytes, refused_bytes)
+
+
+def _expected(
+    priority: int, plan: DataPlan, accounts: Accounts, is_configured: bool, queued: _Queued
+) -> tuple[float, float]:
+    """What is yet to come: until the reset, and soon."""
+    now_s, cap = accounts.as_of_s, accounts.cap_of(plan.name)
+    left_s = cap.left_s(now_s)
+    kept_bytes = UNSEEN_SHARE * plan.cap_bytes * math.sqrt(left_s / cap.period_s)
+    coming = soon = seen = 0.0
+    if demand := accounts.demand.get(priority):
+        coming, seen = demand.expected_bytes(now_s, left_s, kept_bytes), demand.evidence(now_s)
+        soon = demand.expected_bytes(now_s, min(BURST_HELD_S, left_s), kept_bytes)
+        if now_s - demand.first_s < DAY_S or seen < UNSEEN_OCCASIONS:
+            coming = min(coming, EARLY_SHARE_MAX * plan.cap_bytes)
+        if demand.usual_bytes >= queued.refused_bytes / 2:  # most of it could not go either
+            coming = min(coming, kept_bytes, (plan.cap_bytes - cap.used_bytes) / 2)
+    if is_configured:
+        unseen = UNSEEN_OCCASIONS / (UNSEEN_OCCASIONS + seen)
+        coming = max(coming, unseen * kept_bytes)
+        soon = max(soon, unseen * min(UNSEEN_BURST_SHARE * plan.burst_bytes, kept_bytes))
+    return max(coming, 0.0), soon
 
 
 def room_for(priority: int, plan: DataPlan, accounts: Accounts, held: Mapping[int, Hold]) -> Room:
@@ -74,6 +119,11 @@ def room_for(priority: int, plan: DataPlan, accounts: Accounts, held: Mapping[in
     above = [hold for other, hold in held.items() if other > priority]
     left_bytes = max(plan.cap_bytes - cap.used_bytes, 0)
     kept_bytes = min(sum(hold.burst_bytes for hold in above), BURST_SHARE_MAX * plan.burst_bytes)
-    burst_bytes = plan.burst_bytes - kept_bytes
-    unreserved_bytes = left_bytes - sum(hold.cap_bytes for hold in above)
-    return Room(left_bytes, unreserved_bytes, burst_bytes, burst_bytes - cap.ahead_bytes)
+    # A piece that waits needs its whole size at once, or smaller files would take every refill.
+    saved_bytes = max([kept_bytes, *(hold.piece_bytes for hold in above)])
+    return Room(
+        left_bytes,
+        left_bytes - sum(hold.cap_bytes for hold in above),
+        plan.burst_bytes - kept_bytes,
+        plan.burst_bytes - saved_bytes - cap.ahead_bytes,
+    )

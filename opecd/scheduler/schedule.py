@@ -9,13 +9,14 @@ from opecd.policy.model import Backlog, Cargo, Decision, Due, Option, Situation
 from opecd.policy.reasons import Reason
 from opecd.scheduler import radios, timing
 from opecd.scheduler.candidates import Candidate, Prospect, lane_waits, weigh_up
-from opecd.scheduler.constraints import rules_for, whatever_the_link
+from opecd.scheduler.constraints import Case, rules_for, whatever_the_link
 from opecd.scheduler.plan import Plan
 from opecd.scheduler.sleep import cannot_wait_s
 from opecd.scheduler.snapshot import Flight, Group, Lane, Snapshot
 
 # A file's round trips take about as long as this much of its content, even if it is empty.
 FILE_WEIGHT_BYTES = 16_000
+PIECE_WAIT_MARGIN = 2.0
 
 
 def schedule(snapshot: Snapshot) -> Plan:
@@ -24,16 +25,23 @@ def schedule(snapshot: Snapshot) -> Plan:
     chosen = next((c for c in candidates if decision.radio is c.offer.radio), None)
     busy = next((c for c in candidates if c.offer.link.name == snapshot.busy), None)
     uncut = [flight for flight in snapshot.flights if busy and _may_go_on(flight, busy)]
-    if busy and busy is not chosen and any(flight.piece_bytes for flight in uncut):
-        chosen = busy
-        decision = Decision(busy.offer.radio, Reason.FINISHING_PIECE, *decision[2:4])
+    pieces = [flight for flight in uncut if flight.piece_bytes]
+    beside: dict[Lane, tuple[Case, Cargo]] = {}
+    if busy and busy is not chosen and pieces:
+        beside = _cannot_wait_for(pieces, busy, busy)
+        elsewhere = _cannot_wait_for(pieces, busy, chosen).keys() - beside if chosen else ()
+        if busy.offer.link.metered or not elsewhere:  # cutting it would waste the plan
+            chosen = busy
+            decision = Decision(busy.offer.radio, Reason.FINISHING_PIECE, *decision[2:4])
 
     to_raise = chosen and _to_raise(snapshot, chosen, candidates)
     if to_raise:
         chosen, decision = None, Decision(None, Reason.RAISING, *decision[2:4])
     link = chosen.offer.link if chosen else None
     cases = {}
-    if chosen and decision.reason is not Reason.FINISHING_PIECE:
+    if decision.reason is Reason.FINISHING_PIECE:
+        cases = beside
+    elif chosen:
         cases = {lane: (p.case, _cargo(p, decision)) for lane, p in chosen.lanes.items()}
     kept = {
         flight.id
@@ -193,6 +201,22 @@ def _why_idle(snapshot: Snapshot, candidate: Candidate) -> Reason:
 def _may_go_on(flight: Flight, busy: Candidate) -> bool:
     prospect = busy.lanes.get(flight.lane)
     return prospect is not None and not rules_for(prospect.case, under_way=True)
+
+
+def _cannot_wait_for(
+    pieces: Sequence[Flight], busy: Candidate, on: Candidate
+) -> dict[Lane, tuple[Case, Cargo]]:
+    """The files that outrank these pieces, and that may be late by the time they are through."""
+    snapshot = busy.lanes[pieces[0].lane].case.snapshot
+    rate = snapshot.accounts.rate(busy.offer.radio) or 1.0
+    for_s = snapshot.policy.slot_s + PIECE_WAIT_MARGIN * sum(p.piece_bytes for p in pieces) / rate
+    cargo = Cargo(snapshot.now_s + for_s, window_share=0.0, no_deadline=False)
+    return {
+        lane: (prospect.case, cargo)
+        for lane, prospect in on.lanes.items()
+        if lane.priority > min(piece.lane.priority for piece in pieces)
+        and any(cargo.takes(snapshot.now_s, *group[:2]) for group in prospect.passing)
+    }
 
 
 def _to_raise(

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from itertools import count
 
 import pytest
 
@@ -175,3 +176,68 @@ def test_a_boot_in_the_future_gives_its_fresh_cap_back(system):
     system.run_for(60)
 
     assert system.engine.accounts.cap.used_bytes > 300_000
+
+
+@pytest.mark.parametrize(
+    ("destination", "film_bytes", "burst_bytes"),
+    [("webdav", 500_000, 200_000), ("tus", 6_000_000, math.inf)],
+)
+def test_nothing_much_is_held_for_files_that_the_plan_cannot_take(
+    system, destination, film_bytes, burst_bytes
+):
+    system.limit(cap_bytes=10e6, cap_burst_bytes=burst_bytes).start().set_rates(wwan0=1e6)
+    for day in range(4):
+        system.add(f"film{day}", bytes(film_bytes), HOUR, destination, priority=5)
+        system.run_for(DAY)
+    photo = system.add("photo", bytes(10_000), 60, destination)
+    system.run_for(60)
+
+    assert system.state_of(photo) is State.DONE
+
+
+@pytest.mark.parametrize(
+    "limits",
+    [{"cap_bytes": 600e6, "cap_burst_bytes": 4e6}, {"budget_w": 0.01, "burst_j": 200}],
+    ids=["pace", "energy"],
+)
+def test_routine_files_do_not_take_every_refill_from_a_piece_that_outranks_them(system, limits):
+    system.limit(**limits).start().set_rates(wwan0=1e5)
+    numbers = count()
+    every(system, 600, lambda: system.add(f"routine{next(numbers)}", bytes(300_000), 60, "webdav"))
+    system.run_for(3 * HOUR)
+    event = system.add("event", bytes(3_000_000), 6 * HOUR, "webdav", priority=9)
+    system.run_for(12 * HOUR)
+    assert system.state_of(event) is State.DONE
+
+    sent = len(system.network.files)
+    system.run_for(6 * HOUR)
+    assert len(system.network.files) > sent
+
+
+def test_an_alert_does_not_wait_for_a_long_piece_when_wifi_has_come(system):
+    system.start().set_rates(wwan0=20_000)
+    film = system.add("film", bytes(10_000_000), 60, "webdav")
+    system.run_for(120)
+    system.set_rates(wlan0=2e6)
+    system.run_for(5)
+    alert = system.add("alert", bytes(2000), 60, "webdav", priority=9)
+    system.run_for(60)
+
+    assert (system.state_of(alert), system.state_of(film)) == (State.DONE, State.SENDING)
+    system.run_for(600)
+    assert system.state_of(film) is State.DONE
+    assert sum(system.metered_bytes.values()) < 11e6
+
+
+def test_a_piece_on_wifi_is_cut_for_an_alert_that_needs_cellular(system):
+    away = replace(system.config.destinations["tus"], networks=("wwan0",))
+    system.config = replace(system.config, destinations={**system.config.destinations, "tus": away})
+    system.start().set_rates(wwan0=1e6, wlan0=30e3)
+    film = system.add("film", bytes(20_000_000), DAY, "webdav", wifi_only=True)
+    system.run_for(60)
+    alert = system.add("alert", bytes(2000), 120, priority=9)
+    system.run_for(120)
+    assert system.state_of(alert) is State.DONE
+
+    system.run_for(HOUR)
+    assert system.state_of(film) is State.DONE
