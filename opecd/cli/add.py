@@ -51,6 +51,8 @@ def add(paths: tuple[str, ...], wait: bool, **options: Any) -> None:
     client = current_client()
     if "-" not in paths:
         ids = client.add_all(paths, on_queued=_print, **options)
+    elif not sys.stdin:
+        raise InputError("standard input (-) is closed")
     elif len(paths) == 1 and options["name"]:
         ids = [client.add(sys.stdin.buffer, **options).id]
         _print(ids)

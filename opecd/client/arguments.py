@@ -78,6 +78,12 @@ def upload_id(value: SupportsIndex) -> int:
     raise InputError(f"expected an upload or its id, got {value!r}")
 
 
+def name_text(name: AnyPath | None) -> str | None:
+    if name is None or isinstance(name, str | os.PathLike):
+        return None if name is None else os.fspath(name)
+    raise InputError(f"name: expected text, got {type(name).__name__}")
+
+
 def checked_path(path: AnyPath) -> Path:
     text = os.fspath(path)
     if not text:  # an unset variable must not add, or move, the current folder
@@ -91,13 +97,15 @@ def content_item(content: Content, name: str | None) -> Item:
     """An open file lends its own name."""
     if isinstance(content, bytes | bytearray | memoryview):
         content = io.BytesIO(content)
-    elif isinstance(content, io.TextIOBase):
-        raise InputError('the file is open as text: open it with "rb"')
     elif not hasattr(content, "read"):
         raise InputError(f"expected a path, bytes or an open file, got {type(content).__name__}")
     elif getattr(content, "closed", False):
         raise InputError("the file is closed")
-    elif isinstance(content, io.IOBase) and not content.readable():
+    elif isinstance(content, io.TextIOBase) or isinstance(
+        getattr(content, "file", None), io.TextIOBase
+    ):
+        raise InputError('the file is open as text: open it with "rb"')
+    elif not getattr(content, "readable", lambda: True)():
         raise InputError('the file is not open for reading: open it with "rb", or give its path')
     elif _just_written(content):
         raise InputError("the file is at its end, so nothing would be sent: call seek(0) first")

@@ -16,6 +16,7 @@ from opecd.client.arguments import (
     Options,
     checked_path,
     content_item,
+    name_text,
     seconds,
     terms_from,
     upload_id,
@@ -62,7 +63,7 @@ class Client:
         path: AnyPath | Content,
         deadline: Duration | None = None,
         *,
-        name: str | None = None,
+        name: AnyPath | None = None,
         move: bool = False,
         **options: Unpack[Options],
     ) -> Upload:
@@ -71,7 +72,7 @@ class Client:
         Once it returns, the upload survives a power cut. The options are `to`, `priority`,
         `wifi_only` and `cellular_max_size`, as for `opecd add`.
         """
-        terms = terms_from(self.config, deadline, **options)
+        terms, name = terms_from(self.config, deadline, **options), name_text(name)
         if not isinstance(path, str | os.PathLike):
             items = [content_item(path, name)]
         elif os.path.isdir(checked_path(path)):
@@ -95,13 +96,13 @@ class Client:
         paths: Iterable[AnyPath],
         deadline: Duration | None = None,
         *,
-        name: str | None = None,
+        name: AnyPath | None = None,
         move: bool = False,
         on_queued: Callable[[list[int]], None] | None = None,
         **options: Unpack[Options],
     ) -> list[int]:
         """Queue files and whole folders, with few flushes. `on_queued` gets each safe batch."""
-        terms = terms_from(self.config, deadline, **options)
+        terms, name = terms_from(self.config, deadline, **options), name_text(name)
         listed = [paths] if isinstance(paths, str | os.PathLike) else paths
         checked = list(dict.fromkeys(map(checked_path, listed)))
         ids: list[int] = []

@@ -3,6 +3,7 @@
 import errno
 import os
 import stat
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -21,6 +22,7 @@ from opecd.units import format_size
 BATCH_FILES_MAX = 500
 BATCH_BYTES_MAX = 256_000_000
 COPY_BYTES = 1024 * 1024
+STREAM_LOOK_EVERY_S = 0.01
 
 
 class Item(NamedTuple):
@@ -53,6 +55,15 @@ def checked_name(name: str) -> str:
         return remote_name(name)
     except ValueError as error:
         raise InputError(f'cannot use the name "{name[:200]}": {error}') from None
+
+
+def _next_block(source: BinaryIO) -> bytes:
+    """Empty only at the end. A stream that does not block gives None until there is more."""
+    while True:
+        block: bytes | None = source.read(COPY_BYTES)
+        if block is not None:
+            return block
+        time.sleep(STREAM_LOOK_EVERY_S)
 
 
 def _walk(folder: Path) -> Iterator[Path]:
@@ -211,7 +222,7 @@ class Intake:
         return True
 
     def _blocks(self, source: BinaryIO) -> Iterator[bytes]:
-        while block := source.read(COPY_BYTES):
+        while block := _next_block(source):
             self._check_room(len(block), len(block))
             yield block
             self._spool_room_bytes -= len(block)

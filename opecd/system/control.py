@@ -65,7 +65,7 @@ def serving(state_dir: Path, answer: Callable[[Message], Message]) -> Iterator[N
             path.chmod(state_dir.stat().st_mode & 0o660)
         except OSError as error:
             raise OpecdError(f"cannot create {path}: {describe(error)}") from None
-        server.listen(CLIENTS_MAX)
+        server.listen(socket.SOMAXCONN)  # a full backlog refuses a client with a timeout at once
         threading.Thread(target=_accept, args=(server, answer), name="control", daemon=True).start()
         try:
             yield

@@ -9,10 +9,13 @@ import shutil
 import signal
 import subprocess
 import sys
+import tempfile
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict
 from datetime import timedelta
+from pathlib import Path
 
 import pytest
 
@@ -128,6 +131,7 @@ def written():
         (b"x", {"to": "nowhere"}, "the configuration has: archive"),
         (written(), {}, r"seek\(0\)"),
         (io.StringIO("x"), {}, "open as text"),
+        (b"x", {"name": 7}, "name: expected text"),
         (None, {}, "got NoneType"),
         ("", {}, "empty"),
         ("/tmp", {}, "add_all"),
@@ -138,6 +142,36 @@ def test_a_bad_add_names_the_cause_and_queues_nothing(client, opecd, source, opt
         client.add(source, **{"name": "clip"} | options)
 
     assert opecd.queue() == opecd.spool() == []
+
+
+def test_a_stream_that_does_not_block_is_read_to_its_end(client):
+    def write_slowly():
+        with open(writing, "wb", buffering=0) as pipe:
+            for _ in range(5):
+                pipe.write(bytes(1000))
+                time.sleep(0.05)
+
+    reading, writing = os.pipe()
+    os.set_blocking(reading, False)
+    threading.Thread(target=write_slowly).start()
+    with open(reading, "rb") as pipe:
+        upload = client.add(pipe, name=Path("logs/boot"))
+
+    assert (upload.name, upload.size_bytes) == ("logs/boot", 5000)
+
+
+@pytest.mark.parametrize(("mode", "says"), [("w+", "open as text"), ("wb", "not open for reading")])
+def test_a_temporary_file_in_the_wrong_mode_is_explained(client, mode, says):
+    with tempfile.NamedTemporaryFile(mode) as file, pytest.raises(InputError, match=says):
+        client.add(file)
+
+
+def test_many_callers_at_once_are_all_answered(client, opecd):
+    opecd.start()
+    with ThreadPoolExecutor(64) as pool:
+        answers = list(pool.map(lambda _: client.status()["running"], range(200)))
+
+    assert all(answers)
 
 
 def test_a_stream_that_fails_half_way_leaves_nothing_behind(client, opecd):
