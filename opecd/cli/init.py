@@ -2,7 +2,9 @@
 
 import json
 import os
+import shlex
 import sys
+import tempfile
 from collections.abc import Callable, Sequence
 from contextlib import closing, nullcontext
 from pathlib import Path
@@ -23,7 +25,7 @@ from opecd.config.load import (
 )
 from opecd.config.model import DEFAULT_LIMITS, Destination
 from opecd.config.secrets import SECRET_SUFFIXES
-from opecd.errors import OpecdError
+from opecd.errors import InputError, OpecdError
 from opecd.system import control
 from opecd.text import printable
 from opecd.units import format_size
@@ -93,11 +95,25 @@ def init(ctx: click.Context, url: Address, force: bool) -> None:
     for key in () if force else credentials.secret.keys() - {"password"}:
         if os.path.lexists(secret := path.with_suffix(SECRET_SUFFIXES[key])):
             raise OpecdError(f"{secret} exists already: move it, or replace it with --force")
+    _try_out(url, credentials)
     _write(path, url, credentials)
     click.echo(f"Wrote {printable(str(path))}.")
     works = _check(path, url, credentials) if on_terminal else None
     _start_or_advise(path, path == usual, needs_doctor=not works)
     ctx.exit(1 if works is False else 0)
+
+
+def _try_out(url: Address, credentials: Credentials) -> None:
+    """Elsewhere, so that one which does not load replaces nothing."""
+    with tempfile.TemporaryDirectory() as folder:
+        draft = Path(folder, "opecd.toml")
+        try:
+            _write(
+                draft, url, Credentials(credentials.plain, dict.fromkeys(credentials.secret, "-"))
+            )
+        except InputError as error:
+            causes = (line.removeprefix(f"{draft}: ") for line in error.args)
+            raise InputError(*causes, "nothing was written") from None
 
 
 def _write(path: Path, url: Address, credentials: Credentials) -> None:
@@ -183,7 +199,7 @@ def _start_or_advise(path: Path, usual: bool, needs_doctor: bool) -> None:
         for step in installer.install_for_system(path):
             click.echo(printable(step))
         return
-    command = "opecd" if usual else f"opecd -c {printable(str(path))}"
+    command = "opecd" if usual else f"opecd -c {printable(shlex.quote(str(path)))}"
     start = "sudo opecd service install" if path == SYSTEM_CONFIG else f"{command} run"
     steps = [f"{command} doctor"] * needs_doctor + [start, f"{command} add FILE"]
     click.echo("\n  ".join(["Next:", *steps]))

@@ -164,8 +164,17 @@ def plans(status: Mapping[str, Any]) -> Iterator[str]:
             yield element("p", held)
 
 
-def advice(replay: "WhatIf | None") -> Iterator[str]:
+def has_faults(status: Mapping[str, Any]) -> bool:
+    return any(
+        problem["severity"] == "error" or problem["code"].endswith(("-failing", "-failed"))
+        for problem in status["problems"]
+    )
+
+
+def advice(replay: "WhatIf | None", has_problems: bool = False) -> Iterator[str]:
     yield element("h2", "What should I change?")
+    if has_problems:  # the replay's servers always work
+        yield _answer("First mend the problems named above; opecd doctor says how.", "bad")
     if replay is None:
         yield _answer("The log holds too little to tell yet.")
         return
@@ -190,7 +199,7 @@ def advice(replay: "WhatIf | None") -> Iterator[str]:
         yield _answer(
             "None of these helps. For late files, see the setting that their reason names."
         )
-    else:
+    elif not has_problems:
         yield _answer("Nothing: none of these would have been better without a price.", "good")
     yield element(
         "p",

@@ -72,7 +72,10 @@ def report_page(client: Client, store: Store, since_wall_s: float) -> str:
         *answers.arrivals(fates),
         *answers.waiting(fates, status),
         *answers.plans(status),
-        *answers.advice(what_if(config, store, max(since_wall_s, 0), status["running"])),
+        *answers.advice(
+            what_if(config, store, max(since_wall_s, 0), status["running"]),
+            answers.has_faults(status),
+        ),
         *answers.idle_links(idle_j, energy_j),
         *_totals(fates, samples, energy_j, sum(idle_j.values()), config.limits.budget_w),
         *history(config, samples, store.log.decisions(samples[0].time_s)),

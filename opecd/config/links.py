@@ -1,13 +1,14 @@
 """The `[[link]]` sections."""
 
 import ipaddress
+from pathlib import Path
 
 from opecd import units
 from opecd.config.model import Config, LinkRule
 from opecd.config.tables import (
     Table,
     above_zero,
-    command,
+    command_from,
     flag,
     list_of,
     one_of,
@@ -18,6 +19,7 @@ from opecd.config.tables import (
 def read_link(table: Table, config: Config) -> LinkRule:
     if not any(selector in table for selector in ("match", "ssid", "mac", "driver")):
         table.refuse("", "say which link is meant, with match, ssid, mac or driver")
+    command = command_from(config.path.parent if config.path else Path())
     rule = LinkRule(
         match=table.get("match", text, None),
         ssid=table.get("ssid", text, None),

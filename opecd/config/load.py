@@ -13,7 +13,7 @@ from opecd.config.model import POLICY_NAMES, Config
 from opecd.config.tables import (
     Table,
     above_zero,
-    command,
+    command_from,
     flag,
     integer,
     number,
@@ -81,7 +81,7 @@ def load_config(path: Path) -> Config:
 
 
 def _read_settings(top: Table, path: Path) -> Config:
-    to_path = path_from(path.parent)
+    to_path, command = path_from(path.parent), command_from(path.parent)
     default = Config(top.get("state_dir", to_path, None) or default_state_dir(path), path)
     policy, cellular, network = top.table("policy"), top.table("cellular"), top.table("network")
     spool, hooks, energy = top.table("spool"), top.table("hooks"), top.table("energy")

@@ -222,7 +222,15 @@ def within(parse: Parser[float], least: float, most: float, expected: str) -> Pa
     return parse_within
 
 
-def command(value: object) -> tuple[str, ...]:
-    if not isinstance(value, list) or not value:
-        raise ValueError('expected a program and its arguments, such as ["/usr/bin/logger", "hi"]')
-    return tuple(text(word) for word in value)
+def command_from(folder: Path) -> Parser[tuple[str, ...]]:
+    """A program's bare name is looked up in PATH, and a relative path starts at `folder`."""
+
+    def parse_command(value: object) -> tuple[str, ...]:
+        if not isinstance(value, list) or not value:
+            raise ValueError(
+                'expected a program and its arguments, such as ["/usr/bin/logger", "hi"]'
+            )
+        program, *arguments = (text(word) for word in value)
+        return (str(folder.absolute() / program) if "/" in program else program, *arguments)
+
+    return parse_command

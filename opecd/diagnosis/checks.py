@@ -3,6 +3,7 @@
 import os
 import pwd
 import shlex
+import shutil
 import socket
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
@@ -28,6 +29,7 @@ from opecd.transports.failures import (
     TransferError,
     Unreachable,
     Untrusted,
+    UnusableSetting,
 )
 from opecd.transports.line import Line
 from opecd.transports.meter import Meter
@@ -49,6 +51,7 @@ _FIXES = (
     (AccountFull, "make room there, or raise the account's quota"),
     (Captive, "log in to the network, or correct the URL"),
     (Untrusted, "do as it says, in {}"),
+    (UnusableSetting, "correct that setting in {}"),
     (Unreachable, "check that the server is up, and that this link reaches it"),
     (PathFailure, "start the server, or correct the host and port in {}"),
     (TransferError, "check the URL and the credentials in {}, their rights, and the server's log"),
@@ -136,6 +139,10 @@ def check_folders(config: Config) -> Iterator[Finding]:
     """As this process's user, inside this process's sandbox."""
     for watch in config.watches:
         yield _check_watch(watch)
+    for program in dict.fromkeys(hook[0] for hook in (config.on_done, config.on_blocked) if hook):
+        if not shutil.which(program):
+            fix = f"correct it in [hooks], or: chmod +x {shlex.quote(program)}"
+            yield Finding(WARNING, "hooks", f"{user_name()} cannot run {program}", fix)
     if folder := config.metrics_folder:
         yield _check_writable(folder, "metrics cannot be written") or Finding(
             OK, str(folder), "takes the metrics"

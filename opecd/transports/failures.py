@@ -28,6 +28,10 @@ class Untrusted(PathFailure):
     """Whatever answered could not prove that it is the destination."""
 
 
+class UnusableSetting(PathFailure):
+    """A file that the destination's settings name cannot be used, so nothing was tried."""
+
+
 class TemporaryFailure(TransferError):
     """The destination was reached, and the same request may work later."""
 

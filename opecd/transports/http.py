@@ -34,6 +34,7 @@ ASK_FIRST_BYTES = 8_000_000
 CHALLENGE_FRESH_S = 30.0
 # Secrets shorter than this would blank out ordinary words.
 SECRET_LENGTH_MIN = 4
+_STRAY_PERCENT = re.compile("%(?![0-9A-Fa-f]{2})")
 _UNRESERVED = re.compile(r"[A-Za-z0-9/._~-]*")
 
 # Origins that have asked for digest authentication, and are not shown the password again.
@@ -70,7 +71,7 @@ class HttpClient:
             self.authority += f":{self._port}"
         self.origin = f"{parts.scheme}://{self.authority}"
         # Escapes in the configured URL are kept; spaces and accents in it are escaped.
-        self.path = quote(parts.path, safe="/%:@!$&'()*+,;=") or "/"
+        self.path = quote(_STRAY_PERCENT.sub("%25", parts.path), safe="/%:@!$&'()*+,;=") or "/"
         self._destination = destination
         self._secrets: list[str] = []
         self._login: tuple[str, str] | None = None

@@ -135,7 +135,8 @@ class SshSession:
         key = self._ssh.get_remote_server_key()
         offered = f"{key.get_name()} {key.get_base64()}"
         digest = base64.b64encode(hashlib.sha256(key.asbytes()).digest()).decode().rstrip("=")
-        return HostKey(offered, f"SHA256:{digest}", offered in known)
+        fingerprint = f"SHA256:{digest}"
+        return HostKey(offered, fingerprint, offered in known or fingerprint in known)
 
     def _verify_host(self, host: str, port: int) -> None:
         known = self._known_keys(host, port)
@@ -144,7 +145,8 @@ class SshSession:
             return
         if known:
             raise Untrusted(
-                f"the host key of {self._peer} has changed: it is now {key.fingerprint}"
+                f"the host key of {self._peer} has changed: it is now {key.fingerprint}. "
+                "If its owner confirms that, put it in host_key"
             )
         raise Untrusted(
             f"the host key of {self._peer} is unknown. If {key.fingerprint} is right, "

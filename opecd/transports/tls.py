@@ -14,11 +14,11 @@ from opecd.transports.base import reveal
 from opecd.transports.connection import Connection
 from opecd.transports.failures import (
     AccessRefused,
-    PathFailure,
     Stalled,
     TemporaryFailure,
     TransferError,
     Untrusted,
+    UnusableSetting,
 )
 
 RECORD_BYTES_MAX = 16_384
@@ -43,7 +43,7 @@ def _context(
     try:
         context = ssl.create_default_context(cafile=ca_file)
     except OSError as error:
-        raise PathFailure(f"cannot use ca_file {ca_file}: {describe(error)}") from None
+        raise UnusableSetting(f"cannot use ca_file {ca_file}: {describe(error)}") from None
     context.set_alpn_protocols(["http/1.1"])
     _offer_cheapest_cipher_first(context)
     if certificate:

@@ -38,6 +38,42 @@ def test_init_writes_a_configuration_that_loads_and_does_not_replace_one(opecd, 
     assert "--force" in opecd("init", url, status=1).stderr
 
 
+def test_init_replaces_nothing_with_a_configuration_that_would_not_load(opecd):
+    opecd("init", "tus+https://example.org/files")
+    before = opecd.config.read_text()
+
+    assert (
+        "nothing was written" in opecd("init", "--force", "s3://id:key@bucket/x", status=2).stderr
+    )
+    assert opecd.config.read_text() == before
+    assert not list(opecd.folder.glob("*.password"))
+
+
+def test_a_hook_lies_beside_the_configuration_and_doctor_misses_it(opecd, server):
+    opecd.configure(server.settings(), hooks={"on_done": ["./hook.sh"]})
+    assert f"cannot run {opecd.folder}/hook.sh" in opecd("doctor").output
+
+    (opecd.folder / "hook.sh").write_text(f"#!/bin/sh\ntouch {opecd.folder}/ran\n")
+    (opecd.folder / "hook.sh").chmod(0o755)
+    assert "cannot run" not in opecd("doctor").output
+    opecd.start().add("clip", 10)
+    opecd.until((opecd.folder / "ran").exists)
+
+
+def test_doctor_blames_a_missing_ca_file_and_not_the_server(opecd, server):
+    url = server.settings()["url"].replace("http://", "https://")
+    opecd.configure(server.settings() | {"url": url, "ca_file": "nowhere.pem"})
+
+    assert "correct that setting" in opecd("doctor", status=1).output
+
+
+def test_a_percent_sign_in_a_url_is_taken_as_it_stands(opecd, server):
+    opecd.configure(server.settings() | {"url": server.settings()["url"] + "/100% sure"}).start()
+    opecd.reaches(opecd.add("clip", b"x"), "done")
+
+    assert server.stored() == [("100% sure/clip", b"x")]
+
+
 def test_init_keeps_a_password_out_of_the_configuration(opecd, server):
     settings = server.settings()
     opecd("init", settings["url"].replace("://", f"://{settings['user']}:{settings['password']}@"))

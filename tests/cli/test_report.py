@@ -34,6 +34,15 @@ def test_only_a_clear_gain_with_no_price_is_advised(
     assert headline(answers.advice(WhatIf(0, 1, 50, AS_SET, (other,)))).startswith("Try") is advised
 
 
+def test_a_failing_destination_comes_before_any_setting(opecd, server):
+    opecd.configure(server.settings(secret="wrong")).start().add("clip", 10)
+    opecd.until(opecd.problems)
+    said = list(answers.advice(WhatIf(0, 1, 50, AS_SET, ()), answers.has_faults(opecd.status())))
+
+    assert headline(said).startswith("First mend")
+    assert "Nothing" not in "".join(said)
+
+
 @pytest.mark.parametrize(
     ("cap_bytes", "used_bytes", "days_left", "says"),
     [

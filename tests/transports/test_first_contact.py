@@ -2,6 +2,7 @@
 
 import os
 import pty
+import re
 import subprocess
 from contextlib import suppress
 
@@ -86,6 +87,14 @@ def test_init_trusts_a_host_key_only_once_it_is_confirmed(opecd, server, answer,
 
     assert (server.host_key in opecd.config.read_text()) == (answer == "y")
     assert secret_files(opecd) == [".key"]
+
+
+@pytest.mark.parametrize("server", ["sftp"], indirect=True)
+def test_the_fingerprint_that_is_shown_serves_as_the_host_key(opecd, server):
+    said = opecd.configure(server.settings() | {"host_key": "SHA256:other"})("doctor", status=1)
+    fingerprint = re.search(r"it is now (SHA256:[\w+/]+)", said.output)[1]
+
+    opecd.configure(server.settings() | {"host_key": fingerprint})("doctor")
 
 
 @pytest.mark.parametrize("server", ["tus", "s3-rclone"], indirect=True)
