@@ -27,7 +27,17 @@ MAY_IMPORT |= {
     "client": {"system", "diagnosis", "watch", *ENGINE},
     "sim_backend": {"system", "diagnosis", "watch", *ENGINE},
 }
-PURE = {"calendar", "collections", "dataclasses", "datetime", "enum", "functools", "math", "typing"}
+PURE = {
+    "calendar",
+    "collections",
+    "dataclasses",
+    "datetime",
+    "enum",
+    "functools",
+    "itertools",
+    "math",
+    "typing",
+}
 
 
 def imports_of(part):

@@ -1,7 +1,7 @@
 """Every lane against every link: which files the constraints let by, and why the rest wait."""
 
-import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from itertools import groupby
 from typing import NamedTuple
 
 from opecd.policy.model import Cargo, Decision
@@ -46,23 +46,38 @@ def weigh_up(snapshot: Snapshot) -> Iterator[Candidate]:
         held = {}
         if metering:
             held = holds(plan, accounts, in_reach, snapshot.priorities, snapshot.destinations)
-        lanes, saving_for = {}, -math.inf
-        for load in loads:
-            lane, name = load.lane, load.lane.destination
-            room = room_for(lane.priority, plan, accounts, held)
-            path, destination = snapshot.path(link, name), snapshot.destinations[name]
-            offered = offer._replace(is_saving=True) if lane.priority < saving_for else offer
-            case = Case(snapshot, offered, lane, path, destination, plan, room, Spent())
-            lanes[lane] = prospect = _prospect(case, load)
-            if reserves and accounts.debt_j and _only_lacks_energy(prospect):
-                saving_for = max(saving_for, lane.priority)
+        lanes = {}
+        saving = None
+        for priority, level in groupby(loads, lambda load: load.lane.priority):
+            room = room_for(priority, plan, accounts, held)
+            offered = offer._replace(saving=saving) if saving else offer
+            for load in level:
+                lane, name = load.lane, load.lane.destination
+                path, destination = snapshot.path(link, name), snapshot.destinations[name]
+                case = Case(snapshot, offered, lane, path, destination, plan, room, Spent())
+                lanes[lane] = prospect = _prospect(case, load)
+                if reserves and not saving:
+                    saving = _awaited_refill(prospect, load)
         yield Candidate(offer, lanes)
 
 
-def _only_lacks_energy(prospect: Prospect) -> bool:
+def _awaited_refill(prospect: Prospect, load: LaneLoad) -> Reason | None:
+    """A piece needs much at once. Smaller files would take each refill before there was enough."""
     case = prospect.case
-    wants_link = case.destination.piece_bytes and not case.path.on_probation
-    return bool(wants_link) and Reason.ENERGY_SPENT in prospect.obstacles
+    if not (case.destination.piece_bytes and prospect.obstacles) or case.path.on_probation:
+        return None
+    snapshot, refill_s = case.snapshot, {}
+    if (cap := snapshot.accounts.cap_of(case.plan.name)).ahead_bytes:
+        refill_s[Reason.PACED] = cap.ahead_bytes / (cap.pace(case.plan, snapshot.now_s) or 1e-9)
+    if debt_j := snapshot.accounts.debt_j:
+        refill_s[Reason.ENERGY_SPENT] = debt_j / snapshot.accounts.budget_w(snapshot.limits)
+    for group in load.groups:
+        causes = [rule.reason for rule in prospect.rules if rule.stops(group)]
+        if causes and all(cause in refill_s for cause in causes):
+            spare_s = group.due_s - snapshot.now_s - radios.LEAD_SHARE * group.window_s
+            if not case.offer.link.metered or spare_s <= refill_s[causes[0]]:
+                return causes[0]
+    return None
 
 
 def _prospect(case: Case, load: LaneLoad) -> Prospect:

@@ -37,7 +37,7 @@ class Offer(NamedTuple):
     start_j: float  # the debt that the shortest worthwhile use would add
     sending_s: float  # how long the energy bound lets it send from now
     yields: bool  # to WiFi that may be about to connect
-    is_saving: bool = False  # its energy, for a piece of higher priority that needs much at once
+    saving: Reason | None = None  # the limit whose refill is kept for a piece of higher priority
 
 
 @dataclass(slots=True)
@@ -118,8 +118,6 @@ def _beyond_the_burst(case: Case) -> float:
 
 def _beyond_the_energy_left(case: Case) -> float:
     snapshot, offer, spent = case.snapshot, case.offer, case.spent
-    if offer.is_saving:
-        return NO_FILE
     if not spent.time_s and snapshot.accounts.debt_j + offer.start_j > snapshot.limits.burst_j:
         return NO_FILE
     return case.in_pieces_of(case.bytes_in(offer.sending_s - spent.time_s) - spent.piece_bytes)
@@ -166,6 +164,7 @@ CONSTRAINTS = (
     ),
     Constraint(Reason.PACED, _beyond_the_pace, True),
     Constraint(Reason.BURST_TOO_SMALL, _beyond_the_burst),
+    Constraint(None, lambda c: c.offer.saving),
     Constraint(Reason.ENERGY_SPENT, _beyond_the_energy_left),
     Constraint(Reason.ENERGY_SPENT, lambda c: c.offer.sending_s <= 0, cuts=True),
     Constraint(Reason.WIFI_MAY_RETURN, lambda c: c.offer.yields, True),

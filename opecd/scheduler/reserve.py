@@ -23,14 +23,12 @@ BURST_SHARE_MAX = 0.5
 class Hold(NamedTuple):
     cap_bytes: float
     burst_bytes: float
-    piece_bytes: float = 0.0  # the largest that is queued
 
 
 class _Queued(NamedTuple):
     """One priority's files that are due before the reset."""
 
     size_bytes: float  # on the wire, of those that the plan can take
-    piece_bytes: float
     refused_bytes: float  # the smallest that it cannot
 
 
@@ -62,9 +60,7 @@ def holds(
             own, room_for(priority, plan, accounts, held), plan, accounts, destinations
         )
         coming, soon = _expected(priority, plan, accounts, priority in configured, queued)
-        held[priority] = Hold(
-            coming + queued.size_bytes, soon + queued.size_bytes, queued.piece_bytes
-        )
+        held[priority] = Hold(coming + queued.size_bytes, soon + queued.size_bytes)
     return dict(reversed(held.items()))
 
 
@@ -76,7 +72,7 @@ def _queued(
     destinations: Mapping[str, Destination],
 ) -> _Queued:
     resets_s = accounts.as_of_s + accounts.cap_of(plan.name).left_s(accounts.as_of_s)
-    size_bytes, piece_bytes, refused_bytes = 0.0, 0.0, math.inf
+    size_bytes, refused_bytes = 0.0, math.inf
     for load in loads:
         uncut_bytes = destinations.get(load.lane.destination, Destination()).piece_bytes
         for group in load.groups:
@@ -88,8 +84,7 @@ def _queued(
                 refused_bytes = min(refused_bytes, group.file_bytes)
             else:
                 size_bytes += group.files * file_bytes
-                piece_bytes = max(piece_bytes, at_once_bytes)
-    return _Queued(size_bytes, piece_bytes, refused_bytes)
+    return _Queued(size_bytes, refused_bytes)
 
 
 def _expected(
@@ -119,11 +114,6 @@ def room_for(priority: int, plan: DataPlan, accounts: Accounts, held: Mapping[in
     above = [hold for other, hold in held.items() if other > priority]
     left_bytes = max(plan.cap_bytes - cap.used_bytes, 0)
     kept_bytes = min(sum(hold.burst_bytes for hold in above), BURST_SHARE_MAX * plan.burst_bytes)
-    # A piece that waits needs its whole size at once, or smaller files would take every refill.
-    saved_bytes = max([kept_bytes, *(hold.piece_bytes for hold in above)])
-    return Room(
-        left_bytes,
-        left_bytes - sum(hold.cap_bytes for hold in above),
-        plan.burst_bytes - kept_bytes,
-        plan.burst_bytes - saved_bytes - cap.ahead_bytes,
-    )
+    burst_bytes = plan.burst_bytes - kept_bytes
+    unreserved_bytes = left_bytes - sum(hold.cap_bytes for hold in above)
+    return Room(left_bytes, unreserved_bytes, burst_bytes, burst_bytes - cap.ahead_bytes)

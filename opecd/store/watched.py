@@ -117,6 +117,13 @@ class Watched:
         text = self._database.value(sql, source_key(folder, path))
         return None if text is None else _parse_cursor(text)
 
+    def end_of_last_generation(self, folder: str, path: str, inode: int) -> Cursor | None:
+        """Of the one before that which has this inode number."""
+        sql = """SELECT cursor FROM cursors WHERE folder = ? AND path = ? AND inode != ?
+            ORDER BY parts DESC LIMIT 1"""
+        text = self._database.value(sql, (*source_key(folder, path), str(inode)))
+        return None if text is None else _parse_cursor(text)
+
     def cursors_at(self, folder: str, inode: int) -> list[tuple[str, Cursor]]:
         """The logs that have had a generation with this inode number."""
         sql = "SELECT path, cursor FROM cursors WHERE folder = ? AND inode = ?"

@@ -9,6 +9,7 @@ from functools import partial
 
 from opecd.config.model import Config, Watch
 from opecd.policy.cap import wire_bytes
+from opecd.store.files import on_one_disk
 from opecd.store.store import Store
 from opecd.store.watched import Beginning
 from opecd.watch.changes import Changes
@@ -66,10 +67,10 @@ class Existing:
         return modified_wall_s < self._beginnings[str(watch.path)].wall_s
 
     def note_empty(self, watch: Watch) -> None:
-        """A card may yet be mounted here. But what appears on this very disk is new."""
+        """A card may yet be mounted here, or swapped. But what appears on our own disk is new."""
         beginning = self._beginnings[str(watch.path)]
         with suppress(OSError):
-            if not beginning.over:
+            if not beginning.over and on_one_disk(watch.path, self._store.folder):
                 self._save(str(watch.path), beginning._replace(empty_disk=watch.path.stat().st_dev))
 
     def finish(self, folder: str) -> None:

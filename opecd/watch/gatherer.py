@@ -97,7 +97,7 @@ class Gatherer:
             self._found(watch, path, facts)
         if not top:
             self._miss_what_is_gone(watch, gone)
-            if folder not in self._in_use and folder not in self.troubles:
+            if folder not in self.troubles and not files.has_entries(watch.path):
                 self._existing.note_empty(watch)
         self._changes.commit()
 

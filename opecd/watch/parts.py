@@ -7,7 +7,7 @@ and the cursor after it are committed together, so a kill neither loses nor doub
 import math
 import os
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -118,6 +118,9 @@ class Parts:
         moved on, it may still add to a file that was renamed."""
         with generations(tail.watch.path, tail.log, tail.cursor.inode) as found:
             current, newer = _locate(tail.cursor, found, tail.log)
+            if current and current.path == tail.log:
+                current = self._copy_before_truncation(tail, found, current) or current
+                newer = found[found.index(current) + 1 :]
             if current:
                 self._drain(tail, current)
             elif tail.draft:
@@ -132,6 +135,19 @@ class Parts:
                 self._cut(tail)
                 current = generation
                 self._drain(tail, generation, generation.start(tail.cursor))
+
+    def _copy_before_truncation(
+        self, tail: _Tail, found: list[Generation], live: Generation
+    ) -> Generation | None:
+        """The live file may hold the cursor only because it has begun again with the same heading."""
+        cursor, folder = tail.cursor, str(tail.watch.path)
+        for copy in found:
+            made_since = cursor.modified_ns < copy.modified_ns <= live.modified_ns
+            if made_since and copy.holds(cursor) and copy.parts_from(live, cursor):
+                sent = self._store.watched.end_of_last_generation(folder, tail.log, cursor.inode)
+                if not (sent and sent.offset > cursor.offset and copy.holds(sent)):
+                    return copy
+        return None
 
     def _drain(self, tail: _Tail, generation: Generation, start: Cursor | None = None) -> None:
         room_bytes = None
@@ -193,10 +209,7 @@ def _locate(
     # Generations can be alike, so the inode counts first, and then being no older than our read.
     holding.sort(key=lambda g: (g.inode != cursor.inode, g.modified_ns < cursor.modified_ns))
     if holding:
-        current = holding[0]
-        if current.path == log:
-            current = next(_copied_before_truncation(cursor, found, current), current)
-        return current, found[found.index(current) + 1 :]
+        return holding[0], found[found.index(holding[0]) + 1 :]
     for place, generation in enumerate(found):
         if cursor.offset and generation.path != log and generation.falls_short_of(cursor):
             return None, found[place + 1 :]
@@ -206,16 +219,6 @@ def _locate(
         if generation.path == log
         or (generation.modified_ns > cursor.modified_ns and rotated_from(generation.path) == log)
     ]
-
-
-def _copied_before_truncation(
-    cursor: Cursor, found: list[Generation], live: Generation
-) -> Iterator[Generation]:
-    """The live file may hold the cursor only because it has begun again with the same heading."""
-    for copy in found:
-        made_since = cursor.modified_ns < copy.modified_ns <= live.modified_ns
-        if made_since and copy.holds(cursor) and copy.parts_from(live, cursor):
-            yield copy
 
 
 def _is_being_copied(live: Generation, copy: Generation, end_of_copy: Cursor) -> bool:

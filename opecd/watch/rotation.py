@@ -21,6 +21,8 @@ _ROTATED = re.compile(
 )
 # A smaller suffix counts generations backwards, and a larger one is a date.
 _COUNT_MAX = 100_000
+# An archive that is packed in the background can be this much newer than its live log.
+_PACKING_NS_MAX = 600 * 10**9
 
 
 class Rotating(Exception):
@@ -138,7 +140,7 @@ def _oldest_first(found: list[Generation], log: str) -> list[Generation]:
     """By their times, unless they are numbered: a clock can be set back."""
     found = sorted(found, key=lambda g: (g.path == log, g.modified_ns, -_count_of(g.path), g.path))
     counts = [_count_of(generation.path) for generation in found if generation.path != log]
-    in_time = all(generation.modified_ns <= found[-1].modified_ns for generation in found)
+    in_time = all(g.modified_ns <= found[-1].modified_ns + _PACKING_NS_MAX for g in found)
     counts_upwards = in_time and counts == sorted(counts)  # as log4j does
     if all(counts) and not counts_upwards:
         found.sort(key=lambda g: (g.path == log, -_count_of(g.path)))

@@ -241,3 +241,23 @@ def test_a_piece_on_wifi_is_cut_for_an_alert_that_needs_cellular(system):
 
     system.run_for(HOUR)
     assert system.state_of(film) is State.DONE
+
+
+@pytest.mark.parametrize(
+    ("limits", "deadline_s"),
+    [
+        ({"cap_bytes": 600e6, "cap_burst_bytes": 4e6}, 5 * DAY),
+        ({"budget_w": 0.01, "burst_j": 200}, 5 * DAY),
+        ({"cap_bytes": 600e6, "cap_burst_bytes": 4e6, "budget_w": 0.1, "burst_j": 60}, 1),
+    ],
+    ids=["pace", "energy", "it can never go"],
+)
+def test_nothing_is_saved_up_for_a_piece_that_would_not_go(system, limits, deadline_s):
+    system.limit(**limits).start().set_rates(wwan0=1e5)
+    system.add("first", bytes(300_000), 1, "webdav")
+    system.run_for(HOUR)
+    system.add("event", bytes(3_500_000), deadline_s, "webdav", priority=9)
+    for number in range(3):
+        routine = system.add(f"routine{number}", bytes(400_000), 1, "webdav")
+        system.run_for(600)
+        assert system.state_of(routine) is State.DONE

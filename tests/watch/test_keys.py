@@ -134,6 +134,17 @@ def test_what_is_moved_into_a_folder_that_was_empty_is_not_skipped(system, down)
     assert list(system.arrived()) == ["trip/a.jpg"]
 
 
+def test_old_files_stay_old_when_a_wrong_pattern_is_mended(system):
+    system.write(system.watch("in", existing="skip", include=("*.png",)) / "a.jpg", b"a")
+    time.sleep(0.05)
+    system.start().set_rates(wlan0=FAST)
+    system.run_for(60)
+    system.watch("in", existing="skip", include=("*.jpg",))
+    system.restart().run_for(HOUR)
+
+    assert not system.arrived()
+
+
 def test_a_file_just_under_the_cellular_limit_is_on_time_beside_one_just_over(system):
     folder = system.watch("in", deadline_s=600, cellular_max_bytes=200_000)
     system.write(folder / "over", content(200_001))

@@ -1,5 +1,6 @@
 """`growing = "parts"`: no byte of a log is lost or doubled."""
 
+import gzip
 import os
 import time
 
@@ -144,7 +145,8 @@ def test_generations_that_count_upwards_go_by_their_times(system):
     folder = system.watch("in", in_parts=True)
     for age, name in enumerate(["app.log", "app.log.3", "app.log.2", "app.log.1"]):
         (folder / name).write_text(f"{name} ")
-        os.utime(folder / name, (0, time.time() - HOUR * age))
+        # The newest archive was packed a moment after the live file was begun.
+        os.utime(folder / name, (0, time.time() + (5 if age == 1 else -HOUR * age)))
     system.start().set_rates(wlan0=FAST)
     system.run_for(HOUR)
 
@@ -163,6 +165,24 @@ def test_a_heading_that_every_generation_repeats_hides_no_rotation(system, by, c
     system.rotate(log, by, compress)
     system.write(log, b"t,v\n2,2\n", "ab")
     system.start().run_for(HOUR)
+
+    assert joined(system) == b"t,v\n1,1\nt,v\n2,2\n"
+
+
+def test_an_archive_that_is_packed_late_is_not_taken_for_a_new_copy(system):
+    log = system.watch("in", in_parts=True) / "table.csv"
+    system.write(log, b"t,v\n1,1\n")
+    system.start().set_rates(wlan0=FAST)
+    system.run_for(60)
+    system.rotate(log, "rename")
+    system.write(log, b"t,v\n")
+    system.look()
+    system.run_for(600)
+    system.write(log.with_name("table.csv.1.gz"), gzip.compress(b"t,v\n1,1\n"))
+    log.with_name("table.csv.1").unlink()
+    system.write(log, b"2,2\n", "ab")
+    system.look()
+    system.run_for(HOUR)
 
     assert joined(system) == b"t,v\n1,1\nt,v\n2,2\n"
 
