@@ -79,9 +79,9 @@ def upload_id(value: SupportsIndex) -> int:
 
 
 def name_text(name: AnyPath | None) -> str | None:
-    if name is None or isinstance(name, str | os.PathLike):
-        return None if name is None else os.fspath(name)
-    raise InputError(f"name: expected text, got {type(name).__name__}")
+    if not isinstance(name, str | os.PathLike | None):
+        raise InputError(f"name: expected text, got {type(name).__name__}")
+    return None if name is None else os.fspath(name)
 
 
 def checked_path(path: AnyPath) -> Path:
@@ -101,9 +101,7 @@ def content_item(content: Content, name: str | None) -> Item:
         raise InputError(f"expected a path, bytes or an open file, got {type(content).__name__}")
     elif getattr(content, "closed", False):
         raise InputError("the file is closed")
-    elif isinstance(content, io.TextIOBase) or isinstance(
-        getattr(content, "file", None), io.TextIOBase
-    ):
+    elif isinstance(getattr(content, "file", content), io.TextIOBase):  # tempfile wraps its files
         raise InputError('the file is open as text: open it with "rb"')
     elif not getattr(content, "readable", lambda: True)():
         raise InputError('the file is not open for reading: open it with "rb", or give its path')

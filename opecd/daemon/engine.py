@@ -155,8 +155,8 @@ class Engine:
             except StoreUnwritable as error:
                 self._ride_out(error)
         self.lower_links()
-        self._switchboard.finish(self.observation.links)
-        self.observation = self._world.device.observe()  # a lowering may have failed
+        if not self._switchboard.finish(self.observation.links):
+            self.observation = self._world.device.observe()  # for the problem that says why
         self.books.settle()
         self.housekeeper.release_confirmed(self.config)
         self.recorder.stopping()

@@ -1,6 +1,6 @@
 """Raising and lowering links as the plan says, and remembering which are ours to lower."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 
 from opecd.daemon.bookkeeper import Bookkeeper
 from opecd.device.model import Clock, Link, Radios
@@ -52,11 +52,12 @@ class Switchboard:
         for link in self._raised(links):
             self._lower(link)
 
-    def finish(self, links: Iterable[Link]) -> None:
-        """At a stop. What did not go off is lowered by the next run."""
+    def finish(self, links: Collection[Link]) -> bool:
+        """At a stop. False if a link did not go off, which the next run will see to."""
         self._radios.finish_switching()
         for link in self._lowering(links):
             self._books.switch_of(link).is_lowering = not self._radios.has_lowered(link)
+        return not self._lowering(links)
 
     def _see_lowering_through(self, links: Iterable[Link]) -> None:
         """A lowering that failed, or that a kill cut short, would leave a modem on for good."""

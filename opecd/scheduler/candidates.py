@@ -46,8 +46,7 @@ def weigh_up(snapshot: Snapshot) -> Iterator[Candidate]:
         held = {}
         if metering:
             held = holds(plan, accounts, in_reach, snapshot.priorities, snapshot.destinations)
-        lanes = {}
-        saving = None
+        lanes, saving = {}, None
         for priority, level in groupby(loads, lambda load: load.lane.priority):
             room = room_for(priority, plan, accounts, held)
             offered = offer._replace(saving=saving) if saving else offer

@@ -10,7 +10,8 @@ from functools import lru_cache
 from pathlib import Path
 
 _NETWORK_FILE_SYSTEMS = ("nfs", "nfs4", "cifs", "smb3")
-_MEMORY_FILE_SYSTEMS = ("tmpfs", "overlay", None)  # an overlay's writes, on a device, go to a tmpfs
+# On a device an overlay writes to a tmpfs. A file in memory belongs to no mount.
+_MEMORY_FILE_SYSTEMS = ("tmpfs", "overlay", None)
 BLOCK_BYTES = 4096
 LOCK_TRY_EVERY_S = 0.005
 
@@ -114,11 +115,8 @@ def open_for_writing(descriptor: int) -> bool | None:
         fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_RDLCK)
     except BlockingIOError:
         # Network file systems also refuse when the server has simply granted no delegation.
-        return (
-            None
-            if _file_system_type(os.fstat(descriptor).st_dev) in _NETWORK_FILE_SYSTEMS
-            else True
-        )
+        kind = _file_system_type(os.fstat(descriptor).st_dev)
+        return None if kind in _NETWORK_FILE_SYSTEMS else True
     except OSError:
         return None
     with suppress(OSError):

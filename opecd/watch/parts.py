@@ -104,11 +104,8 @@ class Parts:
     def _follow_live(self, tail: _Tail) -> bool:
         with suppress(FileNotFoundError), opened(tail.watch.path, tail.log) as live:
             cursor = tail.cursor
-            if (
-                cursor.offset > HEADING_BYTES_MAX
-                and live.inode == cursor.inode
-                and live.holds(cursor)
-            ):
+            conclusive = cursor.offset > HEADING_BYTES_MAX or live.modified_ns == cursor.modified_ns
+            if conclusive and live.inode == cursor.inode and live.holds(cursor):
                 self._drain(tail, live)
                 return True
         return False
