@@ -28,8 +28,10 @@ def schedule(snapshot: Snapshot) -> Plan:
     pieces = [flight for flight in uncut if flight.piece_bytes]
     beside: dict[Lane, tuple[Case, Cargo]] = {}
     if busy and busy is not chosen and pieces:
-        beside = _cannot_wait_for(pieces, busy, busy)
-        elsewhere = _cannot_wait_for(pieces, busy, chosen).keys() - beside if chosen else ()
+        beside = _cannot_wait_for(snapshot, pieces, busy, busy)
+        elsewhere = (
+            _cannot_wait_for(snapshot, pieces, busy, chosen).keys() - beside if chosen else ()
+        )
         if busy.offer.link.metered or not elsewhere:  # cutting it would waste the plan
             chosen = busy
             decision = Decision(busy.offer.radio, Reason.FINISHING_PIECE, *decision[2:4])
@@ -204,10 +206,9 @@ def _may_go_on(flight: Flight, busy: Candidate) -> bool:
 
 
 def _cannot_wait_for(
-    pieces: Sequence[Flight], busy: Candidate, on: Candidate
+    snapshot: Snapshot, pieces: Sequence[Flight], busy: Candidate, on: Candidate
 ) -> dict[Lane, tuple[Case, Cargo]]:
     """The files that outrank these pieces, and that may be late by the time they are through."""
-    snapshot = busy.lanes[pieces[0].lane].case.snapshot
     rate = snapshot.accounts.rate(busy.offer.radio) or 1.0
     for_s = snapshot.policy.slot_s + PIECE_WAIT_MARGIN * sum(p.piece_bytes for p in pieces) / rate
     cargo = Cargo(snapshot.now_s + for_s, window_share=0.0, no_deadline=False)

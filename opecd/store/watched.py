@@ -112,16 +112,11 @@ class Watched:
                 "(SELECT token FROM uploads WHERE form = 'bundle' AND holds_source)"
             )
 
-    def cursor(self, folder: str, path: str) -> Cursor | None:
-        sql = "SELECT cursor FROM cursors WHERE folder = ? AND path = ? ORDER BY parts DESC LIMIT 1"
-        text = self._database.value(sql, source_key(folder, path))
-        return None if text is None else _parse_cursor(text)
-
-    def end_of_last_generation(self, folder: str, path: str, inode: int) -> Cursor | None:
-        """Of the one before that which has this inode number."""
+    def cursor(self, folder: str, path: str, other_than_inode: int = -1) -> Cursor | None:
+        """The latest. Leaving out a generation's inode number gives the end of the one before."""
         sql = """SELECT cursor FROM cursors WHERE folder = ? AND path = ? AND inode != ?
             ORDER BY parts DESC LIMIT 1"""
-        text = self._database.value(sql, (*source_key(folder, path), str(inode)))
+        text = self._database.value(sql, (*source_key(folder, path), str(other_than_inode)))
         return None if text is None else _parse_cursor(text)
 
     def cursors_at(self, folder: str, inode: int) -> list[tuple[str, Cursor]]:

@@ -141,7 +141,7 @@ class Parts:
         for copy in found:
             made_since = cursor.modified_ns < copy.modified_ns <= live.modified_ns
             if made_since and copy.holds(cursor) and copy.parts_from(live, cursor):
-                sent = self._store.watched.end_of_last_generation(folder, tail.log, cursor.inode)
+                sent = self._store.watched.cursor(folder, tail.log, other_than_inode=cursor.inode)
                 if not (sent and sent.offset > cursor.offset and copy.holds(sent)):
                     return copy
         return None
