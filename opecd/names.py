@@ -54,10 +54,20 @@ def spellings(name: str) -> list[str]:
     return list(dict.fromkeys((name, *safer)))
 
 
+def shortened(name: str) -> str:
+    """With each part short enough for a file system. Escaping stray bytes can make one too long."""
+    return "/".join(map(_fitted, name.split("/")))
+
+
 def temporary_name(name: str, token: str) -> str:
     """Where the bytes gather, until they are whole. Not ".part": Nextcloud refuses that."""
     folder, slash, _ = name.rpartition("/")
     return f"{folder}{slash}.opecd-{token}.tmp"
+
+
+def _fitted(part: str) -> str:
+    too_long = len(part.encode()) > PART_BYTES_MAX
+    return _marked(part, _digest(part), PART_BYTES_MAX) if too_long else part
 
 
 def _portable(part: str) -> str:

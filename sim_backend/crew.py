@@ -6,7 +6,7 @@ import math
 from collections import deque
 from collections.abc import Callable, Iterator
 
-from opecd.daemon.crew import Message
+from opecd.daemon.executor import Message
 from opecd.daemon.transfer import Transfer
 from sim_backend.clock import VirtualClock
 

@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import NamedTuple, Protocol
 
 from opecd.config.model import DEFAULT_LIMITS, Config, Destination
-from opecd.daemon.crew import ThreadCrew
 from opecd.daemon.engine import Engine
+from opecd.daemon.executor import ThreadExecutor
 from opecd.daemon.world import World
 from opecd.device.clock import SystemClock
 from opecd.device.model import Link, NoRadios, Observation
@@ -22,15 +22,16 @@ from opecd.errors import OpecdError
 from opecd.policy.model import Battery
 from opecd.policy.reasons import Reason
 from opecd.store.events import Event
-from opecd.store.intake import Intake, find_items
+from opecd.store.states import State
 from opecd.store.store import Store
-from opecd.store.uploads import State, Terms
+from opecd.store.uploads import Terms
 from opecd.system import control
 from opecd.system.service import serve
 from opecd.transports.catalogue import open_transport
 from opecd.transports.line import Line
 from opecd.transports.meter import Meter
-from opecd.watch.local_files import LocalFiles
+from opecd.uploads.intake import Intake, find_items
+from opecd.uploads.local_files import LocalFiles
 from sim_backend.device import CELLULAR, WIFI, SimulatedDevice
 from sim_backend.receiver import Receiver
 
@@ -168,7 +169,7 @@ class Demo:
             device = self._device
             return World(
                 device,
-                ThreadCrew(),
+                ThreadExecutor(),
                 LocalFiles(store),
                 open_transport,
                 lambda k, m: ShapedLine(k, m, device),
@@ -200,7 +201,7 @@ class Demo:
         path = self._folder / "camera" / name
         path.write_bytes(os.urandom(size_bytes))
         self._digests[name] = _sha256(path)
-        intake = Intake(self._store, self._config, Terms("archive", deadline_s, priority))
+        intake = Intake(self._store, self._config, [Terms("archive", deadline_s, priority)])
         ((upload_id,),) = intake.add(find_items([path], None))
         for entry in self._store.log.entries(upload_id=upload_id):
             self._audience.event(entry.event)

@@ -11,10 +11,11 @@ from opecd.diagnosis.live_status import live_problems
 from opecd.policy.reasons import Reason
 from opecd.store.events import Event
 from opecd.store.ledger import Ledger
+from opecd.store.sources import Kind, Source, new_token
 from opecd.store.store import LEDGER_FILE, Store
-from opecd.store.uploads import NewUpload, Origin, Terms, new_token
-from opecd.watch.standing import file_problems
-from opecd.watch.survey import gather_once
+from opecd.store.uploads import NewFile, Terms
+from opecd.watch.problems import file_problems
+from opecd.watch.scanner import scan_once
 from sim_backend.clock import VirtualClock
 from sim_backend.processes import Periodic
 from sim_backend.radios import Surroundings
@@ -35,7 +36,7 @@ class DryRun:
         self._listener = listener
         self._store = Store.scratch_copy(config.state_dir, self.clock)
         self._ledger = Ledger.scratch_copy(config.state_dir / LEDGER_FILE)
-        found = gather_once(self._store, config)
+        found = scan_once(self._store, config)
         passing = set(file_problems(config, self._store))  # these are looked at again and again
         self._folder_problems = [p for p in found if p not in passing]
 
@@ -84,12 +85,10 @@ class DryRun:
         terms = Terms(
             config.default_destination or next(iter(config.destinations)), config.deadline_s
         )
-        upload = NewUpload(
-            new_token(), f"file-{number + 1}", int(workload.size_bytes), terms, Origin(True, "", "")
-        )
+        source = Source(new_token(), Kind.ADDED, "", "", int(workload.size_bytes))
 
         def enqueue() -> None:
-            self._store.enqueue([upload])
+            rig.engine.lifecycle.add([NewFile(source, f"file-{number + 1}", [terms])])
             self._add_file(rig, workload, number + 1)
 
         rig.change_queue(number * workload.every_s, enqueue)

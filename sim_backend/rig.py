@@ -7,17 +7,19 @@ from dataclasses import dataclass, field
 
 from opecd.config.model import Config
 from opecd.daemon.engine import Engine
-from opecd.daemon.files import NoSource, OpenSource
 from opecd.daemon.recorder import Listener
 from opecd.daemon.world import World
 from opecd.policy.cap import next_reset
 from opecd.policy.decide import Policy
 from opecd.store.events import Event, EventKind
 from opecd.store.ledger import Ledger
+from opecd.store.sources import Source
+from opecd.store.states import ACTIVE, UNFINISHED, SourceState
 from opecd.store.store import Store
-from opecd.store.uploads import ACTIVE, UNFINISHED, Upload
+from opecd.store.uploads import Upload
 from opecd.transports.base import Job, Particulars
 from opecd.transports.line import Line
+from opecd.uploads.reading import NoReader, Reader
 from sim_backend.clock import VirtualClock
 from sim_backend.crew import VirtualCrew
 from sim_backend.radios import SimulatedRadios, Surroundings
@@ -45,14 +47,17 @@ class Summary:
 
 
 class UntouchedFiles:
-    def open(self, upload: Upload, config: Config) -> OpenSource:
-        return NoSource()
+    def open(self, upload: Upload, config: Config) -> Reader:
+        return NoReader()
 
     def particulars(self, upload: Upload, config: Config) -> Particulars:
         return Particulars()
 
     def release(self, upload: Upload, config: Config) -> bool:
         return True
+
+    def remove_copy(self, source: Source) -> None:
+        pass
 
     def sweep(self) -> None:
         pass
@@ -94,6 +99,7 @@ class Rig:
         listeners = (self._count_event, *listeners)
         self.engine = Engine(config, store, ledger, world, listeners, random.Random(0))
         radios.on_change = self.engine.wake
+        self.engine.tell_watcher = self._pretend_to_delete
         self._plans = config.plans
         self._summary = Summary()
         self._stopped = False
@@ -129,6 +135,14 @@ class Rig:
             summary.late_files += upload.due_s < now_s
             summary.partial_bytes += upload.sent_bytes
         return summary
+
+    def _pretend_to_delete(self, sources: list[Source]) -> None:
+        engine = self.engine
+        with engine.recorder.transaction():
+            for source in sources:
+                watch = engine.config.watch_at(source.folder)
+                if source.state is SourceState.RETAINED and watch and not watch.keep_for_s:
+                    engine.lifecycle.deleted(source)
 
     def _why_left(self, upload: Upload) -> str:
         engine = self.engine

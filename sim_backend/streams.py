@@ -8,8 +8,11 @@ from pathlib import Path
 
 from opecd.config.model import Watch
 from opecd.store.events import Event, EventKind
+from opecd.store.sources import Kind, Source
+from opecd.store.states import State
 from opecd.store.store import Store
-from opecd.store.uploads import NewUpload, Origin, State, Terms
+from opecd.store.uploads import NewFile, Terms
+from opecd.uploads.lifecycle import Lifecycle
 from sim_backend.results import StreamResult
 from sim_backend.rig import Rig
 from sim_backend.scenario import Draw, Scenario, Stream
@@ -84,10 +87,10 @@ class Streams:
             stream.newest_first,
             stream.cellular_max_bytes,
         )
-        origin = Origin(False, str(fates.watch.path), path)
-        size_bytes = round(self._sizes[number])
-        upload = NewUpload(f"{number:020x}", f"{position}/{path}", size_bytes, terms, origin)
-        ids = store.enqueue([upload])
+        source = Source(
+            f"{number:020x}", Kind.FILE, str(fates.watch.path), path, round(self._sizes[number])
+        )
+        ids = Lifecycle(store).add([NewFile(source, f"{position}/{path}", [terms])])
         if stream.keep_last:
             fates.kept.extend(ids)
             if len(fates.kept) > stream.keep_last:
@@ -99,7 +102,8 @@ def _erase(store: Store, upload_id: int) -> bool:
     upload = store.queue.get(upload_id)
     if upload is None or upload.state in (State.DONE, State.SENDING) or upload.sent_bytes:
         return False
-    return store.losses.vanished(upload) is not None
+    Lifecycle(store).erase(upload.source, "the file was removed before it was sent")
+    return True
 
 
 def _watch(stream: Stream, position: int) -> Watch:

@@ -2,6 +2,7 @@
 
 import ast
 import json
+import re
 import subprocess
 import sys
 
@@ -17,11 +18,12 @@ MAY_IMPORT = {
     "scheduler": {"policy", "device", "transports"},
     "store": {"policy", "scheduler", "config", "device", *SHARED},
     "transports": {"policy", "config", "device", *SHARED},
-    "daemon": {"policy", "scheduler", "config", "device", "store", "transports", *SHARED},
+    "uploads": {"policy", "config", "device", "store", "transports", *SHARED},
 }
+MAY_IMPORT["daemon"] = {"uploads", "scheduler", *MAY_IMPORT["uploads"]}
 ENGINE = {"daemon", *MAY_IMPORT["daemon"]}
 MAY_IMPORT |= {
-    "watch": ENGINE,
+    "watch": {"uploads", *MAY_IMPORT["uploads"]},
     "diagnosis": {"watch", *ENGINE},
     "system": {"diagnosis", "watch", *ENGINE},
     "client": {"system", "diagnosis", "watch", *ENGINE},
@@ -75,6 +77,32 @@ def test_decisions_have_no_clock_socket_or_disk(part):
 
     assert {name for name in outside if not name.startswith(inside)} <= values
     assert not [p for p in (REPOSITORY / "opecd" / part).glob("*.py") if ".now(" in p.read_text()]
+
+
+def modules_that_match(pattern):
+    paths = (path for top in ("opecd", "sim_backend") for path in (REPOSITORY / top).rglob("*.py"))
+    return {
+        str(path.relative_to(REPOSITORY))
+        for path in paths
+        if "schema" not in path.parts and re.search(pattern, path.read_text())
+    }
+
+
+def test_one_module_changes_states_and_no_sql_goes_round_the_tables():
+    assert modules_that_match(r"(queue|sources)\.move(_all)?\(") == {"opecd/uploads/lifecycle.py"}
+    assert modules_that_match(r"(?s)SET\b(?:(?!WHERE|\n\n).)*state\s*=") == {
+        "opecd/store/queue.py",
+        "opecd/store/sources.py",
+    }
+
+
+def test_one_function_deletes_the_users_files():
+    deleting = modules_that_match(r"\b(unlink|os\.remove|rmtree)\(")
+
+    assert {path for path in deleting if path.split("/")[1] in ("watch", "uploads", "daemon")} == {
+        "opecd/uploads/deletion.py",
+        "opecd/uploads/intake.py",  # the symlink that `add --move` was given
+    }
 
 
 @pytest.mark.parametrize("server", ["tus"], indirect=True)

@@ -13,6 +13,7 @@ from opecd.policy.catalogue import POLICIES, make_policy
 from opecd.policy.reasons import Reason
 from sim_backend.scenario_file import read_scenario
 from tests.support.basics import REPOSITORY
+from tests.support.diagram import diagram
 
 PAGES = {
     path: path.read_text()
@@ -69,6 +70,10 @@ def test_every_reason_and_command_is_listed():
 
     assert all(f"| `{reason.code}` | {reason.value} |" in page for reason in Reason)
     assert all(f"`{command}" in page for command in COMMANDS)
+
+
+def test_the_state_diagram_is_the_table():
+    assert f"```mermaid\n{diagram()}```" in PAGES[REPOSITORY / "docs/architecture.md"]
 
 
 def test_every_link_leads_somewhere():

@@ -16,7 +16,9 @@ from opecd.system import control
 @click.argument(
     "paths", metavar="PATH...", nargs=-1, required=True, type=click.Path(readable=False)
 )
-@click.option("--to", metavar="NAME", help="The destination, if there are several.")
+@click.option(
+    "--to", metavar="NAME", multiple=True, help="The destination. Repeat it to send to several."
+)
 @click.option("--deadline", type=DEADLINE, help="When it should have arrived, such as 2h.")
 @click.option("--wifi-only", is_flag=True, help="Never use a metered link, deadline or not.")
 @click.option(
@@ -48,13 +50,14 @@ def add(paths: tuple[str, ...], wait: bool, **options: Any) -> None:
       opecd add clip.mp4 --deadline 2h
       journalctl -b | opecd add - --name boot.log --wifi-only
     """
-    client = current_client()
+    client, options["to"] = current_client(), options["to"] or None
     if "-" not in paths:
         ids = client.add_all(paths, on_queued=_print, **options)
     elif not sys.stdin:
         raise InputError("standard input (-) is closed")
     elif len(paths) == 1 and options["name"]:
-        ids = [client.add(sys.stdin.buffer, **options).id]
+        upload = client.add(sys.stdin.buffer, **options)
+        ids = [upload.id, *upload.siblings]
         _print(ids)
     else:
         raise InputError("standard input (-) is added on its own, and needs --name")

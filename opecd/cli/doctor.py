@@ -118,8 +118,8 @@ def paying(config: Config) -> Iterator[Callable[["Link"], bool]]:
     from opecd.daemon.bookkeeper import present_books
     from opecd.device.model import Observation
     from opecd.diagnosis.checks import PROBE_BYTES
-    from opecd.store.recovery import open_ledger
     from opecd.store.store import daemon_lock
+    from opecd.uploads.recovery import open_ledger
 
     with daemon_lock(config.state_dir), open_store(config) as store:
         ledger = open_ledger(config.state_dir, store.timeline.now_s(), config.limits.cap_bytes)

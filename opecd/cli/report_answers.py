@@ -10,6 +10,7 @@ from opecd.cli.markup import element, table
 from opecd.cli.render import local_time
 from opecd.client.model import Upload
 from opecd.store import uploads as stored
+from opecd.store.states import State
 from opecd.text import count
 from opecd.units import format_duration, format_energy, format_size
 
@@ -49,7 +50,7 @@ class Fates:
     def of(cls, finished: Iterable[stored.Upload], unfinished: Iterable[Upload]) -> "Fates":
         fates, now_s = cls(), time.time()
         for row in finished:
-            if row.state is stored.State.DONE:
+            if row.state is State.DONE:
                 fates.arrived += 1
                 fates.arrived_bytes += row.size_bytes
                 fates.arrived_late += row.changed_s - row.due_s >= 1

@@ -18,8 +18,8 @@ from opecd.client.story import with_last_reasons
 from opecd.errors import OpecdError
 from opecd.store.events import EventKind, Sample
 from opecd.store.problem_log import episodes
+from opecd.store.states import State
 from opecd.store.store import Store
-from opecd.store.uploads import Form, State
 from opecd.text import count
 from opecd.units import format_duration, format_energy, format_power, format_size
 
@@ -58,7 +58,7 @@ def report_page(client: Client, store: Store, since_wall_s: float) -> str:
     finished = (
         row
         for row in store.queue.each(State.DONE, State.CANCELLED)
-        if row.changed_s >= start_s and row.origin.form is not Form.MEMBER  # its bundle counts
+        if row.changed_s >= start_s and row.source.bundle is None  # its bundle counts
     )
     fates = answers.Fates.of(finished, with_last_reasons(store, client.uploads()))
     energy_j, idle_j = sum(s.energy_j for s in samples[1:]), _idle_j(status["links"], samples)

@@ -122,15 +122,17 @@ def _summary_lines(summary: "WakeSummary") -> Iterator[str]:
 
 def _run_daemon(config: Config, verbose: bool, once: "Once | None" = None) -> None:
     gc.disable()  # all that starting up makes will stay
-    from opecd.daemon.crew import ThreadCrew
+    from opecd.daemon.executor import ThreadExecutor
     from opecd.daemon.world import World
     from opecd.device.clock import SystemClock
     from opecd.device.linux import LinuxDevice
     from opecd.system.announce import start_logging
+    from opecd.system.capabilities import keep_lease_to_ourselves
     from opecd.system.service import serve
     from opecd.transports.catalogue import open_transport
-    from opecd.watch.local_files import LocalFiles
+    from opecd.uploads.local_files import LocalFiles
 
+    keep_lease_to_ourselves()
     start_logging(verbose)
     device = LinuxDevice(config)
 
@@ -142,7 +144,7 @@ def _run_daemon(config: Config, verbose: bool, once: "Once | None" = None) -> No
         device.follow(service.engine.wake)
 
     def world(store: "Store") -> World:
-        return World(device, ThreadCrew(), LocalFiles(store), open_transport, radios=device)
+        return World(device, ThreadExecutor(), LocalFiles(store), open_transport, radios=device)
 
     with closing(device):  # which waits for a modem that is being lowered
         serve(config, SystemClock(), world, connect, once=once)

@@ -4,7 +4,7 @@ import io
 import math
 import operator
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from datetime import timedelta
 from pathlib import Path
@@ -14,8 +14,8 @@ from opecd import units
 from opecd.config.load import PRIORITY_MAX
 from opecd.config.model import Config
 from opecd.errors import InputError
-from opecd.store.intake import Item, checked_name
 from opecd.store.uploads import Terms
+from opecd.uploads.intake import Item, checked_name
 
 AnyPath = str | os.PathLike[str]
 Content = bytes | bytearray | memoryview | BinaryIO
@@ -24,7 +24,7 @@ Size = str | float  # "1MB", or bytes
 
 
 class Options(TypedDict, total=False):
-    to: str | None
+    to: str | Iterable[str] | None
     priority: int
     wifi_only: bool
     cellular_max_size: Size | None
@@ -34,18 +34,23 @@ def terms_from(
     config: Config,
     deadline: Duration | None,
     *,
-    to: str | None = None,
+    to: str | Iterable[str] | None = None,
     priority: int = 0,
     wifi_only: bool = False,
     cellular_max_size: Size | None = None,
-) -> Terms:
+) -> list[Terms]:
+    """One for each destination."""
     if not isinstance(priority, int) or abs(priority) > PRIORITY_MAX:
         raise InputError(
             f"priority: expected a whole number from {-PRIORITY_MAX} to {PRIORITY_MAX}, "
             f"got {priority!r}"
         )
-    return Terms(
-        config.destination_named(to).name,
+    asked = [to] if isinstance(to, str) or not isinstance(to, Iterable) else list(to)
+    if not asked or not all(isinstance(name, str | None) for name in asked):
+        raise InputError(f"to: expected a destination's name or a list of them, got {to!r}")
+    names = list(dict.fromkeys(config.destination_named(name).name for name in asked))
+    terms = Terms(
+        names[0],
         config.deadline_s if deadline is None else seconds("deadline", deadline),
         priority,
         bool(wifi_only),
@@ -53,6 +58,7 @@ def terms_from(
         if cellular_max_size is None
         else _quantity("cellular_max_size", cellular_max_size, units.parse_size_limit),
     )
+    return [terms._replace(destination=name) for name in names]
 
 
 def seconds(what: str, value: Duration) -> float:

@@ -8,9 +8,11 @@ from opecd.client.listing import rows_named
 from opecd.config.model import Config
 from opecd.errors import OpecdError
 from opecd.store.events import Event, EventKind
+from opecd.store.sources import Kind
+from opecd.store.states import OWED, UNFINISHED, SourceState, State
 from opecd.store.store import Store
-from opecd.store.uploads import UNFINISHED, Move, State
 from opecd.system import control
+from opecd.uploads.lifecycle import Lifecycle
 
 
 class Cancelled(NamedTuple):
@@ -25,49 +27,62 @@ class Retried(NamedTuple):
 
 
 def cancel(store: Store, config: Config, ids: Sequence[int] | None, discard: bool) -> Cancelled:
-    from opecd.daemon.housekeeping import mark_released
-    from opecd.watch.local_files import LocalFiles
+    from opecd.uploads.local_files import LocalFiles
 
+    lifecycle = Lifecycle(store)
     with store.transaction():
         if ids is None:
             rows = [
                 row
                 for row in store.queue.each(*UNFINISHED, State.CANCELLED)
-                if row.state is not State.CANCELLED or (discard and row.holds_source)
+                if row.state is not State.CANCELLED
+                or (discard and row.source.state is SourceState.CANCELLED)
             ]
         else:
             rows = rows_named(store, ids)
         for row in rows:
             if row.state is State.DONE:
                 raise OpecdError(f"upload {row.id} has already been sent")
-            if store.queue.move(row.id, Move.CANCEL, note="cancelled by the user", refusals=0):
-                store.log.append(
-                    Event(EventKind.CANCELLED, f"cancelled {row.name}", upload_id=row.id)
-                )
-            if discard and row.holds_source:
-                mark_released(store, row, config)
+            lifecycle.cancel(row, "cancelled by the user", f"cancelled {row.name}")
+        # A file that another destination still waits for is neither kept aside nor discarded.
+        sources = map(store.sources.get, dict.fromkeys(row.source.id for row in rows))
+        cancelled = [s for s in sources if s and s.state is SourceState.CANCELLED]
+        for source in cancelled if discard else ():
+            lifecycle.release(source, watch_deletes=False)
     control.nudge(store.folder)
-    for row in rows if discard else ():
-        LocalFiles(store).release(row, config)
-    kept = [row.origin for row in rows if row.origin.spooled and not discard]
-    if any(origin.only_copy for origin in kept):
+    for source in cancelled if discard else ():
+        LocalFiles(store).remove_copy(source)
+    kept = [source for source in cancelled if not (source.kind.is_watched or discard)]
+    if only_copies := sum(source.kind is Kind.MOVED for source in kept):
         with suppress(OSError):  # the user is given its path, so it must be a file of its own
             store.spool.turn_out_pockets()
-    return Cancelled(len(rows), len(kept), sum(origin.only_copy for origin in kept))
+    return Cancelled(len(rows), len(kept), only_copies)
 
 
-def retry(store: Store, ids: Sequence[int] | None, deadline_s: float | None) -> Retried:
-    retried = 0
+def retry(
+    store: Store, config: Config, ids: Sequence[int] | None, deadline_s: float | None
+) -> Retried:
+    from opecd.uploads.following import follow
+
+    retried, lifecycle = 0, Lifecycle(store)
     with store.transaction():
         failed = store.queue.each(State.BLOCKED, State.DEFERRED, State.MISSING)
         for row in failed if ids is None else rows_named(store, ids):
+            source = row.source
             if row.state is State.DONE:
                 raise OpecdError(f"upload {row.id} has already been sent")
-            if not row.holds_source:
+            if source.state not in (*OWED, SourceState.CANCELLED):
                 raise OpecdError(f"the file of upload {row.id} is no longer held: add it again")
+            if row.terms.destination not in source.destinations:
+                raise OpecdError(
+                    f"the watch of upload {row.id} no longer sends to {row.terms.destination}"
+                )
+            moved = lifecycle.retry(row)
+            # Its watch may have changed while it was cancelled.
+            if row.state is State.CANCELLED and (watch := config.watch_at(source.folder)):
+                follow(store, lifecycle, store.sources.get(source.id) or source, watch, True, False)
             if deadline_s is not None:
-                store.queue.set_deadline(row.id, deadline_s)
-            moved = store.queue.move(row.id, Move.RETRY, failures=0, refusals=0, note=None)
+                store.queue.set_deadline(row.id, store.timeline.mark(), deadline_s)
             if moved or deadline_s is not None:
                 store.log.append(
                     Event(EventKind.RETRIED, f"queued {row.name} again", upload_id=row.id)

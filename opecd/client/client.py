@@ -29,11 +29,11 @@ from opecd.config.load import find_config, load_config
 from opecd.errors import InputError
 from opecd.store.database import StoreUnwritable
 from opecd.store.events import Moment
-from opecd.store.intake import Intake, find_items
+from opecd.store.states import UNFINISHED, State
 from opecd.store.store import Store
-from opecd.store.uploads import UNFINISHED, State
 from opecd.store.wait_log import WaitLog
 from opecd.system import control
+from opecd.uploads.intake import Intake, find_items
 
 
 class Client:
@@ -70,7 +70,8 @@ class Client:
         """Queue a copy of one file, of bytes, or of what is left to read in an open file.
 
         Once it returns, the upload survives a power cut. The options are `to`, `priority`,
-        `wifi_only` and `cellular_max_size`, as for `opecd add`.
+        `wifi_only` and `cellular_max_size`, as for `opecd add`. With several destinations, this is
+        the upload to the first, and its `siblings` are the others.
         """
         terms, name = terms_from(self.config, deadline, **options), name_text(name)
         if not isinstance(path, str | os.PathLike):
@@ -83,7 +84,7 @@ class Client:
             began = store.log.now()
             try:
                 (ids,) = Intake(store, self.config, terms, move).add(items)
-                (row,) = listing.rows_named(store, ids)
+                (row,) = listing.rows_named(store, ids[:1])
             finally:
                 running = _tell_daemon(store, began)
             # Its reason would have to wait for the daemon's next decision.
@@ -172,7 +173,7 @@ class Client:
     ) -> changes.Retried:
         deadline_s = None if deadline is None else seconds("deadline", deadline)
         with self._store() as store:
-            return changes.retry(store, _ids(ids), deadline_s)
+            return changes.retry(store, self.config, _ids(ids), deadline_s)
 
     def pause(self) -> None:
         """Send nothing until `resume`, across restarts too."""

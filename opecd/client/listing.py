@@ -9,8 +9,9 @@ from opecd.client.model import NoSuchUpload, Upload
 from opecd.policy.reasons import Reason
 from opecd.store import uploads as stored
 from opecd.store.events import EventKind
+from opecd.store.sources import Kind
+from opecd.store.states import ACTIVE, NEEDS_COPY, State
 from opecd.store.store import Store
-from opecd.store.uploads import ACTIVE, State
 from opecd.system import control
 
 # A reason's code, and its sentence.
@@ -69,32 +70,49 @@ def described(store: Store, row: stored.Upload, idle: Why, live: Mapping[str, An
         stored_as=row.note if row.state is State.DONE else None,
         done_at=done_at,
         refused=live.get("refused", False),
+        siblings=_siblings(store, row),
     )
 
 
-def why_set_aside(state: State, note: str | None, running: bool) -> Why | None:
+def _siblings(store: Store, row: stored.Upload) -> list[int]:
+    others = store.queue.of(row.source) if len(row.source.destinations) > 1 else ()
+    return [other.id for other in others if other.id != row.id]
+
+
+def why_set_aside(
+    state: State, reason: Reason | None, note: str | None, running: bool
+) -> Why | None:
     """For an unfinished upload that is not the scheduler's to explain."""
     match state:
         case State.BLOCKED:
             return "blocked", f"{note} (opecd retry)"
         case State.MISSING:
-            return Reason.FILE_MISSING.code, Reason.FILE_MISSING.value
-        case State.DEFERRED if running and note == Reason.OUTLASTS_LINK.value:
-            return Reason.OUTLASTS_LINK.code, Reason.OUTLASTS_LINK.value
+            reason = reason if reason is Reason.FILE_CHANGED else Reason.FILE_MISSING
+            return reason.code, reason.value
+        case State.DEFERRED if running and reason is Reason.OUTLASTS_LINK:
+            return reason.code, reason.value
         case State.DEFERRED if running:
-            return Reason.RETRY_LATER.code, f"{Reason.RETRY_LATER.value}: {note}"
+            reason = reason or Reason.RETRY_LATER
+            return reason.code, f"{reason.value}: {note}"
     return None
 
 
 def _why(store: Store, row: stored.Upload, idle: Why) -> Why:
     if row.state is State.DONE:
         return "done", f"stored as {row.note}"
-    if row.state is State.CANCELLED and row.origin.only_copy and row.holds_source:
-        copy = store.spool.root / row.origin.folder / row.origin.path
+    if (
+        row.source.kind is Kind.MOVED
+        and row.state is State.CANCELLED
+        and row.source.state in NEEDS_COPY
+    ):
+        copy = store.spool.root / row.source.place
         advice = "opecd retry, or cancel --discard"
         place = copy if os.path.exists(copy) else "kept in the spool"  # a pocket has no path
         return "cancelled", f"{row.note}; its only copy is {place} ({advice})"
     if row.state is State.CANCELLED:
         return "cancelled", row.note or row.state.value
     last_try = f"; the last try ended: {row.note}" if row.note else ""
-    return why_set_aside(row.state, row.note, idle != NOT_RUNNING) or (idle[0], idle[1] + last_try)
+    return why_set_aside(row.state, row.reason, row.note, idle != NOT_RUNNING) or (
+        idle[0],
+        idle[1] + last_try,
+    )

@@ -1,7 +1,7 @@
 """What a client hands back: uploads, and the errors that are about them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 from opecd.errors import OpecdError
@@ -28,6 +28,8 @@ class Upload:
     stored_as: str | None
     done_at: float | None
     refused: bool  # its destination keeps turning uploads away, as for a wrong password
+    # The ids of the same file's uploads to other destinations.
+    siblings: list[int] = field(default_factory=list, hash=False)
 
     @property
     def pending(self) -> bool:

@@ -7,13 +7,15 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from opecd.client.listing import NOT_RUNNING, Why, why_set_aside
+from opecd.policy.reasons import Reason
 from opecd.scheduler.waits import from_data, one_file, reason_for
 from opecd.store.backlog import LONG_OVERDUE_S
 from opecd.store.events import Entry, EventKind, Moment
 from opecd.store.queue import BUCKETS_A_WINDOW
+from opecd.store.states import State
 from opecd.store.store import Store
-from opecd.store.uploads import State, Upload
-from opecd.store.wait_log import Ruling, Standing, WaitLog
+from opecd.store.uploads import Upload
+from opecd.store.wait_log import Position, Ruling, WaitLog
 
 # A reason that passed sooner was only the moment that the scheduler took to look.
 BRIEF_S = 0.25
@@ -30,9 +32,10 @@ class Phase(NamedTuple):
     start_s: float
     after_event: int  # the last of the file's own. Times can be equal, so this gives the order.
     state: State
-    standing: Standing
+    position: Position
     sent_bytes: int = 0
     note: str | None = None
+    reason: Reason | None = None
 
 
 class Wait(NamedTuple):
@@ -51,7 +54,7 @@ class Past:
 
     def why_now(self) -> Why | None:
         phase, now_s = self._phases[-1], self._now.time_s
-        rulings = self._log.rulings(phase.standing.lane, now_s, now_s)
+        rulings = self._log.rulings(phase.position.lane, now_s, now_s)
         return _why(phase, rulings[-1] if rulings else None, now_s)
 
     def waits(self, running: bool) -> list[Wait]:
@@ -69,7 +72,7 @@ class Past:
 
     def _find_phases(self) -> list[Phase]:
         row, events, revisions = self._row, self.events, self._log.revisions(self._row.id)
-        present = Standing(row.lane, row.size_bytes, row.due_s, row.bucket_s, row.bucket_window_s)
+        present = Position(row.lane, row.size_bytes, row.due_s, row.bucket_s, row.bucket_window_s)
         first, *later = [*(revision.before for revision in revisions), present]
         added_s = min(row.added_wall_s + self._now.time_s - self._now.wall_s, row.changed_s)
         opening = Phase(added_s, 0, State.QUEUED, first)
@@ -82,7 +85,15 @@ class Past:
             if entry.event.kind in STATE_AFTER
         ]
         phases += [
-            Phase(r.time_s, _last_id(events, r.after_event), r.state, now, r.sent_bytes, r.note)
+            Phase(
+                r.time_s,
+                _last_id(events, r.after_event),
+                r.state,
+                now,
+                r.sent_bytes,
+                r.note,
+                r.reason,
+            )
             for r, now in zip(revisions, later, strict=True)
         ]
         phases.sort(key=lambda phase: phase.after_event)
@@ -94,14 +105,22 @@ class Past:
             # How it came to this has been pruned, or is older than this format.
             since_s = max(row.changed_s, last.start_s)
             phases.append(
-                Phase(since_s, last.after_event, row.state, present, row.sent_bytes, row.note)
+                Phase(
+                    since_s,
+                    last.after_event,
+                    row.state,
+                    present,
+                    row.sent_bytes,
+                    row.note,
+                    row.reason,
+                )
             )
         return phases
 
     def _pieces(self, running: bool) -> Iterator[Wait]:
         ends_s = [*(phase.start_s for phase in self._phases[1:]), math.inf]
         for phase, end_s in zip(self._phases, ends_s, strict=True):
-            rulings = self._log.rulings(phase.standing.lane, phase.start_s, end_s)
+            rulings = self._log.rulings(phase.position.lane, phase.start_s, end_s)
             if not running and end_s == math.inf:  # it may have ended without a word
                 rulings.append(Ruling(self._now, None))
             times_s = [phase.start_s, *(max(r.at.time_s, phase.start_s) for r in rulings), end_s]
@@ -120,13 +139,13 @@ def _why(phase: Phase, ruling: Ruling | None, time_s: float) -> Why | None:
     stopped = ruling is not None and ruling.rules is None
     if phase.state.finished:
         return None
-    if why := why_set_aside(phase.state, phase.note, running=not stopped):
+    if why := why_set_aside(phase.state, phase.reason, phase.note, running=not stopped):
         return why
     if stopped:
         return NOT_RUNNING
     if ruling is None or phase.state is State.SENDING:
         return None
-    _, size_bytes, due_s, bucket_s, window_s = phase.standing
+    _, size_bytes, due_s, bucket_s, window_s = phase.position
     if bucket_s == LONG_OVERDUE_S and time_s < due_s:  # it was merged with the overdue only later
         bucket_s = due_s - window_s / BUCKETS_A_WINDOW
     file = one_file(size_bytes - phase.sent_bytes, bucket_s, window_s)

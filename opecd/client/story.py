@@ -17,8 +17,9 @@ from opecd.names import remote_name
 from opecd.policy.reasons import Reason
 from opecd.scheduler.waits import from_data, one_file, reason_for
 from opecd.store.events import Entry, Event, EventKind
+from opecd.store.states import State
 from opecd.store.store import Store
-from opecd.store.uploads import Form, State, Upload
+from opecd.store.uploads import Upload
 from opecd.store.wait_log import WaitLog
 
 # These files wait because of a failure that may have been another file's.
@@ -49,7 +50,7 @@ def uploads_called(store: Store, text: str) -> list[int]:
     )
     if not rows:
         raise NoSuchUpload(f'no upload has the id or name "{text}" (opecd queue --all)')
-    places = {row.note for row in rows if row.origin.form is Form.MEMBER}
+    places = {row.note for row in rows if row.source.bundle is not None}
     bundles = store.queue.where("form = 'bundle' AND state = 'done'") if places else []
     return sorted(row.id for row in (*rows, *(b for b in bundles if b.note in places)))
 
@@ -106,7 +107,7 @@ def _ending(row: Upload, past: Past) -> Placed:
     """From the queue, for a file that went in a bundle or whose entries have been pruned."""
     event = Event(EventKind.CANCELLED, f"{row.name}: {row.note}", upload_id=row.id)
     if row.state is State.DONE:
-        where = "in" if row.origin.form is Form.MEMBER else "as"
+        where = "as" if row.source.bundle is None else "in"
         event = Event(
             EventKind.DONE, f"sent {row.name}, stored {where} {row.note}", upload_id=row.id
         )

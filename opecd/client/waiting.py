@@ -9,8 +9,8 @@ from opecd.client.listing import IN_LINE, described, explained, rows_named
 from opecd.client.model import Upload, UploadFailed, WaitTimeout
 from opecd.errors import OpecdError
 from opecd.store import uploads as stored
+from opecd.store.states import State
 from opecd.store.store import Store
-from opecd.store.uploads import State
 
 LOOK_S_MIN, LOOK_S_MAX = 0.02, 1.0
 # Asking for a reason wakes the daemon, and a wait for WiFi can last hours.

@@ -1,7 +1,9 @@
 """A checked configuration. The defaults here are the product's defaults."""
 
 import math
+import os
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from urllib.parse import urlsplit
@@ -104,6 +106,15 @@ class Watch:
     bundle_s: float | None = None
     settle_is_set: bool = False  # by the user, and so it holds in a wake too
     keep_for_s: float = 0.0
+    more_destinations: tuple[str, ...] = ()
+
+    @property
+    def destinations(self) -> tuple[str, ...]:
+        return self.destination, *self.more_destinations
+
+    def overlaps(self, other: "Watch") -> bool:
+        """Whether the two reach the same files, also by way of a symlink or a bind mount."""
+        return _is_within(self.path, other.path) or _is_within(other.path, self.path)
 
 
 @dataclass(frozen=True, slots=True)
@@ -148,6 +159,10 @@ class Config:
         )
         return {plan.name: plan for plan in (default, *self.other_plans)}
 
+    def watch_at(self, folder: str) -> Watch | None:
+        """Only a folder that the configuration names is ever read from or deleted in."""
+        return next((watch for watch in self.watches if str(watch.path) == folder), None)
+
     def destination_named(self, name: str | None) -> Destination:
         """The destination for `--to NAME`, or the default one."""
         name = name or self.default_destination
@@ -158,3 +173,12 @@ class Config:
         if name is None:
             raise InputError(f"choose a destination with --to, or set default_destination: {known}")
         raise InputError(f'no destination is named "{name}"; the configuration has: {known}')
+
+
+def _is_within(inner: Path, outer: Path) -> bool:
+    real = Path(os.path.realpath(inner))
+    for folder in (real, *real.parents):
+        with suppress(OSError):
+            if folder.samefile(outer):
+                return True
+    return inner.is_relative_to(outer) or real.is_relative_to(os.path.realpath(outer))

@@ -3,6 +3,7 @@
 import math
 import os
 from dataclasses import fields, replace
+from functools import partial
 from pathlib import Path
 
 from opecd import units
@@ -24,6 +25,7 @@ from opecd.errors import InputError
 from opecd.names import remote_name
 
 PRIORITY_MAX = 1000
+_ONE_WATCH = 'to send a folder to several destinations, use one watch with to = ["a", "b"]'
 
 
 def read_watches(tables: list[Table], config: Config, folder: Path) -> tuple[Watch, ...]:
@@ -32,8 +34,8 @@ def read_watches(tables: list[Table], config: Config, folder: Path) -> tuple[Wat
         path = table.require("path", path_from(folder))
         if "to" not in table and len(config.destinations) > 1 and not config.default_destination:
             table.refuse("", 'there are several destinations: choose one with "to"')
-        to = table.get("to", lambda name: destination_in(name, config), config.default_destination)
-        default = Watch(path or folder, to or "", config.deadline_s)
+        to = table.get("to", partial(_destinations_in, config), [config.default_destination or ""])
+        default = Watch(path or folder, to[0], config.deadline_s, more_destinations=tuple(to[1:]))
         watch = replace(
             default,
             deadline_s=table.get("deadline", units.parse_deadline, default.deadline_s),
@@ -64,9 +66,9 @@ def read_watches(tables: list[Table], config: Config, folder: Path) -> tuple[Wat
         if path.is_relative_to(config.state_dir):
             table.refuse("path", "is inside state_dir")
         for other in watches:
-            overlap = path.is_relative_to(other.path) or other.path.is_relative_to(path)
-            if path == other.path or (overlap and (watch.delete_after or other.delete_after)):
-                table.refuse("path", f"overlaps the watched folder {other.path}")
+            deletes = watch.delete_after or other.delete_after
+            if path == other.path or (deletes and watch.overlaps(other)):
+                table.refuse("path", f"overlaps the watched folder {other.path}; {_ONE_WATCH}")
         watches.append(watch)
     return tuple(watches)
 
@@ -83,6 +85,13 @@ def _own_files_in(folder: Path, config: Config) -> frozenset[str]:
         own += [Path(v.locator) for v in values if isinstance(v, Secret) and v.source == "file"]
     real_folder, real = os.path.realpath(folder), (Path(os.path.realpath(p)) for p in own if p)
     return frozenset(str(p.relative_to(real_folder)) for p in real if p.is_relative_to(real_folder))
+
+
+def _destinations_in(config: Config, value: object) -> list[str]:
+    names = list_of(lambda name: destination_in(name, config))(value)
+    if not names:
+        raise ValueError("name at least one destination")
+    return list(dict.fromkeys(names))
 
 
 def destination_in(value: object, config: Config) -> str:

@@ -10,7 +10,7 @@ from opecd.config.model import Config
 from opecd.daemon.bookkeeper import Bookkeeper
 from opecd.daemon.housekeeping import Housekeeper
 from opecd.daemon.recorder import Listener, Recorder
-from opecd.daemon.second_chances import SecondChances
+from opecd.daemon.retry_triggers import RetryTriggers
 from opecd.daemon.sender import Sender
 from opecd.daemon.survey import Survey
 from opecd.daemon.switchboard import Switchboard
@@ -26,9 +26,12 @@ from opecd.store.backlog import as_file
 from opecd.store.database import StoreUnwritable
 from opecd.store.events import Event, EventKind
 from opecd.store.ledger import Ledger
+from opecd.store.sources import Source
 from opecd.store.store import Store
 from opecd.store.uploads import Upload
 from opecd.transports.meter import Meter
+from opecd.uploads.following import follow_watches
+from opecd.uploads.lifecycle import Lifecycle
 
 log = logging.getLogger(__name__)
 
@@ -62,9 +65,12 @@ class Engine:
         self.books = Bookkeeper(store, ledger)
         self.accounts = self.books.accounts
         self.health = Health(jitter or random.Random())
-        self.second_chances = SecondChances(store, self.accounts, self.health, config)
         self.recorder = Recorder(store, self.accounts, listeners)
-        self.housekeeper = Housekeeper(store, world.files, self.recorder)
+        self.lifecycle = lifecycle = Lifecycle(store, self.recorder.record)
+        self.retry_triggers = RetryTriggers(store, lifecycle, self.accounts, self.health, config)
+        self.housekeeper = Housekeeper(store, world.files, self.recorder, lifecycle)
+        # Called with the watched files that were missed, or that may now be deleted.
+        self.tell_watcher: Callable[[list[Source]], None] = lambda sources: None
         self.observation = Observation((), None)
         self.plan: Plan | None = None
         self.sender: Sender | None = None
@@ -95,6 +101,10 @@ class Engine:
     def is_replanning(self) -> bool:
         return self._woken
 
+    def has_free_link(self) -> bool:
+        """On any thread."""
+        return any(not (link.metered or link.held) for link in self.observation.links)
+
     def wake(self, first: Callable[[], None] = lambda: None) -> None:
         """Start a new slot now, after calling `first` on the engine's thread."""
 
@@ -102,7 +112,7 @@ class Engine:
             first()
             self._woken = True
 
-        self._world.crew.post(woken)
+        self._world.executor.post(woken)
 
     def ask(self, question: Callable[[], None]) -> None:
         """Call `question` on the engine's thread, once the decision is up to date."""
@@ -111,7 +121,7 @@ class Engine:
             self._questions.append(question)
             self._woken |= not self._sending
 
-        self._world.crew.post(asked)
+        self._world.executor.post(asked)
 
     def stop(self) -> None:
         self._stopping = True
@@ -120,11 +130,12 @@ class Engine:
     def reconfigure(self, config: Config) -> None:
         """On the engine's thread."""
         if config != self.config:
+            self._needs_repair = True
             self._stop_sending()
             self._survey = Survey(
                 config, self.store, self.accounts, self.health, self._world.policy
             )
-        self.second_chances.reconfigure(config)
+        self.retry_triggers.reconfigure(config)
         self.health.forgive()
 
     def lower_links(self) -> None:
@@ -159,6 +170,7 @@ class Engine:
             self.observation = self._world.device.observe()  # for the problem that says why
         self.books.settle()
         self.housekeeper.release_confirmed(self.config)
+        self._hand_over_to_watcher()
         self.recorder.stopping()
 
     def run_slot(self) -> None:
@@ -191,10 +203,17 @@ class Engine:
     def _keep_house(self) -> None:
         if self._needs_repair:
             with self.recorder.transaction():
-                self.store.queue.requeue_interrupted()
+                self.lifecycle.requeue_interrupted()
+                follow_watches(self.store, self.lifecycle, self.config)
             self._needs_repair = False
         self.housekeeper.release_confirmed(self.config, in_slot=True)
         self.housekeeper.tidy(self.config, idle=not (self.plan and self.plan.link))
+        self._hand_over_to_watcher()
+
+    def _hand_over_to_watcher(self) -> None:
+        if sources := self.lifecycle.for_watcher:
+            self.lifecycle.for_watcher = []
+            self.tell_watcher(sources)
 
     def _observe(self) -> Observation:
         if not self._sending:
@@ -205,7 +224,7 @@ class Engine:
         if not self._sending and self.store.timeline.is_behind:
             self.books.catch_up(self.config)
             self.books.note_world(self.config, observation)
-        self.second_chances.look(observation.links)
+        self.retry_triggers.look(observation.links)
         return observation
 
     def _still_there(self, observation: Observation) -> Link | None:
@@ -246,6 +265,7 @@ class Engine:
             self.accounts,
             self.health,
             self.recorder,
+            self.lifecycle,
         )
 
     def _stop_sending(self, record: bool = True, link_lost: bool = False) -> None:
@@ -256,10 +276,10 @@ class Engine:
         give_up_s = self._now_s() + STOP_WAIT_S
         postponed = []
         while any(t.outcome is None for t in sender.active.values()) and self._now_s() < give_up_s:
-            messages = self._world.crew.wait(give_up_s - self._now_s())
+            messages = self._world.executor.wait(give_up_s - self._now_s())
             postponed += [message for message in messages if not isinstance(message, Transfer)]
         for message in postponed:
-            self._world.crew.post(message)
+            self._world.executor.post(message)
         try:
             sender.close(record, link_lost)
         finally:
@@ -278,7 +298,7 @@ class Engine:
             now_s + max(plan.for_s, SHORTEST_SLOT_S),
             now_s + (SLEEP_S_MAX_WATCHFUL if watchful else self._world.sleep_s_max),
             self.housekeeper.next_release_s,
-            self.second_chances.next_look_s,
+            self.retry_triggers.next_look_s,
             *(s for s in (self._grace_until_s, self.books.settle_by_s) if s > now_s),
         )
         while not self._woken:
@@ -289,7 +309,7 @@ class Engine:
         while self._questions:
             self._questions.pop(0)()
         self.heartbeat()
-        messages = self._world.crew.wait(min(timeout_s, self.heartbeat_s))
+        messages = self._world.executor.wait(min(timeout_s, self.heartbeat_s))
         for message in messages:
             if not isinstance(message, Transfer):
                 message()

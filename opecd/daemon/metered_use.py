@@ -22,7 +22,7 @@ def metered_priorities(config: Config, links: Iterable[Link]) -> frozenset[int]:
     return frozenset(
         watch.priority
         for watch in config.watches
-        if watch.destination in destinations
+        if any(name in destinations for name in watch.destinations)
         and not watch.wifi_only
         and math.isfinite(watch.deadline_s)
     )

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from opecd.config.model import Config
 from opecd.daemon.recorder import Recorder
-from opecd.daemon.transfer import Transfer
+from opecd.daemon.transfer import Outcome, Success, Transfer
 from opecd.device.model import Link
 from opecd.errors import OpecdError
 from opecd.policy.accounts import Accounts
@@ -16,8 +16,10 @@ from opecd.policy.waste import Waste
 from opecd.scheduler.health import Health
 from opecd.scheduler.retry import BLOCKED_TRY_EVERY_S, REFUSALS_MAX, WASTED_BYTES_A_SECOND
 from opecd.store.events import Event, EventKind
+from opecd.store.sources import Kind
+from opecd.store.states import Move
 from opecd.store.store import Store
-from opecd.store.uploads import Move, State, Upload
+from opecd.store.uploads import Upload
 from opecd.text import printable
 from opecd.transports.catalogue import transport_class
 from opecd.transports.failures import (
@@ -28,27 +30,37 @@ from opecd.transports.failures import (
     PermanentFailure,
     SourceChanged,
     SourceMissing,
+    SourceUnreadable,
     TemporaryFailure,
     TransferError,
 )
 from opecd.units import format_duration, format_size
+from opecd.uploads.lifecycle import Lifecycle
+
+# These concern one file on this device, and say nothing of its destination.
+_LOCAL = (SourceChanged, SourceMissing, SourceUnreadable)
 
 
 class Outcomes:
     def __init__(
-        self, store: Store, recorder: Recorder, health: Health, accounts: Accounts, config: Config
+        self,
+        store: Store,
+        recorder: Recorder,
+        lifecycle: Lifecycle,
+        health: Health,
+        accounts: Accounts,
+        config: Config,
     ) -> None:
         self._accounts = accounts
         self._plans = config.plans
         self._queue = store.queue
         self._now_s: Callable[[], float] = store.timeline.now_s
         self._recorder = recorder
+        self._lifecycle = lifecycle
         self._health = health
 
     def started(self, upload: Upload, link: Link) -> None:
-        if upload.state is State.BLOCKED:
-            self._queue.move(upload.id, Move.RETRY)
-        self._queue.move(upload.id, Move.START)
+        self._lifecycle.attempt(upload, Move.START)
         message = f"sending {upload.name} over {link.name}"
         self._recorder.record(
             Event(EventKind.STARTED, message, logging.DEBUG, upload.id, link.name)
@@ -69,43 +81,41 @@ class Outcomes:
                 )
             transfer.saved = latest
 
-    def ended(
-        self, transfer: Transfer, outcome: str | TransferError | OpecdError, link_lost: bool = False
-    ) -> None:
+    def ended(self, transfer: Transfer, outcome: Outcome, link_lost: bool = False) -> None:
         upload, link = transfer.upload, transfer.channel.line.link
         if isinstance(outcome, OpecdError):
             raise outcome  # the ledger could not be written, which is the engine's to handle
         self._judge_destination(transfer, outcome)
         if transfer.tidying:
             self._tidied(upload, outcome)
-        elif isinstance(outcome, str):
-            self._confirmed(upload, link, outcome)
+        elif isinstance(outcome, Success):
+            self._confirmed(upload, link, outcome.stored_as)
             destination = transfer.channel.destination
             if destination.overwrite and transport_class(destination.protocol).can_overwrite:
                 self._supersede_by(upload)
-        elif transfer.in_trial:
+        elif transfer.in_trial and not isinstance(outcome, _LOCAL):
             self._put_back(upload, link, outcome)
         else:
             self.save_progress(transfer)
             self._attempt_failed(transfer, outcome, link_lost)
 
     def could_not_open(self, upload: Upload, link: Link, failure: TransferError) -> None:
-        if upload.state is State.BLOCKED:
-            self._queue.move(upload.id, Move.RETRY)
         self._failed(upload, link, failure, upload.refusals + isinstance(failure, PermanentFailure))
 
-    def _judge_destination(self, transfer: Transfer, outcome: str | TransferError) -> None:
+    def _judge_destination(self, transfer: Transfer, outcome: Success | TransferError) -> None:
         link, name, now_s = (
             transfer.channel.line.link,
             transfer.upload.terms.destination,
             self._now_s(),
         )
         confirmed_bytes = (
-            transfer.job.size_bytes if isinstance(outcome, str) else transfer.latest.confirmed_bytes
+            transfer.job.size_bytes
+            if isinstance(outcome, Success)
+            else transfer.latest.confirmed_bytes
         )
         gained_bytes = 0 if transfer.tidying else confirmed_bytes - transfer.first.confirmed_bytes
         recovered = transfer.passed_trial and self._health.passed_trial(link, name)
-        if isinstance(outcome, str) or gained_bytes > 0:
+        if isinstance(outcome, Success) or gained_bytes > 0:
             self._note_progress(link, name)
         if isinstance(outcome, TransferError) and _tells_of_health(transfer, outcome):
             known = self._health.refuses_us(name)
@@ -121,7 +131,7 @@ class Outcomes:
         refused = isinstance(outcome, TemporaryFailure | PermanentFailure)
         if (
             link.metered
-            and isinstance(outcome, TransferError)
+            and not isinstance(outcome, (Success, *_LOCAL))
             and (refused or transfer.piece_bytes)
         ):
             waste = self._accounts.cap_of(link.plan).waste.setdefault(name, Waste())
@@ -165,8 +175,9 @@ class Outcomes:
             costly = transfer.piece_bytes and not advanced and wasted_bytes >= WASTED_BYTES_A_SECOND
             if costly and dropped:
                 self._health.cut_a_piece(link)
-                failure = TemporaryFailure(Reason.OUTLASTS_LINK.value)
-            elif not (costly and link.metered):
+                failure, why = TemporaryFailure(Reason.OUTLASTS_LINK.value), Reason.OUTLASTS_LINK
+                return self._failed(upload, link, failure, upload.refusals, wasted_bytes, why)
+            if not (costly and link.metered):
                 return self._put_back(upload, link, failure, transfer.sent_bytes)
         refusals = upload.refusals
         if isinstance(failure, PermanentFailure):
@@ -204,17 +215,20 @@ class Outcomes:
         failure: TransferError,
         refusals: int,
         wasted_bytes: int = 0,
+        why: Reason | None = None,
     ) -> None:
         def move(move: Move, kind: EventKind, level: int, text: str, **columns: object) -> None:
             event = Event(kind, text, level, details={"wasted_bytes": wasted_bytes})
             self._move(upload, link, move, event, note, note=note, **columns)
 
         note, now_s = printable(str(failure)), self._now_s()  # it may quote a path that is not text
-        if isinstance(failure, SourceMissing):
-            move(Move.LOSE, EventKind.FAILED, logging.DEBUG, note)
-        elif isinstance(failure, SourceChanged) and not upload.origin.spooled:
-            # The watcher queues the new content as an upload of its own.
-            move(Move.CANCEL, EventKind.CANCELLED, logging.WARNING, note, holds_source=False)
+        if isinstance(failure, SourceMissing | SourceChanged) and upload.source.kind is Kind.FILE:
+            # The watcher looks at the file, and finds it again or queues what it holds now.
+            changed = isinstance(failure, SourceChanged)
+            self._tell(upload, link, Event(EventKind.FAILED, note, logging.DEBUG), note)
+            self._lifecycle.miss(
+                upload, Reason.FILE_CHANGED if changed else Reason.FILE_MISSING, note
+            )
         elif isinstance(failure, SourceChanged) or (
             isinstance(failure, PermanentFailure) and refusals >= REFUSALS_MAX
         ):
@@ -235,23 +249,32 @@ class Outcomes:
             failures, name = upload.failures + 1, upload.terms.destination
             wait_s = self._health.upload_wait_s(name, failure, failures, wasted_bytes, now_s)
             text = f"{note}; next try in {format_duration(wait_s)}"
+            why = Reason.FILE_UNREADABLE if isinstance(failure, SourceUnreadable) else why
             columns = {"failures": failures, "refusals": refusals, "retry_at_s": now_s + wait_s}
-            move(Move.DEFER, EventKind.FAILED, logging.WARNING, text, **columns)
-
-    def _move(
-        self, upload: Upload, link: Link, move: Move, event: Event, reason: str, **columns: object
-    ) -> None:
-        if self._queue.move(upload.id, move, **columns):
-            details = {**_about(upload), "reason": reason, "wasted_bytes": 0, **event.details}
-            message = f"{upload.name}: {event.message}"
-            self._recorder.record(
-                Event(event.kind, message, event.level, upload.id, link.name, details)
+            move(
+                Move.DEFER,
+                EventKind.FAILED,
+                logging.WARNING,
+                text,
+                reason=why and why.name,
+                **columns,
             )
 
-    def _confirmed(self, upload: Upload, link: Link, place: str) -> None:
-        self._queue.move(
-            upload.id, Move.CONFIRM, sent_bytes=upload.size_bytes, resume=None, note=place
+    def _move(
+        self, upload: Upload, link: Link, move: Move, event: Event, cause: str, **columns: object
+    ) -> None:
+        if self._lifecycle.attempt(upload, move, **columns):
+            self._tell(upload, link, event, cause)
+
+    def _tell(self, upload: Upload, link: Link, event: Event, cause: str) -> None:
+        details = {**_about(upload), "reason": cause, "wasted_bytes": 0, **event.details}
+        message = f"{upload.name}: {event.message}"
+        self._recorder.record(
+            Event(event.kind, message, event.level, upload.id, link.name, details)
         )
+
+    def _confirmed(self, upload: Upload, link: Link, place: str) -> None:
+        self._lifecycle.confirm(upload, place)
         now_s = self._now_s()
         late_s = now_s - upload.due_s
         demand = self._accounts.demand.get(upload.terms.priority)
@@ -271,16 +294,15 @@ class Outcomes:
         """An older version that was overtaken must not go on to replace this one."""
         note = f"replaced by the newer upload {newer.id}"
         for older in self._queue.older_namesakes(newer):
-            self._queue.move(older.id, Move.CANCEL, note=note)
-            self._recorder.record(
-                Event(EventKind.CANCELLED, f"{older.name}: {note}", upload_id=older.id)
-            )
+            self._lifecycle.cancel(older, note)
 
-    def _tidied(self, upload: Upload, outcome: str | TransferError) -> None:
+    def _tidied(self, upload: Upload, outcome: Success | TransferError) -> None:
         if isinstance(outcome, Interrupted | PathFailure):
             return
         tries = upload.refusals + 1
-        wait_s = None if isinstance(outcome, str) else self._health.tidying_wait_s(outcome, tries)
+        wait_s = (
+            None if isinstance(outcome, Success) else self._health.tidying_wait_s(outcome, tries)
+        )
         if wait_s is None:
             self._queue.save_progress(upload.id, 0, {})
         else:

@@ -2,11 +2,10 @@
 
 from collections.abc import Iterable
 
-from opecd.daemon.files import NoSource
 from opecd.daemon.outcomes import Outcomes
 from opecd.daemon.recorder import Recorder
 from opecd.daemon.survey import Survey
-from opecd.daemon.transfer import Channel, Transfer
+from opecd.daemon.transfer import Channel, Success, Transfer
 from opecd.daemon.world import World
 from opecd.device.model import Link
 from opecd.policy.accounts import Accounts, Usage
@@ -18,10 +17,13 @@ from opecd.scheduler.snapshot import Flight
 from opecd.scheduler.waits import one_file
 from opecd.store.backlog import as_file
 from opecd.store.database import StoreUnwritable
+from opecd.store.states import State
 from opecd.store.store import Store
-from opecd.store.uploads import State, Upload
+from opecd.store.uploads import Upload
 from opecd.transports.failures import Interrupted, TransferError
 from opecd.transports.meter import Meter
+from opecd.uploads.lifecycle import Lifecycle
+from opecd.uploads.reading import NoReader
 
 # A transfer that has not moved for this long does not hold up other destinations.
 STUCK_S = 2.0
@@ -44,6 +46,7 @@ class Sender:
         accounts: Accounts,
         health: Health,
         recorder: Recorder,
+        lifecycle: Lifecycle,
     ) -> None:
         self.link = link
         self.meter = meter
@@ -55,7 +58,7 @@ class Sender:
         self._accounts = accounts
         self._health = health
         self._recorder = recorder
-        self._outcomes = Outcomes(store, recorder, health, accounts, survey.config)
+        self._outcomes = Outcomes(store, recorder, lifecycle, health, accounts, survey.config)
         self._idle_channels: list[Channel] = []
         self._files_ended = 0
         self._reached: set[str] = set()  # destinations that have taken a file in this slot
@@ -121,7 +124,7 @@ class Sender:
         if self.link.metered:
             self.meter.limit_bytes = self.counted_wire_bytes + dispatcher.wire_limit_bytes()
         for transfer in starting:
-            self._world.crew.start(transfer)
+            self._world.executor.start(transfer)
         for transfer in waiting:
             if transfer.piece_bytes and not self._may_begin_piece(dispatcher, transfer):
                 transfer.stop()
@@ -139,7 +142,7 @@ class Sender:
             channel.close()
         transfers, self.active, self._idle_channels = list(self.active.values()), {}, []
         for transfer in transfers:
-            if isinstance(transfer.outcome, str):
+            if isinstance(transfer.outcome, Success):
                 transfer.channel.close()
         if record and transfers:
             with self._recorder.transaction():
@@ -152,10 +155,10 @@ class Sender:
             if (outcome := transfer.outcome) is not None:
                 del self.active[transfer.upload.id]
                 self._files_ended += 1
-                if isinstance(outcome, str):
+                if isinstance(outcome, Success):
                     self._put_away(transfer.channel)
                     self._reached.add(transfer.upload.terms.destination)
-                failed |= not isinstance(outcome, str) or transfer.passed_trial
+                failed |= not isinstance(outcome, Success) or transfer.passed_trial
                 self._outcomes.ended(transfer, outcome)
         for transfer in self.active.values():
             self._outcomes.save_progress(transfer)
@@ -191,9 +194,9 @@ class Sender:
         found = {
             u.id: u for search in dispatcher.searches() for u in backlog.next_in(search, now_s)
         }
-        if not found and any(load.chores for load in self._plan.snapshot.loads):
-            chores = backlog.chores(now_s, self._survey.config.destinations)
-            found = {u.id: u for u in chores if u.state is State.CANCELLED or not self.link.metered}
+        if not found and any(load.upkeep for load in self._plan.snapshot.loads):
+            upkeep = backlog.upkeep(now_s, self._survey.config.destinations)
+            found = {u.id: u for u in upkeep if u.state is State.CANCELLED or not self.link.metered}
         all_opened = True
         for next_up in in_order([self._in_line(upload) for upload in found.values()]):
             upload = found[next_up.id]
@@ -218,13 +221,13 @@ class Sender:
         config, files = self._survey.config, self._world.files
         tidying = upload.state is State.CANCELLED
         try:
-            source = NoSource() if tidying else files.open(upload, config)
+            reader = NoReader() if tidying else files.open(upload, config)
         except TransferError as failure:
             self._outcomes.could_not_open(upload, self.link, failure)
             return None
         channel = self._channel_to(upload.terms.destination)
         channel.line.contact_s = self._health.contact_s(self.link, now_s)
-        transfer = Transfer(upload, source, channel, now_s, trial and not tidying)
+        transfer = Transfer(upload, reader, channel, now_s, trial and not tidying)
         try:
             if not tidying:
                 transfer.job.particulars = files.particulars(upload, config)

@@ -1,18 +1,21 @@
-"""One attempt at one upload. The crew runs it, and the engine's thread reads it."""
+"""One attempt at one upload. The executor runs it, and the engine's thread reads it."""
 
 import logging
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
 from queue import SimpleQueue
+from typing import NamedTuple
 
 from opecd.config.model import Destination
-from opecd.daemon.files import OpenSource
 from opecd.errors import OpecdError
-from opecd.store.uploads import State, Upload
+from opecd.policy.reasons import Reason
+from opecd.store.states import State
+from opecd.store.uploads import Upload
 from opecd.transports.base import Checkpoint, Job, Notes, Transport
 from opecd.transports.catalogue import transport_class
 from opecd.transports.failures import TemporaryFailure, TransferError
 from opecd.transports.line import Line
+from opecd.uploads.reading import Reader
 
 log = logging.getLogger(__name__)
 
@@ -21,6 +24,14 @@ OpenTransport = Callable[[Destination, Line], Transport]
 # Progress is worth waking the engine for after this much, which bounds what a kill loses.
 REPORT_BYTES = 4 * 1024 * 1024
 LIGHT_BYTES_MAX = 128 * 1024
+
+
+class Success(NamedTuple):
+    stored_as: str
+
+
+# An OpecdError says that the ledger could not be written.
+Outcome = Success | TransferError | OpecdError
 
 
 class Channel:
@@ -58,7 +69,7 @@ class Transfer:
     def __init__(
         self,
         upload: Upload,
-        source: OpenSource,
+        reader: Reader,
         channel: Channel,
         now_s: float,
         trial: bool = False,
@@ -75,17 +86,17 @@ class Transfer:
             else Checkpoint(0, {})
         )
         self.latest = self.saved = self.first
-        self.job = Job(upload.token, upload.name, upload.size_bytes, source, self.first.resume)
+        self.job = Job(upload.token, upload.name, upload.size_bytes, reader, self.first.resume)
         self.job.streamed_bytes = self.first.confirmed_bytes
         self.last_moved = (self.job.streamed_bytes, now_s)
-        self.outcome: str | TransferError | OpecdError | None = None  # where it is, or why not
+        self.outcome: Outcome | None = None
         self.resumed_at_bytes: int | None = None  # by the destination's word
         self.in_trial = trial  # a few bytes are yet to show that the destination takes files
         self.passed_trial = False
         self.admitted_piece_bytes = self.piece_bytes
         self.awaits_engine = False
         self.go_on: SimpleQueue[None] = SimpleQueue()  # a tenth of what an Event costs to make
-        self._source = source
+        self._reader = reader
 
     @property
     def sent_bytes(self) -> int:
@@ -117,7 +128,7 @@ class Transfer:
     def is_light(self) -> bool:
         """Whether it would never hold up a thread that it shares."""
         small = self.job.size_bytes <= LIGHT_BYTES_MAX
-        return small and self.channel.waits_only_on_line and self._source.is_in_memory()
+        return small and self.channel.waits_only_on_line and self._reader.is_in_memory()
 
     @property
     def stopped(self) -> bool:
@@ -135,9 +146,9 @@ class Transfer:
 
         While `awaits_engine` is set the caller must not go on. At the end `outcome` is set.
         """
-        outcome: str | TransferError | OpecdError
+        outcome: Outcome
         try:
-            outcome = yield from self._run()
+            outcome = Success((yield from self._run()))
         except (TransferError, OpecdError) as error:
             outcome = error
         except Exception as error:
@@ -146,9 +157,10 @@ class Transfer:
             outcome = TemporaryFailure(f"an error in opecd itself ({type(error).__name__})")
         self.finish(outcome)
 
-    def finish(self, outcome: str | TransferError | OpecdError) -> None:
-        self._source.close()
-        if not isinstance(outcome, str):
+    def finish(self, outcome: Outcome) -> None:
+        shared = len(self.upload.source.destinations) > 1
+        self._reader.close(needed_again=shared or not isinstance(outcome, Success))
+        if not isinstance(outcome, Success):
             self.channel.close()
         self.outcome = outcome
 
@@ -156,6 +168,7 @@ class Transfer:
         if self.tidying:
             self.channel.transport.discard(self.job)
             return ""
+        self._reader.prepare(read_through=self.upload.reason is Reason.FILE_UNREADABLE)
         if self.in_trial:
             self.channel.transport.trial()
             self.in_trial, self.passed_trial = False, True

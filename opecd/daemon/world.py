@@ -3,19 +3,19 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from opecd.daemon.crew import Crew
-from opecd.daemon.files import Files
+from opecd.daemon.executor import Executor
 from opecd.daemon.transfer import OpenTransport
 from opecd.device.model import Device, Link, NoRadios, Radios
 from opecd.policy.decide import Policy
 from opecd.transports.line import Line
 from opecd.transports.meter import Meter
+from opecd.uploads.local_files import Files
 
 
 @dataclass(frozen=True, slots=True)
 class World:
     device: Device
-    crew: Crew
+    executor: Executor
     files: Files
     open_transport: OpenTransport
     open_line: Callable[[Link, Meter], Line] = Line

@@ -35,7 +35,7 @@ from opecd.transports.line import Line
 from opecd.transports.meter import Meter
 from opecd.transports.resolver import has_own_resolver
 from opecd.units import format_size
-from opecd.watch.selection import walk
+from opecd.uploads.selection import walk
 
 T = TypeVar("T")
 
@@ -165,7 +165,7 @@ def _check_watch(watch: Watch) -> Finding:
         return Finding(WARNING, subject, "the watched folder is missing", fix)
     folders: list[str] = []
     errors: list[OSError] = []
-    found = walk(watch, "", folders.append, errors.append)
+    found = walk(watch, "", folders.append, lambda path, error: errors.append(error))
     unreadable = [
         watch.path / path for path, _ in found if not os.access(watch.path / path, os.R_OK)
     ]

@@ -8,8 +8,7 @@ from opecd.daemon.recorder import decision_details
 from opecd.diagnosis.status import Status, as_data, base_status, link_status, standing_problems
 from opecd.policy.reasons import Reason
 from opecd.problems import Problem
-from opecd.store.uploads import ACTIVE
-from opecd.text import count
+from opecd.store.states import ACTIVE
 from opecd.transports.failures import AccountFull, PermanentFailure
 from opecd.units import format_duration
 
@@ -99,14 +98,10 @@ def live_problems(engine: Engine) -> Iterator[Problem]:
     yield from standing_problems(engine.config, engine.store, engine.accounts, observation)
     if engine.store_trouble:
         yield Problem("store-unwritable", "error", f"nothing is sent: {engine.store_trouble}")
-    if cause := engine.housekeeper.undeletable:
+    if cause := next(iter(engine.housekeeper.undeletable.values()), None):
         yield Problem(
             "cannot-delete", "warning", f"a sent file cannot be deleted (opecd doctor): {cause}"
         )
-    elif held := engine.housekeeper.files_held_back:
-        why = "a program may still be writing, or the card is out"
-        message = f"{count(held, 'sent file')} not deleted yet: {why}"
-        yield Problem("deleting-later", "warning", message)
     tunnels = [link.name for link in observation.links if link.held is Reason.TUNNEL_BYPASSED]
     for destination, link, rest in engine.health.troubles(observation.links):
         message = f"{destination}{f' over {link.name}' if link else ''}: {rest.failure}"

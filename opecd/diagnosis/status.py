@@ -15,11 +15,11 @@ from opecd.scheduler.sleep import Effort, wake_by_s
 from opecd.scheduler.snapshot import Destination
 from opecd.store import files
 from opecd.store.backlog import Tally
+from opecd.store.states import State
 from opecd.store.store import Store
-from opecd.store.uploads import State
 from opecd.text import count
 from opecd.units import format_size
-from opecd.watch.standing import file_problems, next_version_in_s
+from opecd.watch.problems import file_problems, next_version_in_s
 
 Status = dict[str, Any]
 
@@ -147,7 +147,7 @@ def _queue_problems(config: Config, store: Store, tallies: Sequence[Tally]) -> I
         yield Problem(
             "late", "warning", f"{count(late, 'upload')} past the deadline; `opecd queue` says why"
         )
-    if kept := store.queue.only_copies_cancelled():
+    if kept := store.sources.only_copies_cancelled():
         message = (
             f"the spool holds the only copy of {count(kept, 'cancelled file')} (opecd queue --all)"
         )

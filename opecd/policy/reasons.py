@@ -40,6 +40,8 @@ class Reason(Enum):
     NO_COVERAGE = "nothing got through on a link on demand; it rests before it is raised again"
     RETRY_LATER = "waiting to try again after a failure (opecd retry)"
     FILE_MISSING = "the file is not in its watched folder; waiting for it to return (opecd cancel)"
+    FILE_CHANGED = "the file has changed; its new version is queued once it has settled (settle)"
+    FILE_UNREADABLE = "the file cannot be read; it is tried again, and other files go on"
     NO_DESTINATION = "its destination is not in the loaded configuration (opecd reload)"
     NOT_RUNNING = "the daemon is not running (opecd run, or systemctl start opecd)"
     BETTER_LINK = "another link is the better choice"

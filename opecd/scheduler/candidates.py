@@ -20,7 +20,7 @@ class Prospect(NamedTuple):
     rules: Sequence[Rule]
     passing: Sequence[Group]
     obstacles: Collection[Reason]
-    has_chores: bool
+    has_upkeep: bool
 
 
 class Candidate(NamedTuple):
@@ -29,7 +29,7 @@ class Candidate(NamedTuple):
 
     @property
     def open_lanes(self) -> set[Lane]:
-        return {lane for lane, one in self.lanes.items() if one.passing or one.has_chores}
+        return {lane for lane, one in self.lanes.items() if one.passing or one.has_upkeep}
 
 
 def weigh_up(snapshot: Snapshot) -> Iterator[Candidate]:
@@ -93,9 +93,9 @@ def _prospect(case: Case, load: LaneLoad) -> Prospect:
     if flights and obstacles and link.name == snapshot.busy and not rules_for(case, under_way=True):
         passing += flights
     free = not link.metered and not link.held
-    has_chores = free and any(not obstacle(rules, chore) for chore in load.chores)
+    has_upkeep = free and any(not obstacle(rules, file) for file in load.upkeep)
     obstacles |= {load.set_aside} if load.set_aside and not passing else set()
-    return Prospect(case, rules, passing, obstacles, has_chores)
+    return Prospect(case, rules, passing, obstacles, has_upkeep)
 
 
 def lane_waits(

@@ -43,7 +43,7 @@ class LaneLoad(NamedTuple):
     groups: Sequence[Group] = ()  # queued or being sent
     smallest: Sequence[Group] = ()  # single files, which their group's mean size might hide
     set_aside: Reason | None = None  # why others of its files are out of the line
-    chores: Sequence[Group] = ()  # leftovers to remove, and blocked files due for their rare try
+    upkeep: Sequence[Group] = ()  # leftovers to remove, and blocked files due for their rare try
 
 
 class Destination(NamedTuple):

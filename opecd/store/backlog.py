@@ -13,16 +13,17 @@ from opecd.scheduler.snapshot import Group, Lane, LaneLoad
 from opecd.scheduler.waits import one_file
 from opecd.store.database import Database
 from opecd.store.queue import BUCKETS_A_WINDOW, Queue
-from opecd.store.uploads import State, Upload
+from opecd.store.states import State
+from opecd.store.uploads import Upload
 
 OVERDUE_BUCKETS_MAX = 20
 LONG_OVERDUE_S = -1.0
-CHORES_AT_ONCE = 8
+UPKEEP_AT_ONCE = 8
 SMALLEST_FILES = 16
 
 _LANE = "destination, wifi_only, lane_priority, newest_first, cellular_max_bytes, backfill"
 _UNSENT = "size_bytes - sent_bytes"
-_SET_ASIDE = {State.DEFERRED: Reason.RETRY_LATER, State.MISSING: Reason.FILE_MISSING}
+SET_ASIDE = {State.DEFERRED: Reason.RETRY_LATER, State.MISSING: Reason.FILE_MISSING}
 
 
 class Tally(NamedTuple):
@@ -92,10 +93,10 @@ class BacklogView:
                 mixed.setdefault(lane_id, set()).add(digits)
         if overdue > OVERDUE_BUCKETS_MAX:
             self._merge_overdue(now_s)
-        set_aside = {t.lane.id: self._why_aside(t) for t in tallies if t.state in _SET_ASIDE}
-        chores: dict[int, list[Group]] = {}
-        for upload in self.chores(now_s, destinations):
-            chores.setdefault(upload.lane, []).append(as_file(upload))
+        set_aside = {t.lane.id: self._why_aside(t) for t in tallies if t.state in SET_ASIDE}
+        upkeep: dict[int, list[Group]] = {}
+        for upload in self.upkeep(now_s, destinations):
+            upkeep.setdefault(upload.lane, []).append(as_file(upload))
         return [
             LaneLoad(
                 self.lane(lane_id),
@@ -106,9 +107,9 @@ class BacklogView:
                     for file in self._smallest(lane_id, digits)
                 ],
                 set_aside.get(lane_id),
-                chores.get(lane_id, ()),
+                upkeep.get(lane_id, ()),
             )
-            for lane_id in {*groups, *set_aside, *chores}
+            for lane_id in {*groups, *set_aside, *upkeep}
         ]
 
     def next_in(self, search: Search, now_s: float) -> list[Upload]:
@@ -130,7 +131,7 @@ class BacklogView:
             )
         )
 
-    def chores(self, now_s: float, destinations: Collection[str]) -> list[Upload]:
+    def upkeep(self, now_s: float, destinations: Collection[str]) -> list[Upload]:
         """Cancelled uploads that may have left something behind, and blocked ones due for a try."""
         leftover = "state = 'cancelled' AND resume IS NOT NULL AND retry_at_s IS NULL"
         blocked = "state = 'blocked' AND retry_at_s <= :now_s"
@@ -139,7 +140,7 @@ class BacklogView:
             for name in destinations
             for condition, index in ((leftover, "to_tidy"), (blocked, "by_state"))
             for upload in self._queue.where(
-                f"{condition} AND destination = :name LIMIT {CHORES_AT_ONCE}",
+                f"{condition} AND destination = :name LIMIT {UPKEEP_AT_ONCE}",
                 {"now_s": now_s, "name": name},
                 index,
             )
@@ -164,14 +165,13 @@ class BacklogView:
         """Inside a transaction: let what failed be tried again now."""
         self._database.execute(
             "UPDATE uploads SET retry_at_s = -9e999 WHERE state IN ('deferred', 'cancelled') "
-            "AND retry_at_s IS NOT NULL AND NOT (? AND note IS ?)",
-            (keep_outlasting, Reason.OUTLASTS_LINK.value),
+            "AND retry_at_s IS NOT NULL AND NOT (? AND reason IS ?)",
+            (keep_outlasting, Reason.OUTLASTS_LINK.name),
         )
 
-    def give_blocked_a_try(self, on_any_link: bool) -> None:
-        """Inside a transaction. Each is one refusal from being blocked again."""
-        change = "state = 'queued', retry_at_s = NULL" if on_any_link else "retry_at_s = -9e999"
-        self._database.execute(f"UPDATE uploads SET {change} WHERE state = 'blocked'")
+    def bring_daily_tries_forward(self) -> None:
+        """Inside a transaction: blocked uploads get their try on an unmetered link now."""
+        self._database.execute("UPDATE uploads SET retry_at_s = -9e999 WHERE state = 'blocked'")
 
     def postpone_added_since(self, since_s: float, by_s: float) -> None:
         """Inside a transaction: for files that were added while the timeline was behind."""
@@ -180,13 +180,14 @@ class BacklogView:
             "WHERE state NOT IN ('done', 'cancelled') AND due_s - window_s > :since + 0.001",
             {"by": by_s, "since": since_s},
         )
+        sql = "UPDATE sources SET since_s = since_s + ? WHERE since_s > ? + 0.001"
+        self._database.execute(sql, (by_s, since_s))
 
     def _why_aside(self, tally: Tally) -> Reason:
         first = self._queue.where(
             "state = ? AND lane = ? LIMIT 1", (tally.state, tally.lane.id), "by_state"
         )
-        outlasts = any(upload.note == Reason.OUTLASTS_LINK.value for upload in first)
-        return Reason.OUTLASTS_LINK if outlasts else _SET_ASIDE[tally.state]
+        return (first[0].reason if first else None) or SET_ASIDE[tally.state]
 
     def _smallest(self, lane_id: int, digits: int) -> list[Group]:
         rows = self._database.rows(

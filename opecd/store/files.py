@@ -1,8 +1,10 @@
-"""Making files in the state folder: flushed when it matters, and usable by the whole group."""
+"""File operations: opening safely, flushing, and making files that the whole group can use."""
 
+import errno
 import fcntl
 import os
 import signal
+import stat
 import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
@@ -77,6 +79,56 @@ def _opened(path: Path, flags: int = 0) -> Iterator[int]:
         os.close(descriptor)
 
 
+@contextmanager
+def parent_beneath(root: Path, relative: str) -> Iterator[tuple[int, str]]:
+    """The open folder that holds `relative`, and the name in it, reached through no symlink.
+
+    Anybody who may add can write to the queue, so a path from it must not lead out of `root`.
+    """
+    *folders, name = parts = relative.split("/")
+    if any(part in ("", ".", "..") for part in parts):
+        raise OSError(errno.EINVAL, "not a plain relative path", relative)
+    descriptor = os.open(root, os.O_PATH | os.O_DIRECTORY)
+    try:
+        for folder in folders:
+            inner = os.open(folder, os.O_PATH | os.O_DIRECTORY | os.O_NOFOLLOW, dir_fd=descriptor)
+            os.close(descriptor)
+            descriptor = inner
+        yield descriptor, name
+    finally:
+        os.close(descriptor)
+
+
+def open_regular(name: str, folder: int | None = None) -> int:
+    # Non-blocking, so that a FIFO in the file's place cannot hang us.
+    descriptor = os.open(name, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK, dir_fd=folder)
+    if not stat.S_ISREG(os.fstat(descriptor).st_mode):
+        os.close(descriptor)
+        raise OSError(errno.ENOENT, "not a regular file", name)
+    return descriptor
+
+
+def open_beneath(root: Path, relative: str) -> int:
+    if "/" not in relative:  # of the names without one, only those of folders lead out
+        return open_regular(f"{root}/{relative}")
+    with parent_beneath(root, relative) as (folder, name):
+        return open_regular(name, folder)
+
+
+def is_absence(error: OSError) -> bool:
+    """Whether opening failed only because no regular file has that name."""
+    return error.errno in (errno.ENOENT, errno.ENOTDIR, errno.ELOOP, errno.ENXIO)
+
+
+def is_absent(path: str | Path) -> bool:
+    """A file in a folder that cannot be read is not."""
+    try:
+        os.lstat(path)
+    except OSError as error:
+        return is_absence(error)
+    return False
+
+
 def flush(path: Path) -> None:
     """Put a file's content, or a folder's entries, on the disk."""
     with _opened(path) as descriptor:
@@ -107,7 +159,7 @@ def flush_file_system(path: Path) -> None:
 def open_for_writing(descriptor: int) -> bool | None:
     """Whether any process can write to this file; None if the kernel will not tell us.
 
-    A read lease is refused while there is a writer, but only the file's owner may ask.
+    A read lease is refused while there is a writer, but asking takes the file's owner or CAP_LEASE.
     """
     try:
         # A writer that arrives while we hold the lease would otherwise kill us with SIGIO.
@@ -151,7 +203,7 @@ def free_bytes(path: Path) -> int:
     return space.f_bavail * space.f_frsize
 
 
-def has_entries(folder: bytes | Path) -> bool:
+def has_entries(folder: str | Path) -> bool:
     """False also for the place of a card that is out."""
     try:
         with os.scandir(folder) as entries:

@@ -4,13 +4,10 @@ A recorder erases its oldest file first, which is also the next in the queue. So
 folder loses files, its newest go first: they have the longest to live.
 """
 
-import logging
 from typing import NamedTuple
 
-from opecd.store.events import Event, EventKind, EventLog
 from opecd.store.queue import Queue
 from opecd.store.settings import Settings, Timeline
-from opecd.store.uploads import Move, Upload
 
 # Losses are over once there has been none for this long, or for a few of their usual gaps.
 QUIET_S_MIN = 3600.0
@@ -35,11 +32,10 @@ class Refusal(NamedTuple):
 class Losses:
     """Methods that write expect the caller's transaction."""
 
-    def __init__(self, settings: Settings, timeline: Timeline, queue: Queue, log: EventLog) -> None:
+    def __init__(self, settings: Settings, timeline: Timeline, queue: Queue) -> None:
         self._settings = settings
         self._now_s = timeline.now_s
         self._queue = queue
-        self._log = log
 
     def recent(self) -> dict[str, Loss]:
         """By folder."""
@@ -53,25 +49,11 @@ class Losses:
     def losing_folders(self) -> set[str]:
         return {folder for folder, loss in self.recent().items() if self._now_s() < loss.over_at_s}
 
-    def vanished(self, upload: Upload, why: str = "removed") -> Event | None:
-        """Give up a queued file that is gone. Returns what was logged; None if it had arrived."""
-        note = f"the file was {why} before it was sent"
-        if not self._queue.move(upload.id, Move.CANCEL, holds_source=False, note=note):
-            return None
-        self._queue.amend(upload.id, fingerprint=None)
-        self.count(upload.origin.folder, upload.name)
-        details = {"name": upload.name, "size_bytes": upload.size_bytes, "lost": True}
-        message = f"{upload.name}: {note}"
-        event = Event(EventKind.CANCELLED, message, logging.WARNING, upload.id, details=details)
-        self._log.append(event)
-        return event
-
     def count(self, folder: str, name: str) -> None:
-        """For a file that has no row, or whose row is cancelled already."""
         now_s, losses = self._now_s(), self.recent()
         before = losses.get(folder, Loss(0, name, now_s, now_s))
         if before.over_at_s <= now_s:
-            self._queue.change_terms(folder, newest_first=True)
+            self._queue.set_order(folder, newest_first=True)
         over_at_s = now_s + max(QUIET_S_MIN, QUIET_GAPS * (now_s - before.last_s))
         losses[folder] = Loss(before.files + 1, name, now_s, max(over_at_s, before.over_at_s))
         self._settings.set("losses", losses)

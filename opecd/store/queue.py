@@ -3,20 +3,22 @@
 import json
 import math
 import os
-from collections.abc import Iterable, Iterator, Mapping
-from functools import cache, lru_cache
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping
+from functools import lru_cache
+from typing import NamedTuple
 
 from opecd.store.database import Database, Parameters
 from opecd.store.settings import Timeline
-from opecd.store.sources import source_key
-from opecd.store.uploads import COLUMNS, MOVES, Move, NewUpload, Origin, State, Terms, Upload
+from opecd.store.sources import Source
+from opecd.store.states import MOVES, Move, State, sql_list
+from opecd.store.uploads import COLUMNS, Terms, Upload
 
-_SELECT = f"SELECT {COLUMNS} FROM uploads {{}} CROSS JOIN lanes ON lane = lanes.id WHERE {{}}"
-_INSERT = f"""INSERT INTO uploads (
-    state, token, name, size_bytes, lane, priority, added_wall_s, changed_s,
-    window_s, due_s, bucket_s, bucket_window_s, spooled, folder, path, {", ".join(Origin._fields[3:])})
-    VALUES ('queued'{", ?" * (11 + len(Origin._fields))})"""
+_SELECT = f"""SELECT {COLUMNS} FROM uploads {{}}
+    CROSS JOIN lanes ON lane = lanes.id CROSS JOIN sources ON source = sources.id WHERE {{}}"""
+_INSERT = """INSERT INTO uploads (
+    state, source, token, name, size_bytes, extends, lane, priority, added_wall_s, changed_s,
+    window_s, due_s, bucket_s, bucket_window_s)
+    VALUES ('queued', ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)"""
 # Deadlines are rounded down by at most this share of their window when summed up.
 BUCKETS_A_WINDOW = 100
 PAGE_ROWS = 500
@@ -32,22 +34,22 @@ class Queue:
         self._database = database
         self._timeline = timeline
 
-    def add(self, uploads: Iterable[NewUpload]) -> list[int]:
-        now_s, wall_s = self._timeline.mark(), self._timeline.clock.wall_s()
-        lanes: dict[Terms, int] = {}
-        ids = []
-        for token, name, size_bytes, asked, origin, waited_s in uploads:
-            # In a shared lane, files too large for cellular would hide the deadlines of the rest.
-            too_large = size_bytes > asked.cellular_max_bytes
-            terms = asked._replace(cellular_max_bytes=0) if too_large else asked
-            lane = lanes.get(terms) or lanes.setdefault(terms, self.lane_for(terms))
-            row = (
-                *(token, name, size_bytes, lane, terms.priority, wall_s, now_s),
-                *_deadline(now_s - waited_s, terms.deadline_s),
-                *(origin.spooled, *source_key(origin.folder, origin.path), *origin[3:]),
-            )
-            ids.append(self._database.execute(_INSERT, row).lastrowid or 0)
-        return ids
+    def add(
+        self,
+        source: Source,
+        token: str,
+        name: str,
+        terms: Terms,
+        since_s: float,
+        extends: int | None,
+    ) -> int:
+        row = (
+            *(source.id, token, name, source.size_bytes, extends),
+            *(self._lane_for(terms, source.size_bytes), terms.priority),
+            *(self._timeline.clock.wall_s(), self._timeline.now_s()),
+            *_deadline(since_s, terms.deadline_s),
+        )
+        return self._database.execute(_INSERT, row).lastrowid or 0
 
     def get(self, upload_id: int) -> Upload | None:
         return next(iter(self.where("uploads.id = ?", (upload_id,))), None)
@@ -58,10 +60,9 @@ class Queue:
 
     def each(self, *states: State) -> Iterator[Upload]:
         """In the order they were added, a page at a time, so that the caller may write between."""
-        listed = ", ".join(f"'{state}'" for state in states or State)
-        after = 0
+        listed, after = sql_list(states or State), 0
         # The plus keeps SQLite on the id order instead of sorting the rest for each page.
-        condition = f"uploads.id > ? AND +state IN ({listed}) ORDER BY uploads.id LIMIT {PAGE_ROWS}"
+        condition = f"uploads.id > ? AND +state IN {listed} ORDER BY uploads.id LIMIT {PAGE_ROWS}"
         while page := self.where(condition, (after,)):
             yield from page
             after = page[-1].id
@@ -69,80 +70,39 @@ class Queue:
     def first(self, state: State, limit: int) -> list[Upload]:
         return self.where("state = ? LIMIT ?", (state, limit), index="by_state")
 
-    def from_source(self, folder: str, path: str) -> list[Upload]:
-        """The uploads of this local file that still matter, oldest first.
+    def of(self, source: Source) -> list[Upload]:
+        return self.where("source = ? ORDER BY uploads.id", (source.id,), index="by_source")
 
-        They are those that hold it, the last of all, and the last that arrived.
-        """
-        rows = "uploads INDEXED BY by_source WHERE folder = ?1 AND path = ?2"
-        condition = f"""folder = ?1 AND path = ?2 AND (holds_source OR uploads.id IN (
-            (SELECT max(id) FROM {rows}), (SELECT max(id) FROM {rows} AND state = 'done')))
-            ORDER BY uploads.id"""
-        return self.where(condition, source_key(folder, path), index="by_source")
+    def states_of(self, source: Source) -> list[tuple[str, State]]:
+        """The destination and the state of each of its uploads."""
+        sql = (
+            "SELECT destination, state FROM uploads JOIN lanes ON lane = lanes.id WHERE source = ?"
+        )
+        return [(row[0], State(row[1])) for row in self._database.all(sql, (source.id,))]
 
-    def unfinished_paths(self, folder: str) -> Iterator[str]:
-        sql = f"SELECT path FROM uploads INDEXED BY by_source WHERE folder = ? AND {_UNFINISHED}"
-        return (os.fsdecode(row[0]) for row in self._database.rows(sql, (os.fsencode(folder),)))
-
-    def holding(self, tokens: list[str]) -> set[str]:
-        sql = """SELECT token FROM uploads
-            WHERE holds_source AND token IN (SELECT value FROM json_each(?))"""
-        return {row[0] for row in self._database.rows(sql, (json.dumps(tokens),))}
-
-    def kept(self, folder: str, sent_before_s: float, skip: int) -> list[Upload]:
-        """A page of the sent files that stay for a while, oldest file first."""
-        condition = """kept AND holds_source AND folder = ? AND changed_s <= ?
-            ORDER BY modified_wall_s, uploads.id LIMIT ? OFFSET ?"""
-        parameters = (os.fsencode(folder), sent_before_s, PAGE_ROWS, skip)
-        return self.where(condition, parameters, index="being_kept")
+    def unreadable(self, limit: int) -> list[Upload]:
+        """Those whose last failure was a read error on this device."""
+        return self.where("reason = 'FILE_UNREADABLE' LIMIT ?", (limit,), index="unreadable")
 
     def backfill_files(self) -> int:
         sql = "SELECT total(files) FROM buckets CROSS JOIN lanes ON lane = lanes.id WHERE backfill"
         return int(self._database.value(sql))
 
-    def end_backfill(self, folder: str, deadline_s: float) -> None:
-        """Let a folder's old files go like its new ones, with a deadline that starts now."""
-        columns = _deadline(self._timeline.now_s(), deadline_s)._asdict()
-        self._database.execute(
-            f"""UPDATE uploads SET ({", ".join(columns)}) = (:{", :".join(columns)})
-            WHERE folder = :folder AND {_UNFINISHED}
-            AND lane IN (SELECT id FROM lanes WHERE backfill)""",
-            {**columns, "folder": os.fsencode(folder)},
-        )
-        self.change_terms(folder, backfill=False)
-
     def older_namesakes(self, upload: Upload) -> list[Upload]:
-        condition = (
-            "name = ? AND state NOT IN ('done', 'cancelled') AND destination = ? AND uploads.id < ?"
-        )
+        condition = f"name = ? AND {_UNFINISHED} AND destination = ? AND uploads.id < ?"
         return self.where(
             condition, (upload.name, upload.terms.destination, upload.id), index="by_name"
         )
 
-    def holds_files_in(self, folder: str) -> bool:
-        sql = "SELECT 1 FROM uploads INDEXED BY by_source WHERE folder = ? AND holds_source LIMIT 1"
-        return bool(self._database.value(sql, (os.fsencode(folder),)))
-
-    def only_copies_cancelled(self) -> int:
-        sql = (
-            "SELECT count(*) FROM uploads WHERE state = 'cancelled' AND only_copy AND holds_source"
-        )
-        return int(self._database.value(sql))
-
-    def spooled_bytes(self) -> int:
-        sql = "SELECT total(size_bytes) FROM uploads INDEXED BY in_spool WHERE spooled AND holds_source"
-        return int(self._database.value(sql))
-
-    def oldest_spooled_wall_s(self) -> float | None:
-        sql = """SELECT added_wall_s FROM uploads WHERE id =
-            (SELECT min(id) FROM uploads INDEXED BY in_spool WHERE spooled AND holds_source)"""
-        added_wall_s: float | None = self._database.value(sql)
-        return added_wall_s
-
     def move(self, upload_id: int, move: Move, **columns: object) -> bool:
         """Make a move; False if the upload is no longer in a state that allows it."""
-        values = (*columns.values(), self._timeline.now_s(), upload_id)
-        return self._database.execute(_move_sql(move, *columns), values).rowcount == 1
+        return bool(self.move_all(move, "id = ?", (upload_id,), **columns))
+
+    def move_all(
+        self, move: Move, condition: str, parameters: tuple[object, ...] = (), **columns: object
+    ) -> int:
+        values = (*columns.values(), self._timeline.now_s(), *parameters)
+        return self._database.execute(_move_sql(move, condition, *columns), values).rowcount
 
     def save_progress(self, upload_id: int, sent_bytes: int, resume: Mapping[str, object]) -> None:
         columns = {"sent_bytes": sent_bytes, "resume": json.dumps(resume) if resume else None}
@@ -151,77 +111,69 @@ class Queue:
     def put_off_tidying(self, upload_id: int, tries: int, until_s: float) -> None:
         self._update(upload_id, {"refusals": tries, "retry_at_s": until_s}, "state = 'cancelled'")
 
-    def set_deadline(self, upload_id: int, deadline_s: float) -> None:
-        self.amend(upload_id, **_deadline(self._timeline.mark(), deadline_s)._asdict())
+    def resume_tidying(self, due_by_s: float) -> None:
+        sql = "UPDATE uploads SET retry_at_s = NULL WHERE state = 'cancelled' AND retry_at_s <= ?"
+        self._database.execute(sql, (due_by_s,))
 
-    def change_terms(self, folder: str, **changes: Any) -> None:
-        """Move a folder's unfinished uploads to the lanes that differ from theirs in this."""
-        waiting = f"folder = ? AND {_UNFINISHED}"
+    def set_deadline(self, upload_id: int, since_s: float, deadline_s: float) -> None:
+        self._update(upload_id, _deadline(since_s, deadline_s)._asdict(), _UNFINISHED)
+
+    def set_terms(self, upload: Upload, terms: Terms) -> None:
+        """All but the deadline."""
+        if (lane := self._lane_for(terms, upload.size_bytes)) != upload.lane:
+            self._update(upload.id, {"lane": lane, "priority": terms.priority}, _UNFINISHED)
+
+    def set_name(self, upload: Upload, name: str) -> None:
+        """Only while the destination has none of it."""
+        if name != upload.name and not (upload.begun or upload.resume):
+            self._update(upload.id, {"name": name, "extends": None}, _UNFINISHED)
+
+    def set_order(self, folder: str, newest_first: bool) -> None:
+        """For a watched folder's unfinished uploads."""
+        waiting = f"""{_UNFINISHED} AND source IN (SELECT id FROM sources
+            WHERE source_state IN ('queued', 'away', 'orphaned', 'outdated') AND folder = ?)"""
         key = os.fsencode(folder)
+        self._timeline.mark()  # dates the change in each upload's story
         for sample in self.where(f"{waiting} GROUP BY lane", (key,), index="by_source"):
-            if (terms := sample.terms._replace(**changes)) != sample.terms:
-                self._timeline.mark()  # dates the change in each upload's story
-                self._database.execute(
-                    f"UPDATE uploads INDEXED BY by_source SET lane = ? WHERE {waiting} AND lane = ?",
-                    (self.lane_for(terms), key, sample.lane),
-                )
-
-    def amend(self, upload_id: int, **columns: object) -> None:
-        self._update(upload_id, columns, "TRUE")
-
-    def requeue_interrupted(self) -> None:
-        """For a daemon that is sending nothing: whatever says "sending" was cut off."""
-        self._database.execute(
-            "UPDATE uploads SET state = 'queued', changed_s = ? WHERE state = 'sending'",
-            (self._timeline.now_s(),),
-        )
+            lane = self._lane_for(sample.terms._replace(newest_first=newest_first), 0)
+            sql = f"UPDATE uploads INDEXED BY by_source SET lane = ? WHERE {waiting} AND lane = ?"
+            self._database.execute(sql, (lane, key, sample.lane))
 
     def next_retry_s(self) -> float:
         soonest = self._database.value(f"SELECT min(retry_at_s) FROM uploads WHERE {_PUT_OFF}")
         return math.inf if soonest is None else float(soonest)
 
-    def requeue_deferred(self, due_by_s: float) -> None:
-        self._database.execute(
-            "UPDATE uploads SET state = iif(state = 'deferred', 'queued', state), retry_at_s = NULL, "
-            "changed_s = iif(state = 'deferred', ?, changed_s) "
-            f"WHERE {_PUT_OFF} AND retry_at_s <= ?",
-            (self._timeline.now_s(), due_by_s),
-        )
-
-    def releasable(self, after_id: int, limit: int) -> list[Upload]:
-        """Confirmed uploads whose local file has not been dealt with yet."""
-        condition = """state = 'done' AND holds_source AND NOT kept AND uploads.id > ?
-            ORDER BY uploads.id LIMIT ?"""
-        return self.where(condition, (after_id, limit), index="to_release")
-
-    def expired(self, state: State, before_s: float) -> list[Upload]:
-        """Uploads that have held a local file in this state since before then; never the only copy."""
-        condition = "state = ? AND changed_s < ? AND holds_source AND NOT only_copy LIMIT ?"
-        return self.where(condition, (state, before_s, PAGE_ROWS), index="by_state")
-
     def prune(self, before_s: float) -> None:
         """Forget finished uploads that are old, or far down the list."""
         self._database.execute(
-            """DELETE FROM uploads WHERE state IN ('done', 'cancelled') AND NOT holds_source
-            AND (changed_s < ? OR id <= (SELECT max(id) FROM uploads) - ?)""",
+            """DELETE FROM uploads WHERE state IN ('done', 'cancelled')
+            AND (changed_s < ? OR id <= (SELECT max(id) FROM uploads) - ?)
+            AND (SELECT source_state FROM sources WHERE id = source)
+                IN ('kept', 'skipped', 'deleted', 'dropped', 'lost')""",
             (before_s, FINISHED_ROWS_MAX),
         )
 
-    def lane_for(self, terms: Terms) -> int:
+    def _lane_for(self, terms: Terms, size_bytes: int) -> int:
         """Uploads whose terms differ only in the deadline share a lane."""
-        key = terms._asdict()
-        del key["deadline_s"]
-        key["lane_priority"] = key.pop("priority")
-        columns, values = ", ".join(key), ", ".join(f":{column}" for column in key)
-        self._database.execute(f"INSERT OR IGNORE INTO lanes ({columns}) VALUES ({values})", key)
-        return int(
-            self._database.value(f"SELECT id FROM lanes WHERE ({columns}) = ({values})", key)
+        destination, _, priority, wifi_only, newest_first, largest_bytes, backfill = terms
+        # In a shared lane, files too large for cellular would hide the deadlines of the rest.
+        largest_bytes = 0 if size_bytes > largest_bytes else largest_bytes
+        key = (destination, wifi_only, priority, newest_first, largest_bytes, backfill)
+        columns = (
+            "(destination, wifi_only, lane_priority, newest_first, cellular_max_bytes, backfill)"
+        )
+        database, values = self._database, "(?, ?, ?, ?, ?, ?)"
+        lane: int | None = database.value(f"SELECT id FROM lanes WHERE {columns} = {values}", key)
+        return (
+            lane
+            or database.execute(f"INSERT INTO lanes {columns} VALUES {values}", key).lastrowid
+            or 0
         )
 
-    def _update(self, upload_id: int, columns: Mapping[str, object], condition: str) -> bool:
+    def _update(self, upload_id: int, columns: Mapping[str, object], condition: str) -> None:
         assignments = ", ".join(f"{column} = ?" for column in columns)
         sql = f"UPDATE uploads SET {assignments} WHERE id = ? AND {condition}"
-        return self._database.execute(sql, (*columns.values(), upload_id)).rowcount == 1
+        self._database.execute(sql, (*columns.values(), upload_id))
 
 
 @lru_cache
@@ -229,14 +181,13 @@ def _select_sql(condition: str, index: str) -> str:
     return _SELECT.format(index and f"INDEXED BY {index}", condition)
 
 
-@cache
-def _move_sql(move: Move, *columns: str) -> str:
-    sources, target = MOVES[move]
-    assignments = ", ".join(f"{column} = ?" for column in (*columns, "changed_s"))
-    if "retry_at_s" not in columns:
-        assignments += ", retry_at_s = NULL"
-    allowed = " OR ".join(f"state = '{state}'" for state in sources)
-    return f"UPDATE uploads SET {assignments}, state = '{target}' WHERE id = ? AND ({allowed})"
+@lru_cache
+def _move_sql(move: Move, condition: str, *columns: str) -> str:
+    allowed, target = MOVES[move]
+    assignments = [f"{column} = ?" for column in (*columns, "changed_s")]
+    assignments += [] if "retry_at_s" in columns else ["retry_at_s = NULL"]
+    return f"""UPDATE uploads SET {", ".join(assignments)}, state = '{target}'
+        WHERE {condition} AND +state IN {sql_list(allowed)}"""
 
 
 class _Deadline(NamedTuple):

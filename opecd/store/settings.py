@@ -67,6 +67,12 @@ class Timeline:
     def now_s(self) -> float:
         return self.clock.uptime_s() + float(self._state["offset_s"])
 
+    def from_uptime(self, uptime_s: float) -> float:
+        return uptime_s + float(self._state["offset_s"])
+
+    def to_uptime(self, time_s: float) -> float:
+        return time_s - float(self._state["offset_s"])
+
     def mark(self, **more: float) -> float:
         """Inside a transaction: note the time, for the next boot to go on from."""
         # Another process may have been first in this boot, or have caught up.

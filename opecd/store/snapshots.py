@@ -1,6 +1,6 @@
 """Copies of watched content that would not hold still: versions, parts of logs, and bundles.
 
-Each is named by its upload's token, and is on the disk before its upload is in the queue.
+Each is named by its source's token, and is on the disk before its source is in the queue.
 """
 
 import os
@@ -9,7 +9,6 @@ from contextlib import suppress
 from pathlib import Path
 
 from opecd.store import files
-from opecd.store.sources import open_beneath
 
 _DRAFT = ".draft"
 
@@ -20,10 +19,10 @@ class Draft:
     def __init__(self, folder: Path | None, token: str) -> None:
         self.token = token
         self.size_bytes = 0
-        self.path = folder and folder / f"{token}{_DRAFT}"
+        # Two destinations may each be making a copy of one source.
+        self.path = folder and folder / f"{token}.{os.urandom(4).hex()}{_DRAFT}"
         if self.path:
             files.make_folder(self.path.parent)
-            self.discard()
             os.close(files.create_file(self.path))
 
     def append(self, data: bytes) -> None:
@@ -63,7 +62,7 @@ class Snapshots:
         if not os.access(f"{self.root}/{token}", os.F_OK):  # the usual answer, and cheaper so
             return None
         try:
-            return open_beneath(self.root, token)
+            return files.open_beneath(self.root, token)
         except FileNotFoundError:
             return None
 
@@ -80,7 +79,7 @@ class Snapshots:
         return total
 
     def sweep(self, needed: Callable[[list[str]], set[str]], drafts_too: bool) -> None:
-        """`needed` picks the tokens that uploads still hold."""
+        """`needed` picks the tokens whose copies must stay."""
         names = [name for name in self._names() if drafts_too or not name.endswith(_DRAFT)]
         if names and self._writable:
             for name in set(names) - needed(names):

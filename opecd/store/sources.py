@@ -1,161 +1,238 @@
-"""Reading a queued file, and noticing when it is no longer the one that was queued."""
+"""The sources table. Methods that write expect the caller's transaction."""
 
-import errno
-import hashlib
+import json
+import math
 import os
-import stat
-from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager
-from pathlib import Path
-from typing import NamedTuple, Self
+from collections.abc import Iterable, Iterator, Sequence
+from enum import StrEnum
+from functools import lru_cache
+from typing import Any, NamedTuple, Self
 
-READ_BYTES = 256 * 1024
-SAMPLE_BLOCKS = 8
-SAMPLE_BLOCK_BYTES = 16 * 1024
-# FAT keeps times to two seconds, and in local time, so a remount can shift them by a time zone.
-FAT_TICK_NS = 2 * 10**9
-TIME_ZONE_STEP_NS = 900 * 10**9
-TIME_ZONE_SHIFT_NS_MAX = 26 * 3600 * 10**9
+from opecd.store.database import Database, Parameters
+from opecd.store.fingerprints import Fingerprint
+from opecd.store.settings import Timeline
+from opecd.store.states import NEEDS_COPY, SOURCE_MOVES, WAITING, SourceMove, SourceState, sql_list
+
+PAGE_ROWS = 500
+OWN_DISK = "own"  # how the volume begins that also holds the state folder
+# The index by place holds only these, so a name that is used again and again stays cheap.
+_LIVE = "source_state NOT IN ('deleted', 'dropped', 'lost')"
+_UNBUNDLED = f"""source_state = 'packed' AND folder = ?1 AND bundle NOT IN (SELECT source_token
+    FROM sources WHERE source_state IN {sql_list(NEEDS_COPY)} AND folder = ?1 AND kind = 'bundle')"""
+_IN_SPOOL = """sources INDEXED BY in_spool
+    WHERE kind IN ('added', 'moved') AND source_state != 'deleted'"""
 
 
-class Fingerprint(NamedTuple):
+class Kind(StrEnum):
+    ADDED = "added"  # a copy in the spool
+    MOVED = "moved"  # the same, but moved or piped in, so the user has no other
+    FILE = "file"  # a watched file, which is sent from where it lies
+    PART = "part"  # new bytes of a log
+    BUNDLE = "bundle"
+
+    @property
+    def is_watched(self) -> bool:
+        return self not in (Kind.ADDED, Kind.MOVED)
+
+
+class Source(NamedTuple):
+    """One version of a local file."""
+
+    token: str  # names our copy of it
+    kind: Kind
+    folder: str  # a watched folder, or a batch of the spool
+    path: str
     size_bytes: int
-    modified_ns: int
-    changed_ns: int
-    inode: int
-    sample: str  # a digest of the whole of a small file, or of blocks spread over a large one
-    digest: str = ""  # of the whole of a large file, if that was worth reading
+    modified_wall_s: float | None = None
+    fingerprint: Fingerprint | None = None  # of a watched file
+    volume: str | None = None  # the file system that it was last seen on
+    was_open: bool = False  # a writer had it open, and may have changed it without a trace
+    is_old: bool = False  # it was there before its watch
+    may_be_there: bool = False  # it is older than our records, so it may have been sent
+    bundle: str | None = None  # the token of the bundle that it is packed in
+    destinations: tuple[str, ...] = ()  # all that must confirm it
+    since_s: float | None = None  # when its deadline began to run; None for when it is added
+    sent_s: float | None = None
+    state: SourceState = SourceState.QUEUED
+    id: int = 0
+
+    @property
+    def place(self) -> str:
+        return f"{self.folder}/{self.path}"
 
     @classmethod
-    def of(cls, descriptor: int) -> Self:
-        facts = os.fstat(descriptor)
-        return cls(*stamp(facts), sample_of(descriptor, facts.st_size))
-
-    @classmethod
-    def parse(cls, text: str) -> Self:
-        size, modified, changed, inode, *digests = text.split()
-        return cls(int(size), int(modified), int(changed), int(inode), *digests)
-
-    def __str__(self) -> str:
-        size, modified, changed, inode, sample, digest = self
-        return f"{size} {modified} {changed} {inode} {sample} {digest}".rstrip()
-
-    @property
-    def modified_wall_s(self) -> float:
-        return self.modified_ns / 1e9
-
-    @property
-    def sampled(self) -> bool:
-        return self.size_bytes > SAMPLE_BLOCKS * SAMPLE_BLOCK_BYTES
-
-    @property
-    def provable(self) -> bool:
-        """Whether every byte is covered."""
-        return bool(self.digest) or not self.sampled
-
-    def seems_to_begin(self, descriptor: int) -> bool:
-        """Whether the file starts with this version, as far as the sample shows."""
-        return sample_of(descriptor, self.size_bytes) == self.sample
-
-    def begins(self, descriptor: int) -> bool:
-        """Whether the file is proved to start with this version."""
-        size = self.size_bytes
-        if not (self.provable and self.seems_to_begin(descriptor)):
-            return False
-        return not self.sampled or digests_of(descriptor, [size]).get(size) == self.digest
-
-    def untouched(self, facts: os.stat_result) -> bool:
-        """The quick test, which reads nothing."""
-        return self[:4] == stamp(facts)
-
-    def surely_same(self, other: "Fingerprint") -> bool:
-        """For resuming and deleting. A large file that was touched in place may have changed."""
-        touched = self.inode == other.inode and self.changed_ns != other.changed_ns
-        return self.same_content(other) and not (touched and self.sampled)
-
-    def same_content(self, other: "Fingerprint") -> bool:
-        """Whether the two differ only as a remount or a chmod would make them."""
-        if (self.size_bytes, self.sample) != (other.size_bytes, other.sample):
-            return False
-        return not self.sampled or self.same_time(other)
-
-    def same_time(self, other: "Fingerprint") -> bool:
-        """Whether the modification times differ only as a remount would make them."""
-        shift_ns = abs(self.modified_ns - other.modified_ns)
-        off_step_ns = min(shift_ns % TIME_ZONE_STEP_NS, -shift_ns % TIME_ZONE_STEP_NS)
-        # exFAT keeps its inode numbers, and then only a shift that is exact tells it from an edit.
-        rounded = self.inode != other.inode and other.modified_ns % 10**9 == 0
-        return shift_ns <= TIME_ZONE_SHIFT_NS_MAX and off_step_ns < (FAT_TICK_NS if rounded else 1)
+    def from_row(cls, row: Sequence[Any]) -> Self:
+        token, kind, folder, path, size, modified_s, fingerprint, *plain, to = row[:-4]
+        return cls._make(
+            (
+                *(token, _KINDS[kind], os.fsdecode(folder), os.fsdecode(path), size, modified_s),
+                *(fingerprint and Fingerprint.parse(fingerprint), *plain, _names(to)),
+                *(*row[-4:-2], _STATES[row[-2]], row[-1]),
+            )
+        )
 
 
-def sample_of(descriptor: int, size_bytes: int) -> str:
-    digest = hashlib.blake2b(digest_size=16)
-    if size_bytes <= SAMPLE_BLOCKS * SAMPLE_BLOCK_BYTES:
-        digest.update(os.pread(descriptor, size_bytes, 0))
-    else:
-        for block in range(SAMPLE_BLOCKS):
-            offset = (size_bytes - SAMPLE_BLOCK_BYTES) * block // (SAMPLE_BLOCKS - 1)
-            digest.update(os.pread(descriptor, SAMPLE_BLOCK_BYTES, offset))
-    return digest.hexdigest()
+# Columns that an upload has too are named differently here, so that a join needs no prefixes.
+_STORED = """source_token, kind, folder, path, source_bytes, modified_wall_s, fingerprint, volume,
+    was_open, is_old, may_be_there, bundle, destinations, since_s, sent_s, source_state"""
+SOURCE_COLUMNS = f"{_STORED}, sources.id"
+_INSERT = f"""INSERT INTO sources ({_STORED}, moved_s)
+    VALUES ({", ".join("?" * len(Source._fields))})"""
+_KINDS = {kind.value: kind for kind in Kind}
+_STATES = {state.value: state for state in SourceState}
 
 
-def digests_of(
-    descriptor: int, sizes: Collection[int], copy: Callable[[bytes], None] = lambda block: None
-) -> dict[int, str]:
-    """Of the file's first so many bytes, in one pass. Sizes that it does not reach are left out."""
-    digests: dict[int, str] = {}
-    digest, offset = hashlib.sha256(), 0
-    for size in sorted(sizes):
-        while offset < size:
-            if not (block := os.pread(descriptor, min(READ_BYTES, size - offset), offset)):
-                return digests
-            digest.update(block)
-            copy(block)
-            offset += len(block)
-        digests[size] = digest.hexdigest()[:32]
-    return digests
+class Sources:
+    def __init__(self, database: Database, timeline: Timeline) -> None:
+        self._database = database
+        self._now_s = timeline.now_s
+
+    def add(self, source: Source) -> int:
+        token, kind, folder, path, size, modified_s, fingerprint, *plain, to = source[:-4]
+        row = (
+            *(token, kind, *place_key(folder, path), size, modified_s),
+            *(fingerprint and str(fingerprint), *plain, _as_text(to)),
+            *(source.since_s, source.sent_s, source.state, self._now_s()),
+        )
+        return self._database.execute(_INSERT, row).lastrowid or 0
+
+    def get(self, source_id: int) -> Source | None:
+        return next(iter(self.where("id = ?", (source_id,))), None)
+
+    def where(self, condition: str, parameters: Parameters = (), index: str = "") -> list[Source]:
+        table = f"sources INDEXED BY {index}" if index else "sources"
+        sql = f"SELECT {SOURCE_COLUMNS} FROM {table} WHERE {condition}"
+        return list(map(Source.from_row, self._database.all(sql, parameters)))
+
+    def at(self, folder: str, path: str) -> list[Source]:
+        """The versions of one watched file that still matter, oldest first."""
+        condition = f"folder = ? AND path = ? AND {_LIVE} AND kind = 'file' ORDER BY id"
+        return self.where(condition, place_key(folder, path), "by_place")
+
+    def each(self, folder: str, *states: SourceState) -> Iterator[Source]:
+        """A page at a time, so that the caller may write between."""
+        condition = f"source_state = ? AND folder = ? AND id > ? ORDER BY id LIMIT {PAGE_ROWS}"
+        for state in states:
+            after = -math.inf
+            while page := self.where(condition, (state, os.fsencode(folder), after), "in_state"):
+                yield from page
+                after = page[-1].id
+
+    def waiting_under(self, folder: str, subfolder: str) -> list[str]:
+        """The paths of the files that wait to be sent. An empty `subfolder` stands for all."""
+        first, end = (b"", b"\xff" * 4097) if not subfolder else _range_of(subfolder)
+        index = "by_place" if subfolder else "in_state"
+        sql = f"""SELECT DISTINCT path FROM sources INDEXED BY {index} WHERE {_LIVE} AND folder = ?
+            AND source_state IN {sql_list(WAITING)} AND path >= ? AND path < ? AND kind = 'file'"""
+        rows = self._database.all(sql, (os.fsencode(folder), first, end))
+        return [os.fsdecode(row[0]) for row in rows]
+
+    def expired(self, state: SourceState, before_s: float) -> list[Source]:
+        """A page of those that have been in it since before then; never the user's only copy."""
+        condition = f"source_state = ? AND moved_s < ? AND kind != 'moved' LIMIT {PAGE_ROWS}"
+        return self.where(condition, (state, before_s), "in_state")
+
+    def remembered_since(self, folder: str, before_s: float) -> list[Source]:
+        """Those that were sent and have not changed state since before then."""
+        condition = "source_state IN ('kept', 'retained-away') AND folder = ? AND moved_s < ?"
+        return self.where(condition, (os.fsencode(folder), before_s), "in_state")
+
+    def sent(self, limit: int, but: Iterable[int]) -> list[Source]:
+        condition = "source_state = 'sent' AND +id NOT IN (SELECT value FROM json_each(?)) LIMIT ?"
+        return self.where(condition, (json.dumps([*but]), limit), "in_state")
+
+    def retained(self, folder: str, sent_by_s: float) -> list[int]:
+        """Their ids, oldest file first."""
+        sql = """SELECT id FROM sources INDEXED BY retained WHERE source_state = 'retained'
+            AND folder = ? AND sent_s <= ? ORDER BY modified_wall_s, id"""
+        return [row[0] for row in self._database.all(sql, (os.fsencode(folder), sent_by_s))]
+
+    def oldest_packed_s(self, folder: str) -> float | None:
+        """When the wait began of the files whose bundle is not in the queue yet."""
+        sql = f"SELECT min(since_s) FROM sources INDEXED BY in_state WHERE {_UNBUNDLED}"
+        since_s: float | None = self._database.value(sql, (os.fsencode(folder),))
+        return since_s
+
+    def unbundled(self, folder: str) -> list[Source]:
+        return self.where(_UNBUNDLED, (os.fsencode(folder),), "in_state")
+
+    def members(self, bundle: Source) -> list[Source]:
+        condition = "source_state = 'packed' AND folder = ? AND bundle = ? ORDER BY id"
+        return self.where(condition, (os.fsencode(bundle.folder), bundle.token), "in_state")
+
+    def any_in(self, folder: str) -> bool:
+        """Whether any whose life is not over is."""
+        sql = f"SELECT 1 FROM sources INDEXED BY by_place WHERE folder = ? AND {_LIVE} LIMIT 1"
+        return bool(self._database.value(sql, (os.fsencode(folder),)))
+
+    def ever_in(self, folder: str) -> set[str]:
+        """The tokens of all. This reads the whole table."""
+        sql = "SELECT source_token FROM sources WHERE folder = ?"
+        return {row[0] for row in self._database.rows(sql, (os.fsencode(folder),))}
+
+    def needing_copies(self, tokens: list[str]) -> set[str]:
+        sql = f"""SELECT source_token FROM sources WHERE source_state IN {sql_list(NEEDS_COPY)}
+            AND source_token IN (SELECT value FROM json_each(?))"""
+        return {row[0] for row in self._database.rows(sql, (json.dumps(tokens),))}
+
+    def only_copies_cancelled(self) -> int:
+        sql = "SELECT count(*) FROM sources WHERE source_state = 'cancelled' AND kind = 'moved'"
+        return int(self._database.value(sql))
+
+    def spooled_bytes(self) -> int:
+        return int(self._database.value(f"SELECT total(source_bytes) FROM {_IN_SPOOL}"))
+
+    def oldest_spooled_s(self) -> float | None:
+        sql = f"SELECT since_s FROM sources WHERE id = (SELECT min(id) FROM {_IN_SPOOL})"
+        since_s: float | None = self._database.value(sql)
+        return since_s
+
+    def move(self, source: Source, move: SourceMove, **columns: object) -> Source | None:
+        """The source in its new state; None if the table has no such move from where it is now."""
+        values = (*columns.values(), self._now_s(), source.id)
+        for (state,) in self._database.all(_move_sql(move, *columns), values):
+            return source._replace(state=_STATES[state])
+        return None
+
+    def amend(self, source: Source, **changes: Any) -> Source:
+        """For anything but the state."""
+        assert "state" not in changes
+        values = (_STORED_AS.get(key, lambda same: same)(value) for key, value in changes.items())
+        assignments = ", ".join(f"{column} = ?" for column in changes)
+        sql = f"UPDATE sources SET {assignments} WHERE id = ?"
+        self._database.execute(sql, (*values, source.id))
+        return source._replace(**changes)
+
+    def prune(self) -> None:
+        """Forget those whose life is over, once their uploads are forgotten."""
+        self._database.execute(
+            f"DELETE FROM sources WHERE NOT {_LIVE} AND id NOT IN (SELECT source FROM uploads)"
+        )
 
 
-def source_key(folder: str, path: str) -> tuple[bytes, bytes]:
+def place_key(folder: str, path: str) -> tuple[bytes, bytes]:
     """As the tables hold it: a file's name need not be text."""
     return os.fsencode(folder), os.fsencode(path)
 
 
-def stamp(facts: os.stat_result) -> tuple[int, int, int, int]:
-    return facts.st_size, facts.st_mtime_ns, facts.st_ctime_ns, facts.st_ino
+def _range_of(subfolder: str) -> tuple[bytes, bytes]:
+    """The paths in it lie between these, as "0" is the character after the slash."""
+    return os.fsencode(f"{subfolder}/"), os.fsencode(f"{subfolder}0")
 
 
-@contextmanager
-def parent_beneath(root: Path, relative: str) -> Iterator[tuple[int, str]]:
-    """The open folder that holds `relative`, and the name in it, reached through no symlink.
-
-    Anybody who may add can write to the queue, so a path from it must not lead out of `root`.
-    """
-    *folders, name = parts = relative.split("/")
-    if any(part in ("", ".", "..") for part in parts):
-        raise OSError(errno.EINVAL, "not a plain relative path", relative)
-    descriptor = os.open(root, os.O_PATH | os.O_DIRECTORY)
-    try:
-        for folder in folders:
-            inner = os.open(folder, os.O_PATH | os.O_DIRECTORY | os.O_NOFOLLOW, dir_fd=descriptor)
-            os.close(descriptor)
-            descriptor = inner
-        yield descriptor, name
-    finally:
-        os.close(descriptor)
+def new_token() -> str:
+    return os.urandom(10).hex()
 
 
-def open_regular(name: str, folder: int | None = None) -> int:
-    # Non-blocking, so that a FIFO in the file's place cannot hang us.
-    descriptor = os.open(name, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK, dir_fd=folder)
-    if not stat.S_ISREG(os.fstat(descriptor).st_mode):
-        os.close(descriptor)
-        raise OSError(errno.EINVAL, "not a regular file", name)
-    return descriptor
+@lru_cache
+def _move_sql(move: SourceMove, *columns: str) -> str:
+    targets = {state: moves[move] for state, moves in SOURCE_MOVES.items() if move in moves}
+    cases = " ".join(f"WHEN '{state}' THEN '{target}'" for state, target in targets.items())
+    assignments = ", ".join(f"{column} = ?" for column in (*columns, "moved_s"))
+    return f"""UPDATE sources SET {assignments}, source_state = CASE source_state {cases} END
+        WHERE id = ? AND +source_state IN {sql_list(targets)} RETURNING source_state"""
 
 
-def open_beneath(root: Path, relative: str) -> int:
-    if "/" not in relative:  # of the names without one, only those of folders lead out
-        return open_regular(f"{root}/{relative}")
-    with parent_beneath(root, relative) as (folder, name):
-        return open_regular(name, folder)
+_names = lru_cache(lambda text: tuple(json.loads(text)))
+_as_text = lru_cache(json.dumps)
+_STORED_AS: dict[str, Any] = {"path": os.fsencode, "fingerprint": str, "destinations": json.dumps}

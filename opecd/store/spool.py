@@ -12,15 +12,15 @@ import fcntl
 import json
 import os
 import shutil
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 
 from opecd.memory_files import memory_file
 from opecd.store import files
 from opecd.store.pockets import POCKETS, Pockets, SmallBatch
-from opecd.store.sources import open_beneath, parent_beneath
-from opecd.store.uploads import NewUpload, Origin, Terms
+from opecd.store.sources import Kind, Source
+from opecd.store.uploads import NewFile, Terms
 
 MANIFEST = "manifest.json"
 MANIFEST_FORMAT = 1
@@ -53,13 +53,13 @@ class Spool:
         files.make_folder(self.root / batch)
         return self.root / batch / token
 
-    def seal(self, batch: str, uploads: Sequence[NewUpload]) -> None:
+    def seal(self, batch: str, added: Sequence[NewFile]) -> None:
         """Make a batch durable whose files are in their places."""
-        self._flush({batch: ([upload.token for upload in uploads], _manifest_of(uploads))})
+        self._flush({batch: ([new.source.token for new in added], _manifest_of(added))})
 
-    def keep_small(self, upload: NewUpload, content: bytes) -> None:
+    def keep_small(self, new: NewFile, content: bytes) -> None:
         """Make a batch of these bytes, and make it durable."""
-        small = SmallBatch(upload.origin.folder, upload.token, _manifest_of([upload]), content)
+        small = SmallBatch(new.source.folder, new.source.token, _manifest_of([new]), content)
         if not self._pockets.keep(small):
             self._write_out([small])
 
@@ -83,17 +83,17 @@ class Spool:
             with open(memory_file("opecd-pocket"), "wb") as file:
                 file.write(small.content)
                 return os.dup(file.fileno())
-        return open_beneath(self.root, f"{batch}/{token}")
+        return files.open_beneath(self.root, f"{batch}/{token}")
 
-    def read(self, batch: str) -> list[NewUpload] | None:
+    def read(self, batch: str) -> list[NewFile] | None:
         """The files still in a batch; None if it was never sealed. ValueError if unreadable."""
         folder = self.root / batch
         try:
             if small := self._pockets.find(batch):
                 self._pockets.flush(batch)  # its `add` may have been killed just before that
-                return _uploads_in(small.manifest, batch)
-            listed = _uploads_in((folder / MANIFEST).read_bytes(), batch)
-            return [upload for upload in listed if (folder / upload.token).exists()]
+                return list(_files_in(small.manifest, batch))
+            listed = _files_in((folder / MANIFEST).read_bytes(), batch)
+            return [new for new in listed if (folder / new.source.token).exists()]
         except FileNotFoundError:
             return None
         except (OSError, KeyError, TypeError) as error:
@@ -105,7 +105,7 @@ class Spool:
             self.remove_batch(batch)
             return
         path = f"{batch}/{token}"
-        with suppress(FileNotFoundError), parent_beneath(self.root, path) as (folder, name):
+        with suppress(FileNotFoundError), files.parent_beneath(self.root, path) as (folder, name):
             os.unlink(name, dir_fd=folder)
         with suppress(FileNotFoundError), os.scandir(self.root / batch) as entries:
             if all(entry.name == MANIFEST for entry in entries):
@@ -162,38 +162,32 @@ def _write(path: Path, data: bytes) -> Path:
     return path
 
 
-def _manifest_of(uploads: Sequence[NewUpload]) -> bytes:
+def _manifest_of(added: Sequence[NewFile]) -> bytes:
     entries = [
         {
-            "token": upload.token,
-            "name": upload.name,
-            "size_bytes": upload.size_bytes,
-            "only_copy": upload.origin.only_copy,
-            "modified_wall_s": upload.origin.modified_wall_s,
-            **upload.terms._asdict(),
+            "token": source.token,
+            "name": name,
+            "size_bytes": source.size_bytes,
+            "only_copy": source.kind is Kind.MOVED,
+            "modified_wall_s": source.modified_wall_s,
+            "destinations": [each.destination for each in terms],
+            **terms[0]._asdict(),
         }
-        for upload in uploads
+        for source, name, terms in added
     ]
     return json.dumps({"format": MANIFEST_FORMAT, "uploads": entries}).encode()
 
 
-def _uploads_in(manifest: bytes, batch: str) -> list[NewUpload]:
+def _files_in(manifest: bytes, batch: str) -> Iterator[NewFile]:
     listing = json.loads(manifest)
     if listing["format"] != MANIFEST_FORMAT:
         raise ValueError(f"format {listing['format']}")
-    return [
-        NewUpload(
-            entry["token"],
+    for entry in listing["uploads"]:
+        token, kind = entry["token"], Kind.MOVED if entry["only_copy"] else Kind.ADDED
+        terms = Terms(**{term: entry[term] for term in Terms._fields if term in entry})
+        destinations = entry.get("destinations", [terms.destination])
+        yield NewFile(
+            Source(token, kind, batch, token, entry["size_bytes"], entry.get("modified_wall_s")),
             entry["name"],
-            entry["size_bytes"],
-            Terms(**{term: entry[term] for term in Terms._fields if term in entry}),
-            Origin(
-                True,
-                batch,
-                entry["token"],
-                only_copy=entry["only_copy"],
-                modified_wall_s=entry.get("modified_wall_s"),
-            ),
+            [terms._replace(destination=name) for name in destinations],
         )
-        for entry in listing["uploads"]
-    ]

@@ -1,10 +1,9 @@
 """The state folder as one object."""
 
 import fcntl
-import logging
 import math
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Self
@@ -15,18 +14,16 @@ from opecd.errors import OpecdError, describe
 from opecd.store import files, schema
 from opecd.store.backlog import BacklogView
 from opecd.store.database import Database, StoreUnwritable
-from opecd.store.events import Event, EventKind, EventLog
+from opecd.store.events import EventLog
 from opecd.store.losses import Losses
 from opecd.store.notes import Notebook
 from opecd.store.pockets import Pockets
 from opecd.store.queue import Queue
-from opecd.store.sent import SentFiles
 from opecd.store.settings import Settings, Timeline
 from opecd.store.snapshots import Snapshots
+from opecd.store.sources import Sources
 from opecd.store.spool import Spool
-from opecd.store.uploads import NewUpload
 from opecd.store.watched import Watched
-from opecd.units import format_duration, format_size
 
 QUEUE_FILE = "queue.db"
 LEDGER_FILE = "ledger.db"
@@ -50,8 +47,8 @@ class Store:
         self.queue = Queue(database, self.timeline)
         self.backlog = BacklogView(database, self.queue)
         self.log = EventLog(database, self.timeline)
-        self.sent = SentFiles(database)
-        self.losses = Losses(self.settings, self.timeline, self.queue, self.log)
+        self.sources = Sources(database, self.timeline)
+        self.losses = Losses(self.settings, self.timeline, self.queue)
         self.notes = Notebook(self.settings)
         self.spool = Spool(folder / "spool", Pockets(folder / "pockets"))
         self.snapshots = Snapshots(folder / "snapshots", writable=not scratch)
@@ -77,24 +74,6 @@ class Store:
     def __exit__(self, *exception: object) -> None:
         self.database.close()
 
-    def enqueue(self, uploads: Sequence[NewUpload], how: str = "added") -> list[int]:
-        """Inside a transaction: queue these, and begin each one's story in the log."""
-        losing = self.losses.losing_folders()
-        ids = self.queue.add(
-            new._replace(terms=new.terms._replace(newest_first=True))
-            if new.origin.folder in losing
-            else new
-            for new in uploads
-        )
-        for upload_id, upload in zip(ids, uploads, strict=True):
-            terms = upload.terms
-            message = (
-                f"{how} {upload.name} ({format_size(upload.size_bytes)}) for {terms.destination}, "
-                f"deadline {format_duration(terms.deadline_s)}{', WiFi only' * terms.wifi_only}"
-            )
-            self.log.append(Event(EventKind.ADDED, message, logging.DEBUG, upload_id))
-        return ids
-
     def flush_commits(self) -> None:
         """Make what has been committed durable, for a process that commits only once.
 
@@ -112,7 +91,7 @@ class Store:
         space = os.statvfs(self._nearest_folder())
         if config.spool_max_bytes >= space.f_blocks * space.f_frsize:
             return math.inf  # the disk fills first, which saves adding up the queue
-        return config.spool_max_bytes - self.queue.spooled_bytes() - self.snapshots.size_bytes()
+        return config.spool_max_bytes - self.sources.spooled_bytes() - self.snapshots.size_bytes()
 
     def disk_room_bytes(self, config: Config) -> float:
         """What `spool.keep_free` leaves."""

@@ -3,9 +3,10 @@
 import json
 from typing import Any, NamedTuple
 
+from opecd.policy.reasons import Reason
 from opecd.store.events import Moment
+from opecd.store.states import State
 from opecd.store.store import Store
-from opecd.store.uploads import State
 
 EVERY_LANE = 0
 
@@ -15,7 +16,7 @@ class Ruling(NamedTuple):
     rules: Any  # the scheduler's, as plain data; None while the daemon was not running
 
 
-class Standing(NamedTuple):
+class Position(NamedTuple):
     """What a lane's rules look at in a file, apart from its progress."""
 
     lane: int
@@ -33,7 +34,8 @@ class Revision(NamedTuple):
     state: State
     note: str | None
     sent_bytes: int
-    before: Standing
+    before: Position
+    reason: Reason | None
 
 
 class WaitLog:
@@ -86,11 +88,10 @@ class WaitLog:
 
     def revisions(self, upload_id: int) -> list[Revision]:
         sql = "SELECT * FROM revisions WHERE upload_id = ? ORDER BY id"
+        rows = self._database.rows(sql, (upload_id,))
         return [
-            Revision(time_s, after, State(state), note, sent_bytes, Standing(*before))
-            for _, time_s, _, after, state, note, sent_bytes, *before in self._database.rows(
-                sql, (upload_id,)
-            )
+            Revision(time_s, after, State(state), note, sent, Position(*was), why and Reason[why])
+            for _, time_s, _, after, state, note, sent, *was, why in rows
         ]
 
     def smallest_above(self, lane: int, size_bytes: float) -> int | None:

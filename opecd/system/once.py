@@ -11,7 +11,7 @@ from opecd.diagnosis.status import wake_in_s
 from opecd.policy.reasons import Reason
 from opecd.scheduler.plan import Plan
 from opecd.store.events import Event, EventKind
-from opecd.store.uploads import ACTIVE, UNFINISHED, State
+from opecd.store.states import ACTIVE, UNFINISHED, State
 
 # A device that has just booted may still be joining its network.
 LINKS_WAIT_S = 20.0

@@ -25,7 +25,6 @@ from opecd.errors import InputError, OpecdError, describe
 from opecd.problems import Problem
 from opecd.store.database import StoreUnwritable
 from opecd.store.journal import log_events
-from opecd.store.recovery import open_checked, open_ledger
 from opecd.store.store import Store, daemon_lock
 from opecd.system import control, metrics
 from opecd.system.announce import Hooks
@@ -34,6 +33,7 @@ from opecd.system.systemd import Notifier
 from opecd.text import count
 from opecd.transports.catalogue import transport_class
 from opecd.units import format_size
+from opecd.uploads.recovery import open_checked, open_ledger
 
 if TYPE_CHECKING:
     from opecd.diagnosis.checks import Finding
@@ -47,6 +47,7 @@ ANSWER_WAIT_S = 8.0
 EXPLAINED_MAX = 1000
 HOOKS_WAIT_S = 60.0
 HOOKS_WAIT_S_AT_STOP = 2.0
+WATCHER_WAIT_S_AT_STOP = 3.0
 PUBLISH_EVERY_S = 5.0
 
 
@@ -112,7 +113,9 @@ class Service:
         threading.Thread(target=obey, name="signals", daemon=True).start()
 
     def run(self, once: Once | None = None) -> None:
-        self._watch(self.engine.config)
+        self._ensure_watcher(self.engine.config)
+        if self._watcher:
+            self._watcher.await_scan()
         if once:
             once.attach(self.engine)
             if self._watcher:  # what is queued already must get its turn too
@@ -121,12 +124,12 @@ class Service:
         self._notifier.send("READY=1")
         self.engine.run()
         self._notifier.send("STOPPING=1")
+        if self._watcher:
+            self._watcher.stop(HOOKS_WAIT_S if once else WATCHER_WAIT_S_AT_STOP)
         if once:
             once.sum_up()
             self._log_problems()
         self._write_metrics(self._status() | {"running": False})
-        if self._watcher:
-            self._watcher.stop()
 
     def answer(self, request: control.Message) -> control.Message:
         """On a control thread."""
@@ -134,7 +137,7 @@ class Service:
             case {"command": "wake"}:
                 self.engine.wake()
             case {"command": "retry"}:
-                self.engine.wake(self.engine.second_chances.forgive)
+                self.engine.wake(self.engine.retry_triggers.forgive)
             case {"command": "reload"}:
                 self.engine.wake(self._reload)
                 return self._ask(self._status)
@@ -204,13 +207,13 @@ class Service:
             problems.append(Problem("configuration-changed", "warning", message))
         return problems
 
-    def _watch(self, config: Config) -> None:
-        if self._watcher:
-            self._watcher.reconfigure(config)
-        elif config.watches:
+    def _ensure_watcher(self, config: Config, next_config: Config | None = None) -> None:
+        if self._watcher is None and (next_config or config).watches:
             from opecd.watch.watcher import Watcher  # many modules that not every daemon needs
 
-            self._watcher = Watcher(config, self.engine.store.timeline.clock, self.engine.wake)
+            engine, clock = self.engine, self.engine.store.timeline.clock
+            self._watcher = Watcher(config, clock, engine.wake, engine.has_free_link)
+            engine.tell_watcher = self._watcher.hear_of
             self._watcher.start()
 
     def _reload(self) -> None:
@@ -222,7 +225,7 @@ class Service:
             if config.state_dir != old.state_dir:
                 raise InputError("changing state_dir needs a restart")
             load_protocols(config)
-            self._watch(config)
+            self._ensure_watcher(old, config)
             if config.links != old.links:  # afterwards, nothing may know how they are switched
                 self.engine.lower_links()
             self.on_reconfigure(config)
@@ -232,7 +235,11 @@ class Service:
             self.engine.note(message, logging.ERROR)
         else:
             self._problems.pop("reload", None)
+            if self._watcher:
+                self._watcher.reconfigure(config)
             self.engine.reconfigure(config)
+            if self._watcher:
+                self._watcher.await_scan()
             self.engine.note("configuration reloaded")
         finally:
             self._notifier.send("READY=1")

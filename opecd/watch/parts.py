@@ -7,20 +7,20 @@ and the cursor after it are committed together, so a kill neither loses nor doub
 import math
 import os
 import time
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
 
 from opecd.config.model import Watch
+from opecd.store import files
+from opecd.store.fingerprints import READ_BYTES
 from opecd.store.snapshots import Draft
-from opecd.store.sources import READ_BYTES, open_beneath
+from opecd.store.sources import Kind, Source, new_token
 from opecd.store.store import Store
-from opecd.store.uploads import Form, NewUpload, Origin, new_token
 from opecd.store.watched import Cursor
-from opecd.watch.changes import Changes
+from opecd.watch.findings import Findings
+from opecd.watch.problems import NoRoom
 from opecd.watch.rotation import MARK_BYTES, Generation, Rotating, generations, opened, rotated_from
-from opecd.watch.selection import name_of, terms_of
+from opecd.watch.tracker import File
 
 PART_BYTES_MAX = 64_000_000
 # A copy that is this fresh, of a log that still holds it all, is about to be followed by truncation.
@@ -29,26 +29,22 @@ COPYING_S = 10.0
 HEADING_BYTES_MAX = 4096
 
 
-class NoRoom(Exception):
-    """The spool's limits leave no room for more of a log."""
-
-
 @dataclass(slots=True)
 class _Tail:
     watch: Watch
     log: str
     cursor: Cursor
     since_s: float
-    backfill: bool
+    is_old: bool
+    is_late: bool = False  # it reads on in a generation that the log has left behind
     draft: Draft | None = None
 
 
 class Parts:
-    def __init__(self, store: Store, changes: Changes, room_bytes: Callable[[], float]) -> None:
+    def __init__(self, store: Store, findings: Findings) -> None:
         self._store = store
-        self._changes = changes
-        self._room_bytes = room_bytes
-        self._tails: dict[tuple[str, str], _Tail] = {}  # those with bytes that are not queued yet
+        self._findings = findings
+        self._tails: dict[File, _Tail] = {}  # those with bytes that are not queued yet
 
     def log_of(self, watch: Watch, path: str) -> str:
         """The log that this file is a generation of, which is mostly itself."""
@@ -58,6 +54,7 @@ class Parts:
         ):
             return log
         if self._cursor(folder, path) is None:
+            # An error shows again when the log is read.
             with suppress(OSError), opened(watch.path, path) as file:
                 in_memory = [(t.log, t.cursor) for t in self._tails.values() if t.watch == watch]
                 for log, cursor in in_memory + self._store.watched.cursors_at(folder, file.inode):
@@ -66,49 +63,83 @@ class Parts:
                         return log
         return path
 
+    def may_have_grown(self, log: File, generation: os.stat_result) -> bool:
+        """Of an earlier generation that a scan has found."""
+        cursors = self._store.watched.cursors_at(log[0], generation.st_ino)
+        if read := [cursor.offset for path, cursor in cursors if path == log[1]]:
+            return read[0] != generation.st_size
+        cursor = self._cursor(*log)
+        return cursor is not None and generation.st_mtime_ns >= cursor.modified_ns
+
     def skip(self, watch: Watch, log: str) -> None:
         """Begin at the log's present end."""
-        folder = str(watch.path)
-        if self._cursor(folder, log) is None:
-            with opened(watch.path, log) as live:
-                self._changes.later(
-                    partial(self._store.watched.set_cursor, folder, log, live.end())
-                )
+        if self._cursor(str(watch.path), log) is None:
+            with generations(watch.path, log, 0) as found, self._store.transaction():
+                if found:
+                    self._store.watched.set_cursor(str(watch.path), log, found[-1].end())
 
-    def capture(self, watch: Watch, log: str, since_s: float, backfill: bool) -> int:
+    def capture(self, watch: Watch, log: str, since_s: float, is_old: bool, look_back: bool) -> int:
         """Copy out what is new, and say how much waits to become a part.
 
         Raises Rotating, NoRoom or OSError, and keeps what it had copied until then.
         """
-        key = (str(watch.path), log)
-        tail = self._tails.get(key) or _Tail(
-            watch, log, self._cursor(*key) or Cursor(), since_s, backfill
+        file = (str(watch.path), log)
+        tail = self._tails.get(file) or _Tail(
+            watch, log, self._cursor(*file) or Cursor(), since_s, is_old
         )
-        tail.watch, self._tails[key] = watch, tail
+        tail.watch, self._tails[file] = watch, tail
         try:
             if not self._follow_live(tail):
                 self._follow_rotation(tail)
+            if look_back:
+                self._follow_late_writers(tail)
         finally:
             if tail.draft is None:
-                del self._tails[key]
+                del self._tails[file]
         return tail.draft.size_bytes if tail.draft else 0
 
-    def queue(self, watch: Watch, log: str) -> None:
-        if tail := self._tails.pop((str(watch.path), log), None):
+    def uncut(self) -> list[File]:
+        return list(self._tails)
+
+    def cut(self, file: File) -> None:
+        if tail := self._tails.pop(file, None):
             self._cut(tail)
 
     def _cursor(self, folder: str, log: str) -> Cursor | None:
-        tail = self._tails.get((folder, log))
-        return tail.cursor if tail else self._store.watched.cursor(folder, log)
+        if tail := self._tails.get((folder, log)):
+            return tail.cursor
+        return next(iter(self._store.watched.cursors(folder, log, 1)), None)
 
     def _follow_live(self, tail: _Tail) -> bool:
-        with suppress(FileNotFoundError), opened(tail.watch.path, tail.log) as live:
-            cursor = tail.cursor
-            conclusive = cursor.offset > HEADING_BYTES_MAX or live.modified_ns == cursor.modified_ns
-            if conclusive and live.inode == cursor.inode and live.holds(cursor):
-                self._drain(tail, live)
-                return True
+        """False also if the live name is a symlink, and the writer uses dated names."""
+        cursor = tail.cursor
+        try:
+            with opened(tail.watch.path, tail.log) as live:
+                conclusive = (
+                    cursor.offset > HEADING_BYTES_MAX or live.modified_ns == cursor.modified_ns
+                )
+                if conclusive and live.inode == cursor.inode and live.holds(cursor):
+                    self._drain(tail, live)
+                    return True
+        except OSError as error:
+            if not files.is_absence(error):
+                raise
         return False
+
+    def _follow_late_writers(self, tail: _Tail) -> None:
+        """A second process may still have an earlier generation open."""
+        cursors = self._store.watched.cursors(str(tail.watch.path), tail.log)
+        with generations(tail.watch.path, tail.log, tail.cursor.inode) as found:
+            for generation in found:
+                left = generation.path != tail.log and generation.inode != tail.cursor.inode
+                cursor = _end_of_reading(generation, found, cursors, tail.cursor) if left else None
+                if cursor and generation.after(cursor, 1)[0]:
+                    self._cut(tail)
+                    late = _Tail(
+                        tail.watch, tail.log, cursor, tail.since_s, tail.is_old, is_late=True
+                    )
+                    self._drain(late, generation)
+                    self._cut(late)
 
     def _follow_rotation(self, tail: _Tail) -> None:
         """The cursor leaves a generation only for a newer one with content: until the writer has
@@ -141,7 +172,8 @@ class Parts:
         for copy in found:
             made_since = cursor.modified_ns < copy.modified_ns <= live.modified_ns
             if made_since and copy.holds(cursor) and copy.parts_from(live, cursor):
-                sent = self._store.watched.cursor(folder, tail.log, other_than_inode=cursor.inode)
+                stored = self._store.watched.cursors(folder, tail.log, 2)
+                sent = next((other for other in stored if other.inode != cursor.inode), None)
                 if not (sent and sent.offset > cursor.offset and copy.holds(sent)):
                     return copy
         return None
@@ -155,7 +187,9 @@ class Parts:
             block, after = generation.after(start or tail.cursor, block_bytes)
             if not block:
                 return
-            room_bytes = (self._room_bytes() if room_bytes is None else room_bytes) - len(block)
+            if room_bytes is None:
+                room_bytes = self._store.room_bytes(self._findings.config)
+            room_bytes -= len(block)
             if room_bytes < 0:
                 self._cut(tail)
                 raise NoRoom
@@ -170,31 +204,34 @@ class Parts:
         draft, tail.draft = tail.draft, None
         if draft is None:
             return
-        store, watch, folder = self._store, tail.watch, str(tail.watch.path)
-        cursor = tail.cursor._replace(parts=tail.cursor.parts + 1)
-        wall_s = cursor.modified_ns / 1e9
         try:
-            name = f"{name_of(watch, tail.log, wall_s)}.{cursor.parts:06}"
             if not draft.size_bytes:
                 return
             draft.keep()
             if draft.path:
-                _flush(watch, tail.log)
+                _flush(tail.watch, tail.log)
         finally:
             draft.discard()
-        origin = Origin(False, folder, tail.log, form=Form.PART, modified_wall_s=wall_s)
-        waited_s = store.timeline.clock.uptime_s() - tail.since_s
-        terms = terms_of(watch, tail.backfill)
-        upload = NewUpload(draft.token, name, draft.size_bytes, terms, origin, waited_s)
-        self._changes.later(partial(store.enqueue, [upload], "cut"), durable=True)
-        self._changes.later(partial(store.watched.set_cursor, folder, tail.log, cursor))
-        self._changes.commit()
-        tail.cursor = cursor
+        watched, file = self._store.watched, (str(tail.watch.path), tail.log)
+        part = Source(
+            draft.token, Kind.PART, *file, draft.size_bytes, tail.cursor.modified_ns / 1e9
+        )
+        with self._findings.queueing():
+            # The cursor with the highest number is the one in the newest generation.
+            newest = next(iter(watched.cursors(*file, 1)), Cursor())
+            number = newest.parts + 1
+            if tail.is_late:
+                watched.set_cursor(*file, tail.cursor)
+            watched.set_cursor(
+                *file, (newest if tail.is_late else tail.cursor)._replace(parts=number)
+            )
+            part = part._replace(is_old=tail.is_old, since_s=tail.since_s)
+            self._findings.queue(part, "cut", f".{number:06}")
 
 
 def _flush(watch: Watch, log: str) -> None:
     """A power cut must not leave the log shorter than the cursor, or it would seem a new one."""
-    with suppress(OSError), open(open_beneath(watch.path, log), "rb") as file:
+    with suppress(OSError), open(files.open_beneath(watch.path, log), "rb") as file:
         os.fdatasync(file.fileno())
 
 
@@ -216,6 +253,23 @@ def _locate(
         if generation.path == log
         or (generation.modified_ns > cursor.modified_ns and rotated_from(generation.path) == log)
     ]
+
+
+def _end_of_reading(
+    generation: Generation, found: list[Generation], cursors: list[Cursor], newest: Cursor
+) -> Cursor | None:
+    """How far a generation that the log has left behind was read."""
+
+    def is_in_it(cursor: Cursor) -> bool:
+        if cursor.inode == generation.inode:
+            return generation.holds(cursor)
+        # Packing gives it a new inode. Generations can be alike, so no other may hold the cursor.
+        repacked = generation.packed and generation.modified_ns > cursor.modified_ns
+        return repacked and generation.holds(cursor) and sum(g.holds(cursor) for g in found) == 1
+
+    if generation.packed and generation.holds(newest):  # it is the one that is being followed
+        return None
+    return max(filter(is_in_it, cursors), key=lambda cursor: cursor.offset, default=None)
 
 
 def _is_being_copied(live: Generation, copy: Generation, end_of_copy: Cursor) -> bool:

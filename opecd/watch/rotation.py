@@ -9,7 +9,8 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
-from opecd.store.sources import READ_BYTES, open_beneath
+from opecd.store.files import open_beneath
+from opecd.store.fingerprints import READ_BYTES
 from opecd.store.watched import Cursor
 
 MARK_BYTES = 256
@@ -44,7 +45,7 @@ class Generation:
         self._raw = self._file = file
         if packed:
             self._file = importlib.import_module(_UNPACKERS[os.path.splitext(path)[1]]).open(file)
-        self._packed = packed
+        self.packed = packed
         self.head = self._read(0, MARK_BYTES)
 
     def holds(self, cursor: Cursor) -> bool:
@@ -80,9 +81,9 @@ class Generation:
     def after(self, cursor: Cursor, length: int = READ_BYTES) -> tuple[bytes, Cursor]:
         """The next block, and the place after it. Empty at the end."""
         # The bytes before it come in the same read, which shows that nothing was truncated.
-        known = b"" if self._packed else cursor.tail
+        known = b"" if self.packed else cursor.tail
         data = self._read(cursor.offset - len(known), len(known) + length)
-        if not (self._packed or data.startswith(known if cursor.offset else self.head)):
+        if not (self.packed or data.startswith(known if cursor.offset else self.head)):
             raise Rotating
         block = data[len(known) :]
         return block, cursor._replace(
@@ -101,7 +102,7 @@ class Generation:
         return True
 
     def _read(self, offset: int, length: int) -> bytes:
-        if not self._packed:
+        if not self.packed:
             return os.pread(self._raw.fileno(), length, offset)
         from gzip import BadGzipFile
         from lzma import LZMAError
@@ -137,9 +138,12 @@ def generations(root: Path, log: str, inode: int) -> Iterator[list[Generation]]:
 
 
 def _oldest_first(found: list[Generation], log: str) -> list[Generation]:
-    """By their times, unless they are numbered: a clock can be set back."""
+    """By their times, unless they are numbered or dated: a clock can be set back."""
     found = sorted(found, key=lambda g: (g.path == log, g.modified_ns, -_count_of(g.path), g.path))
     counts = [_count_of(generation.path) for generation in found if generation.path != log]
+    dates = [_date_of(generation.path) for generation in found if generation.path != log]
+    if all(dates):  # a late write to an old generation makes it the newest by its time
+        return sorted(found, key=lambda g: (g.path == log, _date_of(g.path)))
     in_time = all(g.modified_ns <= found[-1].modified_ns + _PACKING_NS_MAX for g in found)
     counts_upwards = in_time and counts == sorted(counts)  # as log4j does
     if all(counts) and not counts_upwards:
@@ -171,6 +175,11 @@ def _listing(root: Path, log: str, inode: int) -> dict[str, int]:
 
 def _is_packed(path: str) -> bool:
     return path.endswith(tuple(_UNPACKERS))
+
+
+def _date_of(path: str) -> str:
+    found = _ROTATED.fullmatch(path.rpartition("/")[2])
+    return found[2] if found and found[2] != "old" and not _count_of(path) else ""
 
 
 def _count_of(path: str) -> int:

@@ -3,10 +3,15 @@
 import math
 import os
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 from opecd.config.model import Watch
+from opecd.problems import Problem
+from opecd.store.database import StoreUnwritable
+from opecd.store.store import Store
+from opecd.units import format_duration, format_size
 
 # A card counts as filling once it has lost this share of the room that it still has, so the
 # forecast never reaches further than ten times what was seen.
@@ -16,6 +21,7 @@ WARN_BELOW_SHARE = 0.5
 FULL_SHARE = 0.02
 FULL_BYTES_MAX = 100_000_000
 READINGS_KEPT = 200
+SAVE_EVERY_S = 3600.0
 
 
 class Space(NamedTuple):
@@ -64,6 +70,42 @@ class Gauge:
             ):
                 return space.free_bytes / fall_bytes * (now_s - then_s)
         return math.inf
+
+
+class Gauges:
+    """They are saved, since a device that wakes to send sees its card fill only from wake to wake."""
+
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self._saved_s = -math.inf
+        self._gauges = {
+            folder: Gauge((at_s, Space(*space)) for at_s, *space in readings)
+            for folder, readings in (store.settings.get("gauges") or {}).items()
+        }
+
+    def read(self, watch: Watch) -> None:
+        gauge, space = self._gauges.setdefault(str(watch.path), Gauge()), Space.of(watch)
+        now_s = self._store.timeline.now_s()
+        if space and gauge.read(now_s, space) and now_s >= self._saved_s + SAVE_EVERY_S:
+            self._saved_s = now_s
+            gauges = {
+                folder: [(round(at_s), *space) for at_s, space in gauge.readings]
+                for folder, gauge in self._gauges.items()
+            }
+            with suppress(StoreUnwritable), self._store.transaction(durable=False):
+                self._store.settings.set("gauges", gauges)
+
+    def problems(self, watch: Watch) -> Iterator[Problem]:
+        """On any thread."""
+        space, gauge = Space.of(watch), self._gauges.get(str(watch.path))
+        if space and gauge and not space.full:
+            left_s = gauge.time_left_s(self._store.timeline.now_s(), space)
+            if left_s < WARN_AHEAD_S and space.free_bytes < WARN_BELOW_SHARE * space.total_bytes:
+                message = (
+                    f"the disk of {watch.path} is filling: {format_size(space.free_bytes)} free, "
+                    f"full in about {format_duration(max(left_s, 1))}. {advice_on_room(watch)}"
+                )
+                yield Problem("card-filling", "warning", message, str(watch.path))
 
 
 def advice_on_room(watch: Watch) -> str:

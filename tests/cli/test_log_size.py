@@ -10,11 +10,11 @@ from opecd.store import events, schema
 from opecd.store.database import Database
 from opecd.store.ledger import Ledger
 from opecd.store.store import Store
-from opecd.store.uploads import NewUpload, Origin, Terms
+from opecd.store.uploads import Terms
 from sim_backend.clock import VirtualClock
 from sim_backend.device import SimulatedDevice
 from sim_backend.rig import Rig
-from tests.support.system import DAY, DESTINATIONS, HOUR, MID_JUNE
+from tests.support.system import DAY, DESTINATIONS, HOUR, MID_JUNE, enqueue
 
 CLIPS_A_TRIP = 50
 LOG_BYTES_MAX = 30e6
@@ -64,7 +64,7 @@ def test_a_year_of_a_busy_camera_keeps_the_log_within_its_bounds(folder):
     def record(trip):
         terms = Terms("tus", 6 * HOUR if trip % 2 else DAY)
         names = [f"front/trip-{trip}/clip-{number}.mp4" for number in range(CLIPS_A_TRIP)]
-        store.enqueue([NewUpload(n, n, 1_000_000, terms, Origin(True, "", n)) for n in names])
+        enqueue(store, *((name, 1_000_000, terms) for name in names))
 
     for trip in range(2 * 365):
         rig.change_queue(trip // 2 * DAY + (1 + trip % 2) * HOUR, partial(record, trip))

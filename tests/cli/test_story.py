@@ -14,10 +14,11 @@ from opecd.device.clock import SystemClock
 from opecd.policy.model import Battery
 from opecd.store import events
 from opecd.store.events import EventKind
+from opecd.store.states import UNFINISHED, State
 from opecd.store.store import Store
-from opecd.store.uploads import UNFINISHED, NewUpload, Origin, State, Terms
+from opecd.store.uploads import Terms
 from opecd.transports.failures import TemporaryFailure, Unreachable
-from tests.support.system import DAY, HOUR, System
+from tests.support.system import DAY, HOUR, System, enqueue
 
 
 @pytest.fixture
@@ -72,7 +73,7 @@ def test_a_new_deadline_does_not_rewrite_the_past(system):
     upload = system.add("clip", bytes(1000), deadline_s=math.inf)
     system.run_for(HOUR)
     with store.transaction():
-        store.queue.set_deadline(upload, HOUR)
+        store.queue.set_deadline(upload, store.timeline.mark(), HOUR)
     system.run_for(2 * HOUR)
 
     assert told(system, upload)[:4] == ["added", "no-deadline", "waiting-for-wifi", "deadline"]
@@ -98,7 +99,9 @@ def test_a_file_that_grows_while_it_waits_has_one_wait(system):
     for size_bytes in range(2, 5):
         system.add(f"other {size_bytes}", b"x")
         with store.transaction():
-            store.queue.amend(upload, size_bytes=size_bytes)
+            store.database.execute(
+                "UPDATE uploads SET size_bytes = ? WHERE id = ?", (size_bytes, upload)
+            )
         system.run_for(60)
 
     assert told(system, upload) == ["added", "wifi-only"]
@@ -208,9 +211,7 @@ def test_many_files_that_wait_for_one_cause_are_one_row_and_waiting_writes_nothi
     store = system.limit(cap_burst_bytes=1e6).start().engine.store
     terms = Terms("tus", math.inf)
     with store.transaction():
-        store.queue.add(
-            NewUpload(str(n), str(n), n, terms, Origin(False, "/card", str(n))) for n in range(3000)
-        )
+        enqueue(store, *((str(n), n, terms) for n in range(3000)))
     system.set_rates(wwan0=1e5)
     store.settings.pause(True)
     before = rows(system, "waits")

@@ -8,15 +8,17 @@ from contextlib import closing
 import psutil
 import pytest
 
-from opecd.daemon.crew import ThreadCrew
+from opecd.daemon.executor import ThreadExecutor
 from opecd.daemon.transfer import Channel, Transfer
 from opecd.store.files import flush, start_flushing
-from opecd.store.uploads import Origin, State, Terms, Upload
+from opecd.store.sources import Kind, Source
+from opecd.store.states import State
+from opecd.store.uploads import Terms, Upload
 from opecd.transports import resolver
 from opecd.transports.catalogue import open_transport
 from opecd.transports.failures import Interrupted
 from opecd.transports.line import Line
-from opecd.watch.reading import StillSource
+from opecd.uploads.reading import CopyReader
 from tests.support.attempts import Client
 from tests.support.basics import content, eventually
 from tests.support.cards import ext4_card, ext4_image, small_card
@@ -31,23 +33,26 @@ class Reading:
     def is_in_memory(self):
         return True
 
-    def close(self):
+    def prepare(self, read_through):
+        pass
+
+    def close(self, needed_again):
         pass
 
 
 def transfer_over(channel, name, source=None):
-    terms, origin = Terms("archive", 60), Origin(True, "", "")
-    upload = Upload(1, name, name, State.SENDING, terms, origin, {}, True, 0, 0, 7, *[0] * 8)
+    terms, stored = Terms("archive", 60), Source(name, Kind.ADDED, "", "", 7)
+    upload = Upload(1, name, name, State.SENDING, terms, stored, {}, None, 0, 0, 7, *[0] * 8)
     return Transfer(upload, source or Reading(), channel, 0)
 
 
-def until_ended(crew, transfer):
+def until_ended(executor, transfer):
     while transfer.outcome is None:
-        crew.wait(1)
+        executor.wait(1)
         if transfer.awaits_engine:
             transfer.awaits_engine = False
             transfer.go_on.put(None)
-    return transfer.outcome
+    return getattr(transfer.outcome, "stored_as", transfer.outcome)
 
 
 def readings(opecd, files):
@@ -107,7 +112,7 @@ def test_a_file_that_must_be_read_from_its_card_gets_a_thread(opecd, server, fol
         ext4_card(image, path.parent) if kind == "ext4" else small_card(path.parent),
     ):
         path.write_bytes(b"reading")
-        with closing(StillSource(os.open(path, os.O_RDONLY))) as source:
+        with closing(CopyReader(os.open(path, os.O_RDONLY))) as source:
             transfer = transfer_over(channel, "reading", source)
             assert channel.transport
             assert transfer.is_light
@@ -122,7 +127,7 @@ def test_a_slow_name_lookup_does_not_hold_the_thread(opecd, server, monkeypatch,
         assert answering.wait(30)
         return [(socket.AF_INET, "127.0.0.1")], 0
 
-    asked, answering, crew = threading.Event(), threading.Event(), ThreadCrew()
+    asked, answering, executor = threading.Event(), threading.Event(), ThreadExecutor()
     monkeypatch.setattr(resolver, "_ask", look_up)
     monkeypatch.setattr(resolver, "_cache", {})
     client = Client(opecd, server.settings(host="nas.example.test"))
@@ -131,14 +136,14 @@ def test_a_slow_name_lookup_does_not_hold_the_thread(opecd, server, monkeypatch,
         assert channel.transport
         transfer = transfer_over(channel, "reading")
         assert transfer.is_light
-        crew.start(transfer)
+        executor.start(transfer)
         while not asked.is_set():
-            assert crew.wait(0.01) == []
-        crew.post(print)
-        assert crew.wait(30) == [print]
+            assert executor.wait(0.01) == []
+        executor.post(print)
+        assert executor.wait(30) == [print]
 
         transfer.stop() if is_cut else answering.set()
-        outcome = until_ended(crew, transfer)
+        outcome = until_ended(executor, transfer)
         answering.set()
 
     assert isinstance(outcome, Interrupted) if is_cut else outcome == "reading"

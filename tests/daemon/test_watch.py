@@ -106,9 +106,10 @@ def test_another_users_open_file_is_not_taken_either(opecd, server, clips):
         after_a_marker(opecd, server, "z")
         assert "recording" not in names(server)
         recorder.write(b", second half")
-    opecd.until(lambda: not (clips / "recording").exists())
+    opecd.until(lambda: ("recording", b"first half, second half") in server.stored())
 
-    assert ("recording", b"first half, second half") in server.stored()
+    assert "CAP_LEASE" in opecd.until(lambda: opecd.problems().get("deleting-later"))
+    assert (clips / "recording").exists()
 
 
 @each_transport
@@ -292,7 +293,7 @@ def test_a_watch_spares_opecds_own_files(opecd, server):
     assert opecd.config.exists()
 
 
-def test_a_missing_file_whose_name_is_not_text_only_waits(opecd, server):
+def test_a_missing_file_whose_name_is_not_text_is_reported(opecd, server):
     watching(opecd, server)("pause")
     path = opecd.start().file("caf\udce9", b"x")
     opecd.until(opecd.queue)
@@ -300,4 +301,47 @@ def test_a_missing_file_whose_name_is_not_text_only_waits(opecd, server):
     path.unlink()
     opecd("resume")
 
-    opecd.start().waits_for(1, "waiting for it to return")
+    assert "removed" in opecd.start().reaches(1, "cancelled")["reason"]
+
+
+def test_with_cap_lease_another_users_open_file_stays_and_hooks_do_not_inherit_it(
+    opecd, server, clips
+):
+    need_root()
+    opecd.state.mkdir()
+    os.chown(opecd.state, NOBODY, NOBODY)
+    clips.chmod(0o777)
+    opecd.prefix = as_user(capability="lease")
+    opecd.configure(
+        hooks={"on_done": ["sh", "-c", f"grep ^Cap /proc/self/status > {opecd.state}/hook"]}
+    )
+    watching(opecd, server, after="delete")("pause")
+    log = opecd.start().file("data.csv", b"first\n")
+    opecd.until(opecd.queue)
+    with log.open("ab", buffering=0) as logger:
+        opecd("resume")
+        assert "open for writing" in opecd.until(lambda: opecd.problems().get("deleting-later"))
+        logger.write(b"second\n")
+    opecd.until(lambda: not log.exists())
+
+    assert b"first\nsecond\n" in dict(server.stored()).values()
+    opecd.stop()
+    held = dict(line.split() for line in (opecd.state / "hook").read_text().splitlines())
+    assert {int(held[f"Cap{kind}:"], 16) for kind in ("Inh", "Prm", "Eff", "Amb")} == {0}
+
+
+def test_one_file_goes_to_two_destinations_from_a_watch_and_from_add(opecd, server, clips):
+    destinations = {"nas": server.settings(), "cloud": server.settings(port=1)}
+    watch = {"path": clips, "settle": "0.2s", "after": "delete", "to": ["nas", "cloud"]}
+    opecd.configure(destination=destinations, watch=[watch]).start().file("clip", 10)
+    ids = opecd("add", "-", "--name", "piped", "--to", "nas", "--to", "cloud", stdin=b"x").stdout
+    opecd.until(lambda: [row["state"] for row in opecd.queue()].count("done") == 2)
+    first, second = map(int, ids.split())
+    assert opecd.upload(first)["siblings"] == [second]
+    assert (clips / "clip").exists()
+    assert opecd.spool()
+    destinations["cloud"] = server.settings()
+    opecd.configure(destination=destinations).reload()
+
+    opecd.until(lambda: not ((clips / "clip").exists() or opecd.spool()))
+    assert [row["state"] for row in opecd.queue()] == ["done"] * 4

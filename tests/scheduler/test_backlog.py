@@ -9,12 +9,13 @@ from hypothesis import strategies as st
 from opecd.policy.model import Cargo
 from opecd.scheduler.dispatch import Search
 from opecd.store.store import Store
-from opecd.store.uploads import NewUpload, Origin, Terms
+from opecd.store.uploads import Terms
 from sim_backend.clock import VirtualClock
+from tests.support.system import enqueue
 
 
 def new(size_bytes, terms):
-    return NewUpload("token", "name", size_bytes, terms, Origin(True, "batch", "token"))
+    return "name", size_bytes, terms
 
 
 def in_memory():
@@ -36,7 +37,7 @@ cargoes = st.builds(
 @given(uploads, cargoes, st.sampled_from([0, 3000, math.inf]))
 def test_a_search_finds_what_the_plan_meant_in_the_lanes_order(added, cargo, largest):
     store = in_memory()
-    store.queue.add(added)
+    enqueue(store, *added)
     for tally in store.backlog.tallies():
         found = store.backlog.next_in(Search(tally.lane, cargo, largest, largest, 99), 1000)
         meant = [
@@ -54,7 +55,7 @@ def test_a_search_finds_what_the_plan_meant_in_the_lanes_order(added, cargo, lar
 @given(uploads)
 def test_a_lanes_load_has_all_its_bytes_and_shows_its_smallest_file(added):
     store = in_memory()
-    store.queue.add(added)
+    enqueue(store, *added)
     for load in store.backlog.loads(store.backlog.tallies(), 0):
         sizes = [u.size_bytes for u in store.queue.each() if u.lane == load.lane.id]
         assert sum(group.size_bytes for group in load.groups) == sum(sizes)
@@ -65,7 +66,7 @@ def test_a_long_overdue_queue_is_summed_in_a_few_groups():
     store = in_memory()
     for _ in range(1000):
         store.timeline.clock.advance(60)
-        store.queue.add([new(9, Terms("a", 600))])
+        enqueue(store, new(9, Terms("a", 600)))
     (first,), (second,) = (store.backlog.loads(store.backlog.tallies(), 60_000) for _ in range(2))
 
     assert [sum(group.size_bytes for group in load.groups) for load in (first, second)] == [

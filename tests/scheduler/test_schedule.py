@@ -158,7 +158,7 @@ def test_the_link_that_is_chosen(link, values):
     ("link", "size", "tried"), [(WIFI, MB, True), (CELLULAR, MB, False), (WIFI, 50_000 * MB, False)]
 )
 def test_a_blocked_file_is_tried_only_where_it_is_free_and_could_go(link, size, tried):
-    loads = [LaneLoad(LANE, chores=[file(size)])]
+    loads = [LaneLoad(LANE, upkeep=[file(size)])]
 
     assert (
         bool(schedule(snapshot(links=[link], loads=loads, destinations=WHOLE_FILES)).link) == tried

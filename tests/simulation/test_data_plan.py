@@ -9,7 +9,7 @@ import pytest
 from opecd.config.model import Watch
 from opecd.diagnosis.live_status import live_status
 from opecd.policy.cap import DataPlan
-from opecd.store.uploads import State
+from opecd.store.states import State
 from opecd.system import metrics
 from tests.support.system import DAY, HOUR, MID_JUNE
 

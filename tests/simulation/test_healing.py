@@ -7,7 +7,7 @@ import pytest
 
 from opecd.config.secrets import Secret
 from opecd.store.events import EventKind
-from opecd.store.uploads import State
+from opecd.store.states import State
 from opecd.transports.failures import AccessRefused, AccountFull, Captive, PermanentFailure
 from tests.support.system import DAY, HOUR
 

@@ -11,7 +11,7 @@ from opecd.daemon.outcomes import Outcomes
 from opecd.policy.model import Battery
 from opecd.store.database import StoreUnwritable
 from opecd.store.events import EventKind
-from opecd.store.uploads import Move, State
+from opecd.store.states import State
 from opecd.transports.failures import Unreachable
 from tests.support.system import DAY, HOUR, MID_JUNE, System
 
@@ -150,9 +150,9 @@ def test_old_entries_and_cancelled_copies_go_but_an_only_copy_stays(system):
     store = system.start().engine.store
     piped, copied = system.add("piped", b"a"), system.add("copied", b"b")
     with store.transaction():
-        store.queue.amend(copied, only_copy=False)
+        store.sources.amend(store.queue.get(copied).source, kind="added")
         for upload in (piped, copied):
-            store.queue.move(upload, Move.CANCEL)
+            system.engine.lifecycle.cancel(store.queue.get(upload), "cancelled")
     system.run_for(60)
     system.clock.suspend(91 * DAY)
     system.set_rates(wlan0=1)
@@ -271,7 +271,7 @@ def test_a_copy_that_a_kill_left_behind_goes_at_the_next_start(system):
     store = system.start().engine.store
     upload = system.add("clip", bytes(1000))
     with store.transaction():
-        store.queue.move(upload, Move.CONFIRM)
+        system.engine.lifecycle.confirm(store.queue.get(upload), "clip")
     system.halt()
     seen = []
     system.after(1, lambda: seen.extend(store.spool.root.iterdir()))

@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 from opecd.store.events import EventKind
-from opecd.store.uploads import State
+from opecd.store.states import State
 from opecd.system.once import Once
 from opecd.transports.failures import TemporaryFailure
 from tests.support.system import DAY, HOUR

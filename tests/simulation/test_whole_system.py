@@ -13,7 +13,7 @@ from opecd.transports import staging
 from opecd.transports.sftp_files import SftpFiles
 from opecd.transports.sftp_protocol import OPEN_WRITE, string
 from opecd.transports.staging import StagingTransport
-from opecd.watch.local_files import LocalFiles
+from opecd.uploads.local_files import LocalFiles
 from tests.support.chaos import live_one_life
 
 

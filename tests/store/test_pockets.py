@@ -10,9 +10,9 @@ import pytest
 
 from opecd.daemon.housekeeping import GATHER_S
 from opecd.store.files import free_bytes
-from opecd.store.intake import Intake, Item
 from opecd.store.pockets import CONTENT_BYTES_MAX, POCKETS, Pockets
 from opecd.store.uploads import Terms
+from opecd.uploads.intake import Intake, Item
 from tests.support.basics import content
 from tests.support.cards import ext4_card, ext4_image, small_card
 from tests.support.lab import run
@@ -90,7 +90,7 @@ def test_a_stream_that_outgrows_a_pocket_loses_nothing(system):
             return super().read(7000)
 
     data = content(3 * CONTENT_BYTES_MAX)
-    intake = Intake(system.engine.store, system.config, Terms("tus", 60))
+    intake = Intake(system.engine.store, system.config, [Terms("tus", 60)])
     list(intake.add([Item(Trickle(data), "piped")]))
 
     assert spooled(system) == [data]

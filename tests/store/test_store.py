@@ -16,11 +16,17 @@ from hypothesis import strategies as st
 
 from opecd.store import schema
 from opecd.store.database import PAGE_BYTES, Database
+from opecd.store.states import MOVES, Move
 from opecd.store.store import Store
-from opecd.store.uploads import MOVES, Move, NewUpload, Origin, Terms
+from opecd.store.uploads import Terms
 from sim_backend.clock import VirtualClock
-from tests.support.basics import content, program
+from tests.store.fixtures import make_watching as made
+from tests.support.basics import content, need_root, program
+from tests.support.lab import run
+from tests.support.proxies import TcpProxy
 from tests.support.servers import Tus
+from tests.support.system import enqueue
+from tests.support.watching import unpacked
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
@@ -29,9 +35,7 @@ def in_memory():
     return Store(Path("unused"), Database.in_memory(schema.QUEUE), VirtualClock("boot", 0, 0))
 
 
-uploads = st.builds(
-    NewUpload,
-    st.just("token"),
+uploads = st.tuples(
     st.just("name"),
     st.sampled_from([0, 10, 5000]),
     st.builds(
@@ -44,8 +48,6 @@ uploads = st.builds(
         st.sampled_from([100, math.inf]),
         st.booleans(),
     ),
-    st.just(Origin(True, "batch", "token")),
-    st.sampled_from([0, 30]),
 )
 
 
@@ -57,7 +59,7 @@ def test_moves_follow_the_table_and_the_totals_follow_the_rows(new, moves):
     store = in_memory()
     for upload in new:
         store.timeline.clock.advance(20)
-        store.queue.add([upload])
+        enqueue(store, upload)
     for upload_id, move in moves:
         if before := store.queue.get(upload_id):
             allowed, target = MOVES[move]
@@ -122,6 +124,38 @@ def test_an_upload_that_a_killed_release_left_half_sent_is_finished_and_not_begu
     assert server.unfinished() == []
     with closing(sqlite3.connect(opecd.state / "queue.db")) as database:
         assert database.execute("PRAGMA page_size").fetchone() == (PAGE_BYTES,)
+
+
+@pytest.mark.parametrize("number", [1, 3])
+def test_what_a_killed_release_was_watching_goes_on_with_nothing_lost_or_doubled(opecd, number):
+    need_root()
+    server = Tus(opecd.folder / "tus")
+    run("tar", "-C", opecd.folder, "-xf", FIXTURES / f"watching-format-{number}.tar.xz")
+    bind = f'mount --bind {opecd.folder}/in {made.PLACE}/in && exec "$@"'
+    stage = f"mount -t tmpfs fixture {made.PLACE} && mkdir {made.PLACE}/in && {bind}"
+    opecd.prefix = ["unshare", "--mount", "sh", "-c", stage, "-"]
+    with server, TcpProxy(server.port, made.HOST, made.PORT) as proxy:
+        url = {"url": f"tus+http://{made.HOST}:{made.PORT}/files"}
+        opecd.configure(url | made.credentials(server), **made.settings(number))("resume")
+        opecd.start().drains()
+        opecd.until(lambda: not list(opecd.folder.glob("in/[cr]*/*")))
+        opecd.file("kept/z", b"kept/z\n")
+        opecd.until(lambda: "kept/z" in dict(server.stored()))
+        status = opecd.status()
+
+    expected = [("clips/clip.mp4", made.CLIP)]
+    expected += [(name, f"{name}\n".encode()) for name in ("kept/sent", "kept/waiting", "kept/z")]
+    stored = [file for file in server.stored() if "bundle" not in file[0]]
+    if number > 1:
+        expected += [("held/sent", b"held/sent\n"), ("logs/app.log.000001", b"logs/app.log\n")]
+        expected += [("logs/app.log.000002", b"more\n")]
+        bundles = (unpacked(data) for name, data in server.stored() if "bundle" in name)
+        assert sorted(name for bundle in bundles for name, _ in bundle) == ["a", "b", "sent"]
+        assert (opecd.folder / "in/held/sent").exists()
+        assert max(plan["used_bytes"] for plan in status["plans"]) > len(made.CLIP)
+    assert stored == sorted(expected)
+    assert proxy.sent_bytes < 9_000_000
+    assert status["problems"] == []
 
 
 def test_a_migration_runs_once_and_whole_or_not_at_all(tmp_path):
@@ -190,17 +224,17 @@ def test_a_row_cannot_make_the_daemon_read_outside_the_spool(opecd, server):
         opecd.add(name, b"abcd")
     with closing(sqlite3.connect(opecd.state / "queue.db", isolation_level=None)) as database:
         database.execute(
-            "UPDATE uploads SET folder = ?, path = ? WHERE id = 1", (b"../../in", b"secret")
+            "UPDATE sources SET folder = ?, path = ? WHERE id = 1", (b"../../in", b"secret")
         )
         database.execute(
-            "UPDATE uploads SET spooled = 0, folder = ?, path = ? WHERE id = 3",
+            "UPDATE sources SET kind = 'file', folder = ?, path = ? WHERE id = 3",
             (bytes(secret.parent), b"secret"),
         )
         copy = opecd.state.joinpath(
             "spool",
             *map(
                 bytes.decode,
-                database.execute("SELECT folder, path FROM uploads WHERE id = 2").fetchone(),
+                database.execute("SELECT folder, path FROM sources WHERE id = 2").fetchone(),
             ),
         )
     copy.unlink()
@@ -253,7 +287,7 @@ def test_add_flushes_the_copy_the_manifest_the_folders_and_the_row_before_it_ans
         r"pwrite64\(\d+<.*/queue.db-wal>",
         r"sync\(\d+<.*/queue.db-wal>",
         r'write\(1<.*"1\\n"',
-        r"unlink.*/in/clip",
+        r"unlinkat\(\d+<.*/in>",
     )
 
 
@@ -270,7 +304,7 @@ def test_a_small_add_flushes_its_pocket_and_its_row_and_nothing_else(opecd, serv
         r"pwrite64\(\d+<.*/queue.db-wal>",
         r"fdatasync\(\d+<.*/queue.db-wal>",
         r'write\(1<.*"1\\n"',
-        r"unlink.*/in/reading",
+        r"unlinkat\(\d+<.*/in>",
     )
 
 

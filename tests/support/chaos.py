@@ -17,10 +17,10 @@ from opecd.policy.model import Battery
 from opecd.policy.reasons import Reason
 from opecd.store import files, pockets
 from opecd.store.database import Database, StoreUnwritable
+from opecd.store.states import State
 from opecd.store.store import QUEUE_FILE
-from opecd.store.uploads import State
 from opecd.transports.failures import AccessRefused, AccountFull, TemporaryFailure, Unreachable
-from opecd.watch.local_files import LocalFiles
+from opecd.uploads.local_files import LocalFiles
 from tests.support.memory_sftp import MemoryServer, MemorySftpTransport
 from tests.support.opecd import pocketed
 from tests.support.system import DAY, HOUR, MID_JUNE, System

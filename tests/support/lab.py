@@ -22,8 +22,8 @@ def run(*command, **options):
     return ended.stdout
 
 
-def as_user(uid=NOBODY, groups=()):
-    """A command prefix that drops root and every capability.
+def as_user(uid=NOBODY, groups=(), capability=None):
+    """A command prefix that drops root and every capability but this one.
 
     If Python or the checkout is under a private folder, the command gets a mount namespace
     in which that folder holds nothing else. The real one is left as it is.
@@ -39,7 +39,9 @@ def as_user(uid=NOBODY, groups=()):
             old, new = shlex.quote(str(needed.relative_to(private))), shlex.quote(str(needed))
             steps.append(f"mkdir -p {new} && mount --no-canonicalize --bind ./{old} {new}")
     membership = f"--groups={','.join(map(str, groups))}" if groups else "--clear-groups"
-    drop = f"setpriv --reuid={uid} --regid={uid} {membership} --inh-caps=-all --bounding-set=-all"
+    kept = f"-all,+{capability}" if capability else "-all"
+    sets = f"--inh-caps={kept} --ambient-caps={kept} --bounding-set={kept}"
+    drop = f"setpriv --reuid={uid} --regid={uid} {membership} {sets}"
     script = " && ".join([*steps, "cd /", f'exec {drop} "$@"'])
     return [program("unshare", "util-linux"), "--mount", "sh", "-c", script, "-"]
 

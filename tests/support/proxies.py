@@ -11,11 +11,11 @@ from http.server import BaseHTTPRequestHandler
 
 
 class _Proxy(socketserver.ThreadingTCPServer):
-    daemon_threads = True
+    daemon_threads = allow_reuse_address = True
     request_queue_size = 64
 
-    def __init__(self, handler, target_port):
-        super().__init__(("127.0.0.1", 0), handler)
+    def __init__(self, handler, target_port, address=("127.0.0.1", 0)):
+        super().__init__(address, handler)
         self.port, self.target_port = self.server_address[1], target_port
         self.closing = threading.Event()
 
@@ -39,8 +39,8 @@ def _reset(sock):
 class TcpProxy(_Proxy):
     """For any protocol. Once `trip_at` bytes have gone up it cuts or stalls, one time."""
 
-    def __init__(self, target_port):
-        super().__init__(_Pipe, target_port)
+    def __init__(self, target_port, host="127.0.0.1", port=0):
+        super().__init__(_Pipe, target_port, (host, port))
         self.sent_bytes = 0
         self.trip_at, self.stalls = None, False
         self.tripped = threading.Event()

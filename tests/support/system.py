@@ -12,12 +12,14 @@ from opecd.daemon.world import World
 from opecd.device.model import NoRadios
 from opecd.diagnosis.live_status import live_problems
 from opecd.policy.reasons import Reason
-from opecd.store.intake import Intake, Item
-from opecd.store.recovery import open_checked, open_ledger
+from opecd.store.sources import Kind, Source, new_token
 from opecd.store.store import Store
-from opecd.store.uploads import Terms
+from opecd.store.uploads import NewFile, Terms
 from opecd.transports.base import Job
-from opecd.watch.local_files import LocalFiles
+from opecd.uploads.intake import Intake, Item
+from opecd.uploads.lifecycle import Lifecycle
+from opecd.uploads.local_files import LocalFiles
+from opecd.uploads.recovery import open_checked, open_ledger
 from sim_backend.clock import VirtualClock
 from sim_backend.crew import VirtualCrew
 from sim_backend.device import SimulatedDevice
@@ -166,7 +168,7 @@ class System:
 
     def add(self, name, data, deadline_s=HOUR, destination="tus", **terms):
         with Store.open(self.config.state_dir, self.clock) as store:
-            intake = Intake(store, self.config, Terms(destination, deadline_s, **terms))
+            intake = Intake(store, self.config, [Terms(destination, deadline_s, **terms)])
             ((upload_id,),) = intake.add([Item(io.BytesIO(data), name)])
         self.wake()
         return upload_id
@@ -188,3 +190,10 @@ class System:
             self.metered_bytes[
                 datetime.fromtimestamp(self.true_wall_s - time_s, UTC).strftime("%Y-%m")
             ] += wire_bytes
+
+
+def enqueue(store, *files):
+    """Rows only, for a name, a size and terms each. Inside a transaction if the store is shared."""
+    sources = (Source(new_token(), Kind.ADDED, "batch", name, size) for name, size, _ in files)
+    new = [NewFile(s, name, [terms]) for s, (name, _, terms) in zip(sources, files, strict=True)]
+    return Lifecycle(store).add(new)

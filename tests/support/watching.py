@@ -9,8 +9,8 @@ from dataclasses import replace
 from functools import cached_property
 
 from opecd.config.model import Watch
-from opecd.store.uploads import State
-from opecd.watch.standing import file_problems
+from opecd.store.states import State
+from opecd.watch.problems import file_problems
 from opecd.watch.watcher import Watcher
 from tests.support.system import HOUR, System
 
@@ -36,9 +36,28 @@ class Watching:
 
     def start(self, seed=0):
         super().start(seed)
-        self.watcher = Watcher(self.config, self.clock, self.wake)
+        self.watcher = Watcher(self.config, self.clock, self.wake, self.engine.has_free_link)
+        self.engine.tell_watcher = self._tell_watcher
         self.look()
         return self
+
+    def _tell_watcher(self, sources):
+        if self.watcher:
+            self.watcher.hear_of(sources)
+            self.after(0, self.look)
+
+    def reload(self):
+        """As the service does it."""
+        self.watcher.reconfigure(self.config)
+        self.engine.reconfigure(self.config)
+        self.after(0, self.look)
+
+    def stop(self):
+        """With a goodbye."""
+        self.engine.stop()
+        self.engine.run()
+        self.watcher.finish()
+        self.halt()
 
     def halt(self):
         if self.watcher:

@@ -3,7 +3,7 @@
 import tempfile
 from pathlib import Path
 
-from opecd.store.uploads import UNFINISHED
+from opecd.store.states import UNFINISHED
 from tests.support.chaos import IN_MEMORY, Chaos
 from tests.support.system import HOUR
 from tests.support.watching import Watching, unpacked
@@ -143,7 +143,7 @@ def live_among_writers(seed, duration_s=HOUR, pace_s=120.0):
         try:
             life.live(duration_s)
         except Exception as error:
-            error.add_note(f"replay with: make soak ARGS='--writers --seed {seed}'")
+            error.add_note(f"replay with: make soak ARGS='--among writers --seed {seed}'")
             raise
         finally:
             life.halt()

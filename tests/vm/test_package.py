@@ -66,7 +66,7 @@ WAKE = """
 cat /proc/sys/kernel/random/uuid > /run/boot_id; back=$((10 - $(cut -d. -f1 /proc/uptime)))
 unshare --fork --mount --time --boottime $back --monotonic $back sh -ec "
   mount --bind /run/boot_id /proc/sys/kernel/random/boot_id
-  setpriv --reuid opecd --regid opecd --clear-groups \\
+  setpriv --reuid opecd --regid opecd --clear-groups --inh-caps +lease --ambient-caps +lease \\
     $(sed -n s/^ExecStart=//p /usr/lib/systemd/system/opecd-once.service)"
 """
 

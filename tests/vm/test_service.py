@@ -88,7 +88,8 @@ def test_the_unit_starts_hardened_and_sends_what_was_already_queued(guest):
 
     guest.until("test -e /srv/dav/early")
     process = guest(f"cat /proc/{guest.show('MainPID')}/status")
-    assert "CapBnd:\t0000000000000000" in process
+    assert "CapBnd:\t0000000010000000" in process  # CAP_LEASE alone
+    assert "CapAmb:\t0000000000000000" in process
     assert f"Uid:\t{guest('id -u opecd').strip()}" in process
     exposure = re.search(
         r"exposure level for opecd.service: ([\d.]+)", guest("systemd-analyze security opecd")
@@ -168,6 +169,18 @@ def test_a_watched_file_is_sent_and_doctor_mends_its_deletion(guest):
     guest(f"{fix}\nopecd doctor; systemctl restart opecd")
     guest.until("test ! -e /data/clips/watched")
     assert guest("ls /srv/dav | grep watched") == "watched\n"
+
+
+def test_another_users_open_file_stays_until_it_is_closed(guest):
+    guest("""setfacl -m u:member:rwx /data/clips; mkfifo -m 666 /run/go-on
+        systemd-run -q -u logger --uid member sh -ec 'cd /data/clips; opecd pause
+          echo first > rows; until opecd queue | grep -q rows; do sleep 1; done
+          exec 3>> rows; opecd resume; read line < /run/go-on; echo second >&3'""")
+    guest.until("opecd status | grep -q 'open for writing'")
+    guest("test -e /srv/dav/rows; test -e /data/clips/rows; echo > /run/go-on")
+    guest.until("test ! -e /data/clips/rows")
+
+    assert guest("cat /srv/dav/rows") == "first\nsecond\n"
 
 
 def test_the_right_to_switch_links_lasts_only_while_it_is_needed(guest):

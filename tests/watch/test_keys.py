@@ -10,10 +10,10 @@ import pytest
 from opecd.config.load import load_config
 from opecd.errors import InputError, OpecdError
 from opecd.store.events import EventKind
+from opecd.store.states import State
 from opecd.store.store import Store
-from opecd.store.uploads import State
-from opecd.watch.standing import next_version_in_s
-from opecd.watch.survey import gather_once
+from opecd.watch.problems import next_version_in_s
+from opecd.watch.scanner import scan_once
 from tests.support.basics import content
 from tests.support.cards import small_card
 from tests.support.system import DAY, HOUR
@@ -76,7 +76,7 @@ def test_names_come_from_the_host_and_the_files_own_date(system):
 
     day = f"fleet/{os.uname().nodename}/2023-11-14"
     assert list(system.arrived()) == [f"{day}/plain-221320", f"{day}/{{year}}-221320.jpg"]
-    assert {upload.origin.modified_wall_s for upload in system.uploads()} == {1_700_000_000}
+    assert {upload.source.modified_wall_s for upload in system.uploads()} == {1_700_000_000}
 
 
 @pytest.mark.parametrize(
@@ -174,7 +174,7 @@ def test_a_dry_run_gathers_as_the_daemon_would_and_writes_nothing(system):
         system.write(system.watch("readings", bundle_s=600) / str(number), b"reading" * 50)
     system.watch("gone").rmdir()
     with Store.scratch_copy(system.config.state_dir, system.clock) as store:
-        codes = {problem.code for problem in gather_once(store, system.config)}
+        codes = {problem.code for problem in scan_once(store, system.config)}
         queued = {
             u.name.partition("-")[0]: (u.size_bytes, u.terms.backfill) for u in store.queue.each()
         }

@@ -4,7 +4,7 @@ from contextlib import ExitStack
 
 import pytest
 
-from opecd.store.uploads import State
+from opecd.store.states import State
 from tests.support.system import HOUR
 
 

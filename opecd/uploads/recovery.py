@@ -3,7 +3,6 @@
 import json
 import logging
 import math
-import os
 import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, suppress
@@ -16,11 +15,17 @@ from opecd.policy.accounts import Accounts
 from opecd.store import files
 from opecd.store.database import StoreDamaged, StoreUnwritable, connect_read_only
 from opecd.store.ledger import Ledger
+from opecd.store.sources import SOURCE_COLUMNS, Kind, Source
+from opecd.store.states import SourceState, State
 from opecd.store.store import LEDGER_FILE, QUEUE_FILE, Store, drop_ballast
-from opecd.store.uploads import Form, NewUpload, Origin, Terms
+from opecd.store.uploads import COLUMNS, NewFile, Upload
 from opecd.store.watched import Beginning
+from opecd.uploads.lifecycle import Lifecycle
 
 log = logging.getLogger(__name__)
+
+# What a row of a damaged file can cause.
+_NONSENSE = (sqlite3.IntegrityError, ValueError, TypeError, KeyError, AttributeError)
 
 
 def open_checked(folder: Path, clock: Clock) -> Store:
@@ -72,19 +77,17 @@ def sweep_spool(store: Store) -> None:
     """Remove what a killed `add` half wrote, and queue what it finished."""
     with suppress(BlockingIOError), store.spool.sweeping():
         for batch in store.spool.batches():
-            if store.queue.holds_files_in(batch):
+            if store.sources.any_in(batch):
                 continue
             try:
                 present = store.spool.read(batch)
             except ValueError as error:
                 log.warning("cannot read the spool batch %s, so it is left alone: %s", batch, error)
                 continue
-            unknown = [
-                new for new in present or () if not store.queue.from_source(batch, new.token)
-            ]
-            if unknown:
+            known = store.sources.ever_in(batch) if present else set()
+            if unknown := [new for new in present or () if new.source.token not in known]:
                 with store.transaction():
-                    store.enqueue(unknown, "recovered")
+                    Lifecycle(store).add(unknown, "recovered")
             else:
                 store.spool.remove_batch(batch)
 
@@ -109,42 +112,46 @@ def _set_aside(path: Path) -> Path:
 
 def _salvage(damaged: Path, store: Store) -> None:
     """Copy what is still readable, so that less is sent twice and a pause holds."""
-    progress = "SELECT sent_bytes, resume, state, folder, path FROM uploads WHERE spooled"
+    lifecycle = Lifecycle(store)
+    remembered = f"SELECT {SOURCE_COLUMNS} FROM sources WHERE source_state IN ('kept', 'skipped')"
     with store.transaction():
-        for row in _readable(damaged, "SELECT * FROM sent"):
-            with suppress(sqlite3.IntegrityError):
-                store.database.execute("REPLACE INTO sent VALUES (?, ?, ?, ?)", row)
+        for row in _readable(damaged, remembered):
+            with suppress(*_NONSENSE):
+                lifecycle.remember(Source.from_row(row))
         for row in _readable(damaged, "SELECT * FROM settings WHERE key = 'paused'"):
             store.settings.set("paused", row[1] == "true")
         for row in _readable(damaged, "SELECT * FROM settings WHERE key = 'watches'"):
-            with suppress(ValueError, TypeError, AttributeError):
+            with suppress(*_NONSENSE):
                 for folder, values in json.loads(row[1]).items():
                     store.watched.begin(folder, Beginning(*values))
-        _salvage_parts(damaged, store)
-        for row in _readable(damaged, progress):
-            # "Done" is not believed from a damaged file: the destination is asked again.
-            store.database.execute(
-                """UPDATE uploads SET resume = iif(json_valid(:resume), :resume, NULL),
-                    sent_bytes = min(max(CAST(coalesce(:sent, 0) AS INTEGER), 0), size_bytes),
-                    state = iif(:state = 'cancelled', :state, state)
-                WHERE folder = :folder AND path = :path""",
-                dict(zip(("sent", "resume", "state", "folder", "path"), row, strict=True)),
+        for row in _readable(damaged, "SELECT * FROM cursors"):
+            with suppress(*_NONSENSE):
+                store.database.execute("REPLACE INTO cursors VALUES (?, ?, ?, ?, ?)", row)
+        _salvage_uploads(damaged, store, lifecycle)
+    store.snapshots.set_aside(store.sources.needing_copies, Path(f"{damaged}-snapshots"))
+
+
+def _salvage_uploads(damaged: Path, store: Store, lifecycle: Lifecycle) -> None:
+    """A log's parts may be the only copy. "Done" is not believed: the destination is asked again."""
+    recovered = {upload.token: upload for upload in store.queue.each()}
+    parts: dict[str, list[Upload]] = {}
+    joined = "uploads JOIN lanes ON lane = lanes.id JOIN sources ON source = sources.id"
+    for row in _readable(damaged, f"SELECT {COLUMNS} FROM {joined} ORDER BY uploads.id"):
+        with suppress(*_NONSENSE):
+            old = Upload.from_row(row)
+            if old.source.kind is Kind.PART and not old.state.finished:
+                parts.setdefault(old.source.token, []).append(old)
+            elif new := recovered.get(old.token):
+                sent_bytes = min(max(int(old.sent_bytes), 0), new.size_bytes)
+                store.queue.save_progress(new.id, sent_bytes, old.resume)
+                if old.state is State.CANCELLED:
+                    lifecycle.cancel(new, "cancelled before the queue was damaged")
+    for uploads in parts.values():
+        source = uploads[0].source._replace(state=SourceState.QUEUED, since_s=None)
+        with suppress(*_NONSENSE):
+            lifecycle.add(
+                [NewFile(source, uploads[0].name, [u.terms for u in uploads])], "recovered"
             )
-
-
-def _salvage_parts(damaged: Path, store: Store) -> None:
-    """A log may have been rotated away since, so that its parts are the only copy."""
-    for row in _readable(damaged, "SELECT * FROM cursors"):
-        with suppress(sqlite3.IntegrityError):
-            store.database.execute("REPLACE INTO cursors VALUES (?, ?, ?, ?, ?)", row)
-    parts = """SELECT token, name, size_bytes, folder, path, destination, window_s, priority,
-        wifi_only FROM uploads JOIN lanes ON lane = lanes.id
-        WHERE form = 'part' AND state NOT IN ('done', 'cancelled') ORDER BY uploads.id"""
-    for token, name, size_bytes, folder, path, *terms in _readable(damaged, parts):
-        with suppress(sqlite3.IntegrityError, TypeError):
-            origin = Origin(False, os.fsdecode(folder), os.fsdecode(path), form=Form.PART)
-            store.enqueue([NewUpload(token, name, size_bytes, Terms(*terms), origin)], "recovered")
-    store.snapshots.set_aside(store.queue.holding, Path(f"{damaged}-snapshots"))
 
 
 def _readable(path: Path, sql: str) -> Iterator[tuple[Any, ...]]:

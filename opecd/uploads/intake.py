@@ -14,10 +14,13 @@ from opecd.errors import InputError, OpecdError, describe
 from opecd.names import remote_name
 from opecd.store import files, pockets
 from opecd.store.database import StoreUnwritable
+from opecd.store.sources import Kind, Source, new_token
 from opecd.store.spool import Spool
 from opecd.store.store import Store
-from opecd.store.uploads import NewUpload, Origin, Terms, new_token
+from opecd.store.uploads import NewFile, Terms
 from opecd.units import format_size
+from opecd.uploads.deletion import Verdict, delete
+from opecd.uploads.lifecycle import Lifecycle
 
 BATCH_FILES_MAX = 500
 BATCH_BYTES_MAX = 256_000_000
@@ -112,7 +115,10 @@ class _Copy:
 
 
 class Intake:
-    def __init__(self, store: Store, config: Config, terms: Terms, move: bool = False) -> None:
+    def __init__(
+        self, store: Store, config: Config, terms: Sequence[Terms], move: bool = False
+    ) -> None:
+        """Each file gets one upload for each of the terms."""
         self._store = store
         self._config = config
         self._terms = terms
@@ -142,7 +148,7 @@ class Intake:
         self, items: Sequence[Item]
     ) -> tuple[list[int], list[tuple[Path, os.stat_result]]]:
         spool = self._store.spool
-        uploads, originals = [], []
+        added, originals = [], []
         self._streamed_bytes = 0
         may_be_small = len(items) == 1 and items[0].size_bytes <= pockets.CONTENT_BYTES_MAX
         batch = pockets.new_batch_name() if may_be_small else new_token()
@@ -159,22 +165,17 @@ class Intake:
                     else:
                         copy.write(self._blocks(item.source))
                     only_copy = self._move or not isinstance(item.source, Path)
-                    origin = Origin(
-                        True,
-                        batch,
-                        copy.token,
-                        only_copy=only_copy,
-                        modified_wall_s=modified_wall_s,
+                    kind, size_bytes = Kind.MOVED if only_copy else Kind.ADDED, copy.size_bytes()
+                    source = Source(
+                        copy.token, kind, batch, copy.token, size_bytes, modified_wall_s
                     )
-                    uploads.append(
-                        NewUpload(copy.token, item.name, copy.size_bytes(), self._terms, origin)
-                    )
+                    added.append(NewFile(source, item.name, self._terms))
                 if copy.in_memory is None:
-                    spool.seal(batch, uploads)
+                    spool.seal(batch, added)
                 else:
-                    spool.keep_small(uploads[0], copy.in_memory)
+                    spool.keep_small(added[0], copy.in_memory)
                 with self._store.transaction(durable=False):
-                    ids = self._store.enqueue(uploads)
+                    ids = Lifecycle(self._store).add(added)
                 queued = True
                 self._store.flush_commits()
                 return ids, originals
@@ -232,14 +233,10 @@ class Intake:
         failures = []
         for path, taken in originals if self._move else ():
             try:
-                if _version(path.stat()) == _version(taken):
-                    path.unlink()
-                else:
-                    failures.append(f"{path} is queued, but has changed since, so it stays")
-            except FileNotFoundError:
-                continue
+                if _delete_original(path, taken) not in (Verdict.DELETED, Verdict.ABSENT):
+                    failures.append(f"{path} is queued, but is being changed, so it stays")
             except OSError as error:
-                failures.append(f"queued, but cannot remove {describe(error)}")
+                failures.append(f"queued, but cannot remove {path}: {error.strerror or error}")
         if failures:
             raise OpecdError(*failures)
 
@@ -272,6 +269,18 @@ class Intake:
         with suppress(StoreUnwritable), self._store.transaction(durable=False):
             self._store.losses.refused(size_bytes + self._streamed_bytes, why)
         raise OpecdError(why)
+
+
+def _delete_original(path: Path, taken: os.stat_result) -> Verdict:
+    """Whoever moves a file vouches for its being closed, where the kernel cannot."""
+
+    def is_safe(descriptor: int) -> bool:
+        return _version(os.fstat(descriptor)) == _version(taken)
+
+    if path.is_symlink():  # the content stays where the link points
+        path.unlink()
+        return Verdict.DELETED
+    return delete(path.parent, path.name, new_token(), is_safe, assume_closed=True)
 
 
 def _version(facts: os.stat_result) -> tuple[int, int, int]:

@@ -22,7 +22,7 @@ BRIEF_S = 0.01
 GATHER_S_MAX = 0.003
 
 
-class Crew(Protocol):
+class Executor(Protocol):
     def start(self, transfer: Transfer) -> None: ...
 
     def post(self, message: Message) -> None:
@@ -34,7 +34,7 @@ class Crew(Protocol):
         ...
 
 
-class ThreadCrew:
+class ThreadExecutor:
     """A thread for each transfer in flight. Idle ones are kept, and cost no wake-ups.
 
     Light transfers need none where greenlet is installed.

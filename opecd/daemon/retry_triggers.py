@@ -13,14 +13,18 @@ from opecd.device.model import Link
 from opecd.policy.accounts import Accounts
 from opecd.scheduler.health import Health
 from opecd.store.store import Store
+from opecd.uploads.lifecycle import Lifecycle
 
 # While a destination refuses us, its credentials' files are looked at this often.
 CREDENTIALS_EVERY_S = 10.0
 
 
-class SecondChances:
-    def __init__(self, store: Store, accounts: Accounts, health: Health, config: Config) -> None:
+class RetryTriggers:
+    def __init__(
+        self, store: Store, lifecycle: Lifecycle, accounts: Accounts, health: Health, config: Config
+    ) -> None:
         self._store = store
+        self._lifecycle = lifecycle
         self._accounts = accounts
         self._health = health
         self._version: str | None = store.settings.get("destinations")
@@ -55,10 +59,10 @@ class SecondChances:
             with store.transaction(durable=False):
                 store.backlog.end_backoff(keep_outlasting=not arrival or arrival.cuts_pieces)
                 if arrival and arrival.is_new:
-                    store.backlog.give_blocked_a_try(on_any_link=False)
+                    store.backlog.bring_daily_tries_forward()
         if store.queue.next_retry_s() <= now_s:
             with store.transaction(durable=False):
-                store.queue.requeue_deferred(now_s)
+                self._lifecycle.requeue_deferred(now_s)
 
     def _look_at_settings(self) -> None:
         seen = repr((self._settings, self._inline, *map(_stamp, self._files)))
@@ -71,8 +75,10 @@ class SecondChances:
             store.backlog.end_backoff(keep_outlasting=True)
             # A token that is renewed every few minutes must not send refused files by cellular.
             settled = store.settings.get("destination_settings") == repr(self._inline)
-            store.backlog.give_blocked_a_try(on_any_link=not settled)
-            if not settled:
+            if settled:
+                store.backlog.bring_daily_tries_forward()
+            else:
+                self._lifecycle.requeue_blocked()
                 self.forgive()
             store.settings.set("destination_settings", repr(self._inline))
             store.settings.set("destinations", version)

@@ -3,13 +3,15 @@
 import math
 import os
 import stat
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from fnmatch import fnmatchcase
 
 from opecd.config.model import Watch
 from opecd.config.naming import fill_in
 from opecd.names import remote_name
+from opecd.store.sources import Source
 from opecd.store.uploads import Terms
+from opecd.store.watched import Beginning
 
 TEMPORARY_ENDINGS = (".tmp", ".temp", ".part", ".partial", ".crdownload", ".swp", "~")
 RECORDINGS = (".mp4", ".mov", ".mkv", ".avi", ".ts", ".h264", ".jpg", ".jpeg", ".png", ".dng")
@@ -29,6 +31,11 @@ def wanted(watch: Watch, path: str, is_folder: bool = False) -> bool:
     return is_folder or not watch.include or _matches(watch.include, path, name)
 
 
+def wanted_with_its_folders(watch: Watch, path: str) -> bool:
+    folders = (path[:end] for end, character in enumerate(path) if character == "/")
+    return wanted(watch, path) and all(wanted(watch, folder, is_folder=True) for folder in folders)
+
+
 def _matches(patterns: tuple[str, ...], path: str, name: str) -> bool:
     for written in patterns:
         pattern = written.lower().rstrip("/")
@@ -41,7 +48,7 @@ def walk(
     watch: Watch,
     top: str,
     entering: Callable[[str], None],
-    failed: Callable[[OSError], None],
+    failed: Callable[[str, OSError], None],
 ) -> Iterator[tuple[str, os.stat_result]]:
     """The wanted regular files under `top`, by relative path. Symlinks are not followed."""
     folders = [top]
@@ -51,7 +58,7 @@ def walk(
             entering(folder)
             names = sorted(os.listdir(watch.path / folder))
         except OSError as error:
-            failed(error)
+            failed(folder, error)
             continue
         base = os.path.join(watch.path, folder, "")
         for name in names:
@@ -59,7 +66,7 @@ def walk(
             try:
                 facts = os.lstat(base + name)
             except OSError as error:
-                failed(error)
+                failed(path, error)
                 continue
             if stat.S_ISDIR(facts.st_mode):
                 if wanted(watch, path, is_folder=True):
@@ -73,20 +80,26 @@ def is_recording(path: str) -> bool:
     return path.lower().endswith(RECORDINGS)
 
 
-def terms_of(watch: Watch, backfill: bool) -> Terms:
-    """Old files have no deadline: they must neither go ahead of new ones nor count as late."""
-    return Terms(
-        watch.destination,
-        math.inf if backfill else watch.deadline_s,
-        watch.priority,
-        watch.wifi_only,
-        watch.newest_first,
-        watch.cellular_max_bytes,
-        backfill,
-    )
+def terms_of(watch: Watch, source: Source, beginnings: Mapping[str, Beginning]) -> list[Terms]:
+    """Old files that wait for WiFi have no deadline: they must not go first, nor count as late."""
+    began = beginnings.get(source.folder)
+    held = watch.existing is None and began is not None and began.held_files > 0
+    backfill = bool(source.is_old) and (held or watch.existing == "wifi-only")
+    return [
+        Terms(
+            destination,
+            math.inf if backfill else watch.deadline_s,
+            watch.priority,
+            watch.wifi_only,
+            watch.newest_first,
+            watch.cellular_max_bytes,
+            backfill,
+        )
+        for destination in watch.destinations
+    ]
 
 
-def name_of(watch: Watch, path: str, modified_wall_s: float) -> str:
+def name_of(watch: Watch, path: str, modified_wall_s: float | None) -> str:
     """Raises ValueError if no destination could take it."""
-    name = fill_in(watch.name, path, modified_wall_s) if watch.name else path
+    name = fill_in(watch.name, path, modified_wall_s or 0) if watch.name else path
     return remote_name(f"{watch.prefix}/{name}" if watch.prefix else name)

@@ -1,0 +1,1 @@
+"""The life of a source and its uploads, from intake to deletion."""

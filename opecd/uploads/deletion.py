@@ -1,0 +1,82 @@
+"""The one function that deletes a user's file, and the proof that it asks for."""
+
+import os
+from collections.abc import Callable
+from contextlib import suppress
+from enum import Enum, auto
+from pathlib import Path
+
+from opecd.names import name_beside
+from opecd.store import files
+from opecd.store.fingerprints import stamp
+
+
+class Verdict(Enum):
+    DELETED = auto()
+    ABSENT = auto()
+    DIFFERENT = auto()  # the name holds other content now
+    OPEN = auto()  # a program can write to it
+    UNKNOWN = auto()  # the kernel will not say whether one can
+
+
+def delete(
+    root: Path, path: str, token: str, is_safe: Callable[[int], bool], assume_closed: bool
+) -> Verdict:
+    """Delete a file if nobody can write to it, and `is_safe` says that its content is elsewhere.
+
+    `is_safe` gets the open file. `assume_closed` stands in where the kernel gives no answer.
+    Raises OSError if the file cannot be read or removed.
+    """
+    try:
+        with files.parent_beneath(root, path) as (folder, name):
+            _put_back(folder, name, token)  # in case a kill came between the two steps below
+            descriptor = files.open_regular(name, folder)
+            try:
+                return _delete_open(folder, name, token, descriptor, is_safe, assume_closed)
+            finally:
+                os.close(descriptor)
+    except OSError as error:
+        if files.is_absence(error):
+            return Verdict.ABSENT
+        raise
+
+
+def _delete_open(
+    folder: int,
+    name: str,
+    token: str,
+    descriptor: int,
+    is_safe: Callable[[int], bool],
+    assume_closed: bool,
+) -> Verdict:
+    checked, is_open = os.fstat(descriptor), files.open_for_writing(descriptor)
+    if is_open:
+        return Verdict.OPEN
+    if is_open is None and not assume_closed:
+        return Verdict.UNKNOWN
+    if not is_safe(descriptor) or stamp(os.fstat(descriptor)) != stamp(checked):
+        return Verdict.DIFFERENT
+    # The name goes first and the checks are repeated, so that no writer can slip in between.
+    os.rename(name, _aside(token), src_dir_fd=folder, dst_dir_fd=folder)
+    try:
+        if files.open_for_writing(descriptor):
+            return Verdict.OPEN
+        taken = os.stat(_aside(token), dir_fd=folder, follow_symlinks=False)
+        if not os.path.samestat(taken, checked) or stamp(taken)[:2] != stamp(checked)[:2]:
+            return Verdict.DIFFERENT
+        os.unlink(_aside(token), dir_fd=folder)
+        return Verdict.DELETED
+    finally:
+        _put_back(folder, name, token)
+
+
+def _put_back(folder: int, name: str, token: str) -> None:
+    with suppress(FileNotFoundError):
+        os.stat(_aside(token), dir_fd=folder, follow_symlinks=False)
+        if os.access(name, os.F_OK, dir_fd=folder, follow_symlinks=False):
+            name = name_beside(os.fsencode(name).decode(errors="replace"), token)
+        os.rename(_aside(token), name, src_dir_fd=folder, dst_dir_fd=folder)
+
+
+def _aside(token: str) -> str:
+    return f".opecd-{token}.sent"

@@ -1,0 +1,265 @@
+"""The one module that changes the state of a source or an upload, by the tables in `store.states`.
+
+Every method expects the caller's transaction.
+"""
+
+import logging
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+from opecd.names import remote_name
+from opecd.policy.reasons import Reason
+from opecd.store.events import Event, EventKind
+from opecd.store.sources import Kind, Source, new_token
+from opecd.store.states import OWED, Move, SourceMove, SourceState, State
+from opecd.store.store import Store
+from opecd.store.uploads import NewFile, Terms, Upload
+from opecd.units import format_duration, format_size
+
+# An upload that misses its file while another is reading it tries again after this long.
+SIBLING_WAIT_S = 10.0
+# These moves concern one attempt, and leave the source as it is.
+_ATTEMPT_MOVES = (Move.START, Move.INTERRUPT, Move.DEFER, Move.BLOCK)
+
+
+class Inherited(NamedTuple):
+    """What an upload takes over from those of its file's earlier versions."""
+
+    name: str | None = None
+    extends: int | None = None
+    since_s: float = math.inf
+
+
+class Lifecycle:
+    def __init__(self, store: Store, record: Callable[[Event], object] | None = None) -> None:
+        # Watched files that were missed or may now be deleted. The watcher must hear of them.
+        self.for_watcher: list[Source] = []
+        self._store = store
+        self._queue = store.queue
+        self._sources = store.sources
+        self._record = record or store.log.append
+
+    def add(
+        self,
+        files: Sequence[NewFile],
+        how: str = "added",
+        inherited: Mapping[tuple[str, str], Inherited] = {},
+    ) -> list[int]:
+        """Returns the ids of the uploads. `inherited` is by source token and destination."""
+        now_s, losing, ids = self._store.timeline.mark(), self._store.losses.losing_folders(), []
+        for source, name, all_terms in files:
+            source = source._replace(
+                destinations=tuple(terms.destination for terms in all_terms),
+                since_s=now_s if source.since_s is None else source.since_s,
+            )
+            source = source._replace(id=self._sources.add(source))
+            for number, terms in enumerate(all_terms):
+                # Made from the source's, so that a recovered batch finds its partial uploads.
+                token = f"{source.token}{number or ''}"
+                terms = terms._replace(newest_first=True) if source.folder in losing else terms
+                past = inherited.get((source.token, terms.destination), Inherited())
+                ids.append(self._add_upload(source, token, name, terms, how, past))
+        return ids
+
+    def remember(self, source: Source) -> None:
+        """A version that gets no upload of its own."""
+        assert source.state in (SourceState.PACKED, SourceState.SKIPPED, SourceState.KEPT)
+        self._sources.add(source)
+
+    def redirect(self, source: Source, name: str, all_terms: Sequence[Terms]) -> None:
+        """From now on it must reach these destinations, and no others."""
+        names = tuple(terms.destination for terms in all_terms)
+        for upload in self._queue.of(source):
+            if upload.terms.destination not in names:
+                self._cancel(upload, f"its watch no longer sends to {upload.terms.destination}")
+        served = {to for to, state in self._queue.states_of(source) if state is State.DONE}
+        for terms in all_terms:
+            if terms.destination not in {*source.destinations, *served}:
+                self._add_upload(source, new_token(), name, terms, "redirected", Inherited())
+        self._settle(self._sources.amend(source, destinations=names))
+
+    # What becomes of an attempt.
+
+    def attempt(self, upload: Upload, move: Move, **columns: object) -> bool:
+        """False if the upload is no longer in a state that allows the move."""
+        assert move in _ATTEMPT_MOVES
+        return self._queue.move(upload.id, move, **columns)
+
+    def confirm(self, upload: Upload, stored_as: str) -> None:
+        self._confirm_upload(upload.id, upload.size_bytes, stored_as)
+        if upload.source.kind is Kind.BUNDLE:
+            self._list_members(upload, stored_as)
+        if len(upload.source.destinations) == 1 and not upload.source.kind.is_watched:
+            self._sources.move(upload.source, SourceMove.CONFIRM, sent_s=self._now_s())
+        elif source := self._sources.get(upload.source.id):  # its watch may have changed since
+            self._settle(source)
+
+    def miss(self, upload: Upload, reason: Reason, note: str) -> None:
+        """A watched file was not there, or held other content."""
+        source = self._sources.get(upload.source.id) or upload.source
+        others = (other for other in self._queue.of(source) if other.id != upload.id)
+        if any(other.state is State.SENDING for other in others):  # which may yet leave a copy
+            again_s = self._now_s() + SIBLING_WAIT_S
+            self._queue.move(upload.id, Move.DEFER, note=note, reason=None, retry_at_s=again_s)
+            return
+        self._queue.move(upload.id, Move.MISS, note=note, reason=reason.name)
+        self.put_away(source, reason)
+        self.for_watcher.append(source)
+
+    def requeue_interrupted(self) -> None:
+        """For a daemon that is sending nothing: whatever says "sending" was cut off."""
+        self._queue.move_all(Move.INTERRUPT, "state = 'sending'")
+
+    def requeue_deferred(self, due_by_s: float) -> None:
+        self._queue.move_all(Move.RETRY, "state = 'deferred' AND retry_at_s <= ?", (due_by_s,))
+        self._queue.resume_tidying(due_by_s)
+
+    def requeue_blocked(self) -> None:
+        self._queue.move_all(Move.RETRY, "state = 'blocked'")
+
+    # What the user asks for.
+
+    def cancel(self, upload: Upload, note: str, message: str | None = None) -> None:
+        self._cancel(upload, note, message)
+        self._settle(self._sources.get(upload.source.id) or upload.source)
+
+    def retry(self, upload: Upload) -> bool:
+        self._sources.move(upload.source, SourceMove.RETRY)
+        moved = self._queue.move(upload.id, Move.RETRY, failures=0, refusals=0, note=None)
+        self.find(upload.source)
+        return moved
+
+    # What becomes of a watched file before it is sent.
+
+    def find(self, source: Source) -> None:
+        """Its content is at its path, as when its card is back."""
+        if self._sources.move(source, SourceMove.FIND):
+            self._queue.move_all(Move.FIND, "source = ?", (source.id,), note=None)
+
+    def put_away(self, source: Source, reason: Reason = Reason.FILE_MISSING) -> None:
+        """It is not at its path. If it cannot come back there, this is its end."""
+        after = self._sources.move(source, SourceMove.MISS)
+        if after and after.state is SourceState.AWAY:
+            idle = "source = ? AND state NOT IN ('sending', 'missing')"
+            self._queue.move_all(Move.MISS, idle, (source.id,), reason=reason.name)
+        elif after and after.state is SourceState.LOST:
+            self._count_loss(source, "the file was removed before it was sent")
+        elif after and after.state is SourceState.DROPPED:
+            for upload in self._queue.of(source):
+                self._cancel(upload, "a newer version of the file takes its place")
+            self._store.snapshots.remove(source.token)
+
+    def erase(self, source: Source, note: str) -> None:
+        """Its content is gone from the device, unless a transfer has it open or we made a copy."""
+        after = self._sources.move(source, SourceMove.ERASE)
+        if after is None:
+            return
+        sending = any(state is State.SENDING for _, state in self._queue.states_of(source))
+        if after.state is SourceState.ORPHANED and (sending or self._has_copy(source)):
+            self._queue.move_all(Move.FIND, "source = ?", (source.id,), note=None)
+        else:
+            self._sources.move(source, SourceMove.MISS)
+            self._count_loss(source, note)
+
+    def supersede(self, source: Source, note: str, dropped: Sequence[Upload]) -> None:
+        """It is no longer needed, which is no loss. Its other uploads may still finish."""
+        if after := self._sources.move(source, SourceMove.SUPERSEDE):
+            for upload in dropped:
+                self._cancel(upload, note)
+            self._queue.move_all(Move.FIND, "source = ?", (source.id,), note=None)
+            self._settle(after)
+
+    def skip(self, source: Source) -> None:
+        if self._sources.move(source, SourceMove.SKIP):
+            for upload in self._queue.of(source):
+                self._cancel(upload, 'it was there before its watch, which has existing = "skip"')
+
+    # What becomes of it afterwards.
+
+    def release(self, source: Source, watch_deletes: bool) -> None:
+        """A sent or cancelled source no longer needs our copy."""
+        if source.kind is Kind.BUNDLE:
+            for member in self._sources.members(source):  # only a cancelled bundle still has any
+                self._sources.move(member, SourceMove.KEEP)
+        if source.kind is not Kind.FILE:
+            self._sources.move(source, SourceMove.DELETE)
+        elif watch_deletes and (retained := self._sources.move(source, SourceMove.RETAIN)):
+            self.for_watcher.append(retained)
+        else:
+            self.keep(source)
+
+    def keep(self, source: Source) -> None:
+        self._sources.move(source, SourceMove.KEEP)
+
+    def deleted(self, source: Source, why: str = "") -> None:
+        if self._sources.move(source, SourceMove.DELETE):
+            message = f"deleted {source.place}{why and f': {why}'}"
+            last = max((upload.id for upload in self._queue.of(source)), default=None)
+            details = {"source": source.place}
+            self._record(Event(EventKind.DELETED, message, logging.INFO, last, details=details))
+
+    def forget(self, source: Source) -> None:
+        self._sources.move(source, SourceMove.DROP)
+
+    def _add_upload(
+        self, source: Source, token: str, name: str, terms: Terms, how: str, past: Inherited
+    ) -> int:
+        assert source.since_s is not None
+        name, since_s = past.name or name, min(source.since_s, past.since_s)
+        upload_id = self._queue.add(source, token, name, terms, since_s, past.extends)
+        message = (
+            f"{how} {name} ({format_size(source.size_bytes)}) for {terms.destination}, "
+            f"deadline {format_duration(terms.deadline_s)}{', WiFi only' * terms.wifi_only}"
+        )
+        self._store.log.append(Event(EventKind.ADDED, message, logging.DEBUG, upload_id))
+        return upload_id
+
+    def _confirm_upload(self, upload_id: int, size_bytes: int, stored_as: str) -> None:
+        self._queue.move(
+            upload_id, Move.CONFIRM, sent_bytes=size_bytes, resume=None, note=stored_as, reason=None
+        )
+
+    def _cancel(self, upload: Upload, note: str, message: str | None = None) -> None:
+        if self._queue.move(upload.id, Move.CANCEL, note=note, reason=None, refusals=0):
+            message = message or f"{upload.name}: {note}"
+            self._record(Event(EventKind.CANCELLED, message, upload_id=upload.id))
+
+    def _settle(self, source: Source) -> None:
+        """Bring a source up to date with its uploads."""
+        states = self._queue.states_of(source)
+        if {to for to, state in states if state is State.DONE}.issuperset(source.destinations):
+            members = self._sources.members(source) if source.kind is Kind.BUNDLE else []
+            for confirmed in (source, *members):
+                self._sources.move(confirmed, SourceMove.CONFIRM, sent_s=self._now_s())
+        elif source.state in OWED and all(state.finished for _, state in states):
+            after = self._sources.move(source, SourceMove.CANCEL)
+            if after and after.state is SourceState.DROPPED:
+                self._store.snapshots.remove(source.token)
+
+    def _list_members(self, bundle: Upload, stored_as: str) -> None:
+        """Each file in a bundle gets a confirmed upload, so that the queue says where it is."""
+        for member in self._sources.members(bundle.source):
+            name, since_s = remote_name(member.path), self._now_s()
+            member_id = self._queue.add(member, new_token(), name, bundle.terms, since_s, None)
+            self._confirm_upload(member_id, member.size_bytes, stored_as)
+
+    def _count_loss(self, source: Source, note: str) -> None:
+        name, unsent = source.path, list[int | None]()
+        for upload in self._queue.of(source):
+            if self._queue.move(upload.id, Move.CANCEL, note=note, reason=None, refusals=0):
+                name = upload.name
+                unsent.append(upload.id)
+        self._store.losses.count(source.folder, name)
+        details = {"name": name, "size_bytes": source.size_bytes, "lost": True}
+        message = f"{name}: {note}"
+        for upload_id in unsent or [None]:
+            self._record(
+                Event(EventKind.CANCELLED, message, logging.WARNING, upload_id, None, details)
+            )
+
+    def _has_copy(self, source: Source) -> bool:
+        return self._store.snapshots.has(source.token)
+
+    def _now_s(self) -> float:
+        return self._store.timeline.now_s()

@@ -1,0 +1,127 @@
+"""The engine's dealings with the files on this device: reading them, and removing our copies."""
+
+import os
+import time
+from contextlib import suppress
+from functools import partial
+from typing import Protocol
+
+from opecd.config.model import Config
+from opecd.errors import describe
+from opecd.store import files
+from opecd.store.fingerprints import READ_BYTES
+from opecd.store.sources import Source
+from opecd.store.states import State
+from opecd.store.store import Store
+from opecd.store.uploads import Upload
+from opecd.transports.base import Earlier, Particulars
+from opecd.transports.failures import (
+    PermanentFailure,
+    SourceChanged,
+    SourceMissing,
+    SourceUnreadable,
+)
+from opecd.uploads.reading import CopyReader, Reader, WatchedReader
+from opecd.uploads.recovery import sweep_spool
+
+# A file that was written lately may be written again, so it is sent from a spare copy. One of
+# this size is mostly gone again before the kernel has put it on the card.
+LATELY_S = 600.0
+SPARE_BYTES_MAX = 64_000_000
+
+
+class Files(Protocol):
+    def open(self, upload: Upload, config: Config) -> Reader:
+        """Raises one of the Source errors, or PermanentFailure."""
+
+    def particulars(self, upload: Upload, config: Config) -> Particulars: ...
+
+    def remove_copy(self, source: Source) -> None:
+        """Our own, if there is one. Raises OSError."""
+
+    def sweep(self) -> None:
+        """Clear up after a killed `add`, and keep some disk space in reserve."""
+
+
+class LocalFiles:
+    def __init__(self, store: Store) -> None:
+        self._store = store
+
+    def open(self, upload: Upload, config: Config) -> Reader:
+        source, descriptor = upload.source, None
+        try:
+            if (descriptor := self._open_copy(source)) is not None:
+                if os.fstat(descriptor).st_size != source.size_bytes:
+                    raise SourceChanged("the file changed before it was sent")
+                return CopyReader(descriptor)
+            descriptor = _open_watched(source, config)
+            return self._watched_reader(descriptor, source, config)
+        except (OSError, SourceChanged) as error:
+            if descriptor is not None:
+                os.close(descriptor)
+            if isinstance(error, OSError):
+                raise SourceUnreadable(f"cannot read {describe(error)}") from None
+            raise
+
+    def particulars(self, upload: Upload, config: Config) -> Particulars:
+        source = upload.source
+        return Particulars(source.modified_wall_s, self._extended(upload), source.may_be_there)
+
+    def remove_copy(self, source: Source) -> None:
+        if source.kind.is_watched:
+            self._store.snapshots.remove(source.token)
+        else:
+            self._store.spool.remove(source.folder, source.path)
+
+    def sweep(self) -> None:
+        with suppress(OSError):  # rubbish that cannot be removed harms nothing
+            sweep_spool(self._store)
+        self._store.keep_ballast()
+        with suppress(OSError):  # with no pocket free, `add` only wears the card more
+            self._store.spool.keep_pockets_free()
+
+    def _open_copy(self, source: Source) -> int | None:
+        """None if it is sent from where it lies."""
+        descriptor = None
+        if source.kind.is_watched:
+            descriptor = self._store.snapshots.open(source.token)
+        else:
+            with suppress(FileNotFoundError, NotADirectoryError):
+                descriptor = self._store.spool.open(source.folder, source.path)
+        if descriptor is None and source.fingerprint is None:
+            raise PermanentFailure("its copy has been removed from the spool")
+        return descriptor
+
+    def _watched_reader(self, descriptor: int, source: Source, config: Config) -> WatchedReader:
+        store, size_bytes = self._store, source.size_bytes
+        large = size_bytes > READ_BYTES
+        losing = large and source.folder in store.losses.losing_folders()
+        lively = source.was_open or abs(time.time() - (source.modified_wall_s or 0)) < LATELY_S
+        fits = not large or size_bytes <= store.room_bytes(config)
+        return WatchedReader(
+            descriptor,
+            source,
+            partial(store.snapshots.draft, source.token) if fits else None,
+            copy_now=losing or (large and lively and size_bytes <= SPARE_BYTES_MAX),
+            keep_copy=losing,
+        )
+
+    def _extended(self, upload: Upload) -> Earlier | None:
+        """The nearest version that has arrived, of those that this one is proved to begin with."""
+        earlier: Upload | None = upload
+        while earlier and earlier.extends and earlier.extends < earlier.id:
+            earlier = self._store.queue.get(earlier.extends)
+            if earlier and earlier.state is State.DONE and earlier.note:
+                return Earlier(earlier.note, earlier.size_bytes)
+        return None
+
+
+def _open_watched(source: Source, config: Config) -> int:
+    if (watch := config.watch_at(source.folder)) is None:
+        raise SourceMissing(f"{source.folder} is no longer watched")
+    try:
+        return files.open_beneath(watch.path, source.path)
+    except OSError as error:
+        if files.is_absence(error):
+            raise SourceMissing(f"{source.path} is not in {source.folder}") from None
+        raise

@@ -1,0 +1,172 @@
+"""What the watcher's findings mean for the versions that are known at a path.
+
+Every method expects the caller's transaction.
+"""
+
+import math
+from collections.abc import Collection, Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+from opecd.config.model import Config, Watch
+from opecd.store.files import has_entries
+from opecd.store.sources import OWN_DISK, Source
+from opecd.store.states import OWED, WAITING, SourceState, State
+from opecd.store.store import Store
+from opecd.store.uploads import NewFile, Upload
+from opecd.uploads.lifecycle import Inherited, Lifecycle
+from opecd.uploads.selection import name_of, terms_of, wanted
+
+# Cards that take turns in one slot reuse the same names, so a path has several sent versions.
+VERSIONS_REMEMBERED = 8
+_REMEMBERED = (SourceState.KEPT, SourceState.RETAINED_AWAY, SourceState.SKIPPED)
+
+
+class Reading(NamedTuple):
+    """What a watched file was found to hold."""
+
+    source: Source  # a version that is known already has its id, and a fresh fingerprint
+    begins_with: Collection[int] = ()  # the ids of the versions that it only extends
+    reused: bool = False  # it is a new recording under an old name
+
+
+class Departure(NamedTuple):
+    """A path that no longer holds its file."""
+
+    folder: str
+    path: str
+    volume: str | None  # what is mounted there now; None if the whole folder is missing
+    renamed_to: tuple[str, str] | None = None  # a watched folder, and a path in it
+
+
+class Versions:
+    def __init__(self, store: Store, lifecycle: Lifecycle, config: Config) -> None:
+        self._store = store
+        self._lifecycle = lifecycle
+        self._config = config
+
+    def record(self, readings: Sequence[Reading]) -> None:
+        """Each must be of another path."""
+        new_files: list[NewFile] = []
+        inherited: dict[tuple[str, str], Inherited] = {}
+        beginnings = self._store.watched.beginnings()
+        for reading in readings:
+            source = reading.source
+            if (watch := self._config.watch_at(source.folder)) is None:
+                continue
+            for destination, past in self._replace_others(reading).items():
+                inherited[source.token, destination] = past
+            if source.id:
+                seen = {key: getattr(source, key) for key in ("fingerprint", "volume", "was_open")}
+                self._lifecycle.find(self._store.sources.amend(source, **seen))
+            elif source.state is not SourceState.QUEUED:
+                self._lifecycle.remember(source)
+            else:
+                with suppress(
+                    ValueError
+                ):  # a reload has changed its name; the next scan reports it
+                    name = name_of(watch, source.path, source.modified_wall_s)
+                    new_files.append(NewFile(source, name, terms_of(watch, source, beginnings)))
+        if new_files:
+            self._lifecycle.add(new_files, "found", inherited)
+
+    def depart(self, departure: Departure) -> None:
+        folder, path, volume, renamed_to = departure
+        for source in self._store.sources.at(folder, path):
+            if source.state is SourceState.RETAINED:
+                self._lifecycle.put_away(source)
+            elif source.state not in WAITING:
+                continue
+            elif not _is_on(source, volume):
+                self._card_is_out(source)
+            elif renamed_to:
+                self._rename(source, *renamed_to)
+            else:
+                self._lifecycle.erase(source, "the file was removed before it was sent")
+
+    def _replace_others(self, reading: Reading) -> dict[str, Inherited]:
+        """Returns what the new version's uploads take over, by destination."""
+        present, inherited = reading.source, dict[str, Inherited]()
+        others = [
+            s for s in self._store.sources.at(present.folder, present.path) if s.id != present.id
+        ]
+        for source in others:
+            extended = source.id in reading.begins_with
+            uploads = self._store.queue.of(source) if extended or source.state in OWED else []
+            dropped: list[Upload] = []
+            if source.state is SourceState.RETAINED:
+                self._lifecycle.put_away(source)
+            elif source.state not in WAITING:
+                pass
+            elif not (extended or _is_on(source, present.volume)):
+                self._card_is_out(source)
+            elif reading.reused and not extended:
+                self._lifecycle.erase(source, "the file was overwritten before it was sent")
+            else:
+                dropped = [upload for upload in uploads if self._gives_way(upload, extended)]
+                self._lifecycle.supersede(
+                    source, "a newer version of the file takes its place", dropped
+                )
+            for upload in uploads:
+                past = inherited.get(upload.terms.destination, Inherited())
+                inherited[upload.terms.destination] = _inherit(
+                    past, upload, extended, upload in dropped
+                )
+        remembered = [source for source in others if source.state in _REMEMBERED]
+        for source in remembered[: 1 - VERSIONS_REMEMBERED]:
+            self._lifecycle.forget(source)
+        return inherited
+
+    def _gives_way(self, upload: Upload, extended: bool) -> bool:
+        """Whether an older version's upload is dropped, rather than finished."""
+        if upload.state.finished or upload.state is State.SENDING:
+            return False
+        if upload.state is State.BLOCKED:
+            return True
+        copied = self._store.snapshots.has(upload.source.token)
+        if upload.begun:
+            return not (extended or copied)
+        # A growing file that starts afresh has its last rows only in this copy.
+        return extended or not copied or upload.extends is None
+
+    def _card_is_out(self, source: Source) -> None:
+        if not self._store.snapshots.has(source.token):
+            self._lifecycle.put_away(source)
+
+    def _rename(self, source: Source, folder: str, path: str) -> None:
+        """Within its watch a file keeps its uploads, and so its progress."""
+        uploads, watch = self._store.queue.of(source), self._config.watch_at(folder)
+        if (
+            watch
+            and folder == source.folder
+            and wanted(watch, path)
+            and not self._overwrites(watch)
+        ):
+            with suppress(ValueError):
+                name = name_of(watch, path, source.modified_wall_s)
+                self._lifecycle.find(self._store.sources.amend(source, path=path))
+                for upload in uploads:
+                    self._store.queue.set_name(upload, name)
+                return
+        dropped = [upload for upload in uploads if self._gives_way(upload, extended=False)]
+        self._lifecycle.supersede(source, "the file was renamed before it was sent", dropped)
+
+    def _overwrites(self, watch: Watch) -> bool:
+        """There the new name must get this content too, whatever was begun under the old one."""
+        return any(self._config.destinations[name].overwrite for name in watch.destinations)
+
+
+def _is_on(source: Source, volume: str | None) -> bool:
+    """Whether we are looking at the file system that it was last seen on."""
+    if volume is None or source.volume is not None:
+        return source.volume == volume and volume is not None
+    # Older formats did not record it. An empty folder on our own disk may be a card's place.
+    return volume.startswith(OWN_DISK) and has_entries(source.folder)
+
+
+def _inherit(past: Inherited, upload: Upload, extended: bool, dropped: bool) -> Inherited:
+    if dropped and math.isfinite(upload.due_s):
+        past = past._replace(since_s=min(past.since_s, upload.since_s))
+    if extended and upload.state is not State.CANCELLED:
+        return past._replace(name=upload.name, extends=upload.extends if dropped else upload.id)
+    return past

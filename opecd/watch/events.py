@@ -1,0 +1,148 @@
+"""inotify: which folders it watches, and what its events mean for the scanner."""
+
+import ctypes
+import errno
+import os
+from contextlib import suppress
+from pathlib import Path
+
+import inotify_simple
+from inotify_simple import INotify, flags
+
+from opecd.config.model import Watch
+from opecd.errors import OpecdError, describe
+from opecd.uploads.selection import wanted
+from opecd.watch.debounce import Sign
+from opecd.watch.scanner import Scanner
+from opecd.watch.tracker import File
+
+# Or it would start ldconfig, and perhaps a compiler, to find the library that is loaded already.
+inotify_simple._libc = ctypes.CDLL(None, use_errno=True)
+
+_CHANGES = (
+    flags.CREATE | flags.MODIFY | flags.CLOSE_WRITE | flags.ATTRIB
+    | flags.MOVED_FROM | flags.MOVED_TO | flags.DELETE | flags.DELETE_SELF | flags.MOVE_SELF
+)  # fmt: skip
+_ARRIVALS = flags.CREATE | flags.MOVED_TO | flags.ATTRIB
+# A link is created with no close after it, so only a write shows a writer.
+_SIGNS = {flags.MODIFY: Sign.WRITTEN, flags.CLOSE_WRITE: Sign.CLOSED}
+
+
+class Events:
+    def __init__(self, scanner: Scanner) -> None:
+        self.over_limit: set[str] = set()  # watches with more folders than inotify will take
+        self._scanner = scanner
+        self._folders: dict[int, set[File]] = {}
+        self._descriptors: dict[File, int] = {}
+        self._awaited: dict[int, set[File]] = {}  # names that would bring a missing folder nearer
+        try:
+            self.inotify = INotify()
+        except OSError as error:
+            raise OpecdError(f"cannot watch folders: {describe(error)}") from None
+
+    def scan(self, watch: Watch, top: str = "") -> None:
+        """Each folder is watched before it is listed, so that no file falls in between."""
+        if not top:
+            self.over_limit.discard(str(watch.path))
+            if not os.path.exists(watch.path):
+                self._await(watch.path)
+        self._scanner.scan(watch, top, lambda folder: self._enter(watch, folder))
+
+    def handle(self) -> set[str]:
+        """Tell the scanner all that has happened. Returns the watches that need a whole scan."""
+        scanner, rescans = self._scanner, set[str]()
+        events = self.inotify.read(timeout=0)
+        arrivals = {event.cookie: event for event in events if event.mask & flags.MOVED_TO}
+        renamed: set[int] = set()
+        for event in events:
+            if event.mask & flags.Q_OVERFLOW:
+                rescans.update(scanner.watches)
+            rescans.update(w for w, name in self._awaited.get(event.wd, ()) if name == event.name)
+            arrival = arrivals.get(event.cookie) if event.mask & flags.MOVED_FROM else None
+            target = next(iter(self._places(arrival)), None) if arrival else None
+            for watch, path in self._places(event):
+                if event.mask & flags.UNMOUNT or not path:
+                    scanner.volumes.forget(watch.path)
+                    rescans.add(str(watch.path))
+                elif event.mask & flags.ISDIR or not event.name:
+                    self._folder_event(event, watch, path, target)
+                elif target:
+                    scanner.renamed(*target, watch, path)
+                    renamed.add(event.cookie)
+                elif event.mask & (flags.DELETE | flags.MOVED_FROM):
+                    scanner.removed(watch, path)
+                elif event.cookie not in renamed:
+                    scanner.notice(watch, path, _SIGNS.get(event.mask, Sign.TOUCHED))
+            if event.mask & flags.IGNORED:
+                self._drop(event.wd, self._folders.get(event.wd, set()).copy())
+                self._folders.pop(event.wd, None)
+                self._awaited.pop(event.wd, None)
+        return rescans & scanner.watches.keys()
+
+    def leave(self, root: str, top: str = "") -> None:
+        """Hear no more of a watch's folder, nor of those in it."""
+        for descriptor in self._folders.keys() | self._awaited.keys():
+            places = self._folders.get(descriptor, set())
+            self._drop(
+                descriptor,
+                {
+                    p
+                    for p in places
+                    if p[0] == root and (not top or f"{p[1]}/".startswith(f"{top}/"))
+                },
+            )
+            awaited = self._awaited.get(descriptor, set())
+            awaited -= {place for place in awaited if place[0] == root and not top}
+            if not (places or awaited):
+                self._folders.pop(descriptor, None)
+                self._awaited.pop(descriptor, None)
+                with suppress(OSError):
+                    self.inotify.rm_watch(descriptor)
+
+    def _drop(self, descriptor: int, places: set[File]) -> None:
+        for place in places:
+            self._folders[descriptor].remove(place)
+            if self._descriptors.get(place) == descriptor:
+                del self._descriptors[place]
+
+    def _places(self, event: inotify_simple.Event) -> list[tuple[Watch, str]]:
+        watches = self._scanner.watches
+        return [
+            (watches[root], "/".join(filter(None, (folder, event.name))))
+            for root, folder in self._folders.get(event.wd, ())
+            if root in watches
+        ]
+
+    def _folder_event(
+        self, event: inotify_simple.Event, watch: Watch, path: str, target: tuple[Watch, str] | None
+    ) -> None:
+        if event.mask & flags.MOVED_FROM:
+            self.leave(str(watch.path), path)
+            self._scanner.folder_moved(watch, path, target and (str(target[0].path), target[1]))
+        elif event.name and event.mask & _ARRIVALS and wanted(watch, path, is_folder=True):
+            self.scan(watch, path)
+
+    def _enter(self, watch: Watch, folder: str) -> None:
+        mask = _CHANGES | flags.ONLYDIR | flags.EXCL_UNLINK | (flags.DONT_FOLLOW if folder else 0)
+        try:
+            descriptor = self.inotify.add_watch(watch.path / folder, mask)
+        except OSError as error:
+            if error.errno != errno.ENOSPC:
+                raise
+            self.over_limit.add(str(watch.path))
+            return
+        root = str(watch.path)
+        # The folder that had this place before may live on elsewhere, as when it is mounted over.
+        if (before := self._descriptors.get((root, folder), descriptor)) != descriptor:
+            self._folders.get(before, set()).discard((root, folder))
+        self._descriptors[root, folder] = descriptor
+        others = {place for place in self._folders.get(descriptor, ()) if place[0] != root}
+        self._folders[descriptor] = others | {(root, folder)}
+
+    def _await(self, missing: Path) -> None:
+        step = next(path for path in (missing, *missing.parents) if os.path.isdir(path.parent))
+        with suppress(OSError):
+            descriptor = self.inotify.add_watch(step.parent, _ARRIVALS | flags.MASK_ADD)
+            self._awaited.setdefault(descriptor, set()).add((str(missing), step.name))
+            if step != missing and os.path.isdir(step):  # it came while we were setting the watch
+                self._await(missing)

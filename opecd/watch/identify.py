@@ -1,0 +1,106 @@
+"""Reading a watched file, to tell whether it holds a known version or a new one."""
+
+import os
+from collections.abc import Sequence
+
+from opecd.store.fingerprints import Fingerprint, digests_of
+from opecd.store.snapshots import Draft
+from opecd.store.sources import Source
+from opecd.store.states import WAITING, SourceState
+from opecd.store.store import Store
+from opecd.uploads.versions import Reading
+
+
+def is_untouched(source: Source, facts: os.stat_result, volume: str | None) -> bool:
+    """A scan's quick test, which reads nothing: this very file is known, and is in its place."""
+    if source.was_open or source.state in (SourceState.AWAY, SourceState.RETAINED_AWAY):
+        return False
+    moved = source.state in WAITING and source.volume != volume
+    return not moved and source.fingerprint is not None and source.fingerprint.untouched(facts)
+
+
+def identify(
+    store: Store,
+    descriptor: int,
+    new: Source,
+    known: Sequence[Source],
+    written: bool,
+    changing: bool = False,
+    draft: Draft | None = None,
+) -> Reading | None:
+    """None if a write may have spoiled the reading. Raises OSError.
+
+    `new` stands for the file if it turns out to be new, and then `draft` gets its copy.
+    """
+    current = new.fingerprint
+    assert current
+    versions = [(source, source.fingerprint) for source in known if source.fingerprint]
+    # Content that returns to an older version is news, unless it is that very file.
+    alike = [
+        (source, version)
+        for source, version in reversed(versions)
+        if (version.size_bytes, version.sample) == (current.size_bytes, current.sample)
+        if source is known[-1] or version.same_time(current)
+    ]
+    for source, version in alike:
+        if _needs_no_digest(store, source, version, current, written):
+            return _again(source, new, current._replace(digest=version.digest))
+
+    shorter = [
+        (source, version)
+        for source, version in versions
+        if source.bundle is None and version.size_bytes < current.size_bytes
+        if (version.digest or not version.sampled) and version.seems_to_begin(descriptor)
+    ]
+    # A file that only grows keeps supplying its earlier versions. A small one is copied anyway.
+    draft = None if shorter and current.sampled else draft
+    sizes = {current.size_bytes, *(version.size_bytes for _, version in shorter)}
+    digests = {}
+    if current.sampled or draft:
+        digests = digests_of(descriptor, sizes, draft.append if draft else lambda block: None)
+        current = current._replace(digest=digests.get(current.size_bytes, "none"))
+    if not _is_whole(descriptor, current, changing):
+        return None
+    for source, version in alike:
+        if version.digest == current.digest:
+            return _again(source, new, current)
+    if draft:
+        draft.keep()
+    begins_with = {
+        source.id
+        for source, version in shorter
+        if not version.sampled or version.digest == digests[version.size_bytes]
+    }
+    return Reading(new._replace(fingerprint=current), begins_with)
+
+
+def _needs_no_digest(
+    store: Store, source: Source, version: Fingerprint, current: Fingerprint, written: bool
+) -> bool:
+    """Of a version with the same size and sample: whether it is the file's content for sure."""
+    if not version.sampled:
+        return True
+    same_time = version.modified_ns == current.modified_ns
+    if not version.digest:  # there is nothing better to go by
+        return same_time or (version.same_time(current) and not written)
+    remounted = version.inode != current.inode and version.same_time(current)
+    if written or source.was_open or not (same_time or remounted):
+        return False
+    # A mistake here would join two contents on the destination.
+    return source.state not in WAITING or not any(u.begun for u in store.queue.of(source))
+
+
+def _is_whole(descriptor: int, version: Fingerprint, changing: bool) -> bool:
+    now = os.fstat(descriptor)
+    if not changing:
+        return version.untouched(now)
+    # File times are too coarse to show every write, so a second pass has to agree.
+    return (version.untouched(now) or now.st_size > version.size_bytes) and version.begins(
+        descriptor
+    )
+
+
+def _again(source: Source, new: Source, fingerprint: Fingerprint) -> Reading:
+    return Reading(
+        source._replace(fingerprint=fingerprint, volume=new.volume, was_open=new.was_open)
+    )

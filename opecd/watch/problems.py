@@ -1,0 +1,156 @@
+"""What is wrong with local files. All but `FileErrors` needs no running daemon."""
+
+import math
+import os
+from collections.abc import Collection, Iterator
+
+from opecd.config.model import Config, Watch
+from opecd.problems import Problem
+from opecd.store import files
+from opecd.store.store import Store
+from opecd.text import count
+from opecd.units import format_duration, format_size
+from opecd.uploads.selection import wanted_with_its_folders
+from opecd.watch.debounce import bundle_hold_s, longest_hold_s
+from opecd.watch.space import WARN_AHEAD_S, Space, advice_on_room
+
+# A file that could not be taken brings a rescan after this long, which doubles each time.
+RETRY_S = 30.0
+UNREADABLE_COUNTED = 100
+
+
+class NoRoom(Exception):
+    """The spool's limits leave no room for more of a log."""
+
+
+class FileErrors:
+    """The files and folders that the watcher could not take. Each holds up only itself."""
+
+    def __init__(self) -> None:
+        self._errors: dict[tuple[str, str], tuple[Problem, int]] = {}  # and how often in a row
+
+    def note(self, watch: Watch, path: str, error: Exception) -> float | None:
+        """Returns how soon another try is worth a rescan."""
+        folder, place, retry_s = str(watch.path), watch.path / path, None
+        times = self._errors[folder, path][1] if (folder, path) in self._errors else 0
+        if isinstance(error, FileNotFoundError):
+            if path:
+                return None
+            problem = Problem("watch-missing", "warning", f"the watched folder {folder} is missing")
+        elif isinstance(error, OSError):
+            message = f"cannot read {place}: {error.strerror or error} (opecd doctor)"
+            problem = Problem("watch-unreadable", "error", message)
+            # New permissions bring an event.
+            retry_s = None if isinstance(error, PermissionError) else RETRY_S * 2 ** min(times, 10)
+        elif isinstance(error, NoRoom):
+            message = f"no room to copy more of {place} (spool.max_size, spool.keep_free)"
+            problem, retry_s = Problem("watch-no-room", "warning", message), RETRY_S
+        else:
+            problem = Problem("watch-name", "error", f"cannot send {place}: {error}")
+        self._errors[folder, path] = (problem._replace(subject=folder), times + 1)
+        return retry_s
+
+    def clear(self, file: tuple[str, str]) -> None:
+        self._errors.pop(file, None)
+
+    def any_in(self, folder: str) -> bool:
+        return any(file[0] == folder for file in self._errors)
+
+    def forget_vanished(self, watch: Watch) -> None:
+        """And those that the watch no longer takes."""
+        for folder, path in list(self._errors):
+            if path and folder == str(watch.path):
+                wanted = os.path.isdir(watch.path / path) or wanted_with_its_folders(watch, path)
+                if not wanted or files.is_absent(watch.path / path):
+                    del self._errors[folder, path]
+
+    def problems(self, folders: Collection[str]) -> Iterator[Problem]:
+        """On any thread. One for each kind and watch."""
+        kinds: dict[tuple[str, str], list[Problem]] = {}
+        for (folder, _), (problem, _) in self._errors.copy().items():
+            if folder in folders:
+                kinds.setdefault((folder, problem.code), []).append(problem)
+        for first, *others in kinds.values():
+            yield first._replace(message=first.message + f"; and {len(others)} more" * bool(others))
+
+
+def file_problems(config: Config, store: Store) -> Iterator[Problem]:
+    yield from _unreadable(store)
+    yield from _losses(store)
+    yield from _old_files(config, store)
+    yield from _spool(config, store)
+    for watch in config.watches:
+        if (space := Space.of(watch)) and space.full:
+            message = (
+                f"the disk of {watch.path} is full: {format_size(space.free_bytes)} free, and no "
+                f"time left before recordings fail. {advice_on_room(watch)}"
+            )
+            yield Problem("card-full", "error", message, str(watch.path))
+
+
+def next_version_in_s(config: Config, store: Store) -> float:
+    """How long until a changing file or a bundle must be queued. Infinite if there is none."""
+    now_s, changing = store.timeline.now_s(), store.watched.changing()
+    waits_s = [
+        since_s + longest_hold_s(watch) - now_s
+        for (folder, _), since_s in changing.items()
+        if (watch := config.watch_at(folder))
+    ] + [
+        packed_s + bundle_hold_s(watch) - now_s
+        for watch in config.watches
+        if watch.bundle_s
+        and (packed_s := store.sources.oldest_packed_s(str(watch.path))) is not None
+    ]
+    return max(min(waits_s, default=math.inf), 0)
+
+
+def _unreadable(store: Store) -> Iterator[Problem]:
+    if uploads := store.queue.unreadable(UNREADABLE_COUNTED):
+        unread, first = count(len({upload.source.id for upload in uploads}), "file"), uploads[0]
+        message = f"{unread} could not be read on this device: {first.name}: {first.note}"
+        yield Problem("file-unreadable", "error", message)
+
+
+def _losses(store: Store) -> Iterator[Problem]:
+    losing = store.losses.losing_folders()
+    for folder, loss in store.losses.recent().items():
+        message = (
+            f"{count(loss.files, 'file')} lost in {folder}: erased or overwritten before being "
+            f"sent, most recently {loss.last_name}{'. The newest go first' * (folder in losing)}"
+        )
+        yield Problem("files-lost", "warning", message, folder)
+
+
+def _old_files(config: Config, store: Store) -> Iterator[Problem]:
+    watched = {str(watch.path) for watch in config.watches}
+    for folder, began in store.watched.beginnings().items():
+        if (
+            began.held_files
+            and folder in watched
+            and (store.queue.backfill_files() or not began.over)
+        ):
+            message = (
+                f"{folder} held {count(began.held_files, 'old file')} "
+                f"({format_size(began.held_bytes)}) before it was watched, too much for the data "
+                'plan, so they wait for WiFi; existing = "send" lets them use cellular'
+            )
+            yield Problem("old-files-wait", "warning", message, folder)
+
+
+def _spool(config: Config, store: Store) -> Iterator[Problem]:
+    refusal, oldest_s = store.losses.last_refusal(), store.sources.oldest_spooled_s()
+    if refusal is None and oldest_s is None:
+        return
+    room_bytes = max(store.room_bytes(config), 0)
+    if refusal and room_bytes < refusal.size_bytes:
+        message = f"`opecd add` was refused {count(refusal.times, 'time')}: {refusal.why}"
+        yield Problem("add-refused", "warning", message)
+    elif oldest_s is not None and 0 < room_bytes < (held_bytes := store.sources.spooled_bytes()):
+        left_s = room_bytes / held_bytes * (store.timeline.now_s() - oldest_s)
+        if 0 <= left_s < WARN_AHEAD_S:
+            message = (
+                f"the spool is filling: {format_size(room_bytes)} left, so at this pace `opecd add` "
+                f"refuses files in about {format_duration(max(left_s, 1))} "
+                "(spool.max_size, spool.keep_free)"
+            )
+            yield Problem("spool-filling", "warning", message)

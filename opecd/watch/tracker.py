@@ -1,0 +1,132 @@
+"""The debouncer's state for each file, kept within bounds, and the signs of a loop recorder."""
+
+import math
+import os
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import TypeVar
+
+from opecd.config.model import Watch
+from opecd.problems import Problem
+from opecd.store.fingerprints import Fingerprint
+from opecd.text import count
+from opecd.watch.debounce import Action, Event, State, settle_s, step
+
+File = tuple[str, str]  # a watch's folder, and a path in it
+K = TypeVar("K")
+V = TypeVar("V")
+
+# Beyond this many, files are left for a rescan, and the past of the oldest is forgotten.
+PENDING_MAX = 5000
+REMEMBERED_MAX = 2000
+RESTLESS_TRIES = 6
+_NUMBER = re.compile(r"\d+")
+
+
+@dataclass(slots=True)
+class Pending:
+    """A file that has changed, and what has been seen of it since."""
+
+    state: State
+    is_old: bool = False  # it was there before its watch
+    took_turns: bool = False  # with names that differ from its own only in their numbers
+    stamp: tuple[int, ...] | None = None  # at the last look, for changes that send no event
+    early_fingerprint: Fingerprint | None = None  # which later shows whether it only grows
+    closed_bytes: int = 0  # its size at the last close
+    looks_back: bool = False  # a log's earlier generations may have grown
+
+
+class Tracker:
+    def __init__(self) -> None:
+        self.pending: dict[File, Pending] = {}
+        self._past: dict[File, State] = {}  # of files at rest and of temporary names
+        self._last_of_kind: dict[File, str] = {}
+
+    def has_room_for(self, file: File) -> bool:
+        return file in self.pending or len(self.pending) < PENDING_MAX
+
+    def step(self, watch: Watch, file: File, event: Event, now_s: float) -> Action:
+        pending = self.pending.get(file)
+        state, action = step(
+            pending.state if pending else self._past.pop(file, None), event, now_s, watch
+        )
+        if not state.pending:
+            self.pending.pop(file, None)
+            if state.witnessed:
+                _remember(self._past, file, state)
+        elif pending:
+            pending.state = state
+        else:
+            self.pending[file] = Pending(state)
+        return action
+
+    def follow_unwanted(self, watch: Watch, file: File, event: Event, now_s: float) -> None:
+        """A temporary name is not taken, but its writer may still be there after a rename."""
+        state, _ = step(self._past.pop(file, None), event, now_s, watch)
+        _remember(self._past, file, state._replace(since_s=None, look_at_s=math.inf))
+
+    def rename(self, old: File, new: File, now_s: float) -> None:
+        """The writer and the wait go with the file. How often a name changes stays with the name."""
+        pending, past = self.pending.pop(old, None), self._past.pop(old, None)
+        moved = pending.state if pending else past or State(now_s, now_s)
+        if target := self.pending.get(new):
+            since_s = min(moved.since_s or math.inf, target.state.since_s or math.inf, now_s)
+            target.state = target.state._replace(
+                since_s=since_s,
+                written=target.state.written or moved.written,
+                unclosed=moved.unclosed,
+                closed_s=target.state.closed_s if moved.unclosed else now_s,
+            )
+        else:
+            _remember(self._past, new, moved._replace(since_s=None, look_at_s=math.inf))
+
+    def note_turn(self, file: File) -> None:
+        """Of a pending file that has just changed."""
+        kind = _kind_of(file)
+        self.pending[file].took_turns |= self._last_of_kind.pop(kind, file[1]) != file[1]
+        _remember(self._last_of_kind, kind, file[1])
+
+    def is_in_a_series(self, file: File) -> bool:
+        pending = self.pending.get(file)
+        followed = self._last_of_kind.get(_kind_of(file), file[1]) != file[1]
+        return pending is not None and (pending.took_turns or followed)
+
+    def forget(self, file: File) -> None:
+        self.pending.pop(file, None)
+        self._past.pop(file, None)
+
+    def problems(self, watches: Mapping[str, Watch], now_s: float) -> Iterator[Problem]:
+        """On any thread. A file that is being written is no news; one held open in silence is."""
+        states = {file: pending.state for file, pending in self.pending.copy().items()}
+        idle = [
+            os.path.join(*file)
+            for file, state in states.items()
+            if state.is_open and state.since_s is not None and file[0] in watches
+            if state.last_s + settle_s(watches[file[0]]) < now_s
+        ]
+        if idle:
+            message = f"{count(len(idle), 'file')} not taken while open for writing: {idle[0]}"
+            yield Problem("still-open", "warning", message)
+        if restless := [
+            os.path.join(*f) for f, state in states.items() if state.tries >= RESTLESS_TRIES
+        ]:
+            message = (
+                f"{restless[0]} is rewritten faster than it can be read, so no version is whole"
+            )
+            yield Problem("never-still", "warning", message)
+
+
+def is_numbered(path: str) -> bool:
+    name = path.rpartition("/")[2]
+    return _NUMBER.search(name.rpartition(".")[0].strip(".") or name) is not None
+
+
+def _kind_of(file: File) -> File:
+    return file[0], _NUMBER.sub("0", file[1])
+
+
+def _remember(records: dict[K, V], key: K, value: V) -> None:
+    records[key] = value
+    if len(records) > REMEMBERED_MAX:
+        del records[next(iter(records))]

@@ -1,0 +1,84 @@
+"""Which file system holds a watched file, so that a card that is out is not taken for a loss."""
+
+import os
+import re
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from opecd.store.sources import OWN_DISK, new_token
+
+
+class Mount(NamedTuple):
+    number: bytes
+    device: bytes
+    root: Path  # the folder of the file system that is shown
+    place: Path
+
+    def concerns(self, folder: Path) -> bool:
+        """Whether it is above or below a folder, by the folder's given name or its real one."""
+        return any(
+            path.is_relative_to(self.place) or self.place.is_relative_to(path)
+            for path in (folder, Path(os.path.realpath(folder)))
+        )
+
+
+def read_mounts() -> list[Mount]:
+    lines = Path("/proc/self/mountinfo").read_bytes().splitlines()
+    return [
+        Mount(f[0], f[2], _path(f[3]), _path(f[4])) for f in (line.split(b" ") for line in lines)
+    ]
+
+
+class Volumes:
+    def __init__(self, state_dir: Path) -> None:
+        self._state_dir = state_dir
+        self._known: dict[tuple[Path, int, int], str] = {}
+
+    def forget(self, root: Path) -> None:
+        """Something was mounted or unmounted there."""
+        self._known = {key: volume for key, volume in self._known.items() if key[0] != root}
+
+    def of(self, root: Path, path: str, facts: os.stat_result | None = None) -> str | None:
+        """What holds this path, or would hold it. None if the watched folder itself is missing."""
+        try:
+            top = os.stat(root)
+        except OSError:
+            return None
+        while facts is None:
+            path = os.path.dirname(path)
+            with suppress(OSError):
+                facts = os.lstat(root / path) if path else top
+        key = (root, top.st_ino, facts.st_dev)
+        if key not in self._known:
+            folder = Path(os.path.realpath(root if facts.st_dev == top.st_dev else root / path))
+            above = (
+                mount for mount in reversed(read_mounts()) if folder.is_relative_to(mount.place)
+            )
+            mount = max(above, key=lambda mount: len(mount.place.parts), default=None)
+            # A bind mount or a symlink can show another folder of the same disk in this place.
+            inner = mount.root / folder.relative_to(mount.place) if mount else folder
+            shown = inner if facts.st_dev == top.st_dev or not mount else mount.root
+            self._known[key] = f"{self._disk(folder, facts.st_dev)} {str(shown)!a}"
+        return self._known[key]
+
+    def _disk(self, folder: Path, device: int) -> str:
+        with suppress(OSError):
+            if self._state_dir.stat().st_dev == device:
+                return OWN_DISK
+        major, minor = os.major(device), os.minor(device)
+        with suppress(OSError):
+            facts = Path(f"/run/udev/data/b{major}:{minor}").read_text(errors="replace")
+            if uuid := re.search("^E:ID_FS_UUID=(.+)", facts, re.MULTILINE):
+                return uuid[1]
+        with suppress(OSError):
+            # FAT gives the slot's device number here, which every card in that slot shares.
+            if (fsid := os.statvfs(folder).f_fsid) >> 32:
+                return f"{fsid:x}"
+        return new_token()  # known only for as long as it stays mounted
+
+
+def _path(field: bytes) -> Path:
+    return Path(
+        os.fsdecode(re.sub(rb"\\([0-7]{3})", lambda octal: bytes([int(octal[1], 8)]), field))
+    )
