@@ -1,7 +1,9 @@
 """The `[destination.NAME]` sections."""
 
+import base64
 import os
 import re
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -23,6 +25,8 @@ SCHEMES = {
     "s3": ("s3", "s3"),
     "sftp": ("sftp", "sftp"),
 }
+
+VPN_MODES = ("auto", "bypass", "use")
 
 _HEADER_NAME = re.compile(r"[A-Za-z0-9!#$%&'*+.^_`|~-]+")
 _DESTINATION_NAME = re.compile(r"[\w.-]{1,64}")
@@ -78,6 +82,20 @@ def parse_endpoint(value: object) -> str:
     return address.url
 
 
+def parse_fingerprint(value: object) -> bytes:
+    """In hex as browsers and openssl show it, with or without colons, or in base64 as ssh does."""
+    written = re.sub(r"(?i)^sha-?256( fingerprint)?[:= ] *", "", text(value).strip())
+    with suppress(ValueError):
+        if len(digest := bytes.fromhex(written.replace(":", ""))) == 32:
+            return digest
+    with suppress(ValueError):
+        if len(digest := base64.b64decode(written.rstrip("=") + "=", validate=True)) == 32:
+            return digest
+    raise ValueError(
+        'expected a certificate\'s fingerprint, "SHA256:...", as opecd doctor shows it'
+    )
+
+
 def path_from(folder: Path) -> Parser[Path]:
     """Paths are relative to the configuration file, so they mean the same to every command."""
     return lambda value: Path(os.path.normpath(folder / os.path.expanduser(text(value))))
@@ -105,6 +123,8 @@ def read_destination(name: str, table: Table, folder: Path) -> Destination:
     keys: list[tuple[str, Parser[Any], tuple[str, ...]]] = [
         ("timeout", within(parse_duration, 1, 3600, 'a time from "1s" to "1h"'), (*_HTTP, "sftp")),
         ("networks", _networks, (*_HTTP, "sftp")),
+        ("vpn", one_of(*VPN_MODES), (*_HTTP, "sftp")),
+        ("server_cert", parse_fingerprint, _HTTP),
         ("user", text, _WITH_LOGIN),
         ("password", secret, _WITH_LOGIN),
         ("ca_file", path, _HTTP),
@@ -141,6 +161,8 @@ def read_destination(name: str, table: Table, folder: Path) -> Destination:
         table.refuse("client_key", "needs client_cert, the certificate that it belongs to")
     if "client_cert" in table and settings.get("endpoint", address.url).startswith("http:"):
         table.refuse("client_cert", "needs an https address: plain HTTP has no certificates")
+    if "server_cert" in table and settings.get("endpoint", address.url).startswith("http:"):
+        table.refuse("server_cert", "needs an https address: plain HTTP has no certificates")
     endpoint_host = urlsplit(settings.get("endpoint", "")).hostname or ""
     if settings.get("addressing") == "host" and re.fullmatch(r"[0-9.]+|.*:.*", endpoint_host):
         table.refuse("addressing", '"host" needs an endpoint with a name, not an IP address')

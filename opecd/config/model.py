@@ -68,6 +68,8 @@ class Destination:
     metadata: Mapping[str, str] = field(default_factory=dict)
     one_request: bool = False  # tus: create and upload a small file at once
     addressing: str = "auto"  # s3: the bucket in the "path" or the "host"
+    vpn: str | None = None  # "auto", "bypass" or "use"; None for `network.vpn`
+    server_cert: bytes | None = None  # the SHA-256 of the one certificate to trust
 
     @property
     def address(self) -> str:

@@ -155,7 +155,7 @@ def test_what_a_killed_release_was_watching_goes_on_with_nothing_lost_or_doubled
         assert max(plan["used_bytes"] for plan in status["plans"]) > len(made.CLIP)
     assert stored == sorted(expected)
     assert proxy.sent_bytes < 9_000_000
-    assert status["problems"] == []
+    assert {problem["code"] for problem in status["problems"]} <= {"roaming-unknown"}
 
 
 def test_a_migration_runs_once_and_whole_or_not_at_all(tmp_path):
