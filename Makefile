@@ -20,7 +20,7 @@ test: $(TOOLS)
 test-slow: $(TOOLS)
 	$(BIN)/pytest $(PARALLEL) -m 'slow and not servers' $(ARGS)
 
-test-servers: $(TOOLS) .venv/.servers
+test-servers: $(TOOLS) .venv/.servers build/conda/bin/garage
 	$(BIN)/pytest $(PARALLEL) -m servers $(ARGS)
 
 # Each file shares one guest among its tests.
@@ -68,6 +68,10 @@ $(BIN)/pip:
 .venv/.servers: pyproject.toml | .venv/.development
 	$(BIN)/pip install --quiet --editable '.[dev-servers]'
 	@touch $@
+
+# Without micromamba the tests of these two are skipped, and say what they need.
+build/conda/bin/garage:
+	-micromamba create --yes --quiet --prefix $(CURDIR)/build/conda --channel conda-forge minio-server garage
 
 # What users install is held to its lowest version; the tests' own tools are not.
 build/lowest/.made: pyproject.toml | .venv/.development

@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from opecd import units
-from opecd.config.destinations import path_from, read_destination
+from opecd.config.destinations import VPN_MODES, path_from, read_destination
 from opecd.config.links import read_link
 from opecd.config.model import POLICY_NAMES, Config
 from opecd.config.tables import (
@@ -98,7 +98,8 @@ def _read_settings(top: Table, path: Path) -> Config:
         roaming=plan.roaming,
         counts_device=plan.counts_device,
         other_plans=_read_other_plans(top.table("plan"), default.plans[DEFAULT_PLAN]),
-        use_vpn=network.get("vpn", one_of("bypass", "use"), "bypass") == "use",
+        use_vpn=(vpn := network.get("vpn", one_of(*VPN_MODES), "auto")) == "use",
+        bypass_vpn=vpn == "bypass",
         parallel=network.get("parallel", integer(1, 32), default.parallel),
         spool_max_bytes=spool.get("max_size", units.parse_size_limit, default.spool_max_bytes),
         keep_free_bytes=spool.get("keep_free", units.parse_size, default.keep_free_bytes),

@@ -147,6 +147,12 @@ class Config:
     counts_device: bool = False
     other_plans: tuple[DataPlan, ...] = ()
     battery_command: tuple[str, ...] = ()
+    bypass_vpn: bool = False
+
+    def vpn_of(self, destination: Destination) -> str:
+        return destination.vpn or (
+            "use" if self.use_vpn else "bypass" if self.bypass_vpn else "auto"
+        )
 
     @property
     def plans(self) -> dict[str, DataPlan]:

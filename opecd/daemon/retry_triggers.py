@@ -3,15 +3,19 @@
 import hashlib
 import math
 import os
-from collections.abc import Iterator, Sequence
-from dataclasses import fields
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import fields, replace
 from pathlib import Path
+from urllib.parse import urlsplit
 
-from opecd.config.model import Config
+from opecd.config.model import Config, Destination
 from opecd.config.secrets import Secret
 from opecd.device.model import Link
+from opecd.errors import InputError
 from opecd.policy.accounts import Accounts
 from opecd.scheduler.health import Health
+from opecd.scheduler.logins import Refusals
 from opecd.store.store import Store
 from opecd.uploads.lifecycle import Lifecycle
 
@@ -28,6 +32,8 @@ class RetryTriggers:
         self._accounts = accounts
         self._health = health
         self._version: str | None = store.settings.get("destinations")
+        stored = store.settings.get("refused_logins") or {}
+        health.refused_logins = {key: Refusals(*refusals) for key, refusals in stored.items()}
         self.reconfigure(config)
 
     @property
@@ -38,7 +44,11 @@ class RetryTriggers:
     def reconfigure(self, config: Config) -> None:
         # A secret's repr leaves its value out, so a new one shows only in its file's time.
         self._settings = repr(list(config.destinations.values()))
-        self._files = list(_credential_files(config))
+        self._destinations = config.destinations
+        self._files = [
+            path for one in config.destinations.values() for path in _credential_files(one)
+        ]
+        self._health.credentials = {}
         self._inline = config.path and _stamp(config.path)
         self._looked_s = -math.inf
 
@@ -67,6 +77,10 @@ class RetryTriggers:
     def _look_at_settings(self) -> None:
         seen = repr((self._settings, self._inline, *map(_stamp, self._files)))
         version = hashlib.blake2b(seen.encode(errors="replace"), digest_size=8).hexdigest()
+        if version != self._version or not self._health.credentials:
+            self._health.credentials = {
+                name: _credential(one) for name, one in self._destinations.items()
+            }
         if version == self._version:
             return
         self._health.forgive()
@@ -85,16 +99,36 @@ class RetryTriggers:
         self._version = version
 
 
-def _credential_files(config: Config) -> Iterator[Path]:
-    for destination in config.destinations.values():
-        values = (getattr(destination, field.name) for field in fields(destination))
-        for value in (*values, *destination.headers.values()):
-            if isinstance(value, Path):
-                yield value
-            elif isinstance(value, Secret) and value.source == "file":
-                yield Path(value.locator)
-            elif isinstance(value, Secret) and value.source == "credential":
-                yield Path(os.environ.get("CREDENTIALS_DIRECTORY", ""), value.locator)
+def _settings_of(destination: Destination) -> Iterator[object]:
+    for field in fields(destination):
+        value = getattr(destination, field.name)
+        yield from value.values() if isinstance(value, Mapping) else [value]
+
+
+def _credential_files(destination: Destination) -> Iterator[Path]:
+    for value in _settings_of(destination):
+        if isinstance(value, Path):
+            yield value
+        elif isinstance(value, Secret) and value.source == "file":
+            yield Path(value.locator)
+        elif isinstance(value, Secret) and value.source == "credential":
+            yield Path(os.environ.get("CREDENTIALS_DIRECTORY", ""), value.locator)
+
+
+def _credential(destination: Destination) -> str:
+    """Tells one login at one server from another. It is too short to find a password by."""
+    # Folders of one account share their refusals, but a bucket's name is part of the login.
+    server = urlsplit(destination.url).netloc or destination.url
+    parts: list[object] = [replace(destination, name="", url=server)]
+    for value in _settings_of(destination):
+        with suppress(InputError):
+            if isinstance(value, Secret):
+                parts.append(value.locator if value.source == "command" else value.reveal())
+            elif isinstance(value, Path):
+                parts.append(_stamp(value))
+    if destination.protocol == "s3":
+        parts += (os.environ.get(f"AWS_{name}") for name in ("SECRET_ACCESS_KEY", "SESSION_TOKEN"))
+    return hashlib.blake2b(ascii(parts).encode(), digest_size=3).hexdigest()
 
 
 def _stamp(path: Path) -> tuple[int, int] | None:

@@ -178,7 +178,7 @@ class Sender:
         unsent_bytes = 0 if transfer.tidying else transfer.job.size_bytes - sent_bytes
         if piece_bytes := transfer.piece_bytes:
             # A piece counts until it is confirmed, even with all its bytes gone.
-            piece_bytes = max(piece_bytes - transfer.wasted_bytes, 1)
+            piece_bytes = max(piece_bytes - transfer.unconfirmed_bytes, 1)
         return Flight(
             upload.id,
             self._store.backlog.lane(upload.lane),

@@ -83,5 +83,6 @@ class Survey:
         if not link.may_carry_to(self.config.destinations[name]):
             return Path(out_of_reach=Reason.WRONG_NETWORK)
         if not link.held and not link.reaches(name):
-            return Path(out_of_reach=Reason.NO_ROUTE)
+            tunnelled = self.config.vpn_of(self.config.destinations[name]) == "use"
+            return Path(out_of_reach=Reason.TUNNEL_REQUIRED if tunnelled else Reason.NO_ROUTE)
         return self._health.path(link, name, self._accounts.as_of_s)

@@ -9,12 +9,14 @@ from typing import NamedTuple
 from opecd.config.model import Destination
 from opecd.errors import OpecdError
 from opecd.policy.reasons import Reason
+from opecd.policy.waste import TRIFLE_BYTES
 from opecd.store.states import State
 from opecd.store.uploads import Upload
 from opecd.transports.base import Checkpoint, Job, Notes, Transport
 from opecd.transports.catalogue import transport_class
 from opecd.transports.failures import TemporaryFailure, TransferError
 from opecd.transports.line import Line
+from opecd.units import format_size
 from opecd.uploads.reading import Reader
 
 log = logging.getLogger(__name__)
@@ -103,11 +105,20 @@ class Transfer:
         return max(self.job.streamed_bytes, self.latest.confirmed_bytes)
 
     @property
+    def unconfirmed_bytes(self) -> int:
+        return self.sent_bytes - self.latest.confirmed_bytes
+
+    @property
+    def gained_bytes(self) -> int:
+        return max(self._kept_since_first(), 0)
+
+    @property
     def wasted_bytes(self) -> int:
-        """Sent by this attempt, and not kept."""
-        return max(
-            self.sent_bytes - max(self.latest.confirmed_bytes, self.first.confirmed_bytes), 0
+        """What this attempt sent, less what the destination keeps more than before."""
+        sent_bytes = max(
+            self.job.total_streamed_bytes, self.sent_bytes - self.first.confirmed_bytes
         )
+        return max(sent_bytes - self._kept_since_first(), 0)
 
     @property
     def piece_bytes(self) -> int:
@@ -164,6 +175,12 @@ class Transfer:
             self.channel.close()
         self.outcome = outcome
 
+    def _kept_since_first(self) -> int:
+        """A file that is all there and not stored counts as not kept: its last step may always fail."""
+        size_bytes, ends = self.job.size_bytes, (self.first, self.latest)
+        before, now = (end.confirmed_bytes * (end.confirmed_bytes < size_bytes) for end in ends)
+        return (size_bytes if isinstance(self.outcome, Success) else now) - before
+
     def _run(self) -> Generator[bool, None, str]:
         if self.tidying:
             self.channel.transport.discard(self.job)
@@ -182,6 +199,12 @@ class Transfer:
                 if self.resumed_at_bytes is None:
                     resumed = self.first if self.piece_bytes else checkpoint
                     self.resumed_at_bytes = resumed.confirmed_bytes
+                    dropped_bytes = self.first.confirmed_bytes - checkpoint.confirmed_bytes
+                    if dropped_bytes > TRIFLE_BYTES:  # it was admitted for less than it must send
+                        self.latest, self.resumed_at_bytes = checkpoint, 0
+                        raise TemporaryFailure(
+                            f"the destination has dropped {format_size(dropped_bytes)} of it"
+                        )
                 self.latest = checkpoint
                 self.awaits_engine = checkpoint.durable
                 news = checkpoint.confirmed_bytes - reported_bytes >= REPORT_BYTES

@@ -4,13 +4,20 @@ import ipaddress
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from ipaddress import IPv4Network, IPv6Network
 
 from opecd.config.model import Config, LinkRule
 from opecd.device.facts import ETHERNET, LOOPBACK, Interface
-from opecd.device.hosts import Addresses, known_addresses
+from opecd.device.hosts import Addresses, inside_tunnels, known_addresses
 from opecd.device.model import DEFAULT_RATE_GUESS, Kind, Link
 from opecd.device.rules import fits, rule_for, stand_in, switches
-from opecd.device.tunnels import beside_tunnels, fold_translator, is_translator, through_tunnels
+from opecd.device.tunnels import (
+    apply_tunnels,
+    fold_translator,
+    is_inside,
+    is_translator,
+    tunnelled_networks,
+)
 from opecd.policy.cap import DEFAULT_PLAN
 from opecd.policy.model import CELLULAR_POWER_W, CELLULAR_WAKE_J, WIFI_POWER_W
 from opecd.policy.reasons import Reason
@@ -36,8 +43,17 @@ _SIGNAL_DBM = (-90, -50)
 
 def classify(interfaces: Sequence[Interface], config: Config) -> tuple[Link, ...]:
     """The links worth showing: not the idle bridges and container ends that fill some hosts."""
-    targets = {d.name: (d.host, known_addresses(d.host)) for d in config.destinations.values()}
     interfaces, switch_of = _with_switches(_without_translators(interfaces, config), config)
+    networks = tunnelled_networks(interfaces)
+    targets = {
+        d.name: (d.host, _addresses_of(d.host, networks)) for d in config.destinations.values()
+    }
+    modes = {name: config.vpn_of(destination) for name, destination in config.destinations.items()}
+    in_doubt = frozenset(
+        host
+        for name, (host, _) in targets.items()
+        if networks and modes[name] == "auto" and not known_addresses(host)
+    )
     tunnelled = any(i.is_tunnel and i.carrier and i.has_default_route for i in interfaces)
     shown: list[tuple[Interface, Link]] = []
     for interface in interfaces:
@@ -45,7 +61,10 @@ def classify(interfaces: Sequence[Interface], config: Config) -> tuple[Link, ...
         if interface.is_nameless_wifi and _names_a_hotspot(config):
             rule = replace(rule or LinkRule(), metered=True)
         reached = frozenset(n for n, at in targets.items() if _reaches(interface, *at, tunnelled))
+        if interface.is_tunnel and interface.routes:  # any name may be for an address in it
+            reached |= {n for n, (_, known) in targets.items() if not known and modes[n] == "use"}
         link = _link(interface, interfaces, rule or LinkRule(), reached, targets, config)
+        link = replace(link, hosts_in_doubt=in_doubt, tunnelled_networks=networks)
         if switch := switch_of.get(interface.name):
             link = _on_demand(link, interface, switch, targets)
         named = rule is not None and not interface.is_loopback
@@ -54,7 +73,25 @@ def classify(interfaces: Sequence[Interface], config: Config) -> tuple[Link, ...
         pinned = any(route.is_pinned for route in interface.routes)
         if named or physical or radio or pinned or link.destinations:
             shown.append((interface, link))
-    return through_tunnels(shown) if config.use_vpn else beside_tunnels(shown)
+
+    def goes_through(name: str, known: Addresses) -> bool:
+        if modes[name] != "auto":
+            return modes[name] == "use" and not _is_loopback(known)
+        beside = any(
+            link.reaches(name)
+            for i, link in shown
+            if not i.is_tunnel and link.held is not Reason.STANDBY
+        )
+        return is_inside(known, networks) or (tunnelled and not beside)
+
+    through = frozenset(name for name, (_, known) in targets.items() if goes_through(name, known))
+    return apply_tunnels(shown, through, all_tunnelled="bypass" not in modes.values())
+
+
+def _addresses_of(host: str, networks: Sequence[IPv4Network | IPv6Network]) -> Addresses:
+    """Those that need no lookup, or that an earlier lookup found in a tunnel that is still there."""
+    looked_up = inside_tunnels.get(host, [])
+    return known_addresses(host) or (looked_up if is_inside(looked_up, networks) else [])
 
 
 def _without_translators(interfaces: Sequence[Interface], config: Config) -> Sequence[Interface]:
@@ -160,6 +197,7 @@ def _link(
     if not destinations:
         local = all(_is_loopback(known) for _, known in targets.values())
         routing = Reason.NOT_NEEDED if local else Reason.NO_ROUTE
+        routing = Reason.ACCESS_POINT if interface.is_access_point else routing
     families = {family for family, _ in interface.addresses}
     if not interface.is_loopback:
         families &= {route.family for route in interface.routes if not route.network.is_link_local}
@@ -205,6 +243,7 @@ def _hold(
     holds = (
         (kind is Kind.IGNORED, Reason.IGNORED),
         (not interface.up, Reason.DOWN),
+        (routing is Reason.ACCESS_POINT, routing),
         (not interface.carrier, Reason.NO_CARRIER),
         (not interface.addresses, Reason.NO_ADDRESS),
         (routing, routing),

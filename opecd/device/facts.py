@@ -1,6 +1,7 @@
 """What the kernel and the network managers say about an interface, before any judgement."""
 
 import math
+import re
 from dataclasses import dataclass, field
 from ipaddress import IPv4Network, IPv6Network
 from typing import NamedTuple
@@ -32,6 +33,7 @@ class Station(NamedTuple):
     ssid: str | None = None
     signal_dbm: int | None = None
     bitrate: float | None = None
+    is_access_point: bool = False
 
 
 class Managed(NamedTuple):
@@ -96,6 +98,10 @@ class Interface:
     @property
     def is_tunnel(self) -> bool:
         return self.virtual_kind in _TUNNEL_KINDS
+
+    @property
+    def is_access_point(self) -> bool:
+        return self.station.is_access_point or re.fullmatch(r"u?ap[0-9]+", self.name) is not None
 
     @property
     def is_nameless_wifi(self) -> bool:

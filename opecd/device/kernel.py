@@ -16,6 +16,7 @@ _IFF_UP, _IFF_RUNNING, _IFF_LOWER_UP, _IFF_DORMANT = 0x1, 0x40, 0x10000, 0x20000
 _ADDRESS_OPTIMISTIC, _ADDRESS_FAILED, _ADDRESS_TENTATIVE = 0x04, 0x08, 0x40
 _STATE_UNKNOWN, _STATE_UP = 0, 6
 _ROUTE_UNICAST = 1
+_ACCESS_POINT = 3  # NL80211_IFTYPE_AP
 _ANYWHERE = {socket.AF_INET: "0.0.0.0", socket.AF_INET6: "::"}
 _BITRATE_UNIT = 100_000 / 8
 
@@ -112,7 +113,7 @@ def _station(index: int) -> Station:
     except OSError:
         return Station()
     ssid = bytes(own.get_attr("SSID") or b"").decode(errors="backslashreplace") or None
-    if not peers:
-        return Station(ssid)
+    if not peers or own.get_attr("IFTYPE") == _ACCESS_POINT:
+        return Station(ssid, is_access_point=own.get_attr("IFTYPE") == _ACCESS_POINT)
     rate = peers[0].get_nested("STATION", "TX_RATE", "BITRATE32")
     return Station(ssid, peers[0].get_nested("STATION", "SIGNAL"), rate and rate * _BITRATE_UNIT)

@@ -21,6 +21,7 @@ from opecd.device.costs import Costs
 from opecd.device.doubts import doubts
 from opecd.device.draw import DrawMeter
 from opecd.device.facts import Interface
+from opecd.device.hosts import inside_tunnels
 from opecd.device.kernel import read_interfaces
 from opecd.device.managers import SIGNAL_RULES, Managers
 from opecd.device.memory import Memory
@@ -30,6 +31,7 @@ from opecd.device.power import read_draw_w
 from opecd.device.rules import switches
 from opecd.device.switch_runner import SwitchRunner
 from opecd.device.switches import CommandSwitch, ManagedSwitch
+from opecd.device.volatile import is_forgotten_at_boot
 from opecd.errors import OpecdError, describe
 from opecd.policy.model import CELLULAR_TAIL_S
 from opecd.policy.reasons import Reason
@@ -52,6 +54,7 @@ class LinuxDevice:
     def __init__(self, config: Config) -> None:
         self._config = config
         self._memory = Memory(config.state_dir)
+        self._state_is_volatile = is_forgotten_at_boot(config.state_dir)
         self._managers = Managers()
         self._costs = Costs(self._memory)
         self._battery = BatteryMonitor(self._memory, lambda: self._on_change())
@@ -70,6 +73,9 @@ class LinuxDevice:
         self._refresh()
 
     def observe(self) -> Observation:
+        if inside_tunnels != self._inside_tunnels:
+            with suppress(OpecdError):
+                self._refresh()
         battery = self._battery.read(self._config.battery_command)
         stale = time.monotonic() - self._signal_read_s >= SIGNAL_FRESH_S
         if stale and self._look_again is not None and any(link.signal for link in self._links):
@@ -81,6 +87,12 @@ class LinuxDevice:
             for link in self._links
         )
         problems = [*self._doubts, *self._switching.problems(), *self._battery.problems]
+        if self._state_is_volatile:
+            message = (
+                f"{self._config.state_dir} is kept in memory, so each reboot forgets the queue and "
+                "what the data plan has used; set state_dir to a folder on a writable disk"
+            )
+            problems.append(Problem("state-volatile", "warning", message))
         if self._memory.trouble:
             problems.append(Problem("link-memory", "warning", self._memory.trouble))
         return Observation(links, battery, problems)
@@ -182,6 +194,7 @@ class LinuxDevice:
 
     def _refresh(self) -> None:
         with self._lock:
+            self._inside_tunnels = inside_tunnels.copy()
             interfaces = _read_interfaces()
             self._managers.annotate(interfaces)
             self._costs.settle(interfaces, self._managers.modem_manager_runs)

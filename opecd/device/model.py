@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from fnmatch import fnmatchcase
+from ipaddress import IPv4Network, IPv6Network
 from typing import NamedTuple, Protocol
 
 from opecd.config.model import Destination
@@ -70,6 +71,9 @@ class Link:
     dns_is_set: bool = False  # `dns` is from a rule
     search_domains: tuple[str, ...] = ()
     dns_over_tls: bool = False  # its profile forbids plain lookups
+    # Hosts whose names may stand for an address in a tunnel, and the networks that only tunnels reach.
+    hosts_in_doubt: frozenset[str] = frozenset()
+    tunnelled_networks: tuple[IPv4Network | IPv6Network, ...] = ()
 
     @property
     def attachment(self) -> tuple[object, ...]:

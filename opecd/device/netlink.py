@@ -78,7 +78,12 @@ class _Link(nlmsg):  # type: ignore[misc]
 class _Wireless(genlmsg):  # type: ignore[misc]
     """The few attributes of nl80211 that we read."""
 
-    nla_map = ((3, "IFINDEX", "uint32"), (21, "STATION", "Station"), (52, "SSID", "cdata"))
+    nla_map = (
+        (3, "IFINDEX", "uint32"),
+        (5, "IFTYPE", "uint32"),
+        (21, "STATION", "Station"),
+        (52, "SSID", "cdata"),
+    )
 
     class Station(nla):  # type: ignore[misc]
         nla_map = ((7, "SIGNAL", "int8"), (8, "TX_RATE", "Rate"))

@@ -3,9 +3,10 @@
 import socket
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from ipaddress import ip_address, ip_network
+from ipaddress import IPv4Network, IPv6Network, ip_address, ip_network
 
 from opecd.device.facts import Interface
+from opecd.device.hosts import Addresses
 from opecd.device.model import Kind, Link
 from opecd.policy.reasons import Reason
 
@@ -49,48 +50,67 @@ def fold_translator(
     return [folded if interface is under else interface for interface in others]
 
 
-def beside_tunnels(shown: Shown) -> tuple[Link, ...]:
-    """Bypass tunnels. A link cannot do that if one has taken its default route away."""
-    tunnel = next((i.name for i, link in shown if _is_open(link) and i.has_default_route), None)
+def tunnelled_networks(interfaces: Sequence[Interface]) -> tuple[IPv4Network | IPv6Network, ...]:
+    """Those that the kernel routes only into a tunnel. A default route elsewhere does not count."""
+    routes = [(i.is_tunnel, route) for i in interfaces if i.carrier for route in i.routes]
+    beside = {route.network for is_tunnel, route in routes if not is_tunnel}
+    inside = (route for is_tunnel, route in routes if is_tunnel and not route.is_default)
     return tuple(
-        replace(link, held=Reason.TUNNEL_REQUIRED, displaced_by=tunnel)
-        if tunnel and link.held is Reason.NO_ROUTE and link.kind is not Kind.TUNNEL
-        else link
-        for _, link in shown
+        r.network for r in inside if r.network not in beside and not r.network.is_link_local
     )
 
 
-def through_tunnels(shown: Shown) -> tuple[Link, ...]:
-    """Use only tunnels, each at the cost of the link under it."""
+def is_inside(addresses: Addresses, networks: Sequence[IPv4Network | IPv6Network]) -> bool:
+    return bool(addresses) and all(
+        any(ip_address(address) in network for network in networks) for _, address in addresses
+    )
+
+
+def apply_tunnels(shown: Shown, tunnelled: frozenset[str], all_tunnelled: bool) -> tuple[Link, ...]:
+    """Tunnels carry these destinations, at the cost of the link under them. The rest bypass them."""
     under = _carrier(shown)
-    tunnel = next((link for _, link in shown if _is_open(link)), None)
+    used = [k for _, k in shown if _is_open(k) and tunnelled.intersection(k.destinations or ())]
+    in_the_way = next((i.name for i, link in shown if _is_open(link) and i.has_default_route), None)
     links = []
     for interface, link in shown:
-        if _is_open(link) and under:
-            link = replace(
-                link,
-                network=f"tunnel over {under.network}",
-                metered=under.metered,
-                power_w=under.power_w,
-                wake_j=under.wake_j,
-                held=None if under.held is Reason.NO_ROUTE else under.held,
-                plan=under.plan,
-                max_rate=min(link.max_rate, under.max_rate),
-                idle_power_w=under.idle_power_w,
-                power_source=under.power_source,
-                switch=under.switch if link is tunnel else None,
-                portal=under.portal,
-                carried_by=under.name,
+        if link in used:
+            link = _carried(link, under, keeps_switch=link is used[0])
+            link = replace(link, destinations=tunnelled.intersection(link.destinations or ()))
+        elif not (interface.is_tunnel or interface.is_loopback or link.held is Reason.STANDBY):
+            left, is_under = (
+                (link.destinations or frozenset()) - tunnelled,
+                bool(used) and link is under,
             )
-        elif _is_open(link):
-            link = replace(link, held=Reason.NO_CARRIER)
-        elif not (interface.is_tunnel or interface.is_loopback):
-            if tunnel and link is under:
-                link = replace(link, switch=None)
-            if link.held is None or (tunnel and link.held is Reason.NO_ROUTE):
+            if link.held is Reason.NO_ROUTE and (used or in_the_way):
+                displaced_by = None if all_tunnelled else in_the_way
+                link = replace(link, held=Reason.TUNNEL_REQUIRED, displaced_by=displaced_by)
+            elif link.held is None and not left:
                 link = replace(link, held=Reason.TUNNEL_REQUIRED)
+            link = replace(
+                link, destinations=left, switch=None if is_under and not left else link.switch
+            )
         links.append(link)
     return tuple(links)
+
+
+def _carried(tunnel: Link, under: Link | None, keeps_switch: bool) -> Link:
+    if under is None:
+        return replace(tunnel, held=Reason.NO_CARRIER)
+    return replace(
+        tunnel,
+        network=f"tunnel over {under.network}",
+        metered=under.metered,
+        power_w=under.power_w,
+        wake_j=under.wake_j,
+        held=None if under.held is Reason.NO_ROUTE else under.held,
+        plan=under.plan,
+        max_rate=min(tunnel.max_rate, under.max_rate),
+        idle_power_w=under.idle_power_w,
+        power_source=under.power_source,
+        switch=under.switch if keeps_switch else None,
+        portal=under.portal,
+        carried_by=under.name,
+    )
 
 
 def _is_open(link: Link) -> bool:

@@ -1,12 +1,14 @@
 """What `opecd doctor` looks at. Every finding that is not fine says how to mend it."""
 
+import math
 import os
 import pwd
 import shlex
 import shutil
 import socket
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
@@ -17,6 +19,7 @@ from opecd.errors import MissingExtra
 from opecd.policy.cap import is_real_date
 from opecd.policy.reasons import Reason
 from opecd.store import files
+from opecd.transports._certificates import offered_fingerprint
 from opecd.transports.base import Findings, Notes, Transport
 from opecd.transports.catalogue import open_transport
 from opecd.transports.failures import (
@@ -24,12 +27,14 @@ from opecd.transports.failures import (
     AccountFull,
     CapReached,
     Captive,
+    InsideTunnel,
     PathFailure,
     TemporaryFailure,
     TransferError,
     Unreachable,
     Untrusted,
     UnusableSetting,
+    WrongSetting,
 )
 from opecd.transports.line import Line
 from opecd.transports.meter import Meter
@@ -47,10 +52,11 @@ IPV4_SETTINGS = Path("/proc/sys/net/ipv4/conf")
 RESOLV_CONF = Path("/etc/resolv.conf")
 # The first that fits; {} is the destination's section.
 _FIXES = (
+    (WrongSetting, "correct that setting in {}"),
     (AccessRefused, "correct the credentials in {}"),
     (AccountFull, "make room there, or raise the account's quota"),
     (Captive, "log in to the network, or correct the URL"),
-    (Untrusted, "do as it says, in {}"),
+    (Untrusted, "check the address in {}, and the key or certificate that it trusts"),
     (UnusableSetting, "correct that setting in {}"),
     (Unreachable, "check that the server is up, and that this link reaches it"),
     (PathFailure, "start the server, or correct the host and port in {}"),
@@ -95,6 +101,7 @@ def check_links(config: Config, links: Sequence[Link]) -> Iterator[Finding]:
         yield Finding(
             WARNING, "links", "none is usable just now", "connect one; uploads wait until then"
         )
+    yield from _check_cap(config, links)
     named = [d.host for d in config.destinations.values() if not known_addresses(d.host)]
     for link in links:
         if link.held is Reason.NO_ROUTE:
@@ -106,6 +113,17 @@ def check_links(config: Config, links: Sequence[Link]) -> Iterator[Finding]:
             yield from _check_return_path(link)
             if named and link.name != "lo" and not has_own_resolver(link):
                 yield _missing_resolver(link, named[0])
+
+
+def _check_cap(config: Config, links: Sequence[Link]) -> Iterator[Finding]:
+    uplinks = [link for link in links if link.held is None and link.name != "lo"]
+    may_come = any(rule.metered or rule.plan or rule.kind == "cellular" for rule in config.links)
+    capped = any(plan.cap_bytes < math.inf for plan in config.plans.values())
+    if capped and uplinks and not (may_come or any(link.metered for link in links)):
+        name = uplinks[0].name
+        message = f"the data cap covers no link, since {name} is taken to be free"
+        fix = f'if it leads to a 4G router or a phone, add [[link]] with match = "{name}" and metered = true'
+        yield Finding(WARNING, "cellular", message, fix)
 
 
 def _check_return_path(link: Link) -> Iterator[Finding]:
@@ -244,7 +262,15 @@ def check_destinations(
                     "not tried: cellular is busy, or the cap or the energy is spent",
                 )
             else:
-                yield from _examine(destination, link, subject)
+                try:
+                    yield from _examine(destination, link, subject)
+                except InsideTunnel:  # the links change with that news
+                    from opecd.device.linux import LinuxDevice
+
+                    with closing(LinuxDevice(config)) as device:
+                        only = replace(config, destinations={destination.name: destination})
+                        yield from check_destinations(only, device.observe().links, pay)
+                    break
 
 
 def routes_to(destination: Destination, links: Sequence[Link]) -> list[Link]:
@@ -273,6 +299,8 @@ def ask(destination: Destination, link: Link, question: Callable[[Transport], T]
         known = dict(of_network), dict(of_server)
         try:
             return try_once()
+        except InsideTunnel:
+            raise
         except (PathFailure, TemporaryFailure):
             if known == (of_network, of_server):
                 raise
@@ -291,19 +319,38 @@ def _not_tried(destination: Destination, links: Sequence[Link]) -> Finding:
 
 def _examine(destination: Destination, link: Link, subject: str) -> Iterator[Finding]:
     try:
-        found = ask(destination, link, lambda transport: transport.examine())
+        found, guards = ask(destination, link, lambda one: (one.examine(), one.guards_names))
     except MissingExtra as error:
         yield Finding(ERROR, subject, str(error))
+    except InsideTunnel:
+        raise
     except CapReached:
         message = f"not finished within the {format_size(PROBE_BYTES)} that a check may cost"
         yield Finding(WARNING, subject, message, "check again on an unmetered link")
     except TransferError as error:
         fix = next(fix for kind, fix in _FIXES if isinstance(error, kind))
+        if isinstance(error, Untrusted) and (fingerprint := certificate_of(destination, link)):
+            fix = (
+                f'if this is your server\'s certificate, set server_cert = "{fingerprint}" in {{}}'
+            )
         yield Finding(ERROR, subject, str(error), fix.format(f"[destination.{destination.name}]"))
     else:
         said = [f"{destination.url} answers and accepts us", *_abilities(found)]
         yield Finding(OK, subject, "; ".join(said))
         yield from (Finding(SKIPPED, subject, f"could not test {what}") for what in found.untested)
+        if guards is False and not destination.overwrite:
+            message = (
+                "cannot guard names, so two devices that end one name at once could lose a file"
+            )
+            fix = 'if several devices share this folder, put {host} in their names: name = "{host}/{path}"'
+            yield Finding(WARNING, subject, message, fix)
+
+
+def certificate_of(destination: Destination, link: Link) -> str | None:
+    """The fingerprint of the certificate that an HTTPS destination shows, if it shows one."""
+    with suppress(TransferError), closing(Line(link, Meter(PROBE_BYTES))) as line:
+        return offered_fingerprint(destination, line)
+    return None
 
 
 def _abilities(found: Findings) -> Iterator[str]:

@@ -54,6 +54,7 @@ class Reason(Enum):
     NO_ADDRESS = "connected, but has no address"
     NO_ROUTE = "connected, but has no route to the destination (opecd doctor)"
     NOT_NEEDED = "not needed: every destination is on this device"
+    ACCESS_POINT = "an access point of this device's own, and no uplink"
     IGNORED = 'ignored (kind = "ignore" in [[link]])'
     TUNNEL_BYPASSED = "a tunnel, which uploads bypass (network.vpn)"
     TUNNEL_REQUIRED = "uploads must go through a tunnel (network.vpn)"

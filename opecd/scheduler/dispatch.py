@@ -90,6 +90,8 @@ class Dispatcher:
             most = min(
                 most, max(self._plan.files // FILES_TO_A_METERED_CONNECTION, CAUTIOUS_PARALLEL)
             )
+        if lane.destination not in self._reached:
+            most = int(min(most, max(case.path.logins, 1)))
         return max(most - self._seated.get(lane.destination, 0), 0)
 
     def needs_trial(self, lane: Lane, is_suspect: bool) -> bool:

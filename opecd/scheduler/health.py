@@ -1,8 +1,4 @@
-"""Who is to blame for a failure, and so who rests.
-
-Three things can be at fault: one upload, a destination, or the path to it over one network.
-An upload is blamed only when a trial has shown that its path takes other files.
-"""
+"""The history of failures: which destinations and paths are backing off, and until when."""
 
 import math
 import random
@@ -13,7 +9,9 @@ from typing import NamedTuple
 from opecd.device.model import Link
 from opecd.policy.reasons import Reason
 from opecd.scheduler import retry
+from opecd.scheduler.logins import Refusals
 from opecd.scheduler.snapshot import Path
+from opecd.scheduler.verdicts import Blame, Verdict
 from opecd.transports.failures import (
     AccessRefused,
     AccountFull,
@@ -33,6 +31,8 @@ PROBATION_S = 60.0
 # A server may refuse a trial and still take real files, so one try in this many goes without.
 TRIALS_TO_A_REAL_TRY = 6
 NETWORKS_REMEMBERED = 64
+LOGIN_PROVEN_S = 5.0
+_NONE_REFUSED = Refusals()
 
 
 @dataclass(slots=True)
@@ -62,6 +62,8 @@ class Arrival(NamedTuple):
 class Health:
     def __init__(self, jitter: random.Random) -> None:
         self.has_recovered = False  # a destination that took nothing has passed a trial
+        self.credentials: dict[str, str] = {}  # by destination: what tells one from another
+        self.refused_logins: dict[str, Refusals] = {}  # by credential; never forgiven
         self._jitter = jitter
         self._paths: dict[tuple[str, str], Rest] = {}
         self._destinations: dict[str, Rest] = {}
@@ -72,25 +74,17 @@ class Health:
         self._contact_s: dict[str, float] = {}  # by every network that we have been on
         self._cutting: set[str] = set()
 
-    def upload_wait_s(
-        self,
-        destination: str,
-        failure: TransferError,
-        failures: int,
-        wasted_bytes: int,
-        now_s: float,
-    ) -> float:
-        wait_s = self._backoff(destination, failure, now_s).after(failures)
-        if not isinstance(failure, PermanentFailure):  # whose tries are few anyway
-            wait_s = max(wait_s, retry.wait_for_waste_s(wasted_bytes, failures))
-        return max(self._jittered(wait_s), _asked_wait_s(failure))
+    def wait_s(self, verdict: Verdict, failure: TransferError) -> float:
+        return max(self._jittered(verdict.wait_s), _asked_wait_s(failure))
 
-    def tidying_wait_s(self, failure: TransferError, tries: int) -> float | None:
-        """None to give up: tidying is a courtesy, so a server is not asked for ever."""
-        permanent = isinstance(failure, PermanentFailure)
-        if tries >= (retry.REFUSALS_MAX if permanent else retry.TIDYING_TRIES_MAX):
-            return None
-        return max(self._jittered(retry.AFTER_FAILED_TIDYING.after(tries)), _asked_wait_s(failure))
+    def is_flaky(self, destination: str, now_s: float) -> bool:
+        return now_s - self._progressed_s.get(destination, -math.inf) < retry.FLAKY_FOR_S
+
+    def login_refused(self, destination: str, failure: TransferError, now_s: float) -> None:
+        recent = {key: one for key, one in self.refused_logins.items() if not one.is_stale(now_s)}
+        credential = self.credentials.get(destination, destination)
+        refusals = recent.get(credential, Refusals()).after(now_s, str(failure))
+        self.refused_logins = recent | {credential: refusals}
 
     def progressed(self, link: Link, destination: str, now_s: float) -> None:
         self._working.add((link.network, destination))
@@ -121,13 +115,12 @@ class Health:
         link: Link,
         destination: str,
         failure: TransferError,
+        blame: Blame,
         now_s: float,
         in_trial: bool = False,
     ) -> None:
         path = (link.network, destination)
-        # A filter on this network may be what refuses us, so other links keep their chance.
-        refused = isinstance(failure, PermanentFailure if in_trial else AccessRefused)
-        if refused or isinstance(failure, PathFailure):
+        if blame is Blame.PATH:
             self._working.discard(path)
             rest = self._paths.setdefault(path, Rest(failure))
         else:
@@ -153,8 +146,11 @@ class Health:
         key, rests = (link.network, destination), self._rests(link, destination)
         working = key in self._working and not any(rest.is_serious for rest in rests)
         unproven = link.portal and not working
-        if not rests:
-            return Path(working=working, on_probation=unproven, in_doubt=unproven)
+        # A password can be revoked between two files, so only a fresh success allows many logins.
+        proven = working and now_s - self._progressed_s[destination] < LOGIN_PROVEN_S
+        logins = math.inf if proven else self._refusals(destination).tries_left(now_s)
+        if not rests and not self._login_rest(link, destination, now_s):
+            return Path(working=working, on_probation=unproven, in_doubt=unproven, logins=logins)
         reason = None
         if rest := self.resting(link, destination, now_s):
             full = isinstance(rest.failure, AccountFull)
@@ -165,7 +161,7 @@ class Health:
             or (rest.is_serious and isinstance(rest.failure, PermanentFailure))
             for rest in rests
         )
-        trials = max(rest.failed_trials for rest in rests)
+        trials = max((rest.failed_trials for rest in rests), default=0)
         return Path(
             resting=reason,
             working=working,
@@ -173,10 +169,12 @@ class Health:
             or (key in self._paths and now_s < self._paths[key].until_s + PROBATION_S),
             in_doubt=unproven or doubted,
             skips_trial=trials > 0 and trials % TRIALS_TO_A_REAL_TRY == 0,
+            logins=logins,
         )
 
     def resting(self, link: Link, destination: str, now_s: float) -> Rest | None:
-        return next((rest for rest in self._rests(link, destination) if rest.until_s > now_s), None)
+        rests = (self._login_rest(link, destination, now_s), *self._rests(link, destination))
+        return next((rest for rest in rests if rest and rest.until_s > now_s), None)
 
     def refuses_us(self, destination: str) -> bool:
         """Whether it has turned us away often enough that only its owner can help."""
@@ -189,7 +187,9 @@ class Health:
 
     @property
     def is_refused_anywhere(self) -> bool:
-        return any(map(self._is_refused, self._paths))
+        return any(map(self._is_refused, self._paths)) or any(
+            map(self.refused_logins.get, self.credentials.values())
+        )
 
     def fault_of(self, link: Link) -> Reason | None:
         """What is wrong with the link itself, as far as the user's own destinations can show."""
@@ -220,10 +220,16 @@ class Health:
                 whole[destination] = rest
             elif network in usable:
                 yield destination, usable[network], rest
+        for destination in self.credentials:
+            refusals, shown = self._refusals(destination), whole.get(destination)
+            untried = not any(name == destination for _, name in (*self._working, *self._paths))
+            if refusals.times_s and (untried or (shown and shown.until_s < refusals.next_try_s)):
+                whole[destination] = Rest(AccessRefused(refusals.message), 1, refusals.next_try_s)
         yield from ((destination, None, rest) for destination, rest in whole.items())
 
     def next_end_s(self, now_s: float) -> float:
-        ends = (rest.until_s for rest in (*self._paths.values(), *self._destinations.values()))
+        ends = [rest.until_s for rest in (*self._paths.values(), *self._destinations.values())]
+        ends += (refusals.next_try_s for refusals in self.refused_logins.values())
         return min((end_s for end_s in ends if end_s > now_s), default=math.inf)
 
     def contact_s(self, link: Link, now_s: float) -> float:
@@ -287,6 +293,19 @@ class Health:
         rests = (self._destinations.get(destination), self._paths.get((link.network, destination)))
         return [rest for rest in rests if rest]
 
+    def _refusals(self, destination: str) -> Refusals:
+        return self.refused_logins.get(
+            self.credentials.get(destination, destination), _NONE_REFUSED
+        )
+
+    def _login_rest(self, link: Link, destination: str, now_s: float) -> Rest | None:
+        """A path that works is spared, since it may be another network's filter that refuses us."""
+        refusals = self._refusals(destination)
+        if refusals.next_try_s <= now_s or (link.network, destination) in self._working:
+            return None
+        message = f"{refusals.message}. To avoid a ban, only a changed credential is tried at once"
+        return Rest(AccessRefused(message), len(refusals.times_s), refusals.next_try_s)
+
     def _is_refused(self, path: tuple[str, str]) -> bool:
         return path in self._paths and isinstance(self._paths[path].failure, PermanentFailure)
 
@@ -295,14 +314,8 @@ class Health:
             return retry.AFTER_PATH_FAILURE[link.metered].after(rest.failures)
         if rest.turns_all_away:
             return retry.AFTER_TURNED_AWAY.after(rest.failed_trials or rest.failures)
-        backoff = self._backoff(destination, rest.failure, now_s)
+        backoff = retry.backoff_for(rest.failure, self.is_flaky(destination, now_s))
         return backoff.after(rest.failures - STREAK_TO_REST + 1) if rest.is_serious else 0.0
-
-    def _backoff(self, destination: str, failure: TransferError, now_s: float) -> retry.Backoff:
-        if isinstance(failure, PermanentFailure):
-            return retry.AFTER_REFUSAL
-        flaky = now_s - self._progressed_s.get(destination, -math.inf) < retry.FLAKY_FOR_S
-        return retry.AFTER_FLAKY_ERROR if flaky else retry.AFTER_ERROR
 
     def _jittered(self, wait_s: float) -> float:
         """So that a fleet does not come back all at once."""

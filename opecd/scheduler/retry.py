@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass
 
+from opecd.transports.failures import PermanentFailure, TransferError
+
 REFUSALS_MAX = 3
 TIDYING_TRIES_MAX = 14  # about an hour
 # A blocked file is tried this often on unmetered links, in case its cause has gone.
@@ -36,7 +38,13 @@ AFTER_FAILED_TIDYING = Backoff(0.5, 2.0, 1800.0)
 AFTER_PATH_FAILURE = {False: Backoff(1.0, 2.0, 1800.0), True: Backoff(2.0, 2.0, 7200.0)}
 
 
-def wait_for_waste_s(wasted_bytes: int, failures: int) -> float:
+def backoff_for(failure: TransferError, flaky: bool) -> Backoff:
+    if isinstance(failure, PermanentFailure):
+        return AFTER_REFUSAL
+    return AFTER_FLAKY_ERROR if flaky else AFTER_ERROR
+
+
+def wait_for_waste_s(wasted_bytes: float, failures: int) -> float:
     first_s = wasted_bytes / WASTED_BYTES_A_SECOND
     # Smaller tries take several to make a doubling, or bad luck would cost a tiny file hours.
     doublings = min((failures - 1) * min(first_s, 1.0), 30)

@@ -60,6 +60,7 @@ class Path(NamedTuple):
     on_probation: bool = False  # the last try failed, so no deadline is left to it
     in_doubt: bool = False  # a few bytes must show that it takes files, before one is sent
     skips_trial: bool = False  # this once, in case it is only trials that it refuses
+    logins: float = math.inf  # how many may be tried at once without risking a ban
 
 
 class Flight(NamedTuple):

@@ -48,6 +48,7 @@ class Job:
     resume: Resume  # from the last checkpoint that was saved; empty at first
     streamed_bytes: int = 0  # for progress bars only
     particulars: Particulars = field(default_factory=Particulars)
+    total_streamed_bytes: int = 0  # by this attempt, with all that it sent twice
 
     def blocks(self, offset: int, length: int) -> Iterator[bytes]:
         for start in range(offset, offset + length, BLOCK_BYTES):
@@ -59,6 +60,7 @@ class Job:
         for block in self.blocks(offset, length):
             yield block
             self.streamed_bytes += len(block)
+            self.total_streamed_bytes += len(block)
 
 
 class Checkpoint(NamedTuple):
@@ -101,6 +103,8 @@ class Transport(ABC):
         self.destination = destination
         self.line = line
         self.notes: Notes = {}  # about this server; the engine puts its lasting ones here
+        # After `examine`: whether it refuses a write that would replace another's file.
+        self.guards_names: bool | None = None
 
     @staticmethod
     def piece_bytes(size_bytes: int, confirmed_bytes: int) -> int:

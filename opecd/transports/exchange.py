@@ -1,5 +1,6 @@
 """Requests and their replies, one after another, on a connection that is kept while it is good."""
 
+import os
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
@@ -8,7 +9,13 @@ from typing import Protocol
 
 from opecd.config.model import Destination
 from opecd.transports.connection import connect
-from opecd.transports.failures import PathFailure, TemporaryFailure, TransferError, Unreachable
+from opecd.transports.failures import (
+    PathFailure,
+    Stalled,
+    TemporaryFailure,
+    TransferError,
+    Unreachable,
+)
 from opecd.transports.framing import Ended, Head, Malformed, ReplyReader
 from opecd.transports.line import Line
 
@@ -38,6 +45,10 @@ class Stream(Protocol):
 
 class StrayBytes(TemporaryFailure):
     """The rest of an earlier reply spoilt this one. It will not happen again with this server."""
+
+
+class HungUp(TemporaryFailure):
+    """The server closed a connection that had been kept, and may never have seen the request."""
 
 
 class RequestDropped(Exception):
@@ -77,7 +88,7 @@ class Exchange:
         Once the server has taken the whole request, it gets `grace_s` beyond the timeout.
         A request without a body may have a HEAD behind it, whose reply `owed_head` reads.
         """
-        stream = self._fresh_stream()
+        before, stream = self._stream, self._fresh_stream()
         self._reusable, self._grace_s, self._owes_head = False, grace_s, bool(head_behind)
         request += head_behind
         try:
@@ -86,7 +97,11 @@ class Exchange:
             self._asked_s = time.monotonic()
             head = early or self._reader.head(method, self._receive)
         except Ended:
-            raise TemporaryFailure(f"{self._peer} hung up without a reply") from None
+            kind = HungUp if stream is before else TemporaryFailure
+            raise kind(f"{self._peer} hung up without a reply") from None
+        except TemporaryFailure as failure:
+            was_reset = stream is before and not isinstance(failure, Stalled)
+            raise HungUp(str(failure)) if was_reset else failure from None
         except Malformed:
             if self._after_head:
                 _untidy_after_head.add(self._server)
@@ -130,12 +145,22 @@ class Exchange:
         self._reader, self._after_head, self._owes_head = ReplyReader(), False, False
         host, port = self._server
         destination = self._destination
-        self._stream = plain = connect(self._line, host, port, destination.timeout_s)
+        try:
+            self._stream = plain = connect(self._line, host, port, destination.timeout_s)
+        except PathFailure as failure:
+            if (variable := _proxy_variable(self._secure)) and self._line.link.name != "lo":
+                failure.args = (f"{failure}. opecd does not use the proxy in ${variable}",)
+            raise
         if self._secure:
             from opecd.transports.tls import TlsStream  # OpenSSL's TLS is slow to load
 
             self._stream = TlsStream(
-                plain, host, destination.ca_file, destination.client_cert, destination.client_key
+                plain,
+                host,
+                destination.ca_file,
+                destination.client_cert,
+                destination.client_key,
+                destination.server_cert,
             )
         return self._stream
 
@@ -210,3 +235,11 @@ class Exchange:
                 raise TemporaryFailure(f"the reply from {self._peer} broke off") from None
         else:
             self._reusable = head.keeps_alive and not cut_short
+
+
+def _proxy_variable(secure: bool) -> str | None:
+    """A proxy would take the bytes off the chosen link's count, so none is used."""
+    names = ("https_proxy", "all_proxy") if secure else ("http_proxy", "all_proxy", "https_proxy")
+    return next(
+        (name for lower in names for name in (lower, lower.upper()) if os.environ.get(name)), None
+    )

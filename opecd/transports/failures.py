@@ -4,6 +4,8 @@
 class TransferError(Exception):
     """The message is for the user. It never holds a secret."""
 
+    is_local = False  # it concerns one file on this device, and says nothing of its destination
+
 
 class Interrupted(TransferError):
     """We stopped it ourselves. Nobody is to blame."""
@@ -30,6 +32,10 @@ class Untrusted(PathFailure):
 
 class UnusableSetting(PathFailure):
     """A file that the destination's settings name cannot be used, so nothing was tried."""
+
+
+class InsideTunnel(PathFailure):
+    """The destination's name has turned out to stand for an address that only a tunnel reaches."""
 
 
 class TemporaryFailure(TransferError):
@@ -63,13 +69,23 @@ class AccessRefused(PermanentFailure):
     """The credentials are missing or wrong, which is true for every other file too."""
 
 
+class WrongSetting(AccessRefused):
+    """The server has said which setting is wrong, and the message names it."""
+
+
 class SourceMissing(TransferError):
     """A watched file is not there, as when its card is out."""
+
+    is_local = True
 
 
 class SourceUnreadable(TransferError):
     """The local file cannot be read just now."""
 
+    is_local = True
+
 
 class SourceChanged(TransferError):
     """The local file is no longer the one that was queued."""
+
+    is_local = True

@@ -3,10 +3,12 @@
 import os
 from abc import abstractmethod
 from collections.abc import Generator, Iterable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
+from functools import partial
 from typing import NamedTuple
 
 from opecd.names import PROBE_NAME, spellings
+from opecd.transports._optional import attempt
 from opecd.transports.base import Checkpoint, Findings, Job, Particulars, Transport
 from opecd.transports.failures import PermanentFailure, TemporaryFailure, TransferError
 from opecd.transports.likeness import Stored, has_date_of, is_extended, is_same
@@ -15,6 +17,8 @@ from opecd.transports.refusals import NameRefused
 # No two stretches of it are alike, so bytes written at a wrong offset show.
 TINY_CONTENT = b"opecd test file\n"
 TINY_DATE_WALL_S = 1_600_000_000
+_LEFTOVER = "leftover "  # and a name, in the server's notes
+LEFTOVER_TRIES_MAX = 3
 
 
 class _InMemory(NamedTuple):
@@ -60,11 +64,34 @@ class FolderTransport(Transport):
         name = self._send_tiny(job)
         stored = self._look(name)
         keeps_dates = has_date_of(job, stored) if stored else None
+        self.guards_names = self._guards_names(job, name) if stored else None
         if not self._clear_away(name):
             left = f"resuming, since it lets nothing be removed; please remove {name} there"
             return Findings(True, None, keeps_dates, (left,))
         untested = () if stored else ("dates, since the file was taken away at once",)
         return Findings(True, self._resumes(job), keeps_dates, untested)
+
+    def _guards_names(self, job: Job, name: str) -> bool | None:
+        """Whether it refuses to let this tiny job replace the file of this name."""
+        return None
+
+    @contextmanager
+    def _scratch(self, *names: str) -> Iterator[None]:
+        """For the files of an optional request. What cannot be removed now goes with a later file."""
+        try:
+            yield
+        finally:
+            self.notes.update(dict.fromkeys((f"{_LEFTOVER}{name}" for name in names), 0))
+        self._remove_leftovers()
+
+    def _remove_leftovers(self) -> None:
+        for key in [key for key in list(self.notes) if key.startswith(_LEFTOVER)]:
+            tries = self.notes.get(key, 0) + 1
+            cleared = attempt(partial(self._clear_away, key.removeprefix(_LEFTOVER)))
+            if cleared or tries >= LEFTOVER_TRIES_MAX:
+                self.notes.pop(key, None)
+            else:
+                self.notes[key] = tries
 
     def _send_tiny(self, job: Job) -> str:
         sending = self.send(job)

@@ -12,7 +12,7 @@ from opecd.config.model import Destination
 from opecd.text import excerpt
 from opecd.transports.base import reveal
 from opecd.transports.digest import Challenge
-from opecd.transports.exchange import NO_BLOCKS, Exchange, RequestDropped, StrayBytes
+from opecd.transports.exchange import NO_BLOCKS, Exchange, HungUp, RequestDropped, StrayBytes
 from opecd.transports.exchange import REPLY_TIMEOUTS_MAX as REPLY_TIMEOUTS_MAX
 from opecd.transports.exchange import SURELY_OPEN_S as SURELY_OPEN_S
 from opecd.transports.failures import AccessRefused, TemporaryFailure
@@ -28,6 +28,7 @@ REPLY_BYTES_MAX = 262_144
 GRACE_TIMEOUTS = 5
 SERVER_BYTES_A_SECOND = 2_000_000
 _WRITES = ("POST", "PUT", "PATCH", "MOVE")
+_SAFE_TO_REPEAT = ("HEAD", "GET", "OPTIONS", "PROPFIND", "MKCOL", "DELETE", "PUT")
 # From this size on, a round trip is cheap beside a body that is refused only once it has gone.
 ASK_FIRST_BYTES = 8_000_000
 # Servers let a digest challenge lapse after some minutes, and refuse a body only after taking it.
@@ -76,6 +77,7 @@ class HttpClient:
         self._secrets: list[str] = []
         self._login: tuple[str, str] | None = None
         self._challenge: Challenge | None = None
+        self._refusal: Reply | None = None
         self.standing_headers = self._configured_headers()
         self._exchange = Exchange(destination, line, self.host, self._port, self.secure)
 
@@ -88,7 +90,10 @@ class HttpClient:
         work_bytes: int = 0,
     ) -> Reply:
         """Send a request and read its reply, up to REPLY_BYTES_MAX."""
-        return _filled(*self.open(method, target, headers, body, work_bytes))
+        reply = _filled(*self.open(method, target, headers, body, work_bytes))
+        if reply.status == 412 and method in ("POST", "PUT"):
+            self.close()  # a server that has left a body unread may hang up without saying so
+        return reply
 
     def open(
         self,
@@ -102,6 +107,8 @@ class HttpClient:
 
         `work_bytes` is what the server must handle beyond the body, as when it joins pieces.
         """
+        if self._refusal:  # every further request would count towards a ban
+            raise self._refusal.failure()
         fields = self._fields(headers)
         if body or method in ("POST", "PUT", "PATCH"):
             fields["content-length"] = str(body.size_bytes if body else 0)
@@ -113,17 +120,19 @@ class HttpClient:
                 self._challenge = _wanting_digest.get(self.origin)
         try:
             reply, blocks = self._send(method, target, fields, body, work_bytes)
-        except StrayBytes:
-            if method not in ("HEAD", "GET"):
+        except (StrayBytes, HungUp):
+            if not repeatable or method not in _SAFE_TO_REPEAT or "if-none-match" in fields:
                 raise
-            reply, blocks = self._send(method, target, fields)
+            reply, blocks = self._send(method, target, fields, body, work_bytes)
         answered = self._challenge is not None
         if reply.status == 401 and self._take_challenge(reply):
             if repeatable:
                 _filled(reply, blocks)
-                return self._send(method, target, fields, body, work_bytes)
-            if not answered or "stale=true" in reply.headers["www-authenticate"].lower():
+                reply, blocks = self._send(method, target, fields, body, work_bytes)
+            elif not answered or "stale=true" in reply.headers["www-authenticate"].lower():
                 raise TemporaryFailure(f"{self.origin} asks for digest authentication")
+        if reply.status == 401 and method != "OPTIONS":
+            self._refusal = reply
         return reply, blocks
 
     @property

@@ -4,10 +4,11 @@ import base64
 import hashlib
 import re
 import time
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
 
+from opecd.transports._optional import with_last_look
 from opecd.transports.base import Job, Notes
 from opecd.transports.content_types import content_type
 from opecd.transports.failures import PermanentFailure, TransferError
@@ -37,8 +38,18 @@ class HttpFolder(HttpClient):
     def target(self, name: str) -> str:
         return f"{self.path.rstrip('/')}/{quote_path(name)}"
 
-    def put(self, name: str, job: Job, headers: Mapping[str, str] | None = None) -> Reply:
-        body = Body(job.stream(0, job.size_bytes), job.size_bytes)
+    def put(
+        self,
+        name: str,
+        job: Job,
+        headers: Mapping[str, str] | None = None,
+        last_look: Callable[[], None] | None = None,
+    ) -> Reply:
+        blocks = job.stream(0, job.size_bytes)
+        body = Body(
+            with_last_look(blocks, job.size_bytes, last_look) if last_look else blocks,
+            job.size_bytes,
+        )
         return self.request("PUT", self.target(name), {**self.typed(job), **(headers or {})}, body)
 
     def typed(self, job: Job) -> dict[str, str]:

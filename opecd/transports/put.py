@@ -1,11 +1,20 @@
 """Plain HTTP PUT: one request for the whole file, with a look before and after."""
 
-from collections.abc import Generator, Mapping
+from collections.abc import Callable, Generator, Mapping
+from contextlib import closing
+from functools import partial
 
 from opecd.config.model import Destination
 from opecd.names import PROBE_NAME, name_beside, spellings, temporary_name
+from opecd.transports._optional import attempt, is_absent, note_absent
 from opecd.transports.base import Checkpoint, Findings, Job, Sending, Transport
-from opecd.transports.failures import PermanentFailure, TemporaryFailure, TransferError
+from opecd.transports.failures import (
+    AccessRefused,
+    AccountFull,
+    PermanentFailure,
+    TemporaryFailure,
+    TransferError,
+)
 from opecd.transports.folder import FolderTransport, damage, tiny_job
 from opecd.transports.http_folder import (
     MISSING,
@@ -28,6 +37,16 @@ ACKNOWLEDGEMENT_BYTES_MAX = 256
 TRY_NAME_BYTES = 16 * 1024
 
 
+_IF_FREE = {"If-None-Match": "*"}
+# The two optional defences against another writer, as the server's notes name them.
+_GUARD, _LAST_LOOK = "guard", "last_look"
+
+
+class _Taken(TemporaryFailure):
+    def __init__(self) -> None:
+        super().__init__("another file took the name just now")
+
+
 class PutTransport(FolderTransport):
     waits_only_on_line = True
 
@@ -41,12 +60,13 @@ class PutTransport(FolderTransport):
         return size_bytes
 
     def send(self, job: Job) -> Sending:
+        self._remove_leftovers()
         names = spellings(job.name)
         if not self.destination.write_only:
             if found := (yield from self._find_unrecorded(job, names)):
                 return found
             if earlier := self._extended_name(job):
-                return (yield from self._store(job, earlier, {}))
+                return (yield from self._store(job, earlier))
         offers = Offers(names)
         for name in offers:
             try:
@@ -95,15 +115,15 @@ class PutTransport(FolderTransport):
             # What it replaces may be an older version, too alike for samples to tell.
             if sent and (yield from is_same(job, self._look(wanted), self.line.link.metered)):
                 return wanted
-            return (yield from self._store(job, wanted, {}))
+            return (yield from self._store(job, wanted))
         for name in (wanted, beside):
             if (found := self._look(name)) is None:
-                return (yield from self._store(job, name, {"If-None-Match": "*"}))
+                return (yield from self._store(job, name, must_be_free=True))
             if (small or job.resume.get("name") == name) and is_ours(job, found, job.size_bytes):
                 return name
             if job.resume.get("stump") == name and is_ours(job, found, found.size_bytes):
                 break
-        return (yield from self._store(job, name, {}))
+        return (yield from self._store(job, name))
 
     def _send_blind(self, job: Job, name: str) -> str:
         reply = self._put(name, job, {})
@@ -113,27 +133,70 @@ class PutTransport(FolderTransport):
             raise reply.failure()
         return name
 
-    def _store(self, job: Job, name: str, guard: Mapping[str, str]) -> Sending:
+    def _store(self, job: Job, name: str, must_be_free: bool = False) -> Sending:
+        # What stopped the last try may have been one of our defences, so this one goes without it.
+        suspect = job.resume.get("suspect") if must_be_free else None
+        if suspect == _LAST_LOOK and job.resume["taken"] == name:  # it is free after all
+            note_absent(self.notes, _LAST_LOOK)
+        guarded = must_be_free and suspect != _GUARD and not is_absent(self.notes, _GUARD)
+        looks = must_be_free and not is_absent(self.notes, _LAST_LOOK)
         large = job.size_bytes > READ_BACK_BYTES_MAX
         yield Checkpoint(0, {"name": name}, durable=large and not self.destination.overwrite)
         try:
-            reply = self._put(name, job, guard)
-        except TransferError:
+            last_look = partial(self._look_again, job, name) if looks else None
+            reply = self._put(name, job, _IF_FREE if guarded else {}, last_look)
+        except TransferError as failure:
             # After part of a body, whatever takes the name next is not ours.
-            whole = job.streamed_bytes == job.size_bytes
-            yield Checkpoint(0, {"name": name, "sent": True} if whole else {})
+            state: dict[str, object] = (
+                {"name": name, "sent": True} if job.streamed_bytes == job.size_bytes else {}
+            )
+            if isinstance(failure, _Taken):
+                state = state or {"suspect": _LAST_LOOK, "taken": name}
+            elif guarded and isinstance(failure, TemporaryFailure | PermanentFailure):
+                state |= (
+                    {} if isinstance(failure, AccessRefused | AccountFull) else {"suspect": _GUARD}
+                )
+            yield Checkpoint(0, state)
             raise
+        if suspect == _GUARD:
+            note_absent(self.notes, _GUARD)
         yield from self._confirm(job, name, reply)
         return name
 
-    def _put(self, name: str, job: Job, headers: Mapping[str, str]) -> Reply:
+    def _look_again(self, job: Job, name: str) -> None:
+        """On a connection of its own, while all but the last byte of the file has been sent."""
+
+        def is_free() -> bool:
+            with closing(HttpFolder(self.destination, self.line, self.destination.url)) as http:
+                found = http.stored(name, http.head(name))
+                # Some servers show what has arrived of our own file.
+                return found is None or (
+                    found.size_bytes < job.size_bytes and is_ours(job, found, found.size_bytes)
+                )
+
+        if (free := attempt(is_free)) is None:
+            note_absent(self.notes, _LAST_LOOK)
+        elif not free:
+            raise _Taken
+
+    def _guards_names(self, job: Job, name: str) -> bool:
+        reply = attempt(partial(self._http.put, name, job, _IF_FREE))
+        return reply is not None and reply.status == 412
+
+    def _put(
+        self,
+        name: str,
+        job: Job,
+        headers: Mapping[str, str],
+        last_look: Callable[[], None] | None = None,
+    ) -> Reply:
         check_not_too_large(self.notes, job.size_bytes, self.line.link.metered)
         date = dated(job)
         if not self._is_nginx:  # a store that signs requests would call an old Date a wrong clock
             date.pop("Date", None)
-        reply = self._http.put(name, job, {**date, **headers})
+        reply = self._http.put(name, job, {**date, **headers}, last_look)
         if reply.status == 412:
-            raise TemporaryFailure("another file took the name just now")
+            raise _Taken
         if reply.status == 409:
             advice = f"{reply.failure()}; its folder may have to be made first"
             raise maybe_the_name(PermanentFailure(advice))
@@ -165,15 +228,16 @@ class PutTransport(FolderTransport):
         if job.size_bytes <= TRY_NAME_BYTES or not self._can_remove():
             return
         hidden = f"{temporary_name(name, job.token[:8])}-{name.rpartition('/')[2]}"
-        reply = self._http.put(hidden, tiny_job(job.token))
-        if reply.status not in (200, 201, 204):
+        with self._scratch(hidden):
+            reply = attempt(partial(self._http.put, hidden, tiny_job(job.token)))
+        if reply and reply.status in NAME_REFUSALS:
             raise refusal(reply)
-        self._clear_away(hidden)
 
     def _can_remove(self) -> bool:
         if self.destination.write_only:
             return False
-        return self._http.delete(PROBE_NAME).status in (204, *MISSING)
+        reply = attempt(partial(self._http.delete, PROBE_NAME))
+        return reply is not None and reply.status in (204, *MISSING)
 
     def _resumes(self, job: Job) -> bool:
         return False

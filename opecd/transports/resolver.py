@@ -4,10 +4,11 @@ import select
 import socket
 import time
 
-from opecd.device.hosts import Addresses, known_addresses, read_resolv_conf
-from opecd.device.model import Link
+from opecd.device.hosts import Addresses, inside_tunnels, known_addresses, read_resolv_conf
+from opecd.device.model import Kind, Link
+from opecd.device.tunnels import is_inside
 from opecd.errors import describe
-from opecd.transports.failures import PathFailure, Unreachable
+from opecd.transports.failures import InsideTunnel, PathFailure, Unreachable
 from opecd.transports.line import Line
 from opecd.transports.strays import hold
 
@@ -27,7 +28,7 @@ _cache: dict[tuple[str, str], tuple[float, Addresses]] = {}
 
 def resolve(line: Line, host: str) -> Addresses:
     """The host's addresses in the families that the link can route."""
-    found = known_addresses(host) or _looked_up(line, host)
+    found = known_addresses(host) or _placed(line, host)
     families = line.link.families
     usable = [(family, address) for family, address in found if not families or family in families]
     # One of each family first, so that a broken family costs a single timeout.
@@ -37,6 +38,8 @@ def resolve(line: Line, host: str) -> Addresses:
 
 def forget(line: Line, host: str) -> None:
     _cache.pop((line.link.network, host), None)
+    if line.link.kind is Kind.TUNNEL:  # the next lookup may place it elsewhere
+        inside_tunnels.pop(host, None)
 
 
 def has_own_resolver(link: Link) -> bool:
@@ -44,6 +47,25 @@ def has_own_resolver(link: Link) -> bool:
     from opecd.transports import resolved
 
     return bool(link.dns) or resolved.serves(link.index)
+
+
+def _placed(line: Line, host: str) -> Addresses:
+    """Look it up, and find out on the way whether only a tunnel reaches it."""
+    link = line.link
+    if host not in link.hosts_in_doubt:
+        return _looked_up(line, host)
+    if link.kind is Kind.TUNNEL and (found := inside_tunnels.get(host)):
+        return found
+    try:
+        found = _looked_up(line, host)
+    except PathFailure as failure:
+        if isinstance(failure, Unreachable) or not has_own_resolver(link):
+            raise
+        found = line.call_blocking(lambda: _ask_system(line, host))  # as for Tailscale's own names
+    if link.kind is not Kind.TUNNEL and is_inside(found, link.tunnelled_networks):
+        inside_tunnels[host] = found
+        raise InsideTunnel(f"{host} is inside a tunnel, and goes through it from now on")
+    return found
 
 
 def _looked_up(line: Line, host: str) -> Addresses:

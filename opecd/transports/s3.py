@@ -1,21 +1,24 @@
 """S3 and compatible stores: one PUT for a small file, a multipart upload for the rest."""
 
-import time
+import os
 from collections.abc import Generator, Mapping
+from contextlib import closing
 from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 from opecd.config.model import Destination
 from opecd.names import PROBE_NAME, name_beside, spellings
+from opecd.transports._optional import attempt, with_last_look
 from opecd.transports.base import Checkpoint, Findings, Job, Notes, Sending, Transport
 from opecd.transports.content_types import content_type
-from opecd.transports.failures import PermanentFailure, TemporaryFailure
-from opecd.transports.folder import wrong_size
-from opecd.transports.likeness import Digest, Stored, is_damaged, is_ours, is_same
+from opecd.transports.failures import AccessRefused, AccountFull, PermanentFailure, TemporaryFailure
+from opecd.transports.folder import tiny_job, wrong_size
+from opecd.transports.likeness import Digest, Stored, has_date_of, is_damaged, is_ours, is_same
 from opecd.transports.replies import Reply
 from opecd.transports.s3_bucket import (
     IF_FREE,
+    OPAQUE_ETAGS,
     Bucket,
     NameTaken,
     NoConditions,
@@ -36,6 +39,8 @@ TRIAL_BYTES = 1000
 TOKEN_HEADER = "x-amz-meta-opecd-upload"
 # In seconds, as rclone writes and reads it.
 DATE_HEADER = "x-amz-meta-mtime"
+# In the notes, after a guarded write has failed: a probe is to show whether the guard was why.
+_DOUBTS = "doubts conditions"
 
 
 def part_bytes(size_bytes: int, wanted_bytes: int | None = None) -> int:
@@ -99,16 +104,25 @@ class S3Transport(Transport):
 
     def examine(self) -> Findings:
         self.trial()
-        key = self._bucket.key(PROBE_NAME)
+        job = tiny_job(os.urandom(8).hex())
+        key = self._bucket.key(job.name)
         if not self._bucket.delete(key):
             return Findings(resumes=True, untested=("a whole file, since this key may not delete",))
-        date = {DATE_HEADER: f"{time.time():.0f}"}
-        written = self._bucket.put(key, date, Payload.of(b"opecd\n"))
-        head = self._bucket.request("HEAD", key)
-        self._bucket.delete(key, written.headers.get("x-amz-version-id"))
+        # Both ways, since a store may refuse on a large file what it takes on a small one.
+        guards = [self._honours_conditions(in_parts, job.token) for in_parts in (False, True)]
+        self.guards_names = all(guards)
+        for in_parts in (True, False):
+            try:
+                for checkpoint in self._write(job, Place(key, must_be_free=True), in_parts):
+                    job.resume = checkpoint.resume
+                job.resume = {}
+                head = self._bucket.request("HEAD", key)
+            finally:
+                attempt(partial(self.discard, job))
+            self._bucket.delete(key, head.headers.get("x-amz-version-id"))
         if head.status != 200:
-            return Findings(True, True, untested=("dates, since this key may not read",))
-        return Findings(True, True, head.headers.get(DATE_HEADER) == date[DATE_HEADER])
+            return Findings(True, True, None, ("dates, since this key may not read",))
+        return Findings(True, True, has_date_of(job, self._stored(key, head)))
 
     def close(self) -> None:
         if "_bucket" in vars(self):
@@ -120,13 +134,18 @@ class S3Transport(Transport):
             self.discard(job)
         try:
             if not place.present:
-                yield from self._write(job, place)
+                yield from self._write(job, place, self._in_parts(job))
         except NoConditions:
             self.notes.update(dict.fromkeys(HONOURS.values(), False))
             raise
         except NameTaken:
             if place.unseen:  # otherwise the next look tells whose it is
                 yield Checkpoint(0, {"key": self._keys_for(name, job)[1]}, durable=True)
+            raise
+        except (TemporaryFailure, PermanentFailure) as failure:
+            blameless = isinstance(failure, AccessRefused | AccountFull | PartsGone)
+            if place.must_be_free and not blameless and job.streamed_bytes == job.size_bytes:
+                self.notes[_DOUBTS] = True
             raise
         return f"s3://{self._bucket.bucket}/{place.key}"
 
@@ -161,7 +180,7 @@ class S3Transport(Transport):
                 break
             if head.status == 404:
                 return Place(key, must_be_free=True)
-            if head.status != 200 and self._honours_conditions(job):
+            if head.status != 200 and self._honours_conditions(self._in_parts(job), job.token):
                 return Place(key, must_be_free=True, unseen=True)
         return Place(key)
 
@@ -177,11 +196,10 @@ class S3Transport(Transport):
     def _try_key(self, key: str) -> None:
         self._bucket.abort(key, self._bucket.begin(key, {}))
 
-    def _honours_conditions(self, job: Job) -> bool:
-        in_parts = self._in_parts(job)
+    def _honours_conditions(self, in_parts: bool, token: str) -> bool:
         known = self.notes.get(HONOURS[in_parts])
         if known is None:
-            known = self._bucket.honours_conditions(in_parts, job.token)
+            known = self._bucket.honours_conditions(in_parts, token)
             self.notes[HONOURS[in_parts]] = known
         return bool(known)
 
@@ -210,7 +228,11 @@ class S3Transport(Transport):
         if (size_bytes := head.number("content-length")) is None:
             raise head.failure("no Content-Length")
         # What stores make the ETag of an object in parts varies, and may look like an MD5.
-        md5 = md5_in(head) if size_bytes <= PART_BYTES_MIN else None
+        md5 = (
+            md5_in(head)
+            if size_bytes <= PART_BYTES_MIN and OPAQUE_ETAGS not in self.notes
+            else None
+        )
         try:
             modified_wall_s = float(head.headers.get(DATE_HEADER, ""))
         except ValueError:
@@ -222,19 +244,26 @@ class S3Transport(Transport):
     def _in_parts(self, job: Job) -> bool:
         return job.size_bytes > part_bytes(job.size_bytes, self.destination.chunk_bytes)
 
-    def _write(self, job: Job, place: Place) -> Generator[Checkpoint, None, None]:
+    def _write(self, job: Job, place: Place, in_parts: bool) -> Generator[Checkpoint, None, None]:
         headers = {TOKEN_HEADER: job.token, "content-type": content_type(job.name)}
         if job.particulars.modified_wall_s is not None:
             headers[DATE_HEADER] = f"{job.particulars.modified_wall_s:.6f}"
         begun = job.resume.get("key") == place.key and "upload_id" in job.resume
-        in_parts = begun or self._in_parts(job)
+        in_parts |= begun
+        if place.must_be_free and self.notes.pop(_DOUBTS, None):
+            self._honours_conditions(in_parts, job.token)
         # Where it has not been seen to work, the condition only narrows a race.
         usable = self.notes.get(HONOURS[in_parts]) is not False
         condition = IF_FREE if place.must_be_free and usable else {}
         if in_parts:
             etag = yield from self._write_parts(job, place, headers, condition)
         else:
-            payload = payload_of(job, 0, job.size_bytes)
+            payload = whole = payload_of(job, 0, job.size_bytes)
+            if place.must_be_free and not self.notes.get(HONOURS[False]):
+                look = partial(self._look_again, place)
+                payload = whole._replace(
+                    blocks=lambda: with_last_look(whole.blocks(), job.size_bytes, look)
+                )
             etag = self._bucket.put(place.key, headers | condition, payload).headers["etag"]
         self._confirm(job, place.key, etag)
 
@@ -295,6 +324,13 @@ class S3Transport(Transport):
         head = self._look(place.key)
         if head.status != 404 and head.headers.get("etag", "") != place.replaces_etag:
             raise TemporaryFailure("the name may have been taken since the upload began")
+
+    def _look_again(self, place: Place) -> None:
+        """On a connection of its own, while all but the last byte of the object has been sent."""
+        with closing(Bucket(self.destination, self.line, self.notes)) as bucket:
+            head = attempt(partial(bucket.request, "HEAD", place.key))
+        if head and head.status == 200:
+            raise NameTaken
 
     def _confirm(self, job: Job, key: str, etag: str | None) -> None:
         head = self._bucket.request("HEAD", key)

@@ -4,16 +4,21 @@ import base64
 import hashlib
 import html
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 
 from opecd.names import PROBE_NAME
+from opecd.transports._optional import attempt
 from opecd.transports.base import Job
-from opecd.transports.failures import AccessRefused, PermanentFailure, TemporaryFailure
+from opecd.transports.failures import PermanentFailure, TemporaryFailure
 from opecd.transports.replies import Reply
 from opecd.transports.s3_client import Payload, S3Client, element, error_code, failure
 
 IF_FREE = {"if-none-match": "*"}
+_ENCRYPTION = "x-amz-server-side-encryption"
+# In the notes of a store whose encryption, unlike Amazon's default, changes the ETag.
+OPAQUE_ETAGS = "opaque etags"
 # A page of this many stays within what is read of one reply.
 PARTS_TO_A_PAGE = 500
 # The server no longer has the parts that we remember.
@@ -106,33 +111,33 @@ class Bucket(S3Client):
             raise failure(reply)
         return reply
 
-    def abort(self, key: str, upload_id: str) -> None:
+    def abort(self, key: str, upload_id: str) -> bool:
+        """False if that is not allowed."""
         reply = self.request("DELETE", key, {"uploadId": upload_id})
         # 403: tidying is not allowed, which must not hold up the upload itself.
         if reply.status not in (200, 204, 403, 404):
             raise failure(reply)
+        return reply.status != 403
 
     def honours_conditions(self, in_parts: bool, token: str) -> bool | None:
-        """Whether a write with IF_FREE spares an existing object. None if we may not try.
+        """Whether a write with IF_FREE spares an existing object.
 
         Some stores ignore it always, and Ceph only on uploads in parts. A key that cannot
         delete leaves one empty object behind.
         """
-        may_delete = self.delete(self.key(PROBE_NAME))
+        may_delete = self._twice(partial(self.delete, self.key(PROBE_NAME)))
         key = self.key(f"{PROBE_NAME}-{token[:8]}" if may_delete else PROBE_NAME)
         version = None
-        try:
+
+        def spares() -> bool:
+            nonlocal version
             with suppress(NameTaken):  # left by an earlier try, and as good as a new one
                 version = self.put(key, IF_FREE, Payload.of(b"")).headers.get("x-amz-version-id")
-            honoured = self._spares(key, in_parts)
-        except NoConditions:
-            honoured = False
-        except AccessRefused:
-            raise
-        except PermanentFailure:
-            honoured = None
+            return self._spares(key, in_parts)
+
+        honoured = bool(attempt(spares))
         if may_delete:
-            self.delete(key, version if honoured else None)
+            self._twice(partial(self.delete, key, version if honoured else None))
         return honoured
 
     def _spares(self, key: str, in_parts: bool) -> bool:
@@ -143,11 +148,15 @@ class Bucket(S3Client):
                 self.complete(key, upload_id, [etag], IF_FREE)
             else:
                 self.put(key, IF_FREE, Payload.of(b""))
-        except (NameTaken, NoConditions) as refusal:
+        except (TemporaryFailure, PermanentFailure) as refusal:
             if upload_id:
-                self.abort(key, upload_id)
+                self._twice(partial(self.abort, key, upload_id))
             return isinstance(refusal, NameTaken)
         return False
+
+    def _twice(self, tidy: Callable[[], bool]) -> bool:
+        """One stray error must not leave a probe behind."""
+        return bool(attempt(tidy) or attempt(tidy))
 
     def _put(
         self, key: str, query: Mapping[str, str], headers: Mapping[str, str], payload: Payload
@@ -161,7 +170,9 @@ class Bucket(S3Client):
         if not accepted or is_page or error_code(reply):
             raise failure(reply)
         if md5_in(reply) not in (None, payload.md5):
-            raise TemporaryFailure("the server's checksum differs from that of the bytes sent")
+            if _ENCRYPTION not in reply.headers:
+                raise TemporaryFailure("the server's checksum differs from that of the bytes sent")
+            self._notes[OPAQUE_ETAGS] = True
         return reply
 
 
@@ -187,7 +198,11 @@ def bare(etag: str) -> str:
 def md5_in(reply: Reply) -> bytes | None:
     etag = bare(reply.headers.get("etag", ""))
     # With some kinds of encryption the ETag only looks like an MD5.
-    encrypted = any("server-side-encryption" in name for name in reply.headers)
+    # Amazon's default, with keys of its own, is not one of them.
+    encrypted = any(
+        _ENCRYPTION in name and (name, value) != (_ENCRYPTION, "AES256")
+        for name, value in reply.headers.items()
+    )
     return bytes.fromhex(etag) if re.fullmatch("[0-9a-f]{32}", etag) and not encrypted else None
 
 
@@ -203,7 +218,9 @@ def joined_etag(etags: Sequence[str]) -> str | None:
 def _check_write(reply: Reply, headers: Mapping[str, str]) -> None:
     if "if-none-match" in headers and reply.status == 412:
         raise NameTaken
-    if "if-none-match" in headers and reply.status == 501:
+    if "if-none-match" in headers and (
+        reply.status == 501 or error_code(reply) == "NotImplemented"
+    ):
         raise NoConditions("the store has no conditional writes; going on without them")
     if (code := error_code(reply)) in _PARTS_GONE:
         raise PartsGone(f"the server has dropped the parts ({code})")

@@ -18,6 +18,7 @@ from opecd.transports.failures import (
     PermanentFailure,
     TemporaryFailure,
     TransferError,
+    WrongSetting,
 )
 from opecd.transports.http import Body, HttpClient, quote_path
 from opecd.transports.line import Line
@@ -46,6 +47,7 @@ _ACCESS_CODES = (
     "PermanentRedirect",
     "SignatureDoesNotMatch",
 )
+_REGION_CODES = ("AuthorizationHeaderMalformed", "PermanentRedirect")
 _KEY_CODES = ("InvalidKey", "InvalidObjectName", "InvalidURI", "KeyTooLong")
 # How Alibaba and Tencent ask for the bucket's name in the host.
 _HOST_CODES = ("SecondLevelDomainForbidden", "PathStyleDomainForbidden")
@@ -101,10 +103,12 @@ def failure(reply: Reply) -> TransferError:
     message = f"{reply.origin} answered {reply.method} with {reply.redact(explanation)}"
     if code in _ACCESS_CODES:
         region = reply.headers.get("x-amz-bucket-region") or element(reply, "Region")
-        advice = f'set region = "{reply.redact(region)}"' if region else None
-        return AccessRefused(f"{message}; {advice or 'check the bucket and the credentials'}")
+        if code in _REGION_CODES:
+            wanted = f'"{reply.redact(region)}"' if region else "the bucket's own"
+            return WrongSetting(f"{message}; set region = {wanted}")
+        return AccessRefused(f"{message}; check the bucket and the credentials")
     if code in _HOST_CODES:
-        return AccessRefused(f'{message}; set addressing = "host"')
+        return WrongSetting(f'{message}; set addressing = "host"')
     if any(known in code for known in _KEY_CODES):
         return KeyRefused(message)
     if reply.status != 429 and says_full(explanation):
@@ -221,6 +225,8 @@ class S3Client:
         # Amazon's certificate covers only one level of names.
         usual = "path" if endpoint or "." in self.bucket else "host"
         endpoint = (endpoint or f"https://s3.{region}.amazonaws.com").rstrip("/")
+        if urlsplit(endpoint).path.endswith(f"/{self.bucket}"):
+            endpoint = endpoint.removesuffix(f"/{self.bucket}")  # some providers show it so
         if (usual if self._addressing == "auto" else self._addressing) == "path":
             return f"{endpoint}/{self.bucket}"
         if self._addressing != "auto" and urlsplit(endpoint).netloc.startswith(f"{self.bucket}."):

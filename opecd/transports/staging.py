@@ -3,17 +3,23 @@
 A resume state has "staged" once the temporary file was found whole, "moved" with the name that
 it was then given, "spoiled" if it is not to be built on, and "stump" with a final name under which
 it was found damaged. Subclasses add their own keys.
+
+In the server's notes, "stores" has the odd characters that it was seen to keep in a name, and
+"loses" the sets of them with which a moved file was not found again.
 """
 
+import os
+import re
 from abc import abstractmethod
 from collections.abc import Generator, Iterable
 from contextlib import suppress
 
 from opecd.config.model import Destination
 from opecd.names import name_beside, spellings, temporary_name
+from opecd.transports._optional import attempt
 from opecd.transports.base import Checkpoint, Job, Sending
 from opecd.transports.failures import TemporaryFailure
-from opecd.transports.folder import FolderTransport, damage, wrong_size
+from opecd.transports.folder import FolderTransport, damage, tiny_job, wrong_size
 from opecd.transports.likeness import (
     READ_BACK_BYTES_MAX,
     SAMPLES_MAX,
@@ -37,6 +43,8 @@ UNASKED_BYTES_MAX = 32 * 1024
 SAMPLES_FEW = 4
 # Samples take round trips, and a check that outlasts every contact would never end.
 CONTACT_S_TO_A_SAMPLE = 2.0
+LOST_KINDS_MAX = 32
+_NOT_PLAIN = re.compile(r"[^A-Za-z0-9._/-]")
 
 
 def starts_like(job: Job, remote: Iterable[bytes]) -> bool:
@@ -53,6 +61,11 @@ def starts_like(job: Job, remote: Iterable[bytes]) -> bool:
     return offset == wanted
 
 
+def _odd_characters(name: str) -> str:
+    """Those that a server might mistake for syntax. One letter stands for all beyond ASCII."""
+    return "".join(sorted({c if c.isascii() else "é" for c in _NOT_PLAIN.findall(name)}))
+
+
 class StagingTransport(FolderTransport):
     def __init__(self, destination: Destination, line: Line) -> None:
         super().__init__(destination, line)
@@ -60,9 +73,10 @@ class StagingTransport(FolderTransport):
         self._seen_on_arrival: Stored | None = None  # for a `_move` that can look as it moves
 
     def send(self, job: Job) -> Sending:
+        self._remove_leftovers()
         temporary = self._temporary(job)
         folder, slash, _ = temporary.rpartition("/")
-        names = [folder + slash + spelling for spelling in spellings(job.name.rpartition("/")[2])]
+        names = [folder + slash + name for name in self._spellings(job.name.rpartition("/")[2])]
         if (moved := job.resume.get("moved")) and (yield from self._arrived(job, temporary, moved)):
             return str(moved)
         if stump := job.resume.get("stump"):
@@ -94,12 +108,62 @@ class StagingTransport(FolderTransport):
         folder, slash, _ = job.name.rpartition("/")
         return temporary_name(self._spelled(folder) + slash, job.token)
 
+    def _spellings(self, name: str) -> list[str]:
+        *odd, plain = spellings(name)
+        return [*(one for one in odd if not self._is_known_to_lose(one)), plain]
+
+    def _is_known_to_lose(self, name: str) -> bool:
+        return any(set(lost) <= set(_odd_characters(name)) for lost in self.notes.get("loses", ()))
+
+    def _stores_names_like(self, name: str) -> bool | None:
+        """Whether a file that is moved to a name with these characters is then found under it.
+
+        It is tried with a tiny hidden file, unless it has been seen. None if the server refuses.
+        """
+        odd = _odd_characters(name)
+        if set(odd) <= set(
+            self.notes.get("stores", "")
+        ):  # a plain name was seen in the temporary one
+            return True
+        if self._is_known_to_lose(name):
+            return False
+        job = tiny_job(os.urandom(8).hex())
+        job.resume, first, stem = (
+            {"staged": False},
+            temporary_name("", job.token),
+            f".opecd-{job.token}-",
+        )
+        target = f"{stem}{odd}x.tmp"
+
+        def arrives() -> bool | None:
+            for _ in self._stage(job, first, None):
+                pass
+            if not self._move(first, target, replace=False):
+                return None
+            self._seen_on_arrival = None
+            return True if self._look(target) else None if self._look(first) else False
+
+        with self._scratch(first, target):
+            found = attempt(arrives)
+        if found:
+            self._note_stored(name)
+        elif found is False:
+            # It has cut the name at one of those characters.
+            with self._scratch(*(stem + odd[:end] for end in range(len(odd)))):
+                self.notes["loses"] = [*self.notes.get("loses", ())[-LOST_KINDS_MAX:], odd]
+        return found
+
+    def _note_stored(self, name: str) -> None:
+        stores = "".join(sorted({*self.notes.get("stores", ""), *_odd_characters(name)}))
+        if stores != self.notes.get("stores"):
+            self.notes["stores"] = stores
+
     def _spelled(self, folder: str) -> str:
         """The first spelling of a folder that the server takes, found before any byte is sent."""
         if folder in self._spelled_folders:
             return self._spelled_folders[folder]
-        choices = spellings(folder)
-        spelled = folder
+        choices = self._spellings(folder)
+        spelled = choices[0]
         if choices[1:]:
             with suppress(NameRefused):  # the upload itself will fail, and say why
                 spelled = with_first_accepted(choices, self._made_folder)
@@ -190,6 +254,7 @@ class StagingTransport(FolderTransport):
         if not stored or stored.size_bytes != job.size_bytes:
             stored = self._look(name)
         if stored and not is_damaged(job, stored, samples_max=2):
+            self._note_stored(name)
             if not self._trusted:
                 self.notes["whole_in_a_row"] = self.notes.get("whole_in_a_row", 0) + 1
             return True
@@ -199,8 +264,13 @@ class StagingTransport(FolderTransport):
         if self._look(temporary):
             yield Checkpoint(job.size_bytes, {"staged": True}, durable=True)
             return False
-        if stored is None:
+        if stored is None and self._stores_names_like(name):
             return True  # whatever reads that folder has taken it already
+        if stored is None:
+            yield Checkpoint(0, {"spoiled": True}, durable=True)
+            raise TemporaryFailure(
+                "the destination took the file, but does not show it by that name"
+            )
         yield Checkpoint(0, {"spoiled": True, "stump": name}, durable=True)
         self._remove_stump(job, name)
         raise damage(job, stored)

@@ -1,5 +1,6 @@
 """TLS on top of a Connection, so that handshakes and records are metered like any other byte."""
 
+import hashlib
 import ssl
 import threading
 import time
@@ -22,6 +23,7 @@ from opecd.transports.failures import (
 )
 
 RECORD_BYTES_MAX = 16_384
+ANY_CERTIFICATE = b""  # in place of a pin, for a connection that only looks at the certificate
 # OpenSSL's codes for "not yet valid" and "has expired".
 _DATE_ERRORS = (9, 10)
 # The alerts by which a server turns down our certificate, or the lack of one.
@@ -38,16 +40,27 @@ def _version(path: Path | None) -> int:
 
 @lru_cache(maxsize=8)
 def _context(
-    ca_file: Path | None, certificate: Path | None, key: str | None, versions: tuple[int, int]
+    ca_file: Path | None,
+    certificate: Path | None,
+    key: str | None,
+    versions: tuple[int, int],
+    pins: bool,
 ) -> ssl.SSLContext:
     try:
-        context = ssl.create_default_context(cafile=ca_file)
+        context = _unverifying_context() if pins else ssl.create_default_context(cafile=ca_file)
     except OSError as error:
         raise UnusableSetting(f"cannot use ca_file {ca_file}: {describe(error)}") from None
     context.set_alpn_protocols(["http/1.1"])
     _offer_cheapest_cipher_first(context)
     if certificate:
         _load_identity(context, certificate, key)
+    return context
+
+
+def _unverifying_context() -> ssl.SSLContext:
+    """For a certificate that is compared whole, whatever its names, its dates and its signer."""
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
     return context
 
 
@@ -99,14 +112,20 @@ class TlsStream:
         ca_file: Path | None,
         client_cert: Path | None = None,
         client_key: Secret | None = None,
+        pinned: bytes | None = None,
     ) -> None:
+        """`pinned` is the SHA-256 of the one certificate to trust."""
         self._connection = connection
         self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
         key = reveal(client_key) if client_key else None
         # Loading the system's authorities is slow, so senders that start together take turns.
         with _context_lock:
             context = _context(
-                ca_file, client_cert, key, (_version(ca_file), _version(client_cert))
+                ca_file,
+                client_cert,
+                key,
+                (_version(ca_file), _version(client_cert)),
+                pinned is not None,
             )
         self._tls = context.wrap_bio(self._incoming, self._outgoing, server_hostname=host)
         try:
@@ -114,6 +133,15 @@ class TlsStream:
         except Stalled as stall:
             # No server needs time to think here, and its certificate comes in large packets.
             raise connection.try_smaller_segments() or stall from None
+        if pinned not in (None, ANY_CERTIFICATE, self.fingerprint):
+            raise Untrusted(
+                f"the certificate of {connection.peer} is not the one in server_cert: a login page "
+                "may be in the way, or the server has a new one (opecd doctor)"
+            )
+
+    @property
+    def fingerprint(self) -> bytes:
+        return hashlib.sha256(self._tls.getpeercert(binary_form=True) or b"").digest()
 
     def send(self, data: bytes | memoryview) -> None:
         rest = memoryview(data)
@@ -156,7 +184,7 @@ class TlsStream:
                 advice = (
                     f"check this device's clock, which says {today}"
                     if error.verify_code in _DATE_ERRORS
-                    else "a login page may be in the way, or the destination needs ca_file"
+                    else "a login page may be in the way, or it needs ca_file or server_cert (opecd doctor)"
                 )
                 raise Untrusted(
                     f"the certificate of {peer} is not trusted ({error.verify_message}): {advice}"

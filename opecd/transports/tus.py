@@ -4,13 +4,15 @@ import base64
 import hashlib
 import time
 from collections.abc import Generator
+from functools import partial
 from urllib.parse import quote, urljoin, urlsplit
 
 from opecd.config.model import Destination
-from opecd.names import PROBE_NAME, spellings
-from opecd.transports.base import Checkpoint, Findings, Job, Notes, Sending, Transport
+from opecd.names import PROBE_NAME, name_beside, spellings
+from opecd.transports._optional import attempt
+from opecd.transports.base import BLOCK_BYTES, Checkpoint, Findings, Job, Notes, Sending, Transport
 from opecd.transports.content_types import content_type
-from opecd.transports.failures import PermanentFailure, TemporaryFailure
+from opecd.transports.failures import PermanentFailure, TemporaryFailure, TransferError
 from opecd.transports.http import Body, HttpClient
 from opecd.transports.line import Line
 from opecd.transports.replies import Reply
@@ -35,6 +37,9 @@ _GONE = (403, 404, 410)
 _NOT_ABOUT_FINISHING = (401, 408, 409, 423, 429, 502, 503, 504)
 _SAYS_NOTHING = (302, 303, 307, 408, 429, 500, 502, 503, 504, 511)
 _OFFERS = "offers"
+# Supabase takes the name under this key of the metadata, and chunks of exactly this size.
+_SUPABASE_KEY = "objectName"
+SUPABASE_CHUNK_BYTES = 6 * 1024 * 1024
 
 
 class TusTransport(Transport):
@@ -45,7 +50,9 @@ class TusTransport(Transport):
         super().__init__(destination, line)
         self._http = HttpClient(destination, line, destination.url)
         paced_bytes = max(line.link.max_rate * CHUNK_S, CHUNK_BYTES_MIN)
-        self._chunk_bytes = destination.chunk_bytes or int(min(CHUNK_BYTES_FIRST, paced_bytes))
+        self._chunk_bytes = _prescribed_bytes(destination) or int(
+            min(CHUNK_BYTES_FIRST, paced_bytes)
+        )
         self._chunk_bytes_max = CHUNK_BYTES_MAX
 
     @classmethod
@@ -53,27 +60,32 @@ class TusTransport(Transport):
         cls, destination: Destination, notes: Notes, size_bytes: int, confirmed_bytes: int
     ) -> int:
         """A server that prescribes a chunk size keeps only whole chunks."""
-        return min(destination.chunk_bytes or 0, size_bytes - confirmed_bytes)
+        return min(_prescribed_bytes(destination), size_bytes - confirmed_bytes)
 
     def send(self, job: Job) -> Sending:
         path = job.resume.get("path")
         found = self._ask_offset(path, job) if path else None
         if path and found is None and job.resume.get("finished"):
             return self._place(path)  # and whatever reads the uploads has taken it away
-        if path and found == (job.size_bytes, True) and job.resume.get("failed_at_end"):
-            # It has every byte, but it told us that finishing failed, and will not try again.
-            self._delete(path)
+        if path and found and not _is_credible(found, job):
+            attempt(partial(self._delete, path))
             found = None
+        may_be_whole = bool(found and job.resume.get("last_begun"))
         if not path or found is None:
             path, found = self._create(job)
             if found != (job.size_bytes, True):
-                yield Checkpoint(found[0], {"path": path}, durable=True)
+                may_be_whole = self._next_length(job, found[0]) == job.size_bytes - found[0]
+                yield Checkpoint(found[0], {"path": path, "last_begun": may_be_whole}, durable=True)
         offset, length_known = found
         in_pieces = False  # the first needs no leave
         while offset < job.size_bytes or not length_known:
-            yield Checkpoint(offset, {"path": path}, durable=in_pieces)
-            offset, length_known = yield from self._patch(path, job, offset, length_known)
-            in_pieces = bool(self.destination.chunk_bytes)
+            length = self._next_length(job, offset)
+            is_news = offset + length == job.size_bytes and not may_be_whole
+            may_be_whole |= is_news
+            state = {"path": path, "last_begun": may_be_whole}
+            yield Checkpoint(offset, state, durable=in_pieces or is_news)
+            offset, length_known = yield from self._patch(path, job, offset, length, length_known)
+            in_pieces = bool(_prescribed_bytes(self.destination))
         if job.size_bytes >= ASK_AGAIN_BYTES_MIN:
             yield from self._confirm(path, job)
         return self._place(path)
@@ -81,7 +93,7 @@ class TusTransport(Transport):
     def discard(self, job: Job) -> None:
         path = job.resume.get("path")
         found = self._ask_offset(path, job) if path else None
-        if path and found and found != (job.size_bytes, True):
+        if path and found and not (found == (job.size_bytes, True) and _is_credible(found, job)):
             self._delete(path)
 
     def probe(self) -> None:
@@ -90,7 +102,7 @@ class TusTransport(Transport):
 
     def trial(self) -> None:
         # Declared a byte longer than what is sent, it is never finished and never handed on.
-        size_bytes = 0 if self.destination.chunk_bytes else TRIAL_BYTES
+        size_bytes = 0 if _prescribed_bytes(self.destination) else TRIAL_BYTES
         path = self._create_probe(size_bytes + 1)
         headers = {**VERSION, **BYTES_TYPE, "Upload-Offset": "0"}
         replies = []
@@ -118,7 +130,9 @@ class TusTransport(Transport):
         """Whether the server has this extension or checksum. It is asked again after a refusal."""
         offers = self.notes.get(_OFFERS)
         if offers is None:
-            reply = self._http.request("OPTIONS", self._http.path)
+            reply = attempt(partial(self._http.request, "OPTIONS", self._http.path))
+            if reply is None:
+                return False
             lists = (reply.headers.get(f"tus-{n}", "") for n in ("extension", "checksum-algorithm"))
             offers = ",".join(lists).replace(",", " ").split()
             # A failing server or a login page says nothing of what is offered.
@@ -142,6 +156,12 @@ class TusTransport(Transport):
             reply = self._http.request("POST", self._http.path, fields, body)
             if reply.status not in (400, 422):
                 break
+        # Some servers store under a name from the metadata, and refuse one that is taken.
+        for retry in (name, name if self.destination.overwrite else name_beside(name, job.token)):
+            if reply.status == 409:
+                replace = {"x-upsert": "true"} if self.destination.overwrite else {}
+                fields |= {"Upload-Metadata": self._metadata(retry), **replace}
+                reply = self._http.request("POST", self._http.path, fields, body)
         path = self._location(reply)
         offset = (reply.number("upload-offset") or 0) if body else 0
         if offset > size_bytes:
@@ -155,6 +175,8 @@ class TusTransport(Transport):
     def _metadata(self, name: str) -> str:
         given = {k: v.replace("{name}", name) for k, v in self.destination.metadata.items()}
         pairs = {"filename": name, "filetype": content_type(name), **given}
+        if _SUPABASE_KEY in given:
+            pairs.setdefault("contentType", content_type(name))
         return ",".join(f"{key} {_base64(text.encode())}".strip() for key, text in pairs.items())
 
     def _expect(self, reply: Reply, *statuses: int) -> Reply:
@@ -197,11 +219,19 @@ class TusTransport(Transport):
             return None
         return offset, "upload-defer-length" not in reply.headers
 
+    def _next_length(self, job: Job, offset: int) -> int:
+        """A long upload ends with a short chunk, so that it is soon known whether that has gone."""
+        left_bytes = job.size_bytes - offset
+        if CHUNK_BYTES_FIRST < left_bytes <= self._chunk_bytes and not _prescribed_bytes(
+            self.destination
+        ):
+            return left_bytes - CHUNK_BYTES_MIN
+        return min(self._chunk_bytes, left_bytes)
+
     def _patch(
-        self, path: str, job: Job, offset: int, length_known: bool
+        self, path: str, job: Job, offset: int, length: int, length_known: bool
     ) -> Generator[Checkpoint, None, tuple[int, bool]]:
         """Send one chunk, and return what `_ask_offset` would now."""
-        length = min(self._chunk_bytes, job.size_bytes - offset)
         headers = {
             **VERSION,
             **BYTES_TYPE,
@@ -210,25 +240,41 @@ class TusTransport(Transport):
             "Upload-Offset": str(offset),
         }
         started_s = time.monotonic()
-        reply = self._http.request("PATCH", path, headers, Body(job.stream(offset, length), length))
+        job.streamed_bytes = offset
+        try:
+            reply = self._http.request(
+                "PATCH", path, headers, Body(job.stream(offset, length), length)
+            )
+        except TransferError:
+            if job.streamed_bytes + BLOCK_BYTES < job.size_bytes and not job.resume.get(
+                "last_begun"
+            ):
+                yield Checkpoint(offset, {"path": path})  # the last block was never read
+            raise
         if reply.status == 413 and length > CHUNK_BYTES_MIN:
             self._chunk_bytes = self._chunk_bytes_max = max(length // 4, CHUNK_BYTES_MIN)
-            return self._ask_offset(path, job) or (offset, length_known)
+            found = self._ask_offset(path, job)
+            return found if found and _is_credible(found, job) else (offset, length_known)
         # An earlier request, whose reply was lost, may have been stored since we asked.
         found = self._ask_offset(path, job) if reply.status == 409 else None
+        if found and not _is_credible(found, job):
+            yield Checkpoint(0, {"path": path}, durable=True)
+            raise TemporaryFailure(
+                "the server claims bytes that were never sent, so it has lost the upload"
+            )
         if found and found > (offset, length_known):
             return found
         if reply.status in (404, 410):
             raise TemporaryFailure("the server has dropped the unfinished upload")
         at_end = offset + length == job.size_bytes
         if at_end and reply.status >= 400 and reply.status not in _NOT_ABOUT_FINISHING:
-            yield Checkpoint(offset, {"path": path, "failed_at_end": True}, durable=True)
+            yield Checkpoint(offset, {"path": path}, durable=True)
         reached = self._expect(reply, 200, 204).number("upload-offset")
         if reached is None:
             raise reply.failure("no Upload-Offset")
         if not offset + min(length, 1) <= reached <= offset + length:
             raise TemporaryFailure(f"the server stored up to byte {reached}, not {offset + length}")
-        if length == self._chunk_bytes and not self.destination.chunk_bytes:
+        if length == self._chunk_bytes and not _prescribed_bytes(self.destination):
             growth = min(CHUNK_S / max(time.monotonic() - started_s, 1e-3), CHUNK_GROWTH_MAX)
             self._chunk_bytes = min(
                 max(int(length * growth), CHUNK_BYTES_MIN), self._chunk_bytes_max
@@ -251,12 +297,30 @@ class TusTransport(Transport):
         crash when a download is broken off.
         """
         yield Checkpoint(job.size_bytes, {"path": path, "finished": True})
-        offset = self._http.request("HEAD", path, VERSION).number("upload-offset")
+        reply = attempt(partial(self._http.request, "HEAD", path, VERSION))
+        offset = reply.number("upload-offset") if reply else None
         if offset is not None and offset < job.size_bytes:
             yield Checkpoint(offset, {"path": path}, durable=True)
             raise TemporaryFailure(
                 f"the server holds {offset} bytes, not the {job.size_bytes} sent"
             )
+
+
+def _is_credible(found: tuple[int, bool], job: Job) -> bool:
+    """A server cannot hold bytes that we never sent. One on S3 claims all once its parts expire.
+
+    Nor does a file count as whole where the server has told us that finishing it failed.
+    """
+    return found != (job.size_bytes, True) or bool(
+        job.resume.get("last_begun") or job.resume.get("finished")
+    )
+
+
+def _prescribed_bytes(destination: Destination) -> int:
+    """The size that every chunk but the last must have; 0 if any will do."""
+    return destination.chunk_bytes or (
+        SUPABASE_CHUNK_BYTES if _SUPABASE_KEY in destination.metadata else 0
+    )
 
 
 def _base64(data: bytes) -> str:

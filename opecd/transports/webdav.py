@@ -7,9 +7,11 @@ last stumbled over two requests in one round trip.
 
 import time
 from collections.abc import Generator
+from functools import partial
 
 from opecd.config.model import Destination
-from opecd.names import PROBE_NAME
+from opecd.names import PROBE_NAME, spellings
+from opecd.transports._optional import attempt
 from opecd.transports.base import Checkpoint, Job, Notes
 from opecd.transports.failures import TemporaryFailure
 from opecd.transports.folder import tiny_job
@@ -87,6 +89,11 @@ class WebdavTransport(StagingTransport):
     def close(self) -> None:
         self._http.close()
 
+    def _spellings(self, name: str) -> list[str]:
+        """A name travels in a header here, and a server that cuts it short could replace any file."""
+        *odd, plain = spellings(name)
+        return [*(one for one in odd if self._stores_names_like(one) is not False), plain]
+
     def _stage(self, job: Job, temporary: str, staged: Stored | None) -> Steps:
         if job.resume.get("decoy"):
             self._remove(_decoy(temporary))
@@ -135,6 +142,12 @@ class WebdavTransport(StagingTransport):
         yield Checkpoint(0, _UNSTAGED, durable=bool(job.resume.get("staged")))
         reply = self._http.put(temporary, job, dated(job))
         if reply.status != TOO_LARGE:
+            if (
+                reply.status == 405 and "stores" in self.notes
+            ):  # as a gateway to a full cloud answers
+                raise TemporaryFailure(
+                    f"{reply.failure()}; it has taken files before, and may be full"
+                )
             _expect_stored(reply)
             return True
         if self.notes.get("pieces") not in WAYS and not self._survey_pieces(job, temporary):
@@ -209,9 +222,15 @@ class WebdavTransport(StagingTransport):
         """Find a way that works by trying each with a few bytes, under the job's temporary name."""
         tiny = tiny_job(job.token)
         ways = (way(self._http, self.destination, tiny, temporary) for way in WAYS.values())
-        found = next((way.key for way in ways if self._works(way, tiny, temporary)), "none")
-        self.notes["pieces"] = found
-        return found in WAYS
+        self.notes["pieces"] = next(
+            (way.key for way in ways if self._tried(way, tiny, temporary)), "none"
+        )
+        return self.notes["pieces"] in WAYS
+
+    def _tried(self, pieces: Pieces, tiny: Job, temporary: str) -> bool:
+        if (works := attempt(partial(self._works, pieces, tiny, temporary))) is None:
+            attempt(pieces.abandon)
+        return bool(works)
 
     def _works(self, pieces: Pieces, tiny: Job, temporary: str) -> bool:
         def understood(reply: Reply | None) -> bool:
@@ -233,11 +252,17 @@ class WebdavTransport(StagingTransport):
     def _survey_guard(self, job: Job, temporary: str) -> Steps:
         """A server that refuses to move onto a file saves us a look before every move."""
         yield Checkpoint(0, _UNSTAGED | {"decoy": True}, durable=True)
-        for name in (temporary, _decoy(temporary)):
-            _expect_stored(self._http.put(name, tiny_job(job.token)))
-        reply = self._http.move(_decoy(temporary), temporary, False, self.notes)
-        self.notes["guards"] = reply.expect(201, 204, 409, 412).status == 412
-        self._clear_away(_decoy(temporary))
+        tiny = tiny_job(job.token)
+        placed = attempt(lambda: self._http.put(temporary, tiny).status in _STORED)
+        self.notes["guards"] = bool(placed and self._guards_names(tiny, temporary))
+
+    def _guards_names(self, job: Job, name: str) -> bool:
+        def is_spared() -> bool:
+            _expect_stored(self._http.put(_decoy(name), job))
+            return self._http.move(_decoy(name), name, False, self.notes).status == 412
+
+        with self._scratch(_decoy(name)):
+            return bool(attempt(is_spared))
 
     def _made_folder(self, folder: str) -> str:
         self._http.make_folder(folder)

@@ -1,12 +1,11 @@
 """WebDAV's own requests, with the habits of its servers and of the proxies before them."""
 
-import math
 import posixpath
 import re
-import time
 from functools import partial
 
 from opecd.config.model import Destination
+from opecd.transports._optional import ABSENT_FOR_S, is_absent, note_absent
 from opecd.transports.base import Notes
 from opecd.transports.failures import PathFailure, TemporaryFailure, Unreachable
 from opecd.transports.http import Body
@@ -22,8 +21,7 @@ _PROPERTIES = (
 )
 # How Apache and lighttpd say that a MOVE's destination seems to be on another server.
 _FOREIGN = (400, 502)
-_PAIR_FAILED = "pair_failed_wall_s"
-PAIRS_PAUSE_S = 86400.0
+PAIRS_PAUSE_S = ABSENT_FOR_S
 
 
 def properties_query(depth: int) -> tuple[dict[str, str], Body]:
@@ -86,8 +84,7 @@ class WebdavClient(HttpFolder):
 
         If that shows no file it proves nothing, and the server is not asked that way for a while.
         """
-        paused = 0 <= time.time() - notes.get(_PAIR_FAILED, -math.inf) < PAIRS_PAUSE_S
-        if paused or not self.may_pair:
+        if is_absent(notes, "pair") or not self.may_pair:
             return self.move(name, new_name, False, notes), None
         headers = self._move_headers(notes.get("own_origin", self.origin), new_name, False)
         try:
@@ -96,13 +93,13 @@ class WebdavClient(HttpFolder):
             )
         except (TemporaryFailure, PathFailure) as failure:
             if not isinstance(failure, Unreachable):
-                notes[_PAIR_FAILED] = time.time()
+                note_absent(notes, "pair")
             raise
         look = head if reply.status in (201, 204) else None
         if look and look.status == 200 and "content-length" in look.headers:
             return reply, self.stored(new_name, look)
         if look or dropped or reply.status in _FOREIGN:
-            notes[_PAIR_FAILED] = time.time()
+            note_absent(notes, "pair")
         return self.move(name, new_name, False, notes) if reply.status in _FOREIGN else reply, None
 
     def move(self, name: str, new_name: str, replace: bool, notes: Notes) -> Reply:

@@ -1,19 +1,15 @@
 """How long an upload waits after failing again and again on a server that takes other files."""
 
-import random
-
 import pytest
 
-from opecd.scheduler.health import Health
 from opecd.scheduler.retry import WASTE_WAIT_S_MAX
+from opecd.scheduler.verdicts import History, judge
 from opecd.transports.failures import TemporaryFailure
-from sim_backend.device import CELLULAR
 
 
 def wait_s(failures, wasted_bytes):
-    health = Health(random.Random(0))
-    health.progressed(CELLULAR, "archive", now_s=0)
-    return health.upload_wait_s("archive", TemporaryFailure("503"), failures, wasted_bytes, 0)
+    past = History(failures - 1, wasted_bytes=wasted_bytes, flaky=True)
+    return judge(TemporaryFailure("503"), past).wait_s
 
 
 @pytest.mark.parametrize("wasted_bytes", [2_000, 50_000])

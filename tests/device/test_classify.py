@@ -51,7 +51,7 @@ def test_links_are_told_apart_without_configuration(facts, kind, metered):
     (link,) = links(connected(**facts))
 
     assert (link.kind, link.metered) == (kind, metered)
-    assert link.held is (Reason.TUNNEL_BYPASSED if kind == "tunnel" else None)
+    assert link.held is (Reason.NO_CARRIER if kind == "tunnel" else None)  # nothing is under it
 
 
 def test_a_bridge_with_a_phone_in_it_is_metered():
@@ -234,10 +234,13 @@ def test_a_vpn_that_replaces_the_default_route_is_named_or_else_used(host, pinne
     wifi = connected("wlan0", [SUBNET, *[to_server] * pinned], device_type="wlan")
     interfaces = (wifi, connected("tun0", virtual_kind="tun"))
 
-    (problem,) = doubts(links(*interfaces, host=host), interfaces, Config(Path("state")))
+    (problem,) = doubts(
+        links(*interfaces, host=host, bypass_vpn=True), interfaces, Config(Path("state"))
+    )
     assert "tunnel tun0 has taken wlan0's default route" in problem.message
-    tunnel = links(*interfaces, host=host, use_vpn=True)[1]
-    assert (tunnel.held, tunnel.metered) == (None, False)
+    for use_vpn in (True, False):
+        tunnel = links(*interfaces, host=host, use_vpn=use_vpn)[1]
+        assert (tunnel.held, tunnel.metered) == (None, False)
 
 
 @pytest.mark.parametrize(

@@ -5,8 +5,9 @@ import pytest
 from tests.support.folder_servers import FOLDER_SERVERS
 from tests.support.more_servers import MORE_SERVERS
 from tests.support.servers import SERVERS
+from tests.support.store_servers import STORE_SERVERS
 
-FURTHER_SERVERS = FOLDER_SERVERS | MORE_SERVERS
+FURTHER_SERVERS = FOLDER_SERVERS | MORE_SERVERS | STORE_SERVERS
 EVERY_SERVER = SERVERS | FURTHER_SERVERS
 FOLDERS = [name for name in EVERY_SERVER if name.startswith(("webdav", "sftp", "put"))]
 

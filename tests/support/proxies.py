@@ -41,7 +41,7 @@ class TcpProxy(_Proxy):
 
     def __init__(self, target_port, host="127.0.0.1", port=0):
         super().__init__(_Pipe, target_port, (host, port))
-        self.sent_bytes = 0
+        self.sent_bytes = self.connections = 0
         self.trip_at, self.stalls = None, False
         self.tripped = threading.Event()
 
@@ -51,6 +51,7 @@ class _Pipe(socketserver.BaseRequestHandler):
 
     def handle(self):
         proxy = self.server
+        proxy.connections += 1
         with (
             suppress(OSError),
             socket.create_connection(("127.0.0.1", proxy.target_port)) as server,

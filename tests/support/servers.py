@@ -53,6 +53,7 @@ class Server:
     has_names = True
     keeps_dates = True
     resumes = False
+    loses = ""  # the characters with which a name does not arrive as it is
     piece_bytes = 0  # the least that it keeps of a cut upload
 
     def __init__(self, folder, host="127.0.0.1", prefix=(), tls=False, names=()):
@@ -235,12 +236,15 @@ class S3(Server):
     @cached_property
     def client(self):
         """Amazon's own, as an independent witness."""
+        return self._client(USER, SECRET)
+
+    def _client(self, key_id, key):
         import botocore.config
         import botocore.session
 
         return botocore.session.get_session().create_client(
             "s3", "us-east-1", endpoint_url=f"http://{self.authority()}",
-            aws_access_key_id=USER, aws_secret_access_key=SECRET,
+            aws_access_key_id=key_id, aws_secret_access_key=key,
             config=botocore.config.Config(proxies={}, request_checksum_calculation="when_required"),
         )  # fmt: skip
 

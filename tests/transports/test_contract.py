@@ -44,7 +44,9 @@ def test_odd_names_arrive_distinct_or_are_refused_alone(opecd, server):
     newline = opecd.add("two\nlines", b"newline")
     opecd.until(lambda: all(row["state"] in ("done", "blocked") for row in opecd.queue()))
 
-    expected = [(name, name.encode()) for name in ODD_NAMES] + [("latin%E9", b"not UTF-8")]
+    expected = [(_as_stored(server, name), name.encode()) for name in ODD_NAMES] + [
+        ("latin%E9", b"not UTF-8")
+    ]
     if opecd.upload(newline)["state"] == "done":
         (name,) = (name for name, data in server.stored() if data == b"newline")
         assert name in spellings("two\nlines")
@@ -132,6 +134,10 @@ def test_a_cancelled_upload_is_tidied_away(opecd, server):
         opecd.until(lambda: not server.unfinished())  # the cut request may still hold a lock
 
     assert server.stored() == []
+
+
+def _as_stored(server, name):
+    return next(one for one in spellings(name) if set(one).isdisjoint(server.loses))
 
 
 def _may_be_lost(server):

@@ -64,6 +64,7 @@ def test_metadata_and_chunk_size_are_as_configured(opecd, server, proxy):
         "filename": "é.jpg",
         "filetype": "image/jpeg",
         "objectName": "north/é.jpg",
+        "contentType": "image/jpeg",
     }
     assert [len(r.body) for r in proxy.requests if r.method == "PATCH"] == [2000, 2000, 2000, 1000]
     assert TusTransport.piece_on(client.destination, {}, 7000, 2000) == 2000

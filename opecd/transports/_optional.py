@@ -1,0 +1,54 @@
+"""Optional requests: probes, guards and checks that an upload can do without.
+
+If one fails in any way that is the server's doing, its feature counts as absent for a while.
+"""
+
+import math
+import time
+from collections.abc import Callable, Iterable, Iterator
+from typing import TypeVar
+
+from opecd.transports.base import Notes
+from opecd.transports.failures import AccessRefused, PermanentFailure, TemporaryFailure
+
+T = TypeVar("T")
+
+ABSENT_FOR_S = 86400.0
+# Another device can take a name while a body goes that is this large, or takes this long.
+LOOK_AGAIN_BYTES = 1024 * 1024
+LOOK_AGAIN_S = 1.0
+
+
+def attempt(request: Callable[[], T]) -> T | None:
+    """None if the server fails it. A refused login is no such failure: the next would be refused too."""
+    try:
+        return request()
+    except AccessRefused:
+        raise
+    except (TemporaryFailure, PermanentFailure):
+        return None
+
+
+def is_absent(notes: Notes, feature: str) -> bool:
+    return bool(0 <= time.time() - notes.get(f"{feature}_failed_wall_s", -math.inf) < ABSENT_FOR_S)
+
+
+def note_absent(notes: Notes, feature: str) -> None:
+    notes[f"{feature}_failed_wall_s"] = time.time()
+
+
+def with_last_look(
+    blocks: Iterable[bytes], size_bytes: int, look: Callable[[], None]
+) -> Iterator[bytes]:
+    """Hold back a long body's last byte until `look` has returned, for servers that guard no name."""
+    began_s, left_bytes = time.monotonic(), size_bytes
+    for block in blocks:
+        left_bytes -= len(block)
+        if left_bytes or (
+            size_bytes <= LOOK_AGAIN_BYTES and time.monotonic() < began_s + LOOK_AGAIN_S
+        ):
+            yield block
+        else:
+            yield block[:-1]
+            look()
+            yield block[-1:]
