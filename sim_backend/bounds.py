@@ -7,6 +7,7 @@ its dual. For a trace, a solver sees the whole of it in hindsight.
 import itertools
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,8 @@ from sim_backend.scenario import BILLING_PERIOD_S, Draw, Scenario
 
 STATES_MAX = 10_000
 HINDSIGHT_SLOTS_MAX = 20_000
+# A battery changes slowly, so a long run with one is solved in this many longer slots.
+POOLED_SLOTS_MAX = 3000
 SEARCH_STEPS = 70
 
 
@@ -103,11 +106,13 @@ def _maximum(concave: Callable[[float], float]) -> float:
 
 
 def hindsight(scenario: Scenario, draw: Draw) -> Hindsight:
-    """The variables are each link's share of each slot, then bytes so far, then the debt."""
+    """The variables are each link's share of each slot, then bytes so far, the debt, and the charge."""
     try:
         from scipy import optimize, sparse
     except ModuleNotFoundError:
         raise MissingExtra("the hindsight optimum", "bounds") from None
+    if scenario.battery and draw.slots > POOLED_SLOTS_MAX:
+        scenario, draw = _pooled(scenario, draw)
     links, slots, slot_s, limits = scenario.links, draw.slots, scenario.slot_s, scenario.limits
     if slots > HINDSIGHT_SLOTS_MAX:
         raise InputError(
@@ -118,19 +123,31 @@ def hindsight(scenario: Scenario, draw: Draw) -> Hindsight:
     capacities = draw.rates * slot_s / unit
     energies = np.repeat([link.power_w * slot_s for link in links], slots)
     metered = (capacities * [[link.metered] for link in links]).ravel()
+    day_s = np.arange(slots) * slot_s % 86400
+    is_free = [
+        (day_s - start) % 86400 < ((end - start) % 86400 or 86400)
+        for start, end in scenario.free_hours
+    ]
+    charged = metered * np.tile(~np.any(is_free, axis=0) if is_free else np.ones(slots), len(links))
     one, nothing = sparse.identity(slots), sparse.csr_matrix((slots, slots))
     change = one - sparse.eye(slots, k=-1)
-    rest = np.zeros(2 * slots)
+    rest = np.zeros(3 * slots)
+    gains_j, least_j, full_j = _sunshine(scenario, slots)
     periods = math.ceil(slots * slot_s / BILLING_PERIOD_S)
     rows = [
-        (sparse.hstack([*(one for _ in links), nothing, nothing]), 0, 1),
-        (sparse.hstack([*map(sparse.diags, capacities), -change, nothing]), 0, 0),
+        (sparse.hstack([*(one for _ in links), nothing, nothing, nothing]), 0, 1),
+        (sparse.hstack([*map(sparse.diags, capacities), -change, nothing, nothing]), 0, 0),
         (
-            sparse.hstack([*(one * k.power_w * slot_s for k in links), nothing, -change]),
+            sparse.hstack([*(one * k.power_w * slot_s for k in links), nothing, -change, nothing]),
             -np.inf,
             limits.budget_w * slot_s,
         ),
-        (np.append(metered, rest), 0, periods * limits.cap_bytes / unit),
+        (
+            sparse.hstack([*(one * k.power_w * slot_s for k in links), nothing, nothing, change]),
+            -np.inf,
+            gains_j,
+        ),
+        (np.append(charged, rest), 0, periods * limits.cap_bytes / unit),
     ]
     starts_s, so_far = np.arange(slots) * slot_s, np.append(0, draw.sizes.cumsum()) / unit
     arrived = so_far[np.searchsorted(draw.arrivals_s, starts_s + 1e-9, "right")]
@@ -146,8 +163,8 @@ def hindsight(scenario: Scenario, draw: Draw) -> Hindsight:
     debt_max[-1] = 0 if math.isinf(limits.burst_j) else limits.burst_j
 
     def least(costs: Floats, sent_at_least: Floats) -> float | None:
-        lower = np.concatenate([np.zeros(energies.size), sent_at_least, np.zeros(slots)])
-        upper = np.concatenate([np.ones(energies.size), arrived, debt_max])
+        lower = np.concatenate([np.zeros(energies.size), sent_at_least, np.zeros(slots), least_j])
+        upper = np.concatenate([np.ones(energies.size), arrived, debt_max, np.full(slots, full_j)])
         found: Any = optimize.milp(np.append(costs, rest), constraints=rows, bounds=(lower, upper))
         return float(found.fun) if found.success else None
 
@@ -157,3 +174,34 @@ def hindsight(scenario: Scenario, draw: Draw) -> Hindsight:
         None if cellular is None else cellular * unit,
         least(energies, due),
     )
+
+
+def _pooled(scenario: Scenario, draw: Draw) -> tuple[Scenario, Draw]:
+    """Each link has its mean rate in a pooled slot, and each file is there from that slot's start."""
+    size = -(-draw.slots // POOLED_SLOTS_MAX)
+    edges, slot_s = np.arange(0, draw.slots, size), scenario.slot_s * size
+    rates = np.add.reduceat(draw.rates, edges, axis=1) / size
+    arrivals_s = draw.arrivals_s // slot_s * slot_s
+    return replace(scenario, slot_s=slot_s), draw._replace(rates=rates, arrivals_s=arrivals_s)
+
+
+def _sunshine(scenario: Scenario, slots: int) -> tuple[Floats, Floats, float]:
+    """What each slot adds to the battery, the least that may be left after it, and the most.
+
+    Sending may not take it below the floor, nor at all where the device alone goes below that.
+    """
+    if (model := scenario.battery) is None:
+        return np.full(slots, np.inf), np.zeros(slots), 0.0
+    gains_j, alone_j = np.zeros(slots), np.zeros(slots)
+    charge_j = start_j = model.capacity_j * model.start_percent / 100
+    for slot in range(slots):
+        time_s, end_s = slot * scenario.slot_s, (slot + 1) * scenario.slot_s
+        while time_s < end_s:
+            gain_w, for_s = model.gain(time_s)
+            gains_j[slot] += gain_w * min(for_s, end_s - time_s)
+            time_s += for_s
+        gains_j[slot] = max(gains_j[slot], -charge_j)  # an empty device draws nothing
+        alone_j[slot] = charge_j = min(charge_j + gains_j[slot], model.capacity_j)
+    gains_j[0] += start_j
+    floor_j = model.capacity_j * scenario.limits.battery_floor_percent / 100
+    return gains_j, np.minimum(alone_j, floor_j) * (1 - 1e-9), model.capacity_j

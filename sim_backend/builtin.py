@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from opecd.policy.model import Limits
 from opecd.policy.paper import PACKET_BYTES
+from sim_backend._sun import winter_sun
 from sim_backend.battery import BatteryModel
 from sim_backend.processes import Distribution, EverySlot, OnOff, Periodic, Wandering
 from sim_backend.scenario import LinkModel, Scenario, Stream, cellular
@@ -102,4 +103,18 @@ FIELD = Scenario(
     streams=(Stream("pictures", Periodic(3e6, 30 * MINUTE), 6 * HOUR),),
 )
 
-BUILT_IN = {s.name: s for s in (PAPER, COMMUTE, DAILY, SOLAR, TRIP, LOOKOUT, FIELD)}
+# A solar camera in December. The sun pays for the device and its alerts, but not for all its clips.
+WINTER = Scenario(
+    "winter",
+    (cellular("wwan0", Wandering(MBIT)),),
+    duration_s=30 * DAY,
+    slot_s=60.0,
+    limits=Limits(budget_w=0.8, burst_j=3600, battery_floor_percent=15),
+    battery=BatteryModel(50 * HOUR, idle_w=0.35, solar_w=5.0, start_percent=80, sun=winter_sun(30)),
+    streams=(
+        Stream("alerts", Periodic(100e3, 4 * HOUR), 10 * MINUTE, priority=9),
+        Stream("clips", Periodic(40e6, HOUR), DAY),
+    ),
+)
+
+BUILT_IN = {s.name: s for s in (PAPER, COMMUTE, DAILY, SOLAR, TRIP, LOOKOUT, FIELD, WINTER)}

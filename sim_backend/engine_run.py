@@ -11,6 +11,7 @@ import numpy as np
 from opecd.config.model import Config, Destination, LinkRule
 from opecd.errors import InputError
 from opecd.policy.accounts import Accounts
+from opecd.policy.cap import DataPlan
 from opecd.policy.decide import Policy
 from opecd.policy.paper import PACKET_BYTES
 from opecd.store import schema
@@ -84,7 +85,8 @@ class EngineRun:
         self, scenario: Scenario, draw: Draw, policy: Policy, start: Start | None = None
     ) -> None:
         check_runnable(scenario, draw)
-        start = start or Start()
+        by_the_day = scenario.free_hours or (scenario.battery and scenario.battery.sun)
+        start = start or Start(datetime(2026, 6, 1).timestamp() if by_the_day else START_WALL_S)
         self._scenario, self._draw, self._policy = scenario, draw, policy
         self._clock = clock = VirtualClock("simulated", START_UPTIME_S, start.wall_s)
         self._streams = streams = Streams(scenario, draw)
@@ -98,13 +100,15 @@ class EngineRun:
             destinations={DESTINATION: destination},
             default_destination=DESTINATION,
             watches=tuple(fates.watch for fates in streams.fates),
+            tariff=DataPlan(free_hours=scenario.free_hours),
         )
+        self._drawn = Drawn(scenario, draw, clock, start.rules)
         self.rig = Rig(
             config,
             Store(config.state_dir, Database.in_memory(schema.QUEUE), clock),
             _UnwrittenLedger(Database.in_memory(schema.LEDGER)),
             clock,
-            Drawn(scenario, draw, clock, start.rules),
+            self._drawn,
             [lambda event: streams.note(event, clock.elapsed_s)],
             policy,
             SLEEP_S_MAX_WATCHFUL if scenario.battery else SLEEP_S_MAX,
@@ -133,7 +137,9 @@ class EngineRun:
         rig.run(slots * slot_s, after_slot)
         progress(slots - reported)
         self.summary = summary = rig.summary(with_reasons=False)
+        rig.radios.observe()  # brings the battery up to the end
         rig.store.database.close()
+        cell = self._drawn.cell
         metered_slots = sum(traffic.metered_bytes > 0 for traffic in self._traffic.values())
         return Result(
             policy=policy_name,
@@ -142,7 +148,7 @@ class EngineRun:
             mean_energy=summary.energy_j / slots,
             mean_reward=1 - metered_slots / slots,
             delivered_bytes=summary.bytes_sent + summary.partial_bytes,
-            cellular_bytes=summary.metered_bytes,
+            cellular_bytes=summary.metered_bytes + summary.free_bytes,
             cellular_slots=metered_slots,
             energy_j=summary.energy_j,
             late_files=summary.late_files,
@@ -151,6 +157,9 @@ class EngineRun:
             offered_bytes=round(self._draw.sizes.sum()),
             idle_energy_j=round(summary.idle_energy_j, 6),
             streams=tuple(fates.result(slots * slot_s) for fates in self._streams.fates),
+            flat_s=round(cell.flat_s, 3) if cell else 0.0,
+            least_battery_percent=round(cell.least_percent, 2) if cell else None,
+            charged_bytes=summary.metered_bytes,
         )
 
     def records(self) -> list[SlotRecord]:
@@ -213,7 +222,7 @@ class EngineRun:
         traffic.link = line.link.name
         traffic.active_s += time_s
         traffic.wire_bytes += wire_bytes
-        if line.link.metered:
+        if self.rig.radios.is_billed(line.link):
             traffic.metered_bytes += wire_bytes
             self._streams.of_file(job.name).cellular_bytes += wire_bytes
 

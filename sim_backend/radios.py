@@ -46,12 +46,23 @@ class SimulatedRadios(NoRadios):
         self._links: tuple[Link, ...] = ()
         self._connected_at_s: dict[str | None, float] = {}  # by switch, for those that are raised
         self._last_used_s: dict[str, float] = {}
+        self._is_flat = False
         self._counted_s = clock.elapsed_s
         self._follow()
 
     def observe(self) -> Observation:
         self.count_energy()
-        return Observation(self._links, self._surroundings.battery(self.active_j + self.idle_j))
+        battery = self._surroundings.battery(self.active_j + self.idle_j)
+        if self._is_flat != (is_flat := battery is not None and battery.percent <= 0):
+            self._is_flat = is_flat
+            self._look()
+        return Observation(
+            self._links, battery, (), getattr(self._surroundings, "capacity_j", None)
+        )
+
+    def is_billed(self, link: Link) -> bool:
+        """Whether it is metered outside any free hours."""
+        return any(own.name == link.name and own.metered for own in self._links)
 
     def raise_link(self, link: Link) -> None:
         self._connected_at_s.setdefault(link.switch, math.inf)

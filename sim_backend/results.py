@@ -37,6 +37,13 @@ class Result:
     offered_bytes: int
     idle_energy_j: float = 0.0
     streams: tuple[StreamResult, ...] = ()  # none in the paper's model, which has packets
+    flat_s: float = 0.0  # with an empty battery
+    least_battery_percent: float | None = None
+    charged_bytes: int | None = None  # the cellular bytes outside free hours; all, if not given
+
+    def __post_init__(self) -> None:
+        if self.charged_bytes is None:
+            object.__setattr__(self, "charged_bytes", self.cellular_bytes)
 
 
 class SlotRecord(NamedTuple):

@@ -9,7 +9,7 @@ from opecd.config.model import Config
 from opecd.daemon.engine import Engine
 from opecd.daemon.recorder import Listener
 from opecd.daemon.world import World
-from opecd.policy.cap import next_reset
+from opecd.policy._free_hours import next_window
 from opecd.policy.decide import Policy
 from opecd.store.events import Event, EventKind
 from opecd.store.ledger import Ledger
@@ -44,6 +44,7 @@ class Summary:
     # Metered bytes, by plan and by the end of its billing period.
     billed_bytes: Counter[tuple[str, float]] = field(default_factory=Counter)
     deleted_files: int = 0
+    free_bytes: int = 0  # on metered links, in free hours
 
 
 class UntouchedFiles:
@@ -161,9 +162,15 @@ class Rig:
         size_bytes = int(wire_bytes)
         self.radios.carried(line.link, time_s)
         self._summary.wire_bytes[line.link.name] += size_bytes
-        if line.link.metered:
-            plan = self._plans[line.link.plan]
-            resets_at = next_reset(self.clock.wall_s() - time_s, plan.reset_day)
-            self._summary.metered_bytes += size_bytes
-            self._summary.billed_bytes[plan.name, resets_at] += size_bytes
+        if self.radios.is_billed(line.link):
+            # By the operator's clock, whatever the engine took the link to cost.
+            plan, end_s = self._plans[line.link.plan], self.clock.wall_s()
+            free = next_window(plan.free_hours, end_s - time_s, 0) if plan.free_hours else None
+            if free and free[0] <= end_s - time_s and end_s <= free[1]:
+                self._summary.free_bytes += size_bytes
+            else:
+                self._summary.metered_bytes += size_bytes
+                self._summary.billed_bytes[plan.name, plan.next_renewal(end_s - time_s)] += (
+                    size_bytes
+                )
         self.on_carry(line, job, size_bytes, time_s)

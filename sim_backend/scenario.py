@@ -84,6 +84,7 @@ class Scenario:
     policy: str = "opec"
     protocol: str = "tus"
     streams: tuple[Stream, ...] = ()
+    free_hours: tuple[tuple[int, int], ...] = ()  # as a data plan has them
 
     @property
     def all_streams(self) -> tuple[Stream, ...]:

@@ -5,6 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from opecd import units
+from opecd.config._plans import read_free_hours
+from opecd.config.destinations import path_from
 from opecd.config.load import parse_slot, read_limits
 from opecd.config.tables import (
     Parser,
@@ -23,6 +25,7 @@ from opecd.config.tables import (
 from opecd.config.watches import PRIORITY_MAX
 from opecd.errors import InputError
 from opecd.policy.model import Limits
+from sim_backend._sun import Sun, read_sun
 from sim_backend.battery import BatteryModel
 from sim_backend.builtin import BUILT_IN
 from sim_backend.processes import (
@@ -69,10 +72,11 @@ def read_scenario(path: Path) -> Scenario:
             deadline_s=top.get("deadline", units.parse_deadline, default.deadline_s),
             workload=_read_workload(top),
             backlog_bytes=top.get("backlog", units.parse_size, 0),
-            limits=read_limits(top.table("energy"), _plan_table(top), Limits()),
-            battery=_read_battery(top.table("battery")) if "battery" in top else None,
+            limits=read_limits(top.table("energy"), plan := _plan_table(top), Limits()),
+            battery=_read_battery(top.table("battery"), path.parent) if "battery" in top else None,
             paper_model=top.get("paper_model", flag, False),
             protocol=top.get("protocol", one_of(*PROTOCOLS), default.protocol),
+            free_hours=read_free_hours(plan),
         )
         tables = top.tables("stream")
         streams = (_read_stream(table, n, scenario.deadline_s) for n, table in enumerate(tables))
@@ -155,10 +159,26 @@ def _read_workload(top: Table) -> Workload | None:
     return EverySlot(_read_distribution(top.table("arrivals"), "sizes", units.parse_size))
 
 
-def _read_battery(table: Table) -> BatteryModel:
+def _read_battery(table: Table, folder: Path) -> BatteryModel:
+    sun = table.get("sun", lambda value: _read_sun(path_from(folder)(value)), None)
+    from_s = table.get("sun_from", units.parse_duration, 0.0)
+    if "sun_from" in table and "sun" not in table:
+        table.refuse("sun_from", "needs sun, the file in which it is a place")
+    elif sun and from_s >= sun.length_s:
+        table.refuse(
+            "sun_from", f"the file has only {units.format_duration(sun.length_s)} of sunshine"
+        )
     return BatteryModel(
         table.require("capacity", above_zero(units.parse_energy)) or 1.0,
         table.get("idle_power", units.parse_power, 0.0),
         table.get("solar_power", units.parse_power, 0.0),
         table.get("start", units.parse_percent, 100.0),
+        sun and replace(sun, from_s=from_s),
     )
+
+
+def _read_sun(path: Path) -> Sun:
+    try:
+        return read_sun(path)
+    except InputError as error:
+        raise ValueError(str(error)) from None

@@ -78,6 +78,7 @@ def beyond_paper_model(scenario: Scenario) -> str | None:
     used = {
         "[[stream]]": scenario.streams,
         "protocol": scenario.protocol != Scenario.protocol,
+        "free hours": bool(scenario.free_hours),
         "cellular.burst": math.isfinite(scenario.limits.cap_burst_bytes),
         "on_demand": any(link.on_demand for link in scenario.links),
         "idle_power": any(link.idle_power_w for link in scenario.links),

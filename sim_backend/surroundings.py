@@ -34,7 +34,9 @@ class Drawn:
         self._rates = dict(zip(self._models, draw.rates, strict=True))
         flips = np.diff(draw.rates > 0).any(axis=0)
         self._changes: list[int] = [*(np.flatnonzero(flips) + 1).tolist(), draw.slots]
-        self._battery = scenario.battery and SimulatedBattery(scenario.battery)
+        self.cell = scenario.battery and SimulatedBattery(scenario.battery)
+        self.capacity_j = scenario.battery.capacity_j if scenario.battery else None
+        self.is_off = False  # its battery is empty
         self._spent_j = 0.0
 
     @property
@@ -43,6 +45,8 @@ class Drawn:
         return int(self._clock.elapsed_s / self._slot_s + 1e-7)
 
     def links(self) -> tuple[Link, ...]:
+        if self.is_off:
+            return tuple(replace(link, held=Reason.DOWN) for link in self._links)
         return tuple(k if self.rate(k) else replace(k, held=Reason.NO_CARRIER) for k in self._links)
 
     def next_change_s(self, now_s: float) -> float:
@@ -51,11 +55,13 @@ class Drawn:
         return (laps * self._slots + following) * self._slot_s
 
     def battery(self, spent_j: float) -> Battery | None:
-        if not self._battery:
+        if not self.cell:
             return None
-        self._battery.spend(spent_j - self._spent_j)
+        self.cell.spend(spent_j - self._spent_j)
         self._spent_j = spent_j
-        return self._battery.reading(self._clock.elapsed_s)
+        battery = self.cell.reading(self._clock.elapsed_s)
+        self.is_off = battery.percent <= 0
+        return battery
 
     def rate(self, link: Link) -> float:
         return float(self._rates[link.name][self.slot % self._slots])
@@ -73,6 +79,7 @@ class LiveDevice:
     def __init__(self, real: Device, learned_rates: Mapping[str, float]) -> None:
         self._real = real
         self._learned_rates = learned_rates
+        self.capacity_j = real.observe().capacity_j
 
     def observe(self) -> Observation:
         return self._real.observe()

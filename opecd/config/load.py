@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from opecd import units
+from opecd.config._plans import read_tariff
 from opecd.config.destinations import VPN_MODES, path_from, read_destination
 from opecd.config.links import read_link
 from opecd.config.model import POLICY_NAMES, Config
@@ -27,6 +28,7 @@ from opecd.errors import InputError
 from opecd.policy.cap import DEFAULT_PLAN, PLAN_BURST_BYTES_MIN, DataPlan
 from opecd.policy.model import Limits
 
+RESERVE_PERCENT_MAX = 98  # a file must be able to start above it
 SYSTEM_CONFIG = Path("/etc/opecd/opecd.toml")
 SYSTEM_STATE_DIR = Path("/var/lib/opecd")
 
@@ -97,6 +99,9 @@ def _read_settings(top: Table, path: Path) -> Config:
         reset_day=plan.reset_day,
         roaming=plan.roaming,
         counts_device=plan.counts_device,
+        tariff=DataPlan(
+            renews_s=plan.renews_s, starts_wall_s=plan.starts_wall_s, free_hours=plan.free_hours
+        ),
         other_plans=_read_other_plans(top.table("plan"), default.plans[DEFAULT_PLAN]),
         use_vpn=(vpn := network.get("vpn", one_of(*VPN_MODES), "auto")) == "use",
         bypass_vpn=vpn == "bypass",
@@ -124,12 +129,13 @@ def _read_allowance(table: Table, default: DataPlan) -> DataPlan:
 
 
 def _read_plan(table: Table, default: DataPlan) -> DataPlan:
-    return replace(
+    plan = replace(
         _read_allowance(table, default),
         reset_day=table.get("reset_day", integer(1, 31), default.reset_day),
         roaming=table.get("roaming", flag, default.roaming),
         counts_device=table.get("count", one_of("opecd", "device"), "opecd") == "device",
     )
+    return read_tariff(table, plan)
 
 
 def _read_other_plans(section: Table, default: DataPlan) -> tuple[DataPlan, ...]:
@@ -153,7 +159,23 @@ def _limits(energy: Table, plan: DataPlan, default: Limits) -> Limits:
             "battery_floor", units.parse_percent, default.battery_floor_percent
         ),
         budget_on_external_power=energy.get("budget_on_external_power", flag, False),
+        battery_reserve_percent=energy.get("reserve", _parse_reserve, None),
+        battery_capacity_j=energy.get("capacity", above_zero(units.parse_energy), None),
     )
+
+
+def _parse_reserve(value: object) -> float | None:
+    if isinstance(value, str) and value.strip().casefold() == "auto":
+        return None
+    try:
+        percent = units.parse_percent(value)
+    except ValueError:
+        percent = math.inf
+    if percent > RESERVE_PERCENT_MAX:
+        raise ValueError(
+            f'expected "auto", or a charge from "0%" to "{RESERVE_PERCENT_MAX}%", got "{value}"'
+        )
+    return percent
 
 
 def _with_destinations(top: Table, config: Config, folder: Path) -> Config:

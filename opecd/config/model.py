@@ -4,13 +4,13 @@ import math
 import os
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from urllib.parse import urlsplit
 
 from opecd.config.secrets import Secret
 from opecd.errors import InputError
-from opecd.policy.cap import DEFAULT_PLAN, DataPlan
+from opecd.policy.cap import DataPlan
 from opecd.policy.model import Limits
 
 POLICY_NAMES = ("opec", "paper")
@@ -148,6 +148,9 @@ class Config:
     other_plans: tuple[DataPlan, ...] = ()
     battery_command: tuple[str, ...] = ()
     bypass_vpn: bool = False
+    tariff: DataPlan = field(
+        default_factory=DataPlan
+    )  # of `[cellular]`, for what has no field above
 
     def vpn_of(self, destination: Destination) -> str:
         return destination.vpn or (
@@ -157,13 +160,13 @@ class Config:
     @property
     def plans(self) -> dict[str, DataPlan]:
         """`[cellular]` first."""
-        default = DataPlan(
-            DEFAULT_PLAN,
-            self.limits.cap_bytes,
-            self.limits.cap_burst_bytes,
-            self.reset_day,
-            self.roaming,
-            self.counts_device,
+        default = replace(
+            self.tariff,
+            cap_bytes=self.limits.cap_bytes,
+            burst_bytes=self.limits.cap_burst_bytes,
+            reset_day=self.reset_day,
+            roaming=self.roaming,
+            counts_device=self.counts_device,
         )
         return {plan.name: plan for plan in (default, *self.other_plans)}
 

@@ -7,9 +7,11 @@ from dataclasses import replace
 from opecd.config.model import Config
 from opecd.daemon.metered_use import metered_destinations
 from opecd.device.model import Link, Observation
+from opecd.policy.accounts import billed_as
 from opecd.policy.cap import FILE_OVERHEAD_BYTES, WIRE_OVERHEAD, DataPlan
 from opecd.policy.demand import Demand
 from opecd.policy.switching import Switch
+from opecd.scheduler.tariffs import free_windows, with_free_hours
 from opecd.store.database import StoreUnwritable
 from opecd.store.ledger import BOOKING_HOLDS_S, Ledger
 from opecd.store.store import Store
@@ -43,25 +45,34 @@ class Bookkeeper:
     def settle_by_s(self) -> float:
         return self._booked_s + BOOKING_HOLDS_S if self._booked_j else math.inf
 
+    def as_billed(self, config: Config, observation: Observation) -> Observation:
+        now_s = self._store.timeline.now_s()
+        return with_free_hours(observation, free_windows(config.plans, self._clock, now_s), now_s)
+
     def note_world(self, config: Config, observation: Observation) -> bool:
-        """True if a billing period has ended."""
+        """True if a billing period has ended, or the owner has set a plan's count."""
         accounts, clock, plans = self.accounts, self._clock, config.plans
-        accounts.note_battery(observation.battery, config.limits)
+        self._note_battery(config, observation)
         now = (self._store.timeline.now_s(), clock.wall_s(), clock.synced())
         # A sensor may have woken the device early, so a planned sleep ends no billing period.
         assumed_s = max(self._store.timeline.assumed_s - accounts.assumed_s, 0.0)
         accounts.assumed_s = self._store.timeline.assumed_s
-        renewed = False
+        renewed, counts = False, self._store.settings.get("used_bytes") or {}
         for plan in plans.values():
             cap = accounts.cap_of(plan.name)
+            size_bytes, set_at_wall_s = counts.get(plan.name, (0, None))
             if accounts.usage_lost and math.isfinite(plan.cap_bytes):
-                cap.used_bytes = plan.cap_bytes
+                cap.used_bytes, cap.set_at_wall_s = plan.cap_bytes, set_at_wall_s
             if cap.resets_at_s is not None:
                 cap.resets_at_s += assumed_s
             used_bytes = cap.used_bytes
-            cap.follow_calendar(*now, plan.reset_day, clock.boot_id())
+            cap.follow_calendar(*now, plan.reset_day, clock.boot_id(), plan)
             renewed |= cap.used_bytes < used_bytes
+            if set_at_wall_s not in (None, cap.set_at_wall_s):
+                cap.set_used(size_bytes, set_at_wall_s)
+                renewed, self._unsaved_share = True, 1
         accounts.usage_lost = False
+        self._follow_links_to_their_plans(plans, observation.links)
         self._read_counters(plans, observation.links)
         self._learn_demand(config, observation.links)
         for link in observation.links:
@@ -147,6 +158,34 @@ class Bookkeeper:
     def settle_if_due(self) -> None:
         if self.accounts.as_of_s >= self.settle_by_s or self._unsaved_share > UNSAVED_SHARE:
             self.settle()
+
+    def _note_battery(self, config: Config, observation: Observation) -> None:
+        battery, queue = observation.battery, self.accounts.battery
+        queue.capacity_j = (
+            config.limits.battery_capacity_j or observation.capacity_j or queue.capacity_j
+        )
+        percent, is_expected = battery.percent if battery else None, bool(config.battery_command)
+        if queue.note_reading(percent, is_expected, self.accounts.as_of_s):
+            self._unsaved_share = 1
+        self.accounts.note_battery(battery, config.limits)
+
+    def _follow_links_to_their_plans(
+        self, plans: Mapping[str, DataPlan], links: Sequence[Link]
+    ) -> None:
+        """Renaming a plan, or giving a link another, must not start its count afresh."""
+        accounts, plan_of_link = self.accounts, self.accounts.plan_of_link
+        for link in links:
+            if not link.metered or plan_of_link.get(key := billed_as(link.radio())) == link.plan:
+                continue
+            # A ledger from before links were recorded shows a rename only by the account that is left.
+            unconfigured = (name for name in accounts.caps if name not in plans)
+            before = plan_of_link.get(key) or next(unconfigured, None)
+            plan_of_link[key], self._unsaved_share = link.plan, 1
+            old = accounts.caps.get(before or "")
+            if old and (old.resets_at_s or math.inf) > accounts.as_of_s:
+                is_shared = before in plans and before in plan_of_link.values()
+                size_bytes = old.by_link.get(key, 0.0) if is_shared else old.used_bytes
+                old.hand_over(accounts.cap_of(link.plan), size_bytes, key)
 
     def _newly_unplaced_s(self) -> float:
         """Such time may lie before the last spending, so it repays none of it."""

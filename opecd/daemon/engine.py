@@ -9,6 +9,7 @@ from contextlib import suppress
 from opecd.config.model import Config
 from opecd.daemon.bookkeeper import Bookkeeper
 from opecd.daemon.housekeeping import Housekeeper
+from opecd.daemon.metered_use import in_terms_of
 from opecd.daemon.recorder import Listener, Recorder
 from opecd.daemon.retry_triggers import RetryTriggers
 from opecd.daemon.sender import Sender
@@ -150,7 +151,7 @@ class Engine:
         for link in self.plan.observation.links if reason in _FAILING else ():
             if rest := self.health.resting(link, upload.terms.destination, self.accounts.as_of_s):
                 return reason, f"{reason.value}: {rest.failure}"
-        return reason, reason.value
+        return reason, in_terms_of(reason.value, self.config, self.plan.observation.links)
 
     def pay_outside_slot(self, link: Link, size_bytes: int) -> bool:
         """On the engine's thread: charge ahead for traffic that no sender will meter."""
@@ -179,7 +180,13 @@ class Engine:
         self.observation = observation = self._observe()
         sender, link = self.sender, self._still_there(observation)
         if sender and (link is None or link.held):
-            self._stop_sending(link_lost=True)
+            is_there = any(
+                k.name == sender.link.name and k.metered != sender.link.metered
+                for k in observation.links
+            )
+            self._stop_sending(
+                link_lost=not is_there
+            )  # at the edge of free hours, only its cost changes
         self.plan = plan = schedule(
             self._survey.snapshot(
                 observation,
@@ -218,7 +225,7 @@ class Engine:
     def _observe(self) -> Observation:
         if not self._sending:
             self._account()
-        observation = self._world.device.observe()
+        observation = self.books.as_billed(self.config, self._world.device.observe())
         if self.books.note_world(self.config, observation):
             self._stop_sending()  # so that no booking straddles two billing periods
         if not self._sending and self.store.timeline.is_behind:

@@ -11,6 +11,7 @@ from opecd.device.model import Link
 from opecd.errors import OpecdError
 from opecd.policy.accounts import Accounts
 from opecd.policy.cap import WIRE_OVERHEAD
+from opecd.policy.model import CELLULAR_TAIL_S
 from opecd.policy.reasons import Reason
 from opecd.policy.waste import Waste
 from opecd.scheduler.health import Health
@@ -224,10 +225,20 @@ class Outcomes:
             Event(event.kind, event.message, event.level, upload.id, link.name, details)
         )
 
+    def _note_energy(self, upload: Upload, link: Link, now_s: float) -> None:
+        """What each priority costs decides how much charge it must leave."""
+        battery, priority = self._accounts.battery, upload.terms.priority
+        if battery.percent is not None:
+            before = battery.sent.get(priority)
+            woke = before is None or now_s - before.as_of_s > CELLULAR_TAIL_S
+            airtime_s = upload.size_bytes / (self._accounts.rate(link.radio()) or math.inf)
+            battery.note_delivery(priority, link.power_w * airtime_s + link.wake_j * woke, now_s)
+
     def _confirmed(self, upload: Upload, link: Link, place: str) -> None:
         self._lifecycle.confirm(upload, place)
         now_s = self._now_s()
         late_s = now_s - upload.due_s
+        self._note_energy(upload, link, now_s)
         demand = self._accounts.demand.get(upload.terms.priority)
         if demand and not upload.terms.wifi_only and upload.due_s < math.inf:
             demand.note_delivery(upload.size_bytes + 1, link.metered or late_s >= 1, now_s)

@@ -54,7 +54,7 @@ class RetryTriggers:
 
     def forgive(self) -> None:
         self._health.forgive()
-        for cap in (self._accounts.cap, *self._accounts.other_caps.values()):
+        for cap in self._accounts.caps.values():
             cap.waste.clear()
 
     def look(self, links: Sequence[Link]) -> None:

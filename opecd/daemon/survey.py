@@ -10,8 +10,10 @@ from opecd.policy.accounts import Accounts
 from opecd.policy.catalogue import make_policy
 from opecd.policy.decide import Policy
 from opecd.policy.reasons import Reason
+from opecd.scheduler.charge import reserve_levels
 from opecd.scheduler.health import Health
 from opecd.scheduler.snapshot import Destination, Flight, Path, Snapshot
+from opecd.scheduler.tariffs import free_windows
 from opecd.store.store import Store
 from opecd.transports.catalogue import transport_class
 
@@ -65,6 +67,12 @@ class Survey:
             next_wake_s,
             files=sum(tally.files for tally in tallies),
             size_bytes=sum(tally.size_bytes for tally in tallies),
+            free_windows=free_windows(self._plans, store.timeline.clock, now_s),
+            reserve_levels=reserve_levels(
+                loads, observation.links, self._accounts, self.config.limits
+            )
+            if getattr(self._policy, "keeps_reserve", True)
+            else {},
         )
 
     def destination(self, name: str) -> Destination:

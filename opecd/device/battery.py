@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 
 from opecd.device.commands import CommandFailed, run_command
 from opecd.device.memory import Memory
-from opecd.device.power import FLAT_PERCENT, read_battery
+from opecd.device.power import FLAT_PERCENT, read_battery, read_capacity_j
 from opecd.policy.model import Battery, BypassedBattery
 from opecd.problems import Problem
 from opecd.text import excerpt
@@ -70,6 +70,7 @@ class BatteryMonitor:
 
     def __init__(self, memory: Memory, on_change: Callable[[], None] = lambda: None) -> None:
         self.problems: list[Problem] = []
+        self.capacity_j: float | None = None
         self._memory = memory
         self._on_change = on_change
         self._battery: Battery | None = None
@@ -89,6 +90,7 @@ class BatteryMonitor:
         if now_s < self._fresh_until_s or self._asking:
             return self._battery
         if not command:
+            self.capacity_j = read_capacity_j()
             self._keep(read_battery(), now_s, _uptime_s())
             return self._battery
         outdated = isinstance(self._answer, Battery) and now_s > self._fresh_until_s + OUTDATED_S

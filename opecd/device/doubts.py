@@ -6,7 +6,7 @@ from opecd.config.model import Config
 from opecd.device.facts import Interface
 from opecd.device.model import Kind, Link
 from opecd.device.rules import rule_for
-from opecd.policy.cap import DEFAULT_PLAN
+from opecd.policy.cap import DataPlan
 from opecd.policy.reasons import Reason
 from opecd.problems import Problem
 
@@ -47,7 +47,7 @@ def _hides_the_real_link(link: Link, interface: Interface, config: Config) -> bo
 
 def _about_roaming(link: Link, interface: Interface) -> Iterator[Problem]:
     modem = interface.modem
-    setting = f"{'' if link.plan == DEFAULT_PLAN else 'plan.'}{link.plan}.roaming"
+    setting = f"{DataPlan(link.plan).section}.roaming"
     is_phone = not modem and (
         interface.driver in _PHONE_DRIVERS or interface.device_type == "bluetooth"
     )

@@ -95,7 +95,7 @@ class LinuxDevice:
             problems.append(Problem("state-volatile", "warning", message))
         if self._memory.trouble:
             problems.append(Problem("link-memory", "warning", self._memory.trouble))
-        return Observation(links, battery, problems)
+        return Observation(links, battery, problems, self._battery.capacity_j)
 
     def raise_link(self, link: Link) -> None:
         self._turn(link, on=True)

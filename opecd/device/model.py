@@ -122,6 +122,7 @@ class Observation(NamedTuple):
     links: tuple[Link, ...]
     battery: Battery | None
     problems: Sequence[Problem] = ()
+    capacity_j: float | None = None  # of the battery, if its gauge says
 
 
 class Device(Protocol):

@@ -31,6 +31,21 @@ def read_battery(root: Path = SYSFS_POWER) -> Battery | None:
     return Battery(percent, external)
 
 
+def read_capacity_j(root: Path = SYSFS_POWER) -> float | None:
+    """Of all the system's batteries; None unless each gives its size."""
+
+    def capacity_j(battery: Path) -> float:
+        def first(*attributes: str) -> float:
+            return next(filter(None, (_number(battery, name) for name in attributes)), 0.0) / 1e6
+
+        volts = first("voltage_min_design", "voltage_now")
+        amp_hours = first("charge_full", "charge_full_design")
+        return 3600 * (first("energy_full", "energy_full_design") or amp_hours * volts)
+
+    sizes_j = [capacity_j(battery) for battery in _batteries(_supplies(root))]
+    return sum(sizes_j) if sizes_j and min(sizes_j) > 0 else None
+
+
 def read_draw_w(root: Path = SYSFS_POWER) -> float | None:
     """What the whole device draws; None unless all of it comes from batteries that say so."""
     supplies = _supplies(root)

@@ -42,6 +42,13 @@ def _check_battery(config: Config, observation: Observation) -> Iterator[Finding
     if battery := observation.battery:
         source = "on external power" if battery.external_power else "discharging"
         yield Finding(OK, "battery", f"{battery.percent:.0f}%, {source}")
+        limits = config.limits
+        if (
+            not (observation.capacity_j or limits.battery_capacity_j)
+            and limits.battery_reserve_percent is None
+        ):
+            message = "its size is unknown, so no charge is kept in reserve for dark days"
+            yield Finding(WARNING, "battery", message, 'set energy.capacity, such as to "50Wh"')
     elif floor := config.limits.battery_floor_percent:
         message = f"none is visible, so the floor of {floor:g}% protects nothing"
         fix = 'set energy.battery_command; or, with no battery, energy.battery_floor = "0%"'

@@ -70,23 +70,25 @@ def plan_problems(config: Config, accounts: Accounts) -> Iterator[Problem]:
         if (
             in_s is None
             or not (cap.used_bytes and plan.cap_bytes)
-            or left_s - in_s < max(EARLY_S, EARLY_SHARE * left_s)
+            or left_s - in_s < max(min(EARLY_S, cap.period_s / 4), EARLY_SHARE * left_s)
         ):
             continue
         just_begun = now_s - (cap.first_used_s or 0) < EVIDENCE_S
         if just_begun and cap.used_bytes < plan.cap_bytes / 2:
             continue
-        section = "cellular" if plan.name == DEFAULT_PLAN else f"plan.{plan.name}"
         which = "the data plan" if plan.name == DEFAULT_PLAN else f'the data plan "{plan.name}"'
         when = f"will run out in {format_duration(in_s)} at this pace," if in_s else "has run out"
-        advice = (
-            f"set {section}.burst" if math.isinf(plan.burst_bytes) else f"lower {section}.burst"
-        )
+        advice = f"{'set' if math.isinf(plan.burst_bytes) else 'lower'} {plan.section}.burst"
+        period = "period" if plan.renews_s else "month"
         example = format_size(
             max(min(plan.cap_bytes / 20, plan.burst_bytes / 2), PLAN_BURST_BYTES_MIN)
         ).replace(" ", "")
         message = (
             f"{which} {when} {format_duration(left_s - in_s)} before it resets. "
-            f'To spread it over the month, {advice}, such as to "{example}"'
+            f'To spread it over the {period}, {advice}, such as to "{example}"'
         )
+        if plan.renews_s == math.inf:
+            message = (
+                f"{which} {when.rstrip(',')}. After a top-up, run: opecd plan {plan.name} --used 0B"
+            )
         yield Problem("plan-running-out", "warning", message, plan.name)

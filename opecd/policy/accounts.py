@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
+from opecd.policy._battery import BatteryQueue
 from opecd.policy.cap import DEFAULT_PLAN, CapUsage
 from opecd.policy.counters import Counters
 from opecd.policy.demand import Demand
@@ -48,6 +49,14 @@ class Accounts:
     demand_through_id: int = 0  # the last upload that `demand` has heard of
     counters: Counters = field(default_factory=Counters)
     switches: dict[str, Switch] = field(default_factory=dict)
+    battery: BatteryQueue = field(default_factory=BatteryQueue)
+    battery_bypassed: bool = False
+    plan_of_link: dict[str, str] = field(default_factory=dict)  # as last seen
+
+    @property
+    def caps(self) -> dict[str, CapUsage]:
+        """Every plan's account. `cap` and `other_caps` are how releases have stored them."""
+        return {DEFAULT_PLAN: self.cap, **self.other_caps}
 
     def cap_of(self, plan: str) -> CapUsage:
         if plan == DEFAULT_PLAN:
@@ -61,6 +70,9 @@ class Accounts:
         self.budget_lifted = (
             battery is not None and battery.external_power and not limits.budget_on_external_power
         )
+        self.battery_bypassed = isinstance(battery, BypassedBattery)
+        if battery is None and self.battery.is_in_doubt(self.as_of_s):
+            return  # the last reading stands
         floor = limits.battery_floor_percent
         if self.battery_low:
             floor = min(floor + BATTERY_MARGIN_PERCENT, 100.0) if floor else 0.0
@@ -104,11 +116,14 @@ class Accounts:
         """Account for sending that began at `as_of_s`; return the joules it took."""
         radio, active_s = usage.radio, usage.active_s
         if radio.metered:
-            self.cap_of(radio.plan).spend(usage.wire_bytes, self.as_of_s)
+            cap, link = self.cap_of(radio.plan), billed_as(radio)
+            cap.spend(usage.wire_bytes, self.as_of_s)
+            cap.by_link[link] = cap.by_link.get(link, 0.0) + usage.wire_bytes
         if active_s <= 0:
             return 0.0
         energy_j = self.wake_j(radio) + radio.power_w * active_s
         self.debt_j = next_debt(self.debt_j, energy_j, self.budget_w(limits) * active_s)
+        self.battery.sent_since_j += energy_j
         self.as_of_s += active_s
         self.idle_since_s[radio.network] = self.as_of_s
         # A slot in which nothing arrived may be the server's fault, and is no first impression.
@@ -151,12 +166,18 @@ class Accounts:
                 n: CapUsage.from_dict(c) for n, c in saved.get("other_caps", {}).items()
             },
             "demand": {int(p): Demand.from_dict(d) for p, d in saved.get("demand", {}).items()},
+            "battery": BatteryQueue.from_dict(saved.get("battery", {})),
             "counters": Counters(**saved.get("counters", {})),
             "switches": {name: Switch(**s) for name, s in saved.get("switches", {}).items()},
             "habits": Habits(**saved["habits"]),
             "rates": {name: RateEstimate(**rate) for name, rate in saved["rates"].items()},
         }
         return cls(**(saved | nested))
+
+
+def billed_as(radio: Radio) -> str:
+    """What a plan knows a link by: a hotspot's name, or else the interface's."""
+    return radio.network if radio.network.startswith("ssid ") else radio.name
 
 
 def _plain(value: Any) -> Any:

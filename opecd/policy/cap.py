@@ -44,6 +44,24 @@ class DataPlan:
     reset_day: int = 1
     roaming: bool = False
     counts_device: bool = False  # all traffic on its links, and not only ours
+    renews_s: float | None = None  # None for monthly, and infinite for a prepaid plan
+    starts_wall_s: float = 0.0  # of any one period of that length
+    free_hours: tuple[tuple[int, int], ...] = ()  # from one second of the local day to another
+
+    @property
+    def section(self) -> str:
+        """As the configuration names it."""
+        return self.name if self.name == DEFAULT_PLAN else f"plan.{self.name}"
+
+    def next_renewal(self, wall_s: float) -> float:
+        if self.renews_s is None:
+            return next_reset(wall_s, self.reset_day)
+        if math.isinf(self.renews_s):
+            return math.inf
+        return (
+            self.starts_wall_s
+            + ((wall_s - self.starts_wall_s) // self.renews_s + 1) * self.renews_s
+        )
 
 
 def is_real_date(wall_s: float) -> bool:
@@ -100,6 +118,10 @@ class CapUsage:
     forgiven_bytes: float = 0
     vouched: bool = False
     boot: str | None = None
+    by_link: dict[str, float] = field(
+        default_factory=dict
+    )  # so that it can follow a link elsewhere
+    set_at_wall_s: float | None = None  # when the owner last set the count
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> Self:
@@ -113,6 +135,30 @@ class CapUsage:
         """For our own traffic."""
         self._charge(size_bytes, now_s)
         self.unseen_bytes += size_bytes
+
+    def hand_over(self, other: "CapUsage", size_bytes: float, link: str) -> None:
+        """A link has moved to another plan, and takes its use along."""
+        size_bytes = min(size_bytes, self.used_bytes)
+        share = size_bytes / self.used_bytes if self.used_bytes else 0.0
+        other.used_bytes, self.used_bytes = (
+            other.used_bytes + size_bytes,
+            self.used_bytes - size_bytes,
+        )
+        other.ahead_bytes, self.ahead_bytes = (
+            other.ahead_bytes + share * self.ahead_bytes,
+            (1 - share) * self.ahead_bytes,
+        )
+        other.by_link[link] = other.by_link.get(link, 0.0) + self.by_link.pop(link, 0.0)
+
+    def set_used(self, size_bytes: float, at_wall_s: float) -> None:
+        """To the operator's figure, unless that was for a period that has ended since."""
+        self.set_at_wall_s = at_wall_s
+        ends_wall_s = self.resets_at_wall_s
+        if not (
+            ends_wall_s and is_real_date(at_wall_s) and at_wall_s < ends_wall_s - self.period_s
+        ):
+            self.used_bytes, self.ahead_bytes = size_bytes, min(self.ahead_bytes, size_bytes)
+            self.undated_bytes = self.movable_bytes = self.forgiven_bytes = 0
 
     def note_counted(self, size_bytes: float, now_s: float) -> None:
         """For what the kernel has counted, which includes our own."""
@@ -153,18 +199,32 @@ class CapUsage:
         return None if paced or rate * self.left_s(now_s) <= left_bytes else left_bytes / rate
 
     def follow_calendar(
-        self, now_s: float, wall_s: float, synced: bool, reset_day: int, boot: str | None = None
+        self,
+        now_s: float,
+        wall_s: float,
+        synced: bool,
+        reset_day: int,
+        boot: str | None = None,
+        plan: DataPlan | None = None,
     ) -> None:
         """Start a new period once the billing day has really come.
 
         The calendar is believed when a time server vouches for it, or elapsed time agrees
         with it. Otherwise elapsed time alone ends the period, erring on the late side.
         """
+        plan = plan or DataPlan(reset_day=reset_day)
+        longest_s = plan.renews_s or LONGEST_PERIOD_S
+        if math.isinf(longest_s):  # a month still serves as the horizon of its reserves
+            self.boot, self.period_s = boot, LONGEST_PERIOD_S
+            self.resets_at_s = self.resets_at_wall_s = None
+            return
+        if self.resets_at_wall_s is None:
+            self.period_s = longest_s
         if self.vouched and (boot is None or boot != self.boot):
             self.movable_bytes = 0  # they lie before a time off, of any length
         self.boot = boot
-        if self.resets_at_s is None or self.resets_at_s > now_s + LONGEST_PERIOD_S:
-            self.resets_at_s = now_s + LONGEST_PERIOD_S
+        if self.resets_at_s is None or self.resets_at_s > now_s + longest_s:
+            self.resets_at_s = now_s + longest_s
         ends_wall_s = self.resets_at_wall_s
         agrees = (
             ends_wall_s is None or abs(ends_wall_s - wall_s - self.resets_at_s + now_s) <= DRIFT_S
@@ -176,7 +236,7 @@ class CapUsage:
                 # Bytes of unknown date may belong to the new period, so they are carried over
                 # once. A device that never knows the date would otherwise never start afresh.
                 self._begin_period(self.undated_bytes if ends_wall_s else 0)
-                self.resets_at_s, self.resets_at_wall_s = now_s + LONGEST_PERIOD_S, None
+                self.resets_at_s, self.resets_at_wall_s = now_s + longest_s, None
             return
         if ends_wall_s is not None and wall_s >= ends_wall_s:
             self._begin_period(max(self.undated_bytes, 0 if agrees else self.movable_bytes))
@@ -184,14 +244,14 @@ class CapUsage:
             self.used_bytes += self.forgiven_bytes  # that reset was a wrong clock's doing
             self.forgiven_bytes = 0
         self.undated_bytes = 0
-        self.resets_at_wall_s = next_reset(wall_s, reset_day)
+        self.resets_at_wall_s = plan.next_renewal(wall_s)
         self.resets_at_s = now_s + self.resets_at_wall_s - wall_s
-        self.period_s = _period_ending(self.resets_at_wall_s, reset_day)
+        self.period_s = plan.renews_s or _period_ending(self.resets_at_wall_s, plan.reset_day)
 
     def _begin_period(self, carried_bytes: float) -> None:
         self.forgiven_bytes = max(self.used_bytes - carried_bytes, 0)
         self.used_bytes = self.undated_bytes = self.movable_bytes = carried_bytes
-        self.unseen_bytes, self.waste = 0, {}
+        self.unseen_bytes, self.waste, self.by_link = 0, {}, {}
 
     def _charge(self, size_bytes: float, now_s: float) -> None:
         if not size_bytes:

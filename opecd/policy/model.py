@@ -25,6 +25,8 @@ class Limits:
     battery_floor_percent: float = 0.0
     budget_on_external_power: bool = False
     cap_burst_bytes: float = math.inf  # how far metered use may run ahead of an even pace
+    battery_reserve_percent: float | None = None  # routine files wait below it; None to learn it
+    battery_capacity_j: float | None = None  # for a gauge that does not give it
 
 
 class Battery(NamedTuple):

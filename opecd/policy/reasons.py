@@ -32,6 +32,11 @@ class Reason(Enum):
     )
     TOO_LARGE_FOR_CELLULAR = "waiting for WiFi, because of its size (cellular_max_size)"
     BACKFILL = "waiting for WiFi, because it was there before its watch (existing)"
+    FREE_HOURS = "waiting for the data plan's free hours while there is time (cellular.free_hours)"
+    BATTERY_RESERVED = (
+        "the battery's charge is kept for the device and for higher priorities (energy.reserve)"
+    )
+    BATTERY_UNKNOWN = "the battery cannot be read, so routine files wait for a while (opecd doctor)"
     WASTED = "its destination has wasted too much of the data cap, so it needs WiFi (opecd retry)"
     ACCOUNT_FULL = "the account at its destination is full"
     OUTLASTS_LINK = "the link keeps dropping before it is through, and the server cannot resume it"

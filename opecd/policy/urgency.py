@@ -4,12 +4,11 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from opecd.policy._lead import AIRTIME_MARGIN as AIRTIME_MARGIN
+from opecd.policy._lead import OUTAGE_SHARE as OUTAGE_SHARE
+from opecd.policy._lead import lead_s
 from opecd.policy.model import Due
 
-# Plan for a link that runs at two thirds of its mean.
-AIRTIME_MARGIN = 1.5
-# This share of every window is kept back for an outage.
-OUTAGE_SHARE = 0.08
 # Waking a modem, a lookup and the handshakes.
 CONNECTING_S = 3.0
 # Raising a link on demand: a try that fails, and then one that takes twice the usual time.
@@ -36,17 +35,16 @@ def urgency(
 
     `connect_s` is for a link on demand, and `time_to_send_s` adds any pauses to an airtime.
     """
-    lead_s = slot_s + CONNECTING_S + CONNECT_TIMES * connect_s
+    ready_s = slot_s + CONNECTING_S + CONNECT_TIMES * connect_s
     least_share, tightest, least_slack_s = 1.0, None, math.inf
     ahead_bytes = 0.0
     for due in backlog:
         ahead_bytes += due.size_bytes
-        needed_s = (
-            time_to_send_s(AIRTIME_MARGIN * ahead_bytes / rate)
-            if rate
-            else UNKNOWN_AIRTIME_SHARE * due.window_s
-        )
-        slack_s = due.at_s - now_s - needed_s - lead_s - OUTAGE_SHARE * due.window_s
+        if rate:
+            needed_s = lead_s(due.window_s, ahead_bytes / rate, ready_s, time_to_send_s)
+        else:
+            needed_s = lead_s(due.window_s, 0.0, ready_s + UNKNOWN_AIRTIME_SHARE * due.window_s)
+        slack_s = due.at_s - now_s - needed_s
         share = slack_s / due.window_s if slack_s > 0 else 0.0
         if share <= least_share:
             least_share, tightest = share, due

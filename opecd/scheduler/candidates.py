@@ -73,7 +73,7 @@ def _awaited_refill(prospect: Prospect, load: LaneLoad) -> Reason | None:
     for group in load.groups:
         causes = [rule.reason for rule in prospect.rules if rule.stops(group)]
         if causes and all(cause in refill_s for cause in causes):
-            spare_s = group.due_s - snapshot.now_s - radios.LEAD_SHARE * group.window_s
+            spare_s = radios.wanted_at_s(group.due_s, group.window_s, snapshot) - snapshot.now_s
             if not case.offer.link.metered or spare_s <= refill_s[causes[0]]:
                 return causes[0]
     return None

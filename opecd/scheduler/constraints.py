@@ -7,6 +7,7 @@ from functools import cache
 from typing import NamedTuple
 
 from opecd.device.model import Link
+from opecd.policy._lead import lead_s
 from opecd.policy.accounts import sending_time_s
 from opecd.policy.cap import (
     SHARE_KEPT_FOR_DEADLINES,
@@ -16,6 +17,7 @@ from opecd.policy.cap import (
 )
 from opecd.policy.model import Cargo, Radio
 from opecd.policy.reasons import Reason
+from opecd.policy.urgency import CONNECT_TIMES
 from opecd.policy.waste import Waste
 from opecd.scheduler.reserve import Room
 from opecd.scheduler.snapshot import Destination, Lane, Path, Snapshot, Spent
@@ -27,6 +29,8 @@ PIECE_TIME_MARGIN = 1.2
 UNMEASURED_RATE_FACTOR = 10
 # A free link whose last sample is this far above its mean has recovered, and gets another chance.
 RECOVERY_FACTOR = 4
+# A file starts this far above its level of charge and is cut this far below, so that none flaps.
+LEVEL_MARGIN_PERCENT = 1.0
 
 
 class Offer(NamedTuple):
@@ -96,10 +100,11 @@ class Case:
 
 
 class Constraint(NamedTuple):
-    """Its test gives the largest file that passes, or True for none; or the reason why none does."""
+    """Its test gives the largest file that passes, or True for none; or the reason why none does;
+    or the cargo that does."""
 
     reason: Reason | None
-    test: Callable[[Case], float | bool | Reason | None]
+    test: Callable[[Case], float | bool | Reason | Cargo | None]
     metered_only: bool = False
     cuts: bool = False  # it also ends a transfer that is under way
     spares: Cargo | None = None
@@ -146,6 +151,33 @@ def _beyond_half_the_cap(case: Case) -> float:
     return case.fitting(case.room.cap_left_bytes - SHARE_KEPT_FOR_DEADLINES * case.plan.cap_bytes)
 
 
+def _is_in_doubt(case: Case) -> bool:
+    snapshot = case.snapshot
+    is_routine = case.lane.priority <= 0 and snapshot.limits.battery_floor_percent > 0
+    return is_routine and snapshot.accounts.battery.is_in_doubt(snapshot.now_s)
+
+
+def _is_below_its_level(case: Case, margin_percent: float) -> bool:
+    level = case.snapshot.reserve_levels.get(case.lane.priority)
+    return (
+        level is not None
+        and (case.snapshot.accounts.battery.percent or 0.0) < level + margin_percent
+    )
+
+
+def _until_the_free_hours(case: Case) -> Cargo | None:
+    """Only files that are due before the next window could have carried them go now."""
+    snapshot = case.snapshot
+    if (window := snapshot.free_windows.get(case.plan.name)) is None:
+        return None
+    groups = (group for load in snapshot.loads for group in load.groups)
+    size_bytes = sum(group.size_bytes for group in groups if group.due_s <= window.end_s)
+    airtime_s = size_bytes / (snapshot.accounts.rate(case.offer.radio) or 1.0)
+    ready_s = snapshot.policy.slot_s + CONNECT_TIMES * case.offer.radio.connect_s
+    sent_by_s = window.start_s + lead_s(window.end_s - window.start_s, airtime_s, ready_s)
+    return Cargo(min(sent_by_s, window.end_s), window_share=0.0, no_deadline=False)
+
+
 # Lasting causes come first, since the first that stops a file is the one that its owner reads.
 CONSTRAINTS = (
     Constraint(None, lambda c: c.offer.radio.held, cuts=True),
@@ -154,6 +186,12 @@ CONSTRAINTS = (
     Constraint(Reason.BACKFILL, lambda c: c.lane.backfill, True, cuts=True),
     Constraint(Reason.TOO_LARGE_FOR_CELLULAR, lambda c: c.lane.cellular_max_bytes, True),
     Constraint(None, lambda c: c.path.resting),
+    Constraint(Reason.BATTERY_UNKNOWN, _is_in_doubt),
+    Constraint(Reason.BATTERY_RESERVED, lambda c: _is_below_its_level(c, +LEVEL_MARGIN_PERCENT)),
+    Constraint(
+        Reason.BATTERY_RESERVED, lambda c: _is_below_its_level(c, -LEVEL_MARGIN_PERCENT), cuts=True
+    ),
+    Constraint(Reason.FREE_HOURS, _until_the_free_hours, True),
     Constraint(Reason.CAP_TOO_SMALL, lambda c: max(payload_that_fits(c.plan.cap_bytes), 0), True),
     Constraint(Reason.CAP_SPENT, lambda c: c.fitting(c.room.cap_left_bytes), True),
     Constraint(Reason.CAP_RESERVED, lambda c: c.fitting(c.room.unreserved_bytes), True),
@@ -195,6 +233,8 @@ def rules_for(case: Case, under_way: bool = False) -> list[Rule]:
             continue
         if isinstance(verdict, Reason):
             reason, verdict = verdict, True
+        elif isinstance(verdict, Cargo):
+            spares, verdict = verdict, True
         assert reason
         largest_bytes = NO_FILE if verdict is True or verdict < 0 else verdict
         rules.append(Rule(reason, largest_bytes, spares))

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 
 from opecd.device.model import Link
+from opecd.policy._lead import lead_s
 from opecd.policy.decide import start_energy_j
 from opecd.policy.model import Due
 from opecd.policy.reasons import Reason
@@ -18,8 +19,8 @@ LINGER_S = 5.0
 # Where `idle_power` is not given. A modem that is worth switching draws at least this.
 ASSUMED_IDLE_W = 0.1
 KEPT_UP_S_MAX = 600.0
-# Sending is expected to start with this share of a deadline to spare.
-LEAD_SHARE = 0.15
+# With the default V, the rule starts with about this share of a window to spare.
+SPARE_SHARE = 0.07
 # After this long, a link that is still off with its switch reported as failed has no more time.
 SWITCH_FAILS_IN_S = 2.0
 _ON_ITS_WAY_UP = (Reason.NO_CARRIER, Reason.NO_ADDRESS, Reason.NO_ROUTE, Reason.CONNECTING)
@@ -53,15 +54,15 @@ def offer(link: Link, snapshot: Snapshot, backlog_bytes: float) -> Offer:
         )
     elif is_rising(link, snapshot):
         radio = radio._replace(held=Reason.RAISING)
-    lead_s = 0.0
+    ready_s = 0.0
     if link.metered:
         looks = (switch_of(k, snapshot) for k in links if not k.metered and k.held)
-        lead_s = max((look.patience_s for look in looks if look), default=0.0)
+        ready_s = max((look.patience_s for look in looks if look), default=0.0)
     # Kept once it is up, or the deadline that raised it would seem to have time again.
     if switch and (switch.raised_in or link.held):
-        lead_s += switch.connect_s
-    if lead_s:
-        radio = radio._replace(connect_s=lead_s)
+        ready_s += switch.connect_s
+    if ready_s:
+        radio = radio._replace(connect_s=ready_s)
     # The links that we keep up meanwhile draw on the same budget.
     load_w = standing_load_w(snapshot, but=link)
     loaded = radio._replace(power_w=radio.power_w + load_w) if load_w else radio
@@ -119,6 +120,11 @@ def deserves_a_look(wifi: Link, before: Link, snapshot: Snapshot) -> bool:
     return is_off(wifi, snapshot) and switch.since_s(snapshot.now_s) > holds_s
 
 
+def wanted_at_s(due_s: float, window_s: float, snapshot: Snapshot) -> float:
+    """When the rule is expected to start on a small file."""
+    return due_s - lead_s(window_s, 0.0, snapshot.policy.slot_s + SPARE_SHARE * window_s)
+
+
 def lower_in_s(link: Link, snapshot: Snapshot, due: Iterable[Due]) -> float:
     """For a link that is not being used. `due` is what it may be wanted for next."""
     switch, accounts, now_s = switch_of(link, snapshot), snapshot.accounts, snapshot.now_s
@@ -138,6 +144,8 @@ def lower_in_s(link: Link, snapshot: Snapshot, due: Iterable[Due]) -> float:
         return min(patience_s - switch.since_s(now_s), affordable_s)
     idle_s = min(accounts.idle_s(link.radio()), switch.since_s(now_s))
     break_even_s = min(link.power_w * switch.connect_s / idle_w, KEPT_UP_S_MAX)
-    wanted_s = min((snapshot.next_retry_s, *(d.at_s - LEAD_SHARE * d.window_s for d in due)))
+    wanted_s = min(
+        (snapshot.next_retry_s, *(wanted_at_s(d.at_s, d.window_s, snapshot) for d in due))
+    )
     soon = snapshot.next_wake_s is None and idle_s + wanted_s - now_s < break_even_s
     return min((break_even_s if soon else LINGER_S) - idle_s, affordable_s)

@@ -4,19 +4,24 @@ import math
 from collections.abc import Collection, Sequence
 
 from opecd.device.model import Link
+from opecd.policy._lead import lead_s
 from opecd.policy.decide import apply_rule, most_telling
+from opecd.policy.demand import DAY_S
 from opecd.policy.model import Backlog, Cargo, Decision, Due, Option, Situation
 from opecd.policy.reasons import Reason
 from opecd.scheduler import radios, timing
 from opecd.scheduler.candidates import Candidate, Prospect, lane_waits, weigh_up
+from opecd.scheduler.charge import has_surplus
 from opecd.scheduler.constraints import Case, rules_for, whatever_the_link
 from opecd.scheduler.plan import Plan
 from opecd.scheduler.sleep import cannot_wait_s
 from opecd.scheduler.snapshot import Flight, Group, Lane, Snapshot
+from opecd.scheduler.tariffs import next_change_s
 
 # A file's round trips take about as long as this much of its content, even if it is empty.
 FILE_WEIGHT_BYTES = 16_000
-PIECE_WAIT_MARGIN = 2.0
+# With a full battery, files go at once where WiFi is at least this much in doubt.
+SURPLUS_DOUBT = 0.5
 
 
 def schedule(snapshot: Snapshot) -> Plan:
@@ -56,8 +61,13 @@ def schedule(snapshot: Snapshot) -> Plan:
             c.offer.link, snapshot, _backlog(snapshot, [c], c.lanes).due
         )
         for c in candidates
-        if c.offer.link.switch and c is not chosen
+        if c.offer.link.switch and c.offer.link.switch != (link and link.switch)
     }
+    # A tunnel shares the switch of the link under it, which stays on while either needs it.
+    lower_in_s = {
+        k: max(s for other, s in lower_in_s.items() if other.switch == k.switch) for k in lower_in_s
+    }
+    tariff_in_s = next_change_s(snapshot.free_windows, snapshot.now_s) - snapshot.now_s
     for_s = (
         timing.sending_s(snapshot, chosen.offer, decision)
         if chosen
@@ -67,7 +77,7 @@ def schedule(snapshot: Snapshot) -> Plan:
         snapshot,
         decision,
         link,
-        min((for_s, *(in_s for in_s in lower_in_s.values() if in_s > 0))),
+        min((for_s, tariff_in_s, *(in_s for in_s in lower_in_s.values() if in_s > 0))),
         {
             load.lane.id: lane_waits(snapshot, load.lane, candidates, decision, cases)
             for load in snapshot.loads
@@ -114,6 +124,10 @@ def _ask_the_rule(
 ) -> Decision | None:
     """A link that it picks and that has none of its cargo is put aside, and it is asked again."""
     now_s, urgent_s = snapshot.now_s, cannot_wait_s(snapshot)
+    # Energy that the battery cannot take is free, and the next may not come before tomorrow.
+    no_wifi = snapshot.accounts.habits.doubt(snapshot.size_bytes) >= SURPLUS_DOUBT
+    if no_wifi and has_surplus(snapshot.reserve_levels, snapshot.accounts):
+        urgent_s = max(urgent_s, now_s + DAY_S)
     while able:
         backlog = _backlog(snapshot, able, lanes, urgent_s)
         situation = Situation(now_s, [c.offer.radio for c in able], backlog)
@@ -210,7 +224,7 @@ def _cannot_wait_for(
 ) -> dict[Lane, tuple[Case, Cargo]]:
     """The files that outrank these pieces, and that may be late by the time they are through."""
     rate = snapshot.accounts.rate(busy.offer.radio) or 1.0
-    for_s = snapshot.policy.slot_s + PIECE_WAIT_MARGIN * sum(p.piece_bytes for p in pieces) / rate
+    for_s = lead_s(0.0, sum(piece.piece_bytes for piece in pieces) / rate, snapshot.policy.slot_s)
     cargo = Cargo(snapshot.now_s + for_s, window_share=0.0, no_deadline=False)
     return {
         lane: (prospect.case, cargo)

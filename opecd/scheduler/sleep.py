@@ -5,14 +5,13 @@ from collections.abc import Collection, Iterable, Iterator
 from typing import NamedTuple, Self
 
 from opecd.device.model import DEFAULT_RATE_GUESS, Link
+from opecd.policy._lead import lead_s
 from opecd.policy.accounts import Accounts
 from opecd.policy.model import Limits
 from opecd.scheduler.snapshot import Group, Snapshot
 
 # Booting, and raising a modem with room for one failed try.
 GETTING_READY_S = 180.0
-AIRTIME_MARGIN = 2.0
-OUTAGE_SHARE = 0.1
 # An overdue file is worth another wake after a quarter of its window, within these bounds.
 OVERDUE_WAKE_S = (300.0, 6 * 3600.0)
 
@@ -50,8 +49,11 @@ def latest_starts(
     for group in sorted(group for group in groups if math.isfinite(group.due_s)):
         # What is overdue may be held for weeks, and must not make all else look urgent.
         ahead_bytes += group.size_bytes * (group.due_s > accounts.as_of_s)
-        lead_s = min(GETTING_READY_S, group.window_s / 4) + OUTAGE_SHARE * group.window_s
-        yield group, group.due_s - lead_s - effort.time_s(AIRTIME_MARGIN * ahead_bytes / rate)
+        ready_s = min(GETTING_READY_S, group.window_s / 4)
+        yield (
+            group,
+            group.due_s - lead_s(group.window_s, ahead_bytes / rate, ready_s, effort.time_s),
+        )
 
 
 def wake_by_s(

@@ -11,6 +11,7 @@ from opecd.policy.cap import DEFAULT_PLAN, DataPlan
 from opecd.policy.decide import Policy
 from opecd.policy.model import Limits
 from opecd.policy.reasons import Reason
+from opecd.scheduler.tariffs import Window
 
 
 class Lane(NamedTuple):
@@ -102,6 +103,10 @@ class Snapshot:
     next_wake_s: float | None = None  # for a device that is about to sleep: when it runs again
     files: int = 0  # all that is unfinished
     size_bytes: int = 0
+    free_windows: Mapping[str, Window] = field(default_factory=dict)  # by plan
+    reserve_levels: Mapping[int, float] = field(
+        default_factory=dict
+    )  # the least charge, by priority
 
     @property
     def now_s(self) -> float:

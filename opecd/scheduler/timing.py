@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 
+from opecd.policy._battery import DOUBT_S
 from opecd.policy.decide import energy_recovery_s
 from opecd.policy.model import Decision
 from opecd.policy.reasons import Reason
@@ -48,6 +49,8 @@ def _ends_s(prospect: Prospect) -> Iterator[float]:
     if Reason.ENERGY_SPENT in obstacles:
         radio, slot_s = case.offer.radio, snapshot.policy.slot_s
         yield energy_recovery_s(radio, snapshot.size_bytes, accounts, snapshot.limits, slot_s)
+    if Reason.BATTERY_UNKNOWN in obstacles:
+        yield (accounts.battery.doubted_since_s or 0.0) + DOUBT_S - snapshot.now_s
     if Reason.PACED in obstacles:
         pace = cap.pace(case.plan, snapshot.now_s)
         yield min(

@@ -6,8 +6,10 @@ If one fails in any way that is the server's doing, its feature counts as absent
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from typing import TypeVar
 
+from opecd.config.model import Destination
 from opecd.transports.base import Notes
 from opecd.transports.failures import AccessRefused, PermanentFailure, TemporaryFailure
 
@@ -17,6 +19,8 @@ ABSENT_FOR_S = 86400.0
 # Another device can take a name while a body goes that is this large, or takes this long.
 LOOK_AGAIN_BYTES = 1024 * 1024
 LOOK_AGAIN_S = 1.0
+LOOK_WAIT_S = 4.0
+LAST_LOOK = "last_look"
 
 
 def attempt(request: Callable[[], T]) -> T | None:
@@ -35,6 +39,11 @@ def is_absent(notes: Notes, feature: str) -> bool:
 
 def note_absent(notes: Notes, feature: str) -> None:
     notes[f"{feature}_failed_wall_s"] = time.time()
+
+
+def impatient(destination: Destination) -> Destination:
+    """For a last look, which a server may keep waiting until the body that it holds back has come."""
+    return replace(destination, timeout_s=min(destination.timeout_s, LOOK_WAIT_S))
 
 
 def with_last_look(

@@ -6,7 +6,7 @@ from functools import partial
 
 from opecd.config.model import Destination
 from opecd.names import PROBE_NAME, name_beside, spellings, temporary_name
-from opecd.transports._optional import attempt, is_absent, note_absent
+from opecd.transports._optional import LAST_LOOK, attempt, impatient, is_absent, note_absent
 from opecd.transports.base import Checkpoint, Findings, Job, Sending, Transport
 from opecd.transports.failures import (
     AccessRefused,
@@ -38,8 +38,7 @@ TRY_NAME_BYTES = 16 * 1024
 
 
 _IF_FREE = {"If-None-Match": "*"}
-# The two optional defences against another writer, as the server's notes name them.
-_GUARD, _LAST_LOOK = "guard", "last_look"
+_GUARD = "guard"  # as the server's notes name that header
 
 
 class _Taken(TemporaryFailure):
@@ -136,10 +135,10 @@ class PutTransport(FolderTransport):
     def _store(self, job: Job, name: str, must_be_free: bool = False) -> Sending:
         # What stopped the last try may have been one of our defences, so this one goes without it.
         suspect = job.resume.get("suspect") if must_be_free else None
-        if suspect == _LAST_LOOK and job.resume["taken"] == name:  # it is free after all
-            note_absent(self.notes, _LAST_LOOK)
+        if suspect == LAST_LOOK and job.resume["taken"] == name:  # it is free after all
+            note_absent(self.notes, LAST_LOOK)
         guarded = must_be_free and suspect != _GUARD and not is_absent(self.notes, _GUARD)
-        looks = must_be_free and not is_absent(self.notes, _LAST_LOOK)
+        looks = must_be_free and not is_absent(self.notes, LAST_LOOK)
         large = job.size_bytes > READ_BACK_BYTES_MAX
         yield Checkpoint(0, {"name": name}, durable=large and not self.destination.overwrite)
         try:
@@ -151,7 +150,7 @@ class PutTransport(FolderTransport):
                 {"name": name, "sent": True} if job.streamed_bytes == job.size_bytes else {}
             )
             if isinstance(failure, _Taken):
-                state = state or {"suspect": _LAST_LOOK, "taken": name}
+                state = state or {"suspect": LAST_LOOK, "taken": name}
             elif guarded and isinstance(failure, TemporaryFailure | PermanentFailure):
                 state |= (
                     {} if isinstance(failure, AccessRefused | AccountFull) else {"suspect": _GUARD}
@@ -167,7 +166,9 @@ class PutTransport(FolderTransport):
         """On a connection of its own, while all but the last byte of the file has been sent."""
 
         def is_free() -> bool:
-            with closing(HttpFolder(self.destination, self.line, self.destination.url)) as http:
+            with closing(
+                HttpFolder(impatient(self.destination), self.line, self.destination.url)
+            ) as http:
                 found = http.stored(name, http.head(name))
                 # Some servers show what has arrived of our own file.
                 return found is None or (
@@ -175,7 +176,7 @@ class PutTransport(FolderTransport):
                 )
 
         if (free := attempt(is_free)) is None:
-            note_absent(self.notes, _LAST_LOOK)
+            note_absent(self.notes, LAST_LOOK)
         elif not free:
             raise _Taken
 

@@ -9,7 +9,15 @@ from typing import Any, NamedTuple
 
 from opecd.config.model import Destination
 from opecd.names import PROBE_NAME, name_beside, spellings
-from opecd.transports._optional import attempt, with_last_look
+from opecd.transports._optional import (
+    LAST_LOOK,
+    LOOK_AGAIN_BYTES,
+    attempt,
+    impatient,
+    is_absent,
+    note_absent,
+    with_last_look,
+)
 from opecd.transports.base import Checkpoint, Findings, Job, Notes, Sending, Transport
 from opecd.transports.content_types import content_type
 from opecd.transports.failures import AccessRefused, AccountFull, PermanentFailure, TemporaryFailure
@@ -259,11 +267,12 @@ class S3Transport(Transport):
             etag = yield from self._write_parts(job, place, headers, condition)
         else:
             payload = whole = payload_of(job, 0, job.size_bytes)
-            if place.must_be_free and not self.notes.get(HONOURS[False]):
+            if place.must_be_free and self._needs_last_look(job):
                 look = partial(self._look_again, place)
                 payload = whole._replace(
                     blocks=lambda: with_last_look(whole.blocks(), job.size_bytes, look)
                 )
+            condition = {} if self.notes.get(HONOURS[False]) is False else condition
             etag = self._bucket.put(place.key, headers | condition, payload).headers["etag"]
         self._confirm(job, place.key, etag)
 
@@ -325,11 +334,23 @@ class S3Transport(Transport):
         if head.status != 404 and head.headers.get("etag", "") != place.replaces_etag:
             raise TemporaryFailure("the name may have been taken since the upload began")
 
+    def _needs_last_look(self, job: Job) -> bool:
+        """Not on a store that guards names, which is worth finding out if that leaves no trace."""
+        untried = HONOURS[False] not in self.notes and not is_absent(self.notes, "delete")
+        if untried and job.size_bytes > LOOK_AGAIN_BYTES:
+            if attempt(partial(self._bucket.delete, self._bucket.key(PROBE_NAME))):
+                self._honours_conditions(False, job.token)
+            else:
+                note_absent(self.notes, "delete")
+        return not (self.notes.get(HONOURS[False]) or is_absent(self.notes, LAST_LOOK))
+
     def _look_again(self, place: Place) -> None:
         """On a connection of its own, while all but the last byte of the object has been sent."""
-        with closing(Bucket(self.destination, self.line, self.notes)) as bucket:
+        with closing(Bucket(impatient(self.destination), self.line, self.notes)) as bucket:
             head = attempt(partial(bucket.request, "HEAD", place.key))
-        if head and head.status == 200:
+        if head is None:
+            note_absent(self.notes, LAST_LOOK)
+        elif head.status == 200:
             raise NameTaken
 
     def _confirm(self, job: Job, key: str, etag: str | None) -> None:

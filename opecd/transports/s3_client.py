@@ -48,6 +48,8 @@ _ACCESS_CODES = (
     "SignatureDoesNotMatch",
 )
 _REGION_CODES = ("AuthorizationHeaderMalformed", "PermanentRedirect")
+# Garage has no codes of its own for these.
+_BAD_LOGIN = re.compile("AccessDenied.*(invalid signature|no such key)", re.IGNORECASE)
 _KEY_CODES = ("InvalidKey", "InvalidObjectName", "InvalidURI", "KeyTooLong")
 # How Alibaba and Tencent ask for the bucket's name in the host.
 _HOST_CODES = ("SecondLevelDomainForbidden", "PathStyleDomainForbidden")
@@ -101,7 +103,7 @@ def failure(reply: Reply) -> TransferError:
         return reply.failure()
     explanation = f"{code}: {element(reply, 'Message') or 'no reason given'}".rstrip(".")
     message = f"{reply.origin} answered {reply.method} with {reply.redact(explanation)}"
-    if code in _ACCESS_CODES:
+    if code in _ACCESS_CODES or _BAD_LOGIN.search(explanation):
         region = reply.headers.get("x-amz-bucket-region") or element(reply, "Region")
         if code in _REGION_CODES:
             wanted = f'"{reply.redact(region)}"' if region else "the bucket's own"

@@ -101,20 +101,24 @@ class WebdavTransport(StagingTransport):
             if self._is_complete(job, staged):  # only the reply was lost
                 return
             staged = None
-        folder = temporary.rpartition("/")[0]
+        folder, in_the_way = temporary.rpartition("/")[0], bool(staged or job.resume.get("spoiled"))
         # The destination's own folder has been taking files. If it has gone, the retry makes it.
         if folder or job.resume or not self._trusted or job.size_bytes > PIECE_BYTES_MIN:
             self._http.make_folder(folder)
         if self._trusted and "guards" not in self.notes and not job.resume:
+            in_the_way = True
             yield from self._survey_guard(job, temporary)
         # A server that took no pieces is asked again before a large body goes a second time.
         unknown = "pieces" not in self.notes or (job.resume and self.notes["pieces"] not in WAYS)
         if unknown and self._wants_pieces(job):
             self._survey_pieces(job, temporary)
-            staged = None
+            staged, in_the_way = None, True
             yield Checkpoint(0, _UNSTAGED, durable=True)
-        if not self._goes_in_pieces(job) and (yield from self._put_whole(job, temporary)):
-            return
+        if not self._goes_in_pieces(job):
+            if in_the_way:  # some servers let no PUT replace a file
+                attempt(partial(self._clear_away, temporary))
+            if (yield from self._put_whole(job, temporary)):
+                return
         yield from self._put_pieces(job, temporary, staged)
 
     def _is_complete(self, job: Job, staged: Stored) -> bool:

@@ -2,6 +2,7 @@
 
 import posixpath
 import re
+from collections.abc import Mapping
 from functools import partial
 
 from opecd.config.model import Destination
@@ -38,6 +39,23 @@ class WebdavClient(HttpFolder):
     def __init__(self, destination: Destination, line: Line) -> None:
         super().__init__(destination, line, destination.url)
         self._folders = {"/"}
+
+    def request(
+        self,
+        method: str,
+        target: str,
+        headers: Mapping[str, str] | None = None,
+        body: Body | None = None,
+        work_bytes: int = 0,
+    ) -> Reply:
+        """A server that replaces no file stores ours beside it and says where. That one is removed."""
+        reply = super().request(method, target, headers, body, work_bytes)
+        if method == "PUT" and reply.status < 300:
+            folder, _, ours = target.rpartition("/")
+            stored = reply.headers.get("location", "").partition("?")[0].rpartition("/")[2]
+            if ours.startswith(".opecd-") and re.fullmatch(f"{re.escape(ours)}[\\w.@-]+", stored):
+                super().request("DELETE", f"{folder}/{stored}")
+        return reply
 
     def describe(self, name: str) -> Reply:
         return self.request("PROPFIND", self.target(name), *properties_query(depth=0))

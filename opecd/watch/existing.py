@@ -72,7 +72,9 @@ def _came_since(beginning: Beginning, facts: os.stat_result) -> bool:
 
 
 def _weighed(beginning: Beginning, watch: Watch, config: Config) -> Beginning:
-    if watch.wifi_only or math.isinf(config.limits.cap_bytes):
+    # Any plan may come to carry them, so the smallest counts.
+    cap_bytes = min(plan.cap_bytes for plan in config.plans.values())
+    if watch.wifi_only or math.isinf(cap_bytes):
         return beginning
     files = size_bytes = 0
     for _, facts in walk(watch, "", lambda folder: None, lambda path, error: None):
@@ -80,6 +82,6 @@ def _weighed(beginning: Beginning, watch: Watch, config: Config) -> Beginning:
             files, size_bytes = files + 1, size_bytes + facts.st_size
     cost_bytes = wire_bytes(size_bytes) + (0 if watch.bundle_s else files * FILE_COST_BYTES)
     cost_bytes *= len(watch.destinations)
-    if cost_bytes <= PLAN_SHARE * config.limits.cap_bytes:
+    if cost_bytes <= PLAN_SHARE * cap_bytes:
         return beginning
     return beginning._replace(held_files=files, held_bytes=size_bytes)

@@ -83,7 +83,7 @@ def test_a_containers_own_link_is_named_and_so_is_a_cap_that_covers_nothing(lab,
 
 def test_a_proxy_that_is_not_used_is_named(lab, serve, opecd):
     serve()
-    lab.firewall('iifname "wlan0" meta l4proto tcp reject')
+    lab.firewall("meta l4proto tcp reject with tcp reset")
     opecd.start(https_proxy="http://192.0.2.1:3128").add("clip", 1000)
 
     assert "does not use the proxy" in opecd.until(lambda: opecd.problems().get("path-failing"))

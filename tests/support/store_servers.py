@@ -201,7 +201,7 @@ class Copyparty(Nginx):
 
 class WsgiDav(Nginx):
     keeps_dates = False
-    loses = "#;?"  # it cuts a MOVE's target at these
+    loses = ";?"  # it cuts a MOVE's target at these
 
     def command(self):
         python_module("wsgidav")

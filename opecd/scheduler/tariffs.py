@@ -1,0 +1,46 @@
+"""Free hours: while they last a plan's links are unmetered, and files wait for them."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+from opecd.device.model import Clock, Observation
+from opecd.policy._free_hours import next_window
+from opecd.policy.cap import DataPlan, is_real_date
+
+
+class Window(NamedTuple):
+    """On the queue's timeline."""
+
+    start_s: float
+    end_s: float
+
+    def next_change_s(self, now_s: float) -> float:
+        return self.start_s if now_s < self.start_s else self.end_s
+
+
+def free_windows(plans: Mapping[str, DataPlan], clock: Clock, now_s: float) -> dict[str, Window]:
+    """Each plan's present or next one. Only a clock that a time server has set is trusted."""
+    free = [plan for plan in plans.values() if plan.free_hours]
+    if not (free and is_real_date(wall_s := clock.wall_s()) and clock.synced()):
+        return {}
+    windows = ((plan.name, next_window(plan.free_hours, wall_s)) for plan in free)
+    return {
+        name: Window(*(at_s - wall_s + now_s for at_s in ends)) for name, ends in windows if ends
+    }
+
+
+def with_free_hours(
+    observation: Observation, windows: Mapping[str, Window], now_s: float
+) -> Observation:
+    if not (free := {name for name, window in windows.items() if window.start_s <= now_s}):
+        return observation
+    links = (
+        replace(k, metered=False) if k.metered and k.plan in free else k for k in observation.links
+    )
+    return observation._replace(links=tuple(links))
+
+
+def next_change_s(windows: Mapping[str, Window], now_s: float) -> float:
+    return min((window.next_change_s(now_s) for window in windows.values()), default=math.inf)
