@@ -24,7 +24,6 @@ LIBRARY = "usr/lib/opecd"
 FROM_DEBIAN = {
     "bcrypt": ("python3-bcrypt", ""),
     "cryptography": ("python3-cryptography", ""),
-    "greenlet": ("python3-greenlet", ""),
     "matplotlib": ("python3-matplotlib", ""),
     "numpy": ("python3-numpy", "1:"),
     "psutil": ("python3-psutil", ""),

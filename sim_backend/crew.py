@@ -67,6 +67,9 @@ class VirtualCrew:
             news = next(steps, None)
             if news is None:
                 self._running.pop()
+                if transfer.follower:
+                    self.start(transfer.follower)
+                    return True
             if news is None or (news and (self.tells_progress or transfer.awaits_engine)):
                 self._inbox.append(transfer)
             return True

@@ -34,7 +34,7 @@ class Drawn:
         self._rates = dict(zip(self._models, draw.rates, strict=True))
         flips = np.diff(draw.rates > 0).any(axis=0)
         self._changes: list[int] = [*(np.flatnonzero(flips) + 1).tolist(), draw.slots]
-        self.cell = scenario.battery and SimulatedBattery(scenario.battery)
+        self.cell = SimulatedBattery(scenario.battery) if scenario.battery else None
         self.capacity_j = scenario.battery.capacity_j if scenario.battery else None
         self.is_off = False  # its battery is empty
         self._spent_j = 0.0

@@ -248,14 +248,13 @@ class Engine:
             in_any_case=link.metered,
         )
         retry_s = self.store.queue.next_retry_s()  # a new failure ends the slot, so it holds
-        news: list[Transfer] = []
         while True:
             going_on = not self._woken and self._now_s() < end_s
-            needs_new_plan = sender.step(news, going_on)
+            needs_new_plan = sender.step(going_on)
             self._sending |= bool(sender.active)
             if needs_new_plan or not going_on or not sender.active:
                 break
-            news = self._wait(min(self._world.tick_s, min(end_s, retry_s) - self._now_s()))
+            self._wait(min(self._world.tick_s, min(end_s, retry_s) - self._now_s()))
             self._woken |= retry_s < self._now_s() or self.housekeeper.is_behind
         if not self._sending and not self._woken:  # the files turned out to be missing: do not spin
             self._wait(self._world.tick_s / 10)
@@ -312,7 +311,7 @@ class Engine:
             self._wait(max(end_s - self._now_s(), 0))
             self._woken |= self._now_s() >= end_s
 
-    def _wait(self, timeout_s: float) -> list[Transfer]:
+    def _wait(self, timeout_s: float) -> None:
         while self._questions:
             self._questions.pop(0)()
         self.heartbeat()
@@ -321,7 +320,6 @@ class Engine:
             if not isinstance(message, Transfer):
                 message()
         self._woken |= self._clock.suspended_s() - self._suspended_s > SUSPEND_S_MIN
-        return [message for message in messages if isinstance(message, Transfer)]
 
     def _account(self) -> None:
         """Bring the accounts up to now."""

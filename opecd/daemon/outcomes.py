@@ -80,6 +80,9 @@ class Outcomes:
         upload, link = transfer.upload, transfer.channel.line.link
         if isinstance(outcome, OpecdError):
             raise outcome  # the ledger could not be written, which is the engine's to handle
+        if transfer.is_follower and not transfer.has_begun:
+            self._lifecycle.attempt(upload, Move.INTERRUPT)
+            return
         name = upload.terms.destination
         recovered = transfer.passed_trial and self._health.passed_trial(link, name)
         gained = transfer.latest.confirmed_bytes > transfer.first.confirmed_bytes

@@ -1,7 +1,5 @@
 """The transfers in flight on one link. It lasts for as long as decisions keep choosing that link."""
 
-from collections.abc import Iterable
-
 from opecd.daemon.outcomes import Outcomes
 from opecd.daemon.recorder import Recorder
 from opecd.daemon.survey import Survey
@@ -13,7 +11,7 @@ from opecd.scheduler.dispatch import Dispatcher, in_order
 from opecd.scheduler.health import Health
 from opecd.scheduler.plan import Plan
 from opecd.scheduler.retry import REFUSALS_MAX
-from opecd.scheduler.snapshot import Flight
+from opecd.scheduler.snapshot import Flight, Lane
 from opecd.scheduler.waits import one_file
 from opecd.store.backlog import as_file
 from opecd.store.database import StoreUnwritable
@@ -31,6 +29,10 @@ STUCK_S = 2.0
 BULK_BYTES = 100_000
 # With a card removed, round after round finds only files that cannot be opened.
 PICKING_ROUNDS_MAX = 100
+# Small files go to a worker in batches that take about this long, since handing one over costs more
+# than sending it. Files that outrank them wait no longer than that.
+BATCH_S = 0.25
+BATCH_FILES_MAX = 32
 
 
 class Sender:
@@ -60,6 +62,9 @@ class Sender:
         self._recorder = recorder
         self._outcomes = Outcomes(store, recorder, lifecycle, health, accounts, survey.config)
         self._idle_channels: list[Channel] = []
+        self._batches: dict[Transfer, float] = {}  # when each began, by its first transfer
+        self._names: set[tuple[str, str]] = set()  # the destination and the name of each in flight
+        self._file_s: dict[str, float] = {}  # what a small file has lately taken, by destination
         self._files_ended = 0
         self._reached: set[str] = set()  # destinations that have taken a file in this slot
 
@@ -103,16 +108,15 @@ class Sender:
         for upload_id in plan.to_stop:
             self.active[upload_id].stop()
 
-    def step(self, news: Iterable[Transfer], start_more: bool) -> bool:
-        """Record the news and start what can start, in one commit. True for a new plan."""
-        reports = [t for t in dict.fromkeys(news) if self.active.get(t.upload.id) is t]
-        waiting = [t for t in reports if t.awaits_engine and t.outcome is None]
+    def step(self, start_more: bool) -> bool:
+        """Record what has happened and start what can start, in one commit. True for a new plan."""
+        waiting = [t for t in self.active.values() if t.awaits_engine and t.outcome is None]
         starting: list[Transfer] = []
         try:
             with self._recorder.transaction(durable=bool(waiting)):
                 if waiting:  # they may have been saved already, and an empty commit flushes nothing
                     self._store.timeline.mark()
-                failed = self._record(reports)
+                failed = self._record()
                 dispatcher = self._dispatcher()
                 for _ in range(PICKING_ROUNDS_MAX if start_more and not failed else 0):
                     if self._start_next(dispatcher, starting):
@@ -123,8 +127,9 @@ class Sender:
             raise
         if self.link.metered:
             self.meter.limit_bytes = self.counted_wire_bytes + dispatcher.wire_limit_bytes()
-        for transfer in starting:
-            self._world.executor.start(transfer)
+        for first in (transfer for transfer in starting if not transfer.is_follower):
+            self._batches[first] = self._store.timeline.now_s()
+            self._world.executor.start(first)
         for transfer in waiting:
             if transfer.piece_bytes and not self._may_begin_piece(dispatcher, transfer):
                 transfer.stop()
@@ -141,27 +146,36 @@ class Sender:
         for channel in self._idle_channels:
             channel.close()
         transfers, self.active, self._idle_channels = list(self.active.values()), {}, []
-        for transfer in transfers:
-            if isinstance(transfer.outcome, Success):
-                transfer.channel.close()
+        for first in self._batches:
+            if all(transfer.outcome for transfer in first.batch()):
+                first.channel.close()
         if record and transfers:
             with self._recorder.transaction():
                 for transfer in transfers:
                     self._outcomes.ended(transfer, transfer.outcome or Interrupted(), link_lost)
 
-    def _record(self, reports: list[Transfer]) -> bool:
-        failed = False
-        for transfer in reports:
-            if (outcome := transfer.outcome) is not None:
-                del self.active[transfer.upload.id]
-                self._files_ended += 1
-                if isinstance(outcome, Success):
-                    self._put_away(transfer.channel)
-                    self._reached.add(transfer.upload.terms.destination)
-                failed |= not isinstance(outcome, Success) or transfer.passed_trial
-                self._outcomes.ended(transfer, outcome)
-        for transfer in self.active.values():
-            self._outcomes.save_progress(transfer)
+    def _record(self) -> bool:
+        failed, now_s = False, self._store.timeline.now_s()
+        for first, began_s in list(self._batches.items()):
+            if all(transfer.outcome for transfer in first.batch()):
+                del self._batches[first]
+                self._put_away(first.channel)
+                self._file_s[first.upload.terms.destination] = (now_s - began_s) / len(
+                    [*first.batch()]
+                )
+        for transfer in list(self.active.values()):
+            if transfer.last_moved[1] + STUCK_S < now_s and transfer.is_follower:
+                transfer.withdraw()  # the file ahead of it is stuck
+            if (outcome := transfer.outcome) is None:
+                self._outcomes.save_progress(transfer)
+                continue
+            del self.active[transfer.upload.id]
+            self._names.discard((transfer.upload.terms.destination, transfer.upload.name))
+            self._files_ended += 1
+            if isinstance(outcome, Success):
+                self._reached.add(transfer.upload.terms.destination)
+            failed |= not isinstance(outcome, Success) or transfer.passed_trial
+            self._outcomes.ended(transfer, outcome)
         self._store.notes.save()
         return failed
 
@@ -186,38 +200,58 @@ class Sender:
             piece_bytes,
             now_s - transfer.last_moved[1] > STUCK_S,
             upload.due_s,
+            transfer.channel,
         )
 
     def _start_next(self, dispatcher: Dispatcher, started: list[Transfer]) -> bool:
         """Add what can start to `started`. False if a file fell out, so that another may fit."""
         backlog, now_s = self._store.backlog, self._store.timeline.now_s()
         found = {
-            u.id: u for search in dispatcher.searches() for u in backlog.next_in(search, now_s)
+            upload.id: upload
+            for search in dispatcher.searches()
+            for upload in backlog.next_in(
+                search._replace(files=search.files * self._batch_files(search.lane)), now_s
+            )
         }
         if not found and any(load.upkeep for load in self._plan.snapshot.loads):
             upkeep = backlog.upkeep(now_s, self._survey.config.destinations)
             found = {u.id: u for u in upkeep if u.state is State.CANCELLED or not self.link.metered}
-        all_opened = True
+        all_opened, open_batches = True, dict[Lane, list[Transfer]]()
         for next_up in in_order([self._in_line(upload) for upload in found.values()]):
             upload = found[next_up.id]
             if self._clashes(upload) or not dispatcher.admits(next_up):
                 continue
             for upload_id in dispatcher.make_way_for(next_up):
                 self.active[upload_id].stop()
-            if not dispatcher.seats(next_up.lane):
-                continue
             trial = dispatcher.needs_trial(next_up.lane, upload.refusals >= REFUSALS_MAX - 1)
-            if transfer := self._begin(upload, trial, now_s):
+            is_plain = upload.size_bytes <= BULK_BYTES and not (
+                trial or upload.failures or upload.state.finished
+            )
+            batch = open_batches.get(next_up.lane, []) if is_plain else []
+            batch = batch if len(batch) < self._batch_files(next_up.lane) else []
+            if not (batch or dispatcher.seats(next_up.lane)):
+                continue
+            if transfer := self._begin(upload, trial, now_s, batch[-1] if batch else None):
+                if is_plain:
+                    open_batches[next_up.lane] = [*batch, transfer]
                 started.append(transfer)
                 dispatcher.add(self._flight(transfer, now_s))
             all_opened &= transfer is not None
         return all_opened
 
+    def _batch_files(self, lane: Lane) -> int:
+        """No more than leaves work for the other connections."""
+        file_s, case = self._file_s.get(lane.destination, BATCH_S), self._plan.cases.get(lane)
+        share = self._plan.files / case[0].destination.parallel_max if case else 1
+        return max(int(min(BATCH_S / max(file_s, 1e-6), share, BATCH_FILES_MAX)), 1)
+
     def _in_line(self, upload: Upload) -> Flight:
         lane = self._store.backlog.lane(upload.lane)
         return Flight(upload.id, lane, as_file(upload), due_s=upload.due_s)
 
-    def _begin(self, upload: Upload, trial: bool, now_s: float) -> Transfer | None:
+    def _begin(
+        self, upload: Upload, trial: bool, now_s: float, behind: Transfer | None
+    ) -> Transfer | None:
         config, files = self._survey.config, self._world.files
         tidying = upload.state is State.CANCELLED
         try:
@@ -225,7 +259,7 @@ class Sender:
         except TransferError as failure:
             self._outcomes.could_not_open(upload, self.link, failure)
             return None
-        channel = self._channel_to(upload.terms.destination)
+        channel = behind.channel if behind else self._channel_to(upload.terms.destination)
         channel.line.contact_s = self._health.contact_s(self.link, now_s)
         transfer = Transfer(upload, reader, channel, now_s, trial and not tidying)
         try:
@@ -235,6 +269,9 @@ class Sender:
         except StoreUnwritable:
             transfer.finish(Interrupted())
             raise
+        self._names.add((upload.terms.destination, upload.name))
+        if behind:
+            behind.follower, transfer.is_follower = transfer, True
         self.active[upload.id] = transfer
         return transfer
 
@@ -266,5 +303,4 @@ class Sender:
 
     def _clashes(self, upload: Upload) -> bool:
         """Two files of one name would race for it on the destination."""
-        namesakes = [t.upload for t in self.active.values() if t.upload.name == upload.name]
-        return any(other.terms.destination == upload.terms.destination for other in namesakes)
+        return (upload.terms.destination, upload.name) in self._names

@@ -1,6 +1,7 @@
 """One attempt at one upload. The executor runs it, and the engine's thread reads it."""
 
 import logging
+import threading
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
 from queue import SimpleQueue
@@ -14,7 +15,7 @@ from opecd.store.states import State
 from opecd.store.uploads import Upload
 from opecd.transports.base import Checkpoint, Job, Notes, Transport
 from opecd.transports.catalogue import transport_class
-from opecd.transports.failures import TemporaryFailure, TransferError
+from opecd.transports.failures import Interrupted, TemporaryFailure, TransferError
 from opecd.transports.line import Line
 from opecd.units import format_size
 from opecd.uploads.reading import Reader
@@ -25,7 +26,6 @@ OpenTransport = Callable[[Destination, Line], Transport]
 
 # Progress is worth waking the engine for after this much, which bounds what a kill loses.
 REPORT_BYTES = 4 * 1024 * 1024
-LIGHT_BYTES_MAX = 128 * 1024
 
 
 class Success(NamedTuple):
@@ -54,11 +54,6 @@ class Channel:
             self._transport = self._open_transport(self.destination, self.line)
             self._transport.notes = self.notes
         return self._transport
-
-    @property
-    def waits_only_on_line(self) -> bool:
-        """The first use also loads modules, secrets and certificates."""
-        return self._transport is not None and self._transport.waits_only_on_line
 
     def close(self) -> None:
         self.line.close()
@@ -98,7 +93,11 @@ class Transfer:
         self.admitted_piece_bytes = self.piece_bytes
         self.awaits_engine = False
         self.go_on: SimpleQueue[None] = SimpleQueue()  # a tenth of what an Event costs to make
+        # The next small file on the same channel, which its worker takes without asking the engine.
+        self.follower: Transfer | None = None
+        self.is_follower = self.has_begun = False
         self._reader = reader
+        self._turn = threading.Lock()  # taken by whoever decides it: the worker, or the engine
 
     @property
     def sent_bytes(self) -> int:
@@ -136,19 +135,28 @@ class Transfer:
         )
 
     @property
-    def is_light(self) -> bool:
-        """Whether it would never hold up a thread that it shares."""
-        small = self.job.size_bytes <= LIGHT_BYTES_MAX
-        return small and self.channel.waits_only_on_line and self._reader.is_in_memory()
-
-    @property
     def stopped(self) -> bool:
         return self.channel.line.is_cut
 
     def stored_form(self, checkpoint: Checkpoint) -> dict[str, object]:
         return {"at": self._address, "state": checkpoint.resume} if checkpoint.resume else {}
 
+    def batch(self) -> Iterator["Transfer"]:
+        transfer: Transfer | None = self
+        while transfer:
+            yield transfer
+            transfer = transfer.follower
+
+    def withdraw(self) -> bool:
+        """Take it out of its batch, unless its worker has reached it."""
+        if taken := self._turn.acquire(blocking=False):
+            self._reader.close(needed_again=False)
+            self.outcome = Interrupted()
+        return taken
+
     def stop(self) -> None:
+        if self.outcome or (self.is_follower and self.withdraw()):
+            return
         self.channel.line.cut()
         self.go_on.put(None)
 
@@ -157,7 +165,11 @@ class Transfer:
 
         While `awaits_engine` is set the caller must not go on. At the end `outcome` is set.
         """
+        if self.is_follower and (self.stopped or not self._turn.acquire(blocking=False)):
+            self.withdraw()
+            return
         outcome: Outcome
+        self.has_begun = True
         try:
             outcome = Success((yield from self._run()))
         except (TransferError, OpecdError) as error:

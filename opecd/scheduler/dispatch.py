@@ -50,7 +50,7 @@ class Dispatcher:
         self._link = plan.link
         self._spent = Spent(time_s, wire_bytes)
         self._flights: list[Flight] = []
-        self._seated: dict[str, int] = {}  # by destination
+        self._seated: dict[str, set[object]] = {}  # the connections in use, by destination
         self._unsent_bytes = self._promised_bytes = self._piece_bytes = 0.0
         for flight in flights:
             self.add(flight)
@@ -59,7 +59,7 @@ class Dispatcher:
 
     def add(self, flight: Flight) -> None:
         self._flights.append(flight)
-        self._seated[flight.lane.destination] = self._seated.get(flight.lane.destination, 0) + 1
+        self._seated.setdefault(flight.lane.destination, set()).add(flight.connection or flight.id)
         self._unsent_bytes += flight.file.size_bytes
         self._promised_bytes += wire_bytes(flight.file.size_bytes)
         self._piece_bytes += flight.piece_bytes
@@ -92,7 +92,7 @@ class Dispatcher:
             )
         if lane.destination not in self._reached:
             most = int(min(most, max(case.path.logins, 1)))
-        return max(most - self._seated.get(lane.destination, 0), 0)
+        return max(most - len(self._seated.get(lane.destination, ())), 0)
 
     def needs_trial(self, lane: Lane, is_suspect: bool) -> bool:
         """A suspect file is one refusal from being blocked."""

@@ -73,6 +73,7 @@ class Flight(NamedTuple):
     piece_bytes: float = 0  # what it must yet send uncut
     is_stuck: bool = False
     due_s: float = math.inf  # exactly; `file` has it rounded
+    connection: object = None  # the same for the files of one batch, which take one seat
 
 
 class Spent(NamedTuple):

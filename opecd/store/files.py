@@ -8,12 +8,9 @@ import stat
 import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
-from functools import lru_cache
 from pathlib import Path
 
 _NETWORK_FILE_SYSTEMS = ("nfs", "nfs4", "cifs", "smb3")
-# On a device an overlay writes to a tmpfs. A file in memory belongs to no mount.
-_MEMORY_FILE_SYSTEMS = ("tmpfs", "overlay", None)
 BLOCK_BYTES = 4096
 LOCK_TRY_EVERY_S = 0.005
 
@@ -174,21 +171,6 @@ def open_for_writing(descriptor: int) -> bool | None:
     with suppress(OSError):
         fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_UNLCK)
     return False
-
-
-def is_cached(descriptor: int, size_bytes: int) -> bool:
-    """Whether reading so much needs no disk. FAT and FUSE will not say, which counts as no."""
-    try:
-        return os.preadv(descriptor, [bytearray(size_bytes)], 0, os.RWF_NOWAIT) == size_bytes
-    except BlockingIOError:
-        return False
-    except (OSError, AttributeError):  # nor will a Python that was built for an old C library
-        return _is_in_memory(os.fstat(descriptor).st_dev)
-
-
-@lru_cache
-def _is_in_memory(device: int) -> bool:
-    return _file_system_type(device) in _MEMORY_FILE_SYSTEMS
 
 
 def _file_system_type(device: int) -> str | None:

@@ -97,7 +97,7 @@ class Transport(ABC):
 
     parallel_max: ClassVar[int] = 32
     can_overwrite: ClassVar[bool] = True
-    waits_only_on_line: ClassVar[bool] = False  # and so can share a thread; see `Line.give_way`
+    waits_only_on_line: ClassVar[bool] = False  # a released name, which nothing reads
 
     def __init__(self, destination: Destination, line: Line) -> None:
         self.destination = destination

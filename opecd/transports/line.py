@@ -7,7 +7,6 @@ import select
 import socket
 import threading
 from collections.abc import Callable
-from concurrent.futures import Future
 from typing import Any, TypeVar
 
 from opecd.device.model import Link
@@ -27,8 +26,6 @@ class Line:
         self.notes: dict[str, Any] = {}  # about this network; the engine puts its lasting ones here
         self.contact_s = math.inf  # how long this link has lately stayed up at a time
         self.is_cut = False
-        # On a shared thread, `wait` is left to this. It ends early on a cut, made by that thread.
-        self.give_way: Callable[[socket.socket | None, int, float], bool] | None = None
         self._cut_signal: int | None = None
         self._lock = threading.Lock()
 
@@ -74,31 +71,13 @@ class Line:
     def wait(self, sock: socket.socket | None, events: int, timeout_s: float) -> bool:
         """Whether the socket became ready in time. A cut ends the wait at once."""
         self.check()
-        is_ready = (self.give_way or self._poll)(sock, events, timeout_s)
+        is_ready = self._poll(sock, events, timeout_s)
         self.check()
         return is_ready
 
     def call_blocking(self, work: Callable[[], T]) -> T:
-        """For what waits in its own way, as a name lookup does, and must not hold a shared thread."""
-        give_way, self.give_way = self.give_way, None
-        if give_way is None:
-            return work()
-        result: Future[T] = Future()
-        ours, theirs = socket.socketpair()
-
-        def run() -> None:
-            with theirs:
-                try:
-                    result.set_result(work())
-                except Exception as error:
-                    result.set_exception(error)
-
-        with ours:
-            threading.Thread(target=run, name="lookup", daemon=True).start()
-            give_way(ours, select.POLLIN, math.inf)
-        self.check()
-        self.give_way = give_way
-        return result.result()
+        """A released name. Every line has a thread of its own, which may block."""
+        return work()
 
     def check(self) -> None:
         if self.is_cut:

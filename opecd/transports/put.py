@@ -47,8 +47,6 @@ class _Taken(TemporaryFailure):
 
 
 class PutTransport(FolderTransport):
-    waits_only_on_line = True
-
     def __init__(self, destination: Destination, line: Line) -> None:
         super().__init__(destination, line)
         self._http = HttpFolder(destination, line, destination.url)

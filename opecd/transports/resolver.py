@@ -61,7 +61,7 @@ def _placed(line: Line, host: str) -> Addresses:
     except PathFailure as failure:
         if isinstance(failure, Unreachable) or not has_own_resolver(link):
             raise
-        found = line.call_blocking(lambda: _ask_system(line, host))  # as for Tailscale's own names
+        found = _ask_system(line, host)  # as for Tailscale's own names
     if link.kind is not Kind.TUNNEL and is_inside(found, link.tunnelled_networks):
         inside_tunnels[host] = found
         raise InsideTunnel(f"{host} is inside a tunnel, and goes through it from now on")
@@ -72,7 +72,7 @@ def _looked_up(line: Line, host: str) -> Addresses:
     key = (line.link.network, host)
     expires_s, found = _cache.get(key, (0.0, []))
     if time.monotonic() >= expires_s:
-        found, ttl_s = line.call_blocking(lambda: _ask(line, host))
+        found, ttl_s = _ask(line, host)
         if not found:
             raise PathFailure(f"cannot look up {host}: no such host")
         _cache[key] = (time.monotonic() + min(max(ttl_s, TTL_S_MIN), TTL_S_MAX), found)

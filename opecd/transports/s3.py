@@ -66,8 +66,6 @@ class Place(NamedTuple):
 
 
 class S3Transport(Transport):
-    waits_only_on_line = True
-
     @cached_property
     def _bucket(self) -> Bucket:
         return Bucket(self.destination, self.line, self.notes)

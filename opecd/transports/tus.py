@@ -43,7 +43,6 @@ SUPABASE_CHUNK_BYTES = 6 * 1024 * 1024
 
 
 class TusTransport(Transport):
-    waits_only_on_line = True
     can_overwrite = False  # the server names each upload itself
 
     def __init__(self, destination: Destination, line: Line) -> None:

@@ -50,8 +50,6 @@ Steps = Generator[Checkpoint, None, None]
 
 
 class WebdavTransport(StagingTransport):
-    waits_only_on_line = True
-
     def __init__(self, destination: Destination, line: Line) -> None:
         super().__init__(destination, line)
         self._http = WebdavClient(destination, line)

@@ -24,9 +24,6 @@ class Reader(Protocol):
 
     def read(self, offset: int, length: int) -> bytes: ...
 
-    def is_in_memory(self) -> bool:
-        """Whether all of a small file can be read without waiting for its disk."""
-
     def close(self, needed_again: bool) -> None: ...
 
 
@@ -38,9 +35,6 @@ class NoReader:
 
     def read(self, offset: int, length: int) -> bytes:
         raise SourceMissing("the file is gone")
-
-    def is_in_memory(self) -> bool:
-        return True
 
     def close(self, needed_again: bool = False) -> None:
         pass
@@ -63,9 +57,6 @@ class CopyReader:
         if stamp(facts)[:2] != self._stamp:
             raise SourceChanged(_CHANGED)
         return data
-
-    def is_in_memory(self) -> bool:
-        return files.is_cached(self._descriptor, self._stamp[0])
 
     def close(self, needed_again: bool = False) -> None:
         os.close(self._descriptor)
@@ -108,9 +99,6 @@ class WatchedReader:
         if self._copying:
             self._copy_ahead(COPY_AHEAD * length)
         return self._copy.read(offset, length) if self._copy else self._checked(offset, length)
-
-    def is_in_memory(self) -> bool:
-        return files.is_cached(self._descriptor, self._version.size_bytes)
 
     def close(self, needed_again: bool) -> None:
         if needed_again and self._usable:

@@ -101,8 +101,7 @@ def test_installing_and_init_are_all_that_it_takes(guest):
         opecd add /root/clip --wait; cmp /root/clip /srv/dav/clip
         opecd add /root/clip --to nas --wait; cmp /root/clip /srv/sftp/clip
         mkdir /root/readings; split -n 30 /root/clip /root/readings/
-        opecd add /root/readings --wait; diff -r /root/readings /srv/dav/readings
-        grep -q _greenlet /proc/$(systemctl show -P MainPID opecd)/maps""")
+        opecd add /root/readings --wait; diff -r /root/readings /srv/dav/readings""")
 
     assert guest.show("FragmentPath").endswith("/lib/systemd/system/opecd.service")
     assert (guest.show("User"), guest.show("UnitFileState")) == ("opecd", "enabled")
