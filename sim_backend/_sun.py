@@ -68,10 +68,10 @@ def winter_sun(days: int) -> Sun:
     """Ten hours of low sun a day. Cloud, once there, tends to stay."""
     luck, is_cloudy, values = random.Random(12), False, list[float]()
     for _ in range(days):
-        is_cloudy = luck.random() < (0.65 if is_cloudy else 0.3)
-        clearness = luck.uniform(0.1, 0.35) if is_cloudy else luck.uniform(0.75, 1.0)
+        is_cloudy = luck.random() < (0.55 if is_cloudy else 0.25)
+        clearness = luck.uniform(0.2, 0.5) if is_cloudy else luck.uniform(0.75, 1.0)
         values += (
-            550 * clearness * max(math.cos((hour - 11.5) * math.pi / 10), 0) * (6 < hour < 17)
+            580 * clearness * max(math.cos((hour - 11.5) * math.pi / 10), 0) * (6 < hour < 17)
             for hour in range(24)
         )
     return Sun(tuple(hour * HOUR_S for hour in range(len(values))), tuple(values))

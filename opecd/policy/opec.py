@@ -64,6 +64,8 @@ class OpecPolicy:
         elif outlook.is_finishing_batch():
             v = 0.0
 
+        # The price only holds a modem back. But a link that needs no waking may be worth a try.
+        may_try = scarcity > 0 and not all(radio.metered and radio.wake_j for radio in radios)
         for_backlog = backlog_patience < pressing.slack_share
         return Weights(
             v=v,
@@ -77,16 +79,16 @@ class OpecPolicy:
                 no_deadline=full_v * backlog_patience < 1,
             ),
             why_metered=Reason.BACKLOG if for_backlog else Reason.DEADLINE,
-            review_in_s=_review_in_s(v, full_v, outlook.best_capacity(), pressing, scarcity),
+            review_in_s=_review_in_s(v, full_v, outlook.best_capacity(), pressing, may_try),
             only_trying=stale,
         )
 
 
 def _review_in_s(
-    v: float, full_v: float, best_capacity: float, pressing: Urgency, scarcity: float
+    v: float, full_v: float, best_capacity: float, pressing: Urgency, may_try: bool
 ) -> float:
     """How long waiting is sure to stay the best choice. Slack shrinks no faster than time passes."""
-    if scarcity or v <= best_capacity:
+    if may_try or v <= best_capacity:
         return 0.0
     tipping_share = best_capacity / full_v
     if pressing.slack_share <= tipping_share:
