@@ -42,6 +42,8 @@ REQUESTS = {
     "sftp": Requests(2, 4, 300),
     "webdav": Requests(1, 2),
     "put": Requests(1, 1),
+    "rclone": Requests(2, 6),
+    "command": Requests(0, 1),
 }
 
 

@@ -186,7 +186,10 @@ def _with_destinations(top: Table, config: Config, folder: Path) -> Config:
         names = []
     elif not names:
         top.refuse("", 'no destination: add [destination.archive] with url = "..."')
-    destinations = {name: read_destination(name, section.table(name), folder) for name in names}
+    destinations = {
+        name: read_destination(name, section.table(name), folder, config.state_dir)
+        for name in names
+    }
     config = replace(config, destinations=destinations)
     only = names[0] if len(names) == 1 else None
     default = top.get("default_destination", lambda name: destination_in(name, config), only)

@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -44,7 +44,7 @@ class Destination:
     """A `[destination.NAME]` section."""
 
     name: str
-    protocol: str  # tus, s3, sftp, webdav or put
+    protocol: str  # tus, s3, sftp, webdav, put, rclone or command
     url: str  # without the protocol's prefix or any user and password, so it is safe to log
     overwrite: bool = False
     timeout_s: float = 30.0
@@ -70,6 +70,21 @@ class Destination:
     addressing: str = "auto"  # s3: the bucket in the "path" or the "host"
     vpn: str | None = None  # "auto", "bypass" or "use"; None for `network.vpn`
     server_cert: bytes | None = None  # the SHA-256 of the one certificate to trust
+    command: tuple[str, ...] = ()
+    env: Mapping[str, Secret] = field(default_factory=dict)
+    forward: tuple[str, int] | None = None  # the host and port behind OPECD_FORWARD_PORT
+    rclone_config: Path | None = None
+    state_dir: str = ""  # where the files that a program works on are kept
+
+    @property
+    def secrets(self) -> list[Secret]:
+        values = [getattr(self, each.name) for each in fields(self)]
+        values += [*self.headers.values(), *self.env.values()]
+        return [value for value in values if isinstance(value, Secret)]
+
+    @property
+    def runs_programs(self) -> bool:
+        return self.protocol in ("command", "rclone") or any(s.command for s in self.secrets)
 
     @property
     def address(self) -> str:
@@ -78,7 +93,12 @@ class Destination:
 
     @property
     def host(self) -> str:
-        """The host that is contacted; for Amazon's own S3, the domain that it is under."""
+        """The host that is contacted; for Amazon's own S3, the domain that it is under.
+
+        Empty if a program chooses the host.
+        """
+        if self.protocol == "command":
+            return self.forward[0] if self.forward else ""
         if self.protocol == "s3" and not self.endpoint:
             return "s3.amazonaws.com"
         return urlsplit(self.endpoint or self.url).hostname or ""

@@ -79,7 +79,7 @@ def _own_files_in(folder: Path, config: Config) -> frozenset[str]:
     for destination in config.destinations.values():
         values = (
             *(getattr(destination, f.name) for f in fields(destination)),
-            *destination.headers.values(),
+            *destination.secrets,
         )
         own += [value for value in values if isinstance(value, Path)]
         own += [Path(v.locator) for v in values if isinstance(v, Secret) and v.source == "file"]

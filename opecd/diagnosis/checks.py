@@ -112,7 +112,7 @@ def check_links(config: Config, links: Sequence[Link]) -> Iterator[Finding]:
         if link.held is None:
             yield from _check_return_path(link)
             if named and link.name != "lo" and not has_own_resolver(link):
-                yield _missing_resolver(link, named[0])
+                yield _missing_resolver(link, named[0] or "the hosts that programs ask for")
 
 
 def _check_cap(config: Config, links: Sequence[Link]) -> Iterator[Finding]:
