@@ -140,6 +140,18 @@ class Connection:
             self._line.pace(len(burst) + math.ceil(len(burst) / segment_bytes) * self._header_bytes)
             self._write(burst)
 
+    def finish_sending(self) -> None:
+        """Wait until the peer has all that was sent, and then tell it that no more will come."""
+        while self._acked_bytes < self._written_bytes:
+            self._wait(0)
+        try:
+            with self._lock:
+                self._check_open()
+                self._line.check()
+                self._sock.shutdown(socket.SHUT_WR)
+        except OSError as error:
+            raise self._broken(error) from None
+
     def try_smaller_segments(self) -> PathFailure | None:
         """After a stall that lost large packets would explain. None if they cannot be the cause."""
         if not self._segments.shrink():
