@@ -15,7 +15,7 @@ from opecd.store.states import State
 from opecd.store.uploads import Upload
 from opecd.transports.base import Checkpoint, Job, Notes, Transport
 from opecd.transports.catalogue import transport_class
-from opecd.transports.failures import Interrupted, TemporaryFailure, TransferError
+from opecd.transports.failures import AccessRefused, Interrupted, TemporaryFailure, TransferError
 from opecd.transports.line import Line
 from opecd.units import format_size
 from opecd.uploads.reading import Reader
@@ -183,6 +183,8 @@ class Transfer:
     def finish(self, outcome: Outcome) -> None:
         shared = len(self.upload.source.destinations) > 1
         self._reader.close(needed_again=shared or not isinstance(outcome, Success))
+        if isinstance(outcome, AccessRefused):
+            self.passed_trial &= transport_class(self.channel.destination.protocol).trial_logs_in
         if not isinstance(outcome, Success):
             self.channel.close()
         self.outcome = outcome

@@ -97,6 +97,7 @@ class Transport(ABC):
 
     parallel_max: ClassVar[int] = 32
     can_overwrite: ClassVar[bool] = True
+    trial_logs_in: ClassVar[bool] = True  # if not, a passed trial says nothing of the credentials
     waits_only_on_line: ClassVar[bool] = False  # a released name, which nothing reads
 
     def __init__(self, destination: Destination, line: Line) -> None:
