@@ -11,7 +11,17 @@ from urllib.parse import unquote, urlsplit
 
 from opecd.config.model import Destination
 from opecd.config.secrets import Secret, parse_secret
-from opecd.config.tables import Parser, Table, flag, list_of, one_of, suggestion, text, within
+from opecd.config.tables import (
+    Parser,
+    Table,
+    command_from,
+    flag,
+    list_of,
+    one_of,
+    suggestion,
+    text,
+    within,
+)
 from opecd.units import parse_duration, parse_size
 
 # The scheme as written: the protocol, and the scheme that is left for the transport.
@@ -33,6 +43,11 @@ _DESTINATION_NAME = re.compile(r"[\w.-]{1,64}")
 _METADATA_KEY = re.compile(r"[!-+\--~]+")  # tus parts its pairs with spaces and commas
 _HTTP = ("tus", "webdav", "put", "s3")
 _WITH_LOGIN = ("tus", "webdav", "put", "sftp")
+_PROGRAMS = ("command", "rclone")
+_EVERY = (*_HTTP, "sftp", *_PROGRAMS)
+_VARIABLE_NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
+# A remote by its name only. One that is spelled out in place would put its password in the log.
+_RCLONE_REMOTE = re.compile(r"\w[\w .+@-]*:(?!//).*")
 _FIELD_OF_KEY = {"chunk_size": "chunk_bytes", "timeout": "timeout_s"}
 
 
@@ -48,6 +63,10 @@ def parse_url(value: object) -> Address:
     written = text(value).strip()
     if not written.isprintable():
         raise ValueError("the URL holds a control character")
+    if written.lower().startswith("rclone:"):
+        if not _RCLONE_REMOTE.fullmatch(remote := written.partition(":")[2]):
+            raise ValueError('expected "rclone:REMOTE:path", with a remote from `rclone config`')
+        return Address("rclone", f"rclone:{remote}", None, None)
     try:
         parts = urlsplit(written)
         parts.port  # noqa: B018 - reading it is what checks it
@@ -107,6 +126,15 @@ def _networks(value: object) -> tuple[str, ...]:
     return tuple(patterns)
 
 
+def _host_and_port(value: object) -> tuple[str, int]:
+    written = text(value).strip()
+    with suppress(ValueError):
+        parts = urlsplit(parse_endpoint(f"http://{written}"))
+        if parts.hostname and parts.port and not parts.path:
+            return parts.hostname, parts.port
+    raise ValueError('expected a host and a port, such as "nas.local:445"')
+
+
 def _chunk_size(protocol: str) -> Parser[int]:
     least = "5MiB" if protocol == "s3" else "1kB"  # S3 takes no smaller part
     expected = f'a size from "{least}" to "5GiB"'
@@ -114,16 +142,19 @@ def _chunk_size(protocol: str) -> Parser[int]:
     return lambda value: int(parse(value))
 
 
-def read_destination(name: str, table: Table, folder: Path) -> Destination:
+def read_destination(
+    name: str, table: Table, folder: Path, state_dir: Path | None = None
+) -> Destination:
     if not _DESTINATION_NAME.fullmatch(name):
         table.refuse("", "a destination's name is up to 64 letters, digits, dots and dashes")
-    address = table.require("url", parse_url) or Address("", "", None, None)
+    command = table.get("command", command_from(folder), ())
+    address = _read_address(table, command)
     secret = partial(parse_secret, folder=folder)
     path = path_from(folder)
     keys: list[tuple[str, Parser[Any], tuple[str, ...]]] = [
-        ("timeout", within(parse_duration, 1, 3600, 'a time from "1s" to "1h"'), (*_HTTP, "sftp")),
-        ("networks", _networks, (*_HTTP, "sftp")),
-        ("vpn", one_of(*VPN_MODES), (*_HTTP, "sftp")),
+        ("timeout", within(parse_duration, 1, 3600, 'a time from "1s" to "1h"'), _EVERY),
+        ("networks", _networks, _EVERY),
+        ("vpn", one_of(*VPN_MODES), _EVERY),
         ("server_cert", parse_fingerprint, _HTTP),
         ("user", text, _WITH_LOGIN),
         ("password", secret, _WITH_LOGIN),
@@ -142,14 +173,19 @@ def read_destination(name: str, table: Table, folder: Path) -> Destination:
         ("private_key", secret, ("sftp",)),
         ("known_hosts", path, ("sftp",)),
         ("host_key", text, ("sftp",)),
+        ("forward", _host_and_port, ("command",)),
+        ("rclone_config", path, ("rclone",)),
     ]
     settings: dict[str, Any] = {
         "user": address.user,
         "password": Secret("inline", address.password) if address.password else None,
         "headers": _read_headers(table.table("headers"), secret),
         "metadata": _read_metadata(table.table("metadata")),
+        "command": command,
+        "env": _read_env(table.table("env"), secret),
+        "state_dir": str(state_dir or ""),
     }
-    applies_to: dict[str, tuple[str, ...]] = {"headers": _HTTP, "metadata": ("tus",)}
+    applies_to = {"headers": _HTTP, "metadata": ("tus",), "env": _PROGRAMS}
     for key, parse, protocols in keys:
         applies_to[key] = protocols
         if (value := table.get(key, parse, None)) is not None:
@@ -166,6 +202,10 @@ def read_destination(name: str, table: Table, folder: Path) -> Destination:
     endpoint_host = urlsplit(settings.get("endpoint", "")).hostname or ""
     if settings.get("addressing") == "host" and re.fullmatch(r"[0-9.]+|.*:.*", endpoint_host):
         table.refuse("addressing", '"host" needs an endpoint with a name, not an IP address')
+    if address.protocol == "rclone":
+        from opecd.config._rclone import endpoint_of
+
+        settings["endpoint"] = endpoint_of(address.url, settings.get("rclone_config"))
     return Destination(
         name,
         address.protocol,
@@ -173,6 +213,24 @@ def read_destination(name: str, table: Table, folder: Path) -> Destination:
         overwrite=table.get("if_exists", one_of("rename", "overwrite"), "rename") == "overwrite",
         **settings,
     )
+
+
+def _read_address(table: Table, command: tuple[str, ...]) -> Address:
+    if "command" not in table:
+        return table.require("url", parse_url) or Address("", "", None, None)
+    if table.get("url", text, None):
+        table.refuse("command", "takes the place of url: keep one of the two")
+    # Only the program stands for the address, since its arguments may hold a secret.
+    return Address("command", command[0] if command else "", None, None)
+
+
+def _read_env(table: Table, secret: Parser[Secret]) -> dict[str, Secret]:
+    for name in table.names():
+        if not _VARIABLE_NAME.fullmatch(name):
+            table.refuse(name, "a variable's name is letters, digits and underscores")
+        elif name.startswith("OPECD_"):
+            table.refuse(name, "opecd sets the variables that start with OPECD_")
+    return {name: value for name in table.names() if (value := table.get(name, secret, None))}
 
 
 def _read_metadata(table: Table) -> dict[str, str]:

@@ -4,6 +4,7 @@ import os
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from opecd.config.tables import command_from
 from opecd.errors import InputError
 from opecd.text import read_text
 
@@ -21,13 +22,16 @@ _SOURCES = ("file", "env", "credential")
 
 @dataclass(frozen=True, slots=True)
 class Secret:
-    source: str  # "inline", or one of _SOURCES
+    source: str  # "inline", "command", or one of _SOURCES
     locator: str = field(repr=False)
+    command: tuple[str, ...] = field(default=(), repr=False)
 
     def reveal(self) -> str:
         """The value. Raises InputError, which names the place but never the secret."""
         if self.source == "inline":
             return self.locator
+        if self.command:  # `open_transport` runs it, and puts the value in this secret's place
+            raise InputError(f"{self.command[0]} can give its secret only during an upload")
         if self.source == "env":
             if self.locator not in os.environ:
                 raise InputError(f"the environment variable {self.locator} is not set")
@@ -48,7 +52,12 @@ def parse_secret(value: object, folder: Path) -> Secret:
     if isinstance(value, dict) and len(value) == 1:
         ((key, locator),) = value.items()
         source = key.casefold()
+        if source == "command":
+            return Secret(source, "", command_from(folder)(locator))
         if source in _SOURCES and isinstance(locator, str) and locator and "\0" not in locator:
             is_path = source == "file"
             return Secret(source, str(folder / os.path.expanduser(locator)) if is_path else locator)
-    raise ValueError('expected { file = "PATH" }, { env = "NAME" } or { credential = "NAME" }')
+    raise ValueError(
+        'expected { file = "PATH" }, { env = "NAME" }, { credential = "NAME" } '
+        'or { command = ["PROGRAM"] }'
+    )

@@ -9,25 +9,33 @@ from opecd.transports.base import Transport
 from opecd.transports.line import Line
 
 _CLASSES = {
-    "tus": "TusTransport",
-    "s3": "S3Transport",
-    "sftp": "SftpTransport",
-    "webdav": "WebdavTransport",
-    "put": "PutTransport",
+    "tus": ("tus", "TusTransport"),
+    "s3": ("s3", "S3Transport"),
+    "sftp": ("sftp", "SftpTransport"),
+    "webdav": ("webdav", "WebdavTransport"),
+    "put": ("put", "PutTransport"),
+    "command": ("_command", "CommandTransport"),
+    "rclone": ("_rclone", "RcloneTransport"),
 }
 
 
 @cache
 def transport_class(protocol: str) -> type[Transport]:
+    module_name, class_name = _CLASSES[protocol]
     try:
-        module = import_module(f"opecd.transports.{protocol}")
+        module = import_module(f"opecd.transports.{module_name}")
     except ModuleNotFoundError as error:
         if error.name != "paramiko":
             raise
         raise MissingExtra("an sftp:// destination", "sftp") from None
-    found: type[Transport] = getattr(module, _CLASSES[protocol])
+    found: type[Transport] = getattr(module, class_name)
     return found
 
 
 def open_transport(destination: Destination, line: Line) -> Transport:
-    return transport_class(destination.protocol)(destination, line)
+    protocol = transport_class(destination.protocol)
+    if any(secret.command for secret in destination.secrets):
+        from opecd.transports._renewing import RenewingTransport
+
+        return RenewingTransport(destination, line, protocol)
+    return protocol(destination, line)

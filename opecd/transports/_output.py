@@ -1,0 +1,61 @@
+"""What a program prints: kept within a bound, and shown without its secrets."""
+
+import re
+from collections.abc import Iterable
+from urllib.parse import quote
+
+from opecd.config.secrets import SECRET_BYTES_MAX
+from opecd.text import printable
+
+KEPT_BYTES = 2 * SECRET_BYTES_MAX
+LINES_SHOWN = 3
+CHARACTERS_SHOWN = 400
+# A value this short is a setting such as "1" or "yes". Hiding it would only garble the message.
+SECRET_CHARACTERS_MIN = 4
+_COLOURS = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]")
+# A URL that a server has issued carries its signature in the query.
+_URL_SECRETS = re.compile(r"(?<=://)[^\s/@]{1,500}@|(?<=\S\?)[\w.%-]+=[^\s\"']+")
+
+
+class Output:
+    """The end of one stream."""
+
+    def __init__(self) -> None:
+        self._kept = bytearray()
+        self.is_whole = True
+
+    def add(self, block: bytes) -> None:
+        self._kept += block
+        if len(self._kept) > KEPT_BYTES:
+            del self._kept[:-KEPT_BYTES]
+            self.is_whole = False
+
+    @property
+    def text(self) -> str:
+        return self._kept.decode(errors="surrogateescape")
+
+    def redacted(self, secrets: Iterable[str]) -> str:
+        # What is kept may begin in the middle of a secret, so that much of it is left out.
+        return redact(self.text, secrets, start=0 if self.is_whole else SECRET_BYTES_MAX)
+
+
+def redact(text: str, secrets: Iterable[str], start: int = 0) -> str:
+    """The text from `start` on. Each word of a secret is hidden, as the token of "Bearer TOKEN"."""
+    forms = {form for secret in secrets for form in (secret.strip(), *secret.split())}
+    forms |= {quote(form, safe="", errors="surrogateescape") for form in forms}
+    text = _COLOURS.sub("", text).replace("\0", " ")
+    for form in sorted(forms, key=len, reverse=True):
+        if len(form) >= SECRET_CHARACTERS_MIN:
+            text = text.replace(form, "\0" * len(form))
+    return re.sub("\0+", "[secret]", text[start:])
+
+
+def last_lines(text: str, most: int) -> list[str]:
+    return [line for line in map(str.strip, re.split("[\r\n]", text)) if line][-most:]
+
+
+def as_reason(redacted: str) -> str:
+    """The last lines as one short, printable line. An error's cause usually stands at its end."""
+    joined = "; ".join(last_lines(redacted, LINES_SHOWN))[-8 * CHARACTERS_SHOWN :]
+    line = printable(" ".join(_URL_SECRETS.sub("[secret]", joined).split()))
+    return line if len(line) <= CHARACTERS_SHOWN else "…" + line[1 - CHARACTERS_SHOWN :]
