@@ -17,7 +17,13 @@ from opecd.errors import InputError, OpecdError, describe
 from opecd.installation import is_debian_package, own_command
 from opecd.store.store import prepare_folder
 from opecd.system.service import load_protocols
-from opecd.system.unit_files import command_drop_in_text, drop_in_text, shipped, unit_text
+from opecd.system.unit_files import (
+    command_drop_in_text,
+    drop_in_text,
+    shipped,
+    unit_text,
+    user_unit_text,
+)
 from opecd.text import excerpt
 
 ACCOUNT = "opecd"
@@ -45,7 +51,7 @@ def install_for_system(given: Path | None, timer: bool | None = None) -> Iterato
     if timer is None:
         timer = _is_enabled(TIMER)
     account = _make_account()
-    yield from _hand_over_secrets(path.parent, account)
+    yield from _hand_over_secrets(path.parent, config, account)
     _check_reachable(path, account)
     _hand_over_state(config.state_dir, account)
     _put_in_place(files := _system_files(path, config))
@@ -68,9 +74,9 @@ def install_for_user(given: Path | None) -> Iterator[str]:
     path = find_config(given)
     if path == SYSTEM_CONFIG:
         raise InputError("--user needs a configuration of your own: opecd init URL, without sudo")
-    load_protocols(load_config(path))
+    load_protocols(config := load_config(path))
     _require_systemd()
-    _write(_user_unit(), unit_text("opecd-user.service", path))
+    _write(_user_unit(), user_unit_text(path, config))
     yield f"Wrote {_user_unit()}."
     _start(UNIT, "--user")
     yield "opecd runs while you are logged in. To keep it running after: loginctl enable-linger"
@@ -169,10 +175,12 @@ def _check_reachable(config_path: Path, account: pwd.struct_passwd) -> None:
         )
 
 
-def _hand_over_secrets(folder: Path, account: pwd.struct_passwd) -> Iterator[str]:
-    """The secrets that `init` set apart are root's until the daemon's user exists."""
+def _hand_over_secrets(folder: Path, config: Config, account: pwd.struct_passwd) -> Iterator[str]:
+    """The secrets that `init` or `rclone config` wrote are root's until the daemon's user exists."""
+    of_rclone = {destination.rclone_config for destination in config.destinations.values()}
     for secret in sorted(folder.iterdir()) if folder == SYSTEM_CONFIG.parent else ():
-        if secret.suffix in SECRET_SUFFIXES.values() and secret.lstat().st_uid == 0:
+        is_secret = secret.suffix in SECRET_SUFFIXES.values() or secret in of_rclone
+        if is_secret and secret.lstat().st_uid == 0:
             os.chown(secret, account.pw_uid, 0, follow_symlinks=False)
             yield f"Gave {secret} to the user {ACCOUNT}."
 

@@ -15,6 +15,11 @@ REMOVABLE_ROOTS = (Path("/media"), Path("/mnt"), Path("/run/media"))
 # Those that own pins, buses and serial ports on Debian and Raspberry Pi OS.
 HARDWARE_GROUPS = ("gpio", "i2c", "spi", "dialout")
 _HEADING = ("# Written by `opecd service install`, from the configuration.", "[Service]")
+_FOR_PROGRAMS = (
+    "# Each program runs in namespaces of its own, where it can reach only opecd's proxy.",
+    "RestrictNamespaces=",
+    "RestrictNamespaces=user net pid mnt",
+)
 _START = re.compile(r"^ExecStart=.*? (run\b.*)$", re.MULTILINE)
 
 
@@ -28,6 +33,11 @@ def shipped(name: str) -> str:
 def unit_text(name: str, config_path: Path) -> str:
     """The shipped unit, starting this very installation."""
     return _START.sub(lambda _: _start_line(name, config_path), shipped(name))
+
+
+def user_unit_text(config_path: Path, config: Config) -> str:
+    text = unit_text("opecd-user.service", config_path)
+    return f"{text}\n{_drop_in(*_FOR_PROGRAMS)}" if _runs_programs(config) else text
 
 
 def command_drop_in_text(name: str, config_path: Path) -> str:
@@ -51,7 +61,13 @@ def drop_in_text(config: Config) -> str:
             "ProtectKernelTunables=no",
             *(f"SupplementaryGroups={name}" for name in HARDWARE_GROUPS if name in present),
         ]
+    if _runs_programs(config):
+        lines += [*_FOR_PROGRAMS, "SystemCallFilter=mount"]
     return _drop_in(*lines)
+
+
+def _runs_programs(config: Config) -> bool:
+    return any(destination.runs_programs for destination in config.destinations.values())
 
 
 def _drop_in(*lines: str) -> str:
