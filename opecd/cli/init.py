@@ -61,6 +61,7 @@ CREDENTIAL_HINTS = {
     "tus": '# headers = { Authorization = { file = "token" } }\n',
     "put": '# headers = { Authorization = { file = "token" } }\n',
     "webdav": _LOGIN,
+    "rclone": '# rclone_config = "rclone.conf"\n',
     "sftp": '# private_key = { file = "id_ed25519" }\n# host_key = "..."        # `opecd doctor` shows it\n',
     "s3": (
         '# endpoint = "https://s3.example.org"   # unless it is Amazon\'s\n'

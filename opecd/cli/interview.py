@@ -25,6 +25,8 @@ class Credentials:
 
 def ask_for_credentials(url: Address) -> Credentials:
     """Asks for nothing that the URL holds already. An empty answer leaves a key out."""
+    if url.protocol == "rclone":  # its own configuration holds them
+        return Credentials({}, {})
     if url.protocol == "s3":
         return _ask_for_s3()
     if url.protocol == "sftp":
