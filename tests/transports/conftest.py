@@ -6,6 +6,9 @@ from pathlib import Path
 import pytest
 
 from tests.support.every_server import FURTHER_SERVERS
+from tests.support.program_servers import RCLONE_REMOTES
+
+KINDS = FURTHER_SERVERS | RCLONE_REMOTES
 
 
 @pytest.fixture(scope="session")
@@ -17,7 +20,7 @@ def more_running_servers():
             # Some of them work as another user, who could not enter pytest's own folders.
             folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="opecd-test-")))
             folder.chmod(0o755)
-            return stack.enter_context(FURTHER_SERVERS[name](folder))
+            return stack.enter_context(KINDS[name](folder))
 
         yield get
 
@@ -26,6 +29,6 @@ def more_running_servers():
 def server(request, running_servers, more_running_servers):
     """As elsewhere, with a wider choice."""
     name = getattr(request, "param", "webdav")
-    instance = (more_running_servers if name in FURTHER_SERVERS else running_servers)(name)
+    instance = (more_running_servers if name in KINDS else running_servers)(name)
     instance.new_place()
     return instance

@@ -6,10 +6,11 @@ from opecd.names import spellings
 from tests.support.attempts import hashes
 from tests.support.basics import content
 from tests.support.every_server import EVERY_SERVER, on
+from tests.support.program_servers import RCLONE_REMOTES
 from tests.support.proxies import TcpProxy
 from tests.support.servers import ONE_OF_EACH, SECRET
 
-pytestmark = on(*EVERY_SERVER, quick=ONE_OF_EACH)
+pytestmark = on(*EVERY_SERVER, *RCLONE_REMOTES, quick=ONE_OF_EACH)
 
 MIB = 2**20
 LARGE = 17 * MIB
