@@ -4,7 +4,7 @@ import argparse
 from itertools import chain
 from pathlib import Path
 
-from benchmarks import overhead, policy, small_files, transfers
+from benchmarks import overhead, policy, programs, small_files, transfers
 
 BENCHMARKS = {
     "large": transfers.one_large_file,
@@ -15,6 +15,7 @@ BENCHMARKS = {
     "shaped": transfers.a_shaped_link,
     "flapping": transfers.wifi_that_comes_and_goes,
     "contact": transfers.a_short_contact,
+    "program": programs.through_the_proxy,
     "idle": overhead.idling,
     "commands": overhead.quick_commands,
     "wake": overhead.a_wake,
