@@ -263,7 +263,9 @@ def _reaches(interface: Interface, host: str, known: Addresses, tunnelled: bool)
     routes = [route for route in interface.routes if route.family in families]
     if addresses:
         return any(a in route.network for route in routes for a in addresses if not a.is_loopback)
-    nearby = ("." not in host or host.endswith(_LOCAL_DOMAINS)) and interface.driver is not None
+    # The host is empty if a program chooses it, and it is then taken to be far away.
+    is_local_name = bool(host) and ("." not in host or host.endswith(_LOCAL_DOMAINS))
+    nearby = is_local_name and interface.driver is not None
     if tunnelled:  # a route to one host leads to the VPN's server, and not to ours
         routes = [route for route in routes if not route.is_pinned]
     return any(route.is_default or route.via_gateway or nearby for route in routes)

@@ -112,7 +112,9 @@ def check_links(config: Config, links: Sequence[Link]) -> Iterator[Finding]:
         if link.held is None:
             yield from _check_return_path(link)
             if named and link.name != "lo" and not has_own_resolver(link):
-                yield _missing_resolver(link, named[0] or "the hosts that programs ask for")
+                host = next(filter(None, named), None)  # a program may need no names at all
+                finding = _missing_resolver(link, host or "the hosts that programs ask for")
+                yield finding if host else finding._replace(severity=WARNING)
 
 
 def _check_cap(config: Config, links: Sequence[Link]) -> Iterator[Finding]:
@@ -335,7 +337,8 @@ def _examine(destination: Destination, link: Link, subject: str) -> Iterator[Fin
             )
         yield Finding(ERROR, subject, str(error), fix.format(f"[destination.{destination.name}]"))
     else:
-        said = [f"{destination.url} answers and accepts us", *_abilities(found)]
+        proven = "can be run" if destination.command else "answers and accepts us"
+        said = [f"{destination.url} {proven}", *_abilities(found)]
         yield Finding(OK, subject, "; ".join(said))
         yield from (Finding(SKIPPED, subject, f"could not test {what}") for what in found.untested)
         if guards is False and not destination.overwrite:
