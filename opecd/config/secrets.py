@@ -53,7 +53,8 @@ def parse_secret(value: object, folder: Path) -> Secret:
         ((key, locator),) = value.items()
         source = key.casefold()
         if source == "command":
-            return Secret(source, "", command_from(folder)(locator))
+            command = command_from(folder)(locator)
+            return Secret(source, " ".join(command), command)
         if source in _SOURCES and isinstance(locator, str) and locator and "\0" not in locator:
             is_path = source == "file"
             return Secret(source, str(folder / os.path.expanduser(locator)) if is_path else locator)

@@ -72,7 +72,7 @@ class Program:
         self._handlers: dict[int, Callable[[], object]] = {}
         self._open_streams = 0
         self._job: Job | None = None
-        self._sent_before_bytes = 0
+        self._sent_before_bytes = self._counted_bytes = 0
         self._resources = ExitStack()
         self._events = self._resources.enter_context(select.epoll())
 
@@ -108,7 +108,8 @@ class Program:
 
     def count_for(self, job: Job) -> None:
         """From now on, add what the program sends to this job's progress."""
-        self._job, self._sent_before_bytes = job, self.proxy.sent_bytes - job.streamed_bytes
+        self._job, job.streamed_bytes = job, 0
+        self._sent_before_bytes = self._counted_bytes = self.proxy.sent_bytes
 
     @property
     def has_ended(self) -> bool:
@@ -139,9 +140,7 @@ class Program:
         """Raises on a cut, at the cap, and when no byte has crossed for the timeout."""
         moved_bytes, moved_s = -1, 0.0
         while not condition():
-            sent_bytes = self.proxy.sent_bytes - self._sent_before_bytes
-            if self._job:
-                self._job.streamed_bytes = min(sent_bytes, self._job.size_bytes)
+            sent_bytes = self._count()
             if (total_bytes := sent_bytes + self.proxy.received_bytes) != moved_bytes:
                 moved_bytes, moved_s = total_bytes, time.monotonic()
             if time.monotonic() - moved_s > self._timeout_s + sent_bytes / SERVER_BYTES_A_SECOND:
@@ -178,8 +177,16 @@ class Program:
     def close(self) -> None:
         self.proxy.close()  # first, so that no server takes the program's death for a file's end
         self._resources.close()
-        if self._job:  # a program that repeats itself wastes more than its file's size
-            self._job.streamed_bytes = self.proxy.sent_bytes - self._sent_before_bytes
+        self._count()
+
+    def _count(self) -> int:
+        """What it has sent for this job. That may be more than the file, if it repeats itself."""
+        before_bytes, self._counted_bytes = self._counted_bytes, self.proxy.sent_bytes
+        sent_bytes = self._counted_bytes - self._sent_before_bytes
+        if job := self._job:
+            job.streamed_bytes = min(sent_bytes, job.size_bytes)
+            job.total_streamed_bytes += self._counted_bytes - before_bytes
+        return sent_bytes
 
     def _listen(self, port: int, target: Callable[[], Target | None]) -> None:
         listener = self._resources.enter_context(self.sandbox.open_socket())

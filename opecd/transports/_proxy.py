@@ -32,6 +32,8 @@ BLOCK_BYTES = 65536
 # A thread that is in the C library's name lookup cannot be woken, and is left behind.
 THREAD_END_WAIT_S = 1.0
 _RESET_ON_CLOSE = struct.pack("ii", 1, 0)
+# The program has closed its end, or our other thread has closed a socket just before a poll.
+_CLOSED = (OSError, ValueError)
 _REQUEST_LINE = re.compile(rb"([A-Z-]+) (\S+) (HTTP/1\.[01])\r?\n")
 _HTTP_URL = re.compile(rb"(?i)http://([^/?]+)/?(.*)")
 
@@ -144,7 +146,7 @@ class _Relay:
                 self._carry(reader, target)
             except (TransferError, OpecdError) as error:
                 self._fail(error)
-            except OSError:  # the program has gone, and has left a reply unread
+            except _CLOSED:
                 self.abort()
             self.is_delivering = False
             if self._replies:
@@ -206,8 +208,8 @@ class _Relay:
             if server is self._server:
                 self._note(error)
                 self.abort()
-        except OSError:
-            pass  # the program has closed its end, and what it wrote is still being delivered
+        except _CLOSED:
+            pass  # what the program wrote before it closed its end is still being delivered
 
     def _fail(self, error: TransferError | OpecdError) -> None:
         """The program gets no error page, which a careless one would take for the server's word."""

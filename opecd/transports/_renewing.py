@@ -71,7 +71,8 @@ class RenewingTransport(Transport):
         self._call(lambda inner: inner.trial())
 
     def examine(self) -> Findings:
-        return self._call(lambda inner: inner.examine())
+        found, self.guards_names = self._call(lambda inner: (inner.examine(), inner.guards_names))
+        return found
 
     def probe(self) -> None:
         self._call(lambda inner: inner.probe())

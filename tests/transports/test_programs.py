@@ -150,7 +150,8 @@ def test_all_that_a_failed_program_sent_counts_as_waste(opecd):
         with client.transport() as transport, pytest.raises(TemporaryFailure):
             list(transport.send(job))
 
-    assert 300_000 < job.streamed_bytes < 302_000
+    assert 300_000 < job.total_streamed_bytes < 302_000
+    assert job.streamed_bytes == 100_000
 
 
 class Family:
