@@ -17,6 +17,24 @@ Parser = Callable[[object], T]
 
 FILE_BYTES_MAX = 1_000_000
 MISTAKES_SHOWN = 20
+# Our commands and keys, each with the words that people try in its place.
+_ALSO_CALLED = {
+    "add": "upload send put push copy cp enqueue",
+    "cancel": "remove rm delete abort",
+    "doctor": "check test",
+    "init": "setup configure config",
+    "pause": "stop",
+    "queue": "list ls",
+    "run": "start daemon serve",
+    "watch": "sync",
+    "path": "folder dir directory source",
+    "to": "destination dest target",
+    "after": "delete remove",
+    "url": "address server host",
+    "user": "username login",
+    "cap": "limit quota",
+    "every": "interval period",
+}
 
 
 class Table:
@@ -84,21 +102,27 @@ class Table:
 
 
 @contextmanager
-def read_toml(path: Path) -> Iterator[Table]:
-    """Give the file's top table; on leaving, raise one InputError for all its mistakes."""
-    source = read_text(path, FILE_BYTES_MAX)
-    try:
-        values = tomllib.loads(source)
-    except RecursionError:
-        raise InputError(f"{path}: nested too deeply") from None
-    except ValueError as error:
-        raise InputError(f"{path}: {error}. {_syntax_advice(str(error), source)}") from None
+def read_toml(path: Path, values: dict[str, Any] | None = None) -> Iterator[Table]:
+    """Give the file's top table; on leaving, raise one InputError for all its mistakes.
+
+    `values`, if given, are read in place of what the file holds.
+    """
+    source = read_text(path, FILE_BYTES_MAX) if values is None else ""
     mistakes: list[tuple[str, str]] = []
-    top = Table(values, "", mistakes)
+    top = Table(_parse_toml(path, source) if values is None else values, "", mistakes)
     yield top
     top.refuse_unknown_keys()
     if mistakes:
         raise InputError(*_report(path, source, mistakes))
+
+
+def _parse_toml(path: Path, source: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(source)
+    except RecursionError:
+        raise InputError(f"{path}: nested too deeply") from None
+    except ValueError as error:
+        raise InputError(f"{path}: {error}. {_syntax_advice(str(error), source)}") from None
 
 
 def _syntax_advice(error: str, source: str) -> str:
@@ -152,7 +176,8 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     import difflib  # only on the way to an error, and start-up time counts
 
     choices = sorted(known)
-    if nearest := difflib.get_close_matches(word[:100], choices, 1):
+    meant = [ours for ours in choices if word in _ALSO_CALLED.get(ours, "").split()]
+    if nearest := meant or difflib.get_close_matches(word[:100], choices, 1):
         return f'; did you mean "{nearest[0]}"?'
     return f"; expected one of: {', '.join(choices)}" if choices else ""
 
