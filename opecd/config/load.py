@@ -5,8 +5,10 @@ import os
 import re
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from opecd import units
+from opecd.config._heartbeat import read_heartbeat
 from opecd.config._plans import read_tariff
 from opecd.config.destinations import VPN_MODES, path_from, read_destination
 from opecd.config.links import read_link
@@ -69,15 +71,16 @@ def find_config(given: Path | None) -> Path:
     )
 
 
-def load_config(path: Path) -> Config:
-    """Raises InputError, listing every mistake in the file."""
-    with read_toml(path) as top:
+def load_config(path: Path, values: dict[str, Any] | None = None) -> Config:
+    """Raises InputError, listing every mistake. `values` stand in for what the file holds."""
+    with read_toml(path, values) as top:
         config = _read_settings(top, path)
         config = _with_destinations(top, config, path.parent)
         config = replace(
             config,
             links=tuple(read_link(table, config) for table in top.tables("link")),
             watches=read_watches(top.tables("watch"), config, path.parent),
+            heartbeat=read_heartbeat(top, config),
         )
     return config
 
@@ -111,6 +114,7 @@ def _read_settings(top: Table, path: Path) -> Config:
         log_keep_s=top.table("log").get("keep", units.parse_duration, default.log_keep_s),
         on_done=hooks.get("on_done", command, ()),
         on_blocked=hooks.get("on_blocked", command, ()),
+        on_problem=hooks.get("on_problem", command, ()),
         metrics_folder=top.table("metrics").get("textfile_dir", to_path, None),
     )
 

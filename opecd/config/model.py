@@ -140,6 +140,15 @@ class Watch:
 
 
 @dataclass(frozen=True, slots=True)
+class Heartbeat:
+    """The `[heartbeat]` section."""
+
+    every_s: float
+    destination: Destination  # with `overwrite` set, so that each replaces the one before
+    name: str
+
+
+@dataclass(frozen=True, slots=True)
 class Config:
     """The whole file, in seconds, bytes, watts and joules."""
 
@@ -168,9 +177,10 @@ class Config:
     other_plans: tuple[DataPlan, ...] = ()
     battery_command: tuple[str, ...] = ()
     bypass_vpn: bool = False
-    tariff: DataPlan = field(
-        default_factory=DataPlan
-    )  # of `[cellular]`, for what has no field above
+    # The settings of `[cellular]` that have no field above.
+    tariff: DataPlan = field(default_factory=DataPlan)
+    on_problem: tuple[str, ...] = ()
+    heartbeat: Heartbeat | None = None
 
     def vpn_of(self, destination: Destination) -> str:
         return destination.vpn or (
@@ -189,6 +199,10 @@ class Config:
             counts_device=self.counts_device,
         )
         return {plan.name: plan for plan in (default, *self.other_plans)}
+
+    def is_heartbeat(self, name: str) -> bool:
+        """Whether an upload of this name is the daemon's own."""
+        return self.heartbeat is not None and name == self.heartbeat.name
 
     def watch_at(self, folder: str) -> Watch | None:
         """Only a folder that the configuration names is ever read from or deleted in."""

@@ -1,5 +1,6 @@
 """The transfers in flight on one link. It lasts for as long as decisions keep choosing that link."""
 
+from opecd.config import Destination
 from opecd.daemon.outcomes import Outcomes
 from opecd.daemon.recorder import Recorder
 from opecd.daemon.survey import Survey
@@ -228,7 +229,11 @@ class Sender:
                 trial or upload.failures or upload.state.finished
             )
             batch = open_batches.get(next_up.lane, []) if is_plain else []
-            batch = batch if len(batch) < self._batch_files(next_up.lane) else []
+            if batch and (
+                len(batch) >= self._batch_files(next_up.lane)
+                or batch[0].channel.destination is not self._destination_of(upload)
+            ):
+                batch = []
             if not (batch or dispatcher.seats(next_up.lane)):
                 continue
             if transfer := self._begin(upload, trial, now_s, batch[-1] if batch else None):
@@ -259,7 +264,7 @@ class Sender:
         except TransferError as failure:
             self._outcomes.could_not_open(upload, self.link, failure)
             return None
-        channel = behind.channel if behind else self._channel_to(upload.terms.destination)
+        channel = behind.channel if behind else self._channel_to(self._destination_of(upload))
         channel.line.contact_s = self._health.contact_s(self.link, now_s)
         transfer = Transfer(upload, reader, channel, now_s, trial and not tidying)
         try:
@@ -275,8 +280,17 @@ class Sender:
         self.active[upload.id] = transfer
         return transfer
 
-    def _channel_to(self, name: str) -> Channel:
-        destination, notes = self._survey.config.destinations[name], self._store.notes
+    def _destination_of(self, upload: Upload) -> Destination:
+        """A heartbeat has settings of its own: it replaces its earlier self."""
+        config = self._survey.config
+        destination = config.destinations[upload.terms.destination]
+        beat = config.heartbeat
+        if beat and (upload.name, destination.name) == (beat.name, beat.destination.name):
+            return beat.destination
+        return destination
+
+    def _channel_to(self, destination: Destination) -> Channel:
+        notes = self._store.notes
         for channel in self._idle_channels:
             if channel.destination is destination:
                 self._idle_channels.remove(channel)
