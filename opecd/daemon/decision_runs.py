@@ -27,6 +27,9 @@ def decision_details(decision: Decision) -> dict[str, Any]:
         "action": "send" if decision.radio else "wait",
         "reason": decision.reason.value,
         "reason_code": decision.reason.code,
+        "plan": decision.radio.plan if decision.radio and decision.radio.metered else None,
+        "weights": decision.weights
+        and dict(zip("vqz", map(rounded, decision.weights), strict=True)),
         "options": [
             {"option": "wait", "score": rounded(decision.delay_score)},
             *(

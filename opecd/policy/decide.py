@@ -72,12 +72,18 @@ def apply_rule(
         Option(radio.name, scores[n], _standing(n, best, radio, situation, weights))
         for n, radio in enumerate(radios, 1)
     ]
+    vqz = weights.v, weights.q, weights.z
     if best != DELAY:
         radio, reason = radios[best - 1], options[best - 1].reason
         for_s = FULL_SAMPLE_S if radio.name in weights.only_trying else math.inf
-        return Decision(radio, reason, scores[DELAY], options, weights.cargo, for_s)
+        return Decision(radio, reason, scores[DELAY], options, weights.cargo, for_s, vqz)
     return Decision(
-        None, options[-1].reason, scores[DELAY], options, review_in_s=weights.review_in_s
+        None,
+        options[-1].reason,
+        scores[DELAY],
+        options,
+        review_in_s=weights.review_in_s,
+        weights=vqz,
     )
 
 

@@ -119,3 +119,4 @@ class Decision(NamedTuple):
     options: Sequence[Option] = ()
     cargo: Cargo = Cargo()
     review_in_s: float = math.inf  # decide again by then: a wait may be long, a try short
+    weights: tuple[float, float, float] | None = None  # the V, Q and Z that gave the scores
