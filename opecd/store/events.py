@@ -2,7 +2,7 @@
 
 import json
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from enum import StrEnum
 from typing import Any, NamedTuple
 
@@ -79,6 +79,12 @@ class Sample(NamedTuple):
         return moved._replace(energy_j=0.0, sent_over=None, active_s=0.0)
 
 
+def _entry(row: Iterable[Any]) -> Entry:
+    entry_id, time_s, wall_s, kind, level, upload, link, message, details = row
+    event = Event(EventKind(kind), message, level, upload, link, json.loads(details))
+    return Entry(entry_id, time_s, wall_s, event)
+
+
 class EventLog:
     """Methods that write expect the caller's transaction."""
 
@@ -119,9 +125,7 @@ class EventLog:
         sql = f"SELECT * FROM events WHERE {condition} ORDER BY id LIMIT {PAGE_ROWS}"
         # In pages, so that a reader held up by a pager does not stop the database's log recycling.
         while rows := list(self._database.rows(sql, bounds)):
-            for entry_id, time_s, wall_s, what, level, upload, link, message, details in rows:
-                event = Event(EventKind(what), message, level, upload, link, json.loads(details))
-                yield Entry(entry_id, time_s, wall_s, event)
+            yield from map(_entry, rows)
             bounds["after"] = rows[-1]["id"]
 
     def decisions(self, since_s: float) -> Iterator[Entry]:
@@ -130,11 +134,13 @@ class EventLog:
         first_id = self._database.value(sql, (since_s,)) or 0
         return self.entries(first_id - 1, kind=EventKind.DECISION)
 
-    def wall_s_of(self, upload_id: int, kind: EventKind) -> float | None:
-        """When this last happened to the upload, if the log still knows."""
-        sql = "SELECT wall_s FROM events WHERE upload_id = ? AND kind = ? ORDER BY id DESC LIMIT 1"
-        wall_s: float | None = self._database.value(sql, (upload_id, kind))
-        return wall_s
+    def last_arrival(self, upload_id: int | None = None, but_name: str = "") -> Entry | None:
+        """The latest `done` entry, of one upload or of any, if the log still has it."""
+        of_upload = "" if upload_id is None else "upload_id = :upload AND"
+        sql = f"""SELECT * FROM events WHERE {of_upload} kind = 'done'
+            AND json_extract(details, '$.name') IS NOT :name ORDER BY id DESC LIMIT 1"""
+        rows = self._database.all(sql, {"upload": upload_id, "name": but_name})
+        return _entry(rows[0]) if rows else None
 
     def add_sample(self, sample: Sample) -> None:
         self._database.execute(f"INSERT INTO samples VALUES (NULL{', ?' * len(sample)})", sample)

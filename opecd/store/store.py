@@ -42,8 +42,8 @@ class Store:
         self.folder = folder
         self.database = database
         self.transaction = database.transaction
-        self.settings = Settings(database)
-        self.timeline = Timeline(self.settings, clock)
+        self.settings = Settings(database, lambda: self.timeline.now_s())
+        self.timeline: Timeline = Timeline(self.settings, clock)
         self.queue = Queue(database, self.timeline)
         self.backlog = BacklogView(database, self.queue)
         self.log = EventLog(database, self.timeline)
