@@ -56,7 +56,7 @@ _FIXES = (
     (AccessRefused, "correct the credentials in {}"),
     (AccountFull, "make room there, or raise the account's quota"),
     (Captive, "log in to the network, or correct the URL"),
-    (Untrusted, "check the address in {}, and the key or certificate that it trusts"),
+    (Untrusted, "if the server is yours, trust it in {}: with server_cert, or host_key for SFTP"),
     (UnusableSetting, "correct that setting in {}"),
     (Unreachable, "check that the server is up, and that this link reaches it"),
     (PathFailure, "start the server, or correct the host and port in {}"),
@@ -159,7 +159,8 @@ def check_folders(config: Config) -> Iterator[Finding]:
     """As this process's user, inside this process's sandbox."""
     for watch in config.watches:
         yield _check_watch(watch)
-    for program in dict.fromkeys(hook[0] for hook in (config.on_done, config.on_blocked) if hook):
+    hooks = (config.on_done, config.on_blocked, config.on_problem)
+    for program in dict.fromkeys(hook[0] for hook in hooks if hook):
         if not shutil.which(program):
             fix = f"correct it in [hooks], or: chmod +x {shlex.quote(program)}"
             yield Finding(WARNING, "hooks", f"{user_name()} cannot run {program}", fix)
@@ -335,6 +336,8 @@ def _examine(destination: Destination, link: Link, subject: str) -> Iterator[Fin
             fix = (
                 f'if this is your server\'s certificate, set server_cert = "{fingerprint}" in {{}}'
             )
+        if str(error).startswith("no TLS"):
+            fix = "in {}, give the server's TLS port, or write http:// in place of https://"
         yield Finding(ERROR, subject, str(error), fix.format(f"[destination.{destination.name}]"))
     else:
         proven = "can be run" if destination.command else "answers and accepts us"
