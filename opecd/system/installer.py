@@ -39,6 +39,14 @@ def starts_with_init(config_path: Path) -> bool:
     return is_debian_package() and config_path == SYSTEM_CONFIG and _systemd_runs()
 
 
+def is_installed_for(config_path: Path) -> bool:
+    """Whether the system service, with its sandbox, runs on this configuration."""
+    for unit in (_drop_in(UNIT, COMMAND_DROP_IN), SYSTEM_UNITS / UNIT):
+        if unit.exists():
+            return str(config_path) in unit.read_text() and _systemd_runs()
+    return starts_with_init(config_path)
+
+
 def install_for_system(given: Path | None, timer: bool | None = None) -> Iterator[str]:
     """With `timer`, hourly wakes take the daemon's place. None keeps the earlier choice."""
     _require_root()
