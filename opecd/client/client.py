@@ -1,5 +1,6 @@
 """`opecd.Client`. It writes to the queue itself and then tells the daemon, if there is one."""
 
+import logging
 import math
 import os
 from collections.abc import Callable, Iterable, Iterator
@@ -21,11 +22,12 @@ from opecd.client.arguments import (
     terms_from,
     upload_id,
 )
+from opecd.client.configuration import usable_config
 from opecd.client.connections import Connections
 from opecd.client.model import Upload
 from opecd.client.status import read_status
 from opecd.client.waiting import Progress, wait_for
-from opecd.config.load import find_config, load_config
+from opecd.diagnosis.waiting import NOT_RUNNING
 from opecd.errors import InputError
 from opecd.store.database import StoreUnwritable
 from opecd.store.events import Moment
@@ -35,6 +37,8 @@ from opecd.store.wait_log import WaitLog
 from opecd.system import control
 from opecd.uploads.intake import Intake, find_items
 
+log = logging.getLogger(__name__)
+
 
 class Client:
     """Queues and follows uploads, whether or not the daemon runs. Threads may share one.
@@ -42,9 +46,14 @@ class Client:
     Wherever an id is asked for, the upload itself will do.
     """
 
-    def __init__(self, config_path: AnyPath | None = None) -> None:
-        """With no path, the configuration is found as the commands find it."""
-        self.config = load_config(find_config(None if config_path is None else Path(config_path)))
+    def __init__(
+        self, config_path: AnyPath | None = None, *, warn: Callable[[str], object] = log.warning
+    ) -> None:
+        """With no path, the configuration is found as the commands find it.
+
+        If it has a mistake, `warn` is told, and the version that the daemon last loaded is used.
+        """
+        self.config = usable_config(None if config_path is None else Path(config_path), warn)
         self._connections = Connections(self.config.state_dir)
         self._store = self._connections.store
 
@@ -88,9 +97,7 @@ class Client:
             finally:
                 running = _tell_daemon(store, began)
             # Its reason would have to wait for the daemon's next decision.
-            return listing.described(
-                store, row, listing.JUST_ADDED if running else listing.NOT_RUNNING
-            )
+            return listing.described(store, row, listing.JUST_ADDED if running else NOT_RUNNING)
 
     def add_all(
         self,
@@ -175,9 +182,9 @@ class Client:
         with self._store() as store:
             return changes.retry(store, self.config, _ids(ids), deadline_s)
 
-    def pause(self) -> None:
-        """Send nothing until `resume`, across restarts too."""
-        self._set_paused(True)
+    def pause(self, duration: Duration | None = None) -> None:
+        """Send nothing for this long, or until `resume`. It holds across restarts."""
+        self._set_paused(True, math.inf if duration is None else seconds("duration", duration))
 
     def resume(self) -> None:
         self._set_paused(False)
@@ -186,9 +193,11 @@ class Client:
         """What `opecd status --json` prints."""
         return read_status(self.config)
 
-    def _set_paused(self, paused: bool) -> None:
+    def _set_paused(self, paused: bool, for_s: float = math.inf) -> None:
         with self._store() as store:
-            store.settings.pause(paused)
+            with store.transaction(durable=False):
+                store.timeline.mark()  # so that a reboot does not lose the time to count from
+            store.settings.pause(paused, for_s)
         control.nudge(self.config.state_dir)
 
 

@@ -6,18 +6,14 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from opecd.client.model import NoSuchUpload, Upload
+from opecd.diagnosis.waiting import NOT_RUNNING, Why, lateness_s, why_set_aside
 from opecd.policy.reasons import Reason
 from opecd.store import uploads as stored
-from opecd.store.events import EventKind
 from opecd.store.sources import Kind
 from opecd.store.states import ACTIVE, NEEDS_COPY, State
 from opecd.store.store import Store
 from opecd.system import control
 
-# A reason's code, and its sentence.
-Why = tuple[str, str]
-
-NOT_RUNNING: Why = Reason.NOT_RUNNING.code, Reason.NOT_RUNNING.value
 IN_LINE: Why = Reason.IN_LINE.code, Reason.IN_LINE.value
 JUST_ADDED: Why = "added", "just added"
 # The most that the daemon explains in one answer.
@@ -50,9 +46,8 @@ def described(store: Store, row: stored.Upload, idle: Why, live: Mapping[str, An
     """`idle` is the reason of a queued upload of which the daemon has said nothing."""
     ahead_s = store.timeline.clock.wall_s() - store.timeline.now_s()
     code, reason = _why(store, row, idle)
-    done_at = None
-    if row.state is State.DONE:
-        done_at = round(store.log.wall_s_of(row.id, EventKind.DONE) or row.changed_s + ahead_s, 3)
+    done = row.state is State.DONE
+    arrival = store.log.last_arrival(row.id) if done else None
     return Upload(
         id=row.id,
         name=row.name,
@@ -67,34 +62,18 @@ def described(store: Store, row: stored.Upload, idle: Why, live: Mapping[str, An
         wifi_only=row.terms.wifi_only,
         added_at=round(row.added_wall_s, 3),
         due_at=None if math.isinf(row.due_s) else round(row.due_s + ahead_s, 3),
-        stored_as=row.note if row.state is State.DONE else None,
-        done_at=done_at,
+        stored_as=row.note if done else None,
+        done_at=round(arrival.wall_s if arrival else row.changed_s + ahead_s, 3) if done else None,
         refused=live.get("refused", False),
         siblings=_siblings(store, row),
+        link=arrival.event.link if arrival else None,
+        late_s=lateness_s(row) if done else None,
     )
 
 
 def _siblings(store: Store, row: stored.Upload) -> list[int]:
     others = store.queue.of(row.source) if len(row.source.destinations) > 1 else ()
     return [other.id for other in others if other.id != row.id]
-
-
-def why_set_aside(
-    state: State, reason: Reason | None, note: str | None, running: bool
-) -> Why | None:
-    """For an unfinished upload that is not the scheduler's to explain."""
-    match state:
-        case State.BLOCKED:
-            return "blocked", f"{note} (opecd retry)"
-        case State.MISSING:
-            reason = reason if reason is Reason.FILE_CHANGED else Reason.FILE_MISSING
-            return reason.code, reason.value
-        case State.DEFERRED if running and reason is Reason.OUTLASTS_LINK:
-            return reason.code, reason.value
-        case State.DEFERRED if running:
-            reason = reason or Reason.RETRY_LATER
-            return reason.code, f"{reason.value}: {note}"
-    return None
 
 
 def _why(store: Store, row: stored.Upload, idle: Why) -> Why:

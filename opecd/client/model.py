@@ -30,6 +30,8 @@ class Upload:
     refused: bool  # its destination keeps turning uploads away, as for a wrong password
     # The ids of the same file's uploads to other destinations.
     siblings: list[int] = field(default_factory=list, hash=False)
+    link: str | None = None  # the one that it arrived by
+    late_s: float | None = None  # by how much it missed its deadline, once it has arrived
 
     @property
     def pending(self) -> bool:

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
-from opecd.client.listing import NOT_RUNNING, Why, why_set_aside
+from opecd.diagnosis.waiting import NOT_RUNNING, Why, why_set_aside
 from opecd.policy.reasons import Reason
 from opecd.scheduler.waits import from_data, one_file, reason_for
 from opecd.store.backlog import LONG_OVERDUE_S

@@ -1,26 +1,20 @@
 """One file's story: its own events, and between them the reasons why it waited or went."""
 
 import math
-import os
 from bisect import bisect_right
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import cache
 from itertools import takewhile
 from typing import Any
 
 from opecd.client import model
-from opecd.client.listing import NOT_RUNNING, Why
-from opecd.client.model import NoSuchUpload
 from opecd.client.past_waits import BRIEF_S, STATE_AFTER, Past, Wait
-from opecd.names import remote_name
+from opecd.diagnosis.waiting import NOT_RUNNING, Why, last_reason
 from opecd.policy.reasons import Reason
-from opecd.scheduler.waits import from_data, one_file, reason_for
 from opecd.store.events import Entry, Event, EventKind
 from opecd.store.states import State
 from opecd.store.store import Store
 from opecd.store.uploads import Upload
-from opecd.store.wait_log import WaitLog
 
 # These files wait because of a failure that may have been another file's.
 _AFTER_A_FAILURE = {
@@ -32,36 +26,6 @@ _AFTER_A_FAILURE = {
 Placed = tuple[float, Entry]
 
 
-def uploads_called(store: Store, text: str) -> list[int]:
-    """By id; or else by name, by the name's last parts, or by the path of a watched file.
-
-    A file that went in a bundle brings that bundle along.
-    """
-    digits = text.removeprefix("#")
-    if digits.isascii() and digits.isdigit() and len(digits) < 19:
-        number = int(digits)
-        if store.queue.get(number) or any(store.log.entries(upload_id=number)):
-            return [number]
-    rows = store.queue.where(
-        """:name IN (name, iif(state = 'done', note, NULL))
-        OR substr(name, -length(:name) - 1) = '/' || :name
-        OR CAST(folder || '/' || path AS BLOB) = :path ORDER BY uploads.id""",
-        {"name": _as_stored(text), "path": os.fsencode(os.path.realpath(text))},
-    )
-    if not rows:
-        raise NoSuchUpload(f'no upload has the id or name "{text}" (opecd queue --all)')
-    places = {row.note for row in rows if row.source.bundle is not None}
-    bundles = store.queue.where("form = 'bundle' AND state = 'done'") if places else []
-    return sorted(row.id for row in (*rows, *(b for b in bundles if b.note in places)))
-
-
-def _as_stored(text: str) -> str:
-    try:
-        return remote_name(text)
-    except ValueError:
-        return text.encode(errors="backslashreplace").decode()
-
-
 def logged_reason(store: Store, upload_id: int) -> Why | None:
     """Why the log says that it waits now; None if it is being sent, or is finished."""
     row = store.queue.get(upload_id)
@@ -71,17 +35,9 @@ def logged_reason(store: Store, upload_id: int) -> Why | None:
 
 def with_last_reasons(store: Store, uploads: Iterable[model.Upload]) -> Iterator[model.Upload]:
     """A device that wakes to send is stopped most of the time, which says little by itself."""
-    log = WaitLog(store)
-    rules_of = cache(lambda lane: from_data(log.last_rules(lane) or ()))
     for upload in uploads:
         row = store.queue.get(upload.id) if upload.reason_code == NOT_RUNNING[0] else None
-        if row and row.state is State.QUEUED and (waits := rules_of(row.lane)):
-            reason = reason_for(
-                waits, one_file(row.unsent_bytes, row.bucket_s, row.bucket_window_s)
-            )
-            yield replace(upload, reason=f"{upload.reason}; by its last decision: {reason.value}")
-        else:
-            yield upload
+        yield replace(upload, reason=upload.reason + last_reason(store, row)) if row else upload
 
 
 def story(store: Store, upload_id: int, running: bool) -> list[Entry]:
@@ -136,12 +92,14 @@ def _reasons_to_wait(
         general, failure = _latest(decisions, wait.start_s), _latest(failures, wait.start_s)
         if failure and reason in _AFTER_A_FAILURE:
             reason += f"; the last failure at its destination: {failure['reason']}"
+        # The scores are this file's only if the whole queue waited for the same reason.
+        scored = general if general.get("reason_code") == code else {}
         details = {
             "action": "wait",
             "reason": reason,
             "reason_code": code,
-            # The scores are this file's only if the whole queue waited for the same reason.
-            "options": general["options"] if general.get("reason_code") == code else [],
+            "options": scored.get("options", []),
+            "weights": scored.get("weights"),
             "lasted_s": round(min(wait.end_s, now_s) - wait.start_s, 1),
             "until": None if wait.end_s == math.inf else round(wall_s(wait.end_s), 3),
         }
@@ -171,7 +129,8 @@ def _reasons_to_send(events: Sequence[Entry], decisions: Sequence[Entry]) -> Ite
         before = bisect_right(decisions, entry.id, key=lambda decision: decision.id)
         decision = decisions[before - 1].event if before else None
         if sending and not was_sending and decision and decision.link == entry.event.link:
-            keys = ("action", "reason", "reason_code", "options")  # its totals are not this file's
-            details = {key: decision.details[key] for key in keys}
+            # The decision's totals are not this file's, so they are left out.
+            keys = ("action", "reason", "reason_code", "options", "weights", "plan")
+            details = {key: decision.details.get(key) for key in keys}
             event = decision._replace(upload_id=entry.event.upload_id, details=details)
             yield entry.id - 0.25, entry._replace(id=0, event=event)

@@ -2,13 +2,16 @@
 
 import os
 from collections.abc import Iterable, Iterator
+from functools import partial
 
 from opecd.daemon.engine import Engine
 from opecd.daemon.recorder import decision_details
 from opecd.diagnosis.status import Status, as_data, base_status, link_status, standing_problems
+from opecd.diagnosis.waiting import Why, why_set_aside
 from opecd.policy.reasons import Reason
 from opecd.problems import Problem
 from opecd.store.states import ACTIVE
+from opecd.store.uploads import Upload
 from opecd.transports.failures import AccountFull, PermanentFailure
 from opecd.units import format_duration
 
@@ -21,6 +24,7 @@ def live_status(engine: Engine, more_problems: Iterable[Problem] = ()) -> Status
         engine.store,
         engine.accounts,
         observation,
+        partial(why_waiting, engine),
         running=True,
         destinations=destinations,
     )
@@ -65,37 +69,41 @@ def live_status(engine: Engine, more_problems: Iterable[Problem] = ()) -> Status
     return status
 
 
+def why_waiting(engine: Engine, upload: Upload) -> Why:
+    """For any unfinished upload, including one that is being sent."""
+    plan, sender = engine.plan, engine.sender
+    if engine.store_trouble:
+        return "store-unwritable", engine.store_trouble
+    if plan is None:
+        return "starting", "starting"
+    if sender and upload.id in sender.active:
+        reason = plan.decision.reason
+        return reason.code, f"sending over {sender.link.name}: {reason.value}"
+    if why := why_set_aside(upload.state, upload.reason, upload.note, running=True):
+        return why
+    reason, sentence = engine.explain(upload)
+    return reason.code, sentence
+
+
 def explain_uploads(engine: Engine, ids: Iterable[int]) -> dict[str, Status]:
     """The reason, and the progress so far, of those that are queued or being sent."""
-    plan, sender = engine.plan, engine.sender
     explained: dict[str, Status] = {}
     for upload in filter(None, map(engine.store.queue.get, ids)):
-        if engine.store_trouble or plan is None:
-            explained[str(upload.id)] = {
-                "reason": engine.store_trouble or "starting",
-                "reason_code": "store-unwritable" if engine.store_trouble else "starting",
-            }
-        elif sender and (transfer := sender.active.get(upload.id)):
-            reason = f"sending over {sender.link.name}: {plan.decision.reason.value}"
-            explained[str(upload.id)] = {
-                "state": "sending",
-                "reason": reason,
-                "reason_code": plan.decision.reason.code,
-                "sent_bytes": transfer.sent_bytes,
-            }
-        elif upload.state in ACTIVE:
-            why, reason = engine.explain(upload)
-            explained[str(upload.id)] = {
-                "reason": reason,
-                "reason_code": why.code,
-                "refused": engine.health.refuses_us(upload.terms.destination),
-            }
+        if transfer := engine.sender and engine.sender.active.get(upload.id):
+            more: Status = {"state": "sending", "sent_bytes": transfer.sent_bytes}
+        elif upload.state in ACTIVE or engine.store_trouble:
+            more = {"refused": engine.health.refuses_us(upload.terms.destination)}
+        else:
+            continue
+        code, reason = why_waiting(engine, upload)
+        explained[str(upload.id)] = {"reason": reason, "reason_code": code, **more}
     return explained
 
 
 def live_problems(engine: Engine) -> Iterator[Problem]:
     now_s, observation = engine.store.timeline.now_s(), engine.observation
-    yield from standing_problems(engine.config, engine.store, engine.accounts, observation)
+    explain = partial(why_waiting, engine)
+    yield from standing_problems(engine.config, engine.store, engine.accounts, observation, explain)
     if engine.store_trouble:
         yield Problem("store-unwritable", "error", f"nothing is sent: {engine.store_trouble}")
     if cause := next(iter(engine.housekeeper.undeletable.values()), None):

@@ -7,6 +7,7 @@ from typing import Any
 from opecd.config.model import Config
 from opecd.device.model import Link, Observation
 from opecd.diagnosis.plans import plan_problems, plans_status
+from opecd.diagnosis.waiting import Explain, by_deadline, lateness_s, overdue
 from opecd.policy.accounts import Accounts
 from opecd.policy.cap import is_real_date
 from opecd.policy.reasons import Reason
@@ -17,11 +18,14 @@ from opecd.store import files
 from opecd.store.backlog import Tally
 from opecd.store.states import State
 from opecd.store.store import Store
+from opecd.store.uploads import Upload
 from opecd.text import count
 from opecd.units import format_size
 from opecd.watch.problems import file_problems, next_version_in_s
 
 Status = dict[str, Any]
+
+LATE_NAMED = 3
 
 
 def finite(value: float) -> float | None:
@@ -34,6 +38,7 @@ def base_status(
     store: Store,
     accounts: Accounts,
     observation: Observation,
+    explain: Explain,
     running: bool = False,
     destinations: Mapping[str, Destination] | None = None,
 ) -> Status:
@@ -44,9 +49,19 @@ def base_status(
     tried_s = accounts.as_of_s if running else store.settings.get("last_wake_s") or -math.inf
     in_s = wake_in_s(config, store, accounts, observation.links, tried_s)
     plans = plans_status(config, accounts, loads, observation.links, wall_s, destinations or {})
+    now_s, urgent = store.timeline.now_s(), by_deadline(config, store)
+    late, pause_left_s = overdue(urgent, now_s), store.settings.pause_left_s
+
+    def named(upload: Upload) -> Status:
+        code, reason = explain(upload)
+        due_at = finite(round(wall_s - accounts.as_of_s + upload.due_s, 3))
+        about = {"id": upload.id, "name": upload.name, "due_at": due_at}
+        return about | {"reason": reason, "reason_code": code}
+
     return {
         "running": running,
-        "paused": store.settings.paused,
+        "paused": pause_left_s > 0,
+        "resumes_at": finite(round(wall_s + pause_left_s, 3)) if pause_left_s else None,
         "policy": config.policy,
         "decision": {
             "action": "wait",
@@ -60,7 +75,11 @@ def base_status(
             "files": sum(tally.files for tally in tallies),
             "bytes": sum(tally.size_bytes for tally in tallies),
             "blocked": sum(tally.files for tally in tallies if tally.state is State.BLOCKED),
+            "late": _late_files(config, store, late),
         },
+        "late": [named(upload) for upload in late[:LATE_NAMED]],
+        "next_due": next((named(upload) for upload in urgent if upload.due_s >= now_s), None),
+        "last_arrival": _last_arrival(config, store),
         "transfers": [],
         "gathering": [],
         "cellular": plans[0],
@@ -82,13 +101,41 @@ def base_status(
     }
 
 
+def _late_files(config: Config, store: Store, sample: Sequence[Upload]) -> int:
+    """The queue's totals round deadlines, so they may not count a file that has just become late."""
+    if not sample:
+        return 0
+    now_s, name = store.timeline.now_s(), config.heartbeat.name if config.heartbeat else ""
+    heartbeats = store.queue.where(
+        "name = ? AND state NOT IN ('done', 'cancelled') AND due_s < ?", (name, now_s), "by_name"
+    )
+    return max(store.backlog.late_files(now_s) - len(heartbeats), len(sample))
+
+
+def _last_arrival(config: Config, store: Store) -> Status | None:
+    entry = store.log.last_arrival(but_name=config.heartbeat.name if config.heartbeat else "")
+    if entry is None:
+        return None
+    upload = store.queue.get(entry.event.upload_id or 0)
+    return {
+        "id": entry.event.upload_id,
+        "name": entry.event.details["name"],
+        "at": round(entry.wall_s, 3),
+        "link": entry.event.link,
+        "late_s": lateness_s(upload) if upload else None,
+    }
+
+
 def wake_in_s(
     config: Config, store: Store, accounts: Accounts, links: Collection[Link], tried_s: float
 ) -> float:
-    """For what is queued, and for a bundle or a changing file that is yet to be."""
+    """For what is queued; and for a bundle, a changing file or a heartbeat that is yet to be."""
     max_rate = min((rule.max_rate for rule in config.links if rule.max_rate), default=math.inf)
     effort = Effort.on(links, config.limits, accounts)._replace(max_rate=max_rate)
     queued_s = wake_by_s(store.backlog.groups(), accounts, tried_s, effort) - accounts.as_of_s
+    if config.heartbeat:
+        made_s = (store.settings.get("heartbeat") or {}).get("made_s", -math.inf)
+        queued_s = min(queued_s, max(made_s + config.heartbeat.every_s - accounts.as_of_s, 0))
     return min(queued_s, next_version_in_s(config, store))
 
 
@@ -123,12 +170,21 @@ def as_data(problems: Iterable[Problem]) -> list[dict[str, str]]:
 
 
 def standing_problems(
-    config: Config, store: Store, accounts: Accounts, observation: Observation
+    config: Config, store: Store, accounts: Accounts, observation: Observation, explain: Explain
 ) -> Iterator[Problem]:
+    if late := overdue(by_deadline(config, store), store.timeline.now_s()):
+        message = late_sentence(late[0].name, explain(late[0])[1])
+        if others := _late_files(config, store, late) - 1:
+            message += f"; {count(others, 'more upload')} {'is' if others == 1 else 'are'} late too"
+        yield Problem("late", "warning", message)
     yield from _queue_problems(config, store, store.backlog.tallies())
     yield from file_problems(config, store)
     yield from plan_problems(config, accounts)
     yield from observation.problems
+
+
+def late_sentence(name: str, reason: str) -> str:
+    return f"{name} is past the deadline: {reason}"
 
 
 def _queue_problems(config: Config, store: Store, tallies: Sequence[Tally]) -> Iterator[Problem]:
@@ -142,10 +198,6 @@ def _queue_problems(config: Config, store: Store, tallies: Sequence[Tally]) -> I
             "blocked",
             "error",
             f"{blocked} blocked, but for a daily try on WiFi (opecd retry); {example}",
-        )
-    if late := store.backlog.late_files(store.timeline.now_s()):
-        yield Problem(
-            "late", "warning", f"{count(late, 'upload')} past the deadline; `opecd queue` says why"
         )
     if kept := store.sources.only_copies_cancelled():
         message = (

@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator
 from contextlib import closing
+from functools import partial
 
 from opecd.config.model import Config
 from opecd.daemon.bookkeeper import present_books
 from opecd.device.clock import SystemClock
 from opecd.device.linux import LinuxDevice
 from opecd.diagnosis.status import Status, as_data, base_status, standing_problems
+from opecd.diagnosis.waiting import why_while_stopped
 from opecd.problems import Problem
 from opecd.store import problem_log
 from opecd.store.ledger import Ledger
@@ -33,9 +35,10 @@ def stopped_status(config: Config) -> Status:
     ):
         observation = device.observe()
         accounts = present_books(config, store, Ledger(ledger), observation).accounts
-        standing = standing_problems(config, store, accounts, observation)
+        explain = partial(why_while_stopped, store)
+        standing = standing_problems(config, store, accounts, observation, explain)
         problems = as_data((*standing, *_missing_folders(config), *_left_by_the_last_run(store)))
-        return base_status(config, store, accounts, observation) | {"problems": problems}
+        return base_status(config, store, accounts, observation, explain) | {"problems": problems}
 
 
 def _left_by_the_last_run(store: Store) -> Iterator[Problem]:

@@ -69,9 +69,10 @@ class ProblemLog:
             if key not in self._standing:
                 self._standing[key] = episode
                 self._unsaved.append((episode.beginning(), now))
-            elif not self._inherited:
-                continue
-            news.append(episode.beginning())  # whoever listens to a new daemon has not heard it
+                news.append(episode.beginning())
+            elif self._inherited:  # whoever listens to a new daemon has not heard of it
+                event = episode.beginning()
+                news.append(event._replace(details={**event.details, "repeated": True}))
         self._inherited = False
         return news
 

@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Callable
 from typing import Any
 
 from opecd.device.model import Clock
@@ -15,8 +16,9 @@ CLOCK_STOOD_STILL_S = 30.0
 
 
 class Settings:
-    def __init__(self, database: Database) -> None:
+    def __init__(self, database: Database, now_s: Callable[[], float]) -> None:
         self._database = database
+        self._now_s = now_s
 
     def get(self, key: str) -> Any:
         value = self._database.value("SELECT value FROM settings WHERE key = ?", (key,))
@@ -29,11 +31,19 @@ class Settings:
 
     @property
     def paused(self) -> bool:
-        return bool(self.get("paused"))
+        return self.pause_left_s > 0
 
-    def pause(self, paused: bool) -> None:
+    @property
+    def pause_left_s(self) -> float:
+        """The setting is true, false, or the time on the timeline at which the pause ends."""
+        paused = self.get("paused")
+        if isinstance(paused, float):
+            return max(paused - self._now_s(), 0.0)
+        return math.inf if paused else 0.0
+
+    def pause(self, paused: bool, for_s: float = math.inf) -> None:
         with self._database.transaction():
-            self.set("paused", paused)
+            self.set("paused", paused and (math.isinf(for_s) or self._now_s() + for_s))
 
 
 class Timeline:

@@ -18,7 +18,6 @@ log = logging.getLogger(__name__)
 
 HOOK_TIMEOUT_S = 60.0
 HOOKS_WAITING_MAX = 10_000
-_HOOKED = (EventKind.DONE, EventKind.BLOCKED)
 # Hooks get these from the daemon's environment, and none of its secrets.
 _INHERITED = ("PATH", "HOME", "LANG", "TZ", "XDG_RUNTIME_DIR", "DBUS_SESSION_BUS_ADDRESS")
 
@@ -65,6 +64,17 @@ def start_logging(verbose: bool) -> None:
     ours.setLevel(logging.DEBUG if verbose else logging.INFO)
 
 
+def _hook_for(event: Event, config: Config) -> tuple[str, ...]:
+    match event.kind:
+        case EventKind.DONE if not config.is_heartbeat(event.details.get("name", "")):
+            return config.on_done
+        case EventKind.BLOCKED:
+            return config.on_blocked
+        case EventKind.PROBLEM if not event.details.get("repeated"):
+            return config.on_problem
+    return ()
+
+
 class Hooks:
     """Runs the user's commands one at a time, off the engine's thread and without a shell."""
 
@@ -74,19 +84,16 @@ class Hooks:
         self._thread: threading.Thread | None = None
 
     def __call__(self, event: Event) -> None:
-        if event.kind not in _HOOKED:
-            return
-        config = self._config()
-        command = config.on_done if event.kind is EventKind.DONE else config.on_blocked
-        if not command:
+        if not (command := _hook_for(event, self._config())):
             return
         if self._thread is None:
             self._thread = threading.Thread(target=self._run, name="hooks", daemon=True)
             self._thread.start()
+        message = {"OPECD_MESSAGE": printable(event.message)}
         try:
-            self._waiting.put_nowait((command, event_fields(event)))
+            self._waiting.put_nowait((command, event_fields(event) | message))
         except Full:
-            log.warning("too many hooks are waiting; none is run for upload %s", event.upload_id)
+            log.warning("too many hooks are waiting; none is run for: %s", event.message)
 
     def finish(self, timeout_s: float) -> None:
         """Give those that are waiting or running this long, before the process ends."""

@@ -43,8 +43,9 @@ class Once:
 
     def __call__(self, event: Event) -> None:
         if event.kind is EventKind.DONE:
-            self.summary.files_sent += 1
-            self.summary.bytes_sent += event.details["size_bytes"]
+            if not self._engine.config.is_heartbeat(event.details["name"]):
+                self.summary.files_sent += 1
+                self.summary.bytes_sent += event.details["size_bytes"]
             self._failing_since_s = math.inf
         elif event.kind is EventKind.FAILED:
             self._failing_since_s = min(self._failing_since_s, self._engine.store.timeline.now_s())
@@ -57,11 +58,15 @@ class Once:
         heartbeat = engine.heartbeat
 
         def look() -> None:
+            last_id = engine.store.backlog.last_id()
             heartbeat()
+            engine.heartbeat_s = min(engine.heartbeat_s, LOOK_EVERY_S)
+            if engine.store.backlog.last_id() != last_id:
+                return  # a file has just been queued, and the plan does not know of it yet
             if engine.store_trouble or (engine.plan and self._is_over(engine.plan)):
                 engine.stop()
 
-        engine.heartbeat, engine.heartbeat_s = look, min(engine.heartbeat_s, LOOK_EVERY_S)
+        engine.heartbeat = look
         if math.isfinite(self.for_s):
             timer = threading.Timer(min(self.for_s, threading.TIMEOUT_MAX), engine.stop)
             timer.daemon = True

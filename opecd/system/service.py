@@ -19,10 +19,12 @@ from opecd.daemon.engine import Engine
 from opecd.daemon.recorder import Listener
 from opecd.daemon.world import World
 from opecd.device.model import Clock, Link
-from opecd.diagnosis.live_status import explain_uploads, live_problems, live_status
-from opecd.diagnosis.status import Status
+from opecd.diagnosis.live_status import explain_uploads, live_problems, live_status, why_waiting
+from opecd.diagnosis.status import Status, late_sentence
+from opecd.diagnosis.waiting import by_deadline, next_overdue_s, overdue
 from opecd.errors import InputError, OpecdError, describe
 from opecd.problems import Problem
+from opecd.store import good_config
 from opecd.store.database import StoreUnwritable
 from opecd.store.journal import log_events
 from opecd.store.store import Store, daemon_lock
@@ -37,6 +39,7 @@ from opecd.uploads.recovery import open_checked, open_ledger
 
 if TYPE_CHECKING:
     from opecd.diagnosis.checks import Finding
+    from opecd.system.heartbeat import Heartbeats
     from opecd.watch.watcher import Watcher
 
 log = logging.getLogger(__name__)
@@ -49,6 +52,8 @@ HOOKS_WAIT_S = 60.0
 HOOKS_WAIT_S_AT_STOP = 2.0
 WATCHER_WAIT_S_AT_STOP = 3.0
 PUBLISH_EVERY_S = 5.0
+# A timer set for the very moment of a deadline could fire just before it.
+TIMER_MARGIN_S = 0.05
 
 
 def load_protocols(config: Config) -> None:
@@ -95,7 +100,10 @@ class Service:
         self._published: tuple[object, float] = (None, -math.inf)
         self._config_version = _version(engine.config)
         self._status_text = self._metrics_text = ""
-        engine.heartbeat, engine.heartbeat_s = self._heartbeat, self._notifier.watchdog_s
+        self._heartbeats: Heartbeats | None = None
+        self._late_ids: list[int] = []  # of the uploads that the log has named as late
+        self._replan_s = math.inf  # when a pause ends, or the next upload becomes late
+        engine.heartbeat = self._tick
 
     def obey_signals(self) -> None:
         """By way of a pipe: a Python handler may not run while the main thread sleeps on a lock."""
@@ -113,6 +121,7 @@ class Service:
         threading.Thread(target=obey, name="signals", daemon=True).start()
 
     def run(self, once: Once | None = None) -> None:
+        good_config.save(self.engine.config)
         self._ensure_watcher(self.engine.config)
         if self._watcher:
             self._watcher.await_scan()
@@ -121,9 +130,12 @@ class Service:
             if self._watcher:  # what is queued already must get its turn too
                 self._watcher.flush(once.next_wake_in_s or math.inf, once.for_s / 2)
         self.engine.note(f"opecd {__version__} started")
+        self._ensure_heartbeats()
         self._notifier.send("READY=1")
         self.engine.run()
         self._notifier.send("STOPPING=1")
+        if self._heartbeats:
+            self._heartbeats.withdraw()
         if self._watcher:
             self._watcher.stop(HOOKS_WAIT_S if once else WATCHER_WAIT_S_AT_STOP)
         if once:
@@ -149,6 +161,10 @@ class Service:
                 return self._ask(partial(explain_uploads, self.engine, ids))
             case {"command": "check", "metered": bool(metered)}:
                 return {"findings": self._check(metered)}
+            case {"command": "check-folders"}:
+                from opecd.diagnosis.checks import check_folders
+
+                return {"findings": list(check_folders(self.engine.config))}
             case _:
                 raise ValueError("unknown request")
         return {}
@@ -199,9 +215,24 @@ class Service:
     def _log_problems(self) -> None:
         if not self._watcher or self._watcher.has_looked:  # or its problems would seem to end
             self.engine.recorder.note_problems([*live_problems(self.engine), *self._own_problems()])
+            self._log_late_uploads()
+
+    def _log_late_uploads(self) -> None:
+        """The problem `late` names the first late upload. This names those that join it."""
+        engine = self.engine
+        if engine.plan and engine.plan.link:
+            return  # each is about to be logged as sent, and by how much it was late
+        late = overdue(by_deadline(engine.config, engine.store), engine.store.timeline.now_s())
+        for upload in late if self._late_ids else late[1:]:
+            if upload.id not in self._late_ids:
+                message = late_sentence(upload.name, why_waiting(engine, upload)[1])
+                engine.note(message, logging.WARNING)
+        self._late_ids = [upload.id for upload in late]
 
     def _own_problems(self) -> list[Problem]:
         problems = [*self._problems.values(), *(self._watcher.problems() if self._watcher else ())]
+        if self._heartbeats and self._heartbeats.problem:
+            problems.append(self._heartbeats.problem)
         if _version(self.engine.config) != self._config_version:
             message = "the configuration has changed since it was loaded (opecd reload)"
             problems.append(Problem("configuration-changed", "warning", message))
@@ -215,6 +246,12 @@ class Service:
             self._watcher = Watcher(config, clock, engine.wake, engine.has_free_link)
             engine.tell_watcher = self._watcher.hear_of
             self._watcher.start()
+
+    def _ensure_heartbeats(self) -> None:
+        if self._heartbeats is None and self.engine.config.heartbeat:
+            from opecd.system.heartbeat import Heartbeats
+
+            self._heartbeats = Heartbeats(self.engine, self._status)
 
     def _reload(self) -> None:
         self._notifier.reloading()
@@ -240,12 +277,25 @@ class Service:
             self.engine.reconfigure(config)
             if self._watcher:
                 self._watcher.await_scan()
+            self._ensure_heartbeats()
+            good_config.save(config)
             self.engine.note("configuration reloaded")
         finally:
             self._notifier.send("READY=1")
 
-    def _heartbeat(self) -> None:
+    def _tick(self) -> None:
+        """Runs before each of the engine's waits, and sets how long that wait may last."""
+        engine = self.engine
         self._notifier.feed_watchdog()
+        self._publish()
+        replan_in_s = self._replan_s - engine.store.timeline.now_s()
+        if replan_in_s <= 0:
+            self._replan_s = replan_in_s = math.inf
+            engine.wake()
+        heartbeat_in_s = self._heartbeats.tick() if self._heartbeats else math.inf
+        engine.heartbeat_s = min(self._notifier.watchdog_s, replan_in_s, heartbeat_in_s)
+
+    def _publish(self) -> None:
         plan, (last_plan, last_s) = self.engine.plan, self._published
         # While files stream, slots can follow each other fast; the last word before a sleep counts.
         if (
@@ -255,6 +305,13 @@ class Service:
         ):
             return
         self._published = (plan, time.monotonic())
+        store = self.engine.store
+        self._replan_s = TIMER_MARGIN_S + min(
+            next_overdue_s(self.engine.config, store) if plan.files and not plan.link else math.inf,
+            store.timeline.now_s() + store.settings.pause_left_s
+            if plan.snapshot.paused
+            else math.inf,
+        )
         self._log_problems()
         action = f"Sending over {plan.link.name}" if plan.link else "Waiting"
         queued = (

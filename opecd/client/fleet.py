@@ -1,0 +1,158 @@
+"""Reading the heartbeats that devices have left on a server. None of the files is trusted."""
+
+import json
+import os
+import stat
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from opecd.config._heartbeat import FORMAT_KEY, NAME_PREFIX, NAME_SUFFIX
+from opecd.errors import InputError, describe
+from opecd.policy.cap import is_real_date
+
+Device = dict[str, Any]
+
+# Worst first.
+STATES = ("overdue", "error", "unreadable", "warning", "ok")
+FILE_BYTES_MAX = 65_536
+TEXT_LENGTH_MAX = 500
+NUMBER_MAX = 1e18
+# A device is overdue once it has missed a whole heartbeat, and the time that sending one takes.
+INTERVALS_ALLOWED, SENDING_S = 2, 3.0
+
+
+def read_fleet(folders: Iterable[Path], now_s: float) -> list[Device]:
+    """The latest word of each device, worst first. A bad file is a row of its own."""
+    latest: dict[object, Device] = {}
+    for device in (device for folder in folders for device in _devices_in(folder, now_s)):
+        key = (device["host"], device["id"]) if device["seen_at"] else device["file"]
+        if key not in latest or (device["seen_at"] or 0) > (latest[key]["seen_at"] or 0):
+            latest[key] = device
+
+    def rank(device: Device) -> tuple[int, float, str]:
+        silent_since = device["seen_at"] if device["state"] == "overdue" else 0
+        return STATES.index(device["state"]), silent_since, device["host"]
+
+    return sorted(latest.values(), key=rank)
+
+
+def _devices_in(top: Path, now_s: float) -> Iterator[Device]:
+    """Symlinks are not followed. A tus server names files itself, so content counts too."""
+    folders = [str(top)]
+    while folders:
+        folder = folders.pop()
+        try:
+            entries = list(os.scandir(folder))
+        except OSError as error:
+            if folder == str(top):
+                raise InputError(f"cannot read {describe(error)}") from None
+            if os.path.basename(folder) != "lost+found":
+                yield _unreadable(folder, describe(error))
+            continue
+        for entry in entries:
+            name = entry.name
+            if name.startswith("."):  # such as an upload that is not finished
+                continue
+            named = name.startswith(NAME_PREFIX) and name.endswith(NAME_SUFFIX)
+            if not named and entry.is_dir(follow_symlinks=False):
+                folders.append(entry.path)
+            elif named or "." not in name or name.endswith(NAME_SUFFIX):
+                yield from _device_at(entry.path, named, now_s)
+
+
+def _device_at(path: str, named: bool, now_s: float) -> Iterator[Device]:
+    """A file that is neither named nor marked as a heartbeat is the owner's, and is passed over."""
+    data = b""
+    try:
+        facts = os.lstat(path)
+        if not stat.S_ISREG(facts.st_mode):
+            raise ValueError("it is not a regular file")
+        if facts.st_size > FILE_BYTES_MAX:
+            raise ValueError("it is too large for a heartbeat")
+        with open(os.open(path, os.O_RDONLY | os.O_NONBLOCK | os.O_NOFOLLOW), "rb") as file:
+            data = file.read(FILE_BYTES_MAX)
+        if named or _is_marked(data):
+            yield _device(json.loads(data), facts.st_mtime, now_s) | {"file": path}
+    except (OSError, ValueError, RecursionError) as error:
+        if named or _is_marked(data):
+            not_json = isinstance(error, json.JSONDecodeError | UnicodeError | RecursionError)
+            yield _unreadable(path, "it is not valid JSON" if not_json else describe(error))
+
+
+def _is_marked(data: bytes) -> bool:
+    return f'"{FORMAT_KEY}"'.encode() in data
+
+
+def _device(beat: object, stored_at: float, now_s: float) -> Device:
+    """Only what has the expected type is passed on. Raises ValueError."""
+    if not isinstance(beat, dict) or FORMAT_KEY not in beat:
+        raise ValueError("it is not a heartbeat")
+    made_at, every_s = _number(beat, "made_at"), _number(beat, "every_s")
+    # A device whose clock is unset, or runs ahead, is dated by when the server stored its file.
+    seen_at = min(made_at, stored_at) if is_real_date(made_at) else stored_at
+    problems = [
+        {key: _text(problem, key) for key in ("code", "severity", "message")}
+        for problem in _list(beat, "problems")
+    ]
+    state = "warning" if problems else "ok"
+    if now_s - seen_at > INTERVALS_ALLOWED * every_s + SENDING_S:
+        state = "overdue"
+    elif any(problem["severity"] == "error" for problem in problems):
+        state = "error"
+    battery, arrival = beat.get("battery"), beat.get("last_arrival")
+    return {
+        "host": _text(beat, "host"),
+        "id": _text(beat, "id"),
+        "state": state,
+        "seen_at": round(max(seen_at, 1), 3),
+        "every_s": every_s,
+        "battery_percent": None if battery is None else _number(battery, "percent"),
+        "plans": [
+            {
+                "name": _text(plan, "name"),
+                "used_bytes": _number(plan, "used_bytes"),
+                "cap_bytes": None if plan.get("cap_bytes") is None else _number(plan, "cap_bytes"),
+            }
+            for plan in _list(beat, "plans")
+        ],
+        "queue": {key: _number(beat.get("queue"), key) for key in ("files", "bytes")},
+        "last_arrival": None
+        if arrival is None
+        else {"name": _text(arrival, "name"), "at": _number(arrival, "at")},
+        "problems": problems,
+    }
+
+
+def _unreadable(path: str, why: str) -> Device:
+    return {
+        "host": os.path.basename(path).removeprefix(NAME_PREFIX).removesuffix(NAME_SUFFIX),
+        "state": "unreadable",
+        **dict.fromkeys(("id", "seen_at", "every_s", "battery_percent", "queue", "last_arrival")),
+        "plans": [],
+        "problems": [{"code": "unreadable", "severity": "error", "message": why}],
+        "file": path,
+    }
+
+
+def _field(holder: object, key: str) -> object:
+    return holder.get(key) if isinstance(holder, dict) else None
+
+
+def _number(holder: object, key: str) -> float:
+    value = _field(holder, key)
+    if isinstance(value, bool) or not isinstance(value, int | float) or not 0 <= value < NUMBER_MAX:
+        raise ValueError(f'its "{key}" is missing or is not a usable number')
+    return value
+
+
+def _text(holder: object, key: str) -> str:
+    if not isinstance(value := _field(holder, key), str):
+        raise ValueError(f'its "{key}" is missing or is not text')
+    return value[:TEXT_LENGTH_MAX]
+
+
+def _list(holder: object, key: str) -> list[Any]:
+    if not isinstance(value := _field(holder, key), list):
+        raise ValueError(f'its "{key}" is missing or is not a list')
+    return value

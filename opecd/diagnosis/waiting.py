@@ -1,0 +1,85 @@
+"""Which uploads are the most urgent, and why each of them waits."""
+
+import math
+from collections.abc import Callable, Sequence
+
+from opecd.config.model import Config
+from opecd.policy.reasons import Reason
+from opecd.scheduler.waits import from_data, one_file, reason_for
+from opecd.store.states import State
+from opecd.store.store import Store
+from opecd.store.uploads import Upload
+from opecd.store.wait_log import WaitLog
+
+# A reason's code, and its sentence.
+Why = tuple[str, str]
+Explain = Callable[[Upload], Why]
+
+NOT_RUNNING: Why = Reason.NOT_RUNNING.code, Reason.NOT_RUNNING.value
+# The queue is never read whole: only this many uploads of each lane, and of each other state.
+SAMPLED = 4
+
+
+def by_deadline(config: Config, store: Store) -> list[Upload]:
+    """A sample of the owner's unfinished uploads that has the soonest deadline of every lane."""
+    tallies = store.backlog.tallies()
+    found: list[Upload] = []
+    for lane in {tally.lane.id for tally in tallies if tally.state is State.QUEUED}:
+        condition = "lane = ? AND state = 'queued' ORDER BY due_s LIMIT ?"
+        found += store.queue.where(condition, (lane, SAMPLED), "in_order")
+    for state in {State.SENDING, *(tally.state for tally in tallies)} - {State.QUEUED}:
+        found += store.queue.first(state, SAMPLED)
+    owners = (upload for upload in found if not config.is_heartbeat(upload.name))
+    return sorted(owners, key=lambda upload: (upload.due_s, upload.id))
+
+
+def overdue(uploads: Sequence[Upload], now_s: float) -> list[Upload]:
+    """The highest priority first, and otherwise in the order given."""
+    late = (upload for upload in uploads if upload.due_s < now_s)
+    return sorted(late, key=lambda upload: -upload.terms.priority)
+
+
+def next_overdue_s(config: Config, store: Store) -> float:
+    """When the next upload will become late."""
+    now_s = store.timeline.now_s()
+    return next((u.due_s for u in by_deadline(config, store) if u.due_s >= now_s), math.inf)
+
+
+def lateness_s(arrived: Upload) -> float:
+    """By how much it missed its deadline. Less than a second counts as on time."""
+    late_s = arrived.changed_s - arrived.due_s
+    return round(late_s, 1) if late_s >= 1 else 0.0
+
+
+def why_set_aside(
+    state: State, reason: Reason | None, note: str | None, running: bool
+) -> Why | None:
+    """For an unfinished upload that is not the scheduler's to explain."""
+    match state:
+        case State.BLOCKED:
+            return "blocked", f"{note} (opecd retry)"
+        case State.MISSING:
+            reason = reason if reason is Reason.FILE_CHANGED else Reason.FILE_MISSING
+            return reason.code, reason.value
+        case State.DEFERRED if running and reason is Reason.OUTLASTS_LINK:
+            return reason.code, reason.value
+        case State.DEFERRED if running:
+            reason = reason or Reason.RETRY_LATER
+            return reason.code, f"{reason.value}: {note}"
+    return None
+
+
+def why_while_stopped(store: Store, upload: Upload) -> Why:
+    """A device that wakes to send is stopped most of the time, so its last reason is added."""
+    if why := why_set_aside(upload.state, upload.reason, upload.note, running=False):
+        return why
+    return NOT_RUNNING[0], NOT_RUNNING[1] + last_reason(store, upload)
+
+
+def last_reason(store: Store, upload: Upload) -> str:
+    """What the daemon last said of a queued upload, as the end of a sentence. It may be empty."""
+    waits = upload.state is State.QUEUED and from_data(WaitLog(store).last_rules(upload.lane) or ())
+    if not waits:
+        return ""
+    file = one_file(upload.unsent_bytes, upload.bucket_s, upload.bucket_window_s)
+    return f"; by its last decision: {reason_for(waits, file).value}"
