@@ -3,7 +3,7 @@
 import csv
 import re
 from array import array
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import islice
 from pathlib import Path
 
@@ -30,6 +30,8 @@ _GROUPED_BY_COMMAS = re.compile(r"[0-9]{1,3}((,[0-9]{3})+\.[0-9]+|(,[0-9]{3}){2,
 # A comment, a Markdown fence, or the rule under a Markdown table's header.
 _NOT_A_ROW = re.compile(r"\s*(#|```|~~~|[-:| ]*---[-:| ]*$)")
 _IN_MILLISECONDS = "time_ms"
+_UNITS = {"time_s": re.compile(r"(?i)s|secs?|seconds?"), _IN_MILLISECONDS: re.compile("(?i)ms")}
+_MEGABITS = re.compile(r"[Mm]b(it)?(/s|ps)|MBPS|MBit/s")
 # As seconds since 1970 this is the year 5138, and as milliseconds it is 1973.
 _LATEST_S = 1e11
 _COULD_BE_THOUSANDS = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")
@@ -70,8 +72,13 @@ def _read_columns(path: Path) -> list["array[float]"]:
                 f"{path}, line {number}: expected {len(header)} values, found {len(cells)}."
                 + (_why_too_many(line) if delimiter == "," and len(cells) > len(header) else "")
             )
+        if not columns[0] and _are_units(names, [cells[position] for position in positions]):
+            continue
         for name, position, column in zip(names, positions, columns, strict=True):
             cell = _ungrouped(cells[position])
+            if not cell and column and column is not columns[0]:
+                column.append(column[-1])  # a logger writes a rate only when it has a new one
+                continue
             if not _NUMBER.fullmatch(cell) or (value := float(cell.replace(",", "."))) > 1e15:
                 raise InputError(
                     f'{path}, line {number}: {name} is "{excerpt(cell, 40)}"; expected a number, 0 or more'
@@ -99,6 +106,15 @@ def _read_columns(path: Path) -> list["array[float]"]:
 def _columns_of(header: list[str]) -> tuple[str, ...]:
     in_milliseconds = _IN_MILLISECONDS in header and COLUMNS[0] not in header
     return (_IN_MILLISECONDS, *COLUMNS[1:]) if in_milliseconds else COLUMNS
+
+
+def _are_units(names: Sequence[str], cells: Sequence[str]) -> bool:
+    """Only the units that the header names. Any other would change what the numbers mean."""
+    units = (cell.strip("[]() ") for cell in cells)
+    return any(cells) and all(
+        not unit or _UNITS.get(name, _MEGABITS).fullmatch(unit)
+        for name, unit in zip(names, units, strict=True)
+    )
 
 
 def _ungrouped(cell: str) -> str:

@@ -2,7 +2,9 @@
 
 import math
 from bisect import bisect_right
+from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import takewhile
@@ -11,9 +13,11 @@ from typing import NamedTuple
 import numpy as np
 
 from opecd.config.model import Config
+from opecd.policy.cap import DEFAULT_PLAN, DataPlan
 from opecd.policy.catalogue import make_policy
 from opecd.store.events import Sample
-from opecd.store.store import Store
+from opecd.store.ledger import Ledger
+from opecd.store.store import LEDGER_FILE, Store
 from opecd.store.uploads import Terms, Upload
 from opecd.units import format_duration, format_energy, format_size
 from sim_backend.engine_run import EngineRun, Start
@@ -81,8 +85,9 @@ def what_if(
     duration_s = samples[-1].time_s - samples[0].time_s if uploads else 0
     if duration_s < config.slot_s or not any(s.wifi_rate or s.cellular_rate for s in samples):
         return None
-    replay = _replay(config, samples, uploads, duration_s)
-    others = list(_others(replay))
+    plan, used_bytes = _busiest_plan(config, store, samples)
+    replay = _replay(config, samples, uploads, duration_s, plan, used_bytes)
+    others = list(_others(replay, plan.name))
     runs = [partial(each.outcome) for each in (replay, *(other for _, _, other in others))]
     as_set, *outcomes = side_by_side(runs, lambda slots: None)
     alternatives = (
@@ -135,8 +140,30 @@ def _from(samples: list[Sample], time_s: float) -> list[Sample]:
     return [samples[first].later(max(time_s - samples[first].time_s, 0)), *samples[first + 1 :]]
 
 
+def _busiest_plan(
+    config: Config, store: Store, samples: Sequence[Sample]
+) -> tuple[DataPlan, float]:
+    """The replay has one metered link. This is its plan, and what was used of it at the start."""
+    carried: Counter[str] = Counter()
+    for entry in store.log.decisions(samples[0].time_s):
+        if (name := entry.event.details.get("plan")) in config.plans:
+            carried[name] += entry.event.details.get("wire_bytes", 0)
+    linked = (rule.plan for rule in config.links if rule.plan)
+    name = max(carried, key=carried.__getitem__, default=next(linked, DEFAULT_PLAN))
+    if name == DEFAULT_PLAN:  # the samples count only this one
+        return config.plans[name], samples[0].cellular_bytes
+    with closing(Ledger.scratch_copy(store.folder / LEDGER_FILE).database) as ledger:
+        used_bytes = Ledger(ledger).load(store.timeline.now_s()).cap_of(name).used_bytes
+    return config.plans[name], max(used_bytes - carried[name], 0)
+
+
 def _replay(
-    config: Config, samples: Sequence[Sample], uploads: Sequence[Upload], duration_s: float
+    config: Config,
+    samples: Sequence[Sample],
+    uploads: Sequence[Upload],
+    duration_s: float,
+    plan: DataPlan,
+    used_bytes: float,
 ) -> _Replay:
     edges_s = np.array([sample.time_s for sample in samples]) - samples[0].time_s
     links = (
@@ -150,7 +177,7 @@ def _replay(
         links,
         duration_s,
         config.slot_s,
-        limits=config.limits,
+        limits=replace(config.limits, cap_bytes=plan.cap_bytes, cap_burst_bytes=plan.burst_bytes),
         policy=config.policy,
         protocol=destination.protocol if destination else Scenario.protocol,
         streams=tuple(map(_stream, kinds)),
@@ -165,7 +192,7 @@ def _replay(
     )
     # The log has pooled the links into a metered one and a free one, and only their power is sought.
     rules = tuple(replace(rule, plan=None, metered=None) for rule in config.links)
-    start = Start(samples[0].wall_s, config.reset_day, samples[0].cellular_bytes, rules)
+    start = Start(samples[0].wall_s, plan.reset_day, used_bytes, rules)
     v: float = getattr(make_policy(config.policy, config.slot_s, config.v), "v")  # noqa: B009
     return _Replay(scenario, draw, start, v)
 
@@ -182,7 +209,7 @@ def _stream(terms: Terms) -> Stream:
     )
 
 
-def _others(replay: _Replay) -> Iterator[tuple[str, str, _Replay]]:
+def _others(replay: _Replay, plan: str) -> Iterator[tuple[str, str, _Replay]]:
     """Each setting worth a try, its other value, and the replay with that."""
     scenario, limits = replay.scenario, replay.scenario.limits
 
@@ -198,11 +225,15 @@ def _others(replay: _Replay) -> Iterator[tuple[str, str, _Replay]]:
         yield "deadline", value, replace(replay, scenario=replace(scenario, streams=streams))
     for v in (replay.v / 4, replay.v * 4) if replay.v else ():
         yield "policy.v", f"{v:g}", replace(replay, v=v)
+    section = "cellular" if plan == DEFAULT_PLAN else f"plan.{plan}"
+    if 0 < limits.cap_bytes < math.inf:
+        cap_bytes = limits.cap_bytes * 2
+        yield f"{section}.cap", format_size(cap_bytes), limited(cap_bytes=cap_bytes)
     if math.isfinite(limits.cap_burst_bytes):
         burst_bytes = limits.cap_burst_bytes * 4
-        yield "cellular.burst", format_size(burst_bytes), limited(cap_burst_bytes=burst_bytes)
+        yield f"{section}.burst", format_size(burst_bytes), limited(cap_burst_bytes=burst_bytes)
     elif 0 < limits.cap_bytes < math.inf:
         burst_bytes = limits.cap_bytes * 3 * 86400 / BILLING_PERIOD_S  # three days' share
-        yield "cellular.burst", format_size(burst_bytes), limited(cap_burst_bytes=burst_bytes)
+        yield f"{section}.burst", format_size(burst_bytes), limited(cap_burst_bytes=burst_bytes)
     if math.isfinite(limits.budget_w):
         yield "energy.burst", format_energy(limits.burst_j * 4), limited(burst_j=limits.burst_j * 4)

@@ -1,15 +1,21 @@
 """`opecd add`."""
 
+import json
 import sys
+from contextlib import suppress
 from typing import Any
 
 import click
 
 from opecd import units
-from opecd.cli.common import DEADLINE, Parsed, current_client
+from opecd.cli.common import TIME_LEFT, Parsed, current_client, open_store
+from opecd.cli.render import say, warn
+from opecd.client.client import Client
 from opecd.config.load import PRIORITY_MAX
-from opecd.errors import InputError
+from opecd.errors import InputError, OpecdError
+from opecd.policy.cap import payload_that_fits
 from opecd.system import control
+from opecd.text import count
 
 
 @click.command()
@@ -19,7 +25,9 @@ from opecd.system import control
 @click.option(
     "--to", metavar="NAME", multiple=True, help="The destination. Repeat it to send to several."
 )
-@click.option("--deadline", type=DEADLINE, help="When it should have arrived, such as 2h.")
+@click.option(
+    "--deadline", type=TIME_LEFT, help="When it should have arrived, such as 2h or 18:00."
+)
 @click.option("--wifi-only", is_flag=True, help="Never use a metered link, deadline or not.")
 @click.option(
     "--cellular-max-size",
@@ -62,12 +70,39 @@ def add(paths: tuple[str, ...], wait: bool, **options: Any) -> None:
     else:
         raise InputError("standard input (-) is added on its own, and needs --name")
 
+    _warn_of_the_cap(client, ids)
     if wait:
         from opecd.cli.progress import follow
 
         follow(client, ids, patient=False)
     elif sys.stderr.isatty() and not control.nudge(client.config.state_dir):
-        click.echo("Queued. The daemon is not running: start it with `opecd run`.", err=True)
+        say("Queued. The daemon is not running: start it with `opecd run`.", err=True)
+
+
+def _warn_of_the_cap(client: Client, ids: list[int]) -> None:
+    """Such a file waits for WiFi whatever its deadline, which its owner may not expect."""
+    plans = client.config.plans
+    with open_store(client.config) as store:
+        large = store.queue.where(
+            """uploads.id IN (SELECT value FROM json_each(?)) AND NOT wifi_only
+            AND size_bytes <= cellular_max_bytes AND size_bytes > ? GROUP BY source""",
+            (json.dumps(ids), max(payload_that_fits(min(p.cap_bytes for p in plans.values())), 0)),
+        )
+    if not large:
+        return
+    in_use: set[str] = set()
+    if len(plans) > 1:
+        with suppress(OpecdError):
+            in_use = {link["plan"] for link in client.status()["links"]} & plans.keys()
+    cap_bytes = max(plans[name].cap_bytes for name in in_use or plans)
+    if large := [upload for upload in large if upload.size_bytes > payload_that_fits(cap_bytes)]:
+        first, others = large[0], len(large) - 1
+        warn(
+            f"{first.name} ({units.format_size(first.size_bytes)}) needs more than the whole data "
+            f"cap of {units.format_size(cap_bytes)}, so it waits for WiFi, even past its deadline"
+            + f". So {'does' if others == 1 else 'do'} {count(others, 'more file')}"
+            * bool(others)
+        )
 
 
 def _print(ids: list[int]) -> None:

@@ -1,6 +1,6 @@
 """What most commands need: the configuration, the store, and typed options."""
 
-import re
+import json
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import click
 
 from opecd import units
-from opecd.config.load import find_config, load_config
+from opecd.config.load import SYSTEM_CONFIG, find_config, load_config, user_config
 from opecd.config.model import Config
 from opecd.text import printable
 
@@ -33,13 +33,10 @@ class Parsed(click.ParamType):  # type: ignore[type-arg]  # generic only since c
             self.fail(printable(str(error)), param, ctx)
 
 
-def parse_id(value: object) -> int:
-    digits = str(value).removeprefix("#")
-    if not re.fullmatch("[0-9]{1,18}", digits):
-        raise ValueError(
-            f'expected the number of an upload, as `opecd queue` lists it, got "{value}"'
-        )
-    return int(digits)
+def _parse_time_left(value: object) -> object:
+    from opecd.cli.times import parse_time_left  # most commands are given no time
+
+    return parse_time_left(value)
 
 
 def _parse_workload(value: object) -> object:
@@ -50,7 +47,7 @@ def _parse_workload(value: object) -> object:
 
 WORKLOAD = Parsed("size/time", _parse_workload)
 DEADLINE = Parsed("time|never", units.parse_deadline)
-UPLOAD_ID = Parsed("id", parse_id)
+TIME_LEFT = Parsed("time|never", _parse_time_left)
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON, for programs.")
 
 
@@ -63,6 +60,27 @@ def current_config() -> Config:
     return load_config(find_config(config_argument()))
 
 
+def last_good_config() -> Config:
+    """For a command that must go on working while the file has a mistake."""
+    from opecd.cli.render import warn
+    from opecd.client.configuration import usable_config
+
+    return usable_config(config_argument(), warn)
+
+
+def own_command(config_path: Path, as_root: bool = False) -> str:
+    """How to call opecd for this configuration, in advice that is meant to be copied."""
+    import shlex
+
+    usual = config_path == SYSTEM_CONFIG or (config_path == user_config() and not as_root)
+    return "opecd" if usual else f"opecd -c {printable(shlex.quote(str(config_path)))}"
+
+
+def toml_value(value: object) -> str:
+    """Text, numbers and lists are the same in JSON and TOML, but for the character DEL."""
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+
+
 def open_store(config: Config) -> "Store":
     from opecd.device.clock import SystemClock
     from opecd.store.store import Store
@@ -72,6 +90,7 @@ def open_store(config: Config) -> "Store":
 
 def current_client() -> "Client":
     """It is closed when the command ends."""
+    from opecd.cli.render import warn
     from opecd.client.client import Client
 
-    return click.get_current_context().with_resource(Client(config_argument()))
+    return click.get_current_context().with_resource(Client(config_argument(), warn=warn))

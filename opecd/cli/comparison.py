@@ -14,7 +14,7 @@ from typing import Any
 
 import click
 
-from opecd.cli.render import table
+from opecd.cli.render import say, show_progress, table
 from opecd.config.tables import one_of
 from opecd.errors import InputError, MissingExtra
 from opecd.policy.catalogue import POLICIES
@@ -90,10 +90,10 @@ def compare(request: Request) -> None:
             json.dumps([asdict(result) | {"bounds": bounds} for result in results], indent=1)
         )
     else:
-        click.echo("\n".join(_table(scenario, draw, results)))
+        say("\n".join(_table(scenario, draw, results)))
     for remark, is_warning in remarks:
         if is_warning or not request.as_json:
-            click.echo(remark, err=request.as_json)
+            say(remark, err=request.as_json)
     if request.plot:
         from sim_backend.plots import plot_sweep, plot_timeline
 
@@ -116,13 +116,16 @@ def _progress(slots: int) -> Iterator[Progress]:
         if time.monotonic() - shown_s >= every_s:
             shown_s = time.monotonic()
             line = f"Simulating: {done / slots:.0%}"
-            click.echo(f"\r{line}" if on_terminal else line, err=True, nl=not on_terminal)
+            if on_terminal:
+                show_progress(line)
+            else:
+                say(line, err=True)
 
     try:
         yield advance
     finally:
         if on_terminal:
-            click.echo("\r\x1b[K", err=True, nl=False)
+            show_progress("")
 
 
 def _adjusted(scenario: Scenario, request: Request) -> Scenario:
@@ -196,9 +199,11 @@ def _bounds(
         ]
     else:
         best = "" if reward is None else f"the best mean reward is {reward:.3f}, and "
-        remarks = [
-            (f"For any policy {best}the least mean energy is {least_j:.3f} J a slot.", False)
-        ]
+        remark = (
+            f"For any policy that delivers all {format_size(draw.sizes.sum())}, {best}the least "
+            f"mean energy is {least_j:.3f} J a slot. One that delivers less can use less."
+        )
+        remarks = [(remark, False)]
     if with_hindsight:
         limits = replace(limits, burst_j=burst_j or math.inf)
         most, cellular, energy_j = optimum = hindsight(replace(scenario, limits=limits), draw)
@@ -235,7 +240,7 @@ def _table(scenario: Scenario, draw: Draw, results: Sequence[Result]) -> Iterato
         "DELIVERED": lambda r: format_size(r.delivered_bytes),
         "LATE": lambda r: r.late_files,
         "CELLULAR": lambda r: format_size(r.cellular_bytes),
-        "SLOTS": lambda r: r.cellular_slots,
+        "CELLULAR SLOTS": lambda r: r.cellular_slots,
         "ENERGY": lambda r: format_energy(r.energy_j),
         "IDLE": lambda r: format_energy(r.idle_energy_j),
         "PEAK DEBT": lambda r: format_energy(r.peak_energy_debt_j),

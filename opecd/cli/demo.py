@@ -6,7 +6,8 @@ from typing import Any
 
 import click
 
-from opecd.cli.events import event_line
+from opecd.cli.events import show_event
+from opecd.cli.render import coloured, say
 from opecd.cli.status import status_lines
 from opecd.errors import OpecdError
 from opecd.store.events import Event, EventKind
@@ -18,18 +19,17 @@ class Terminal:
         self._start_s = time.monotonic()
 
     def narrate(self, text: str) -> None:
-        click.secho(f"\n{text}", bold=True)
+        say("\n" + click.style(text, bold=True))
 
     def event(self, event: Event) -> None:
         if event.kind is not EventKind.DAEMON:
-            click.echo(event_line(f"{time.monotonic() - self._start_s:5.1f}s", event))
+            show_event(f"{time.monotonic() - self._start_s:5.1f}s", event)
 
     def status(self, status: dict[str, Any]) -> None:
-        lines = ("$ opecd status", *status_lines(status))
-        click.echo("".join(f"\n    │ {line}".rstrip() for line in lines) + "\n")
+        say("\n".join(("", "$ opecd status", *status_lines(status), "")), indent=2)
 
     def waiting(self, name: str, reason: str) -> None:
-        click.secho(f"{'':16}{name} is held: {reason}.", fg="yellow")
+        say(" " * 16 + coloured(f"{name} is held: {reason}.", "yellow"), indent=16)
 
 
 @click.command()
@@ -56,7 +56,7 @@ def demo() -> None:
         verdict = (
             click.style("identical", fg="green") if intact else click.style("DIFFERENT", fg="red")
         )
-        click.echo(f"  {name:14}{format_size(size_bytes):>8}  sha256 {sha256[:16]}  {verdict}")
+        say(f"  {name:14}{format_size(size_bytes):>8}  sha256 {sha256[:16]}  {verdict}")
     if not all(arrival.intact for arrival in arrivals):
         raise OpecdError("a file did not arrive intact")
-    click.echo("\nAll hashes match. To use your own server: opecd init URL")
+    say("\nAll hashes match. To use your own server: opecd init URL")

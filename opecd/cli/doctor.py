@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import click
 
 from opecd.cli.common import current_config, json_option
-from opecd.cli.render import coloured
+from opecd.cli.render import coloured, say
 from opecd.config.model import Config
 from opecd.system import control
 from opecd.text import count, printable
@@ -54,17 +54,15 @@ def doctor(ctx: click.Context, cellular: bool, as_json: bool) -> None:
     if as_json:
         click.echo(json.dumps([finding._asdict() for finding in findings], indent=1))
     else:
-        click.echo(f"\n{count(errors, 'problem')} to mend." if errors else "\nNothing failed.")
+        say(f"\n{count(errors, 'problem')} to mend." if errors else "\nNothing failed.")
     ctx.exit(1 if errors else 0)
 
 
 def show(finding: "Finding") -> None:
     mark, colour = _MARKS[finding.severity]
-    click.echo(
-        f"{coloured(mark, colour)}  {printable(finding.subject)}: {printable(finding.message)}"
-    )
+    say(f"{coloured(mark, colour)}  {printable(f'{finding.subject}: {finding.message}')}", indent=6)
     if finding.fix:
-        click.echo(f"      fix: {printable(finding.fix)}")
+        say(f"      fix: {printable(finding.fix)}", 11, to_copy=finding.fix.startswith("sudo "))
 
 
 def _findings(config: Config, cellular: bool) -> Iterator["Finding"]:

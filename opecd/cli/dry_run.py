@@ -2,19 +2,22 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from datetime import UTC, datetime
 
 import click
 
-from opecd.cli.events import event_line
-from opecd.cli.render import mean_power
+from opecd.cli.events import show_event
+from opecd.cli.render import labelled, mean_power, say
 from opecd.config.model import Config
 from opecd.device.clock import SystemClock
 from opecd.store.events import Event, EventKind
 from opecd.text import count, printable
-from opecd.units import format_duration, format_energy, format_power, format_size
+from opecd.units import format_duration, format_energy, format_power, format_rate, format_size
+from sim_backend._away import away
 from sim_backend.dry_run import DryRun, Summary
 from sim_backend.processes import Periodic
+from sim_backend.scenario import Scenario
 from sim_backend.scenario_file import load_scenario
 
 
@@ -26,17 +29,19 @@ def show_dry_run(
     workload: Periodic | None,
     seed: int,
 ) -> None:
-    chosen = None if scenario.casefold() == "live" else load_scenario(scenario)
+    own = {"live": None, "away": away(config.deadline_s)}
+    chosen = own[scenario.casefold()] if scenario.casefold() in own else load_scenario(scenario)
 
     def show(event: Event) -> None:
         if event.kind not in (EventKind.STARTED, EventKind.DAEMON):
             minutes, seconds = divmod(round(dry_run.clock.elapsed_s), 60)
-            click.echo(event_line(f"{minutes // 60:3}:{minutes % 60:02}:{seconds:02}", event))
+            show_event(f"{minutes // 60:3}:{minutes % 60:02}:{seconds:02}", event)
 
     dry_run = DryRun(config, SystemClock(), speed or (math.inf if chosen else 1.0), show)
     links = f"simulated links ({printable(chosen.name)})" if chosen else "the real links"
-    click.echo(f"Dry run over {links}. Nothing is sent or changed. Ctrl-C ends it.")
+    say(f"Dry run over {links}. Nothing is sent or changed. Ctrl-C ends it.")
     if chosen:
+        say("\n".join(_described(chosen, seed)), indent=4)
         summary = dry_run.over_scenario(chosen, seed, workload, for_s)
     else:
         from opecd.device.linux import LinuxDevice
@@ -47,15 +52,35 @@ def show_dry_run(
     _show_summary(summary, config)
 
 
+def _described(scenario: Scenario, seed: int) -> Iterator[str]:
+    """Each link in a sentence, so that nobody takes them for the device's own."""
+    all_rates = replace(scenario, workload=None, streams=()).draw(seed).rates
+    for link, rates in zip(scenario.links, all_rates, strict=True):
+        up = rates > 0
+        name = f"  {printable(link.name)} is {'cellular' if link.metered else 'WiFi'}"
+        if not up.any():
+            yield f"{name}, and is never up."
+            continue
+        when = "all the time" if up.all() else f"{up.mean():.0%} of the time"
+        if not up[0]:
+            when += f", first after {format_duration(int(up.argmax()) * scenario.slot_s)}"
+        yield f"{name} at about {format_rate(float(rates[up].mean()))}. It is up {when}."
+
+
 def _show_summary(summary: Summary, config: Config) -> None:
-    click.secho(f"\nSummary after {format_duration(summary.elapsed_s)}", bold=True)
+    say("\n" + click.style(f"Summary after {format_duration(summary.elapsed_s)}", bold=True))
     if not summary.files_sent and not summary.left:
-        click.echo("The queue is empty. Add files first, or imagine some: --workload 10MB/5m")
+        say("The queue is empty. Add files first, or imagine some: --workload 10MB/5m")
         return
     by_link = ", ".join(
         f"{printable(name)} {format_size(size)}" for name, size in summary.wire_bytes.items()
     )
     mean_w = summary.energy_j / summary.elapsed_s if summary.elapsed_s else 0
+    burst = ""
+    if math.isfinite(config.limits.budget_w):
+        burst = (
+            f", plus a burst of {format_energy(config.limits.burst_j)} that may be spent at once"
+        )
     lines = [
         ("Sent", f"{count(summary.files_sent, 'file')}, {format_size(summary.bytes_sent)}"),
         ("Late", count(summary.late_files, "file")),
@@ -64,7 +89,7 @@ def _show_summary(summary: Summary, config: Config) -> None:
         (
             "Energy",
             f"{format_energy(summary.energy_j)} modelled, {mean_power(mean_w)} on average "
-            f"(budget: {format_power(config.limits.budget_w)})",
+            f"(budget: {format_power(config.limits.budget_w)}{burst})",
         ),
         *[("Idle", f"{format_energy(summary.idle_energy_j)} more, for links that were up")]
         * bool(summary.idle_energy_j),
@@ -76,7 +101,7 @@ def _show_summary(summary: Summary, config: Config) -> None:
         ),
     ]
     for label, text in lines:
-        click.echo(f"{label:9}{text}")
+        say("\n".join(labelled(label, [text], 8)))
 
 
 def _bills(summary: Summary, config: Config) -> Iterator[str]:

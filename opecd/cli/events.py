@@ -4,12 +4,15 @@ import logging
 
 import click
 
-from opecd.cli.render import coloured
+from opecd.cli.render import coloured, columns, say
+from opecd.policy.cap import DEFAULT_PLAN
 from opecd.policy.reasons import Reason
 from opecd.store.events import Event, EventKind
 from opecd.text import count, printable
 from opecd.units import format_duration, format_energy, format_size
 
+# With less room beside the time, a sentence goes on under it.
+SENTENCE_WIDTH_MIN = 50
 _LEVEL_COLOURS = {logging.WARNING: "yellow", logging.ERROR: "red"}
 _KIND_COLOURS = {EventKind.DONE: "green", EventKind.DECISION: "cyan"}
 _VERBS = (
@@ -26,13 +29,14 @@ _SUBJECTS = {
 }
 
 
-def event_line(when: str, event: Event, scores: bool = False) -> str:
+def show_event(when: str, event: Event, scores: bool = False) -> None:
     colour = _LEVEL_COLOURS.get(event.level) or _KIND_COLOURS.get(event.kind)
     upload = f"#{event.upload_id}" if event.upload_id else ""
     line = f"{click.style(when, dim=True)}  {upload:6}  {coloured(sentence(event), colour)}"
     if scores and event.kind is EventKind.DECISION and (figures := _figures(event)):
         line += click.style(f"  [{printable(figures)}]", dim=True)
-    return line
+    margin = len(when) + 10
+    say(line, indent=margin if (columns() or 0) >= margin + SENTENCE_WIDTH_MIN else 4)
 
 
 def sentence(event: Event) -> str:
@@ -54,7 +58,9 @@ def _decision(event: Event) -> str:
     lasted = f" for {format_duration(lasted_s)}" if lasted_s >= 1 else ""
     if event.link:
         amount = f"; {format_size(details['wire_bytes'])} went" if details.get("wire_bytes") else ""
-        return f"Sending over {event.link}{lasted}: {details['reason']}{amount}"
+        plan = details.get("plan")
+        on_plan = f' on the plan "{plan}"' if plan not in (None, DEFAULT_PLAN) else ""
+        return f"Sending over {event.link}{on_plan}{lasted}: {details['reason']}{amount}"
     if details["reason_code"] == Reason.EMPTY.code:
         return f"Idle{lasted}: {details['reason']}"
     if event.upload_id:
@@ -74,12 +80,15 @@ def _link(event: Event) -> str:
 
 
 def _figures(event: Event) -> str:
-    """The scores when it was first made (least wins), and the totals of the run it began."""
+    """The scores when it was made (the least wins), the weights behind them, and its totals."""
     details = event.details
     scored = [f"{o['option']} {o['score']:g}" for o in details["options"] if o["score"] is not None]
+    weights = [
+        f"{name.upper()}={value:g}" for name, value in (details.get("weights") or {}).items()
+    ]
     totals = []
     if details.get("slots", 0) > 1:
         totals.append(count(details["slots"], "slot"))
     if details.get("energy_j"):
         totals.append(format_energy(details["energy_j"]))
-    return "; ".join(filter(None, (", ".join(scored), ", ".join(totals))))
+    return "; ".join(filter(None, (", ".join(scored), " ".join(weights), ", ".join(totals))))

@@ -1,14 +1,19 @@
 """What `opecd init` asks on a terminal: the credentials that its URL needs."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import click
 
+from opecd.cli.addresses import parse_pasted
+from opecd.cli.render import columns, wrap
 from opecd.config.destinations import Address, parse_endpoint
 from opecd.config.secrets import SECRET_BYTES_MAX
 from opecd.errors import InputError
 from opecd.text import printable, read_text
+
+ANSWER_WIDTH = 12
 
 
 @dataclass
@@ -23,15 +28,46 @@ class Credentials:
         return cls(_given(user=url.user), _given(password=url.password))
 
 
-def ask_for_credentials(url: Address) -> Credentials:
-    """Asks for nothing that the URL holds already. An empty answer leaves a key out."""
-    if url.protocol == "rclone":  # its own configuration holds them
-        return Credentials({}, {})
+def ask_for_credentials(url: Address, refused: Credentials | None = None) -> Credentials:
+    """Asks for nothing that the URL holds already. An empty answer leaves a key out.
+
+    After a refusal, the earlier answers that are no secret are offered again.
+    """
+    before = refused.plain if refused else {}
     if url.protocol == "s3":
-        return _ask_for_s3()
-    if url.protocol == "sftp":
-        return _ask_for_sftp(url)
-    user = url.user or _ask("User name (empty for a token, or no login)")
+        asked = _ask_for_s3(before)
+    elif url.protocol == "sftp":
+        asked = _ask_for_sftp(url, before)
+    elif url.protocol in ("tus", "webdav", "put"):
+        asked = _ask_for_http(url, before)
+    else:
+        asked = Credentials()  # another program keeps its own
+    return Credentials(before | asked.plain, asked.secret)
+
+
+def ask_for_address() -> Address | None:
+    def parse(answer: str) -> Address | None:
+        try:
+            return parse_pasted(answer) if answer.strip() else None
+        except ValueError as error:
+            raise click.BadParameter(printable(str(error))) from None
+
+    question = "Another address to try (empty to keep this one)"
+    address: Address | None = click.prompt(question, "", show_default=False, value_proc=parse)
+    return address
+
+
+def confirm(question: str, default: bool = False) -> bool:
+    return click.confirm(_fitted(question), default)
+
+
+def _fitted(question: str) -> str:
+    """With room left for the answer."""
+    return "\n".join(wrap(question, max((columns() or 80) - ANSWER_WIDTH, ANSWER_WIDTH)))
+
+
+def _ask_for_http(url: Address, before: Mapping[str, str]) -> Credentials:
+    user = url.user or _ask("User name (empty for a token, or no login)", before.get("user", ""))
     if user:
         return Credentials({"user": user}, _given(password=url.password or _ask_unseen("Password")))
     token = _ask_unseen("Token (empty for none)").strip()
@@ -39,21 +75,24 @@ def ask_for_credentials(url: Address) -> Credentials:
     return Credentials({}, _given(**{"headers.Authorization": header}))
 
 
-def _ask_for_s3() -> Credentials:
+def _ask_for_s3(before: Mapping[str, str]) -> Credentials:
     endpoint = click.prompt(
-        "Endpoint, such as https://s3.example.org (empty for Amazon)",
-        default="",
-        show_default=False,
+        _fitted("Endpoint, such as https://s3.example.org (empty for Amazon)"),
+        default=before.get("endpoint", ""),
+        show_default="endpoint" in before,
         value_proc=_endpoint,
     )
-    plain = _given(endpoint=endpoint, region=_ask("Region (empty for us-east-1)"))
+    region = _ask("Region (empty for us-east-1)", before.get("region", ""))
     key_id = _ask("Access key ID (empty to use AWS_ACCESS_KEY_ID)")
     key = _ask_unseen("Secret access key").strip() if key_id else None
-    return Credentials(plain, _given(access_key_id=key_id, secret_access_key=key))
+    return Credentials(
+        _given(endpoint=endpoint, region=region),
+        _given(access_key_id=key_id, secret_access_key=key),
+    )
 
 
-def _ask_for_sftp(url: Address) -> Credentials:
-    user = url.user or click.prompt("User name").strip()
+def _ask_for_sftp(url: Address, before: Mapping[str, str]) -> Credentials:
+    user = url.user or click.prompt("User name", before.get("user")).strip()
     if url.password:
         return Credentials({"user": user}, {"password": url.password})
     key = click.prompt(
@@ -63,8 +102,8 @@ def _ask_for_sftp(url: Address) -> Credentials:
     return Credentials({"user": user}, _given(private_key=key, password=password))
 
 
-def _ask(question: str) -> str:
-    return str(click.prompt(question, default="", show_default=False)).strip()
+def _ask(question: str, default: str = "") -> str:
+    return str(click.prompt(question, default, show_default=bool(default))).strip()
 
 
 def _ask_unseen(question: str) -> str:

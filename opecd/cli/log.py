@@ -2,6 +2,7 @@
 
 import json
 import logging
+import math
 import time
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
@@ -13,50 +14,37 @@ import click
 
 from opecd.cli.common import (
     Parsed,
-    current_config,
     json_option,
+    last_good_config,
     open_store,
 )
-from opecd.cli.events import event_line
+from opecd.cli.events import show_event
 from opecd.cli.render import local_time
+from opecd.cli.times import parse_moment, parse_past
 from opecd.errors import InputError, OpecdError
 from opecd.store.events import Entry, EventKind, Sample
 from opecd.store.problem_log import earlier_beginnings
 from opecd.store.store import Store
 from opecd.system import control
-from opecd.units import parse_duration
 
 FOLLOW_EVERY_S = 0.5
 FOLLOW_TAIL = 20
 
 
-def parse_since(value: object) -> float:
-    """A time ago, or a local date and time, as Unix time."""
-    text = str(value).strip()
-    with suppress(ValueError):
-        return time.time() - parse_duration(text.removesuffix(" ago"))
-    try:
-        return datetime.fromisoformat(text).timestamp()
-    except (ValueError, OverflowError):
-        raise ValueError(
-            f'expected a time ago such as "2h", or "2026-12-20 08:00", got "{text}"'
-        ) from None
-
-
 since_option = click.option(
     "--since",
-    type=Parsed("time", parse_since),
+    type=Parsed("time", parse_past),
     default=-1e18,
-    help='Such as 2h or "2026-12-20 08:00".',
+    help='Such as 2h, today, 08:00 or "2026-12-20 08:00".',
 )
 
 
 @click.command()
+@click.argument("name", metavar="[ID|NAME]", required=False)
 @click.option("-f", "--follow", is_flag=True, help="Keep printing new entries, until Ctrl-C.")
 @since_option
-@click.option(
-    "--upload", metavar="ID|NAME", help="One file's story, with each reason why it waited."
-)
+@click.option("--until", metavar="TIME", help="Leave out what came later.")
+@click.option("--upload", metavar="ID|NAME", help="The same as giving the id or name by itself.")
 @click.option(
     "--kind",
     "kinds",
@@ -72,12 +60,14 @@ since_option = click.option(
 @click.option(
     "-n", "--lines", type=click.IntRange(0, 10**9), metavar="N", help="Only the last N entries."
 )
-@click.option("-v", "--verbose", is_flag=True, help="Add each decision's scores. The least wins.")
+@click.option("-v", "--verbose", is_flag=True, help="Add each decision's scores, V, Q and Z.")
 @json_option
 @click.option("--trace", is_flag=True, help="Print the links as a CSV trace for `opecd simulate`.")
 def log(
+    name: str | None,
     follow: bool,
     since: float,
+    until: str | None,
     upload: str | None,
     kinds: tuple[str, ...],
     link: str | None,
@@ -89,14 +79,19 @@ def log(
 ) -> None:
     """Tell what happened: to the links, to each file, and why.
 
+    With an id or a name, it tells that file's story, with each reason why it waited.
+
     \b
     Example:
-      opecd log --upload clip.mp4
-      opecd log --since 2d --problems
+      opecd log clip.mp4
+      opecd log --since yesterday --problems
       opecd log --since 7d --trace > week.csv
     """
+    if name is not None and upload is not None:
+        raise InputError("give the file either by itself or with --upload")
+    upload, until_s = upload if name is None else name, _parse_until(until, since)
     if trace and (follow or upload or kinds or link or problems or lines or as_json):
-        raise InputError("--trace goes only with --since")
+        raise InputError("--trace goes only with --since and --until")
 
     def wanted(entry: Entry) -> bool:
         event = entry.event
@@ -105,18 +100,19 @@ def log(
             (not kinds or event.kind in kinds)
             and link in (None, event.link)
             and (serious or not problems)
+            and entry.wall_s <= until_s
         )
 
     def show(entry: Entry) -> None:
-        click.echo(
-            _as_json(entry)
-            if as_json
-            else event_line(local_time(entry.wall_s), entry.event, scores=verbose)
-        )
+        if as_json:
+            click.echo(_as_json(entry))
+        else:
+            show_event(local_time(entry.wall_s), entry.event, scores=verbose)
 
-    with open_store(current_config()) as store, suppress(KeyboardInterrupt):
+    with open_store(last_good_config()) as store, suppress(KeyboardInterrupt):
         if trace:
-            click.echo("\n".join(trace_lines(samples_since(store, since))))
+            samples = [s for s in samples_since(store, since) if s.wall_s <= until_s]
+            click.echo("\n".join(trace_lines(samples)))
             return
         if problems:  # a sleeping daemon logs those that time alone has brought, once it is asked
             control.nudge(store.folder, "status")
@@ -129,10 +125,24 @@ def log(
             chosen = filter(wanted, batch)
             for entry in chosen if lines is None else deque(chosen, lines):
                 show(entry)
-            if not follow:
+            if not follow or time.time() > until_s:
                 return
             lines = None
             time.sleep(FOLLOW_EVERY_S)
+
+
+def _parse_until(text: str | None, since_wall_s: float) -> float:
+    """After --since, a time of day means the first that follows it."""
+    if text is None:
+        return math.inf
+    bounded = since_wall_s > 0
+    try:
+        until_s = parse_moment(text, since_wall_s if bounded else time.time(), forward=bounded)
+    except ValueError as error:
+        raise InputError(f"--until: {error}") from None
+    if until_s < since_wall_s:
+        raise InputError("--until is earlier than --since")
+    return until_s
 
 
 def _news(store: Store, since_wall_s: float, first: list[Entry]) -> Iterator[Iterable[Entry]]:
@@ -152,7 +162,8 @@ def _news(store: Store, since_wall_s: float, first: list[Entry]) -> Iterator[Ite
 
 def _stories(store: Store, called: str, since_wall_s: float) -> Iterator[Iterable[Entry]]:
     """Each time, what has not been told yet. A name can stand for several uploads."""
-    from opecd.client.story import story, uploads_called
+    from opecd.client.names import uploads_called
+    from opecd.client.story import story
 
     ids, running = uploads_called(store, called), control.nudge(store.folder)
     told: set[object] = set()

@@ -18,6 +18,7 @@ COMMANDS = {
     "init": "init",
     "run": "run",
     "add": "add",
+    "watch": "watch",
     "status": "status",
     "queue": "queue",
     "wait": "progress",
@@ -28,11 +29,13 @@ COMMANDS = {
     "reload": "manage",
     "log": "log",
     "report": "report",
+    "fleet": "fleet",
     "doctor": "doctor",
     "simulate": "simulate",
     "demo": "demo",
     "service": "service",
     "completion": "completion",
+    "help": "help",
 }
 
 
@@ -62,6 +65,11 @@ class Commands(click.Group):
             if error.option_name in ("-c", "--config"):
                 raise click.UsageError("-c goes before the command: opecd -c FILE status") from None
             raise
+        except click.UsageError as error:
+            shown = io.StringIO()
+            error.show(shown)
+            _complain(shown.getvalue().rstrip("\n"))
+            ctx.exit(error.exit_code)
         except BrokenPipeError:
             raise  # click ends quietly when a pager has had enough
         except OSError as error:
@@ -69,8 +77,14 @@ class Commands(click.Group):
         except OpecdError as error:
             failure = error
         for line in failure.args:
-            click.echo(f"opecd: {printable(line)}", err=True)
+            _complain(f"opecd: {printable(line)}")
         ctx.exit(failure.exit_code)
+
+
+def _complain(text: str) -> None:
+    from opecd.cli.render import say  # the daemon has no use for it
+
+    say(text, indent=2, err=True)
 
 
 @click.group(
@@ -91,7 +105,7 @@ def main(ctx: click.Context, config: Path | None) -> None:
     \b
     Example:
       opecd init tus+https://example.org/files
-      opecd add clip.mp4 --deadline 2h
+      opecd watch /data/clips --deadline 6h
       opecd run
     """
     if not gc.isenabled():  # `opecd.__main__` paused it until the command was loaded

@@ -1,14 +1,14 @@
 """`opecd wait`, and the progress that it shares with `opecd add --wait`."""
 
-import shutil
 import sys
 from collections.abc import Sequence
 
 import click
 
-from opecd.cli.common import DEADLINE, UPLOAD_ID, current_client
-from opecd.cli.render import bar
+from opecd.cli.common import TIME_LEFT, current_client, open_store
+from opecd.cli.render import bar, say, show_progress
 from opecd.client.client import Client
+from opecd.client.names import is_unfinished, uploads_meant
 from opecd.client.waiting import Progress
 from opecd.errors import OpecdError
 from opecd.text import count, printable
@@ -16,18 +16,21 @@ from opecd.units import format_size
 
 
 @click.command()
-@click.argument("ids", metavar="ID...", nargs=-1, required=True, type=UPLOAD_ID)
-@click.option("--timeout", type=DEADLINE, help="Give up after this long. They stay in the queue.")
-def wait(ids: tuple[int, ...], timeout: float | None) -> None:
+@click.argument("names", metavar="ID|NAME...", nargs=-1, required=True)
+@click.option("--timeout", type=TIME_LEFT, help="Give up after this long. They stay in the queue.")
+def wait(names: tuple[str, ...], timeout: float | None) -> None:
     """Show progress until these uploads have arrived.
 
     It exits with 1 if one ends blocked or cancelled, or if the time runs out.
 
     \b
     Example:
-      opecd wait 12 13 --timeout 10m
+      opecd wait 12 clip.mp4 --timeout 10m
     """
-    follow(current_client(), list(dict.fromkeys(ids)), timeout)
+    client = current_client()
+    with open_store(client.config) as store:
+        ids = uploads_meant(store, names, is_unfinished)
+    follow(client, ids, timeout)
 
 
 def follow(
@@ -45,10 +48,9 @@ def follow(
         reason = printable(leading.reason) if leading else ""
         line = f"{bar(sent, total)} {format_size(sent)} of {format_size(total)}  {reason}"
         if sys.stderr.isatty():
-            width = shutil.get_terminal_size().columns - 1
-            click.echo(f"\r{line[:width]}\x1b[K", nl=False, err=True)
+            show_progress(line)
         elif reason and reason != shown:
-            click.echo(line, err=True)
+            say(line, err=True)
         shown = reason
         if leading and leading.refused and not patient:
             raise OpecdError(
@@ -61,6 +63,6 @@ def follow(
         raise OpecdError("no longer waiting; the files stay in the queue") from None
     finally:
         if shown is not None and sys.stderr.isatty():
-            click.echo(err=True)
+            say(err=True)
     total = format_size(sum(upload.size_bytes for upload in sent))
-    click.echo(f"Sent {count(len(sent), 'file')}, {total}.", err=True)
+    say(f"Sent {count(len(sent), 'file')}, {total}.", err=True)

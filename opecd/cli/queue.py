@@ -8,13 +8,12 @@ from itertools import islice
 
 import click
 
-from opecd.cli.common import UPLOAD_ID, current_client, json_option
-from opecd.cli.render import table
+from opecd.cli.common import current_client, json_option, open_store
+from opecd.cli.render import arrival, columns, say, table
 from opecd.client.listing import PAGE_ROWS
 from opecd.client.model import Upload
+from opecd.client.names import uploads_called
 from opecd.client.story import with_last_reasons
-from opecd.device.clock import SystemClock
-from opecd.store.store import Store
 from opecd.units import format_duration, format_size
 
 HEADER = ("ID", "STATE", "SIZE", "SENT", "DUE IN", "TO", "NAME", "REASON")
@@ -22,19 +21,20 @@ KEYS = [field.name for field in fields(Upload)]
 
 
 @click.command()
-@click.argument("ids", metavar="[ID...]", nargs=-1, type=UPLOAD_ID)
+@click.argument("names", metavar="[ID|NAME...]", nargs=-1)
 @click.option("--all", "everything", is_flag=True, help="Include what is done or cancelled.")
 @json_option
-def queue(ids: tuple[int, ...], everything: bool, as_json: bool) -> None:
+def queue(names: tuple[str, ...], everything: bool, as_json: bool) -> None:
     """List the uploads, each with the reason why it waits.
 
     \b
     Example:
       opecd queue --all
-      opecd queue 12 --json
+      opecd queue clip.mp4 --json
     """
     client = current_client()
-    with Store.open(client.config.state_dir, SystemClock()) as store:
+    with open_store(client.config) as store:
+        ids = [n for name in names for n in uploads_called(store, name)]
         uploads = client.uploads(ids or None, finished=everything)
         _show(_pages(uploads if as_json else with_last_reasons(store, uploads)), as_json)
 
@@ -46,12 +46,12 @@ def _show(pages: Iterator[list[Upload]], as_json: bool) -> None:
             objects = (json.dumps({key: getattr(upload, key) for key in KEYS}) for upload in page)
             click.echo(("[" if empty else ",\n ") + ",\n ".join(objects), nl=False)
         else:
-            click.echo("\n".join(table(HEADER, [*map(_cells, page)], right=(0, 2, 3))))
+            say("\n".join(_table(page)))
         empty = False
     if as_json:
         click.echo("[]" if empty else "]")
     elif empty:
-        click.echo("The queue is empty.")
+        say("The queue is empty.")
 
 
 def _pages(uploads: Iterator[Upload]) -> Iterator[list[Upload]]:
@@ -59,7 +59,15 @@ def _pages(uploads: Iterator[Upload]) -> Iterator[list[Upload]]:
         yield page
 
 
-def _cells(upload: Upload) -> tuple[object, ...]:
+def _table(page: list[Upload]) -> Iterator[str]:
+    rows: list[tuple[str, ...]] = [HEADER, *map(_cells, page)]
+    if columns() and len({upload.destination for upload in page}) == 1:  # the names need the room
+        to = HEADER.index("TO")
+        rows = [row[:to] + row[to + 1 :] for row in rows]
+    return table(rows[0], rows[1:], right=(0, 2, 3))
+
+
+def _cells(upload: Upload) -> tuple[str, ...]:
     due = "never"
     if upload.state in ("done", "cancelled"):
         due = "-"
@@ -67,13 +75,16 @@ def _cells(upload: Upload) -> tuple[object, ...]:
         left_s = upload.due_at - time.time()
         due = format_duration(left_s) if left_s >= 0 else "late"
     share = upload.sent_bytes / upload.size_bytes if upload.size_bytes else upload.state == "done"
+    arrived = ""
+    if upload.done_at:
+        arrived = f"; arrived {arrival(upload.done_at, upload.link, upload.late_s)}"
     return (
-        upload.id,
+        str(upload.id),
         upload.state,
         format_size(upload.size_bytes),
         f"{int(100 * share)}%",
         due,
         upload.destination,
         upload.name,
-        upload.reason,
+        upload.reason + arrived,
     )

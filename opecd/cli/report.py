@@ -6,7 +6,11 @@ import click
 
 from opecd.cli.common import current_client, open_store
 from opecd.cli.log import since_option
+from opecd.cli.render import say
+from opecd.errors import InputError
 from opecd.text import printable
+
+_OTHER_FORMATS = (".pdf", ".png", ".svg", ".jpg", ".csv", ".json", ".txt", ".md", ".docx", ".xlsx")
 
 
 @click.command()
@@ -27,10 +31,15 @@ def report(output: Path, since: float) -> None:
     Example:
       opecd report -o week.html --since 7d
     """
+    if output.suffix.lower() in _OTHER_FORMATS:
+        raise InputError(
+            f"the report is a web page: write it to {output.with_suffix('.html')}. "
+            "A browser can then print it as a PDF."
+        )
     from opecd.cli.report_page import report_page
 
     client = current_client()
     with open_store(client.config) as store:
         page = report_page(client, store, since)
     output.write_text(page, encoding="utf-8")
-    click.echo(f"Wrote {printable(str(output))}")
+    say(f"Wrote {printable(str(output))}")

@@ -15,7 +15,7 @@ from opecd.text import count
 from opecd.units import format_duration, format_energy, format_size
 
 if TYPE_CHECKING:
-    from sim_backend.what_if import Alternative, WhatIf
+    from sim_backend.what_if import Alternative, Outcome, WhatIf
 
 REASONS_SHOWN = 8
 # A replay is a model, so a smaller saving is no reason to change a setting.
@@ -182,26 +182,26 @@ def advice(replay: "WhatIf | None", has_problems: bool = False) -> Iterator[str]
     as_set = replay.as_set
 
     def gain(other: "Alternative") -> float:
-        """The better of its savings, as a share; nothing if it costs more in any way."""
-        # That fewer files miss a longer deadline is no gain.
-        fewer_late = 0 if other.setting == "deadline" else -other.more_late_files
-        shares = (
-            other.saved_bytes / max(as_set.cellular_bytes, 1e6),
-            other.saved_j / max(as_set.energy_j, 100),
-            fewer_late / max(as_set.late_files, 1),
-        )
-        worse = other.more_late_files > 0 or other.outcome.delivered_files < as_set.delivered_files
-        return 0 if worse or min(shares) < -WORTHWHILE_SHARE else max(shares)
+        return max(_effects(other, as_set).values())
 
-    best = max(replay.others, key=gain, default=None)
-    if best and gain(best) >= WORTHWHILE_SHARE:
+    def prices(other: "Alternative") -> list[str]:
+        return [w for w, share in _effects(other, as_set).items() if share < -WORTHWHILE_SHARE]
+
+    helpful = [other for other in replay.others if gain(other) >= WORTHWHILE_SHARE]
+    if best := max((other for other in helpful if not prices(other)), key=gain, default=None):
         yield _answer(f"Try another {best.setting}: {best.value}.")
+    elif helpful:
+        yield _answer("Each change that helps has a price.")
     elif as_set.late_files:
         yield _answer(
             "None of these helps. For late files, see the setting that their reason names."
         )
     elif not has_problems:
-        yield _answer("Nothing: none of these would have been better without a price.", "good")
+        yield _answer("Nothing: none of these would have been much better.", "good")
+    for other in helpful:
+        gains = [w for w, share in _effects(other, as_set).items() if share >= WORTHWHILE_SHARE]
+        but = f", but {' and '.join(prices(other))}" if prices(other) else ""
+        yield element("p", f"With {other.setting} {other.value}: {' and '.join(gains)}{but}.")
     yield element(
         "p",
         f"The device's own links and {count(replay.files, 'file')}, from "
@@ -221,6 +221,24 @@ def advice(replay: "WhatIf | None", has_problems: bool = False) -> Iterator[str]
             for other in replay.others
         ],
     )
+
+
+def _effects(other: "Alternative", as_set: "Outcome") -> dict[str, float]:
+    """What a change does, in words, each with its gain as a share. A loss is negative."""
+    data = other.saved_bytes / max(as_set.cellular_bytes, 1e6)
+    energy = other.saved_j / max(as_set.energy_j, 100)
+    effects = {
+        f"{abs(data):.0%} {'less' if data > 0 else 'more'} cellular data": data,
+        f"{abs(energy):.0%} {'less' if energy > 0 else 'more'} energy": energy,
+    }
+    # One more late or missing file is always a price worth naming.
+    if (more_late := other.more_late_files) > 0:
+        effects[count(more_late, "more late file")] = -1.0
+    elif more_late and other.setting != "deadline":  # that fewer miss a later one is no gain
+        effects[count(-more_late, "fewer late file")] = -more_late / max(as_set.late_files, 1)
+    if (missing := as_set.delivered_files - other.outcome.delivered_files) > 0:
+        effects[f"{count(missing, 'file')} left unsent"] = -1.0
+    return effects
 
 
 def idle_links(idle_j: Mapping[str, float], sending_j: float) -> Iterator[str]:

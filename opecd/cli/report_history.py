@@ -4,12 +4,12 @@ import math
 from bisect import bisect_right
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import pairwise
+from itertools import accumulate, pairwise
 
 from opecd.cli.charts import Charts, Level
 from opecd.cli.markup import element, table
 from opecd.config.model import Config
-from opecd.policy.cap import is_real_date
+from opecd.policy.cap import DEFAULT_PLAN, is_real_date
 from opecd.policy.reasons import Reason
 from opecd.store.events import Entry, Sample
 from opecd.units import format_duration, format_energy, format_size
@@ -37,7 +37,18 @@ class Calendar:
         return time_s + self._offsets[max(bisect_right(self._times, time_s) - 1, 0)]
 
 
-def history(config: Config, samples: Sequence[Sample], decisions: Iterable[Entry]) -> Iterator[str]:
+def named_plans_use(config: Config, decisions: Iterable[Entry]) -> dict[str, Counter[float]]:
+    """Each named plan's bytes, by when they went. The samples count only `[cellular]`."""
+    use: dict[str, Counter[float]] = {name: Counter() for name in config.plans}
+    for entry in decisions:
+        details = entry.event.details
+        if plan := details.get("plan"):
+            use.setdefault(plan, Counter())[entry.time_s] += details.get("wire_bytes", 0)
+    del use[DEFAULT_PLAN]
+    return use
+
+
+def history(config: Config, samples: Sequence[Sample], decisions: Sequence[Entry]) -> Iterator[str]:
     date, limits = Calendar(samples), config.limits
     runs = list(_runs(decisions, samples[0].time_s, samples[-1].time_s))
     dated = [sample._replace(time_s=date(sample.time_s)) for sample in samples]
@@ -61,8 +72,17 @@ def history(config: Config, samples: Sequence[Sample], decisions: Iterable[Entry
         "cellular",
         levels(lambda sample: sample.cellular_bytes),
         format_size,
-        ("cap", limits.cap_bytes),
+        ("cap", config.plans[DEFAULT_PLAN].cap_bytes),
     )
+    for name, use in named_plans_use(config, decisions).items():
+        spans = pairwise([*(max(date(at_s), dated[0].time_s) for at_s in use), dated[-1].time_s])
+        totals = zip(spans, accumulate(use.values()), strict=True)
+        yield charts.amounts(
+            f"Data on the plan {name}, added up over this report",
+            "cellular",
+            [Level(start_s, end_s, total) for (start_s, end_s), total in totals if end_s > start_s],
+            format_size,
+        )
     yield charts.amounts("Backlog", "backlog", levels(lambda s: s.backlog_bytes), format_size)
     yield charts.shares(
         "Link availability",

@@ -12,10 +12,11 @@ from opecd.cli import charts
 from opecd.cli import report_answers as answers
 from opecd.cli.markup import element, table
 from opecd.cli.render import local_time, mean_power
-from opecd.cli.report_history import Calendar, history
+from opecd.cli.report_history import Calendar, history, named_plans_use
 from opecd.client.client import Client
 from opecd.client.story import with_last_reasons
 from opecd.errors import OpecdError
+from opecd.policy.cap import DEFAULT_PLAN
 from opecd.store.events import EventKind, Sample
 from opecd.store.problem_log import episodes
 from opecd.store.states import State
@@ -58,14 +59,22 @@ def report_page(client: Client, store: Store, since_wall_s: float) -> str:
     finished = (
         row
         for row in store.queue.each(State.DONE, State.CANCELLED)
-        if row.changed_s >= start_s and row.source.bundle is None  # its bundle counts
+        if row.changed_s >= start_s
+        and row.source.bundle is None  # its bundle counts
+        and not config.is_heartbeat(row.name)
     )
-    fates = answers.Fates.of(finished, with_last_reasons(store, client.uploads()))
+    unfinished = (upload for upload in client.uploads() if not config.is_heartbeat(upload.name))
+    fates = answers.Fates.of(finished, with_last_reasons(store, unfinished))
     energy_j, idle_j = sum(s.energy_j for s in samples[1:]), _idle_j(status["links"], samples)
     date = Calendar(samples)
     period = " to ".join(
         local_time(date(s.time_s), "%-d %b %Y %H:%M") for s in (samples[0], samples[-1])
     )
+    decisions = list(store.log.decisions(samples[0].time_s))
+    used_bytes = {
+        DEFAULT_PLAN: sum(_metered_bytes(a, b) for a, b in pairwise(samples)),
+        **{name: sum(use.values()) for name, use in named_plans_use(config, decisions).items()},
+    }
     body = (
         element("h1", f"Uploads from {socket.gethostname()}"),
         element("p", period, "note"),
@@ -77,8 +86,10 @@ def report_page(client: Client, store: Store, since_wall_s: float) -> str:
             answers.has_faults(status),
         ),
         *answers.idle_links(idle_j, energy_j),
-        *_totals(fates, samples, energy_j, sum(idle_j.values()), config.limits.budget_w),
-        *history(config, samples, store.log.decisions(samples[0].time_s)),
+        *_totals(
+            fates, samples, used_bytes, energy_j, sum(idle_j.values()), config.limits.budget_w
+        ),
+        *history(config, samples, decisions),
         *_problems(store, since_wall_s, status["running"]),
         *_failures(store, since_wall_s),
     )
@@ -108,14 +119,22 @@ def _idle_j(links: Iterable[Mapping[str, Any]], samples: Sequence[Sample]) -> di
 
 
 def _totals(
-    fates: answers.Fates, samples: Sequence[Sample], energy_j: float, idle_j: float, budget_w: float
+    fates: answers.Fates,
+    samples: Sequence[Sample],
+    used_bytes: Mapping[str, int],
+    energy_j: float,
+    idle_j: float,
+    budget_w: float,
 ) -> Iterator[str]:
     power_w = energy_j / max(samples[-1].time_s - samples[0].time_s, 1)
     totals = {
         "files sent": f"{fates.arrived:,}",
         "delivered": format_size(fates.arrived_bytes),
         "late": f"{fates.arrived_late + fates.overdue:,}",
-        "on cellular": format_size(sum(_metered_bytes(a, b) for a, b in pairwise(samples))),
+        "on cellular": format_size(sum(used_bytes.values())),
+        **{
+            f"on the plan {n}": format_size(b) for n, b in used_bytes.items() if len(used_bytes) > 1
+        },
         "modelled energy": format_energy(energy_j),
         f"mean power; budget {format_power(budget_w)}": mean_power(power_w),
     }

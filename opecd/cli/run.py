@@ -45,7 +45,11 @@ def parse_speed(value: object) -> float:
     help="With --once: also send all that cannot wait this long.",
 )
 @click.option("--dry-run", is_flag=True, help="Show what would happen. Sends and changes nothing.")
-@click.option("--scenario", metavar="NAME|FILE|live", help="The dry run's links. Default: commute.")
+@click.option(
+    "--scenario",
+    metavar="NAME|FILE|live",
+    help="The dry run's links. Default: away, which has WiFi only after the deadline.",
+)
 @click.option(
     "--speed",
     type=Parsed("n|max", parse_speed),
@@ -90,15 +94,16 @@ def run(
     if dry_run:
         from opecd.cli.dry_run import show_dry_run
 
-        show_dry_run(current_config(), scenario or "commute", speed, for_s, workload, seed or 0)
+        show_dry_run(current_config(), scenario or "away", speed, for_s, workload, seed or 0)
     elif any(option is not None for option in (scenario, speed, workload, seed)):
         raise InputError("--scenario, --speed, --workload and --seed go with --dry-run")
     elif once:
+        from opecd.cli.render import say
         from opecd.system.once import Once
 
         wake = Once(next_wake_in_s, for_s)
         _run_daemon(current_config(), verbose, wake)
-        click.echo("\n".join(_summary_lines(wake.summary)))
+        say("\n".join(_summary_lines(wake.summary)), indent=2)
         click.get_current_context().exit(EXIT_STUCK if wake.summary.stuck else 0)
     elif for_s is not None:
         raise InputError("--for goes with --dry-run or --once")

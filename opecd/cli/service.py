@@ -3,6 +3,7 @@
 import click
 
 from opecd.cli.common import config_argument
+from opecd.cli.render import say
 from opecd.errors import InputError
 from opecd.text import printable
 
@@ -47,7 +48,7 @@ def install(user: bool, timer: bool | None) -> None:
         installer.install_for_user(given) if user else installer.install_for_system(given, timer)
     )
     for step in steps:
-        click.echo(printable(step))
+        say(printable(step))
 
 
 @service.command()
@@ -61,4 +62,4 @@ def uninstall(user: bool) -> None:
     """
     from opecd.system import installer
 
-    click.echo(printable(installer.uninstall(user)))
+    say(printable(installer.uninstall(user)))

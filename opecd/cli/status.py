@@ -8,8 +8,8 @@ from typing import Any
 
 import click
 
-from opecd.cli.common import current_config, json_option
-from opecd.cli.render import bar, coloured, local_time, table
+from opecd.cli.common import json_option, last_good_config
+from opecd.cli.render import ago, arrival, bar, coloured, labelled, local_time, moment, say, table
 from opecd.client.status import read_status
 from opecd.text import count, printable
 from opecd.units import format_duration, format_energy, format_power, format_rate, format_size
@@ -24,26 +24,33 @@ TRANSFERS_SHOWN = 3
 @json_option
 @click.option("--watch", is_flag=True, help="Refresh every second, until Ctrl-C.")
 def status(as_json: bool, watch: bool) -> None:
-    """Show what is happening and why: links, queue, budgets and problems.
+    """Show whether anything is wrong, what arrived last, and what waits and why.
 
     \b
     Example:
       opecd status --watch
     """
-    config = current_config()
+    config = last_good_config()
     with suppress(KeyboardInterrupt):
         while True:
             current = read_status(config)
-            if watch and not as_json:
-                click.clear()
-            click.echo(json.dumps(current) if as_json else "\n".join(status_lines(current)))
+            if as_json:
+                click.echo(json.dumps(current))
+            else:
+                if watch:
+                    click.clear()
+                say("\n".join(status_lines(current)), indent=2)
             if not watch:
                 return
             time.sleep(WATCH_EVERY_S)
 
 
 def status_lines(status: Status) -> Iterator[str]:
-    yield _headline(status)
+    """Is anything wrong; what arrived last; what waits; and then the links and the limits."""
+    yield from _trouble(status)
+    yield ""
+    yield from labelled("Arrived", [_last_arrival(status.get("last_arrival"))])
+    yield from labelled("Queue", _queue(status))
     yield ""
     if status["links"]:
         yield from table(
@@ -53,49 +60,64 @@ def status_lines(status: Status) -> Iterator[str]:
     else:
         yield "No network link was found."
     yield ""
-    queue = status["queue"]
-    yield "Queue     " + (
-        f"{count(queue['files'], 'file')}, {format_size(queue['bytes'])} to send"
-        if queue["files"]
-        else "empty"
-    )
-    for transfer in status["transfers"][:TRANSFERS_SHOWN]:
-        sent, size = transfer["sent_bytes"], transfer["size_bytes"]
-        amount = f"{format_size(sent)} of {format_size(size)}"
-        yield f"          {bar(sent, size)} {amount}, {printable(transfer['name'])}"
-    for sentence in status.get("gathering", ()):
-        yield f"          {printable(sentence)}"
     for number, plan in enumerate(status.get("plans") or [status["cellular"]]):
-        yield f"{printable(plan['name']) if number else 'Cellular':9} {_cellular(plan)}"
-        yield from (f"          {line}" for line in _forecast(plan))
-    yield f"Energy    {_energy(status['energy'])}"
-    if draws := [_draw(link) for link in status["links"] if _is_radio(link)]:
-        yield f"          {', '.join(draws)}"
-    yield f"Battery   {_battery(status['battery'])}"
-    if status["problems"]:
-        yield ""
-    for problem in status["problems"]:
-        yield coloured(
-            f"! {problem['message']}", "red" if problem["severity"] == "error" else "yellow"
-        )
+        name = printable(plan["name"]) if number else "Cellular"
+        yield from labelled(name, [_cellular(plan), *_forecast(plan)])
+    draws = ", ".join(_draw(link) for link in status["links"] if _is_radio(link))
+    yield from labelled("Energy", filter(None, [_energy(status["energy"]), draws]))
+    yield from labelled("Battery", [_battery(status["battery"])])
 
 
-def _headline(status: Status) -> str:
-    decision = status["decision"]
+def _trouble(status: Status) -> Iterator[str]:
+    until = f" until {moment(at).split(' ', 1)[1]}" if (at := status.get("resumes_at")) else ""
     if not status["running"]:
-        paused = "; it is also paused (opecd resume)" if status["paused"] else ""
-        return coloured(f"Stopped: {decision['reason']}{paused}", "red", bold=True)
+        paused = f"; it is also paused{until} (opecd resume)" if status["paused"] else ""
+        yield coloured(f"Stopped: {status['decision']['reason']}{paused}", "red", bold=True)
+    elif status["paused"]:
+        yield coloured(f"Paused{until}: nothing is sent (opecd resume)", "yellow", bold=True)
+    elif not status["problems"]:
+        yield coloured("Nothing is wrong.", "green", bold=True)
+    for problem in sorted(
+        status["problems"], key=lambda p: (p["code"] != "late", p["severity"] != "error")
+    ):
+        colour = "red" if problem["severity"] == "error" else "yellow"
+        yield from labelled(coloured("!", colour), [coloured(problem["message"], colour)], 1)
+
+
+def _last_arrival(last: Status | None) -> str:
+    if last is None:
+        return "nothing yet"
+    how = arrival(last["at"], last["link"], last["late_s"])
+    return f"{printable(last['name'])}, {ago(last['at'])}, {how}"
+
+
+def _queue(status: Status) -> Iterator[str]:
+    queue, decision = status["queue"], status["decision"]
+    total = f"{count(queue['files'], 'file')}, {format_size(queue['bytes'])} to send"
+    yield total if queue["files"] else "empty"
     lasted_s = time.time() - decision.get("since", time.time())
     lasted = f" for {format_duration(lasted_s)}" if lasted_s >= 60 else ""
     if decision["link"]:
-        return coloured(
-            f"Sending over {decision['link']}{lasted}: {decision['reason']}", "green", bold=True
-        )
-    if decision["reason_code"] == "empty" and status.get("gathering"):
-        return coloured("Gathering: files are not ready to be sent yet", None, bold=True)
-    if decision["reason_code"] == "empty":
-        return coloured(f"Idle{lasted}: {decision['reason']}", None, bold=True)
-    return coloured(f"Holding{lasted}: {decision['reason']}", "yellow", bold=True)
+        yield coloured(f"Sending over {decision['link']}{lasted}: {decision['reason']}", "green")
+    for transfer in status["transfers"][:TRANSFERS_SHOWN]:
+        sent, size = transfer["sent_bytes"], transfer["size_bytes"]
+        amount = f"{format_size(sent)} of {format_size(size)}"
+        yield f"{bar(sent, size)} {amount}, {printable(transfer['name'])}"
+    sending = {transfer["id"] for transfer in status["transfers"]}
+    urgent = [*status.get("late", ()), *filter(None, [status.get("next_due")])]
+    yield from (_waiting(upload) for upload in urgent if upload["id"] not in sending)
+    if queue["files"] and not (urgent or decision["link"]):
+        yield printable(decision["reason"])
+    yield from map(printable, status.get("gathering", ()))
+
+
+def _waiting(upload: Status) -> str:
+    due_at, when = upload["due_at"], "has no deadline"
+    if due_at is not None and due_at < time.time():
+        when = f"was due {ago(due_at)}"
+    elif due_at is not None:
+        when = f"is due in {format_duration(due_at - time.time())}, {moment(due_at)}"
+    return printable(f"{upload['name']} {when}: {upload['reason']}")
 
 
 def _link_cells(link: Status, decision: Status) -> tuple[str, ...]:
@@ -110,7 +132,7 @@ def _link_cells(link: Status, decision: Status) -> tuple[str, ...]:
         kind += f" {link['signal']:.0%}"
     rate = "-" if link["learned_rate_bps"] is None else format_rate(link["learned_rate_bps"] / 8)
     state = link["reason"]
-    if link["usable"] and link["reason_code"] == decision["reason_code"]:  # the headline says it
+    if link["usable"] and link["reason_code"] == decision["reason_code"]:  # it is said above
         state = "sending" if link["name"] == decision["link"] else "ready"
     return link["name"], kind, rate, state
 

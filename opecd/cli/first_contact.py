@@ -1,0 +1,143 @@
+"""What `opecd init` does on a terminal: try the destination, and ask again after a mistake."""
+
+from collections.abc import Callable
+from contextlib import closing, nullcontext
+from dataclasses import dataclass
+
+from opecd.cli.addresses import written
+from opecd.cli.doctor import paying, show
+from opecd.cli.interview import Credentials, ask_for_address, ask_for_credentials, confirm
+from opecd.cli.render import say
+from opecd.config.destinations import Address
+from opecd.config.model import Config, Destination
+from opecd.device.linux import LinuxDevice
+from opecd.device.model import Link
+from opecd.diagnosis import checks
+from opecd.errors import MissingExtra, OpecdError
+from opecd.system import control
+from opecd.text import printable
+from opecd.transports.base import Transport
+from opecd.transports.failures import AccessRefused, TransferError, Untrusted
+from opecd.transports.http import HttpClient
+from opecd.units import format_size
+
+# Servers ban an address after about five failed logins.
+LOGINS_MAX = 3
+# The server's identity, the login, and the full check.
+PROBES = 3
+
+
+@dataclass
+class Draft:
+    """A destination that is not in the configuration yet."""
+
+    url: Address
+    credentials: Credentials
+    load: Callable[[Address, Credentials], Config]
+    refusals: int = 0
+
+    @property
+    def config(self) -> Config:
+        return self.load(self.url, self.credentials)
+
+    @property
+    def destination(self) -> Destination:
+        return self.config.destination_named(None)
+
+
+def check(draft: Draft) -> bool | None:
+    """Mends the draft on the way. Returns whether it works; None if that was not found out."""
+    while True:
+        config = draft.config
+        with closing(LinuxDevice(config)) as device:
+            links = checks.routes_to(draft.destination, device.observe().links)[:1]
+        cost = format_size(PROBES * checks.PROBE_BYTES)
+        may_pay = (
+            any(link.metered for link in links)
+            and not control.call(config.state_dir, "status")  # only the ledger's holder can pay
+            and confirm(f"Only a metered link is up. Check over it, for up to {cost}?", True)
+        )
+        with paying(config) if may_pay else nullcontext() as pay:
+            failure = _introduce(draft, links[0], pay) if links else None
+            if failure and _mend(draft, failure):
+                continue
+            findings = list(checks.check_destinations(draft.config, links, pay))
+        for finding in findings:
+            show(finding)
+        severities = {finding.severity for finding in findings}
+        if checks.ERROR not in severities:
+            return checks.OK in severities or None
+        if isinstance(failure, Untrusted) or not (other := ask_for_address()):
+            return False
+        # Another server must not be shown this one's password.
+        draft.url, draft.credentials = other, ask_for_credentials(other)
+
+
+def _introduce(
+    draft: Draft, link: Link, pay: Callable[[Link], bool] | None
+) -> TransferError | None:
+    """Settle who the server is and which protocol it speaks, and log in once."""
+
+    def may_ask() -> bool:
+        return not link.metered or bool(pay and pay(link))
+
+    try:
+        if draft.url.protocol == "sftp" and may_ask():
+            _confirm_host_key(draft, link)
+        elif draft.url.protocol == "put" and may_ask():
+            _notice_webdav(draft, link)
+        if may_ask():
+            checks.ask(draft.destination, link, lambda transport: transport.probe())
+    except TransferError as failure:
+        return failure
+    except MissingExtra:
+        pass  # the full check says how to install it
+    return None
+
+
+def _mend(draft: Draft, failure: TransferError) -> bool:
+    """Whether the draft has changed, so that another try is worth making."""
+    if isinstance(failure, AccessRefused):
+        say(printable(f"The login was refused: {failure}"))
+        draft.refusals += 1
+        if draft.refusals == LOGINS_MAX:
+            raise OpecdError("nothing was written; run `opecd init` again with the right login")
+        draft.url = draft.url._replace(user=None, password=None)
+        draft.credentials = ask_for_credentials(draft.url, draft.credentials)
+        return True
+    if isinstance(failure, Untrusted) and str(failure).startswith("no TLS"):
+        say("That port does not speak TLS. It may speak plain HTTP, which is not encrypted.")
+        if confirm("Use http:// instead?"):
+            plain = draft.credentials.plain
+            draft.url = draft.url._replace(url=draft.url.url.replace("https://", "http://", 1))
+            if "endpoint" in plain:
+                plain["endpoint"] = plain["endpoint"].replace("https://", "http://", 1)
+            return True
+    return False
+
+
+def _confirm_host_key(draft: Draft, link: Link) -> None:
+    if "host_key" in draft.credentials.plain:
+        return
+    destination = draft.destination
+    if key := checks.ask(destination, link, lambda transport: transport.host_key()):
+        say(f"The host key of {printable(destination.host)} is {key.fingerprint}")
+        # Even a known key is written down, since the service has no known_hosts of yours.
+        if key.known or confirm("Is that the right key?"):
+            draft.credentials.plain["host_key"] = key.text
+
+
+def _notice_webdav(draft: Draft, link: Link) -> None:
+    """Plain PUT works on a WebDAV server only until a name needs a folder."""
+
+    def offers_webdav(transport: Transport) -> bool:
+        destination = transport.destination
+        with closing(HttpClient(destination, transport.line, destination.url)) as http:
+            reply = http.request("OPTIONS", http.path.rstrip("/") + "/")
+        if reply.status == 401:
+            raise reply.failure()
+        return "dav" in reply.headers
+
+    if checks.ask(draft.destination, link, offers_webdav):
+        draft.url = draft.url._replace(protocol="webdav")
+        say(printable(f"The server speaks WebDAV, so the address is {written(draft.url)}"))
