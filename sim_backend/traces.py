@@ -30,8 +30,8 @@ _GROUPED_BY_COMMAS = re.compile(r"[0-9]{1,3}((,[0-9]{3})+\.[0-9]+|(,[0-9]{3}){2,
 # A comment, a Markdown fence, or the rule under a Markdown table's header.
 _NOT_A_ROW = re.compile(r"\s*(#|```|~~~|[-:| ]*---[-:| ]*$)")
 _IN_MILLISECONDS = "time_ms"
-_UNITS = {"time_s": re.compile(r"(?i)s|secs?|seconds?"), _IN_MILLISECONDS: re.compile("(?i)ms")}
-_MEGABITS = re.compile(r"[Mm]b(it)?(/s|ps)|MBPS|MBit/s")
+# Units that the header's names contradict. With a capital B, it is bytes.
+_OTHER_UNIT = re.compile(r"(?i:[kg]?b(it|yte)?s?(/s|ps)|min(ute)?s?|h(our)?s?)|MB(yte)?(/s|ps)")
 # As seconds since 1970 this is the year 5138, and as milliseconds it is 1973.
 _LATEST_S = 1e11
 _COULD_BE_THOUSANDS = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")
@@ -72,7 +72,7 @@ def _read_columns(path: Path) -> list["array[float]"]:
                 f"{path}, line {number}: expected {len(header)} values, found {len(cells)}."
                 + (_why_too_many(line) if delimiter == "," and len(cells) > len(header) else "")
             )
-        if not columns[0] and _are_units(names, [cells[position] for position in positions]):
+        if not columns[0] and _are_units(path, number, names, [cells[n] for n in positions]):
             continue
         for name, position, column in zip(names, positions, columns, strict=True):
             cell = _ungrouped(cells[position])
@@ -108,13 +108,18 @@ def _columns_of(header: list[str]) -> tuple[str, ...]:
     return (_IN_MILLISECONDS, *COLUMNS[1:]) if in_milliseconds else COLUMNS
 
 
-def _are_units(names: Sequence[str], cells: Sequence[str]) -> bool:
-    """Only the units that the header names. Any other would change what the numbers mean."""
-    units = (cell.strip("[]() ") for cell in cells)
-    return any(cells) and all(
-        not unit or _UNITS.get(name, _MEGABITS).fullmatch(unit)
-        for name, unit in zip(names, units, strict=True)
-    )
+def _are_units(path: Path, number: int, names: Sequence[str], cells: Sequence[str]) -> bool:
+    """A row of words under the header. Raises InputError if they would change the numbers."""
+    if not any(cells) or any(re.search("[0-9]", cell) for cell in cells):
+        return False
+    for name, cell in zip(names, cells, strict=True):
+        unit = cell.strip("[]() ")
+        if _OTHER_UNIT.fullmatch(unit) or (unit == "ms" and name == COLUMNS[0]):
+            raise InputError(
+                f'{path}, line {number}: {name} is given in "{unit}". '
+                "Convert the times to seconds, and the rates to Mbit/s."
+            )
+    return True
 
 
 def _ungrouped(cell: str) -> str:

@@ -76,6 +76,12 @@ def own_command(config_path: Path, as_root: bool = False) -> str:
     return "opecd" if usual else f"opecd -c {printable(shlex.quote(str(config_path)))}"
 
 
+def start_command(config_path: Path) -> str:
+    if config_path == SYSTEM_CONFIG:
+        return "sudo opecd service install"
+    return f"{own_command(config_path)} run"
+
+
 def toml_value(value: object) -> str:
     """Text, numbers and lists are the same in JSON and TOML, but for the character DEL."""
     return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")

@@ -82,7 +82,9 @@ def _link(event: Event) -> str:
 def _figures(event: Event) -> str:
     """The scores when it was made (the least wins), the weights behind them, and its totals."""
     details = event.details
-    scored = [f"{o['option']} {o['score']:g}" for o in details["options"] if o["score"] is not None]
+    scored = [
+        f"{o['option']} {o['score']:zg}" for o in details["options"] if o["score"] is not None
+    ]
     weights = [
         f"{name.upper()}={value:g}" for name, value in (details.get("weights") or {}).items()
     ]

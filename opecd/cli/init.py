@@ -9,7 +9,7 @@ from pathlib import Path
 import click
 
 from opecd.cli.addresses import parse_pasted, written
-from opecd.cli.common import Parsed, config_argument, own_command, toml_value
+from opecd.cli.common import Parsed, config_argument, own_command, start_command, toml_value
 from opecd.cli.interview import Credentials, ask_for_credentials, confirm
 from opecd.cli.render import say
 from opecd.config.destinations import Address
@@ -154,7 +154,6 @@ def _start_or_advise(path: Path, needs_doctor: bool) -> None:
             say(printable(step))
         say("To upload whatever appears in a folder: sudo opecd watch DIR")
         return
-    command = own_command(path, as_root=os.geteuid() == 0)
-    start = "sudo opecd service install" if path == SYSTEM_CONFIG else f"{command} run"
+    command = own_command(path)
     steps = [f"{command} doctor"] * needs_doctor + [f"{command} watch DIR", f"{command} add FILE"]
-    say("\n  ".join(["Next:", *steps, start]), to_copy=True)
+    say("\n  ".join(["Next:", *steps, start_command(path)]), to_copy=True)

@@ -10,7 +10,7 @@ from typing import Any
 
 import click
 
-from opecd.cli.common import config_argument, own_command, toml_value
+from opecd.cli.common import config_argument, own_command, start_command, toml_value
 from opecd.cli.doctor import CHECK_TIMEOUT_S, show
 from opecd.cli.manage import reload_daemon
 from opecd.cli.render import say
@@ -131,7 +131,7 @@ def _put_into_effect(path: Path, config: Config) -> None:
     else:
         findings = checks.check_folders(config)
         say("The daemon is not running. Start it with:")
-        say(f"  {own_command(path)} run", to_copy=True)
+        say(f"  {start_command(path)}", to_copy=True)
     for finding in findings:
         if finding.severity != checks.OK and Path(finding.subject).is_relative_to(added.path):
             show(finding)

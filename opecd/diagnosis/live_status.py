@@ -7,7 +7,7 @@ from functools import partial
 from opecd.daemon.engine import Engine
 from opecd.daemon.recorder import decision_details
 from opecd.diagnosis.status import Status, as_data, base_status, link_status, standing_problems
-from opecd.diagnosis.waiting import Why, why_set_aside
+from opecd.diagnosis.waiting import Why, last_reason, why_set_aside
 from opecd.policy.reasons import Reason
 from opecd.problems import Problem
 from opecd.store.states import ACTIVE
@@ -75,7 +75,7 @@ def why_waiting(engine: Engine, upload: Upload) -> Why:
     if engine.store_trouble:
         return "store-unwritable", engine.store_trouble
     if plan is None:
-        return "starting", "starting"
+        return "starting", "starting" + last_reason(engine.store, upload)
     if sender and upload.id in sender.active:
         reason = plan.decision.reason
         return reason.code, f"sending over {sender.link.name}: {reason.value}"

@@ -73,7 +73,7 @@ def why_while_stopped(store: Store, upload: Upload) -> Why:
     """A device that wakes to send is stopped most of the time, so its last reason is added."""
     if why := why_set_aside(upload.state, upload.reason, upload.note, running=False):
         return why
-    return NOT_RUNNING[0], NOT_RUNNING[1] + last_reason(store, upload)
+    return NOT_RUNNING[0], "the daemon is not running" + last_reason(store, upload)
 
 
 def last_reason(store: Store, upload: Upload) -> str:

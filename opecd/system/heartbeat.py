@@ -85,16 +85,23 @@ class Heartbeats:
 
     def withdraw(self) -> None:
         """Take an unsent heartbeat out of the queue, since a fresh one will say more."""
-        engine, store = self._engine, self._store
-        if not (last := self._last()) or last.state is State.DONE:
-            return
-        with suppress(StoreUnwritable, OSError):
-            with engine.recorder.transaction():
-                engine.lifecycle.cancel(last, "a newer heartbeat takes its place")
-                source = store.sources.get(last.source.id)
-                if source and source.state is SourceState.CANCELLED:
-                    engine.lifecycle.release(source, watch_deletes=False)
-            LocalFiles(store).remove_copy(last.source)
+        engine, store, last = self._engine, self._store, self._last()
+        unsent = {last.id: last} if last and last.state is not State.DONE else {}
+        if settings := self._settings:  # a power cut may have kept one from being noted as the last
+            namesakes = store.queue.where(
+                "name = ? AND state NOT IN ('done', 'cancelled') AND destination = ? AND kind = 'moved'",
+                (settings.name, settings.destination.name),
+                "by_name",
+            )
+            unsent |= {upload.id: upload for upload in namesakes}
+        for upload in unsent.values():
+            with suppress(StoreUnwritable, OSError):
+                with engine.recorder.transaction():
+                    engine.lifecycle.cancel(upload, "a newer heartbeat takes its place")
+                    source = store.sources.get(upload.source.id)
+                    if source and source.state is SourceState.CANCELLED:
+                        engine.lifecycle.release(source, watch_deletes=False)
+                LocalFiles(store).remove_copy(upload.source)
 
     def _early_s(self, settings: Heartbeat) -> float:
         """How long before its time the next one should go."""
