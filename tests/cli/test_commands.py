@@ -268,7 +268,7 @@ def test_a_waiting_file_can_be_given_a_new_deadline_and_lateness_is_shown(opecd,
     opecd.configure(server.settings(), link=[{"match": "lo", "kind": "cellular"}])("pause")
     upload = opecd.start().add("clip", 10, "--deadline", "never", "--name", "videos/")
     opecd("retry", upload, "--deadline", "0s")
-    assert "1 upload past the deadline" in opecd.problems()["late"]
+    assert "clip is past the deadline: paused" in opecd.problems()["late"]
     opecd("resume")
 
     assert opecd.reaches(upload, "done")["name"] == "videos/clip"
@@ -289,9 +289,15 @@ def test_the_only_copy_of_a_cancelled_file_can_be_found(offline):
     [
         (["stauts"], 'did you mean "status"'),
         (["status", "-c", "x"], "goes before the command"),
-        (["cancel", "clip.mp4"], "the number of an upload"),
-        (["init", "webdav://example.org"], 'did you mean "webdav+https"'),
-        (["init", "me@example.org:/clips"], "sftp://user@host/path"),
+        (["upload", "clip.mp4"], 'did you mean "add"'),
+        (["help", "stauts"], 'did you mean "status"'),
+        (["init", "webdav+htps://example.org"], 'did you mean "webdav+https"'),
+        (["init", "smb://nas/clips"], "opecd init rclone:REMOTE:path"),
+        (["init", "\\\\nas\\clips"], "opecd init rclone:REMOTE:path"),
+        (["log", "--since", "8"], '"08:00"'),
+        (["log", "--since", "today", "--until", "yesterday"], "earlier than --since"),
+        (["pause", "--for", "yesterday"], "has passed already"),
+        (["report", "-o", "r.pdf"], "write it to r.html"),
     ],
 )
 def test_a_slip_gets_a_hint(offline, words, says):

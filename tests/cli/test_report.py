@@ -34,6 +34,27 @@ def test_only_a_clear_gain_with_no_price_is_advised(
     assert headline(answers.advice(WhatIf(0, 1, 50, AS_SET, (other,)))).startswith("Try") is advised
 
 
+def test_a_saving_with_a_price_is_not_called_useless():
+    other = Alternative("cellular.burst", "100 MB", AS_SET, 61e6, 0, 3)
+    page = "".join(answers.advice(WhatIf(0, 1, 50, AS_SET, (other,))))
+
+    assert "None of these helps" not in page
+    assert "With cellular.burst 100 MB: 61% less cellular data, but 3 more late files." in page
+
+
+def test_a_named_plan_is_in_the_report_and_the_log(opecd, server, folder):
+    link = {"match": "lo", "kind": "cellular", "plan": "sim"}
+    opecd.configure(server.settings(), link=[link], plan={"sim": {"cap": "10MB"}}).start()
+    opecd.reaches(opecd.add("clip", 2_000_000, "--deadline", "0s"), "done")
+    opecd.stop()
+    opecd("report", "-o", folder / "report.html")
+    page = (folder / "report.html").read_text()
+
+    assert re.search(r"<b>2(\.\d+)? MB</b><span>on cellular", page)
+    assert re.search(r"<b>2(\.\d+)? MB</b><span>on the plan sim", page)
+    assert 'Sending over lo on the plan "sim"' in opecd("log").output
+
+
 def test_a_failing_destination_comes_before_any_setting(opecd, server):
     opecd.configure(server.settings(secret="wrong")).start().add("clip", 10)
     opecd.until(opecd.problems)

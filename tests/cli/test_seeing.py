@@ -1,6 +1,7 @@
 """The dry run, the log and the report."""
 
 import json
+import re
 import subprocess
 from dataclasses import replace
 from html.parser import HTMLParser
@@ -51,6 +52,14 @@ def test_a_dry_run_needs_no_state_folder_and_makes_none(opecd):
     assert not opecd.state.exists()
 
 
+def test_the_default_dry_run_shows_waiting_and_then_cellular(opecd):
+    opecd.configure({"url": "http://127.0.0.1:1/"}, policy={"slot": "10s"}).add("clip", 3_000_000)
+    output = opecd("run", "--dry-run").output
+
+    assert re.search("(?s)wlan0 is WiFi.*waiting for WiFi.*Sending over wwan0.*a burst of", output)
+    assert "Late     0 files" in output
+
+
 def test_a_dry_run_works_beside_the_daemon(opecd, server):
     opecd.configure(server.settings(), link=[{"match": "lo", "kind": "cellular"}]).start()
     upload = opecd.add("clip", 1000)
@@ -82,13 +91,31 @@ def test_the_log_tells_one_files_story(history):
     assert story[:2] == [("added", None), ("decision", "waiting-for-wifi")]
     assert ("decision", "deadline") in story
     assert story[-1] == ("done", None)
-    assert "[wait -" in history("log", "-v", "--upload", 1).output
+    assert history("log", "patient").output == history("log", "--upload", 2).output
+
+
+def test_the_verbose_log_shows_the_weights_behind_the_scores(history):
+    output = history("log", "-v", 1).output
+    wait, modem, v, q = map(
+        float, re.search(r"\[wait (\S+), wwan0 (\S+); V=(\S+) Q=(\S+) Z=0", output).groups()
+    )
+
+    assert (wait, modem) == (-v, pytest.approx(-q, rel=0.9))
+
+
+def test_what_arrived_is_told_afterwards(history):
+    first, second = history("queue", "--all").output.splitlines()[1:]
+
+    assert re.search(r"arrived .*at \d\d:\d\d over wwan0$", first)
+    assert second.endswith("over wlan0")
+    assert re.search(r"Arrived +patient, .* ago, .*over wlan0", history("status").output)
 
 
 def test_the_log_is_filtered(history):
     assert {e["link"] for e in history.events("--link", "wlan0")} == {"wlan0"}
     assert [e["name"] for e in history.events("--kind", "done", "--since", "70m")] == ["patient"]
     assert [e["message"] for e in history.events("--problems")] == [NASTY]
+    assert [e["name"] for e in history.events("--kind", "done", "--until", "70m ago")] == [NASTY]
     assert history.events("-n", 2) == history.events()[-2:]
 
 
