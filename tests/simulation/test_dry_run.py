@@ -58,7 +58,7 @@ def test_problems_that_would_come_about_are_told_as_they_begin(opecd, modem):
     opecd.configure(SERVER, cellular={"cap": "10MB"}, policy={"slot": "10s", "deadline": "10m"})
     output = opecd("run", "--dry-run", "--scenario", modem, "--workload", "4MB/30m", "--for", "2h")
 
-    assert re.search("1:[12].:00.*Problem: 1 upload past the deadline", output.output)
+    assert re.search("1:[12].:00.*Problem: file-3 is past the deadline: too little", output.output)
 
 
 def test_a_problem_of_the_real_device_is_not_said_to_have_ended(opecd):

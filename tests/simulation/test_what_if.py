@@ -17,8 +17,9 @@ def replayed(system):
 
 
 def test_a_longer_deadline_is_seen_to_have_reached_the_wifi(tmp_path):
-    second_sim = {"links": (LinkRule("wwan0", plan="other"),), "other_plans": (DataPlan("other"),)}
-    system = System(tmp_path, **second_sim).start()
+    links, plans = (LinkRule("wwan0", plan="other"),), (DataPlan("other", 1e9),)
+    system = System(tmp_path, links=links, other_plans=plans).start()
+    system.change_link("wwan0", plan="other")
     system.set_rates(wwan0=250_000)
     for start_s in (0, 3 * HOUR):
         system.after(start_s + 1, lambda: system.add("clip", bytes(2_000_000)))
@@ -36,7 +37,8 @@ def test_a_longer_deadline_is_seen_to_have_reached_the_wifi(tmp_path):
     assert {setting for setting, _ in others} == {
         "deadline",
         "policy.v",
-        "cellular.burst",
+        "plan.other.cap",
+        "plan.other.burst",
         "energy.burst",
     }
 

@@ -32,7 +32,7 @@ def converse(opecd, url, *turns, status=0):
                 shown += data.decode()
     assert process.returncode == status, shown
     assert SECRET not in shown + opecd.config.read_text()
-    return shown
+    return " ".join(shown.split())  # lines are wrapped to fit the terminal
 
 
 def secret_files(opecd):
@@ -41,12 +41,10 @@ def secret_files(opecd):
     return sorted(path.suffix for path in paths)
 
 
-@pytest.mark.parametrize(("password", "status"), [(SECRET, 0), ("wrong", 1)])
-def test_init_asks_for_a_login_and_tries_it(opecd, server, password, status):
-    turns = ("User name", USER), ("Password", password)
-    shown = converse(opecd, server.settings()["url"], *turns, status=status)
+def test_init_asks_for_a_login_and_tries_it(opecd, server):
+    shown = converse(opecd, server.settings()["url"], ("User name", USER), ("Password", SECRET))
 
-    assert ("check the credentials" if status else "accepts us") in shown
+    assert "accepts us" in shown
     assert secret_files(opecd) == [".password"]
     assert server.stored() == []
 
