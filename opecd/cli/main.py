@@ -27,6 +27,7 @@ COMMANDS = {
     "pause": "manage",
     "resume": "manage",
     "reload": "manage",
+    "plan": "plan",
     "log": "log",
     "report": "report",
     "fleet": "fleet",
