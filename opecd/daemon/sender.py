@@ -1,6 +1,6 @@
 """The transfers in flight on one link. It lasts for as long as decisions keep choosing that link."""
 
-from opecd.config import Destination
+from opecd.config.model import Destination
 from opecd.daemon.outcomes import Outcomes
 from opecd.daemon.recorder import Recorder
 from opecd.daemon.survey import Survey
