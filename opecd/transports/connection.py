@@ -10,6 +10,7 @@ import struct
 import termios
 import threading
 import time
+from collections.abc import Mapping
 
 from opecd.errors import describe
 from opecd.policy.cap import WIRE_OVERHEAD
@@ -110,6 +111,8 @@ class Connection:
         careful = line.link.metered or self._paced
         unsent_max = UNSENT_BYTES_MAX_METERED if careful else UNSENT_BYTES_MAX
         sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, unsent_max)
+        # A caller that must also keep reading should send no more than this at a time.
+        self.burst_bytes = unsent_max
         if line.link.metered or line.meter.limited:  # the kernel doubles the figure
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, WINDOW_BYTES_CAPPED // 2)
         if limit_bytes := self._segments.limit_bytes:
@@ -185,6 +188,28 @@ class Connection:
             if timeout_s is not None and time.monotonic() - started_s >= timeout_s:
                 raise TimeoutError
             self._wait(select.POLLIN, grace_s if timeout_s is None else math.inf)
+
+    def expect_progress(self) -> None:
+        """Before a series of `wait_beside`: the peer's silence counts from now."""
+        self._progress_at_s = time.monotonic()
+
+    def wait_beside(self, others: Mapping[int, int], to_read: bool) -> tuple[bool, dict[int, int]]:
+        """Wait a moment for data, or for poll events on other descriptors.
+
+        Returns whether there is something to receive, and the events that came.
+        """
+        self._check_open()
+        own = self._sock.fileno()
+        ready = self._line.wait_for_any(
+            {**others, own: select.POLLIN} if to_read else others, TICK_S
+        )
+        if not ready:
+            self._tick(0.0)
+        return own in ready, ready
+
+    def has_hung_up(self) -> bool:
+        self._check_open()
+        return self._line.wait(self._sock, select.POLLRDHUP, 0)
 
     def close(self) -> None:
         with self._lock:
@@ -269,6 +294,10 @@ class Connection:
             if not events:  # asked for nothing, a poll reports only an error or a hang-up
                 raise TemporaryFailure(f"{self.peer} hung up")
             return
+        self._tick(grace_s)
+
+    def _tick(self, grace_s: float) -> None:
+        """After a wait in which nothing happened."""
         with self._lock:
             self._count()
             self._line.require(self, self._exposure_bytes() - CONNECTION_BYTES)

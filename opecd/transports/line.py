@@ -6,7 +6,7 @@ import os
 import select
 import socket
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 from opecd.device.model import Link
@@ -75,6 +75,20 @@ class Line:
         self.check()
         return is_ready
 
+    def wait_for_any(self, wanted: Mapping[int, int], timeout_s: float) -> dict[int, int]:
+        """The poll events of each descriptor that became ready."""
+        poller = select.poll()
+        for descriptor, events in wanted.items():
+            poller.register(descriptor, events)
+        with self._lock:
+            self.check()
+            if self._cut_signal is None:
+                self._cut_signal = os.eventfd(0)
+            poller.register(self._cut_signal, select.POLLIN)
+        ready = dict(poller.poll(max(timeout_s, 0) * 1000))
+        self.check()
+        return ready
+
     def call_blocking(self, work: Callable[[], T]) -> T:
         """A released name. Every line has a thread of its own, which may block."""
         return work()
@@ -97,12 +111,4 @@ class Line:
                 self._cut_signal = None
 
     def _poll(self, sock: socket.socket | None, events: int, timeout_s: float) -> bool:
-        poller = select.poll()
-        if sock:
-            poller.register(sock, events)
-        with self._lock:
-            self.check()
-            if self._cut_signal is None:
-                self._cut_signal = os.eventfd(0)
-            poller.register(self._cut_signal, select.POLLIN)
-        return bool(poller.poll(max(timeout_s, 0) * 1000))
+        return bool(self.wait_for_any({sock.fileno(): events} if sock else {}, timeout_s))

@@ -8,7 +8,7 @@ from contextlib import suppress
 
 from opecd.config.model import Destination
 from opecd.names import PROBE_NAME
-from opecd.transports.base import Checkpoint, HostKey, Job, Notes
+from opecd.transports.base import Checkpoint, HostKey, Job, Notes, Sending
 from opecd.transports.failures import PermanentFailure, TemporaryFailure
 from opecd.transports.folder import tiny_job
 from opecd.transports.likeness import Stored, part_matches
@@ -36,6 +36,10 @@ class SftpTransport(StagingTransport):
         cls, destination: Destination, notes: Notes, size_bytes: int, confirmed_bytes: int
     ) -> int:
         return 0 if notes.get("resumes", True) else size_bytes
+
+    def send(self, job: Job) -> Sending:
+        self._files.reconnect_if_dropped()
+        return super().send(job)
 
     def probe(self) -> None:
         self._look(PROBE_NAME)

@@ -4,14 +4,14 @@ import posixpath
 import struct
 from collections import deque
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
 from functools import cached_property, partial
 from urllib.parse import unquote, urlsplit
 
 from opecd.config.model import Destination
+from opecd.transports._ssh_sessions import Session, session_class
 from opecd.transports.base import HostKey, Job
-from opecd.transports.connection import connect
-from opecd.transports.failures import AccountFull, TemporaryFailure, TransferError
+from opecd.transports.connection import Connection, connect
+from opecd.transports.failures import AccountFull, TransferError
 from opecd.transports.likeness import Digest, Stored
 from opecd.transports.line import Line
 from opecd.transports.refusals import maybe_the_name
@@ -28,8 +28,7 @@ from opecd.transports.sftp_protocol import (
     string,
     times,
 )
-from opecd.transports.ssh import SSH_ERRORS, SshSession
-from opecd.units import format_duration, format_size
+from opecd.units import format_size
 
 # Every server accepts this much in one request, and with its header it fills one SSH packet.
 WRITE_BYTES = 32_000
@@ -56,7 +55,8 @@ class SftpFiles:
         self._folder = path[3:] if path == "/~" or path.startswith("/~/") else path
         self._destination = destination
         self._line = line
-        self._session: SshSession | None = None
+        self._connection: Connection | None = None
+        self._session: Session | None = None
 
     def host_key(self) -> HostKey:
         try:
@@ -67,6 +67,13 @@ class SftpFiles:
     def close(self) -> None:
         if self._session:
             self._session.close()
+        self._connection = self._session = None
+
+    def reconnect_if_dropped(self) -> None:
+        """Between files. A server may drop a connection that lay idle, and that is no failure."""
+        if self._connection and self._connection.has_hung_up():
+            self.close()
+            vars(self).pop("_sftp", None)
 
     def look(self, name: str) -> Stored | None:
         answer = self._sftp.call(Packet.LSTAT, self._path(name))
@@ -186,13 +193,14 @@ class SftpFiles:
 
     @cached_property
     def _sftp(self) -> SftpClient:
-        self._channel = self._connect().open_sftp(self._host, self._port)
-        self._channel.settimeout(self._destination.timeout_s)
-        return SftpClient(self._write_channel, self._read_channel)
+        self._channel = session = self._connect()
+        session.start(self._host, self._port)
+        return SftpClient(session.write, session.read)
 
-    def _connect(self) -> SshSession:
-        connection = connect(self._line, self._host, self._port, self._destination.timeout_s)
-        self._session = SshSession(connection, self._destination)
+    def _connect(self) -> Session:
+        new_session = session_class()
+        self._connection = connect(self._line, self._host, self._port, self._destination.timeout_s)
+        self._session = new_session(self._connection, self._destination)
         return self._session
 
     def _open(self, name: str, flags: int) -> Answer:
@@ -274,27 +282,3 @@ class SftpFiles:
 
     def _path(self, name: str) -> bytes:
         return string(posixpath.join(self._folder, name))
-
-    def _write_channel(self, data: bytes) -> None:
-        with self._ssh_errors():
-            self._channel.sendall(data)
-
-    def _read_channel(self, size: int) -> bytes:
-        data = b""
-        with self._ssh_errors():
-            while len(data) < size:
-                if not (more := self._channel.recv(size - len(data))):
-                    raise EOFError
-                data += more
-        return data
-
-    @contextmanager
-    def _ssh_errors(self) -> Iterator[None]:
-        assert self._session
-        try:
-            yield
-        except TimeoutError:
-            waited = format_duration(self._destination.timeout_s)
-            raise TemporaryFailure(f"{self._host} stalled for {waited}") from None
-        except SSH_ERRORS as error:
-            raise self._session.failure(error) from None

@@ -1,11 +1,13 @@
-"""An SSH session on a line, with the host's key always checked before any credential is sent."""
+"""An SSH session by paramiko, for a device that has no OpenSSH client.
 
-import base64
-import hashlib
+The host's key is always checked before any credential is sent.
+"""
+
 import io
 import logging
 import threading
-from pathlib import Path
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, cast
 
 import paramiko
@@ -14,21 +16,23 @@ from paramiko.ssh_exception import IncompatiblePeer
 from opecd.config.model import Destination
 from opecd.errors import describe
 from opecd.text import excerpt
-from opecd.transports.base import HostKey, reveal
+from opecd.transports._host_keys import KNOWN_HOSTS_FILES, KnownHosts
+from opecd.transports._ssh_login import UNUSABLE_KEY, Login, cannot_check_key, outdated
+from opecd.transports.base import HostKey
 from opecd.transports.connection import Connection
 from opecd.transports.failures import (
     AccessRefused,
     PermanentFailure,
     TemporaryFailure,
     TransferError,
-    Untrusted,
 )
+from opecd.units import format_duration
+
+__all__ = ["KNOWN_HOSTS_FILES", "SSH_ERRORS", "SshSession"]
 
 SSH_ERRORS = (paramiko.SSHException, OSError, EOFError)
-KNOWN_HOSTS_FILES = ("~/.ssh/known_hosts", "/etc/ssh/ssh_known_hosts")
 _KEY_CLASSES = (paramiko.Ed25519Key, paramiko.ECDSAKey, paramiko.RSAKey)
 _RSA_ALGORITHMS = ("rsa-sha2-512", "rsa-sha2-256")
-_RSA_ADVICE = "use an Ed25519 key: an old server takes RSA keys only as ssh-rsa, which is unsafe"
 
 # Its errors reach the user through ours; left alone it would print tracebacks.
 logging.getLogger("paramiko").propagate = False
@@ -82,6 +86,26 @@ class SshSession:
         self._ssh.banner_timeout = self._ssh.auth_timeout = destination.timeout_s
         self._ssh.handshake_timeout = destination.timeout_s
 
+    def start(self, host: str, port: int) -> None:
+        self._channel = self.open_sftp(host, port)
+        self._channel.settimeout(self._destination.timeout_s)
+
+    def write(self, data: bytes) -> None:
+        with self._translated():
+            self._channel.sendall(data)
+
+    def read(self, size: int) -> bytes:
+        data = b""
+        with self._translated():
+            while len(data) < size:
+                if not (more := self._channel.recv(size - len(data))):
+                    raise EOFError
+                data += more
+        return data
+
+    def recv_ready(self) -> bool:
+        return self._channel.recv_ready()
+
     def open_sftp(self, host: str, port: int) -> paramiko.Channel:
         try:
             self._verify_host(host, port)
@@ -106,7 +130,7 @@ class SshSession:
     def host_key(self, host: str, port: int) -> HostKey:
         """Shake hands, and go no further."""
         try:
-            return self._shake_hands(self._known_keys(host, port))
+            return self._shake_hands(KnownHosts(self._destination, host, port))
         except SSH_ERRORS as error:
             raise self.failure(error) from None
 
@@ -119,91 +143,50 @@ class SshSession:
         self._socket.close()
         self._ssh.close()
 
-    def _shake_hands(self, known: list[str]) -> HostKey:
+    @contextmanager
+    def _translated(self) -> Iterator[None]:
+        try:
+            yield
+        except TimeoutError:
+            waited = format_duration(self._destination.timeout_s)
+            raise TemporaryFailure(f"{self._peer} stalled for {waited}") from None
+        except SSH_ERRORS as error:
+            raise self.failure(error) from None
+
+    def _shake_hands(self, known: KnownHosts) -> HostKey:
         options = self._ssh.get_security_options()
         # Ask for a kind of key that we know, or a genuine server would look like a stranger.
-        kinds = {key.split()[0] for key in known}
+        kinds = {key.split()[0] for key in known.keys}
         kinds |= set(_RSA_ALGORITHMS if "ssh-rsa" in kinds else ())
         options.key_types = sorted(options.key_types, key=lambda kind: kind not in kinds)
         try:
             self._ssh.start_client(timeout=self._destination.timeout_s)
         except IncompatiblePeer as error:
-            raise AccessRefused(
-                f"{self._peer} offers only outdated SSH algorithms, such as ssh-rsa with SHA-1; "
-                f"update it, or give it an Ed25519 host key: {excerpt(str(error))}"
-            ) from None
+            raise outdated(self._peer, str(error)) from None
         key = self._ssh.get_remote_server_key()
-        offered = f"{key.get_name()} {key.get_base64()}"
-        digest = base64.b64encode(hashlib.sha256(key.asbytes()).digest()).decode().rstrip("=")
-        fingerprint = f"SHA256:{digest}"
-        return HostKey(offered, fingerprint, offered in known or fingerprint in known)
+        return known.judge(key.get_name(), key.asbytes())
 
     def _verify_host(self, host: str, port: int) -> None:
-        known = self._known_keys(host, port)
-        key = self._shake_hands(known)
-        if key.known:
-            return
-        if known:
-            raise Untrusted(
-                f"the host key of {self._peer} has changed: it is now {key.fingerprint}. "
-                "If its owner confirms that, put it in host_key"
-            )
-        raise Untrusted(
-            f"the host key of {self._peer} is unknown. If {key.fingerprint} is right, "
-            f'set host_key = "{key.text}"'
-        )
-
-    def _known_keys(self, host: str, port: int) -> list[str]:
-        destination = self._destination
-        entry = host if port == 22 else f"[{host}]:{port}"
-        if destination.host_key:
-            return [" ".join(destination.host_key.split()[:2])]
-        paths = [destination.known_hosts] if destination.known_hosts else KNOWN_HOSTS_FILES
-        lines: list[list[str]] = []
-        for path in paths:
-            try:
-                text = Path(path).expanduser().read_text(errors="replace")
-            except (OSError, RuntimeError) as error:
-                if destination.known_hosts:
-                    raise AccessRefused(f"cannot read known_hosts: {describe(error)}") from None
-            else:
-                lines += [words for words in map(str.split, text.splitlines()) if len(words) > 2]
-        # paramiko's own reader gives up at a marker such as @revoked.
-        revoked = {" ".join(words[2:4]) for words in lines if words[0] == "@revoked"}
-        keys = [" ".join(words[1:3]) for words in lines if _names_host(words[0], entry)]
-        return [key for key in keys if key not in revoked]
+        known = KnownHosts(self._destination, host, port)
+        if not (key := self._shake_hands(known)).known:
+            raise known.refusal(key, self._peer)
 
     def _log_in(self) -> None:
-        destination = self._destination
-        if not destination.user or not (destination.private_key or destination.password):
-            raise AccessRefused("SFTP needs a user, and private_key or password")
-        password = reveal(destination.password) if destination.password else None
-        key = destination.private_key and _load_key(reveal(destination.private_key), password)
+        login = Login.of(self._destination)
+        key = _load_key(login.key, login.password or None) if login.key else None
         try:
             if key:
-                self._ssh.auth_publickey(destination.user, key)
+                self._ssh.auth_publickey(login.user, key)
             else:
-                self._ssh.auth_password(destination.user, password or "")
+                self._ssh.auth_password(login.user, login.password)
         except paramiko.AuthenticationException as error:
             if "agree on a pubkey algorithm" in str(error):
-                raise AccessRefused(f"{self._peer} cannot check our key; {_RSA_ADVICE}") from None
+                raise cannot_check_key(self._peer) from None
             # paramiko raises this for a lost connection and for a timeout too.
             if not self._ssh.is_active() or "timeout" in str(error):
                 raise
         if not self._ssh.is_authenticated():
-            advice = f", or {_RSA_ADVICE}" if isinstance(key, paramiko.RSAKey) else ""
-            raise AccessRefused(
-                f"{self._peer} refused {destination.user}; check the credentials{advice}"
-            )
-
-
-def _names_host(names: str, entry: str) -> bool:
-    if not names.startswith("|1|"):
-        return entry in names.lower().split(",")
-    try:
-        return paramiko.HostKeys.hash_host(entry, names) == names
-    except (ValueError, AssertionError):
-        return False
+            raise login.refused_by(self._peer, isinstance(key, paramiko.RSAKey))
 
 
 def _load_key(text: str, passphrase: str | None) -> paramiko.PKey:
@@ -212,6 +195,4 @@ def _load_key(text: str, passphrase: str | None) -> paramiko.PKey:
             return key_class.from_private_key(io.StringIO(text + "\n"), passphrase)
         except (paramiko.SSHException, ValueError, IndexError):
             continue
-    raise AccessRefused(
-        'private_key is no usable key: give it as { file = "PATH" }, and a passphrase as password'
-    )
+    raise AccessRefused(UNUSABLE_KEY)
