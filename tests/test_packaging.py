@@ -91,7 +91,8 @@ def test_the_command_named_for_a_missing_extra_mends_it_and_nothing_warns(
     install, installer, opecd, server, monkeypatch
 ):
     command = [install(installer), "-c", opecd.configure(server.settings()).config]
-    opecd.command = lambda *words: list(map(str, [*command, *words]))
+    assert "accepts us" in run(*command, "doctor")  # by ssh, which needs no extra
+    opecd.command = lambda *words: list(map(str, ["env", "PATH=/nowhere", *command, *words]))
 
     advice = opecd.spawn("run", status=1).partition("Run: ")[2]
     assert installer in advice

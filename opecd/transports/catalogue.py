@@ -4,7 +4,6 @@ from functools import cache
 from importlib import import_module
 
 from opecd.config.model import Destination
-from opecd.errors import MissingExtra
 from opecd.transports.base import Transport
 from opecd.transports.line import Line
 
@@ -22,12 +21,9 @@ _CLASSES = {
 @cache
 def transport_class(protocol: str) -> type[Transport]:
     module_name, class_name = _CLASSES[protocol]
-    try:
-        module = import_module(f"opecd.transports.{module_name}")
-    except ModuleNotFoundError as error:
-        if error.name != "paramiko":
-            raise
-        raise MissingExtra("an sftp:// destination", "sftp") from None
+    module = import_module(f"opecd.transports.{module_name}")
+    if protocol == "sftp":  # raises MissingExtra now, and not at the first upload
+        import_module("opecd.transports._ssh_sessions").session_class()
     found: type[Transport] = getattr(module, class_name)
     return found
 

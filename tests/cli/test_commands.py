@@ -249,7 +249,10 @@ def test_a_missing_extra_gives_the_install_command(opecd, module, words, extra):
     opecd.configure({"url": "sftp://me@127.0.0.1/x"})
     script = f"import sys; sys.modules['{module}'] = None; from opecd.cli.main import main; main()"
     ended = subprocess.run(
-        [COMMAND[0], "-c", script, "-c", opecd.config, *words], capture_output=True, text=True
+        [COMMAND[0], "-c", script, "-c", opecd.config, *words],
+        capture_output=True,
+        text=True,
+        env={"PATH": "/nowhere"},  # with no ssh
     )
 
     assert (ended.returncode, f"pip install '.[{extra}]'" in ended.stderr) == (1, True)
