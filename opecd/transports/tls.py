@@ -4,13 +4,13 @@ import hashlib
 import ssl
 import threading
 import time
-from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
 
 from opecd.config.secrets import Secret
 from opecd.errors import describe
 from opecd.memory_files import memory_file
+from opecd.transports._processor import has_aes_instructions
 from opecd.transports.base import reveal
 from opecd.transports.connection import Connection
 from opecd.transports.failures import (
@@ -66,19 +66,11 @@ def _unverifying_context() -> ssl.SSLContext:
 
 def _offer_cheapest_cipher_first(context: ssl.SSLContext) -> None:
     """Of those that are allowed anyway. Python cannot reorder the ciphers of TLS 1.3."""
-    cheapest = "AES128-GCM" if _has_aes_instructions() else "CHACHA20"
+    cheapest = "AES128-GCM" if has_aes_instructions() else "CHACHA20"
     names = [cipher["name"] for cipher in context.get_ciphers() if cipher["protocol"] != "TLSv1.3"]
     first = [name for name in names if name.startswith("ECDHE") and cheapest in name]
     if first:
         context.set_ciphers(":".join(dict.fromkeys(first + names)))
-
-
-def _has_aes_instructions() -> bool:
-    """Raspberry Pis before the 5 have none."""
-    with suppress(OSError), open("/proc/cpuinfo", errors="replace") as lines:
-        features = (line for line in lines if line.startswith(("flags", "Features")))
-        return "aes" in next(features, "").split()
-    return True
 
 
 def _load_identity(context: ssl.SSLContext, certificate: Path, key: str | None) -> None:
