@@ -4,9 +4,19 @@ import argparse
 from itertools import chain
 from pathlib import Path
 
-from benchmarks import overhead, policy, programs, small_files, transfers
+from benchmarks import endurance, overhead, policy, programs, protocols, scaling, small_files, transfers
 
+# What each protocol costs, and what must not grow with the backlog.
+COSTS = {
+    "sftp": protocols.sftp,
+    "webdav": protocols.webdav,
+    "s3": protocols.s3,
+    "add": scaling.one_add,
+    "deleting": small_files.on_the_card_with_deleting,
+}
 BENCHMARKS = {
+    **COSTS,
+    "changes": scaling.one_change,
     "large": transfers.one_large_file,
     "small": small_files.unshaped,
     "far": small_files.far_away,
@@ -25,14 +35,23 @@ BENCHMARKS = {
 }
 
 parser = argparse.ArgumentParser("make bench ARGS=", description=__doc__)
-parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(BENCHMARKS))
+parser.add_argument(
+    "names",
+    nargs="*",
+    metavar="NAME",
+    help=f"{', '.join(BENCHMARKS)}; or costs, for the first {len(COSTS)}",
+)
 parser.add_argument("--rounds", type=int, default=5, help="runs to take each median from")
+parser.add_argument("--hour", action="store_true", help="also follow the memory for an hour")
 parser.add_argument("--traces", type=Path, help="compare policies on this folder of traces instead")
 options = parser.parse_args()
-if unknown := set(options.names) - set(BENCHMARKS):
+names = [each for name in options.names for each in (COSTS if name == "costs" else [name])]
+if unknown := set(names) - set(BENCHMARKS):
     parser.error(f"no benchmark is named {', '.join(unknown)}")
 
-chosen = (BENCHMARKS[name](options.rounds) for name in options.names or BENCHMARKS)
+chosen = [BENCHMARKS[name](options.rounds) for name in names or BENCHMARKS]
+if options.hour or set(COSTS) <= set(names or BENCHMARKS):
+    chosen.append(endurance.an_hour() if options.hour else endurance.left_out())
 print("| Work | Measured | Target | Met |\n|---|---|---|---|")
 for figure in policy.on_traces(options.traces) if options.traces else chain.from_iterable(chosen):
     print(figure.row(), flush=True)

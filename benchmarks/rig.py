@@ -15,11 +15,11 @@ from typing import Any, NamedTuple
 
 import psutil
 
-from tests.support.basics import BIN
+from tests.support.basics import BIN, REPOSITORY, program
 from tests.support.every_server import EVERY_SERVER
 from tests.support.lab import RULES, Lab
 from tests.support.opecd import Opecd
-from tests.support.servers import SECRET, USER
+from tests.support.servers import S3, SECRET, USER, Sshd
 
 MEMORY_RATIO_MAX = 0.62  # of rclone's
 
@@ -37,10 +37,21 @@ class Cost(NamedTuple):
         return self.user_s + self.system_s
 
 
+class Minio(S3):  # type: ignore[misc]
+    def command(self) -> list[object]:
+        built = REPOSITORY / "build/conda/bin/minio"
+        minio = built if built.exists() else program("minio", "minio-server of conda-forge")
+        settings = {"ROOT_USER": USER, "ROOT_PASSWORD": SECRET, "UPDATE": "off", "BROWSER": "off"}
+        variables = (f"MINIO_{name}={value}" for name, value in settings.items())
+        options = ["--address", self.authority(), "--certs-dir", self.folder / "certificates"]
+        return ["env", *variables, minio, "server", *options, self.data]
+
+
 class Rig:
     """WiFi holds the default route, so that programs that cannot bind use the same link."""
 
-    def __init__(self, folder: Path, lab: Any, server: Any) -> None:
+    def __init__(self, folder: Path, lab: Any, server: Any, in_device: list[str]) -> None:
+        self.in_device = in_device  # the prefix of a command that runs there
         self.folder, self.lab, self.server = folder, lab, server
         self.source = folder / "source"
         self.source.mkdir()
@@ -58,7 +69,7 @@ class Rig:
         self._clear_destination()
         shutil.rmtree(self.folder / "opecd", ignore_errors=True)
         opecd = Opecd(self.folder / "opecd")
-        opecd.prefix, opecd.settings = self.lab.in_device, {}
+        opecd.prefix, opecd.settings = self.in_device, {}
         return opecd.configure(
             {**self.server.settings(), **self.destination_keys}, link=RULES, **settings
         )
@@ -91,47 +102,42 @@ class Rig:
             daemon.terminate()
         return self._checked(cost)
 
+    def opecd_once(self) -> Cost:
+        """The whole of `run --once` with its children, after the files have been added."""
+        return self._timed(self.add_all().command("run", "--once"))
+
+    def add_all(self) -> Any:
+        opecd = self.fresh_opecd()
+        subprocess.run(opecd.command("add", self.source), check=True, stdout=subprocess.DEVNULL)
+        os.sync()
+        return opecd
+
     def rclone(self, *options: str, timeout_s: float = 3600) -> Cost:
         """With no pacing, and as many transfers at once as opecd has."""
         self._clear_destination()
-        server = self.server
-        if server.settings()["url"].startswith("sftp"):
-            remote = [
-                f":sftp:{server.root}",
-                "--sftp-host",
-                server.host,
-                "--sftp-port",
-                str(server.port),
-            ]
-            remote += ["--sftp-user", "root", "--sftp-key-file", str(server.folder / "right")]
+        limits = ("--transfers", "8", "--max-duration", f"{timeout_s}s")
+        return self._timed(self._rclone("copy", str(self.source), *limits, *options))
+
+    def _rclone(self, verb: str, *words: str) -> list[str]:
+        """A command whose last argument is the destination."""
+        server, flags = self.server, dict[str, object](config=os.devnull)
+        endpoint = f"{server.scheme}://{server.authority()}"
+        if isinstance(server, Sshd):
+            remote = f":sftp:{server.root}"
+            flags |= {"sftp-host": server.host, "sftp-port": server.port, "sftp-user": "root"}
+            flags |= {"sftp-key-file": server.folder / "right"}
+        elif isinstance(server, Minio):
+            remote = f":s3:bucket/{server.place}"
+            flags |= {"s3-provider": "Minio", "s3-endpoint": endpoint}
+            flags |= {"s3-access-key-id": USER, "s3-secret-access-key": SECRET}
         else:
+            remote = f":webdav:{server.place}"
             hidden = subprocess.check_output([BIN / "rclone", "obscure", SECRET], text=True).strip()
-            remote = [
-                f":webdav:{server.place}",
-                "--webdav-url",
-                f"{server.scheme}://{server.authority()}",
-            ]
-            remote += [
-                "--webdav-user",
-                USER,
-                "--webdav-pass",
-                hidden,
-                "--webdav-pacer-min-sleep",
-                "0",
-            ]
-            remote += ["--ca-cert", str(server.certificate)] if server.certificate else []
-        common = [
-            "--config",
-            os.devnull,
-            "--quiet",
-            "--transfers",
-            "8",
-            "--max-duration",
-            f"{timeout_s}s",
-        ]
-        return self._timed(
-            [str(BIN / "rclone"), "copy", str(self.source), *remote, *common, *options]
-        )
+            flags |= {"webdav-url": endpoint, "webdav-user": USER, "webdav-pass": hidden}
+            flags |= {"webdav-pacer-min-sleep": 0}
+        flags |= {"ca-cert": server.certificate} if server.certificate else {}
+        options = (f"--{name}={value}" for name, value in flags.items())
+        return [*self.in_device, str(BIN / "rclone"), verb, "--quiet", *options, *words, remote]
 
     def curl(self) -> Cost:
         self._clear_destination()
@@ -140,33 +146,48 @@ class Rig:
         url = f"{server.scheme}://{server.authority()}/{server.place}/"
         trust = ["--cacert", str(server.certificate)] if server.certificate else []
         login = ["--user", f"{USER}:{SECRET}", "--noproxy", "*", "--header", "Expect:"]
-        return self._timed(["curl", "-fsS", *login, *trust, "-T", str(self.source / "file0"), url])
+        curl = ["curl", "-fsS", *login, *trust, "-T", str(self.source / "file0"), url]
+        return self._timed([*self.in_device, *curl])
 
     def _timed(self, command: Sequence[str]) -> Cost:
         # GNU time, because a child of ours would report our own memory as its peak.
         report = self.folder / "time"
         timed = ["/usr/bin/time", "-q", "-o", str(report), "-f", "[%U, %S, %w, %c, %M]", *command]
         start_s = time.monotonic()
-        subprocess.run([*self.lab.in_device, *timed], check=True, capture_output=True)
+        subprocess.run(timed, check=True, capture_output=True)
         wall_s = time.monotonic() - start_s
         user_s, system_s, waits, preemptions, peak_kib = json.loads(report.read_text())
         return self._checked(Cost(wall_s, user_s, system_s, waits + preemptions, peak_kib / 1024))
 
     def _checked(self, cost: Cost) -> Cost:
-        def sizes(paths: Iterator[Path]) -> list[int]:
-            return sorted(p.stat().st_size for p in paths if p.is_file() and p.suffix != ".json")
-
-        assert sizes(self.server.data.rglob("*")) == sizes(self.source.iterdir()), "not all arrived"
+        if isinstance(self.server, Minio):  # whose files are in a format of its own
+            listed = subprocess.check_output(self._rclone("lsjson", "--recursive", "--files-only"))
+            stored = sorted(entry["Size"] for entry in json.loads(listed))
+        else:
+            stored = _sizes(self.server.data)
+        assert stored == _sizes(self.source), "not all arrived"
         return cost
 
     def _clear_destination(self) -> None:
-        for path in self.server.data.iterdir():
-            shutil.rmtree(path) if path.is_dir() else path.unlink()
+        if isinstance(self.server, Minio):
+            for verb in ("mkdir", "delete"):
+                subprocess.run(self._rclone(verb), check=True)
+        else:
+            for path in self.server.data.iterdir():
+                shutil.rmtree(path) if path.is_dir() else path.unlink()
         os.sync()
 
 
+def _sizes(folder: Path) -> list[int]:
+    files = (path for path in folder.rglob("*") if path.is_file() and path.suffix != ".json")
+    return sorted(path.stat().st_size for path in files)
+
+
 @contextmanager
-def rig(kind: str = "webdav", tls: bool = False, round_trip_s: float = 0) -> Iterator[Rig]:
+def rig(
+    kind: str = "webdav", tls: bool = False, round_trip_s: float = 0, one_core: bool = False
+) -> Iterator[Rig]:
+    """With `one_core` the client has a single core, as on a Pi Zero, and the server another."""
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="opecd-bench-")))
         # In memory, or flushing the device's disk would also wait for the server's writes.
@@ -175,8 +196,14 @@ def rig(kind: str = "webdav", tls: bool = False, round_trip_s: float = 0) -> Ite
         lab = stack.enter_context(Lab(preferred="wlan0", whole_segments=False))
         if round_trip_s:
             lab.delay("wlan0", round_trip_s)
-        server = stack.enter_context(EVERY_SERVER[kind](remote, lab.address, lab.in_server, tls))
-        yield Rig(folder, lab, server)
+        in_device, in_server = lab.in_device, lab.in_server
+        if one_core:
+            cores = os.sched_getaffinity(0)
+            in_device = [*in_device, "taskset", "-c", str(max(cores))]
+            in_server = [*in_server, "taskset", "-c", str(min(cores))]
+        new_server = Minio if kind == "minio" else EVERY_SERVER[kind]
+        server = stack.enter_context(new_server(remote, lab.address, in_server, tls))
+        yield Rig(folder, lab, server, in_device)
 
 
 def in_turns(rounds: int, *contestants: Callable[[], Cost]) -> list[Cost]:
@@ -195,6 +222,11 @@ def context_switches(pid: int) -> int:
     texts = ((task / "status").read_text() for task in Path(f"/proc/{pid}/task").iterdir())
     lines = (line for text in texts for line in text.splitlines())
     return sum(int(line.split()[1]) for line in lines if "ctxt_switches" in line)
+
+
+def cpu_s(pid: int) -> float:
+    """Of all its threads, to the nanosecond. This is the clock of clock_getcpuclockid(3)."""
+    return time.clock_gettime(~pid << 3 | 2)
 
 
 def _effort(pid: int) -> tuple[float, float, float]:

@@ -87,24 +87,32 @@ def _traffic(bench: Rig) -> tuple[int, int]:
 
 
 def on_the_card(rounds: int) -> Iterator[Figure]:
+    yield _card_writes("from a watched folder", CARD_FILES, {})
+    yield _card_writes("by `opecd add`", CARD_FILES, None)
+
+
+def on_the_card_with_deleting(rounds: int) -> Iterator[Figure]:
+    yield _card_writes('watched, with `after = "delete"`, over 25 files', 25, {"after": "delete"})
+
+
+def _card_writes(label: str, files: int, watch: dict[str, str] | None) -> Figure:
     """The queue is on the card. The files are not, so what the card takes is opecd's alone."""
-    for label, watched in (("from a watched folder", True), ("by `opecd add`", False)):
-        with rig() as bench, _card(bench.folder) as (card, counters):
-            watches = [{"path": bench.source, "settle": "0s"}] if watched else []
-            opecd = bench.fresh_opecd()
-            opecd.state = card / "state"
-            opecd.configure(watch=watches).start()
-            before, start_s = _written_bytes(counters), time.monotonic()
-            for number in range(CARD_FILES):
-                time.sleep(max(start_s + number - time.monotonic(), 0))
-                (path := bench.source / f"reading{number}").write_bytes(os.urandom(READING_BYTES))
-                if not watched:
-                    opecd.spawn("add", path)
-            opecd.until(lambda: len(bench.server.stored()) == CARD_FILES)
-            opecd.stop()
-            each = (_written_bytes(counters) - before) / CARD_FILES
-        work = f"Written to an ext4 card for each 2 kB file, one a second, {label}"
-        yield Figure(work, f"{each / 1e3:.0f} kB", "≤ 60 kB", each <= 60_000)
+    with rig() as bench, _card(bench.folder) as (card, counters):
+        watches = [] if watch is None else [{"path": bench.source, "settle": "0s", **watch}]
+        opecd = bench.fresh_opecd()
+        opecd.state = card / "state"
+        opecd.configure(watch=watches).start()
+        before, start_s = _written_bytes(counters), time.monotonic()
+        for number in range(files):
+            time.sleep(max(start_s + number - time.monotonic(), 0))
+            (path := bench.source / f"reading{number}").write_bytes(os.urandom(READING_BYTES))
+            if watch is None:
+                opecd.spawn("add", path)
+        opecd.until(lambda: len(bench.server.stored()) == files)
+        opecd.stop()
+        each = (_written_bytes(counters) - before) / files
+    work = f"Written to an ext4 card for each 2 kB file, one a second, {label}"
+    return Figure(work, f"{each / 1e3:.0f} kB", "≤ 60 kB", each <= 60_000)
 
 
 @contextmanager
