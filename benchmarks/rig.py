@@ -185,11 +185,19 @@ def _sizes(folder: Path) -> list[int]:
 
 @contextmanager
 def rig(
-    kind: str = "webdav", tls: bool = False, round_trip_s: float = 0, one_core: bool = False
+    kind: str = "webdav",
+    tls: bool = False,
+    round_trip_s: float = 0,
+    one_core: bool = False,
+    in_memory: bool = False,
 ) -> Iterator[Rig]:
-    """With `one_core` the client has a single core, as on a Pi Zero, and the server another."""
+    """With `one_core` the client has a single core, as on a Pi Zero, and the server another.
+
+    `in_memory` keeps the device's files off the disk, where only CPU time is measured.
+    """
     with ExitStack() as stack:
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="opecd-bench-")))
+        local = tempfile.TemporaryDirectory("", "opecd-bench-", "/dev/shm" if in_memory else None)
+        folder = Path(stack.enter_context(local))
         # In memory, or flushing the device's disk would also wait for the server's writes.
         remote = stack.enter_context(tempfile.TemporaryDirectory(dir="/dev/shm"))
         os.chmod(remote, 0o755)  # Apache works as nobody

@@ -7,9 +7,11 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from statistics import median
 from typing import Any
+from unittest.mock import patch
 
 from benchmarks.report import Figure
 from benchmarks.rig import Rig, cpu_s, rig
+from opecd.uploads import intake
 
 BACKLOG = 50_000
 FILES_A_FOLDER = 50
@@ -25,10 +27,13 @@ def one_add(rounds: int) -> Iterator[Figure]:
 
 
 def _add_ms(files: int, rounds: int) -> float:
-    with rig() as bench:
+    with rig(in_memory=True) as bench:
         _go_offline(bench)
         _fill(bench.source, files)
-        opecd = bench.add_all() if files else bench.fresh_opecd()
+        opecd = bench.fresh_opecd()
+        if files:  # as if each had come by an `add` of its own, which is the costly way
+            with patch.object(intake, "BATCH_FILES_MAX", 1):
+                opecd("add", bench.source)
         opecd.start()
 
         def add(number: int) -> None:
@@ -51,7 +56,7 @@ def one_change(rounds: int) -> Iterator[Figure]:
 
 
 def _change_ms(files: int, offline: bool, rounds: int) -> dict[str, float]:
-    with rig() as bench:
+    with rig(in_memory=True) as bench:
         if offline:
             _go_offline(bench)
         _fill(top := bench.source, files)

@@ -84,15 +84,16 @@ class BacklogView:
     ) -> list[LaneLoad]:
         groups: dict[int, list[Group]] = {}
         mixed: dict[int, set[int]] = {}
-        overdue = 0
+        overdue: list[tuple[int, float]] = []
         sql = "SELECT lane, digits, due_s, window_s, files, bytes FROM buckets WHERE standing = 'queued'"
         for lane_id, digits, due_s, window_s, files, size_bytes in self._database.rows(sql):
             groups.setdefault(lane_id, []).append(Group(due_s, window_s, files, size_bytes))
-            overdue += LONG_OVERDUE_S < due_s < now_s
+            if LONG_OVERDUE_S < due_s < now_s:
+                overdue.append((lane_id, due_s))
             if files > 1:
                 mixed.setdefault(lane_id, set()).add(digits)
-        if overdue > OVERDUE_BUCKETS_MAX:
-            self._merge_overdue(now_s)
+        if len(overdue) > OVERDUE_BUCKETS_MAX:
+            self._merge_overdue(overdue, now_s)
         set_aside = {t.lane.id: self._why_aside(t) for t in tallies if t.state in SET_ASIDE}
         upkeep: dict[int, list[Group]] = {}
         for upload in self.upkeep(now_s, destinations):
@@ -201,10 +202,14 @@ class BacklogView:
                 files.append(Group(*row))
         return files
 
-    def _merge_overdue(self, now_s: float) -> None:
+    def _merge_overdue(self, buckets: list[tuple[int, float]], now_s: float) -> None:
+        """No file is due before its bucket, so those that were merged earlier are not read."""
+        sql = """UPDATE uploads INDEXED BY in_order SET bucket_s = :merged
+            WHERE state = 'queued' AND lane = :lane AND due_s >= :from_s AND due_s < :now_s
+                AND bucket_s > :merged AND bucket_s < :now_s"""
+        earliest = dict(sorted(buckets, reverse=True))
         with self._database.transaction(durable=False):
-            self._database.execute(
-                "UPDATE uploads SET bucket_s = :merged "
-                "WHERE state = 'queued' AND bucket_s > :merged AND bucket_s < :now_s AND due_s < :now_s",
-                {"merged": LONG_OVERDUE_S, "now_s": now_s},
-            )
+            for lane_id, due_s in earliest.items():
+                from_s = due_s - 0.001  # a bucket's time is rounded
+                values = {"merged": LONG_OVERDUE_S, "lane": lane_id, "from_s": from_s}
+                self._database.execute(sql, values | {"now_s": now_s})

@@ -19,8 +19,6 @@ OWN_DISK = "own"  # how the volume begins that also holds the state folder
 _LIVE = "source_state NOT IN ('deleted', 'dropped', 'lost')"
 _UNBUNDLED = f"""source_state = 'packed' AND folder = ?1 AND bundle NOT IN (SELECT source_token
     FROM sources WHERE source_state IN {sql_list(NEEDS_COPY)} AND folder = ?1 AND kind = 'bundle')"""
-_IN_SPOOL = """sources INDEXED BY in_spool
-    WHERE kind IN ('added', 'moved') AND source_state != 'deleted'"""
 
 
 class Kind(StrEnum):
@@ -143,9 +141,19 @@ class Sources:
 
     def retained(self, folder: str, sent_by_s: float) -> list[int]:
         """Their ids, oldest file first."""
-        sql = """SELECT id FROM sources INDEXED BY retained WHERE source_state = 'retained'
+        sql = """SELECT id FROM sources INDEXED BY retained_since WHERE source_state = 'retained'
             AND folder = ? AND sent_s <= ? ORDER BY modified_wall_s, id"""
         return [row[0] for row in self._database.all(sql, (os.fsencode(folder), sent_by_s))]
+
+    def each_retained(self, folder: str) -> Iterator[int]:
+        """The same for all of them, for a caller that may need only the first few."""
+        sql = """SELECT modified_wall_s, id FROM sources INDEXED BY retained
+            WHERE source_state = 'retained' AND folder = ? AND (modified_wall_s, id) > (?, ?)
+            ORDER BY modified_wall_s, id LIMIT 1"""
+        after = (-math.inf, 0)
+        while rows := self._database.all(sql, (os.fsencode(folder), *after)):
+            after = tuple(rows[0])
+            yield after[1]
 
     def oldest_packed_s(self, folder: str) -> float | None:
         """When the wait began of the files whose bundle is not in the queue yet."""
@@ -157,8 +165,8 @@ class Sources:
         return self.where(_UNBUNDLED, (os.fsencode(folder),), "in_state")
 
     def members(self, bundle: Source) -> list[Source]:
-        condition = "source_state = 'packed' AND folder = ? AND bundle = ? ORDER BY id"
-        return self.where(condition, (os.fsencode(bundle.folder), bundle.token), "in_state")
+        condition = "source_state = 'packed' AND bundle = ? ORDER BY id"
+        return self.where(condition, (bundle.token,), "in_bundle")
 
     def any_in(self, folder: str) -> bool:
         """Whether any whose life is not over is."""
@@ -180,10 +188,11 @@ class Sources:
         return int(self._database.value(sql))
 
     def spooled_bytes(self) -> int:
-        return int(self._database.value(f"SELECT total(source_bytes) FROM {_IN_SPOOL}"))
+        return int(self._database.value("SELECT bytes FROM spool"))
 
     def oldest_spooled_s(self) -> float | None:
-        sql = f"SELECT since_s FROM sources WHERE id = (SELECT min(id) FROM {_IN_SPOOL})"
+        sql = """SELECT since_s FROM sources INDEXED BY in_spool
+            WHERE kind IN ('added', 'moved') AND source_state != 'deleted' ORDER BY id LIMIT 1"""
         since_s: float | None = self._database.value(sql)
         return since_s
 

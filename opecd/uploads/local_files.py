@@ -1,5 +1,6 @@
 """The engine's dealings with the files on this device: reading them, and removing our copies."""
 
+import math
 import os
 import time
 from contextlib import suppress
@@ -28,6 +29,9 @@ from opecd.uploads.recovery import sweep_spool
 # this size is mostly gone again before the kernel has put it on the card.
 LATELY_S = 600.0
 SPARE_BYTES_MAX = 64_000_000
+# A sweep reads the whole spool, and finds something only after a killed `add`. So the pause
+# after it grows with the spool, and sweeping takes the same small share of the time at any size.
+SWEEP_PAUSE_S_A_BATCH = 0.1
 
 
 class Files(Protocol):
@@ -46,6 +50,7 @@ class Files(Protocol):
 class LocalFiles:
     def __init__(self, store: Store) -> None:
         self._store = store
+        self._next_sweep_s = -math.inf
 
     def open(self, upload: Upload, config: Config) -> Reader:
         source, descriptor = upload.source, None
@@ -74,8 +79,9 @@ class LocalFiles:
             self._store.spool.remove(source.folder, source.path)
 
     def sweep(self) -> None:
-        with suppress(OSError):  # rubbish that cannot be removed harms nothing
-            sweep_spool(self._store)
+        if (now_s := self._store.timeline.clock.uptime_s()) >= self._next_sweep_s:
+            with suppress(OSError):  # rubbish that cannot be removed harms nothing
+                self._next_sweep_s = now_s + sweep_spool(self._store) * SWEEP_PAUSE_S_A_BATCH
         self._store.keep_ballast()
         with suppress(OSError):  # with no pocket free, `add` only wears the card more
             self._store.spool.keep_pockets_free()

@@ -73,10 +73,14 @@ def open_ledger(folder: Path, now_s: float, cap_bytes: float) -> Ledger:
     return ledger
 
 
-def sweep_spool(store: Store) -> None:
-    """Remove what a killed `add` half wrote, and queue what it finished."""
+def sweep_spool(store: Store) -> int:
+    """Remove what a killed `add` half wrote, and queue what it finished.
+
+    Returns how many batches it looked at, which is none while somebody is adding.
+    """
+    batches: list[str] = []
     with suppress(BlockingIOError), store.spool.sweeping():
-        for batch in store.spool.batches():
+        for batch in (batches := store.spool.batches()):
             if store.sources.any_in(batch):
                 continue
             try:
@@ -90,6 +94,7 @@ def sweep_spool(store: Store) -> None:
                     Lifecycle(store).add(unknown, "recovered")
             else:
                 store.spool.remove_batch(batch)
+    return len(batches)
 
 
 def _open_with_room(folder: Path, clock: Clock) -> Store:

@@ -101,17 +101,16 @@ class Cleanup:
                 )
 
     def _due(self, watch: Watch, config: Config, now_s: float) -> Iterator[tuple[int, str]]:
-        retained, folder = self._store.sources.retained, str(watch.path)
-        due = retained(folder, now_s - watch.keep_for_s if watch.keep_for_s else math.inf)
+        sources, folder = self._store.sources, str(watch.path)
+        due = sources.retained(folder, now_s - watch.keep_for_s if watch.keep_for_s else math.inf)
         why = "it was kept for long enough" if watch.keep_for_s else ""
         yield from ((source_id, why) for source_id in due)
-        if watch.keep_for_s and _is_short_of_room(watch, config):
-            tried = set(due)
-            for source_id in retained(folder, math.inf):
-                if source_id not in tried and not _is_short_of_room(watch, config):
-                    return
-                if source_id not in tried:
-                    yield source_id, "its card is short of room"
+        tried = set(due)
+        for source_id in sources.each_retained(folder) if watch.keep_for_s else ():
+            if not _is_short_of_room(watch, config):
+                return
+            if source_id not in tried:
+                yield source_id, "its card is short of room"
 
     def _try(
         self, watch: Watch, config: Config, source: Source, now_s: float

@@ -62,12 +62,25 @@ _SOURCES = (
             AND source_state NOT IN ('deleted', 'dropped', 'lost'))""",
     "CREATE INDEX in_state ON sources (source_state, folder)",
     "CREATE INDEX retained ON sources (folder, modified_wall_s) WHERE source_state = 'retained'",
-    "DROP INDEX in_spool",
-    "CREATE INDEX in_spool ON sources (source_bytes) "
-    "WHERE kind IN ('added', 'moved') AND source_state != 'deleted'",
+    "CREATE INDEX retained_since ON sources (folder, sent_s) WHERE source_state = 'retained'",
+    "CREATE INDEX in_bundle ON sources (bundle) WHERE source_state = 'packed'",
     "DELETE FROM changing WHERE length(path) = 0",  # an open bundle's wait is now its members'
     "DROP TABLE sent",
     "DROP TABLE members",
+)
+
+_SPOOLED = "kind IN ('added', 'moved') AND source_state != 'deleted'"
+
+# A running total, since every decision asks whether the spool is filling.
+_SPOOL = (
+    "DROP INDEX in_spool",
+    f"CREATE INDEX in_spool ON sources (id) WHERE {_SPOOLED}",
+    f"CREATE TABLE spool AS SELECT total(source_bytes) AS bytes FROM sources WHERE {_SPOOLED}",
+    """CREATE TRIGGER spooled AFTER INSERT ON sources WHEN new.kind IN ('added', 'moved')
+        BEGIN UPDATE spool SET bytes = bytes + new.source_bytes; END""",
+    """CREATE TRIGGER unspooled AFTER UPDATE OF source_state ON sources
+        WHEN new.kind IN ('added', 'moved') AND new.source_state = 'deleted'
+        BEGIN UPDATE spool SET bytes = bytes - new.source_bytes; END""",
 )
 
 _MOVED_COLUMNS = """spooled folder path fingerprint only_copy surely_closed holds_source form
@@ -96,4 +109,4 @@ _UPLOADS = (
         END""",
 )
 
-QUEUE = (*_SOURCES, *_UPLOADS)
+QUEUE = (*_SOURCES, *_SPOOL, *_UPLOADS)
