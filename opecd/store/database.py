@@ -17,7 +17,7 @@ BUSY_WAIT_S = 30.0
 # A small log is reused instead of grown, which keeps working when the disk is full.
 LOG_PAGES = 400
 # A commit changes a few bytes in each of a dozen pages, and writes them whole: small pages spare the card.
-PAGE_BYTES = 1024
+PAGE_BYTES = 512
 CACHE_KIB = 1000
 
 
