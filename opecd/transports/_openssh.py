@@ -18,7 +18,7 @@ from opecd.text import excerpt
 from opecd.transports._host_keys import KnownHosts, offered_key
 from opecd.transports._ssh_login import Login, outdated
 from opecd.transports._ssh_process import SshProcess
-from opecd.transports.base import BLOCK_BYTES, HostKey
+from opecd.transports.base import HostKey
 from opecd.transports.connection import READ_BYTES_MAX, Connection
 from opecd.transports.failures import PermanentFailure, Stalled, TemporaryFailure, TransferError
 from opecd.units import format_duration
@@ -47,6 +47,7 @@ class OpenSshSession:
         self._requests = bytearray()  # on their way to ssh
         self._replies = bytearray()  # from ssh, and not read yet
         self._received = b""  # from the server, on its way to ssh
+        self._unsent_bytes = 0  # of the requests, here or inside ssh
         self._progress_at_s = 0.0
 
     def start(self, host: str, port: int) -> None:
@@ -63,10 +64,14 @@ class OpenSshSession:
         return self._offered
 
     def write(self, data: bytes) -> None:
-        """Small requests wait for the next `read`, and then go in one packet."""
+        """Small requests wait for the next `read`, and then go in one packet.
+
+        ssh would take megabytes at once, and the upload would seem further along than it is.
+        """
         self._requests += data
-        if len(self._requests) >= BLOCK_BYTES:
-            self._carry_until(lambda: not self._requests)
+        self._unsent_bytes += len(data)
+        if self._unsent_bytes > 2 * (burst_bytes := self._connection.burst_bytes):
+            self._carry_until(lambda: self._unsent_bytes <= burst_bytes)
 
     def read(self, size: int) -> bytes:
         if len(self._replies) < size:
@@ -135,6 +140,7 @@ class OpenSshSession:
         if self._logging_in:
             self._read_log(ssh)  # ssh logs what it is about to try, so this can still stop it
         self._connection.send(data)
+        self._unsent_bytes = max(self._unsent_bytes - len(data), 0)
         if len(data) >= PROGRESS_BYTES_MIN:
             self._progress_at_s = time.monotonic()
 

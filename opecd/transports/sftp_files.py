@@ -2,6 +2,7 @@
 
 import posixpath
 import struct
+import time
 from collections import deque
 from collections.abc import Iterable, Iterator
 from functools import cached_property, partial
@@ -35,6 +36,9 @@ WRITE_BYTES = 32_000
 # Unanswered writes: enough for 80 Mbit/s at a round trip of 200 ms.
 WINDOW_WRITES = 64
 WINDOW_READS = 16
+# Larger writes take less CPU. They are only for a fast link, since a cut loses the last one whole.
+_LARGE_WRITE_BYTES = 128 * 1024
+_FAST_BYTES_A_SECOND = 1_000_000
 # A slow NAS needs ten seconds to hash this much, and is silent meanwhile.
 CHECKSUM_BYTES_MAX = 128 * 1024 * 1024
 # With less than this free, a write that failed for no given reason failed for want of room.
@@ -42,6 +46,7 @@ FULL_BYTES = 1024 * 1024
 FSYNC = "fsync@openssh.com"
 POSIX_RENAME = "posix-rename@openssh.com"
 STATVFS = "statvfs@openssh.com"
+_LIMITS = "limits@openssh.com"
 CHECK_FILE = "check-file"
 _DIGEST_SIZES = {"sha256": 32, "sha1": 20, "md5": 16}
 
@@ -126,6 +131,7 @@ class SftpFiles:
     def write(self, handle: bytes, offset: int, blocks: Iterable[bytes]) -> Iterator[int]:
         """Yields how far the server has confirmed, with no gap."""
         unanswered: deque[tuple[int, int]] = deque()
+        began_s, first, confirmed = time.monotonic(), offset, offset
 
         def confirm_oldest() -> int:
             request, end = unanswered.popleft()
@@ -133,15 +139,17 @@ class SftpFiles:
             return end
 
         for block in blocks:
-            for start in range(0, len(block), WRITE_BYTES):
-                data = block[start : start + WRITE_BYTES]
+            is_fast = confirmed - first > _FAST_BYTES_A_SECOND * max(time.monotonic() - began_s, 1)
+            step = self._largest_write_bytes if is_fast else WRITE_BYTES
+            for start in range(0, len(block), step):
+                data = memoryview(block)[start : start + step]
                 request = self._post_write(handle, offset, data)
                 offset += len(data)
                 unanswered.append((request, offset))
                 while unanswered and (
-                    len(unanswered) >= WINDOW_WRITES or self._channel.recv_ready()
+                    offset - confirmed >= WINDOW_WRITES * WRITE_BYTES or self._channel.recv_ready()
                 ):
-                    yield confirm_oldest()
+                    yield (confirmed := confirm_oldest())
         while unanswered:
             yield confirm_oldest()
 
@@ -197,6 +205,16 @@ class SftpFiles:
         session.start(self._host, self._port)
         return SftpClient(session.write, session.read)
 
+    @cached_property
+    def _largest_write_bytes(self) -> int:
+        if _LIMITS not in self._sftp.extensions:
+            return WRITE_BYTES
+        answer = self._sftp.call(Packet.EXTENDED, string(_LIMITS))
+        if answer.kind != Packet.EXTENDED_REPLY:
+            return WRITE_BYTES
+        _, _, write_bytes = (answer.integer(8) for _ in range(3))  # of a packet, a read, a write
+        return min(max(write_bytes, WRITE_BYTES), _LARGE_WRITE_BYTES)
+
     def _connect(self) -> Session:
         new_session = session_class()
         self._connection = connect(self._line, self._host, self._port, self._destination.timeout_s)
@@ -208,8 +226,8 @@ class SftpFiles:
             Packet.OPEN, self._path(name), struct.pack(">I", flags), NO_ATTRIBUTES
         )
 
-    def _post_write(self, handle: bytes, offset: int, data: bytes) -> int:
-        return self._sftp.post(Packet.WRITE, handle, struct.pack(">Q", offset), string(data))
+    def _post_write(self, handle: bytes, offset: int, data: bytes | memoryview) -> int:
+        return self._sftp.post(Packet.WRITE, handle, struct.pack(">QI", offset, len(data)), data)
 
     def _post_date(self, name: str, modified_wall_s: float | None) -> int | None:
         if modified_wall_s is None or not 0 <= modified_wall_s < 2**32:

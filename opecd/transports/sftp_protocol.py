@@ -132,11 +132,12 @@ class SftpClient:
             self.extensions.add(hello.string().decode(errors="replace"))
             hello.string()
 
-    def post(self, kind: Packet, *fields: bytes) -> int:
+    def post(self, kind: Packet, *fields: bytes | memoryview) -> int:
         """Send a request without waiting; `collect` takes the number returned."""
         number = next(self._numbers) % 2**32
         self._early[number] = None
-        self._write(string(b"".join((struct.pack(">BI", kind, number), *fields))))
+        header = struct.pack(">IBI", 5 + sum(map(len, fields)), kind, number)
+        self._write(b"".join((header, *fields)))
         return number
 
     def collect(self, number: int) -> Answer:

@@ -5,6 +5,7 @@ import re
 import subprocess
 import time
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import psutil
@@ -242,6 +243,17 @@ def test_a_server_that_sends_only_keepalives_has_stalled(opecd, folder):
         client = host.client(opecd, "right", timeout="3s")
         with pytest.raises(TemporaryFailure, match="stalled for 3"):
             client.send("clip", b"x")
+
+
+def test_progress_does_not_run_ahead_of_the_wire(opecd, folder):
+    with Host(folder) as host:
+        client = host.client(opecd, "right")
+        client.link = replace(client.link, metered=True, max_rate=2_000_000)
+        job = client.upload("clip", content(1_500_000)).job()
+        with client.transport() as transport:
+            leads = [job.streamed_bytes - client.meter.wire_bytes for _ in transport.send(job)]
+
+        assert max(leads) < 150_000
 
 
 @slow
