@@ -4,7 +4,16 @@ import argparse
 from itertools import chain
 from pathlib import Path
 
-from benchmarks import endurance, overhead, policy, programs, protocols, scaling, small_files, transfers
+from benchmarks import (
+    endurance,
+    overhead,
+    policy,
+    programs,
+    protocols,
+    scaling,
+    small_files,
+    transfers,
+)
 
 # What each protocol costs, and what must not grow with the backlog.
 COSTS = {

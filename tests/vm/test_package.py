@@ -158,6 +158,17 @@ def test_the_owners_programs_run_in_the_service_and_keep_to_its_link_and_cap(gue
 
     guest(f"opecd cancel --discard {twenty}; ip -n server link set to-eth0 up\n{REMOVE_PROGRAMS}")
     assert guest.show("RestrictNamespaces") == "yes"
+def test_ssh_gets_its_secrets_inside_the_sandbox(guest):
+    guest("""cp /etc/opecd/opecd.toml /root/opecd.toml; cd /srv
+        ssh-keygen -q -t ed25519 -a 1 -N sesame-7f3a -f locked; chmod 644 locked
+        ssh-keygen -q -s host -I camera -n root locked.pub
+        echo "cert-authority $(cat host.pub)" >> camera.pub
+        sed -i 's|^private_key.*|private_key = { file = "/srv/locked" }\\npassword = "sesame-7f3a"|' /etc/opecd/opecd.toml
+        systemctl restart opecd
+        opecd add /root/clip --to nas --name certified --wait; cmp /root/clip sftp/certified
+        rm sftp/certified; cat /root/opecd.toml > /etc/opecd/opecd.toml; systemctl restart opecd""")
+
+    assert "ED25519-CERT" in guest("journalctl -u sftp")
 
 
 def test_programs_can_import_it_and_an_extra_comes_from_apt(guest):
