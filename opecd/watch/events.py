@@ -74,36 +74,36 @@ class Events:
                 elif event.cookie not in renamed:
                     scanner.notice(watch, path, _SIGNS.get(event.mask, Sign.TOUCHED))
             if event.mask & flags.IGNORED:
-                self._drop(event.wd, self._folders.get(event.wd, set()).copy())
-                self._folders.pop(event.wd, None)
+                for place in self._folders.pop(event.wd, ()):
+                    del self._descriptors[place]
                 self._awaited.pop(event.wd, None)
         return rescans & scanner.watches.keys()
 
     def leave(self, root: str, top: str = "") -> None:
         """Hear no more of a watch's folder, nor of those in it."""
-        for descriptor in self._folders.keys() | self._awaited.keys():
-            places = self._folders.get(descriptor, set())
-            self._drop(
-                descriptor,
-                {
-                    p
-                    for p in places
-                    if p[0] == root and (not top or f"{p[1]}/".startswith(f"{top}/"))
-                },
-            )
-            awaited = self._awaited.get(descriptor, set())
-            awaited -= {place for place in awaited if place[0] == root and not top}
-            if not (places or awaited):
-                self._folders.pop(descriptor, None)
-                self._awaited.pop(descriptor, None)
-                with suppress(OSError):
-                    self.inotify.rm_watch(descriptor)
+        inside = top and f"{top}/"
+        places = [
+            (place, descriptor)
+            for place, descriptor in self._descriptors.items()
+            if (place[1].startswith(inside) or place[1] == top) and place[0] == root
+        ]
+        for place, descriptor in places:
+            self._drop(place)
+            self._unwatch_if_unused(descriptor)
+        for descriptor, awaited in [] if top else [*self._awaited.items()]:
+            awaited -= {place for place in awaited if place[0] == root}
+            self._unwatch_if_unused(descriptor)
 
-    def _drop(self, descriptor: int, places: set[File]) -> None:
-        for place in places:
+    def _drop(self, place: File) -> None:
+        if (descriptor := self._descriptors.pop(place, None)) is not None:
             self._folders[descriptor].remove(place)
-            if self._descriptors.get(place) == descriptor:
-                del self._descriptors[place]
+
+    def _unwatch_if_unused(self, descriptor: int) -> None:
+        if not (self._folders.get(descriptor) or self._awaited.get(descriptor)):
+            self._folders.pop(descriptor, None)
+            self._awaited.pop(descriptor, None)
+            with suppress(OSError):
+                self.inotify.rm_watch(descriptor)
 
     def _places(self, event: inotify_simple.Event) -> list[tuple[Watch, str]]:
         watches = self._scanner.watches
@@ -131,13 +131,14 @@ class Events:
                 raise
             self.over_limit.add(str(watch.path))
             return
-        root = str(watch.path)
-        # The folder that had this place before may live on elsewhere, as when it is mounted over.
-        if (before := self._descriptors.get((root, folder), descriptor)) != descriptor:
-            self._folders.get(before, set()).discard((root, folder))
-        self._descriptors[root, folder] = descriptor
-        others = {place for place in self._folders.get(descriptor, ()) if place[0] != root}
-        self._folders[descriptor] = others | {(root, folder)}
+        place = (str(watch.path), folder)
+        # The folder may have had another place, and the place another folder, as under a mount.
+        before = self._descriptors.get(place, descriptor)
+        for old in [place, *(p for p in self._folders.get(descriptor, ()) if p[0] == place[0])]:
+            self._drop(old)
+        self._descriptors[place] = descriptor
+        self._folders.setdefault(descriptor, set()).add(place)
+        self._unwatch_if_unused(before)
 
     def _await(self, missing: Path) -> None:
         step = next(path for path in (missing, *missing.parents) if os.path.isdir(path.parent))
