@@ -13,7 +13,7 @@ from opecd.uploads.local_files import Files
 
 TIDY_EVERY_S = 3600.0
 RELEASE_PAGE = 500
-# Letting go takes a flush, which a stream of small added files shares.
+# Letting go takes a flush, which a stream of small files shares.
 GATHER_S, GATHER_FILES, GATHER_BYTES = 10.0, 10, 64_000
 GATHER_SPOOL_SHARE = 0.01
 CANCELLED_KEPT_S = 7 * 86400.0
@@ -100,10 +100,10 @@ def _watch_deletes(source: Source, config: Config) -> bool:
 
 
 def _can_wait(sources: Sequence[Source], config: Config) -> bool:
-    """Only a few of our own copies, whose room nobody will miss."""
+    """Only a few small files that are to be deleted, whose room nobody will miss."""
     bytes_max = min(GATHER_BYTES, config.spool_max_bytes * GATHER_SPOOL_SHARE)
     return (
         len(sources) < GATHER_FILES
-        and not any(source.kind.is_watched for source in sources)
+        and all(not s.kind.is_watched or _watch_deletes(s, config) for s in sources)
         and sum(source.size_bytes for source in sources) <= bytes_max
     )
