@@ -1,6 +1,7 @@
 """Prints a Markdown table. All but `simulator` and `--traces` need root, for the lab."""
 
 import argparse
+import compileall
 from itertools import chain
 from pathlib import Path
 
@@ -58,6 +59,8 @@ names = [each for name in options.names for each in (COSTS if name == "costs" el
 if unknown := set(names) - set(BENCHMARKS):
     parser.error(f"no benchmark is named {', '.join(unknown)}")
 
+# As an installed copy is, or with PYTHONDONTWRITEBYTECODE every start would compile it again.
+compileall.compile_dir(Path(__file__).parents[1] / "opecd", quiet=1)
 chosen = [BENCHMARKS[name](options.rounds) for name in names or BENCHMARKS]
 if options.hour or set(COSTS) <= set(names or BENCHMARKS):
     chosen.append(endurance.an_hour() if options.hour else endurance.left_out())
