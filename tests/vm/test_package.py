@@ -158,6 +158,8 @@ def test_the_owners_programs_run_in_the_service_and_keep_to_its_link_and_cap(gue
 
     guest(f"opecd cancel --discard {twenty}; ip -n server link set to-eth0 up\n{REMOVE_PROGRAMS}")
     assert guest.show("RestrictNamespaces") == "yes"
+
+
 def test_ssh_gets_its_secrets_inside_the_sandbox(guest):
     guest("""cp /etc/opecd/opecd.toml /root/opecd.toml; cd /srv
         ssh-keygen -q -t ed25519 -a 1 -N sesame-7f3a -f locked; chmod 644 locked
