@@ -240,9 +240,12 @@ def _table(scenario: Scenario, draw: Draw, results: Sequence[Result]) -> Iterato
         "DELIVERED": lambda r: format_size(r.delivered_bytes),
         "LATE": lambda r: r.late_files,
         "CELLULAR": lambda r: format_size(r.cellular_bytes),
+        "CHARGED": lambda r: format_size(r.charged_bytes or 0),
         "CELLULAR SLOTS": lambda r: r.cellular_slots,
         "ENERGY": lambda r: format_energy(r.energy_j),
         "IDLE": lambda r: format_energy(r.idle_energy_j),
+        "LEAST CHARGE": lambda r: f"{r.least_battery_percent or 0:.0f}%",
+        "FLAT FOR": lambda r: format_duration(r.flat_s) if r.flat_s else "-",
         "PEAK DEBT": lambda r: format_energy(r.peak_energy_debt_j),
         "J/SLOT": lambda r: f"{r.mean_energy:.3f}",
         "QUEUE MB": lambda r: f"{r.mean_queue:.2f}",
@@ -250,6 +253,10 @@ def _table(scenario: Scenario, draw: Draw, results: Sequence[Result]) -> Iterato
     }
     if not any(link.idle_power_w for link in scenario.links):
         del columns["IDLE"]
+    if not scenario.free_hours:
+        del columns["CHARGED"]
+    if all(result.least_battery_percent is None for result in results):
+        del columns["LEAST CHARGE"], columns["FLAT FOR"]
     rows = [[cell(result) for cell in columns.values()] for result in results]
     yield from table(tuple(columns), rows, right=range(1, len(columns)))
     yield ""

@@ -59,7 +59,7 @@ def check(draft: Draft) -> bool | None:
         )
         with paying(config) if may_pay else nullcontext() as pay:
             failure = _introduce(draft, links[0], pay) if links else None
-            if failure and _mend(draft, failure):
+            if failure and _mend(draft, failure, links[0]):
                 continue
             findings = list(checks.check_destinations(draft.config, links, pay))
         for finding in findings:
@@ -95,7 +95,7 @@ def _introduce(
     return None
 
 
-def _mend(draft: Draft, failure: TransferError) -> bool:
+def _mend(draft: Draft, failure: TransferError, link: Link) -> bool:
     """Whether the draft has changed, so that another try is worth making."""
     if isinstance(failure, AccessRefused):
         say(printable(f"The login was refused: {failure}"))
@@ -113,7 +113,19 @@ def _mend(draft: Draft, failure: TransferError) -> bool:
             if "endpoint" in plain:
                 plain["endpoint"] = plain["endpoint"].replace("https://", "http://", 1)
             return True
+    elif isinstance(failure, Untrusted) and "server_cert" not in draft.credentials.plain:
+        return _confirm_certificate(draft, failure, link)
     return False
+
+
+def _confirm_certificate(draft: Draft, failure: Untrusted, link: Link) -> bool:
+    if not (fingerprint := checks.certificate_of(draft.destination, link)):
+        return False
+    say(printable(f"The server is not trusted: {failure}"))
+    say(f"The fingerprint of its certificate is {fingerprint}")
+    if is_right := confirm("Is that your server's certificate?"):
+        draft.credentials.plain["server_cert"] = fingerprint
+    return is_right
 
 
 def _confirm_host_key(draft: Draft, link: Link) -> None:

@@ -1,4 +1,4 @@
-"""The report's first half: the four questions that a device's owner asks."""
+"""The report's first half: the questions that a device's owner asks."""
 
 import time
 from collections import Counter
@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from opecd.cli.markup import element, table
 from opecd.cli.render import local_time
+from opecd.cli.status import reserve_in_words
 from opecd.client.model import Upload
 from opecd.store import uploads as stored
 from opecd.store.states import State
@@ -163,6 +164,15 @@ def plans(status: Mapping[str, Any]) -> Iterator[str]:
         for hold in plan["held"]:
             held = f"{format_size(hold['bytes'])} is held for files of priority {hold['priority']}."
             yield element("p", held)
+
+
+def battery(status: Mapping[str, Any]) -> Iterator[str]:
+    if (gauge := status["battery"]) and (sentences := list(reserve_in_words(gauge))):
+        is_holding = any(hold["bytes"] for hold in gauge["held"])
+        verdict = "Some uploads wait for more charge." if is_holding else "It holds no upload back."
+        yield element("h2", "Will the battery last?")
+        yield _answer(f"It is at {gauge['percent']:.0f}%. {verdict}", "" if is_holding else "good")
+        yield from (element("p", f"{sentence[0].upper()}{sentence[1:]}.") for sentence in sentences)
 
 
 def has_faults(status: Mapping[str, Any]) -> bool:

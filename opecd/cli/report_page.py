@@ -81,6 +81,7 @@ def report_page(client: Client, store: Store, since_wall_s: float) -> str:
         *answers.arrivals(fates),
         *answers.waiting(fates, status),
         *answers.plans(status),
+        *answers.battery(status),
         *answers.advice(
             what_if(config, store, max(since_wall_s, 0), status["running"]),
             answers.has_faults(status),

@@ -72,7 +72,8 @@ def parse_values_of_v(value: object) -> list[float]:
 def simulate(**options: Any) -> None:
     """Compare policies on a scenario or a trace. Needs no configuration.
 
-    SCENARIO is paper, commute, daily, solar, trip, lookout, field, or a .toml file of your own.
+    SCENARIO is paper, commute, daily, solar, winter, trip, lookout, field, or a .toml file of
+    your own.
 
     \b
     Example:

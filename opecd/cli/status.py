@@ -65,7 +65,7 @@ def status_lines(status: Status) -> Iterator[str]:
         yield from labelled(name, [_cellular(plan), *_forecast(plan)])
     draws = ", ".join(_draw(link) for link in status["links"] if _is_radio(link))
     yield from labelled("Energy", filter(None, [_energy(status["energy"]), draws]))
-    yield from labelled("Battery", [_battery(status["battery"])])
+    yield from labelled("Battery", _battery(status["battery"]))
 
 
 def _trouble(status: Status) -> Iterator[str]:
@@ -180,9 +180,19 @@ def _energy(energy: Status) -> str:
     return f"{bar(debt, burst)} {amount}, repaid at {format_power(energy['budget_w'])}"
 
 
-def _battery(battery: Status | None) -> str:
+def _battery(battery: Status | None) -> Iterator[str]:
     if battery is None:
-        return "none visible"
+        yield "none visible"
+        return
     source = ", on external power" if battery["external_power"] else ""
     percent = battery["percent"]
-    return f"{bar(percent, 100)} {percent:.0f}%{source}, floor {battery['floor_percent']:g}%"
+    yield f"{bar(percent, 100)} {percent:.0f}%{source}, floor {battery['floor_percent']:g}%"
+    yield from reserve_in_words(battery)
+
+
+def reserve_in_words(battery: Status) -> Iterator[str]:
+    if sunless_s := battery.get("sunless_s"):
+        yield f"with no sun and no uploads it would last about {format_duration(sunless_s)}"
+    for hold in battery.get("held", ()):
+        waiting = f"; {format_size(hold['bytes'])} is held back" if hold["bytes"] else ""
+        yield f"priority {hold['priority']} waits below {hold['reserve_percent']}%{waiting}"

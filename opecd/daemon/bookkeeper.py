@@ -11,7 +11,7 @@ from opecd.policy.accounts import billed_as
 from opecd.policy.cap import FILE_OVERHEAD_BYTES, WIRE_OVERHEAD, DataPlan
 from opecd.policy.demand import Demand
 from opecd.policy.switching import Switch
-from opecd.scheduler.tariffs import free_windows, with_free_hours
+from opecd.scheduler.tariffs import as_billed
 from opecd.store.database import StoreUnwritable
 from opecd.store.ledger import BOOKING_HOLDS_S, Ledger
 from opecd.store.store import Store
@@ -46,8 +46,7 @@ class Bookkeeper:
         return self._booked_s + BOOKING_HOLDS_S if self._booked_j else math.inf
 
     def as_billed(self, config: Config, observation: Observation) -> Observation:
-        now_s = self._store.timeline.now_s()
-        return with_free_hours(observation, free_windows(config.plans, self._clock, now_s), now_s)
+        return as_billed(observation, config.plans, self._clock, self._store.timeline.now_s())
 
     def note_world(self, config: Config, observation: Observation) -> bool:
         """True if a billing period has ended, or the owner has set a plan's count."""

@@ -9,7 +9,6 @@ from contextlib import suppress
 from opecd.config.model import Config
 from opecd.daemon.bookkeeper import Bookkeeper
 from opecd.daemon.housekeeping import Housekeeper
-from opecd.daemon.metered_use import in_terms_of
 from opecd.daemon.recorder import Listener, Recorder
 from opecd.daemon.retry_triggers import RetryTriggers
 from opecd.daemon.sender import Sender
@@ -151,7 +150,7 @@ class Engine:
         for link in self.plan.observation.links if reason in _FAILING else ():
             if rest := self.health.resting(link, upload.terms.destination, self.accounts.as_of_s):
                 return reason, f"{reason.value}: {rest.failure}"
-        return reason, in_terms_of(reason.value, self.config, self.plan.observation.links)
+        return reason, self.plan.in_words(reason)
 
     def pay_outside_slot(self, link: Link, size_bytes: int) -> bool:
         """On the engine's thread: charge ahead for traffic that no sender will meter."""

@@ -1,12 +1,10 @@
 """Which destinations and priorities may come to need a metered link, by the configuration."""
 
 import math
-import re
 from collections.abc import Iterable
 
 from opecd.config.model import Config
 from opecd.device.model import Link
-from opecd.policy.reasons import Reason
 
 
 def metered_destinations(config: Config, links: Iterable[Link]) -> set[str]:
@@ -28,15 +26,3 @@ def metered_priorities(config: Config, links: Iterable[Link]) -> frozenset[int]:
         and not watch.wifi_only
         and math.isfinite(watch.deadline_s)
     )
-
-
-def in_terms_of(reason: str, config: Config, links: Iterable[Link]) -> str:
-    """A reason names the settings of `[cellular]`, but those of the links' own plan are what count."""
-    plans = {
-        link.plan
-        for link in links
-        if link.metered and link.held in (None, Reason.STANDBY, Reason.ROAMING)
-    }
-    if len(plans) != 1 or not (plan := config.plans.get(plans.pop())):
-        return reason
-    return re.sub(r"\bcellular\.(?=[a-z])", f"{plan.section}.", reason)

@@ -95,7 +95,7 @@ class Recorder:
             if sample:
                 store.log.add_sample(sample)
                 decisions.save_totals()
-            run = decisions.begin(plan.decision, self.record) if decisions.needs_entry else None
+            run = decisions.begin(plan, self.record) if decisions.needs_entry else None
         decisions.run = run or decisions.run
         self._link_states = states
         self._waits |= waits

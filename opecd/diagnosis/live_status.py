@@ -46,7 +46,7 @@ def live_status(engine: Engine, more_problems: Iterable[Problem] = ()) -> Status
             )
             for link in observation.links
         ]
-        status["decision"] = decision_details(plan.decision) | {
+        status["decision"] = decision_details(plan) | {
             "link": plan.link and plan.link.name,
             "since": engine.recorder.decided_wall_s,
         }
@@ -116,9 +116,8 @@ def live_problems(engine: Engine) -> Iterator[Problem]:
         if rest.until_s > now_s:
             message += f"; next try in {format_duration(rest.until_s - now_s)}"
         if link and tunnels:
-            message += (
-                f'. Uploads bypass the tunnel {tunnels[0]}; to use it, set network.vpn = "use"'
-            )
+            setting = f'vpn = "use" in [destination.{destination}]'
+            message += f". Uploads bypass the tunnel {tunnels[0]}; to use it, set {setting}"
         if isinstance(rest.failure, AccountFull):
             yield Problem("account-full", "error", f"the account is full at {message}", destination)
         elif link:

@@ -10,10 +10,14 @@ from opecd.diagnosis.plans import plan_problems, plans_status
 from opecd.diagnosis.waiting import Explain, by_deadline, lateness_s, overdue
 from opecd.policy.accounts import Accounts
 from opecd.policy.cap import is_real_date
+from opecd.policy.model import Limits
 from opecd.policy.reasons import Reason
 from opecd.problems import Problem
+from opecd.scheduler.charge import reserve_levels
+from opecd.scheduler.constraints import LEVEL_MARGIN_PERCENT
 from opecd.scheduler.sleep import Effort, wake_by_s
-from opecd.scheduler.snapshot import Destination
+from opecd.scheduler.snapshot import Destination, LaneLoad
+from opecd.scheduler.tariffs import next_untried_s
 from opecd.store import files
 from opecd.store.backlog import Tally
 from opecd.store.states import State
@@ -97,8 +101,22 @@ def base_status(
             "external_power": battery.external_power,
             "floor_percent": limits.battery_floor_percent,
             "low": accounts.battery_low,
+            "sunless_s": finite(float(f"{accounts.battery.sunless_s:.2g}")),
+            "held": list(_held_by_the_battery(loads, observation.links, accounts, limits)),
         },
     }
+
+
+def _held_by_the_battery(
+    loads: Sequence[LaneLoad], links: Sequence[Link], accounts: Accounts, limits: Limits
+) -> Iterator[Status]:
+    """For each priority: the charge that it must leave, and the bytes that wait for more."""
+    levels = reserve_levels(loads, links, accounts, limits)
+    for priority, level in sorted(levels.items(), reverse=True):
+        groups = (g for load in loads if load.lane.priority == priority for g in load.groups)
+        waits = (accounts.battery.percent or 0.0) < level + LEVEL_MARGIN_PERCENT
+        size_bytes = round(sum(group.size_bytes for group in groups)) if waits else 0
+        yield {"priority": priority, "reserve_percent": round(level), "bytes": size_bytes}
 
 
 def _late_files(config: Config, store: Store, sample: Sequence[Upload]) -> int:
@@ -132,7 +150,11 @@ def wake_in_s(
     """For what is queued; and for a bundle, a changing file or a heartbeat that is yet to be."""
     max_rate = min((rule.max_rate for rule in config.links if rule.max_rate), default=math.inf)
     effort = Effort.on(links, config.limits, accounts)._replace(max_rate=max_rate)
-    queued_s = wake_by_s(store.backlog.groups(), accounts, tried_s, effort) - accounts.as_of_s
+    wake_s = wake_by_s(store.backlog.groups(), accounts, tried_s, effort)
+    if math.isfinite(wake_s):  # what would be paid for then goes for nothing in free hours
+        clock, now_s = store.timeline.clock, store.timeline.now_s()
+        wake_s = min(wake_s, next_untried_s(config.plans, clock, now_s, tried_s))
+    queued_s = wake_s - accounts.as_of_s
     if config.heartbeat:
         made_s = (store.settings.get("heartbeat") or {}).get("made_s", -math.inf)
         queued_s = min(queued_s, max(made_s + config.heartbeat.every_s - accounts.as_of_s, 0))

@@ -11,6 +11,7 @@ from opecd.device.linux import LinuxDevice
 from opecd.diagnosis.status import Status, as_data, base_status, standing_problems
 from opecd.diagnosis.waiting import why_while_stopped
 from opecd.problems import Problem
+from opecd.scheduler.tariffs import as_billed
 from opecd.store import problem_log
 from opecd.store.ledger import Ledger
 from opecd.store.store import LEDGER_FILE, Store
@@ -33,7 +34,8 @@ def stopped_status(config: Config) -> Status:
         closing(LinuxDevice(config)) as device,
         closing(Ledger.scratch_copy(config.state_dir / LEDGER_FILE).database) as ledger,
     ):
-        observation = device.observe()
+        clock, now_s = store.timeline.clock, store.timeline.now_s()
+        observation = as_billed(device.observe(), config.plans, clock, now_s)
         accounts = present_books(config, store, Ledger(ledger), observation).accounts
         explain = partial(why_while_stopped, store)
         standing = standing_problems(config, store, accounts, observation, explain)

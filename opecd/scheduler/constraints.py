@@ -170,6 +170,8 @@ def _until_the_free_hours(case: Case) -> Cargo | None:
     snapshot = case.snapshot
     if (window := snapshot.free_windows.get(case.plan.name)) is None:
         return None
+    if (snapshot.next_wake_s or -math.inf) >= window.end_s:  # the device will sleep through it
+        return None
     groups = (group for load in snapshot.loads for group in load.groups)
     size_bytes = sum(group.size_bytes for group in groups if group.due_s <= window.end_s)
     airtime_s = size_bytes / (snapshot.accounts.rate(case.offer.radio) or 1.0)

@@ -1,5 +1,6 @@
 """What the scheduler answers."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -39,3 +40,14 @@ class Plan:
         """A lane that has come since is about to be looked at."""
         waits = self.waits.get(lane_id)
         return Reason.IN_LINE if waits is None else reason_for(waits, file)
+
+    def in_words(self, reason: Reason) -> str:
+        """A reason names the settings of `[cellular]`, but those of the links' own plan count."""
+        sections = {
+            self.snapshot.plan_of(link).section
+            for link in self.observation.links
+            if link.metered and link.held in (None, Reason.STANDBY, Reason.ROAMING)
+        }
+        if len(sections) != 1:
+            return reason.value
+        return re.sub(r"\bcellular\.(?=[a-z])", f"{sections.pop()}.", reason.value)

@@ -44,6 +44,10 @@ def _gauges(status: Status) -> Iterator[tuple[str, str, list[Sample]]]:
     def per_plan(key: str) -> list[Sample]:
         return [({"plan": plan["name"]}, plan[key]) for plan in status["plans"]]
 
+    def per_priority(key: str) -> list[Sample]:
+        return [({"priority": str(h["priority"])}, h[key]) for h in battery.get("held", ())]
+
+    battery = status["battery"] or {}
     queue, cellular, decision = status["queue"], status["cellular"], status["decision"]
     codes = [problem["code"] for problem in status["problems"]]
     labels = {"link": decision["link"] or "", "reason": decision["reason_code"]}
@@ -92,6 +96,17 @@ def _gauges(status: Status) -> Iterator[tuple[str, str, list[Sample]]]:
         "The battery's charge.",
         one(status["battery"] and round(status["battery"]["percent"])),
     )
+    yield (
+        "battery_sunless_seconds",
+        "How long the device would last with no sun and no uploads.",
+        one(battery.get("sunless_s")),
+    )
+    yield (
+        "battery_reserve_percent",
+        "The charge below which files of a priority wait.",
+        per_priority("reserve_percent"),
+    )
+    yield "battery_held_bytes", "What waits for more charge.", per_priority("bytes")
     yield "link_usable", "Whether a link can be used.", per_link("usable")
     yield "link_metered", "Whether a link counts against the cap.", per_link("metered")
     yield (

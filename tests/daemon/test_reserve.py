@@ -1,5 +1,6 @@
 """The real daemon, with a battery in a sysfs of its own, and a plan's count set by hand."""
 
+from opecd.system import metrics
 from tests.support.basics import need_root
 
 
@@ -26,6 +27,12 @@ def test_a_falling_battery_holds_a_clip_and_lets_an_alert_by(opecd, server):
     opecd.waits_for(clip, "energy.reserve")
     opecd.reaches(opecd.add("alert", 1000, "--priority", 9), "done")
     assert opecd.upload(clip)["reason_code"] == "battery-reserved"
+    (held,) = (hold for hold in opecd.status()["battery"]["held"] if hold["bytes"])
+    assert (held["priority"], held["bytes"]) == (0, 8_000_000)
+    assert 'opecd_battery_held_bytes{priority="0"} 8000000' in metrics.render(opecd.status())
+    assert "8 MB is held back" in opecd("status").output
+    opecd("report", "-o", opecd.folder / "report.html")
+    assert "Some uploads wait for more charge" in (opecd.folder / "report.html").read_text()
     gauge(90)
 
     opecd.until(lambda: opecd("resume") and opecd.upload(clip)["state"] == "done")

@@ -12,11 +12,13 @@ from opecd.errors import InputError
 from opecd.policy._free_hours import next_window
 from opecd.policy.cap import DataPlan
 from opecd.policy.model import Limits
+from opecd.store.events import EventKind
 from opecd.store.states import State
 from sim_backend.builtin import MBIT
 from sim_backend.processes import Periodic, Wandering
 from sim_backend.replay import simulate
 from sim_backend.scenario import Scenario, Stream, cellular
+from tests.simulation.test_sleeping import wake
 from tests.support.system import DAY, HOUR, MID_JUNE
 
 NIGHTS = ((3600, 6 * 3600),)
@@ -153,3 +155,18 @@ def test_a_links_use_goes_with_it_to_another_plan(system, before, after):
     assert state is State.QUEUED
     assert ("plan." in why) == (after != "cellular")
     assert sum(system.metered_bytes.values()) < 1e6
+    waits = [event.message for event in system.events if event.kind is EventKind.DECISION]
+    assert ("plan." in waits[-1]) == (after != "cellular")
+
+
+def test_a_device_that_sleeps_is_woken_for_the_free_hours_and_pays_nothing(system):
+    on_tariff(system, free_hours=NIGHTS).limit(cap_bytes=1e9).set_rates(wwan0=1e6)
+    system.clock.reboot("at noon", 12 * HOUR)
+    clip = system.add("clip", bytes(5_000_000), 30 * HOUR)
+    wake_in_s = wake(system, None).wake_in_s
+    system.clock.reboot("at night", wake_in_s)
+    summary = wake(system, None)
+
+    assert wake_in_s == pytest.approx(13 * HOUR, abs=300)
+    assert (summary.files_left, summary.metered_bytes) == (0, 0)
+    assert system.start().state_of(clip) is State.DONE
