@@ -11,7 +11,7 @@ from opecd.cli.addresses import parse_pasted, written
 from opecd.cli.times import parse_past, parse_time_left
 from sim_backend.traces import read_trace
 from tests.cli.terminal import on_terminal
-from tests.support.servers import SECRET, USER
+from tests.support.servers import SECRET, USER, Nginx
 
 THURSDAY_AT_TEN = datetime(2026, 12, 24, 10).timestamp()
 
@@ -195,3 +195,12 @@ def test_a_trace_may_have_a_row_of_units_and_empty_cells(tmp_path):
     path.write_text(f"{header}s,kbit/s,kbit/s\n0,8,16\n10,8,8\n")
     with pytest.raises(InputError, match='line 2: wifi_mbps is given in "kbit/s"'):
         read_trace(path)
+
+
+def test_init_offers_the_fingerprint_of_a_certificate_that_nobody_signed(opecd):
+    with Nginx(opecd.folder / "nas", tls=True) as server:
+        turns = [("User name", USER), ("Password", SECRET), ("certificate?", "y")]
+        shown = on_terminal(opecd, "init", server.settings()["url"], turns=turns)
+
+    assert "accepts us" in shown
+    assert 'server_cert = "SHA256:' in opecd.config.read_text()
