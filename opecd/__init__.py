@@ -1,6 +1,6 @@
 """The upload service for Linux devices that live on a battery and a data plan.
 
-`opecd.Client` is the way in for programs; docs/python.md describes it.
+`opecd.Client` is the way in for programs; docs/reference/python.md describes it.
 """
 
 __version__ = "0.2.0"

@@ -1,4 +1,4 @@
-"""Who may import whom, as docs/architecture.md draws it."""
+"""Who may import whom, as docs/internals/architecture.md draws it."""
 
 import ast
 import json

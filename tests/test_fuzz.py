@@ -93,7 +93,7 @@ def test_quantities_and_urls(parse, text):
 
 
 @many
-@given(text=damaged("configuration.md", "state_dir"))
+@given(text=damaged("reference/configuration.md", "state_dir"))
 def test_configurations(tmp_path, text):
     (tmp_path / "c.toml").write_text(text)
     with suppress(InputError):
@@ -101,7 +101,7 @@ def test_configurations(tmp_path, text):
 
 
 @many
-@given(text=damaged("simulation.md", "[[link]]"))
+@given(text=damaged("reference/simulation.md", "[[link]]"))
 def test_scenarios_that_load_also_run(tmp_path, text):
     (tmp_path / "s.toml").write_text(text)
     with suppress(InputError):

@@ -15,17 +15,15 @@ from sim_backend.scenario_file import read_scenario
 from tests.support.basics import REPOSITORY
 from tests.support.diagram import diagram
 
-PAGES = {
-    path: path.read_text()
-    for path in (REPOSITORY / "README.md", *sorted((REPOSITORY / "docs").glob("*.md")))
-}
+DOCS = REPOSITORY / "docs"
+PAGES = {path: path.read_text() for path in (REPOSITORY / "README.md", *sorted(DOCS.rglob("*.md")))}
 DESTINATION = '\n[destination.archive]\nurl = "https://example.org/"\n'
 
 
 def blocks(language):
     for path, text in PAGES.items():
         for number, block in enumerate(re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)):
-            yield pytest.param(path.name, block, id=f"{path.name} {number}")
+            yield pytest.param(path.name, block, id=f"{path.relative_to(REPOSITORY)} {number}")
 
 
 @pytest.mark.parametrize(("page", "example"), list(blocks("toml")))
@@ -41,7 +39,7 @@ def test_every_toml_example_loads(tmp_path, page, example):
 
 def test_the_values_shown_as_defaults_are_the_defaults(tmp_path):
     example = re.search(
-        r"```toml\n(.*?)\[\[link\]\]", PAGES[REPOSITORY / "docs/configuration.md"], re.DOTALL
+        r"```toml\n(.*?)\[\[link\]\]", PAGES[DOCS / "reference/configuration.md"], re.DOTALL
     )[1]
     (tmp_path / "c.toml").write_text(example + DESTINATION)
     shown = load_config(tmp_path / "c.toml")
@@ -66,21 +64,47 @@ def test_every_command_line_parses(page, example):
 
 
 def test_every_reason_and_command_is_listed():
-    page = PAGES[REPOSITORY / "docs/commands.md"]
+    reasons, commands = (PAGES[DOCS / f"reference/{name}.md"] for name in ("reasons", "commands"))
 
-    assert all(f"| `{reason.code}` | {reason.value} |" in page for reason in Reason)
-    assert all(f"`{command}" in page for command in COMMANDS)
+    assert not [r for r in Reason if f"| `{r.code}` | {r.value} |" not in reasons]
+    assert not [name for name in COMMANDS if not re.search(rf"`(opecd )?{name}\b", commands)]
+
+
+def test_every_problem_is_listed():
+    source = "".join(path.read_text() for path in (REPOSITORY / "opecd").rglob("*.py"))
+    codes = set(re.findall(r'\bProblem\(\s*"([a-z-]+)"', source))
+
+    assert codes
+    assert not [code for code in codes if f"`{code}`" not in PAGES[DOCS / "reference/reasons.md"]]
 
 
 def test_the_state_diagram_is_the_table():
-    assert f"```mermaid\n{diagram()}```" in PAGES[REPOSITORY / "docs/architecture.md"]
+    assert f"```mermaid\n{diagram()}```" in PAGES[DOCS / "internals/architecture.md"]
+
+
+def links_on(path):
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", PAGES[path]):
+        yield (path.parent / target).resolve() if target else path, anchor
+
+
+def anchors_on(path):
+    """As GitHub makes them from the headings."""
+    headings = re.findall(r"^#+ (.*)", PAGES[path].lower(), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings}
 
 
 def test_every_link_leads_somewhere():
-    for path, text in PAGES.items():
-        for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", text):
-            page = (path.parent / target).resolve() if target else path
-            assert page.exists(), f"{path.name}: {target}"
-            assert not anchor or f"# {anchor.replace('-', ' ')}\n" in PAGES[page].lower(), (
-                f"{path.name}: {anchor}"
-            )
+    broken = [
+        f"{path.relative_to(REPOSITORY)}: {page.name}#{anchor}"
+        for path in PAGES
+        for page, anchor in links_on(path)
+        if not page.exists() or (anchor and anchor not in anchors_on(page))
+    ]
+
+    assert not broken
+
+
+def test_the_index_lists_every_page():
+    listed = {page for page, _ in links_on(DOCS / "README.md")}
+
+    assert listed == {path for path in PAGES if path.name != "README.md"}

@@ -2,7 +2,7 @@
 
 Q is the more pressing of two queues: deadlines, and the backlog that has none. Z is the price
 of energy, and b a link's rate as a share of the usual one. A deadline takes Q to infinity, so
-the rule is given all its terms divided by Q. docs/policy.md has the formulae.
+the rule is given all its terms divided by Q. docs/internals/policy.md has the formulae.
 """
 
 import math

@@ -1,7 +1,7 @@
 """The states of a source and of its uploads, and the only moves between them.
 
 A source is one version of a local file. It has one upload for each destination. Only
-`uploads/lifecycle.py` makes these moves, and docs/architecture.md draws them.
+`uploads/lifecycle.py` makes these moves, and docs/internals/architecture.md draws them.
 """
 
 from collections.abc import Iterable

@@ -23,7 +23,7 @@ from opecd import Client, InputError, NoSuchUpload, OpecdError, UploadFailed, Wa
 from tests.support.basics import REPOSITORY
 
 CAMERA, ALERT = re.findall(
-    r"```python\n(.*?)```", (REPOSITORY / "docs/python.md").read_text(), re.DOTALL
+    r"```python\n(.*?)```", (REPOSITORY / "docs/reference/python.md").read_text(), re.DOTALL
 )
 
 

@@ -1,4 +1,4 @@
-"""The built-in months, whole: what the README says of them."""
+"""The built-in months, whole: what docs/paper.md says of them."""
 
 from dataclasses import replace
 

@@ -1,4 +1,4 @@
-"""Prints the state diagram for docs/architecture.md."""
+"""Prints the state diagram for docs/internals/architecture.md."""
 
 from opecd.store.states import SOURCE_MOVES
 

@@ -18,7 +18,7 @@ PATH = f"{BIN}:/usr/bin:/bin"
 
 def recipe(title):
     """The code blocks under one heading of the manual, by language."""
-    page = (REPOSITORY / "docs/programs.md").read_text()
+    page = (REPOSITORY / "docs/guides/programs.md").read_text()
     section = page.split(f"## {title}\n")[1].split("\n## ")[0]
     return dict(re.findall(r"```(\w+)\n(.*?)```", section, re.DOTALL))
 

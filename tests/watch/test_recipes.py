@@ -10,7 +10,7 @@ from tests.support.system import DAY, HOUR
 from tests.support.watching import unpacked
 
 MB = 10**6
-PAGE = (REPOSITORY / "docs/recipes.md").read_text()
+PAGE = (REPOSITORY / "docs/guides/recipes.md").read_text()
 
 
 def follow(system, title):
