@@ -93,15 +93,11 @@ def anchors_on(path):
     return {re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings}
 
 
-def test_every_link_leads_somewhere():
-    broken = [
-        f"{path.relative_to(REPOSITORY)}: {page.name}#{anchor}"
-        for path in PAGES
-        for page, anchor in links_on(path)
-        if not page.exists() or (anchor and anchor not in anchors_on(page))
-    ]
-
-    assert not broken
+@pytest.mark.parametrize("path", PAGES, ids=lambda path: str(path.relative_to(REPOSITORY)))
+def test_every_link_leads_somewhere(path):
+    for page, anchor in links_on(path):
+        assert page.exists()
+        assert not anchor or anchor in anchors_on(page)
 
 
 def test_the_index_lists_every_page():
