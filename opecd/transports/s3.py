@@ -18,6 +18,7 @@ from opecd.transports._optional import (
     note_absent,
     with_last_look,
 )
+from opecd.transports._s3_parts import parts_from
 from opecd.transports.base import Checkpoint, Findings, Job, Notes, Sending, Transport
 from opecd.transports.content_types import content_type
 from opecd.transports.failures import AccessRefused, AccountFull, PermanentFailure, TemporaryFailure
@@ -287,12 +288,10 @@ class S3Transport(Transport):
         if state != job.resume:
             yield Checkpoint(min(len(state["etags"]) * step, job.size_bytes), state, durable=True)
         try:
-            for offset in range(len(state["etags"]) * step, job.size_bytes, step):
-                length = min(step, job.size_bytes - offset)
-                payload = payload_of(job, offset, length)
+            for offset, payload in parts_from(job, len(state["etags"]) * step, step):
                 etag = self._bucket.put_part(key, upload_id, offset // step + 1, payload)
                 state = state | {"etags": [*state["etags"], etag]}
-                yield Checkpoint(offset + length, state, durable=True)
+                yield Checkpoint(offset + payload.size_bytes, state, durable=True)
             self._check_place(place)
             self._bucket.complete(key, upload_id, state["etags"], condition, job.size_bytes)
         except (PartsGone, NameTaken, KeyRefused):
