@@ -77,7 +77,7 @@ class Login:
             return cannot_check_key(peer)
         if _KEY_NOT_USED.search(log):
             return AccessRefused(UNUSABLE_KEY)
-        return self.refused_by(peer, is_rsa=" RSA SHA256:" in log)
+        return self.refused_by(peer, is_rsa=" RSA SHA256:" in log or "BEGIN RSA" in self.key)
 
     def refused_by(self, peer: str, is_rsa: bool) -> AccessRefused:
         advice = ", and whether the certificate has expired" if self.certificate else ""
