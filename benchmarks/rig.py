@@ -210,8 +210,10 @@ def rig(
             in_device = [*in_device, "taskset", "-c", str(max(cores))]
             in_server = [*in_server, "taskset", "-c", str(min(cores))]
         new_server = Minio if kind == "minio" else EVERY_SERVER[kind]
-        server = stack.enter_context(new_server(remote, lab.address, in_server, tls))
-        yield Rig(folder, lab, server, in_device)
+        server = new_server(remote, lab.address, in_server, tls)
+        if kind == "sftp":  # rclone runs md5sum for each file, in a shell that would read ~/.bashrc
+            server.options = "SetEnv HOME=/nonexistent"
+        yield Rig(folder, lab, stack.enter_context(server), in_device)
 
 
 def in_turns(rounds: int, *contestants: Callable[[], Cost]) -> list[Cost]:
