@@ -38,6 +38,7 @@ PURE = {
     "functools",
     "itertools",
     "math",
+    "re",
     "typing",
 }
 

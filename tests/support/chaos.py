@@ -319,7 +319,7 @@ class Chaos(System):
         self.stormy = self.disk.full = False
         self.disk.kill_chance, self._held_since_s = 0.0, math.inf
         self.clock.set_calendar(self.true_wall_s, synced=True)
-        self.device.battery = None
+        self.device.battery = Battery(100, external_power=True)
         self.set_rates(wlan0=300_000, wwan0=300_000)
 
     def _witness(self, line, job, wire_bytes, time_s):

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import pytest
 
+from opecd.diagnosis.checks import PROBE_BYTES
 from opecd.transports import connection
 from opecd.transports.base import Earlier
 from opecd.transports.failures import AccountFull, TemporaryFailure
@@ -246,4 +247,4 @@ def test_a_trial_finds_a_full_account_and_leaves_nothing(server, proxy, client, 
         assert transport.examine() == (True, True, True, ())
 
     assert server.stored() == server.unfinished() == []
-    assert client.meter.wire_bytes < 30_000
+    assert client.meter.wire_bytes < PROBE_BYTES
