@@ -55,9 +55,10 @@ class UntouchedFiles:
         return Particulars()
 
     def release(self, upload: Upload, config: Config) -> bool:
+        """A released name, which nothing calls."""
         return True
 
-    def remove_copy(self, source: Source) -> None:
+    def remove_copy(self, source: Source, more_follow: bool = False) -> None:
         pass
 
     def sweep(self) -> None:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import zip_longest
 
 from opecd.config.model import Config
 from opecd.daemon.recorder import Recorder
@@ -86,9 +87,11 @@ class Housekeeper:
 
     def _remove_copies(self, sources: Sequence[Source]) -> list[Source]:
         """Returns those that have none left."""
-        for source in sources:
+        for source, following in zip_longest(sources, sources[1:]):
             try:
-                self._files.remove_copy(source)
+                self._files.remove_copy(
+                    source, bool(following and following.folder == source.folder)
+                )
             except OSError as error:
                 self.undeletable[source.id] = f"{source.place}: {error.strerror or error}"
         return [source for source in sources if source.id not in self.undeletable]

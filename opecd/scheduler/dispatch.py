@@ -51,6 +51,7 @@ class Dispatcher:
         self._spent = Spent(time_s, wire_bytes)
         self._flights: list[Flight] = []
         self._seated: dict[str, set[object]] = {}  # the connections in use, by destination
+        self._crowded: set[Lane] = set()  # too much is ahead of their next file, so of the rest too
         self._unsent_bytes = self._promised_bytes = self._piece_bytes = 0.0
         for flight in flights:
             self.add(flight)
@@ -101,7 +102,7 @@ class Dispatcher:
 
     def admits(self, next_up: Flight) -> bool:
         """Whether it could go beside what is in flight, given a seat."""
-        if next_up.lane not in self._plan.cases:
+        if next_up.lane not in self._plan.cases or next_up.lane in self._crowded:
             return False
         if self._unsent_bytes > self._window_bytes:
             ahead_bytes = sum(
@@ -111,6 +112,7 @@ class Dispatcher:
                 and not (flight.is_stuck and flight.lane.destination != next_up.lane.destination)
             )
             if ahead_bytes > self._window_bytes:
+                self._crowded.add(next_up.lane)
                 return False
         case = self._plan.cases[next_up.lane][0]
         return not obstacle(rules_for(self._now(case)), next_up.file)

@@ -99,7 +99,7 @@ class Spool:
         except (OSError, KeyError, TypeError) as error:
             raise ValueError(error) from None
 
-    def remove(self, batch: str, token: str) -> None:
+    def remove(self, batch: str, token: str, more_follow: bool = False) -> None:
         """One file, and with the last of them the batch."""
         if self._pockets.find(batch):
             self.remove_batch(batch)
@@ -107,6 +107,8 @@ class Spool:
         path = f"{batch}/{token}"
         with suppress(FileNotFoundError), files.parent_beneath(self.root, path) as (folder, name):
             os.unlink(name, dir_fd=folder)
+        if more_follow:  # listing the folder costs more than the removal did
+            return
         with suppress(FileNotFoundError), os.scandir(self.root / batch) as entries:
             if all(entry.name == MANIFEST for entry in entries):
                 self.remove_batch(batch)

@@ -53,7 +53,8 @@ class WebdavClient(HttpFolder):
         if method == "PUT" and reply.status < 300:
             folder, _, ours = target.rpartition("/")
             stored = reply.headers.get("location", "").partition("?")[0].rpartition("/")[2]
-            if ours.startswith(".opecd-") and re.fullmatch(f"{re.escape(ours)}[\\w.@-]+", stored):
+            is_beside = stored.startswith(ours) and re.fullmatch(r"[\w.@-]+", stored[len(ours) :])
+            if ours.startswith(".opecd-") and is_beside:
                 super().request("DELETE", f"{folder}/{stored}")
         return reply
 

@@ -40,8 +40,8 @@ class Files(Protocol):
 
     def particulars(self, upload: Upload, config: Config) -> Particulars: ...
 
-    def remove_copy(self, source: Source) -> None:
-        """Our own, if there is one. Raises OSError."""
+    def remove_copy(self, source: Source, more_follow: bool = False) -> None:
+        """Our own, if there is one. Raises OSError. `more_follow` if the next is of its batch."""
 
     def sweep(self) -> None:
         """Clear up after a killed `add`, and keep some disk space in reserve."""
@@ -72,11 +72,11 @@ class LocalFiles:
         source = upload.source
         return Particulars(source.modified_wall_s, self._extended(upload), source.may_be_there)
 
-    def remove_copy(self, source: Source) -> None:
+    def remove_copy(self, source: Source, more_follow: bool = False) -> None:
         if source.kind.is_watched:
             self._store.snapshots.remove(source.token)
         else:
-            self._store.spool.remove(source.folder, source.path)
+            self._store.spool.remove(source.folder, source.path, more_follow)
 
     def sweep(self) -> None:
         if (now_s := self._store.timeline.clock.uptime_s()) >= self._next_sweep_s:
