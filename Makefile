@@ -49,7 +49,7 @@ deb: | $(BIN)/pip
 
 # With the system's Python and outside any home folder, so that the service's user can run it.
 install:
-	umask 022 && /usr/bin/python3 -m venv $(PREFIX) && $(PREFIX)/bin/pip install --quiet '.[sftp]'
+	umask 022 && /usr/bin/python3 -m venv $(PREFIX) && $(PREFIX)/bin/pip install --quiet .
 	ln -sf $(PREFIX)/bin/opecd /usr/local/bin/opecd
 	install -d /usr/local/share/bash-completion/completions
 	$(PREFIX)/bin/opecd completion bash > /usr/local/share/bash-completion/completions/opecd

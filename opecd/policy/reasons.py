@@ -9,7 +9,7 @@ class Reason(Enum):
     UNMETERED = "it costs no cellular data"
     DEADLINE = "a deadline is near"
     BACKLOG = "the backlog is too large to wait for WiFi"
-    FINISHING_PIECE = "finishing a piece that could not be resumed"
+    FINISHING_PIECE = "finishing a chunk that could not be resumed"
 
     EMPTY = "nothing to send"
     PAUSED = "paused (opecd resume)"
@@ -42,7 +42,7 @@ class Reason(Enum):
     OUTLASTS_LINK = "the link keeps dropping before it is through, and the server cannot resume it"
     WRONG_NETWORK = "waiting for one of its destination's networks (networks)"
     RAISING = "switching a link on (on_demand in [[link]])"
-    NO_COVERAGE = "nothing got through on a link on demand; it rests before it is raised again"
+    NO_COVERAGE = "nothing got through on a link on demand; it stays off for a while"
     RETRY_LATER = "waiting to try again after a failure (opecd retry)"
     FILE_MISSING = "the file is not in its watched folder; waiting for it to return (opecd cancel)"
     FILE_CHANGED = "the file has changed; its new version is queued once it has settled (settle)"
