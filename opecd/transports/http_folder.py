@@ -149,7 +149,7 @@ def check_not_too_large(notes: Notes, size_bytes: int, metered: bool) -> None:
 def too_large(size_bytes: int) -> TransferError:
     return PermanentFailure(
         f"the server refuses a request of {format_size(size_bytes)} (413) and takes no smaller "
-        "pieces; raise its limit (nginx: client_max_body_size; Apache: LimitRequestBody), "
+        "chunks; raise its limit (nginx: client_max_body_size; Apache: LimitRequestBody), "
         "or use SFTP, tus or S3"
     )
 

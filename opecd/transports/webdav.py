@@ -202,7 +202,7 @@ class WebdavTransport(StagingTransport):
         yield Checkpoint(0, {"spoiled": True})
         if reply.status not in _STORED:
             raise reply.failure()
-        raise TemporaryFailure("the destination did not add a piece to the file")
+        raise TemporaryFailure("the destination did not add a chunk to the file")
 
     def _suited_after(self, length: int, taken_s: float) -> int:
         wanted_s = min(PIECE_S, self.line.contact_s / PIECES_TO_A_CONTACT)
