@@ -51,7 +51,7 @@ def test_a_server_that_ignores_offsets_yields_no_wrong_file(opecd, server, from_
             upload.stop_after(MIB)
         proxy.meddle = ignore_ranges
         if not from_the_start:
-            with pytest.raises(TemporaryFailure, match="did not add a piece"):
+            with pytest.raises(TemporaryFailure, match="did not add a chunk"):
                 upload.attempt()
             assert server.stored() == []
         upload.attempt()
