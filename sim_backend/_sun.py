@@ -7,9 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from opecd.errors import InputError
-from opecd.text import excerpt, read_text
+from sim_backend._csv_table import TIME, read_columns
 
-FILE_BYTES_MAX = 64_000_000
 FULL_SUN_W_PER_M2 = 1000.0
 W_PER_M2_MAX = 2000.0
 HOUR_S = 3600.0
@@ -36,32 +35,15 @@ class Sun:
 
 
 def read_sun(path: Path) -> Sun:
-    lines = read_text(path, FILE_BYTES_MAX).lstrip("\ufeff").splitlines()
-    rows = [
-        (n, [cell.strip(' "') for cell in line.split(",")])
-        for n, line in enumerate(lines, 1)
-        if line.strip()
-    ]
-    header = [cell.casefold() for cell in rows[0][1]] if rows else []
-    if not {"time_s", "w_per_m2"} <= set(header):
-        raise InputError(f"{path}: expected a header with time_s and w_per_m2")
-    times_s, values = list[float](), list[float]()
-    for number, cells in rows[1:]:
-        try:
-            time_s, value = (float(cells[header.index(name)]) for name in ("time_s", "w_per_m2"))
-        except (ValueError, IndexError):
-            raise InputError(
-                f'{path}, line {number}: expected two numbers, got "{excerpt(",".join(cells), 60)}"'
-            ) from None
-        if not (times_s[-1] if times_s else -1) < time_s < math.inf:
-            raise InputError(f"{path}, line {number}: time_s must rise from zero or more")
-        if not -50 <= value <= W_PER_M2_MAX:  # sensors read a little below zero at night
-            raise InputError(f"{path}, line {number}: w_per_m2 must be from 0 to {W_PER_M2_MAX:g}")
-        times_s.append(time_s)
-        values.append(max(value, 0.0))
+    times_s, values = read_columns(path, (TIME, "w_per_m2"), signed=True)
     if len(times_s) < 2:
         raise InputError(f"{path}: expected at least two rows")
-    return Sun(tuple(times_s), tuple(values))
+    for time_s, value in zip(times_s, values, strict=True):
+        if not -50 <= value <= W_PER_M2_MAX:  # sensors read a little below zero at night
+            raise InputError(
+                f"{path}: w_per_m2 must be from 0 to {W_PER_M2_MAX:g}, but is {value:g} at {time_s:.0f} s"
+            )
+    return Sun(tuple(times_s), tuple(max(value, 0.0) for value in values))
 
 
 def winter_sun(days: int) -> Sun:

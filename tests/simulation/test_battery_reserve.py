@@ -137,11 +137,11 @@ def test_a_failed_reading_at_a_wake_holds_routine_files_for_a_while(
 @pytest.mark.parametrize(
     ("rows", "keys", "words"),
     [
-        ("time,sun\n0,1\n", "", "a header with time_s and w_per_m2"),
-        ("time_s,w_per_m2\n0,1\n60,\n", "", "line 3: expected two numbers"),
+        ("time,sun\n0,1\n", "", "no header line with the columns time_s, w_per_m2"),
+        ("time_s,w_per_m2\n0,1\n3,600,5\n", "", "line 3: expected 2 values"),
         ("time_s,w_per_m2\n60,1\n0,1\n", "", "line 3: time_s must rise"),
-        ("time_s,w_per_m2\n0,1\n60,nan\n", "", "w_per_m2 must be from 0"),
-        ("time_s,w_per_m2\n0,1\n60,1\n", 'sun_from = "1d"', "has only 2m"),
+        ("time_s,w_per_m2\n0,1\n60,9000\n", "", "w_per_m2 must be from 0"),
+        ("time_s;w_per_m2\n0;-1,5\n60;1\n", 'sun_from = "1d"', "has only 2m"),
     ],
 )
 def test_bad_sunshine_is_explained(tmp_path, rows, keys, words):

@@ -11,7 +11,6 @@ from scipy.optimize import linprog
 
 from opecd.errors import InputError
 from opecd.policy.model import Limits
-from sim_backend import traces
 from sim_backend.bounds import hindsight, long_run_bounds
 from sim_backend.builtin import BUILT_IN, COMMUTE, PAPER
 from sim_backend.replay import simulate
@@ -254,7 +253,7 @@ def test_a_trace_saved_another_way_means_the_same(tmp_path, saved):
     ],
 )
 def test_an_unclear_trace_is_refused(tmp_path, monkeypatch, rows, says):
-    monkeypatch.setattr(traces, "TRACE_BYTES_MAX", 500)
+    monkeypatch.setattr("sim_backend._csv_table.TRACE_BYTES_MAX", 500)
     (tmp_path / "t.csv").write_text(f"time_s,wifi_mbps,cellular_mbps\n{rows}")
 
     with pytest.raises(InputError, match=says):
