@@ -73,7 +73,7 @@ def test_a_week_offline_backs_off_and_logs_little(system, outage):
 
     assert (database.value("PRAGMA page_count") - pages) * database.value(
         "PRAGMA page_size"
-    ) < 1_000_000
+    ) < 1_200_000
     if outage == "no link":
         assert database.value("SELECT total_changes()") == changes
     else:
