@@ -15,6 +15,7 @@ import numpy as np
 from opecd.errors import InputError, MissingExtra
 from sim_backend.processes import Distribution, EverySlot, Floats
 from sim_backend.scenario import BILLING_PERIOD_S, Draw, Scenario
+from sim_backend.transport import WIRE_FACTOR
 
 STATES_MAX = 10_000
 HINDSIGHT_SLOTS_MAX = 20_000
@@ -133,6 +134,7 @@ def hindsight(scenario: Scenario, draw: Draw) -> Hindsight:
     change = one - sparse.eye(slots, k=-1)
     rest = np.zeros(3 * slots)
     gains_j, least_j, full_j = _sunshine(scenario, slots)
+    drains_j = [link.power_w * slot_s * WIRE_FACTOR for link in links]  # headers take charge too
     periods = math.ceil(slots * slot_s / BILLING_PERIOD_S)
     rows = [
         (sparse.hstack([*(one for _ in links), nothing, nothing, nothing]), 0, 1),
@@ -143,7 +145,7 @@ def hindsight(scenario: Scenario, draw: Draw) -> Hindsight:
             limits.budget_w * slot_s,
         ),
         (
-            sparse.hstack([*(one * k.power_w * slot_s for k in links), nothing, nothing, change]),
+            sparse.hstack([*(one * drain_j for drain_j in drains_j), nothing, nothing, change]),
             -np.inf,
             gains_j,
         ),

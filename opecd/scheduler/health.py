@@ -75,7 +75,7 @@ class Health:
         self._cutting: set[str] = set()
 
     def wait_s(self, verdict: Verdict, failure: TransferError) -> float:
-        return max(self._jittered(verdict.wait_s), _asked_wait_s(failure))
+        return max(verdict.wait_s and self._jittered(verdict.wait_s), _asked_wait_s(failure))
 
     def is_flaky(self, destination: str, now_s: float) -> bool:
         return now_s - self._progressed_s.get(destination, -math.inf) < retry.FLAKY_FOR_S
