@@ -216,6 +216,9 @@ class Chaos(System):
                     return
             except (Killed, StoreUnwritable):
                 pass
+            except OSError as error:  # a first start, on a disk with no room for the databases
+                if self.engine or error.errno != errno.ENOSPC:
+                    raise
             except Broken as broken:
                 raise AssertionError(broken) from None
             self._die()
@@ -319,7 +322,7 @@ class Chaos(System):
         self.stormy = self.disk.full = False
         self.disk.kill_chance, self._held_since_s = 0.0, math.inf
         self.clock.set_calendar(self.true_wall_s, synced=True)
-        self.device.battery = Battery(100, external_power=True)
+        self.device.battery = Battery(100, external_power=False)
         self.set_rates(wlan0=300_000, wwan0=300_000)
 
     def _witness(self, line, job, wire_bytes, time_s):

@@ -28,7 +28,11 @@ def requests_for(client, name, data=b"reading", **particulars):
     return requests
 
 
-@on(*(name for name in FOLDERS if "webdav" in name), quick=["webdav", "webdav-apache"])
+# copyparty does not guard names, so opecd has to look before it moves.
+GUARDING = [name for name in FOLDERS if "webdav" in name and name != "webdav-copyparty"]
+
+
+@on(*GUARDING, quick=["webdav", "webdav-apache"])
 def test_a_small_file_takes_two_round_trips(opecd, server, request):
     kind = request.node.callspec.id
     client = trusting(opecd, server.settings())
