@@ -230,9 +230,14 @@ class Owners(Watching, Chaos):
         )
 
     def _check_nothing_is_lost(self):
-        if unsent := [
-            key for key, data in self.left.items() if data and not self._is_everywhere(data)
-        ]:
+        starts = {(to, copy[:30], len(copy)): copy for (to, _), copy in self.network.files.items()}
+
+        def is_sent(data):
+            """Looking for an exact copy first is much faster."""
+            exact = all(starts.get((to, data[:30], len(data))) == data for to in DESTINATIONS)
+            return exact or self._is_everywhere(data)
+
+        if unsent := [key for key, data in self.left.items() if data and not is_sent(data)]:
             local = self._on_the_device()
             for key in unsent:
                 if not any(copy.startswith(self.left[key]) for copy in local):
