@@ -33,9 +33,8 @@ class Bookkeeper:
         self.first_in_boot = self.accounts.cap.boot != self._clock.boot_id()
         self._booked_j = 0.0  # what is left of the last booking
         self._booked_s = -math.inf
-        self._counted_bytes = (
-            ledger.booked_bytes()
-        )  # how much of the booked bytes the accounts include
+        # How much of the booked bytes the accounts include.
+        self._counted_bytes = ledger.booked_bytes()
         self._unsaved_share = 0.0
         self._is_settled = False
         skipped_to_s = self.accounts.as_of_s + self._newly_unplaced_s()

@@ -148,8 +148,10 @@ class Engine:
         assert self.plan
         reason = self.plan.reason_for(upload.lane, as_file(upload))
         for link in self.plan.observation.links if reason in _FAILING else ():
-            if rest := self.health.resting(link, upload.terms.destination, self.accounts.as_of_s):
-                return reason, f"{reason.value}: {rest.failure}"
+            if backoff := self.health.backoff_of(
+                link, upload.terms.destination, self.accounts.as_of_s
+            ):
+                return reason, f"{reason.value}: {backoff.failure}"
         return reason, self.plan.in_words(reason)
 
     def pay_outside_slot(self, link: Link, size_bytes: int) -> bool:
@@ -179,13 +181,12 @@ class Engine:
         self.observation = observation = self._observe()
         sender, link = self.sender, self._still_there(observation)
         if sender and (link is None or link.held):
-            is_there = any(
+            # At the edge of free hours the link is still there, and only its cost changes.
+            repriced = any(
                 k.name == sender.link.name and k.metered != sender.link.metered
                 for k in observation.links
             )
-            self._stop_sending(
-                link_lost=not is_there
-            )  # at the edge of free hours, only its cost changes
+            self._stop_sending(link_lost=not repriced)
         self.plan = plan = schedule(
             self._survey.snapshot(
                 observation,

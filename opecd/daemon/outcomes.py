@@ -84,7 +84,7 @@ class Outcomes:
             self._lifecycle.attempt(upload, Move.INTERRUPT)
             return
         name = upload.terms.destination
-        recovered = transfer.passed_trial and self._health.passed_trial(link, name)
+        recovered = transfer.passed_probe and self._health.passed_probe(link, name)
         gained = transfer.latest.confirmed_bytes > transfer.first.confirmed_bytes
         if gained or isinstance(outcome, Success):
             self._note_progress(link, name)
@@ -127,7 +127,7 @@ class Outcomes:
         # The destination is not to blame for a cut, unless it keeps only whole chunks; nor for a
         # file that cannot be read.
         refused = isinstance(outcome, TemporaryFailure | PermanentFailure)
-        cut = transfer.piece_bytes and isinstance(outcome, TransferError) and not outcome.is_local
+        cut = transfer.chunk_bytes and isinstance(outcome, TransferError) and not outcome.is_local
         if link.metered and (refused or cut) and transfer.wasted_bytes:
             self._accounts.cap_of(link.plan).waste.setdefault(name, Waste()).add(
                 transfer.wasted_bytes * WIRE_OVERHEAD,
@@ -149,9 +149,9 @@ class Outcomes:
             upload.refusals,
             advanced=transfer.gained_bytes > 0,
             wasted_bytes=transfer.wasted_bytes,
-            in_chunks=transfer.piece_bytes > 0,
-            in_probe=transfer.in_trial,
-            passed_probe=transfer.passed_trial,
+            in_chunks=transfer.chunk_bytes > 0,
+            in_probe=transfer.in_probe,
+            passed_probe=transfer.passed_probe,
             metered=link.metered,
             link_lost=link_lost,
             flaky=health.is_flaky(name, now_s),
@@ -163,9 +163,9 @@ class Outcomes:
             health.login_refused(name, failure, now_s)
             self._settings.set("refused_logins", health.refused_logins)
         if verdict.blame is not Blame.NOBODY:
-            health.failed(link, name, failure, verdict.blame, now_s, transfer.in_trial)
+            health.failed(link, name, failure, verdict.blame, now_s, transfer.in_probe)
         if verdict.reason is Reason.OUTLASTS_LINK:
-            health.cut_a_piece(link)
+            health.cut_a_chunk(link)
         if health.refuses_us(name) and not known:  # whoever hooked `on_blocked` wants to know
             note = printable(str(failure))
             message = f"{name} takes no files, so {upload.name} waits: {note}"

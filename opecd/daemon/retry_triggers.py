@@ -67,7 +67,7 @@ class RetryTriggers:
         self._health.has_recovered = False
         if recovered or (arrival and (arrival.is_new or store.queue.next_retry_s() < math.inf)):
             with store.transaction(durable=False):
-                store.backlog.end_backoff(keep_outlasting=not arrival or arrival.cuts_pieces)
+                store.backlog.end_backoff(keep_outlasting=not arrival or arrival.cuts_chunks)
                 if arrival and arrival.is_new:
                     store.backlog.bring_daily_tries_forward()
         if store.queue.next_retry_s() <= now_s:

@@ -132,7 +132,7 @@ class Sender:
             self._batches[first] = self._store.timeline.now_s()
             self._world.executor.start(first)
         for transfer in waiting:
-            if transfer.piece_bytes and not self._may_begin_piece(dispatcher, transfer):
+            if transfer.chunk_bytes and not self._may_begin_chunk(dispatcher, transfer):
                 transfer.stop()
             transfer.awaits_engine = False
             transfer.go_on.put(None)
@@ -175,7 +175,7 @@ class Sender:
             self._files_ended += 1
             if isinstance(outcome, Success):
                 self._reached.add(transfer.upload.terms.destination)
-            failed |= not isinstance(outcome, Success) or transfer.passed_trial
+            failed |= not isinstance(outcome, Success) or transfer.passed_probe
             self._outcomes.ended(transfer, outcome)
         self._store.notes.save()
         return failed
@@ -191,14 +191,14 @@ class Sender:
         if sent_bytes != transfer.last_moved[0]:
             transfer.last_moved = (sent_bytes, now_s)
         unsent_bytes = 0 if transfer.tidying else transfer.job.size_bytes - sent_bytes
-        if piece_bytes := transfer.piece_bytes:
-            # A piece counts until it is confirmed, even with all its bytes gone.
-            piece_bytes = max(piece_bytes - transfer.unconfirmed_bytes, 1)
+        if chunk_bytes := transfer.chunk_bytes:
+            # A chunk counts until it is confirmed, even with all its bytes gone.
+            chunk_bytes = max(chunk_bytes - transfer.unconfirmed_bytes, 1)
         return Flight(
             upload.id,
             self._store.backlog.lane(upload.lane),
             one_file(unsent_bytes, upload.bucket_s, upload.bucket_window_s),
-            piece_bytes,
+            chunk_bytes,
             now_s - transfer.last_moved[1] > STUCK_S,
             upload.due_s,
             transfer.channel,
@@ -224,9 +224,9 @@ class Sender:
                 continue
             for upload_id in dispatcher.make_way_for(next_up):
                 self.active[upload_id].stop()
-            trial = dispatcher.needs_trial(next_up.lane, upload.refusals >= REFUSALS_MAX - 1)
+            probe = dispatcher.needs_probe(next_up.lane, upload.refusals >= REFUSALS_MAX - 1)
             is_plain = upload.size_bytes <= BULK_BYTES and not (
-                trial or upload.failures or upload.state.finished
+                probe or upload.failures or upload.state.finished
             )
             batch = open_batches.get(next_up.lane, []) if is_plain else []
             if batch and (
@@ -236,7 +236,7 @@ class Sender:
                 batch = []
             if not (batch or dispatcher.seats(next_up.lane)):
                 continue
-            if transfer := self._begin(upload, trial, now_s, batch[-1] if batch else None):
+            if transfer := self._begin(upload, probe, now_s, batch[-1] if batch else None):
                 if is_plain:
                     open_batches[next_up.lane] = [*batch, transfer]
                 started.append(transfer)
@@ -255,7 +255,7 @@ class Sender:
         return Flight(upload.id, lane, as_file(upload), due_s=upload.due_s)
 
     def _begin(
-        self, upload: Upload, trial: bool, now_s: float, behind: Transfer | None
+        self, upload: Upload, probe: bool, now_s: float, behind: Transfer | None
     ) -> Transfer | None:
         config, files = self._survey.config, self._world.files
         tidying = upload.state is State.CANCELLED
@@ -266,7 +266,7 @@ class Sender:
             return None
         channel = behind.channel if behind else self._channel_to(self._destination_of(upload))
         channel.line.contact_s = self._health.contact_s(self.link, now_s)
-        transfer = Transfer(upload, reader, channel, now_s, trial and not tidying)
+        transfer = Transfer(upload, reader, channel, now_s, probe and not tidying)
         try:
             if not tidying:
                 transfer.job.particulars = files.particulars(upload, config)
@@ -305,15 +305,15 @@ class Sender:
         else:
             self._idle_channels.append(channel)
 
-    def _may_begin_piece(self, dispatcher: Dispatcher, transfer: Transfer) -> bool:
-        # The server may just have shown that its pieces are larger than was hoped.
+    def _may_begin_chunk(self, dispatcher: Dispatcher, transfer: Transfer) -> bool:
+        # The server may just have shown that its chunks are larger than was hoped.
         was_admitted = (
             transfer.latest.confirmed_bytes == transfer.first.confirmed_bytes
-            and transfer.piece_bytes <= transfer.admitted_piece_bytes
+            and transfer.chunk_bytes <= transfer.admitted_chunk_bytes
         )
         destination = self._survey.destination(transfer.upload.terms.destination)
         flight = self._flight(transfer, self._store.timeline.now_s())
-        return dispatcher.may_begin_piece(flight, destination, was_admitted)
+        return dispatcher.may_begin_chunk(flight, destination, was_admitted)
 
     def _clashes(self, upload: Upload) -> bool:
         """Two files of one name would race for it on the destination."""

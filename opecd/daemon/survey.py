@@ -17,7 +17,7 @@ from opecd.scheduler.tariffs import free_windows
 from opecd.store.store import Store
 from opecd.transports.catalogue import transport_class
 
-# A protocol's piece for a file this large is its largest; unless it is the whole file.
+# A protocol's chunk for a file this large is its largest; unless it is the whole file.
 LARGE_FILE_BYTES = 10**10
 
 
@@ -81,9 +81,9 @@ class Survey:
             transport_class(destination.protocol),
             self._store.notes.of_server(destination),
         )
-        piece_bytes = protocol.piece_on(destination, notes, LARGE_FILE_BYTES, 0)
+        chunk_bytes = protocol.piece_on(destination, notes, LARGE_FILE_BYTES, 0)
         return Destination(
-            math.inf if piece_bytes >= LARGE_FILE_BYTES else piece_bytes,
+            math.inf if chunk_bytes >= LARGE_FILE_BYTES else chunk_bytes,
             min(self.config.parallel, protocol.parallel_max),
         )
 

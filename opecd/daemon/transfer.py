@@ -69,7 +69,7 @@ class Transfer:
         reader: Reader,
         channel: Channel,
         now_s: float,
-        trial: bool = False,
+        probe: bool = False,
     ) -> None:
         self.upload = upload
         self.channel = channel
@@ -88,9 +88,9 @@ class Transfer:
         self.last_moved = (self.job.streamed_bytes, now_s)
         self.outcome: Outcome | None = None
         self.resumed_at_bytes: int | None = None  # by the destination's word
-        self.in_trial = trial  # a few bytes are yet to show that the destination takes files
-        self.passed_trial = False
-        self.admitted_piece_bytes = self.piece_bytes
+        self.in_probe = probe  # a few bytes are yet to show that the destination takes files
+        self.passed_probe = False
+        self.admitted_chunk_bytes = self.chunk_bytes
         self.awaits_engine = False
         self.go_on: SimpleQueue[None] = SimpleQueue()  # a tenth of what an Event costs to make
         # The next small file on the same channel, which its worker takes without asking the engine.
@@ -120,7 +120,7 @@ class Transfer:
         return max(sent_bytes - self._kept_since_first(), 0)
 
     @property
-    def piece_bytes(self) -> int:
+    def chunk_bytes(self) -> int:
         """How much would be lost by cutting it at the worst moment; 0 if it resumes anywhere."""
         protocol = transport_class(self.channel.destination.protocol)
         return (
@@ -184,7 +184,7 @@ class Transfer:
         shared = len(self.upload.source.destinations) > 1
         self._reader.close(needed_again=shared or not isinstance(outcome, Success))
         if isinstance(outcome, AccessRefused):
-            self.passed_trial &= transport_class(self.channel.destination.protocol).trial_logs_in
+            self.passed_probe &= transport_class(self.channel.destination.protocol).trial_logs_in
         if not isinstance(outcome, Success):
             self.channel.close()
         self.outcome = outcome
@@ -200,9 +200,9 @@ class Transfer:
             self.channel.transport.discard(self.job)
             return ""
         self._reader.prepare(read_through=self.upload.reason is Reason.FILE_UNREADABLE)
-        if self.in_trial:
+        if self.in_probe:
             self.channel.transport.trial()
-            self.in_trial, self.passed_trial = False, True
+            self.in_probe, self.passed_probe = False, True
         reported_bytes = self.first.confirmed_bytes
         with closing(self.channel.transport.send(self.job)) as sending:
             while True:
@@ -211,7 +211,7 @@ class Transfer:
                 except StopIteration as finished:
                     return str(finished.value)
                 if self.resumed_at_bytes is None:
-                    resumed = self.first if self.piece_bytes else checkpoint
+                    resumed = self.first if self.chunk_bytes else checkpoint
                     self.resumed_at_bytes = resumed.confirmed_bytes
                     dropped_bytes = self.first.confirmed_bytes - checkpoint.confirmed_bytes
                     if dropped_bytes > TRIFLE_BYTES:  # it was admitted for less than it must send

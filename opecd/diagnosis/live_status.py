@@ -111,17 +111,17 @@ def live_problems(engine: Engine) -> Iterator[Problem]:
             "cannot-delete", "warning", f"a sent file cannot be deleted (opecd doctor): {cause}"
         )
     tunnels = [link.name for link in observation.links if link.held is Reason.TUNNEL_BYPASSED]
-    for destination, link, rest in engine.health.troubles(observation.links):
-        message = f"{destination}{f' over {link.name}' if link else ''}: {rest.failure}"
-        if rest.until_s > now_s:
-            message += f"; next try in {format_duration(rest.until_s - now_s)}"
+    for destination, link, backoff in engine.health.troubles(observation.links):
+        message = f"{destination}{f' over {link.name}' if link else ''}: {backoff.failure}"
+        if backoff.until_s > now_s:
+            message += f"; next try in {format_duration(backoff.until_s - now_s)}"
         if link and tunnels:
             setting = f'vpn = "use" in [destination.{destination}]'
             message += f". Uploads bypass the tunnel {tunnels[0]}; to use it, set {setting}"
-        if isinstance(rest.failure, AccountFull):
+        if isinstance(backoff.failure, AccountFull):
             yield Problem("account-full", "error", f"the account is full at {message}", destination)
         elif link:
             yield Problem("path-failing", "warning", message, f"{destination} over {link.name}")
         else:
-            severity = "error" if isinstance(rest.failure, PermanentFailure) else "warning"
+            severity = "error" if isinstance(backoff.failure, PermanentFailure) else "warning"
             yield Problem("destination-failing", severity, message, destination)

@@ -118,9 +118,8 @@ class CapUsage:
     forgiven_bytes: float = 0
     vouched: bool = False
     boot: str | None = None
-    by_link: dict[str, float] = field(
-        default_factory=dict
-    )  # so that it can follow a link elsewhere
+    # What each link has used, so that its share can follow it to another plan.
+    by_link: dict[str, float] = field(default_factory=dict)
     set_at_wall_s: float | None = None  # when the owner last set the count
 
     @classmethod

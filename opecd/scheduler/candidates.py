@@ -61,9 +61,9 @@ def weigh_up(snapshot: Snapshot) -> Iterator[Candidate]:
 
 
 def _awaited_refill(prospect: Prospect, load: LaneLoad) -> Reason | None:
-    """A piece needs much at once. Smaller files would take each refill before there was enough."""
+    """A chunk needs much at once. Smaller files would take each refill before there was enough."""
     case = prospect.case
-    if not (case.destination.piece_bytes and prospect.obstacles) or case.path.on_probation:
+    if not (case.destination.chunk_bytes and prospect.obstacles) or case.path.on_probation:
         return None
     snapshot, refill_s = case.snapshot, {}
     if (cap := snapshot.accounts.cap_of(case.plan.name)).ahead_bytes:

@@ -23,9 +23,9 @@ from opecd.scheduler.reserve import Room
 from opecd.scheduler.snapshot import Destination, Lane, Path, Snapshot, Spent
 from opecd.scheduler.waits import NO_FILE, WITH_A_DEADLINE, Rule
 
-# A piece that is cut is wasted whole, so it must fit with room to spare.
-PIECE_TIME_MARGIN = 1.2
-# The first guess is low on purpose. Held to it, a large piece would never get its chance.
+# A chunk that is cut is wasted whole, so it must fit with room to spare.
+CHUNK_TIME_MARGIN = 1.2
+# The first guess is low on purpose. Held to it, a large chunk would never get its chance.
 UNMEASURED_RATE_FACTOR = 10
 # A free link whose last sample is this far above its mean has recovered, and gets another chance.
 RECOVERY_FACTOR = 4
@@ -41,7 +41,7 @@ class Offer(NamedTuple):
     start_j: float  # the debt that the shortest worthwhile use would add
     sending_s: float  # how long the energy bound lets it send from now
     yields: bool  # to WiFi that may be about to connect
-    saving: Reason | None = None  # the limit whose refill is kept for a piece of higher priority
+    saving: Reason | None = None  # the limit whose refill is kept for a chunk of higher priority
 
 
 @dataclass(slots=True)
@@ -63,10 +63,10 @@ class Case:
         return cap.waste.get(self.lane.destination) if self.offer.link.metered else None
 
     @property
-    def needs_trial(self) -> bool:
+    def needs_probe(self) -> bool:
         if self.waste and self.waste.calls_for_trials(self.plan.cap_bytes):
             return True
-        return self.path.in_doubt and not self.path.skips_trial
+        return self.path.in_doubt and not self.path.skips_probe
 
     def after(self, spent: Spent) -> "Case":
         return Case(
@@ -83,10 +83,10 @@ class Case:
     def fitting(self, room_bytes: float) -> float:
         return payload_that_fits(room_bytes - self.spent.wire_bytes - self.spent.promised_bytes)
 
-    def in_pieces_of(self, piece_bytes: float) -> float:
+    def in_chunks_of(self, chunk_bytes: float) -> float:
         """The largest file that can go, if no more than this can go uncut."""
         return (
-            max(piece_bytes, 0) if self.destination.piece_bytes > max(piece_bytes, 0) else math.inf
+            max(chunk_bytes, 0) if self.destination.chunk_bytes > max(chunk_bytes, 0) else math.inf
         )
 
     def bytes_in(self, time_s: float) -> float:
@@ -96,7 +96,7 @@ class Case:
             rate = max(estimate.mean, 1.0 if estimate.is_measured(accounts.as_of_s) else rate)
             if not link.metered and estimate.recent > RECOVERY_FACTOR * estimate.mean:
                 rate = max(rate, estimate.recent)
-        return time_s * min(rate, link.max_rate) / PIECE_TIME_MARGIN
+        return time_s * min(rate, link.max_rate) / CHUNK_TIME_MARGIN
 
 
 class Constraint(NamedTuple):
@@ -118,20 +118,20 @@ def _beyond_the_burst(case: Case) -> float:
     ever_s = sending_time_s(
         radio, limits.burst_j - radio.wake_j, snapshot.accounts.budget_w(limits)
     )
-    return case.in_pieces_of(case.bytes_in(ever_s))
+    return case.in_chunks_of(case.bytes_in(ever_s))
 
 
 def _beyond_the_energy_left(case: Case) -> float:
     snapshot, offer, spent = case.snapshot, case.offer, case.spent
     if not spent.time_s and snapshot.accounts.debt_j + offer.start_j > snapshot.limits.burst_j:
         return NO_FILE
-    return case.in_pieces_of(case.bytes_in(offer.sending_s - spent.time_s) - spent.piece_bytes)
+    return case.in_chunks_of(case.bytes_in(offer.sending_s - spent.time_s) - spent.chunk_bytes)
 
 
 def _beyond_the_pace(case: Case) -> float:
     """A file that resumes anywhere goes in parts of half the burst or more."""
-    fits = payload_that_fits(case.room.paced_bytes - case.spent.wire_bytes) - case.spent.piece_bytes
-    part_bytes = case.destination.piece_bytes or payload_that_fits(case.room.burst_bytes) / 2
+    fits = payload_that_fits(case.room.paced_bytes - case.spent.wire_bytes) - case.spent.chunk_bytes
+    part_bytes = case.destination.chunk_bytes or payload_that_fits(case.room.burst_bytes) / 2
     return math.inf if fits >= max(part_bytes, 0) else fits
 
 
@@ -187,7 +187,7 @@ CONSTRAINTS = (
     Constraint(Reason.WIFI_ONLY, lambda c: c.lane.wifi_only, True, cuts=True),
     Constraint(Reason.BACKFILL, lambda c: c.lane.backfill, True, cuts=True),
     Constraint(Reason.TOO_LARGE_FOR_CELLULAR, lambda c: c.lane.cellular_max_bytes, True),
-    Constraint(None, lambda c: c.path.resting),
+    Constraint(None, lambda c: c.path.backing_off),
     Constraint(Reason.BATTERY_UNKNOWN, _is_in_doubt),
     Constraint(Reason.BATTERY_RESERVED, lambda c: _is_below_its_level(c, +LEVEL_MARGIN_PERCENT)),
     Constraint(
@@ -200,7 +200,7 @@ CONSTRAINTS = (
     Constraint(Reason.CAP_KEPT, _beyond_half_the_cap, True, spares=WITH_A_DEADLINE),
     Constraint(Reason.WASTED, _beyond_the_waste_allowed, True),
     Constraint(
-        Reason.PACE_TOO_SMALL, lambda c: c.in_pieces_of(payload_that_fits(c.room.burst_bytes)), True
+        Reason.PACE_TOO_SMALL, lambda c: c.in_chunks_of(payload_that_fits(c.room.burst_bytes)), True
     ),
     Constraint(Reason.PACED, _beyond_the_pace, True),
     Constraint(Reason.BURST_TOO_SMALL, _beyond_the_burst),

@@ -52,7 +52,7 @@ class Dispatcher:
         self._flights: list[Flight] = []
         self._seated: dict[str, set[object]] = {}  # the connections in use, by destination
         self._crowded: set[Lane] = set()  # too much is ahead of their next file, so of the rest too
-        self._unsent_bytes = self._promised_bytes = self._piece_bytes = 0.0
+        self._unsent_bytes = self._promised_bytes = self._chunk_bytes = 0.0
         for flight in flights:
             self.add(flight)
         rate = plan.snapshot.accounts.rate(plan.link.radio()) or 0
@@ -63,7 +63,7 @@ class Dispatcher:
         self._seated.setdefault(flight.lane.destination, set()).add(flight.connection or flight.id)
         self._unsent_bytes += flight.file.size_bytes
         self._promised_bytes += wire_bytes(flight.file.size_bytes)
-        self._piece_bytes += flight.piece_bytes
+        self._chunk_bytes += flight.chunk_bytes
 
     def searches(self) -> list[Search]:
         # One more than there is room for, to see whether it outranks something large in flight.
@@ -83,7 +83,7 @@ class Dispatcher:
         """How many more transfers its destination may have."""
         case = self._plan.cases[lane][0]
         most = case.destination.parallel_max
-        if case.needs_trial:
+        if case.needs_probe:
             most = 1
         elif not (case.path.working or lane.destination in self._reached):
             most = min(most, CAUTIOUS_PARALLEL)
@@ -95,10 +95,10 @@ class Dispatcher:
             most = int(min(most, max(case.path.logins, 1)))
         return max(most - len(self._seated.get(lane.destination, ())), 0)
 
-    def needs_trial(self, lane: Lane, is_suspect: bool) -> bool:
+    def needs_probe(self, lane: Lane, is_suspect: bool) -> bool:
         """A suspect file is one refusal from being blocked."""
         case = self._plan.cases[lane][0]
-        return case.needs_trial or (is_suspect and not case.path.skips_trial)
+        return case.needs_probe or (is_suspect and not case.path.skips_probe)
 
     def admits(self, next_up: Flight) -> bool:
         """Whether it could go beside what is in flight, given a seat."""
@@ -130,11 +130,11 @@ class Dispatcher:
             if _outranks(next_up, flight)
             and flight.file.size_bytes > self._window_bytes
             and (working or flight.lane.destination == next_up.lane.destination)
-            and not flight.piece_bytes
+            and not flight.chunk_bytes
         ]
 
-    def may_begin_piece(self, flight: Flight, destination: Destination, was_admitted: bool) -> bool:
-        """A first piece that was admitted as it is has since spent its overhead, and goes anyway."""
+    def may_begin_chunk(self, flight: Flight, destination: Destination, was_admitted: bool) -> bool:
+        """A first chunk that was admitted as it is has since spent its overhead, and goes anyway."""
         if flight.lane not in self._plan.cases:
             return False
         case, cargo = self._plan.cases[flight.lane]
@@ -142,22 +142,22 @@ class Dispatcher:
             return False
         others = (other for other in self._flights if other.id != flight.id)
         beside_others = Dispatcher(self._plan, others, *self._spent[:2])._now(case)
-        piece = flight.file._replace(size_bytes=flight.piece_bytes)
+        chunk = flight.file._replace(size_bytes=flight.chunk_bytes)
         case = replace(beside_others, destination=destination)
-        return was_admitted or not obstacle(rules_for(case), piece)
+        return was_admitted or not obstacle(rules_for(case), chunk)
 
     def wire_limit_bytes(self) -> float:
         """What the link may carry from the slot's start. Only a part stops at its own lane's pace."""
         link, snapshot, cases = self._link, self._plan.snapshot, self._plan.cases
         whole = room_for(0, snapshot.plan_of(link), snapshot.accounts, {})
         rooms = [
-            cases[f.lane][0].room if f.lane in cases and not f.piece_bytes else whole
+            cases[f.lane][0].room if f.lane in cases and not f.chunk_bytes else whole
             for f in self._flights
         ]
         return min(whole.cap_left_bytes, max(room.paced_bytes for room in rooms or [whole]))
 
     def _now(self, case: Case) -> Case:
-        return case.after(Spent(*self._spent[:2], self._promised_bytes, self._piece_bytes))
+        return case.after(Spent(*self._spent[:2], self._promised_bytes, self._chunk_bytes))
 
 
 def in_order(files: Sequence[Flight]) -> list[Flight]:

@@ -25,48 +25,48 @@ from opecd.transports.failures import (
 )
 
 # This many failures in a row, with no progress between, are the destination's and not one file's.
-STREAK_TO_REST = 5
-# For this long after its rest, a link that failed is not tried at a deadline's expense.
+STREAK_TO_BACK_OFF = 5
+# For this long after its backoff, a link that failed is not tried at a deadline's expense.
 PROBATION_S = 60.0
-# A server may refuse a trial and still take real files, so one try in this many goes without.
-TRIALS_TO_A_REAL_TRY = 6
+# A server may refuse a probe and still take real files, so one try in this many goes without.
+PROBES_TO_A_REAL_TRY = 6
 NETWORKS_REMEMBERED = 64
 LOGIN_PROVEN_S = 5.0
 _NONE_REFUSED = Refusals()
 
 
 @dataclass(slots=True)
-class Rest:
+class Backoff:
     failure: TransferError
     failures: int = 0
     until_s: float = 0.0
-    failed_trials: int = 0
+    failed_probes: int = 0
 
     @property
     def is_serious(self) -> bool:
         """Whether it is the destination that fails, and not one file."""
-        return self.failures >= STREAK_TO_REST or self.turns_all_away
+        return self.failures >= STREAK_TO_BACK_OFF or self.turns_all_away
 
     @property
     def turns_all_away(self) -> bool:
-        return bool(self.failed_trials) or isinstance(self.failure, AccessRefused | AccountFull)
+        return bool(self.failed_probes) or isinstance(self.failure, AccessRefused | AccountFull)
 
 
 class Arrival(NamedTuple):
     """An unmetered link has just become usable."""
 
     is_new: bool  # it is a network that we have not been on
-    cuts_pieces: bool  # it has dropped before a piece was through
+    cuts_chunks: bool  # it has dropped before a chunk was through
 
 
 class Health:
     def __init__(self, jitter: random.Random) -> None:
-        self.has_recovered = False  # a destination that took nothing has passed a trial
+        self.has_recovered = False  # a destination that took nothing has passed a probe
         self.credentials: dict[str, str] = {}  # by destination: what tells one from another
         self.refused_logins: dict[str, Refusals] = {}  # by credential; never forgiven
         self._jitter = jitter
-        self._paths: dict[tuple[str, str], Rest] = {}
-        self._destinations: dict[str, Rest] = {}
+        self._paths: dict[tuple[str, str], Backoff] = {}
+        self._destinations: dict[str, Backoff] = {}
         self._working: set[tuple[str, str]] = set()
         self._progressed_s: dict[str, float] = {}
         self._link_states: dict[str, object] = {}
@@ -92,20 +92,21 @@ class Health:
         if (link.network, destination) in self._paths:
             # If it failed here too, it was probably the server, and is back for every link.
             self._paths = {path: r for path, r in self._paths.items() if path[1] != destination}
-        rest = self._destinations.get(destination)
-        if rest and not _asked_wait_s(rest.failure):  # Retry-After holds even if another got in
+        backoff = self._destinations.get(destination)
+        # Retry-After holds even if another upload got in.
+        if backoff and not _asked_wait_s(backoff.failure):
             del self._destinations[destination]
-        elif rest:
-            rest.failures = 0
+        elif backoff:
+            backoff.failures = 0
 
-    def passed_trial(self, link: Link, destination: str) -> bool:
-        """True if trials had been failing, so that something has changed for the better."""
-        rests = self._rests(link, destination)
-        recovered = any(rest.failed_trials for rest in rests)
+    def passed_probe(self, link: Link, destination: str) -> bool:
+        """True if probes had been failing, so that something has changed for the better."""
+        backoffs = self._backoffs(link, destination)
+        recovered = any(backoff.failed_probes for backoff in backoffs)
         self._paths.pop((link.network, destination), None)
-        for rest in rests:
-            rest.failed_trials = 0
-            if isinstance(rest.failure, PermanentFailure):
+        for backoff in backoffs:
+            backoff.failed_probes = 0
+            if isinstance(backoff.failure, PermanentFailure):
                 self._destinations.pop(destination, None)
         self.has_recovered |= recovered
         return recovered
@@ -117,72 +118,77 @@ class Health:
         failure: TransferError,
         blame: Blame,
         now_s: float,
-        in_trial: bool = False,
+        in_probe: bool = False,
     ) -> None:
         path = (link.network, destination)
         if blame is Blame.PATH:
             self._working.discard(path)
-            rest = self._paths.setdefault(path, Rest(failure))
+            backoff = self._paths.setdefault(path, Backoff(failure))
         else:
             if not isinstance(failure, PermanentFailure) or not self._is_refused(path):
                 self._paths.pop(path, None)  # it answered, so the path is good
-            rest = self._paths.get(path) or self._destinations.setdefault(
-                destination, Rest(failure)
+            backoff = self._paths.get(path) or self._destinations.setdefault(
+                destination, Backoff(failure)
             )
-        if rest.until_s <= now_s:  # transfers that fail together count once
-            rest.failure = failure
-            rest.failures += 1
-            rest.failed_trials += (in_trial or bool(rest.failed_trials)) and not isinstance(
+        if backoff.until_s <= now_s:  # transfers that fail together count once
+            backoff.failure = failure
+            backoff.failures += 1
+            backoff.failed_probes += (in_probe or bool(backoff.failed_probes)) and not isinstance(
                 failure, PathFailure
             )
-            rest.until_s = now_s + self._jittered(self._rest_s(link, destination, rest, now_s))
+            backoff.until_s = now_s + self._jittered(
+                self._backoff_s(link, destination, backoff, now_s)
+            )
         if asked_s := _asked_wait_s(failure):
-            rest.failure, rest.until_s = failure, max(rest.until_s, now_s + asked_s)
+            backoff.failure, backoff.until_s = failure, max(backoff.until_s, now_s + asked_s)
 
-    def cut_a_piece(self, link: Link) -> None:
+    def cut_a_chunk(self, link: Link) -> None:
         self._cutting.add(link.network)
 
     def path(self, link: Link, destination: str, now_s: float) -> Path:
-        key, rests = (link.network, destination), self._rests(link, destination)
-        working = key in self._working and not any(rest.is_serious for rest in rests)
+        key, backoffs = (link.network, destination), self._backoffs(link, destination)
+        working = key in self._working and not any(backoff.is_serious for backoff in backoffs)
         unproven = link.portal and not working
         # A password can be revoked between two files, so only a fresh success allows many logins.
         proven = working and now_s - self._progressed_s[destination] < LOGIN_PROVEN_S
         logins = math.inf if proven else self._refusals(destination).tries_left(now_s)
-        if not rests and not self._login_rest(link, destination, now_s):
+        if not backoffs and not self._login_backoff(link, destination, now_s):
             return Path(working=working, on_probation=unproven, in_doubt=unproven, logins=logins)
         reason = None
-        if rest := self.resting(link, destination, now_s):
-            full = isinstance(rest.failure, AccountFull)
+        if backoff := self.backoff_of(link, destination, now_s):
+            full = isinstance(backoff.failure, AccountFull)
             reason = Reason.ACCOUNT_FULL if full else self.fault_of(link) or Reason.RETRY_LATER
         doubted = any(
-            rest.turns_all_away
-            or isinstance(rest.failure, Captive)
-            or (rest.is_serious and isinstance(rest.failure, PermanentFailure))
-            for rest in rests
+            backoff.turns_all_away
+            or isinstance(backoff.failure, Captive)
+            or (backoff.is_serious and isinstance(backoff.failure, PermanentFailure))
+            for backoff in backoffs
         )
-        trials = max((rest.failed_trials for rest in rests), default=0)
+        probes = max((backoff.failed_probes for backoff in backoffs), default=0)
         return Path(
-            resting=reason,
+            backing_off=reason,
             working=working,
             on_probation=unproven
             or (key in self._paths and now_s < self._paths[key].until_s + PROBATION_S),
             in_doubt=unproven or doubted,
-            skips_trial=trials > 0 and trials % TRIALS_TO_A_REAL_TRY == 0,
+            skips_probe=probes > 0 and probes % PROBES_TO_A_REAL_TRY == 0,
             logins=logins,
         )
 
-    def resting(self, link: Link, destination: str, now_s: float) -> Rest | None:
-        rests = (self._login_rest(link, destination, now_s), *self._rests(link, destination))
-        return next((rest for rest in rests if rest and rest.until_s > now_s), None)
+    def backoff_of(self, link: Link, destination: str, now_s: float) -> Backoff | None:
+        backoffs = (
+            self._login_backoff(link, destination, now_s),
+            *self._backoffs(link, destination),
+        )
+        return next((backoff for backoff in backoffs if backoff and backoff.until_s > now_s), None)
 
     def refuses_us(self, destination: str) -> bool:
         """Whether it has turned us away often enough that only its owner can help."""
         return any(
             path[1] == destination
             and self._is_refused(path)
-            and rest.failures >= retry.REFUSALS_MAX
-            for path, rest in self._paths.items()
+            and backoff.failures >= retry.REFUSALS_MAX
+            for path, backoff in self._paths.items()
         )
 
     @property
@@ -197,38 +203,46 @@ class Health:
             return None
         if link.portal:
             return Reason.CAPTIVE
-        for (network, destination), rest in self._paths.items():
+        for (network, destination), backoff in self._paths.items():
             if network != link.network:
                 continue
             works_elsewhere = any(name == destination for _, name in self._working)
             fails_elsewhere = any(d == destination and n != network for n, d in self._paths)
-            if isinstance(rest.failure, Captive) or (
-                isinstance(rest.failure, Untrusted) and works_elsewhere
+            if isinstance(backoff.failure, Captive) or (
+                isinstance(backoff.failure, Untrusted) and works_elsewhere
             ):
                 return Reason.CAPTIVE
-            if isinstance(rest.failure, Unreachable) and (works_elsewhere or not fails_elsewhere):
+            if isinstance(backoff.failure, Unreachable) and (
+                works_elsewhere or not fails_elsewhere
+            ):
                 return Reason.DEAD
         return None
 
-    def troubles(self, links: Iterable[Link]) -> Iterator[tuple[str, Link | None, Rest]]:
+    def troubles(self, links: Iterable[Link]) -> Iterator[tuple[str, Link | None, Backoff]]:
         """Each destination that is failing, with the link if it is the path that fails."""
-        whole = {name: rest for name, rest in self._destinations.items() if rest.is_serious}
+        whole = {
+            name: backoff for name, backoff in self._destinations.items() if backoff.is_serious
+        }
         usable = {link.network: link for link in links if link.held in (None, Reason.STANDBY)}
-        for (network, destination), rest in self._paths.items():
+        for (network, destination), backoff in self._paths.items():
             works_elsewhere = any(name == destination for _, name in self._working)
             if self._is_refused((network, destination)) and not works_elsewhere:
-                whole[destination] = rest
+                whole[destination] = backoff
             elif network in usable:
-                yield destination, usable[network], rest
+                yield destination, usable[network], backoff
         for destination in self.credentials:
             refusals, shown = self._refusals(destination), whole.get(destination)
             untried = not any(name == destination for _, name in (*self._working, *self._paths))
             if refusals.times_s and (untried or (shown and shown.until_s < refusals.next_try_s)):
-                whole[destination] = Rest(AccessRefused(refusals.message), 1, refusals.next_try_s)
-        yield from ((destination, None, rest) for destination, rest in whole.items())
+                whole[destination] = Backoff(
+                    AccessRefused(refusals.message), 1, refusals.next_try_s
+                )
+        yield from ((destination, None, backoff) for destination, backoff in whole.items())
 
     def next_end_s(self, now_s: float) -> float:
-        ends = [rest.until_s for rest in (*self._paths.values(), *self._destinations.values())]
+        ends = [
+            backoff.until_s for backoff in (*self._paths.values(), *self._destinations.values())
+        ]
         ends += (refusals.next_try_s for refusals in self.refused_logins.values())
         return min((end_s for end_s in ends if end_s > now_s), default=math.inf)
 
@@ -260,12 +274,14 @@ class Health:
         if states != self._link_states:
             kept = {n for n, state in states.items() if self._link_states.get(n) == state}
             self._paths = {
-                path: rest
-                for path, rest in self._paths.items()
+                path: backoff
+                for path, backoff in self._paths.items()
                 if path[0] in kept or (self._is_refused(path) and path[0] in states)
             }
-            for path, rest in self._paths.items():
-                rest.until_s = rest.until_s if path[0] in kept else min(rest.until_s, now_s)
+            for path, backoff in self._paths.items():
+                backoff.until_s = (
+                    backoff.until_s if path[0] in kept else min(backoff.until_s, now_s)
+                )
             self._working = {path for path in self._working if path[0] in kept}
             self._link_states = states
         return arrival
@@ -289,33 +305,38 @@ class Health:
             del self._contact_s[oldest]
             self._cutting.discard(oldest)
 
-    def _rests(self, link: Link, destination: str) -> list[Rest]:
-        rests = (self._destinations.get(destination), self._paths.get((link.network, destination)))
-        return [rest for rest in rests if rest]
+    def _backoffs(self, link: Link, destination: str) -> list[Backoff]:
+        backoffs = (
+            self._destinations.get(destination),
+            self._paths.get((link.network, destination)),
+        )
+        return [backoff for backoff in backoffs if backoff]
 
     def _refusals(self, destination: str) -> Refusals:
         return self.refused_logins.get(
             self.credentials.get(destination, destination), _NONE_REFUSED
         )
 
-    def _login_rest(self, link: Link, destination: str, now_s: float) -> Rest | None:
+    def _login_backoff(self, link: Link, destination: str, now_s: float) -> Backoff | None:
         """A path that works is spared, since it may be another network's filter that refuses us."""
         refusals = self._refusals(destination)
         if refusals.next_try_s <= now_s or (link.network, destination) in self._working:
             return None
         message = f"{refusals.message}. To avoid a ban, only a changed credential is tried at once"
-        return Rest(AccessRefused(message), len(refusals.times_s), refusals.next_try_s)
+        return Backoff(AccessRefused(message), len(refusals.times_s), refusals.next_try_s)
 
     def _is_refused(self, path: tuple[str, str]) -> bool:
         return path in self._paths and isinstance(self._paths[path].failure, PermanentFailure)
 
-    def _rest_s(self, link: Link, destination: str, rest: Rest, now_s: float) -> float:
-        if isinstance(rest.failure, PathFailure):
-            return retry.AFTER_PATH_FAILURE[link.metered].after(rest.failures)
-        if rest.turns_all_away:
-            return retry.AFTER_TURNED_AWAY.after(rest.failed_trials or rest.failures)
-        backoff = retry.backoff_for(rest.failure, self.is_flaky(destination, now_s))
-        return backoff.after(rest.failures - STREAK_TO_REST + 1) if rest.is_serious else 0.0
+    def _backoff_s(self, link: Link, destination: str, backoff: Backoff, now_s: float) -> float:
+        if isinstance(backoff.failure, PathFailure):
+            return retry.AFTER_PATH_FAILURE[link.metered].after(backoff.failures)
+        if backoff.turns_all_away:
+            return retry.AFTER_TURNED_AWAY.after(backoff.failed_probes or backoff.failures)
+        delays = retry.delays_for(backoff.failure, self.is_flaky(destination, now_s))
+        return (
+            delays.after(backoff.failures - STREAK_TO_BACK_OFF + 1) if backoff.is_serious else 0.0
+        )
 
     def _jittered(self, wait_s: float) -> float:
         """So that a fleet does not come back all at once."""

@@ -74,7 +74,7 @@ def _queued(
     resets_s = accounts.as_of_s + accounts.cap_of(plan.name).left_s(accounts.as_of_s)
     size_bytes, refused_bytes = 0.0, math.inf
     for load in loads:
-        uncut_bytes = destinations.get(load.lane.destination, Destination()).piece_bytes
+        uncut_bytes = destinations.get(load.lane.destination, Destination()).chunk_bytes
         for group in load.groups:
             if group.due_s >= resets_s or group.file_bytes > load.lane.cellular_max_bytes:
                 continue

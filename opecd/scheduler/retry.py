@@ -15,7 +15,9 @@ WASTE_WAIT_S_MAX = 6 * 3600.0
 
 
 @dataclass(frozen=True, slots=True)
-class Backoff:
+class Delays:
+    """Waits that grow with each failure in a row."""
+
     first_s: float
     growth: float
     most_s: float
@@ -24,21 +26,21 @@ class Backoff:
         return min(self.first_s * self.growth ** min(failures - 1, 100), self.most_s)
 
 
-AFTER_ERROR = Backoff(0.3, 1.5, 1800.0)
+AFTER_ERROR = Delays(0.3, 1.5, 1800.0)
 # On a server that worked moments ago and is only flaky, an unlucky file fails twenty times running.
-AFTER_FLAKY_ERROR = Backoff(0.2, 1.12, 1800.0)
+AFTER_FLAKY_ERROR = Delays(0.2, 1.12, 1800.0)
 FLAKY_FOR_S = 300.0
 # A run of refused files says little about the next one, so this stays short.
-AFTER_REFUSAL = Backoff(1.0, 2.0, 10.0)
+AFTER_REFUSAL = Delays(1.0, 2.0, 10.0)
 # For a destination that takes no file at all: bad credentials, a full account.
-AFTER_TURNED_AWAY = Backoff(1.0, 2.0, 3600.0)
+AFTER_TURNED_AWAY = Delays(1.0, 2.0, 3600.0)
 # A server keeps its lock on a cut upload until it notices that the connection is gone.
-AFTER_FAILED_TIDYING = Backoff(0.5, 2.0, 1800.0)
+AFTER_FAILED_TIDYING = Delays(0.5, 2.0, 1800.0)
 # Every try on a metered link wakes a modem and spends data.
-AFTER_PATH_FAILURE = {False: Backoff(1.0, 2.0, 1800.0), True: Backoff(2.0, 2.0, 7200.0)}
+AFTER_PATH_FAILURE = {False: Delays(1.0, 2.0, 1800.0), True: Delays(2.0, 2.0, 7200.0)}
 
 
-def backoff_for(failure: TransferError, flaky: bool) -> Backoff:
+def delays_for(failure: TransferError, flaky: bool) -> Delays:
     if isinstance(failure, PermanentFailure):
         return AFTER_REFUSAL
     return AFTER_FLAKY_ERROR if flaky else AFTER_ERROR

@@ -30,12 +30,12 @@ def schedule(snapshot: Snapshot) -> Plan:
     chosen = next((c for c in candidates if decision.radio is c.offer.radio), None)
     busy = next((c for c in candidates if c.offer.link.name == snapshot.busy), None)
     uncut = [flight for flight in snapshot.flights if busy and _may_go_on(flight, busy)]
-    pieces = [flight for flight in uncut if flight.piece_bytes]
+    chunks = [flight for flight in uncut if flight.chunk_bytes]
     beside: dict[Lane, tuple[Case, Cargo]] = {}
-    if busy and busy is not chosen and pieces:
-        beside = _cannot_wait_for(snapshot, pieces, busy, busy)
+    if busy and busy is not chosen and chunks:
+        beside = _cannot_wait_for(snapshot, chunks, busy, busy)
         elsewhere = (
-            _cannot_wait_for(snapshot, pieces, busy, chosen).keys() - beside if chosen else ()
+            _cannot_wait_for(snapshot, chunks, busy, chosen).keys() - beside if chosen else ()
         )
         if busy.offer.link.metered or not elsewhere:  # cutting it would waste the plan
             chosen = busy
@@ -53,7 +53,7 @@ def schedule(snapshot: Snapshot) -> Plan:
     kept = {
         flight.id
         for flight in uncut
-        if flight.piece_bytes
+        if flight.chunk_bytes
         or (flight.lane in cases and cases[flight.lane][1].takes(snapshot.now_s, *flight.file[:2]))
     }
     lower_in_s = {
@@ -220,16 +220,16 @@ def _may_go_on(flight: Flight, busy: Candidate) -> bool:
 
 
 def _cannot_wait_for(
-    snapshot: Snapshot, pieces: Sequence[Flight], busy: Candidate, on: Candidate
+    snapshot: Snapshot, chunks: Sequence[Flight], busy: Candidate, on: Candidate
 ) -> dict[Lane, tuple[Case, Cargo]]:
-    """The files that outrank these pieces, and that may be late by the time they are through."""
+    """The files that outrank these chunks, and that may be late by the time they are through."""
     rate = snapshot.accounts.rate(busy.offer.radio) or 1.0
-    for_s = lead_s(0.0, sum(piece.piece_bytes for piece in pieces) / rate, snapshot.policy.slot_s)
+    for_s = lead_s(0.0, sum(chunk.chunk_bytes for chunk in chunks) / rate, snapshot.policy.slot_s)
     cargo = Cargo(snapshot.now_s + for_s, window_share=0.0, no_deadline=False)
     return {
         lane: (prospect.case, cargo)
         for lane, prospect in on.lanes.items()
-        if lane.priority > min(piece.lane.priority for piece in pieces)
+        if lane.priority > min(chunk.lane.priority for chunk in chunks)
         and any(cargo.takes(snapshot.now_s, *group[:2]) for group in prospect.passing)
     }
 

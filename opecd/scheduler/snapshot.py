@@ -48,7 +48,7 @@ class LaneLoad(NamedTuple):
 
 
 class Destination(NamedTuple):
-    piece_bytes: float = 0  # the most that must go uncut to count; 0 if it resumes at any byte
+    chunk_bytes: float = 0  # the most that must go uncut to count; 0 if it resumes at any byte
     parallel_max: int = 8
 
 
@@ -56,11 +56,11 @@ class Path(NamedTuple):
     """How one destination fares over one link."""
 
     out_of_reach: Reason | None = None
-    resting: Reason | None = None
+    backing_off: Reason | None = None
     working: bool = False
     on_probation: bool = False  # the last try failed, so no deadline is left to it
     in_doubt: bool = False  # a few bytes must show that it takes files, before one is sent
-    skips_trial: bool = False  # this once, in case it is only trials that it refuses
+    skips_probe: bool = False  # this once, in case it is only probes that it refuses
     logins: float = math.inf  # how many may be tried at once without risking a ban
 
 
@@ -70,7 +70,7 @@ class Flight(NamedTuple):
     id: int
     lane: Lane
     file: Group
-    piece_bytes: float = 0  # what it must yet send uncut
+    chunk_bytes: float = 0  # what it must yet send uncut
     is_stuck: bool = False
     due_s: float = math.inf  # exactly; `file` has it rounded
     connection: object = None  # the same for the files of one batch, which take one seat
@@ -82,7 +82,7 @@ class Spent(NamedTuple):
     time_s: float = 0.0
     wire_bytes: float = 0.0
     promised_bytes: float = 0.0  # on the wire, for all that is unsent of the transfers in flight
-    piece_bytes: float = 0.0
+    chunk_bytes: float = 0.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -105,9 +105,8 @@ class Snapshot:
     files: int = 0  # all that is unfinished
     size_bytes: int = 0
     free_windows: Mapping[str, Window] = field(default_factory=dict)  # by plan
-    reserve_levels: Mapping[int, float] = field(
-        default_factory=dict
-    )  # the least charge, by priority
+    # The least charge that the battery must keep, by priority.
+    reserve_levels: Mapping[int, float] = field(default_factory=dict)
 
     @property
     def now_s(self) -> float:

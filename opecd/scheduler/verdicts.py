@@ -75,7 +75,7 @@ def judge(failure: TransferError, past: History) -> Verdict:
     if fate is Fate.DEFER and past.tidying:
         wait_s = retry.AFTER_FAILED_TIDYING.after(refusals)
     elif fate is Fate.DEFER:
-        wait_s = retry.backoff_for(failure, past.flaky).after(failures)
+        wait_s = retry.delays_for(failure, past.flaky).after(failures)
         if not isinstance(failure, PermanentFailure):  # whose tries are few anyway
             wait_s = max(wait_s, retry.wait_for_waste_s(past.wasted_bytes, failures))
     return Verdict(fate, _blame(failure, past), failures, refusals, wait_s, reason)

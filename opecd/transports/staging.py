@@ -121,9 +121,8 @@ class StagingTransport(FolderTransport):
         It is tried with a tiny hidden file, unless it has been seen. None if the server refuses.
         """
         odd = _odd_characters(name)
-        if set(odd) <= set(
-            self.notes.get("stores", "")
-        ):  # a plain name was seen in the temporary one
+        # A plain name needs no proof of its own, since the temporary name was one.
+        if set(odd) <= set(self.notes.get("stores", "")):
             return True
         if self._is_known_to_lose(name):
             return False

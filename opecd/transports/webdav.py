@@ -144,9 +144,8 @@ class WebdavTransport(StagingTransport):
         yield Checkpoint(0, _UNSTAGED, durable=bool(job.resume.get("staged")))
         reply = self._http.put(temporary, job, dated(job))
         if reply.status != TOO_LARGE:
-            if (
-                reply.status == 405 and "stores" in self.notes
-            ):  # as a gateway to a full cloud answers
+            # A gateway to a full cloud answers 405, though it has stored files before.
+            if reply.status == 405 and "stores" in self.notes:
                 raise TemporaryFailure(
                     f"{reply.failure()}; it has taken files before, and may be full"
                 )

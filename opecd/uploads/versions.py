@@ -62,9 +62,8 @@ class Versions:
             elif source.state is not SourceState.QUEUED:
                 self._lifecycle.remember(source)
             else:
-                with suppress(
-                    ValueError
-                ):  # a reload has changed its name; the next scan reports it
+                # If a reload has made its name unusable, the next scan reports that.
+                with suppress(ValueError):
                     name = name_of(watch, source.path, source.modified_wall_s)
                     new_files.append(NewFile(source, name, terms_of(watch, source, beginnings)))
         if new_files:

@@ -8,7 +8,7 @@ import time
 import pytest
 
 from opecd.policy.rates import FULL_SAMPLE_S
-from opecd.scheduler.health import STREAK_TO_REST
+from opecd.scheduler.health import STREAK_TO_BACK_OFF
 from tests.support.basics import content, free_port
 from tests.support.proxies import LOGIN_PAGE, Answer, HttpProxy, TcpProxy
 from tests.support.servers import ONE_OF_EACH, OVER_HTTP, SECRET, Nginx, make_certificate
@@ -513,7 +513,7 @@ def test_tidying_outwaits_a_lock_and_does_not_blame_the_destination(opecd, serve
             return Answer(403)
         if request.method == "DELETE" and request.path in refused:
             tries.append(time.monotonic())
-            if len(tries) <= STREAK_TO_REST:
+            if len(tries) <= STREAK_TO_BACK_OFF:
                 return Answer(423)
             troubles.update(opecd.problems())
         return request.forward()

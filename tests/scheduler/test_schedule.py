@@ -69,7 +69,7 @@ WAITS = [
     (R.NO_LINK, {"links": [replace(CELLULAR, held=R.NO_CARRIER)]}),
     (R.ROAMING, {"links": [replace(CELLULAR, held=R.ROAMING)]}),
     (R.WRONG_NETWORK, {"paths": {("wwan0", "nas"): Path(out_of_reach=R.WRONG_NETWORK)}}),
-    (R.ACCOUNT_FULL, {"paths": {("wwan0", "nas"): Path(resting=R.ACCOUNT_FULL)}}),
+    (R.ACCOUNT_FULL, {"paths": {("wwan0", "nas"): Path(backing_off=R.ACCOUNT_FULL)}}),
     (R.WIFI_ONLY, {"lane": LANE._replace(wifi_only=True)}),
     (R.BACKFILL, {"lane": LANE._replace(backfill=True)}),
     (R.TOO_LARGE_FOR_CELLULAR, {"lane": LANE._replace(cellular_max_bytes=MB - 1)}),
@@ -222,7 +222,7 @@ def test_links_on_demand(raised, lowered, values):
 
 
 @pytest.mark.parametrize(
-    ("piece_bytes", "values", "link", "reason"),
+    ("chunk_bytes", "values", "link", "reason"),
     [
         (0, {}, "wlan0", R.UNMETERED),
         (MB, {}, "wwan0", R.FINISHING_PIECE),
@@ -230,8 +230,8 @@ def test_links_on_demand(raised, lowered, values):
         (MB, {"accounts": {"debt_j": 3600}, "links": [CELLULAR]}, None, R.ENERGY_SPENT),
     ],
 )
-def test_only_a_hard_limit_cuts_a_piece(piece_bytes, values, link, reason):
-    busy = {"busy": "wwan0", "flights": [Flight(7, LANE, LATER[0], piece_bytes)]}
+def test_only_a_hard_limit_cuts_a_chunk(chunk_bytes, values, link, reason):
+    busy = {"busy": "wwan0", "flights": [Flight(7, LANE, LATER[0], chunk_bytes)]}
     plan = schedule(snapshot(LATER, **{"links": [WIFI, CELLULAR]} | busy | values))
 
     assert (plan.link and plan.link.name, plan.decision.reason) == (link, reason)
