@@ -22,6 +22,7 @@ from opecd.scheduler.tariffs import next_change_s
 FILE_WEIGHT_BYTES = 16_000
 # With a full battery, files go at once where WiFi is at least this much in doubt.
 SURPLUS_DOUBT = 0.5
+_FAILURES = (Reason.RETRY_LATER, Reason.ACCOUNT_FULL)
 
 
 def schedule(snapshot: Snapshot) -> Plan:
@@ -113,7 +114,13 @@ def _choose(snapshot: Snapshot, candidates: Sequence[Candidate]) -> Decision:
         if (name := c.offer.link.name) not in scored
     ]
     if decision:
-        return decision._replace(options=[*decision.options, *ruled_out])
+        reason = decision.reason
+        # It is not WiFi that files wait for, if it is there and their destination fails on it.
+        if reason in (Reason.WAITING_FOR_WIFI, Reason.NO_DEADLINE):
+            free = {c.offer.link.name for c in candidates if not c.offer.link.metered}
+            failures = (o.reason for o in ruled_out if o.link in free and o.reason in _FAILURES)
+            reason = most_telling([reason, *failures])
+        return decision._replace(reason=reason, options=[*decision.options, *ruled_out])
     reasons = [option.reason for option in ruled_out]
     reason = _general(snapshot) or most_telling(reasons)
     return Decision(None, reason, options=ruled_out, review_in_s=0.0 if aside else math.inf)

@@ -12,6 +12,7 @@ LINES_SHOWN = 3
 CHARACTERS_SHOWN = 400
 # A value this short is a setting such as "1" or "yes". Hiding it would only garble the message.
 SECRET_CHARACTERS_MIN = 4
+_WEB_PAGE = re.compile(r"(<!doctype html>\s*)?<html[\s>].*?(</html>|$)", re.IGNORECASE | re.DOTALL)
 _COLOURS = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]")
 # A URL that a server has issued carries its signature in the query.
 _URL_SECRETS = re.compile(r"(?<=://)[^\s/@]{1,500}@|(?<=\S\?)[\w.%-]+=[^\s\"']+")
@@ -56,6 +57,13 @@ def last_lines(text: str, most: int) -> list[str]:
 
 def as_reason(redacted: str) -> str:
     """The last lines as one short, printable line. An error's cause usually stands at its end."""
-    joined = "; ".join(last_lines(redacted, LINES_SHOWN))[-8 * CHARACTERS_SHOWN :]
+    # Programs quote a server's whole error page, which would push the cause out of those lines.
+    lines = last_lines(_WEB_PAGE.sub(_title_of, redacted), LINES_SHOWN)
+    joined = "; ".join(lines)[-8 * CHARACTERS_SHOWN :]
     line = printable(" ".join(_URL_SECRETS.sub("[secret]", joined).split()))
     return line if len(line) <= CHARACTERS_SHOWN else "…" + line[1 - CHARACTERS_SHOWN :]
+
+
+def _title_of(page: re.Match[str]) -> str:
+    title = re.search("<title>([^<]+)", page[0], re.IGNORECASE)
+    return f"[a web page: {' '.join(title[1].split())}]" if title else "[a web page]"

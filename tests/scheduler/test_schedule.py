@@ -70,6 +70,7 @@ WAITS = [
     (R.ROAMING, {"links": [replace(CELLULAR, held=R.ROAMING)]}),
     (R.WRONG_NETWORK, {"paths": {("wwan0", "nas"): Path(out_of_reach=R.WRONG_NETWORK)}}),
     (R.ACCOUNT_FULL, {"paths": {("wwan0", "nas"): Path(backing_off=R.ACCOUNT_FULL)}}),
+    (R.RETRY_LATER, {"links": [WIFI, CELLULAR], "files": LATER, "paths": {("wlan0", "nas"): Path(backing_off=R.RETRY_LATER)}}),
     (R.WIFI_ONLY, {"lane": LANE._replace(wifi_only=True)}),
     (R.BACKFILL, {"lane": LANE._replace(backfill=True)}),
     (R.TOO_LARGE_FOR_CELLULAR, {"lane": LANE._replace(cellular_max_bytes=MB - 1)}),

@@ -99,6 +99,13 @@ def test_a_reason_is_short_plain_text_without_secrets(opecd):
     )
 
 
+def test_a_quoted_web_page_does_not_hide_the_cause(opecd):
+    page = r"<html>\n<head><title>405 Not Allowed</title></head>\n<body>\n<hr>\n</body>\n</html>"
+    reason = str(failure_of(client_of(opecd, f"printf 'cannot list: {page}' >&2; exit 1")))
+
+    assert reason == "send-one ended with status 1: cannot list: [a web page: 405 Not Allowed]"
+
+
 def test_a_missing_program_is_named(opecd):
     failure = failure_of(Client(opecd, {"command": ["./absent"]}))
 

@@ -31,11 +31,12 @@ mkdir -p /srv/dav /srv/sftp /run/sshd; echo 'camera:{PLAIN}sesame-7f3a' > /srv/u
 openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 30 -subj /CN=test \\
   -addext subjectAltName=IP:203.0.113.1 -keyout /srv/key.pem -out /srv/certificate.pem
 cat > /srv/nginx.conf <<END
+load_module /usr/lib/nginx/modules/ngx_http_dav_ext_module.so;
 user root; daemon off; master_process off; pid /srv/pid; error_log stderr; events {}
 http { access_log off; server { listen 203.0.113.1:443 ssl; root /srv/dav; client_max_body_size 0;
   ssl_certificate /srv/certificate.pem; ssl_certificate_key /srv/key.pem;
   client_body_temp_path /srv/body; auth_basic a; auth_basic_user_file /srv/users;
-  dav_methods PUT DELETE MKCOL MOVE; } }
+  dav_methods PUT DELETE MKCOL MOVE; dav_ext_methods PROPFIND OPTIONS; } }
 END
 systemd-run -q -u dav $server nginx -c /srv/nginx.conf
 cat /srv/certificate.pem > /etc/ssl/certs/ca-certificates.crt
