@@ -150,7 +150,7 @@ def _why(phase: Phase, ruling: Ruling | None, time_s: float) -> Why | None:
         bucket_s = due_s - window_s / BUCKETS_A_WINDOW
     file = one_file(size_bytes - phase.sent_bytes, bucket_s, window_s)
     reason = reason_for(from_data(ruling.rules), file)
-    return reason.code, reason.value
+    return reason.code, reason.for_plan(ruling.section)
 
 
 def _joined(waits: Iterable[Wait]) -> list[Wait]:

@@ -26,7 +26,7 @@ def decision_details(plan: Plan) -> dict[str, Any]:
     decision = plan.decision
     return {
         "action": "send" if decision.radio else "wait",
-        "reason": plan.in_words(decision.reason),
+        "reason": decision.reason.for_plan(plan.section),
         "reason_code": decision.reason.code,
         "plan": decision.radio.plan if decision.radio and decision.radio.metered else None,
         "weights": decision.weights

@@ -152,7 +152,7 @@ class Engine:
                 link, upload.terms.destination, self.accounts.as_of_s
             ):
                 return reason, f"{reason.value}: {backoff.failure}"
-        return reason, self.plan.in_words(reason)
+        return reason, reason.for_plan(self.plan.section)
 
     def pay_outside_slot(self, link: Link, size_bytes: int) -> bool:
         """On the engine's thread: charge ahead for traffic that no sender will meter."""

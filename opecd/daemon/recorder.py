@@ -91,7 +91,7 @@ class Recorder:
                 if (state := states.get(name, "gone")) != self._link_states.get(name):
                     self.record(Event(EventKind.LINK, f"{name}: {state}", link=name))
             for lane, rules in waits.items():
-                self._wait_log.append(lane, to_data(rules))
+                self._wait_log.append(lane, to_data(rules), plan.section)
             if sample:
                 store.log.add_sample(sample)
                 decisions.save_totals()

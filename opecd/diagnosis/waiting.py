@@ -78,8 +78,9 @@ def why_while_stopped(store: Store, upload: Upload) -> Why:
 
 def last_reason(store: Store, upload: Upload) -> str:
     """What the daemon last said of a queued upload, as the end of a sentence. It may be empty."""
-    waits = upload.state is State.QUEUED and from_data(WaitLog(store).last_rules(upload.lane) or ())
-    if not waits:
+    ruling = WaitLog(store).last_ruling(upload.lane)
+    if not (upload.state is State.QUEUED and ruling and ruling.rules):
         return ""
     file = one_file(upload.unsent_bytes, upload.bucket_s, upload.bucket_window_s)
-    return f"; by its last decision: {reason_for(waits, file).value}"
+    reason = reason_for(from_data(ruling.rules), file)
+    return f"; by its last decision: {reason.for_plan(ruling.section)}"

@@ -1,5 +1,6 @@
 """Every reason to send or to wait. One table feeds status, JSON, the log and the manual."""
 
+import re
 from enum import Enum
 
 
@@ -73,3 +74,7 @@ class Reason(Enum):
     def code(self) -> str:
         """The stable name for programs."""
         return self.name.lower().replace("_", "-")
+
+    def for_plan(self, section: str) -> str:
+        """The sentence, naming the settings of this data plan's section, such as `plan.sim`."""
+        return re.sub(r"\bcellular\.(?=[a-z])", lambda _: f"{section}.", self.value)

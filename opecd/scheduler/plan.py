@@ -1,6 +1,5 @@
 """What the scheduler answers."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -41,13 +40,12 @@ class Plan:
         waits = self.waits.get(lane_id)
         return Reason.IN_LINE if waits is None else reason_for(waits, file)
 
-    def in_words(self, reason: Reason) -> str:
-        """A reason names the settings of `[cellular]`, but those of the links' own plan count."""
+    @property
+    def section(self) -> str:
+        """Where the metered links' data plan is configured; `cellular` unless they all share one."""
         sections = {
             self.snapshot.plan_of(link).section
             for link in self.observation.links
             if link.metered and link.held in (None, Reason.STANDBY, Reason.ROAMING)
         }
-        if len(sections) != 1:
-            return reason.value
-        return re.sub(r"\bcellular\.(?=[a-z])", f"{sections.pop()}.", reason.value)
+        return sections.pop() if len(sections) == 1 else "cellular"

@@ -67,7 +67,7 @@ class BacklogView:
 
     def tallies(self) -> list[Tally]:
         sql = "SELECT lane, standing, sum(files), sum(bytes) FROM buckets GROUP BY standing, lane"
-        rows = list(self._database.rows(sql))
+        rows = self._database.rows(sql)
         return [Tally(self.lane(r[0]), State(r[1]), r[2], r[3]) for r in rows]
 
     def late_files(self, now_s: float) -> int:

@@ -77,13 +77,7 @@ class Database:
         except sqlite3.DatabaseError as error:
             raise _translate(self.path, error) from None
 
-    def rows(self, sql: str, parameters: Parameters = ()) -> Iterator[sqlite3.Row]:
-        try:
-            yield from self._connection.execute(sql, parameters)
-        except sqlite3.DatabaseError as error:
-            raise _translate(self.path, error) from None
-
-    def all(self, sql: str, parameters: Parameters = ()) -> list[sqlite3.Row]:
+    def rows(self, sql: str, parameters: Parameters = ()) -> list[sqlite3.Row]:
         try:
             return self._connection.execute(sql, parameters).fetchall()
         except sqlite3.DatabaseError as error:
@@ -91,7 +85,7 @@ class Database:
 
     def value(self, sql: str, parameters: Parameters = ()) -> Any:
         """The first column of a query that gives at most one row; None if it gives none."""
-        rows = self.all(sql, parameters)
+        rows = self.rows(sql, parameters)
         return rows[0][0] if rows else None
 
     @contextmanager

@@ -124,7 +124,7 @@ class EventLog:
             condition += " AND upload_id = :upload"
         sql = f"SELECT * FROM events WHERE {condition} ORDER BY id LIMIT {PAGE_ROWS}"
         # In pages, so that a reader held up by a pager does not stop the database's log recycling.
-        while rows := list(self._database.rows(sql, bounds)):
+        while rows := self._database.rows(sql, bounds):
             yield from map(_entry, rows)
             bounds["after"] = rows[-1]["id"]
 
@@ -139,7 +139,7 @@ class EventLog:
         of_upload = "" if upload_id is None else "upload_id = :upload AND"
         sql = f"""SELECT * FROM events WHERE {of_upload} kind = 'done'
             AND json_extract(details, '$.name') IS NOT :name ORDER BY id DESC LIMIT 1"""
-        rows = self._database.all(sql, {"upload": upload_id, "name": but_name})
+        rows = self._database.rows(sql, {"upload": upload_id, "name": but_name})
         return _entry(rows[0]) if rows else None
 
     def add_sample(self, sample: Sample) -> None:
@@ -165,7 +165,7 @@ class EventLog:
 
     def mark_blind(self) -> None:
         """From the last sample on, no link was seen: the daemon had stopped, or was killed."""
-        for row in list(self._database.rows("SELECT * FROM samples ORDER BY id DESC LIMIT 1")):
+        for row in self._database.rows("SELECT * FROM samples ORDER BY id DESC LIMIT 1"):
             if row["wifi_rate"] or row["cellular_rate"]:
                 self.add_sample(Sample(*row[1:]).later(0)._replace(wifi_rate=0, cellular_rate=0))
 

@@ -34,7 +34,7 @@ class Ledger:
     def load(self, now_s: float) -> Accounts:
         """The accounts, with whatever was booked and never settled counted as spent."""
         with self._lock:
-            rows = list(self.database.rows("SELECT * FROM ledger"))
+            rows = self.database.rows("SELECT * FROM ledger")
         try:
             ((saved, booked_j, booked_bytes, counted_bytes),) = rows
             accounts = Accounts.from_dict(json.loads(saved)) if saved else Accounts(now_s)

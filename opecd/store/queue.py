@@ -55,7 +55,7 @@ class Queue:
         return next(iter(self.where("uploads.id = ?", (upload_id,))), None)
 
     def where(self, condition: str, parameters: Parameters = (), index: str = "") -> list[Upload]:
-        rows = self._database.all(_select_sql(condition, index), parameters)
+        rows = self._database.rows(_select_sql(condition, index), parameters)
         return list(map(Upload.from_row, rows))
 
     def each(self, *states: State) -> Iterator[Upload]:
@@ -78,7 +78,7 @@ class Queue:
         sql = (
             "SELECT destination, state FROM uploads JOIN lanes ON lane = lanes.id WHERE source = ?"
         )
-        return [(row[0], State(row[1])) for row in self._database.all(sql, (source.id,))]
+        return [(row[0], State(row[1])) for row in self._database.rows(sql, (source.id,))]
 
     def unreadable(self, limit: int) -> list[Upload]:
         """Those whose last failure was a read error on this device."""

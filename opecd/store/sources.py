@@ -100,7 +100,7 @@ class Sources:
     def where(self, condition: str, parameters: Parameters = (), index: str = "") -> list[Source]:
         table = f"sources INDEXED BY {index}" if index else "sources"
         sql = f"SELECT {SOURCE_COLUMNS} FROM {table} WHERE {condition}"
-        return list(map(Source.from_row, self._database.all(sql, parameters)))
+        return list(map(Source.from_row, self._database.rows(sql, parameters)))
 
     def at(self, folder: str, path: str) -> list[Source]:
         """The versions of one watched file that still matter, oldest first."""
@@ -122,7 +122,7 @@ class Sources:
         index = "by_place" if subfolder else "in_state"
         sql = f"""SELECT DISTINCT path FROM sources INDEXED BY {index} WHERE {_LIVE} AND folder = ?
             AND source_state IN {sql_list(WAITING)} AND path >= ? AND path < ? AND kind = 'file'"""
-        rows = self._database.all(sql, (os.fsencode(folder), first, end))
+        rows = self._database.rows(sql, (os.fsencode(folder), first, end))
         return [os.fsdecode(row[0]) for row in rows]
 
     def expired(self, state: SourceState, before_s: float) -> list[Source]:
@@ -143,7 +143,7 @@ class Sources:
         """Their ids, oldest file first."""
         sql = """SELECT id FROM sources INDEXED BY retained_since WHERE source_state = 'retained'
             AND folder = ? AND sent_s <= ? ORDER BY modified_wall_s, id"""
-        return [row[0] for row in self._database.all(sql, (os.fsencode(folder), sent_by_s))]
+        return [row[0] for row in self._database.rows(sql, (os.fsencode(folder), sent_by_s))]
 
     def each_retained(self, folder: str) -> Iterator[int]:
         """The same for all of them, for a caller that may need only the first few."""
@@ -151,7 +151,7 @@ class Sources:
             WHERE source_state = 'retained' AND folder = ? AND (modified_wall_s, id) > (?, ?)
             ORDER BY modified_wall_s, id LIMIT 1"""
         after = (-math.inf, 0)
-        while rows := self._database.all(sql, (os.fsencode(folder), *after)):
+        while rows := self._database.rows(sql, (os.fsencode(folder), *after)):
             after = tuple(rows[0])
             yield after[1]
 
@@ -199,7 +199,7 @@ class Sources:
     def move(self, source: Source, move: SourceMove, **columns: object) -> Source | None:
         """The source in its new state; None if the table has no such move from where it is now."""
         values = (*columns.values(), self._now_s(), source.id)
-        for (state,) in self._database.all(_move_sql(move, *columns), values):
+        for (state,) in self._database.rows(_move_sql(move, *columns), values):
             return source._replace(state=_STATES[state])
         return None
 

@@ -1,6 +1,7 @@
 """Why files waited, kept by lane: one row serves all the files that wait for one cause."""
 
 import json
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from opecd.policy.reasons import Reason
@@ -14,6 +15,7 @@ EVERY_LANE = 0
 class Ruling(NamedTuple):
     at: Moment
     rules: Any  # the scheduler's, as plain data; None while the daemon was not running
+    section: str = "cellular"  # of the data plan whose settings its reasons name
 
 
 class Position(NamedTuple):
@@ -45,8 +47,8 @@ class WaitLog:
         self._database = store.database
         self._store = store
 
-    def append(self, lane: int, rules: object) -> None:
-        self._insert(self._store.log.now(), lane, json.dumps(rules, separators=(",", ":")))
+    def append(self, lane: int, rules: object, section: str) -> None:
+        self._insert(lane, Ruling(self._store.log.now(), rules, section))
 
     def believes_running(self, at: Moment) -> bool:
         sql = "SELECT lane != ? AND time_s <= ? FROM waits ORDER BY id DESC LIMIT 1"
@@ -65,7 +67,7 @@ class WaitLog:
             )
         )
         rebooted = last_sign.time_s <= timeline.now_s() - timeline.clock.uptime_s() + 1e-3
-        self._insert(last_sign if rebooted else by, EVERY_LANE, None)
+        self._insert(EVERY_LANE, Ruling(last_sign if rebooted else by, None))
 
     def rulings(self, lane: int, from_s: float, to_s: float) -> list[Ruling]:
         """Starting with the one that was in force at first."""
@@ -73,18 +75,16 @@ class WaitLog:
             """WITH first(id) AS (SELECT max(
                 coalesce((SELECT max(id) FROM waits WHERE lane = :lane AND time_s <= :from), 0),
                 coalesce((SELECT max(id) FROM waits WHERE lane = :all AND time_s <= :from), 0)))
-            SELECT time_s, wall_s, rules FROM waits
+            SELECT * FROM waits
             WHERE lane IN (:lane, :all) AND id >= (SELECT id FROM first) AND time_s <= :to
             ORDER BY id""",
             {"lane": lane, "all": EVERY_LANE, "from": from_s, "to": to_s},
         )
-        return [Ruling(Moment(r[0], r[1]), r[2] and json.loads(r[2])) for r in rows]
+        return list(map(_ruling, rows))
 
-    def last_rules(self, lane: int) -> Any:
-        rules = self._database.value(
-            "SELECT rules FROM waits WHERE lane = ? ORDER BY id DESC LIMIT 1", (lane,)
-        )
-        return rules and json.loads(rules)
+    def last_ruling(self, lane: int) -> Ruling | None:
+        sql = "SELECT * FROM waits WHERE lane = ? ORDER BY id DESC LIMIT 1"
+        return next(map(_ruling, self._database.rows(sql, (lane,))), None)
 
     def revisions(self, upload_id: int) -> list[Revision]:
         sql = "SELECT * FROM revisions WHERE upload_id = ? ORDER BY id"
@@ -109,5 +109,12 @@ class WaitLog:
         sql = "SELECT due_s, window_s FROM buckets WHERE standing = 'queued' AND lane = ?"
         return [(row[0], row[1]) for row in self._database.rows(sql, (lane,))]
 
-    def _insert(self, at: Moment, lane: int, rules: str | None) -> None:
-        self._database.execute("INSERT INTO waits VALUES (NULL, ?, ?, ?, ?)", (*at, lane, rules))
+    def _insert(self, lane: int, ruling: Ruling) -> None:
+        rules = None if ruling.rules is None else json.dumps(ruling.rules, separators=(",", ":"))
+        sql = "INSERT INTO waits VALUES (NULL, ?, ?, ?, ?, ?)"
+        self._database.execute(sql, (*ruling.at, lane, rules, ruling.section))
+
+
+def _ruling(row: Iterable[Any]) -> Ruling:
+    _, time_s, wall_s, _, rules, section = row
+    return Ruling(Moment(time_s, wall_s), rules and json.loads(rules), section)

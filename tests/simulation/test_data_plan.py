@@ -6,8 +6,10 @@ from itertools import count
 
 import pytest
 
+from opecd.client.story import logged_reason
 from opecd.config.model import Watch
 from opecd.diagnosis.live_status import live_status
+from opecd.diagnosis.waiting import last_reason
 from opecd.policy.cap import DataPlan
 from opecd.store.states import State
 from opecd.system import metrics
@@ -122,6 +124,18 @@ def test_each_plan_has_its_own_cap_and_a_kill_charges_the_right_one(system):
     assert "too little of the data cap" in system.why_waiting(second)
     assert (cellular["used_bytes"], phone["resets_at"]) == (0, MID_JUNE + 5 * DAY)
     assert 500_000 < phone["used_bytes"] < 700_000
+
+
+def test_a_reason_names_the_links_own_plan_now_and_afterwards(system):
+    system.config = replace(system.config, other_plans=(DataPlan("phone", 1e6),))
+    system.change_link("wlan0", metered=True, plan="phone").start().set_rates(wlan0=1e4)
+    upload = system.add("large", bytes(2_000_000), deadline_s=1)
+    system.run_for(60)
+    store = system.engine.store
+
+    assert "plan.phone.cap" in system.why_waiting(upload)
+    assert "plan.phone.cap" in logged_reason(store, upload)[1]
+    assert "plan.phone.cap" in last_reason(store, store.queue.get(upload))
 
 
 def test_the_devices_traffic_is_counted_through_wraps_replugs_and_reboots(system):

@@ -109,4 +109,6 @@ _UPLOADS = (
         END""",
 )
 
-QUEUE = (*_SOURCES, *_SPOOL, *_UPLOADS)
+_WAITS = ("ALTER TABLE waits ADD section TEXT NOT NULL DEFAULT 'cellular'",)
+
+QUEUE = (*_SOURCES, *_SPOOL, *_UPLOADS, *_WAITS)
