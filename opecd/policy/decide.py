@@ -112,7 +112,12 @@ def _hold(
 
 
 def start_energy_j(
-    radio: Radio, backlog_bytes: float, accounts: Accounts, limits: Limits, slot_s: float
+    radio: Radio,
+    backlog_bytes: float,
+    accounts: Accounts,
+    limits: Limits,
+    slot_s: float,
+    worth_waking_s: float = WORTH_WAKING_S,
 ) -> float:
     """The debt that the shortest worthwhile use of a radio adds; with no budget, never too much."""
     if math.isinf(accounts.budget_w(limits)):
@@ -121,7 +126,7 @@ def start_energy_j(
     sending_j = net_w * min(slot_s, WORTHWHILE_S)
     if wake_j and (rate := accounts.rate(radio)):
         # Or a tight budget would be spent on waking up for one second at a time.
-        useful_s = min(backlog_bytes / rate, max(WORTH_WAKING_S, 2 * radio.connect_s))
+        useful_s = min(backlog_bytes / rate, max(worth_waking_s, 2 * radio.connect_s))
         sending_j = max(sending_j, min(net_w * useful_s, (limits.burst_j - wake_j) / 2))
     return wake_j + sending_j
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from opecd.policy.model import Cargo, Decision
 from opecd.policy.reasons import Reason
 from opecd.scheduler import radios
+from opecd.scheduler.charge import thrifty_start_j
 from opecd.scheduler.constraints import Case, Offer, rules_for, whatever_the_link
 from opecd.scheduler.reserve import holds, room_for
 from opecd.scheduler.snapshot import Group, Lane, LaneLoad, Snapshot, Spent
@@ -50,6 +51,8 @@ def weigh_up(snapshot: Snapshot) -> Iterator[Candidate]:
         for priority, level in groupby(loads, lambda load: load.lane.priority):
             room = room_for(priority, plan, accounts, held)
             offered = offer._replace(saving=saving) if saving else offer
+            if priority in snapshot.reserve_levels:
+                offered = offered._replace(start_j=thrifty_start_j(snapshot, offer.radio, priority))
             for load in level:
                 lane, name = load.lane, load.lane.destination
                 path, destination = snapshot.path(link, name), snapshot.destinations[name]

@@ -5,8 +5,12 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from opecd.device.model import Link
 from opecd.policy.accounts import Accounts
-from opecd.policy.model import Limits
-from opecd.scheduler.snapshot import LaneLoad
+from opecd.policy.decide import start_energy_j
+from opecd.policy.model import Limits, Radio
+from opecd.scheduler.snapshot import LaneLoad, Snapshot
+
+# This much sending makes a modem's wake-up a few percent of the energy, instead of a third.
+THRIFTY_SENDING_S = 120.0
 
 
 def reserve_levels(
@@ -25,6 +29,14 @@ def reserve_levels(
         )
     floor, set_percent = limits.battery_floor_percent, limits.battery_reserve_percent
     return accounts.battery.levels(queued_j, floor, set_percent, accounts.as_of_s)
+
+
+def thrifty_start_j(snapshot: Snapshot, radio: Radio, priority: int) -> float:
+    """The budget that a priority with a reserve saves up before it wakes a radio."""
+    ahead = (load for load in snapshot.loads if load.lane.priority >= priority)
+    size_bytes = sum(group.size_bytes for load in ahead for group in load.groups)
+    accounts, limits, slot_s = snapshot.accounts, snapshot.limits, snapshot.policy.slot_s
+    return start_energy_j(radio, size_bytes, accounts, limits, slot_s, THRIFTY_SENDING_S)
 
 
 def has_surplus(levels: Mapping[int, float], accounts: Accounts) -> bool:

@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator, Sequence
 
 from opecd.policy._battery import DOUBT_S
-from opecd.policy.decide import energy_recovery_s
 from opecd.policy.model import Decision
 from opecd.policy.reasons import Reason
 from opecd.scheduler import radios
@@ -47,8 +46,8 @@ def _ends_s(prospect: Prospect) -> Iterator[float]:
     snapshot = case.snapshot
     accounts, cap = snapshot.accounts, snapshot.accounts.cap_of(case.plan.name)
     if Reason.ENERGY_SPENT in obstacles:
-        radio, slot_s = case.offer.radio, snapshot.policy.slot_s
-        yield energy_recovery_s(radio, snapshot.size_bytes, accounts, snapshot.limits, slot_s)
+        limits = snapshot.limits
+        yield (accounts.debt_j + case.offer.start_j - limits.burst_j) / limits.budget_w
     if Reason.BATTERY_UNKNOWN in obstacles:
         yield (accounts.battery.doubted_since_s or 0.0) + DOUBT_S - snapshot.now_s
     if Reason.PACED in obstacles:

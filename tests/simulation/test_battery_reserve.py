@@ -9,7 +9,7 @@ from opecd.policy._battery import BatteryQueue
 from opecd.policy.model import Battery
 from opecd.store.states import State
 from sim_backend.bounds import hindsight
-from sim_backend.builtin import WINTER
+from sim_backend.builtin import MBIT, WINTER
 from sim_backend.processes import Periodic
 from sim_backend.replay import simulate
 from sim_backend.scenario import Stream
@@ -35,7 +35,10 @@ def test_a_winter_keeps_the_camera_alive_and_every_alert_on_time():
     fallback, without = lived(WINTER, "fallback")
 
     assert (result.flat_s, streams["alerts"].on_time_files) == (0, 180)
-    assert result.delivered_bytes > 0.85 * hindsight(WINTER, WINTER.draw(0)).most_bytes
+    # In hindsight, wake-ups are free and the month ends with the battery at its floor.
+    assert result.delivered_bytes > 0.78 * hindsight(WINTER, WINTER.draw(0)).most_bytes
+    sending_j = result.cellular_bytes / MBIT * WINTER.links[0].power_w
+    assert result.energy_j < 1.07 * sending_j, "little goes on waking the modem"
     assert without["alerts"].on_time_files < 150
     assert fallback.least_battery_percent < 15 < result.least_battery_percent
 

@@ -161,6 +161,14 @@ def test_the_owners_programs_run_in_the_service_and_keep_to_its_link_and_cap(gue
     assert guest.show("RestrictNamespaces") == "yes"
 
 
+def test_one_command_watches_a_folder_and_lets_the_service_delete_in_it(guest):
+    guest("""cp /etc/opecd/opecd.toml /root/opecd.toml; install -d -g opecd -m 775 /srv/card
+        opecd watch /srv/card --delete --settle 1s; cp /root/clip /srv/card/picture.jpg""")
+    guest.until("cmp -s /root/clip /srv/dav/picture.jpg && test ! -e /srv/card/picture.jpg")
+
+    guest("cat /root/opecd.toml > /etc/opecd/opecd.toml; opecd service install")
+
+
 def test_ssh_gets_its_secrets_inside_the_sandbox(guest):
     guest("""cp /etc/opecd/opecd.toml /root/opecd.toml; cd /srv
         ssh-keygen -q -t ed25519 -a 1 -N sesame-7f3a -f locked; chmod 644 locked
