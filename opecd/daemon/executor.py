@@ -6,6 +6,7 @@ from contextlib import suppress
 from queue import Empty, SimpleQueue
 from typing import Protocol
 
+from opecd.daemon.affinity import on_one_core
 from opecd.daemon.transfer import Transfer
 
 # A transfer with news, or something to call on the engine's thread.
@@ -53,12 +54,18 @@ class ThreadExecutor:
 
     def _serve(self) -> None:
         while True:
-            for transfer in self._work.get().batch():
-                for news in transfer.steps():
-                    if news:
-                        self.post(transfer)
-                    if transfer.latest.durable and not transfer.stopped:
-                        transfer.go_on.get()
+            first = self._work.get()
+            # A new connection may start ssh or rclone, which must not be left on one core.
+            with on_one_core(bool(first.follower) and first.channel.is_open):
+                for transfer in first.batch():
+                    self._run(transfer)
             with self._lock:
                 self._running -= 1
             self.post(transfer)
+
+    def _run(self, transfer: Transfer) -> None:
+        for news in transfer.steps():
+            if news:
+                self.post(transfer)
+            if transfer.latest.durable and not transfer.stopped:
+                transfer.go_on.get()

@@ -1,6 +1,7 @@
 """The transfers in flight on one link. It lasts for as long as decisions keep choosing that link."""
 
 from opecd.config.model import Destination
+from opecd.daemon.affinity import on_one_core
 from opecd.daemon.outcomes import Outcomes
 from opecd.daemon.recorder import Recorder
 from opecd.daemon.survey import Survey
@@ -113,8 +114,9 @@ class Sender:
         """Record what has happened and start what can start, in one commit. True for a new plan."""
         waiting = [t for t in self.active.values() if t.awaits_engine and t.outcome is None]
         starting: list[Transfer] = []
+        in_batches = any(first.follower for first in self._batches)
         try:
-            with self._recorder.transaction(durable=bool(waiting)):
+            with self._recorder.transaction(durable=bool(waiting)), on_one_core(in_batches):
                 if waiting:  # they may have been saved already, and an empty commit flushes nothing
                     self._store.timeline.mark()
                 failed = self._record()
@@ -157,13 +159,6 @@ class Sender:
 
     def _record(self) -> bool:
         failed, now_s = False, self._store.timeline.now_s()
-        for first, began_s in list(self._batches.items()):
-            if all(transfer.outcome for transfer in first.batch()):
-                del self._batches[first]
-                self._put_away(first.channel)
-                self._file_s[first.upload.terms.destination] = (now_s - began_s) / len(
-                    [*first.batch()]
-                )
         for transfer in list(self.active.values()):
             if transfer.last_moved[1] + STUCK_S < now_s and transfer.is_follower:
                 transfer.withdraw()  # the file ahead of it is stuck
@@ -177,8 +172,18 @@ class Sender:
                 self._reached.add(transfer.upload.terms.destination)
             failed |= not isinstance(outcome, Success) or transfer.passed_probe
             self._outcomes.ended(transfer, outcome)
+        self._end_batches(now_s)
         self._store.notes.save()
         return failed
+
+    def _end_batches(self, now_s: float) -> None:
+        """A connection is free for the next batch from the moment that its seat is."""
+        for first, began_s in list(self._batches.items()):
+            batch = list(first.batch())
+            if not any(self.active.get(transfer.upload.id) is transfer for transfer in batch):
+                del self._batches[first]
+                self._put_away(first.channel)
+                self._file_s[first.upload.terms.destination] = (now_s - began_s) / len(batch)
 
     def _dispatcher(self) -> Dispatcher:
         now_s = self._store.timeline.now_s()

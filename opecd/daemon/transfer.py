@@ -49,6 +49,10 @@ class Channel:
         self._transport: Transport | None = None
 
     @property
+    def is_open(self) -> bool:
+        return self._transport is not None
+
+    @property
     def transport(self) -> Transport:
         if self._transport is None:
             self._transport = self._open_transport(self.destination, self.line)

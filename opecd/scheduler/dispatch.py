@@ -50,6 +50,7 @@ class Dispatcher:
         self._link = plan.link
         self._spent = Spent(time_s, wire_bytes)
         self._flights: list[Flight] = []
+        self._sending: list[Flight] = []
         self._seated: dict[str, set[object]] = {}  # the connections in use, by destination
         self._crowded: set[Lane] = set()  # too much is ahead of their next file, so of the rest too
         self._unsent_bytes = self._promised_bytes = self._chunk_bytes = 0.0
@@ -59,9 +60,13 @@ class Dispatcher:
         self._window_bytes = max(rate * AHEAD_S, AHEAD_BYTES_MIN)
 
     def add(self, flight: Flight) -> None:
+        """The first on each connection is being sent. The rest of its batch takes no bandwidth."""
         self._flights.append(flight)
-        self._seated.setdefault(flight.lane.destination, set()).add(flight.connection or flight.id)
-        self._unsent_bytes += flight.file.size_bytes
+        seated = self._seated.setdefault(flight.lane.destination, set())
+        if (connection := flight.connection or flight.id) not in seated:
+            seated.add(connection)
+            self._sending.append(flight)
+            self._unsent_bytes += flight.file.size_bytes
         self._promised_bytes += wire_bytes(flight.file.size_bytes)
         self._chunk_bytes += flight.chunk_bytes
 
@@ -107,7 +112,7 @@ class Dispatcher:
         if self._unsent_bytes > self._window_bytes:
             ahead_bytes = sum(
                 flight.file.size_bytes
-                for flight in self._flights
+                for flight in self._sending
                 if not _outranks(next_up, flight)
                 and not (flight.is_stuck and flight.lane.destination != next_up.lane.destination)
             )

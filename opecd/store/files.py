@@ -85,10 +85,13 @@ def parent_beneath(root: Path, relative: str) -> Iterator[tuple[int, str]]:
     *folders, name = parts = relative.split("/")
     if any(part in ("", ".", "..") for part in parts):
         raise OSError(errno.EINVAL, "not a plain relative path", relative)
-    descriptor = os.open(root, os.O_PATH | os.O_DIRECTORY)
+    # The root may itself be a symlink, and is passed on the way to the first folder.
+    first, *deeper = folders or ["."]
+    flags = os.O_PATH | os.O_DIRECTORY | os.O_NOFOLLOW
+    descriptor = os.open(f"{root}/{first}", flags)
     try:
-        for folder in folders:
-            inner = os.open(folder, os.O_PATH | os.O_DIRECTORY | os.O_NOFOLLOW, dir_fd=descriptor)
+        for folder in deeper:
+            inner = os.open(folder, flags, dir_fd=descriptor)
             os.close(descriptor)
             descriptor = inner
         yield descriptor, name

@@ -11,12 +11,20 @@ from typing import Any, NamedTuple, Self
 from opecd.store.database import Database, Parameters
 from opecd.store.fingerprints import Fingerprint
 from opecd.store.settings import Timeline
-from opecd.store.states import NEEDS_COPY, SOURCE_MOVES, WAITING, SourceMove, SourceState, sql_list
+from opecd.store.states import (
+    NEEDS_COPY,
+    SOURCE_MOVES,
+    WAITING,
+    SourceMove,
+    SourceState,
+    sql_any,
+    sql_list,
+)
 
 PAGE_ROWS = 500
 OWN_DISK = "own"  # how the volume begins that also holds the state folder
 # The index by place holds only these, so a name that is used again and again stays cheap.
-_LIVE = "source_state NOT IN ('deleted', 'dropped', 'lost')"
+_LIVE = "(source_state != 'deleted' AND source_state != 'dropped' AND source_state != 'lost')"
 _UNBUNDLED = f"""source_state = 'packed' AND folder = ?1 AND bundle NOT IN (SELECT source_token
     FROM sources WHERE source_state IN {sql_list(NEEDS_COPY)} AND folder = ?1 AND kind = 'bundle')"""
 
@@ -199,9 +207,11 @@ class Sources:
     def move(self, source: Source, move: SourceMove, **columns: object) -> Source | None:
         """The source in its new state; None if the table has no such move from where it is now."""
         values = (*columns.values(), self._now_s(), source.id)
-        for (state,) in self._database.rows(_move_sql(move, *columns), values):
-            return source._replace(state=_STATES[state])
-        return None
+        if not self._database.execute(_move_sql(move, *columns), values).rowcount:
+            return None
+        # RETURNING would say this too, but its temporary table costs more than the update.
+        state = self._database.value("SELECT source_state FROM sources WHERE id = ?", (source.id,))
+        return source._replace(state=_STATES[state])
 
     def amend(self, source: Source, **changes: Any) -> Source:
         """For anything but the state."""
@@ -239,7 +249,7 @@ def _move_sql(move: SourceMove, *columns: str) -> str:
     cases = " ".join(f"WHEN '{state}' THEN '{target}'" for state, target in targets.items())
     assignments = ", ".join(f"{column} = ?" for column in (*columns, "moved_s"))
     return f"""UPDATE sources SET {assignments}, source_state = CASE source_state {cases} END
-        WHERE id = ? AND +source_state IN {sql_list(targets)} RETURNING source_state"""
+        WHERE id = ? AND {sql_any("source_state", targets)}"""
 
 
 _names = lru_cache(lambda text: tuple(json.loads(text)))

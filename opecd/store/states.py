@@ -143,5 +143,10 @@ MOVES: dict[Move, tuple[tuple[State, ...], State]] = {
 }
 
 
+def sql_any(column: str, states: Iterable[StrEnum]) -> str:
+    """For statements that run for every file. With IN, SQLite would build a table each time."""
+    return f"({' OR '.join(f'+{column} = {state.value!r}' for state in states)})"
+
+
 def sql_list(states: Iterable[StrEnum]) -> str:
     return f"({', '.join(repr(state.value) for state in states)})"

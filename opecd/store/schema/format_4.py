@@ -52,14 +52,14 @@ _SOURCES = (
         0, 0, 0, bundle, '[]', {_NOW}, NULL, coalesce({_NOW}, 0), 'packed'
         FROM members ORDER BY rowid""",
     "CREATE INDEX by_place ON sources (folder, path) "
-    "WHERE source_state NOT IN ('deleted', 'dropped', 'lost')",
+    "WHERE source_state != 'deleted' AND source_state != 'dropped' AND source_state != 'lost'",
     # Ids below zero keep these records older than all the others.
     f"""{_INSERT} SELECT -row_number() OVER (ORDER BY sent_s DESC), {_TOKEN}, 'file', folder, path,
         {_SIZE}, {_MODIFIED}, fingerprint, 0, sent_s = -9e999, 0, NULL, '[]', NULL, NULL,
         max(sent_s, 0), iif(sent_s = -9e999, 'skipped', 'kept')
         FROM sent WHERE NOT EXISTS (SELECT * FROM sources
             WHERE (folder, path, fingerprint) = (sent.folder, sent.path, sent.fingerprint)
-            AND source_state NOT IN ('deleted', 'dropped', 'lost'))""",
+            AND source_state != 'deleted' AND source_state != 'dropped' AND source_state != 'lost')""",
     "CREATE INDEX in_state ON sources (source_state, folder)",
     "CREATE INDEX retained ON sources (folder, modified_wall_s) WHERE source_state = 'retained'",
     "CREATE INDEX retained_since ON sources (folder, sent_s) WHERE source_state = 'retained'",
@@ -98,7 +98,7 @@ _UPLOADS = (
     f"UPDATE revisions SET reason = {_OUTLASTS}",
     "DROP TRIGGER revised",
     f"""CREATE TRIGGER revised AFTER UPDATE OF state, lane, size_bytes, sent_bytes, due_s ON uploads
-        WHEN new.state NOT IN ('sending', 'done', 'cancelled')
+        WHEN new.state != 'sending' AND new.state NOT IN ('done', 'cancelled')
             AND (new.state, new.lane, new.size_bytes, new.sent_bytes, new.due_s)
              != (old.state, old.lane, old.size_bytes, old.sent_bytes, old.due_s)
         BEGIN INSERT INTO revisions VALUES (
