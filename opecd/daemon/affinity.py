@@ -1,7 +1,7 @@
 """Threads share one core while they work on batches of small files.
 
 Python offers its interpreter lock to other threads at every system call. Only one of them can run
-at a time anyway, and passing the lock between cores so often adds half to the CPU time.
+at a time anyway, and passing the lock between cores so often adds almost half to the CPU time.
 """
 
 import os

@@ -6,7 +6,7 @@ from opecd.store.events import EventKind
 from opecd.store.states import State
 from opecd.transports.failures import TemporaryFailure
 from tests.support.basics import content
-from tests.support.proxies import HttpProxy
+from tests.support.proxies import HttpProxy, TcpProxy
 from tests.support.system import System
 
 FILES = 300
@@ -30,6 +30,31 @@ def test_many_small_files_share_their_hand_overs(system, monkeypatch):
 
     assert len(system.network.files) == FILES
     assert sum(not transfer.is_follower for transfer in started) < FILES / 4
+
+
+def test_batches_use_every_connection_and_open_no_more(opecd, server):
+    for number in range(300):  # nginx ends a connection after 1,000 requests
+        opecd.file(f"readings/{number}", 10_000)
+    with TcpProxy(server.port) as proxy:
+        opecd.configure(server.settings(port=proxy.port), network={"parallel": 4})
+        opecd("add", opecd.folder / "in/readings")
+        opecd.spawn("run", "--once")
+
+    assert proxy.connections == 4
+
+
+def test_recording_a_file_builds_no_temporary_table(system):
+    """Each costs more than the statement that asked for it."""
+    database, statements = system.start().engine.store.database, []
+    database._connection.set_trace_callback(statements.append)
+    system.set_rates(wlan0=1e8)
+    system.run_for(60)
+    database._connection.set_trace_callback(None)
+    of_one_row = {sql for sql in statements if sql.startswith("UPDATE") and "id = 150 " in sql}
+
+    assert len(of_one_row) >= 4
+    for sql in of_one_row:
+        assert "OpenEphemeral" not in {row["opcode"] for row in database.rows(f"EXPLAIN {sql}")}
 
 
 def test_a_failure_in_a_batch_blames_one_file_and_the_rest_go_back_without_a_word(system):
