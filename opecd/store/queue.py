@@ -137,7 +137,8 @@ class Queue:
         for sample in self.where(f"{waiting} GROUP BY lane", (key,), index="by_source"):
             lane = self._lane_for(sample.terms._replace(newest_first=newest_first), 0)
             sql = f"UPDATE uploads INDEXED BY by_source SET lane = ? WHERE {waiting} AND lane = ?"
-            self._database.execute(sql, (lane, key, sample.lane))
+            if lane != sample.lane:
+                self._database.execute(sql, (lane, key, sample.lane))
 
     def next_retry_s(self) -> float:
         soonest = self._database.value(f"SELECT min(retry_at_s) FROM uploads WHERE {_PUT_OFF}")
