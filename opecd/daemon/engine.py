@@ -131,7 +131,8 @@ class Engine:
         """On the engine's thread."""
         if config != self.config:
             self._needs_repair = True
-            self._stop_sending()
+            with suppress(StoreUnwritable):  # the repair sees to it, and new limits must not wait
+                self._stop_sending()
             self._survey = Survey(
                 config, self.store, self.accounts, self.health, self._world.policy
             )

@@ -132,8 +132,7 @@ def _ask_the_rule(
     """A link that it picks and that has none of its cargo is put aside, and it is asked again."""
     now_s, urgent_s = snapshot.now_s, cannot_wait_s(snapshot)
     # Energy that the battery cannot take is free, and the next may not come before tomorrow.
-    no_wifi = snapshot.accounts.habits.doubt(snapshot.size_bytes) >= SURPLUS_DOUBT
-    if no_wifi and has_surplus(snapshot.reserve_levels, snapshot.accounts):
+    if has_surplus(snapshot.reserve_levels, snapshot.accounts) and _expects_no_wifi(snapshot):
         urgent_s = max(urgent_s, now_s + DAY_S)
     while able:
         backlog = _backlog(snapshot, able, lanes, urgent_s)
@@ -151,6 +150,13 @@ def _ask_the_rule(
         )
         able = [c for c in able if c is not chosen]
     return None
+
+
+def _expects_no_wifi(snapshot: Snapshot) -> bool:
+    """The device has none, or a file of the usual size is unlikely to find any."""
+    file_bytes = snapshot.size_bytes / max(snapshot.files, 1)
+    has_none = all(link.metered for link in snapshot.observation.links)
+    return has_none or snapshot.accounts.habits.doubt(file_bytes) >= SURPLUS_DOUBT
 
 
 def _backlog(

@@ -1,6 +1,7 @@
 """The one function that deletes a user's file, and the proof that it asks for."""
 
 import os
+import re
 from collections.abc import Callable
 from contextlib import suppress
 from enum import Enum, auto
@@ -9,6 +10,8 @@ from pathlib import Path
 from opecd.names import name_beside
 from opecd.store import files
 from opecd.store.fingerprints import stamp
+
+_ASIDE = re.compile(r"\.opecd-([0-9a-f]+)\.sent")
 
 
 class Verdict(Enum):
@@ -39,6 +42,18 @@ def delete(
         if files.is_absence(error):
             return Verdict.ABSENT
         raise
+
+
+def token_if_aside(name: str) -> str | None:
+    """Of the source whose file a deletion has given this name, if it is such a name."""
+    found = _ASIDE.fullmatch(name)
+    return found and found[1]
+
+
+def put_back(root: Path, path: str, token: str) -> None:
+    """Undo a deletion that a kill cut short. Raises OSError."""
+    with files.parent_beneath(root, path) as (folder, name):
+        _put_back(folder, name, token)
 
 
 def _delete_open(

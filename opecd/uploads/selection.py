@@ -49,6 +49,7 @@ def walk(
     top: str,
     entering: Callable[[str], None],
     failed: Callable[[str, OSError], None],
+    unwanted: Callable[[str], None] = lambda path: None,
 ) -> Iterator[tuple[str, os.stat_result]]:
     """The wanted regular files under `top`, by relative path. Symlinks are not followed."""
     folders = [top]
@@ -73,6 +74,8 @@ def walk(
                     folders.append(path)
             elif stat.S_ISREG(facts.st_mode) and wanted(watch, path):
                 yield path, facts
+            else:
+                unwanted(path)
 
 
 def is_recording(path: str) -> bool:

@@ -36,7 +36,7 @@ def test_a_winter_keeps_the_camera_alive_and_every_alert_on_time():
 
     assert (result.flat_s, streams["alerts"].on_time_files) == (0, 180)
     # In hindsight, wake-ups are free and the month ends with the battery at its floor.
-    assert result.delivered_bytes > 0.78 * hindsight(WINTER, WINTER.draw(0)).most_bytes
+    assert result.delivered_bytes > 0.8 * hindsight(WINTER, WINTER.draw(0)).most_bytes
     sending_j = result.cellular_bytes / MBIT * WINTER.links[0].power_w
     assert result.energy_j < 1.07 * sending_j, "little goes on waking the modem"
     assert without["alerts"].on_time_files < 150
@@ -55,6 +55,14 @@ def test_the_lowest_of_three_priorities_waits_first():
     ]
 
     assert shares[0] < shares[1] <= shares[2] == 1
+    assert result.flat_s == 0
+
+
+def test_what_the_panel_would_waste_sends_files_before_the_night_holds_them():
+    summer = replace(WINTER.battery, capacity_j=25 * WH, solar_w=15, sun=None)
+    result, streams = lived(replace(WINTER, duration_s=3 * DAY, battery=summer))
+
+    assert streams["clips"].on_time_files == streams["clips"].files >= 40
     assert result.flat_s == 0
 
 

@@ -366,6 +366,8 @@ class Chaos(System):
         store = self.engine.store
         if queued := store.queue.first(State.QUEUED, 5):
             upload = queued[self._plans_checked % len(queued)]
+            if self.engine.is_replanning and upload.lane not in self.engine.plan.waits:
+                return  # the watcher has just made this lane, and the next plan will have it
             logged, given = logged_reason(store, upload.id), self.engine.explain(upload)[0]
             assert logged, f"the log gives no reason for {upload.name}"
             assert logged[0] == given.code, f"the log says {logged[0]}, and queue {given.code}"

@@ -10,10 +10,12 @@ import os
 import tempfile
 from contextlib import ExitStack
 from pathlib import Path
+from types import SimpleNamespace
 from unittest.mock import patch
 
 from opecd.store import files
 from opecd.store.states import UNFINISHED
+from opecd.watch import cleanup, scanner
 from tests.support.chaos import IN_MEMORY, Broken, Chaos
 from tests.support.system import DAY, HOUR
 from tests.support.watching import Watching
@@ -21,6 +23,7 @@ from tests.support.watching import Watching
 DESTINATIONS = ("tus", "webdav")
 # After the healing: long enough for the longest wait between tries.
 SETTLED_S = 1.5 * HOUR
+STOPPED_CLOCK = SimpleNamespace(time=lambda: 0.0, monotonic=lambda: 0.0)
 
 
 class Owners(Watching, Chaos):
@@ -49,6 +52,9 @@ class Owners(Watching, Chaos):
 
         with ExitStack() as stack:
             stack.enter_context(patch.object(os, "pread", failing))
+            # The real clock would time their rounds and age their files, and no seed would replay.
+            for module in (scanner, cleanup):
+                stack.enter_context(patch.object(module, "time", STOPPED_CLOCK))
             if not self.is_owner:
                 stack.enter_context(patch.object(files, "open_for_writing", lambda _: None))
             stack.callback(self._close_all)

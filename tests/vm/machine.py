@@ -148,7 +148,7 @@ class Guest:
                 stdin=subprocess.DEVNULL,
             )  # fmt: skip
             connection = listener.accept()[0]
-        connection.settimeout(400)
+        connection.settimeout(800)  # on a busy machine, installing a package takes minutes
         self._agent = connection.makefile("rwb")
         try:
             assert b"ready" in self._agent.readline(), (self.folder / "console").read_text(

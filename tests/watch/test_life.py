@@ -7,6 +7,7 @@ import os
 import shutil
 import subprocess
 from dataclasses import replace
+from unittest.mock import Mock
 
 import pytest
 
@@ -14,6 +15,7 @@ from opecd.client import changes
 from opecd.config.load import load_config
 from opecd.errors import InputError
 from opecd.store import files
+from opecd.store.database import Database, StoreUnwritable
 from opecd.store.states import State
 from tests.support.basics import content
 from tests.support.system import DAY, HOUR
@@ -164,12 +166,16 @@ def test_a_new_deadline_runs_from_the_files_own_start_and_priority_follows(syste
     assert (after.terms.priority, after.terms.newest_first) == (3, True)
 
 
-def test_wifi_only_also_stops_an_upload_that_is_under_way(system):
+@pytest.mark.parametrize("disk_is_full", [False, True])
+def test_wifi_only_also_stops_an_upload_that_is_under_way(system, monkeypatch, disk_is_full):
     system.write(system.watch("in", deadline_s=1) / "clip", content(5 * MB))
     system.start().set_rates(wwan0=100_000)
     system.run_for(20)
     system.watch("in", deadline_s=1, wifi_only=True)
-    system.reload()
+    with monkeypatch.context() as patch:
+        if disk_is_full:
+            patch.setattr(Database, "commit", Mock(side_effect=StoreUnwritable("disk is full")))
+        system.reload()
     sizes = carried(system)
     system.run_for(HOUR)
 
@@ -419,3 +425,21 @@ def test_a_file_erased_on_its_way_to_one_destination_still_reaches_the_other(sys
 
     assert at(system, "tus") == at(system, "webdav") == {"clip": content(3 * MB)}
     assert system.engine.store.snapshots.size_bytes() == 0
+
+
+@pytest.mark.parametrize("name_is_used_again", [False, True])
+def test_a_kill_in_the_middle_of_a_deletion_leaves_no_hidden_file(system, name_is_used_again):
+    folder = system.watch("in", delete_after=True, keep_for_s=HOUR)
+    system.write(folder / "data.csv", b"first")
+    system.start().set_rates(wlan0=FAST)
+    system.run_for(60)
+    (sent,) = system.uploads()
+    system.halt()
+    (folder / "data.csv").rename(folder / f".opecd-{sent.source.token}.sent")
+    if name_is_used_again:
+        system.write(folder / "data.csv", b"second")
+    system.start().every(60, 3, lambda _: None)
+    system.run_for(3 * HOUR)
+
+    assert not list(folder.iterdir())
+    assert {*system.arrived().values()} == {b"first", *[b"second"] * name_is_used_again}
