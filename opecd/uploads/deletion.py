@@ -32,7 +32,6 @@ def delete(
     """
     try:
         with files.parent_beneath(root, path) as (folder, name):
-            _put_back(folder, name, token)  # in case a kill came between the two steps below
             descriptor = files.open_regular(name, folder)
             try:
                 return _delete_open(folder, name, token, descriptor, is_safe, assume_closed)
@@ -50,10 +49,14 @@ def token_if_aside(name: str) -> str | None:
     return found and found[1]
 
 
-def put_back(root: Path, path: str, token: str) -> None:
-    """Undo a deletion that a kill cut short. Raises OSError."""
+def finish_deleting(root: Path, path: str, token: str, is_safe: Callable[[int], bool]) -> None:
+    """After a kill that left the file aside. Without proof it gets its name back. Raises OSError."""
     with files.parent_beneath(root, path) as (folder, name):
-        _put_back(folder, name, token)
+        descriptor = files.open_regular(_aside(token), folder)
+        try:
+            _delete_aside(folder, name, token, descriptor, is_safe)
+        finally:
+            os.close(descriptor)
 
 
 def _delete_open(
@@ -71,13 +74,23 @@ def _delete_open(
         return Verdict.UNKNOWN
     if not is_safe(descriptor) or stamp(os.fstat(descriptor)) != stamp(checked):
         return Verdict.DIFFERENT
+
+    def is_as_checked(descriptor: int) -> bool:
+        taken = os.stat(_aside(token), dir_fd=folder, follow_symlinks=False)
+        return os.path.samestat(taken, checked) and stamp(taken)[:2] == stamp(checked)[:2]
+
     # The name goes first and the checks are repeated, so that no writer can slip in between.
     os.rename(name, _aside(token), src_dir_fd=folder, dst_dir_fd=folder)
+    return _delete_aside(folder, name, token, descriptor, is_as_checked)
+
+
+def _delete_aside(
+    folder: int, name: str, token: str, descriptor: int, is_safe: Callable[[int], bool]
+) -> Verdict:
     try:
         if files.open_for_writing(descriptor):
             return Verdict.OPEN
-        taken = os.stat(_aside(token), dir_fd=folder, follow_symlinks=False)
-        if not os.path.samestat(taken, checked) or stamp(taken)[:2] != stamp(checked)[:2]:
+        if not is_safe(descriptor):
             return Verdict.DIFFERENT
         os.unlink(_aside(token), dir_fd=folder)
         return Verdict.DELETED

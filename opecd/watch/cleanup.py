@@ -1,8 +1,10 @@
 """Deleting the files that every destination has, as `after` and `keep_for` ask."""
 
 import math
+import os
 import time
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from typing import NamedTuple
 
 from opecd.config.model import Config, Watch
@@ -12,7 +14,7 @@ from opecd.store.sources import Source
 from opecd.store.states import SourceState
 from opecd.store.store import Store
 from opecd.text import count
-from opecd.uploads.deletion import Verdict, delete
+from opecd.uploads.deletion import Verdict, delete, finish_deleting, token_if_aside
 from opecd.uploads.lifecycle import Lifecycle
 from opecd.uploads.selection import wanted_with_its_folders
 from opecd.watch.space import Space
@@ -87,6 +89,19 @@ class Cleanup:
             self._record(verdicts)
         return min([wait_s, *(max(hold.until_s - now_s, 0) for hold in holds.values())])
 
+    def finish_if_aside(self, watch: Watch, path: str) -> None:
+        """A kill in the middle of a deletion leaves the file under a hidden name."""
+        subfolder, slash, hidden = path.rpartition("/")
+        if (token := token_if_aside(hidden)) is None:
+            return
+        name, is_safe = f"recovered-{token}", _never
+        for source in self._store.sources.where("source_token = ?", (token,)):
+            name = os.path.basename(source.path)
+            if source.fingerprint and source.sent_s is not None:
+                is_safe = source.fingerprint.is_all_of
+        with suppress(OSError):  # the next scan tries again
+            finish_deleting(watch.path, subfolder + slash + name, token, is_safe)
+
     def problems(self, folder: str) -> Iterator[Problem]:
         """On any thread."""
         holds = [*self._holds.get(folder, {}).copy().values()]
@@ -150,6 +165,10 @@ class Cleanup:
                     self._lifecycle.deleted(source, why)
                 else:
                     self._lifecycle.put_away(source)
+
+
+def _never(descriptor: int) -> bool:
+    return False
 
 
 def _is_short_of_room(watch: Watch, config: Config) -> bool:

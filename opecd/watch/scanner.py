@@ -20,7 +20,7 @@ from opecd.store.states import SourceState
 from opecd.store.store import Store
 from opecd.text import count
 from opecd.units import format_duration
-from opecd.uploads.deletion import Verdict, put_back, token_if_aside
+from opecd.uploads.deletion import Verdict
 from opecd.uploads.selection import is_recording, walk, wanted
 from opecd.uploads.versions import Departure
 from opecd.watch.bundles import unpack
@@ -264,6 +264,10 @@ class Scanner:
             self.errors.clear((folder, path))
             entering(path)
 
+        def pass_by(path: str) -> None:
+            if not self.inspector.waits_for_none:
+                self._cleanup.finish_if_aside(watch, path)
+
         if not top:
             self._begin_scan(watch)
         # A file that was renamed while nobody watched still has its inode, its size and its time.
@@ -273,8 +277,7 @@ class Scanner:
             for source in self._store.sources.at(folder, path)
             if (version := source.fingerprint)
         }
-        failed, unwanted = partial(self._fail, watch), partial(self._put_back_if_aside, watch)
-        for path, facts in walk(watch, top, enter, failed, unwanted):
+        for path, facts in walk(watch, top, enter, partial(self._fail, watch), pass_by):
             self._in_use.add(folder)
             if former := former_paths.pop((facts.st_ino, facts.st_size, facts.st_mtime_ns), None):
                 self._depart(watch, former, (folder, path))
@@ -282,17 +285,6 @@ class Scanner:
             yield
         if not top:
             self._end_scan(watch)
-
-    def _put_back_if_aside(self, watch: Watch, path: str) -> None:
-        """A kill in the middle of a deletion leaves the file under a hidden name."""
-        subfolder, slash, name = path.rpartition("/")
-        if (token := token_if_aside(name)) and not self.inspector.waits_for_none:
-            known = self._store.sources.where("source_token = ?", (token,))
-            name = os.path.basename(known[0].path) if known else f"recovered-{token}"
-            try:
-                put_back(watch.path, subfolder + slash + name, token)
-            except OSError as error:
-                self._fail(watch, path, error)
 
     def _begin_scan(self, watch: Watch) -> None:
         folder, store = str(watch.path), self._store

@@ -427,19 +427,26 @@ def test_a_file_erased_on_its_way_to_one_destination_still_reaches_the_other(sys
     assert system.engine.store.snapshots.size_bytes() == 0
 
 
-@pytest.mark.parametrize("name_is_used_again", [False, True])
-def test_a_kill_in_the_middle_of_a_deletion_leaves_no_hidden_file(system, name_is_used_again):
+@pytest.mark.parametrize(
+    ("aside", "new", "arrives"),
+    [
+        (b"first", None, [b"first"]),
+        (b"first", b"second", [b"first", b"second"]),
+        (b"late write", b"second", [b"first", b"late write", b"second"]),
+    ],
+)
+def test_a_kill_in_the_middle_of_a_deletion_leaves_no_hidden_file(system, aside, new, arrives):
     folder = system.watch("in", delete_after=True, keep_for_s=HOUR)
     system.write(folder / "data.csv", b"first")
     system.start().set_rates(wlan0=FAST)
     system.run_for(60)
     (sent,) = system.uploads()
     system.halt()
-    (folder / "data.csv").rename(folder / f".opecd-{sent.source.token}.sent")
-    if name_is_used_again:
-        system.write(folder / "data.csv", b"second")
+    (folder / "data.csv").rename(folder / f".opecd-{sent.source.token}.sent").write_bytes(aside)
+    if new:
+        system.write(folder / "data.csv", new)
     system.start().every(60, 3, lambda _: None)
     system.run_for(3 * HOUR)
 
     assert not list(folder.iterdir())
-    assert {*system.arrived().values()} == {b"first", *[b"second"] * name_is_used_again}
+    assert sorted(system.arrived().values()) == arrives
