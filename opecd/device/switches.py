@@ -1,5 +1,6 @@
 """The two ways to switch a link: the user's commands, or NetworkManager and ModemManager."""
 
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -28,6 +29,7 @@ UP_TIMEOUT_S = 60.0
 DOWN_TIMEOUT_S = 30.0
 # A modem answers some calls only once it has done as asked.
 MANAGER_TIMEOUT_S = 40.0
+HANG_UP_WAIT_S = 10.0
 # Steps to wait for a manager that has just started to list the device, or for a WiFi scan.
 PATIENCE_STEPS = 80
 
@@ -184,6 +186,18 @@ def _activate(bus: SystemBus, path: str) -> Iterator[Reason]:
 
 
 def _power_down(bus: SystemBus, path: str) -> None:
+    """A modem refuses while its call is still ending, which can outlast NetworkManager's reply."""
+    give_up_s = time.monotonic() + HANG_UP_WAIT_S
+    while True:
+        try:
+            return _try_to_power_down(bus, path)
+        except BusError as error:
+            if (error.name or "").endswith(_REFUSALS + _ABSENCES) or time.monotonic() > give_up_s:
+                raise
+            time.sleep(HANG_UP_WAIT_S / 20)
+
+
+def _try_to_power_down(bus: SystemBus, path: str) -> None:
     """Only a disabled modem accepts low power."""
     modem = list_modems(bus).get(path, {})
     if modem.get("State", 0) > _DISABLED:

@@ -70,7 +70,7 @@ def ignore_a_reload(monkeypatch):
 def test_a_planted_bug_is_caught_among_owners(monkeypatch, plant, caught_as):
     plant(monkeypatch)
     caught = []
-    for seed in range(1, 40, 2):  # where opecd does not own the files
+    for seed in range(40):
         try:
             live_among_owners(seed)
         except (AssertionError, Broken) as error:
