@@ -93,8 +93,9 @@ class Health:
             # If it failed here too, it was probably the server, and is back for every link.
             self._paths = {path: r for path, r in self._paths.items() if path[1] != destination}
         backoff = self._destinations.get(destination)
-        # Retry-After holds even if another upload got in.
-        if backoff and not _asked_wait_s(backoff.failure):
+        # Retry-After holds even if another upload got in, and a full account may still take parts.
+        is_full = backoff and isinstance(backoff.failure, AccountFull) and backoff.until_s > now_s
+        if backoff and not (is_full or _asked_wait_s(backoff.failure)):
             del self._destinations[destination]
         elif backoff:
             backoff.failures = 0
@@ -131,7 +132,9 @@ class Health:
                 destination, Backoff(failure)
             )
         if backoff.until_s <= now_s:  # transfers that fail together count once
-            backoff.failure = failure
+            # A full account also drops what it had taken, which must not hide the cause.
+            if not (isinstance(backoff.failure, AccountFull) and type(failure) is TemporaryFailure):
+                backoff.failure = failure
             backoff.failures += 1
             backoff.failed_probes += (in_probe or bool(backoff.failed_probes)) and not isinstance(
                 failure, PathFailure
