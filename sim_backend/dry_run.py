@@ -14,8 +14,8 @@ from opecd.store.ledger import Ledger
 from opecd.store.sources import Kind, Source, new_token
 from opecd.store.store import LEDGER_FILE, Store
 from opecd.store.uploads import NewFile, Terms
+from opecd.watch.dry_scan import scan_once
 from opecd.watch.problems import file_problems
-from opecd.watch.scanner import scan_once
 from sim_backend.clock import VirtualClock
 from sim_backend.processes import Periodic
 from sim_backend.radios import Surroundings

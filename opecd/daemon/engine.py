@@ -131,7 +131,8 @@ class Engine:
         """On the engine's thread."""
         if config != self.config:
             self._needs_repair = True
-            with suppress(StoreUnwritable):  # the repair sees to it, and new limits must not wait
+            # New limits must apply even on a full disk. The next slot requeues what was stopped.
+            with suppress(StoreUnwritable):
                 self._stop_sending()
             self._survey = Survey(
                 config, self.store, self.accounts, self.health, self._world.policy

@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 
 from opecd.daemon.decision_runs import DecisionRuns
-from opecd.daemon.decision_runs import decision_details as decision_details
 from opecd.daemon.lane_reasons import changed_lanes
 from opecd.device.model import Link
 from opecd.policy.accounts import Accounts, Usage

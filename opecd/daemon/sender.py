@@ -177,7 +177,7 @@ class Sender:
         return failed
 
     def _end_batches(self, now_s: float) -> None:
-        """A connection is free for the next batch from the moment that its seat is."""
+        """Keep the connection of each finished batch, so that the next batch need not open one."""
         for first, began_s in list(self._batches.items()):
             batch = list(first.batch())
             if not any(self.active.get(transfer.upload.id) is transfer for transfer in batch):

@@ -4,8 +4,8 @@ import os
 from collections.abc import Iterable, Iterator
 from functools import partial
 
+from opecd.daemon.decision_runs import decision_details
 from opecd.daemon.engine import Engine
-from opecd.daemon.recorder import decision_details
 from opecd.diagnosis.status import Status, as_data, base_status, link_status, standing_problems
 from opecd.diagnosis.waiting import Why, last_reason, why_set_aside
 from opecd.policy.reasons import Reason

@@ -32,7 +32,7 @@ def reserve_levels(
 
 
 def thrifty_start_j(snapshot: Snapshot, radio: Radio, priority: int) -> float:
-    """The budget that a priority with a reserve saves up before it wakes a radio."""
+    """The energy that must be available before these files wake a radio on a scarce battery."""
     ahead = (load for load in snapshot.loads if load.lane.priority >= priority)
     size_bytes = sum(group.size_bytes for load in ahead for group in load.groups)
     accounts, limits, slot_s = snapshot.accounts, snapshot.limits, snapshot.policy.slot_s

@@ -48,6 +48,10 @@ class Backoff:
         return self.failures >= STREAK_TO_BACK_OFF or self.turns_all_away
 
     @property
+    def is_full(self) -> bool:
+        return isinstance(self.failure, AccountFull)
+
+    @property
     def turns_all_away(self) -> bool:
         return bool(self.failed_probes) or isinstance(self.failure, AccessRefused | AccountFull)
 
@@ -94,7 +98,7 @@ class Health:
             self._paths = {path: r for path, r in self._paths.items() if path[1] != destination}
         backoff = self._destinations.get(destination)
         # Retry-After holds even if another upload got in, and a full account may still take parts.
-        is_full = backoff and isinstance(backoff.failure, AccountFull) and backoff.until_s > now_s
+        is_full = backoff and backoff.is_full and backoff.until_s > now_s
         if backoff and not (is_full or _asked_wait_s(backoff.failure)):
             del self._destinations[destination]
         elif backoff:
@@ -133,7 +137,7 @@ class Health:
             )
         if backoff.until_s <= now_s:  # transfers that fail together count once
             # A full account also drops what it had taken, which must not hide the cause.
-            if not (isinstance(backoff.failure, AccountFull) and type(failure) is TemporaryFailure):
+            if not (backoff.is_full and type(failure) is TemporaryFailure):
                 backoff.failure = failure
             backoff.failures += 1
             backoff.failed_probes += (in_probe or bool(backoff.failed_probes)) and not isinstance(
@@ -159,7 +163,7 @@ class Health:
             return Path(working=working, on_probation=unproven, in_doubt=unproven, logins=logins)
         reason = None
         if backoff := self.backoff_of(link, destination, now_s):
-            full = isinstance(backoff.failure, AccountFull)
+            full = backoff.is_full
             reason = Reason.ACCOUNT_FULL if full else self.fault_of(link) or Reason.RETRY_LATER
         doubted = any(
             backoff.turns_all_away

@@ -115,7 +115,7 @@ def _choose(snapshot: Snapshot, candidates: Sequence[Candidate]) -> Decision:
     ]
     if decision:
         reason = decision.reason
-        # It is not WiFi that files wait for, if it is there and their destination fails on it.
+        # If WiFi is up and the destination fails there, the true reason is that failure.
         if reason in (Reason.WAITING_FOR_WIFI, Reason.NO_DEADLINE):
             free = {c.offer.link.name for c in candidates if not c.offer.link.metered}
             failures = (o.reason for o in ruled_out if o.link in free and o.reason in _FAILURES)

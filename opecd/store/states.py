@@ -144,7 +144,7 @@ MOVES: dict[Move, tuple[tuple[State, ...], State]] = {
 
 
 def sql_any(column: str, states: Iterable[StrEnum]) -> str:
-    """For statements that run for every file. With IN, SQLite would build a table each time."""
+    """The same test as IN, but cheaper: for IN, SQLite builds a temporary table each time."""
     return f"({' OR '.join(f'+{column} = {state.value!r}' for state in states)})"
 
 

@@ -44,13 +44,13 @@ def delete(
 
 
 def token_if_aside(name: str) -> str | None:
-    """Of the source whose file a deletion has given this name, if it is such a name."""
+    """The source's token, if this is the hidden name that a file has just before it is deleted."""
     found = _ASIDE.fullmatch(name)
     return found and found[1]
 
 
 def finish_deleting(root: Path, path: str, token: str, is_safe: Callable[[int], bool]) -> None:
-    """After a kill that left the file aside. Without proof it gets its name back. Raises OSError."""
+    """Delete a file that a kill left under its hidden name, or restore it. Raises OSError."""
     with files.parent_beneath(root, path) as (folder, name):
         descriptor = files.open_regular(_aside(token), folder)
         try:

@@ -30,7 +30,7 @@ from opecd.watch.existing import Existing
 from opecd.watch.findings import Findings
 from opecd.watch.identify import is_untouched
 from opecd.watch.inspector import Inspector
-from opecd.watch.problems import FileErrors, NoRoom, file_problems
+from opecd.watch.problems import FileErrors, NoRoom
 from opecd.watch.space import Gauges
 from opecd.watch.tracker import File, Tracker, is_numbered
 from opecd.watch.volumes import Volumes
@@ -420,18 +420,6 @@ class Scanner:
             left_over = folder in self.rescan_by_s and not self.errors.any_in(folder)
             if not (waiting or left_over or any(not pending.state.is_open for pending in old)):
                 self._existing.finish(folder)
-
-
-def scan_once(store: Store, config: Config) -> list[Problem]:
-    """For a dry run: queue all that the folders hold now, and say what `status` would say."""
-    scanner = Scanner(store, config, lambda: None)
-    scanner.inspector.waits_for_none = True
-    for watch in reversed(config.watches):
-        scanner.scan(watch)
-    while scanner.work() <= store.timeline.clock.uptime_s() and scanner.is_scanning:
-        pass
-    scanner.work(bundles_within_s=math.inf)
-    return [*scanner.errors.problems(scanner.watches), *file_problems(config, store)]
 
 
 def _size_of(file: File) -> int:

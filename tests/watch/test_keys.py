@@ -12,8 +12,8 @@ from opecd.errors import InputError, OpecdError
 from opecd.store.events import EventKind
 from opecd.store.states import State
 from opecd.store.store import Store
+from opecd.watch.dry_scan import scan_once
 from opecd.watch.problems import next_version_in_s
-from opecd.watch.scanner import scan_once
 from tests.support.basics import content
 from tests.support.cards import small_card
 from tests.support.system import DAY, HOUR
