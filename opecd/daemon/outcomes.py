@@ -128,9 +128,13 @@ class Outcomes:
         # file that cannot be read.
         refused = isinstance(outcome, TemporaryFailure | PermanentFailure)
         cut = transfer.chunk_bytes and isinstance(outcome, TransferError) and not outcome.is_local
-        if link.metered and (refused or cut) and transfer.wasted_bytes:
-            self._accounts.cap_of(link.plan).waste.setdefault(name, Waste()).add(
-                transfer.wasted_bytes * WIRE_OVERHEAD,
+        wasted_bytes = transfer.wasted_bytes if refused or cut else 0
+        account = self._accounts.cap_of(link.plan).waste
+        if name in account and account[name].drops_files:
+            wasted_bytes += transfer.gained_bytes  # it holds these only until the file is complete
+        if link.metered and wasted_bytes:
+            account.setdefault(name, Waste()).add(
+                wasted_bytes * WIRE_OVERHEAD,
                 self._plans[link.plan].cap_bytes,
                 self._now_s(),
                 whole_file=refused and transfer.sent_bytes >= transfer.job.size_bytes,

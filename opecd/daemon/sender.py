@@ -207,6 +207,7 @@ class Sender:
             now_s - transfer.last_moved[1] > STUCK_S,
             upload.due_s,
             transfer.channel,
+            0 if transfer.tidying else upload.size_bytes,
         )
 
     def _start_next(self, dispatcher: Dispatcher, started: list[Transfer]) -> bool:
@@ -257,7 +258,9 @@ class Sender:
 
     def _in_line(self, upload: Upload) -> Flight:
         lane = self._store.backlog.lane(upload.lane)
-        return Flight(upload.id, lane, as_file(upload), due_s=upload.due_s)
+        return Flight(
+            upload.id, lane, as_file(upload), due_s=upload.due_s, whole_bytes=upload.size_bytes
+        )
 
     def _begin(
         self, upload: Upload, probe: bool, now_s: float, behind: Transfer | None

@@ -8,9 +8,10 @@ TRIALS_FROM_SHARE = 0.1
 # A destination that takes whole files and drops them may waste this share in all. Cut chunks may
 # waste as much again, at an even pace.
 ALLOWED_SHARE = 0.2
-# The last of that share goes slowly, so that a small file can still find the server mended.
+# The last of that share is earned over the period, so that a small file can always find the server
+# mended.
 SLOW_SHARE = 0.02
-# One cut may be bad luck, however large the file.
+# One cut may be bad luck, however large the file. A file that is dropped whole is not.
 STRIKES_FORGIVEN = 1
 TRIFLE_BYTES = 32_000
 
@@ -29,7 +30,8 @@ class Waste:
         self.size_bytes += size_bytes
         self.drops_files |= whole_file
         if size_bytes > TRIFLE_BYTES and self.calls_for_trials(cap_bytes):
-            self.strikes, self.last_s, self.proven_bytes = self.strikes + 1, now_s, 0.0
+            self.strikes += 1 + STRIKES_FORGIVEN * whole_file
+            self.last_s, self.proven_bytes = now_s, 0.0
         elif whole_file:
             self.last_s = now_s
 
@@ -42,16 +44,18 @@ class Waste:
     def calls_for_trials(self, cap_bytes: float) -> bool:
         return self.size_bytes >= TRIALS_FROM_SHARE * cap_bytes
 
+    def room_bytes(self, cap_bytes: float) -> float:
+        """What it could still waste at once. Files in flight together must fit in this."""
+        return (ALLOWED_SHARE - SLOW_SHARE) * cap_bytes - self.size_bytes
+
     def may_risk_bytes(self, cap_bytes: float, period_s: float, now_s: float) -> float:
         """The most that its next try may put on the wire."""
-        allowed_bytes = ALLOWED_SHARE * cap_bytes
+        allowed_bytes, waited = ALLOWED_SHARE * cap_bytes, (now_s - self.last_s) / period_s
         if self.drops_files and cap_bytes < math.inf:
-            room_bytes, slow_bytes = allowed_bytes - self.size_bytes, SLOW_SHARE * cap_bytes
-            earned_bytes = allowed_bytes * (now_s - self.last_s) / period_s
-            return min(room_bytes, max(room_bytes - slow_bytes, earned_bytes))
+            return max(self.room_bytes(cap_bytes), SLOW_SHARE * cap_bytes * waited)
         if self.strikes <= STRIKES_FORGIVEN or not self.calls_for_trials(cap_bytes):
             return math.inf
-        earned_bytes = allowed_bytes * (now_s - self.last_s) / period_s
+        earned_bytes = allowed_bytes * waited
         return max(
             allowed_bytes - self.size_bytes, earned_bytes, 2 * self.proven_bytes, TRIFLE_BYTES
         )

@@ -5,8 +5,9 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from opecd.policy.cap import wire_bytes
+from opecd.policy.cap import WIRE_OVERHEAD, wire_bytes
 from opecd.policy.model import Cargo
+from opecd.policy.waste import Waste
 from opecd.scheduler.constraints import Case, rules_for
 from opecd.scheduler.plan import Plan
 from opecd.scheduler.reserve import room_for
@@ -53,7 +54,7 @@ class Dispatcher:
         self._sending: list[Flight] = []
         self._seated: dict[str, set[object]] = {}  # the connections in use, by destination
         self._crowded: set[Lane] = set()  # too much is ahead of their next file, so of the rest too
-        self._unsent_bytes = self._promised_bytes = self._chunk_bytes = 0.0
+        self._unsent_bytes = self._promised_bytes = self._chunk_bytes = self._whole_bytes = 0.0
         for flight in flights:
             self.add(flight)
         rate = plan.snapshot.accounts.rate(plan.link.radio()) or 0
@@ -69,6 +70,7 @@ class Dispatcher:
             self._unsent_bytes += flight.file.size_bytes
         self._promised_bytes += wire_bytes(flight.file.size_bytes)
         self._chunk_bytes += flight.chunk_bytes
+        self._whole_bytes += flight.whole_bytes
 
     def searches(self) -> list[Search]:
         # One more than there is room for, to see whether it outranks something large in flight.
@@ -120,6 +122,9 @@ class Dispatcher:
                 self._crowded.add(next_up.lane)
                 return False
         case = self._plan.cases[next_up.lane][0]
+        if self._link.metered and self._risks_too_much(next_up, case):
+            self._crowded.add(next_up.lane)
+            return False
         return not obstacle(rules_for(self._now(case)), next_up.file)
 
     def make_way_for(self, next_up: Flight) -> list[int]:
@@ -160,6 +165,19 @@ class Dispatcher:
             for f in self._flights
         ]
         return min(whole.cap_left_bytes, max(room.paced_bytes for room in rooms or [whole]))
+
+    def _risks_too_much(self, next_up: Flight, case: Case) -> bool:
+        """The destination may yet drop every file that it has not answered for."""
+        room_bytes = (case.waste or Waste()).room_bytes(case.plan.cap_bytes) / WIRE_OVERHEAD
+        if self._whole_bytes + next_up.whole_bytes <= room_bytes:
+            return False
+        ahead_bytes = sum(
+            flight.whole_bytes
+            for flight in self._flights
+            if flight.lane.destination == next_up.lane.destination
+            and not _outranks(next_up, flight)
+        )
+        return ahead_bytes > 0 and ahead_bytes + next_up.whole_bytes > room_bytes
 
     def _now(self, case: Case) -> Case:
         return case.after(Spent(*self._spent[:2], self._promised_bytes, self._chunk_bytes))
