@@ -134,7 +134,7 @@ class Cleanup:
         file, version = (source.folder, source.path), source.fingerprint
         if not (version and watch.delete_after and wanted_with_its_folders(watch, source.path)):
             return None
-        if pending := self._pending.get(file):  # the scanner calls `retry` when it has come to rest
+        if pending := self._pending.get(file):  # `retry` is called when it has come to rest
             code = "deleting-later" if pending.state.is_open else ""
             return _Hold(file, now_s + RETRY_S, code, _WHY_KEPT[Verdict.OPEN])
         if any(other.state is SourceState.QUEUED for other in self._store.sources.at(*file)):

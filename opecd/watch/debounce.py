@@ -1,6 +1,6 @@
 """When a changed file is ready: a pure function from its state, an event and the time.
 
-The scanner reports what it hears and sees, looks again at `look_at_s`, and takes a version when
+The caller reports what it hears and sees, looks again at `look_at_s`, and takes a version when
 it is told to. A state with nothing left to look at is no longer pending.
 """
 

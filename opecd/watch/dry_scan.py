@@ -6,16 +6,16 @@ from opecd.config.model import Config
 from opecd.problems import Problem
 from opecd.store.store import Store
 from opecd.watch.problems import file_problems
-from opecd.watch.scanner import Scanner
+from opecd.watch.rounds import Rounds
 
 
 def scan_once(store: Store, config: Config) -> list[Problem]:
     """Queue all that the folders hold now, and say what `status` would say."""
-    scanner = Scanner(store, config, lambda: None)
-    scanner.inspector.waits_for_none = True
+    rounds = Rounds(store, config, lambda: None)
+    rounds.inspector.waits_for_none = True
     for watch in reversed(config.watches):
-        scanner.scan(watch)
-    while scanner.work() <= store.timeline.clock.uptime_s() and scanner.is_scanning:
+        rounds.scanner.scan(watch)
+    while rounds.work() <= store.timeline.clock.uptime_s() and rounds.scanner.is_scanning:
         pass
-    scanner.work(bundles_within_s=math.inf)
-    return [*scanner.errors.problems(scanner.watches), *file_problems(config, store)]
+    rounds.work(bundles_within_s=math.inf)
+    return [*rounds.changes.errors.problems(rounds.watches), *file_problems(config, store)]

@@ -1,4 +1,4 @@
-"""inotify: which folders it watches, and what its events mean for the scanner."""
+"""inotify: which folders it watches, and what its events say of their files."""
 
 import ctypes
 import errno
@@ -13,7 +13,7 @@ from opecd.config.model import Watch
 from opecd.errors import OpecdError, describe
 from opecd.uploads.selection import wanted
 from opecd.watch.debounce import Sign
-from opecd.watch.scanner import Scanner
+from opecd.watch.rounds import Rounds
 from opecd.watch.tracker import File
 
 # Or it would start ldconfig, and perhaps a compiler, to find the library that is loaded already.
@@ -29,9 +29,9 @@ _SIGNS = {flags.MODIFY: Sign.WRITTEN, flags.CLOSE_WRITE: Sign.CLOSED}
 
 
 class Events:
-    def __init__(self, scanner: Scanner) -> None:
+    def __init__(self, rounds: Rounds) -> None:
         self.over_limit: set[str] = set()  # watches with more folders than inotify will take
-        self._scanner = scanner
+        self._rounds = rounds
         self._folders: dict[int, set[File]] = {}
         self._descriptors: dict[File, int] = {}
         self._awaited: dict[int, set[File]] = {}  # names that would bring a missing folder nearer
@@ -46,38 +46,38 @@ class Events:
             self.over_limit.discard(str(watch.path))
             if not os.path.exists(watch.path):
                 self._await(watch.path)
-        self._scanner.scan(watch, top, lambda folder: self._enter(watch, folder))
+        self._rounds.scanner.scan(watch, top, lambda folder: self._enter(watch, folder))
 
     def handle(self) -> set[str]:
-        """Tell the scanner all that has happened. Returns the watches that need a whole scan."""
-        scanner, rescans = self._scanner, set[str]()
+        """Pass on all that has happened. Returns the watches that need a whole scan."""
+        rounds, rescans = self._rounds, set[str]()
         events = self.inotify.read(timeout=0)
         arrivals = {event.cookie: event for event in events if event.mask & flags.MOVED_TO}
         renamed: set[int] = set()
         for event in events:
             if event.mask & flags.Q_OVERFLOW:
-                rescans.update(scanner.watches)
+                rescans.update(rounds.watches)
             rescans.update(w for w, name in self._awaited.get(event.wd, ()) if name == event.name)
             arrival = arrivals.get(event.cookie) if event.mask & flags.MOVED_FROM else None
             target = next(iter(self._places(arrival)), None) if arrival else None
             for watch, path in self._places(event):
                 if event.mask & flags.UNMOUNT or not path:
-                    scanner.volumes.forget(watch.path)
+                    rounds.volumes.forget(watch.path)
                     rescans.add(str(watch.path))
                 elif event.mask & flags.ISDIR or not event.name:
                     self._folder_event(event, watch, path, target)
                 elif target:
-                    scanner.renamed(*target, watch, path)
+                    rounds.changes.renamed(*target, watch, path)
                     renamed.add(event.cookie)
                 elif event.mask & (flags.DELETE | flags.MOVED_FROM):
-                    scanner.removed(watch, path)
+                    rounds.changes.removed(watch, path)
                 elif event.cookie not in renamed:
-                    scanner.notice(watch, path, _SIGNS.get(event.mask, Sign.TOUCHED))
+                    rounds.changes.notice(watch, path, _SIGNS.get(event.mask, Sign.TOUCHED))
             if event.mask & flags.IGNORED:
                 for place in self._folders.pop(event.wd, ()):
                     del self._descriptors[place]
                 self._awaited.pop(event.wd, None)
-        return rescans & scanner.watches.keys()
+        return rescans & rounds.watches.keys()
 
     def leave(self, root: str, top: str = "") -> None:
         """Hear no more of a watch's folder, nor of those in it."""
@@ -106,7 +106,7 @@ class Events:
                 self.inotify.rm_watch(descriptor)
 
     def _places(self, event: inotify_simple.Event) -> list[tuple[Watch, str]]:
-        watches = self._scanner.watches
+        watches = self._rounds.watches
         return [
             (watches[root], "/".join(filter(None, (folder, event.name))))
             for root, folder in self._folders.get(event.wd, ())
@@ -118,7 +118,9 @@ class Events:
     ) -> None:
         if event.mask & flags.MOVED_FROM:
             self.leave(str(watch.path), path)
-            self._scanner.folder_moved(watch, path, target and (str(target[0].path), target[1]))
+            self._rounds.changes.folder_moved(
+                watch, path, target and (str(target[0].path), target[1])
+            )
         elif event.name and event.mask & _ARRIVALS and wanted(watch, path, is_folder=True):
             self.scan(watch, path)
 

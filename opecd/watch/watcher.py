@@ -18,7 +18,7 @@ from opecd.problems import Problem
 from opecd.store.sources import Source
 from opecd.store.store import Store
 from opecd.watch.events import Events
-from opecd.watch.scanner import Scanner
+from opecd.watch.rounds import Rounds
 from opecd.watch.volumes import read_mounts
 
 log = logging.getLogger(__name__)
@@ -55,10 +55,10 @@ class Watcher:
         self._now_s = clock.uptime_s
         # Drafts may go only before anything is being gathered or sent.
         store.snapshots.sweep(store.sources.needing_copies, drafts_too=True)
-        self._scanner = Scanner(store, config, on_change)
-        self._scanner.inspector.has_free_link = has_free_link
-        self._events = Events(self._scanner)
-        self._scan_at_s = dict.fromkeys(self._scanner.watches, -math.inf)
+        self._rounds = Rounds(store, config, on_change)
+        self._rounds.inspector.has_free_link = has_free_link
+        self._events = Events(self._rounds)
+        self._scan_at_s = dict.fromkeys(self._rounds.watches, -math.inf)
 
     def start(self) -> None:
         self._thread.start()
@@ -66,7 +66,7 @@ class Watcher:
     def reconfigure(self, config: Config) -> None:
         """From the moment it returns, files are queued on the new terms."""
         self._scanned.clear()
-        self._scanner.findings.config = self._config = config
+        self._rounds.findings.config = self._config = config
         self._reloaded = True
         self._attend()
 
@@ -98,49 +98,51 @@ class Watcher:
         advice = "has too many folders to watch; raise fs.inotify.max_user_watches"
         crowded = self._events.over_limit.copy()
         limits = (Problem("watch-limit", "warning", f"{f} {advice}", f) for f in crowded)
-        return [*self._scanner.problems(), *limits]
+        return [*self._rounds.problems(), *limits]
 
     def gathering(self) -> list[str]:
         """What is on its way into the queue, in words."""
-        return [words for _, words in self._scanner.gathering()]
+        return [words for _, words in self._rounds.gathering()]
 
     def work(self) -> float:
         """One round, which returns the uptime of the next. On virtual time, call it for `start`."""
-        scanner = self._scanner
+        rounds = self._rounds
         try:
             self._take_in_news()
             for folder in [
                 folder for folder, at_s in self._scan_at_s.items() if at_s <= self._now_s()
             ]:
                 self._scan_at_s[folder] = self._now_s() + RESCAN_S
-                self._events.scan(scanner.watches[folder])
+                self._events.scan(rounds.watches[folder])
             next_s = self._gather()
         except Exception as error:
             # The files are still in their folders, so a later scan loses nothing.
             _log_failure(error)
             next_s = self._now_s() + RESCAN_AFTER_TROUBLE_S
-            self._scan_at_s = dict.fromkeys(scanner.watches, next_s)
+            self._scan_at_s = dict.fromkeys(rounds.watches, next_s)
             with suppress(OpecdError, OSError):  # kept files may be what fills the store's disk
-                scanner.clean_up(everywhere=True)
+                rounds.clean_up(everywhere=True)
             self._end_flush()
             self._report(scanned=True)
             return next_s
-        self._report(scanned=not scanner.is_scanning)
-        for folder in self._scan_at_s.keys() & scanner.rescan_by_s.keys():
-            if not scanner.is_scanning:
-                self._scan_at_s[folder] = min(self._scan_at_s[folder], scanner.rescan_by_s[folder])
+        self._report(scanned=not rounds.scanner.is_scanning)
+        for folder in self._scan_at_s.keys() & rounds.changes.rescan_by_s.keys():
+            if not rounds.scanner.is_scanning:
+                self._scan_at_s[folder] = min(
+                    self._scan_at_s[folder], rounds.changes.rescan_by_s[folder]
+                )
         return min([next_s, *self._scan_at_s.values()])
 
     def remounted(self, folder: Path) -> None:
         """On its own thread: something was mounted or unmounted above or below a watched folder."""
-        self._scanner.volumes.forget(folder)
+        self._rounds.volumes.forget(folder)
         self._scan_at_s[str(folder)] = -math.inf
 
     def finish(self) -> None:
         """The last round, before a stop."""
         try:
             self._take_in_news()
-            while not self._scanner.finish():
+            while not self._rounds.finish():
                 pass
         except Exception as error:
             _log_failure(error)
@@ -176,26 +178,26 @@ class Watcher:
     def _take_in_news(self) -> None:
         self._scan_at_s |= dict.fromkeys(self._events.handle(), -math.inf)
         if self._reloaded:
-            self._reloaded, before = False, self._scanner.watches
-            self._scanner.reconfigure(self._config)
-            self._scan_at_s = dict.fromkeys(self._scanner.watches, -math.inf)
+            self._reloaded, before = False, self._rounds.watches
+            self._rounds.reconfigure(self._config)
+            self._scan_at_s = dict.fromkeys(self._rounds.watches, -math.inf)
             for folder, watch in before.items():
-                if self._scanner.watches.get(folder) != watch:
+                if self._rounds.watches.get(folder) != watch:
                     self._events.leave(folder)
         while not self._from_engine.empty():
-            self._scanner.hear_of(self._from_engine.get())
+            self._rounds.hear_of(self._from_engine.get())
 
     def _gather(self) -> float:
-        scanner, within_s = self._scanner, self._flush_within_s
-        next_s = scanner.work()
-        if within_s is None or scanner.is_scanning:
+        rounds, within_s = self._rounds, self._flush_within_s
+        next_s = rounds.work()
+        if within_s is None or rounds.scanner.is_scanning:
             return next_s
         if not self._hurried:
             self._hurried = True
-            scanner.hurry(within_s)
-            next_s = scanner.work()
-        if not scanner.is_hurrying():
-            next_s = scanner.work(bundles_within_s=within_s)
+            rounds.hurry(within_s)
+            next_s = rounds.work()
+        if not rounds.is_hurrying():
+            next_s = rounds.work(bundles_within_s=within_s)
             self._end_flush()
         return next_s
 

@@ -15,7 +15,7 @@ from unittest.mock import patch
 
 from opecd.store import files
 from opecd.store.states import UNFINISHED
-from opecd.watch import cleanup, scanner
+from opecd.watch import cleanup, rounds, scanner
 from tests.support.chaos import IN_MEMORY, Broken, Chaos
 from tests.support.system import DAY, HOUR
 from tests.support.watching import Watching
@@ -53,7 +53,7 @@ class Owners(Watching, Chaos):
         with ExitStack() as stack:
             stack.enter_context(patch.object(os, "pread", failing))
             # The real clock would time their rounds and age their files, and no seed would replay.
-            for module in (scanner, cleanup):
+            for module in (rounds, scanner, cleanup):
                 stack.enter_context(patch.object(module, "time", STOPPED_CLOCK))
             if not self.is_owner:
                 stack.enter_context(patch.object(files, "open_for_writing", lambda _: None))
