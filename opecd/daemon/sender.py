@@ -159,10 +159,13 @@ class Sender:
 
     def _record(self) -> bool:
         failed, now_s = False, self._store.timeline.now_s()
-        for transfer in list(self.active.values()):
+        for transfer in self.active.values():
             if transfer.last_moved[1] + STUCK_S < now_s and transfer.is_follower:
                 transfer.withdraw()  # the file ahead of it is stuck
-            if (outcome := transfer.outcome) is None:
+        # Workers go on meanwhile. Read from the back, no file seems to end before the one ahead.
+        outcomes = [(transfer, transfer.outcome) for transfer in reversed(self.active.values())]
+        for transfer, outcome in reversed(outcomes):
+            if outcome is None:
                 self._outcomes.save_progress(transfer)
                 continue
             del self.active[transfer.upload.id]

@@ -1,7 +1,10 @@
 """Small files go to a worker in batches, with one hand-over and one commit for each."""
 
+from dataclasses import replace
+
 import pytest
 
+from opecd.daemon.outcomes import Outcomes
 from opecd.store.events import EventKind
 from opecd.store.states import State
 from opecd.transports.failures import TemporaryFailure
@@ -30,6 +33,24 @@ def test_many_small_files_share_their_hand_overs(system, monkeypatch):
 
     assert len(system.network.files) == FILES
     assert sum(not transfer.is_follower for transfer in started) < FILES / 4
+
+
+def test_files_that_end_while_the_engine_records_are_logged_in_their_order(system, monkeypatch):
+    save_progress = Outcomes.save_progress
+
+    def save_while_the_worker_goes_on(outcomes, transfer):
+        save_progress(outcomes, transfer)
+        while transfer.follower and not transfer.follower.outcome:
+            transfer.awaits_engine = transfer.follower.awaits_engine = False
+            system.crew._step_one()
+
+    monkeypatch.setattr(Outcomes, "save_progress", save_while_the_worker_goes_on)
+    system.config = replace(system.config, parallel=1)
+    system.start().set_rates(wlan0=1e8)
+    system.run_for(60)
+
+    done = [event.upload_id for event in system.events if event.kind is EventKind.DONE]
+    assert done == list(range(1, FILES + 1))
 
 
 def test_batches_use_every_connection_and_open_no_more(opecd, server):
