@@ -3,6 +3,8 @@
 import tempfile
 from pathlib import Path
 
+from opecd.policy.rates import MEAN_FADE_S
+from opecd.policy.reasons import Reason
 from opecd.store.states import UNFINISHED
 from tests.support.chaos import IN_MEMORY, Chaos
 from tests.support.system import HOUR
@@ -29,7 +31,7 @@ class Writers(Watching, Chaos):
         self.logged, self.table = b"", b""
         self.versions = {"tables/data": {b""}, "tables/state": set()}
         self.recorded, self.measured, self.erased = {}, {}, set()
-        self._healed_s = None
+        self._healed_s, self._settled_s = None, SETTLED_S
 
     def _new_file(self):
         for _ in range(3):
@@ -99,7 +101,10 @@ class Writers(Watching, Chaos):
         self._healed_s = self.clock.elapsed_s
 
     def _stop_if_drained(self):
-        if self.clock.elapsed_s > self._healed_s + SETTLED_S:
+        # A slow spell is held against a link for a day, and keeps large files that cannot resume.
+        if self.engine.plan.decision.reason is Reason.BURST_TOO_SMALL:
+            self._settled_s = SETTLED_S + MEAN_FADE_S
+        if self.clock.elapsed_s > self._healed_s + self._settled_s:
             self.engine.stop()
 
     def _members(self):
