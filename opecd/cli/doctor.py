@@ -68,7 +68,7 @@ def show(finding: "Finding") -> None:
 def _findings(config: Config, cellular: bool) -> Iterator["Finding"]:
     from opecd.device.clock import SystemClock
     from opecd.device.linux import LinuxDevice
-    from opecd.diagnosis import checks, device_checks
+    from opecd.diagnosis import checks, destination_checks, device_checks
     from opecd.diagnosis.checks import Finding
 
     yield Finding(checks.OK, "configuration", str(config.path))
@@ -106,7 +106,7 @@ def _findings(config: Config, cellular: bool) -> Iterator["Finding"]:
         yield from checks.check_folders(config)
         yield from device_checks.check_switching(config)
         with paying(config) if cellular else nullcontext() as pay:
-            yield from checks.check_destinations(config, links, pay)
+            yield from destination_checks.check_destinations(config, links, pay)
 
 
 @contextmanager
@@ -115,7 +115,7 @@ def paying(config: Config) -> Iterator[Callable[["Link"], bool]]:
     from opecd.cli.common import open_store
     from opecd.daemon.bookkeeper import present_books
     from opecd.device.model import Observation
-    from opecd.diagnosis.checks import PROBE_BYTES
+    from opecd.diagnosis.destination_checks import PROBE_BYTES
     from opecd.store.store import daemon_lock
     from opecd.uploads.recovery import open_ledger
 

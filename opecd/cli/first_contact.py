@@ -12,7 +12,7 @@ from opecd.config.destinations import Address
 from opecd.config.model import Config, Destination
 from opecd.device.linux import LinuxDevice
 from opecd.device.model import Link
-from opecd.diagnosis import checks
+from opecd.diagnosis import checks, destination_checks
 from opecd.errors import MissingExtra, OpecdError
 from opecd.system import control
 from opecd.text import printable
@@ -50,8 +50,8 @@ def check(draft: Draft) -> bool | None:
     while True:
         config = draft.config
         with closing(LinuxDevice(config)) as device:
-            links = checks.routes_to(draft.destination, device.observe().links)[:1]
-        cost = format_size(PROBES * checks.PROBE_BYTES)
+            links = destination_checks.routes_to(draft.destination, device.observe().links)[:1]
+        cost = format_size(PROBES * destination_checks.PROBE_BYTES)
         may_pay = (
             any(link.metered for link in links)
             and not control.call(config.state_dir, "status")  # only the ledger's holder can pay
@@ -61,7 +61,7 @@ def check(draft: Draft) -> bool | None:
             failure = _introduce(draft, links[0], pay) if links else None
             if failure and _mend(draft, failure, links[0]):
                 continue
-            findings = list(checks.check_destinations(draft.config, links, pay))
+            findings = list(destination_checks.check_destinations(draft.config, links, pay))
         for finding in findings:
             show(finding)
         severities = {finding.severity for finding in findings}
@@ -87,7 +87,7 @@ def _introduce(
         elif draft.url.protocol == "put" and may_ask():
             _notice_webdav(draft, link)
         if may_ask():
-            checks.ask(draft.destination, link, lambda transport: transport.probe())
+            destination_checks.ask(draft.destination, link, lambda transport: transport.probe())
     except TransferError as failure:
         return failure
     except MissingExtra:
@@ -119,7 +119,7 @@ def _mend(draft: Draft, failure: TransferError, link: Link) -> bool:
 
 
 def _confirm_certificate(draft: Draft, failure: Untrusted, link: Link) -> bool:
-    if not (fingerprint := checks.certificate_of(draft.destination, link)):
+    if not (fingerprint := destination_checks.certificate_of(draft.destination, link)):
         return False
     say(printable(f"The server is not trusted: {failure}"))
     say(f"The fingerprint of its certificate is {fingerprint}")
@@ -132,7 +132,7 @@ def _confirm_host_key(draft: Draft, link: Link) -> None:
     if "host_key" in draft.credentials.plain:
         return
     destination = draft.destination
-    if key := checks.ask(destination, link, lambda transport: transport.host_key()):
+    if key := destination_checks.ask(destination, link, lambda transport: transport.host_key()):
         say(f"The host key of {printable(destination.host)} is {key.fingerprint}")
         # Even a known key is written down, since the service has no known_hosts of yours.
         if key.known or confirm("Is that the right key?"):
@@ -150,6 +150,6 @@ def _notice_webdav(draft: Draft, link: Link) -> None:
             raise reply.failure()
         return "dav" in reply.headers
 
-    if checks.ask(draft.destination, link, offers_webdav):
+    if destination_checks.ask(draft.destination, link, offers_webdav):
         draft.url = draft.url._replace(protocol="webdav")
         say(printable(f"The server speaks WebDAV, so the address is {written(draft.url)}"))

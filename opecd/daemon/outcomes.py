@@ -131,7 +131,7 @@ class Outcomes:
         wasted_bytes = transfer.wasted_bytes if refused or cut else 0
         account = self._accounts.cap_of(link.plan).waste
         if name in account and account[name].drops_files:
-            wasted_bytes += transfer.gained_bytes  # it holds these only until the file is complete
+            wasted_bytes += transfer.gained_bytes  # it will probably drop these parts too
         if link.metered and wasted_bytes:
             account.setdefault(name, Waste()).add(
                 wasted_bytes * WIRE_OVERHEAD,

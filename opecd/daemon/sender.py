@@ -162,7 +162,8 @@ class Sender:
         for transfer in self.active.values():
             if transfer.last_moved[1] + STUCK_S < now_s and transfer.is_follower:
                 transfer.withdraw()  # the file ahead of it is stuck
-        # Workers go on meanwhile. Read from the back, no file seems to end before the one ahead.
+        # Workers keep finishing files while we look. Reading the last file's outcome first ensures
+        # that we never see a file as ended while the one before it still seems under way.
         outcomes = [(transfer, transfer.outcome) for transfer in reversed(self.active.values())]
         for transfer, outcome in reversed(outcomes):
             if outcome is None:

@@ -8,10 +8,10 @@ TRIALS_FROM_SHARE = 0.1
 # A destination that takes whole files and drops them may waste this share in all. Cut chunks may
 # waste as much again, at an even pace.
 ALLOWED_SHARE = 0.2
-# The last of that share is earned over the period, so that a small file can always find the server
-# mended.
+# This much of the cap is held back from that share and released evenly over the period. So a small
+# file can always be tried in the end, and show that the server works again.
 SLOW_SHARE = 0.02
-# One cut may be bad luck, however large the file. A file that is dropped whole is not.
+# One cut may be bad luck, however large the file. A file that is dropped whole gets no such pardon.
 STRIKES_FORGIVEN = 1
 TRIFLE_BYTES = 32_000
 
@@ -45,17 +45,18 @@ class Waste:
         return self.size_bytes >= TRIALS_FROM_SHARE * cap_bytes
 
     def room_bytes(self, cap_bytes: float) -> float:
-        """What it could still waste at once. Files in flight together must fit in this."""
+        """How much more the destination may waste now. Files sent side by side must fit in it."""
         return (ALLOWED_SHARE - SLOW_SHARE) * cap_bytes - self.size_bytes
 
     def may_risk_bytes(self, cap_bytes: float, period_s: float, now_s: float) -> float:
         """The most that its next try may put on the wire."""
-        allowed_bytes, waited = ALLOWED_SHARE * cap_bytes, (now_s - self.last_s) / period_s
+        periods_waited = (now_s - self.last_s) / period_s
         if self.drops_files and cap_bytes < math.inf:
-            return max(self.room_bytes(cap_bytes), SLOW_SHARE * cap_bytes * waited)
+            return max(self.room_bytes(cap_bytes), SLOW_SHARE * cap_bytes * periods_waited)
         if self.strikes <= STRIKES_FORGIVEN or not self.calls_for_trials(cap_bytes):
             return math.inf
-        earned_bytes = allowed_bytes * waited
+        allowed_bytes = ALLOWED_SHARE * cap_bytes
+        earned_bytes = allowed_bytes * periods_waited
         return max(
             allowed_bytes - self.size_bytes, earned_bytes, 2 * self.proven_bytes, TRIFLE_BYTES
         )

@@ -167,7 +167,7 @@ class Dispatcher:
         return min(whole.cap_left_bytes, max(room.paced_bytes for room in rooms or [whole]))
 
     def _risks_too_much(self, next_up: Flight, case: Case) -> bool:
-        """The destination may yet drop every file that it has not answered for."""
+        """Whether the destination would pass its waste limit by dropping this and those ahead."""
         room_bytes = (case.waste or Waste()).room_bytes(case.plan.cap_bytes) / WIRE_OVERHEAD
         if self._whole_bytes + next_up.whole_bytes <= room_bytes:
             return False

@@ -74,7 +74,7 @@ class Flight(NamedTuple):
     is_stuck: bool = False
     due_s: float = math.inf  # exactly; `file` has it rounded
     connection: object = None  # the same for the files of one batch, which take one seat
-    whole_bytes: float = 0  # what its destination would waste by dropping it at the very end
+    whole_bytes: float = 0  # sent and unsent; all are wasted if the destination drops the file
 
 
 class Spent(NamedTuple):

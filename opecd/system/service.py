@@ -171,7 +171,8 @@ class Service:
 
     def _check(self, metered: bool) -> list["Finding"]:
         """Here, because only the daemon has its user, its sandbox and its credentials."""
-        from opecd.diagnosis.checks import PROBE_BYTES, check_destinations, check_folders
+        from opecd.diagnosis.checks import check_folders
+        from opecd.diagnosis.destination_checks import PROBE_BYTES, check_destinations
         from opecd.diagnosis.device_checks import check_switching
 
         engine = self.engine

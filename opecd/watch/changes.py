@@ -1,4 +1,4 @@
-"""What becomes of one file that is said to have changed, moved or gone."""
+"""Handling the news that a watched file has changed, moved or gone."""
 
 import os
 from contextlib import suppress

@@ -1,4 +1,4 @@
-"""Scans of watched folders, which find what no event has told. Each goes a file at a time."""
+"""Scanning watched folders, one file at a time, for changes that sent no inotify event."""
 
 import os
 import time

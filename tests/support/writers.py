@@ -101,7 +101,7 @@ class Writers(Watching, Chaos):
         self._healed_s = self.clock.elapsed_s
 
     def _stop_if_drained(self):
-        # A slow spell is held against a link for a day, and keeps large files that cannot resume.
+        # After a slow spell, large files that cannot resume wait up to a day for another try.
         if self.engine.plan.decision.reason is Reason.BURST_TOO_SMALL:
             self._settled_s = SETTLED_S + MEAN_FADE_S
         if self.clock.elapsed_s > self._healed_s + self._settled_s:

@@ -8,7 +8,7 @@ from contextlib import suppress
 
 import pytest
 
-from opecd.diagnosis.checks import ask
+from opecd.diagnosis.destination_checks import ask
 from opecd.transports.failures import PathFailure
 from tests.support.attempts import Client
 from tests.support.proxies import Answer, HttpProxy

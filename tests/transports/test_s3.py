@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import pytest
 
-from opecd.diagnosis.checks import PROBE_BYTES
+from opecd.diagnosis.destination_checks import PROBE_BYTES
 from opecd.transports import connection
 from opecd.transports.base import Earlier
 from opecd.transports.failures import AccountFull, TemporaryFailure
