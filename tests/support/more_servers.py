@@ -24,11 +24,16 @@ class TusPyServer(Tus):
         return [sys.executable, script, self.host, self.port, self.data, SECRET]
 
     def _uploads(self):
+        """Those that still have their data, which is also how the server tells that one exists.
+
+        Its DELETE takes no lock, so a cut request that ends later writes the `.info` file again.
+        """
         for path in set(self.data.glob("*.info")) - self._earlier:
             with suppress(ValueError, FileNotFoundError):  # caught while being written
-                info = json.loads(path.read_text())
+                info, data = json.loads(path.read_text()), path.with_suffix("")
                 whole = info["offset"] == info["size"] and not info["defer_length"]
-                yield info["metadata"]["filename"], path.with_suffix(""), whole
+                if data.exists():
+                    yield info["metadata"]["filename"], data, whole
 
 
 class SeaweedFs(S3):

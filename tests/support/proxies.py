@@ -43,6 +43,7 @@ class TcpProxy(_Proxy):
         super().__init__(_Pipe, target_port, (host, port))
         self.sent_bytes = self.connections = 0
         self.trip_at, self.stalls = None, False
+        self.hides_stall = False  # the server waits for the rest, as it does when a link is lost
         self.tripped = threading.Event()
 
 
@@ -63,7 +64,8 @@ class _Pipe(socketserver.BaseRequestHandler):
                     server.sendall(data)
                     if proxy.trip_at is not None and proxy.sent_bytes >= proxy.trip_at:
                         proxy.trip_at, self.stalled = None, proxy.stalls
-                        server.shutdown(socket.SHUT_WR if not proxy.stalls else socket.SHUT_RDWR)
+                        if not proxy.hides_stall:
+                            server.shutdown(socket.SHUT_RDWR if proxy.stalls else socket.SHUT_WR)
                         proxy.tripped.set()
                         proxy.closing.wait(None if proxy.stalls else 0)
                         break

@@ -28,7 +28,7 @@ from opecd.transports.tus import TusTransport
 from tests.support.attempts import Client
 from tests.support.basics import content
 from tests.support.more_servers import ApacheDigest, NginxWantingCertificates, TusPyServer
-from tests.support.proxies import Answer, HttpProxy
+from tests.support.proxies import Answer, HttpProxy, TcpProxy
 from tests.support.servers import make_certificate
 
 OK = b"HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nok"
@@ -239,6 +239,23 @@ def test_tuspyserver_gets_a_file_that_was_begun_without_the_type_it_needs(opecd,
         upload.attempt()
 
         assert server.stored() == [("clip", content(2_000_000))]
+
+
+@pytest.mark.servers
+def test_tuspyserver_keeps_no_data_when_a_cancel_overtakes_the_cut_request(opecd, folder):
+    with TusPyServer(folder / "server") as server:
+        with TcpProxy(server.port) as proxy:
+            proxy.trip_at, proxy.stalls, proxy.hides_stall = 3_000_000, True, True
+            opecd.configure(server.settings(port=proxy.port)).start()
+            upload = opecd.add("clip", 6_000_000)
+            assert proxy.tripped.wait(60)
+            assert server.unfinished() == ["clip"]
+            opecd("cancel", upload)
+            opecd.until(lambda: not server.unfinished())
+        # Only now does the request end, and the server lets go of its lock.
+        opecd.until(lambda: not any(server.data.glob(".locks/*")))
+
+        assert server.stored() == server.unfinished() == []
 
 
 def test_a_client_certificate_is_offered_and_each_mistake_with_it_is_named(opecd, folder):
