@@ -29,8 +29,10 @@ LOG_CHARACTERS_KEPT = 64 * 1024
 # ssh's answer to a keepalive is smaller than this, and is no sign that our requests are moving.
 PROGRESS_BYTES_MIN = 1024
 _GONE = select.POLLHUP | select.POLLERR
-# Lines of ssh's log that name no cause. It has no address for the server, and says UNKNOWN.
-_ROUTINE = re.compile(r"debug\d|OpenSSH_|Authenticated |Transferred: |Bytes per |.* UNKNOWN port")
+# Lines of ssh's log that name no cause. It has no address for the server, and says UNKNOWN or port 0.
+_ROUTINE = re.compile(
+    r"debug\d|OpenSSH_|Authenticated |Transferred: |Bytes per |.* UNKNOWN port|.* port 0$"
+)
 
 
 class OpenSshSession:

@@ -5,7 +5,7 @@ import socket
 import socketserver
 import struct
 import threading
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from http.server import BaseHTTPRequestHandler
 
@@ -79,6 +79,22 @@ class _Pipe(socketserver.BaseRequestHandler):
                 self.request.sendall(data)
             if not self.stalled:
                 self.request.shutdown(socket.SHUT_WR)
+
+
+@contextmanager
+def scripted(serve):
+    """The port of a server that gives each connection to `serve`."""
+
+    def accept():
+        with suppress(OSError):
+            while True:
+                with listener.accept()[0] as peer, suppress(OSError):
+                    serve(peer)
+
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        threading.Thread(target=accept, daemon=True).start()
+        yield listener.getsockname()[1]
+        listener.shutdown(socket.SHUT_RDWR)
 
 
 @dataclass

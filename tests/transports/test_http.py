@@ -1,8 +1,6 @@
 """What lies under every HTTP transport: framing, logins, patience and the sorting of refusals."""
 
-import socket
 import ssl
-import threading
 import time
 from contextlib import closing, contextmanager, suppress
 from unittest.mock import patch
@@ -28,7 +26,7 @@ from opecd.transports.tus import TusTransport
 from tests.support.attempts import Client
 from tests.support.basics import content
 from tests.support.more_servers import ApacheDigest, NginxWantingCertificates, TusPyServer
-from tests.support.proxies import Answer, HttpProxy, TcpProxy
+from tests.support.proxies import Answer, HttpProxy, TcpProxy, scripted
 from tests.support.servers import make_certificate
 
 OK = b"HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nok"
@@ -153,22 +151,6 @@ def client_of(opecd, port, **settings):
         client = HttpClient(place.destination, line, place.destination.url)
         with closing(client):
             yield client
-
-
-@contextmanager
-def scripted(serve):
-    """The port of a server that gives each connection to `serve`."""
-
-    def accept():
-        with suppress(OSError):
-            while True:
-                with listener.accept()[0] as peer, suppress(OSError):
-                    serve(peer)
-
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        threading.Thread(target=accept, daemon=True).start()
-        yield listener.getsockname()[1]
-        listener.shutdown(socket.SHUT_RDWR)
 
 
 @pytest.mark.parametrize("late", [False, True])

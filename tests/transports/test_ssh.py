@@ -2,6 +2,7 @@
 
 import os
 import re
+import socket
 import subprocess
 import time
 from contextlib import suppress
@@ -15,7 +16,7 @@ from opecd.transports import _ssh_sessions
 from opecd.transports.failures import AccessRefused, PermanentFailure, TemporaryFailure, Untrusted
 from tests.support.attempts import Client
 from tests.support.basics import content, eventually, need_root, program
-from tests.support.proxies import TcpProxy
+from tests.support.proxies import TcpProxy, scripted
 from tests.support.servers import SECRET, USER, Sshd
 
 slow = pytest.mark.slow
@@ -276,6 +277,19 @@ def test_a_cut_during_the_login_is_not_taken_for_a_refusal(opecd, folder, sent_b
         client = host.client(opecd, "right", url=f"sftp://127.0.0.1:{proxy.port}{host.root}")
         with pytest.raises(TemporaryFailure):
             client.send("clip", content(10_000))
+
+
+def test_a_server_that_hangs_up_during_the_login_is_named_by_its_own_port(opecd, folder):
+    def greet_and_hang_up(peer):
+        peer.sendall(b"SSH-2.0-test\r\n")
+        peer.shutdown(socket.SHUT_WR)
+        while peer.recv(4096):
+            pass
+
+    with scripted(greet_and_hang_up) as port:
+        client = Host(folder).client(opecd, "right", url=f"sftp://127.0.0.1:{port}/clips")
+        with pytest.raises(TemporaryFailure, match=f":{port} broke: it was closed$"):
+            client.send("clip", b"x")
 
 
 @pytest.mark.parametrize("key", ["right", pytest.param(None, marks=slow)])
