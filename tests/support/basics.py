@@ -6,6 +6,9 @@ import shutil
 import socket
 import sys
 import time
+from contextlib import suppress
+from functools import cache
+from itertools import cycle
 from pathlib import Path
 
 import pytest
@@ -25,10 +28,22 @@ def need_root():
         pytest.skip("needs root, to make namespaces or mounts")
 
 
+@cache
+def _own_ports(pid):
+    """This worker's share of the ports below those that the kernel hands out by itself."""
+    worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
+    workers = int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", "1"))
+    ports = list(range(20_000 + worker, 32_768, workers))
+    random.Random(pid).shuffle(ports)  # so that two runs at once, or two forks, seldom meet
+    return cycle(ports)
+
+
 def free_port():
-    with socket.socket() as sock:
-        sock.bind(("127.0.0.1", 0))
-        return sock.getsockname()[1]
+    """A port that no other test will take, however long its server needs to start."""
+    while True:
+        with socket.socket() as sock, suppress(OSError):
+            sock.bind(("127.0.0.1", port := next(_own_ports(os.getpid()))))
+            return port
 
 
 def content(size, seed=0):
