@@ -11,6 +11,9 @@ CLIPS, CLIPS_KEPT, CLIP_BYTES, CLIP_S = 19, 4, 500_000, 0.5
 
 @pytest.mark.slow
 def test_whole_clips_arrive_and_the_rest_are_counted(lab, serve, opecd):
+    def wait_until_queued(number):
+        opecd.until(lambda: f"clip{number}" in (row["name"] for row in opecd.queue()))
+
     server, clips = serve(), opecd.folder / "in"
     lab.shape("wlan0", "4mbit")
     lab.carrier("wwan0", False)
@@ -18,9 +21,11 @@ def test_whole_clips_arrive_and_the_rest_are_counted(lab, serve, opecd):
     start_s = time.monotonic()
     for number in range(CLIPS):
         time.sleep(max(start_s + number * CLIP_S - time.monotonic(), 0))
-        (clips / f"clip{number - CLIPS_KEPT}").unlink(missing_ok=True)
+        if number >= CLIPS_KEPT:
+            wait_until_queued(number - CLIPS_KEPT)  # a clip that was never seen cannot be counted
+            (clips / f"clip{number - CLIPS_KEPT}").unlink()
         opecd.file(f"clip{number}", CLIP_BYTES)
-    opecd.until(lambda: f"clip{CLIPS - 1}" in (row["name"] for row in opecd.queue()))
+    wait_until_queued(CLIPS - 1)
     opecd.drains()
 
     assert len(server.stored()) > CLIPS_KEPT
