@@ -60,11 +60,12 @@ def test_of_three_daemons_the_killed_one_comes_first(opecd, server, folder):
 def test_every_kind_of_server_gives_one_row_with_the_latest_word(opecd, server):
     opecd.configure(server.settings(), heartbeat={"every": "1s"}).start()
     opecd.reaches(opecd.add("clip", 10), "done")
-    earlier = len(opecd.events("--kind", "done"))
+    arrived_s, earlier = time.time(), len(opecd.events("--kind", "done"))
     opecd.until(lambda: len(opecd.events("--kind", "done")) >= earlier + 3)
     opecd.stop()
-    (row,) = read_fleet([server.data], time.time())
+    (row,) = read_fleet([server.data], arrived_s)
 
+    assert row["state"] == "ok"
     assert row["last_arrival"]["name"] == "clip"
     assert len(server.stored()) == 2 or "tus" in server.settings()["url"]
 
