@@ -18,6 +18,7 @@ from opecd.daemon.transfer import Transfer
 from opecd.daemon.world import World
 from opecd.device.model import Link, Observation
 from opecd.policy.reasons import Reason
+from opecd.scheduler.contacts import Contacts
 from opecd.scheduler.health import Health
 from opecd.scheduler.plan import Plan
 from opecd.scheduler.radios import STOPPING_S
@@ -65,9 +66,12 @@ class Engine:
         self.books = Bookkeeper(store, ledger)
         self.accounts = self.books.accounts
         self.health = Health(jitter or random.Random())
+        self._contacts = Contacts()
         self.recorder = Recorder(store, self.accounts, listeners)
         self.lifecycle = lifecycle = Lifecycle(store, self.recorder.record)
-        self.retry_triggers = RetryTriggers(store, lifecycle, self.accounts, self.health, config)
+        self.retry_triggers = RetryTriggers(
+            store, lifecycle, self.accounts, self.health, self._contacts, config
+        )
         self.housekeeper = Housekeeper(store, world.files, self.recorder, lifecycle)
         # Called with the watched files that were missed, or that may now be deleted.
         self.tell_watcher: Callable[[list[Source]], None] = lambda sources: None
@@ -272,6 +276,7 @@ class Engine:
             self.store,
             self.accounts,
             self.health,
+            self._contacts,
             self.recorder,
             self.lifecycle,
         )

@@ -14,6 +14,7 @@ from opecd.policy.cap import WIRE_OVERHEAD
 from opecd.policy.model import CELLULAR_TAIL_S
 from opecd.policy.reasons import Reason
 from opecd.policy.waste import Waste
+from opecd.scheduler.contacts import Contacts
 from opecd.scheduler.health import Health
 from opecd.scheduler.retry import REFUSALS_MAX
 from opecd.scheduler.verdicts import Blame, Fate, History, Verdict, judge
@@ -43,6 +44,7 @@ class Outcomes:
         recorder: Recorder,
         lifecycle: Lifecycle,
         health: Health,
+        contacts: Contacts,
         accounts: Accounts,
         config: Config,
     ) -> None:
@@ -54,6 +56,7 @@ class Outcomes:
         self._recorder = recorder
         self._lifecycle = lifecycle
         self._health = health
+        self._contacts = contacts
 
     def started(self, upload: Upload, link: Link) -> None:
         self._lifecycle.attempt(upload, Move.START)
@@ -169,7 +172,7 @@ class Outcomes:
         if verdict.blame is not Blame.NOBODY:
             health.failed(link, name, failure, verdict.blame, now_s, transfer.in_probe)
         if verdict.reason is Reason.OUTLASTS_LINK:
-            health.cut_a_chunk(link)
+            self._contacts.cut_a_chunk(link)
         if health.refuses_us(name) and not known:  # whoever hooked `on_blocked` wants to know
             note = printable(str(failure))
             message = f"{name} takes no files, so {upload.name} waits: {note}"

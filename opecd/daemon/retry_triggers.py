@@ -14,6 +14,7 @@ from opecd.config.secrets import Secret
 from opecd.device.model import Link
 from opecd.errors import InputError
 from opecd.policy.accounts import Accounts
+from opecd.scheduler.contacts import Contacts
 from opecd.scheduler.health import Health
 from opecd.scheduler.logins import Refusals
 from opecd.store.store import Store
@@ -25,12 +26,19 @@ CREDENTIALS_EVERY_S = 10.0
 
 class RetryTriggers:
     def __init__(
-        self, store: Store, lifecycle: Lifecycle, accounts: Accounts, health: Health, config: Config
+        self,
+        store: Store,
+        lifecycle: Lifecycle,
+        accounts: Accounts,
+        health: Health,
+        contacts: Contacts,
+        config: Config,
     ) -> None:
         self._store = store
         self._lifecycle = lifecycle
         self._accounts = accounts
         self._health = health
+        self._contacts = contacts
         self._version: str | None = store.settings.get("destinations")
         stored = store.settings.get("refused_logins") or {}
         health.refused_logins = {key: Refusals(*refusals) for key, refusals in stored.items()}
@@ -62,8 +70,9 @@ class RetryTriggers:
         if now_s >= self._looked_s + CREDENTIALS_EVERY_S:
             self._looked_s = now_s
             self._look_at_settings()
+        self._health.note_links(links, now_s)
         # A short WiFi contact must not pass while files sit out their backoff.
-        arrival, recovered = self._health.note_links(links, now_s), self._health.has_recovered
+        arrival, recovered = self._contacts.note_links(links, now_s), self._health.has_recovered
         self._health.has_recovered = False
         if recovered or (arrival and (arrival.is_new or store.queue.next_retry_s() < math.inf)):
             with store.transaction(durable=False):

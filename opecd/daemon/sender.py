@@ -9,6 +9,7 @@ from opecd.daemon.transfer import Channel, Success, Transfer
 from opecd.daemon.world import World
 from opecd.device.model import Link
 from opecd.policy.accounts import Accounts, Usage
+from opecd.scheduler.contacts import Contacts
 from opecd.scheduler.dispatch import Dispatcher, in_order
 from opecd.scheduler.health import Health
 from opecd.scheduler.plan import Plan
@@ -49,6 +50,7 @@ class Sender:
         store: Store,
         accounts: Accounts,
         health: Health,
+        contacts: Contacts,
         recorder: Recorder,
         lifecycle: Lifecycle,
     ) -> None:
@@ -61,8 +63,11 @@ class Sender:
         self._store = store
         self._accounts = accounts
         self._health = health
+        self._contacts = contacts
         self._recorder = recorder
-        self._outcomes = Outcomes(store, recorder, lifecycle, health, accounts, survey.config)
+        self._outcomes = Outcomes(
+            store, recorder, lifecycle, health, contacts, accounts, survey.config
+        )
         self._idle_channels: list[Channel] = []
         self._batches: dict[Transfer, float] = {}  # when each began, by its first transfer
         self._names: set[tuple[str, str]] = set()  # the destination and the name of each in flight
@@ -277,7 +282,7 @@ class Sender:
             self._outcomes.could_not_open(upload, self.link, failure)
             return None
         channel = behind.channel if behind else self._channel_to(self._destination_of(upload))
-        channel.line.contact_s = self._health.contact_s(self.link, now_s)
+        channel.line.contact_s = self._contacts.usual_s(self.link, now_s)
         transfer = Transfer(upload, reader, channel, now_s, probe and not tidying)
         try:
             if not tidying:

@@ -4,7 +4,6 @@ import math
 import random
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 from opecd.device.model import Link
 from opecd.policy.reasons import Reason
@@ -30,7 +29,6 @@ STREAK_TO_BACK_OFF = 5
 PROBATION_S = 60.0
 # A server may refuse a probe and still take real files, so one try in this many goes without.
 PROBES_TO_A_REAL_TRY = 6
-NETWORKS_REMEMBERED = 64
 LOGIN_PROVEN_S = 5.0
 _NONE_REFUSED = Refusals()
 
@@ -56,13 +54,6 @@ class Backoff:
         return bool(self.failed_probes) or isinstance(self.failure, AccessRefused | AccountFull)
 
 
-class Arrival(NamedTuple):
-    """An unmetered link has just become usable."""
-
-    is_new: bool  # it is a network that we have not been on
-    cuts_chunks: bool  # it has dropped before a chunk was through
-
-
 class Health:
     def __init__(self, jitter: random.Random) -> None:
         self.has_recovered = False  # a destination that took nothing has passed a probe
@@ -74,9 +65,6 @@ class Health:
         self._working: set[tuple[str, str]] = set()
         self._progressed_s: dict[str, float] = {}
         self._link_states: dict[str, object] = {}
-        self._up_since_s: dict[str, float] = {}
-        self._contact_s: dict[str, float] = {}  # by every network that we have been on
-        self._cutting: set[str] = set()
 
     def wait_s(self, verdict: Verdict, failure: TransferError) -> float:
         return max(verdict.wait_s and self._jittered(verdict.wait_s), _asked_wait_s(failure))
@@ -148,9 +136,6 @@ class Health:
             )
         if asked_s := _asked_wait_s(failure):
             backoff.failure, backoff.until_s = failure, max(backoff.until_s, now_s + asked_s)
-
-    def cut_a_chunk(self, link: Link) -> None:
-        self._cutting.add(link.network)
 
     def path(self, link: Link, destination: str, now_s: float) -> Path:
         key, backoffs = (link.network, destination), self._backoffs(link, destination)
@@ -253,12 +238,7 @@ class Health:
         ends += (refusals.next_try_s for refusals in self.refused_logins.values())
         return min((end_s for end_s in ends if end_s > now_s), default=math.inf)
 
-    def contact_s(self, link: Link, now_s: float) -> float:
-        """How long this link has lately stayed up at a time."""
-        so_far_s = now_s - self._up_since_s.get(link.network, now_s)
-        return max(self._contact_s.get(link.network, math.inf), so_far_s)
-
-    def note_links(self, links: Sequence[Link], now_s: float) -> Arrival | None:
+    def note_links(self, links: Sequence[Link], now_s: float) -> None:
         """A link that has changed deserves a fresh try; one that we only switched does not."""
         states: dict[str, object] = {}
         for link in links:
@@ -271,13 +251,6 @@ class Health:
                 link.portal,
             )
             states[link.network] = link.switch or (states.get(link.network), state)
-        up = {link.network: link for link in links if not link.held}
-        arrived = [n for n, link in up.items() if n not in self._up_since_s and not link.metered]
-        arrival = None
-        if arrived and self._link_states:
-            is_new = any(network not in self._contact_s for network in arrived)
-            arrival = Arrival(is_new, self._cutting.issuperset(arrived))
-        self._note_contacts(up, now_s)
         if states != self._link_states:
             kept = {n for n, state in states.items() if self._link_states.get(n) == state}
             self._paths = {
@@ -291,26 +264,10 @@ class Health:
                 )
             self._working = {path for path in self._working if path[0] in kept}
             self._link_states = states
-        return arrival
 
     def forgive(self) -> None:
         self._paths.clear()
         self._destinations.clear()
-
-    def _note_contacts(self, up: Iterable[str], now_s: float) -> None:
-        since_s, self._up_since_s = (
-            self._up_since_s,
-            {n: self._up_since_s.get(n, now_s) for n in up},
-        )
-        for network in self._up_since_s.keys() - since_s.keys():
-            self._contact_s.setdefault(network, math.inf)
-        for network in since_s.keys() - self._up_since_s.keys():
-            lasted_s, usual_s = now_s - since_s[network], self._contact_s.pop(network, math.inf)
-            self._contact_s[network] = lasted_s if math.isinf(usual_s) else (usual_s + lasted_s) / 2
-        if len(self._contact_s) > NETWORKS_REMEMBERED:
-            oldest = next(iter(self._contact_s))
-            del self._contact_s[oldest]
-            self._cutting.discard(oldest)
 
     def _backoffs(self, link: Link, destination: str) -> list[Backoff]:
         backoffs = (

@@ -29,7 +29,8 @@ LOG_CHARACTERS_KEPT = 64 * 1024
 # ssh's answer to a keepalive is smaller than this, and is no sign that our requests are moving.
 PROGRESS_BYTES_MIN = 1024
 _GONE = select.POLLHUP | select.POLLERR
-# Lines of ssh's log that name no cause. It has no address for the server, and says UNKNOWN or port 0.
+# Lines of ssh's log that name no cause. ssh does not know the server's address, so it writes
+# "UNKNOWN" or "port 0" in its place.
 _ROUTINE = re.compile(
     r"debug\d|OpenSSH_|Authenticated |Transferred: |Bytes per |.* UNKNOWN port|.* port 0$"
 )

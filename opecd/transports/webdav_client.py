@@ -22,7 +22,7 @@ _PROPERTIES = (
 )
 # How Apache and lighttpd say that a MOVE's destination seems to be on another server.
 _FOREIGN = (400, 502)
-PAIRS_PAUSE_S = ABSENT_FOR_S
+PAIRS_PAUSE_S = ABSENT_FOR_S  # a released name, which nothing reads
 
 
 def properties_query(depth: int) -> tuple[dict[str, str], Body]:

@@ -30,7 +30,7 @@ def need_root():
 
 @cache
 def _own_ports(pid):
-    """This worker's share of the ports below those that the kernel hands out by itself."""
+    """This test worker's ports. The kernel picks its own from 32,768 up, so it takes none of them."""
     worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
     workers = int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", "1"))
     ports = list(range(20_000 + worker, 32_768, workers))

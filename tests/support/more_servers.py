@@ -24,9 +24,9 @@ class TusPyServer(Tus):
         return [sys.executable, script, self.host, self.port, self.data, SECRET]
 
     def _uploads(self):
-        """Those that still have their data, which is also how the server tells that one exists.
+        """The uploads whose data file exists. The server answers 404 for any other.
 
-        Its DELETE takes no lock, so a cut request that ends later writes the `.info` file again.
+        A cut request that ends after a DELETE writes the `.info` file again, so that proves nothing.
         """
         for path in set(self.data.glob("*.info")) - self._earlier:
             with suppress(ValueError, FileNotFoundError):  # caught while being written
