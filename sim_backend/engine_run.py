@@ -143,7 +143,7 @@ class EngineRun:
         metered_slots = sum(traffic.metered_bytes > 0 for traffic in self._traffic.values())
         return Result(
             policy=policy_name,
-            v=getattr(self._policy, "v", None),
+            v=self._policy.v,
             mean_queue=float(self._at_slot_starts(1).mean()) / PACKET_BYTES,
             mean_energy=summary.energy_j / slots,
             mean_reward=1 - metered_slots / slots,

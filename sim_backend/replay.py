@@ -28,7 +28,7 @@ def simulate(
 ) -> Result:
     """One run. If `records` is given, every slot is appended to it."""
     policy = policy_named(policy_name, scenario.slot_s, v)
-    v = getattr(policy, "v", None)
+    v = policy.v
     if policy_name == "paper" and v is not None and is_plain(scenario) and records is None:
         return run_paper_model(scenario, draw, v, progress)
     if policy_name != "paper" and math.isinf(scenario.limits.burst_j):

@@ -1,4 +1,7 @@
-"""Any policy in the paper's model: capacities are known beforehand, and slots are used whole."""
+"""Any policy in the paper's model: capacities are known beforehand, and slots are used whole.
+
+The model has a stream of packets and no files, so it asks the rule without the scheduler.
+"""
 
 import math
 from bisect import bisect_right
@@ -6,10 +9,10 @@ from bisect import bisect_right
 import numpy as np
 
 from opecd.policy.accounts import Accounts, Usage
-from opecd.policy.decide import Policy, decide
-from opecd.policy.model import Backlog, Cargo, Due, Radio, Situation
+from opecd.policy.cap import payload_that_fits
+from opecd.policy.decide import Policy, apply_rule, start_energy_j
+from opecd.policy.model import Backlog, Cargo, Due, Limits, Radio
 from opecd.policy.paper import PACKET_BYTES
-from opecd.policy.reasons import Reason
 from sim_backend.battery import SimulatedBattery
 from sim_backend.results import PROGRESS_SLOTS, Progress, Result, SlotRecord
 from sim_backend.scenario import BILLING_PERIOD_S, Draw, Scenario
@@ -37,7 +40,7 @@ class FileQueue:
         self._arrived = arrived = bisect_right(self._arrivals_s, now_s + 1e-9, self._arrived)
         files = arrived - self._head
         if math.isinf(self._deadline_s) or not files:
-            return Backlog(files, no_deadline_bytes=self.size_bytes)
+            return Backlog(no_deadline_bytes=self.size_bytes)
         step = -(-files // BUCKETS_MAX)
         due = [
             Due(
@@ -47,7 +50,7 @@ class FileQueue:
             )
             for n in range(self._head, arrived, step)
         ]
-        return Backlog(files, due=due)
+        return Backlog(due=due)
 
     def bytes_in(self, cargo: Cargo, now_s: float) -> float:
         def left_behind(n: int) -> bool:
@@ -86,6 +89,18 @@ def beyond_paper_model(scenario: Scenario) -> str | None:
     return next((name for name, is_used in used.items() if is_used), None)
 
 
+def _is_within_limits(
+    radio: Radio, backlog: Backlog, accounts: Accounts, limits: Limits, slot_s: float
+) -> bool:
+    start_j = start_energy_j(radio, backlog.size_bytes, accounts, limits, slot_s)
+    return (
+        backlog.size_bytes > 0
+        and not accounts.battery_low
+        and accounts.debt_j + start_j <= limits.burst_j
+        and not (radio.metered and payload_that_fits(accounts.cap_left_bytes(limits)) < 0)
+    )
+
+
 def run_slot_model(
     scenario: Scenario,
     draw: Draw,
@@ -97,7 +112,6 @@ def run_slot_model(
     slot_s, limits = scenario.slot_s, scenario.limits
     # With the tail at one slot, a wake-up is due unless the slot before used the link too.
     up = [Radio(k.name, k.name, k.metered, k.power_w, k.wake_j, slot_s) for k in scenario.links]
-    down = [radio._replace(held=Reason.NO_CARRIER) for radio in up]
     position = {radio.name: n for n, radio in enumerate(up)}
     queue, accounts = FileQueue(draw, scenario.deadline_s), Accounts()
     battery = scenario.battery and SimulatedBattery(scenario.battery)
@@ -111,12 +125,15 @@ def run_slot_model(
         reading = battery.reading(now_s) if battery else None
         accounts.rest(now_s, limits)
         accounts.note_battery(reading, limits)
-        radios = [up[n]._replace(known_rate=r) if r else down[n] for n, r in enumerate(rates)]
-        decision = decide(policy, Situation(now_s, radios, queue.backlog(now_s)), accounts, limits)
+        backlog = queue.backlog(now_s)
+        radios = [up[n]._replace(known_rate=rate) for n, rate in enumerate(rates) if rate]
+        radios = [r for r in radios if _is_within_limits(r, backlog, accounts, limits, slot_s)]
+        decision = apply_rule(policy, backlog, radios, accounts, limits) if radios else None
         queued += (backlog_bytes := queue.size_bytes)
 
         link, energy_j, active_s, size = None, 0.0, 0.0, 0.0
-        if radio := decision.radio:
+        radio = decision.radio if decision else None
+        if decision and radio:
             link = position[radio.name]
             active_s = min(slot_s, decision.review_in_s, accounts.affordable_s(radio, limits))
             size = min(backlog_bytes, rates[link] * active_s)
@@ -140,7 +157,7 @@ def run_slot_model(
     progress(draw.slots % PROGRESS_SLOTS)
     return Result(
         policy=policy_name,
-        v=getattr(policy, "v", None),
+        v=policy.v,
         mean_queue=queued / draw.slots / PACKET_BYTES,
         mean_energy=total_j / draw.slots,
         mean_reward=1 - metered_slots / draw.slots,

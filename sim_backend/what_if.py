@@ -193,7 +193,7 @@ def _replay(
     # The log has pooled the links into a metered one and a free one, and only their power is sought.
     rules = tuple(replace(rule, plan=None, metered=None) for rule in config.links)
     start = Start(samples[0].wall_s, plan.reset_day, used_bytes, rules)
-    v: float = getattr(make_policy(config.policy, config.slot_s, config.v), "v")  # noqa: B009
+    v = make_policy(config.policy, config.slot_s, config.v).v
     return _Replay(scenario, draw, start, v)
 
 

@@ -71,7 +71,7 @@ class Survey:
             reserve_levels=reserve_levels(
                 loads, observation.links, self._accounts, self.config.limits
             )
-            if getattr(self._policy, "keeps_reserve", True)
+            if self._policy.keeps_reserve
             else {},
         )
 

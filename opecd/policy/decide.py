@@ -1,12 +1,11 @@
-"""One decision: hard limits rule links out, then the OPEC rule picks among the rest."""
+"""Asking a policy for the rule's inputs, applying the rule, and naming the reasons for its answer."""
 
 import math
 from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple, Protocol
 
 from opecd.policy.accounts import Accounts
-from opecd.policy.cap import payload_that_fits
-from opecd.policy.model import Cargo, Decision, Limits, Option, Radio, Situation
+from opecd.policy.model import Backlog, Cargo, Decision, Limits, Option, Radio
 from opecd.policy.rates import FULL_SAMPLE_S
 from opecd.policy.reasons import Reason
 from opecd.policy.rule import DELAY, Terms, choose
@@ -32,44 +31,33 @@ class Weights(NamedTuple):
 
 
 class Policy(Protocol):
-    """Turns a situation into the rule's inputs. Policies differ in nothing else."""
+    """Turns the backlog and the links into the rule's inputs."""
 
     @property
     def slot_s(self) -> float: ...
 
+    @property
+    def v(self) -> float | None: ...
+
+    @property
+    def keeps_reserve(self) -> bool:
+        """Whether data and charge are held back for higher priorities."""
+
     def weigh(
-        self, situation: Situation, radios: Sequence[Radio], accounts: Accounts, limits: Limits
+        self, backlog: Backlog, radios: Sequence[Radio], accounts: Accounts, limits: Limits
     ) -> Weights: ...
 
 
-def decide(policy: Policy, situation: Situation, accounts: Accounts, limits: Limits) -> Decision:
-    """`accounts` must be up to date: rested until now, and told about the battery."""
-    holds = {r.name: _hold(r, situation, accounts, limits, policy.slot_s) for r in situation.radios}
-    ruled_out = [Option(name, None, hold) for name, hold in holds.items() if hold]
-    recovery_s = min(
-        (energy_recovery_s(r, situation.backlog.size_bytes, accounts, limits, policy.slot_s)
-         for r in situation.radios if holds[r.name] is Reason.ENERGY_SPENT),
-        default=math.inf,
-    )  # fmt: skip
-    radios = [radio for radio in situation.radios if not holds[radio.name]]
-    if not radios:
-        reason = general_hold(situation, accounts) or most_telling(o.reason for o in ruled_out)
-        return Decision(None, reason, options=ruled_out, review_in_s=recovery_s)
-    decision = apply_rule(policy, situation._replace(radios=radios), accounts, limits)
-    review_in_s = decision.review_in_s if decision.radio else min(decision.review_in_s, recovery_s)
-    return decision._replace(options=[*decision.options, *ruled_out], review_in_s=review_in_s)
-
-
 def apply_rule(
-    policy: Policy, situation: Situation, accounts: Accounts, limits: Limits
+    policy: Policy, backlog: Backlog, radios: Sequence[Radio], accounts: Accounts, limits: Limits
 ) -> Decision:
-    """Pick among waiting and the situation's radios, all of which the limits allow."""
+    """Choose between waiting and these radios, which have already passed the hard limits."""
     # Cellular comes first, for the rule's order of ties.
-    radios = sorted(situation.radios, key=lambda radio: not radio.metered)
-    weights = policy.weigh(situation, radios, accounts, limits)
+    radios = sorted(radios, key=lambda radio: not radio.metered)
+    weights = policy.weigh(backlog, radios, accounts, limits)
     best, scores = choose(weights.v, weights.q, weights.z, weights.p_av, weights.links)
     options = [
-        Option(radio.name, scores[n], _standing(n, best, radio, situation, weights))
+        Option(radio.name, scores[n], _standing(n, best, radio, backlog, weights))
         for n, radio in enumerate(radios, 1)
     ]
     vqz = weights.v, weights.q, weights.z
@@ -85,30 +73,6 @@ def apply_rule(
         review_in_s=weights.review_in_s,
         weights=vqz,
     )
-
-
-def general_hold(situation: Situation, accounts: Accounts) -> Reason | None:
-    if situation.paused:
-        return Reason.PAUSED
-    if not situation.backlog.files:
-        return Reason.EMPTY
-    return Reason.BATTERY_LOW if accounts.battery_low else None
-
-
-def _hold(
-    radio: Radio, situation: Situation, accounts: Accounts, limits: Limits, slot_s: float
-) -> Reason | None:
-    if hold := radio.held or general_hold(situation, accounts):
-        return hold
-    if radio.metered:
-        if not situation.backlog.due and not situation.backlog.no_deadline_bytes:
-            return Reason.WIFI_ONLY
-        if payload_that_fits(accounts.cap_left_bytes(limits)) < 0:
-            return Reason.CAP_SPENT
-    start_j = start_energy_j(radio, situation.backlog.size_bytes, accounts, limits, slot_s)
-    if accounts.debt_j + start_j > limits.burst_j:
-        return Reason.BURST_TOO_SMALL if start_j > limits.burst_j else Reason.ENERGY_SPENT
-    return None
 
 
 def start_energy_j(
@@ -129,13 +93,6 @@ def start_energy_j(
         useful_s = min(backlog_bytes / rate, max(worth_waking_s, 2 * radio.connect_s))
         sending_j = max(sending_j, min(net_w * useful_s, (limits.burst_j - wake_j) / 2))
     return wake_j + sending_j
-
-
-def energy_recovery_s(
-    radio: Radio, backlog_bytes: float, accounts: Accounts, limits: Limits, slot_s: float
-) -> float:
-    start_j = start_energy_j(radio, backlog_bytes, accounts, limits, slot_s)
-    return (accounts.debt_j + start_j - limits.burst_j) / limits.budget_w
 
 
 # When no link can be used, the limit nearest to letting one go is the one worth naming.
@@ -182,7 +139,7 @@ def most_telling(reasons: Iterable[Reason]) -> Reason:
     return min(filter(_RANKS.__contains__, reasons), key=_RANKS.__getitem__, default=Reason.NO_LINK)
 
 
-def _standing(n: int, best: int, radio: Radio, situation: Situation, weights: Weights) -> Reason:
+def _standing(n: int, best: int, radio: Radio, backlog: Backlog, weights: Weights) -> Reason:
     if n == best:
         return weights.why_metered if radio.metered else Reason.UNMETERED
     if best != DELAY:
@@ -191,4 +148,4 @@ def _standing(n: int, best: int, radio: Radio, situation: Situation, weights: We
     terms = [weights.links[n - 1]]
     if not radio.metered or choose(weights.v, weights.q, 0.0, 0.0, terms)[0] != DELAY:
         return Reason.SAVING_ENERGY
-    return Reason.WAITING_FOR_WIFI if situation.backlog.due else Reason.NO_DEADLINE
+    return Reason.WAITING_FOR_WIFI if backlog.due else Reason.NO_DEADLINE

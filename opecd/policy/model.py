@@ -66,7 +66,6 @@ class Due(NamedTuple):
 class Backlog(NamedTuple):
     """The files that could be sent now, summed up."""
 
-    files: int = 0
     wifi_only_bytes: float = 0
     no_deadline_bytes: float = 0  # may use a metered link
     due: Sequence[Due] = ()  # may use a metered link; earliest first
@@ -78,13 +77,6 @@ class Backlog(NamedTuple):
     @property
     def size_bytes(self) -> float:
         return self.wifi_only_bytes + self.meterable_bytes
-
-
-class Situation(NamedTuple):
-    now_s: float
-    radios: Sequence[Radio]
-    backlog: Backlog
-    paused: bool = False
 
 
 class Cargo(NamedTuple):

@@ -8,10 +8,11 @@ the rule is given all its terms divided by Q. docs/internals/policy.md has the f
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 from opecd.policy.accounts import Accounts
 from opecd.policy.decide import WORTH_WAKING_S, Weights
-from opecd.policy.model import Cargo, Due, Limits, Radio, Situation
+from opecd.policy.model import Backlog, Cargo, Due, Limits, Radio
 from opecd.policy.reasons import Reason
 from opecd.policy.urgency import Urgency, meets_deadlines, urgency
 
@@ -32,19 +33,18 @@ LEAST_CAPACITY = 0.01
 # A radio that has been idle for less than this is between two slots.
 BETWEEN_SLOTS_S = 1.0
 
-# Released names, which the rule does not read.
-TRIFLE_S, SCARCE_FROM, OVERFLOW_DEBT, PRICE_LOW, PRICE_HIGH = 1.0, 0.5, 0.02, 0.9, 1.0
-
 
 @dataclass(frozen=True, slots=True)
 class OpecPolicy:
+    keeps_reserve: ClassVar[bool] = True
+
     slot_s: float
     v: float = 20.0
 
     def weigh(
-        self, situation: Situation, radios: Sequence[Radio], accounts: Accounts, limits: Limits
+        self, backlog: Backlog, radios: Sequence[Radio], accounts: Accounts, limits: Limits
     ) -> Weights:
-        outlook = _Outlook(situation, radios, accounts, limits)
+        outlook = _Outlook(backlog, radios, accounts, limits)
         pressing = outlook.urgency(self.slot_s)
         backlog_patience = outlook.backlog_patience()
         full_v = self.v * PATIENCE_WITHOUT_WIFI**outlook.doubt
@@ -57,7 +57,7 @@ class OpecPolicy:
         capacities = [outlook.capacity(radio, radio.name in stale) for radio in radios]
 
         if wifi_rate := outlook.wifi_rate():
-            if meets_deadlines(situation.backlog.due, situation.now_s, wifi_rate):
+            if meets_deadlines(backlog.due, accounts.as_of_s, wifi_rate):
                 v = max(full_v, *capacities)  # no speed is then worth paying for
             else:
                 capacities = outlook.hoping_for_untried_modems(capacities)
@@ -97,12 +97,12 @@ def _review_in_s(
 
 
 class _Outlook:
-    """One situation, measured against the link that deadlines depend on."""
+    """The backlog, measured against the link that deadlines depend on."""
 
     def __init__(
-        self, situation: Situation, radios: Sequence[Radio], accounts: Accounts, limits: Limits
+        self, backlog: Backlog, radios: Sequence[Radio], accounts: Accounts, limits: Limits
     ) -> None:
-        self._now_s, self._backlog = situation.now_s, situation.backlog
+        self._now_s, self._backlog = accounts.as_of_s, backlog
         self._radios, self._accounts, self._limits = radios, accounts, limits
         self._mainstay = radios[0]  # metered, if any is
         self._has_wifi = not all(radio.metered for radio in radios)

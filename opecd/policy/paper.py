@@ -3,10 +3,11 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 from opecd.policy.accounts import Accounts
 from opecd.policy.decide import Weights
-from opecd.policy.model import Limits, Radio, Situation
+from opecd.policy.model import Backlog, Limits, Radio
 
 # The paper leaves a packet's size open. At this one, Q and b are near the paper's own.
 PACKET_BYTES = 1_000_000
@@ -14,14 +15,16 @@ PACKET_BYTES = 1_000_000
 
 @dataclass(frozen=True, slots=True)
 class PaperPolicy:
+    keeps_reserve: ClassVar[bool] = True
+
     slot_s: float
     v: float = 50.0
 
     def weigh(
-        self, situation: Situation, radios: Sequence[Radio], accounts: Accounts, limits: Limits
+        self, backlog: Backlog, radios: Sequence[Radio], accounts: Accounts, limits: Limits
     ) -> Weights:
         budget_w = accounts.budget_w(limits)
-        q = situation.backlog.size_bytes / PACKET_BYTES or 1 / PACKET_BYTES
+        q = backlog.size_bytes / PACKET_BYTES or 1 / PACKET_BYTES
         return Weights(
             v=self.v,
             q=q,

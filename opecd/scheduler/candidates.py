@@ -38,7 +38,7 @@ def weigh_up(snapshot: Snapshot) -> Iterator[Candidate]:
     loads = [load for load in snapshot.loads if not whatever_the_link(snapshot, load.lane)]
     loads.sort(key=lambda load: -load.lane.priority)
     backlog_bytes = sum(group.size_bytes for load in loads for group in load.groups)
-    reserves = loads and getattr(snapshot.policy, "keeps_reserve", True)  # baselines keep none
+    reserves = loads and snapshot.policy.keeps_reserve
     for link in snapshot.observation.links:
         offer = radios.offer(link, snapshot, backlog_bytes)
         plan = snapshot.plan_of(link)

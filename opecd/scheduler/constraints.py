@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
 from typing import NamedTuple
 
 from opecd.device.model import Link
@@ -67,18 +66,6 @@ class Case:
         if self.waste and self.waste.calls_for_trials(self.plan.cap_bytes):
             return True
         return self.path.in_doubt and not self.path.skips_probe
-
-    def after(self, spent: Spent) -> "Case":
-        return Case(
-            self.snapshot,
-            self.offer,
-            self.lane,
-            self.path,
-            self.destination,
-            self.plan,
-            self.room,
-            spent,
-        )
 
     def fitting(self, room_bytes: float) -> float:
         return payload_that_fits(room_bytes - self.spent.wire_bytes - self.spent.promised_bytes)
@@ -145,6 +132,11 @@ def _beyond_the_waste_allowed(case: Case) -> float:
     )
 
 
+def _beyond_what_is_not_reserved(case: Case) -> float:
+    is_reserved = case.room.unreserved_bytes < case.room.cap_left_bytes
+    return case.fitting(case.room.unreserved_bytes) if is_reserved else math.inf
+
+
 def _beyond_half_the_cap(case: Case) -> float:
     if math.isinf(case.plan.cap_bytes):
         return math.inf
@@ -196,7 +188,7 @@ CONSTRAINTS = (
     Constraint(Reason.FREE_HOURS, _until_the_free_hours, True),
     Constraint(Reason.CAP_TOO_SMALL, lambda c: max(payload_that_fits(c.plan.cap_bytes), 0), True),
     Constraint(Reason.CAP_SPENT, lambda c: c.fitting(c.room.cap_left_bytes), True),
-    Constraint(Reason.CAP_RESERVED, lambda c: c.fitting(c.room.unreserved_bytes), True),
+    Constraint(Reason.CAP_RESERVED, _beyond_what_is_not_reserved, True),
     Constraint(Reason.CAP_KEPT, _beyond_half_the_cap, True, spares=WITH_A_DEADLINE),
     Constraint(Reason.WASTED, _beyond_the_waste_allowed, True),
     Constraint(
@@ -221,15 +213,12 @@ def whatever_the_link(snapshot: Snapshot, lane: Lane | None) -> Reason | None:
     return None
 
 
-@cache
-def _applying(metered: bool, under_way: bool) -> list[Constraint]:
-    return [c for c in CONSTRAINTS if (metered or not c.metered_only) and (c.cuts or not under_way)]
-
-
 def rules_for(case: Case, under_way: bool = False) -> list[Rule]:
     """The constraints that stop any file. One that is under way has passed most of them already."""
     rules = []
-    for reason, test, _, _, spares in _applying(case.offer.link.metered, under_way):
+    for reason, test, metered_only, cuts, spares in CONSTRAINTS:
+        if (metered_only and not case.offer.link.metered) or (under_way and not cuts):
+            continue
         verdict = test(case)
         if verdict is None or verdict is False or verdict == math.inf:
             continue

@@ -180,7 +180,7 @@ class Dispatcher:
         return ahead_bytes > 0 and ahead_bytes + next_up.whole_bytes > room_bytes
 
     def _now(self, case: Case) -> Case:
-        return case.after(Spent(*self._spent[:2], self._promised_bytes, self._chunk_bytes))
+        return replace(case, spent=Spent(*self._spent[:2], self._promised_bytes, self._chunk_bytes))
 
 
 def in_order(files: Sequence[Flight]) -> list[Flight]:

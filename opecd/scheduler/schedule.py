@@ -7,7 +7,7 @@ from opecd.device.model import Link
 from opecd.policy._lead import lead_s
 from opecd.policy.decide import apply_rule, most_telling
 from opecd.policy.demand import DAY_S
-from opecd.policy.model import Backlog, Cargo, Decision, Due, Option, Situation
+from opecd.policy.model import Backlog, Cargo, Decision, Due, Option
 from opecd.policy.reasons import Reason
 from opecd.scheduler import radios, timing
 from opecd.scheduler.candidates import Candidate, Prospect, lane_waits, weigh_up
@@ -136,8 +136,8 @@ def _ask_the_rule(
         urgent_s = max(urgent_s, now_s + DAY_S)
     while able:
         backlog = _backlog(snapshot, able, lanes, urgent_s)
-        situation = Situation(now_s, [c.offer.radio for c in able], backlog)
-        decision = apply_rule(snapshot.policy, situation, snapshot.accounts, snapshot.limits)
+        offered = [candidate.offer.radio for candidate in able]
+        decision = apply_rule(snapshot.policy, backlog, offered, snapshot.accounts, snapshot.limits)
         cargo = decision.cargo._replace(due_by_s=max(decision.cargo.due_by_s, urgent_s))
         chosen = next((c for c in able if c.offer.radio is decision.radio), None)
         if chosen is None:
@@ -179,7 +179,6 @@ def _backlog(
             key = (min(due_s, snapshot.now_s) if due_s <= urgent_s else due_s, window_s)
             due[key] = due.get(key, 0.0) + size_bytes + count * FILE_WEIGHT_BYTES
     return Backlog(
-        max(files, 1),
         wifi_only_bytes=max(total_bytes + files * FILE_WEIGHT_BYTES - sum(due.values()), 0.0),
         no_deadline_bytes=sum(size for (at_s, _), size in due.items() if at_s == math.inf),
         due=[Due(*key, size) for key, size in sorted(due.items()) if key[0] != math.inf],

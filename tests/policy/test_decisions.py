@@ -1,106 +1,123 @@
-"""Single decisions of the default policy, with their reasons."""
+"""Single decisions of the default policy, asked of the scheduler as the daemon asks."""
 
 import math
+from dataclasses import replace
 
 import pytest
 
+import sim_backend.device
 from opecd.policy.accounts import Accounts, Usage
-from opecd.policy.decide import decide
-from opecd.policy.model import Backlog, Battery, Due, Limits, Radio, Situation
-from opecd.policy.opec import OpecPolicy
+from opecd.policy.model import Battery, Limits
 from opecd.policy.reasons import Reason
+from opecd.policy.switching import Switch
+from opecd.scheduler.schedule import schedule
+from tests.support.snapshots import DAY, LANE, NOW, file, snapshot
 
-WIFI = Radio("wlan0", "home", False, 1.0, rate_guess=1e6)
-CELL = Radio("wwan0", "modem", True, 2.5, 12.6, rate_guess=1e6)
-LIMITS = Limits(0.8, 3600, 1e9, 15)
+WIFI = replace(sim_backend.device.WIFI, rate_guess=1e6)
+CELL = replace(sim_backend.device.CELLULAR, rate_guess=1e6)
+OFF = replace(CELL, switch="modem", held=Reason.STANDBY)
+ON = replace(OFF, held=None)
+LIMITS = Limits(0.8, 3600, battery_floor_percent=15)
 
 
-def due_in(seconds, size_bytes=1e6):
-    return Backlog(1, due=[Due(seconds, 3600, size_bytes)])
+def undated(size_bytes):
+    return file(size_bytes, math.inf, math.inf)
 
 
-def decision_for(radios, backlog, accounts=None, limits=LIMITS, battery=None, **more):
-    accounts, situation = accounts or Accounts(), Situation(0, radios, backlog, **more)
+def plan_for(links, files, accounts=None, limits=LIMITS, battery=None, **more):
+    accounts = accounts or Accounts(NOW)
     accounts.note_battery(battery, limits)
-    return decide(OpecPolicy(10), situation, accounts, limits)
+    more.setdefault("plan", {"cap_bytes": math.inf})
+    return schedule(snapshot(files, links, accounts=accounts, limits=limits, **more))
+
+
+def goes(plan, group):
+    return plan.reason_for(LANE.id, group) is Reason.IN_LINE
 
 
 @pytest.mark.parametrize(
-    ("radios", "backlog", "link", "reason"),
+    ("links", "files", "link", "reason"),
     [
-        ([WIFI, CELL], Backlog(), None, Reason.EMPTY),
-        ([], due_in(10), None, Reason.NO_LINK),
-        ([WIFI, CELL], due_in(3000), WIFI, Reason.UNMETERED),
-        ([WIFI, CELL], due_in(-500), WIFI, Reason.UNMETERED),
-        ([CELL], due_in(3000), None, Reason.WAITING_FOR_WIFI),
-        ([CELL], due_in(100), CELL, Reason.DEADLINE),
-        ([CELL], due_in(3000, 2e9), CELL, Reason.DEADLINE),
-        ([CELL], Backlog(1, no_deadline_bytes=5e4), None, Reason.NO_DEADLINE),
-        ([CELL], Backlog(1, no_deadline_bytes=5e10), CELL, Reason.BACKLOG),
-        ([CELL], Backlog(1, wifi_only_bytes=5e10), None, Reason.WIFI_ONLY),
-        ([CELL._replace(held=Reason.ROAMING)], due_in(0), None, Reason.ROAMING),
+        ([WIFI, CELL], [], None, Reason.EMPTY),
+        ([], [file(due_in=10)], None, Reason.NO_LINK),
+        ([WIFI, CELL], [file(due_in=3000)], WIFI, Reason.UNMETERED),
+        ([WIFI, CELL], [file(due_in=-500)], WIFI, Reason.UNMETERED),
+        ([CELL], [file(due_in=3000)], None, Reason.WAITING_FOR_WIFI),
+        ([CELL], [file(due_in=100)], CELL, Reason.DEADLINE),
+        ([CELL], [file(2e9, 3000)], CELL, Reason.DEADLINE),
+        ([CELL], [undated(5e4)], None, Reason.NO_DEADLINE),
+        ([CELL], [undated(5e10)], CELL, Reason.BACKLOG),
+        ([replace(CELL, held=Reason.ROAMING)], [file()], None, Reason.ROAMING),
     ],
 )
-def test_each_situation_has_its_link_and_its_reason(radios, backlog, link, reason):
-    decision = decision_for(radios, backlog)
+def test_each_situation_has_its_link_and_its_reason(links, files, link, reason):
+    plan = plan_for(links, files)
 
-    assert (decision.radio, decision.reason) == (link, reason)
-    assert {option.link for option in decision.options} == {radio.name for radio in radios}
+    assert (plan.link, plan.decision.reason) == (link, reason)
+    assert {option.link for option in plan.decision.options} == {link.name for link in links}
+
+
+def test_no_backlog_is_large_enough_to_put_wifi_only_files_on_cellular():
+    plan = plan_for([CELL], [undated(5e10)], lane=LANE._replace(wifi_only=True))
+
+    assert (plan.link, plan.decision.reason) == (None, Reason.WIFI_ONLY)
 
 
 def test_the_least_score_wins():
-    decision = decision_for([WIFI, CELL], due_in(3000))
+    decision = plan_for([WIFI, CELL], [file(due_in=3000)]).decision
     scores = {option.link: option.score for option in decision.options}
 
     assert scores["wlan0"] < decision.delay_score < scores["wwan0"]
 
 
-def test_hard_limits_outrank_a_deadline():
-    spent = Accounts()
-    spent.cap.spend(1e9)
+@pytest.mark.parametrize(
+    ("values", "reason"),
+    [
+        ({"paused": True}, Reason.PAUSED),
+        ({"battery": Battery(14, True)}, Reason.BATTERY_LOW),
+        ({"plan": {"cap_bytes": 1e9}, "cap": {"used_bytes": 1e9}}, Reason.CAP_SPENT),
+        ({"accounts": Accounts(NOW, debt_j=3590)}, Reason.ENERGY_SPENT),
+        ({"limits": Limits(0.8, 10)}, Reason.BURST_TOO_SMALL),
+    ],
+)
+def test_hard_limits_outrank_a_deadline(values, reason):
+    plan = plan_for([CELL], [file()], **values)
 
-    assert decision_for([CELL], due_in(0), paused=True).reason is Reason.PAUSED
-    assert decision_for([CELL], due_in(0), battery=Battery(14, True)).reason is Reason.BATTERY_LOW
-    assert decision_for([CELL], due_in(0), spent).reason is Reason.CAP_SPENT
-    assert decision_for([CELL], due_in(0), Accounts(debt_j=3590)).reason is Reason.ENERGY_SPENT
-    assert decision_for([CELL], due_in(0), limits=Limits(0.8, 10)).reason is Reason.BURST_TOO_SMALL
+    assert (plan.link, plan.decision.reason) == (None, reason)
 
 
 def test_external_power_lifts_the_budget_unless_it_is_solar():
-    plugged = {"battery": Battery(50, True)}
-    solar = Limits(0.8, 3600, budget_on_external_power=True)
+    def link_under(limits):
+        spent = Accounts(NOW, debt_j=3590)
+        return plan_for([CELL], [file()], spent, limits, Battery(50, True)).link
 
-    assert decision_for([CELL], due_in(0), Accounts(debt_j=3590), **plugged).radio is CELL
-    assert decision_for([CELL], due_in(0), Accounts(debt_j=3590), solar, **plugged).radio is None
+    assert link_under(LIMITS) is CELL
+    assert link_under(Limits(0.8, 3600, budget_on_external_power=True)) is None
 
 
 def test_scarce_energy_waits_out_a_slow_moment_unless_a_deadline_is_near():
-    limits, accounts = Limits(0.1, 360), Accounts(as_of_s=-130)
+    limits, accounts = Limits(0.1, 360), Accounts(NOW - 130)
     for rate in [5e6] * 10 + [2e5] * 3:
-        accounts.charge(Usage(WIFI, 10, 10 * rate, 10 * rate), limits)
+        accounts.charge(Usage(WIFI.radio(), 10, 10 * rate, 10 * rate), limits)
 
-    assert (
-        decision_for([WIFI], Backlog(1, no_deadline_bytes=5e10), accounts, limits).reason
-        is Reason.SAVING_ENERGY
-    )
-    assert decision_for([WIFI], due_in(20, 5e9), accounts, limits).radio is WIFI
+    patient = plan_for([WIFI], [undated(5e10)], accounts, limits)
+    assert patient.decision.reason is Reason.SAVING_ENERGY
+    assert plan_for([WIFI], [file(5e9, 20)], accounts, limits).link is WIFI
 
 
 def test_an_urgent_file_does_not_take_patient_ones_along():
-    backlog = Backlog(3, no_deadline_bytes=1e6, due=[Due(50, 600, 1e6), Due(80_000, 86_400, 5e9)])
-    cargo = decision_for([CELL], backlog).cargo
+    files = [file(1e6, 50, 600), file(5e9, 80_000, DAY), undated(1e6)]
+    plan = plan_for([CELL], files)
 
-    assert cargo.takes(0, 50, 600)
-    assert not cargo.takes(0, 80_000, 86_400)
-    assert not cargo.takes(0, math.inf, math.inf)
+    assert [goes(plan, group) for group in files] == [True, False, False]
 
 
 def after_sending(*slots):
-    """Each is a radio and its bytes, sent at 1 MB/s long enough ago for the radio to sleep."""
-    accounts = Accounts(as_of_s=-1e5)
-    for radio, size_bytes in slots:
-        accounts.charge(Usage(radio, size_bytes / 1e6, size_bytes, size_bytes), LIMITS)
-    accounts.rest(0, LIMITS)
+    """Each is a link and its bytes, sent at 1 MB/s long enough ago for the radio to sleep."""
+    accounts = Accounts(NOW - 1e5)
+    for link, size_bytes in slots:
+        accounts.charge(Usage(link.radio(), size_bytes / 1e6, size_bytes, size_bytes), LIMITS)
+    accounts.rest(NOW, LIMITS)
     return accounts
 
 
@@ -115,79 +132,55 @@ def after_sending(*slots):
     ],
 )
 def test_wifi_is_given_up_on_only_in_proportion_to_the_evidence(history, goes_along):
-    clip = Due(70_000, 86_400, 4e7)
-    decision = decision_for([CELL], Backlog(2, due=[Due(5, 5, 1e3), clip]), after_sending(*history))
+    clip = file(4e7, 70_000, DAY)
+    plan = plan_for([CELL], [file(1e3, 5, 5), clip], after_sending(*history))
 
-    assert decision.radio is CELL
-    assert decision.cargo.takes(0, clip.at_s, clip.window_s) == goes_along
-
-
-def test_habits_from_a_released_ledger_still_count():
-    saved = Accounts().to_dict()
-    saved["habits"] = {"unmetered_bytes": 0.0, "total_bytes": 9e8, "energy_j": 2000.0}
-
-    assert Accounts.from_dict(saved).habits.doubt(1e8) == pytest.approx(0.9)
+    assert plan.link is CELL
+    assert goes(plan, clip) == goes_along
 
 
 def test_a_wake_up_takes_a_batch_along_and_no_more():
-    due = [Due(100 + 60 * n, 3600, 3e6) for n in range(50)]
-    cargo = decision_for([CELL], Backlog(50, due=due)).cargo
-    taken_s = sum(d.size_bytes for d in due if cargo.takes(0, d.at_s, d.window_s)) / 1e6
+    files = [file(3e6, 100 + 60 * n) for n in range(50)]
+    plan = plan_for([CELL], files)
+    taken_s = sum(group.size_bytes for group in files if goes(plan, group)) / 1e6
 
     assert CELL.wake_j < taken_s * CELL.power_w <= 3 * CELL.wake_j
 
 
 def test_beside_wifi_that_is_too_slow_a_modem_that_was_never_measured_gets_a_try():
-    accounts, untried = after_sending((WIFI, 1e7)), CELL._replace(rate_guess=2e5)
-    accounts.rates["home"].sampled_at_s = 0
+    accounts, untried = after_sending((WIFI, 1e7)), replace(CELL, rate_guess=2e5)
+    accounts.rates[WIFI.network].sampled_at_s = NOW
 
-    assert decision_for([WIFI, untried], due_in(600, 1e9), accounts).radio is untried
-    assert decision_for([WIFI, untried], due_in(600, 2e8), accounts).radio is WIFI
+    assert plan_for([WIFI, untried], [file(1e9, 600)], accounts).link is untried
+    assert plan_for([WIFI, untried], [file(2e8, 600)], accounts).link is WIFI
 
 
-OFF = CELL._replace(connect_s=30, wake_j=CELL.wake_j + 30 * CELL.power_w)
-RAISED = CELL._replace(connect_s=30)
+def with_the_modem_on(accounts):
+    accounts.switches["modem"] = Switch(True, raised_in="this boot", changed_s=NOW, is_up=True)
+    return accounts
 
 
 @pytest.mark.parametrize("window_s", [120, 600, 21_600])
-def test_a_link_on_demand_is_raised_with_time_for_a_second_try_and_then_used(window_s):
-    def wanted(radio, left_s):
-        return decision_for([radio], Backlog(1, due=[Due(left_s, window_s, 1e5)])).radio is radio
+def test_a_link_on_demand_is_switched_on_with_time_for_a_second_try_and_then_used(window_s):
+    times_left_s = range(window_s, 0, -5)
+    left_s = next(s for s in times_left_s if plan_for([OFF], [file(1e5, s, window_s)]).to_raise)
 
-    raised_with_s = next(left_s for left_s in range(window_s, 0, -5) if wanted(OFF, left_s))
-
-    assert 3 * 30 < raised_with_s < 3 * 30 + 20 + window_s / 10
-    assert wanted(RAISED, raised_with_s)
+    assert 3 * 30 < left_s < 3 * 30 + 20 + window_s / 10
+    assert plan_for([ON], [file(1e5, left_s, window_s)], with_the_modem_on(Accounts(NOW))).link
 
 
-def test_a_raised_link_finishes_its_batch_but_leaves_fresh_files_for_wifi():
-    accounts = Accounts(as_of_s=-10)
-    accounts.charge(Usage(RAISED, 10, 1e7, 1e7), LIMITS)
-    half_way, fresh = Due(1500, 3600, 3e7), Due(3400, 3600, 3e7)
+def test_a_link_on_demand_finishes_its_batch_but_leaves_fresh_files_for_wifi():
+    accounts = with_the_modem_on(Accounts(NOW - 10))
+    accounts.charge(Usage(ON.radio(), 10, 1e7, 1e7), LIMITS)
+    half_way, fresh = file(3e7, 1500), file(3e7, 3400)
 
-    assert decision_for([RAISED], Backlog(2, due=[half_way, fresh]), accounts).radio is RAISED
-    assert decision_for([RAISED], Backlog(1, due=[fresh]), accounts).radio is None
-    assert decision_for([CELL], Backlog(2, due=[half_way, fresh]), accounts).radio is None
+    assert plan_for([ON], [half_way, fresh], accounts).link is ON
+    assert plan_for([ON], [fresh], accounts).link is None
+    assert plan_for([CELL], [half_way, fresh], accounts).link is None
 
 
 def test_a_file_that_the_burst_cannot_cover_starts_in_time_for_the_budget_to():
-    backlog = Backlog(1, due=[Due(20_000, 86_400, 4e8)])  # 1,000 J, which takes 14,000 s to earn
+    files = [file(4e8, 20_000, DAY)]  # 1,000 J, which takes 14,000 s to earn
 
-    assert decision_for([CELL], backlog).radio is None
-    assert decision_for([CELL], backlog, limits=Limits(0.05, 300)).radio is CELL
-
-
-def test_a_rate_is_learned_per_network_and_a_bad_moment_fades():
-    accounts = Accounts()
-    for rate in (4e6, 4e6, 4e6, 0):
-        accounts.charge(Usage(WIFI._replace(signal=0.5), 10, 10 * rate, 0), LIMITS)
-    assert accounts.rate(WIFI) == 0
-    assert accounts.rate(WIFI._replace(network="café")) == WIFI.rate_guess
-
-    accounts.rest(3600, LIMITS)
-    assert accounts.rate(WIFI) == pytest.approx(3e6, rel=0.01)
-    assert (
-        accounts.rate(WIFI._replace(signal=0.1))
-        < accounts.rate(WIFI)
-        < accounts.rate(WIFI._replace(signal=0.9))
-    )
+    assert plan_for([CELL], files).link is None
+    assert plan_for([CELL], files, limits=Limits(0.05, 300)).link is CELL

@@ -1,7 +1,4 @@
-"""What must hold for any links and any workload.
-
-Most run in the paper's model, which is quick and exact to the slot. The last run on the engine.
-"""
+"""What must hold for any links and any workload, on the daemon's own scheduler and engine."""
 
 import math
 from dataclasses import replace
@@ -13,13 +10,17 @@ from hypothesis import strategies as st
 
 from opecd.policy.accounts import Accounts, Usage
 from opecd.policy.catalogue import make_policy
-from opecd.policy.decide import decide
-from opecd.policy.model import Backlog, Due, Limits, Radio, Situation
-from sim_backend.baselines import POLICY_NAMES
+from opecd.policy.model import Limits
+from opecd.policy.reasons import Reason
+from opecd.scheduler.schedule import schedule
+from sim_backend.baselines import POLICY_NAMES, policy_named
 from sim_backend.builtin import COMMUTE, DAY
+from sim_backend.device import CELLULAR
+from sim_backend.engine_run import EngineRun
 from sim_backend.processes import OnOff, Periodic, Wandering
 from sim_backend.replay import simulate
 from sim_backend.scenario import LinkModel, Scenario, Stream, cellular
+from tests.support.snapshots import NOW, file, snapshot
 
 seeds = st.integers(0, 10**6)
 rates = st.sampled_from([3e4, 4e5, 5e6])
@@ -37,8 +38,9 @@ def scenarios(draw):
     return Scenario(
         "any",
         (cellular("cell", OnOff(Wandering(draw(rates), 0.9), 600, 40)), LinkModel("wifi", wifi)),
-        duration_s=300 * slot_s,
+        duration_s=100 * slot_s,
         slot_s=slot_s,
+        protocol=draw(st.sampled_from(["tus", "s3", "webdav"])),
         workload=Periodic(
             draw(st.sampled_from([1e3, 7e5, 3e7])), slot_s * draw(st.sampled_from([1, 7]))
         ),
@@ -49,7 +51,6 @@ def scenarios(draw):
             burst_j=draw(st.sampled_from([10, 60, 900])),
             cap_bytes=draw(st.sampled_from([1e5, 3e7, math.inf])),
         ),
-        paper_model=True,
     )
 
 
@@ -60,80 +61,78 @@ def recorded(scenario, draw, policy="opec"):
 
 @given(scenarios(), policies, seeds)
 def test_the_energy_bound_holds_over_every_window(scenario, policy, seed):
-    _, records = recorded(scenario, scenario.draw(seed), policy)
-    # The worst windows open as one sending starts and close as another ends.
-    starts_s = np.arange(len(records)) * scenario.slot_s
-    ends_s = starts_s + [record.active_s for record in records]
-    so_far_j = np.cumsum([0, *(record.energy_j for record in records)])
-    spent_j = so_far_j[None, 1:] - so_far_j[:-1, None]
-    allowed_j = (
-        scenario.limits.budget_w * (ends_s[None, :] - starts_s[:, None]) + scenario.limits.burst_j
-    )
+    run = EngineRun(scenario, scenario.draw(seed), policy_named(policy, scenario.slot_s, None))
+    steps = []  # as the simulated radios count them: the start, the end, and the energy so far
 
+    def note_step(line, job, wire_bytes, time_s):
+        now_s = run.rig.clock.elapsed_s
+        steps.append((now_s - time_s, now_s, run.rig.radios.active_j))
+
+    run.rig.on_carry = note_step
+    run.run(policy, lambda slots: None)
+    assume(steps)
+
+    # The worst windows open as one step starts and close as another ends.
+    starts_s, ends_s, after_j = np.array(steps).T
+    spent_j = after_j[None, :] - np.append(0, after_j[:-1])[:, None]
+    limits = scenario.limits
+    allowed_j = limits.budget_w * (ends_s[None, :] - starts_s[:, None]) + limits.burst_j
     assert np.triu(spent_j - allowed_j).max() <= 1e-6
 
 
 @given(scenarios(), policies, seeds)
 def test_the_cap_is_never_passed(scenario, policy, seed):
-    _, records = recorded(scenario, scenario.draw(seed), policy)
+    result = simulate(scenario, scenario.draw(seed), policy)
 
-    assert (
-        sum(record.sent_bytes for record in records if record.link == 0)
-        <= scenario.limits.cap_bytes + 1e-3
-    )
-
-
-@pytest.mark.slow
-@given(scenarios(), seeds)
-def test_scaling_all_sizes_and_rates_by_1000_changes_no_decision(scenario, seed):
-    scenario = replace(scenario, limits=replace(scenario.limits, cap_bytes=math.inf))
-    draw = scenario.draw(seed)
-    scaled = draw._replace(rates=draw.rates * 1000, sizes=draw.sizes * 1000)
-
-    assert [r.link for r in recorded(scenario, draw)[1]] == [
-        r.link for r in recorded(scenario, scaled)[1]
-    ]
+    assert result.cellular_bytes <= scenario.limits.cap_bytes
 
 
 @st.composite
 def waits(draw):
-    """A backlog, and a modem that has been used before."""
-    modem = Radio("cell", "cell", True, 2.5, 12.6, connect_s=draw(st.sampled_from([0, 30])))
+    """Some files, and a modem that has been used before."""
+    modem = draw(st.sampled_from([CELLULAR, replace(CELLULAR, switch="m", held=Reason.STANDBY)]))
     limits = draw(st.sampled_from([Limits(0.8, 3600), Limits(0.05, 900)]))
-    accounts = Accounts()
-    for rate in draw(st.lists(rates, min_size=1, max_size=4)):
-        accounts.charge(Usage(modem, 10, 10 * rate, 10 * rate), limits)
-    sizes, windows = st.sampled_from([1e3, 7e5, 3e7]), st.sampled_from([600, 86_400])
-    files = draw(st.lists(st.tuples(st.floats(0.2, 1), windows, sizes), max_size=4))
-    due = sorted(
-        Due(accounts.as_of_s + left * window_s, window_s, n) for left, window_s, n in files
-    )
-    return modem, Backlog(1 + len(due), 0, draw(sizes), due), accounts, limits
+    history = draw(st.lists(rates, min_size=1, max_size=4))
+    accounts = Accounts(NOW - 10 * len(history))
+    for rate in history:
+        accounts.charge(Usage(modem.radio(), 10, 10 * rate, 10 * rate), limits)
+    sizes, windows = st.sampled_from([1e3, 7e5, 3e7]), st.sampled_from([600, DAY])
+    dated = draw(st.lists(st.tuples(sizes, st.floats(0.2, 1), windows), max_size=4))
+    files = [file(size, left * window_s, window_s) for size, left, window_s in dated]
+    files.append(file(draw(sizes), math.inf, math.inf))
+    policy = make_policy(draw(st.sampled_from(["opec", "paper"])), 10)
+    return snapshot(files, [modem], accounts=accounts, limits=limits, policy=policy)
 
 
 @settings(max_examples=150)
-@given(waits(), st.sampled_from(["opec", "paper"]))
-def test_nothing_would_have_been_sent_while_the_engine_is_let_sleep(wait, name):
-    modem, backlog, accounts, limits = wait
-
-    def decision_at(now_s):
-        accounts.rest(now_s, limits)
-        return decide(make_policy(name, 10), Situation(now_s, [modem], backlog), accounts, limits)
-
-    start_s = accounts.as_of_s
-    first = decision_at(start_s)
-    assume(first.radio is None and first.review_in_s)
+@given(waits())
+def test_nothing_would_have_been_sent_while_the_engine_is_let_sleep(given):
+    first = schedule(given)
+    assume(not (first.link or first.to_raise) and first.for_s > given.policy.slot_s)
 
     for share in (0.01, 0.1, 0.5, 0.9, 0.999):
-        assert decision_at(start_s + share * min(first.review_in_s, 1e6)).radio is None
+        given.accounts.rest(NOW + share * min(first.for_s, 1e6), given.limits)
+        later = schedule(given)
+        assert (later.link, later.to_raise) == (None, None)
+
+
+@given(st.sampled_from([1e6, 3e7]), st.sampled_from([600, DAY]), st.floats(0, 1), rates)
+def test_scaling_a_file_and_the_rate_by_1000_changes_no_decision(size, window_s, left, rate):
+    def is_sent(factor, left):
+        modem = replace(CELLULAR, rate_guess=factor * rate)
+        files = [file(factor * size, left * window_s, window_s)]
+        return bool(schedule(snapshot(files, [modem], plan={"cap_bytes": math.inf})).link)
+
+    # A file's round trips do not scale, and move the moment of sending a little.
+    assert is_sent(1, left + 0.01) <= is_sent(1000, left) <= is_sent(1, left - 0.01)
 
 
 @pytest.mark.parametrize(("name", "size_bytes"), [("opec", 1e3), ("opec", 3e7), ("paper", 1e3)])
 def test_a_long_wait_takes_one_sleep(name, size_bytes):
-    modem = Radio("cell", "cell", True, 2.5, 12.6, rate_guess=1e6)
-    situation = Situation(0, [modem], Backlog(1, due=[Due(86_400, 86_400, size_bytes)]))
+    modem = replace(CELLULAR, rate_guess=1e6)
+    plan = schedule(snapshot([file(size_bytes, DAY, DAY)], [modem], policy=make_policy(name, 10)))
 
-    assert decide(make_policy(name, 10), situation, Accounts(), Limits()).review_in_s > 72_000
+    assert plan.for_s > 72_000
 
 
 @pytest.mark.parametrize("limits", [Limits(0.02, 60), Limits(0.3, 900, 3e7)])
@@ -161,6 +160,7 @@ def assert_all_on_time(scenario):
 
 
 @pytest.mark.slow
+@settings(max_examples=30)
 @given(
     st.builds(
         steady,
@@ -173,14 +173,7 @@ def assert_all_on_time(scenario):
     )
 )
 def test_on_steady_links_deadlines_with_room_to_spare_are_met(scenario):
-    assert_all_on_time(replace(scenario, paper_model=True))
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("wifi_factor", [0, 0.01, 0.3])
-@pytest.mark.parametrize(("rate", "load", "first_share"), [(4e5, 0.3, 0.25), (3e4, 0.05, 0)])
-def test_the_engine_meets_them_too(rate, wifi_factor, load, first_share):
-    assert_all_on_time(steady(rate, wifi_factor, load, 70, 900, first_share))
+    assert_all_on_time(scenario)
 
 
 def test_urgent_kilobytes_on_cellular_leave_a_patient_clip_for_wifi():

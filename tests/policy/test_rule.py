@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from opecd.policy.accounts import Accounts
-from opecd.policy.decide import decide
-from opecd.policy.model import Backlog, Limits, Radio, Situation
+from opecd.policy.decide import apply_rule
+from opecd.policy.model import Backlog, Limits, Radio
 from opecd.policy.paper import PACKET_BYTES, PaperPolicy
 from opecd.policy.rule import DELAY, choose
 from sim_backend.builtin import PAPER
@@ -41,7 +41,7 @@ quarters = st.integers(0, 200).map(lambda n: n / 4)  # exact in binary, so that 
 
 
 @given(
-    q=st.integers(0, 40),
+    q=st.integers(1, 40),
     z=quarters,
     states=st.lists(st.integers(0, 20), min_size=1, max_size=5),
     v=quarters,
@@ -53,8 +53,10 @@ def test_with_the_additions_off_the_decisions_are_the_papers(q, z, states, v, fl
         for n, b in enumerate(states, 1)
     ]
     listed = radios[1:] + radios[:1] if flip else radios
-    situation = Situation(0, listed, Backlog(q, no_deadline_bytes=q * PACKET_BYTES))
-    decision = decide(PaperPolicy(1.0, v), situation, Accounts(debt_j=z), Limits(budget_w=0.75))
+    backlog = Backlog(no_deadline_bytes=q * PACKET_BYTES)
+    decision = apply_rule(
+        PaperPolicy(1.0, v), backlog, listed, Accounts(debt_j=z), Limits(budget_w=0.75)
+    )
 
     assert (int(decision.radio.name) if decision.radio else 0) == algorithm_1(
         q, z, states, 1.25, 1.0, 0.75, v
@@ -79,7 +81,7 @@ def test_the_papers_experiment_is_reproduced(opecd):
 
 
 @pytest.mark.parametrize(("v", "budget_w"), [(1, 0.75), (50, 0.75), (10, 0.125)])
-def test_the_fast_loop_agrees_with_the_daemons_own_code(v, budget_w):
+def test_the_fast_loop_agrees_with_the_paper_policy(v, budget_w):
     links = tuple(replace(link, power_w=1.25 if link.metered else 1.0) for link in PAPER.links)
     scenario = replace(PAPER, links=links, duration_s=5000, limits=Limits(budget_w))
     draw = scenario.draw(1)

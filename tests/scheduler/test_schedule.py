@@ -6,10 +6,8 @@ from dataclasses import replace
 
 import pytest
 
-from opecd.device.model import Observation
 from opecd.policy.accounts import Accounts
-from opecd.policy.cap import CapUsage, DataPlan
-from opecd.policy.catalogue import make_policy
+from opecd.policy.cap import DataPlan
 from opecd.policy.demand import Demand
 from opecd.policy.model import Limits
 from opecd.policy.rates import RateEstimate
@@ -19,34 +17,14 @@ from opecd.policy.waste import Waste
 from opecd.scheduler.dispatch import Dispatcher, in_order
 from opecd.scheduler.schedule import schedule
 from opecd.scheduler.sleep import wake_by_s
-from opecd.scheduler.snapshot import Destination, Flight, Group, Lane, LaneLoad, Path, Snapshot
+from opecd.scheduler.snapshot import Destination, Flight, Group, Lane, LaneLoad, Path
 from sim_backend.device import CELLULAR, WIFI
+from tests.support.snapshots import DAY, HOUR, LANE, MB, NOW, file, snapshot
 
-MB, HOUR, DAY = 1e6, 3600.0, 86400.0
-NOW = 10 * DAY
-LANE = Lane(1, "nas")
 WHOLE_FILES = {"nas": Destination(math.inf)}
 MODEM_OFF = replace(CELLULAR, held=R.STANDBY, switch="modem", idle_power_w=0.1)
 MODEM_ON = replace(MODEM_OFF, held=None)
 WIFI_OFF = replace(WIFI, held=R.STANDBY, switch="wifi")
-
-
-def file(size=MB, due_in=0.0, window=HOUR):
-    return Group(NOW + due_in, window, 1, size)
-
-
-def snapshot(files=None, links=(CELLULAR,), lane=LANE, plan=(), cap=(), accounts=(), **more):
-    usage = CapUsage(resets_at_s=NOW + 20 * DAY, period_s=30 * DAY, **dict(cap))
-    values = {
-        "policy": make_policy("opec", 10),
-        "limits": Limits(0.8, 3600),
-        "accounts": Accounts(NOW, cap=usage, **dict(accounts)),
-        "observation": Observation(tuple(links), None),
-        "loads": [LaneLoad(lane, [file()] if files is None else files)],
-        "destinations": {"nas": Destination()},
-        "plans": {"cellular": DataPlan(**{"cap_bytes": 1000 * MB} | dict(plan))},
-    }
-    return Snapshot(**values | more)
 
 
 def alerts(size, every_s):

@@ -1,0 +1,105 @@
+"""The scheduler alone keeps the cap and the energy bound, for any snapshot.
+
+The meter would also stop a transfer at the cap, but only after wasting all that it had sent.
+"""
+
+import math
+from dataclasses import replace
+
+import pytest
+from hypothesis import Phase, given, settings
+from hypothesis import strategies as st
+
+from opecd.policy.catalogue import make_policy
+from opecd.policy.model import Limits
+from opecd.policy.rates import RateEstimate
+from opecd.policy.reasons import Reason
+from opecd.scheduler import constraints
+from opecd.scheduler.dispatch import Dispatcher
+from opecd.scheduler.schedule import schedule
+from opecd.scheduler.snapshot import Destination, Flight
+from sim_backend.device import CELLULAR
+from tests.support.snapshots import HOUR, LANE, MB, NOW, file, snapshot
+
+# No shrinking, which would only slow down the tests that plant a fault.
+many = settings(max_examples=200, phases=[Phase.generate], report_multiple_bugs=False)
+sizes = st.sampled_from([0, 1e3, 7e5, 6 * MB, 90 * MB])
+files = st.lists(st.builds(file, sizes, st.sampled_from([-60, 30, HOUR])), min_size=1, max_size=5)
+policies = st.builds(make_policy, st.sampled_from(["opec", "paper"]), st.sampled_from([1, 10, 60]))
+chunks = st.sampled_from([0, 5 * MB, math.inf])
+shares = st.sampled_from([0, 0.5, 0.9, 0.99, 1])
+
+
+def started(plan, files):
+    """What a sender would start in this slot, given a connection for each file."""
+    if not plan.link:
+        return []
+    dispatcher, flights = Dispatcher(plan, [], 0, 0), []
+    for number, group in enumerate(files):
+        chunk_bytes = min(plan.snapshot.destinations["nas"].chunk_bytes, group.size_bytes)
+        if dispatcher.admits(flight := Flight(number, LANE, group, chunk_bytes)):
+            dispatcher.add(flight)
+            flights.append(flight)
+    return flights
+
+
+@many
+@given(files, policies, chunks, st.sampled_from([1e5, 10 * MB, 200 * MB]), shares)
+def test_what_is_started_fits_in_the_rest_of_the_cap(files, policy, chunk_bytes, cap, used):
+    values = {"plan": {"cap_bytes": cap}, "cap": {"used_bytes": used * cap}, "policy": policy}
+    plan = schedule(snapshot(files, destinations={"nas": Destination(chunk_bytes)}, **values))
+
+    # Headers add at least 5%, and a request at least a kilobyte.
+    least_bytes = sum(1.05 * flight.file.size_bytes + 1000 for flight in started(plan, files))
+    assert used * cap + least_bytes <= cap
+
+
+@many
+@given(
+    files,
+    policies,
+    chunks,
+    st.builds(Limits, st.sampled_from([0.02, 0.8]), st.sampled_from([10, 60, 900])),
+    shares,
+    st.sampled_from([3e4, 4e5, 5e6]),
+    st.booleans(),
+)
+def test_no_slot_or_chunk_takes_the_debt_past_the_burst(
+    files, policy, chunk_bytes, limits, spent, rate, is_sending
+):
+    accounts = {
+        "debt_j": spent * limits.burst_j,
+        "rates": {CELLULAR.network: RateEstimate(rate, 100, rate, NOW)},
+        "idle_since_s": {CELLULAR.network: NOW} if is_sending else {},
+    }
+    values = {"policy": policy, "limits": limits, "destinations": {"nas": Destination(chunk_bytes)}}
+    given = snapshot(files, accounts=accounts, **values)
+    if is_sending:
+        given = replace(given, busy="wwan0", flights=[Flight(99, LANE, files[0], chunk_bytes=1)])
+    plan = schedule(given)
+
+    if plan.link:
+        uncut_s = sum(flight.chunk_bytes for flight in started(plan, files)) / rate
+        sending_s = max(plan.for_s, uncut_s, 0.01)
+        waking_j = 0 if is_sending else CELLULAR.wake_j
+        added_j = waking_j + (CELLULAR.power_w - limits.budget_w) * sending_s
+        assert accounts["debt_j"] + added_j <= limits.burst_j
+
+
+@pytest.mark.parametrize(
+    ("reason", "cuts", "holds"),
+    [
+        (Reason.CAP_SPENT, False, test_what_is_started_fits_in_the_rest_of_the_cap),
+        (Reason.ENERGY_SPENT, False, test_no_slot_or_chunk_takes_the_debt_past_the_burst),
+        (Reason.ENERGY_SPENT, True, test_no_slot_or_chunk_takes_the_debt_past_the_burst),
+    ],
+)
+def test_a_fault_in_a_row_of_the_constraints_breaks_its_property(monkeypatch, reason, cuts, holds):
+    broken = [
+        row._replace(test=lambda case: False) if (row.reason, row.cuts) == (reason, cuts) else row
+        for row in constraints.CONSTRAINTS
+    ]
+    monkeypatch.setattr(constraints, "CONSTRAINTS", broken)
+
+    with pytest.raises(AssertionError):
+        holds()
