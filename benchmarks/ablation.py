@@ -47,8 +47,8 @@ def _only_the_batch(due_by_s: float, window_share: float, no_deadline: bool) -> 
 
 
 MECHANISMS = (
-    Mechanism("Margin on the airtime", "_lead.AIRTIME_MARGIN", 1, [SOME_WIFI, LARGE]),
-    Mechanism("Time kept for an outage", "_lead.OUTAGE_SHARE", 0, [SOME_WIFI, NO_WIFI]),
+    Mechanism("Margin on the airtime", "urgency.AIRTIME_MARGIN", 1, [SOME_WIFI, LARGE]),
+    Mechanism("Time kept for an outage", "urgency.OUTAGE_SHARE", 0, [SOME_WIFI, NO_WIFI]),
     Mechanism("Time to connect", "urgency.CONNECT_TIMES", 0, [ON_DEMAND]),
     Mechanism("Pauses for energy", "opec._Outlook.time_to_send_s", lambda _, s: s, [LARGE]),
     Mechanism("Doubt", "habits.Habits.doubt", lambda *_: 0.0, [NO_WIFI]),

@@ -6,6 +6,8 @@ Every parser raises ValueError with a message that gives an example.
 import math
 import re
 from collections.abc import Callable, Mapping
+from contextlib import suppress
+from datetime import datetime
 
 
 def _spellings(*groups: tuple[str, float]) -> dict[str, float]:
@@ -92,6 +94,17 @@ def parse_percent(value: object) -> float:
     if percent > 100:
         raise ValueError(f'expected at most "100%", got "{value}"')
     return percent
+
+
+def parse_date(value: object) -> datetime:
+    """With the year first, or with the month in words. 01/12/2026 could be two dates."""
+    words = " ".join(re.split(r"[\s,./-]+", str(value).strip()))
+    for form in ("%Y %m %d", "%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y"):
+        with suppress(ValueError):
+            return datetime.strptime(words, form)
+    with suppress(ValueError):
+        return datetime.fromisoformat(str(value).strip().replace("/", "-"))
+    raise ValueError(f'expected a date such as "2026-12-01" or "1 Dec 2026", got "{value}"')
 
 
 def or_infinite(parse: Callable[[object], float], word: str) -> Callable[[object], float]:

@@ -127,7 +127,7 @@ def hindsight(scenario: Scenario, draw: Draw) -> Hindsight:
     day_s = np.arange(slots) * slot_s % 86400
     is_free = [
         (day_s - start) % 86400 < ((end - start) % 86400 or 86400)
-        for start, end in scenario.free_hours
+        for start, end in scenario.plan.free_hours
     ]
     charged = metered * np.tile(~np.any(is_free, axis=0) if is_free else np.ones(slots), len(links))
     one, nothing = sparse.identity(slots), sparse.csr_matrix((slots, slots))
@@ -149,12 +149,12 @@ def hindsight(scenario: Scenario, draw: Draw) -> Hindsight:
             -np.inf,
             gains_j,
         ),
-        (np.append(charged, rest), 0, periods * limits.cap_bytes / unit),
+        (np.append(charged, rest), 0, periods * scenario.plan.cap_bytes / unit),
     ]
     starts_s, so_far = np.arange(slots) * slot_s, np.append(0, draw.sizes.cumsum()) / unit
     arrived = so_far[np.searchsorted(draw.arrivals_s, starts_s + 1e-9, "right")]
     deadlines_s = np.array([stream.deadline_s for stream in scenario.all_streams])
-    due_s = draw.arrivals_s + deadlines_s[draw.stream_of_each]
+    due_s = draw.arrivals_s + deadlines_s[draw.streams]
     by_deadline = np.argsort(due_s, kind="stable")
     due_so_far = np.append(0, draw.sizes[by_deadline].cumsum()) / unit
     due = np.minimum(

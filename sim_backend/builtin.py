@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 
+from opecd.policy.cap import DataPlan
 from opecd.policy.model import Limits
 from opecd.policy.paper import PACKET_BYTES
 from sim_backend._sun import winter_sun
@@ -78,7 +79,7 @@ TRIP = Scenario(
     "trip",
     (_STEADY_MODEM,),
     duration_s=30 * DAY,
-    limits=Limits(cap_bytes=1e9),
+    plan=DataPlan(cap_bytes=1e9),
     streams=(
         Stream("alerts", Periodic(200e3, 8 * HOUR), 5 * MINUTE, priority=9),
         Stream("photos", Periodic(300e3, 30 * MINUTE), HOUR, priority=1),
@@ -91,7 +92,7 @@ LOOKOUT = Scenario(
     "lookout",
     (_STEADY_MODEM,),
     duration_s=30 * DAY,
-    limits=Limits(cap_bytes=1e9, cap_burst_bytes=50e6),
+    plan=DataPlan(cap_bytes=1e9, burst_bytes=50e6),
     streams=(Stream("pictures", Periodic(3e6, 30 * MINUTE), HOUR, newest_first=True),),
 )
 

@@ -11,7 +11,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
-from opecd.config.model import DEFAULT_LIMITS, Config, Destination
+from opecd.config.model import Config, Destination
 from opecd.daemon.engine import Engine
 from opecd.daemon.executor import ThreadExecutor
 from opecd.daemon.world import World
@@ -19,6 +19,7 @@ from opecd.device.clock import SystemClock
 from opecd.device.model import Link, NoRadios, Observation
 from opecd.diagnosis.status import Status
 from opecd.errors import OpecdError
+from opecd.policy.cap import DEFAULT_PLAN, DataPlan
 from opecd.policy.model import Battery
 from opecd.policy.reasons import Reason
 from opecd.store.events import Event
@@ -116,7 +117,7 @@ class Demo:
         self._config = Config(
             folder / "state",
             slot_s=1.0,
-            limits=replace(DEFAULT_LIMITS, cap_bytes=CAP_BYTES),
+            plans={DEFAULT_PLAN: DataPlan(cap_bytes=CAP_BYTES)},
             destinations={"archive": destination},
         )
 

@@ -19,11 +19,8 @@ from opecd.watch.problems import file_problems
 from sim_backend.clock import VirtualClock
 from sim_backend.processes import Periodic
 from sim_backend.radios import Surroundings
-from sim_backend.rig import Rig
-from sim_backend.rig import Summary as Summary
-from sim_backend.rig import UntouchedFiles as UntouchedFiles
+from sim_backend.rig import Rig, Summary
 from sim_backend.scenario import Scenario
-from sim_backend.surroundings import LIVE_LOOK_EVERY_S as LIVE_LOOK_EVERY_S
 from sim_backend.surroundings import Drawn, LiveDevice
 
 PROBLEMS_EVERY_S = 600.0

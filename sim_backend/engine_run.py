@@ -11,7 +11,6 @@ import numpy as np
 from opecd.config.model import Config, Destination, LinkRule
 from opecd.errors import InputError
 from opecd.policy.accounts import Accounts
-from opecd.policy.cap import DataPlan
 from opecd.policy.decide import Policy
 from opecd.policy.paper import PACKET_BYTES
 from opecd.store import schema
@@ -44,7 +43,6 @@ class Start(NamedTuple):
     """The device as a run finds it."""
 
     wall_s: float = START_WALL_S
-    reset_day: int = 1
     used_bytes: float = 0
     rules: tuple[LinkRule, ...] = ()
 
@@ -85,7 +83,7 @@ class EngineRun:
         self, scenario: Scenario, draw: Draw, policy: Policy, start: Start | None = None
     ) -> None:
         check_runnable(scenario, draw)
-        by_the_day = scenario.free_hours or (scenario.battery and scenario.battery.sun)
+        by_the_day = scenario.plan.free_hours or (scenario.battery and scenario.battery.sun)
         start = start or Start(datetime(2026, 6, 1).timestamp() if by_the_day else START_WALL_S)
         self._scenario, self._draw, self._policy = scenario, draw, policy
         self._clock = clock = VirtualClock("simulated", START_UPTIME_S, start.wall_s)
@@ -96,11 +94,10 @@ class EngineRun:
             slot_s=scenario.slot_s,
             deadline_s=scenario.deadline_s,
             limits=scenario.limits,
-            reset_day=start.reset_day,
+            plans={scenario.plan.name: scenario.plan},
             destinations={DESTINATION: destination},
             default_destination=DESTINATION,
             watches=tuple(fates.watch for fates in streams.fates),
-            tariff=DataPlan(free_hours=scenario.free_hours),
         )
         self._drawn = Drawn(scenario, draw, clock, start.rules)
         self.rig = Rig(
@@ -113,7 +110,7 @@ class EngineRun:
             policy,
             SLEEP_S_MAX_WATCHFUL if scenario.battery else SLEEP_S_MAX,
         )
-        self.rig.engine.accounts.cap.used_bytes = start.used_bytes
+        self.rig.engine.accounts.cap_of(scenario.plan.name).used_bytes = start.used_bytes
         self.rig.engine.recorder.logs_slots = False
         self.rig.on_carry = self._note_traffic
         self._traffic: defaultdict[int, _Traffic] = defaultdict(_Traffic)

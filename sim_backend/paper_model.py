@@ -20,7 +20,7 @@ def is_plain(scenario: Scenario) -> bool:
         scenario.paper_model
         and not scenario.battery
         and not any(link.wake_j for link in scenario.links)
-        and all(map(math.isinf, (scenario.deadline_s, limits.cap_bytes, limits.burst_j)))
+        and all(map(math.isinf, (scenario.deadline_s, scenario.plan.cap_bytes, limits.burst_j)))
         and not math.isinf(limits.budget_w)
     )
 
@@ -66,6 +66,7 @@ def run_paper_model(scenario: Scenario, draw: Draw, v: float, progress: Progress
         mean_reward=1 - metered_slots / slots,
         delivered_bytes=round(sent * PACKET_BYTES),
         cellular_bytes=round(sent_metered * PACKET_BYTES),
+        charged_bytes=round(sent_metered * PACKET_BYTES),
         cellular_slots=metered_slots,
         energy_j=energy,
         late_files=0,

@@ -132,7 +132,7 @@ class Timeline:
     def cellular(self, axes: Any) -> None:
         self._totals(axes, lambda record: record.metered_bytes / 1e6)
         if self._draw.slots * self._scenario.slot_s <= BILLING_PERIOD_S:
-            _limit(axes, self._scenario.limits.cap_bytes / 1e6, "cap")
+            _limit(axes, self._scenario.plan.cap_bytes / 1e6, "cap")
         axes.set_ylabel("cellular data (MB)")
 
     def deliveries(self, axes: Any) -> None:

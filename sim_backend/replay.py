@@ -8,10 +8,7 @@ from sim_backend.baselines import BASELINES, policy_named
 from sim_backend.engine_run import EngineRun
 from sim_backend.paper_model import is_plain, run_paper_model
 from sim_backend.results import Progress, Result, SlotRecord
-from sim_backend.scenario import BILLING_PERIOD_S as BILLING_PERIOD_S
 from sim_backend.scenario import Draw, Scenario
-from sim_backend.slot_model import BUCKETS_MAX as BUCKETS_MAX
-from sim_backend.slot_model import FileQueue as FileQueue
 from sim_backend.slot_model import run_slot_model
 
 # The paper's rule knows no burst. Every other policy needs one, for the budget to bind.
@@ -34,7 +31,7 @@ def simulate(
     if policy_name != "paper" and math.isinf(scenario.limits.burst_j):
         scenario = replace(scenario, limits=replace(scenario.limits, burst_j=DEFAULT_BURST_J))
     if policy_name in BASELINES:  # they know a cap, and nothing of pacing
-        scenario = replace(scenario, limits=replace(scenario.limits, cap_burst_bytes=math.inf))
+        scenario = replace(scenario, plan=replace(scenario.plan, burst_bytes=math.inf))
     if scenario.paper_model:
         return run_slot_model(scenario, draw, policy_name, policy, progress, records)
     run = EngineRun(scenario, draw, policy)

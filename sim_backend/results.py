@@ -20,7 +20,7 @@ class StreamResult:
     longest_gap_s: float  # with no delivery, from the start of the run to its end
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Result:
     policy: str
     v: float | None
@@ -39,11 +39,7 @@ class Result:
     streams: tuple[StreamResult, ...] = ()  # none in the paper's model, which has packets
     flat_s: float = 0.0  # with an empty battery
     least_battery_percent: float | None = None
-    charged_bytes: int | None = None  # the cellular bytes outside free hours; all, if not given
-
-    def __post_init__(self) -> None:
-        if self.charged_bytes is None:
-            object.__setattr__(self, "charged_bytes", self.cellular_bytes)
+    charged_bytes: int  # the cellular bytes outside free hours
 
 
 class SlotRecord(NamedTuple):

@@ -54,10 +54,6 @@ class UntouchedFiles:
     def particulars(self, upload: Upload, config: Config) -> Particulars:
         return Particulars()
 
-    def release(self, upload: Upload, config: Config) -> bool:
-        """A released name, which nothing calls."""
-        return True
-
     def remove_copy(self, source: Source, more_follow: bool = False) -> None:
         pass
 

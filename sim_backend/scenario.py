@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from opecd.errors import InputError
+from opecd.policy.cap import DataPlan
 from opecd.policy.model import CELLULAR_POWER_W, CELLULAR_WAKE_J, WIFI_POWER_W, Limits
 from sim_backend.battery import BatteryModel
 from sim_backend.processes import Floats, Rates, Workload
@@ -57,15 +58,11 @@ class Draw(NamedTuple):
     rates: Floats  # by link, then slot
     arrivals_s: Floats  # rising
     sizes: Floats
-    streams: NDArray[np.int_] | None = None  # positions in `Scenario.all_streams`; None for 0
+    streams: NDArray[np.int_]  # positions in `Scenario.all_streams`
 
     @property
     def slots(self) -> int:
         return int(self.rates.shape[1])
-
-    @property
-    def stream_of_each(self) -> NDArray[np.int_]:
-        return np.zeros(len(self.sizes), int) if self.streams is None else self.streams
 
 
 @dataclass(frozen=True)
@@ -78,13 +75,13 @@ class Scenario:
     backlog_bytes: float = 0.0
     deadline_s: float = 3600.0
     limits: Limits = field(default_factory=Limits)
+    plan: DataPlan = field(default_factory=DataPlan)
     battery: BatteryModel | None = None
     # The paper's model: capacities are known beforehand, and a used slot costs a whole slot.
     paper_model: bool = False
     policy: str = "opec"
     protocol: str = "tus"
     streams: tuple[Stream, ...] = ()
-    free_hours: tuple[tuple[int, int], ...] = ()  # as a data plan has them
 
     @property
     def all_streams(self) -> tuple[Stream, ...]:

@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from opecd import units
-from opecd.config._plans import read_free_hours
+from opecd.config._plans import read_allowance
 from opecd.config.destinations import path_from
 from opecd.config.load import parse_slot, read_limits
 from opecd.config.tables import (
@@ -24,6 +24,7 @@ from opecd.config.tables import (
 )
 from opecd.config.watches import PRIORITY_MAX
 from opecd.errors import InputError
+from opecd.policy.cap import DataPlan
 from opecd.policy.model import Limits
 from sim_backend._sun import Sun, read_sun
 from sim_backend.battery import BatteryModel
@@ -72,11 +73,11 @@ def read_scenario(path: Path) -> Scenario:
             deadline_s=top.get("deadline", units.parse_deadline, default.deadline_s),
             workload=_read_workload(top),
             backlog_bytes=top.get("backlog", units.parse_size, 0),
-            limits=read_limits(top.table("energy"), plan := _plan_table(top), Limits()),
+            limits=read_limits(top.table("energy"), Limits()),
+            plan=_read_plan(top.table("cellular")),
             battery=_read_battery(top.table("battery"), path.parent) if "battery" in top else None,
             paper_model=top.get("paper_model", flag, False),
             protocol=top.get("protocol", one_of(*PROTOCOLS), default.protocol),
-            free_hours=read_free_hours(plan),
         )
         tables = top.tables("stream")
         streams = (_read_stream(table, n, scenario.deadline_s) for n, table in enumerate(tables))
@@ -145,10 +146,9 @@ def _read_distribution(table: Table, key: str, parse: Parser[float]) -> Distribu
     return Distribution(tuple(values), tuple(chance / (sum(chances) or 1) for chance in chances))
 
 
-def _plan_table(top: Table) -> Table:
-    table = top.table("cellular")
+def _read_plan(table: Table) -> DataPlan:
     table.get("count", one_of("opecd", "device"), None)  # the same, with no other traffic
-    return table
+    return read_allowance(table, DataPlan())
 
 
 def _read_workload(top: Table) -> Workload | None:

@@ -81,24 +81,19 @@ def beyond_paper_model(scenario: Scenario) -> str | None:
     used = {
         "[[stream]]": scenario.streams,
         "protocol": scenario.protocol != Scenario.protocol,
-        "free hours": bool(scenario.free_hours),
-        "cellular.burst": math.isfinite(scenario.limits.cap_burst_bytes),
+        "free hours": bool(scenario.plan.free_hours),
+        "cellular.burst": math.isfinite(scenario.plan.burst_bytes),
         "on_demand": any(link.on_demand for link in scenario.links),
         "idle_power": any(link.idle_power_w for link in scenario.links),
     }
     return next((name for name, is_used in used.items() if is_used), None)
 
 
-def _is_within_limits(
+def _has_energy(
     radio: Radio, backlog: Backlog, accounts: Accounts, limits: Limits, slot_s: float
 ) -> bool:
     start_j = start_energy_j(radio, backlog.size_bytes, accounts, limits, slot_s)
-    return (
-        backlog.size_bytes > 0
-        and not accounts.battery_low
-        and accounts.debt_j + start_j <= limits.burst_j
-        and not (radio.metered and payload_that_fits(accounts.cap_left_bytes(limits)) < 0)
-    )
+    return not accounts.battery_low and accounts.debt_j + start_j <= limits.burst_j
 
 
 def run_slot_model(
@@ -114,6 +109,7 @@ def run_slot_model(
     up = [Radio(k.name, k.name, k.metered, k.power_w, k.wake_j, slot_s) for k in scenario.links]
     position = {radio.name: n for n, radio in enumerate(up)}
     queue, accounts = FileQueue(draw, scenario.deadline_s), Accounts()
+    cap = accounts.cap_of(scenario.plan.name)
     battery = scenario.battery and SimulatedBattery(scenario.battery)
     queued = total_j = metered_bytes = peak_debt_j = 0.0
     metered_slots = period = 0
@@ -121,14 +117,20 @@ def run_slot_model(
     for slot in range(draw.slots):
         now_s, rates = slot * slot_s, draw.rates[:, slot].tolist()
         if now_s // BILLING_PERIOD_S > period:
-            period, accounts.cap.used_bytes = period + 1, 0
+            period, cap.used_bytes = period + 1, 0
         reading = battery.reading(now_s) if battery else None
         accounts.rest(now_s, limits)
         accounts.note_battery(reading, limits)
         backlog = queue.backlog(now_s)
         radios = [up[n]._replace(known_rate=rate) for n, rate in enumerate(rates) if rate]
-        radios = [r for r in radios if _is_within_limits(r, backlog, accounts, limits, slot_s)]
-        decision = apply_rule(policy, backlog, radios, accounts, limits) if radios else None
+        radios = [r for r in radios if _has_energy(r, backlog, accounts, limits, slot_s)]
+        if payload_that_fits(cap_left := scenario.plan.cap_bytes - cap.used_bytes) < 0:
+            radios = [radio for radio in radios if not radio.metered]
+        decision = (
+            apply_rule(policy, backlog, radios, accounts, limits)
+            if radios and queue.size_bytes > 0
+            else None
+        )
         queued += (backlog_bytes := queue.size_bytes)
 
         link, energy_j, active_s, size = None, 0.0, 0.0, 0.0
@@ -138,7 +140,6 @@ def run_slot_model(
             active_s = min(slot_s, decision.review_in_s, accounts.affordable_s(radio, limits))
             size = min(backlog_bytes, rates[link] * active_s)
             if radio.metered:
-                cap_left = accounts.cap_left_bytes(limits)
                 size = min(size, queue.bytes_in(decision.cargo, now_s), cap_left)
                 metered_bytes += size
                 metered_slots += 1
@@ -163,6 +164,7 @@ def run_slot_model(
         mean_reward=1 - metered_slots / draw.slots,
         delivered_bytes=round(queue.sent_bytes),
         cellular_bytes=round(metered_bytes),
+        charged_bytes=round(metered_bytes),
         cellular_slots=metered_slots,
         energy_j=total_j,
         late_files=queue.late_files + queue.overdue_files(draw.slots * slot_s),

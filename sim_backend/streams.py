@@ -51,7 +51,7 @@ class Streams:
         self.fates = [Fates(s, _watch(s, n)) for n, s in enumerate(scenario.all_streams)]
         self._arrivals_s: list[float] = draw.arrivals_s.tolist()
         self._sizes: list[float] = draw.sizes.tolist()
-        self._positions: list[int] = draw.stream_of_each.tolist()
+        self._positions: list[int] = draw.streams.tolist()
         self._arrived = 0
 
     def feed(self, rig: Rig) -> None:
@@ -109,7 +109,7 @@ def _erase(store: Store, upload_id: int) -> bool:
 def _watch(stream: Stream, position: int) -> Watch:
     return Watch(
         Path(f"/simulated/{position}"),
-        DESTINATION,
+        (DESTINATION,),
         stream.deadline_s,
         stream.priority,
         stream.wifi_only,

@@ -7,9 +7,6 @@ import numpy as np
 from opecd.errors import InputError
 from opecd.units import format_duration
 from sim_backend._csv_table import IN_MILLISECONDS, read_columns
-from sim_backend._csv_table import LINE_CHARACTERS_MAX as LINE_CHARACTERS_MAX
-from sim_backend._csv_table import LINES_ABOVE_HEADER_MAX as LINES_ABOVE_HEADER_MAX
-from sim_backend._csv_table import TRACE_BYTES_MAX as TRACE_BYTES_MAX
 from sim_backend.builtin import MBIT
 from sim_backend.processes import Recorded
 from sim_backend.scenario import LinkModel, Scenario, cellular

@@ -8,7 +8,7 @@ from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import takewhile
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -87,7 +87,7 @@ def what_if(
         return None
     plan, used_bytes = _busiest_plan(config, store, samples)
     replay = _replay(config, samples, uploads, duration_s, plan, used_bytes)
-    others = list(_others(replay, plan.name))
+    others = list(_others(replay, plan.section))
     runs = [partial(each.outcome) for each in (replay, *(other for _, _, other in others))]
     as_set, *outcomes = side_by_side(runs, lambda slots: None)
     alternatives = (
@@ -146,7 +146,7 @@ def _busiest_plan(
     """The replay has one metered link. This is its plan, and what was used of it at the start."""
     carried: Counter[str] = Counter()
     for entry in store.log.decisions(samples[0].time_s):
-        if (name := entry.event.details.get("plan")) in config.plans:
+        if (name := entry.event.details.get("plan", "")) in config.plans:
             carried[name] += entry.event.details.get("wire_bytes", 0)
     linked = (rule.plan for rule in config.links if rule.plan)
     name = max(carried, key=carried.__getitem__, default=next(linked, DEFAULT_PLAN))
@@ -177,7 +177,8 @@ def _replay(
         links,
         duration_s,
         config.slot_s,
-        limits=replace(config.limits, cap_bytes=plan.cap_bytes, cap_burst_bytes=plan.burst_bytes),
+        limits=config.limits,
+        plan=DataPlan(DEFAULT_PLAN, plan.cap_bytes, plan.burst_bytes, plan.reset_day),
         policy=config.policy,
         protocol=destination.protocol if destination else Scenario.protocol,
         streams=tuple(map(_stream, kinds)),
@@ -192,7 +193,7 @@ def _replay(
     )
     # The log has pooled the links into a metered one and a free one, and only their power is sought.
     rules = tuple(replace(rule, plan=None, metered=None) for rule in config.links)
-    start = Start(samples[0].wall_s, plan.reset_day, used_bytes, rules)
+    start = Start(samples[0].wall_s, used_bytes, rules)
     v = make_policy(config.policy, config.slot_s, config.v).v
     return _Replay(scenario, draw, start, v)
 
@@ -209,31 +210,31 @@ def _stream(terms: Terms) -> Stream:
     )
 
 
-def _others(replay: _Replay, plan: str) -> Iterator[tuple[str, str, _Replay]]:
+def _others(replay: _Replay, section: str) -> Iterator[tuple[str, str, _Replay]]:
     """Each setting worth a try, its other value, and the replay with that."""
-    scenario, limits = replay.scenario, replay.scenario.limits
+    scenario, limits, plan = replay.scenario, replay.scenario.limits, replay.scenario.plan
 
-    def limited(**changes: float) -> _Replay:
-        other = replace(limits, **changes)  # type: ignore[arg-type]
-        return replace(replay, scenario=replace(scenario, limits=other))
+    def changed(**changes: Any) -> _Replay:
+        return replace(replay, scenario=replace(scenario, **changes))
 
     deadlines_s = {stream.deadline_s for stream in scenario.streams} - {math.inf}
     for factor, words in ((0.5, "half as long"), (2, "twice as long")) if deadlines_s else ():
         streams = tuple(replace(s, deadline_s=s.deadline_s * factor) for s in scenario.streams)
         alone = f"{format_duration(min(deadlines_s) * factor)} ({words})"
         value = alone if len(deadlines_s) == 1 else f"each {words}"
-        yield "deadline", value, replace(replay, scenario=replace(scenario, streams=streams))
+        yield "deadline", value, changed(streams=streams)
     for v in (replay.v / 4, replay.v * 4) if replay.v else ():
         yield "policy.v", f"{v:g}", replace(replay, v=v)
-    section = "cellular" if plan == DEFAULT_PLAN else f"plan.{plan}"
-    if 0 < limits.cap_bytes < math.inf:
-        cap_bytes = limits.cap_bytes * 2
-        yield f"{section}.cap", format_size(cap_bytes), limited(cap_bytes=cap_bytes)
-    if math.isfinite(limits.cap_burst_bytes):
-        burst_bytes = limits.cap_burst_bytes * 4
-        yield f"{section}.burst", format_size(burst_bytes), limited(cap_burst_bytes=burst_bytes)
-    elif 0 < limits.cap_bytes < math.inf:
-        burst_bytes = limits.cap_bytes * 3 * 86400 / BILLING_PERIOD_S  # three days' share
-        yield f"{section}.burst", format_size(burst_bytes), limited(cap_burst_bytes=burst_bytes)
+    if 0 < plan.cap_bytes < math.inf:
+        cap_bytes = plan.cap_bytes * 2
+        yield (
+            f"{section}.cap",
+            format_size(cap_bytes),
+            changed(plan=replace(plan, cap_bytes=cap_bytes)),
+        )
+        three_days_bytes = plan.cap_bytes * 3 * 86400 / BILLING_PERIOD_S
+        burst = three_days_bytes if math.isinf(plan.burst_bytes) else plan.burst_bytes * 4
+        yield f"{section}.burst", format_size(burst), changed(plan=replace(plan, burst_bytes=burst))
     if math.isfinite(limits.budget_w):
-        yield "energy.burst", format_energy(limits.burst_j * 4), limited(burst_j=limits.burst_j * 4)
+        roomy = replace(limits, burst_j=limits.burst_j * 4)
+        yield "energy.burst", format_energy(roomy.burst_j), changed(limits=roomy)

@@ -43,11 +43,11 @@ def read(tmp_path):
 
 def test_the_defaults_are_the_documented_ones(read):
     config = read(MINIMAL)
-    limits = config.limits
+    limits, plan = config.limits, config.plans["cellular"]
 
     assert (config.policy, config.slot_s, config.deadline_s) == ("opec", 10, 86400)
     assert (limits.budget_w, limits.burst_j, limits.battery_floor_percent) == (0.8, 3600, 15)
-    assert (limits.cap_bytes, config.reset_day, config.roaming) == (1e9, 1, False)
+    assert (plan.cap_bytes, plan.reset_day, plan.roaming) == (1e9, 1, False)
 
 
 def test_paths_are_relative_to_the_file_and_a_watch_inherits(read, tmp_path):
@@ -55,7 +55,11 @@ def test_paths_are_relative_to_the_file_and_a_watch_inherits(read, tmp_path):
     (watch,) = config.watches
 
     assert (config.state_dir, watch.path) == (tmp_path / "state", tmp_path / "clips")
-    assert (watch.destination, watch.deadline_s, watch.delete_after) == ("archive", math.inf, True)
+    assert (*watch.destinations, watch.deadline_s, watch.delete_after) == (
+        "archive",
+        math.inf,
+        True,
+    )
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from opecd import units
 from opecd.cli.common import TIME_LEFT, Parsed, current_client, open_store
 from opecd.cli.render import say, warn
 from opecd.client.client import Client
-from opecd.config.load import PRIORITY_MAX
+from opecd.config.watches import PRIORITY_MAX
 from opecd.errors import InputError, OpecdError
 from opecd.policy.cap import payload_that_fits
 from opecd.system import control

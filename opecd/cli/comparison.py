@@ -53,7 +53,7 @@ class Request:
     hindsight: bool
     as_json: bool
     plot: Path | None
-    protocol: str | None = None
+    protocol: str | None
 
 
 def compare(request: Request) -> None:
@@ -132,7 +132,8 @@ def _adjusted(scenario: Scenario, request: Request) -> Scenario:
     def given(*names: str) -> dict[str, Any]:
         return {name: value for name in names if (value := getattr(request, name)) is not None}
 
-    limits = replace(scenario.limits, **given("budget_w", "burst_j", "cap_bytes"))
+    limits = replace(scenario.limits, **given("budget_w", "burst_j"))
+    scenario = replace(scenario, plan=replace(scenario.plan, **given("cap_bytes")))
     scenario = replace(scenario, limits=limits, **given("slot_s", "deadline_s", "backlog_bytes"))
     if request.slots:
         scenario = replace(scenario, duration_s=request.slots * scenario.slot_s)
@@ -224,13 +225,13 @@ def _bounds(
 
 
 def _table(scenario: Scenario, draw: Draw, results: Sequence[Result]) -> Iterator[str]:
-    limits = scenario.limits
+    limits, cap_bytes = scenario.limits, scenario.plan.cap_bytes
     facts = [
         f"{draw.slots:,} slots of {format_duration(scenario.slot_s)}",
         f"{format_size(draw.sizes.sum())} to send"
         + f" by {scenario.protocol}" * (not scenario.paper_model),
         *[f"deadline {format_duration(scenario.deadline_s)}"] * (not scenario.streams),
-        *[f"cap {format_size(limits.cap_bytes)}"] * math.isfinite(limits.cap_bytes),
+        *[f"cap {format_size(cap_bytes)}"] * math.isfinite(cap_bytes),
         f"budget {format_power(limits.budget_w)}",
     ]
     yield f"{printable(scenario.name)}: {', '.join(facts)}. Energy is modelled.\n"
@@ -240,7 +241,7 @@ def _table(scenario: Scenario, draw: Draw, results: Sequence[Result]) -> Iterato
         "DELIVERED": lambda r: format_size(r.delivered_bytes),
         "LATE": lambda r: r.late_files,
         "CELLULAR": lambda r: format_size(r.cellular_bytes),
-        "CHARGED": lambda r: format_size(r.charged_bytes or 0),
+        "CHARGED": lambda r: format_size(r.charged_bytes),
         "CELLULAR SLOTS": lambda r: r.cellular_slots,
         "ENERGY": lambda r: format_energy(r.energy_j),
         "IDLE": lambda r: format_energy(r.idle_energy_j),
@@ -253,7 +254,7 @@ def _table(scenario: Scenario, draw: Draw, results: Sequence[Result]) -> Iterato
     }
     if not any(link.idle_power_w for link in scenario.links):
         del columns["IDLE"]
-    if not scenario.free_hours:
+    if not scenario.plan.free_hours:
         del columns["CHARGED"]
     if all(result.least_battery_percent is None for result in results):
         del columns["LEAST CHARGE"], columns["FLAT FOR"]

@@ -120,6 +120,6 @@ def paying(config: Config) -> Iterator[Callable[["Link"], bool]]:
     from opecd.uploads.recovery import open_ledger
 
     with daemon_lock(config.state_dir), open_store(config) as store:
-        ledger = open_ledger(config.state_dir, store.timeline.now_s(), config.limits.cap_bytes)
+        ledger = open_ledger(config.state_dir, store.timeline.now_s())
         books = present_books(config, store, ledger, Observation((), None))
         yield lambda link: books.pay_ahead(config, link, PROBE_BYTES)

@@ -11,12 +11,14 @@ from opecd.cli.events import show_event
 from opecd.cli.render import labelled, mean_power, say
 from opecd.config.model import Config
 from opecd.device.clock import SystemClock
+from opecd.policy.cap import DEFAULT_PLAN
 from opecd.store.events import Event, EventKind
 from opecd.text import count, printable
 from opecd.units import format_duration, format_energy, format_power, format_rate, format_size
 from sim_backend._away import away
-from sim_backend.dry_run import DryRun, Summary
+from sim_backend.dry_run import DryRun
 from sim_backend.processes import Periodic
+from sim_backend.rig import Summary
 from sim_backend.scenario import Scenario
 from sim_backend.scenario_file import load_scenario
 
@@ -107,9 +109,9 @@ def _show_summary(summary: Summary, config: Config) -> None:
 def _bills(summary: Summary, config: Config) -> Iterator[str]:
     """What the run would add to each billing period of each plan."""
     if not summary.billed_bytes:
-        yield f"{format_size(0)} (cap: {format_size(config.limits.cap_bytes)})"
+        yield f"{format_size(0)} (cap: {format_size(config.plans[DEFAULT_PLAN].cap_bytes)})"
     for (name, resets_at), size_bytes in sorted(summary.billed_bytes.items()):
-        plan = f" of {printable(name)}" if config.other_plans else ""
+        plan = f" of {printable(name)}" if len(config.plans) > 1 else ""
         yield (
             f"{format_size(size_bytes)} (cap: {format_size(config.plans[name].cap_bytes)}) "
             f"in the period{plan} that ends on {datetime.fromtimestamp(resets_at, UTC):%Y-%m-%d}"

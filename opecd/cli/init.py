@@ -20,7 +20,7 @@ from opecd.config.load import (
     load_config,
     user_config,
 )
-from opecd.config.model import DEFAULT_LIMITS, Config
+from opecd.config.model import DEFAULT_DATA_PLAN, DEFAULT_LIMITS, Config
 from opecd.config.secrets import SECRET_SUFFIXES
 from opecd.errors import InputError, OpecdError
 from opecd.text import printable
@@ -134,7 +134,7 @@ def _text(path: Path, url: Address, credentials: Credentials, in_files: bool) ->
     return TEMPLATE.format(
         state_dir=toml_value(str(default_state_dir(path)) if standard else f"{path.stem}-state"),
         limits=DEFAULT_LIMITS,
-        cap_gb=DEFAULT_LIMITS.cap_bytes / 1e9,
+        cap_gb=DEFAULT_DATA_PLAN.cap_bytes / 1e9,
         url=toml_value(written(url)),
         credentials="".join(lines),
     )

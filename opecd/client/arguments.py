@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import BinaryIO, SupportsIndex, TypedDict
 
 from opecd import units
-from opecd.config.load import PRIORITY_MAX
 from opecd.config.model import Config
+from opecd.config.watches import PRIORITY_MAX
 from opecd.errors import InputError
 from opecd.store.uploads import Terms
 from opecd.uploads.intake import Item, checked_name

@@ -52,11 +52,6 @@ class Past:
         self._phases = self._find_phases()
         self.added = Moment(self._phases[0].start_s, row.added_wall_s)
 
-    def why_now(self) -> Why | None:
-        phase, now_s = self._phases[-1], self._now.time_s
-        rulings = self._log.rulings(phase.position.lane, now_s, now_s)
-        return _why(phase, rulings[-1] if rulings else None, now_s)
-
     def waits(self, running: bool) -> list[Wait]:
         whole = _joined(self._pieces(running))
         # When a power cut hides how long a reason held, it still was the reason.

@@ -9,7 +9,7 @@ from typing import Any
 
 from opecd.client import model
 from opecd.client.past_waits import BRIEF_S, STATE_AFTER, Past, Wait
-from opecd.diagnosis.waiting import NOT_RUNNING, Why, last_reason
+from opecd.diagnosis.waiting import NOT_RUNNING, last_reason
 from opecd.policy.reasons import Reason
 from opecd.store.events import Entry, Event, EventKind
 from opecd.store.states import State
@@ -24,13 +24,6 @@ _AFTER_A_FAILURE = {
 
 # An entry, with a number that sorts it among the ids of the file's own.
 Placed = tuple[float, Entry]
-
-
-def logged_reason(store: Store, upload_id: int) -> Why | None:
-    """Why the log says that it waits now; None if it is being sent, or is finished."""
-    row = store.queue.get(upload_id)
-    assert row
-    return Past(store, row).why_now()
 
 
 def with_last_reasons(store: Store, uploads: Iterable[model.Upload]) -> Iterator[model.Upload]:

@@ -1,19 +1,46 @@
-"""`[cellular]` and each `[plan.NAME]`: the keys that follow an operator's tariff."""
+"""The data plans: `[cellular]` and each `[plan.NAME]`."""
 
 import math
 import re
 from dataclasses import replace
-from datetime import date, datetime
+from datetime import datetime
 
 from opecd import units
-from opecd.config.tables import Table, list_of, text
-from opecd.policy.cap import DataPlan
+from opecd.config.model import DEFAULT_DATA_PLAN
+from opecd.config.tables import Table, flag, integer, list_of, one_of, text, within
+from opecd.policy.cap import DEFAULT_PLAN, PLAN_BURST_BYTES_MIN, DataPlan
 
 DAY_S = 86400
 _NAMED_PERIODS = {"monthly": None, "never": math.inf, "daily": DAY_S, "weekly": 7 * DAY_S}
+_parse_burst = within(units.parse_size_limit, PLAN_BURST_BYTES_MIN, math.inf, 'at least "200kB"')
 
 
-def read_tariff(table: Table, plan: DataPlan) -> DataPlan:
+def read_plans(top: Table) -> dict[str, DataPlan]:
+    plans, section = [_read_plan(top.table("cellular"), DEFAULT_PLAN)], top.table("plan")
+    for name in section.names():
+        if name.casefold() == DEFAULT_PLAN:
+            section.refuse(name, "is the name of the default plan: write [cellular]")
+        elif not re.fullmatch(r"[\w.-]{1,64}", name):
+            section.refuse(name, "a plan's name is up to 64 letters, digits, dots and dashes")
+        plans.append(_read_plan(section.table(name), name.casefold()))
+    return {plan.name: plan for plan in plans}
+
+
+def read_allowance(table: Table, default: DataPlan) -> DataPlan:
+    """The keys that a scenario's `[cellular]` takes too."""
+    plan = replace(
+        default,
+        cap_bytes=table.get("cap", units.parse_size_limit, default.cap_bytes),
+        burst_bytes=table.get("burst", _parse_burst, default.burst_bytes),
+        free_hours=tuple(table.get("free_hours", list_of(_hours), ())),
+    )
+    if math.isinf(plan.cap_bytes) and math.isfinite(plan.burst_bytes):
+        table.refuse("burst", "needs a cap, from which the even pace is worked out")
+    return plan
+
+
+def _read_plan(table: Table, name: str) -> DataPlan:
+    plan = read_allowance(table, DEFAULT_DATA_PLAN)
     period_s, starts = table.get("renews", _period, None), table.get("starts", _start, None)
     if period_s is not None and "reset_day" in table:
         table.refuse("reset_day", 'applies only with renews = "monthly"; set starts')
@@ -23,16 +50,16 @@ def read_tariff(table: Table, plan: DataPlan) -> DataPlan:
         )
     if period_s == math.inf and math.isfinite(plan.burst_bytes):
         table.refuse("burst", 'needs a period to spread the cap over, and renews is "never"')
-    if period_s is None and starts and "reset_day" not in table:
-        plan = replace(plan, reset_day=starts.day)
-    starts_wall_s = (starts or datetime(2026, 1, 1)).timestamp() if period_s else 0.0
+    first_day = starts.day if starts and period_s is None else plan.reset_day
     return replace(
-        plan, renews_s=period_s, starts_wall_s=starts_wall_s, free_hours=read_free_hours(table)
+        plan,
+        name=name,
+        reset_day=table.get("reset_day", integer(1, 31), first_day),
+        roaming=table.get("roaming", flag, plan.roaming),
+        counts_device=table.get("count", one_of("opecd", "device"), "opecd") == "device",
+        renews_s=period_s,
+        starts_wall_s=(starts or datetime(2026, 1, 1)).timestamp() if period_s else 0.0,
     )
-
-
-def read_free_hours(table: Table) -> tuple[tuple[int, int], ...]:
-    return tuple(table.get("free_hours", list_of(_hours), ()))
 
 
 def _period(value: object) -> float | None:
@@ -51,12 +78,7 @@ def _period(value: object) -> float | None:
 
 def _start(value: object) -> datetime:
     """Local midnight, unless a time or a zone is given."""
-    try:
-        start = datetime.fromisoformat(
-            str(value) if isinstance(value, date) else text(value).strip()
-        )
-    except ValueError:
-        raise ValueError(f'expected a date such as "2026-12-01", got "{value}"') from None
+    start = units.parse_date(value)
     if not 2000 <= start.year < 2200:
         raise ValueError(f"expected a year from 2000 on, got {start.year}")
     return start

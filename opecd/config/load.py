@@ -2,14 +2,13 @@
 
 import math
 import os
-import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from opecd import units
 from opecd.config._heartbeat import read_heartbeat
-from opecd.config._plans import read_tariff
+from opecd.config._plans import read_plans
 from opecd.config.destinations import VPN_MODES, path_from, read_destination
 from opecd.config.links import read_link
 from opecd.config.model import POLICY_NAMES, Config
@@ -24,10 +23,8 @@ from opecd.config.tables import (
     read_toml,
     within,
 )
-from opecd.config.watches import PRIORITY_MAX as PRIORITY_MAX
 from opecd.config.watches import destination_in, read_watches
 from opecd.errors import InputError
-from opecd.policy.cap import DEFAULT_PLAN, PLAN_BURST_BYTES_MIN, DataPlan
 from opecd.policy.model import Limits
 
 RESERVE_PERCENT_MAX = 98  # a file must be able to start above it
@@ -35,9 +32,6 @@ SYSTEM_CONFIG = Path("/etc/opecd/opecd.toml")
 SYSTEM_STATE_DIR = Path("/var/lib/opecd")
 
 parse_slot = within(units.parse_duration, 0.1, 3600, 'a time from "0.1s" to "1h"')
-_parse_plan_burst = within(
-    units.parse_size_limit, PLAN_BURST_BYTES_MIN, math.inf, 'at least "200kB"'
-)
 
 
 def user_config() -> Path:
@@ -88,26 +82,18 @@ def load_config(path: Path, values: dict[str, Any] | None = None) -> Config:
 def _read_settings(top: Table, path: Path) -> Config:
     to_path, command = path_from(path.parent), command_from(path.parent)
     default = Config(top.get("state_dir", to_path, None) or default_state_dir(path), path)
-    policy, cellular, network = top.table("policy"), top.table("cellular"), top.table("network")
+    policy, network = top.table("policy"), top.table("network")
     spool, hooks, energy = top.table("spool"), top.table("hooks"), top.table("energy")
-    plan = _read_plan(cellular, default.plans[DEFAULT_PLAN])
     return replace(
         default,
         policy=policy.get("name", one_of(*POLICY_NAMES), default.policy),
         v=policy.get("v", number, default.v),
         slot_s=policy.get("slot", parse_slot, default.slot_s),
         deadline_s=policy.get("deadline", units.parse_deadline, default.deadline_s),
-        limits=_limits(energy, plan, default.limits),
+        limits=read_limits(energy, default.limits),
+        plans=read_plans(top),
         battery_command=energy.get("battery_command", command, ()),
-        reset_day=plan.reset_day,
-        roaming=plan.roaming,
-        counts_device=plan.counts_device,
-        tariff=DataPlan(
-            renews_s=plan.renews_s, starts_wall_s=plan.starts_wall_s, free_hours=plan.free_hours
-        ),
-        other_plans=_read_other_plans(top.table("plan"), default.plans[DEFAULT_PLAN]),
-        use_vpn=(vpn := network.get("vpn", one_of(*VPN_MODES), "auto")) == "use",
-        bypass_vpn=vpn == "bypass",
+        vpn=network.get("vpn", one_of(*VPN_MODES), default.vpn),
         parallel=network.get("parallel", integer(1, 32), default.parallel),
         spool_max_bytes=spool.get("max_size", units.parse_size_limit, default.spool_max_bytes),
         keep_free_bytes=spool.get("keep_free", units.parse_size, default.keep_free_bytes),
@@ -119,46 +105,10 @@ def _read_settings(top: Table, path: Path) -> Config:
     )
 
 
-def read_limits(energy: Table, cellular: Table, default: Limits) -> Limits:
-    plan = DataPlan(DEFAULT_PLAN, default.cap_bytes, default.cap_burst_bytes)
-    return _limits(energy, _read_allowance(cellular, plan), default)
-
-
-def _read_allowance(table: Table, default: DataPlan) -> DataPlan:
-    cap_bytes = table.get("cap", units.parse_size_limit, default.cap_bytes)
-    burst_bytes = table.get("burst", _parse_plan_burst, default.burst_bytes)
-    if math.isinf(cap_bytes) and math.isfinite(burst_bytes):
-        table.refuse("burst", "needs a cap, from which the even pace is worked out")
-    return replace(default, cap_bytes=cap_bytes, burst_bytes=burst_bytes)
-
-
-def _read_plan(table: Table, default: DataPlan) -> DataPlan:
-    plan = replace(
-        _read_allowance(table, default),
-        reset_day=table.get("reset_day", integer(1, 31), default.reset_day),
-        roaming=table.get("roaming", flag, default.roaming),
-        counts_device=table.get("count", one_of("opecd", "device"), "opecd") == "device",
-    )
-    return read_tariff(table, plan)
-
-
-def _read_other_plans(section: Table, default: DataPlan) -> tuple[DataPlan, ...]:
-    plans = []
-    for name in section.names():
-        if name.casefold() == DEFAULT_PLAN:
-            section.refuse(name, "is the name of the default plan: write [cellular]")
-        elif not re.fullmatch(r"[\w.-]{1,64}", name):
-            section.refuse(name, "a plan's name is up to 64 letters, digits, dots and dashes")
-        plans.append(_read_plan(section.table(name), replace(default, name=name.casefold())))
-    return tuple(plans)
-
-
-def _limits(energy: Table, plan: DataPlan, default: Limits) -> Limits:
+def read_limits(energy: Table, default: Limits) -> Limits:
     return Limits(
         budget_w=energy.get("budget", above_zero(units.parse_budget), default.budget_w),
         burst_j=energy.get("burst", above_zero(units.parse_energy), default.burst_j),
-        cap_bytes=plan.cap_bytes,
-        cap_burst_bytes=plan.burst_bytes,
         battery_floor_percent=energy.get(
             "battery_floor", units.parse_percent, default.battery_floor_percent
         ),

@@ -4,17 +4,18 @@ import math
 import os
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from urllib.parse import urlsplit
 
 from opecd.config.secrets import Secret
 from opecd.errors import InputError
-from opecd.policy.cap import DataPlan
+from opecd.policy.cap import DEFAULT_PLAN, DataPlan
 from opecd.policy.model import Limits
 
 POLICY_NAMES = ("opec", "paper")
-DEFAULT_LIMITS = Limits(budget_w=0.8, burst_j=3600.0, cap_bytes=1e9, battery_floor_percent=15.0)
+DEFAULT_LIMITS = Limits(budget_w=0.8, burst_j=3600.0, battery_floor_percent=15.0)
+DEFAULT_DATA_PLAN = DataPlan(cap_bytes=1e9)
 
 
 @dataclass(frozen=True, slots=True)
@@ -109,7 +110,7 @@ class Watch:
     """A `[[watch]]` section."""
 
     path: Path
-    destination: str
+    destinations: tuple[str, ...]
     deadline_s: float
     priority: int = 0
     wifi_only: bool = False
@@ -128,11 +129,6 @@ class Watch:
     bundle_s: float | None = None
     settle_is_set: bool = False  # by the user, and so it holds in a wake too
     keep_for_s: float = 0.0
-    more_destinations: tuple[str, ...] = ()
-
-    @property
-    def destinations(self) -> tuple[str, ...]:
-        return self.destination, *self.more_destinations
 
     def overlaps(self, other: "Watch") -> bool:
         """Whether the two reach the same files, also by way of a symlink or a bind mount."""
@@ -159,46 +155,26 @@ class Config:
     slot_s: float = 10.0
     deadline_s: float = 86400.0
     limits: Limits = DEFAULT_LIMITS
-    reset_day: int = 1
-    roaming: bool = False
-    use_vpn: bool = False
+    # By name, with `[cellular]` first.
+    plans: Mapping[str, DataPlan] = field(default_factory=lambda: {DEFAULT_PLAN: DEFAULT_DATA_PLAN})
+    battery_command: tuple[str, ...] = ()
+    vpn: str = "auto"
     parallel: int = 8
     spool_max_bytes: float = 1e12
     keep_free_bytes: float = 64e6
     log_keep_s: float = 90 * 86400.0
     on_done: tuple[str, ...] = ()
     on_blocked: tuple[str, ...] = ()
+    on_problem: tuple[str, ...] = ()
     metrics_folder: Path | None = None
     links: tuple[LinkRule, ...] = ()
     destinations: Mapping[str, Destination] = field(default_factory=dict)
     default_destination: str | None = None
     watches: tuple[Watch, ...] = ()
-    counts_device: bool = False
-    other_plans: tuple[DataPlan, ...] = ()
-    battery_command: tuple[str, ...] = ()
-    bypass_vpn: bool = False
-    # The settings of `[cellular]` that have no field above.
-    tariff: DataPlan = field(default_factory=DataPlan)
-    on_problem: tuple[str, ...] = ()
     heartbeat: Heartbeat | None = None
 
     def vpn_of(self, destination: Destination) -> str:
-        return destination.vpn or (
-            "use" if self.use_vpn else "bypass" if self.bypass_vpn else "auto"
-        )
-
-    @property
-    def plans(self) -> dict[str, DataPlan]:
-        """`[cellular]` first."""
-        default = replace(
-            self.tariff,
-            cap_bytes=self.limits.cap_bytes,
-            burst_bytes=self.limits.cap_burst_bytes,
-            reset_day=self.reset_day,
-            roaming=self.roaming,
-            counts_device=self.counts_device,
-        )
-        return {plan.name: plan for plan in (default, *self.other_plans)}
+        return destination.vpn or self.vpn
 
     def is_heartbeat(self, name: str) -> bool:
         """Whether an upload of this name is the daemon's own."""

@@ -35,7 +35,7 @@ def read_watches(tables: list[Table], config: Config, folder: Path) -> tuple[Wat
         if "to" not in table and len(config.destinations) > 1 and not config.default_destination:
             table.refuse("", 'there are several destinations: choose one with "to"')
         to = table.get("to", partial(_destinations_in, config), [config.default_destination or ""])
-        default = Watch(path or folder, to[0], config.deadline_s, more_destinations=tuple(to[1:]))
+        default = Watch(path or folder, tuple(to), config.deadline_s)
         watch = replace(
             default,
             deadline_s=table.get("deadline", units.parse_deadline, default.deadline_s),

@@ -2,13 +2,12 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 
 from opecd.config.model import Config
 from opecd.daemon.metered_use import metered_destinations
 from opecd.device.model import Link, Observation
 from opecd.policy.accounts import billed_as
-from opecd.policy.cap import FILE_OVERHEAD_BYTES, WIRE_OVERHEAD, DataPlan
+from opecd.policy.cap import DEFAULT_PLAN, FILE_OVERHEAD_BYTES, WIRE_OVERHEAD, DataPlan
 from opecd.policy.demand import Demand
 from opecd.policy.switching import Switch
 from opecd.scheduler.tariffs import as_billed
@@ -30,7 +29,7 @@ class Bookkeeper:
         self.energy_j = self.metered_bytes = 0.0  # since the start
         self._store = store
         self._clock = store.timeline.clock
-        self.first_in_boot = self.accounts.cap.boot != self._clock.boot_id()
+        self.first_in_boot = self.accounts.cap_of(DEFAULT_PLAN).boot != self._clock.boot_id()
         self._booked_j = 0.0  # what is left of the last booking
         self._booked_s = -math.inf
         # How much of the booked bytes the accounts include.
@@ -64,7 +63,7 @@ class Bookkeeper:
             if cap.resets_at_s is not None:
                 cap.resets_at_s += assumed_s
             used_bytes = cap.used_bytes
-            cap.follow_calendar(*now, plan.reset_day, clock.boot_id(), plan)
+            cap.follow_calendar(plan, *now, clock.boot_id())
             renewed |= cap.used_bytes < used_bytes
             if set_at_wall_s not in (None, cap.set_at_wall_s):
                 cap.set_used(size_bytes, set_at_wall_s)
@@ -132,8 +131,7 @@ class Bookkeeper:
     def pay_ahead(self, config: Config, link: Link, size_bytes: int) -> bool:
         """For traffic on a metered link that no sender will meter."""
         plan = config.plans[link.plan]
-        limits = replace(config.limits, cap_bytes=plan.cap_bytes, cap_burst_bytes=plan.burst_bytes)
-        paid = self.accounts.pay_ahead(link.radio(), size_bytes, limits)
+        paid = self.accounts.pay_ahead(link.radio(), size_bytes, plan, config.limits)
         self.save()
         return paid
 

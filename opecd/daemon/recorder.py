@@ -8,6 +8,7 @@ from opecd.daemon.decision_runs import DecisionRuns
 from opecd.daemon.lane_reasons import changed_lanes
 from opecd.device.model import Link
 from opecd.policy.accounts import Accounts, Usage
+from opecd.policy.cap import DEFAULT_PLAN
 from opecd.problems import Problem
 from opecd.scheduler.plan import Plan
 from opecd.scheduler.waits import Waits, to_data
@@ -157,7 +158,7 @@ class Recorder:
             round(rates[True]),
             backlog_bytes,
             accounts.debt_j,
-            round(accounts.cap.used_bytes),
+            round(accounts.cap_of(DEFAULT_PLAN).used_bytes),
             self.energy_j - self._sampled_j,
             sent_over,
             active_s,

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
 from opecd.policy._battery import BatteryQueue
-from opecd.policy.cap import DEFAULT_PLAN, CapUsage
+from opecd.policy.cap import DEFAULT_PLAN, CapUsage, DataPlan
 from opecd.policy.counters import Counters
 from opecd.policy.demand import Demand
 from opecd.policy.habits import Habits
@@ -35,11 +35,10 @@ class Accounts:
     debt_j: float = 0.0
     budget_lifted: bool = False
     battery_low: bool = False
-    cap: CapUsage = field(default_factory=CapUsage)
+    caps: dict[str, CapUsage] = field(default_factory=dict)  # by data plan
     habits: Habits = field(default_factory=Habits)
     rates: dict[str, RateEstimate] = field(default_factory=dict)
     idle_since_s: dict[str, float] = field(default_factory=dict)
-    other_caps: dict[str, CapUsage] = field(default_factory=dict)
     booked_plan: str = DEFAULT_PLAN  # whose bytes the ledger has booked ahead
     usage_lost: bool = False  # the ledger was damaged, so every plan is to count as spent
     assumed_s: float = 0.0  # these two are the timeline's, when last seen
@@ -53,15 +52,8 @@ class Accounts:
     battery_bypassed: bool = False
     plan_of_link: dict[str, str] = field(default_factory=dict)  # as last seen
 
-    @property
-    def caps(self) -> dict[str, CapUsage]:
-        """Every plan's account. `cap` and `other_caps` are how releases have stored them."""
-        return {DEFAULT_PLAN: self.cap, **self.other_caps}
-
     def cap_of(self, plan: str) -> CapUsage:
-        if plan == DEFAULT_PLAN:
-            return self.cap
-        return self.other_caps.get(plan) or self.other_caps.setdefault(plan, CapUsage())
+        return self.caps.get(plan) or self.caps.setdefault(plan, CapUsage())
 
     def budget_w(self, limits: Limits) -> float:
         return math.inf if self.budget_lifted else limits.budget_w
@@ -94,9 +86,6 @@ class Accounts:
         return sending_time_s(
             radio, limits.burst_j - self.debt_j - self.wake_j(radio), self.budget_w(limits)
         )
-
-    def cap_left_bytes(self, limits: Limits) -> float:
-        return max(limits.cap_bytes - self.cap.used_bytes, 0)
 
     def rate(self, radio: Radio) -> float | None:
         """The rate to expect now; None if there is nothing to go by."""
@@ -136,12 +125,10 @@ class Accounts:
         self._forget_oldest_network()
         return energy_j
 
-    def pay_ahead(self, radio: Radio, size_bytes: float, limits: Limits) -> bool:
+    def pay_ahead(self, radio: Radio, size_bytes: float, plan: DataPlan, limits: Limits) -> bool:
         """Charge for a brief use of a metered link outside any slot, if the limits allow it."""
         cap = self.cap_of(radio.plan)
-        room_bytes = min(
-            limits.cap_bytes - cap.used_bytes, limits.cap_burst_bytes - cap.ahead_bytes
-        )
+        room_bytes = min(plan.cap_bytes - cap.used_bytes, plan.burst_bytes - cap.ahead_bytes)
         if size_bytes > room_bytes or self.affordable_s(radio, limits) <= 0:
             return False
         cap.spend(size_bytes, self.as_of_s)
@@ -161,10 +148,7 @@ class Accounts:
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> Self:
         nested: dict[str, Any] = {
-            "cap": CapUsage.from_dict(saved["cap"]),
-            "other_caps": {
-                n: CapUsage.from_dict(c) for n, c in saved.get("other_caps", {}).items()
-            },
+            "caps": {name: CapUsage.from_dict(cap) for name, cap in saved["caps"].items()},
             "demand": {int(p): Demand.from_dict(d) for p, d in saved.get("demand", {}).items()},
             "battery": BatteryQueue.from_dict(saved.get("battery", {})),
             "counters": Counters(**saved.get("counters", {})),

@@ -198,20 +198,13 @@ class CapUsage:
         return None if paced or rate * self.left_s(now_s) <= left_bytes else left_bytes / rate
 
     def follow_calendar(
-        self,
-        now_s: float,
-        wall_s: float,
-        synced: bool,
-        reset_day: int,
-        boot: str | None = None,
-        plan: DataPlan | None = None,
+        self, plan: DataPlan, now_s: float, wall_s: float, synced: bool, boot: str
     ) -> None:
         """Start a new period once the billing day has really come.
 
         The calendar is believed when a time server vouches for it, or elapsed time agrees
         with it. Otherwise elapsed time alone ends the period, erring on the late side.
         """
-        plan = plan or DataPlan(reset_day=reset_day)
         longest_s = plan.renews_s or LONGEST_PERIOD_S
         if math.isinf(longest_s):  # a month still serves as the horizon of its reserves
             self.boot, self.period_s = boot, LONGEST_PERIOD_S
@@ -219,7 +212,7 @@ class CapUsage:
             return
         if self.resets_at_wall_s is None:
             self.period_s = longest_s
-        if self.vouched and (boot is None or boot != self.boot):
+        if self.vouched and boot != self.boot:
             self.movable_bytes = 0  # they lie before a time off, of any length
         self.boot = boot
         if self.resets_at_s is None or self.resets_at_s > now_s + longest_s:

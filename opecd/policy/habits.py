@@ -32,9 +32,5 @@ class Habits:
         return metered_bytes / (metered_bytes + WIFI_WEIGHT * self.unmetered_bytes + at_stake_bytes)
 
     @property
-    def wifi_share(self) -> float:
-        return self.unmetered_bytes / self.total_bytes if self.total_bytes else 1.0
-
-    @property
     def bytes_per_joule(self) -> float:
         return self.total_bytes / self.energy_j if self.energy_j else 0.0

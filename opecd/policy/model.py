@@ -17,14 +17,12 @@ CELLULAR_TAIL_S = 11.6
 
 @dataclass(frozen=True, slots=True)
 class Limits:
-    """The hard limits. They outrank deadlines."""
+    """The hard limits on energy. They outrank deadlines."""
 
     budget_w: float = math.inf
     burst_j: float = math.inf
-    cap_bytes: float = math.inf
     battery_floor_percent: float = 0.0
     budget_on_external_power: bool = False
-    cap_burst_bytes: float = math.inf  # how far metered use may run ahead of an even pace
     battery_reserve_percent: float | None = None  # routine files wait below it; None to learn it
     battery_capacity_j: float | None = None  # for a gauge that does not give it
 

@@ -4,11 +4,12 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from opecd.policy._lead import AIRTIME_MARGIN as AIRTIME_MARGIN
-from opecd.policy._lead import OUTAGE_SHARE as OUTAGE_SHARE
-from opecd.policy._lead import lead_s
 from opecd.policy.model import Due
 
+# Plan for a link that runs at two thirds of its mean.
+AIRTIME_MARGIN = 1.5
+# This share of every window is kept back for an outage.
+OUTAGE_SHARE = 0.08
 # Waking a modem, a lookup and the handshakes.
 CONNECTING_S = 3.0
 # Raising a link on demand: a try that fails, and then one that takes twice the usual time.
@@ -21,6 +22,16 @@ class Urgency(NamedTuple):
     slack_share: float  # the least slack, as a share of its file's window: 0 to 1
     tightest: Due | None  # the deadline with that least share
     least_slack_s: float
+
+
+def lead_s(
+    window_s: float,
+    airtime_s: float,
+    ready_s: float,
+    with_pauses: Callable[[float], float] = lambda airtime_s: airtime_s,
+) -> float:
+    """`ready_s` passes before the first byte. `with_pauses` adds the waits for the energy budget."""
+    return ready_s + with_pauses(AIRTIME_MARGIN * airtime_s) + OUTAGE_SHARE * window_s
 
 
 def urgency(

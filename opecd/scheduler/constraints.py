@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from opecd.device.model import Link
-from opecd.policy._lead import lead_s
 from opecd.policy.accounts import sending_time_s
 from opecd.policy.cap import (
     SHARE_KEPT_FOR_DEADLINES,
@@ -16,7 +15,7 @@ from opecd.policy.cap import (
 )
 from opecd.policy.model import Cargo, Radio
 from opecd.policy.reasons import Reason
-from opecd.policy.urgency import CONNECT_TIMES
+from opecd.policy.urgency import CONNECT_TIMES, lead_s
 from opecd.policy.waste import Waste
 from opecd.scheduler.reserve import Room
 from opecd.scheduler.snapshot import Destination, Lane, Path, Snapshot, Spent

@@ -4,11 +4,11 @@ import math
 from collections.abc import Iterable
 
 from opecd.device.model import Link
-from opecd.policy._lead import lead_s
 from opecd.policy.decide import start_energy_j
 from opecd.policy.model import Due
 from opecd.policy.reasons import Reason
 from opecd.policy.switching import FIRST_REST_S, Switch
+from opecd.policy.urgency import lead_s
 from opecd.scheduler.constraints import Offer
 from opecd.scheduler.snapshot import Snapshot
 

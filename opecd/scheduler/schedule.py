@@ -4,11 +4,11 @@ import math
 from collections.abc import Collection, Sequence
 
 from opecd.device.model import Link
-from opecd.policy._lead import lead_s
 from opecd.policy.decide import apply_rule, most_telling
 from opecd.policy.demand import DAY_S
 from opecd.policy.model import Backlog, Cargo, Decision, Due, Option
 from opecd.policy.reasons import Reason
+from opecd.policy.urgency import lead_s
 from opecd.scheduler import radios, timing
 from opecd.scheduler.candidates import Candidate, Prospect, lane_waits, weigh_up
 from opecd.scheduler.charge import has_surplus

@@ -5,9 +5,9 @@ from collections.abc import Collection, Iterable, Iterator
 from typing import NamedTuple, Self
 
 from opecd.device.model import DEFAULT_RATE_GUESS, Link
-from opecd.policy._lead import lead_s
 from opecd.policy.accounts import Accounts
 from opecd.policy.model import Limits
+from opecd.policy.urgency import lead_s
 from opecd.scheduler.snapshot import Group, Snapshot
 
 # Booting, and raising a modem with room for one failed try.

@@ -1,7 +1,7 @@
 """A versioned SQLite file, with its failures turned into ones that callers can act on."""
 
 import sqlite3
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any, Self
@@ -10,7 +10,7 @@ from opecd.errors import OpecdError
 from opecd.store.files import ensure_file
 
 # Each entry takes the format one version up. A released entry is never edited.
-Migrations = Sequence[Sequence[str]]
+Migrations = Sequence[Sequence[str | Callable[["Database"], None]]]
 Parameters = Sequence[object] | Mapping[str, object]
 
 BUSY_WAIT_S = 30.0
@@ -138,9 +138,12 @@ class Database:
 
     def _migrate(self, migrations: Migrations) -> None:
         with self.transaction():
-            for statements in migrations[self._version(migrations) :]:
-                for statement in statements:
-                    self.execute(statement)
+            for steps in migrations[self._version(migrations) :]:
+                for step in steps:
+                    if callable(step):
+                        step(self)
+                    else:
+                        self.execute(step)
             self.execute(f"PRAGMA user_version = {len(migrations)}")
 
 

@@ -73,7 +73,7 @@ def serve(
     """Run until stopped. `started` is called first, to connect whatever should wake or stop it."""
     load_protocols(config)
     with daemon_lock(config.state_dir), open_checked(config.state_dir, clock) as store:
-        ledger = open_ledger(config.state_dir, store.timeline.now_s(), config.limits.cap_bytes)
+        ledger = open_ledger(config.state_dir, store.timeline.now_s())
         hooks = Hooks(lambda: engine.config)
         engine: Engine = Engine(
             config,

@@ -3,12 +3,13 @@
 import os
 from contextlib import closing
 
+from opecd.config.model import Destination
 from opecd.names import NAME_BYTES_MAX, name_beside
 from opecd.text import excerpt
 from opecd.transports._outgoing import outgoing_copy
 from opecd.transports._output import last_lines
 from opecd.transports._program import FORWARD_PORT, Program, own_environment
-from opecd.transports.base import Checkpoint, Findings, Job, Sending, Transport
+from opecd.transports.base import Checkpoint, Findings, Job, Notes, Sending, Transport
 from opecd.transports.connection import connect
 from opecd.transports.failures import PermanentFailure
 
@@ -21,8 +22,10 @@ class CommandTransport(Transport):
     parallel_max = 2  # each run costs three processes and a copy of its file
     trial_logs_in = False
 
-    @staticmethod
-    def piece_bytes(size_bytes: int, confirmed_bytes: int) -> int:
+    @classmethod
+    def piece_on(
+        cls, destination: Destination, notes: Notes, size_bytes: int, confirmed_bytes: int
+    ) -> int:
         return size_bytes
 
     def send(self, job: Job) -> Sending:

@@ -10,7 +10,7 @@ from opecd.config.model import Destination
 from opecd.names import PROBE_NAME, name_beside
 from opecd.transports._outgoing import outgoing_copy
 from opecd.transports._rclone_client import TARGET, RcloneClient
-from opecd.transports.base import Checkpoint, Job, Sending
+from opecd.transports.base import Checkpoint, Job, Notes, Sending
 from opecd.transports.folder import damage
 from opecd.transports.likeness import Digest, Stored, is_damaged, is_same
 from opecd.transports.line import Line
@@ -29,8 +29,10 @@ class RcloneTransport(StagingTransport):
         super().__init__(destination, line)
         self._client: RcloneClient | None = None
 
-    @staticmethod
-    def piece_bytes(size_bytes: int, confirmed_bytes: int) -> int:
+    @classmethod
+    def piece_on(
+        cls, destination: Destination, notes: Notes, size_bytes: int, confirmed_bytes: int
+    ) -> int:
         return size_bytes - confirmed_bytes
 
     def send(self, job: Job) -> Sending:

@@ -98,7 +98,6 @@ class Transport(ABC):
     parallel_max: ClassVar[int] = 32
     can_overwrite: ClassVar[bool] = True
     trial_logs_in: ClassVar[bool] = True  # if not, a passed trial says nothing of the credentials
-    waits_only_on_line: ClassVar[bool] = False  # a released name, which nothing reads
 
     def __init__(self, destination: Destination, line: Line) -> None:
         self.destination = destination
@@ -107,21 +106,17 @@ class Transport(ABC):
         # After `examine`: whether it refuses a write that would replace another's file.
         self.guards_names: bool | None = None
 
-    @staticmethod
-    def piece_bytes(size_bytes: int, confirmed_bytes: int) -> int:
-        """How much must now go uncut for any of it to count; 0 if it resumes at any byte."""
-        return 0
-
     @classmethod
     def piece_on(
         cls, destination: Destination, notes: Notes, size_bytes: int, confirmed_bytes: int
     ) -> int:
-        """`piece_bytes`, for this very server. It never falls as `size_bytes` grows.
+        """How much must now go uncut for any of it to count; 0 if it resumes at any byte.
 
-        It hopes for the best of a server that is not known yet, or a large file would never be
-        tried. If `send` then learns worse, it yields a durable checkpoint before it goes on.
+        The answer never falls as `size_bytes` grows. It assumes the best of a server that is not
+        known yet, or a large file would never be tried. If `send` then learns worse, it yields a
+        durable checkpoint before it goes on.
         """
-        return cls.piece_bytes(size_bytes, confirmed_bytes)
+        return 0
 
     def trial(self) -> None:
         """Find out with a few kilobytes whether a file would be taken, and leave no trace."""

@@ -13,11 +13,7 @@ from opecd.text import excerpt
 from opecd.transports.base import reveal
 from opecd.transports.digest import Challenge
 from opecd.transports.exchange import NO_BLOCKS, Exchange, HungUp, RequestDropped, StrayBytes
-from opecd.transports.exchange import REPLY_TIMEOUTS_MAX as REPLY_TIMEOUTS_MAX
-from opecd.transports.exchange import SURELY_OPEN_S as SURELY_OPEN_S
 from opecd.transports.failures import AccessRefused, TemporaryFailure
-from opecd.transports.framing import HEAD_BYTES_MAX as HEAD_BYTES_MAX
-from opecd.transports.framing import INTERIM_REPLIES_MAX as INTERIM_REPLIES_MAX
 from opecd.transports.framing import Head, format_request
 from opecd.transports.line import Line
 from opecd.transports.replies import Reply

@@ -6,15 +6,13 @@ import os
 import select
 import socket
 import threading
-from collections.abc import Callable, Mapping
-from typing import Any, TypeVar
+from collections.abc import Mapping
+from typing import Any
 
 from opecd.device.model import Link
 from opecd.errors import describe
 from opecd.transports.failures import CapReached, Interrupted, Unreachable
 from opecd.transports.meter import Meter
-
-T = TypeVar("T")
 
 
 class Line:
@@ -88,10 +86,6 @@ class Line:
         ready = dict(poller.poll(max(timeout_s, 0) * 1000))
         self.check()
         return ready
-
-    def call_blocking(self, work: Callable[[], T]) -> T:
-        """A released name. Every line has a thread of its own, which may block."""
-        return work()
 
     def check(self) -> None:
         if self.is_cut:

@@ -7,7 +7,7 @@ from functools import partial
 from opecd.config.model import Destination
 from opecd.names import PROBE_NAME, name_beside, spellings, temporary_name
 from opecd.transports._optional import LAST_LOOK, attempt, impatient, is_absent, note_absent
-from opecd.transports.base import Checkpoint, Findings, Job, Sending, Transport
+from opecd.transports.base import Checkpoint, Findings, Job, Notes, Sending, Transport
 from opecd.transports.failures import (
     AccessRefused,
     AccountFull,
@@ -52,8 +52,10 @@ class PutTransport(FolderTransport):
         self._http = HttpFolder(destination, line, destination.url)
         self._is_nginx = False
 
-    @staticmethod
-    def piece_bytes(size_bytes: int, confirmed_bytes: int) -> int:
+    @classmethod
+    def piece_on(
+        cls, destination: Destination, notes: Notes, size_bytes: int, confirmed_bytes: int
+    ) -> int:
         return size_bytes
 
     def send(self, job: Job) -> Sending:

@@ -71,10 +71,6 @@ class S3Transport(Transport):
     def _bucket(self) -> Bucket:
         return Bucket(self.destination, self.line, self.notes)
 
-    @staticmethod
-    def piece_bytes(size_bytes: int, confirmed_bytes: int) -> int:
-        return min(part_bytes(size_bytes), size_bytes - confirmed_bytes)
-
     @classmethod
     def piece_on(
         cls, destination: Destination, notes: Notes, size_bytes: int, confirmed_bytes: int

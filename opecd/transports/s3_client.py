@@ -156,11 +156,6 @@ class S3Client:
         )
         self._skew_s = 0.0
 
-    @property
-    def takes_conditions(self) -> bool:
-        """False once the store has been seen to refuse or ignore `If-None-Match`."""
-        return False not in map(self._notes.get, HONOURS.values())
-
     def key(self, name: str) -> str:
         return f"{self._prefix}/{name}" if self._prefix else name
 

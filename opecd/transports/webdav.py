@@ -54,10 +54,6 @@ class WebdavTransport(StagingTransport):
         super().__init__(destination, line)
         self._http = WebdavClient(destination, line)
 
-    @staticmethod
-    def piece_bytes(size_bytes: int, confirmed_bytes: int) -> int:
-        return size_bytes - confirmed_bytes
-
     @classmethod
     def piece_on(
         cls, destination: Destination, notes: Notes, size_bytes: int, confirmed_bytes: int

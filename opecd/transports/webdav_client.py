@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from functools import partial
 
 from opecd.config.model import Destination
-from opecd.transports._optional import ABSENT_FOR_S, is_absent, note_absent
+from opecd.transports._optional import is_absent, note_absent
 from opecd.transports.base import Notes
 from opecd.transports.failures import PathFailure, TemporaryFailure, Unreachable
 from opecd.transports.http import Body
@@ -22,7 +22,6 @@ _PROPERTIES = (
 )
 # How Apache and lighttpd say that a MOVE's destination seems to be on another server.
 _FOREIGN = (400, 502)
-PAIRS_PAUSE_S = ABSENT_FOR_S  # a released name, which nothing reads
 
 
 def properties_query(depth: int) -> tuple[dict[str, str], Body]:

@@ -2,7 +2,6 @@
 
 import json
 import logging
-import math
 import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, suppress
@@ -47,7 +46,7 @@ def open_checked(folder: Path, clock: Clock) -> Store:
     return store
 
 
-def open_ledger(folder: Path, now_s: float, cap_bytes: float) -> Ledger:
+def open_ledger(folder: Path, now_s: float) -> Ledger:
     """If the ledger is damaged, nobody knows what was used, so the cap counts as spent."""
     path = folder / LEDGER_FILE
     try:
@@ -60,11 +59,8 @@ def open_ledger(folder: Path, now_s: float, cap_bytes: float) -> Ledger:
         return ledger
     except StoreDamaged:
         kept = _set_aside(path)
-    accounts = Accounts(now_s)
-    accounts.cap.used_bytes = 0 if math.isinf(cap_bytes) else cap_bytes
-    accounts.usage_lost = True
     ledger = Ledger.open(path)
-    ledger.settle(accounts)
+    ledger.settle(Accounts(now_s, usage_lost=True))
     log.error(
         "the ledger was damaged and is kept as %s. The data cap counts as spent until it resets; "
         "raise cellular.cap to go on sooner",

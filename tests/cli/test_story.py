@@ -9,7 +9,7 @@ import pytest
 
 from opecd import Client
 from opecd.client.listing import IN_LINE, described
-from opecd.client.story import logged_reason, story
+from opecd.client.story import story
 from opecd.device.clock import SystemClock
 from opecd.policy.model import Battery
 from opecd.store import events
@@ -18,6 +18,7 @@ from opecd.store.states import UNFINISHED, State
 from opecd.store.store import Store
 from opecd.store.uploads import Terms
 from opecd.transports.failures import TemporaryFailure, Unreachable
+from tests.support.reasons import logged_reason
 from tests.support.system import DAY, HOUR, System, enqueue
 
 
@@ -152,7 +153,7 @@ def test_at_every_step_the_log_gives_the_reason_that_queue_gives(system, seed):
     luck = random.Random(seed)
     system.limit(
         cap_bytes=luck.choice([6e5, 2e6]),
-        cap_burst_bytes=luck.choice([3e5, math.inf]),
+        burst_bytes=luck.choice([3e5, math.inf]),
         budget_w=0.05,
         burst_j=luck.choice([60, 600]),
     )
@@ -208,7 +209,7 @@ def test_at_every_step_the_log_gives_the_reason_that_queue_gives(system, seed):
 
 
 def test_many_files_that_wait_for_one_cause_are_one_row_and_waiting_writes_nothing(system):
-    store = system.limit(cap_burst_bytes=1e6).start().engine.store
+    store = system.limit(burst_bytes=1e6).start().engine.store
     terms = Terms("tus", math.inf)
     with store.transaction():
         enqueue(store, *((str(n), n, terms) for n in range(3000)))

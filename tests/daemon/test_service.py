@@ -154,7 +154,8 @@ def test_a_state_folder_too_long_for_a_socket_address_works(opecd, server):
 
 def test_paths_reach_systemd_as_text():
     watches = tuple(
-        Watch(Path(p), "a", 1, delete_after=True) for p in ('/data/50% "x"', "/media/pi/CARD/DCIM")
+        Watch(Path(p), ("a",), 1, delete_after=True)
+        for p in ('/data/50% "x"', "/media/pi/CARD/DCIM")
     )
     config = Config(
         Path("/var/lib/opecd"),

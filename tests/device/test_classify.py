@@ -116,7 +116,7 @@ def test_idle_virtual_interfaces_are_not_listed():
 def test_a_tunnel_in_use_costs_what_the_link_under_it_costs():
     tunnel = connected("wg0", virtual_kind="wireguard")
     wifi = connected("wlan0", [DEFAULT._replace(metric=900)], device_type="wlan")
-    found = links(tunnel, wifi, connected("wwan0"), use_vpn=True)
+    found = links(tunnel, wifi, connected("wwan0"), vpn="use")
 
     assert [(link.held, link.metered) for link in found] == [
         (None, True),
@@ -147,7 +147,7 @@ def test_a_tunnel_is_metered_if_it_may_run_over_a_metered_link(how):
         connected("wwan0", modem_routes),
     )
 
-    assert links(connected("tun0", virtual_kind="tun"), wifi, modem, use_vpn=True)[0].metered
+    assert links(connected("tun0", virtual_kind="tun"), wifi, modem, vpn="use")[0].metered
 
 
 def test_wifi_whose_name_cannot_be_read_may_be_the_hotspot():
@@ -161,7 +161,12 @@ def test_a_plan_makes_a_link_metered_and_says_whether_it_may_roam():
     abroad = [connected(name, modem=Modem(roaming=True)) for name in ("wwan0", "wwan1")]
     rules = (LinkRule(match="wwan1", plan="travel"), LinkRule(ssid="Phone", plan="travel"))
     hotspot = connected("wlan0", device_type="wlan", station=Station("Phone"))
-    found = links(*abroad, hotspot, links=rules, other_plans=(DataPlan("travel", roaming=True),))
+    found = links(
+        *abroad,
+        hotspot,
+        links=rules,
+        plans={"cellular": DataPlan(), "travel": DataPlan("travel", roaming=True)},
+    )
 
     assert [(link.plan, link.metered, link.held) for link in found] == [
         ("cellular", True, Reason.ROAMING),
@@ -200,7 +205,7 @@ def test_a_link_on_demand_is_the_same_link_whether_or_not_it_exists(match):
 
 
 def test_a_tunnel_in_use_takes_over_the_switch_of_the_link_under_it():
-    settings = {"links": (LinkRule(match="wwan0", on_demand=True),), "use_vpn": True}
+    settings = {"links": (LinkRule(match="wwan0", on_demand=True),), "vpn": "use"}
     tunnel = connected("wg0", virtual_kind="wireguard")
 
     def switched(*interfaces):
@@ -235,11 +240,11 @@ def test_a_vpn_that_replaces_the_default_route_is_named_or_else_used(host, pinne
     interfaces = (wifi, connected("tun0", virtual_kind="tun"))
 
     (problem,) = doubts(
-        links(*interfaces, host=host, bypass_vpn=True), interfaces, Config(Path("state"))
+        links(*interfaces, host=host, vpn="bypass"), interfaces, Config(Path("state"))
     )
     assert "tunnel tun0 has taken wlan0's default route" in problem.message
-    for use_vpn in (True, False):
-        tunnel = links(*interfaces, host=host, use_vpn=use_vpn)[1]
+    for vpn in ("use", "auto"):
+        tunnel = links(*interfaces, host=host, vpn=vpn)[1]
         assert (tunnel.held, tunnel.metered) == (None, False)
 
 
@@ -255,7 +260,9 @@ def test_a_vpn_that_replaces_the_default_route_is_named_or_else_used(host, pinne
 )
 def test_a_modem_that_never_said_where_it_is_gets_a_warning(facts, roaming, warned):
     modem = connected(**facts)
-    problems = doubts(links(modem), [modem], Config(Path("state"), roaming=roaming))
+    problems = doubts(
+        links(modem), [modem], Config(Path("state"), plans={"cellular": DataPlan(roaming=roaming)})
+    )
 
     assert [problem.code for problem in problems] == ["roaming-unknown"] * warned
 

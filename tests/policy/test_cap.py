@@ -2,7 +2,7 @@ from datetime import UTC, datetime
 
 import pytest
 
-from opecd.policy.cap import CapUsage, next_reset
+from opecd.policy.cap import CapUsage, DataPlan, next_reset
 
 DAY = 86400
 
@@ -16,7 +16,7 @@ JUNE_15 = date(2026, 6, 15)
 
 def used_in_june():
     usage = CapUsage()
-    usage.follow_calendar(0, JUNE_15, True, 1)
+    usage.follow_calendar(DataPlan(reset_day=1), 0, JUNE_15, True, "first boot")
     usage.spend(100)
     return usage
 
@@ -49,33 +49,33 @@ def test_the_next_billing_day(today, day, expected):
 )
 def test_only_a_real_billing_day_gives_a_fresh_cap(elapsed_s, wall_s, synced, left):
     usage = used_in_june()
-    usage.follow_calendar(elapsed_s, wall_s, synced, 1)
+    usage.follow_calendar(DataPlan(reset_day=1), elapsed_s, wall_s, synced, "boot")
 
     assert usage.used_bytes == left
 
 
 def test_bytes_sent_in_1970_count_in_the_month_that_it_turns_out_to_be():
     usage = used_in_june()
-    usage.follow_calendar(60, 0, False, 1)
+    usage.follow_calendar(DataPlan(reset_day=1), 60, 0, False, "boot")
     usage.spend(7)
-    usage.follow_calendar(120, JUNE_15 + 40 * DAY, True, 1)
+    usage.follow_calendar(DataPlan(reset_day=1), 120, JUNE_15 + 40 * DAY, True, "boot")
 
     assert usage.used_bytes == 7
 
 
 def test_changing_the_billing_day_gives_no_fresh_cap():
     usage = used_in_june()
-    usage.follow_calendar(60, JUNE_15 + 60, False, 14)
+    usage.follow_calendar(DataPlan(reset_day=14), 60, JUNE_15 + 60, False, "boot")
 
     assert (usage.used_bytes, usage.resets_at_wall_s) == (100, date(2026, 7, 14))
 
 
 def test_with_no_calendar_undated_bytes_are_carried_over_once():
     usage = used_in_june()
-    usage.follow_calendar(15 * DAY, 0, False, 1)
+    usage.follow_calendar(DataPlan(reset_day=1), 15 * DAY, 0, False, "boot")
     usage.spend(7)
-    usage.follow_calendar(17 * DAY, 0, False, 1)
+    usage.follow_calendar(DataPlan(reset_day=1), 17 * DAY, 0, False, "boot")
     assert usage.used_bytes == 7
 
-    usage.follow_calendar(49 * DAY, 0, False, 1)
+    usage.follow_calendar(DataPlan(reset_day=1), 49 * DAY, 0, False, "boot")
     assert usage.used_bytes == 0

@@ -9,12 +9,13 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from opecd.policy.accounts import Accounts, Usage
+from opecd.policy.cap import DataPlan
 from opecd.policy.catalogue import make_policy
 from opecd.policy.model import Limits
 from opecd.policy.reasons import Reason
 from opecd.scheduler.schedule import schedule
 from sim_backend.baselines import POLICY_NAMES, policy_named
-from sim_backend.builtin import COMMUTE, DAY
+from sim_backend.builtin import DAY
 from sim_backend.device import CELLULAR
 from sim_backend.engine_run import EngineRun
 from sim_backend.processes import OnOff, Periodic, Wandering
@@ -49,8 +50,8 @@ def scenarios(draw):
         limits=Limits(
             budget_w=draw(st.sampled_from([0.02, 0.3, 1.5])),
             burst_j=draw(st.sampled_from([10, 60, 900])),
-            cap_bytes=draw(st.sampled_from([1e5, 3e7, math.inf])),
         ),
+        plan=DataPlan(cap_bytes=draw(st.sampled_from([1e5, 3e7, math.inf]))),
     )
 
 
@@ -84,7 +85,7 @@ def test_the_energy_bound_holds_over_every_window(scenario, policy, seed):
 def test_the_cap_is_never_passed(scenario, policy, seed):
     result = simulate(scenario, scenario.draw(seed), policy)
 
-    assert result.cellular_bytes <= scenario.limits.cap_bytes
+    assert result.cellular_bytes <= scenario.plan.cap_bytes
 
 
 @st.composite
@@ -133,15 +134,6 @@ def test_a_long_wait_takes_one_sleep(name, size_bytes):
     plan = schedule(snapshot([file(size_bytes, DAY, DAY)], [modem], policy=make_policy(name, 10)))
 
     assert plan.for_s > 72_000
-
-
-@pytest.mark.parametrize("limits", [Limits(0.02, 60), Limits(0.3, 900, 3e7)])
-def test_the_engine_keeps_both_limits(limits):
-    scenario = replace(COMMUTE, duration_s=3000, deadline_s=600, limits=limits)
-    result = simulate(scenario, scenario.draw(0), "opec")
-
-    assert 0 < result.peak_energy_debt_j <= limits.burst_j + 1e-6
-    assert 0 < result.cellular_bytes <= limits.cap_bytes
 
 
 def steady(rate, wifi_factor, load, every_s, deadline_s, first_share):

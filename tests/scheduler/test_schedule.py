@@ -162,7 +162,7 @@ def test_an_overdue_file_that_cannot_go_does_not_wake_the_modem_for_others():
 
 def test_the_reserve_is_released_as_the_period_ends():
     given = snapshot(cap={"used_bytes": 700 * MB}, accounts=alerts(5 * MB, 8 * HOUR))
-    given.accounts.cap.resets_at_s = NOW + DAY
+    given.accounts.cap_of("cellular").resets_at_s = NOW + DAY
 
     assert schedule(given).link is CELLULAR
 

@@ -6,13 +6,13 @@ from itertools import count
 
 import pytest
 
-from opecd.client.story import logged_reason
 from opecd.config.model import Watch
 from opecd.diagnosis.live_status import live_status
 from opecd.diagnosis.waiting import last_reason
 from opecd.policy.cap import DataPlan
 from opecd.store.states import State
 from opecd.system import metrics
+from tests.support.reasons import logged_reason
 from tests.support.system import DAY, HOUR, MID_JUNE
 
 
@@ -37,7 +37,7 @@ def test_demand_is_learned_with_no_setting_and_outlasts_a_restart(system):
 
 
 def test_a_configured_priority_is_held_for_until_the_period_ends(system, tmp_path):
-    watches = tuple(Watch(tmp_path / str(n), "tus", HOUR, priority=n) for n in (0, 9))
+    watches = tuple(Watch(tmp_path / str(n), ("tus",), HOUR, priority=n) for n in (0, 9))
     system.config = replace(system.config, watches=watches)
     system.limit(cap_bytes=2e6).start().set_rates(wwan0=1e6)
     clip = system.add("clip", bytes(1_700_000), deadline_s=1)
@@ -68,8 +68,8 @@ def test_files_that_will_not_need_the_plan_do_not_lock_it(system, networks):
 
 
 def test_another_programs_excess_ends_with_its_period(system):
-    system.config = replace(system.config, counts_device=True)
-    system.limit(cap_bytes=1e9, cap_burst_bytes=2e8).change_link(
+    system.limit(counts_device=True)
+    system.limit(cap_bytes=1e9, burst_bytes=2e8).change_link(
         "wwan0", tx_bytes=3 * 10**9, rx_bytes=0
     )
     system.start().set_rates(wwan0=1e6)
@@ -83,8 +83,10 @@ def test_another_programs_excess_ends_with_its_period(system):
 
 
 def test_a_file_larger_than_the_burst_goes_in_parts_and_lets_an_alert_by(system, tmp_path):
-    system.config = replace(system.config, watches=(Watch(tmp_path / "a", "tus", 60, priority=9),))
-    system.limit(cap_bytes=300e6, cap_burst_bytes=1e6).start().set_rates(wwan0=1e6)
+    system.config = replace(
+        system.config, watches=(Watch(tmp_path / "a", ("tus",), 60, priority=9),)
+    )
+    system.limit(cap_bytes=300e6, burst_bytes=1e6).start().set_rates(wwan0=1e6)
     clip = system.add("clip", bytes(3_000_000), deadline_s=1)
     whole = system.add("whole", bytes(3_000_000), deadline_s=1, destination="webdav")
     system.run_for(60)
@@ -102,7 +104,7 @@ def test_a_file_larger_than_the_burst_goes_in_parts_and_lets_an_alert_by(system,
 
 @pytest.mark.parametrize(("burst_bytes", "warns"), [(math.inf, True), (1e6, False)])
 def test_running_out_early_is_foretold(system, burst_bytes, warns):
-    system.limit(cap_bytes=10e6, cap_burst_bytes=burst_bytes).start().set_rates(wwan0=1e6)
+    system.limit(cap_bytes=10e6, burst_bytes=burst_bytes).start().set_rates(wwan0=1e6)
     every(system, 2 * HOUR, lambda: system.add(f"{system.clock.elapsed_s}", bytes(400_000), 60))
     system.run_for(11 * HOUR)
     runs_out_at = live_status(system.engine)["cellular"]["runs_out_at"]
@@ -112,7 +114,7 @@ def test_running_out_early_is_foretold(system, burst_bytes, warns):
 
 
 def test_each_plan_has_its_own_cap_and_a_kill_charges_the_right_one(system):
-    system.config = replace(system.config, other_plans=(DataPlan("phone", 1e6, reset_day=20),))
+    system.with_plan(DataPlan("phone", 1e6, reset_day=20))
     system.change_link("wlan0", metered=True, plan="phone").start().set_rates(wlan0=1e4)
     system.add("first", bytes(500_000), deadline_s=1)
     system.run_for(20)
@@ -127,7 +129,7 @@ def test_each_plan_has_its_own_cap_and_a_kill_charges_the_right_one(system):
 
 
 def test_a_reason_names_the_links_own_plan_now_and_afterwards(system):
-    system.config = replace(system.config, other_plans=(DataPlan("phone", 1e6),))
+    system.with_plan(DataPlan("phone", 1e6))
     system.change_link("wlan0", metered=True, plan="phone").start().set_rates(wlan0=1e4)
     upload = system.add("large", bytes(2_000_000), deadline_s=1)
     system.run_for(60)
@@ -141,9 +143,9 @@ def test_a_reason_names_the_links_own_plan_now_and_afterwards(system):
 def test_the_devices_traffic_is_counted_through_wraps_replugs_and_reboots(system):
     def used_after(**counters):
         system.change_link("wwan0", **counters).run_for(61)
-        return system.engine.accounts.cap.used_bytes
+        return system.engine.accounts.cap_of("cellular").used_bytes
 
-    system.config = replace(system.config, counts_device=True)
+    system.limit(counts_device=True)
     system.change_link("wwan0", index=3, tx_bytes=2**32 - 1000, rx_bytes=0).limit(cap_bytes=1e10)
     system.start().set_rates(wwan0=1e6)
     before = used_after()
@@ -189,7 +191,7 @@ def test_a_boot_in_the_future_gives_its_fresh_cap_back(system):
     system.clock.set_calendar(system.true_wall_s, synced=True)
     system.run_for(60)
 
-    assert system.engine.accounts.cap.used_bytes > 300_000
+    assert system.engine.accounts.cap_of("cellular").used_bytes > 300_000
 
 
 @pytest.mark.parametrize(
@@ -199,7 +201,7 @@ def test_a_boot_in_the_future_gives_its_fresh_cap_back(system):
 def test_nothing_much_is_held_for_files_that_the_plan_cannot_take(
     system, destination, film_bytes, burst_bytes
 ):
-    system.limit(cap_bytes=10e6, cap_burst_bytes=burst_bytes).start().set_rates(wwan0=1e6)
+    system.limit(cap_bytes=10e6, burst_bytes=burst_bytes).start().set_rates(wwan0=1e6)
     for day in range(4):
         system.add(f"film{day}", bytes(film_bytes), HOUR, destination, priority=5)
         system.run_for(DAY)
@@ -211,7 +213,7 @@ def test_nothing_much_is_held_for_files_that_the_plan_cannot_take(
 
 @pytest.mark.parametrize(
     "limits",
-    [{"cap_bytes": 600e6, "cap_burst_bytes": 4e6}, {"budget_w": 0.01, "burst_j": 200}],
+    [{"cap_bytes": 600e6, "burst_bytes": 4e6}, {"budget_w": 0.01, "burst_j": 200}],
     ids=["pace", "energy"],
 )
 def test_routine_files_do_not_take_every_refill_from_a_piece_that_outranks_them(system, limits):
@@ -260,9 +262,9 @@ def test_a_piece_on_wifi_is_cut_for_an_alert_that_needs_cellular(system):
 @pytest.mark.parametrize(
     ("limits", "deadline_s"),
     [
-        ({"cap_bytes": 600e6, "cap_burst_bytes": 4e6}, 5 * DAY),
+        ({"cap_bytes": 600e6, "burst_bytes": 4e6}, 5 * DAY),
         ({"budget_w": 0.01, "burst_j": 200}, 5 * DAY),
-        ({"cap_bytes": 600e6, "cap_burst_bytes": 4e6, "budget_w": 0.1, "burst_j": 60}, 1),
+        ({"cap_bytes": 600e6, "burst_bytes": 4e6, "budget_w": 0.1, "burst_j": 60}, 1),
     ],
     ids=["pace", "energy", "it can never go"],
 )

@@ -26,11 +26,11 @@ def test_a_clock_that_jumps_56_years_makes_nothing_late_and_no_fresh_cap(system)
     system.add("urgent", bytes(100_000), deadline_s=1)
     patient = system.add("patient", bytes(100_000), deadline_s=DAY)
     system.run_for(600)
-    used = system.engine.accounts.cap.used_bytes
+    used = system.engine.accounts.cap_of("cellular").used_bytes
     system.clock.set_calendar(MID_JUNE + 600, synced=True)
     system.run_for(600)
 
-    assert system.engine.accounts.cap.used_bytes == used > 100_000
+    assert system.engine.accounts.cap_of("cellular").used_bytes == used > 100_000
     assert "while there is time" in system.why_waiting(patient)
 
 

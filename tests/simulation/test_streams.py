@@ -8,7 +8,7 @@ from dataclasses import replace
 import pytest
 
 from opecd.errors import InputError, MissingExtra, OpecdError
-from opecd.policy.model import Limits
+from opecd.policy.cap import DataPlan
 from opecd.policy.reasons import Reason
 from sim_backend.baselines import policy_named
 from sim_backend.builtin import COMMUTE, DAY, HOUR
@@ -108,7 +108,7 @@ def test_a_cut_loses_what_the_protocol_would(protocol, least_bytes, most_bytes):
 
 def test_a_run_begins_a_billing_period_of_30_days():
     daily = Scenario("month", (MODEM,), 30 * DAY, 60, Periodic(4e6, 29.9 * DAY), deadline_s=HOUR)
-    daily = replace(daily, limits=Limits(cap_bytes=5e6))
+    daily = replace(daily, plan=DataPlan(cap_bytes=5e6))
 
     assert run(daily).streams[0].delivered_files == 1
     assert run(replace(daily, duration_s=30 * DAY + 600)).streams[0].delivered_files == 2
@@ -210,8 +210,8 @@ def test_baselines_spend_the_plan_with_no_thought_for_later():
         Stream("alerts", Periodic(1e5, 8 * HOUR), 300, priority=9),
         Stream("clips", Periodic(5e6, 2 * HOUR), HOUR),
     )
-    limits = Limits(cap_bytes=30e6, cap_burst_bytes=6e6)
-    scenario = Scenario("day", (MODEM,), DAY, limits=limits, streams=streams)
+    plan = DataPlan(cap_bytes=30e6, burst_bytes=6e6)
+    scenario = Scenario("day", (MODEM,), DAY, plan=plan, streams=streams)
 
     assert run(scenario, "opec").cellular_bytes < 7e6
     assert 26e6 < run(scenario, "immediate").cellular_bytes <= 30e6

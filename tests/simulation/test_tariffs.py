@@ -11,7 +11,6 @@ from opecd.config.load import load_config
 from opecd.errors import InputError
 from opecd.policy._free_hours import next_window
 from opecd.policy.cap import DataPlan
-from opecd.policy.model import Limits
 from opecd.store.events import EventKind
 from opecd.store.states import State
 from sim_backend.builtin import MBIT
@@ -38,11 +37,6 @@ def read(folder, keys):
         f'state_dir = "s"\n[destination.a]\nurl = "http://127.0.0.1/"\n{keys}'
     )
     return load_config(folder / "c.toml")
-
-
-def on_tariff(system, **keys):
-    system.config = replace(system.config, tariff=DataPlan(**keys))
-    return system
 
 
 def test_the_keys_are_read_for_every_plan(folder):
@@ -79,7 +73,7 @@ def test_a_bad_value_is_explained(folder, keys, words):
     ("renews_s", "days"), [(DAY, [0, 1, 2]), (28 * DAY, [0, 28, 56]), (math.inf, [0])]
 )
 def test_the_cap_renews_as_the_plan_says(system, renews_s, days):
-    on_tariff(system, renews_s=renews_s, starts_wall_s=MID_JUNE).limit(cap_bytes=1.5e6)
+    system.limit(renews_s=renews_s, starts_wall_s=MID_JUNE).limit(cap_bytes=1.5e6)
     system.start().set_rates(wwan0=1e6)
     for number in range(3):
         system.add(f"clip{number}", bytes(1_000_000), 1)
@@ -113,12 +107,11 @@ def test_free_nights_carry_the_clips_and_alerts_stay_on_time(on_demand):
         (replace(cellular("wwan0", Wandering(5 * MBIT)), on_demand=on_demand),),
         5 * DAY,
         slot_s=60,
-        limits=Limits(cap_bytes=100e6),
+        plan=DataPlan(cap_bytes=100e6, free_hours=NIGHTS),
         streams=(
             Stream("alerts", Periodic(100e3, 4 * HOUR), 600, priority=9),
             Stream("clips", Periodic(30e6, 2 * HOUR), 30 * HOUR),
         ),
-        free_hours=NIGHTS,
     )
     result = simulate(scenario, scenario.draw(0), "opec")
 
@@ -127,7 +120,7 @@ def test_free_nights_carry_the_clips_and_alerts_stay_on_time(on_demand):
 
 
 def test_sending_stops_before_the_window_ends_and_a_clock_nobody_set_is_not_trusted(system):
-    on_tariff(system, free_hours=((600, 900),)).limit(cap_bytes=1e9).start().set_rates(wwan0=10_000)
+    system.limit(free_hours=((600, 900),)).limit(cap_bytes=1e9).start().set_rates(wwan0=10_000)
     clip = system.add("clip", bytes(4_000_000), math.inf, wifi_only=True)
     system.run_for(900 - 20)
     sent_bytes = system.engine.store.queue.get(clip).sent_bytes
@@ -144,8 +137,8 @@ def test_sending_stops_before_the_window_ends_and_a_clock_nobody_set_is_not_trus
 def test_a_links_use_goes_with_it_to_another_plan(system, before, after):
     system.limit(cap_bytes=1e6)
     for name in (before, after):
-        plans = () if name == "cellular" else (DataPlan(name, 1e6),)
-        system.config = replace(system.config, other_plans=plans)
+        plans = {each: DataPlan(each, 1e6) for each in ("cellular", name)}
+        system.config = replace(system.config, plans=plans)
         system.change_link("wwan0", plan=name).start().set_rates(wwan0=1e6)
         clip = system.add(name, bytes(600_000), 1)
         system.run_for(60)
@@ -160,7 +153,7 @@ def test_a_links_use_goes_with_it_to_another_plan(system, before, after):
 
 
 def test_a_device_that_sleeps_is_woken_for_the_free_hours_and_pays_nothing(system):
-    on_tariff(system, free_hours=NIGHTS).limit(cap_bytes=1e9).set_rates(wwan0=1e6)
+    system.limit(free_hours=NIGHTS).limit(cap_bytes=1e9).set_rates(wwan0=1e6)
     system.clock.reboot("at noon", 12 * HOUR)
     clip = system.add("clip", bytes(5_000_000), 30 * HOUR)
     wake_in_s = wake(system, None).wake_in_s

@@ -17,8 +17,8 @@ def replayed(system):
 
 
 def test_a_longer_deadline_is_seen_to_have_reached_the_wifi(tmp_path):
-    links, plans = (LinkRule("wwan0", plan="other"),), (DataPlan("other", 1e9),)
-    system = System(tmp_path, links=links, other_plans=plans).start()
+    links = (LinkRule("wwan0", plan="other"),)
+    system = System(tmp_path, links=links).with_plan(DataPlan("other", 1e9)).start()
     system.change_link("wwan0", plan="other")
     system.set_rates(wwan0=250_000)
     for start_s in (0, 3 * HOUR):

@@ -11,7 +11,6 @@ from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from unittest.mock import patch
 
-from opecd.client.story import logged_reason
 from opecd.errors import OpecdError
 from opecd.policy.model import Battery
 from opecd.policy.reasons import Reason
@@ -23,6 +22,7 @@ from opecd.transports.failures import AccessRefused, AccountFull, TemporaryFailu
 from opecd.uploads.local_files import LocalFiles
 from tests.support.memory_sftp import MemoryServer, MemorySftpTransport
 from tests.support.opecd import pocketed
+from tests.support.reasons import logged_reason
 from tests.support.system import DAY, HOUR, MID_JUNE, System
 
 IN_MEMORY = "/dev/shm" if os.path.isdir("/dev/shm") else None
@@ -132,7 +132,7 @@ class Chaos(System):
             budget_w=luck.choice([0.02, 0.1, 0.8]),
             burst_j=luck.choice([40, 200, 3600]),
             cap_bytes=luck.choice([300_000, 1_500_000, 1e9]),
-            cap_burst_bytes=luck.choice([math.inf, 250_000]),
+            burst_bytes=luck.choice([math.inf, 250_000]),
         )
         self.pace_s = pace_s
         self.disk = Disk(luck, self.config.state_dir)
@@ -327,22 +327,20 @@ class Chaos(System):
 
     def _witness(self, line, job, wire_bytes, time_s):
         super()._witness(line, job, wire_bytes, time_s)
-        limits = self.config.limits
+        limits, plan = self.config.limits, self.config.plans["cellular"]
         if line.link.metered:
-            paced_bytes = (
-                (self.clock.elapsed_s - self._ahead_as_of_s) * limits.cap_bytes / (30 * DAY)
-            )
+            paced_bytes = (self.clock.elapsed_s - self._ahead_as_of_s) * plan.cap_bytes / (30 * DAY)
             # Months are not all of 30 days, which only a life of a year meets.
             paced_bytes *= 1 if self.clock.elapsed_s < 10 * DAY else 30 / 28
             self._ahead_bytes = max(self._ahead_bytes + wire_bytes - paced_bytes, 0)
             self._ahead_as_of_s = self.clock.elapsed_s
         for broken, promise in (
-            (self._ahead_bytes > limits.cap_burst_bytes + 1, "the plan's burst was passed"),
+            (self._ahead_bytes > plan.burst_bytes + 1, "the plan's burst was passed"),
             (
                 line.link.metered and job and job.name in self.wifi_only,
                 "a WiFi-only file used cellular",
             ),
-            (max(self.metered_bytes.values(), default=0) > limits.cap_bytes, "the cap was passed"),
+            (max(self.metered_bytes.values(), default=0) > plan.cap_bytes, "the cap was passed"),
             (self.debt_j > limits.burst_j, "the energy bound was passed"),
             (self.clock.elapsed_s > self._held_since_s + 2, "the battery floor was ignored"),
         ):

@@ -67,7 +67,7 @@ class Owners(Watching, Chaos):
     def _watch_both(self, name, **keys):
         first, second = self.luck.sample(DESTINATIONS, 2)
         deadline_s = self.luck.choice([self.pace_s, 10 * self.pace_s])
-        keys |= {"prefix": name, "delete_after": True, "more_destinations": (second,)}
+        keys |= {"prefix": name, "delete_after": True, "also_to": (second,)}
         return self.watch(name, deadline_s, first, **keys)
 
     def _configure_work(self):

@@ -21,7 +21,7 @@ def snapshot(files=None, links=(CELLULAR,), lane=LANE, plan=(), cap=(), accounts
     """`plan` and `cap` are fields of the data plan and its account; `accounts` may be fields too."""
     if not isinstance(accounts, Accounts):
         accounts = Accounts(NOW, **dict(accounts))
-    accounts.cap = CapUsage(resets_at_s=NOW + 20 * DAY, period_s=30 * DAY, **dict(cap))
+    accounts.caps["cellular"] = CapUsage(resets_at_s=NOW + 20 * DAY, period_s=30 * DAY, **dict(cap))
     values = {
         "policy": make_policy("opec", 10),
         "limits": Limits(0.8, 3600),

@@ -94,15 +94,19 @@ class System:
     def true_wall_s(self):
         return self.true_start_s + self.clock.elapsed_s
 
-    def limit(self, **limits):
+    def limit(self, **values):
+        """Each is a field of the energy's limits or of the default data plan."""
+        limits = {key: values.pop(key) for key in list(values) if hasattr(self.config.limits, key)}
         self.config = replace(self.config, limits=replace(self.config.limits, **limits))
+        return self.with_plan(replace(self.config.plans["cellular"], **values))
+
+    def with_plan(self, plan):
+        self.config = replace(self.config, plans={**self.config.plans, plan.name: plan})
         return self
 
     def start(self, seed=0, listeners=()):
         store = open_checked(self.config.state_dir, self.clock)
-        self.ledger = open_ledger(
-            store.folder, store.timeline.now_s(), self.config.limits.cap_bytes
-        )
+        self.ledger = open_ledger(store.folder, store.timeline.now_s())
         world = World(
             self.device, self.crew, LocalFiles(store), self.open_transport, radios=self.device
         )

@@ -30,7 +30,10 @@ class Watching:
         folder = self.config.state_dir.parent / name
         folder.mkdir(exist_ok=True)
         others = (watch for watch in self.config.watches if watch.path != folder)
-        watches = (*others, Watch(folder, destination, deadline_s, **keys))
+        watches = (
+            *others,
+            Watch(folder, (destination, *keys.pop("also_to", ())), deadline_s, **keys),
+        )
         self.config = replace(self.config, watches=watches)
         return folder
 

@@ -19,7 +19,7 @@ def saves(*times_s):
 def versions(events, until_s=3000, kernel=True, spoiled=0, look=(), **keys):
     """Drive it as the watcher does. The file is open from a write until the next close."""
     watch, state, is_open, taken = (
-        Watch(Path("in"), "to", **{"deadline_s": 1000} | keys),
+        Watch(Path("in"), ("to",), **{"deadline_s": 1000} | keys),
         None,
         False,
         [],

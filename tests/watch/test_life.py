@@ -22,7 +22,7 @@ from tests.support.system import DAY, HOUR
 from tests.support.watching import unpacked
 
 MB, FAST = 10**6, 10**7
-BOTH = {"more_destinations": ("webdav",)}
+BOTH = {"also_to": ("webdav",)}
 
 
 @pytest.fixture
