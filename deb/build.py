@@ -22,12 +22,9 @@ SOURCE = HERE.parent
 LIBRARY = "usr/lib/opecd"
 # Each library's Debian package, and the epoch that its versions have there.
 FROM_DEBIAN = {
-    "bcrypt": ("python3-bcrypt", ""),
-    "cryptography": ("python3-cryptography", ""),
     "matplotlib": ("python3-matplotlib", ""),
     "numpy": ("python3-numpy", "1:"),
     "psutil": ("python3-psutil", ""),
-    "pynacl": ("python3-nacl", ""),
     "scipy": ("python3-scipy", ""),
 }
 UNITS = ("opecd.service", "opecd-once.service", "opecd-once.timer")
@@ -41,23 +38,18 @@ COMPLETIONS = {
 def build(tree: Path, output: Path) -> Path:
     project = tomllib.loads((SOURCE / "pyproject.toml").read_text())["project"]
     extras = project["optional-dependencies"]
-    optional = [r for r in project["dependencies"] if ";" in r]
-    wanted = [r for r in (*project["dependencies"], *extras["sftp"]) if r not in optional]
-    carried = _carry(tree / LIBRARY, [r for r in wanted if _name(r) not in FROM_DEBIAN])
+    needed = project["dependencies"]
+    carried = _carry(tree / LIBRARY, [r for r in needed if _name(r) not in FROM_DEBIAN])
     for path, content in _files(tree / LIBRARY, carried):
         _write(tree / path, content)
 
-    their_needs = [
-        need for library in carried if library.name != "opecd" for need in _needs(library)
-    ]
     version = next(library.version for library in carried if library.name == "opecd")
     files = sorted(path for path in tree.rglob("*") if path.is_file())
     control = (HERE / "control").read_text()
     control = control.format(
         version=version,
         size_kib=sum(path.stat().st_size // 1024 + 1 for path in files),
-        depends=_in_debian_words([*wanted, *their_needs]),
-        recommends=_in_debian_words(optional),
+        depends=_in_debian_words(needed),
         suggests=_in_debian_words([*extras["plot"], *extras["bounds"]]),
     )
     sums = (f"{hashlib.md5(p.read_bytes()).hexdigest()}  {p.relative_to(tree)}\n" for p in files)
@@ -113,10 +105,6 @@ def _copyright(carried: list[Distribution]) -> str:
         "This package also carries these libraries, unchanged. The licence of each is in its\n"
         f".dist-info folder under /{LIBRARY}.\n\n{others}"
     )
-
-
-def _needs(library: Distribution) -> list[str]:
-    return [requirement for requirement in library.requires or () if ";" not in requirement]
 
 
 def _in_debian_words(requirements: Iterable[str]) -> str:

@@ -19,11 +19,6 @@ class InputError(OpecdError):
 class MissingExtra(OpecdError):
     """A feature needs an optional dependency."""
 
-    def __init__(self, feature: str, extra: str) -> None:
-        from opecd.installation import command_to_add  # slow to load
-
-        super().__init__(f"{feature} needs the '{extra}' extra. Run: {command_to_add(extra)}")
-
 
 def describe(error: BaseException) -> str:
     """The cause in words, without Python's "[Errno 2]" decoration."""

@@ -70,13 +70,13 @@ def read_columns(path: Path, wanted: Sequence[str], signed: bool = False) -> lis
             if mark and not marks.get(mark, ("", False))[1]:
                 marks[mark] = (f'line {number}: "{cell}"', not _COULD_BE_THOUSANDS.fullmatch(cell))
         if len(times := columns[0]) > 1 and times[-1] <= times[-2]:
-            _check_marks(path, marks)  # 1,000 after 999 is no step back
+            _check_marks(path, marks, delimiter)  # 1,000 after 999 is no step back
             raise InputError(
                 f"{path}, line {number}: time_s must rise, but {times[-1]:g} follows {times[-2]:g}"
                 + ". Remove thousands separators."
                 * bool(_COULD_BE_THOUSANDS.fullmatch(cells[positions[0]]))
             )
-    _check_marks(path, marks)
+    _check_marks(path, marks, delimiter)
     return columns
 
 
@@ -111,16 +111,19 @@ def _why_too_many(line: str) -> str:
     return " With decimal commas, separate the columns by semicolons."
 
 
-def _check_marks(path: Path, marks: dict[str, tuple[str, bool]]) -> None:
+def _check_marks(path: Path, marks: dict[str, tuple[str, bool]], delimiter: str) -> None:
     if len(marks) == 2:
         places = " and ".join(place for place, _ in marks.values())
         raise InputError(
             f"{path}: both . and , stand in numbers ({places}). Remove thousands separators."
         )
-    if "," in marks and not marks[","][1]:
-        raise InputError(
-            f"{path}, {marks[','][0]} could have a decimal comma or a thousands separator. Use a point."
-        )
+    for mark, (place, is_surely_decimal) in marks.items():
+        # Where commas part the columns, a point is the decimal mark.
+        if not is_surely_decimal and (mark, delimiter) != (".", ","):
+            raise InputError(
+                f"{path}, {place} could have a decimal mark or a thousands separator. "
+                "Remove thousands separators, or write other than three decimals."
+            )
 
 
 def _lines(path: Path) -> Iterator[tuple[int, str]]:

@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from opecd.errors import InputError, MissingExtra
+from opecd.errors import InputError
+from opecd.installation import missing_extra
 from sim_backend.processes import Distribution, EverySlot, Floats
 from sim_backend.scenario import BILLING_PERIOD_S, Draw, Scenario
 from sim_backend.transport import WIRE_FACTOR
@@ -111,7 +112,7 @@ def hindsight(scenario: Scenario, draw: Draw) -> Hindsight:
     try:
         from scipy import optimize, sparse
     except ModuleNotFoundError:
-        raise MissingExtra("the hindsight optimum", "bounds") from None
+        raise missing_extra("the hindsight optimum", "bounds") from None
     if scenario.battery and draw.slots > POOLED_SLOTS_MAX:
         scenario, draw = _pooled(scenario, draw)
     links, slots, slot_s, limits = scenario.links, draw.slots, scenario.slot_s, scenario.limits

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from opecd.config.model import Config, Destination, LinkRule
-from opecd.errors import InputError
 from opecd.policy.accounts import Accounts
 from opecd.policy.decide import Policy
 from opecd.policy.paper import PACKET_BYTES
@@ -21,7 +20,7 @@ from opecd.transports.base import Job
 from opecd.transports.catalogue import transport_class
 from opecd.transports.line import Line
 from sim_backend.clock import VirtualClock
-from sim_backend.processes import Floats
+from sim_backend.processes import Floats, check_count
 from sim_backend.results import Progress, Result, SlotRecord
 from sim_backend.rig import SLEEP_S_MAX_WATCHFUL, Rig
 from sim_backend.scenario import Draw, Scenario
@@ -32,8 +31,6 @@ from sim_backend.surroundings import Drawn
 START_WALL_S = datetime(2026, 6, 1, tzinfo=UTC).timestamp()
 # Long enough ago that the engine is not still waiting for WiFi after the boot.
 START_UPTIME_S = 1000.0
-# Each is a row in memory, and takes about a millisecond.
-FILES_MAX = 1_000_000
 PROGRESS_STEPS = 200
 # With no battery to watch, nothing changes unannounced.
 SLEEP_S_MAX = 86400.0
@@ -71,10 +68,7 @@ class _UnwrittenLedger(Ledger):
 
 
 def check_runnable(scenario: Scenario, draw: Draw) -> None:
-    if len(draw.sizes) > FILES_MAX:
-        raise InputError(
-            f"the workload makes more than {FILES_MAX:,} files; use fewer, larger ones"
-        )
+    check_count(len(draw.sizes))
     transport_class(scenario.protocol)  # its extra may be missing
 
 

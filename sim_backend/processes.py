@@ -17,6 +17,8 @@ PERIOD_SHAPES = ("fixed", "exponential", "heavy-tailed")
 # Measured gaps between WiFi contacts follow a power law with about this exponent.
 HEAVY_TAIL = 1.5
 FILES_MAX = 20_000_000
+# On the engine, each is a row in memory and takes about a millisecond.
+ENGINE_FILES_MAX = 1_000_000
 
 
 class Rates(Protocol):
@@ -112,10 +114,7 @@ class Periodic:
     every_s: float
 
     def files(self, until_s: float, slot_s: float, rng: Generator) -> tuple[Floats, Floats]:
-        if until_s / self.every_s > FILES_MAX:
-            raise InputError(
-                f"the workload makes more than {FILES_MAX:,} files; use fewer, larger ones"
-            )
+        check_count(until_s / self.every_s, FILES_MAX)
         times = np.arange(0, until_s, self.every_s, dtype=float)
         return times, np.full(len(times), float(self.size_bytes))
 
@@ -130,6 +129,11 @@ class EverySlot:
         sizes = self.sizes.sample(max(round(until_s / slot_s), 0), slot_s, rng)
         slots = np.flatnonzero(sizes)
         return (slots * slot_s).astype(np.float64), sizes[slots]
+
+
+def check_count(files: float, most: int = ENGINE_FILES_MAX) -> None:
+    if files > most:
+        raise InputError(f"the workload makes more than {most:,} files; use fewer, larger ones")
 
 
 def parse_workload(value: object) -> Periodic:

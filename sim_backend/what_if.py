@@ -6,7 +6,6 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import takewhile
 from typing import Any, NamedTuple
 
@@ -88,7 +87,7 @@ def what_if(
     plan, used_bytes = _busiest_plan(config, store, samples)
     replay = _replay(config, samples, uploads, duration_s, plan, used_bytes)
     others = list(_others(replay, plan.section))
-    runs = [partial(each.outcome) for each in (replay, *(other for _, _, other in others))]
+    runs = [each.outcome for each in (replay, *(other for _, _, other in others))]
     as_set, *outcomes = side_by_side(runs, lambda slots: None)
     alternatives = (
         Alternative(

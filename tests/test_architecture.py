@@ -10,7 +10,7 @@ import pytest
 
 from tests.support.basics import REPOSITORY
 
-SHARED = {"errors", "installation", "memory_files", "names", "problems", "text", "units"}
+SHARED = {"errors", "installation", "files", "mounts", "names", "problems", "text", "units"}
 MAY_IMPORT = {
     "policy": set(),
     "config": {"policy", *SHARED},

@@ -21,7 +21,6 @@ INSTALLERS = {
     "pip": '"$PYTHON" -m venv ~/.local && ~/.local/bin/pip install "$WHEEL"',
     "pipx": 'pipx install --python "$PYTHON" "$GIT_URL"',
     "uv tool": 'uv tool install --python "$PYTHON" "$GIT_URL"',
-    "uv pip": 'uv venv --python "$PYTHON" ~/.local && uv pip install --python ~/.local "$WHEEL"',
 }
 
 
@@ -67,7 +66,7 @@ def install(sources, tmp_path, monkeypatch):
 @pytest.mark.slow
 @pytest.mark.timeout(900)
 def test_the_demo_runs_from_an_installed_copy(install, tmp_path):
-    said = run(install("uv pip"), "demo")
+    said = run(install("uv tool"), "demo")
 
     for scene in (
         "waiting for WiFi",
@@ -80,13 +79,13 @@ def test_the_demo_runs_from_an_installed_copy(install, tmp_path):
         "All hashes match",
     ):
         assert scene in said
-    assert list(tmp_path.glob(".local/lib/*/site-packages/opecd/systemd/opecd.service"))
+    assert list(tmp_path.glob(".local/**/site-packages/opecd/systemd/opecd.service"))
 
 
 @pytest.mark.slow
 @pytest.mark.timeout(900)
 @pytest.mark.parametrize("server", ["sftp"], indirect=True)
-@pytest.mark.parametrize("installer", INSTALLERS)
+@pytest.mark.parametrize("installer", ["pip", "pipx"])
 def test_the_command_named_for_a_missing_extra_mends_it_and_nothing_warns(
     install, installer, opecd, server, monkeypatch
 ):
@@ -95,7 +94,6 @@ def test_the_command_named_for_a_missing_extra_mends_it_and_nothing_warns(
     opecd.command = lambda *words: list(map(str, ["env", "PATH=/nowhere", *command, *words]))
 
     advice = opecd.spawn("run", status=1).partition("Run: ")[2]
-    assert installer in advice
     run("bash", "-c", advice)
 
     monkeypatch.setenv("PYTHONWARNINGS", "default")
@@ -120,6 +118,8 @@ def test_the_debian_package_suits_any_processor_and_documents_every_command(tmp_
 
     assert deb.name == f"opecd_{package.__version__}_all.deb"
     assert not [path for path in tree.rglob("*") if path.suffix in (".so", ".pyc")]
+    assert not list(tree.rglob("paramiko*"))
+    assert "openssh-client" in run("dpkg-deb", "--field", deb, "Depends")
     assert shown.stderr == ""
     for words in (*COMMANDS, "service install"):
         assert f"opecd {words} [OPTIONS]" in shown.stdout

@@ -16,7 +16,8 @@ import click
 
 from opecd.cli.render import say, show_progress, table
 from opecd.config.tables import one_of
-from opecd.errors import InputError, MissingExtra
+from opecd.errors import InputError
+from opecd.installation import missing_extra
 from opecd.policy.catalogue import POLICIES
 from opecd.text import printable
 from opecd.units import format_duration, format_energy, format_power, format_size
@@ -62,7 +63,7 @@ def compare(request: Request) -> None:
     if request.plot and request.plot.suffix.lower() not in PLOT_FORMATS:
         raise InputError(f"--plot: the file's name must end in one of {', '.join(PLOT_FORMATS)}")
     if request.plot and not find_spec("matplotlib"):
-        raise MissingExtra("--plot", "plot")
+        raise missing_extra("--plot", "plot")
     if request.plot and not request.plot.parent.is_dir():
         raise InputError(f"--plot: there is no folder {request.plot.parent}")
     draw = scenario.draw(request.seed)
@@ -77,10 +78,7 @@ def compare(request: Request) -> None:
     bounds, remarks = _bounds(scenario, draw, request.hindsight)  # it may refuse, so it goes first
     sweep = len({v for _, v in runs} - {None}) > 1
 
-    def run(name: str, v: float | None, progress: Progress) -> tuple[Result, list[SlotRecord]]:
-        records: list[SlotRecord] | None = [] if request.plot and not sweep else None
-        return simulate(scenario, draw, name, v, progress, records), records or []
-
+    run = partial(_run, scenario, draw, bool(request.plot) and not sweep)
     with _progress(draw.slots * len(runs)) as progress:
         outcomes = side_by_side([partial(run, name, v) for name, v in runs], progress)
 
@@ -101,6 +99,13 @@ def compare(request: Request) -> None:
             plot_sweep(scenario, results, request.plot)
         else:
             plot_timeline(scenario, draw, outcomes, request.plot)
+
+
+def _run(
+    scenario: Scenario, draw: Draw, recorded: bool, name: str, v: float | None, progress: Progress
+) -> tuple[Result, list[SlotRecord]]:
+    records: list[SlotRecord] = []
+    return simulate(scenario, draw, name, v, progress, records if recorded else None), records
 
 
 @contextmanager

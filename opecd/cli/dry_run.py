@@ -17,7 +17,7 @@ from opecd.text import count, printable
 from opecd.units import format_duration, format_energy, format_power, format_rate, format_size
 from sim_backend._away import away
 from sim_backend.dry_run import DryRun
-from sim_backend.processes import Periodic
+from sim_backend.processes import Periodic, check_count
 from sim_backend.rig import Summary
 from sim_backend.scenario import Scenario
 from sim_backend.scenario_file import load_scenario
@@ -33,6 +33,8 @@ def show_dry_run(
 ) -> None:
     own = {"live": None, "away": away(config.deadline_s)}
     chosen = own[scenario.casefold()] if scenario.casefold() in own else load_scenario(scenario)
+    if workload and (length_s := for_s or (chosen and chosen.duration_s)):
+        check_count(length_s / workload.every_s)
 
     def show(event: Event) -> None:
         if event.kind not in (EventKind.STARTED, EventKind.DAEMON):

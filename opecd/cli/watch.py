@@ -1,15 +1,14 @@
 """`opecd watch`."""
 
 import os
-import shutil
 import tomllib
 from collections.abc import Iterable
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import click
 
+from opecd import files
 from opecd.cli.common import config_argument, own_command, start_command, toml_value
 from opecd.cli.doctor import CHECK_TIMEOUT_S, show
 from opecd.cli.manage import reload_daemon
@@ -18,7 +17,6 @@ from opecd.config.load import find_config, load_config
 from opecd.config.model import Config, Watch
 from opecd.config.tables import FILE_BYTES_MAX
 from opecd.errors import InputError, OpecdError
-from opecd.store import files
 from opecd.system import control
 from opecd.text import printable, read_text
 from opecd.units import format_duration
@@ -81,25 +79,10 @@ def _add_section(path: Path, keys: dict[str, Any]) -> Config:
         causes = (line.removeprefix(f"{path}: ") for line in error.args)
         raise InputError(*causes, "nothing was written") from None
     try:
-        _replace(path.resolve(), data)
+        files.replace_file(path.resolve(), data)
     except PermissionError:
         raise OpecdError(f"you may not change {path}: use sudo") from None
     return config
-
-
-def _replace(path: Path, data: bytes) -> None:
-    """Whole or not at all, and with the same owner and permissions."""
-    draft, facts = path.with_name(f".{path.name}.new"), path.stat()
-    draft.unlink(missing_ok=True)
-    with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
-        file.write(data)
-    with suppress(PermissionError):
-        os.chown(draft, facts.st_uid, facts.st_gid)
-    shutil.copystat(path, draft)
-    os.utime(draft)
-    files.flush(draft)
-    draft.replace(path)
-    files.flush(path.parent)
 
 
 def _described(added: Watch) -> str:

@@ -1,9 +1,7 @@
 """A checked configuration. The defaults here are the product's defaults."""
 
 import math
-import os
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from urllib.parse import urlsplit
@@ -130,10 +128,6 @@ class Watch:
     settle_is_set: bool = False  # by the user, and so it holds in a wake too
     keep_for_s: float = 0.0
 
-    def overlaps(self, other: "Watch") -> bool:
-        """Whether the two reach the same files, also by way of a symlink or a bind mount."""
-        return _is_within(self.path, other.path) or _is_within(other.path, self.path)
-
 
 @dataclass(frozen=True, slots=True)
 class Heartbeat:
@@ -194,12 +188,3 @@ class Config:
         if name is None:
             raise InputError(f"choose a destination with --to, or set default_destination: {known}")
         raise InputError(f'no destination is named "{name}"; the configuration has: {known}')
-
-
-def _is_within(inner: Path, outer: Path) -> bool:
-    real = Path(os.path.realpath(inner))
-    for folder in (real, *real.parents):
-        with suppress(OSError):
-            if folder.samefile(outer):
-                return True
-    return inner.is_relative_to(outer) or real.is_relative_to(os.path.realpath(outer))

@@ -26,6 +26,10 @@ class Secret:
     locator: str = field(repr=False)
     command: tuple[str, ...] = field(default=(), repr=False)
 
+    @property
+    def place(self) -> str:
+        return "a secret in the configuration" if self.source == "inline" else self.locator
+
     def reveal(self) -> str:
         """The value. Raises InputError, which names the place but never the secret."""
         if self.source == "inline":

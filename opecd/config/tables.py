@@ -17,6 +17,11 @@ Parser = Callable[[object], T]
 
 FILE_BYTES_MAX = 1_000_000
 MISTAKES_SHOWN = 20
+SECTIONS_MAX = 1000  # of one kind, such as [[watch]]
+# The time that tomllib takes for a dotted key grows with the square of its parts.
+KEY_PARTS_MAX = 32
+_KEY_PART = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')"""
+_LONG_KEY = rf"(?<![\w\\-])(?:{_KEY_PART}[ \t]*+\.[ \t]*+){{{KEY_PARTS_MAX}}}"
 # Our commands and keys, each with the words that people try in its place.
 _ALSO_CALLED = {
     "add": "upload send put push copy cp enqueue",
@@ -80,6 +85,9 @@ class Table:
     def tables(self, key: str) -> list["Table"]:
         """The entries of `[[key]]`, numbered from 1 as a person counts them."""
         entries: list[dict[str, Any]] = self.get(key, list_of(_table), [])
+        if len(entries) > SECTIONS_MAX:
+            self.refuse(key, f"there are {len(entries):,}, and the limit is {SECTIONS_MAX:,}")
+            return []
         return [self._child(e, f"{self._place_of(key)}[{n}]") for n, e in enumerate(entries, 1)]
 
     def names(self) -> list[str]:
@@ -117,6 +125,11 @@ def read_toml(path: Path, values: dict[str, Any] | None = None) -> Iterator[Tabl
 
 
 def _parse_toml(path: Path, source: str) -> dict[str, Any]:
+    if any(
+        line.count(".") >= KEY_PARTS_MAX and re.search(_LONG_KEY, line)
+        for line in source.split("\n")
+    ):
+        raise InputError(f"{path}: a dotted key has more parts than the limit of {KEY_PARTS_MAX}")
     try:
         return tomllib.loads(source)
     except RecursionError:
@@ -185,6 +198,8 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 def _table(value: object) -> dict[str, Any]:
     if not isinstance(value, dict):
         raise ValueError("expected a [section] of keys")
+    if len(value) > SECTIONS_MAX:
+        raise ValueError(f"it has {len(value):,} entries, and the limit is {SECTIONS_MAX:,}")
     return value
 
 

@@ -2,9 +2,11 @@
 
 import math
 import os
+from contextlib import suppress
 from dataclasses import fields, replace
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 from opecd import units
 from opecd.config.destinations import path_from
@@ -29,7 +31,7 @@ _ONE_WATCH = 'to send a folder to several destinations, use one watch with to = 
 
 
 def read_watches(tables: list[Table], config: Config, folder: Path) -> tuple[Watch, ...]:
-    watches: list[Watch] = []
+    watches: list[tuple[Watch, Place]] = []
     for table in tables:
         path = table.require("path", path_from(folder))
         if "to" not in table and len(config.destinations) > 1 and not config.default_destination:
@@ -65,12 +67,14 @@ def read_watches(tables: list[Table], config: Config, folder: Path) -> tuple[Wat
             continue
         if path.is_relative_to(config.state_dir):
             table.refuse("path", "is inside state_dir")
-        for other in watches:
+        place = Place.of(path)
+        for other, its_place in watches:
             deletes = watch.delete_after or other.delete_after
-            if path == other.path or (deletes and watch.overlaps(other)):
+            if path == other.path or (deletes and place.overlaps(its_place)):
                 table.refuse("path", f"overlaps the watched folder {other.path}; {_ONE_WATCH}")
-        watches.append(watch)
-    return tuple(watches)
+                break
+        watches.append((watch, place))
+    return tuple(watch for watch, _ in watches)
 
 
 def _own_files_in(folder: Path, config: Config) -> frozenset[str]:
@@ -100,3 +104,26 @@ def destination_in(value: object, config: Config) -> str:
     except InputError:
         known = suggestion(str(value), config.destinations)
         raise ValueError(f'no destination is named "{value}"{known}') from None
+
+
+class Place(NamedTuple):
+    """A folder by its names and its inode, since symlinks and bind mounts give it several."""
+
+    itself: set[object]
+    above: set[object]  # the same for every folder that holds it
+
+    @classmethod
+    def of(cls, folder: Path) -> "Place":
+        real = Path(os.path.realpath(folder))
+        return cls(_known_as([folder, real]), _known_as([*folder.parents, *real.parents]))
+
+    def overlaps(self, other: "Place") -> bool:
+        return bool(self.itself & (other.itself | other.above) or other.itself & self.above)
+
+
+def _known_as(folders: list[Path]) -> set[object]:
+    names: set[object] = {*folders}
+    for folder in folders:
+        with suppress(OSError):
+            names.add(((facts := folder.stat()).st_dev, facts.st_ino))
+    return names

@@ -13,7 +13,7 @@ from opecd.policy.reasons import Reason
 from opecd.policy.waste import TRIFLE_BYTES
 from opecd.store.states import State
 from opecd.store.uploads import Upload
-from opecd.transports.base import Checkpoint, Job, Notes, Transport
+from opecd.transports.base import Checkpoint, Job, Notes, Transport, with_stray_spaces
 from opecd.transports.catalogue import transport_class
 from opecd.transports.failures import AccessRefused, Interrupted, TemporaryFailure, TransferError
 from opecd.transports.line import Line
@@ -188,6 +188,7 @@ class Transfer:
         shared = len(self.upload.source.destinations) > 1
         self._reader.close(needed_again=shared or not isinstance(outcome, Success))
         if isinstance(outcome, AccessRefused):
+            outcome = with_stray_spaces(outcome, self.channel.destination)
             self.passed_probe &= transport_class(self.channel.destination.protocol).trial_logs_in
         if not isinstance(outcome, Success):
             self.channel.close()

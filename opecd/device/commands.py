@@ -8,7 +8,7 @@ from contextlib import suppress
 from typing import BinaryIO
 
 from opecd.errors import OpecdError, describe
-from opecd.memory_files import memory_file
+from opecd.files import memory_file
 from opecd.text import excerpt
 
 OUTPUT_BYTES_MAX = 4096

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from opecd.errors import describe
+from opecd.files import replace_file
 
 # Two copies, so that one bad sector does not make a hotspot free.
 FILES = ("device.json", "device.copy.json")
@@ -57,7 +58,7 @@ class Memory:
                 return
             try:
                 for name in FILES:
-                    _replace(self._folder / name, json.dumps(self._sections, indent=1))
+                    replace_file(self._folder / name, json.dumps(self._sections).encode(), 0o644)
                 self._unsaved, self.trouble = False, None
             except OSError as error:
                 self.trouble = f"what is known of the links cannot be saved: {describe(error)}"
@@ -75,18 +76,3 @@ def _read(path: Path) -> dict[str, dict[str, Any]] | None:
     except (OSError, ValueError, LookupError, TypeError, AttributeError, RecursionError):
         return None
     return sections if sound else None
-
-
-def _replace(path: Path, text: str) -> None:
-    draft = path.with_suffix(".new")
-    draft.unlink(missing_ok=True)  # it may be another user's
-    with draft.open("x") as file:
-        file.write(text)
-        file.flush()
-        os.fsync(file.fileno())
-    draft.replace(path)
-    folder = os.open(path.parent, os.O_RDONLY | os.O_DIRECTORY)
-    try:
-        os.fsync(folder)
-    finally:
-        os.close(folder)

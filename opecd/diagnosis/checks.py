@@ -10,12 +10,12 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from opecd import files
 from opecd.config.model import Config, Watch
 from opecd.device.hosts import known_addresses
 from opecd.device.model import Clock, Link
 from opecd.policy.cap import is_real_date
 from opecd.policy.reasons import Reason
-from opecd.store import files
 from opecd.transports.resolver import has_own_resolver
 from opecd.units import format_size
 from opecd.uploads.selection import walk

@@ -11,7 +11,7 @@ from opecd.diagnosis.checks import ERROR, OK, SKIPPED, WARNING, Finding
 from opecd.errors import MissingExtra
 from opecd.policy.reasons import Reason
 from opecd.transports._certificates import offered_fingerprint
-from opecd.transports.base import Findings, Notes, Transport
+from opecd.transports.base import Findings, Notes, Transport, with_stray_spaces
 from opecd.transports.catalogue import open_transport
 from opecd.transports.failures import (
     AccessRefused,
@@ -102,7 +102,10 @@ def ask(destination: Destination, link: Link, question: Callable[[Transport], T]
             line.notes = of_network
             with closing(open_transport(destination, line)) as transport:
                 transport.notes = of_server
-                return question(transport)
+                try:
+                    return question(transport)
+                except AccessRefused as refusal:
+                    raise with_stray_spaces(refusal, destination) from None
 
     for _ in range(TRIES_MAX - 1):
         known = dict(of_network), dict(of_server)

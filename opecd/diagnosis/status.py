@@ -4,6 +4,7 @@ import math
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
+from opecd import files
 from opecd.config.model import Config
 from opecd.device.model import Link, Observation
 from opecd.diagnosis.plans import plan_problems, plans_status
@@ -18,7 +19,6 @@ from opecd.scheduler.constraints import LEVEL_MARGIN_PERCENT
 from opecd.scheduler.sleep import Effort, wake_by_s
 from opecd.scheduler.snapshot import Destination, LaneLoad
 from opecd.scheduler.tariffs import next_untried_s
-from opecd.store import files
 from opecd.store.backlog import Tally
 from opecd.store.states import State
 from opecd.store.store import Store

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from opecd.errors import OpecdError
-from opecd.store.files import ensure_file
+from opecd.files import ensure_file
 
 # Each entry takes the format one version up. A released entry is never edited.
 Migrations = Sequence[Sequence[str | Callable[["Database"], None]]]

@@ -12,12 +12,12 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from opecd import files
 from opecd.config.destinations import path_from
 from opecd.config.load import default_state_dir, load_config
 from opecd.config.model import Config
 from opecd.config.tables import FILE_BYTES_MAX
 from opecd.errors import InputError
-from opecd.store import files
 from opecd.text import read_text
 
 COPY_FILE = "config.json"
@@ -29,18 +29,14 @@ def save(config: Config) -> None:
     """Writes only if something has changed. Without the copy, a typo is merely an error again."""
     if config.path is None:
         return
-    copy, draft = config.state_dir / COPY_FILE, config.state_dir / f".{COPY_FILE}"
+    copy = config.state_dir / COPY_FILE
     with suppress(InputError, OSError, ValueError, AttributeError, TypeError):
         values = _without_secrets(tomllib.loads(read_text(config.path, FILE_BYTES_MAX)))
         text = json.dumps({"path": str(config.path), "values": values})
         if copy.exists() and copy.read_text() == text:
             return
         load_config(config.path, values)  # the file may have changed again since it was loaded
-        draft.unlink(missing_ok=True)
-        with open(files.create_file(draft), "w") as file:
-            file.write(text)
-        files.flush_data(draft)
-        draft.replace(copy)
+        files.replace_file(copy, text.encode(), config.state_dir.stat().st_mode & 0o660)
 
 
 def load(path: Path) -> Config | None:

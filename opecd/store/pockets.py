@@ -15,7 +15,7 @@ from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 from typing import IO, NamedTuple
 
-from opecd.store import files
+from opecd import files
 
 POCKETS = 16
 # A file that waits is written again into the spool. Above this, that costs more than it saves.

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-from opecd.store import files
+from opecd import files
 
 _DRAFT = ".draft"
 

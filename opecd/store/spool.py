@@ -16,8 +16,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 
-from opecd.memory_files import memory_file
-from opecd.store import files
+from opecd import files
+from opecd.files import memory_file
 from opecd.store.pockets import POCKETS, Pockets, SmallBatch
 from opecd.store.sources import Kind, Source
 from opecd.store.uploads import NewFile, Terms

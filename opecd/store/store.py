@@ -8,10 +8,11 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Self
 
+from opecd import files
 from opecd.config.model import Config
 from opecd.device.model import Clock
 from opecd.errors import OpecdError, describe
-from opecd.store import files, schema
+from opecd.store import schema
 from opecd.store.backlog import BacklogView
 from opecd.store.database import Database, StoreUnwritable
 from opecd.store.events import EventLog

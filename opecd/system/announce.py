@@ -49,9 +49,6 @@ class _Journal(JournalHandler):
 
 
 def start_logging(verbose: bool) -> None:
-    # No line says where it came from, and finding that out is much of a line's cost.
-    logging._srcfile = None
-    logging.logThreads = logging.logProcesses = logging.logMultiprocessing = False
     handler: logging.Handler
     if stderr_is_journal():
         handler = _Journal()

@@ -11,8 +11,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from opecd import files
 from opecd.errors import OpecdError, describe
-from opecd.store import files
 
 Message = dict[str, Any]
 

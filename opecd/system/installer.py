@@ -14,6 +14,7 @@ from opecd.config.model import Config
 from opecd.config.secrets import SECRET_SUFFIXES
 from opecd.device.rights import polkit_rule
 from opecd.errors import InputError, OpecdError, describe
+from opecd.files import replace_file
 from opecd.installation import is_debian_package, own_command
 from opecd.store.store import prepare_folder
 from opecd.system.service import load_protocols
@@ -242,9 +243,7 @@ def _require_systemd() -> None:
 
 def _write(path: Path, text: str) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
-    path.unlink(missing_ok=True)  # a masked unit is a link to /dev/null
-    path.write_text(text)
-    path.chmod(0o644)  # whatever root's umask: polkit reads its rules as another user
+    replace_file(path, text.encode(), 0o644)  # polkit reads its rules as another user
 
 
 def _run(*command: str) -> str:

@@ -1,7 +1,6 @@
 """Prometheus metrics, as a file for node_exporter's textfile collector."""
 
 from collections.abc import Iterator
-from pathlib import Path
 
 from opecd.diagnosis.status import Status
 from opecd.text import printable
@@ -21,14 +20,6 @@ def render(status: Status) -> str:
             pairs = ",".join(f'{key}="{_escaped(text)}"' for key, text in labels.items())
             lines.append(f"opecd_{name}{f'{{{pairs}}}' if pairs else ''} {float(value):.15g}")
     return "\n".join(lines) + "\n"
-
-
-def write(folder: Path, text: str) -> None:
-    """Whole or not at all: the collector reads only *.prom, and at any moment."""
-    draft = folder / f".{METRICS_FILE}.tmp"
-    draft.write_text(text)
-    draft.chmod(0o644)
-    draft.replace(folder / METRICS_FILE)
 
 
 def _gauges(status: Status) -> Iterator[tuple[str, str, list[Sample]]]:

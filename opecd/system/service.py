@@ -23,6 +23,7 @@ from opecd.diagnosis.live_status import explain_uploads, live_problems, live_sta
 from opecd.diagnosis.status import Status, late_sentence
 from opecd.diagnosis.waiting import by_deadline, next_overdue_s, overdue
 from opecd.errors import InputError, OpecdError, describe
+from opecd.files import replace_file
 from opecd.problems import Problem
 from opecd.store import good_config
 from opecd.store.database import StoreUnwritable
@@ -329,7 +330,7 @@ class Service:
         if folder is None or (text := metrics.render(status)) == self._metrics_text:
             return
         try:
-            metrics.write(folder, text)
+            replace_file(folder / metrics.METRICS_FILE, text.encode(), 0o644, durable=False)
             self._metrics_text = text
             self._problems.pop("metrics", None)
         except OSError as error:

@@ -1,5 +1,6 @@
 """Finding rclone's configuration file, and keeping the tokens that rclone renews."""
 
+import fcntl
 import hashlib
 import os
 import shutil
@@ -8,6 +9,7 @@ from pathlib import Path
 from opecd.config._rclone import usual_path
 from opecd.config.model import Destination
 from opecd.errors import describe
+from opecd.files import locked, replace_file
 from opecd.transports.failures import UnusableSetting
 
 
@@ -42,12 +44,9 @@ def _working_copy(state_dir: Path, original: Path, content: bytes) -> Path:
         raise OSError(f"{folder} belongs to another user")
     for outdated in set(state_dir.glob(f"{prefix}*")) - {folder}:
         shutil.rmtree(outdated, ignore_errors=True)
-    if not (copy := folder / "rclone.conf").exists():
-        with (draft := folder / os.urandom(4).hex()).open("xb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.rename(copy)
+    with locked(folder, fcntl.LOCK_EX):  # several senders may start at once
+        if not (copy := folder / "rclone.conf").exists():
+            replace_file(copy, content, 0o600)
     return copy
 
 

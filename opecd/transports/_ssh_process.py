@@ -16,7 +16,7 @@ from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
-from opecd.memory_files import memory_file
+from opecd.files import memory_file
 from opecd.transports._host_keys import CERTIFICATE_SUFFIX
 from opecd.transports._processor import has_aes_instructions
 from opecd.transports._ssh_login import Login

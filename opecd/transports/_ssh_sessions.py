@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Protocol
 
 from opecd.config.model import Destination
-from opecd.errors import MissingExtra
+from opecd.installation import missing_extra
 from opecd.transports._openssh import OpenSshSession
 from opecd.transports._ssh_process import find_openssh
 from opecd.transports.base import HostKey
@@ -38,5 +38,5 @@ def session_class() -> Callable[[Connection, Destination], Session]:
     except ModuleNotFoundError as error:
         if error.name != "paramiko":
             raise
-        raise MissingExtra("without OpenSSH's ssh (8.7 or later), SFTP", "sftp") from None
+        raise missing_extra("without OpenSSH's ssh (8.7 or later), SFTP", "sftp") from None
     return SshSession

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Generator, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple, Protocol
 
@@ -156,3 +157,13 @@ def reveal(secret: Secret) -> str:
         return secret.reveal()
     except InputError as error:
         raise AccessRefused(str(error)) from None
+
+
+def with_stray_spaces(refusal: AccessRefused, destination: Destination) -> AccessRefused:
+    """Names a space at the edge of a secret, which is easy to paste and hard to see."""
+    for secret in destination.secrets:
+        with suppress(InputError):
+            if (value := secret.reveal()) != value.strip() and "\n" not in value:
+                edge = "ends in" if value != value.rstrip() else "begins with"
+                return type(refusal)(f"{refusal}; {secret.place} {edge} a space")
+    return refusal

@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from http import HTTPStatus
 from urllib.parse import unquote, urljoin, urlsplit
+from xml.etree import ElementTree
 
 from opecd.transports.failures import (
     AccessRefused,
@@ -24,6 +25,8 @@ _NETWORK_LOGIN_REQUIRED = 511
 _INSUFFICIENT_STORAGE = 507
 RETRY_AFTER_S_MAX = 86400.0
 QUOTED_BYTES_MAX = 8192
+# The last two are for an encoding that is unknown or not supported.
+XML_ERRORS = (ElementTree.ParseError, LookupError, ValueError)
 # Servers say that they are full with all sorts of statuses, but in few words.
 _FULL = re.compile(
     r"quota.{0,20}(exceeded|reached|full)|(over|exceed\w*)\W.{0,30}quota|cap.exceeded"
@@ -53,13 +56,21 @@ class Reply:
         is_page = re.match(r"<(!doctype html|html)", text, re.IGNORECASE)
         if is_page or ("html" in self.headers.get("content-type", "") and "<" in text):
             return ""
-        if text.startswith("<"):
-            return _words_of_xml(text)
+        if (root := self.xml()) is not None:
+            return _words_of_xml(root)
         return _words_of_json(text) if text.startswith("{") else text
 
     @property
     def is_web_page(self) -> bool:
         return self.status == 200 and "html" in self.headers.get("content-type", "")
+
+    def xml(self, root_name: str = "*") -> ElementTree.Element | None:
+        """The root element, if the content is XML and the root has that name in any namespace."""
+        try:
+            root = ElementTree.fromstring(self.content.lstrip())  # S3 sends spaces while it works
+        except XML_ERRORS:
+            return None
+        return root if root_name in ("*", _name_of(root)) else None
 
     def expect(self, *statuses: int) -> "Reply":
         if self.status not in statuses or self.cut_short:
@@ -67,8 +78,7 @@ class Reply:
         return self
 
     def number(self, header: str) -> int | None:
-        value = self.headers.get(header, "").strip()
-        return int(value) if value.isascii() and value.isdigit() and len(value) <= 18 else None
+        return whole_number(self.headers.get(header))
 
     def date_s(self, header: str = "date") -> float | None:
         from email.utils import mktime_tz, parsedate_tz  # slow to load, and rarely needed
@@ -142,19 +152,24 @@ class Reply:
         return min(max(wait_s, 0.0), RETRY_AFTER_S_MAX)
 
 
+def whole_number(text: str | None) -> int | None:
+    digits = (text or "").strip()
+    return int(digits) if digits.isascii() and digits.isdigit() and len(digits) <= 18 else None
+
+
 def says_full(explanation: str) -> bool:
     return bool(_FULL.search(explanation)) and not _ABOUT_RATES.search(explanation)
 
 
-def _words_of_xml(text: str) -> str:
-    from html import unescape  # large, and needed only when something has gone wrong
-
-    for name in ("message", "human-readable", "responsedescription"):
-        if found := re.search(rf"<(?:\w+:)?{name}\b[^<>]*>([^<]+)", text, re.IGNORECASE):
-            return unescape(found[1])
+def _words_of_xml(root: ElementTree.Element) -> str:
+    texts = {_name_of(element).lower(): element.text for element in root.iter()}
+    said = texts.get("message") or texts.get("human-readable") or texts.get("responsedescription")
     # WebDAV may give no words at all, but an empty element named after the cause.
-    words = re.sub(r"<[^<>]*>?", " ", text).strip()
-    return unescape(words) or " ".join(re.findall(r"<(?:\w+:)?([\w-]+)\s*/>", text))
+    return said or " ".join(root.itertext()).strip() or " ".join(map(_name_of, root))
+
+
+def _name_of(element: ElementTree.Element) -> str:
+    return element.tag.rpartition("}")[2]
 
 
 def _words_of_json(text: str) -> str:

@@ -7,12 +7,13 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
+from xml.etree.ElementTree import Element
 
 from opecd.names import PROBE_NAME
 from opecd.transports._optional import attempt
 from opecd.transports.base import Job
 from opecd.transports.failures import PermanentFailure, TemporaryFailure
-from opecd.transports.replies import Reply
+from opecd.transports.replies import Reply, whole_number
 from opecd.transports.s3_client import Payload, S3Client, element, error_code, failure
 
 IF_FREE = {"if-none-match": "*"}
@@ -82,9 +83,9 @@ class Bucket(S3Client):
             )
             if error_code(reply) == "NoSuchUpload":
                 raise PartsGone("the server has dropped the parts")
-            if reply.status != 200 or b"<ListPartsResult" not in reply.content:
+            if reply.status != 200 or (listing := reply.xml("ListPartsResult")) is None:
                 return None
-            found.update(_listed_parts(reply))
+            found.update(_listed_parts(listing))
             if element(reply, "IsTruncated") != "true":
                 return found
             if max(found, default=0) == last:
@@ -107,7 +108,7 @@ class Bucket(S3Client):
         headers = {"content-type": "application/xml", **headers}
         reply = self.request("POST", key, {"uploadId": upload_id}, headers, payload, size_bytes)
         _check_write(reply, headers)
-        if reply.status != 200 or b"<CompleteMultipartUploadResult" not in reply.content:
+        if reply.status != 200 or reply.xml("CompleteMultipartUploadResult") is None:
             raise failure(reply)
         return reply
 
@@ -226,10 +227,10 @@ def _check_write(reply: Reply, headers: Mapping[str, str]) -> None:
         raise PartsGone(f"the server has dropped the parts ({code})")
 
 
-def _listed_parts(reply: Reply) -> Iterator[tuple[int, tuple[str, int]]]:
-    for part in reply.content.decode(errors="replace").split("<Part>")[1:]:
-        number = re.search("<PartNumber>([0-9]{1,5})<", part)
-        size = re.search("<Size>([0-9]{1,18})<", part)
-        etag = re.search("<ETag>([^<]{1,200})<", part)
-        if number and size and etag:
-            yield int(number[1]), (html.unescape(etag[1]), int(size[1]))
+def _listed_parts(listing: Element) -> Iterator[tuple[int, tuple[str, int]]]:
+    for part in listing.iterfind("{*}Part"):
+        number, size = (
+            whole_number(part.findtext(f"{{*}}{key}")) for key in ("PartNumber", "Size")
+        )
+        if number and size is not None and (etag := part.findtext("{*}ETag")):
+            yield number, (etag, size)

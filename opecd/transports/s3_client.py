@@ -1,7 +1,6 @@
 """Signed requests to one S3 bucket, and the sorting of its errors."""
 
 import hashlib
-import html
 import os
 import re
 import time
@@ -87,14 +86,14 @@ _NOTHING = Payload.of(b"")
 
 
 def element(reply: Reply, name: str) -> str | None:
-    """The text of the first such element. S3's replies are too flat to need an XML parser."""
-    found = re.search(rf"<{name}>([^<]{{0,4096}})</{name}>".encode(), reply.content)
-    return html.unescape(found[1].decode(errors="replace")) if found else None
+    """The text of the first element of that name."""
+    root = reply.xml()
+    return None if root is None else root.findtext(f".//{{*}}{name}")
 
 
 def error_code(reply: Reply) -> str | None:
     """Even a 200 can carry one."""
-    return element(reply, "Code") if b"<Error" in reply.content else None
+    return element(reply, "Code")
 
 
 def failure(reply: Reply) -> TransferError:

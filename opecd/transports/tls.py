@@ -9,7 +9,7 @@ from pathlib import Path
 
 from opecd.config.secrets import Secret
 from opecd.errors import describe
-from opecd.memory_files import memory_file
+from opecd.files import memory_file
 from opecd.transports._processor import has_aes_instructions
 from opecd.transports.base import reveal
 from opecd.transports.connection import Connection

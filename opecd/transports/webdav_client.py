@@ -4,6 +4,7 @@ import posixpath
 import re
 from collections.abc import Mapping
 from functools import partial
+from xml.etree.ElementTree import Element
 
 from opecd.config.model import Destination
 from opecd.transports._optional import is_absent, note_absent
@@ -13,7 +14,7 @@ from opecd.transports.http import Body
 from opecd.transports.http_folder import AS_STORED, MISSING, NAME_REFUSALS, HttpFolder, refusal
 from opecd.transports.likeness import Stored
 from opecd.transports.line import Line
-from opecd.transports.replies import Reply
+from opecd.transports.replies import Reply, whole_number
 from opecd.transports.staging import FOLDERS_REMEMBERED
 
 _PROPERTIES = (
@@ -29,9 +30,8 @@ def properties_query(depth: int) -> tuple[dict[str, str], Body]:
     return headers, Body([_PROPERTIES], len(_PROPERTIES))
 
 
-def length_in(properties: bytes) -> int | None:
-    length = re.search(rb"getcontentlength[^>]*>\s*([0-9]{1,18})\s*<", properties)
-    return int(length[1]) if length else None
+def length_in(properties: Element) -> int | None:
+    return whole_number(properties.findtext(".//{*}getcontentlength"))
 
 
 class WebdavClient(HttpFolder):
@@ -65,9 +65,9 @@ class WebdavClient(HttpFolder):
         if head.status in MISSING or (head.status == 200 and "content-length" in head.headers):
             return self.stored(name, head)
         described = self.describe(name)
-        if described.status != 207:
+        if described.status != 207 or (properties := described.xml()) is None:
             return self.stored(name, head)
-        length = length_in(described.content)
+        length = length_in(properties)
         return None if length is None else Stored(length, partial(self.read_part, name))
 
     def is_taken(self, name: str) -> bool:
@@ -88,7 +88,8 @@ class WebdavClient(HttpFolder):
         """Overwriting a folder would delete all that it holds, so doubt counts as yes."""
         described = self.describe(name)
         if described.status == 207:
-            return bool(re.search(rb"<(\w+:)?collection\b", described.content))
+            properties = described.xml()
+            return properties is None or properties.find(".//{*}collection") is not None
         if described.status not in (403, 405, 501, *MISSING):
             raise refusal(described)
         head = self.head(name)

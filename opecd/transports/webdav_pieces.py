@@ -2,21 +2,21 @@
 
 import re
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from typing import Any, ClassVar
 from urllib.parse import quote
+from xml.etree.ElementTree import XMLPullParser
 
 from opecd.config.model import Destination
 from opecd.transports.base import Job
 from opecd.transports.failures import TemporaryFailure
 from opecd.transports.http import Body
 from opecd.transports.http_folder import MISSING, HttpFolder, dated, size_in
-from opecd.transports.replies import Reply
+from opecd.transports.replies import XML_ERRORS, Reply, whole_number
 from opecd.transports.webdav_client import length_in, properties_query
 
 MIB = 1024 * 1024
 _NEXTCLOUD_PATH = re.compile(r"(.*/remote\.php)/(?:dav/files/([^/]+)|webdav)(?:/|\Z)")
-_END_OF_ENTRY = re.compile(rb"</(?:\w+:)?response>")
-_ENTRY_BYTES_MAX = 65_536
+_LIST_BYTES_MAX = 10_000_000
 
 
 class Pieces(ABC):
@@ -174,15 +174,22 @@ class NextcloudChunks(Pieces):
     def _chunk_sizes(self) -> dict[int, int]:
         reply, blocks = self._http.open("PROPFIND", self._folder, *properties_query(depth=1))
         listed = reply.expect(207, 403, 405, *MISSING).status == 207
-        sizes, rest = {}, b""
-        for block in blocks if listed else ():
-            *entries, rest = _END_OF_ENTRY.split(rest + block)
-            for entry in entries:
-                number = re.search(rb"/([0-9]{1,5})\s*</(?:\w+:)?href>", entry)
-                if number and (length := length_in(entry)) is not None:
-                    sizes[int(number[1])] = length
-            if len(rest) > _ENTRY_BYTES_MAX:
-                raise TemporaryFailure("the server's list of chunks is malformed")
+        # Ten thousand chunks make a long list, so each entry is dropped once it has been read.
+        sizes: dict[int, int] = {}
+        parser: Any = XMLPullParser()
+        read_bytes = 0
+        try:
+            for block in blocks if listed else ():
+                if (read_bytes := read_bytes + len(block)) > _LIST_BYTES_MAX:
+                    raise TemporaryFailure("the server's list of chunks does not end")
+                parser.feed(block)
+                for entry in (e for _, e in parser.read_events() if e.tag == "{DAV:}response"):
+                    number = whole_number(entry.findtext("{*}href", "").rpartition("/")[2])
+                    if number and (length := length_in(entry)) is not None:
+                        sizes[number] = length
+                    entry.clear()
+        except XML_ERRORS:
+            raise TemporaryFailure("the server's list of chunks is malformed") from None
         return sizes
 
 

@@ -7,8 +7,8 @@ from contextlib import suppress
 from enum import Enum, auto
 from pathlib import Path
 
+from opecd import files
 from opecd.names import name_beside
-from opecd.store import files
 from opecd.store.fingerprints import stamp
 
 _ASIDE = re.compile(r"\.opecd-([0-9a-f]+)\.sent")

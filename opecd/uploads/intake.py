@@ -9,10 +9,11 @@ from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO, NamedTuple, NoReturn
 
+from opecd import files
 from opecd.config.model import Config
 from opecd.errors import InputError, OpecdError, describe
 from opecd.names import remote_name
-from opecd.store import files, pockets
+from opecd.store import pockets
 from opecd.store.database import StoreUnwritable
 from opecd.store.sources import Kind, Source, new_token
 from opecd.store.spool import Spool

@@ -7,9 +7,9 @@ from contextlib import suppress
 from functools import partial
 from typing import Protocol
 
+from opecd import files
 from opecd.config.model import Config
 from opecd.errors import describe
-from opecd.store import files
 from opecd.store.fingerprints import READ_BYTES
 from opecd.store.sources import Source
 from opecd.store.states import State

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Protocol
 
+from opecd import files
 from opecd.errors import describe
-from opecd.store import files
 from opecd.store.fingerprints import READ_BYTES, digests_of, stamp
 from opecd.store.snapshots import Draft
 from opecd.store.sources import Source

@@ -9,9 +9,9 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
+from opecd import files
 from opecd.device.model import Clock
 from opecd.policy.accounts import Accounts
-from opecd.store import files
 from opecd.store.database import StoreDamaged, StoreUnwritable, connect_read_only
 from opecd.store.ledger import Ledger
 from opecd.store.sources import SOURCE_COLUMNS, Kind, Source

@@ -9,7 +9,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from opecd.config.model import Config, Watch
-from opecd.store.files import has_entries
+from opecd.files import has_entries
 from opecd.store.sources import OWN_DISK, Source
 from opecd.store.states import OWED, WAITING, SourceState, State
 from opecd.store.store import Store

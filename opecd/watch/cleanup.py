@@ -7,9 +7,10 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from typing import NamedTuple
 
+from opecd import files
 from opecd.config.model import Config, Watch
+from opecd.config.watches import Place
 from opecd.problems import Problem
-from opecd.store import files
 from opecd.store.sources import Source
 from opecd.store.states import SourceState
 from opecd.store.store import Store
@@ -139,7 +140,10 @@ class Cleanup:
             return _Hold(file, now_s + RETRY_S, code, _WHY_KEPT[Verdict.OPEN])
         if any(other.state is SourceState.QUEUED for other in self._store.sources.at(*file)):
             return Verdict.ABSENT  # the file there is a newer version's
-        if other := next((w for w in config.watches if w is not watch and w.overlaps(watch)), None):
+        others = (other for other in config.watches if other is not watch)
+        if other := next(
+            (w for w in others if Place.of(w.path).overlaps(Place.of(watch.path))), None
+        ):
             return _Hold(
                 file, now_s + RETRY_S, "cannot-delete", f"the watch of {other.path} has it too"
             )

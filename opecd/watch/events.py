@@ -1,6 +1,5 @@
 """inotify: which folders it watches, and what its events say of their files."""
 
-import ctypes
 import errno
 import os
 from contextlib import suppress
@@ -15,9 +14,6 @@ from opecd.uploads.selection import wanted
 from opecd.watch.debounce import Sign
 from opecd.watch.rounds import Rounds
 from opecd.watch.tracker import File
-
-# Or it would start ldconfig, and perhaps a compiler, to find the library that is loaded already.
-inotify_simple._libc = ctypes.CDLL(None, use_errno=True)
 
 _CHANGES = (
     flags.CREATE | flags.MODIFY | flags.CLOSE_WRITE | flags.ATTRIB

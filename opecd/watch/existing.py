@@ -6,8 +6,8 @@ import time
 from contextlib import suppress
 
 from opecd.config.model import Config, Watch
+from opecd.files import on_one_disk
 from opecd.policy.cap import wire_bytes
-from opecd.store.files import on_one_disk
 from opecd.store.store import Store
 from opecd.store.watched import Beginning
 from opecd.uploads.selection import walk

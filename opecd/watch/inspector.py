@@ -4,8 +4,8 @@ import math
 import os
 from collections.abc import Callable
 
+from opecd import files
 from opecd.config.model import Watch
-from opecd.store import files
 from opecd.store.fingerprints import Fingerprint, stamp
 from opecd.store.sources import Kind, Source, new_token
 from opecd.store.states import WAITING, SourceState

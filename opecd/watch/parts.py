@@ -10,8 +10,8 @@ import time
 from contextlib import suppress
 from dataclasses import dataclass
 
+from opecd import files
 from opecd.config.model import Watch
-from opecd.store import files
 from opecd.store.fingerprints import READ_BYTES
 from opecd.store.snapshots import Draft
 from opecd.store.sources import Kind, Source, new_token

@@ -4,9 +4,9 @@ import math
 import os
 from collections.abc import Collection, Iterator
 
+from opecd import files
 from opecd.config.model import Config, Watch
 from opecd.problems import Problem
-from opecd.store import files
 from opecd.store.store import Store
 from opecd.text import count
 from opecd.units import format_duration, format_size

@@ -9,7 +9,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
-from opecd.store.files import open_beneath
+from opecd.files import open_beneath
 from opecd.store.fingerprints import READ_BYTES
 from opecd.store.watched import Cursor
 

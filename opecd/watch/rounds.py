@@ -8,9 +8,9 @@ import math
 import time
 from collections.abc import Callable
 
+from opecd import files
 from opecd.config.model import Config, Watch
 from opecd.problems import Problem
-from opecd.store import files
 from opecd.store.sources import Source
 from opecd.store.states import SourceState
 from opecd.store.store import Store

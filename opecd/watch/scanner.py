@@ -5,8 +5,8 @@ import time
 from collections.abc import Callable, Iterator
 from functools import partial
 
+from opecd import files
 from opecd.config.model import Watch
-from opecd.store import files
 from opecd.store.fingerprints import stamp
 from opecd.store.states import SourceState
 from opecd.store.store import Store

@@ -4,30 +4,9 @@ import os
 import re
 from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple
 
+from opecd.mounts import mount_of
 from opecd.store.sources import OWN_DISK, new_token
-
-
-class Mount(NamedTuple):
-    number: bytes
-    device: bytes
-    root: Path  # the folder of the file system that is shown
-    place: Path
-
-    def concerns(self, folder: Path) -> bool:
-        """Whether it is above or below a folder, by the folder's given name or its real one."""
-        return any(
-            path.is_relative_to(self.place) or self.place.is_relative_to(path)
-            for path in (folder, Path(os.path.realpath(folder)))
-        )
-
-
-def read_mounts() -> list[Mount]:
-    lines = Path("/proc/self/mountinfo").read_bytes().splitlines()
-    return [
-        Mount(f[0], f[2], _path(f[3]), _path(f[4])) for f in (line.split(b" ") for line in lines)
-    ]
 
 
 class Volumes:
@@ -52,10 +31,7 @@ class Volumes:
         key = (root, top.st_ino, facts.st_dev)
         if key not in self._known:
             folder = Path(os.path.realpath(root if facts.st_dev == top.st_dev else root / path))
-            above = (
-                mount for mount in reversed(read_mounts()) if folder.is_relative_to(mount.place)
-            )
-            mount = max(above, key=lambda mount: len(mount.place.parts), default=None)
+            mount = mount_of(folder)
             # A bind mount or a symlink can show another folder of the same disk in this place.
             inner = mount.root / folder.relative_to(mount.place) if mount else folder
             shown = inner if facts.st_dev == top.st_dev or not mount else mount.root
@@ -76,9 +52,3 @@ class Volumes:
             if (fsid := os.statvfs(folder).f_fsid) >> 32:
                 return f"{fsid:x}"
         return new_token()  # known only for as long as it stays mounted
-
-
-def _path(field: bytes) -> Path:
-    return Path(
-        os.fsdecode(re.sub(rb"\\([0-7]{3})", lambda octal: bytes([int(octal[1], 8)]), field))
-    )

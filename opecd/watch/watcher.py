@@ -14,12 +14,12 @@ from queue import SimpleQueue
 from opecd.config.model import Config
 from opecd.device.model import Clock
 from opecd.errors import OpecdError, describe
+from opecd.mounts import MOUNT_TABLE, read_mounts
 from opecd.problems import Problem
 from opecd.store.sources import Source
 from opecd.store.store import Store
 from opecd.watch.events import Events
 from opecd.watch.rounds import Rounds
-from opecd.watch.volumes import read_mounts
 
 log = logging.getLogger(__name__)
 
@@ -156,7 +156,7 @@ class Watcher:
         os.close(self._attention)  # not before: any thread may still ask for attention
 
     def _run(self) -> None:
-        with closing(self), open("/proc/self/mountinfo", "rb", 0) as table:
+        with closing(self), open(MOUNT_TABLE, "rb", 0) as table:
             mounts, poller = set(read_mounts()), select.poll()
             poller.register(self._events.inotify, select.POLLIN)
             poller.register(self._attention, select.POLLIN)
@@ -171,7 +171,7 @@ class Watcher:
                 if table.fileno() in ready:
                     before, mounts = mounts, set(read_mounts())
                     for folder in self._scan_at_s:
-                        if any(mount.concerns(Path(folder)) for mount in before ^ mounts):
+                        if any(_are_nested(mount.place, Path(folder)) for mount in before ^ mounts):
                             self.remounted(Path(folder))
             self.finish()
 
@@ -221,3 +221,9 @@ class Watcher:
 def _log_failure(error: Exception) -> None:
     expected = isinstance(error, OpecdError | OSError)
     log.error("cannot queue watched files: %s", describe(error), exc_info=not expected)
+
+
+def _are_nested(place: Path, folder: Path) -> bool:
+    """Whether one is inside the other, by the folder's given name or by its real one."""
+    names = folder, Path(os.path.realpath(folder))
+    return any(name.is_relative_to(place) or place.is_relative_to(name) for name in names)

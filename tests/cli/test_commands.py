@@ -239,13 +239,13 @@ def test_bash_completes_commands_and_options():
 
 
 @pytest.mark.parametrize(
-    ("module", "words", "extra"),
+    ("module", "words"),
     [
-        ("paramiko", ["run"], "sftp"),
-        ("matplotlib", ["simulate", "paper", "--plot", "x.png"], "plot"),
+        ("paramiko", ["run"]),
+        ("matplotlib", ["simulate", "paper", "--plot", "x.png"]),
     ],
 )
-def test_a_missing_extra_gives_the_install_command(opecd, module, words, extra):
+def test_a_missing_extra_gives_the_install_command(opecd, module, words):
     opecd.configure({"url": "sftp://me@127.0.0.1/x"})
     script = f"import sys; sys.modules['{module}'] = None; from opecd.cli.main import main; main()"
     ended = subprocess.run(
@@ -255,7 +255,7 @@ def test_a_missing_extra_gives_the_install_command(opecd, module, words, extra):
         env={"PATH": "/nowhere"},  # with no ssh
     )
 
-    assert (ended.returncode, f"pip install '.[{extra}]'" in ended.stderr) == (1, True)
+    assert (ended.returncode, f"pip install {module}" in ended.stderr) == (1, True)
 
 
 def test_a_changed_configuration_is_noticed_checked_and_reloaded(opecd, server):

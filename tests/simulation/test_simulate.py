@@ -242,7 +242,7 @@ def test_a_trace_saved_another_way_means_the_same(tmp_path, saved):
         ("0,1,1\n0,1,1", "line 3: time_s must rise"),
         ("0,1,\n1,1,1", 'line 2: cellular_mbps is ""'),
         ("0,-1,1\n1,1,1", 'wifi_mbps is "-1"'),
-        ('0,1,1\n"1,000",1,1', "decimal comma or a thousands separator"),
+        ('0,1,1\n"1,000",1,1', "decimal mark or a thousands separator"),
         ('0,1.5,1\n"1,000",1,1', "both . and ,"),
         ("999,1,1\n1,000,1,1", "found 4. Remove thousands separators"),
         ("999,1,1\n1.000,1,1", "1 follows 999. Remove thousands separators"),

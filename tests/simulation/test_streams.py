@@ -4,10 +4,12 @@ import json
 import math
 import os
 from dataclasses import replace
+from functools import partial
 
 import pytest
 
-from opecd.errors import InputError, MissingExtra, OpecdError
+from opecd.errors import InputError, OpecdError
+from opecd.installation import missing_extra
 from opecd.policy.cap import DataPlan
 from opecd.policy.reasons import Reason
 from sim_backend.baselines import policy_named
@@ -179,10 +181,19 @@ def test_a_mistake_in_a_scenario_is_named(written, text, says):
     assert says in written(f"{text}\n{MODEM_TEXT}", status=2).output
 
 
+def factorial(n, progress):
+    progress(n)
+    return math.factorial(n)
+
+
+def failing(error, progress):
+    raise error or os._exit(1)
+
+
 def test_runs_side_by_side_keep_their_order_and_report_progress(monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda pid: {0, 1})
     slots = []
-    runs = [lambda progress, n=n: progress(n) or math.factorial(n) for n in range(5)]
+    runs = [partial(factorial, n) for n in range(5)]
 
     assert side_by_side(runs, slots.append) == [1, 1, 2, 6, 24]
     assert sorted(slots) == list(range(5))
@@ -192,17 +203,14 @@ def test_runs_side_by_side_keep_their_order_and_report_progress(monkeypatch):
     ("error", "raised", "says"),
     [
         (InputError("too long"), InputError, "too long"),
-        (MissingExtra("this", "sftp"), OpecdError, "needs the 'sftp' extra"),
+        (missing_extra("this", "sftp"), OpecdError, "needs the 'sftp' extra"),
         (None, OpecdError, "process died"),
     ],
 )
 def test_a_run_that_fails_in_its_process_is_heard_of(monkeypatch, error, raised, says):
-    def failing(progress):
-        raise error or os._exit(1)
-
     monkeypatch.setattr(os, "sched_getaffinity", lambda pid: {0, 1})
     with pytest.raises(raised, match=says):
-        side_by_side([failing, lambda progress: 1], lambda slots: None)
+        side_by_side([partial(failing, error), partial(factorial, 1)], lambda slots: None)
 
 
 def test_baselines_spend_the_plan_with_no_thought_for_later():

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from opecd.daemon.housekeeping import GATHER_S
-from opecd.store.files import free_bytes
+from opecd.files import free_bytes
 from opecd.store.pockets import CONTENT_BYTES_MAX, POCKETS, Pockets
 from opecd.store.uploads import Terms
 from opecd.uploads.intake import Intake, Item

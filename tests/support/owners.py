@@ -13,7 +13,7 @@ from pathlib import Path
 from types import SimpleNamespace
 from unittest.mock import patch
 
-from opecd.store import files
+from opecd import files
 from opecd.store.states import UNFINISHED
 from opecd.watch import cleanup, rounds, scanner
 from tests.support.chaos import IN_MEMORY, Broken, Chaos

@@ -11,10 +11,10 @@ from unittest.mock import Mock
 
 import pytest
 
+from opecd import files
 from opecd.client import changes
 from opecd.config.load import load_config
 from opecd.errors import InputError
-from opecd.store import files
 from opecd.store.database import Database, StoreUnwritable
 from opecd.store.states import State
 from tests.support.basics import content

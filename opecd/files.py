@@ -3,6 +3,7 @@
 import errno
 import fcntl
 import os
+import shutil
 import signal
 import stat
 import time
@@ -10,7 +11,8 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 
-_NETWORK_FILE_SYSTEMS = ("nfs", "nfs4", "cifs", "smb3")
+from opecd.mounts import read_mounts
+
 BLOCK_BYTES = 4096
 LOCK_TRY_EVERY_S = 0.005
 
@@ -33,6 +35,28 @@ def create_file(path: Path) -> int:
 def ensure_file(path: Path) -> None:
     with suppress(FileExistsError):
         os.close(create_file(path))
+
+
+def replace_file(path: Path, data: bytes, mode: int | None = None, durable: bool = True) -> None:
+    """Give a file new content in one step, so that a reader sees all of it or none.
+
+    With no `mode`, it keeps its owner and permissions. Only `durable` content survives a power cut.
+    """
+    draft = path.with_name(f".{path.name}.new")
+    draft.unlink(missing_ok=True)
+    with open(create_file(draft), "wb") as file:
+        with suppress(PermissionError):  # FAT has no permissions, and only root gives files away
+            if mode is None:
+                shutil.copystat(path, draft)
+                os.fchown(file.fileno(), (old := path.stat()).st_uid, old.st_gid)
+            else:
+                os.fchmod(file.fileno(), mode)
+        file.write(data)
+    if durable:
+        flush(draft)
+    draft.replace(path)
+    if durable:
+        flush(path.parent)
 
 
 def take_after(descriptor: int, folder: Path, mode_mask: int) -> None:
@@ -167,20 +191,13 @@ def open_for_writing(descriptor: int) -> bool | None:
         fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_RDLCK)
     except BlockingIOError:
         # Network file systems also refuse when the server has simply granted no delegation.
-        kind = _file_system_type(os.fstat(descriptor).st_dev)
-        return None if kind in _NETWORK_FILE_SYSTEMS else True
+        device = os.fstat(descriptor).st_dev
+        return None if any(m.is_remote for m in read_mounts() if m.device == device) else True
     except OSError:
         return None
     with suppress(OSError):
         fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_UNLCK)
     return False
-
-
-def _file_system_type(device: int) -> str | None:
-    for mount in Path("/proc/self/mountinfo").read_text(errors="replace").splitlines():
-        if mount.split()[2] == f"{os.major(device)}:{os.minor(device)}":
-            return mount.partition(" - ")[2].split()[0]
-    return None
 
 
 def free_bytes(path: Path) -> int:
@@ -202,3 +219,10 @@ def on_one_disk(one: Path, other: Path) -> bool:
         return one.stat().st_dev == other.stat().st_dev
     except OSError:
         return False
+
+
+def memory_file(purpose: str) -> int:
+    """A nameless file that never reaches a disk. Some builds of Python lack `memfd_create`."""
+    if hasattr(os, "memfd_create"):
+        return os.memfd_create(purpose)
+    return os.open("/dev/shm", os.O_TMPFILE | os.O_EXCL | os.O_RDWR, 0o600)
