@@ -17,7 +17,8 @@ from benchmarks.policy import (
     started_at,
     with_workload,
 )
-from opecd.policy.model import Cargo, Limits
+from opecd.model.energy import Limits
+from opecd.model.lanes import Cargo
 from sim_backend.builtin import COMMUTE, DAILY, DAY, FIELD, HOUR, MBIT, MINUTE, SOLAR
 from sim_backend.processes import Periodic, Wandering
 from sim_backend.replay import simulate

@@ -10,7 +10,7 @@ from statistics import mean
 import numpy as np
 
 from benchmarks.report import Figure
-from opecd.policy.model import Limits
+from opecd.model.energy import Limits
 from sim_backend.bounds import hindsight
 from sim_backend.builtin import PAPER
 from sim_backend.processes import Periodic

@@ -5,10 +5,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
+from opecd.model.energy import Limits
+from opecd.model.links import Radio
 from opecd.policy.accounts import Accounts
 from opecd.policy.catalogue import POLICIES, make_policy
 from opecd.policy.decide import Policy, Weights
-from opecd.policy.model import Backlog, Limits, Radio
+from opecd.policy.decision import Backlog
 
 BASELINES = ("immediate", "wifi-only", "fallback", "greedy")
 POLICY_NAMES = (*POLICIES, *BASELINES)

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from opecd.policy.model import Battery
+from opecd.model.energy import Battery
 from sim_backend._sun import Sun
 
 DAY_S = 86400.0

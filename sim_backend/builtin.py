@@ -3,8 +3,8 @@
 import math
 from dataclasses import replace
 
-from opecd.policy.cap import DataPlan
-from opecd.policy.model import Limits
+from opecd.model.energy import Limits
+from opecd.model.plans import DataPlan
 from opecd.policy.paper import PACKET_BYTES
 from sim_backend._sun import winter_sun
 from sim_backend.battery import BatteryModel

@@ -3,7 +3,7 @@
 import math
 import time
 
-from opecd.device.model import Clock
+from opecd.model.time import Clock
 
 
 class VirtualClock:

@@ -16,12 +16,13 @@ from opecd.daemon.engine import Engine
 from opecd.daemon.executor import ThreadExecutor
 from opecd.daemon.world import World
 from opecd.device.clock import SystemClock
-from opecd.device.model import Link, NoRadios, Observation
 from opecd.diagnosis.status import Status
 from opecd.errors import OpecdError
-from opecd.policy.cap import DEFAULT_PLAN, DataPlan
-from opecd.policy.model import Battery
-from opecd.policy.reasons import Reason
+from opecd.model.device import NoRadios, Observation
+from opecd.model.energy import Battery
+from opecd.model.links import Link
+from opecd.model.plans import DEFAULT_PLAN, DataPlan
+from opecd.model.reasons import Reason
 from opecd.store.events import Event
 from opecd.store.states import State
 from opecd.store.store import Store

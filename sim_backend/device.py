@@ -5,9 +5,10 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Protocol
 
-from opecd.device.model import Device, Kind, Link, Observation
-from opecd.policy.model import CELLULAR_POWER_W, CELLULAR_WAKE_J, WIFI_POWER_W, Battery
-from opecd.policy.reasons import Reason
+from opecd.model.device import Device, Observation
+from opecd.model.energy import CELLULAR_POWER_W, CELLULAR_WAKE_J, WIFI_POWER_W, Battery
+from opecd.model.links import Kind, Link
+from opecd.model.reasons import Reason
 
 WIFI = Link("wlan0", Kind.WIFI, "simulated wlan0", False, WIFI_POWER_W)
 CELLULAR = Link("wwan0", Kind.CELLULAR, "simulated wwan0", True, CELLULAR_POWER_W, CELLULAR_WAKE_J)

@@ -6,9 +6,10 @@ from dataclasses import replace
 
 from opecd.config.model import Config
 from opecd.daemon.recorder import Listener
-from opecd.device.model import Clock, Device
 from opecd.diagnosis.live_status import live_problems
-from opecd.policy.reasons import Reason
+from opecd.model.device import Device
+from opecd.model.reasons import Reason
+from opecd.model.time import Clock
 from opecd.store.events import Event
 from opecd.store.ledger import Ledger
 from opecd.store.sources import Kind, Source, new_token

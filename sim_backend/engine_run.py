@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from opecd.config.model import Config, Destination, LinkRule
+from opecd.model.jobs import Job
 from opecd.policy.accounts import Accounts
 from opecd.policy.decide import Policy
 from opecd.policy.paper import PACKET_BYTES
@@ -16,7 +17,6 @@ from opecd.store import schema
 from opecd.store.database import Database
 from opecd.store.ledger import Ledger
 from opecd.store.store import Store
-from opecd.transports.base import Job
 from opecd.transports.catalogue import transport_class
 from opecd.transports.line import Line
 from sim_backend.clock import VirtualClock

@@ -5,9 +5,10 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Protocol
 
-from opecd.device.model import Link, NoRadios, Observation
-from opecd.policy.model import CELLULAR_TAIL_S, Battery
-from opecd.policy.reasons import Reason
+from opecd.model.device import NoRadios, Observation
+from opecd.model.energy import CELLULAR_TAIL_S, Battery
+from opecd.model.links import Link
+from opecd.model.reasons import Reason
 from sim_backend.clock import VirtualClock
 from sim_backend.crew import VirtualCrew
 

@@ -9,6 +9,7 @@ from opecd.config.model import Config
 from opecd.daemon.engine import Engine
 from opecd.daemon.recorder import Listener
 from opecd.daemon.world import World
+from opecd.model.jobs import Job, Particulars
 from opecd.policy._free_hours import next_window
 from opecd.policy.decide import Policy
 from opecd.store.events import Event, EventKind
@@ -17,7 +18,6 @@ from opecd.store.sources import Source
 from opecd.store.states import ACTIVE, UNFINISHED, SourceState
 from opecd.store.store import Store
 from opecd.store.uploads import Upload
-from opecd.transports.base import Job, Particulars
 from opecd.transports.line import Line
 from opecd.uploads.reading import NoReader, Reader
 from sim_backend.clock import VirtualClock

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from opecd.errors import InputError
-from opecd.policy.cap import DataPlan
-from opecd.policy.model import CELLULAR_POWER_W, CELLULAR_WAKE_J, WIFI_POWER_W, Limits
+from opecd.model.energy import CELLULAR_POWER_W, CELLULAR_WAKE_J, WIFI_POWER_W, Limits
+from opecd.model.plans import DataPlan
 from sim_backend.battery import BatteryModel
 from sim_backend.processes import Floats, Rates, Workload
 

@@ -24,8 +24,8 @@ from opecd.config.tables import (
 )
 from opecd.config.watches import PRIORITY_MAX
 from opecd.errors import InputError
-from opecd.policy.cap import DataPlan
-from opecd.policy.model import Limits
+from opecd.model.energy import Limits
+from opecd.model.plans import DataPlan
 from sim_backend._sun import Sun, read_sun
 from sim_backend.battery import BatteryModel
 from sim_backend.builtin import BUILT_IN

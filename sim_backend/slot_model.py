@@ -8,10 +8,13 @@ from bisect import bisect_right
 
 import numpy as np
 
+from opecd.model.energy import Limits
+from opecd.model.lanes import Cargo
+from opecd.model.links import Radio
 from opecd.policy.accounts import Accounts, Usage
 from opecd.policy.cap import payload_that_fits
 from opecd.policy.decide import Policy, apply_rule, start_energy_j
-from opecd.policy.model import Backlog, Cargo, Due, Limits, Radio
+from opecd.policy.decision import Backlog, Due
 from opecd.policy.paper import PACKET_BYTES
 from sim_backend.battery import SimulatedBattery
 from sim_backend.results import PROGRESS_SLOTS, Progress, Result, SlotRecord

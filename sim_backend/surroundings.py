@@ -9,10 +9,11 @@ import numpy as np
 
 from opecd.config.model import LinkRule
 from opecd.device.facts import Interface
-from opecd.device.model import Device, Kind, Link, Observation
 from opecd.device.rules import rule_for
-from opecd.policy.model import Battery
-from opecd.policy.reasons import Reason
+from opecd.model.device import Device, Observation
+from opecd.model.energy import Battery
+from opecd.model.links import Kind, Link
+from opecd.model.reasons import Reason
 from sim_backend.battery import SimulatedBattery
 from sim_backend.clock import VirtualClock
 from sim_backend.scenario import DEFAULT_CONNECT_S, Draw, LinkModel, Scenario

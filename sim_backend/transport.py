@@ -5,10 +5,11 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from opecd.config.model import Destination
+from opecd.model.failures import CapReached, Unreachable
+from opecd.model.jobs import Checkpoint, Job, Sending
 from opecd.names import name_beside
-from opecd.transports.base import Checkpoint, Job, Sending, Transport
+from opecd.transports.base import Transport
 from opecd.transports.catalogue import transport_class
-from opecd.transports.failures import CapReached, Unreachable
 from opecd.transports.line import Line
 from sim_backend.clock import VirtualClock
 from sim_backend.crew import INSTANT_S, VirtualCrew

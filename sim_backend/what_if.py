@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from opecd.config.model import Config
-from opecd.policy.cap import DEFAULT_PLAN, DataPlan
+from opecd.model.plans import DEFAULT_PLAN, DataPlan
 from opecd.policy.catalogue import make_policy
 from opecd.store.events import Sample
 from opecd.store.ledger import Ledger

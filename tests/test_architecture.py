@@ -73,7 +73,7 @@ def test_only_the_commands_render(part):
 @pytest.mark.parametrize("part", ["policy", "scheduler"])
 def test_decisions_have_no_clock_socket_or_disk(part):
     outside = {".".join(name[:3]) for name in imports_of(part) if name[0] not in PURE}
-    values = {"opecd.device.model", "opecd.transports.failures", "random.__version__"}
+    values = {"opecd.model.links", "opecd.model.failures", "random.__version__"}
     inside = ("opecd.policy", f"opecd.{part}")
 
     assert {name for name in outside if not name.startswith(inside)} <= values

@@ -12,10 +12,10 @@ from opecd import units
 from opecd.config.destinations import parse_url
 from opecd.config.load import load_config
 from opecd.errors import InputError
+from opecd.model.failures import TransferError
 from opecd.names import name_beside, remote_name
 from opecd.text import excerpt, printable
 from opecd.transports import s3_client
-from opecd.transports.failures import TransferError
 from opecd.transports.replies import Reply
 from opecd.transports.sftp_protocol import Packet, SftpClient
 from sim_backend.processes import parse_workload

@@ -9,8 +9,8 @@ import pytest
 from opecd.cli.main import COMMANDS, main
 from opecd.config.load import load_config
 from opecd.config.model import POLICY_NAMES, Config
+from opecd.model.reasons import Reason
 from opecd.policy.catalogue import POLICIES, make_policy
-from opecd.policy.reasons import Reason
 from sim_backend.scenario_file import read_scenario
 from tests.support.basics import REPOSITORY
 from tests.support.diagram import diagram

@@ -14,8 +14,8 @@ from opecd.system import control
 from opecd.text import count, printable
 
 if TYPE_CHECKING:
-    from opecd.device.model import Link
     from opecd.diagnosis.checks import Finding
+    from opecd.model.links import Link
 
 # The daemon tries every destination over every link, and each try may run into a timeout.
 CHECK_TIMEOUT_S = 600.0
@@ -114,8 +114,8 @@ def paying(config: Config) -> Iterator[Callable[["Link"], bool]]:
     """With no daemon running: a way to charge a check over a metered link to the accounts."""
     from opecd.cli.common import open_store
     from opecd.daemon.bookkeeper import present_books
-    from opecd.device.model import Observation
     from opecd.diagnosis.destination_checks import PROBE_BYTES
+    from opecd.model.device import Observation
     from opecd.store.store import daemon_lock
     from opecd.uploads.recovery import open_ledger
 

@@ -11,7 +11,7 @@ from opecd.cli.events import show_event
 from opecd.cli.render import labelled, mean_power, say
 from opecd.config.model import Config
 from opecd.device.clock import SystemClock
-from opecd.policy.cap import DEFAULT_PLAN
+from opecd.model.plans import DEFAULT_PLAN
 from opecd.store.events import Event, EventKind
 from opecd.text import count, printable
 from opecd.units import format_duration, format_energy, format_power, format_rate, format_size

@@ -5,8 +5,8 @@ import logging
 import click
 
 from opecd.cli.render import coloured, columns, say
-from opecd.policy.cap import DEFAULT_PLAN
-from opecd.policy.reasons import Reason
+from opecd.model.plans import DEFAULT_PLAN
+from opecd.model.reasons import Reason
 from opecd.store.events import Event, EventKind
 from opecd.text import count, printable
 from opecd.units import format_duration, format_energy, format_size

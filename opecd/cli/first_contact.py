@@ -11,13 +11,13 @@ from opecd.cli.render import say
 from opecd.config.destinations import Address
 from opecd.config.model import Config, Destination
 from opecd.device.linux import LinuxDevice
-from opecd.device.model import Link
 from opecd.diagnosis import checks, destination_checks
 from opecd.errors import MissingExtra, OpecdError
+from opecd.model.failures import AccessRefused, TransferError, Untrusted
+from opecd.model.links import Link
 from opecd.system import control
 from opecd.text import printable
 from opecd.transports.base import Transport
-from opecd.transports.failures import AccessRefused, TransferError, Untrusted
 from opecd.transports.http import HttpClient
 from opecd.units import format_size
 

@@ -10,7 +10,7 @@ from opecd.cli.render import moment, say
 from opecd.client.names import is_cancelled, is_unfinished, uploads_meant
 from opecd.config.model import Config
 from opecd.errors import InputError, OpecdError
-from opecd.policy.reasons import Reason
+from opecd.model.reasons import Reason
 from opecd.system import control
 from opecd.text import count, printable
 

@@ -9,8 +9,9 @@ from itertools import accumulate, pairwise
 from opecd.cli.charts import Charts, Level
 from opecd.cli.markup import element, table
 from opecd.config.model import Config
-from opecd.policy.cap import DEFAULT_PLAN, is_real_date
-from opecd.policy.reasons import Reason
+from opecd.model.plans import DEFAULT_PLAN
+from opecd.model.reasons import Reason
+from opecd.model.time import is_real_date
 from opecd.store.events import Entry, Sample
 from opecd.units import format_duration, format_energy, format_size
 

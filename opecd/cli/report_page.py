@@ -16,7 +16,7 @@ from opecd.cli.report_history import Calendar, history, named_plans_use
 from opecd.client.client import Client
 from opecd.client.story import with_last_reasons
 from opecd.errors import OpecdError
-from opecd.policy.cap import DEFAULT_PLAN
+from opecd.model.plans import DEFAULT_PLAN
 from opecd.store.events import EventKind, Sample
 from opecd.store.problem_log import episodes
 from opecd.store.states import State

@@ -9,7 +9,7 @@ from typing import Any
 
 from opecd.config._heartbeat import FORMAT_KEY, NAME_PREFIX, NAME_SUFFIX
 from opecd.errors import InputError, describe
-from opecd.policy.cap import is_real_date
+from opecd.model.time import is_real_date
 
 Device = dict[str, Any]
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from opecd.client.model import NoSuchUpload, Upload
 from opecd.diagnosis.waiting import NOT_RUNNING, Why, lateness_s, why_set_aside
-from opecd.policy.reasons import Reason
+from opecd.model.reasons import Reason
 from opecd.store import uploads as stored
 from opecd.store.sources import Kind
 from opecd.store.states import ACTIVE, NEEDS_COPY, State

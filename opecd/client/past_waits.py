@@ -7,8 +7,9 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from opecd.diagnosis.waiting import NOT_RUNNING, Why, why_set_aside
-from opecd.policy.reasons import Reason
-from opecd.scheduler.waits import from_data, one_file, reason_for
+from opecd.model.lanes import one_file
+from opecd.model.reasons import Reason
+from opecd.scheduler.waits import from_data, reason_for
 from opecd.store.backlog import LONG_OVERDUE_S
 from opecd.store.events import Entry, EventKind, Moment
 from opecd.store.queue import BUCKETS_A_WINDOW

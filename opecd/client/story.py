@@ -10,7 +10,7 @@ from typing import Any
 from opecd.client import model
 from opecd.client.past_waits import BRIEF_S, STATE_AFTER, Past, Wait
 from opecd.diagnosis.waiting import NOT_RUNNING, last_reason
-from opecd.policy.reasons import Reason
+from opecd.model.reasons import Reason
 from opecd.store.events import Entry, Event, EventKind
 from opecd.store.states import State
 from opecd.store.store import Store

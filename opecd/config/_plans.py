@@ -8,7 +8,7 @@ from datetime import datetime
 from opecd import units
 from opecd.config.model import DEFAULT_DATA_PLAN
 from opecd.config.tables import Table, flag, integer, list_of, one_of, text, within
-from opecd.policy.cap import DEFAULT_PLAN, PLAN_BURST_BYTES_MIN, DataPlan
+from opecd.model.plans import DEFAULT_PLAN, PLAN_BURST_BYTES_MIN, DataPlan
 
 DAY_S = 86400
 _NAMED_PERIODS = {"monthly": None, "never": math.inf, "daily": DAY_S, "weekly": 7 * DAY_S}

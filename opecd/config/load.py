@@ -25,7 +25,7 @@ from opecd.config.tables import (
 )
 from opecd.config.watches import destination_in, read_watches
 from opecd.errors import InputError
-from opecd.policy.model import Limits
+from opecd.model.energy import Limits
 
 RESERVE_PERCENT_MAX = 98  # a file must be able to start above it
 SYSTEM_CONFIG = Path("/etc/opecd/opecd.toml")

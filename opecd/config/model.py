@@ -8,8 +8,8 @@ from urllib.parse import urlsplit
 
 from opecd.config.secrets import Secret
 from opecd.errors import InputError
-from opecd.policy.cap import DEFAULT_PLAN, DataPlan
-from opecd.policy.model import Limits
+from opecd.model.energy import Limits
+from opecd.model.plans import DEFAULT_PLAN, DataPlan
 
 POLICY_NAMES = ("opec", "paper")
 DEFAULT_LIMITS = Limits(budget_w=0.8, burst_j=3600.0, battery_floor_percent=15.0)

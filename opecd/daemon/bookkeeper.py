@@ -5,12 +5,14 @@ from collections.abc import Mapping, Sequence
 
 from opecd.config.model import Config
 from opecd.daemon.metered_use import metered_destinations
-from opecd.device.model import Link, Observation
+from opecd.daemon.tariffs import as_billed
+from opecd.model.device import Observation
+from opecd.model.links import Link
+from opecd.model.plans import DEFAULT_PLAN, DataPlan
 from opecd.policy.accounts import billed_as
-from opecd.policy.cap import DEFAULT_PLAN, FILE_OVERHEAD_BYTES, WIRE_OVERHEAD, DataPlan
+from opecd.policy.cap import FILE_OVERHEAD_BYTES, WIRE_OVERHEAD
 from opecd.policy.demand import Demand
 from opecd.policy.switching import Switch
-from opecd.scheduler.tariffs import as_billed
 from opecd.store.database import StoreUnwritable
 from opecd.store.ledger import BOOKING_HOLDS_S, Ledger
 from opecd.store.store import Store

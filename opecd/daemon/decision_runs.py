@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from opecd.policy.reasons import Reason
+from opecd.model.reasons import Reason
 from opecd.scheduler.plan import Plan
 from opecd.store.events import Event, EventKind, EventLog
 

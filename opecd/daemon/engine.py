@@ -16,8 +16,9 @@ from opecd.daemon.survey import Survey
 from opecd.daemon.switchboard import Switchboard
 from opecd.daemon.transfer import Transfer
 from opecd.daemon.world import World
-from opecd.device.model import Link, Observation
-from opecd.policy.reasons import Reason
+from opecd.model.device import Observation
+from opecd.model.links import Link
+from opecd.model.reasons import Reason
 from opecd.scheduler.contacts import Contacts
 from opecd.scheduler.health import Health
 from opecd.scheduler.plan import Plan

@@ -7,7 +7,8 @@ another reason than the rules that the log already has.
 import math
 from collections.abc import Iterator, Mapping
 
-from opecd.scheduler.waits import NO_FILE, Waits, one_file, reason_for, size_bounds
+from opecd.model.lanes import one_file
+from opecd.scheduler.waits import NO_FILE, Waits, reason_for, size_bounds
 from opecd.store.wait_log import WaitLog
 
 

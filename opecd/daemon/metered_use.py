@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable
 
 from opecd.config.model import Config
-from opecd.device.model import Link
+from opecd.model.links import Link
 
 
 def metered_destinations(config: Config, links: Iterable[Link]) -> set[str]:
@@ -13,7 +13,7 @@ def metered_destinations(config: Config, links: Iterable[Link]) -> set[str]:
     return {
         name
         for name, destination in config.destinations.items()
-        if not destination.networks or any(link.may_carry_to(destination) for link in metered)
+        if not destination.networks or any(link.is_among(destination.networks) for link in metered)
     }
 
 

@@ -7,12 +7,20 @@ from collections.abc import Callable
 from opecd.config.model import Config
 from opecd.daemon.recorder import Recorder
 from opecd.daemon.transfer import Outcome, Success, Transfer
-from opecd.device.model import Link
 from opecd.errors import OpecdError
+from opecd.model.energy import CELLULAR_TAIL_S
+from opecd.model.failures import (
+    AccessRefused,
+    CapReached,
+    Interrupted,
+    PermanentFailure,
+    TemporaryFailure,
+    TransferError,
+)
+from opecd.model.links import Link
+from opecd.model.reasons import Reason
 from opecd.policy.accounts import Accounts
 from opecd.policy.cap import WIRE_OVERHEAD
-from opecd.policy.model import CELLULAR_TAIL_S
-from opecd.policy.reasons import Reason
 from opecd.policy.waste import Waste
 from opecd.scheduler.contacts import Contacts
 from opecd.scheduler.health import Health
@@ -25,14 +33,6 @@ from opecd.store.store import Store
 from opecd.store.uploads import Upload
 from opecd.text import printable
 from opecd.transports.catalogue import transport_class
-from opecd.transports.failures import (
-    AccessRefused,
-    CapReached,
-    Interrupted,
-    PermanentFailure,
-    TemporaryFailure,
-    TransferError,
-)
 from opecd.units import format_duration, format_size
 from opecd.uploads.lifecycle import Lifecycle
 

@@ -6,10 +6,10 @@ from contextlib import contextmanager, suppress
 
 from opecd.daemon.decision_runs import DecisionRuns
 from opecd.daemon.lane_reasons import changed_lanes
-from opecd.device.model import Link
+from opecd.model.links import Link
+from opecd.model.plans import DEFAULT_PLAN
+from opecd.model.problems import Problem
 from opecd.policy.accounts import Accounts, Usage
-from opecd.policy.cap import DEFAULT_PLAN
-from opecd.problems import Problem
 from opecd.scheduler.plan import Plan
 from opecd.scheduler.waits import Waits, to_data
 from opecd.store.database import StoreUnwritable

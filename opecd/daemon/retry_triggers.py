@@ -11,8 +11,8 @@ from urllib.parse import urlsplit
 
 from opecd.config.model import Config, Destination
 from opecd.config.secrets import Secret
-from opecd.device.model import Link
 from opecd.errors import InputError
+from opecd.model.links import Link
 from opecd.policy.accounts import Accounts
 from opecd.scheduler.contacts import Contacts
 from opecd.scheduler.health import Health

@@ -7,21 +7,21 @@ from opecd.daemon.recorder import Recorder
 from opecd.daemon.survey import Survey
 from opecd.daemon.transfer import Channel, Success, Transfer
 from opecd.daemon.world import World
-from opecd.device.model import Link
+from opecd.model.failures import Interrupted, TransferError
+from opecd.model.lanes import Lane, one_file
+from opecd.model.links import Link
 from opecd.policy.accounts import Accounts, Usage
 from opecd.scheduler.contacts import Contacts
 from opecd.scheduler.dispatch import Dispatcher, in_order
 from opecd.scheduler.health import Health
 from opecd.scheduler.plan import Plan
 from opecd.scheduler.retry import REFUSALS_MAX
-from opecd.scheduler.snapshot import Flight, Lane
-from opecd.scheduler.waits import one_file
+from opecd.scheduler.snapshot import Flight
 from opecd.store.backlog import as_file
 from opecd.store.database import StoreUnwritable
 from opecd.store.states import State
 from opecd.store.store import Store
 from opecd.store.uploads import Upload
-from opecd.transports.failures import Interrupted, TransferError
 from opecd.transports.meter import Meter
 from opecd.uploads.lifecycle import Lifecycle
 from opecd.uploads.reading import NoReader

@@ -5,15 +5,16 @@ from collections.abc import Sequence
 
 from opecd.config.model import Config
 from opecd.daemon.metered_use import metered_priorities
-from opecd.device.model import Link, Observation
+from opecd.daemon.tariffs import free_windows
+from opecd.model.device import Observation
+from opecd.model.links import Link
+from opecd.model.reasons import Reason
 from opecd.policy.accounts import Accounts
 from opecd.policy.catalogue import make_policy
 from opecd.policy.decide import Policy
-from opecd.policy.reasons import Reason
 from opecd.scheduler.charge import reserve_levels
 from opecd.scheduler.health import Health
 from opecd.scheduler.snapshot import Destination, Flight, Path, Snapshot
-from opecd.scheduler.tariffs import free_windows
 from opecd.store.store import Store
 from opecd.transports.catalogue import transport_class
 
@@ -88,7 +89,7 @@ class Survey:
         )
 
     def _path(self, link: Link, name: str) -> Path:
-        if not link.may_carry_to(self.config.destinations[name]):
+        if not link.is_among(self.config.destinations[name].networks):
             return Path(out_of_reach=Reason.WRONG_NETWORK)
         if not link.held and not link.reaches(name):
             tunnelled = self.config.vpn_of(self.config.destinations[name]) == "use"

@@ -3,8 +3,10 @@
 from collections.abc import Callable, Collection, Iterable
 
 from opecd.daemon.bookkeeper import Bookkeeper
-from opecd.device.model import Clock, Link, Radios
-from opecd.policy.reasons import Reason
+from opecd.model.device import Radios
+from opecd.model.links import Link
+from opecd.model.reasons import Reason
+from opecd.model.time import Clock
 from opecd.scheduler.plan import Plan
 from opecd.scheduler.radios import standing_load_w
 

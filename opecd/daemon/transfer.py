@@ -9,13 +9,14 @@ from typing import NamedTuple
 
 from opecd.config.model import Destination
 from opecd.errors import OpecdError
-from opecd.policy.reasons import Reason
+from opecd.model.failures import AccessRefused, Interrupted, TemporaryFailure, TransferError
+from opecd.model.jobs import Checkpoint, Job, Notes
+from opecd.model.reasons import Reason
 from opecd.policy.waste import TRIFLE_BYTES
 from opecd.store.states import State
 from opecd.store.uploads import Upload
-from opecd.transports.base import Checkpoint, Job, Notes, Transport, with_stray_spaces
+from opecd.transports.base import Transport, with_stray_spaces
 from opecd.transports.catalogue import transport_class
-from opecd.transports.failures import AccessRefused, Interrupted, TemporaryFailure, TransferError
 from opecd.transports.line import Line
 from opecd.units import format_size
 from opecd.uploads.reading import Reader

@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 
 from opecd.daemon.executor import Executor
 from opecd.daemon.transfer import OpenTransport
-from opecd.device.model import Device, Link, NoRadios, Radios
+from opecd.model.device import Device, NoRadios, Radios
+from opecd.model.links import Link
 from opecd.policy.decide import Policy
 from opecd.transports.line import Line
 from opecd.transports.meter import Meter

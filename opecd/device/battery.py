@@ -9,8 +9,8 @@ from collections.abc import Callable, Sequence
 from opecd.device.commands import CommandFailed, run_command
 from opecd.device.memory import Memory
 from opecd.device.power import FLAT_PERCENT, read_battery, read_capacity_j
-from opecd.policy.model import Battery, BypassedBattery
-from opecd.problems import Problem
+from opecd.model.energy import Battery, BypassedBattery
+from opecd.model.problems import Problem
 from opecd.text import excerpt
 
 COMMAND_TIMEOUT_S = 5.0

@@ -9,7 +9,6 @@ from ipaddress import IPv4Network, IPv6Network
 from opecd.config.model import Config, LinkRule
 from opecd.device.facts import ETHERNET, LOOPBACK, Interface
 from opecd.device.hosts import Addresses, inside_tunnels, known_addresses
-from opecd.device.model import DEFAULT_RATE_GUESS, Kind, Link
 from opecd.device.rules import fits, rule_for, stand_in, switches
 from opecd.device.tunnels import (
     apply_tunnels,
@@ -18,9 +17,10 @@ from opecd.device.tunnels import (
     is_translator,
     tunnelled_networks,
 )
-from opecd.policy.cap import DEFAULT_PLAN
-from opecd.policy.model import CELLULAR_POWER_W, CELLULAR_WAKE_J, WIFI_POWER_W
-from opecd.policy.reasons import Reason
+from opecd.model.energy import CELLULAR_POWER_W, CELLULAR_WAKE_J, WIFI_POWER_W
+from opecd.model.links import DEFAULT_RATE_GUESS, Kind, Link
+from opecd.model.plans import DEFAULT_PLAN
+from opecd.model.reasons import Reason
 
 Targets = Mapping[str, tuple[str, Addresses]]  # by destination: its host, and known addresses
 

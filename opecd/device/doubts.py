@@ -4,11 +4,11 @@ from collections.abc import Iterator, Sequence
 
 from opecd.config.model import Config
 from opecd.device.facts import Interface
-from opecd.device.model import Kind, Link
 from opecd.device.rules import rule_for
-from opecd.policy.cap import DataPlan
-from opecd.policy.reasons import Reason
-from opecd.problems import Problem
+from opecd.model.links import Kind, Link
+from opecd.model.plans import DataPlan
+from opecd.model.problems import Problem
+from opecd.model.reasons import Reason
 
 # A phone decides for itself whether to roam.
 _PHONE_DRIVERS = ("rndis_host", "ipheth")

@@ -25,7 +25,6 @@ from opecd.device.hosts import inside_tunnels
 from opecd.device.kernel import read_interfaces
 from opecd.device.managers import SIGNAL_RULES, Managers
 from opecd.device.memory import Memory
-from opecd.device.model import Link, Observation
 from opecd.device.netlink import listen_for_changes
 from opecd.device.power import read_draw_w
 from opecd.device.rules import switches
@@ -33,9 +32,11 @@ from opecd.device.switch_runner import SwitchRunner
 from opecd.device.switches import CommandSwitch, ManagedSwitch
 from opecd.device.volatile import is_forgotten_at_boot
 from opecd.errors import OpecdError, describe
-from opecd.policy.model import CELLULAR_TAIL_S
-from opecd.policy.reasons import Reason
-from opecd.problems import Problem
+from opecd.model.device import Observation
+from opecd.model.energy import CELLULAR_TAIL_S
+from opecd.model.links import Link
+from opecd.model.problems import Problem
+from opecd.model.reasons import Reason
 
 log = logging.getLogger(__name__)
 

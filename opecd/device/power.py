@@ -5,7 +5,7 @@ from pathlib import Path
 
 import psutil
 
-from opecd.policy.model import Battery, BypassedBattery
+from opecd.model.energy import Battery, BypassedBattery
 
 SYSFS_POWER = Path("/sys/class/power_supply")
 FLAT_PERCENT = 1.0

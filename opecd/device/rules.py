@@ -5,7 +5,7 @@ from dataclasses import fields
 
 from opecd.config.model import LinkRule
 from opecd.device.facts import Interface
-from opecd.device.model import is_named
+from opecd.model.links import is_named
 
 
 def rule_for(interface: Interface, rules: Sequence[LinkRule]) -> LinkRule | None:

@@ -7,11 +7,11 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
-from opecd.device.model import Link
 from opecd.device.switches import NothingInRange, Switch
 from opecd.errors import OpecdError, describe
-from opecd.policy.reasons import Reason
-from opecd.problems import Problem
+from opecd.model.links import Link
+from opecd.model.problems import Problem
+from opecd.model.reasons import Reason
 
 log = logging.getLogger(__name__)
 

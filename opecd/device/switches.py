@@ -20,9 +20,9 @@ from opecd.device.managers import (
     is_roaming,
     list_modems,
 )
-from opecd.device.model import is_named
 from opecd.errors import OpecdError
-from opecd.policy.reasons import Reason
+from opecd.model.links import is_named
+from opecd.model.reasons import Reason
 from opecd.text import excerpt
 
 UP_TIMEOUT_S = 60.0

@@ -7,8 +7,8 @@ from ipaddress import IPv4Network, IPv6Network, ip_address, ip_network
 
 from opecd.device.facts import Interface
 from opecd.device.hosts import Addresses
-from opecd.device.model import Kind, Link
-from opecd.policy.reasons import Reason
+from opecd.model.links import Kind, Link
+from opecd.model.reasons import Reason
 
 Shown = Sequence[tuple[Interface, Link]]
 

@@ -13,9 +13,9 @@ from typing import NamedTuple
 from opecd import files
 from opecd.config.model import Config, Watch
 from opecd.device.hosts import known_addresses
-from opecd.device.model import Clock, Link
-from opecd.policy.cap import is_real_date
-from opecd.policy.reasons import Reason
+from opecd.model.links import Link
+from opecd.model.reasons import Reason
+from opecd.model.time import Clock, is_real_date
 from opecd.transports.resolver import has_own_resolver
 from opecd.units import format_size
 from opecd.uploads.selection import walk

@@ -6,14 +6,9 @@ from dataclasses import replace
 from typing import TypeVar
 
 from opecd.config.model import Config, Destination
-from opecd.device.model import Link
 from opecd.diagnosis.checks import ERROR, OK, SKIPPED, WARNING, Finding
 from opecd.errors import MissingExtra
-from opecd.policy.reasons import Reason
-from opecd.transports._certificates import offered_fingerprint
-from opecd.transports.base import Findings, Notes, Transport, with_stray_spaces
-from opecd.transports.catalogue import open_transport
-from opecd.transports.failures import (
+from opecd.model.failures import (
     AccessRefused,
     AccountFull,
     CapReached,
@@ -27,6 +22,12 @@ from opecd.transports.failures import (
     UnusableSetting,
     WrongSetting,
 )
+from opecd.model.jobs import Notes
+from opecd.model.links import Link
+from opecd.model.reasons import Reason
+from opecd.transports._certificates import offered_fingerprint
+from opecd.transports.base import Findings, Transport, with_stray_spaces
+from opecd.transports.catalogue import open_transport
 from opecd.transports.line import Line
 from opecd.transports.meter import Meter
 from opecd.units import format_size
@@ -85,7 +86,7 @@ def check_destinations(
 def routes_to(destination: Destination, links: Sequence[Link]) -> list[Link]:
     """The links over which it may be tried, unmetered ones first."""
     usable = (link for link in links if link.held is None and link.reaches(destination.name))
-    return sorted((k for k in usable if k.may_carry_to(destination)), key=lambda k: k.metered)
+    return sorted((k for k in usable if k.is_among(destination.networks)), key=lambda k: k.metered)
 
 
 def ask(destination: Destination, link: Link, question: Callable[[Transport], T]) -> T:
@@ -120,7 +121,7 @@ def ask(destination: Destination, link: Link, question: Callable[[Transport], T]
 
 
 def _not_tried(destination: Destination, links: Sequence[Link]) -> Finding:
-    allowed = [link for link in links if link.may_carry_to(destination)]
+    allowed = [link for link in links if link.is_among(destination.networks)]
     if off := next((link for link in allowed if link.held is Reason.STANDBY), None):
         return Finding(SKIPPED, destination.name, f"not tried: {off.name} is off until needed")
     if destination.networks and all(link.held for link in allowed):

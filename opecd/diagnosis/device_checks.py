@@ -8,11 +8,12 @@ from typing import Any
 from opecd.config.model import Config
 from opecd.device.bus import BusError, SystemBus
 from opecd.device.managers import MODEM_DEVICE, NM, NM_PATH, read_profile
-from opecd.device.model import Kind, Link, Observation
 from opecd.device.rights import polkit_actions
 from opecd.device.rules import switches
 from opecd.device.switches import find_device
 from opecd.diagnosis.checks import ERROR, OK, WARNING, Finding, user_name
+from opecd.model.device import Observation
+from opecd.model.links import Kind, Link
 
 POLKIT_TIMEOUT_S = 10.0
 _POLKIT = "org.freedesktop.PolicyKit1"

@@ -8,11 +8,11 @@ from opecd.daemon.decision_runs import decision_details
 from opecd.daemon.engine import Engine
 from opecd.diagnosis.status import Status, as_data, base_status, link_status, standing_problems
 from opecd.diagnosis.waiting import Why, last_reason, why_set_aside
-from opecd.policy.reasons import Reason
-from opecd.problems import Problem
+from opecd.model.failures import AccountFull, PermanentFailure
+from opecd.model.problems import Problem
+from opecd.model.reasons import Reason
 from opecd.store.states import ACTIVE
 from opecd.store.uploads import Upload
-from opecd.transports.failures import AccountFull, PermanentFailure
 from opecd.units import format_duration
 
 

@@ -6,13 +6,14 @@ from typing import Any
 
 from opecd.config.model import Config
 from opecd.daemon.metered_use import metered_destinations, metered_priorities
-from opecd.device.model import Link
+from opecd.model.lanes import LaneLoad
+from opecd.model.links import Link
+from opecd.model.plans import DEFAULT_PLAN, PLAN_BURST_BYTES_MIN, DataPlan
+from opecd.model.problems import Problem
 from opecd.policy.accounts import Accounts
-from opecd.policy.cap import DEFAULT_PLAN, PLAN_BURST_BYTES_MIN, DataPlan
 from opecd.policy.demand import DAY_S
-from opecd.problems import Problem
 from opecd.scheduler.reserve import Hold, holds
-from opecd.scheduler.snapshot import Destination, LaneLoad
+from opecd.scheduler.snapshot import Destination
 from opecd.units import format_duration, format_size
 
 # Running out no earlier than this before the reset is what a plan is for.

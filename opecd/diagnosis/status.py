@@ -6,19 +6,21 @@ from typing import Any
 
 from opecd import files
 from opecd.config.model import Config
-from opecd.device.model import Link, Observation
+from opecd.daemon.tariffs import next_untried_s
 from opecd.diagnosis.plans import plan_problems, plans_status
 from opecd.diagnosis.waiting import Explain, by_deadline, lateness_s, overdue
+from opecd.model.device import Observation
+from opecd.model.energy import Limits
+from opecd.model.lanes import LaneLoad
+from opecd.model.links import Link
+from opecd.model.problems import Problem
+from opecd.model.reasons import Reason
+from opecd.model.time import is_real_date
 from opecd.policy.accounts import Accounts
-from opecd.policy.cap import is_real_date
-from opecd.policy.model import Limits
-from opecd.policy.reasons import Reason
-from opecd.problems import Problem
 from opecd.scheduler.charge import reserve_levels
 from opecd.scheduler.constraints import LEVEL_MARGIN_PERCENT
 from opecd.scheduler.sleep import Effort, wake_by_s
-from opecd.scheduler.snapshot import Destination, LaneLoad
-from opecd.scheduler.tariffs import next_untried_s
+from opecd.scheduler.snapshot import Destination
 from opecd.store.backlog import Tally
 from opecd.store.states import State
 from opecd.store.store import Store

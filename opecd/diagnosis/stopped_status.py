@@ -6,12 +6,12 @@ from functools import partial
 
 from opecd.config.model import Config
 from opecd.daemon.bookkeeper import present_books
+from opecd.daemon.tariffs import as_billed
 from opecd.device.clock import SystemClock
 from opecd.device.linux import LinuxDevice
 from opecd.diagnosis.status import Status, as_data, base_status, standing_problems
 from opecd.diagnosis.waiting import why_while_stopped
-from opecd.problems import Problem
-from opecd.scheduler.tariffs import as_billed
+from opecd.model.problems import Problem
 from opecd.store import problem_log
 from opecd.store.ledger import Ledger
 from opecd.store.store import LEDGER_FILE, Store

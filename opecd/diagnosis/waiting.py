@@ -4,8 +4,9 @@ import math
 from collections.abc import Callable, Sequence
 
 from opecd.config.model import Config
-from opecd.policy.reasons import Reason
-from opecd.scheduler.waits import from_data, one_file, reason_for
+from opecd.model.lanes import one_file
+from opecd.model.reasons import Reason
+from opecd.scheduler.waits import from_data, reason_for
 from opecd.store.states import State
 from opecd.store.store import Store
 from opecd.store.uploads import Upload

@@ -4,12 +4,14 @@ import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
+from opecd.model.energy import Battery, BypassedBattery, Limits
+from opecd.model.links import Radio
+from opecd.model.plans import DEFAULT_PLAN, DataPlan
 from opecd.policy._battery import BatteryQueue
-from opecd.policy.cap import DEFAULT_PLAN, CapUsage, DataPlan
+from opecd.policy.cap import CapUsage
 from opecd.policy.counters import Counters
 from opecd.policy.demand import Demand
 from opecd.policy.habits import Habits
-from opecd.policy.model import Battery, BypassedBattery, Limits, Radio
 from opecd.policy.rates import RateEstimate
 from opecd.policy.rule import next_debt
 from opecd.policy.switching import Switch

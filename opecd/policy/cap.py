@@ -1,19 +1,16 @@
 """Metered bytes in the current billing period, kept honest when the calendar is not."""
 
-import calendar
 import math
 from dataclasses import dataclass, field
-from datetime import UTC, datetime
 from functools import lru_cache
 from typing import Any, Self
 
+from opecd.model.plans import DataPlan, next_reset
+from opecd.model.time import is_real_date
 from opecd.policy.demand import DAY_S, Fading, faded_span_s
 from opecd.policy.rule import next_debt
 from opecd.policy.waste import Waste
 
-# 2026-01-01. An earlier date means that the clock has not been set.
-EARLIEST_REAL_DATE_S = 1_767_225_600.0
-LATEST_REAL_DATE_S = 7_258_118_400.0
 LONGEST_PERIOD_S = 31 * 86400.0
 # How far the calendar may stray from elapsed time between two looks before it counts as a jump.
 DRIFT_S = 3600.0
@@ -24,48 +21,9 @@ WIRE_OVERHEAD = 1.12
 FILE_OVERHEAD_BYTES = 32_000
 # Files with no deadline leave this share of the cap to those that have one.
 SHARE_KEPT_FOR_DEADLINES = 0.5
-# A smaller burst has no room for a connection and a part worth making it for.
-PLAN_BURST_BYTES_MIN = 200_000
 # The forecast follows about this much use, and takes no shorter a time for a pace.
 FORECAST_MEMORY_S = 2 * DAY_S
 FORECAST_SHORTEST_S = DAY_S / 4
-
-
-DEFAULT_PLAN = "cellular"
-
-
-@dataclass(frozen=True, slots=True)
-class DataPlan:
-    """One bill: a SIM, or a phone's hotspot."""
-
-    name: str = DEFAULT_PLAN
-    cap_bytes: float = math.inf
-    burst_bytes: float = math.inf  # how far use may run ahead of an even pace
-    reset_day: int = 1
-    roaming: bool = False
-    counts_device: bool = False  # all traffic on its links, and not only ours
-    renews_s: float | None = None  # None for monthly, and infinite for a prepaid plan
-    starts_wall_s: float = 0.0  # of any one period of that length
-    free_hours: tuple[tuple[int, int], ...] = ()  # from one second of the local day to another
-
-    @property
-    def section(self) -> str:
-        """As the configuration names it."""
-        return self.name if self.name == DEFAULT_PLAN else f"plan.{self.name}"
-
-    def next_renewal(self, wall_s: float) -> float:
-        if self.renews_s is None:
-            return next_reset(wall_s, self.reset_day)
-        if math.isinf(self.renews_s):
-            return math.inf
-        return (
-            self.starts_wall_s
-            + ((wall_s - self.starts_wall_s) // self.renews_s + 1) * self.renews_s
-        )
-
-
-def is_real_date(wall_s: float) -> bool:
-    return EARLIEST_REAL_DATE_S <= wall_s <= LATEST_REAL_DATE_S
 
 
 def wire_bytes(payload_bytes: float) -> float:
@@ -76,20 +34,6 @@ def wire_bytes(payload_bytes: float) -> float:
 def payload_that_fits(room_bytes: float) -> float:
     """The inverse of `wire_bytes`; negative when not even an empty file fits."""
     return (room_bytes - FILE_OVERHEAD_BYTES) / WIRE_OVERHEAD
-
-
-def next_reset(wall_s: float, reset_day: int) -> float:
-    """The next midnight, UTC, that starts `reset_day`, or the last day of a shorter month."""
-    today = datetime.fromtimestamp(wall_s, UTC)
-
-    def reset_in(year: int, month: int) -> float:
-        day = min(reset_day, calendar.monthrange(year, month)[1])
-        return datetime(year, month, day, tzinfo=UTC).timestamp()
-
-    this_month = reset_in(today.year, today.month)
-    if this_month > wall_s:
-        return this_month
-    return reset_in(today.year + today.month // 12, today.month % 12 + 1)
 
 
 @lru_cache(maxsize=16)

@@ -1,13 +1,16 @@
 """Asking a policy for the rule's inputs, applying the rule, and naming the reasons for its answer."""
 
 import math
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple, Protocol
 
+from opecd.model.energy import Limits
+from opecd.model.lanes import Cargo
+from opecd.model.links import Radio
+from opecd.model.reasons import Reason
 from opecd.policy.accounts import Accounts
-from opecd.policy.model import Backlog, Cargo, Decision, Limits, Option, Radio
+from opecd.policy.decision import Backlog, Decision, Option
 from opecd.policy.rates import FULL_SAMPLE_S
-from opecd.policy.reasons import Reason
 from opecd.policy.rule import DELAY, Terms, choose
 
 # A link is not started for less than this much sending, or a slot if that is shorter.
@@ -93,50 +96,6 @@ def start_energy_j(
         useful_s = min(backlog_bytes / rate, max(worth_waking_s, 2 * radio.connect_s))
         sending_j = max(sending_j, min(net_w * useful_s, (limits.burst_j - wake_j) / 2))
     return wake_j + sending_j
-
-
-# When no link can be used, the limit nearest to letting one go is the one worth naming.
-_MOST_TELLING = (
-    Reason.PAUSED,
-    Reason.BATTERY_LOW,
-    Reason.IN_LINE,
-    Reason.RAISING,
-    Reason.BATTERY_RESERVED,
-    Reason.BATTERY_UNKNOWN,
-    Reason.SAVING_ENERGY,
-    Reason.ENERGY_SPENT,
-    Reason.BURST_TOO_SMALL,
-    Reason.ACCOUNT_FULL,
-    Reason.RETRY_LATER,
-    Reason.OUTLASTS_LINK,
-    Reason.CAPTIVE,
-    Reason.DEAD,
-    Reason.FREE_HOURS,
-    Reason.PACED,
-    Reason.CAP_SPENT,
-    Reason.CAP_RESERVED,
-    Reason.CAP_KEPT,
-    Reason.WASTED,
-    Reason.PACE_TOO_SMALL,
-    Reason.CAP_TOO_SMALL,
-    Reason.WIFI_ONLY,
-    Reason.TOO_LARGE_FOR_CELLULAR,
-    Reason.BACKFILL,
-    Reason.WAITING_FOR_WIFI,
-    Reason.NO_DEADLINE,
-    Reason.WIFI_MAY_RETURN,
-    Reason.NO_COVERAGE,
-    Reason.WRONG_NETWORK,
-    Reason.FILE_MISSING,
-    Reason.NO_DESTINATION,
-    Reason.ROAMING,
-    Reason.TUNNEL_REQUIRED,
-)
-_RANKS = {reason: rank for rank, reason in enumerate(_MOST_TELLING)}
-
-
-def most_telling(reasons: Iterable[Reason]) -> Reason:
-    return min(filter(_RANKS.__contains__, reasons), key=_RANKS.__getitem__, default=Reason.NO_LINK)
 
 
 def _standing(n: int, best: int, radio: Radio, backlog: Backlog, weights: Weights) -> Reason:

@@ -10,10 +10,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
+from opecd.model.energy import Limits
+from opecd.model.lanes import Cargo
+from opecd.model.links import Radio
+from opecd.model.reasons import Reason
 from opecd.policy.accounts import Accounts
 from opecd.policy.decide import WORTH_WAKING_S, Weights
-from opecd.policy.model import Backlog, Cargo, Due, Limits, Radio
-from opecd.policy.reasons import Reason
+from opecd.policy.decision import Backlog, Due
 from opecd.policy.urgency import Urgency, meets_deadlines, urgency
 
 # The share of V that remains when no WiFi is expected: it still pays to wait for a fast moment.

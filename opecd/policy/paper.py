@@ -5,9 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
+from opecd.model.energy import Limits
+from opecd.model.links import Radio
 from opecd.policy.accounts import Accounts
 from opecd.policy.decide import Weights
-from opecd.policy.model import Backlog, Limits, Radio
+from opecd.policy.decision import Backlog
 
 # The paper leaves a packet's size open. At this one, Q and b are near the paper's own.
 PACKET_BYTES = 1_000_000

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from opecd.policy.model import Due
+from opecd.policy.decision import Due
 
 # Plan for a link that runs at two thirds of its mean.
 AIRTIME_MARGIN = 1.5

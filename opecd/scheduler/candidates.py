@@ -4,13 +4,14 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from itertools import groupby
 from typing import NamedTuple
 
-from opecd.policy.model import Cargo, Decision
-from opecd.policy.reasons import Reason
+from opecd.model.lanes import Cargo, Group, Lane, LaneLoad
+from opecd.model.reasons import Reason
+from opecd.policy.decision import Decision
 from opecd.scheduler import radios
 from opecd.scheduler.charge import thrifty_start_j
 from opecd.scheduler.constraints import Case, Offer, rules_for, whatever_the_link
 from opecd.scheduler.reserve import holds, room_for
-from opecd.scheduler.snapshot import Group, Lane, LaneLoad, Snapshot, Spent
+from opecd.scheduler.snapshot import Snapshot, Spent
 from opecd.scheduler.waits import NO_FILE, WITH_A_DEADLINE, Rule, Waits, obstacle
 
 

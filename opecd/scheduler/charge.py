@@ -3,11 +3,12 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 
-from opecd.device.model import Link
+from opecd.model.energy import Limits
+from opecd.model.lanes import LaneLoad
+from opecd.model.links import Link, Radio
 from opecd.policy.accounts import Accounts
 from opecd.policy.decide import start_energy_j
-from opecd.policy.model import Limits, Radio
-from opecd.scheduler.snapshot import LaneLoad, Snapshot
+from opecd.scheduler.snapshot import Snapshot
 
 # This much sending makes a modem's wake-up a few percent of the energy, instead of a third.
 THRIFTY_SENDING_S = 120.0

@@ -5,20 +5,16 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from opecd.device.model import Link
+from opecd.model.lanes import Cargo, Lane
+from opecd.model.links import Link, Radio
+from opecd.model.plans import DataPlan
+from opecd.model.reasons import Reason
 from opecd.policy.accounts import sending_time_s
-from opecd.policy.cap import (
-    SHARE_KEPT_FOR_DEADLINES,
-    WIRE_OVERHEAD,
-    DataPlan,
-    payload_that_fits,
-)
-from opecd.policy.model import Cargo, Radio
-from opecd.policy.reasons import Reason
+from opecd.policy.cap import SHARE_KEPT_FOR_DEADLINES, WIRE_OVERHEAD, payload_that_fits
 from opecd.policy.urgency import CONNECT_TIMES, lead_s
 from opecd.policy.waste import Waste
 from opecd.scheduler.reserve import Room
-from opecd.scheduler.snapshot import Destination, Lane, Path, Snapshot, Spent
+from opecd.scheduler.snapshot import Destination, Path, Snapshot, Spent
 from opecd.scheduler.waits import NO_FILE, WITH_A_DEADLINE, Rule
 
 # A chunk that is cut is wasted whole, so it must fit with room to spare.

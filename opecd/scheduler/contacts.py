@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from opecd.device.model import Link
+from opecd.model.links import Link
 from opecd.policy.accounts import NETWORKS_REMEMBERED
 
 

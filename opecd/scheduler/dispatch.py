@@ -3,15 +3,14 @@
 import math
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
+from opecd.model.lanes import Lane, Search
 from opecd.policy.cap import WIRE_OVERHEAD, wire_bytes
-from opecd.policy.model import Cargo
 from opecd.policy.waste import Waste
 from opecd.scheduler.constraints import Case, rules_for
 from opecd.scheduler.plan import Plan
 from opecd.scheduler.reserve import room_for
-from opecd.scheduler.snapshot import Destination, Flight, Lane, Spent
+from opecd.scheduler.snapshot import Destination, Flight, Spent
 from opecd.scheduler.waits import NO_FILE, obstacle
 
 # Files go side by side only to hide round trips. With this much sending ahead of it, a file
@@ -21,16 +20,6 @@ AHEAD_BYTES_MIN = 200_000
 # Before a destination has answered; and the least on a metered link, where handshakes cost.
 CAUTIOUS_PARALLEL = 2
 FILES_TO_A_METERED_CONNECTION = 8
-
-
-class Search(NamedTuple):
-    """What to ask the queue for, in one lane."""
-
-    lane: Lane
-    cargo: Cargo
-    largest_bytes: float
-    largest_undated_bytes: float
-    files: int
 
 
 class Dispatcher:

@@ -5,13 +5,7 @@ import random
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
-from opecd.device.model import Link
-from opecd.policy.reasons import Reason
-from opecd.scheduler import retry
-from opecd.scheduler.logins import Refusals
-from opecd.scheduler.snapshot import Path
-from opecd.scheduler.verdicts import Blame, Verdict
-from opecd.transports.failures import (
+from opecd.model.failures import (
     AccessRefused,
     AccountFull,
     Captive,
@@ -22,6 +16,12 @@ from opecd.transports.failures import (
     Unreachable,
     Untrusted,
 )
+from opecd.model.links import Link
+from opecd.model.reasons import Reason
+from opecd.scheduler import retry
+from opecd.scheduler.logins import Refusals
+from opecd.scheduler.snapshot import Path
+from opecd.scheduler.verdicts import Blame, Verdict
 
 # This many failures in a row, with no progress between, are the destination's and not one file's.
 STREAK_TO_BACK_OFF = 5

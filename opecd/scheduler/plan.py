@@ -3,11 +3,13 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from opecd.device.model import Link, Observation
-from opecd.policy.model import Cargo, Decision
-from opecd.policy.reasons import Reason
+from opecd.model.device import Observation
+from opecd.model.lanes import Cargo, Group, Lane
+from opecd.model.links import Link
+from opecd.model.reasons import Reason
+from opecd.policy.decision import Decision
 from opecd.scheduler.constraints import Case
-from opecd.scheduler.snapshot import Group, Lane, Snapshot
+from opecd.scheduler.snapshot import Snapshot
 from opecd.scheduler.waits import Waits, reason_for
 
 

@@ -3,10 +3,10 @@
 import math
 from collections.abc import Iterable
 
-from opecd.device.model import Link
+from opecd.model.links import Link
+from opecd.model.reasons import Reason
 from opecd.policy.decide import start_energy_j
-from opecd.policy.model import Due
-from opecd.policy.reasons import Reason
+from opecd.policy.decision import Due
 from opecd.policy.switching import FIRST_REST_S, Switch
 from opecd.policy.urgency import lead_s
 from opecd.scheduler.constraints import Offer

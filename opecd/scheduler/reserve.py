@@ -4,10 +4,12 @@ import math
 from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple
 
+from opecd.model.lanes import LaneLoad
+from opecd.model.plans import DataPlan
 from opecd.policy.accounts import Accounts
-from opecd.policy.cap import DataPlan, wire_bytes
+from opecd.policy.cap import wire_bytes
 from opecd.policy.demand import DAY_S
-from opecd.scheduler.snapshot import Destination, LaneLoad
+from opecd.scheduler.snapshot import Destination
 
 # A configured priority is held these shares of the cap and burst, until its own files say better.
 UNSEEN_SHARE = 0.1

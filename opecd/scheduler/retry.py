@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from opecd.transports.failures import PermanentFailure, TransferError
+from opecd.model.failures import PermanentFailure, TransferError
 
 REFUSALS_MAX = 3
 TIDYING_TRIES_MAX = 14  # about an hour

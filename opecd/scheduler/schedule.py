@@ -3,11 +3,12 @@
 import math
 from collections.abc import Collection, Sequence
 
-from opecd.device.model import Link
-from opecd.policy.decide import apply_rule, most_telling
+from opecd.model.lanes import Cargo, Group, Lane
+from opecd.model.links import Link
+from opecd.model.reasons import Reason, most_telling
+from opecd.policy.decide import apply_rule
+from opecd.policy.decision import Backlog, Decision, Due, Option
 from opecd.policy.demand import DAY_S
-from opecd.policy.model import Backlog, Cargo, Decision, Due, Option
-from opecd.policy.reasons import Reason
 from opecd.policy.urgency import lead_s
 from opecd.scheduler import radios, timing
 from opecd.scheduler.candidates import Candidate, Prospect, lane_waits, weigh_up
@@ -15,8 +16,7 @@ from opecd.scheduler.charge import has_surplus
 from opecd.scheduler.constraints import Case, rules_for, whatever_the_link
 from opecd.scheduler.plan import Plan
 from opecd.scheduler.sleep import cannot_wait_s
-from opecd.scheduler.snapshot import Flight, Group, Lane, Snapshot
-from opecd.scheduler.tariffs import next_change_s
+from opecd.scheduler.snapshot import Flight, Snapshot
 
 # A file's round trips take about as long as this much of its content, even if it is empty.
 FILE_WEIGHT_BYTES = 16_000
@@ -68,7 +68,8 @@ def schedule(snapshot: Snapshot) -> Plan:
     lower_in_s = {
         k: max(s for other, s in lower_in_s.items() if other.switch == k.switch) for k in lower_in_s
     }
-    tariff_in_s = next_change_s(snapshot.free_windows, snapshot.now_s) - snapshot.now_s
+    changes_s = (window.next_change_s(snapshot.now_s) for window in snapshot.free_windows.values())
+    tariff_in_s = min(changes_s, default=math.inf) - snapshot.now_s
     for_s = (
         timing.sending_s(snapshot, chosen.offer, decision)
         if chosen

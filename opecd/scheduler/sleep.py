@@ -4,11 +4,12 @@ import math
 from collections.abc import Collection, Iterable, Iterator
 from typing import NamedTuple, Self
 
-from opecd.device.model import DEFAULT_RATE_GUESS, Link
+from opecd.model.energy import Limits
+from opecd.model.lanes import Group
+from opecd.model.links import DEFAULT_RATE_GUESS, Link
 from opecd.policy.accounts import Accounts
-from opecd.policy.model import Limits
 from opecd.policy.urgency import lead_s
-from opecd.scheduler.snapshot import Group, Snapshot
+from opecd.scheduler.snapshot import Snapshot
 
 # Booting, and raising a modem with room for one failed try.
 GETTING_READY_S = 180.0

@@ -5,46 +5,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from opecd.device.model import Link, Observation
+from opecd.model.device import Observation
+from opecd.model.energy import Limits
+from opecd.model.lanes import Group, Lane, LaneLoad
+from opecd.model.links import Link
+from opecd.model.plans import DEFAULT_PLAN, DataPlan
+from opecd.model.reasons import Reason
 from opecd.policy.accounts import Accounts
-from opecd.policy.cap import DEFAULT_PLAN, DataPlan
 from opecd.policy.decide import Policy
-from opecd.policy.model import Limits
-from opecd.policy.reasons import Reason
-from opecd.scheduler.tariffs import Window
-
-
-class Lane(NamedTuple):
-    """Uploads whose terms differ only in the deadline."""
-
-    id: int
-    destination: str
-    wifi_only: bool = False
-    priority: int = 0
-    newest_first: bool = False
-    cellular_max_bytes: float = math.inf
-    backfill: bool = False
-
-
-class Group(NamedTuple):
-    """Files of one lane that are due at about the same time, and of about the same size."""
-
-    due_s: float
-    window_s: float  # from being queued to the deadline
-    files: int
-    size_bytes: float  # unsent, of them all
-
-    @property
-    def file_bytes(self) -> float:
-        return self.size_bytes / self.files
-
-
-class LaneLoad(NamedTuple):
-    lane: Lane
-    groups: Sequence[Group] = ()  # queued or being sent
-    smallest: Sequence[Group] = ()  # single files, which their group's mean size might hide
-    set_aside: Reason | None = None  # why others of its files are out of the line
-    upkeep: Sequence[Group] = ()  # leftovers to remove, and blocked files due for their rare try
 
 
 class Destination(NamedTuple):
@@ -84,6 +52,16 @@ class Spent(NamedTuple):
     wire_bytes: float = 0.0
     promised_bytes: float = 0.0  # on the wire, for all that is unsent of the transfers in flight
     chunk_bytes: float = 0.0
+
+
+class Window(NamedTuple):
+    """On the queue's timeline."""
+
+    start_s: float
+    end_s: float
+
+    def next_change_s(self, now_s: float) -> float:
+        return self.start_s if now_s < self.start_s else self.end_s
 
 
 @dataclass(frozen=True, slots=True)

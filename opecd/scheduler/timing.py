@@ -3,9 +3,9 @@
 import math
 from collections.abc import Iterator, Sequence
 
+from opecd.model.reasons import Reason
 from opecd.policy._battery import DOUBT_S
-from opecd.policy.model import Decision
-from opecd.policy.reasons import Reason
+from opecd.policy.decision import Decision
 from opecd.scheduler import radios
 from opecd.scheduler.candidates import Candidate, Prospect
 from opecd.scheduler.constraints import Offer

@@ -6,9 +6,7 @@ An upload is blamed for good only when a probe has shown that its path takes oth
 from enum import Enum, auto
 from typing import NamedTuple
 
-from opecd.policy.reasons import Reason
-from opecd.scheduler import retry
-from opecd.transports.failures import (
+from opecd.model.failures import (
     AccessRefused,
     CapReached,
     Interrupted,
@@ -20,6 +18,8 @@ from opecd.transports.failures import (
     TemporaryFailure,
     TransferError,
 )
+from opecd.model.reasons import Reason
+from opecd.scheduler import retry
 
 
 class History(NamedTuple):

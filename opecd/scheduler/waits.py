@@ -3,10 +3,8 @@
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
-from opecd.policy.decide import most_telling
-from opecd.policy.model import Cargo
-from opecd.policy.reasons import Reason
-from opecd.scheduler.snapshot import Group
+from opecd.model.lanes import Cargo, Group
+from opecd.model.reasons import Reason, most_telling
 
 NO_FILE = -1.0  # as the largest size allowed: not even an empty file
 
@@ -43,10 +41,6 @@ def obstacle(rules: Rules, file: Group) -> Reason | None:
 def reason_for(waits: Waits, file: Group) -> Reason:
     """The obstacle on the link that is nearest to taking it."""
     return most_telling(obstacle(rules, file) or Reason.IN_LINE for rules in waits)
-
-
-def one_file(unsent_bytes: float, bucket_s: float, bucket_window_s: float) -> Group:
-    return Group(bucket_s, bucket_window_s, 1, unsent_bytes)
 
 
 def size_bounds(waits: Waits) -> set[float]:

@@ -7,10 +7,8 @@ import math
 from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
-from opecd.policy.reasons import Reason
-from opecd.scheduler.dispatch import Search
-from opecd.scheduler.snapshot import Group, Lane, LaneLoad
-from opecd.scheduler.waits import one_file
+from opecd.model.lanes import Group, Lane, LaneLoad, Search, one_file
+from opecd.model.reasons import Reason
 from opecd.store.database import Database
 from opecd.store.queue import BUCKETS_A_WINDOW, Queue
 from opecd.store.states import State

@@ -9,7 +9,7 @@ from collections import Counter, deque
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
-from opecd.problems import Problem
+from opecd.model.problems import Problem
 from opecd.store.events import Entry, Event, EventKind, Moment
 from opecd.store.store import Store
 from opecd.units import format_duration

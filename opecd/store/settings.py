@@ -5,8 +5,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from opecd.device.model import Clock
-from opecd.policy.cap import is_real_date
+from opecd.model.time import Clock, is_real_date
 from opecd.store.database import Database
 
 # A longer gap between boots is more likely a wrong clock than a long sleep.

@@ -10,8 +10,8 @@ from typing import Self
 
 from opecd import files
 from opecd.config.model import Config
-from opecd.device.model import Clock
 from opecd.errors import OpecdError, describe
+from opecd.model.time import Clock
 from opecd.store import schema
 from opecd.store.backlog import BacklogView
 from opecd.store.database import Database, StoreUnwritable

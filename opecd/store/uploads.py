@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple, Self
 
-from opecd.policy.reasons import Reason
+from opecd.model.reasons import Reason
 from opecd.store.sources import SOURCE_COLUMNS, Source
 from opecd.store.states import State
 

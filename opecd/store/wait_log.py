@@ -4,7 +4,7 @@ import json
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-from opecd.policy.reasons import Reason
+from opecd.model.reasons import Reason
 from opecd.store.events import Moment
 from opecd.store.states import State
 from opecd.store.store import Store

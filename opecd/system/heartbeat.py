@@ -17,7 +17,7 @@ from opecd.config.model import Heartbeat
 from opecd.daemon.engine import Engine
 from opecd.diagnosis.status import Status
 from opecd.errors import OpecdError, describe
-from opecd.problems import Problem
+from opecd.model.problems import Problem
 from opecd.store.database import StoreUnwritable
 from opecd.store.states import SourceState, State
 from opecd.store.uploads import Terms, Upload
@@ -111,7 +111,7 @@ class Heartbeats:
             if self._made_s >= self._started_s:
                 return -math.inf  # one is enough for a wake
         link, destination = engine.plan and engine.plan.link, settings.destination
-        if link and link.may_carry_to(destination) and link.reaches(destination.name):
+        if link and link.is_among(destination.networks) and link.reaches(destination.name):
             return max(early_s, (1 - ALONG_SHARE) * settings.every_s)
         return early_s
 

@@ -6,9 +6,9 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from opecd.daemon.engine import JUST_BOOTED_S, Engine
-from opecd.device.model import Kind
 from opecd.diagnosis.status import wake_in_s
-from opecd.policy.reasons import Reason
+from opecd.model.links import Kind
+from opecd.model.reasons import Reason
 from opecd.scheduler.plan import Plan
 from opecd.store.events import Event, EventKind
 from opecd.store.states import ACTIVE, UNFINISHED, State

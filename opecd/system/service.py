@@ -18,13 +18,14 @@ from opecd.config.model import Config
 from opecd.daemon.engine import Engine
 from opecd.daemon.recorder import Listener
 from opecd.daemon.world import World
-from opecd.device.model import Clock, Link
 from opecd.diagnosis.live_status import explain_uploads, live_problems, live_status, why_waiting
 from opecd.diagnosis.status import Status, late_sentence
 from opecd.diagnosis.waiting import by_deadline, next_overdue_s, overdue
 from opecd.errors import InputError, OpecdError, describe
 from opecd.files import replace_file
-from opecd.problems import Problem
+from opecd.model.links import Link
+from opecd.model.problems import Problem
+from opecd.model.time import Clock
 from opecd.store import good_config
 from opecd.store.database import StoreUnwritable
 from opecd.store.journal import log_events

@@ -4,14 +4,15 @@ import os
 from contextlib import closing
 
 from opecd.config.model import Destination
+from opecd.model.failures import PermanentFailure
+from opecd.model.jobs import Checkpoint, Job, Notes, Sending
 from opecd.names import NAME_BYTES_MAX, name_beside
 from opecd.text import excerpt
 from opecd.transports._outgoing import outgoing_copy
 from opecd.transports._output import last_lines
 from opecd.transports._program import FORWARD_PORT, Program, own_environment
-from opecd.transports.base import Checkpoint, Findings, Job, Notes, Sending, Transport
+from opecd.transports.base import Findings, Transport
 from opecd.transports.connection import connect
-from opecd.transports.failures import PermanentFailure
 
 
 class _NameTaken(PermanentFailure):

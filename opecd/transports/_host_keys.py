@@ -8,8 +8,8 @@ from pathlib import Path
 
 from opecd.config.model import Destination
 from opecd.errors import describe
+from opecd.model.failures import AccessRefused, Untrusted
 from opecd.transports.base import HostKey
-from opecd.transports.failures import AccessRefused, Untrusted
 
 KNOWN_HOSTS_FILES = ("~/.ssh/known_hosts", "/etc/ssh/ssh_known_hosts")
 CERTIFICATE_SUFFIX = "-cert-v01@openssh.com"

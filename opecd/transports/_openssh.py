@@ -14,13 +14,13 @@ from collections.abc import Callable
 
 from opecd.config.model import Destination
 from opecd.errors import describe
+from opecd.model.failures import PermanentFailure, Stalled, TemporaryFailure, TransferError
 from opecd.text import excerpt
 from opecd.transports._host_keys import KnownHosts, offered_key
 from opecd.transports._ssh_login import Login, outdated
 from opecd.transports._ssh_process import SshProcess
 from opecd.transports.base import HostKey
 from opecd.transports.connection import READ_BYTES_MAX, Connection
-from opecd.transports.failures import PermanentFailure, Stalled, TemporaryFailure, TransferError
 from opecd.units import format_duration
 
 # Far more than a greeting and a key exchange take.

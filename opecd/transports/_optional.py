@@ -10,8 +10,8 @@ from dataclasses import replace
 from typing import TypeVar
 
 from opecd.config.model import Destination
-from opecd.transports.base import Notes
-from opecd.transports.failures import AccessRefused, PermanentFailure, TemporaryFailure
+from opecd.model.failures import AccessRefused, PermanentFailure, TemporaryFailure
+from opecd.model.jobs import Notes
 
 T = TypeVar("T")
 

@@ -16,8 +16,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from opecd.errors import describe
-from opecd.transports.base import Job
-from opecd.transports.failures import SourceUnreadable
+from opecd.model.failures import SourceUnreadable
+from opecd.model.jobs import Job
 from opecd.transports.line import Line
 
 # The queue must still be able to write, beside the copy.

@@ -13,12 +13,7 @@ from typing import IO, cast
 
 from opecd.config.model import Destination
 from opecd.errors import describe
-from opecd.transports._output import Output, as_reason
-from opecd.transports._proxy import BLOCK_BYTES, CONNECTIONS_MAX, Proxy, Target
-from opecd.transports._sandbox import Sandbox
-from opecd.transports.base import Job, reveal
-from opecd.transports.connection import TICK_S
-from opecd.transports.failures import (
+from opecd.model.failures import (
     AccessRefused,
     PathFailure,
     Stalled,
@@ -26,6 +21,12 @@ from opecd.transports.failures import (
     TransferError,
     UnusableSetting,
 )
+from opecd.model.jobs import Job
+from opecd.transports._output import Output, as_reason
+from opecd.transports._proxy import BLOCK_BYTES, CONNECTIONS_MAX, Proxy, Target
+from opecd.transports._sandbox import Sandbox
+from opecd.transports.base import reveal
+from opecd.transports.connection import TICK_S
 from opecd.transports.line import Line
 from opecd.units import format_duration
 

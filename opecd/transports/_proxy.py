@@ -19,8 +19,8 @@ from urllib.parse import urlsplit
 
 from opecd.device.hosts import known_addresses
 from opecd.errors import OpecdError
+from opecd.model.failures import PathFailure, Stalled, TemporaryFailure, TransferError
 from opecd.transports.connection import Connection, connect
-from opecd.transports.failures import PathFailure, Stalled, TemporaryFailure, TransferError
 from opecd.transports.line import Line
 from opecd.transports.meter import Meter
 

@@ -7,10 +7,10 @@ from functools import cache, cached_property, partial
 from typing import Any
 
 from opecd.config.model import Destination
+from opecd.model.jobs import Checkpoint, Job, Notes, Sending
 from opecd.names import PROBE_NAME, name_beside
 from opecd.transports._outgoing import outgoing_copy
 from opecd.transports._rclone_client import TARGET, RcloneClient
-from opecd.transports.base import Checkpoint, Job, Notes, Sending
 from opecd.transports.folder import damage
 from opecd.transports.likeness import Digest, Stored, is_damaged, is_same
 from opecd.transports.line import Line

@@ -12,6 +12,15 @@ from typing import Any
 from urllib.parse import quote
 
 from opecd.config.model import Destination
+from opecd.model.failures import (
+    AccessRefused,
+    AccountFull,
+    PermanentFailure,
+    TemporaryFailure,
+    TransferError,
+    Untrusted,
+    UnusableSetting,
+)
 from opecd.transports._output import as_reason, redact
 from opecd.transports._program import (
     FORWARD_PORT,
@@ -23,15 +32,6 @@ from opecd.transports._program import (
 )
 from opecd.transports._proxy import BLOCK_BYTES
 from opecd.transports._rclone_config import usable_config
-from opecd.transports.failures import (
-    AccessRefused,
-    AccountFull,
-    PermanentFailure,
-    TemporaryFailure,
-    TransferError,
-    Untrusted,
-    UnusableSetting,
-)
 from opecd.transports.line import Line
 from opecd.transports.refusals import maybe_the_name
 from opecd.transports.replies import says_full

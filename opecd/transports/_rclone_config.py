@@ -10,7 +10,7 @@ from opecd.config._rclone import usual_path
 from opecd.config.model import Destination
 from opecd.errors import describe
 from opecd.files import locked, replace_file
-from opecd.transports.failures import UnusableSetting
+from opecd.model.failures import UnusableSetting
 
 
 def usable_config(destination: Destination) -> Path:

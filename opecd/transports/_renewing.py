@@ -12,9 +12,10 @@ from typing import Any, TypeVar
 
 from opecd.config.model import Destination
 from opecd.config.secrets import SECRET_BYTES_MAX, Secret
+from opecd.model.failures import PermanentFailure, TemporaryFailure
+from opecd.model.jobs import Job, Sending
 from opecd.transports._program import Program
-from opecd.transports.base import Findings, HostKey, Job, Sending, Transport
-from opecd.transports.failures import PermanentFailure, TemporaryFailure
+from opecd.transports.base import Findings, HostKey, Transport
 from opecd.transports.line import Line
 from opecd.units import format_size
 

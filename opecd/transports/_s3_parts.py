@@ -7,7 +7,7 @@ keep the radio on, for as long as that takes.
 import hashlib
 from collections.abc import Iterator
 
-from opecd.transports.base import Job
+from opecd.model.jobs import Job
 from opecd.transports.s3_client import Payload
 
 

@@ -11,8 +11,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from opecd.errors import describe
+from opecd.model.failures import TemporaryFailure, UnusableSetting
 from opecd.transports import _launcher
-from opecd.transports.failures import TemporaryFailure, UnusableSetting
 from opecd.transports.line import Line
 
 # The launcher answers at once, unless the device is badly overloaded.

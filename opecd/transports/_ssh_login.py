@@ -7,9 +7,9 @@ from typing import Self
 
 from opecd.config.model import Destination
 from opecd.config.secrets import Secret
+from opecd.model.failures import AccessRefused
 from opecd.text import excerpt
 from opecd.transports.base import reveal
-from opecd.transports.failures import AccessRefused
 
 UNUSABLE_KEY = (
     'private_key is no usable key: give it as { file = "PATH" }, and a passphrase as password'

@@ -13,8 +13,7 @@ import time
 from collections.abc import Mapping
 
 from opecd.errors import describe
-from opecd.policy.cap import WIRE_OVERHEAD
-from opecd.transports.failures import (
+from opecd.model.failures import (
     CapReached,
     Interrupted,
     PathFailure,
@@ -23,6 +22,7 @@ from opecd.transports.failures import (
     TransferError,
     Unreachable,
 )
+from opecd.policy.cap import WIRE_OVERHEAD
 from opecd.transports.line import Line
 from opecd.transports.resolver import forget, resolve
 from opecd.transports.segments import SegmentSize

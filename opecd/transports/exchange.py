@@ -8,14 +8,8 @@ from functools import partial
 from typing import Protocol
 
 from opecd.config.model import Destination
+from opecd.model.failures import PathFailure, Stalled, TemporaryFailure, TransferError, Unreachable
 from opecd.transports.connection import connect
-from opecd.transports.failures import (
-    PathFailure,
-    Stalled,
-    TemporaryFailure,
-    TransferError,
-    Unreachable,
-)
 from opecd.transports.framing import Ended, Head, Malformed, ReplyReader
 from opecd.transports.line import Line
 

@@ -7,10 +7,11 @@ from contextlib import contextmanager, suppress
 from functools import partial
 from typing import NamedTuple
 
+from opecd.model.failures import PermanentFailure, TemporaryFailure, TransferError
+from opecd.model.jobs import Checkpoint, Job, Particulars
 from opecd.names import PROBE_NAME, spellings
 from opecd.transports._optional import attempt
-from opecd.transports.base import Checkpoint, Findings, Job, Particulars, Transport
-from opecd.transports.failures import PermanentFailure, TemporaryFailure, TransferError
+from opecd.transports.base import Findings, Transport
 from opecd.transports.likeness import Stored, has_date_of, is_extended, is_same
 from opecd.transports.refusals import NameRefused
 

@@ -9,11 +9,11 @@ from urllib.parse import quote, urlsplit
 
 from opecd import __version__
 from opecd.config.model import Destination
+from opecd.model.failures import AccessRefused, TemporaryFailure
 from opecd.text import excerpt
 from opecd.transports.base import reveal
 from opecd.transports.digest import Challenge
 from opecd.transports.exchange import NO_BLOCKS, Exchange, HungUp, RequestDropped, StrayBytes
-from opecd.transports.failures import AccessRefused, TemporaryFailure
 from opecd.transports.framing import Head, format_request
 from opecd.transports.line import Line
 from opecd.transports.replies import Reply

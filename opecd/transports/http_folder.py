@@ -8,10 +8,10 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
 
+from opecd.model.failures import PermanentFailure, TransferError
+from opecd.model.jobs import Job, Notes
 from opecd.transports._optional import with_last_look
-from opecd.transports.base import Job, Notes
 from opecd.transports.content_types import content_type
-from opecd.transports.failures import PermanentFailure, TransferError
 from opecd.transports.http import Body, HttpClient, quote_path
 from opecd.transports.likeness import Digest, Stored
 from opecd.transports.refusals import maybe_the_name

@@ -5,7 +5,7 @@ import random
 from collections.abc import Callable, Generator, Iterable
 from typing import NamedTuple
 
-from opecd.transports.base import Checkpoint, Job
+from opecd.model.jobs import Checkpoint, Job
 
 # Up to this size a file is simply read back when we must know whether it is ours.
 READ_BACK_BYTES_MAX = 1024 * 1024

@@ -9,9 +9,9 @@ import threading
 from collections.abc import Mapping
 from typing import Any
 
-from opecd.device.model import Link
 from opecd.errors import describe
-from opecd.transports.failures import CapReached, Interrupted, Unreachable
+from opecd.model.failures import CapReached, Interrupted, Unreachable
+from opecd.model.links import Link
 from opecd.transports.meter import Meter
 
 
@@ -35,8 +35,8 @@ class Line:
         """A non-blocking socket that can use this link and no other. There is no fallback."""
         self.check()
         interface = self.interface
-        if interface == self.link.name:
-            interface = self.link.interface_for(family)
+        if family == socket.AF_INET and self.link.translator and interface == self.link.name:
+            interface = self.link.translator
         name = os.fsencode(interface)
         sock = None
         try:

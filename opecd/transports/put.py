@@ -5,16 +5,17 @@ from contextlib import closing
 from functools import partial
 
 from opecd.config.model import Destination
-from opecd.names import PROBE_NAME, name_beside, spellings, temporary_name
-from opecd.transports._optional import LAST_LOOK, attempt, impatient, is_absent, note_absent
-from opecd.transports.base import Checkpoint, Findings, Job, Notes, Sending, Transport
-from opecd.transports.failures import (
+from opecd.model.failures import (
     AccessRefused,
     AccountFull,
     PermanentFailure,
     TemporaryFailure,
     TransferError,
 )
+from opecd.model.jobs import Checkpoint, Job, Notes, Sending
+from opecd.names import PROBE_NAME, name_beside, spellings, temporary_name
+from opecd.transports._optional import LAST_LOOK, attempt, impatient, is_absent, note_absent
+from opecd.transports.base import Findings, Transport
 from opecd.transports.folder import FolderTransport, damage, tiny_job
 from opecd.transports.http_folder import (
     MISSING,

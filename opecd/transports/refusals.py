@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
 
-from opecd.transports.failures import PermanentFailure, TemporaryFailure, TransferError
+from opecd.model.failures import PermanentFailure, TemporaryFailure, TransferError
 
 T = TypeVar("T")
 

@@ -9,7 +9,7 @@ from http import HTTPStatus
 from urllib.parse import unquote, urljoin, urlsplit
 from xml.etree import ElementTree
 
-from opecd.transports.failures import (
+from opecd.model.failures import (
     AccessRefused,
     AccountFull,
     Captive,

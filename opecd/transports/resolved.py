@@ -3,7 +3,7 @@
 import socket
 
 from opecd.device.bus import BusError, SystemBus
-from opecd.transports.failures import Unreachable
+from opecd.model.failures import Unreachable
 
 _SERVICE = "org.freedesktop.resolve1"
 _PATH = "/org/freedesktop/resolve1"

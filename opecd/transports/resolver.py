@@ -5,10 +5,10 @@ import socket
 import time
 
 from opecd.device.hosts import Addresses, inside_tunnels, known_addresses, read_resolv_conf
-from opecd.device.model import Kind, Link
 from opecd.device.tunnels import is_inside
 from opecd.errors import describe
-from opecd.transports.failures import InsideTunnel, PathFailure, Unreachable
+from opecd.model.failures import InsideTunnel, PathFailure, Unreachable
+from opecd.model.links import Kind, Link
 from opecd.transports.line import Line
 from opecd.transports.strays import hold
 

@@ -8,6 +8,8 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 from opecd.config.model import Destination
+from opecd.model.failures import AccessRefused, AccountFull, PermanentFailure, TemporaryFailure
+from opecd.model.jobs import Checkpoint, Job, Notes, Sending
 from opecd.names import PROBE_NAME, name_beside, spellings
 from opecd.transports._optional import (
     LAST_LOOK,
@@ -19,9 +21,8 @@ from opecd.transports._optional import (
     with_last_look,
 )
 from opecd.transports._s3_parts import parts_from
-from opecd.transports.base import Checkpoint, Findings, Job, Notes, Sending, Transport
+from opecd.transports.base import Findings, Transport
 from opecd.transports.content_types import content_type
-from opecd.transports.failures import AccessRefused, AccountFull, PermanentFailure, TemporaryFailure
 from opecd.transports.folder import tiny_job, wrong_size
 from opecd.transports.likeness import Digest, Stored, has_date_of, is_damaged, is_ours, is_same
 from opecd.transports.replies import Reply

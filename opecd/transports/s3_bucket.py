@@ -9,10 +9,10 @@ from contextlib import suppress
 from functools import partial
 from xml.etree.ElementTree import Element
 
+from opecd.model.failures import PermanentFailure, TemporaryFailure
+from opecd.model.jobs import Job
 from opecd.names import PROBE_NAME
 from opecd.transports._optional import attempt
-from opecd.transports.base import Job
-from opecd.transports.failures import PermanentFailure, TemporaryFailure
 from opecd.transports.replies import Reply, whole_number
 from opecd.transports.s3_client import Payload, S3Client, element, error_code, failure
 

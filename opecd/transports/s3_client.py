@@ -10,8 +10,7 @@ from urllib.parse import unquote, urlsplit
 
 from opecd.config.model import Destination
 from opecd.config.secrets import Secret
-from opecd.transports.base import Notes, reveal
-from opecd.transports.failures import (
+from opecd.model.failures import (
     AccessRefused,
     AccountFull,
     PermanentFailure,
@@ -19,6 +18,8 @@ from opecd.transports.failures import (
     TransferError,
     WrongSetting,
 )
+from opecd.model.jobs import Notes
+from opecd.transports.base import reveal
 from opecd.transports.http import Body, HttpClient, quote_path
 from opecd.transports.line import Line
 from opecd.transports.replies import Reply, says_full

@@ -7,9 +7,10 @@ from collections.abc import Generator
 from contextlib import suppress
 
 from opecd.config.model import Destination
+from opecd.model.failures import PermanentFailure, TemporaryFailure
+from opecd.model.jobs import Checkpoint, Job, Notes, Sending
 from opecd.names import PROBE_NAME
-from opecd.transports.base import Checkpoint, HostKey, Job, Notes, Sending
-from opecd.transports.failures import PermanentFailure, TemporaryFailure
+from opecd.transports.base import HostKey
 from opecd.transports.folder import tiny_job
 from opecd.transports.likeness import Stored, part_matches
 from opecd.transports.line import Line

@@ -9,10 +9,11 @@ from functools import cached_property, partial
 from urllib.parse import unquote, urlsplit
 
 from opecd.config.model import Destination
+from opecd.model.failures import AccountFull, TransferError
+from opecd.model.jobs import Job
 from opecd.transports._ssh_sessions import Session, session_class
-from opecd.transports.base import HostKey, Job
+from opecd.transports.base import HostKey
 from opecd.transports.connection import Connection, connect
-from opecd.transports.failures import AccountFull, TransferError
 from opecd.transports.likeness import Digest, Stored
 from opecd.transports.line import Line
 from opecd.transports.refusals import maybe_the_name

@@ -9,8 +9,8 @@ import struct
 from collections.abc import Callable
 from enum import IntEnum
 
+from opecd.model.failures import AccountFull, PermanentFailure, TemporaryFailure, TransferError
 from opecd.text import excerpt
-from opecd.transports.failures import AccountFull, PermanentFailure, TemporaryFailure, TransferError
 
 PACKET_BYTES_MAX = 262_144
 OPEN_READ, OPEN_WRITE, OPEN_CREATE, OPEN_TRUNCATE = 0x01, 0x02, 0x08, 0x10

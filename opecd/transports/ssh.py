@@ -15,17 +15,12 @@ from paramiko.ssh_exception import IncompatiblePeer
 
 from opecd.config.model import Destination
 from opecd.errors import describe
+from opecd.model.failures import AccessRefused, PermanentFailure, TemporaryFailure, TransferError
 from opecd.text import excerpt
 from opecd.transports._host_keys import KNOWN_HOSTS_FILES, KnownHosts
 from opecd.transports._ssh_login import UNUSABLE_KEY, Login, cannot_check_key, outdated
 from opecd.transports.base import HostKey
 from opecd.transports.connection import Connection
-from opecd.transports.failures import (
-    AccessRefused,
-    PermanentFailure,
-    TemporaryFailure,
-    TransferError,
-)
 from opecd.units import format_duration
 
 __all__ = ["KNOWN_HOSTS_FILES", "SSH_ERRORS", "SshSession"]

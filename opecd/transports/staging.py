@@ -15,10 +15,10 @@ from collections.abc import Generator, Iterable
 from contextlib import suppress
 
 from opecd.config.model import Destination
+from opecd.model.failures import TemporaryFailure
+from opecd.model.jobs import Checkpoint, Job, Sending
 from opecd.names import name_beside, spellings, temporary_name
 from opecd.transports._optional import attempt
-from opecd.transports.base import Checkpoint, Job, Sending
-from opecd.transports.failures import TemporaryFailure
 from opecd.transports.folder import FolderTransport, damage, tiny_job, wrong_size
 from opecd.transports.likeness import (
     READ_BACK_BYTES_MAX,

@@ -10,10 +10,7 @@ from pathlib import Path
 from opecd.config.secrets import Secret
 from opecd.errors import describe
 from opecd.files import memory_file
-from opecd.transports._processor import has_aes_instructions
-from opecd.transports.base import reveal
-from opecd.transports.connection import Connection
-from opecd.transports.failures import (
+from opecd.model.failures import (
     AccessRefused,
     Stalled,
     TemporaryFailure,
@@ -21,6 +18,9 @@ from opecd.transports.failures import (
     Untrusted,
     UnusableSetting,
 )
+from opecd.transports._processor import has_aes_instructions
+from opecd.transports.base import reveal
+from opecd.transports.connection import Connection
 
 RECORD_BYTES_MAX = 16_384
 ANY_CERTIFICATE = b""  # in place of a pin, for a connection that only looks at the certificate

@@ -8,11 +8,12 @@ from functools import partial
 from urllib.parse import quote, urljoin, urlsplit
 
 from opecd.config.model import Destination
+from opecd.model.failures import PermanentFailure, TemporaryFailure, TransferError
+from opecd.model.jobs import BLOCK_BYTES, Checkpoint, Job, Notes, Sending
 from opecd.names import PROBE_NAME, name_beside, spellings
 from opecd.transports._optional import attempt
-from opecd.transports.base import BLOCK_BYTES, Checkpoint, Findings, Job, Notes, Sending, Transport
+from opecd.transports.base import Findings, Transport
 from opecd.transports.content_types import content_type
-from opecd.transports.failures import PermanentFailure, TemporaryFailure, TransferError
 from opecd.transports.http import Body, HttpClient
 from opecd.transports.line import Line
 from opecd.transports.replies import Reply

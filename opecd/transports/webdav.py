@@ -10,10 +10,10 @@ from collections.abc import Generator
 from functools import partial
 
 from opecd.config.model import Destination
+from opecd.model.failures import TemporaryFailure
+from opecd.model.jobs import Checkpoint, Job, Notes
 from opecd.names import PROBE_NAME, spellings
 from opecd.transports._optional import attempt
-from opecd.transports.base import Checkpoint, Job, Notes
-from opecd.transports.failures import TemporaryFailure
 from opecd.transports.folder import tiny_job
 from opecd.transports.http_folder import (
     MISSING,

@@ -7,9 +7,9 @@ from functools import partial
 from xml.etree.ElementTree import Element
 
 from opecd.config.model import Destination
+from opecd.model.failures import PathFailure, TemporaryFailure, Unreachable
+from opecd.model.jobs import Notes
 from opecd.transports._optional import is_absent, note_absent
-from opecd.transports.base import Notes
-from opecd.transports.failures import PathFailure, TemporaryFailure, Unreachable
 from opecd.transports.http import Body
 from opecd.transports.http_folder import AS_STORED, MISSING, NAME_REFUSALS, HttpFolder, refusal
 from opecd.transports.likeness import Stored

@@ -7,8 +7,8 @@ from urllib.parse import quote
 from xml.etree.ElementTree import XMLPullParser
 
 from opecd.config.model import Destination
-from opecd.transports.base import Job
-from opecd.transports.failures import TemporaryFailure
+from opecd.model.failures import TemporaryFailure
+from opecd.model.jobs import Job
 from opecd.transports.http import Body
 from opecd.transports.http_folder import MISSING, HttpFolder, dated, size_in
 from opecd.transports.replies import XML_ERRORS, Reply, whole_number

@@ -8,8 +8,8 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
+from opecd.model.reasons import Reason
 from opecd.names import remote_name
-from opecd.policy.reasons import Reason
 from opecd.store.events import Event, EventKind
 from opecd.store.sources import Kind, Source, new_token
 from opecd.store.states import OWED, Move, SourceMove, SourceState, State

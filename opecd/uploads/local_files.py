@@ -10,18 +10,13 @@ from typing import Protocol
 from opecd import files
 from opecd.config.model import Config
 from opecd.errors import describe
+from opecd.model.failures import PermanentFailure, SourceChanged, SourceMissing, SourceUnreadable
+from opecd.model.jobs import Earlier, Particulars
 from opecd.store.fingerprints import READ_BYTES
 from opecd.store.sources import Source
 from opecd.store.states import State
 from opecd.store.store import Store
 from opecd.store.uploads import Upload
-from opecd.transports.base import Earlier, Particulars
-from opecd.transports.failures import (
-    PermanentFailure,
-    SourceChanged,
-    SourceMissing,
-    SourceUnreadable,
-)
 from opecd.uploads.reading import CopyReader, Reader, WatchedReader
 from opecd.uploads.recovery import sweep_spool
 

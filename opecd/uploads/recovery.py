@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from opecd import files
-from opecd.device.model import Clock
+from opecd.model.time import Clock
 from opecd.policy.accounts import Accounts
 from opecd.store.database import StoreDamaged, StoreUnwritable, connect_read_only
 from opecd.store.ledger import Ledger

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from opecd import files
 from opecd.config.model import Config, Watch
 from opecd.config.watches import Place
-from opecd.problems import Problem
+from opecd.model.problems import Problem
 from opecd.store.sources import Source
 from opecd.store.states import SourceState
 from opecd.store.store import Store

@@ -3,7 +3,7 @@
 import math
 
 from opecd.config.model import Config
-from opecd.problems import Problem
+from opecd.model.problems import Problem
 from opecd.store.store import Store
 from opecd.watch.problems import file_problems
 from opecd.watch.rounds import Rounds

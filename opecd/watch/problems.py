@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator
 
 from opecd import files
 from opecd.config.model import Config, Watch
-from opecd.problems import Problem
+from opecd.model.problems import Problem
 from opecd.store.store import Store
 from opecd.text import count
 from opecd.units import format_duration, format_size

@@ -8,7 +8,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from opecd.config.model import Watch
-from opecd.problems import Problem
+from opecd.model.problems import Problem
 from opecd.store.database import StoreUnwritable
 from opecd.store.store import Store
 from opecd.units import format_duration, format_size

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from opecd.config.model import Watch
-from opecd.problems import Problem
+from opecd.model.problems import Problem
 from opecd.store.fingerprints import Fingerprint
 from opecd.text import count
 from opecd.watch.debounce import Action, Event, State, settle_s, step

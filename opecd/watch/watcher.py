@@ -12,10 +12,10 @@ from pathlib import Path
 from queue import SimpleQueue
 
 from opecd.config.model import Config
-from opecd.device.model import Clock
 from opecd.errors import OpecdError, describe
+from opecd.model.problems import Problem
+from opecd.model.time import Clock
 from opecd.mounts import MOUNT_TABLE, read_mounts
-from opecd.problems import Problem
 from opecd.store.sources import Source
 from opecd.store.store import Store
 from opecd.watch.events import Events

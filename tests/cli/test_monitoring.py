@@ -177,7 +177,7 @@ def test_on_problem_runs_once_as_it_begins_and_once_as_it_ends(opecd, server, fo
     )
     opecd.start().until(told.exists)
     opecd.stop()
-    opecd.start().until(opecd.problems)
+    opecd.start().until(opecd.model.problems)
     (folder / "card").mkdir()
     opecd("reload")
     opecd.until(lambda: "ended" in told.read_text())

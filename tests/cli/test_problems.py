@@ -5,7 +5,7 @@ from html import escape
 
 import pytest
 
-from opecd.problems import Problem
+from opecd.model.problems import Problem
 from opecd.store import events
 from opecd.store.events import EventKind
 from opecd.store.problem_log import episodes
@@ -81,8 +81,10 @@ def test_a_problem_with_the_disk_is_logged_once_the_disk_is_back(system):
 def test_what_status_lists_is_in_the_log_the_journal_and_the_report(opecd, server, folder):
     opecd.configure(server.settings(), watch=[{"path": folder / "card"}])("pause")
     upload = opecd.add("clip", 10, "--deadline", "0s")
-    opecd.start().until(lambda: len(opecd.problems()) == 2 and len(opecd.events("--problems")) == 2)
-    standing = opecd.problems()
+    opecd.start().until(
+        lambda: len(opecd.model.problems()) == 2 and len(opecd.events("--problems")) == 2
+    )
+    standing = opecd.model.problems()
     opecd("report", "-o", folder / "report.html")
     page = (folder / "report.html").read_text()
 

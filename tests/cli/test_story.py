@@ -11,13 +11,13 @@ from opecd import Client
 from opecd.client.listing import IN_LINE, described
 from opecd.client.story import story
 from opecd.device.clock import SystemClock
-from opecd.policy.model import Battery
+from opecd.model.energy import Battery
+from opecd.model.failures import TemporaryFailure, Unreachable
 from opecd.store import events
 from opecd.store.events import EventKind
 from opecd.store.states import UNFINISHED, State
 from opecd.store.store import Store
 from opecd.store.uploads import Terms
-from opecd.transports.failures import TemporaryFailure, Unreachable
 from tests.support.reasons import logged_reason
 from tests.support.system import DAY, HOUR, System, enqueue
 

@@ -5,9 +5,9 @@ from dataclasses import replace
 import pytest
 
 from opecd.daemon.outcomes import Outcomes
+from opecd.model.failures import TemporaryFailure
 from opecd.store.events import EventKind
 from opecd.store.states import State
-from opecd.transports.failures import TemporaryFailure
 from tests.support.basics import content
 from tests.support.proxies import HttpProxy, TcpProxy
 from tests.support.system import System

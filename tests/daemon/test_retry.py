@@ -2,9 +2,9 @@
 
 import pytest
 
+from opecd.model.failures import TemporaryFailure
 from opecd.scheduler.retry import WASTE_WAIT_S_MAX
 from opecd.scheduler.verdicts import History, judge
-from opecd.transports.failures import TemporaryFailure
 
 
 def wait_s(failures, wasted_bytes):

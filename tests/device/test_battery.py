@@ -11,8 +11,8 @@ from opecd.device import battery as module
 from opecd.device.battery import BatteryMonitor, parse_reading
 from opecd.device.commands import CommandFailed, run_command
 from opecd.device.memory import Memory
+from opecd.model.energy import Limits
 from opecd.policy.accounts import Accounts
-from opecd.policy.model import Limits
 from tests.support.basics import eventually
 
 

@@ -9,8 +9,8 @@ from opecd.device.classify import classify
 from opecd.device.doubts import doubts
 from opecd.device.facts import Interface, Managed, Modem, Route, Station
 from opecd.device.kernel import add_sysfs_facts
-from opecd.policy.cap import DataPlan
-from opecd.policy.reasons import Reason
+from opecd.model.plans import DataPlan
+from opecd.model.reasons import Reason
 
 DEFAULT = Route(socket.AF_INET, ip_network("0.0.0.0/0"), True, 600)
 SUBNET = Route(socket.AF_INET, ip_network("192.0.2.0/24"), False, 0)

@@ -4,8 +4,8 @@ import psutil
 import pytest
 
 from opecd.device.power import read_battery, read_draw_w
+from opecd.model.energy import Limits
 from opecd.policy.accounts import Accounts
-from opecd.policy.model import Limits
 
 MOUSE = {
     "hid-00:1f-battery": {

@@ -6,11 +6,11 @@ import pytest
 
 from opecd.config.model import Config, LinkRule
 from opecd.device import switch_runner
-from opecd.device.model import Kind, Link
 from opecd.device.rights import CONNECT, SWITCH_MODEM, SWITCH_WIFI, polkit_actions
 from opecd.device.switch_runner import SwitchRunner
 from opecd.device.switches import CommandSwitch
-from opecd.policy.reasons import Reason
+from opecd.model.links import Kind, Link
+from opecd.model.reasons import Reason
 from tests.support.basics import eventually
 
 OFF = Link("ppp0", Kind.CELLULAR, "modem", True, 2.5, held=Reason.STANDBY, switch="ppp0")

@@ -2,8 +2,9 @@
 
 import pytest
 
+from opecd.model.energy import Limits
+from opecd.model.links import Radio
 from opecd.policy.accounts import Accounts, Usage
-from opecd.policy.model import Limits, Radio
 
 WIFI = Radio("wlan0", "home", False, 1.0, rate_guess=1e6)
 LIMITS = Limits(0.8, 3600)

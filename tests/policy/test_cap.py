@@ -2,7 +2,8 @@ from datetime import UTC, datetime
 
 import pytest
 
-from opecd.policy.cap import CapUsage, DataPlan, next_reset
+from opecd.model.plans import DataPlan, next_reset
+from opecd.policy.cap import CapUsage
 
 DAY = 86400
 

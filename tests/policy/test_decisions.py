@@ -6,9 +6,9 @@ from dataclasses import replace
 import pytest
 
 import sim_backend.device
+from opecd.model.energy import Battery, Limits
+from opecd.model.reasons import Reason
 from opecd.policy.accounts import Accounts, Usage
-from opecd.policy.model import Battery, Limits
-from opecd.policy.reasons import Reason
 from opecd.policy.switching import Switch
 from opecd.scheduler.schedule import schedule
 from tests.support.snapshots import DAY, LANE, NOW, file, snapshot

@@ -8,11 +8,11 @@ import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
+from opecd.model.energy import Limits
+from opecd.model.plans import DataPlan
+from opecd.model.reasons import Reason
 from opecd.policy.accounts import Accounts, Usage
-from opecd.policy.cap import DataPlan
 from opecd.policy.catalogue import make_policy
-from opecd.policy.model import Limits
-from opecd.policy.reasons import Reason
 from opecd.scheduler.schedule import schedule
 from sim_backend.baselines import POLICY_NAMES, policy_named
 from sim_backend.builtin import DAY

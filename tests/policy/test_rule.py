@@ -8,9 +8,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from opecd.model.energy import Limits
+from opecd.model.links import Radio
 from opecd.policy.accounts import Accounts
 from opecd.policy.decide import apply_rule
-from opecd.policy.model import Backlog, Limits, Radio
+from opecd.policy.decision import Backlog
 from opecd.policy.paper import PACKET_BYTES, PaperPolicy
 from opecd.policy.rule import DELAY, choose
 from sim_backend.builtin import PAPER

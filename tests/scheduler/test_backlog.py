@@ -6,8 +6,7 @@ from pathlib import Path
 from hypothesis import given
 from hypothesis import strategies as st
 
-from opecd.policy.model import Cargo
-from opecd.scheduler.dispatch import Search
+from opecd.model.lanes import Cargo, Search
 from opecd.store.store import Store
 from opecd.store.uploads import Terms
 from sim_backend.clock import VirtualClock

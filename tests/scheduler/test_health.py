@@ -2,9 +2,9 @@
 
 import random
 
+from opecd.model.failures import AccountFull, TemporaryFailure
 from opecd.scheduler.health import Health
 from opecd.scheduler.verdicts import Blame
-from opecd.transports.failures import AccountFull, TemporaryFailure
 from sim_backend.device import WIFI
 
 

@@ -10,10 +10,10 @@ import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
+from opecd.model.energy import Limits
+from opecd.model.reasons import Reason
 from opecd.policy.catalogue import make_policy
-from opecd.policy.model import Limits
 from opecd.policy.rates import RateEstimate
-from opecd.policy.reasons import Reason
 from opecd.scheduler import constraints
 from opecd.scheduler.dispatch import Dispatcher
 from opecd.scheduler.schedule import schedule

@@ -6,18 +6,19 @@ from dataclasses import replace
 
 import pytest
 
+from opecd.model.energy import Limits
+from opecd.model.lanes import Group, Lane, LaneLoad
+from opecd.model.plans import DataPlan
+from opecd.model.reasons import Reason as R
 from opecd.policy.accounts import Accounts
-from opecd.policy.cap import DataPlan
 from opecd.policy.demand import Demand
-from opecd.policy.model import Limits
 from opecd.policy.rates import RateEstimate
-from opecd.policy.reasons import Reason as R
 from opecd.policy.switching import Switch
 from opecd.policy.waste import Waste
 from opecd.scheduler.dispatch import Dispatcher, in_order
 from opecd.scheduler.schedule import schedule
 from opecd.scheduler.sleep import wake_by_s
-from opecd.scheduler.snapshot import Destination, Flight, Group, Lane, LaneLoad, Path
+from opecd.scheduler.snapshot import Destination, Flight, Path
 from sim_backend.device import CELLULAR, WIFI
 from tests.support.snapshots import DAY, HOUR, LANE, MB, NOW, file, snapshot
 

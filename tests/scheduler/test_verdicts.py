@@ -4,11 +4,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from opecd.policy.reasons import Reason
+from opecd.model import failures as f
+from opecd.model.reasons import Reason
 from opecd.policy.waste import Waste
 from opecd.scheduler.logins import Refusals
 from opecd.scheduler.verdicts import Blame, Fate, History, judge
-from opecd.transports import failures as f
 
 BACK, DEFER, BLOCK = Fate.PUT_BACK, Fate.DEFER, Fate.BLOCK
 NOBODY, PATH, SERVER = Blame

@@ -5,8 +5,8 @@ from dataclasses import replace
 import pytest
 
 from opecd.errors import InputError
+from opecd.model.energy import Battery
 from opecd.policy._battery import BatteryQueue
-from opecd.policy.model import Battery
 from opecd.store.states import State
 from sim_backend.bounds import hindsight
 from sim_backend.builtin import MBIT, WINTER

@@ -9,7 +9,7 @@ import pytest
 from opecd.config.model import Watch
 from opecd.diagnosis.live_status import live_status
 from opecd.diagnosis.waiting import last_reason
-from opecd.policy.cap import DataPlan
+from opecd.model.plans import DataPlan
 from opecd.store.states import State
 from opecd.system import metrics
 from tests.support.reasons import logged_reason

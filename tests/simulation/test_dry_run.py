@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 import pytest
 
 from opecd.device.clock import SystemClock
-from opecd.problems import Problem
+from opecd.model.problems import Problem
 from opecd.store.problem_log import ProblemLog
 from opecd.store.store import Store
 

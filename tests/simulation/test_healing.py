@@ -6,9 +6,9 @@ from dataclasses import replace
 import pytest
 
 from opecd.config.secrets import Secret
+from opecd.model.failures import AccessRefused, AccountFull, Captive, PermanentFailure
 from opecd.store.events import EventKind
 from opecd.store.states import State
-from opecd.transports.failures import AccessRefused, AccountFull, Captive, PermanentFailure
 from tests.support.system import DAY, HOUR
 
 

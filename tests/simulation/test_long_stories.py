@@ -8,11 +8,11 @@ from itertools import pairwise
 import pytest
 
 from opecd.daemon.outcomes import Outcomes
-from opecd.policy.model import Battery
+from opecd.model.energy import Battery
+from opecd.model.failures import Unreachable
 from opecd.store.database import StoreUnwritable
 from opecd.store.events import EventKind
 from opecd.store.states import State
-from opecd.transports.failures import Unreachable
 from tests.support.system import DAY, HOUR, MID_JUNE, System
 
 

@@ -10,7 +10,7 @@ import pytest
 from scipy.optimize import linprog
 
 from opecd.errors import InputError
-from opecd.policy.model import Limits
+from opecd.model.energy import Limits
 from sim_backend.bounds import hindsight, long_run_bounds
 from sim_backend.builtin import BUILT_IN, COMMUTE, PAPER
 from sim_backend.replay import simulate

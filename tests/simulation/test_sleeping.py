@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import pytest
 
+from opecd.model.failures import TemporaryFailure
 from opecd.store.events import EventKind
 from opecd.store.states import State
 from opecd.system.once import Once
-from opecd.transports.failures import TemporaryFailure
 from tests.support.system import DAY, HOUR
 
 

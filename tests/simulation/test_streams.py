@@ -10,8 +10,8 @@ import pytest
 
 from opecd.errors import InputError, OpecdError
 from opecd.installation import missing_extra
-from opecd.policy.cap import DataPlan
-from opecd.policy.reasons import Reason
+from opecd.model.plans import DataPlan
+from opecd.model.reasons import Reason
 from sim_backend.baselines import policy_named
 from sim_backend.builtin import COMMUTE, DAY, HOUR
 from sim_backend.clock import VirtualClock

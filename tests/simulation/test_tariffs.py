@@ -9,8 +9,8 @@ import pytest
 
 from opecd.config.load import load_config
 from opecd.errors import InputError
+from opecd.model.plans import DataPlan
 from opecd.policy._free_hours import next_window
-from opecd.policy.cap import DataPlan
 from opecd.store.events import EventKind
 from opecd.store.states import State
 from sim_backend.builtin import MBIT

@@ -2,8 +2,8 @@
 
 import pytest
 
+from opecd.model.failures import AccountFull
 from opecd.store.states import State
-from opecd.transports.failures import AccountFull
 from tests.support.system import DAY, HOUR
 
 CAP_BYTES = 10e6

@@ -3,7 +3,7 @@
 import pytest
 
 from opecd.config.model import LinkRule
-from opecd.policy.cap import DataPlan
+from opecd.model.plans import DataPlan
 from opecd.store.store import Store
 from sim_backend.what_if import what_if
 from tests.support.system import HOUR, System

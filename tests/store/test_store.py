@@ -204,7 +204,7 @@ def test_a_damaged_queue_is_set_aside_and_the_spool_recovered(opecd, server, dam
     assert server.stored() == [("b/two", content(5000, "two")), ("deep/é", content(5000, "one"))]
     if damaged:
         assert (opecd.state / "queue.db.damaged-1").read_bytes() == damaged
-        assert "store-damaged" in opecd.problems()
+        assert "store-damaged" in opecd.model.problems()
 
 
 def test_a_damaged_ledger_gives_no_fresh_cap(opecd, server):

@@ -9,7 +9,7 @@ from types import SimpleNamespace
 from unittest.mock import patch
 
 from opecd.config.load import load_config
-from opecd.transports.base import Job, Particulars
+from opecd.model.jobs import Job, Particulars
 from opecd.transports.catalogue import open_transport, transport_class
 from opecd.transports.http import HttpClient
 from opecd.transports.line import Line

@@ -12,13 +12,13 @@ from pathlib import Path
 from unittest.mock import patch
 
 from opecd.errors import OpecdError
-from opecd.policy.model import Battery
-from opecd.policy.reasons import Reason
+from opecd.model.energy import Battery
+from opecd.model.failures import AccessRefused, AccountFull, TemporaryFailure, Unreachable
+from opecd.model.reasons import Reason
 from opecd.store import files, pockets
 from opecd.store.database import Database, StoreUnwritable
 from opecd.store.states import State
 from opecd.store.store import QUEUE_FILE
-from opecd.transports.failures import AccessRefused, AccountFull, TemporaryFailure, Unreachable
 from opecd.uploads.local_files import LocalFiles
 from tests.support.memory_sftp import MemoryServer, MemorySftpTransport
 from tests.support.opecd import pocketed

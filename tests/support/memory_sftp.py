@@ -4,7 +4,7 @@ import struct
 from contextlib import closing
 from functools import cached_property
 
-from opecd.transports.failures import TemporaryFailure, Unreachable
+from opecd.model.failures import TemporaryFailure, Unreachable
 from opecd.transports.sftp import SftpTransport
 from opecd.transports.sftp_files import SftpFiles
 from opecd.transports.sftp_protocol import OPEN_TRUNCATE, OPEN_WRITE, Answer, Packet, Status, string

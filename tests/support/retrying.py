@@ -1,6 +1,6 @@
 """A hand-driven client that tries again after a temporary failure, as the engine would."""
 
-from opecd.transports.failures import TemporaryFailure
+from opecd.model.failures import TemporaryFailure
 from tests.support.attempts import Client
 
 RETRIES_MAX = 3

@@ -1,11 +1,13 @@
 """Snapshots for the scheduler, from a few values."""
 
-from opecd.device.model import Observation
+from opecd.model.device import Observation
+from opecd.model.energy import Limits
+from opecd.model.lanes import Group, Lane, LaneLoad
+from opecd.model.plans import DataPlan
 from opecd.policy.accounts import Accounts
-from opecd.policy.cap import CapUsage, DataPlan
+from opecd.policy.cap import CapUsage
 from opecd.policy.catalogue import make_policy
-from opecd.policy.model import Limits
-from opecd.scheduler.snapshot import Destination, Group, Lane, LaneLoad, Snapshot
+from opecd.scheduler.snapshot import Destination, Snapshot
 from sim_backend.device import CELLULAR
 
 MB, HOUR, DAY = 1e6, 3600.0, 86400.0

@@ -9,13 +9,13 @@ from datetime import UTC, datetime
 from opecd.config.model import Config, Destination
 from opecd.daemon.engine import Engine
 from opecd.daemon.world import World
-from opecd.device.model import NoRadios
 from opecd.diagnosis.live_status import live_problems
-from opecd.policy.reasons import Reason
+from opecd.model.device import NoRadios
+from opecd.model.jobs import Job
+from opecd.model.reasons import Reason
 from opecd.store.sources import Kind, Source, new_token
 from opecd.store.store import Store
 from opecd.store.uploads import NewFile, Terms
-from opecd.transports.base import Job
 from opecd.uploads.intake import Intake, Item
 from opecd.uploads.lifecycle import Lifecycle
 from opecd.uploads.local_files import LocalFiles

@@ -3,8 +3,8 @@
 import tempfile
 from pathlib import Path
 
+from opecd.model.reasons import Reason
 from opecd.policy.rates import MEAN_FADE_S
-from opecd.policy.reasons import Reason
 from opecd.store.states import UNFINISHED
 from tests.support.chaos import IN_MEMORY, Chaos
 from tests.support.system import HOUR

@@ -2,7 +2,7 @@
 
 import pytest
 
-from opecd.transports.failures import TemporaryFailure
+from opecd.model.failures import TemporaryFailure
 from tests.support.attempts import Client, Killed, hashes, watched_requests
 from tests.support.basics import content, eventually
 from tests.support.every_server import EVERY_SERVER, on

@@ -9,8 +9,8 @@ from unittest.mock import patch
 
 import pytest
 
+from opecd.model.failures import CapReached
 from opecd.transports.connection import connect
-from opecd.transports.failures import CapReached
 from opecd.transports.line import Line
 from opecd.transports.meter import Meter
 from opecd.transports.segments import REMEMBERED_S, SegmentSize

@@ -16,7 +16,7 @@ from botocore.credentials import Credentials
 from hypothesis import given
 from hypothesis import strategies as st
 
-from opecd.transports.failures import Unreachable
+from opecd.model.failures import Unreachable
 from opecd.transports.http import quote_path
 from opecd.transports.line import Line
 from opecd.transports.meter import Meter

@@ -9,7 +9,7 @@ from contextlib import suppress
 import pytest
 
 from opecd.diagnosis.destination_checks import ask
-from opecd.transports.failures import PathFailure
+from opecd.model.failures import PathFailure
 from tests.support.attempts import Client
 from tests.support.proxies import Answer, HttpProxy
 from tests.support.servers import SECRET, USER

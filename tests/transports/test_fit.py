@@ -7,9 +7,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from opecd.model.failures import AccessRefused, AccountFull, PermanentFailure
 from opecd.names import PART_BYTES_MAX, remote_name, spellings
 from opecd.transports.base import Findings
-from opecd.transports.failures import AccessRefused, AccountFull, PermanentFailure
 from tests.support.attempts import Client, hashes
 from tests.support.basics import content
 from tests.support.every_server import FOLDERS, on

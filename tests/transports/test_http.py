@@ -10,14 +10,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from opecd.transports.digest import Challenge
-from opecd.transports.failures import (
+from opecd.model.failures import (
     AccessRefused,
     AccountFull,
     Captive,
     PermanentFailure,
     TemporaryFailure,
 )
+from opecd.transports.digest import Challenge
 from opecd.transports.framing import Ended, Malformed, ReplyReader, format_request
 from opecd.transports.http import Body, HttpClient
 from opecd.transports.line import Line
@@ -111,10 +111,15 @@ def refusal(status, body=b"", scheme="https", **headers):
         (500, b"ENOSPC: no space left on device", AccountFull, "left on device"),
         (429, b"Quota exceeded", TemporaryFailure, ": Quota exceeded"),
         (503, b"Quota exceeded for requests a minute", TemporaryFailure, "a minute"),
-        (403, b"<D:error xmlns:D='DAV:'><D:need-privileges/></D:error>", PermanentFailure, ": need-privileges"),
+        (
+403, b"<D:error xmlns:D='DAV:'><D:need-privileges/></D:error>",
+PermanentFailure,
+": need-privileges",
+),
         (
             400,
-            b'<?xml version="1.0"?>\n<d:error xmlns:d="DAV:" xmlns:s="ns">' b'<s:exception>Sabre\\Bad</s:exception>'
+            b'<?xml version="1.0"?>\n<d:error xmlns:d="DAV:" xmlns:s="ns">'
+ b'<s:exception>Sabre\\Bad</s:exception>'
             b"<s:message>&quot;:&quot; is not allowed</s:message></d:error>",
             PermanentFailure,
             '400 Bad Request: ":" is not allowed',

@@ -7,8 +7,8 @@ import subprocess
 
 import pytest
 
-from opecd.transports.base import Earlier
-from opecd.transports.failures import AccountFull, PermanentFailure, TemporaryFailure
+from opecd.model.failures import AccountFull, PermanentFailure, TemporaryFailure
+from opecd.model.jobs import Earlier
 from opecd.transports.staging import FILES_TO_TRUST
 from tests.support.attempts import Client, Killed, hashes, watched_requests
 from tests.support.basics import content, need_root

@@ -11,8 +11,7 @@ import pytest
 
 from opecd.config.load import load_config
 from opecd.errors import InputError
-from opecd.system.unit_files import drop_in_text, user_unit_text
-from opecd.transports.failures import (
+from opecd.model.failures import (
     AccessRefused,
     Interrupted,
     PathFailure,
@@ -22,6 +21,7 @@ from opecd.transports.failures import (
     TransferError,
     UnusableSetting,
 )
+from opecd.system.unit_files import drop_in_text, user_unit_text
 from tests.support.attempts import Client, hashes
 from tests.support.basics import content, eventually, free_port
 from tests.support.every_server import on

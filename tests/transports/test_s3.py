@@ -7,9 +7,9 @@ from dataclasses import replace
 import pytest
 
 from opecd.diagnosis.destination_checks import PROBE_BYTES
+from opecd.model.failures import AccountFull, TemporaryFailure
+from opecd.model.jobs import Earlier
 from opecd.transports import connection
-from opecd.transports.base import Earlier
-from opecd.transports.failures import AccountFull, TemporaryFailure
 from tests.support.basics import content, program
 from tests.support.proxies import Answer, HttpProxy
 from tests.support.retrying import RetryingClient

@@ -12,8 +12,8 @@ from pathlib import Path
 import psutil
 import pytest
 
+from opecd.model.failures import AccessRefused, PermanentFailure, TemporaryFailure, Untrusted
 from opecd.transports import _ssh_sessions
-from opecd.transports.failures import AccessRefused, PermanentFailure, TemporaryFailure, Untrusted
 from tests.support.attempts import Client
 from tests.support.basics import content, eventually, need_root, program
 from tests.support.proxies import TcpProxy, scripted

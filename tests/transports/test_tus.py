@@ -4,7 +4,7 @@ import base64
 
 import pytest
 
-from opecd.transports.failures import AccountFull
+from opecd.model.failures import AccountFull
 from opecd.transports.tus import TusTransport
 from tests.support.basics import content
 from tests.support.proxies import Answer, HttpProxy

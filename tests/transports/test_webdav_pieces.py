@@ -4,7 +4,7 @@ import time
 
 import pytest
 
-from opecd.transports.failures import PermanentFailure, TemporaryFailure
+from opecd.model.failures import PermanentFailure, TemporaryFailure
 from tests.support.attempts import Client, hashes, watched_requests
 from tests.support.basics import content
 from tests.support.every_server import FOLDERS, on

@@ -1,19 +1,16 @@
-"""What a device reports. The real one and the simulated one both answer in these terms."""
+"""A network link, as detection finds it and as the policy sees it."""
 
 import math
-import socket
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from fnmatch import fnmatchcase
 from ipaddress import IPv4Network, IPv6Network
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
-from opecd.config.model import Destination
-from opecd.policy.cap import DEFAULT_PLAN
-from opecd.policy.model import Battery, Radio
-from opecd.policy.reasons import Reason
-from opecd.problems import Problem
+from opecd.model.energy import CELLULAR_TAIL_S
+from opecd.model.plans import DEFAULT_PLAN
+from opecd.model.reasons import Reason
 
 # Slow for any WiFi or LTE link, so a first deadline is started early rather than late.
 DEFAULT_RATE_GUESS = 2e6 / 8
@@ -30,6 +27,23 @@ class Kind(StrEnum):
     ETHERNET = "ethernet"
     TUNNEL = "tunnel"
     IGNORED = "ignore"
+
+
+class Radio(NamedTuple):
+    """A link, as far as the policy cares."""
+
+    name: str
+    network: str  # what rates are learned under; it outlives the interface's name
+    metered: bool
+    power_w: float
+    wake_j: float = 0.0
+    tail_s: float = CELLULAR_TAIL_S  # idle for this long, the radio needs waking again
+    held: Reason | None = None  # why the link cannot be used, whatever it would score
+    signal: float | None = None  # 0 to 1; a hint
+    rate_guess: float | None = None  # stands in until a rate has been learned
+    known_rate: float | None = None  # the paper's model only: the capacity, known beforehand
+    connect_s: float = 0.0  # for a link on demand: what raising it takes; in `wake_j` while off
+    plan: str = DEFAULT_PLAN
 
 
 @dataclass(frozen=True, slots=True)
@@ -90,18 +104,14 @@ class Link:
     def reaches(self, destination: str) -> bool:
         return self.destinations is None or destination in self.destinations
 
-    def interface_for(self, family: int) -> str:
-        """What a socket of this family is bound to."""
-        return self.translator if self.translator and family == socket.AF_INET else self.name
-
-    def may_carry_to(self, destination: Destination) -> bool:
-        """Whether this is one of the destination's `networks`, or may be once it is raised."""
+    def is_among(self, networks: Sequence[str]) -> bool:
+        """Whether this is one of a destination's `networks`, or may be once it is raised."""
         if self.kind is Kind.WIFI and self.held is Reason.STANDBY:
             return True
-        return not destination.networks or any(
+        return not networks or any(
             name is not None and is_named(name, pattern)
             for name in (self.ssid, self.name)
-            for pattern in destination.networks
+            for pattern in networks
         )
 
     def radio(self) -> Radio:
@@ -116,81 +126,3 @@ class Link:
             rate_guess=min(self.rate_guess, self.max_rate),
             plan=self.plan,
         )
-
-
-class Observation(NamedTuple):
-    links: tuple[Link, ...]
-    battery: Battery | None
-    problems: Sequence[Problem] = ()
-    capacity_j: float | None = None  # of the battery, if its gauge says
-
-
-class Device(Protocol):
-    def observe(self) -> Observation:
-        """The state now. It must return promptly: the engine calls it every slot."""
-        ...
-
-
-class Radios(Protocol):
-    """Switching links on demand. Nothing here waits: later observations show the outcome."""
-
-    def raise_link(self, link: Link) -> None: ...
-
-    def lower_link(self, link: Link) -> None: ...
-
-    def has_lowered(self, link: Link) -> bool | None:
-        """Whether this process has seen it go off. None while a switch is under way."""
-        ...
-
-    def finish_switching(self) -> None:
-        """This one does wait. Nothing is raised after it."""
-        ...
-
-    def note_sending(self, link: Link | None) -> None:
-        """Sending has begun on this link, or has ended."""
-        ...
-
-
-class NoRadios:
-    """For a device whose links are never switched or measured."""
-
-    def raise_link(self, link: Link) -> None:
-        pass
-
-    def lower_link(self, link: Link) -> None:
-        pass
-
-    def has_lowered(self, link: Link) -> bool | None:
-        return True
-
-    def finish_switching(self) -> None:
-        pass
-
-    def note_sending(self, link: Link | None) -> None:
-        pass
-
-
-class Clock(Protocol):
-    def boot_id(self) -> str:
-        """Changes whenever `uptime_s` starts again from zero."""
-        ...
-
-    def uptime_s(self) -> float:
-        """Seconds since boot, time in suspend included."""
-        ...
-
-    def suspended_s(self) -> float:
-        """How much of the uptime was spent in suspend."""
-        ...
-
-    def wall_s(self) -> float:
-        """The calendar, in Unix time. It may be wrong and it may jump."""
-        ...
-
-    def runs_while_off(self) -> bool:
-        """Whether there is a hardware clock. Without one the calendar is restored from a file."""
-        ...
-
-    def synced(self) -> bool:
-        """Whether a time server vouches for the calendar."""
-        ...

@@ -3,21 +3,12 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import NamedTuple
 
-from opecd.device.model import Clock, Observation
+from opecd.model.device import Observation
+from opecd.model.plans import DataPlan
+from opecd.model.time import Clock, is_real_date
 from opecd.policy._free_hours import next_window
-from opecd.policy.cap import DataPlan, is_real_date
-
-
-class Window(NamedTuple):
-    """On the queue's timeline."""
-
-    start_s: float
-    end_s: float
-
-    def next_change_s(self, now_s: float) -> float:
-        return self.start_s if now_s < self.start_s else self.end_s
+from opecd.scheduler.snapshot import Window
 
 
 def free_windows(
@@ -47,10 +38,6 @@ def as_billed(
         replace(k, metered=False) if k.metered and k.plan in free else k for k in observation.links
     )
     return observation._replace(links=tuple(links))
-
-
-def next_change_s(windows: Mapping[str, Window], now_s: float) -> float:
-    return min((window.next_change_s(now_s) for window in windows.values()), default=math.inf)
 
 
 def next_untried_s(

@@ -1,6 +1,7 @@
 """Every reason to send or to wait. One table feeds status, JSON, the log and the manual."""
 
 import re
+from collections.abc import Iterable
 from enum import Enum
 
 
@@ -78,3 +79,47 @@ class Reason(Enum):
     def for_plan(self, section: str) -> str:
         """The sentence, naming the settings of this data plan's section, such as `plan.sim`."""
         return re.sub(r"\bcellular\.(?=[a-z])", lambda _: f"{section}.", self.value)
+
+
+# When no link can be used, the limit nearest to letting one go is the one worth naming.
+_MOST_TELLING = (
+    Reason.PAUSED,
+    Reason.BATTERY_LOW,
+    Reason.IN_LINE,
+    Reason.RAISING,
+    Reason.BATTERY_RESERVED,
+    Reason.BATTERY_UNKNOWN,
+    Reason.SAVING_ENERGY,
+    Reason.ENERGY_SPENT,
+    Reason.BURST_TOO_SMALL,
+    Reason.ACCOUNT_FULL,
+    Reason.RETRY_LATER,
+    Reason.OUTLASTS_LINK,
+    Reason.CAPTIVE,
+    Reason.DEAD,
+    Reason.FREE_HOURS,
+    Reason.PACED,
+    Reason.CAP_SPENT,
+    Reason.CAP_RESERVED,
+    Reason.CAP_KEPT,
+    Reason.WASTED,
+    Reason.PACE_TOO_SMALL,
+    Reason.CAP_TOO_SMALL,
+    Reason.WIFI_ONLY,
+    Reason.TOO_LARGE_FOR_CELLULAR,
+    Reason.BACKFILL,
+    Reason.WAITING_FOR_WIFI,
+    Reason.NO_DEADLINE,
+    Reason.WIFI_MAY_RETURN,
+    Reason.NO_COVERAGE,
+    Reason.WRONG_NETWORK,
+    Reason.FILE_MISSING,
+    Reason.NO_DESTINATION,
+    Reason.ROAMING,
+    Reason.TUNNEL_REQUIRED,
+)
+_RANKS = {reason: rank for rank, reason in enumerate(_MOST_TELLING)}
+
+
+def most_telling(reasons: Iterable[Reason]) -> Reason:
+    return min(filter(_RANKS.__contains__, reasons), key=_RANKS.__getitem__, default=Reason.NO_LINK)

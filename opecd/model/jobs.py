@@ -1,0 +1,65 @@
+"""What a transport is asked to send, and how it reports its progress."""
+
+from collections.abc import Generator, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+# Large enough that per-block work is noise, small enough for eight at once on a Pi Zero.
+BLOCK_BYTES = 256 * 1024
+Resume = Mapping[str, Any]
+# What has been found out about a server or a network. The engine keeps it across restarts, and
+# forgets it when the address changes. Values must fit in JSON, and are replaced, never mutated.
+Notes = dict[str, Any]
+
+
+class Source(Protocol):
+    def read(self, offset: int, length: int) -> bytes:
+        """Exactly these bytes of the queued content, or SourceChanged or SourceUnreadable."""
+        ...
+
+
+class Earlier(NamedTuple):
+    """An upload of ours, of whose content the new file is an extension."""
+
+    stored_as: str
+    size_bytes: int
+
+
+class Particulars(NamedTuple):
+    modified_wall_s: float | None = None
+    extends: Earlier | None = None  # if that is still there as we left it, take its place
+    may_be_there: bool = False  # from before our records: look for it before sending it
+
+
+@dataclass(slots=True)
+class Job:
+    token: str  # unique to this upload and the same on every attempt
+    name: str
+    size_bytes: int
+    source: Source
+    resume: Resume  # from the last checkpoint that was saved; empty at first
+    streamed_bytes: int = 0  # for progress bars only
+    particulars: Particulars = field(default_factory=Particulars)
+    total_streamed_bytes: int = 0  # by this attempt, with all that it sent twice
+
+    def blocks(self, offset: int, length: int) -> Iterator[bytes]:
+        for start in range(offset, offset + length, BLOCK_BYTES):
+            yield self.source.read(start, min(BLOCK_BYTES, offset + length - start))
+
+    def stream(self, offset: int, length: int) -> Iterator[bytes]:
+        """The blocks, counted as progress."""
+        self.streamed_bytes = offset
+        for block in self.blocks(offset, length):
+            yield block
+            self.streamed_bytes += len(block)
+            self.total_streamed_bytes += len(block)
+
+
+class Checkpoint(NamedTuple):
+    confirmed_bytes: int
+    resume: Resume  # must fit in JSON
+    # Wait until it is on disk and the engine allows the next piece. Others may be lost.
+    durable: bool = False
+
+
+Sending = Generator[Checkpoint, None, str]

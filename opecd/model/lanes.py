@@ -1,0 +1,71 @@
+"""The queue in totals: its lanes, their groups of files, and ways to pick among them."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from opecd.model.reasons import Reason
+
+
+class Lane(NamedTuple):
+    """Uploads whose terms differ only in the deadline."""
+
+    id: int
+    destination: str
+    wifi_only: bool = False
+    priority: int = 0
+    newest_first: bool = False
+    cellular_max_bytes: float = math.inf
+    backfill: bool = False
+
+
+class Group(NamedTuple):
+    """Files of one lane that are due at about the same time, and of about the same size."""
+
+    due_s: float
+    window_s: float  # from being queued to the deadline
+    files: int
+    size_bytes: float  # unsent, of them all
+
+    @property
+    def file_bytes(self) -> float:
+        return self.size_bytes / self.files
+
+
+class LaneLoad(NamedTuple):
+    lane: Lane
+    groups: Sequence[Group] = ()  # queued or being sent
+    smallest: Sequence[Group] = ()  # single files, which their group's mean size might hide
+    set_aside: Reason | None = None  # why others of its files are out of the line
+    upkeep: Sequence[Group] = ()  # leftovers to remove, and blocked files due for their rare try
+
+
+class Cargo(NamedTuple):
+    """Which files a metered slot carries, so that one urgent file does not take all along.
+
+    A file with a deadline goes if it is due by `due_by_s`, or if no more than
+    `window_share` of its window is left.
+    """
+
+    due_by_s: float = math.inf
+    window_share: float = 1.0
+    no_deadline: bool = True
+
+    def takes(self, now_s: float, due_s: float, window_s: float) -> bool:
+        if math.isinf(due_s):
+            return self.no_deadline
+        return due_s <= self.due_by_s or due_s - now_s <= self.window_share * window_s
+
+
+class Search(NamedTuple):
+    """What to ask the queue for, in one lane."""
+
+    lane: Lane
+    cargo: Cargo
+    largest_bytes: float
+    largest_undated_bytes: float
+    files: int
+
+
+def one_file(unsent_bytes: float, bucket_s: float, bucket_window_s: float) -> Group:
+    return Group(bucket_s, bucket_window_s, 1, unsent_bytes)
