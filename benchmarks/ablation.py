@@ -19,11 +19,11 @@ from benchmarks.policy import (
 )
 from opecd.model.energy import Limits
 from opecd.model.lanes import Cargo
-from sim_backend.builtin import COMMUTE, DAILY, DAY, FIELD, HOUR, MBIT, MINUTE, SOLAR
-from sim_backend.processes import Periodic, Wandering
-from sim_backend.replay import simulate
-from sim_backend.results import Result
-from sim_backend.scenario import Draw, LinkModel, Scenario
+from sim_backend.analysis.replay import simulate
+from sim_backend.runs.results import Result
+from sim_backend.scenarios.builtin import COMMUTE, DAILY, DAY, FIELD, HOUR, MBIT, MINUTE, SOLAR
+from sim_backend.scenarios.processes import Periodic, Wandering
+from sim_backend.scenarios.scenario import Draw, LinkModel, Scenario
 
 # The constants were chosen on seeds below this one, and on other starting points and workloads.
 FIRST_SEED = 100

@@ -12,13 +12,13 @@ from typing import Any, NamedTuple
 from benchmarks.report import Figure
 from benchmarks.rig import Rig, context_switches, peak_memory_mib, rig
 from opecd.config.load import load_config
-from opecd.daemon.survey import Survey
 from opecd.device.clock import SystemClock
+from opecd.engine.survey import Survey
 from opecd.policy.accounts import Accounts
-from opecd.scheduler.health import Health
+from opecd.scheduler.retry.health import Health
 from opecd.scheduler.schedule import schedule
 from opecd.store.store import Store
-from sim_backend.device import SimulatedDevice
+from sim_backend.world.device import SimulatedDevice
 
 IDLE_MINUTES = 2
 PICTURE_BYTES = 2_000_000

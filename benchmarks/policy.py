@@ -11,13 +11,13 @@ import numpy as np
 
 from benchmarks.report import Figure
 from opecd.model.energy import Limits
-from sim_backend.bounds import hindsight
-from sim_backend.builtin import PAPER
-from sim_backend.processes import Periodic
-from sim_backend.replay import simulate
-from sim_backend.results import Result
-from sim_backend.scenario import Draw, Scenario
-from sim_backend.traces import read_trace
+from sim_backend.analysis.bounds import hindsight
+from sim_backend.analysis.replay import simulate
+from sim_backend.runs.results import Result
+from sim_backend.scenarios.builtin import PAPER
+from sim_backend.scenarios.processes import Periodic
+from sim_backend.scenarios.scenario import Draw, Scenario
+from sim_backend.scenarios.traces import read_trace
 
 PROTOCOLS = ("tus", "s3", "webdav")
 # Sizes, intervals and deadlines unlike the main one, to show how far its result carries.

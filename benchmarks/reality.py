@@ -19,11 +19,11 @@ import numpy as np
 from benchmarks.report import Figure
 from opecd.config.model import DEFAULT_LIMITS
 from opecd.units import format_size, parse_duration
-from sim_backend.baselines import policy_named
-from sim_backend.engine_run import EngineRun
-from sim_backend.processes import Floats, Recorded, parse_workload
-from sim_backend.scenario import PROTOCOLS, Scenario
-from sim_backend.scenario_file import load_scenario
+from sim_backend.analysis.baselines import policy_named
+from sim_backend.runs.engine_run import EngineRun
+from sim_backend.scenarios.processes import Floats, Recorded, parse_workload
+from sim_backend.scenarios.scenario import PROTOCOLS, Scenario
+from sim_backend.scenarios.scenario_file import load_scenario
 from tests.support.lab import RULES, Lab
 from tests.support.opecd import Opecd
 from tests.support.servers import ONE_OF_EACH, SERVERS

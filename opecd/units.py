@@ -5,6 +5,7 @@ Every parser raises ValueError with a message that gives an example.
 
 import math
 import re
+import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from datetime import datetime
@@ -166,3 +167,12 @@ def format_duration(seconds: float) -> str:
             rest = whole % large_s // small_s
             return f"{whole // large_s}{large}" + (f"{rest}{small}" if rest else "")
     return f"{whole}s" if seconds >= 1 else f"{seconds:.1g}s"
+
+
+def mean_power(watts: float) -> str:
+    """A radio that mostly sleeps averages far less than a watt."""
+    return format_power(watts) if watts >= 0.1 else f"{1000 * watts:.3g} mW"
+
+
+def local_time(wall_s: float, form: str = "%Y-%m-%d %H:%M:%S") -> str:
+    return time.strftime(form, time.localtime(wall_s))

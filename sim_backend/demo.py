@@ -12,30 +12,30 @@ from pathlib import Path
 from typing import NamedTuple, Protocol
 
 from opecd.config.model import Config, Destination
-from opecd.daemon.engine import Engine
-from opecd.daemon.executor import ThreadExecutor
-from opecd.daemon.world import World
 from opecd.device.clock import SystemClock
-from opecd.diagnosis.status import Status
+from opecd.engine.engine import Engine
+from opecd.engine.executor import ThreadExecutor
+from opecd.engine.world import World
 from opecd.errors import OpecdError
 from opecd.model.device import NoRadios, Observation
 from opecd.model.energy import Battery
 from opecd.model.links import Link
 from opecd.model.plans import DEFAULT_PLAN, DataPlan
 from opecd.model.reasons import Reason
+from opecd.net.line import Line
+from opecd.net.meter import Meter
+from opecd.service import control
+from opecd.service.service import serve
+from opecd.service.status.summary import Status
 from opecd.store.events import Event
 from opecd.store.states import State
 from opecd.store.store import Store
 from opecd.store.uploads import Terms
-from opecd.system import control
-from opecd.system.service import serve
 from opecd.transports.catalogue import open_transport
-from opecd.transports.line import Line
-from opecd.transports.meter import Meter
 from opecd.uploads.intake import Intake, find_items
 from opecd.uploads.local_files import LocalFiles
-from sim_backend.device import CELLULAR, WIFI, SimulatedDevice
-from sim_backend.receiver import Receiver
+from sim_backend.world.device import CELLULAR, WIFI, SimulatedDevice
+from sim_backend.world.receiver import Receiver
 
 WIFI_RATE, CELLULAR_RATE = 10e6 / 8, 3e6 / 8
 MODEM = replace(CELLULAR, switch="modem", idle_power_w=0.1)

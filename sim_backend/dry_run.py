@@ -5,11 +5,11 @@ from contextlib import suppress
 from dataclasses import replace
 
 from opecd.config.model import Config
-from opecd.daemon.recorder import Listener
-from opecd.diagnosis.live_status import live_problems
+from opecd.history.recorder import Listener
 from opecd.model.device import Device
 from opecd.model.reasons import Reason
 from opecd.model.time import Clock
+from opecd.service.status.live import live_problems
 from opecd.store.events import Event
 from opecd.store.ledger import Ledger
 from opecd.store.sources import Kind, Source, new_token
@@ -17,12 +17,12 @@ from opecd.store.store import LEDGER_FILE, Store
 from opecd.store.uploads import NewFile, Terms
 from opecd.watch.dry_scan import scan_once
 from opecd.watch.problems import file_problems
-from sim_backend.clock import VirtualClock
-from sim_backend.processes import Periodic
-from sim_backend.radios import Surroundings
-from sim_backend.rig import Rig, Summary
-from sim_backend.scenario import Scenario
-from sim_backend.surroundings import Drawn, LiveDevice
+from sim_backend.runs.rig import Rig, Summary
+from sim_backend.runs.surroundings import Drawn, LiveDevice
+from sim_backend.scenarios.processes import Periodic
+from sim_backend.scenarios.scenario import Scenario
+from sim_backend.world.clock import VirtualClock
+from sim_backend.world.radios import Surroundings
 
 PROBLEMS_EVERY_S = 600.0
 

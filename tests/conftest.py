@@ -9,6 +9,7 @@ from hypothesis import settings
 
 from tests.support.opecd import Opecd
 from tests.support.servers import SERVERS
+from tests.support.system import System
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
@@ -74,3 +75,11 @@ def server(request, running_servers):
     instance = running_servers(getattr(request, "param", "webdav"))
     instance.new_place()
     return instance
+
+
+@pytest.fixture
+def system(tmp_path):
+    """The engine on virtual time."""
+    instance = System(tmp_path)
+    yield instance
+    instance.halt()

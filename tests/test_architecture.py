@@ -112,14 +112,14 @@ def test_the_daemon_loads_nothing_that_it_does_not_use(opecd, server):
     opecd.reaches(opecd.add("clip", 10), "done")
     loaded = {line.rpartition("|")[2].strip() for line in opecd.output.splitlines()}
 
-    assert "opecd.transports.http" in loaded
+    assert "opecd.net.http.client" in loaded
     assert not loaded & {
         "numpy",
         "sim_backend",
         "paramiko",
         "dns",
         "opecd.cli.render",
-        "opecd.transports.s3_client",
+        "opecd.transports.s3.client",
     }
 
 

@@ -14,14 +14,14 @@ from opecd.config.load import load_config
 from opecd.errors import InputError
 from opecd.model.failures import TransferError
 from opecd.names import name_beside, remote_name
+from opecd.net.http.replies import Reply
 from opecd.text import excerpt, printable
-from opecd.transports import s3_client
-from opecd.transports.replies import Reply
-from opecd.transports.sftp_protocol import Packet, SftpClient
-from sim_backend.processes import parse_workload
-from sim_backend.replay import simulate
-from sim_backend.scenario_file import read_scenario
-from sim_backend.traces import read_trace
+from opecd.transports.s3 import client as s3_client
+from opecd.transports.sftp.protocol import Packet, SftpClient
+from sim_backend.analysis.replay import simulate
+from sim_backend.scenarios.processes import parse_workload
+from sim_backend.scenarios.scenario_file import read_scenario
+from sim_backend.scenarios.traces import read_trace
 from tests.support.basics import REPOSITORY
 
 many = settings(max_examples=300, suppress_health_check=[HealthCheck.function_scoped_fixture])

@@ -11,7 +11,7 @@ from opecd.config.load import load_config
 from opecd.config.model import POLICY_NAMES, Config
 from opecd.model.reasons import Reason
 from opecd.policy.catalogue import POLICIES, make_policy
-from sim_backend.scenario_file import read_scenario
+from sim_backend.scenarios.scenario_file import read_scenario
 from tests.support.basics import REPOSITORY
 from tests.support.diagram import diagram
 

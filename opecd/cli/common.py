@@ -40,7 +40,7 @@ def _parse_time_left(value: object) -> object:
 
 
 def _parse_workload(value: object) -> object:
-    from sim_backend.processes import parse_workload  # numpy is slow to load
+    from sim_backend.scenarios.processes import parse_workload  # numpy is slow to load
 
     return parse_workload(value)
 

@@ -21,16 +21,16 @@ from opecd.installation import missing_extra
 from opecd.policy.catalogue import POLICIES
 from opecd.text import printable
 from opecd.units import format_duration, format_energy, format_power, format_size
-from sim_backend.baselines import POLICY_NAMES
-from sim_backend.bounds import hindsight, long_run_bounds
-from sim_backend.engine_run import check_runnable
-from sim_backend.processes import Periodic
-from sim_backend.replay import DEFAULT_BURST_J, simulate
-from sim_backend.results import Progress, Result, SlotRecord
-from sim_backend.scenario import PROTOCOLS, Draw, Scenario
-from sim_backend.scenario_file import load_scenario
-from sim_backend.slot_model import beyond_paper_model
-from sim_backend.workers import side_by_side
+from sim_backend.analysis.baselines import POLICY_NAMES
+from sim_backend.analysis.bounds import hindsight, long_run_bounds
+from sim_backend.analysis.replay import DEFAULT_BURST_J, simulate
+from sim_backend.analysis.workers import side_by_side
+from sim_backend.runs.engine_run import check_runnable
+from sim_backend.runs.results import Progress, Result, SlotRecord
+from sim_backend.runs.slot_model import beyond_paper_model
+from sim_backend.scenarios.processes import Periodic
+from sim_backend.scenarios.scenario import PROTOCOLS, Draw, Scenario
+from sim_backend.scenarios.scenario_file import load_scenario
 
 DEFAULT_WORKLOAD = Periodic(10e6, 60)
 PROGRESS_EVERY_S, PROGRESS_EVERY_S_ON_TERMINAL = 5.0, 0.5
@@ -93,7 +93,7 @@ def compare(request: Request) -> None:
         if is_warning or not request.as_json:
             say(remark, err=request.as_json)
     if request.plot:
-        from sim_backend.plots import plot_sweep, plot_timeline
+        from sim_backend.analysis.plots import plot_sweep, plot_timeline
 
         if sweep:
             plot_sweep(scenario, results, request.plot)

@@ -8,19 +8,26 @@ from datetime import UTC, datetime
 import click
 
 from opecd.cli.events import show_event
-from opecd.cli.render import labelled, mean_power, say
+from opecd.cli.render import labelled, say
 from opecd.config.model import Config
 from opecd.device.clock import SystemClock
 from opecd.model.plans import DEFAULT_PLAN
 from opecd.store.events import Event, EventKind
 from opecd.text import count, printable
-from opecd.units import format_duration, format_energy, format_power, format_rate, format_size
-from sim_backend._away import away
+from opecd.units import (
+    format_duration,
+    format_energy,
+    format_power,
+    format_rate,
+    format_size,
+    mean_power,
+)
 from sim_backend.dry_run import DryRun
-from sim_backend.processes import Periodic, check_count
-from sim_backend.rig import Summary
-from sim_backend.scenario import Scenario
-from sim_backend.scenario_file import load_scenario
+from sim_backend.runs.rig import Summary
+from sim_backend.scenarios.away import away
+from sim_backend.scenarios.processes import Periodic, check_count
+from sim_backend.scenarios.scenario import Scenario
+from sim_backend.scenarios.scenario_file import load_scenario
 
 
 def show_dry_run(

@@ -4,21 +4,21 @@ from collections.abc import Callable
 from contextlib import closing, nullcontext
 from dataclasses import dataclass
 
-from opecd.cli.addresses import written
-from opecd.cli.doctor import paying, show
+from opecd.cli.commands.doctor import paying, show
 from opecd.cli.interview import Credentials, ask_for_address, ask_for_credentials, confirm
 from opecd.cli.render import say
 from opecd.config.destinations import Address
 from opecd.config.model import Config, Destination
 from opecd.device.linux import LinuxDevice
-from opecd.diagnosis import checks, destination_checks
 from opecd.errors import MissingExtra, OpecdError
 from opecd.model.failures import AccessRefused, TransferError, Untrusted
 from opecd.model.links import Link
-from opecd.system import control
+from opecd.net.http.client import HttpClient
+from opecd.service import control
+from opecd.setup import checks, destination_checks
+from opecd.setup.addresses import written
 from opecd.text import printable
 from opecd.transports.base import Transport
-from opecd.transports.http import HttpClient
 from opecd.units import format_size
 
 # Servers ban an address after about five failed logins.

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import click
 
-from opecd.cli.addresses import parse_pasted
 from opecd.cli.render import columns, wrap
 from opecd.config.destinations import Address, parse_endpoint
 from opecd.config.secrets import SECRET_BYTES_MAX
 from opecd.errors import InputError
+from opecd.setup.addresses import parse_pasted
 from opecd.text import printable, read_text
 
 ANSWER_WIDTH = 12

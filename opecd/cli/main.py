@@ -21,7 +21,7 @@ COMMANDS = {
     "watch": "watch",
     "status": "status",
     "queue": "queue",
-    "wait": "progress",
+    "wait": "wait",
     "cancel": "manage",
     "retry": "manage",
     "pause": "manage",
@@ -47,7 +47,9 @@ class Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in COMMANDS:
             return None
-        command: click.Command = getattr(import_module(f"opecd.cli.{COMMANDS[cmd_name]}"), cmd_name)
+        command: click.Command = getattr(
+            import_module(f"opecd.cli.commands.{COMMANDS[cmd_name]}"), cmd_name
+        )
         return command
 
     def resolve_command(

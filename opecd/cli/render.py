@@ -15,7 +15,7 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 import click
 
 from opecd.text import printable
-from opecd.units import format_duration, format_power
+from opecd.units import format_duration, local_time
 
 BAR_WIDTH, NARROW_BAR_WIDTH, NARROW_COLUMNS = 20, 10, 80
 # One long name must not push every other row's columns off the screen.
@@ -136,15 +136,6 @@ def bar(part: float, whole: float) -> str:
     length = BAR_WIDTH if (columns() or NARROW_COLUMNS) >= NARROW_COLUMNS else NARROW_BAR_WIDTH
     filled = round(length * min(part / whole, 1)) if whole else length
     return "█" * filled + "░" * (length - filled)
-
-
-def mean_power(watts: float) -> str:
-    """A radio that mostly sleeps averages far less than a watt."""
-    return format_power(watts) if watts >= 0.1 else f"{1000 * watts:.3g} mW"
-
-
-def local_time(wall_s: float, form: str = "%Y-%m-%d %H:%M:%S") -> str:
-    return time.strftime(form, time.localtime(wall_s))
 
 
 def moment(wall_s: float) -> str:

@@ -7,11 +7,11 @@ from typing import NamedTuple
 from opecd.client.listing import rows_named
 from opecd.config.model import Config
 from opecd.errors import OpecdError
+from opecd.service import control
 from opecd.store.events import Event, EventKind
 from opecd.store.sources import Kind
 from opecd.store.states import OWED, UNFINISHED, SourceState, State
 from opecd.store.store import Store
-from opecd.system import control
 from opecd.uploads.lifecycle import Lifecycle
 
 

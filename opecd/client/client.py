@@ -27,14 +27,14 @@ from opecd.client.connections import Connections
 from opecd.client.model import Upload
 from opecd.client.status import read_status
 from opecd.client.waiting import Progress, wait_for
-from opecd.diagnosis.waiting import NOT_RUNNING
 from opecd.errors import InputError
+from opecd.history.waiting import NOT_RUNNING
+from opecd.service import control
 from opecd.store.database import StoreUnwritable
 from opecd.store.events import Moment
 from opecd.store.states import UNFINISHED, State
 from opecd.store.store import Store
 from opecd.store.wait_log import WaitLog
-from opecd.system import control
 from opecd.uploads.intake import Intake, find_items
 
 log = logging.getLogger(__name__)

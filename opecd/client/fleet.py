@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from opecd.config._heartbeat import FORMAT_KEY, NAME_PREFIX, NAME_SUFFIX
+from opecd.config.heartbeat import FORMAT_KEY, NAME_PREFIX, NAME_SUFFIX
 from opecd.errors import InputError, describe
 from opecd.model.time import is_real_date
 

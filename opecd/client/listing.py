@@ -2,17 +2,18 @@
 
 import math
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from opecd.client.model import NoSuchUpload, Upload
-from opecd.diagnosis.waiting import NOT_RUNNING, Why, lateness_s, why_set_aside
+from opecd.history.waiting import NOT_RUNNING, Why, last_reason, lateness_s, why_set_aside
 from opecd.model.reasons import Reason
+from opecd.service import control
 from opecd.store import uploads as stored
 from opecd.store.sources import Kind
 from opecd.store.states import ACTIVE, NEEDS_COPY, State
 from opecd.store.store import Store
-from opecd.system import control
 
 IN_LINE: Why = Reason.IN_LINE.code, Reason.IN_LINE.value
 JUST_ADDED: Why = "added", "just added"
@@ -95,3 +96,10 @@ def _why(store: Store, row: stored.Upload, idle: Why) -> Why:
         idle[0],
         idle[1] + last_try,
     )
+
+
+def with_last_reasons(store: Store, uploads: Iterable[Upload]) -> Iterator[Upload]:
+    """A device that wakes to send is stopped most of the time, which says little by itself."""
+    for upload in uploads:
+        row = store.queue.get(upload.id) if upload.reason_code == NOT_RUNNING[0] else None
+        yield replace(upload, reason=upload.reason + last_reason(store, row)) if row else upload

@@ -3,12 +3,12 @@
 from typing import Any
 
 from opecd.config.model import Config
-from opecd.system import control
+from opecd.service import control
 
 
 def read_status(config: Config) -> dict[str, Any]:
     if live := control.call(config.state_dir, "status"):
         return live
-    from opecd.diagnosis.stopped_status import stopped_status  # it loads the device's libraries
+    from opecd.service.status.stopped import stopped_status  # it loads the device's libraries
 
     return stopped_status(config)

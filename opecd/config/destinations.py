@@ -203,7 +203,7 @@ def read_destination(
     if settings.get("addressing") == "host" and re.fullmatch(r"[0-9.]+|.*:.*", endpoint_host):
         table.refuse("addressing", '"host" needs an endpoint with a name, not an IP address')
     if address.protocol == "rclone":
-        from opecd.config._rclone import endpoint_of
+        from opecd.config.rclone import endpoint_of
 
         settings["endpoint"] = endpoint_of(address.url, settings.get("rclone_config"))
     return Destination(

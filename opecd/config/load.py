@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from opecd import units
-from opecd.config._heartbeat import read_heartbeat
-from opecd.config._plans import read_plans
 from opecd.config.destinations import VPN_MODES, path_from, read_destination
+from opecd.config.heartbeat import read_heartbeat
 from opecd.config.links import read_link
 from opecd.config.model import POLICY_NAMES, Config
+from opecd.config.plans import read_plans
 from opecd.config.tables import (
     Table,
     above_zero,

@@ -14,22 +14,22 @@ from typing import Any
 import psutil
 
 from opecd.config.model import Config, LinkRule
-from opecd.device.battery import BatteryMonitor
 from opecd.device.bus import BusError, SystemBus
-from opecd.device.classify import classify
-from opecd.device.costs import Costs
-from opecd.device.doubts import doubts
-from opecd.device.draw import DrawMeter
-from opecd.device.facts import Interface
-from opecd.device.hosts import inside_tunnels
-from opecd.device.kernel import read_interfaces
-from opecd.device.managers import SIGNAL_RULES, Managers
+from opecd.device.links.classify import classify
+from opecd.device.links.costs import Costs
+from opecd.device.links.doubts import doubts
+from opecd.device.links.facts import Interface
+from opecd.device.links.hosts import inside_tunnels
+from opecd.device.links.kernel import read_interfaces
+from opecd.device.links.managers import SIGNAL_RULES, Managers
+from opecd.device.links.netlink import listen_for_changes
+from opecd.device.links.rules import switches
 from opecd.device.memory import Memory
-from opecd.device.netlink import listen_for_changes
-from opecd.device.power import read_draw_w
-from opecd.device.rules import switches
-from opecd.device.switch_runner import SwitchRunner
-from opecd.device.switches import CommandSwitch, ManagedSwitch
+from opecd.device.power.battery import BatteryMonitor
+from opecd.device.power.draw import DrawMeter
+from opecd.device.power.gauge import read_draw_w
+from opecd.device.radios.runner import SwitchRunner
+from opecd.device.radios.switches import CommandSwitch, ManagedSwitch
 from opecd.device.volatile import is_forgotten_at_boot
 from opecd.errors import OpecdError, describe
 from opecd.model.device import Observation

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 from opecd.model.energy import Battery, BypassedBattery, Limits
 from opecd.model.links import Radio
 from opecd.model.plans import DEFAULT_PLAN, DataPlan
-from opecd.policy._battery import BatteryQueue
+from opecd.policy.battery import BatteryQueue
 from opecd.policy.cap import CapUsage
 from opecd.policy.counters import Counters
 from opecd.policy.demand import Demand

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 
 from opecd.model.reasons import Reason
-from opecd.policy._battery import DOUBT_S
+from opecd.policy.battery import DOUBT_S
 from opecd.policy.decision import Decision
 from opecd.scheduler import radios
 from opecd.scheduler.candidates import Candidate, Prospect

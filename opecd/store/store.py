@@ -14,6 +14,7 @@ from opecd.errors import OpecdError, describe
 from opecd.model.time import Clock
 from opecd.store import schema
 from opecd.store.backlog import BacklogView
+from opecd.store.copies import Snapshots
 from opecd.store.database import Database, StoreUnwritable
 from opecd.store.events import EventLog
 from opecd.store.losses import Losses
@@ -21,7 +22,6 @@ from opecd.store.notes import Notebook
 from opecd.store.pockets import Pockets
 from opecd.store.queue import Queue
 from opecd.store.settings import Settings, Timeline
-from opecd.store.snapshots import Snapshots
 from opecd.store.sources import Sources
 from opecd.store.spool import Spool
 from opecd.store.watched import Watched

@@ -1,1 +1,1 @@
-"""Getting a file to a destination: one module a protocol, over sockets bound to one link."""
+"""Getting a file to a destination, with a module or a folder for each protocol."""

@@ -4,17 +4,17 @@ from functools import cache
 from importlib import import_module
 
 from opecd.config.model import Destination
+from opecd.net.line import Line
 from opecd.transports.base import Transport
-from opecd.transports.line import Line
 
 _CLASSES = {
     "tus": ("tus", "TusTransport"),
-    "s3": ("s3", "S3Transport"),
-    "sftp": ("sftp", "SftpTransport"),
-    "webdav": ("webdav", "WebdavTransport"),
+    "s3": ("s3.transport", "S3Transport"),
+    "sftp": ("sftp.transport", "SftpTransport"),
+    "webdav": ("webdav.transport", "WebdavTransport"),
     "put": ("put", "PutTransport"),
-    "command": ("_command", "CommandTransport"),
-    "rclone": ("_rclone", "RcloneTransport"),
+    "command": ("command", "CommandTransport"),
+    "rclone": ("rclone.transport", "RcloneTransport"),
 }
 
 
@@ -23,7 +23,7 @@ def transport_class(protocol: str) -> type[Transport]:
     module_name, class_name = _CLASSES[protocol]
     module = import_module(f"opecd.transports.{module_name}")
     if protocol == "sftp":  # raises MissingExtra now, and not at the first upload
-        import_module("opecd.transports._ssh_sessions").session_class()
+        import_module("opecd.transports.sftp.sessions").session_class()
     found: type[Transport] = getattr(module, class_name)
     return found
 
@@ -31,7 +31,7 @@ def transport_class(protocol: str) -> type[Transport]:
 def open_transport(destination: Destination, line: Line) -> Transport:
     protocol = transport_class(destination.protocol)
     if any(secret.command for secret in destination.secrets):
-        from opecd.transports._renewing import RenewingTransport
+        from opecd.transports.renewing import RenewingTransport
 
         return RenewingTransport(destination, line, protocol)
     return protocol(destination, line)

@@ -10,9 +10,9 @@ from typing import NamedTuple
 from opecd.model.failures import PermanentFailure, TemporaryFailure, TransferError
 from opecd.model.jobs import Checkpoint, Job, Particulars
 from opecd.names import PROBE_NAME, spellings
-from opecd.transports._optional import attempt
 from opecd.transports.base import Findings, Transport
-from opecd.transports.likeness import Stored, has_date_of, is_extended, is_same
+from opecd.transports.comparison import Stored, has_date_of, is_extended, is_same
+from opecd.transports.optional import attempt
 from opecd.transports.refusals import NameRefused
 
 # No two stretches of it are alike, so bytes written at a wrong offset show.

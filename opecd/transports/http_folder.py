@@ -10,12 +10,12 @@ from functools import partial
 
 from opecd.model.failures import PermanentFailure, TransferError
 from opecd.model.jobs import Job, Notes
-from opecd.transports._optional import with_last_look
-from opecd.transports.content_types import content_type
-from opecd.transports.http import Body, HttpClient, quote_path
-from opecd.transports.likeness import Digest, Stored
+from opecd.net.http.client import Body, HttpClient, quote_path
+from opecd.net.http.content_types import content_type
+from opecd.net.http.replies import Reply
+from opecd.transports.comparison import Digest, Stored
+from opecd.transports.optional import with_last_look
 from opecd.transports.refusals import maybe_the_name
-from opecd.transports.replies import Reply
 from opecd.units import format_size
 
 MISSING = (404, 410)

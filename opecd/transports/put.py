@@ -14,8 +14,10 @@ from opecd.model.failures import (
 )
 from opecd.model.jobs import Checkpoint, Job, Notes, Sending
 from opecd.names import PROBE_NAME, name_beside, spellings, temporary_name
-from opecd.transports._optional import LAST_LOOK, attempt, impatient, is_absent, note_absent
+from opecd.net.http.replies import Reply
+from opecd.net.line import Line
 from opecd.transports.base import Findings, Transport
+from opecd.transports.comparison import READ_BACK_BYTES_MAX, Stored, is_damaged, is_ours, is_same
 from opecd.transports.folder import FolderTransport, damage, tiny_job
 from opecd.transports.http_folder import (
     MISSING,
@@ -28,10 +30,8 @@ from opecd.transports.http_folder import (
     refusal,
     too_large,
 )
-from opecd.transports.likeness import READ_BACK_BYTES_MAX, Stored, is_damaged, is_ours, is_same
-from opecd.transports.line import Line
+from opecd.transports.optional import LAST_LOOK, attempt, impatient, is_absent, note_absent
 from opecd.transports.refusals import NameRefused, Offers, maybe_the_name
-from opecd.transports.replies import Reply
 
 ACKNOWLEDGEMENT_BYTES_MAX = 256
 # Above this, trying an odd name with a tiny file first is cheaper than a refused body.

@@ -18,9 +18,8 @@ from opecd.config.model import Destination
 from opecd.model.failures import TemporaryFailure
 from opecd.model.jobs import Checkpoint, Job, Sending
 from opecd.names import name_beside, spellings, temporary_name
-from opecd.transports._optional import attempt
-from opecd.transports.folder import FolderTransport, damage, tiny_job, wrong_size
-from opecd.transports.likeness import (
+from opecd.net.line import Line
+from opecd.transports.comparison import (
     READ_BACK_BYTES_MAX,
     SAMPLES_MAX,
     Stored,
@@ -28,7 +27,8 @@ from opecd.transports.likeness import (
     is_ours,
     samples_match,
 )
-from opecd.transports.line import Line
+from opecd.transports.folder import FolderTransport, damage, tiny_job, wrong_size
+from opecd.transports.optional import attempt
 from opecd.transports.refusals import NameRefused, with_first_accepted
 
 __all__ = ["READ_BACK_BYTES_MAX", "StagingTransport", "starts_like", "wrong_size"]

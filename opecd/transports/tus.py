@@ -11,12 +11,12 @@ from opecd.config.model import Destination
 from opecd.model.failures import PermanentFailure, TemporaryFailure, TransferError
 from opecd.model.jobs import BLOCK_BYTES, Checkpoint, Job, Notes, Sending
 from opecd.names import PROBE_NAME, name_beside, spellings
-from opecd.transports._optional import attempt
+from opecd.net.http.client import Body, HttpClient
+from opecd.net.http.content_types import content_type
+from opecd.net.http.replies import Reply
+from opecd.net.line import Line
 from opecd.transports.base import Findings, Transport
-from opecd.transports.content_types import content_type
-from opecd.transports.http import Body, HttpClient
-from opecd.transports.line import Line
-from opecd.transports.replies import Reply
+from opecd.transports.optional import attempt
 
 VERSION = {"Tus-Resumable": "1.0.0"}
 BYTES_TYPE = {"Content-Type": "application/offset+octet-stream"}

@@ -8,8 +8,8 @@ from typing import Protocol
 from opecd import files
 from opecd.errors import describe
 from opecd.model.failures import SourceChanged, SourceMissing, SourceUnreadable
+from opecd.store.copies import Draft
 from opecd.store.fingerprints import READ_BYTES, digests_of, stamp
-from opecd.store.snapshots import Draft
 from opecd.store.sources import Source
 
 # A spare copy is made this many times faster than the file is read, so that it is soon whole

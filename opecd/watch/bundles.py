@@ -11,7 +11,7 @@ import zlib
 
 from opecd.config.model import Watch
 from opecd.names import remote_name, shortened
-from opecd.store.snapshots import Draft
+from opecd.store.copies import Draft
 from opecd.store.sources import Kind, Source, new_token
 from opecd.store.states import SourceState
 from opecd.store.store import Store

@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from opecd.config.model import Config
+from opecd.history.journal import log_events
 from opecd.store.database import StoreUnwritable
 from opecd.store.events import Event
-from opecd.store.journal import log_events
 from opecd.store.sources import Source
 from opecd.store.states import SourceState
 from opecd.store.store import Store

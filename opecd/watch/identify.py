@@ -3,8 +3,8 @@
 import os
 from collections.abc import Sequence
 
+from opecd.store.copies import Draft
 from opecd.store.fingerprints import Fingerprint, digests_of
-from opecd.store.snapshots import Draft
 from opecd.store.sources import Source
 from opecd.store.states import WAITING, SourceState
 from opecd.store.store import Store

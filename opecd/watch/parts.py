@@ -12,8 +12,8 @@ from dataclasses import dataclass
 
 from opecd import files
 from opecd.config.model import Watch
+from opecd.store.copies import Draft
 from opecd.store.fingerprints import READ_BYTES
-from opecd.store.snapshots import Draft
 from opecd.store.sources import Kind, Source, new_token
 from opecd.store.store import Store
 from opecd.store.watched import Cursor

@@ -9,7 +9,7 @@ from html.parser import HTMLParser
 import pytest
 
 from opecd.device.clock import SystemClock
-from sim_backend.traces import read_trace
+from sim_backend.scenarios.traces import read_trace
 from tests.support.basics import eventually
 from tests.support.proxies import HttpProxy
 from tests.support.system import HOUR, System

@@ -4,8 +4,8 @@ import pytest
 
 from opecd.config.load import load_config
 from opecd.errors import InputError
-from sim_backend._sun import read_sun
-from sim_backend.traces import read_trace
+from sim_backend.scenarios.traces import read_trace
+from sim_backend.world.sun import read_sun
 
 DESTINATION = '[destination.a]\nurl = "http://127.0.0.1:9/"\n'
 

@@ -7,9 +7,9 @@ from datetime import datetime
 import pytest
 
 from opecd import Client, InputError
-from opecd.cli.addresses import parse_pasted, written
 from opecd.cli.times import parse_past, parse_time_left
-from sim_backend.traces import read_trace
+from opecd.setup.addresses import parse_pasted, written
+from sim_backend.scenarios.traces import read_trace
 from tests.cli.terminal import on_terminal
 from tests.support.servers import SECRET, USER, Nginx
 

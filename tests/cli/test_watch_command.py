@@ -5,7 +5,7 @@ import os
 import pytest
 
 from opecd.config.load import load_config
-from opecd.system import installer
+from opecd.setup import installer
 from tests.support.servers import SECRET, USER
 
 

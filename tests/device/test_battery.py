@@ -7,10 +7,10 @@ from pathlib import Path
 
 import pytest
 
-from opecd.device import battery as module
-from opecd.device.battery import BatteryMonitor, parse_reading
 from opecd.device.commands import CommandFailed, run_command
 from opecd.device.memory import Memory
+from opecd.device.power import battery as module
+from opecd.device.power.battery import BatteryMonitor, parse_reading
 from opecd.model.energy import Limits
 from opecd.policy.accounts import Accounts
 from tests.support.basics import eventually

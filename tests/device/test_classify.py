@@ -5,10 +5,10 @@ from pathlib import Path
 import pytest
 
 from opecd.config.model import Config, Destination, LinkRule
-from opecd.device.classify import classify
-from opecd.device.doubts import doubts
-from opecd.device.facts import Interface, Managed, Modem, Route, Station
-from opecd.device.kernel import add_sysfs_facts
+from opecd.device.links.classify import classify
+from opecd.device.links.doubts import doubts
+from opecd.device.links.facts import Interface, Managed, Modem, Route, Station
+from opecd.device.links.kernel import add_sysfs_facts
 from opecd.model.plans import DataPlan
 from opecd.model.reasons import Reason
 
@@ -229,7 +229,7 @@ def test_ipv4_on_an_ipv6_only_carrier_is_the_modems_own(name):
     wifi, modem = links(ipv6_only("wlan0", device_type="wlan"), ipv6_only("wwan0"), clat)
 
     assert (wifi.held, modem.held, modem.metered) == (Reason.NO_ROUTE, None, True)
-    assert [modem.interface_for(family) for family in modem.families] == [name, "wwan0"]
+    assert (modem.translator, modem.families) == (name, (socket.AF_INET, socket.AF_INET6))
 
 
 @pytest.mark.parametrize("host", ["203.0.113.1", "example.org"])

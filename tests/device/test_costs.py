@@ -2,8 +2,8 @@
 
 import pytest
 
-from opecd.device.costs import LEASE_WAIT_S, Costs
-from opecd.device.facts import Interface, Managed, Modem, Station
+from opecd.device.links.costs import LEASE_WAIT_S, Costs
+from opecd.device.links.facts import Interface, Managed, Modem, Station
 from opecd.device.memory import FILES, Memory
 
 PHONE = {"device_type": "wlan", "station": Station("Phone")}

@@ -5,9 +5,9 @@ from types import SimpleNamespace
 
 import pytest
 
-from opecd.device import draw
-from opecd.device.draw import SAMPLE_EVERY_S, DrawLearner, DrawMeter
 from opecd.device.memory import Memory
+from opecd.device.power import draw
+from opecd.device.power.draw import SAMPLE_EVERY_S, DrawLearner, DrawMeter
 from tests.support.basics import eventually
 
 IDLE_W, CAMERA_W, TAIL_W, TAIL_S = 0.8, 2.0, 1.0, 11.6

@@ -3,7 +3,7 @@ from types import SimpleNamespace
 import psutil
 import pytest
 
-from opecd.device.power import read_battery, read_draw_w
+from opecd.device.power.gauge import read_battery, read_draw_w
 from opecd.model.energy import Limits
 from opecd.policy.accounts import Accounts
 

@@ -5,10 +5,10 @@ from dataclasses import replace
 import pytest
 
 from opecd.config.model import Config, LinkRule
-from opecd.device import switch_runner
-from opecd.device.rights import CONNECT, SWITCH_MODEM, SWITCH_WIFI, polkit_actions
-from opecd.device.switch_runner import SwitchRunner
-from opecd.device.switches import CommandSwitch
+from opecd.device.radios import runner as switch_runner
+from opecd.device.radios.rights import CONNECT, SWITCH_MODEM, SWITCH_WIFI, polkit_actions
+from opecd.device.radios.runner import SwitchRunner
+from opecd.device.radios.switches import CommandSwitch
 from opecd.model.links import Kind, Link
 from opecd.model.reasons import Reason
 from tests.support.basics import eventually

@@ -2,8 +2,8 @@
 
 from unittest.mock import Mock
 
-from opecd.device import switches
 from opecd.device.bus import BusError
+from opecd.device.radios import switches
 
 
 def test_a_modem_that_is_still_hanging_up_is_asked_again_to_power_down(monkeypatch):

@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from opecd.device.managers import MM, NM
+from opecd.device.links.managers import MM, NM
 from tests.support.at_modem import HOME, ROAMING, SEARCHING, UNKNOWN
 from tests.support.lab import RULES, SERVER_NAME
 

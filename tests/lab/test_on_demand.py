@@ -8,7 +8,7 @@ import sys
 import pytest
 
 from opecd.config.load import load_config
-from opecd.device.rights import polkit_rule
+from opecd.device.radios.rights import polkit_rule
 from tests.support.at_modem import HOME, ROAMING
 from tests.support.basics import content
 from tests.support.lab import NOBODY, RULES

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import pytest
 
-import sim_backend.device
+import sim_backend.world.device
 from opecd.model.energy import Battery, Limits
 from opecd.model.reasons import Reason
 from opecd.policy.accounts import Accounts, Usage
@@ -13,8 +13,8 @@ from opecd.policy.switching import Switch
 from opecd.scheduler.schedule import schedule
 from tests.support.snapshots import DAY, LANE, NOW, file, snapshot
 
-WIFI = replace(sim_backend.device.WIFI, rate_guess=1e6)
-CELL = replace(sim_backend.device.CELLULAR, rate_guess=1e6)
+WIFI = replace(sim_backend.world.device.WIFI, rate_guess=1e6)
+CELL = replace(sim_backend.world.device.CELLULAR, rate_guess=1e6)
 OFF = replace(CELL, switch="modem", held=Reason.STANDBY)
 ON = replace(OFF, held=None)
 LIMITS = Limits(0.8, 3600, battery_floor_percent=15)

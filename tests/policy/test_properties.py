@@ -14,13 +14,13 @@ from opecd.model.reasons import Reason
 from opecd.policy.accounts import Accounts, Usage
 from opecd.policy.catalogue import make_policy
 from opecd.scheduler.schedule import schedule
-from sim_backend.baselines import POLICY_NAMES, policy_named
-from sim_backend.builtin import DAY
-from sim_backend.device import CELLULAR
-from sim_backend.engine_run import EngineRun
-from sim_backend.processes import OnOff, Periodic, Wandering
-from sim_backend.replay import simulate
-from sim_backend.scenario import LinkModel, Scenario, Stream, cellular
+from sim_backend.analysis.baselines import POLICY_NAMES, policy_named
+from sim_backend.analysis.replay import simulate
+from sim_backend.runs.engine_run import EngineRun
+from sim_backend.scenarios.builtin import DAY
+from sim_backend.scenarios.processes import OnOff, Periodic, Wandering
+from sim_backend.scenarios.scenario import LinkModel, Scenario, Stream, cellular
+from sim_backend.world.device import CELLULAR
 from tests.support.snapshots import NOW, file, snapshot
 
 seeds = st.integers(0, 10**6)

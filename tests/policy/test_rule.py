@@ -15,8 +15,8 @@ from opecd.policy.decide import apply_rule
 from opecd.policy.decision import Backlog
 from opecd.policy.paper import PACKET_BYTES, PaperPolicy
 from opecd.policy.rule import DELAY, choose
-from sim_backend.builtin import PAPER
-from sim_backend.replay import simulate
+from sim_backend.analysis.replay import simulate
+from sim_backend.scenarios.builtin import PAPER
 
 # From an independent implementation: energy a slot, mean queue and reward, for each V.
 TABLE = {

@@ -3,9 +3,9 @@
 import random
 
 from opecd.model.failures import AccountFull, TemporaryFailure
-from opecd.scheduler.health import Health
-from opecd.scheduler.verdicts import Blame
-from sim_backend.device import WIFI
+from opecd.scheduler.retry.health import Health
+from opecd.scheduler.retry.verdicts import Blame
+from sim_backend.world.device import WIFI
 
 
 def test_neither_another_files_part_nor_a_dropped_upload_hides_a_full_account():

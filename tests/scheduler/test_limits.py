@@ -18,7 +18,7 @@ from opecd.scheduler import constraints
 from opecd.scheduler.dispatch import Dispatcher
 from opecd.scheduler.schedule import schedule
 from opecd.scheduler.snapshot import Destination, Flight
-from sim_backend.device import CELLULAR
+from sim_backend.world.device import CELLULAR
 from tests.support.snapshots import HOUR, LANE, MB, NOW, file, snapshot
 
 # No shrinking, which would only slow down the tests that plant a fault.

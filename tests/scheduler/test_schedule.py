@@ -19,7 +19,7 @@ from opecd.scheduler.dispatch import Dispatcher, in_order
 from opecd.scheduler.schedule import schedule
 from opecd.scheduler.sleep import wake_by_s
 from opecd.scheduler.snapshot import Destination, Flight, Path
-from sim_backend.device import CELLULAR, WIFI
+from sim_backend.world.device import CELLULAR, WIFI
 from tests.support.snapshots import DAY, HOUR, LANE, MB, NOW, file, snapshot
 
 WHOLE_FILES = {"nas": Destination(math.inf)}

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from opecd.model import failures as f
 from opecd.model.reasons import Reason
 from opecd.policy.waste import Waste
-from opecd.scheduler.logins import Refusals
-from opecd.scheduler.verdicts import Blame, Fate, History, judge
+from opecd.scheduler.retry.logins import Refusals
+from opecd.scheduler.retry.verdicts import Blame, Fate, History, judge
 
 BACK, DEFER, BLOCK = Fate.PUT_BACK, Fate.DEFER, Fate.BLOCK
 NOBODY, PATH, SERVER = Blame

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from opecd.daemon.housekeeping import GATHER_S
+from opecd.engine.housekeeping import GATHER_S
 from opecd.files import free_bytes
 from opecd.store.pockets import CONTENT_BYTES_MAX, POCKETS, Pockets
 from opecd.store.uploads import Terms

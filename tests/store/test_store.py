@@ -19,7 +19,7 @@ from opecd.store.database import PAGE_BYTES, Database
 from opecd.store.states import MOVES, Move
 from opecd.store.store import Store
 from opecd.store.uploads import Terms
-from sim_backend.clock import VirtualClock
+from sim_backend.world.clock import VirtualClock
 from tests.store.fixtures import make_watching as made
 from tests.support.basics import content, need_root, program
 from tests.support.lab import run

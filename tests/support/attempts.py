@@ -10,12 +10,12 @@ from unittest.mock import patch
 
 from opecd.config.load import load_config
 from opecd.model.jobs import Job, Particulars
+from opecd.net.http.client import HttpClient
+from opecd.net.line import Line
+from opecd.net.meter import Meter
 from opecd.transports.catalogue import open_transport, transport_class
-from opecd.transports.http import HttpClient
-from opecd.transports.line import Line
-from opecd.transports.meter import Meter
-from opecd.transports.sftp_protocol import SftpClient
-from sim_backend.device import WIFI
+from opecd.transports.sftp.protocol import SftpClient
+from sim_backend.world.device import WIFI
 
 
 class Killed(BaseException):

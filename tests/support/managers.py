@@ -12,7 +12,7 @@ import subprocess
 from pathlib import Path
 
 from opecd.device.bus import BusError, SystemBus
-from opecd.device.managers import MM, NM
+from opecd.device.links.managers import MM, NM
 from tests.support.at_modem import HOME, AtModem
 from tests.support.basics import REPOSITORY, eventually, program
 from tests.support.lab import NETWORKS, SERVER_NAME, run

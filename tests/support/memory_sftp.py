@@ -5,9 +5,9 @@ from contextlib import closing
 from functools import cached_property
 
 from opecd.model.failures import TemporaryFailure, Unreachable
-from opecd.transports.sftp import SftpTransport
-from opecd.transports.sftp_files import SftpFiles
-from opecd.transports.sftp_protocol import OPEN_TRUNCATE, OPEN_WRITE, Answer, Packet, Status, string
+from opecd.transports.sftp.files import SftpFiles
+from opecd.transports.sftp.protocol import OPEN_TRUNCATE, OPEN_WRITE, Answer, Packet, Status, string
+from opecd.transports.sftp.transport import SftpTransport
 
 SLOW_REPLY_S = 35.0
 PACKET_OVERHEAD_BYTES = 150

@@ -11,8 +11,8 @@ from contextlib import suppress
 from click.testing import CliRunner
 
 from opecd.cli.main import main
+from opecd.service import control
 from opecd.store.pockets import Pockets
-from opecd.system import control
 from tests.support.basics import beneath, content, eventually
 
 COMMAND = [sys.executable, "-m", "opecd"]

@@ -1,6 +1,6 @@
 """What the log says of an upload, to compare with what the daemon says."""
 
-from opecd.client.story import story
+from opecd.history.story import story
 
 
 def logged_reason(store, upload_id):

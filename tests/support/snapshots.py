@@ -8,7 +8,7 @@ from opecd.policy.accounts import Accounts
 from opecd.policy.cap import CapUsage
 from opecd.policy.catalogue import make_policy
 from opecd.scheduler.snapshot import Destination, Snapshot
-from sim_backend.device import CELLULAR
+from sim_backend.world.device import CELLULAR
 
 MB, HOUR, DAY = 1e6, 3600.0, 86400.0
 NOW = 10 * DAY

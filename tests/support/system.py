@@ -7,12 +7,12 @@ from dataclasses import replace
 from datetime import UTC, datetime
 
 from opecd.config.model import Config, Destination
-from opecd.daemon.engine import Engine
-from opecd.daemon.world import World
-from opecd.diagnosis.live_status import live_problems
+from opecd.engine.engine import Engine
+from opecd.engine.world import World
 from opecd.model.device import NoRadios
 from opecd.model.jobs import Job
 from opecd.model.reasons import Reason
+from opecd.service.status.live import live_problems
 from opecd.store.sources import Kind, Source, new_token
 from opecd.store.store import Store
 from opecd.store.uploads import NewFile, Terms
@@ -20,10 +20,10 @@ from opecd.uploads.intake import Intake, Item
 from opecd.uploads.lifecycle import Lifecycle
 from opecd.uploads.local_files import LocalFiles
 from opecd.uploads.recovery import open_checked, open_ledger
-from sim_backend.clock import VirtualClock
-from sim_backend.crew import VirtualCrew
-from sim_backend.device import SimulatedDevice
-from sim_backend.transport import SimulatedNetwork
+from sim_backend.world.clock import VirtualClock
+from sim_backend.world.device import SimulatedDevice
+from sim_backend.world.executor import VirtualCrew
+from sim_backend.world.transport import SimulatedNetwork
 
 HOUR, DAY = 3600.0, 86400.0
 MID_JUNE = datetime(2026, 6, 15, tzinfo=UTC).timestamp()

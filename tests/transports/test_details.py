@@ -17,11 +17,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from opecd.model.failures import Unreachable
-from opecd.transports.http import quote_path
-from opecd.transports.line import Line
-from opecd.transports.meter import Meter
-from opecd.transports.sigv4 import Signer, query_string
-from sim_backend.device import WIFI
+from opecd.net.http.client import quote_path
+from opecd.net.line import Line
+from opecd.net.meter import Meter
+from opecd.transports.s3.sigv4 import Signer, query_string
+from sim_backend.world.device import WIFI
 from tests.support.servers import RcloneSftp, Sshd
 
 words = st.text(st.characters(codec="utf-8", min_codepoint=32), min_size=1, max_size=12)

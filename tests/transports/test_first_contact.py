@@ -8,8 +8,8 @@ from contextlib import suppress
 
 import pytest
 
-from opecd.diagnosis.destination_checks import ask
 from opecd.model.failures import PathFailure
+from opecd.setup.destination_checks import ask
 from tests.support.attempts import Client
 from tests.support.proxies import Answer, HttpProxy
 from tests.support.servers import SECRET, USER

@@ -21,7 +21,7 @@ from opecd.model.failures import (
     TransferError,
     UnusableSetting,
 )
-from opecd.system.unit_files import drop_in_text, user_unit_text
+from opecd.setup.unit_files import drop_in_text, user_unit_text
 from tests.support.attempts import Client, hashes
 from tests.support.basics import content, eventually, free_port
 from tests.support.every_server import on
@@ -359,5 +359,5 @@ def test_a_daemon_without_programs_loads_none_of_this(opecd, server):
     opecd.reaches(opecd.add("clip", 10), "done")
     loaded = {line.rpartition("|")[2].strip() for line in opecd.output.splitlines()}
 
-    assert "opecd.transports.http" in loaded
+    assert "opecd.net.http.client" in loaded
     assert not [n for n in loaded if n.endswith(("._program", "._proxy", "._sandbox", "._rclone"))]

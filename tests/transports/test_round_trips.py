@@ -5,7 +5,7 @@ import threading
 import pytest
 
 from opecd.model.failures import TemporaryFailure, TransferError
-from opecd.transports.exchange import Exchange
+from opecd.net.http.exchange import Exchange
 from opecd.transports.staging import FILES_TO_TRUST
 from tests.support import proxies
 from tests.support.attempts import Client, Killed, watched_requests

@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import pytest
 
-from opecd.diagnosis.destination_checks import PROBE_BYTES
 from opecd.model.failures import AccountFull, TemporaryFailure
 from opecd.model.jobs import Earlier
-from opecd.transports import connection
+from opecd.net import connection
+from opecd.setup.destination_checks import PROBE_BYTES
 from tests.support.basics import content, program
 from tests.support.proxies import Answer, HttpProxy
 from tests.support.retrying import RetryingClient

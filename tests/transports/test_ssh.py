@@ -13,7 +13,7 @@ import psutil
 import pytest
 
 from opecd.model.failures import AccessRefused, PermanentFailure, TemporaryFailure, Untrusted
-from opecd.transports import _ssh_sessions
+from opecd.transports.sftp import sessions
 from tests.support.attempts import Client
 from tests.support.basics import content, eventually, need_root, program
 from tests.support.proxies import TcpProxy, scripted
@@ -69,7 +69,7 @@ class Host(Sshd):
 
 @pytest.fixture
 def without_ssh(monkeypatch):
-    monkeypatch.setattr(_ssh_sessions, "find_openssh", lambda: None)
+    monkeypatch.setattr(sessions, "find_openssh", lambda: None)
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@
 
 import pytest
 
-from opecd.daemon import engine
+from opecd.engine import engine
 from opecd.store.watched import Watched
 from opecd.uploads.lifecycle import Lifecycle
 from opecd.watch import cleanup

@@ -1,1 +1,0 @@
-"""The slot engine, its senders, and what connects them to the system."""

@@ -1,0 +1,1 @@
+"""Which links there are, what each costs, and what each can reach."""

@@ -1,0 +1,282 @@
+"""From facts and the user's rules to links. What is ambiguous is metered."""
+
+import ipaddress
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from ipaddress import IPv4Network, IPv6Network
+
+from opecd.config.model import Config, LinkRule
+from opecd.device.links.facts import ETHERNET, LOOPBACK, Interface
+from opecd.device.links.hosts import Addresses, inside_tunnels, known_addresses
+from opecd.device.links.rules import fits, rule_for, stand_in, switches
+from opecd.device.links.tunnels import (
+    apply_tunnels,
+    fold_translator,
+    is_inside,
+    is_translator,
+    tunnelled_networks,
+)
+from opecd.model.energy import CELLULAR_POWER_W, CELLULAR_WAKE_J, WIFI_POWER_W
+from opecd.model.links import DEFAULT_RATE_GUESS, Kind, Link
+from opecd.model.plans import DEFAULT_PLAN
+from opecd.model.reasons import Reason
+
+Targets = Mapping[str, tuple[str, Addresses]]  # by destination: its host, and known addresses
+
+# The last five also drive plain USB adapters, which nothing tells apart from a phone.
+_METERED_DRIVERS = (
+    *("qmi_wwan", "cdc_mbim", "huawei_cdc_ncm", "mhi_net", "mhi_wwan_mbim", "sierra_net"),
+    *("GobiNet", "qmi_wwan_q", "qmi_wwan_simcom", "simcom_wwan"),
+    *("rndis_host", "ipheth", "cdc_ether", "cdc_ncm", "cdc_eem"),
+)
+_MODEM_NAMES = ("ww", "rmnet", "rev_rmnet", "ccmni", "qmimux", "usb")
+_LOCAL_DOMAINS = (".local", ".lan", ".home.arpa", ".internal")
+# WireGuard over IPv6, rounded up for OpenVPN.
+TUNNEL_WRAPPING_BYTES = 100
+TRANSLATION_BYTES = 20
+# A radio on demand is worth lowering, so it is not taken to idle for free.
+STANDING_POWER_W = 0.1
+# Below the first, WiFi barely works; above the second it gets no faster.
+_SIGNAL_DBM = (-90, -50)
+
+
+def classify(interfaces: Sequence[Interface], config: Config) -> tuple[Link, ...]:
+    """The links worth showing: not the idle bridges and container ends that fill some hosts."""
+    interfaces, switch_of = _with_switches(_without_translators(interfaces, config), config)
+    networks = tunnelled_networks(interfaces)
+    targets = {
+        d.name: (d.host, _addresses_of(d.host, networks)) for d in config.destinations.values()
+    }
+    modes = {name: config.vpn_of(destination) for name, destination in config.destinations.items()}
+    in_doubt = frozenset(
+        host
+        for name, (host, _) in targets.items()
+        if networks and modes[name] == "auto" and not known_addresses(host)
+    )
+    tunnelled = any(i.is_tunnel and i.carrier and i.has_default_route for i in interfaces)
+    shown: list[tuple[Interface, Link]] = []
+    for interface in interfaces:
+        rule = rule_for(interface, config.links)
+        if interface.is_nameless_wifi and _names_a_hotspot(config):
+            rule = replace(rule or LinkRule(), metered=True)
+        reached = frozenset(n for n, at in targets.items() if _reaches(interface, *at, tunnelled))
+        if interface.is_tunnel and interface.routes:  # any name may be for an address in it
+            reached |= {n for n, (_, known) in targets.items() if not known and modes[n] == "use"}
+        link = _link(interface, interfaces, rule or LinkRule(), reached, targets, config)
+        link = replace(link, hosts_in_doubt=in_doubt, tunnelled_networks=networks)
+        if switch := switch_of.get(interface.name):
+            link = _on_demand(link, interface, switch, targets)
+        named = rule is not None and not interface.is_loopback
+        physical = interface.driver is not None and interface.hardware_type == ETHERNET
+        radio = interface.device_type in ("wlan", "wwan") or interface.name.startswith(("wl", "ww"))
+        pinned = any(route.is_pinned for route in interface.routes)
+        if named or physical or radio or pinned or link.destinations:
+            shown.append((interface, link))
+
+    def goes_through(name: str, known: Addresses) -> bool:
+        if modes[name] != "auto":
+            return modes[name] == "use" and not _is_loopback(known)
+        beside = any(
+            link.reaches(name)
+            for i, link in shown
+            if not i.is_tunnel and link.held is not Reason.STANDBY
+        )
+        return is_inside(known, networks) or (tunnelled and not beside)
+
+    through = frozenset(name for name, (_, known) in targets.items() if goes_through(name, known))
+    return apply_tunnels(shown, through, all_tunnelled="bypass" not in modes.values())
+
+
+def _addresses_of(host: str, networks: Sequence[IPv4Network | IPv6Network]) -> Addresses:
+    """Those that need no lookup, or that an earlier lookup found in a tunnel that is still there."""
+    looked_up = inside_tunnels.get(host, [])
+    return known_addresses(host) or (looked_up if is_inside(looked_up, networks) else [])
+
+
+def _without_translators(interfaces: Sequence[Interface], config: Config) -> Sequence[Interface]:
+    def cost(interface: Interface) -> int:
+        rule = rule_for(interface, config.links) or LinkRule()
+        kind = Kind(rule.kind or _own_kind(interface))
+        return -1 if kind is Kind.TUNNEL else _is_metered(interface, kind, rule)
+
+    for translator in filter(is_translator, interfaces):
+        if not (rule_for(translator, config.links) or LinkRule()).kind:
+            interfaces = fold_translator(translator, interfaces, cost)
+    return interfaces
+
+
+def _with_switches(
+    interfaces: Sequence[Interface], config: Config
+) -> tuple[list[Interface], dict[str, str]]:
+    """An interface for every switch, and each one's switch by the interface's name."""
+    listed, switch_of = list(interfaces), dict[str, str]()
+    for switch, rule in switches(config.links).items():
+        fitting = [interface for interface in listed if fits(rule, interface)]
+        if not fitting:
+            listed += (fitting := [stand_in(rule)])
+        free = (i for i in fitting if i.name not in switch_of and not i.is_loopback)
+        if chosen := min(free, key=lambda i: (not i.addresses, i.name), default=None):
+            switch_of[chosen.name] = switch
+    return listed, switch_of
+
+
+def _on_demand(link: Link, interface: Interface, switch: str, targets: Targets) -> Link:
+    link = replace(link, switch=switch, network=link.network if link.ssid else f"switch {switch}")
+    if link.held and interface.managed and interface.managed.connecting:
+        return replace(link, held=Reason.CONNECTING)  # perhaps at somebody else's wish
+    if link.held in (Reason.DOWN, Reason.NO_CARRIER, Reason.NO_ADDRESS):
+        remote = frozenset(name for name, (_, known) in targets.items() if not _is_loopback(known))
+        return replace(
+            link, held=Reason.STANDBY if remote else Reason.NOT_NEEDED, destinations=remote
+        )
+    # It may have crossed a border while it was off.
+    if link.held in (None, Reason.ROAMING) and interface.modem and interface.modem.awaited:
+        return replace(link, held=Reason.CONNECTING)
+    return link
+
+
+def _names_a_hotspot(config: Config) -> bool:
+    return any(
+        rule.ssid and (rule.metered or rule.plan or rule.kind in ("cellular", "ignore"))
+        for rule in config.links
+    )
+
+
+def _modem_under(interface: Interface, interfaces: Sequence[Interface]) -> Interface | None:
+    """A VLAN on a modem, or a bridge with a phone in it, is as costly as they are."""
+    under = (
+        other
+        for other in interfaces
+        if other.index == interface.parent_index or other.master_index == interface.index
+    )
+    return next((other for other in under if _own_kind(other) is Kind.CELLULAR), None)
+
+
+def _own_kind(interface: Interface) -> Kind:
+    if interface.is_tunnel:
+        return Kind.TUNNEL
+    if interface.device_type == "wlan":
+        return Kind.WIFI
+    if (
+        interface.modem
+        or interface.device_type in ("wwan", "bluetooth")
+        or interface.driver in _METERED_DRIVERS
+        or interface.name.startswith(_MODEM_NAMES)
+        or interface.hardware_type not in (ETHERNET, LOOPBACK)
+    ):
+        return Kind.CELLULAR
+    return Kind.ETHERNET
+
+
+def _is_metered(interface: Interface, kind: Kind, rule: LinkRule) -> bool:
+    # "Cellular", or a plan, is the user's word that it costs money, whatever a manager says.
+    billed = bool(rule.kind == "cellular" or rule.plan) or None
+    verdicts = (rule.metered, billed, interface.managed.metered, kind is Kind.CELLULAR)
+    return next(verdict for verdict in verdicts if verdict is not None)
+
+
+def _link(
+    interface: Interface,
+    interfaces: Sequence[Interface],
+    rule: LinkRule,
+    destinations: frozenset[str],
+    targets: Targets,
+    config: Config,
+) -> Link:
+    detected = _own_kind(interface)
+    under = _modem_under(interface, interfaces) if detected is Kind.ETHERNET else None
+    kind = Kind(rule.kind or (Kind.CELLULAR if under else detected))
+    cellular = kind is Kind.CELLULAR
+    plan = config.plans[rule.plan or DEFAULT_PLAN]
+    metered = _is_metered(interface, kind, rule)
+    # Until it is done, NetworkManager has not said whether the network is metered.
+    guess_matters = not metered and rule.metered is None
+    unsettled = interface.managed.connecting or (interface.managed.awaits_lease and guess_matters)
+    routing = None
+    if not destinations:
+        local = all(_is_loopback(known) for _, known in targets.values())
+        routing = Reason.NOT_NEEDED if local else Reason.NO_ROUTE
+        routing = Reason.ACCESS_POINT if interface.is_access_point else routing
+    families = {family for family, _ in interface.addresses}
+    if not interface.is_loopback:
+        families &= {route.family for route in interface.routes if not route.network.is_link_local}
+    return Link(
+        interface.name,
+        kind,
+        interface.network,
+        metered=metered,
+        power_w=_or(rule.power_w, CELLULAR_POWER_W if cellular else WIFI_POWER_W),
+        wake_j=_or(rule.wake_j, CELLULAR_WAKE_J if cellular else 0.0),
+        held=_hold(interface, kind, routing, unsettled, plan.roaming),
+        index=interface.index,
+        families=tuple(sorted(families)),
+        destinations=destinations,
+        wrapping_bytes=TUNNEL_WRAPPING_BYTES * interface.is_tunnel
+        + TRANSLATION_BYTES * bool(interface.translator),
+        dns=rule.dns or interface.managed.dns,
+        ssid=interface.station.ssid,
+        signal=_signal(interface),
+        signal_dbm=interface.station.signal_dbm,
+        bitrate=interface.station.bitrate,
+        rate_guess=rule.rate_guess or DEFAULT_RATE_GUESS,
+        plan=plan.name,
+        max_rate=_or(rule.max_rate, math.inf),
+        idle_power_w=_or(rule.idle_power_w, STANDING_POWER_W if rule.on_demand else 0.0),
+        power_source="assumed" if rule.power_w is None else "set",
+        portal=interface.managed.portal,
+        carried_by=under.name if under else None,
+        translator=interface.translator,
+        dns_is_set=bool(rule.dns),
+        search_domains=interface.managed.search_domains,
+        dns_over_tls=interface.managed.dns_over_tls,
+    )
+
+
+def _or(given: float | None, default: float) -> float:
+    return default if given is None else given
+
+
+def _hold(
+    interface: Interface, kind: Kind, routing: Reason | None, unsettled: bool, may_roam: bool
+) -> Reason | None:
+    holds = (
+        (kind is Kind.IGNORED, Reason.IGNORED),
+        (not interface.up, Reason.DOWN),
+        (routing is Reason.ACCESS_POINT, routing),
+        (not interface.carrier, Reason.NO_CARRIER),
+        (not interface.addresses, Reason.NO_ADDRESS),
+        (routing, routing),
+        (kind is Kind.TUNNEL, Reason.TUNNEL_BYPASSED),
+        (unsettled, Reason.CONNECTING),
+        (interface.modem and interface.modem.roaming and not may_roam, Reason.ROAMING),
+    )
+    return next((reason for applies, reason in holds if applies), None)
+
+
+def _reaches(interface: Interface, host: str, known: Addresses, tunnelled: bool) -> bool:
+    """Asked of the routes themselves: the kernel pretends that anything is on a bound link."""
+    if interface.is_loopback:
+        return _is_loopback(known)
+    addresses = [ipaddress.ip_address(address) for _, address in known]
+    families = {family for family, _ in interface.addresses}
+    routes = [route for route in interface.routes if route.family in families]
+    if addresses:
+        return any(a in route.network for route in routes for a in addresses if not a.is_loopback)
+    # The host is empty if a program chooses it, and it is then taken to be far away.
+    is_local_name = bool(host) and ("." not in host or host.endswith(_LOCAL_DOMAINS))
+    nearby = is_local_name and interface.driver is not None
+    if tunnelled:  # a route to one host leads to the VPN's server, and not to ours
+        routes = [route for route in routes if not route.is_pinned]
+    return any(route.is_default or route.via_gateway or nearby for route in routes)
+
+
+def _is_loopback(known: Addresses) -> bool:
+    return any(ipaddress.ip_address(address).is_loopback for _, address in known)
+
+
+def _signal(interface: Interface) -> float | None:
+    if (dbm := interface.station.signal_dbm) is None:
+        return interface.modem.signal if interface.modem else None
+    weakest, strongest = _SIGNAL_DBM
+    return min(max((dbm - weakest) / (strongest - weakest), 0.0), 1.0)

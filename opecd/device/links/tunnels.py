@@ -1,0 +1,139 @@
+"""Interfaces whose packets leave through another: VPNs, and IPv4 on an IPv6-only carrier."""
+
+import socket
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from ipaddress import IPv4Network, IPv6Network, ip_address, ip_network
+
+from opecd.device.links.facts import Interface
+from opecd.device.links.hosts import Addresses
+from opecd.model.links import Kind, Link
+from opecd.model.reasons import Reason
+
+Shown = Sequence[tuple[Interface, Link]]
+
+_TRANSLATOR_NAMES = ("clat", "v4-", "nat46", "464-")
+_TRANSLATOR_ADDRESSES = ip_network("192.0.0.0/29")  # RFC 7335
+
+
+def is_translator(interface: Interface) -> bool:
+    """Whether this is the IPv4 end of 464XLAT. Some modems have such an address of their own."""
+    return interface.virtual_kind in ("tun", "nat46") and (
+        interface.name.startswith(_TRANSLATOR_NAMES)
+        or any(ip_address(address) in _TRANSLATOR_ADDRESSES for _, address in interface.addresses)
+    )
+
+
+def fold_translator(
+    translator: Interface, interfaces: Sequence[Interface], cost: Callable[[Interface], int]
+) -> list[Interface]:
+    """Make a translator part of the link that it runs over: the costliest, if that is in doubt."""
+    ipv6_only = [
+        interface
+        for interface in interfaces
+        if interface is not translator
+        and any(r.is_default and r.family == socket.AF_INET6 for r in interface.routes)
+    ]
+    named = [interface for interface in ipv6_only if translator.name.endswith(f"-{interface.name}")]
+    under = max(named or ipv6_only, key=cost, default=None)
+    if under is None or not translator.carrier:
+        return list(interfaces)
+    others = [interface for interface in interfaces if interface is not translator]
+    if any(route.is_default and route.family == socket.AF_INET for route in under.routes):
+        return others  # it has IPv4 of its own
+    folded = replace(
+        under,
+        translator=translator.name,
+        addresses=under.addresses + [a for a in translator.addresses if a[0] == socket.AF_INET],
+        routes=under.routes + [r for r in translator.routes if r.family == socket.AF_INET],
+    )
+    return [folded if interface is under else interface for interface in others]
+
+
+def tunnelled_networks(interfaces: Sequence[Interface]) -> tuple[IPv4Network | IPv6Network, ...]:
+    """Those that the kernel routes only into a tunnel. A default route elsewhere does not count."""
+    routes = [(i.is_tunnel, route) for i in interfaces if i.carrier for route in i.routes]
+    beside = {route.network for is_tunnel, route in routes if not is_tunnel}
+    inside = (route for is_tunnel, route in routes if is_tunnel and not route.is_default)
+    return tuple(
+        r.network for r in inside if r.network not in beside and not r.network.is_link_local
+    )
+
+
+def is_inside(addresses: Addresses, networks: Sequence[IPv4Network | IPv6Network]) -> bool:
+    return bool(addresses) and all(
+        any(ip_address(address) in network for network in networks) for _, address in addresses
+    )
+
+
+def apply_tunnels(shown: Shown, tunnelled: frozenset[str], all_tunnelled: bool) -> tuple[Link, ...]:
+    """Tunnels carry these destinations, at the cost of the link under them. The rest bypass them."""
+    under = _carrier(shown)
+    used = [k for _, k in shown if _is_open(k) and tunnelled.intersection(k.destinations or ())]
+    in_the_way = next((i.name for i, link in shown if _is_open(link) and i.has_default_route), None)
+    links = []
+    for interface, link in shown:
+        if link in used:
+            link = _carried(link, under, keeps_switch=link is used[0])
+            link = replace(link, destinations=tunnelled.intersection(link.destinations or ()))
+        elif not (interface.is_tunnel or interface.is_loopback or link.held is Reason.STANDBY):
+            left, is_under = (
+                (link.destinations or frozenset()) - tunnelled,
+                bool(used) and link is under,
+            )
+            if link.held is Reason.NO_ROUTE and (used or in_the_way):
+                displaced_by = None if all_tunnelled else in_the_way
+                link = replace(link, held=Reason.TUNNEL_REQUIRED, displaced_by=displaced_by)
+            elif link.held is None and not left:
+                link = replace(link, held=Reason.TUNNEL_REQUIRED)
+            link = replace(
+                link, destinations=left, switch=None if is_under and not left else link.switch
+            )
+        links.append(link)
+    return tuple(links)
+
+
+def _carried(tunnel: Link, under: Link | None, keeps_switch: bool) -> Link:
+    if under is None:
+        return replace(tunnel, held=Reason.NO_CARRIER)
+    return replace(
+        tunnel,
+        network=f"tunnel over {under.network}",
+        metered=under.metered,
+        power_w=under.power_w,
+        wake_j=under.wake_j,
+        held=None if under.held is Reason.NO_ROUTE else under.held,
+        plan=under.plan,
+        max_rate=min(tunnel.max_rate, under.max_rate),
+        idle_power_w=under.idle_power_w,
+        power_source=under.power_source,
+        switch=under.switch if keeps_switch else None,
+        portal=under.portal,
+        carried_by=under.name,
+    )
+
+
+def _is_open(link: Link) -> bool:
+    return link.held is Reason.TUNNEL_BYPASSED
+
+
+def _carrier(shown: Shown) -> Link | None:
+    """The costliest link that a tunnel's own packets may take.
+
+    That is each family's default route, and any host route, by which VPNs pin their server.
+    With neither, the server is on some link's own network.
+    """
+    routes = [
+        (route, link)
+        for interface, link in shown
+        if link.kind is not Kind.TUNNEL and interface.up and not interface.is_loopback
+        for route in interface.routes
+    ]
+    defaults = sorted(((r, k) for r, k in routes if r.is_default), key=lambda pair: -pair[0].metric)
+    possible = list({route.family: link for route, link in defaults}.values())
+    possible += [link for route, link in routes if route.is_pinned]
+    return _costliest(possible) or _costliest(k for _, k in routes if k.held is Reason.NO_ROUTE)
+
+
+def _costliest(links: Iterable[Link]) -> Link | None:
+    return max(links, key=lambda link: (link.metered, link.held is None), default=None)

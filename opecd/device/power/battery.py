@@ -1,0 +1,168 @@
+"""The battery's state, from `battery_command` or else the kernel, read no more than it must be."""
+
+import math
+import re
+import threading
+import time
+from collections.abc import Callable, Sequence
+
+from opecd.device.commands import CommandFailed, run_command
+from opecd.device.memory import Memory
+from opecd.device.power.gauge import FLAT_PERCENT, read_battery, read_capacity_j
+from opecd.model.energy import Battery, BypassedBattery
+from opecd.model.problems import Problem
+from opecd.text import excerpt
+
+COMMAND_TIMEOUT_S = 5.0
+# A gauge on I2C is slow, and a script slower: reading takes at most this share of the time.
+BUSY_SHARE = 0.02
+FRESH_S_MIN, FRESH_S_MAX = 5.0, 60.0
+# After a longer rest, as in a suspend, a command that worked is waited for as at first.
+OUTDATED_S = 300.0
+# One failed reading must not lift the floor, and a broken script must not hold files for ever.
+LAST_READING_STANDS_S = 600.0
+# A battery that is still at 0% after this long on a charger is dead, whatever it says.
+DEAD_AFTER_S = 3600.0
+UNSEEN_S_MAX = 1200.0
+
+_READING = re.compile(r"\s*([0-9]+(?:[.,][0-9]+)?)\s*%?[\s,;:]*([a-z][a-z\s_-]*)?", re.IGNORECASE)
+_ON_EXTERNAL_POWER = {
+    **dict.fromkeys(("charging", "charged", "full"), True),
+    **dict.fromkeys(("", "discharging", "not charging", "unknown"), False),
+}
+
+
+def parse_reading(printed: str) -> Battery:
+    """A percentage, then perhaps "charging"."""
+    reading = _READING.fullmatch(printed.lstrip("\ufeff"))
+    if reading:
+        percent = float(reading[1].replace(",", "."))
+        state = " ".join(re.split(r"[\s_-]+", (reading[2] or "").lower())).strip()
+        if percent <= 110 and state in _ON_EXTERNAL_POWER:  # gauges overshoot a little
+            return Battery(min(percent, 100.0), _ON_EXTERNAL_POWER[state])
+    raise CommandFailed(
+        f'expected a percentage and perhaps "charging", got "{excerpt(printed, 60)}"'
+    )
+
+
+class _Asking(threading.Thread):
+    """One run of the command."""
+
+    def __init__(self, command: Sequence[str], on_answer: Callable[[Battery | str], None]) -> None:
+        super().__init__(name="battery")
+        self.answer: Battery | str | None = None  # a reading, or why there is none
+        self.started_s = self.ended_s = _uptime_s()
+        self._command = command
+        self._on_answer = on_answer
+
+    def run(self) -> None:
+        answer: Battery | str
+        try:
+            answer = parse_reading(run_command(self._command, COMMAND_TIMEOUT_S))
+        except CommandFailed as error:
+            answer = str(error)
+        self.ended_s, self.answer = _uptime_s(), answer
+        self._on_answer(answer)
+
+
+class BatteryMonitor:
+    """The command runs on a thread of its own, which calls `on_change` if it has news."""
+
+    def __init__(self, memory: Memory, on_change: Callable[[], None] = lambda: None) -> None:
+        self.problems: list[Problem] = []
+        self.capacity_j: float | None = None
+        self._memory = memory
+        self._on_change = on_change
+        self._battery: Battery | None = None
+        self._command: Sequence[str] = ()
+        self._asking: _Asking | None = None
+        self._answer: Battery | str | None = None
+        self._fresh_until_s = -math.inf
+        self._failing_since_s = math.inf
+
+    def read(self, command: Sequence[str]) -> Battery | None:
+        """The latest reading. Only a first one is waited for."""
+        if command != self._command:
+            self._command, self.problems, self._asking, self._answer = command, [], None, None
+            self._fresh_until_s = -math.inf
+        self._take_answer()
+        now_s = _uptime_s()
+        if now_s < self._fresh_until_s or self._asking:
+            return self._battery
+        if not command:
+            self.capacity_j = read_capacity_j()
+            self._keep(read_battery(), now_s, _uptime_s())
+            return self._battery
+        outdated = isinstance(self._answer, Battery) and now_s > self._fresh_until_s + OUTDATED_S
+        first = self._answer is None or outdated
+        self._asking = _Asking(command, (lambda answer: None) if first else self._tell_if_new)
+        self._asking.start()
+        if first:
+            self.finish_reading()
+        return self._battery
+
+    def finish_reading(self) -> None:
+        """Waits for a run of the command that is under way."""
+        if self._asking:
+            self._asking.join()
+            self._take_answer()
+
+    def _tell_if_new(self, answer: Battery | str) -> None:
+        # Even the same failure is news once the last reading no longer stands.
+        if isinstance(answer, str) or answer != self._answer:
+            self._on_change()
+
+    def _take_answer(self) -> None:
+        asking = self._asking
+        if asking is None or asking.answer is None:
+            return
+        self._asking, self._answer = None, asking.answer
+        if isinstance(asking.answer, str):
+            battery = self._despite(asking.answer, asking.started_s)
+        else:
+            battery, self.problems, self._failing_since_s = asking.answer, [], math.inf
+        self._keep(battery, asking.started_s, asking.ended_s)
+
+    def _despite(self, failure: str, now_s: float) -> Battery | None:
+        message = f"the battery cannot be read (energy.battery_command): {failure}"
+        self.problems = [Problem("battery-command-failed", "warning", message, "battery")]
+        self._failing_since_s = min(self._failing_since_s, now_s)
+        if self._battery and now_s - self._failing_since_s < LAST_READING_STANDS_S:
+            return Battery(self._battery.percent, external_power=False)
+        return read_battery()
+
+    def _keep(self, battery: Battery | None, started_s: float, ended_s: float) -> None:
+        self._battery = self._unless_dead(battery)
+        rest_s = (ended_s - started_s) / BUSY_SHARE
+        self._fresh_until_s = started_s + min(max(rest_s, FRESH_S_MIN), FRESH_S_MAX)
+
+    def _unless_dead(self, battery: Battery | None) -> Battery | None:
+        if battery is None:
+            return None
+        flat_s = self._flat_for_s() if _is_flat_on_a_charger(battery) else None
+        if flat_s is None:
+            self._memory.put("flat_since", "battery", None)
+            self._memory.put("flat_since", "last seen", None)
+        self._memory.save()
+        return BypassedBattery(*battery) if flat_s and flat_s >= DEAD_AFTER_S else battery
+
+    def _flat_for_s(self) -> float:
+        """A night between two looks is no time on the charger."""
+        memory, now_s = self._memory, time.time()
+        since_s = min(memory.get("flat_since", "battery") or math.inf, now_s)
+        seen_s = min(max(memory.get("flat_since", "last seen") or since_s, since_s), now_s)
+        if seen_s - since_s < DEAD_AFTER_S:
+            since_s += max(now_s - seen_s - UNSEEN_S_MAX, 0.0)
+            memory.put("flat_since", "battery", since_s)
+            if now_s - seen_s >= UNSEEN_S_MAX / 2:
+                memory.put("flat_since", "last seen", now_s)
+        return now_s - since_s
+
+
+def _is_flat_on_a_charger(battery: Battery) -> bool:
+    return battery.external_power and battery.percent < FLAT_PERCENT
+
+
+def _uptime_s() -> float:
+    """Time in suspend counts: a reading from before it is stale."""
+    return time.clock_gettime(time.CLOCK_BOOTTIME)

@@ -1,0 +1,1 @@
+"""Switching links on demand on and off."""

@@ -1,0 +1,163 @@
+"""Raising and lowering links on demand, each on a thread of its own. The engine decides when."""
+
+import logging
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+
+from opecd.device.radios.switches import NothingInRange, Switch
+from opecd.errors import OpecdError, describe
+from opecd.model.links import Link
+from opecd.model.problems import Problem
+from opecd.model.reasons import Reason
+
+log = logging.getLogger(__name__)
+
+# A modem's first search for a network can take two minutes.
+CONNECT_WAIT_S = 180.0
+# `poff` returns before its interface has gone.
+DISCONNECT_WAIT_S = 10.0
+LOOK_EVERY_S = 0.25
+_NOT_YET = (Reason.STANDBY, Reason.CONNECTING, Reason.NO_ROUTE)
+
+
+@dataclass(slots=True)
+class _Radio:
+    switch: Switch
+    name: str
+    wanted_on: bool
+    is_on: bool | None = None  # how we last left it; None if we have not, or it went wrong
+    pending: bool = False  # the wish has yet to be taken up
+    worker: threading.Thread | None = None
+    coming_up: Reason = Reason.CONNECTING
+    failures: dict[str, str] = field(default_factory=dict)  # each stands until that move works
+
+
+class SwitchRunner:
+    def __init__(self, look: Callable[[str], Link | None], on_change: Callable[[], None]) -> None:
+        """`look` gives a switch's link as the kernel and the managers have it."""
+        self._look, self._on_change = look, on_change
+        self._radios: dict[str, _Radio] = {}
+        self._wish = threading.Condition()
+        self._closing = False
+
+    def turn(self, link: Link, switch: Switch, on: bool) -> None:
+        assert link.switch is not None
+        with self._wish:
+            radio = self._radios.setdefault(link.switch, _Radio(switch, link.name, on))
+            under_way = radio.worker is not None and radio.wanted_on == on
+            settled = radio.worker is None and self._is_settled(link.switch, radio, on)
+            if under_way or settled:
+                return
+            if on or radio.is_on is False:  # else it goes down the way that it came up
+                radio.switch = switch
+            radio.wanted_on, radio.pending, radio.coming_up = on, True, Reason.CONNECTING
+            if radio.worker is None:
+                radio.worker = threading.Thread(
+                    target=self._work, args=(link.switch, radio), name="switch", daemon=True
+                )
+                radio.worker.start()
+            self._wish.notify_all()
+
+    def show(self, link: Link) -> Link:
+        """The link, allowing for a switch that is under way."""
+        radio = self._radios.get(link.switch or "")
+        if radio is None or radio.worker is None:
+            return link
+        if not radio.wanted_on:
+            return replace(link, held=Reason.STANDBY)
+        return (
+            replace(link, held=radio.coming_up) if radio.pending or link.held in _NOT_YET else link
+        )
+
+    def has_lowered(self, link: Link) -> bool | None:
+        radio = self._radios.get(link.switch or "")
+        if radio is None:
+            return False
+        return None if radio.worker else radio.is_on is False
+
+    def problems(self) -> list[Problem]:
+        return [
+            Problem("switch-failed", "warning", "; ".join(failures), radio.name)
+            for radio in list(self._radios.values())
+            if (failures := list(radio.failures.values()))
+        ]
+
+    def close(self) -> None:
+        """Wait for switches under way. A link that is still coming up is lowered again."""
+        with self._wish:
+            self._closing = True
+            self._wish.notify_all()
+            workers = [radio.worker for radio in self._radios.values() if radio.worker]
+        for worker in workers:
+            worker.join()
+
+    def _is_settled(self, key: str, radio: _Radio, on: bool) -> bool:
+        return not self._is_off(key) if on else radio.is_on is False and self._is_off(key)
+
+    def _is_off(self, key: str) -> bool:
+        link = self._look(key)
+        return link is None or link.held is Reason.STANDBY
+
+    def _work(self, key: str, radio: _Radio) -> None:
+        while True:
+            with self._wish:
+                if not radio.pending:
+                    radio.worker = None
+                    break
+                on, radio.pending = radio.wanted_on, False
+            try:
+                (self._raise if on else self._lower)(key, radio)
+            except Exception as error:  # the engine must hear of it, whatever it is
+                radio.is_on = None
+                if not isinstance(error, NothingInRange):
+                    self._fail(radio, "raise" if on else "lower", describe(error))
+                if on:
+                    with suppress(Exception):
+                        radio.switch.lower()
+                        radio.is_on = False
+        self._on_change()
+
+    def _raise(self, key: str, radio: _Radio) -> None:
+        if radio.is_on:  # and yet not connected: start afresh
+            radio.switch.lower()
+        radio.is_on = None
+        steps, give_up_s = radio.switch.raise_in_steps(), time.monotonic() + CONNECT_WAIT_S
+        while True:
+            self._note(radio, next(steps, Reason.CONNECTING))
+            link = self._look(key)
+            if link and link.held not in _NOT_YET:
+                radio.is_on = True
+                radio.failures.pop("raise", None)
+                return
+            if time.monotonic() > give_up_s:
+                state = link.held if link and link.held is Reason.NO_ROUTE else radio.coming_up
+                raise OpecdError(f"after {CONNECT_WAIT_S:g} s, {state.value}")
+            with self._wish:
+                if self._wish.wait_for(lambda: radio.pending or self._closing, LOOK_EVERY_S):
+                    if not radio.pending:
+                        radio.wanted_on, radio.pending = False, True
+                    return
+
+    def _lower(self, key: str, radio: _Radio) -> None:
+        radio.switch.lower()
+        give_up_s = time.monotonic() + DISCONNECT_WAIT_S
+        while not self._is_off(key):
+            if time.monotonic() > give_up_s:
+                raise OpecdError("it is still connected")
+            time.sleep(LOOK_EVERY_S)
+        radio.is_on = False
+        radio.failures.pop("lower", None)
+
+    def _note(self, radio: _Radio, state: Reason) -> None:
+        if state is not radio.coming_up:
+            radio.coming_up = state
+            self._on_change()
+
+    def _fail(self, radio: _Radio, move: str, cause: str) -> None:
+        failure = f"cannot {move} {radio.name}: {cause}"
+        if radio.failures.get(move) != failure:
+            log.warning("%s", failure)
+        radio.failures[move] = failure

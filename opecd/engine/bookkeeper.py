@@ -1,0 +1,255 @@
+"""Keeping the accounts up to date, and on disk ahead of what is spent."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+from opecd.config.model import Config
+from opecd.engine.metered_use import metered_destinations
+from opecd.engine.tariffs import as_billed
+from opecd.model.device import Observation
+from opecd.model.links import Link
+from opecd.model.plans import DEFAULT_PLAN, DataPlan
+from opecd.net.meter import Meter
+from opecd.policy.accounts import billed_as
+from opecd.policy.cap import FILE_OVERHEAD_BYTES, WIRE_OVERHEAD
+from opecd.policy.demand import Demand
+from opecd.policy.switching import Switch
+from opecd.store.database import StoreUnwritable
+from opecd.store.ledger import BOOKING_HOLDS_S, Ledger
+from opecd.store.store import Store
+
+# Other programs' bytes are saved once they come to this share of a cap. A power cut loses no more.
+UNSAVED_SHARE = 0.002
+# A priority is forgotten when all its occasions together weigh less than this.
+FORGOTTEN_EVIDENCE = 0.02
+
+
+class Bookkeeper:
+    def __init__(self, store: Store, ledger: Ledger) -> None:
+        self.ledger = ledger
+        self.accounts = ledger.load(store.timeline.now_s())
+        self.energy_j = self.metered_bytes = 0.0  # since the start
+        self._store = store
+        self._clock = store.timeline.clock
+        self.first_in_boot = self.accounts.cap_of(DEFAULT_PLAN).boot != self._clock.boot_id()
+        self._booked_j = 0.0  # what is left of the last booking
+        self._booked_s = -math.inf
+        # How much of the booked bytes the accounts include.
+        self._counted_bytes = ledger.booked_bytes()
+        self._unsaved_share = 0.0
+        self._is_settled = False
+        skipped_to_s = self.accounts.as_of_s + self._newly_unplaced_s()
+        self.accounts.as_of_s = min(skipped_to_s, store.timeline.now_s())
+
+    @property
+    def settle_by_s(self) -> float:
+        return self._booked_s + BOOKING_HOLDS_S if self._booked_j else math.inf
+
+    def as_billed(self, config: Config, observation: Observation) -> Observation:
+        return as_billed(observation, config.plans, self._clock, self._store.timeline.now_s())
+
+    def note_world(self, config: Config, observation: Observation) -> bool:
+        """True if a billing period has ended, or the owner has set a plan's count."""
+        accounts, clock, plans = self.accounts, self._clock, config.plans
+        self._note_battery(config, observation)
+        now = (self._store.timeline.now_s(), clock.wall_s(), clock.synced())
+        # A sensor may have woken the device early, so a planned sleep ends no billing period.
+        assumed_s = max(self._store.timeline.assumed_s - accounts.assumed_s, 0.0)
+        accounts.assumed_s = self._store.timeline.assumed_s
+        renewed, counts = False, self._store.settings.get("used_bytes") or {}
+        for plan in plans.values():
+            cap = accounts.cap_of(plan.name)
+            size_bytes, set_at_wall_s = counts.get(plan.name, (0, None))
+            if accounts.usage_lost and math.isfinite(plan.cap_bytes):
+                cap.used_bytes, cap.set_at_wall_s = plan.cap_bytes, set_at_wall_s
+            if cap.resets_at_s is not None:
+                cap.resets_at_s += assumed_s
+            used_bytes = cap.used_bytes
+            cap.follow_calendar(plan, *now, clock.boot_id())
+            renewed |= cap.used_bytes < used_bytes
+            if set_at_wall_s not in (None, cap.set_at_wall_s):
+                cap.set_used(size_bytes, set_at_wall_s)
+                renewed, self._unsaved_share = True, 1
+        accounts.usage_lost = False
+        self._follow_links_to_their_plans(plans, observation.links)
+        self._read_counters(plans, observation.links)
+        self._learn_demand(config, observation.links)
+        for link in observation.links:
+            if link.switch:
+                self.switch_of(link).note_state(link.held is None, accounts.as_of_s)
+        return renewed
+
+    def pass_time(self, config: Config, from_s: float, until_s: float) -> None:
+        for plan in config.plans.values():
+            self.accounts.cap_of(plan.name).pass_time(plan, from_s, until_s)
+
+    def catch_up(self, config: Config) -> None:
+        """The time that the timeline gains lay before this boot, and repays only older debts."""
+        accounts, store = self.accounts, self._store
+        try:
+            with store.transaction(durable=False):
+                booted_s, gained_s = store.timeline.catch_up()
+                if gained_s:
+                    store.backlog.postpone_added_since(booted_s, gained_s)
+        except StoreUnwritable:
+            store.timeline.reload()
+            raise
+        off_s, accounts.overlap_s = gained_s - self._newly_unplaced_s() - accounts.overlap_s, 0.0
+        if off_s > 0 and self.first_in_boot:
+            repaid_j = accounts.budget_w(config.limits) * off_s
+            accounts.debt_j = max(accounts.debt_j - repaid_j, min(accounts.debt_j, self.energy_j))
+            for plan in config.plans.values():
+                cap = accounts.cap_of(plan.name)
+                recent_bytes = min(cap.ahead_bytes, self.metered_bytes)
+                cap.pass_time(plan, accounts.as_of_s, accounts.as_of_s + off_s)
+                cap.ahead_bytes = max(cap.ahead_bytes, recent_bytes)
+        accounts.as_of_s += gained_s
+        for switch in accounts.switches.values():
+            if switch.raised_in and switch.changed_s is not None:
+                switch.changed_s += gained_s
+        self._booked_s = -math.inf
+        self.save()
+
+    def switch_of(self, link: Link) -> Switch:
+        assert link.switch
+        return self.accounts.switches.setdefault(link.switch, Switch(link.metered))
+
+    def book(self, energy_j: float, in_any_case: bool) -> None:
+        """Before spending. Where only energy is at stake, one booking serves many small files."""
+        now_s = self.accounts.as_of_s
+        if not in_any_case and energy_j <= self._booked_j and now_s < self.settle_by_s:
+            return
+        self._booked_j, self._booked_s = energy_j * (1 if in_any_case else 2), now_s
+        self.save()
+
+    def begin_metering(self, link: Link) -> Meter:
+        """The ledger books bytes for one link at a time, from zero."""
+        self.accounts.booked_plan = link.plan
+        if not self._is_settled:
+            self.settle()
+        self._is_settled = False
+        return Meter(0, self.ledger.book_bytes)
+
+    def pay_ahead(self, config: Config, link: Link, size_bytes: int) -> bool:
+        """For traffic on a metered link that no sender will meter."""
+        plan = config.plans[link.plan]
+        paid = self.accounts.pay_ahead(link.radio(), size_bytes, plan, config.limits)
+        self.save()
+        return paid
+
+    def note_spent(self, energy_j: float, metered_bytes: float) -> None:
+        self.energy_j += energy_j
+        self.metered_bytes += metered_bytes
+        self._counted_bytes += metered_bytes
+        if self._booked_j:
+            self._booked_j = max(self._booked_j - energy_j, math.ulp(0))
+
+    def save(self) -> None:
+        self.ledger.save(self.accounts, self._booked_j, self._counted_bytes)
+
+    def settle(self) -> None:
+        """With nothing in flight."""
+        self.ledger.settle(self.accounts)
+        self._booked_j = self._counted_bytes = self._unsaved_share = 0.0
+        self._is_settled = True
+
+    def settle_if_due(self) -> None:
+        if self.accounts.as_of_s >= self.settle_by_s or self._unsaved_share > UNSAVED_SHARE:
+            self.settle()
+
+    def _note_battery(self, config: Config, observation: Observation) -> None:
+        battery, queue = observation.battery, self.accounts.battery
+        queue.capacity_j = (
+            config.limits.battery_capacity_j or observation.capacity_j or queue.capacity_j
+        )
+        percent, is_expected = battery.percent if battery else None, bool(config.battery_command)
+        if queue.note_reading(percent, is_expected, self.accounts.as_of_s):
+            self._unsaved_share = 1
+        self.accounts.note_battery(battery, config.limits)
+
+    def _follow_links_to_their_plans(
+        self, plans: Mapping[str, DataPlan], links: Sequence[Link]
+    ) -> None:
+        """Renaming a plan, or giving a link another, must not start its count afresh."""
+        accounts, plan_of_link = self.accounts, self.accounts.plan_of_link
+        for link in links:
+            if not link.metered or plan_of_link.get(key := billed_as(link.radio())) == link.plan:
+                continue
+            # A ledger from before links were recorded shows a rename only by the account that is left.
+            unconfigured = (name for name in accounts.caps if name not in plans)
+            before = plan_of_link.get(key) or next(unconfigured, None)
+            plan_of_link[key], self._unsaved_share = link.plan, 1
+            old = accounts.caps.get(before or "")
+            if old and (old.resets_at_s or math.inf) > accounts.as_of_s:
+                is_shared = before in plans and before in plan_of_link.values()
+                size_bytes = old.by_link.get(key, 0.0) if is_shared else old.used_bytes
+                old.hand_over(accounts.cap_of(link.plan), size_bytes, key)
+
+    def _newly_unplaced_s(self) -> float:
+        """Such time may lie before the last spending, so it repays none of it."""
+        seen_s, self.accounts.unplaced_s = self.accounts.unplaced_s, self._store.timeline.unplaced_s
+        return max(self.accounts.unplaced_s - seen_s, 0.0)
+
+    def _read_counters(self, plans: Mapping[str, DataPlan], links: Sequence[Link]) -> None:
+        accounts, counters = self.accounts, self.accounts.counters
+        if not any(plan.counts_device for plan in plans.values()):
+            counters.boot = None
+            return
+        if not links:
+            return
+        first_look = counters.boot is None
+        if counters.boot != self._clock.boot_id():
+            for name in plans:  # what we charged in this period may be in the counters, or is not
+                cap = accounts.cap_of(name)
+                cap.unseen_bytes = cap.used_bytes if first_look else 0
+        counters.begin_look(self._clock.boot_id())
+        for link in links:
+            if link.tx_bytes is None or link.rx_bytes is None or link.carried_by:
+                continue
+            interface = str(link.index or link.name)
+            new_bytes: float = counters.advance(interface, link.tx_bytes, link.rx_bytes)
+            # A hotspot that has just been left is charged for the time up to this look.
+            before = counters.plans.pop(interface, None)
+            if link.metered:
+                counters.plans[interface] = link.plan
+            plan = plans.get(link.plan if link.metered else before or "")
+            if plan is None or not plan.counts_device:
+                continue
+            cap = accounts.cap_of(plan.name)
+            if first_look:  # they began at boot, and a WiFi radio may have been on any network
+                in_period_s = cap.period_s - cap.left_s(accounts.as_of_s)
+                new_bytes *= min(in_period_s / max(self._clock.uptime_s(), 1), 1) * (not link.ssid)
+            cap.note_counted(new_bytes, accounts.as_of_s)
+            self._unsaved_share += new_bytes / max(plan.cap_bytes, 1) if not first_look else 1
+
+    def _learn_demand(self, config: Config, links: Sequence[Link]) -> None:
+        """From the queue's own rows, so that what a kill kept from the ledger is read again."""
+        accounts, backlog = self.accounts, self._store.backlog
+        last_id = backlog.last_id()
+        if last_id == accounts.demand_through_id:
+            return
+        largest_bytes = max(plan.cap_bytes for plan in config.plans.values())
+        arrivals = backlog.arrivals(accounts.demand_through_id, last_id, largest_bytes)
+        metered = metered_destinations(config, links)
+        for at_s, _, priority, files, size in (a for a in arrivals if a.destination in metered):
+            demand = accounts.demand.get(priority) or Demand.starting(at_s)
+            demand.note_arrival(size * WIRE_OVERHEAD + files * FILE_OVERHEAD_BYTES, at_s)
+            accounts.demand[priority] = demand
+        accounts.demand_through_id = last_id
+        accounts.demand = {
+            priority: demand
+            for priority, demand in accounts.demand.items()
+            if demand.evidence(accounts.as_of_s) > FORGOTTEN_EVIDENCE
+        }
+
+
+def present_books(
+    config: Config, store: Store, ledger: Ledger, observation: Observation
+) -> Bookkeeper:
+    """As a daemon that started now would find them. Nothing is written."""
+    books = Bookkeeper(store, ledger)
+    now_s = store.timeline.now_s()
+    books.pass_time(config, books.accounts.as_of_s, now_s)
+    books.accounts.rest(now_s, config.limits)
+    books.note_world(config, observation)
+    return books

@@ -1,0 +1,375 @@
+"""The slot loop: observe, schedule, act, account, record."""
+
+import logging
+import math
+import random
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+
+from opecd.config.model import Config
+from opecd.engine.bookkeeper import Bookkeeper
+from opecd.engine.housekeeping import Housekeeper
+from opecd.engine.retry_triggers import RetryTriggers
+from opecd.engine.sender import Sender
+from opecd.engine.survey import Survey
+from opecd.engine.switchboard import Switchboard
+from opecd.engine.transfer import Transfer
+from opecd.engine.world import World
+from opecd.history.recorder import Listener, Recorder
+from opecd.model.device import Observation
+from opecd.model.links import Link
+from opecd.model.reasons import Reason
+from opecd.net.meter import Meter
+from opecd.scheduler.plan import Plan
+from opecd.scheduler.radios import STOPPING_S
+from opecd.scheduler.retry.contacts import Contacts
+from opecd.scheduler.retry.health import Health
+from opecd.scheduler.schedule import schedule
+from opecd.store.backlog import as_file
+from opecd.store.database import StoreUnwritable
+from opecd.store.events import Event, EventKind
+from opecd.store.ledger import Ledger
+from opecd.store.sources import Source
+from opecd.store.store import Store
+from opecd.store.uploads import Upload
+from opecd.uploads.following import follow_watches
+from opecd.uploads.lifecycle import Lifecycle
+
+log = logging.getLogger(__name__)
+
+# While held by the battery, or counting other programs' traffic.
+SLEEP_S_MAX_WATCHFUL = 60.0
+STOP_WAIT_S = 2.0
+# A slot too short for the clock to register would be decided again, for ever.
+SHORTEST_SLOT_S = 0.001
+# After boot or suspend a modem is often up first, just as deadlines have passed.
+WIFI_GRACE_S = 15.0
+JUST_BOOTED_S = 60.0
+SUSPEND_S_MIN = 1.0
+STORE_RETRY_S = 10.0
+_HELD_BY_POWER = (Reason.BATTERY_LOW, Reason.ENERGY_SPENT, Reason.BURST_TOO_SMALL)
+_FAILING = (Reason.RETRY_LATER, Reason.CAPTIVE, Reason.DEAD, Reason.ACCOUNT_FULL)
+
+
+class Engine:
+    """Everything here runs on one thread. Other threads use `wake`, `ask` and `stop`."""
+
+    def __init__(
+        self,
+        config: Config,
+        store: Store,
+        ledger: Ledger,
+        world: World,
+        listeners: Sequence[Listener] = (),
+        jitter: random.Random | None = None,
+    ) -> None:
+        self.store = store
+        self.books = Bookkeeper(store, ledger)
+        self.accounts = self.books.accounts
+        self.health = Health(jitter or random.Random())
+        self._contacts = Contacts()
+        self.recorder = Recorder(store, self.accounts, listeners)
+        self.lifecycle = lifecycle = Lifecycle(store, self.recorder.record)
+        self.retry_triggers = RetryTriggers(
+            store, lifecycle, self.accounts, self.health, self._contacts, config
+        )
+        self.housekeeper = Housekeeper(store, world.files, self.recorder, lifecycle)
+        # Called with the watched files that were missed, or that may now be deleted.
+        self.tell_watcher: Callable[[list[Source]], None] = lambda sources: None
+        self.observation = Observation((), None)
+        self.plan: Plan | None = None
+        self.sender: Sender | None = None
+        self.store_trouble: str | None = None
+        self.next_wake_in_s: float | None = None  # for a device that sleeps when this run ends
+        # Called before each wait, and so at least every `heartbeat_s` while the loop is alive.
+        self.heartbeat: Callable[[], None] = lambda: None
+        self.heartbeat_s = math.inf
+        self._survey = Survey(config, store, self.accounts, self.health, world.policy)
+        self._world = world
+        self._clock = store.timeline.clock
+        self._now_s = store.timeline.now_s
+        self._switchboard = Switchboard(world.radios, self.books, self._clock, self.note)
+        self._suspended_s = self._clock.suspended_s()
+        self._grace_until_s = self._now_s() + min(
+            JUST_BOOTED_S - self._clock.uptime_s(), WIFI_GRACE_S
+        )
+        self._sending = False  # whether the time since the last accounting was spent sending
+        self._woken = self._stopping = False
+        self._needs_repair = True
+        self._questions: list[Callable[[], None]] = []
+
+    @property
+    def config(self) -> Config:
+        return self._survey.config
+
+    @property
+    def is_replanning(self) -> bool:
+        return self._woken
+
+    def has_free_link(self) -> bool:
+        """On any thread."""
+        return any(not (link.metered or link.held) for link in self.observation.links)
+
+    def wake(self, first: Callable[[], None] = lambda: None) -> None:
+        """Start a new slot now, after calling `first` on the engine's thread."""
+
+        def woken() -> None:
+            first()
+            self._woken = True
+
+        self._world.executor.post(woken)
+
+    def ask(self, question: Callable[[], None]) -> None:
+        """Call `question` on the engine's thread, once the decision is up to date."""
+
+        def asked() -> None:
+            self._questions.append(question)
+            self._woken |= not self._sending
+
+        self._world.executor.post(asked)
+
+    def stop(self) -> None:
+        self._stopping = True
+        self.wake()
+
+    def reconfigure(self, config: Config) -> None:
+        """On the engine's thread."""
+        if config != self.config:
+            self._needs_repair = True
+            # New limits must apply even on a full disk. The next slot requeues what was stopped.
+            with suppress(StoreUnwritable):
+                self._stop_sending()
+            self._survey = Survey(
+                config, self.store, self.accounts, self.health, self._world.policy
+            )
+        self.retry_triggers.reconfigure(config)
+        self.health.forgive()
+
+    def lower_links(self) -> None:
+        """On the engine's thread: stop sending, and lower all that we raised."""
+        self._stop_sending()
+        self._switchboard.lower_all(self.observation.links)
+
+    def explain(self, upload: Upload) -> tuple[Reason, str]:
+        """Why a queued upload waits; and the same as a sentence, with the failure if there is one."""
+        assert self.plan
+        reason = self.plan.reason_for(upload.lane, as_file(upload))
+        for link in self.plan.observation.links if reason in _FAILING else ():
+            if backoff := self.health.backoff_of(
+                link, upload.terms.destination, self.accounts.as_of_s
+            ):
+                return reason, f"{reason.value}: {backoff.failure}"
+        return reason, reason.for_plan(self.plan.section)
+
+    def pay_outside_slot(self, link: Link, size_bytes: int) -> bool:
+        """On the engine's thread: charge ahead for traffic that no sender will meter."""
+        if self.sender and self.sender.link.metered:
+            return False  # its meter has been promised all that is left of the cap
+        return self.books.pay_ahead(self.config, link, size_bytes)
+
+    def run(self) -> None:
+        while not self._stopping:
+            try:
+                self.run_slot()
+                self.store_trouble = None
+            except StoreUnwritable as error:
+                self._ride_out(error)
+        self.lower_links()
+        if not self._switchboard.finish(self.observation.links):
+            self.observation = self._world.device.observe()  # for the problem that says why
+        self.books.settle()
+        self.housekeeper.release_confirmed(self.config)
+        self._hand_over_to_watcher()
+        self.recorder.stopping()
+
+    def run_slot(self) -> None:
+        self._woken = False
+        self._keep_house()
+        self.observation = observation = self._observe()
+        sender, link = self.sender, self._still_there(observation)
+        if sender and (link is None or link.held):
+            # At the edge of free hours the link is still there, and only its cost changes.
+            repriced = any(
+                k.name == sender.link.name and k.metered != sender.link.metered
+                for k in observation.links
+            )
+            self._stop_sending(link_lost=not repriced)
+        self.plan = plan = schedule(
+            self._survey.snapshot(
+                observation,
+                link.name if link and self._sending else None,
+                self.sender.review_flights() if self.sender else (),
+                self._now_s() < self._grace_until_s,
+                None if self.next_wake_in_s is None else self._now_s() + self.next_wake_in_s,
+            )
+        )
+        if self.sender and plan.link is not link:
+            self._woken |= self._sending and not plan.link  # what is cut needs a reason anew
+            self._stop_sending()
+        self.recorder.slot_planned(plan)
+        self._woken |= self._switchboard.carry_out(plan)
+        if plan.link:
+            self._send(plan, plan.link)
+        else:
+            self._sleep(plan)
+        self._account()
+
+    def _keep_house(self) -> None:
+        if self._needs_repair:
+            with self.recorder.transaction():
+                self.lifecycle.requeue_interrupted()
+                follow_watches(self.store, self.lifecycle, self.config)
+            self._needs_repair = False
+        self.housekeeper.release_confirmed(self.config, in_slot=True)
+        self.housekeeper.tidy(self.config, idle=not (self.plan and self.plan.link))
+        self._hand_over_to_watcher()
+
+    def _hand_over_to_watcher(self) -> None:
+        if sources := self.lifecycle.for_watcher:
+            self.lifecycle.for_watcher = []
+            self.tell_watcher(sources)
+
+    def _observe(self) -> Observation:
+        if not self._sending:
+            self._account()
+        observation = self.books.as_billed(self.config, self._world.device.observe())
+        if self.books.note_world(self.config, observation):
+            self._stop_sending()  # so that no booking straddles two billing periods
+        if not self._sending and self.store.timeline.is_behind:
+            self.books.catch_up(self.config)
+            self.books.note_world(self.config, observation)
+        self.retry_triggers.look(observation.links)
+        return observation
+
+    def _still_there(self, observation: Observation) -> Link | None:
+        attachment = self.sender and self.sender.link.attachment
+        return next((link for link in observation.links if link.attachment == attachment), None)
+
+    def _send(self, plan: Plan, link: Link) -> None:
+        sender = self.sender = self.sender or self._new_sender(link)
+        sender.follow(plan)
+        length_s = max(plan.for_s, SHORTEST_SLOT_S)
+        end_s = self.accounts.as_of_s + length_s
+        self.books.book(
+            self.accounts.wake_j(link.radio()) + link.power_w * (length_s + STOPPING_S),
+            in_any_case=link.metered,
+        )
+        retry_s = self.store.queue.next_retry_s()  # a new failure ends the slot, so it holds
+        while True:
+            going_on = not self._woken and self._now_s() < end_s
+            needs_new_plan = sender.step(going_on)
+            self._sending |= bool(sender.active)
+            if needs_new_plan or not going_on or not sender.active:
+                break
+            self._wait(min(self._world.tick_s, min(end_s, retry_s) - self._now_s()))
+            self._woken |= retry_s < self._now_s() or self.housekeeper.is_behind
+        if not self._sending and not self._woken:  # the files turned out to be missing: do not spin
+            self._wait(self._world.tick_s / 10)
+
+    def _new_sender(self, link: Link) -> Sender:
+        meter = self.books.begin_metering(link) if link.metered else Meter()
+        self._world.radios.note_sending(link)
+        return Sender(
+            link,
+            meter,
+            self._world,
+            self._survey,
+            self.store,
+            self.accounts,
+            self.health,
+            self._contacts,
+            self.recorder,
+            self.lifecycle,
+        )
+
+    def _stop_sending(self, record: bool = True, link_lost: bool = False) -> None:
+        sender = self.sender
+        if sender is None:
+            return
+        sender.stop_all()
+        give_up_s = self._now_s() + STOP_WAIT_S
+        postponed = []
+        while any(t.outcome is None for t in sender.active.values()) and self._now_s() < give_up_s:
+            messages = self._world.executor.wait(give_up_s - self._now_s())
+            postponed += [message for message in messages if not isinstance(message, Transfer)]
+        for message in postponed:
+            self._world.executor.post(message)
+        try:
+            sender.close(record, link_lost)
+        finally:
+            self._account()
+            self.sender = None
+            self._world.radios.note_sending(None)
+        if sender.link.metered:
+            self.books.settle()
+
+    def _sleep(self, plan: Plan) -> None:
+        if not self._switchboard.load_w:
+            self.books.settle_if_due()
+        now_s = self._now_s()
+        watchful = plan.decision.reason in _HELD_BY_POWER or self.accounts.counters.boot
+        end_s = min(
+            now_s + max(plan.for_s, SHORTEST_SLOT_S),
+            now_s + (SLEEP_S_MAX_WATCHFUL if watchful else self._world.sleep_s_max),
+            self.housekeeper.next_release_s,
+            self.retry_triggers.next_look_s,
+            *(s for s in (self._grace_until_s, self.books.settle_by_s) if s > now_s),
+        )
+        while not self._woken:
+            self._wait(max(end_s - self._now_s(), 0))
+            self._woken |= self._now_s() >= end_s
+
+    def _wait(self, timeout_s: float) -> None:
+        while self._questions:
+            self._questions.pop(0)()
+        self.heartbeat()
+        messages = self._world.executor.wait(min(timeout_s, self.heartbeat_s))
+        for message in messages:
+            if not isinstance(message, Transfer):
+                message()
+        self._woken |= self._clock.suspended_s() - self._suspended_s > SUSPEND_S_MIN
+
+    def _account(self) -> None:
+        """Bring the accounts up to now."""
+        accounts, now_s, limits = self.accounts, self._now_s(), self.config.limits
+        asleep_s = self._clock.suspended_s() - self._suspended_s
+        self._suspended_s += asleep_s
+        if asleep_s > SUSPEND_S_MIN:
+            self._grace_until_s = now_s + WIFI_GRACE_S
+        awake_s = max(now_s - accounts.as_of_s - max(asleep_s, 0), 0)
+        # The pace first: what it allowed while the bytes went may not be spent a second time.
+        self.books.pass_time(self.config, accounts.as_of_s, now_s)
+        energy_j = self._switchboard.load_w * awake_s
+        accounts.debt_j += energy_j
+        self.recorder.energy_j += energy_j
+        self.books.note_spent(energy_j, 0)
+        if self.sender:
+            usage = self.sender.take_usage(awake_s if self._sending else 0)
+            sending_j = accounts.charge(usage, limits)
+            self.recorder.slot_used(usage, sending_j)
+            self.books.note_spent(sending_j, usage.wire_bytes * usage.radio.metered)
+        self._sending = bool(self.sender and self.sender.active)
+        accounts.rest(now_s, limits)
+
+    def _ride_out(self, error: StoreUnwritable) -> None:
+        """Nothing is sent that cannot be recorded. To the queue, this is the same as a kill."""
+        with suppress(StoreUnwritable):
+            self._stop_sending(record=False)
+        with suppress(StoreUnwritable):
+            self.lower_links()
+        self._needs_repair = True
+        self.store.make_room()
+        first = self.store_trouble is None
+        self.store_trouble = str(error)
+        if first:
+            log.error("%s", error)
+            return
+        self._woken = False
+        end_s = self._now_s() + STORE_RETRY_S
+        while not self._woken and self._now_s() < end_s:
+            self._wait(end_s - self._now_s())
+
+    def note(self, message: str, level: int = logging.INFO) -> None:
+        """Put something about the daemon itself in the log."""
+        with suppress(StoreUnwritable), self.recorder.transaction():
+            self.recorder.record(Event(EventKind.DAEMON, message, level))

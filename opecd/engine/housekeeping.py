@@ -1,0 +1,112 @@
+"""Letting go: of our copies of confirmed files, of what has waited too long, and of old records."""
+
+import math
+from collections.abc import Sequence
+from itertools import zip_longest
+
+from opecd.config.model import Config
+from opecd.history.recorder import Recorder
+from opecd.store.sources import Source
+from opecd.store.states import SourceState
+from opecd.store.store import Store
+from opecd.uploads.lifecycle import Lifecycle
+from opecd.uploads.local_files import Files
+
+TIDY_EVERY_S = 3600.0
+RELEASE_PAGE = 500
+# Letting go takes a flush, which a stream of small files shares.
+GATHER_S, GATHER_FILES, GATHER_BYTES = 10.0, 10, 64_000
+GATHER_SPOOL_SHARE = 0.01
+CANCELLED_KEPT_S = 7 * 86400.0
+AWAY_KEPT_S = 90 * 86400.0
+
+
+class Housekeeper:
+    def __init__(
+        self, store: Store, files: Files, recorder: Recorder, lifecycle: Lifecycle
+    ) -> None:
+        self.undeletable: dict[int, str] = {}  # why our copy of a source had to stay, by its id
+        self.next_release_s = math.inf
+        self._store = store
+        self._files = files
+        self._recorder = recorder
+        self._lifecycle = lifecycle
+        self._tidied_s = self._flushed_s = -math.inf
+
+    @property
+    def is_behind(self) -> bool:
+        """Whether more confirmed files are waiting to be let go."""
+        return self.next_release_s == -math.inf
+
+    def release_confirmed(self, config: Config, in_slot: bool = False) -> None:
+        """The confirmation reaches the disk, then our copy goes, then the state says so.
+
+        In a slot it stops after a page, since nobody is answered meanwhile.
+        """
+        store, self.next_release_s = self._store, math.inf
+        while page := store.sources.sent(RELEASE_PAGE, but=self.undeletable):
+            gathering_until_s = self._flushed_s + GATHER_S
+            if in_slot and store.timeline.now_s() < gathering_until_s and _can_wait(page, config):
+                self.next_release_s = gathering_until_s
+                return
+            if any(self._has_something_to_lose(source, config) for source in page):
+                with store.transaction():  # flushes every earlier commit with it
+                    self._flushed_s = store.timeline.mark()
+            released = self._remove_copies(page)
+            with self._recorder.transaction():
+                for source in released:
+                    self._lifecycle.release(source, _watch_deletes(source, config))
+            if in_slot and len(page) == RELEASE_PAGE:
+                self.next_release_s = -math.inf
+                return
+
+    def tidy(self, config: Config, idle: bool) -> None:
+        store, now_s = self._store, self._store.timeline.now_s()
+        due = now_s - self._tidied_s >= TIDY_EVERY_S
+        if idle or due:
+            self._files.sweep()
+        if not due:
+            return
+        self._tidied_s, self.undeletable = now_s, {}
+        self.release_confirmed(config, in_slot=True)
+        # Under the write lock, so that a `retry` cannot revive an upload as its file goes.
+        with self._recorder.transaction():
+            for source in store.sources.expired(SourceState.AWAY, now_s - AWAY_KEPT_S):
+                self._lifecycle.erase(source, "its file did not come back")
+            cancelled = store.sources.expired(SourceState.CANCELLED, now_s - CANCELLED_KEPT_S)
+            for source in self._remove_copies(cancelled):
+                self._lifecycle.release(source, watch_deletes=False)
+            store.queue.prune(now_s - config.log_keep_s)
+            store.sources.prune()
+            store.log.prune(now_s - config.log_keep_s)
+
+    def _has_something_to_lose(self, source: Source, config: Config) -> bool:
+        """If a file stays where it is, a confirmation lost in a power cut is only asked for again."""
+        copied = not source.kind.is_watched or self._store.snapshots.has(source.token)
+        return copied or _watch_deletes(source, config)
+
+    def _remove_copies(self, sources: Sequence[Source]) -> list[Source]:
+        """Returns those that have none left."""
+        for source, following in zip_longest(sources, sources[1:]):
+            try:
+                self._files.remove_copy(
+                    source, bool(following and following.folder == source.folder)
+                )
+            except OSError as error:
+                self.undeletable[source.id] = f"{source.place}: {error.strerror or error}"
+        return [source for source in sources if source.id not in self.undeletable]
+
+
+def _watch_deletes(source: Source, config: Config) -> bool:
+    watch = config.watch_at(source.folder)
+    return watch is not None and watch.delete_after
+
+
+def _can_wait(sources: Sequence[Source], config: Config) -> bool:
+    """Only a few small files that are to be deleted, whose room nobody will miss."""
+    bytes_max = min(GATHER_BYTES, config.spool_max_bytes * GATHER_SPOOL_SHARE)
+    return (
+        len(sources) < GATHER_FILES
+        and all(not s.kind.is_watched or _watch_deletes(s, config) for s in sources)
+        and sum(source.size_bytes for source in sources) <= bytes_max
+    )

@@ -1,0 +1,271 @@
+"""Recording how an attempt ended. All of it inside the caller's transaction."""
+
+import logging
+import math
+from collections.abc import Callable
+
+from opecd.config.model import Config
+from opecd.engine.transfer import Outcome, Success, Transfer
+from opecd.errors import OpecdError
+from opecd.history.recorder import Recorder
+from opecd.model.energy import CELLULAR_TAIL_S
+from opecd.model.failures import (
+    AccessRefused,
+    CapReached,
+    Interrupted,
+    PermanentFailure,
+    TemporaryFailure,
+    TransferError,
+)
+from opecd.model.links import Link
+from opecd.model.reasons import Reason
+from opecd.policy.accounts import Accounts
+from opecd.policy.cap import WIRE_OVERHEAD
+from opecd.policy.waste import Waste
+from opecd.scheduler.retry.contacts import Contacts
+from opecd.scheduler.retry.delays import REFUSALS_MAX
+from opecd.scheduler.retry.health import Health
+from opecd.scheduler.retry.verdicts import Blame, Fate, History, Verdict, judge
+from opecd.store.events import Event, EventKind
+from opecd.store.sources import Kind
+from opecd.store.states import Move
+from opecd.store.store import Store
+from opecd.store.uploads import Upload
+from opecd.text import printable
+from opecd.transports.catalogue import transport_class
+from opecd.units import format_duration, format_size
+from opecd.uploads.lifecycle import Lifecycle
+
+
+class Outcomes:
+    def __init__(
+        self,
+        store: Store,
+        recorder: Recorder,
+        lifecycle: Lifecycle,
+        health: Health,
+        contacts: Contacts,
+        accounts: Accounts,
+        config: Config,
+    ) -> None:
+        self._accounts = accounts
+        self._plans = config.plans
+        self._settings = store.settings
+        self._queue = store.queue
+        self._now_s: Callable[[], float] = store.timeline.now_s
+        self._recorder = recorder
+        self._lifecycle = lifecycle
+        self._health = health
+        self._contacts = contacts
+
+    def started(self, upload: Upload, link: Link) -> None:
+        self._lifecycle.attempt(upload, Move.START)
+        message = f"sending {upload.name} over {link.name}"
+        self._recorder.record(
+            Event(EventKind.STARTED, message, logging.DEBUG, upload.id, link.name)
+        )
+
+    def save_progress(self, transfer: Transfer) -> None:
+        latest, upload, link = transfer.latest, transfer.upload, transfer.channel.line.link
+        if latest is transfer.saved:
+            return
+        self._queue.save_progress(upload.id, latest.confirmed_bytes, transfer.stored_form(latest))
+        if latest.confirmed_bytes > transfer.saved.confirmed_bytes and not transfer.outcome:
+            self._note_progress(link, upload.terms.destination)
+        if transfer.saved is transfer.first and transfer.resumed_at_bytes:
+            message = f"{upload.name} resumes at {format_size(transfer.resumed_at_bytes)}"
+            self._recorder.record(
+                Event(EventKind.STARTED, message, logging.DEBUG, upload.id, link.name)
+            )
+        transfer.saved = latest
+
+    def ended(self, transfer: Transfer, outcome: Outcome, link_lost: bool = False) -> None:
+        upload, link = transfer.upload, transfer.channel.line.link
+        if isinstance(outcome, OpecdError):
+            raise outcome  # the ledger could not be written, which is the engine's to handle
+        if transfer.is_follower and not transfer.has_begun:
+            self._lifecycle.attempt(upload, Move.INTERRUPT)
+            return
+        name = upload.terms.destination
+        recovered = transfer.passed_probe and self._health.passed_probe(link, name)
+        gained = transfer.latest.confirmed_bytes > transfer.first.confirmed_bytes
+        if gained or isinstance(outcome, Success):
+            self._note_progress(link, name)
+        if not transfer.tidying:
+            self._count_waste(transfer, outcome, recovered)
+        if isinstance(outcome, TransferError):
+            self._attempt_failed(transfer, outcome, link_lost)
+        elif transfer.tidying:
+            self._queue.save_progress(upload.id, 0, {})
+        else:
+            self._confirmed(upload, link, outcome.stored_as)
+            destination = transfer.channel.destination
+            if destination.overwrite and transport_class(destination.protocol).can_overwrite:
+                # An older version that was overtaken must not go on to replace this one.
+                for older in self._queue.older_namesakes(upload):
+                    self._lifecycle.cancel(older, f"replaced by the newer upload {upload.id}")
+
+    def could_not_open(self, upload: Upload, link: Link, failure: TransferError) -> None:
+        # No probe is needed to show that the fault is this file's.
+        past = History(
+            upload.failures,
+            upload.refusals,
+            passed_probe=True,
+            watched=upload.source.kind is Kind.FILE,
+        )
+        self._carry_out(judge(failure, past), upload, link, failure)
+
+    def _count_waste(
+        self, transfer: Transfer, outcome: Success | TransferError, recovered: bool
+    ) -> None:
+        """The one place where it is counted: what was sent, less what the destination still keeps."""
+        link, name = transfer.channel.line.link, transfer.upload.terms.destination
+        # What arrives pays off what was wasted, so a server that is only flaky owes nothing.
+        for plan in self._plans:
+            account = self._accounts.cap_of(plan).waste
+            if waste := account.get(name):
+                waste.pay_off(transfer.gained_bytes * WIRE_OVERHEAD, isinstance(outcome, Success))
+                if recovered or waste.size_bytes <= 0:
+                    del account[name]
+        # The destination is not to blame for a cut, unless it keeps only whole chunks; nor for a
+        # file that cannot be read.
+        refused = isinstance(outcome, TemporaryFailure | PermanentFailure)
+        cut = transfer.chunk_bytes and isinstance(outcome, TransferError) and not outcome.is_local
+        wasted_bytes = transfer.wasted_bytes if refused or cut else 0
+        account = self._accounts.cap_of(link.plan).waste
+        if name in account and account[name].drops_files:
+            wasted_bytes += transfer.gained_bytes  # it will probably drop these parts too
+        if link.metered and wasted_bytes:
+            account.setdefault(name, Waste()).add(
+                wasted_bytes * WIRE_OVERHEAD,
+                self._plans[link.plan].cap_bytes,
+                self._now_s(),
+                whole_file=refused and transfer.sent_bytes >= transfer.job.size_bytes,
+            )
+
+    def _note_progress(self, link: Link, destination: str) -> None:
+        self._health.progressed(link, destination, self._now_s())
+        if switch := self._accounts.switches.get(link.switch or ""):
+            switch.was_used = True
+
+    def _attempt_failed(self, transfer: Transfer, failure: TransferError, link_lost: bool) -> None:
+        upload, link, health = transfer.upload, transfer.channel.line.link, self._health
+        name, now_s = upload.terms.destination, self._now_s()
+        past = History(
+            upload.failures,
+            upload.refusals,
+            advanced=transfer.gained_bytes > 0,
+            wasted_bytes=transfer.wasted_bytes,
+            in_chunks=transfer.chunk_bytes > 0,
+            in_probe=transfer.in_probe,
+            passed_probe=transfer.passed_probe,
+            metered=link.metered,
+            link_lost=link_lost,
+            flaky=health.is_flaky(name, now_s),
+            watched=upload.source.kind is Kind.FILE,
+            tidying=transfer.tidying,
+        )
+        verdict, known = judge(failure, past), health.refuses_us(name)
+        if isinstance(failure, AccessRefused):
+            health.login_refused(name, failure, now_s)
+            self._settings.set("refused_logins", health.refused_logins)
+        if verdict.blame is not Blame.NOBODY:
+            health.failed(link, name, failure, verdict.blame, now_s, transfer.in_probe)
+        if verdict.reason is Reason.OUTLASTS_LINK:
+            self._contacts.cut_a_chunk(link)
+        if health.refuses_us(name) and not known:  # whoever hooked `on_blocked` wants to know
+            note = printable(str(failure))
+            message = f"{name} takes no files, so {upload.name} waits: {note}"
+            self._tell(upload, link, Event(EventKind.BLOCKED, message, logging.ERROR), note)
+        if not transfer.tidying:
+            self.save_progress(transfer)
+            self._carry_out(
+                verdict, upload, link, failure, transfer.sent_bytes, transfer.wasted_bytes
+            )
+        elif verdict.fate is Fate.GIVE_UP:
+            self._queue.save_progress(upload.id, 0, {})
+        elif verdict.fate is Fate.DEFER:
+            self._queue.put_off_tidying(
+                upload.id, verdict.refusals, now_s + health.wait_s(verdict, failure)
+            )
+
+    def _carry_out(
+        self,
+        verdict: Verdict,
+        upload: Upload,
+        link: Link,
+        failure: TransferError,
+        sent_bytes: int = 0,
+        wasted_bytes: int = 0,
+    ) -> None:
+        fate, reason, wait_s = verdict.fate, verdict.reason, self._health.wait_s(verdict, failure)
+        # A failure may quote a path that is not text.
+        note = reason.value if reason is Reason.OUTLASTS_LINK else printable(str(failure))
+        columns: dict[str, object] = {
+            "failures": verdict.failures,
+            "refusals": verdict.refusals,
+            "note": note,
+        }
+        move, kind, level, text = Move.INTERRUPT, EventKind.FAILED, logging.WARNING, note
+        if fate is Fate.MISS and reason:
+            self._tell(upload, link, Event(kind, f"{upload.name}: {note}", logging.DEBUG), note)
+            self._lifecycle.miss(upload, reason, note)
+            return
+        if fate is Fate.DEFER:
+            move, text = Move.DEFER, f"{note}; next try in {format_duration(wait_s)}"
+            columns |= {"reason": reason and reason.name, "retry_at_s": self._now_s() + wait_s}
+        elif fate is Fate.BLOCK:
+            move, text = Move.BLOCK, f"blocked, but for a daily try on WiFi (opecd retry): {note}"
+            columns["retry_at_s"] = self._now_s() + verdict.wait_s
+            if upload.refusals < REFUSALS_MAX:  # or its owner and the hook have heard of it
+                kind, level = EventKind.BLOCKED, logging.ERROR
+        elif isinstance(failure, Interrupted | CapReached):
+            kind, level = EventKind.INTERRUPTED, logging.INFO
+            text = f"{note} near {format_size(sent_bytes)} of {format_size(upload.size_bytes)}"
+            del columns["note"]
+        if self._lifecycle.attempt(upload, move, **columns):
+            details = {"wasted_bytes": 0 if fate is Fate.PUT_BACK else wasted_bytes}
+            self._tell(
+                upload, link, Event(kind, f"{upload.name}: {text}", level, details=details), note
+            )
+
+    def _tell(self, upload: Upload, link: Link, event: Event, cause: str) -> None:
+        details = {**_about(upload), "reason": cause, "wasted_bytes": 0, **event.details}
+        self._recorder.record(
+            Event(event.kind, event.message, event.level, upload.id, link.name, details)
+        )
+
+    def _note_energy(self, upload: Upload, link: Link, now_s: float) -> None:
+        """What each priority costs decides how much charge it must leave."""
+        battery, priority = self._accounts.battery, upload.terms.priority
+        if battery.percent is not None:
+            before = battery.sent.get(priority)
+            woke = before is None or now_s - before.as_of_s > CELLULAR_TAIL_S
+            airtime_s = upload.size_bytes / (self._accounts.rate(link.radio()) or math.inf)
+            battery.note_delivery(priority, link.power_w * airtime_s + link.wake_j * woke, now_s)
+
+    def _confirmed(self, upload: Upload, link: Link, place: str) -> None:
+        self._lifecycle.confirm(upload, place)
+        now_s = self._now_s()
+        late_s = now_s - upload.due_s
+        self._note_energy(upload, link, now_s)
+        demand = self._accounts.demand.get(upload.terms.priority)
+        if demand and not upload.terms.wifi_only and upload.due_s < math.inf:
+            demand.note_delivery(upload.size_bytes + 1, link.metered or late_s >= 1, now_s)
+        late = f", {format_duration(late_s)} late" if late_s >= 1 else ""
+        renamed = f", stored as {place}" if place != upload.name else ""
+        message = (
+            f"sent {upload.name} ({format_size(upload.size_bytes)}) over {link.name}{renamed}{late}"
+        )
+        details = {**_about(upload), "stored_as": place, "late": late_s >= 1}
+        self._recorder.record(
+            Event(EventKind.DONE, message, logging.INFO, upload.id, link.name, details)
+        )
+
+
+def _about(upload: Upload) -> dict[str, object]:
+    return {
+        "name": upload.name,
+        "destination": upload.terms.destination,
+        "size_bytes": upload.size_bytes,
+    }

@@ -1,0 +1,337 @@
+"""The transfers in flight on one link. It lasts for as long as decisions keep choosing that link."""
+
+from opecd.config.model import Destination
+from opecd.engine.affinity import on_one_core
+from opecd.engine.outcomes import Outcomes
+from opecd.engine.survey import Survey
+from opecd.engine.transfer import Channel, Success, Transfer
+from opecd.engine.world import World
+from opecd.history.recorder import Recorder
+from opecd.model.failures import Interrupted, TransferError
+from opecd.model.lanes import Lane, one_file
+from opecd.model.links import Link
+from opecd.net.meter import Meter
+from opecd.policy.accounts import Accounts, Usage
+from opecd.scheduler.dispatch import Dispatcher, in_order
+from opecd.scheduler.plan import Plan
+from opecd.scheduler.retry.contacts import Contacts
+from opecd.scheduler.retry.delays import REFUSALS_MAX
+from opecd.scheduler.retry.health import Health
+from opecd.scheduler.snapshot import Flight
+from opecd.store.backlog import as_file
+from opecd.store.database import StoreUnwritable
+from opecd.store.states import State
+from opecd.store.store import Store
+from opecd.store.uploads import Upload
+from opecd.uploads.lifecycle import Lifecycle
+from opecd.uploads.reading import NoReader
+
+# A transfer that has not moved for this long does not hold up other destinations.
+STUCK_S = 2.0
+# Smaller files spend their time on round trips, and say little about the link's rate.
+BULK_BYTES = 100_000
+# With a card removed, round after round finds only files that cannot be opened.
+PICKING_ROUNDS_MAX = 100
+# Small files go to a worker in batches that take about this long, since handing one over costs more
+# than sending it. Files that outrank them wait no longer than that.
+BATCH_S = 0.25
+BATCH_FILES_MAX = 32
+
+
+class Sender:
+    _plan: Plan  # from `follow`, which begins every slot
+
+    def __init__(
+        self,
+        link: Link,
+        meter: Meter,
+        world: World,
+        survey: Survey,
+        store: Store,
+        accounts: Accounts,
+        health: Health,
+        contacts: Contacts,
+        recorder: Recorder,
+        lifecycle: Lifecycle,
+    ) -> None:
+        self.link = link
+        self.meter = meter
+        self.active: dict[int, Transfer] = {}
+        self.counted_wire_bytes = self._counted_acked_bytes = self._counted_busy_s = 0.0
+        self._world = world
+        self._survey = survey
+        self._store = store
+        self._accounts = accounts
+        self._health = health
+        self._contacts = contacts
+        self._recorder = recorder
+        self._outcomes = Outcomes(
+            store, recorder, lifecycle, health, contacts, accounts, survey.config
+        )
+        self._idle_channels: list[Channel] = []
+        self._batches: dict[Transfer, float] = {}  # when each began, by its first transfer
+        self._names: set[tuple[str, str]] = set()  # the destination and the name of each in flight
+        self._file_s: dict[str, float] = {}  # what a small file has lately taken, by destination
+        self._files_ended = 0
+        self._reached: set[str] = set()  # destinations that have taken a file in this slot
+
+    @property
+    def unsettled_bytes(self) -> float:
+        """What has crossed the link, and is not in the accounts yet."""
+        return self.meter.wire_bytes - self.counted_wire_bytes
+
+    def take_usage(self, active_s: float) -> Usage:
+        """What has crossed the link since the last call."""
+        wire, acked, busy_s = self.meter.wire_bytes, self.meter.acked_bytes, self.meter.busy_s
+        new_bytes = acked - self._counted_acked_bytes
+        # Little moved, and not for want of a link: a stalled server says nothing of its rate.
+        stalled = new_bytes < BULK_BYTES and busy_s - self._counted_busy_s < active_s / 2
+        usage = Usage(
+            self.link.radio(),
+            active_s,
+            new_bytes,
+            wire - self.counted_wire_bytes,
+            saturated=not stalled and new_bytes >= self._files_ended * BULK_BYTES,
+        )
+        self.counted_wire_bytes, self._counted_acked_bytes = wire, acked
+        self._counted_busy_s, self._files_ended = busy_s, 0
+        return usage
+
+    def review_flights(self) -> list[Flight]:
+        """At a slot's start: stop what was cancelled meanwhile, and list the rest."""
+        for transfer in self.active.values():
+            upload = self._store.queue.get(transfer.upload.id)
+            if upload and upload.state is State.SENDING:
+                transfer.upload.lane, transfer.upload.bucket_s = upload.lane, upload.bucket_s
+                transfer.upload.bucket_window_s = upload.bucket_window_s
+            elif not transfer.tidying:
+                transfer.stop()
+        now_s = self._store.timeline.now_s()
+        return [self._flight(t, now_s) for t in self.active.values() if not t.stopped]
+
+    def follow(self, plan: Plan) -> None:
+        assert plan.link
+        self._plan, self.link, self._reached = plan, plan.link, set()
+        for upload_id in plan.to_stop:
+            self.active[upload_id].stop()
+
+    def step(self, start_more: bool) -> bool:
+        """Record what has happened and start what can start, in one commit. True for a new plan."""
+        waiting = [t for t in self.active.values() if t.awaits_engine and t.outcome is None]
+        starting: list[Transfer] = []
+        in_batches = any(first.follower for first in self._batches)
+        try:
+            with self._recorder.transaction(durable=bool(waiting)), on_one_core(in_batches):
+                if waiting:  # they may have been saved already, and an empty commit flushes nothing
+                    self._store.timeline.mark()
+                failed = self._record()
+                dispatcher = self._dispatcher()
+                for _ in range(PICKING_ROUNDS_MAX if start_more and not failed else 0):
+                    if self._start_next(dispatcher, starting):
+                        break
+        except StoreUnwritable:
+            for transfer in starting:
+                self.active.pop(transfer.upload.id).finish(Interrupted())
+            raise
+        if self.link.metered:
+            self.meter.limit_bytes = self.counted_wire_bytes + dispatcher.wire_limit_bytes()
+        for first in (transfer for transfer in starting if not transfer.is_follower):
+            self._batches[first] = self._store.timeline.now_s()
+            self._world.executor.start(first)
+        for transfer in waiting:
+            if transfer.chunk_bytes and not self._may_begin_chunk(dispatcher, transfer):
+                transfer.stop()
+            transfer.awaits_engine = False
+            transfer.go_on.put(None)
+        return failed
+
+    def stop_all(self) -> None:
+        for transfer in self.active.values():
+            transfer.stop()
+
+    def close(self, record: bool, link_lost: bool) -> None:
+        """After `stop_all`. A transfer that is still stuck somewhere has been cut, and is let go."""
+        for channel in self._idle_channels:
+            channel.close()
+        transfers, self.active, self._idle_channels = list(self.active.values()), {}, []
+        for first in self._batches:
+            if all(transfer.outcome for transfer in first.batch()):
+                first.channel.close()
+        if record and transfers:
+            with self._recorder.transaction():
+                for transfer in transfers:
+                    self._outcomes.ended(transfer, transfer.outcome or Interrupted(), link_lost)
+
+    def _record(self) -> bool:
+        failed, now_s = False, self._store.timeline.now_s()
+        for transfer in self.active.values():
+            if transfer.last_moved[1] + STUCK_S < now_s and transfer.is_follower:
+                transfer.withdraw()  # the file ahead of it is stuck
+        # Workers keep finishing files while we look. Reading the last file's outcome first ensures
+        # that we never see a file as ended while the one before it still seems under way.
+        outcomes = [(transfer, transfer.outcome) for transfer in reversed(self.active.values())]
+        for transfer, outcome in reversed(outcomes):
+            if outcome is None:
+                self._outcomes.save_progress(transfer)
+                continue
+            del self.active[transfer.upload.id]
+            self._names.discard((transfer.upload.terms.destination, transfer.upload.name))
+            self._files_ended += 1
+            if isinstance(outcome, Success):
+                self._reached.add(transfer.upload.terms.destination)
+            failed |= not isinstance(outcome, Success) or transfer.passed_probe
+            self._outcomes.ended(transfer, outcome)
+        self._end_batches(now_s)
+        self._store.notes.save()
+        return failed
+
+    def _end_batches(self, now_s: float) -> None:
+        """Keep the connection of each finished batch, so that the next batch need not open one."""
+        for first, began_s in list(self._batches.items()):
+            batch = list(first.batch())
+            if not any(self.active.get(transfer.upload.id) is transfer for transfer in batch):
+                del self._batches[first]
+                self._put_away(first.channel)
+                self._file_s[first.upload.terms.destination] = (now_s - began_s) / len(batch)
+
+    def _dispatcher(self) -> Dispatcher:
+        now_s = self._store.timeline.now_s()
+        time_s = now_s - self._accounts.as_of_s
+        flights = (self._flight(transfer, now_s) for transfer in self.active.values())
+        return Dispatcher(self._plan, flights, time_s, self.unsettled_bytes, self._reached)
+
+    def _flight(self, transfer: Transfer, now_s: float) -> Flight:
+        upload, sent_bytes = transfer.upload, transfer.sent_bytes
+        if sent_bytes != transfer.last_moved[0]:
+            transfer.last_moved = (sent_bytes, now_s)
+        unsent_bytes = 0 if transfer.tidying else transfer.job.size_bytes - sent_bytes
+        if chunk_bytes := transfer.chunk_bytes:
+            # A chunk counts until it is confirmed, even with all its bytes gone.
+            chunk_bytes = max(chunk_bytes - transfer.unconfirmed_bytes, 1)
+        return Flight(
+            upload.id,
+            self._store.backlog.lane(upload.lane),
+            one_file(unsent_bytes, upload.bucket_s, upload.bucket_window_s),
+            chunk_bytes,
+            now_s - transfer.last_moved[1] > STUCK_S,
+            upload.due_s,
+            transfer.channel,
+            0 if transfer.tidying else upload.size_bytes,
+        )
+
+    def _start_next(self, dispatcher: Dispatcher, started: list[Transfer]) -> bool:
+        """Add what can start to `started`. False if a file fell out, so that another may fit."""
+        backlog, now_s = self._store.backlog, self._store.timeline.now_s()
+        found = {
+            upload.id: upload
+            for search in dispatcher.searches()
+            for upload in backlog.next_in(
+                search._replace(files=search.files * self._batch_files(search.lane)), now_s
+            )
+        }
+        if not found and any(load.upkeep for load in self._plan.snapshot.loads):
+            upkeep = backlog.upkeep(now_s, self._survey.config.destinations)
+            found = {u.id: u for u in upkeep if u.state is State.CANCELLED or not self.link.metered}
+        all_opened, open_batches = True, dict[Lane, list[Transfer]]()
+        for next_up in in_order([self._in_line(upload) for upload in found.values()]):
+            upload = found[next_up.id]
+            if self._clashes(upload) or not dispatcher.admits(next_up):
+                continue
+            for upload_id in dispatcher.make_way_for(next_up):
+                self.active[upload_id].stop()
+            probe = dispatcher.needs_probe(next_up.lane, upload.refusals >= REFUSALS_MAX - 1)
+            is_plain = upload.size_bytes <= BULK_BYTES and not (
+                probe or upload.failures or upload.state.finished
+            )
+            batch = open_batches.get(next_up.lane, []) if is_plain else []
+            if batch and (
+                len(batch) >= self._batch_files(next_up.lane)
+                or batch[0].channel.destination is not self._destination_of(upload)
+            ):
+                batch = []
+            if not (batch or dispatcher.seats(next_up.lane)):
+                continue
+            if transfer := self._begin(upload, probe, now_s, batch[-1] if batch else None):
+                if is_plain:
+                    open_batches[next_up.lane] = [*batch, transfer]
+                started.append(transfer)
+                dispatcher.add(self._flight(transfer, now_s))
+            all_opened &= transfer is not None
+        return all_opened
+
+    def _batch_files(self, lane: Lane) -> int:
+        """No more than leaves work for the other connections."""
+        file_s, case = self._file_s.get(lane.destination, BATCH_S), self._plan.cases.get(lane)
+        share = self._plan.files / case[0].destination.parallel_max if case else 1
+        return max(int(min(BATCH_S / max(file_s, 1e-6), share, BATCH_FILES_MAX)), 1)
+
+    def _in_line(self, upload: Upload) -> Flight:
+        lane = self._store.backlog.lane(upload.lane)
+        return Flight(
+            upload.id, lane, as_file(upload), due_s=upload.due_s, whole_bytes=upload.size_bytes
+        )
+
+    def _begin(
+        self, upload: Upload, probe: bool, now_s: float, behind: Transfer | None
+    ) -> Transfer | None:
+        config, files = self._survey.config, self._world.files
+        tidying = upload.state is State.CANCELLED
+        try:
+            reader = NoReader() if tidying else files.open(upload, config)
+        except TransferError as failure:
+            self._outcomes.could_not_open(upload, self.link, failure)
+            return None
+        channel = behind.channel if behind else self._channel_to(self._destination_of(upload))
+        channel.line.contact_s = self._contacts.usual_s(self.link, now_s)
+        transfer = Transfer(upload, reader, channel, now_s, probe and not tidying)
+        try:
+            if not tidying:
+                transfer.job.particulars = files.particulars(upload, config)
+                self._outcomes.started(upload, self.link)
+        except StoreUnwritable:
+            transfer.finish(Interrupted())
+            raise
+        self._names.add((upload.terms.destination, upload.name))
+        if behind:
+            behind.follower, transfer.is_follower = transfer, True
+        self.active[upload.id] = transfer
+        return transfer
+
+    def _destination_of(self, upload: Upload) -> Destination:
+        """A heartbeat has settings of its own: it replaces its earlier self."""
+        config = self._survey.config
+        destination = config.destinations[upload.terms.destination]
+        beat = config.heartbeat
+        if beat and (upload.name, destination.name) == (beat.name, beat.destination.name):
+            return beat.destination
+        return destination
+
+    def _channel_to(self, destination: Destination) -> Channel:
+        notes = self._store.notes
+        for channel in self._idle_channels:
+            if channel.destination is destination:
+                self._idle_channels.remove(channel)
+                return channel
+        line = self._world.open_line(self.link, self.meter)
+        line.notes = notes.of_network(self.link.network)
+        return Channel(destination, line, self._world.open_transport, notes.of_server(destination))
+
+    def _put_away(self, channel: Channel) -> None:
+        if channel.line.is_cut:
+            channel.close()
+        else:
+            self._idle_channels.append(channel)
+
+    def _may_begin_chunk(self, dispatcher: Dispatcher, transfer: Transfer) -> bool:
+        # The server may just have shown that its chunks are larger than was hoped.
+        was_admitted = (
+            transfer.latest.confirmed_bytes == transfer.first.confirmed_bytes
+            and transfer.chunk_bytes <= transfer.admitted_chunk_bytes
+        )
+        destination = self._survey.destination(transfer.upload.terms.destination)
+        flight = self._flight(transfer, self._store.timeline.now_s())
+        return dispatcher.may_begin_chunk(flight, destination, was_admitted)
+
+    def _clashes(self, upload: Upload) -> bool:
+        """Two files of one name would race for it on the destination."""
+        return (upload.terms.destination, upload.name) in self._names

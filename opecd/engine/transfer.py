@@ -1,0 +1,235 @@
+"""One attempt at one upload. The executor runs it, and the engine's thread reads it."""
+
+import logging
+import threading
+from collections.abc import Callable, Generator, Iterator
+from contextlib import closing
+from queue import SimpleQueue
+from typing import NamedTuple
+
+from opecd.config.model import Destination
+from opecd.errors import OpecdError
+from opecd.model.failures import AccessRefused, Interrupted, TemporaryFailure, TransferError
+from opecd.model.jobs import Checkpoint, Job, Notes
+from opecd.model.reasons import Reason
+from opecd.net.credentials import with_stray_spaces
+from opecd.net.line import Line
+from opecd.policy.waste import TRIFLE_BYTES
+from opecd.store.states import State
+from opecd.store.uploads import Upload
+from opecd.transports.base import Transport
+from opecd.transports.catalogue import transport_class
+from opecd.units import format_size
+from opecd.uploads.reading import Reader
+
+log = logging.getLogger(__name__)
+
+OpenTransport = Callable[[Destination, Line], Transport]
+
+# Progress is worth waking the engine for after this much, which bounds what a kill loses.
+REPORT_BYTES = 4 * 1024 * 1024
+
+
+class Success(NamedTuple):
+    stored_as: str
+
+
+# An OpecdError says that the ledger could not be written.
+Outcome = Success | TransferError | OpecdError
+
+
+class Channel:
+    """A connection to a destination, kept from one file to the next."""
+
+    def __init__(
+        self, destination: Destination, line: Line, open_transport: OpenTransport, notes: Notes
+    ) -> None:
+        self.notes = notes
+        self.destination = destination
+        self.line = line
+        self._open_transport = open_transport
+        self._transport: Transport | None = None
+
+    @property
+    def is_open(self) -> bool:
+        return self._transport is not None
+
+    @property
+    def transport(self) -> Transport:
+        if self._transport is None:
+            self._transport = self._open_transport(self.destination, self.line)
+            self._transport.notes = self.notes
+        return self._transport
+
+    def close(self) -> None:
+        self.line.close()
+        if self._transport:
+            self._transport.close()
+            self._transport = None
+
+
+class Transfer:
+    def __init__(
+        self,
+        upload: Upload,
+        reader: Reader,
+        channel: Channel,
+        now_s: float,
+        probe: bool = False,
+    ) -> None:
+        self.upload = upload
+        self.channel = channel
+        self.tidying = upload.state is State.CANCELLED
+        # Progress made at another address means nothing at this one.
+        self._address = channel.destination.address
+        same_place = upload.resume.get("at") == self._address
+        self.first = (
+            Checkpoint(upload.sent_bytes, upload.resume["state"])
+            if same_place
+            else Checkpoint(0, {})
+        )
+        self.latest = self.saved = self.first
+        self.job = Job(upload.token, upload.name, upload.size_bytes, reader, self.first.resume)
+        self.job.streamed_bytes = self.first.confirmed_bytes
+        self.last_moved = (self.job.streamed_bytes, now_s)
+        self.outcome: Outcome | None = None
+        self.resumed_at_bytes: int | None = None  # by the destination's word
+        self.in_probe = probe  # a few bytes are yet to show that the destination takes files
+        self.passed_probe = False
+        self.admitted_chunk_bytes = self.chunk_bytes
+        self.awaits_engine = False
+        self.go_on: SimpleQueue[None] = SimpleQueue()  # a tenth of what an Event costs to make
+        # The next small file on the same channel, which its worker takes without asking the engine.
+        self.follower: Transfer | None = None
+        self.is_follower = self.has_begun = False
+        self._reader = reader
+        self._turn = threading.Lock()  # taken by whoever decides it: the worker, or the engine
+
+    @property
+    def sent_bytes(self) -> int:
+        return max(self.job.streamed_bytes, self.latest.confirmed_bytes)
+
+    @property
+    def unconfirmed_bytes(self) -> int:
+        return self.sent_bytes - self.latest.confirmed_bytes
+
+    @property
+    def gained_bytes(self) -> int:
+        return max(self._kept_since_first(), 0)
+
+    @property
+    def wasted_bytes(self) -> int:
+        """What this attempt sent, less what the destination keeps more than before."""
+        sent_bytes = max(
+            self.job.total_streamed_bytes, self.sent_bytes - self.first.confirmed_bytes
+        )
+        return max(sent_bytes - self._kept_since_first(), 0)
+
+    @property
+    def chunk_bytes(self) -> int:
+        """How much would be lost by cutting it at the worst moment; 0 if it resumes anywhere."""
+        protocol = transport_class(self.channel.destination.protocol)
+        return (
+            0
+            if self.tidying
+            else protocol.piece_on(
+                self.channel.destination,
+                self.channel.notes,
+                self.job.size_bytes,
+                self.latest.confirmed_bytes,
+            )
+        )
+
+    @property
+    def stopped(self) -> bool:
+        return self.channel.line.is_cut
+
+    def stored_form(self, checkpoint: Checkpoint) -> dict[str, object]:
+        return {"at": self._address, "state": checkpoint.resume} if checkpoint.resume else {}
+
+    def batch(self) -> Iterator["Transfer"]:
+        transfer: Transfer | None = self
+        while transfer:
+            yield transfer
+            transfer = transfer.follower
+
+    def withdraw(self) -> bool:
+        """Take it out of its batch, unless its worker has reached it."""
+        if taken := self._turn.acquire(blocking=False):
+            self._reader.close(needed_again=False)
+            self.outcome = Interrupted()
+        return taken
+
+    def stop(self) -> None:
+        if self.outcome or (self.is_follower and self.withdraw()):
+            return
+        self.channel.line.cut()
+        self.go_on.put(None)
+
+    def steps(self) -> Iterator[bool]:
+        """Run it, pausing at each checkpoint to say whether the engine should hear of it.
+
+        While `awaits_engine` is set the caller must not go on. At the end `outcome` is set.
+        """
+        if self.is_follower and (self.stopped or not self._turn.acquire(blocking=False)):
+            self.withdraw()
+            return
+        outcome: Outcome
+        self.has_begun = True
+        try:
+            outcome = Success((yield from self._run()))
+        except (TransferError, OpecdError) as error:
+            outcome = error
+        except Exception as error:
+            # A bug that one file or server provokes must not stop all the others for months.
+            log.exception("unexpected error while sending upload %d", self.upload.id)
+            outcome = TemporaryFailure(f"an error in opecd itself ({type(error).__name__})")
+        self.finish(outcome)
+
+    def finish(self, outcome: Outcome) -> None:
+        shared = len(self.upload.source.destinations) > 1
+        self._reader.close(needed_again=shared or not isinstance(outcome, Success))
+        if isinstance(outcome, AccessRefused):
+            outcome = with_stray_spaces(outcome, self.channel.destination)
+            self.passed_probe &= transport_class(self.channel.destination.protocol).trial_logs_in
+        if not isinstance(outcome, Success):
+            self.channel.close()
+        self.outcome = outcome
+
+    def _kept_since_first(self) -> int:
+        """A file that is all there and not stored counts as not kept: its last step may always fail."""
+        size_bytes, ends = self.job.size_bytes, (self.first, self.latest)
+        before, now = (end.confirmed_bytes * (end.confirmed_bytes < size_bytes) for end in ends)
+        return (size_bytes if isinstance(self.outcome, Success) else now) - before
+
+    def _run(self) -> Generator[bool, None, str]:
+        if self.tidying:
+            self.channel.transport.discard(self.job)
+            return ""
+        self._reader.prepare(read_through=self.upload.reason is Reason.FILE_UNREADABLE)
+        if self.in_probe:
+            self.channel.transport.trial()
+            self.in_probe, self.passed_probe = False, True
+        reported_bytes = self.first.confirmed_bytes
+        with closing(self.channel.transport.send(self.job)) as sending:
+            while True:
+                try:
+                    checkpoint = next(sending)
+                except StopIteration as finished:
+                    return str(finished.value)
+                if self.resumed_at_bytes is None:
+                    resumed = self.first if self.chunk_bytes else checkpoint
+                    self.resumed_at_bytes = resumed.confirmed_bytes
+                    dropped_bytes = self.first.confirmed_bytes - checkpoint.confirmed_bytes
+                    if dropped_bytes > TRIFLE_BYTES:  # it was admitted for less than it must send
+                        self.latest, self.resumed_at_bytes = checkpoint, 0
+                        raise TemporaryFailure(
+                            f"the destination has dropped {format_size(dropped_bytes)} of it"
+                        )
+                self.latest = checkpoint
+                self.awaits_engine = checkpoint.durable
+                news = checkpoint.confirmed_bytes - reported_bytes >= REPORT_BYTES
+                if news:
+                    reported_bytes = checkpoint.confirmed_bytes
+                yield news or checkpoint.durable
+                self.channel.line.check()

@@ -1,0 +1,27 @@
+"""All that the engine touches. The service, the demo and a dry run differ only in this."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from opecd.engine.executor import Executor
+from opecd.engine.transfer import OpenTransport
+from opecd.model.device import Device, NoRadios, Radios
+from opecd.model.links import Link
+from opecd.net.line import Line
+from opecd.net.meter import Meter
+from opecd.policy.decide import Policy
+from opecd.uploads.local_files import Files
+
+
+@dataclass(frozen=True, slots=True)
+class World:
+    device: Device
+    executor: Executor
+    files: Files
+    open_transport: OpenTransport
+    open_line: Callable[[Link, Meter], Line] = Line
+    radios: Radios = field(default_factory=NoRadios)
+    policy: Policy | None = None  # in place of the configured one, for comparisons
+    tick_s: float = 1.0  # how often progress is saved while sending
+    # The calendar, a charger and a resume from suspend send no event that we hear.
+    sleep_s_max: float = 300.0

@@ -1,0 +1,1 @@
+"""Writing the log, and telling from it why each file waited."""

@@ -1,0 +1,165 @@
+"""Writing down what happens, and nothing while nothing does."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+
+from opecd.history.decision_runs import DecisionRuns
+from opecd.history.lane_reasons import changed_lanes
+from opecd.history.problems import ProblemLog
+from opecd.model.links import Link
+from opecd.model.plans import DEFAULT_PLAN
+from opecd.model.problems import Problem
+from opecd.policy.accounts import Accounts, Usage
+from opecd.scheduler.plan import Plan
+from opecd.scheduler.waits import Waits, to_data
+from opecd.store.database import StoreUnwritable
+from opecd.store.events import Event, EventKind, Sample
+from opecd.store.store import Store
+from opecd.store.wait_log import WaitLog
+
+Listener = Callable[[Event], None]
+
+# Slots that events cut short are pooled into one sample, up to this much sending.
+SAMPLE_ACTIVE_S = 5.0
+SAMPLE_BACKLOG_EVERY_S = 60.0
+
+
+class Recorder:
+    def __init__(self, store: Store, accounts: Accounts, listeners: Sequence[Listener]) -> None:
+        self.decided_wall_s = 0.0
+        self.energy_j = 0.0  # since the start
+        self.logs_slots = True  # a comparison of policies reads only what became of the files
+        self.journal: Callable[[Sequence[Event]], None] = lambda events: None
+        self._store = store
+        self._accounts = accounts
+        self._listeners = listeners
+        self._unannounced: list[Event] = []
+        self._problems = ProblemLog(store)
+        self._link_states: dict[str, str] = {}
+        self._decisions = DecisionRuns(store.log)
+        self._wait_log = WaitLog(store)
+        self._waits: dict[int, Waits] = {}  # by lane, as the log has them
+        self._unsampled: list[Usage] = []
+        self._sampled_j = 0.0
+        self._sampled: Sample | None = None
+
+    @contextmanager
+    def transaction(self, durable: bool = False) -> Iterator[None]:
+        """Listeners hear of the events recorded inside only once they are committed."""
+        self._unannounced = []
+        with self._store.transaction(durable):
+            yield
+        self._announce(self._unannounced)
+
+    def record(self, event: Event) -> int:
+        self._unannounced.append(event)
+        return self._store.log.append(event)
+
+    def note_problems(self, problems: Iterable[Problem]) -> None:
+        """Outside a transaction: all that is wrong now. A full disk only delays the entries."""
+        self._announce(self._problems.note(problems))
+        with suppress(StoreUnwritable):
+            self._problems.save()
+
+    def slot_used(self, usage: Usage, energy_j: float) -> None:
+        self.energy_j += energy_j
+        if self.logs_slots:
+            self._unsampled.append(usage)
+            self._decisions.spent(usage.wire_bytes, energy_j)
+
+    def slot_planned(self, plan: Plan) -> None:
+        if not self.logs_slots:
+            return
+        store, decisions, links = self._store, self._decisions, plan.observation.links
+        choice = plan.link.name if plan.link else None, plan.decision.reason
+        if decisions.follow(choice, self._accounts.as_of_s):
+            self.decided_wall_s = store.timeline.clock.wall_s()
+        states = {link.name: link.summary for link in links}
+        waits = changed_lanes(self._wait_log, self._waits, plan.waits)
+        # The last word before a rest must not be that files are waiting.
+        drained = not plan.size_bytes and self._sampled and self._sampled.backlog_bytes
+        sample = self._sample(links, plan.size_bytes, decisions.needs_entry or bool(drained))
+        if states == self._link_states and not (waits or sample):
+            return
+        with self.transaction():
+            store.timeline.mark()
+            if self._sampled is None:  # the last daemon may have ended without a word
+                self._wait_log.mark_stopped(store.log.now())
+                store.log.mark_blind()
+            for name in {**self._link_states, **states}:
+                if (state := states.get(name, "gone")) != self._link_states.get(name):
+                    self.record(Event(EventKind.LINK, f"{name}: {state}", link=name))
+            for lane, rules in waits.items():
+                self._wait_log.append(lane, to_data(rules), plan.section)
+            if sample:
+                store.log.add_sample(sample)
+                decisions.save_totals()
+            run = decisions.begin(plan, self.record) if decisions.needs_entry else None
+        decisions.run = run or decisions.run
+        self._link_states = states
+        self._waits |= waits
+        if sample:
+            self._sampled, self._unsampled, self._sampled_j = sample, [], self.energy_j
+
+    def stopping(self) -> None:
+        backlog_bytes = sum(tally.size_bytes for tally in self._store.backlog.tallies())
+        with self.transaction(durable=True):
+            self._store.timeline.mark()
+            self._wait_log.mark_stopped(self._store.log.now())
+            self._decisions.pass_time(self._accounts.as_of_s)
+            self._decisions.save_totals()
+            if sample := self._sample((), backlog_bytes, force=True):
+                self._store.log.add_sample(sample)
+            self.record(Event(EventKind.DAEMON, "stopped"))
+
+    def _announce(self, events: Sequence[Event]) -> None:
+        self.journal(events)
+        for event in events:
+            for listener in self._listeners:
+                listener(event)
+
+    def _sample(self, links: Sequence[Link], backlog_bytes: int, force: bool) -> Sample | None:
+        """The state now, if it is worth a row."""
+        accounts, last = self._accounts, self._sampled
+        active_s = sum(usage.active_s for usage in self._unsampled)
+        rates = {
+            metered: max(
+                (
+                    max(accounts.rate(k.radio()) or 0, 1)
+                    for k in links
+                    if k.metered == metered and not k.held
+                ),
+                default=0,
+            )
+            for metered in (False, True)
+        }
+        sent_over = None
+        if active_s:
+            metered = self._unsampled[-1].radio.metered
+            sent_over = "cellular" if metered else "wifi"
+            measured = sum(usage.acked_bytes for usage in self._unsampled) / active_s
+            if rates[metered] and active_s >= 1:
+                rates[metered] = max(measured, 1)
+        since_s = accounts.as_of_s - last.time_s if last else math.inf
+        if not (
+            force
+            or last is None
+            or active_s >= SAMPLE_ACTIVE_S
+            or (bool(last.wifi_rate), bool(last.cellular_rate))
+            != (bool(rates[False]), bool(rates[True]))
+            or (last.backlog_bytes != backlog_bytes and since_s >= SAMPLE_BACKLOG_EVERY_S)
+        ):
+            return None
+        return Sample(
+            accounts.as_of_s,
+            self._store.timeline.clock.wall_s(),
+            round(rates[False]),
+            round(rates[True]),
+            backlog_bytes,
+            accounts.debt_j,
+            round(accounts.cap_of(DEFAULT_PLAN).used_bytes),
+            self.energy_j - self._sampled_j,
+            sent_over,
+            active_s,
+        )

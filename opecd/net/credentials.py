@@ -1,0 +1,25 @@
+"""Secrets at the moment of a login, with their faults as refusals."""
+
+from contextlib import suppress
+
+from opecd.config.model import Destination
+from opecd.config.secrets import Secret
+from opecd.errors import InputError
+from opecd.model.failures import AccessRefused
+
+
+def reveal(secret: Secret) -> str:
+    try:
+        return secret.reveal()
+    except InputError as error:
+        raise AccessRefused(str(error)) from None
+
+
+def with_stray_spaces(refusal: AccessRefused, destination: Destination) -> AccessRefused:
+    """Names a space at the edge of a secret, which is easy to paste and hard to see."""
+    for secret in destination.secrets:
+        with suppress(InputError):
+            if (value := secret.reveal()) != value.strip() and "\n" not in value:
+                edge = "ends in" if value != value.rstrip() else "begins with"
+                return type(refusal)(f"{refusal}; {secret.place} {edge} a space")
+    return refusal

@@ -1,0 +1,1 @@
+"""Running another program so that all its traffic passes through those sockets."""

@@ -1,0 +1,1 @@
+"""The daemon's process: signals, the control socket, hooks, metrics and heartbeats."""

@@ -1,0 +1,121 @@
+"""`run --once`: for a device that wakes, sends what is worth sending, and sleeps again."""
+
+import math
+import threading
+from collections import Counter
+from dataclasses import dataclass, field
+
+from opecd.engine.engine import JUST_BOOTED_S, Engine
+from opecd.model.links import Kind
+from opecd.model.reasons import Reason
+from opecd.scheduler.plan import Plan
+from opecd.service.status.summary import wake_in_s
+from opecd.store.events import Event, EventKind
+from opecd.store.states import ACTIVE, UNFINISHED, State
+
+# A device that has just booted may still be joining its network.
+LINKS_WAIT_S = 20.0
+# Failures are tried again for this long after the first of a run. Later tries are the next wake's.
+RETRIES_S = 10.0
+LOOK_EVERY_S = 1.0
+FILES_EXPLAINED = 1000
+_JOINING = (Reason.CONNECTING, Reason.NO_ADDRESS)
+
+
+@dataclass
+class WakeSummary:
+    files_sent: int = 0
+    bytes_sent: int = 0
+    metered_bytes: float = 0
+    elapsed_s: float = 0
+    files_left: int = 0
+    stuck: Counter[str] = field(default_factory=Counter)  # due before the next wake, by reason
+    wake_in_s: float = math.inf
+
+
+class Once:
+    """Listens to an engine, and stops it when staying awake would gain nothing."""
+
+    def __init__(self, next_wake_in_s: float | None, for_s: float | None) -> None:
+        self.summary = WakeSummary()
+        self.next_wake_in_s = next_wake_in_s
+        self.for_s = math.inf if for_s is None else for_s
+
+    def __call__(self, event: Event) -> None:
+        if event.kind is EventKind.DONE:
+            if not self._engine.config.is_heartbeat(event.details["name"]):
+                self.summary.files_sent += 1
+                self.summary.bytes_sent += event.details["size_bytes"]
+            self._failing_since_s = math.inf
+        elif event.kind is EventKind.FAILED:
+            self._failing_since_s = min(self._failing_since_s, self._engine.store.timeline.now_s())
+
+    def attach(self, engine: Engine) -> None:
+        self._engine, timeline = engine, engine.store.timeline
+        self._failing_since_s = math.inf
+        self._began_uptime_s = timeline.clock.uptime_s()
+        engine.next_wake_in_s = self.next_wake_in_s or 0.0
+        heartbeat = engine.heartbeat
+
+        def look() -> None:
+            last_id = engine.store.backlog.last_id()
+            heartbeat()
+            engine.heartbeat_s = min(engine.heartbeat_s, LOOK_EVERY_S)
+            if engine.store.backlog.last_id() != last_id:
+                return  # a file has just been queued, and the plan does not know of it yet
+            if engine.store_trouble or (engine.plan and self._is_over(engine.plan)):
+                engine.stop()
+
+        engine.heartbeat = look
+        if math.isfinite(self.for_s):
+            timer = threading.Timer(min(self.for_s, threading.TIMEOUT_MAX), engine.stop)
+            timer.daemon = True
+            timer.start()
+
+    def sum_up(self) -> None:
+        """After the engine has stopped."""
+        engine, summary, store = self._engine, self.summary, self._engine.store
+        now_s = store.timeline.now_s()
+        summary.elapsed_s, summary.metered_bytes = self._awake_s, engine.books.metered_bytes
+        summary.files_left = sum(tally.files for tally in store.backlog.tallies())
+        links = engine.observation.links
+        summary.wake_in_s = wake_in_s(engine.config, store, engine.accounts, links, now_s)
+        states = ", ".join(f"'{state}'" for state in UNFINISHED)
+        due_by_s = now_s + (self.next_wake_in_s or 0)
+        for upload in store.queue.where(
+            f"state IN ({states}) AND due_s <= ? LIMIT ?", (due_by_s, FILES_EXPLAINED)
+        ):
+            why = Reason.FILE_MISSING.value if upload.state is State.MISSING else upload.note
+            if upload.state in ACTIVE and engine.plan:
+                reason, why = engine.explain(upload)
+                why = (
+                    "the run ended before it was through (--for)"
+                    if reason is Reason.IN_LINE
+                    else why
+                )
+            summary.stuck[why or upload.state.shown] += 1
+        with store.transaction():
+            store.settings.set("last_wake_s", now_s)
+            if self.next_wake_in_s is not None:
+                store.timeline.expect_wake_at(due_by_s)
+
+    @property
+    def _awake_s(self) -> float:
+        return self._engine.store.timeline.clock.uptime_s() - self._began_uptime_s
+
+    def _is_over(self, plan: Plan) -> bool:
+        reason, snapshot = plan.decision.reason, plan.snapshot
+        if plan.link or plan.to_raise or self._engine.is_replanning:
+            return False
+        if reason in (Reason.EMPTY, Reason.PAUSED, Reason.BATTERY_LOW):
+            return True
+        if reason in (Reason.RAISING, Reason.WIFI_MAY_RETURN):
+            return False
+        links = [link for link in plan.observation.links if link.kind is not Kind.IGNORED]
+        # A radio with no network may have none all day, so it is waited for only after a boot.
+        booting = self._engine.store.timeline.clock.uptime_s() < JUST_BOOTED_S
+        awaited = (*_JOINING, Reason.NO_CARRIER) if booting else _JOINING
+        coming = any(k.held in awaited and k.kind is not Kind.ETHERNET for k in links)
+        if self._awake_s < LINKS_WAIT_S and (coming or all(k.held and not k.switch for k in links)):
+            return False
+        return snapshot.next_retry_s > min(self._failing_since_s, snapshot.now_s) + RETRIES_S

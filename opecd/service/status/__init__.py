@@ -1,0 +1,1 @@
+"""Working out the status, with or without a running daemon."""

@@ -1,0 +1,95 @@
+"""Each data plan's standing and forecast."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from opecd.config.model import Config
+from opecd.engine.metered_use import metered_destinations, metered_priorities
+from opecd.model.lanes import LaneLoad
+from opecd.model.links import Link
+from opecd.model.plans import DEFAULT_PLAN, PLAN_BURST_BYTES_MIN, DataPlan
+from opecd.model.problems import Problem
+from opecd.policy.accounts import Accounts
+from opecd.policy.demand import DAY_S
+from opecd.scheduler.reserve import Hold, holds
+from opecd.scheduler.snapshot import Destination
+from opecd.units import format_duration, format_size
+
+# Running out no earlier than this before the reset is what a plan is for.
+EARLY_S = DAY_S
+EARLY_SHARE = 0.15  # of the time that is left
+# The first files are no pace to warn of.
+EVIDENCE_S = 3600.0
+
+
+def plans_status(
+    config: Config,
+    accounts: Accounts,
+    loads: Sequence[LaneLoad],
+    links: Sequence[Link],
+    wall_s: float,
+    destinations: Mapping[str, Destination],
+) -> list[dict[str, Any]]:
+    metered, priorities = metered_destinations(config, links), metered_priorities(config, links)
+    loads = [load for load in loads if load.lane.destination in metered]
+    return [
+        _plan_status(plan, accounts, holds(plan, accounts, loads, priorities, destinations), wall_s)
+        for plan in config.plans.values()
+    ]
+
+
+def _plan_status(
+    plan: DataPlan, accounts: Accounts, kept: dict[int, Hold], wall_s: float
+) -> dict[str, Any]:
+    cap, now_s = accounts.cap_of(plan.name), accounts.as_of_s
+    runs_out_in_s = cap.runs_out_in_s(plan, now_s)
+    free_bytes, held = max(plan.cap_bytes - cap.used_bytes, 0), []
+    for priority, hold in reversed(kept.items()):
+        if size_bytes := round(min(hold.cap_bytes, free_bytes)):
+            held.append({"priority": priority, "bytes": size_bytes})
+            free_bytes -= min(hold.cap_bytes, free_bytes)
+    paced = math.isfinite(plan.burst_bytes)
+    return {
+        "name": plan.name,
+        "used_bytes": round(cap.used_bytes),
+        "cap_bytes": None if math.isinf(plan.cap_bytes) else round(plan.cap_bytes),
+        "resets_at": cap.resets_at_wall_s,
+        "runs_out_at": None if runs_out_in_s is None else round(wall_s + runs_out_in_s),
+        "count": "device" if plan.counts_device else "opecd",
+        "burst_bytes": round(plan.burst_bytes) if paced else None,
+        "ahead_bytes": round(cap.ahead_bytes) if paced else None,
+        "held_bytes": sum(hold["bytes"] for hold in held),
+        "held": held,
+    }
+
+
+def plan_problems(config: Config, accounts: Accounts) -> Iterator[Problem]:
+    for plan in config.plans.values():
+        cap, now_s = accounts.cap_of(plan.name), accounts.as_of_s
+        in_s, left_s = cap.runs_out_in_s(plan, now_s), cap.left_s(now_s)
+        if (
+            in_s is None
+            or not (cap.used_bytes and plan.cap_bytes)
+            or left_s - in_s < max(min(EARLY_S, cap.period_s / 4), EARLY_SHARE * left_s)
+        ):
+            continue
+        just_begun = now_s - (cap.first_used_s or 0) < EVIDENCE_S
+        if just_begun and cap.used_bytes < plan.cap_bytes / 2:
+            continue
+        which = "the data plan" if plan.name == DEFAULT_PLAN else f'the data plan "{plan.name}"'
+        when = f"will run out in {format_duration(in_s)} at this pace," if in_s else "has run out"
+        advice = f"{'set' if math.isinf(plan.burst_bytes) else 'lower'} {plan.section}.burst"
+        period = "period" if plan.renews_s else "month"
+        example = format_size(
+            max(min(plan.cap_bytes / 20, plan.burst_bytes / 2), PLAN_BURST_BYTES_MIN)
+        ).replace(" ", "")
+        message = (
+            f"{which} {when} {format_duration(left_s - in_s)} before it resets. "
+            f'To spread it over the {period}, {advice}, such as to "{example}"'
+        )
+        if plan.renews_s == math.inf:
+            message = (
+                f"{which} {when.rstrip(',')}. After a top-up, run: opecd plan {plan.name} --used 0B"
+            )
+        yield Problem("plan-running-out", "warning", message, plan.name)

@@ -1,0 +1,62 @@
+"""The status with no daemon running."""
+
+from collections.abc import Iterator
+from contextlib import closing
+from functools import partial
+
+from opecd.config.model import Config
+from opecd.device.clock import SystemClock
+from opecd.device.linux import LinuxDevice
+from opecd.engine.bookkeeper import present_books
+from opecd.engine.tariffs import as_billed
+from opecd.history.problems import standing
+from opecd.history.waiting import why_while_stopped
+from opecd.model.problems import Problem
+from opecd.service.status.summary import Status, as_data, base_status, standing_problems
+from opecd.store.ledger import Ledger
+from opecd.store.store import LEDGER_FILE, Store
+
+_SEEN_ONLY_BY_RUNNING = (
+    "account-full",
+    "cannot-delete",
+    "card-filling",
+    "destination-failing",
+    "path-failing",
+    "switch-failed",
+    "watch-name",
+    "watch-unreadable",
+)
+
+
+def stopped_status(config: Config) -> Status:
+    with (
+        Store.open(config.state_dir, SystemClock()) as store,
+        closing(LinuxDevice(config)) as device,
+        closing(Ledger.scratch_copy(config.state_dir / LEDGER_FILE).database) as ledger,
+    ):
+        clock, now_s = store.timeline.clock, store.timeline.now_s()
+        observation = as_billed(device.observe(), config.plans, clock, now_s)
+        accounts = present_books(config, store, Ledger(ledger), observation).accounts
+        explain = partial(why_while_stopped, store)
+        present = standing_problems(config, store, accounts, observation, explain)
+        problems = as_data((*present, *_missing_folders(config), *_left_by_the_last_run(store)))
+        return base_status(config, store, accounts, observation, explain) | {"problems": problems}
+
+
+def _left_by_the_last_run(store: Store) -> Iterator[Problem]:
+    for problem, _, _ in standing(store):
+        if problem.code in _SEEN_ONLY_BY_RUNNING:
+            message = problem.message.partition("; next try in ")[0]
+            yield problem._replace(message=f"when opecd last ran: {message}")
+
+
+def _missing_folders(config: Config) -> Iterator[Problem]:
+    """A device that wakes to send has no watcher running to say so."""
+    for watch in config.watches:
+        try:
+            watch.path.stat()
+        except FileNotFoundError:
+            message = f"the watched folder {watch.path} is missing"
+            yield Problem("watch-missing", "warning", message, str(watch.path))
+        except OSError:
+            pass  # the daemon's user may see what this one cannot

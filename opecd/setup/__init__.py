@@ -1,0 +1,1 @@
+"""Setting a device up: pasted addresses, doctor's checks, and the installer."""

@@ -1,0 +1,205 @@
+"""The checks of `opecd doctor` on this device. Every finding that is not fine has a fix."""
+
+import math
+import os
+import pwd
+import shlex
+import shutil
+import socket
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from opecd import files
+from opecd.config.model import Config, Watch
+from opecd.device.links.hosts import known_addresses
+from opecd.model.links import Link
+from opecd.model.reasons import Reason
+from opecd.model.time import Clock, is_real_date
+from opecd.net.resolver import has_own_resolver
+from opecd.units import format_size
+from opecd.uploads.selection import walk
+
+OK, SKIPPED, WARNING, ERROR = "ok", "skipped", "warning", "error"
+IPV4_SETTINGS = Path("/proc/sys/net/ipv4/conf")
+RESOLV_CONF = Path("/etc/resolv.conf")
+
+
+class Finding(NamedTuple):
+    severity: str
+    subject: str
+    message: str
+    fix: str = ""
+
+
+def check_clock(clock: Clock) -> Finding:
+    if not is_real_date(clock.wall_s()):
+        message = "the date is wrong, so certificates will be refused"
+        return Finding(ERROR, "clock", message, "sudo timedatectl set-ntp true")
+    return Finding(
+        OK,
+        "clock",
+        "set by a time server" if clock.synced() else "plausible, but no time server set it",
+    )
+
+
+def check_disk(config: Config) -> Finding:
+    folder = next(
+        path for path in (config.state_dir, *config.state_dir.parents) if os.path.exists(path)
+    )
+    if not os.access(folder, os.W_OK | os.X_OK):
+        fix = "sudo adduser $USER opecd, and log in again; or choose another state_dir"
+        return Finding(ERROR, "disk", f"you cannot write to {folder}", fix)
+    free = files.free_bytes(folder)
+    if free < config.keep_free_bytes:
+        message = f"the disk of {config.state_dir} is full ({format_size(free)} free): `add` refuses files"
+        return Finding(ERROR, "disk", message, "free some space, or: opecd cancel --discard ID")
+    return Finding(OK, "disk", f"{format_size(free)} free for {config.state_dir}")
+
+
+def check_links(config: Config, links: Sequence[Link]) -> Iterator[Finding]:
+    if not any(link.held in (None, Reason.STANDBY) for link in links):
+        yield Finding(
+            WARNING, "links", "none is usable just now", "connect one; uploads wait until then"
+        )
+    yield from _check_cap(config, links)
+    named = [d.host for d in config.destinations.values() if not known_addresses(d.host)]
+    for link in links:
+        if link.held is Reason.NO_ROUTE:
+            fix = f"sudo ip route add default via GATEWAY dev {shlex.quote(link.name)} metric 900"
+            yield Finding(ERROR, link.name, "has an address, but no route to any destination", fix)
+        else:
+            yield Finding(OK, link.name, link.summary)
+        if link.held is None:
+            yield from _check_return_path(link)
+            if named and link.name != "lo" and not has_own_resolver(link):
+                host = next(filter(None, named), None)  # a program may need no names at all
+                finding = _missing_resolver(link, host or "the hosts that programs ask for")
+                yield finding if host else finding._replace(severity=WARNING)
+
+
+def _check_cap(config: Config, links: Sequence[Link]) -> Iterator[Finding]:
+    uplinks = [link for link in links if link.held is None and link.name != "lo"]
+    may_come = any(rule.metered or rule.plan or rule.kind == "cellular" for rule in config.links)
+    capped = any(plan.cap_bytes < math.inf for plan in config.plans.values())
+    if capped and uplinks and not (may_come or any(link.metered for link in links)):
+        name = uplinks[0].name
+        message = f"the data cap covers no link, since {name} is taken to be free"
+        fix = f'if it leads to a 4G router or a phone, add [[link]] with match = "{name}" and metered = true'
+        yield Finding(WARNING, "cellular", message, fix)
+
+
+def _check_return_path(link: Link) -> Iterator[Finding]:
+    if socket.AF_INET not in link.families or link.name == "lo":
+        return
+    try:
+        mode = max(
+            int((IPV4_SETTINGS / name / "rp_filter").read_text()) for name in ("all", link.name)
+        )
+    except (OSError, ValueError):
+        return
+    if mode == 1:
+        message = "rp_filter=1 drops replies whenever another link has the preferred route"
+        fix = "sudo sysctl net.ipv4.conf.all.rp_filter=2, and keep that line in /etc/sysctl.d/"
+        yield Finding(ERROR, link.name, message, fix)
+
+
+def _missing_resolver(link: Link, host: str) -> Finding:
+    fix = f'add [[link]] with match = "{link.name}" and dns = ["ADDRESS"], or run systemd-resolved'
+    if not os.access(RESOLV_CONF, os.R_OK) or "nameserver" not in RESOLV_CONF.read_text(
+        errors="replace"
+    ):
+        return Finding(ERROR, link.name, f"there is no resolver to look up {host}", fix)
+    message = (
+        f"has no resolver of its own: the system's looks up {host}, and may use cellular to do it"
+    )
+    return Finding(WARNING, link.name, message, fix)
+
+
+def check_folders(config: Config) -> Iterator[Finding]:
+    """As this process's user, inside this process's sandbox."""
+    for watch in config.watches:
+        yield _check_watch(watch)
+    hooks = (config.on_done, config.on_blocked, config.on_problem)
+    for program in dict.fromkeys(hook[0] for hook in hooks if hook):
+        if not shutil.which(program):
+            fix = f"correct it in [hooks], or: chmod +x {shlex.quote(program)}"
+            yield Finding(WARNING, "hooks", f"{user_name()} cannot run {program}", fix)
+    if folder := config.metrics_folder:
+        yield _check_writable(folder, "metrics cannot be written") or Finding(
+            OK, str(folder), "takes the metrics"
+        )
+
+
+def _check_watch(watch: Watch) -> Finding:
+    subject, user = str(watch.path), user_name()
+    for parent in reversed(watch.path.parents):
+        if os.path.isdir(parent) and not os.access(parent, os.X_OK):
+            fix = f"sudo setfacl -m u:{user}:x {shlex.quote(str(parent))}"
+            return Finding(ERROR, subject, f"{user} may not enter {parent}", fix)
+    if not os.path.isdir(watch.path):
+        sandboxed = "INVOCATION_ID" in os.environ and watch.path.is_relative_to("/tmp")
+        fix = (
+            "the service has a /tmp of its own: watch another folder"
+            if sandboxed
+            else "mount or create it"
+        )
+        return Finding(WARNING, subject, "the watched folder is missing", fix)
+    folders: list[str] = []
+    errors: list[OSError] = []
+    found = walk(watch, "", folders.append, lambda path, error: errors.append(error))
+    unreadable = [
+        watch.path / path for path, _ in found if not os.access(watch.path / path, os.R_OK)
+    ]
+    unreadable += [Path(error.filename) for error in errors if isinstance(error, PermissionError)]
+    if unreadable:
+        return Finding(
+            ERROR,
+            subject,
+            f"{user} cannot read {unreadable[0]}",
+            _grant(watch.path, watch.delete_after),
+        )
+    for folder in folders if watch.delete_after else ():
+        if finding := _check_writable(
+            watch.path / folder, "sent files cannot be deleted", watch.path
+        ):
+            return finding
+    return Finding(OK, subject, "can be read" + (" and emptied" if watch.delete_after else ""))
+
+
+def _check_writable(folder: Path, consequence: str, top: Path | None = None) -> Finding | None:
+    if not os.path.isdir(folder):
+        return Finding(
+            ERROR,
+            str(folder),
+            f"{consequence}: it is missing",
+            f"sudo mkdir -p {shlex.quote(str(folder))}",
+        )
+    if os.statvfs(folder).f_flag & os.ST_RDONLY:
+        fix = "mount it read-write"
+        if "INVOCATION_ID" in os.environ:
+            fix = "sudo opecd service install (it opens the sandbox for the folders in the configuration)"
+        return Finding(ERROR, str(folder), f"{consequence}: it is read-only to the daemon", fix)
+    if not os.access(folder, os.W_OK | os.X_OK):
+        return Finding(
+            ERROR,
+            str(folder),
+            f"{consequence}: {user_name()} may not write here",
+            _grant(top or folder, True),
+        )
+    return None
+
+
+def _grant(folder: Path, write: bool) -> str:
+    user, rights = user_name(), "rwX" if write else "rX"
+    return (
+        f"sudo setfacl -R -m u:{user}:{rights},d:u:{user}:{rights} {shlex.quote(str(folder))}"
+        f"   # on FAT, mount with -o uid={user} instead"
+    )
+
+
+def user_name() -> str:
+    try:
+        return pwd.getpwuid(os.geteuid()).pw_name
+    except KeyError:
+        return str(os.geteuid())

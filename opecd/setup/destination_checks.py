@@ -1,0 +1,179 @@
+"""The checks of `opecd doctor` and `init` that contact a destination."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, suppress
+from dataclasses import replace
+from typing import TypeVar
+
+from opecd.config.model import Config, Destination
+from opecd.errors import MissingExtra
+from opecd.model.failures import (
+    AccessRefused,
+    AccountFull,
+    CapReached,
+    Captive,
+    InsideTunnel,
+    PathFailure,
+    TemporaryFailure,
+    TransferError,
+    Unreachable,
+    Untrusted,
+    UnusableSetting,
+    WrongSetting,
+)
+from opecd.model.jobs import Notes
+from opecd.model.links import Link
+from opecd.model.reasons import Reason
+from opecd.net.certificates import offered_fingerprint
+from opecd.net.credentials import with_stray_spaces
+from opecd.net.line import Line
+from opecd.net.meter import Meter
+from opecd.setup.checks import ERROR, OK, SKIPPED, WARNING, Finding
+from opecd.transports.base import Findings, Transport
+from opecd.transports.catalogue import open_transport
+from opecd.units import format_size
+
+T = TypeVar("T")
+
+# Charged to the cap for each probe over a metered link, and the most that one may use.
+PROBE_BYTES = 64_000
+TRIES_MAX = 3
+# The first that fits; {} is the destination's section.
+_FIXES = (
+    (WrongSetting, "correct that setting in {}"),
+    (AccessRefused, "correct the credentials in {}"),
+    (AccountFull, "make room there, or raise the account's quota"),
+    (Captive, "log in to the network, or correct the URL"),
+    (Untrusted, "if the server is yours, trust it in {}: with server_cert, or host_key for SFTP"),
+    (UnusableSetting, "correct that setting in {}"),
+    (Unreachable, "check that the server is up, and that this link reaches it"),
+    (PathFailure, "start the server, or correct the host and port in {}"),
+    (TransferError, "check the URL and the credentials in {}, their rights, and the server's log"),
+)
+
+
+def check_destinations(
+    config: Config, links: Sequence[Link], pay: Callable[[Link], bool] | None
+) -> Iterator[Finding]:
+    """Metered links are tried only if `pay` is given, and it agrees to charge PROBE_BYTES."""
+    for destination in config.destinations.values():
+        routes = routes_to(destination, links)
+        if not routes:
+            yield _not_tried(destination, links)
+        for link in routes:
+            subject = f"{destination.name} over {link.name}"
+            if link.metered and pay is None:
+                yield Finding(
+                    SKIPPED, subject, "not tried, as it would cost data (opecd doctor --cellular)"
+                )
+            elif link.metered and pay and not pay(link):
+                yield Finding(
+                    WARNING,
+                    subject,
+                    "not tried: cellular is busy, or the cap or the energy is spent",
+                )
+            else:
+                try:
+                    yield from _examine(destination, link, subject)
+                except InsideTunnel:  # the links change with that news
+                    from opecd.device.linux import LinuxDevice
+
+                    with closing(LinuxDevice(config)) as device:
+                        only = replace(config, destinations={destination.name: destination})
+                        yield from check_destinations(only, device.observe().links, pay)
+                    break
+
+
+def routes_to(destination: Destination, links: Sequence[Link]) -> list[Link]:
+    """The links over which it may be tried, unmetered ones first."""
+    usable = (link for link in links if link.held is None and link.reaches(destination.name))
+    return sorted((k for k in usable if k.is_among(destination.networks)), key=lambda k: k.metered)
+
+
+def ask(destination: Destination, link: Link, question: Callable[[Transport], T]) -> T:
+    """On a metered link, the caller has paid PROBE_BYTES.
+
+    A failure that taught something, such as to use smaller packets, is followed by another try.
+    """
+    meter = Meter(PROBE_BYTES) if link.metered else Meter()
+    of_network: Notes = {}
+    of_server: Notes = {}
+
+    def try_once() -> T:
+        with closing(Line(link, meter)) as line:
+            line.notes = of_network
+            with closing(open_transport(destination, line)) as transport:
+                transport.notes = of_server
+                try:
+                    return question(transport)
+                except AccessRefused as refusal:
+                    raise with_stray_spaces(refusal, destination) from None
+
+    for _ in range(TRIES_MAX - 1):
+        known = dict(of_network), dict(of_server)
+        try:
+            return try_once()
+        except InsideTunnel:
+            raise
+        except (PathFailure, TemporaryFailure):
+            if known == (of_network, of_server):
+                raise
+    return try_once()
+
+
+def _not_tried(destination: Destination, links: Sequence[Link]) -> Finding:
+    allowed = [link for link in links if link.is_among(destination.networks)]
+    if off := next((link for link in allowed if link.held is Reason.STANDBY), None):
+        return Finding(SKIPPED, destination.name, f"not tried: {off.name} is off until needed")
+    if destination.networks and all(link.held for link in allowed):
+        networks = ", ".join(destination.networks)
+        return Finding(SKIPPED, destination.name, f"not tried: not on its networks ({networks})")
+    return Finding(WARNING, destination.name, "not tried: no usable link has a route to it")
+
+
+def _examine(destination: Destination, link: Link, subject: str) -> Iterator[Finding]:
+    try:
+        found, guards = ask(destination, link, lambda one: (one.examine(), one.guards_names))
+    except MissingExtra as error:
+        yield Finding(ERROR, subject, str(error))
+    except InsideTunnel:
+        raise
+    except CapReached:
+        message = f"not finished within the {format_size(PROBE_BYTES)} that a check may cost"
+        yield Finding(WARNING, subject, message, "check again on an unmetered link")
+    except TransferError as error:
+        fix = next(fix for kind, fix in _FIXES if isinstance(error, kind))
+        if isinstance(error, Untrusted) and (fingerprint := certificate_of(destination, link)):
+            fix = (
+                f'if this is your server\'s certificate, set server_cert = "{fingerprint}" in {{}}'
+            )
+        if str(error).startswith("no TLS"):
+            fix = "in {}, give the server's TLS port, or write http:// in place of https://"
+        yield Finding(ERROR, subject, str(error), fix.format(f"[destination.{destination.name}]"))
+    else:
+        proven = "can be run" if destination.command else "answers and accepts us"
+        said = [f"{destination.url} {proven}", *_abilities(found)]
+        yield Finding(OK, subject, "; ".join(said))
+        yield from (Finding(SKIPPED, subject, f"could not test {what}") for what in found.untested)
+        if guards is False and not destination.overwrite:
+            message = (
+                "cannot guard names, so two devices that end one name at once could lose a file"
+            )
+            fix = 'if several devices share this folder, put {host} in their names: name = "{host}/{path}"'
+            yield Finding(WARNING, subject, message, fix)
+
+
+def certificate_of(destination: Destination, link: Link) -> str | None:
+    """The fingerprint of the certificate that an HTTPS destination shows, if it shows one."""
+    with suppress(TransferError), closing(Line(link, Meter(PROBE_BYTES))) as line:
+        return offered_fingerprint(destination, line)
+    return None
+
+
+def _abilities(found: Findings) -> Iterator[str]:
+    if found.wrote:
+        yield "took a test file"
+    if found.resumes is not None:
+        yield "resumes cut uploads" if found.resumes else "does not resume cut uploads"
+    if found.keeps_dates is not None:
+        yield "keeps dates" if found.keeps_dates else "does not keep dates"

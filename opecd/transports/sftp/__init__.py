@@ -1,0 +1,1 @@
+"""SFTP, over OpenSSH's client or paramiko."""

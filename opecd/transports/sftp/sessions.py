@@ -1,0 +1,42 @@
+"""What SFTP needs of SSH, and the choice of who provides it."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+from opecd.config.model import Destination
+from opecd.installation import missing_extra
+from opecd.net.connection import Connection
+from opecd.transports.base import HostKey
+from opecd.transports.sftp.openssh import OpenSshSession
+from opecd.transports.sftp.openssh_process import find_openssh
+
+
+class Session(Protocol):
+    def start(self, host: str, port: int) -> None:
+        """Check the host's key, log in, and ask for SFTP."""
+
+    def host_key(self, host: str, port: int) -> HostKey:
+        """In place of `start`. No credential is sent."""
+
+    def write(self, data: bytes) -> None: ...
+
+    def read(self, size: int) -> bytes:
+        """Exactly this many bytes."""
+
+    def recv_ready(self) -> bool:
+        """Whether a reply has begun to arrive."""
+
+    def close(self) -> None: ...
+
+
+def session_class() -> Callable[[Connection, Destination], Session]:
+    """OpenSSH's client where there is one, since paramiko takes several times its CPU."""
+    if find_openssh():
+        return OpenSshSession
+    try:
+        from opecd.transports.sftp.paramiko_session import SshSession
+    except ModuleNotFoundError as error:
+        if error.name != "paramiko":
+            raise
+        raise missing_extra("without OpenSSH's ssh (8.7 or later), SFTP", "sftp") from None
+    return SshSession

@@ -1,0 +1,136 @@
+"""SFTP: writes at explicit offsets under a temporary name, and resumes at the confirmed one.
+
+Its note "resumes" is false for a server that was seen not to.
+"""
+
+from collections.abc import Generator
+from contextlib import suppress
+
+from opecd.config.model import Destination
+from opecd.model.failures import PermanentFailure, TemporaryFailure
+from opecd.model.jobs import Checkpoint, Job, Notes, Sending
+from opecd.names import PROBE_NAME
+from opecd.net.line import Line
+from opecd.transports.base import HostKey
+from opecd.transports.comparison import Stored, part_matches
+from opecd.transports.folder import tiny_job
+from opecd.transports.refusals import maybe_the_name
+from opecd.transports.sftp.files import FSYNC, POSIX_RENAME, WINDOW_WRITES, WRITE_BYTES, SftpFiles
+from opecd.transports.staging import StagingTransport
+
+__all__ = ["FSYNC", "POSIX_RENAME", "WINDOW_WRITES", "WRITE_BYTES", "SftpTransport"]
+
+# More than can have been written and not yet recorded when a sender dies.
+UNRECORDED_BYTES_MAX = 8 * 1024 * 1024
+
+
+class SftpTransport(StagingTransport):
+    # Each connection is a login, and sshd starts dropping them at ten at once.
+    parallel_max = 3
+
+    def __init__(self, destination: Destination, line: Line) -> None:
+        super().__init__(destination, line)
+        self._files = SftpFiles(destination, line)
+
+    @classmethod
+    def piece_on(
+        cls, destination: Destination, notes: Notes, size_bytes: int, confirmed_bytes: int
+    ) -> int:
+        return 0 if notes.get("resumes", True) else size_bytes
+
+    def send(self, job: Job) -> Sending:
+        self._files.reconnect_if_dropped()
+        return super().send(job)
+
+    def probe(self) -> None:
+        self._look(PROBE_NAME)
+
+    def host_key(self) -> HostKey:
+        return self._files.host_key()
+
+    def close(self) -> None:
+        self._files.close()
+
+    def _stage(
+        self, job: Job, temporary: str, staged: Stored | None
+    ) -> Generator[Checkpoint, None, None]:
+        # The size alone proves nothing: pipelined writes can leave holes before it.
+        offset = min(job.resume.get("offset", 0), staged.size_bytes) if staged else 0
+        date = job.particulars.modified_wall_s
+        if staged and self._is_complete(job, staged, offset):
+            self._files.seal_closed(temporary, date)
+            return
+        length = min(WRITE_BYTES, job.size_bytes - offset)
+        sound = staged and offset and self._still_holds(job, staged, offset)
+        if sound and (handle := self._files.reopen(temporary, job, offset, length)):
+            self.notes.pop("resumes", None)
+            yield self._progress(offset)
+            offset += length
+        else:
+            lost = bool(job.resume.get("offset") or job.resume.get("spoiled"))
+            if lost:
+                self._survey(job, temporary)
+            offset = 0
+            # No older claim about this file may outlive its bytes.
+            yield Checkpoint(0, {"offset": 0}, durable=lost or bool(job.resume.get("staged")))
+            if staged:  # a dead connection may still hold it, and rclone would put off its rename
+                with suppress(PermanentFailure, TemporaryFailure):
+                    self._remove(temporary)
+            handle = self._files.create(temporary)
+        for end in self._files.write(handle, offset, job.stream(offset, job.size_bytes - offset)):
+            yield self._progress(end)
+        self._files.seal(temporary, handle, date)
+
+    def _progress(self, offset: int) -> Checkpoint:
+        return Checkpoint(offset if self.notes.get("resumes", True) else 0, {"offset": offset})
+
+    def _is_complete(self, job: Job, staged: Stored, offset: int) -> bool:
+        """Reading the unconfirmed end costs what writing it would, and needs no reopening."""
+        left_bytes = job.size_bytes - offset
+        if staged.size_bytes != job.size_bytes or left_bytes > UNRECORDED_BYTES_MAX:
+            return False
+        return bool(part_matches(job, staged, offset, left_bytes))
+
+    def _resumes(self, job: Job) -> bool:
+        temporary = self._temporary(job)
+        resumes = self._survey(job, temporary)
+        self._remove(temporary)
+        return resumes
+
+    def _survey(self, job: Job, temporary: str) -> bool:
+        """Resume a few bytes, under the job's temporary name."""
+        tiny, files = tiny_job(job.token), self._files
+        half = tiny.size_bytes // 2
+        # After a cut, a file is usually longer than what was confirmed.
+        first = files.create(temporary)
+        list(files.write(first, 0, tiny.blocks(0, half + 1)))
+        files.seal(temporary, first, None)
+        if second := files.reopen(temporary, tiny, half, tiny.size_bytes - half):
+            files.seal(temporary, second, None)
+        stored = self._look(temporary) if second else None
+        self.notes["resumes"] = resumes = (
+            stored is not None
+            and stored.size_bytes == tiny.size_bytes
+            and part_matches(tiny, stored, 0, tiny.size_bytes) is not False
+        )
+        return resumes
+
+    def _made_folder(self, folder: str) -> str:
+        if self._look(folder) is None:
+            self._files.make_folder(folder)
+            if self._look(folder) is None:
+                raise maybe_the_name(PermanentFailure("the server could not create a folder"))
+        return folder
+
+    def _move(self, temporary: str, name: str, replace: bool) -> bool:
+        # OpenSSH's plain rename refuses a taken name, but not every server's does.
+        if self._look(name) is None:
+            self._files.rename(temporary, name)
+            return True
+        return replace and self._files.rename_over(temporary, name)
+
+    def _look(self, name: str) -> Stored | None:
+        return self._files.look(name)
+
+    def _remove(self, name: str) -> None:
+        self._files.remove(name)

@@ -1,0 +1,1 @@
+"""WebDAV, with Nextcloud's chunks."""

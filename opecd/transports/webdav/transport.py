@@ -1,0 +1,313 @@
+"""WebDAV: a PUT under a temporary name, in pieces where the server allows, and then a MOVE.
+
+Its notes: "pieces" is how the server takes them, or "none"; "piece_bytes_max" what is left
+after a 413; "guards" whether it was seen to honour `Overwrite: F`; "pair_failed_wall_s" when it
+last stumbled over two requests in one round trip.
+"""
+
+import time
+from collections.abc import Generator
+from functools import partial
+
+from opecd.config.model import Destination
+from opecd.model.failures import TemporaryFailure
+from opecd.model.jobs import Checkpoint, Job, Notes
+from opecd.names import PROBE_NAME, spellings
+from opecd.net.http.replies import Reply
+from opecd.net.line import Line
+from opecd.transports.comparison import Stored, is_damaged, is_ours, part_matches
+from opecd.transports.folder import tiny_job
+from opecd.transports.http_folder import (
+    MISSING,
+    TOO_LARGE,
+    check_not_too_large,
+    dated,
+    note_too_large,
+    refusal,
+    too_large,
+)
+from opecd.transports.optional import attempt
+from opecd.transports.staging import FOLDERS_REMEMBERED, StagingTransport
+from opecd.transports.webdav.chunks import MIB, WAYS, NextcloudChunks, Pieces
+from opecd.transports.webdav.client import WebdavClient
+
+__all__ = ["FOLDERS_REMEMBERED", "WebdavTransport"]
+
+# Pieces cost requests, so up to this size a file's first try is a whole one.
+WHOLE_BYTES_MAX = MIB
+PIECE_BYTES_MIN = 32 * 1024
+# A piece is sized to take this long, or this share of a contact if that is shorter.
+PIECE_S = 10.0
+PIECES_TO_A_CONTACT = 4
+PIECE_GROWTH_MAX = 8
+
+_STORED = (200, 201, 204)
+# How a server says that it does not know a kind of request.
+_NOT_UNDERSTOOD = (400, 403, 404, 405, 409, 411, 412, 415, 416, 422, 500, 501)
+_UNSTAGED = {"staged": False}
+
+Steps = Generator[Checkpoint, None, None]
+
+
+class WebdavTransport(StagingTransport):
+    def __init__(self, destination: Destination, line: Line) -> None:
+        super().__init__(destination, line)
+        self._http = WebdavClient(destination, line)
+
+    @classmethod
+    def piece_on(
+        cls, destination: Destination, notes: Notes, size_bytes: int, confirmed_bytes: int
+    ) -> int:
+        left_bytes = size_bytes - confirmed_bytes
+        if "pieces" not in notes:
+            return min(left_bytes, WHOLE_BYTES_MAX)
+        if not (way := WAYS.get(notes["pieces"])):
+            return left_bytes
+        if way.keeps_cut_piece:
+            return 0
+        return min(left_bytes, _largest_piece(way, destination, notes, size_bytes))
+
+    def probe(self) -> None:
+        reply = self._http.describe("").expect(207, 405, 501, *MISSING)
+        if reply.status in (405, 501):  # plain nginx lacks PROPFIND, yet has all that we need
+            moved = self._http.move(PROBE_NAME, f"{PROBE_NAME}-moved", False, self.notes)
+            moved.expect(409, 412, *MISSING)
+
+    def discard(self, job: Job) -> None:
+        temporary = self._temporary(job)
+        NextcloudChunks(self._http, self.destination, job, temporary).abandon()
+        if job.resume.get("decoy"):
+            self._remove(_decoy(temporary))
+        self._remove(temporary)
+
+    def close(self) -> None:
+        self._http.close()
+
+    def _spellings(self, name: str) -> list[str]:
+        """A name travels in a header here, and a server that cuts it short could replace any file."""
+        *odd, plain = spellings(name)
+        return [*(one for one in odd if self._stores_names_like(one) is not False), plain]
+
+    def _stage(self, job: Job, temporary: str, staged: Stored | None) -> Steps:
+        if job.resume.get("decoy"):
+            self._remove(_decoy(temporary))
+        if staged and staged.size_bytes == job.size_bytes:
+            if self._is_complete(job, staged):  # only the reply was lost
+                return
+            staged = None
+        folder, in_the_way = temporary.rpartition("/")[0], bool(staged or job.resume.get("spoiled"))
+        # The destination's own folder has been taking files. If it has gone, the retry makes it.
+        if folder or job.resume or not self._trusted or job.size_bytes > PIECE_BYTES_MIN:
+            self._http.make_folder(folder)
+        if self._trusted and "guards" not in self.notes and not job.resume:
+            in_the_way = True
+            yield from self._survey_guard(job, temporary)
+        # A server that took no pieces is asked again before a large body goes a second time.
+        unknown = "pieces" not in self.notes or (job.resume and self.notes["pieces"] not in WAYS)
+        if unknown and self._wants_pieces(job):
+            self._survey_pieces(job, temporary)
+            staged, in_the_way = None, True
+            yield Checkpoint(0, _UNSTAGED, durable=True)
+        if not self._goes_in_pieces(job):
+            if in_the_way:  # some servers let no PUT replace a file
+                attempt(partial(self._clear_away, temporary))
+            if (yield from self._put_whole(job, temporary)):
+                return
+        yield from self._put_pieces(job, temporary, staged)
+
+    def _is_complete(self, job: Job, staged: Stored) -> bool:
+        """A tiny file may be a survey's. With any other, only damage could make it not ours."""
+        if job.size_bytes <= tiny_job(job.token).size_bytes:
+            return is_ours(job, staged, job.size_bytes)
+        return not is_damaged(job, staged, samples_max=2)
+
+    def _wants_pieces(self, job: Job) -> bool:
+        usual_bytes = 2 * PIECE_BYTES_MIN if job.resume else WHOLE_BYTES_MAX
+        limits = (self.destination.chunk_bytes, self.notes.get("piece_bytes_max"))
+        return job.size_bytes > min(filter(None, (usual_bytes, *limits)))
+
+    def _goes_in_pieces(self, job: Job) -> bool:
+        if not (way := WAYS.get(self.notes.get("pieces", ""))):
+            return False
+        if way.any_size:
+            return self._wants_pieces(job)
+        return job.size_bytes > _largest_piece(way, self.destination, self.notes, job.size_bytes)
+
+    def _put_whole(self, job: Job, temporary: str) -> Generator[Checkpoint, None, bool]:
+        """False if it is too large for one request, and pieces will do."""
+        check_not_too_large(self.notes, job.size_bytes, self.line.link.metered)
+        # Falling back from "staged" makes the next piece a whole file, which the engine must allow.
+        yield Checkpoint(0, _UNSTAGED, durable=bool(job.resume.get("staged")))
+        reply = self._http.put(temporary, job, dated(job))
+        if reply.status != TOO_LARGE:
+            # A gateway to a full cloud answers 405, though it has stored files before.
+            if reply.status == 405 and "stores" in self.notes:
+                raise TemporaryFailure(
+                    f"{reply.failure()}; it has taken files before, and may be full"
+                )
+            _expect_stored(reply)
+            return True
+        if self.notes.get("pieces") not in WAYS and not self._survey_pieces(job, temporary):
+            note_too_large(self.notes, job.size_bytes)
+            raise too_large(job.size_bytes)
+        self._shrink_from(job.size_bytes)
+        return False
+
+    def _put_pieces(self, job: Job, temporary: str, staged: Stored | None) -> Steps:
+        way = WAYS[self.notes["pieces"]]
+        pieces = way(self._http, self.destination, job, temporary)
+        good = staged and staged.size_bytes < job.size_bytes
+        good_bytes = staged.size_bytes if staged and good else 0
+        if staged and good_bytes and not self._still_holds(job, staged, good_bytes):
+            good_bytes = 0
+        offset = 0 if job.resume.get("spoiled") else pieces.kept_bytes(good_bytes)
+        if not offset:
+            _expect_stored(pieces.begin())
+        paced = way.any_size and not self.destination.chunk_bytes
+        # After a cut, start small: the link may be too slow or too brief for more.
+        suited_bytes = 2 * PIECE_BYTES_MIN if job.resume else WHOLE_BYTES_MAX // 2
+        while offset < job.size_bytes:
+            yield Checkpoint(offset, _UNSTAGED, durable=not way.keeps_cut_piece)
+            largest = _largest_piece(way, self.destination, self.notes, job.size_bytes)
+            length = min(suited_bytes if paced else largest, largest, job.size_bytes - offset)
+            started_s = time.monotonic()
+            reply = pieces.put(offset, length)
+            if reply.status == TOO_LARGE:
+                self._shrink_from(length)
+                continue
+            if reply.status == 400 and job.resume.get("refused_at") != offset:
+                # Also the answer to a body that a proxy cut short, which spoils nothing.
+                yield Checkpoint(offset, _UNSTAGED | {"refused_at": offset})
+                raise TemporaryFailure(str(reply.failure()))
+            offset += length
+            if reply.status not in _NOT_UNDERSTOOD or reply.status == 500:
+                _expect_stored(reply)
+            if reply.status not in _STORED or not pieces.has_reached(offset):
+                yield from self._lose_faith(reply)
+            suited_bytes = self._suited_after(length, time.monotonic() - started_s)
+        yield Checkpoint(offset, _UNSTAGED)
+        if joined := pieces.finish():
+            if joined.status == 400:  # the chunks do not add up
+                yield from self._lose_faith(joined)
+            _expect_stored(joined)
+
+    def _lose_faith(self, reply: Reply) -> Steps:
+        """The server no longer does what it was seen to do, so it is surveyed afresh."""
+        self.notes.pop("pieces", None)
+        yield Checkpoint(0, {"spoiled": True})
+        if reply.status not in _STORED:
+            raise reply.failure()
+        raise TemporaryFailure("the destination did not add a chunk to the file")
+
+    def _suited_after(self, length: int, taken_s: float) -> int:
+        wanted_s = min(PIECE_S, self.line.contact_s / PIECES_TO_A_CONTACT)
+        growth = min(wanted_s / max(taken_s, 1e-3), PIECE_GROWTH_MAX)
+        return max(int(length * growth), PIECE_BYTES_MIN)
+
+    def _shrink_from(self, refused_bytes: int) -> None:
+        if refused_bytes <= PIECE_BYTES_MIN:
+            raise too_large(refused_bytes)
+        self.notes["piece_bytes_max"] = max(refused_bytes // 2, PIECE_BYTES_MIN)
+
+    def _resumes(self, job: Job) -> bool:
+        temporary = self._temporary(job)
+        resumes = self._survey_pieces(job, temporary)
+        self._remove(temporary)
+        return resumes
+
+    def _survey_pieces(self, job: Job, temporary: str) -> bool:
+        """Find a way that works by trying each with a few bytes, under the job's temporary name."""
+        tiny = tiny_job(job.token)
+        ways = (way(self._http, self.destination, tiny, temporary) for way in WAYS.values())
+        self.notes["pieces"] = next(
+            (way.key for way in ways if self._tried(way, tiny, temporary)), "none"
+        )
+        return self.notes["pieces"] in WAYS
+
+    def _tried(self, pieces: Pieces, tiny: Job, temporary: str) -> bool:
+        if (works := attempt(partial(self._works, pieces, tiny, temporary))) is None:
+            attempt(pieces.abandon)
+        return bool(works)
+
+    def _works(self, pieces: Pieces, tiny: Job, temporary: str) -> bool:
+        def understood(reply: Reply | None) -> bool:
+            return reply is None or reply.expect(*_STORED, *_NOT_UNDERSTOOD).status in _STORED
+
+        cut = tiny.size_bytes // 2 if pieces.any_size else tiny.size_bytes
+        spans = [span for span in ((0, cut), (cut, tiny.size_bytes - cut)) if span[1]]
+        if not pieces.is_offered() or not understood(pieces.begin()):
+            return False
+        if not (
+            all(understood(pieces.put(*span)) for span in spans) and understood(pieces.finish())
+        ):
+            pieces.abandon()
+            return False
+        stored = self._look(temporary)
+        whole = stored is not None and stored.size_bytes == tiny.size_bytes
+        return bool(stored and whole and part_matches(tiny, stored, 0, tiny.size_bytes))
+
+    def _survey_guard(self, job: Job, temporary: str) -> Steps:
+        """A server that refuses to move onto a file saves us a look before every move."""
+        yield Checkpoint(0, _UNSTAGED | {"decoy": True}, durable=True)
+        tiny = tiny_job(job.token)
+        placed = attempt(lambda: self._http.put(temporary, tiny).status in _STORED)
+        self.notes["guards"] = bool(placed and self._guards_names(tiny, temporary))
+
+    def _guards_names(self, job: Job, name: str) -> bool:
+        def is_spared() -> bool:
+            _expect_stored(self._http.put(_decoy(name), job))
+            return self._http.move(_decoy(name), name, False, self.notes).status == 412
+
+        with self._scratch(_decoy(name)):
+            return bool(attempt(is_spared))
+
+    def _made_folder(self, folder: str) -> str:
+        self._http.make_folder(folder)
+        described = self._http.describe(f"{folder}/")
+        if described.status not in (207, 405, 501):
+            raise refusal(described)
+        return folder
+
+    def _move(self, temporary: str, name: str, replace: bool) -> bool:
+        # lighttpd would move to a name with a control character, and then refuse to show it.
+        guarded = self.notes.get("guards") and name.isprintable()
+        if guarded or not self._http.is_taken(name):
+            if guarded and self._trusted:
+                reply, self._seen_on_arrival = self._http.move_and_look(temporary, name, self.notes)
+            else:
+                reply = self._http.move(temporary, name, False, self.notes)
+            if reply.status not in (409, 412):
+                return _moved(reply)
+            if reply.status == 409 and not replace and not self._http.may_be_folder(name):
+                raise refusal(reply)
+        if not replace or self._http.may_be_folder(name):
+            return False
+        return _moved(self._http.move(temporary, name, True, self.notes))
+
+    def _look(self, name: str) -> Stored | None:
+        return self._http.look(name)
+
+    def _remove(self, name: str) -> None:
+        self._http.delete(name).expect(200, 204, *MISSING)
+
+
+def _largest_piece(
+    way: type[Pieces], destination: Destination, notes: Notes, size_bytes: int
+) -> int:
+    largest = way.bytes_max(size_bytes, destination.chunk_bytes)
+    return int(min(largest, notes.get("piece_bytes_max", largest)))
+
+
+def _decoy(temporary: str) -> str:
+    return f"{temporary}.tmp"
+
+
+def _expect_stored(reply: Reply) -> None:
+    if reply.expect(*_STORED).is_web_page:
+        raise reply.failure()
+
+
+def _moved(reply: Reply) -> bool:
+    if reply.status not in (201, 204, 412):
+        raise refusal(reply)
+    return reply.status != 412

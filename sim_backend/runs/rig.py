@@ -1,0 +1,173 @@
+"""The real engine and store on virtual time. `simulate` and the dry run both run on this."""
+
+import random
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+from opecd.config.model import Config
+from opecd.engine.engine import Engine
+from opecd.engine.world import World
+from opecd.history.recorder import Listener
+from opecd.model.jobs import Job, Particulars
+from opecd.net.line import Line
+from opecd.policy.decide import Policy
+from opecd.policy.free_hours import next_window
+from opecd.store.events import Event, EventKind
+from opecd.store.ledger import Ledger
+from opecd.store.sources import Source
+from opecd.store.states import ACTIVE, UNFINISHED, SourceState
+from opecd.store.store import Store
+from opecd.store.uploads import Upload
+from opecd.uploads.reading import NoReader, Reader
+from sim_backend.world.clock import VirtualClock
+from sim_backend.world.executor import VirtualCrew
+from sim_backend.world.radios import SimulatedRadios, Surroundings
+from sim_backend.world.transport import SimulatedNetwork
+
+# As in the daemon, which hears nothing of a battery as it drains or charges.
+SLEEP_S_MAX_WATCHFUL = 300.0
+
+
+@dataclass
+class Summary:
+    elapsed_s: float = 0.0
+    files_sent: int = 0
+    bytes_sent: int = 0
+    late_files: int = 0
+    energy_j: float = 0.0  # connecting, waking and sending
+    wire_bytes: Counter[str] = field(default_factory=Counter)  # by link
+    metered_bytes: int = 0
+    left: Counter[str] = field(default_factory=Counter)  # files, by the reason why
+    idle_energy_j: float = 0.0
+    partial_bytes: int = 0  # confirmed, of files that are left
+    # Metered bytes, by plan and by the end of its billing period.
+    billed_bytes: Counter[tuple[str, float]] = field(default_factory=Counter)
+    deleted_files: int = 0
+    free_bytes: int = 0  # on metered links, in free hours
+
+
+class UntouchedFiles:
+    def open(self, upload: Upload, config: Config) -> Reader:
+        return NoReader()
+
+    def particulars(self, upload: Upload, config: Config) -> Particulars:
+        return Particulars()
+
+    def remove_copy(self, source: Source, more_follow: bool = False) -> None:
+        pass
+
+    def sweep(self) -> None:
+        pass
+
+
+class Rig:
+    def __init__(
+        self,
+        config: Config,
+        store: Store,
+        ledger: Ledger,
+        clock: VirtualClock,
+        surroundings: Surroundings,
+        listeners: Sequence[Listener] = (),
+        policy: Policy | None = None,
+        sleep_s_max: float = SLEEP_S_MAX_WATCHFUL,
+    ) -> None:
+        self.store = store
+        self.clock = clock
+        self.crew = crew = VirtualCrew(clock)
+        crew.tells_progress = False
+        self.radios = radios = SimulatedRadios(surroundings, clock, crew)
+        # Told of each step of a transfer: its bytes on the wire, and the time that it took.
+        self.on_carry: Callable[[Line, Job, int, float], None] = lambda line, job, size, time_s: (
+            None
+        )
+        network = SimulatedNetwork(clock, crew, radios, keep_content=False)
+        network.on_carry = self._count_bytes
+        world = World(
+            radios,
+            crew,
+            UntouchedFiles(),
+            network.open_transport,
+            radios=radios,
+            policy=policy,
+            tick_s=config.slot_s,
+            sleep_s_max=sleep_s_max,
+        )
+        listeners = (self._count_event, *listeners)
+        self.engine = Engine(config, store, ledger, world, listeners, random.Random(0))
+        radios.on_change = self.engine.wake
+        self.engine.tell_watcher = self._pretend_to_delete
+        self._plans = config.plans
+        self._summary = Summary()
+        self._stopped = False
+
+    def change_queue(self, at_s: float, change: Callable[[], None]) -> None:
+        """As a command or the watcher would, with a nudge for the engine."""
+
+        def changed() -> None:
+            with self.store.transaction():
+                change()
+
+        self.crew.at(at_s, lambda: self.engine.wake(changed))
+
+    def run(self, for_s: float, after_slot: Callable[[], None] = lambda: None) -> None:
+        self.crew.at(for_s, self.stop)
+        while not self._stopped:
+            self.engine.run_slot()
+            after_slot()
+        self.engine.run()  # once stopped, it only winds up
+
+    def stop(self) -> None:
+        self._stopped = True
+        self.engine.stop()
+
+    def summary(self, with_reasons: bool = True) -> Summary:
+        """Once, at the end."""
+        summary, now_s = self._summary, self.store.timeline.now_s()
+        self.radios.count_energy()
+        summary.elapsed_s = self.clock.elapsed_s
+        summary.energy_j, summary.idle_energy_j = self.radios.active_j, self.radios.idle_j
+        for upload in self.store.queue.each(*UNFINISHED):
+            summary.left[self._why_left(upload) if with_reasons else ""] += 1
+            summary.late_files += upload.due_s < now_s
+            summary.partial_bytes += upload.sent_bytes
+        return summary
+
+    def _pretend_to_delete(self, sources: list[Source]) -> None:
+        engine = self.engine
+        with engine.recorder.transaction():
+            for source in sources:
+                watch = engine.config.watch_at(source.folder)
+                if source.state is SourceState.RETAINED and watch and not watch.keep_for_s:
+                    engine.lifecycle.deleted(source)
+
+    def _why_left(self, upload: Upload) -> str:
+        engine = self.engine
+        if engine.plan and upload.state in ACTIVE:
+            return engine.explain(upload)[1]
+        return upload.note or upload.state.shown
+
+    def _count_event(self, event: Event) -> None:
+        if event.kind is EventKind.DONE:
+            self._summary.files_sent += 1
+            self._summary.bytes_sent += event.details["size_bytes"]
+            self._summary.late_files += event.details["late"]
+        self._summary.deleted_files += event.kind is EventKind.DELETED
+
+    def _count_bytes(self, line: Line, job: Job, wire_bytes: float, time_s: float) -> None:
+        size_bytes = int(wire_bytes)
+        self.radios.carried(line.link, time_s)
+        self._summary.wire_bytes[line.link.name] += size_bytes
+        if self.radios.is_billed(line.link):
+            # By the operator's clock, whatever the engine took the link to cost.
+            plan, end_s = self._plans[line.link.plan], self.clock.wall_s()
+            free = next_window(plan.free_hours, end_s - time_s, 0) if plan.free_hours else None
+            if free and free[0] <= end_s - time_s and end_s <= free[1]:
+                self._summary.free_bytes += size_bytes
+            else:
+                self._summary.metered_bytes += size_bytes
+                self._summary.billed_bytes[plan.name, plan.next_renewal(end_s - time_s)] += (
+                    size_bytes
+                )
+        self.on_carry(line, job, size_bytes, time_s)

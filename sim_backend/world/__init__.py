@@ -1,0 +1,1 @@
+"""The simulated clock, links, battery and server."""

@@ -1,0 +1,118 @@
+"""A simulated device's radios: switching them on demand, and what they really draw."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Protocol
+
+from opecd.model.device import NoRadios, Observation
+from opecd.model.energy import CELLULAR_TAIL_S, Battery
+from opecd.model.links import Link
+from opecd.model.reasons import Reason
+from sim_backend.world.clock import VirtualClock
+from sim_backend.world.executor import VirtualCrew
+
+
+class Surroundings(Protocol):
+    """What the device would find with every radio on."""
+
+    def links(self) -> tuple[Link, ...]: ...
+
+    def next_change_s(self, now_s: float) -> float:
+        """When `links` may next give another answer, in elapsed time."""
+        ...
+
+    def battery(self, spent_j: float) -> Battery | None:
+        """`spent_j` is all that the radios have drawn since the start."""
+        ...
+
+    def rate(self, link: Link) -> float: ...
+
+    def steady_s(self) -> float: ...
+
+    def connect_s(self, link: Link) -> float: ...
+
+
+class SimulatedRadios(NoRadios):
+    """The engine's `Device` and `Radios`. Energy is counted here, and not taken on its word."""
+
+    def __init__(self, surroundings: Surroundings, clock: VirtualClock, crew: VirtualCrew) -> None:
+        self.on_change: Callable[[], None] = lambda: None
+        self.rate, self.steady_s = surroundings.rate, surroundings.steady_s
+        self.active_j = 0.0  # connecting, waking and sending
+        self.idle_j = 0.0
+        self._surroundings = surroundings
+        self._clock = clock
+        self._crew = crew
+        self._links: tuple[Link, ...] = ()
+        self._connected_at_s: dict[str | None, float] = {}  # by switch, for those that are raised
+        self._last_used_s: dict[str, float] = {}
+        self._is_flat = False
+        self._counted_s = clock.elapsed_s
+        self._follow()
+
+    def observe(self) -> Observation:
+        self.count_energy()
+        battery = self._surroundings.battery(self.active_j + self.idle_j)
+        if self._is_flat != (is_flat := battery is not None and battery.percent <= 0):
+            self._is_flat = is_flat
+            self._look()
+        return Observation(
+            self._links, battery, (), getattr(self._surroundings, "capacity_j", None)
+        )
+
+    def is_billed(self, link: Link) -> bool:
+        """Whether it is metered outside any free hours."""
+        return any(own.name == link.name and own.metered for own in self._links)
+
+    def raise_link(self, link: Link) -> None:
+        self._connected_at_s.setdefault(link.switch, math.inf)
+        self._look()
+
+    def lower_link(self, link: Link) -> None:
+        self._connected_at_s.pop(link.switch, None)
+        self._look()
+
+    def carried(self, link: Link, time_s: float) -> None:
+        """The link has been sending for the last `time_s`."""
+        now_s = self._clock.elapsed_s
+        woken = now_s - time_s - self._last_used_s.get(link.name, -math.inf) >= CELLULAR_TAIL_S
+        self._last_used_s[link.name] = now_s
+        self.active_j += woken * link.wake_j + link.power_w * time_s
+        self.idle_j -= link.idle_power_w * time_s
+
+    def count_energy(self) -> None:
+        """Bring `active_j` and `idle_j` up to now."""
+        passed_s = self._clock.elapsed_s - self._counted_s
+        self._counted_s += passed_s
+        for link in self._links:
+            if link.switch and link.held is Reason.CONNECTING:
+                self.active_j += link.power_w * passed_s
+            elif link.held is not Reason.STANDBY:
+                self.idle_j += link.idle_power_w * passed_s
+
+    def _follow(self) -> None:
+        self._look()
+        self._crew.at(self._surroundings.next_change_s(self._clock.elapsed_s), self._follow)
+
+    def _look(self) -> None:
+        self.count_energy()
+        before = [(link.attachment, link.held) for link in self._links]
+        self._links = tuple(map(self._switched, self._surroundings.links()))
+        if before != [(link.attachment, link.held) for link in self._links]:
+            self.on_change()
+
+    def _switched(self, link: Link) -> Link:
+        if not link.switch:
+            return link
+        if link.switch not in self._connected_at_s:
+            return replace(link, held=Reason.STANDBY)
+        now_s, connected_at_s = self._clock.elapsed_s, self._connected_at_s[link.switch]
+        if now_s >= connected_at_s:
+            return link
+        if link.held:  # connecting starts afresh once there is coverage
+            self._connected_at_s[link.switch] = math.inf
+        elif math.isinf(connected_at_s):
+            self._connected_at_s[link.switch] = now_s + self._surroundings.connect_s(link)
+            self._crew.at(self._connected_at_s[link.switch], self._look)
+        return replace(link, held=Reason.CONNECTING)

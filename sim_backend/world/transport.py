@@ -1,0 +1,202 @@
+"""A simulated destination, reached over simulated links on virtual time."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from opecd.config.model import Destination
+from opecd.model.failures import CapReached, Unreachable
+from opecd.model.jobs import Checkpoint, Job, Sending
+from opecd.names import name_beside
+from opecd.net.line import Line
+from opecd.transports.base import Transport
+from opecd.transports.catalogue import transport_class
+from sim_backend.world.clock import VirtualClock
+from sim_backend.world.device import RatedDevice
+from sim_backend.world.executor import INSTANT_S, VirtualCrew
+
+ROUND_TRIP_S = 0.05
+REQUEST_BYTES = 750
+WIRE_FACTOR = 1.07
+PACKET_WIRE_BYTES = 1500
+STEP_S = 10.0
+# A step cannot be cut short, so on a crawling link a request is let through sooner than it could be.
+LONGEST_REQUEST_S = 0.05
+# Opening a connection: its round trips and its bytes. These and the sizes of
+# requests are from the lab, where the server has one small certificate.
+PLAIN_HANDSHAKE = (1, 500)
+TLS_HANDSHAKE = (2, 2000)
+SSH_HANDSHAKE = (8, 7000)
+
+
+class Requests(NamedTuple):
+    """What a protocol asks of its server for one file, beside the requests that carry it."""
+
+    before: int
+    after: int
+    size_bytes: int = REQUEST_BYTES  # of each, with its reply and the packets' headers
+
+
+REQUESTS = {
+    "tus": Requests(2, 0, 1200),
+    "s3": Requests(1, 1, 1500),
+    "sftp": Requests(2, 4, 300),
+    "webdav": Requests(1, 2),
+    "put": Requests(1, 1),
+    "rclone": Requests(2, 6),
+    "command": Requests(0, 1),
+}
+
+
+@dataclass
+class Partial:
+    size_bytes: int = 0
+    content: bytearray = field(default_factory=bytearray)
+    stored_as: str | None = None
+
+
+class SimulatedNetwork:
+    """Carries bytes, and stands for every destination. Like tus, it names uploads itself."""
+
+    def __init__(
+        self, clock: VirtualClock, crew: VirtualCrew, device: RatedDevice, keep_content: bool
+    ) -> None:
+        self.keep_content = keep_content
+        self.partials: dict[int, Partial] = {}
+        self.files: dict[tuple[str, str], bytes] = {}
+        # Hooks for whoever injects faults or checks promises. The first may raise.
+        self.before_reply: Callable[[Line, Job], None] = lambda line, job: None
+        self.on_carry: Callable[[Line, Job, float, float], None] = lambda line, job, size, time_s: (
+            None
+        )
+        self._clock = clock
+        self._crew = crew
+        self._device = device
+        self._created = 0
+
+    def open_transport(self, destination: Destination, line: Line) -> Transport:
+        return SimulatedTransport(destination, line, self)
+
+    def create(self) -> int:
+        self._created += 1
+        self.partials[self._created] = Partial()
+        return self._created
+
+    def request(
+        self, line: Line, job: Job, round_trips: int = 1, size_bytes: int = REQUEST_BYTES
+    ) -> None:
+        rate = self._rate(line)
+        line.require(line, size_bytes)
+        # Transfers take turns here, while real ones wait for their replies side by side.
+        waiting_s = round_trips * ROUND_TRIP_S / max(self._crew.transfers, 1)
+        self._cross(
+            line, job, size_bytes, 0, max(waiting_s, min(size_bytes / rate, LONGEST_REQUEST_S))
+        )
+
+    def carry(self, line: Line, job: Job, wanted_bytes: int) -> int:
+        """Move as many of these bytes as one step has time for, and say how many."""
+        rate = min(self._rate(line), line.link.max_rate) / WIRE_FACTOR
+        time_s = min(self._crew.horizon_s - self._clock.elapsed_s, self._device.steady_s(), STEP_S)
+        size_bytes = min(wanted_bytes, max(int(rate * time_s), 0))
+        wire_bytes = size_bytes * WIRE_FACTOR
+        granted = line.allow(line, min(wire_bytes, PACKET_WIRE_BYTES), wire_bytes)
+        if granted is None:
+            raise CapReached()
+        ends_early = size_bytes == wanted_bytes or granted < wire_bytes
+        if granted < wire_bytes:
+            size_bytes = int(granted / WIRE_FACTOR)
+            wire_bytes = size_bytes * WIRE_FACTOR
+        taken_s = size_bytes / rate if ends_early else time_s
+        self._cross(line, job, wire_bytes, size_bytes, max(taken_s, INSTANT_S))
+        return size_bytes
+
+    def _cross(
+        self, line: Line, job: Job, wire_bytes: float, acked_bytes: int, time_s: float
+    ) -> None:
+        self._clock.advance(time_s)
+        line.meter.record(wire_bytes, acked_bytes, time_s)
+        line.meter.release(line)
+        self.on_carry(line, job, wire_bytes, time_s)
+
+    def _rate(self, line: Line) -> float:
+        line.check()
+        if not (rate := self._device.rate(line.link)):
+            raise Unreachable(f"{line.link.name} went down")
+        return rate
+
+
+class SimulatedTransport(Transport):
+    """Loses at a cut what the destination's real protocol would lose."""
+
+    def __init__(self, destination: Destination, line: Line, network: SimulatedNetwork) -> None:
+        super().__init__(destination, line)
+        self._network = network
+        self._requests = REQUESTS[destination.protocol]
+        self._connected = False
+        if destination.protocol == "sftp":
+            self._handshake = SSH_HANDSHAKE
+        else:
+            plain = (destination.endpoint or destination.url).startswith("http://")
+            self._handshake = PLAIN_HANDSHAKE if plain else TLS_HANDSHAKE
+
+    def send(self, job: Job) -> Sending:
+        network, resume = self._network, job.resume
+        protocol = transport_class(self.destination.protocol)
+        if self.destination.protocol == "webdav":
+            self.notes.setdefault("pieces", "none")  # a plain server, which takes only whole files
+        self._ask(job, self._requests.before)
+        if resume.get("partial") not in network.partials:
+            resume = {"partial": network.create()}
+            network.before_reply(self.line, job)
+            if not network.keep_content:  # a dry run goes on from the real daemon's progress
+                network.partials[resume["partial"]].size_bytes = job.streamed_bytes
+            yield Checkpoint(network.partials[resume["partial"]].size_bytes, resume, durable=True)
+        partial = network.partials[resume["partial"]]
+        while (start := partial.size_bytes) < job.size_bytes:
+            piece = protocol.piece_on(self.destination, self.notes, job.size_bytes, start)
+            job.streamed_bytes = start + network.carry(
+                self.line, job, piece or job.size_bytes - start
+            )
+            while job.streamed_bytes < start + piece:
+                yield Checkpoint(start, resume)
+                job.streamed_bytes += network.carry(
+                    self.line, job, start + piece - job.streamed_bytes
+                )
+            if piece and job.streamed_bytes < job.size_bytes:
+                self._ask(job, 1)
+            if network.keep_content:
+                partial.content += b"".join(job.blocks(start, job.streamed_bytes - start))
+            partial.size_bytes = job.streamed_bytes
+            network.before_reply(self.line, job)
+            yield Checkpoint(partial.size_bytes, resume, durable=bool(piece))
+        self._ask(job, 1 + self._requests.after)
+        if partial.stored_as is None:
+            taken = (
+                self.destination.name,
+                job.name,
+            ) in network.files and not self.destination.overwrite
+            partial.stored_as = (
+                name_beside(job.name, f"{resume['partial']:08x}") if taken else job.name
+            )
+            network.files[self.destination.name, partial.stored_as] = bytes(partial.content)
+            partial.content.clear()
+        network.before_reply(self.line, job)
+        return partial.stored_as
+
+    def discard(self, job: Job) -> None:
+        self._ask(job, 1)
+        partial = self._network.partials.get(job.resume.get("partial", 0))
+        if partial and partial.stored_as is None:
+            del self._network.partials[job.resume["partial"]]
+
+    def probe(self) -> None:
+        self.line.check()
+
+    def close(self) -> None:
+        self.line.meter.release(self.line)
+
+    def _ask(self, job: Job, requests: int) -> None:
+        if not self._connected:
+            self._network.request(self.line, job, *self._handshake)
+            self._connected = True
+        self._network.request(self.line, job, requests, requests * self._requests.size_bytes)
