@@ -54,7 +54,7 @@ class Audience(Protocol):
     def waiting(self, name: str, reason: str) -> None: ...
 
 
-class Arrival(NamedTuple):
+class CheckedFile(NamedTuple):
     name: str
     size_bytes: int
     sha256: str
@@ -90,14 +90,14 @@ class Dashcam(SimulatedDevice, NoRadios):
         wifi, modem = seen.links
         return seen._replace(links=(wifi, replace(modem, held=self.modem_held)))
 
-    def raise_link(self, link: Link) -> None:
+    def switch_on(self, link: Link) -> None:
         self._set_modem(Reason.CONNECTING)
 
     def finish_connecting(self) -> None:
         time.sleep(CONNECT_S)
         self._set_modem(None)
 
-    def lower_link(self, link: Link) -> None:
+    def switch_off(self, link: Link) -> None:
         self._set_modem(Reason.STANDBY)
 
     def _set_modem(self, held: Reason | None) -> None:
@@ -122,7 +122,7 @@ class Demo:
             destinations={"archive": destination},
         )
 
-    def play(self) -> list[Arrival]:
+    def play(self) -> list[CheckedFile]:
         say = self._audience.narrate
         say(
             "On the road: no WiFi, and the modem is off to save power. The camera records two clips."
@@ -234,10 +234,10 @@ class Demo:
                 raise OpecdError("the demo is stuck; the lines above say what it is waiting for")
             time.sleep(LOOK_EVERY_S)
 
-    def _check(self, name: str, digest: str) -> Arrival:
+    def _check(self, name: str, digest: str) -> CheckedFile:
         copies = [upload for upload in self._receiver.uploads if upload.name == name]
         intact = [_sha256(copy.path) for copy in copies] == [digest]
-        return Arrival(name, sum(copy.offset for copy in copies), digest, intact)
+        return CheckedFile(name, sum(copy.offset for copy in copies), digest, intact)
 
 
 def _sha256(path: Path) -> str:

@@ -12,7 +12,7 @@ from opecd.model.time import Clock
 from opecd.service.status.live import live_problems
 from opecd.store.events import Event
 from opecd.store.ledger import Ledger
-from opecd.store.sources import Kind, Source, new_token
+from opecd.store.sources import Source, SourceKind, new_token
 from opecd.store.store import LEDGER_FILE, Store
 from opecd.store.uploads import NewFile, Terms
 from opecd.watch.dry_scan import scan_once
@@ -76,14 +76,14 @@ class DryRun:
     def _look_for_problems(self, rig: Rig) -> None:
         rig.engine.recorder.note_problems([*live_problems(rig.engine), *self._folder_problems])
         next_s = self.clock.elapsed_s + PROBLEMS_EVERY_S
-        rig.crew.at(next_s, lambda: self._look_for_problems(rig))
+        rig.executor.at(next_s, lambda: self._look_for_problems(rig))
 
     def _add_file(self, rig: Rig, workload: Periodic, number: int) -> None:
         config = self._config
         terms = Terms(
             config.default_destination or next(iter(config.destinations)), config.deadline_s
         )
-        source = Source(new_token(), Kind.ADDED, "", "", int(workload.size_bytes))
+        source = Source(new_token(), SourceKind.ADDED, "", "", int(workload.size_bytes))
 
         def enqueue() -> None:
             rig.engine.lifecycle.add([NewFile(source, f"file-{number + 1}", [terms])])

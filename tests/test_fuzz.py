@@ -25,7 +25,7 @@ from sim_backend.scenarios.traces import read_trace
 from tests.support.basics import REPOSITORY
 
 many = settings(max_examples=300, suppress_health_check=[HealthCheck.function_scoped_fixture])
-PIECES = [
+CHUNKS = [
     *'0159.,;:/@[]%-+e "\n\t\0é\udc80',
     "GB",
     "min",
@@ -36,7 +36,7 @@ PIECES = [
     "never",
     "9" * 30,
 ]
-mutterings = st.lists(st.sampled_from(PIECES), max_size=8).map("".join)
+mutterings = st.lists(st.sampled_from(CHUNKS), max_size=8).map("".join)
 TOML_VALUES = [
     '""',
     '"0s"',

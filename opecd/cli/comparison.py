@@ -26,7 +26,7 @@ from sim_backend.analysis.bounds import hindsight, long_run_bounds
 from sim_backend.analysis.replay import DEFAULT_BURST_J, simulate
 from sim_backend.analysis.workers import side_by_side
 from sim_backend.runs.engine_run import check_runnable
-from sim_backend.runs.results import Progress, Result, SlotRecord
+from sim_backend.runs.results import OnProgress, Result, SlotRecord
 from sim_backend.runs.slot_model import beyond_paper_model
 from sim_backend.scenarios.processes import Periodic
 from sim_backend.scenarios.scenario import PROTOCOLS, Draw, Scenario
@@ -102,14 +102,14 @@ def compare(request: Request) -> None:
 
 
 def _run(
-    scenario: Scenario, draw: Draw, recorded: bool, name: str, v: float | None, progress: Progress
+    scenario: Scenario, draw: Draw, recorded: bool, name: str, v: float | None, progress: OnProgress
 ) -> tuple[Result, list[SlotRecord]]:
     records: list[SlotRecord] = []
     return simulate(scenario, draw, name, v, progress, records if recorded else None), records
 
 
 @contextmanager
-def _progress(slots: int) -> Iterator[Progress]:
+def _progress(slots: int) -> Iterator[OnProgress]:
     """From when the runs turn out to be long: one line on a terminal, or a few in a file."""
     on_terminal = sys.stderr.isatty()
     every_s = PROGRESS_EVERY_S_ON_TERMINAL if on_terminal else PROGRESS_EVERY_S

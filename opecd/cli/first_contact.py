@@ -24,11 +24,11 @@ from opecd.units import format_size
 # Servers ban an address after about five failed logins.
 LOGINS_MAX = 3
 # The server's identity, the login, and the full check.
-PROBES = 3
+CHECKS = 3
 
 
 @dataclass
-class Draft:
+class Proposal:
     """A destination that is not in the configuration yet."""
 
     url: Address
@@ -45,13 +45,13 @@ class Draft:
         return self.config.destination_named(None)
 
 
-def check(draft: Draft) -> bool | None:
+def check(draft: Proposal) -> bool | None:
     """Mends the draft on the way. Returns whether it works; None if that was not found out."""
     while True:
         config = draft.config
         with closing(LinuxDevice(config)) as device:
             links = destination_checks.routes_to(draft.destination, device.observe().links)[:1]
-        cost = format_size(PROBES * destination_checks.PROBE_BYTES)
+        cost = format_size(CHECKS * destination_checks.CHECK_BYTES)
         may_pay = (
             any(link.metered for link in links)
             and not control.call(config.state_dir, "status")  # only the ledger's holder can pay
@@ -74,7 +74,7 @@ def check(draft: Draft) -> bool | None:
 
 
 def _introduce(
-    draft: Draft, link: Link, pay: Callable[[Link], bool] | None
+    draft: Proposal, link: Link, pay: Callable[[Link], bool] | None
 ) -> TransferError | None:
     """Settle who the server is and which protocol it speaks, and log in once."""
 
@@ -87,7 +87,9 @@ def _introduce(
         elif draft.url.protocol == "put" and may_ask():
             _notice_webdav(draft, link)
         if may_ask():
-            destination_checks.ask(draft.destination, link, lambda transport: transport.probe())
+            destination_checks.ask(
+                draft.destination, link, lambda transport: transport.check_access()
+            )
     except TransferError as failure:
         return failure
     except MissingExtra:
@@ -95,7 +97,7 @@ def _introduce(
     return None
 
 
-def _mend(draft: Draft, failure: TransferError, link: Link) -> bool:
+def _mend(draft: Proposal, failure: TransferError, link: Link) -> bool:
     """Whether the draft has changed, so that another try is worth making."""
     if isinstance(failure, AccessRefused):
         say(printable(f"The login was refused: {failure}"))
@@ -118,7 +120,7 @@ def _mend(draft: Draft, failure: TransferError, link: Link) -> bool:
     return False
 
 
-def _confirm_certificate(draft: Draft, failure: Untrusted, link: Link) -> bool:
+def _confirm_certificate(draft: Proposal, failure: Untrusted, link: Link) -> bool:
     if not (fingerprint := destination_checks.certificate_of(draft.destination, link)):
         return False
     say(printable(f"The server is not trusted: {failure}"))
@@ -128,7 +130,7 @@ def _confirm_certificate(draft: Draft, failure: Untrusted, link: Link) -> bool:
     return is_right
 
 
-def _confirm_host_key(draft: Draft, link: Link) -> None:
+def _confirm_host_key(draft: Proposal, link: Link) -> None:
     if "host_key" in draft.credentials.plain:
         return
     destination = draft.destination
@@ -139,7 +141,7 @@ def _confirm_host_key(draft: Draft, link: Link) -> None:
             draft.credentials.plain["host_key"] = key.text
 
 
-def _notice_webdav(draft: Draft, link: Link) -> None:
+def _notice_webdav(draft: Proposal, link: Link) -> None:
     """Plain PUT works on a WebDAV server only until a name needs a folder."""
 
     def offers_webdav(transport: Transport) -> bool:

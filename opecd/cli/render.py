@@ -50,7 +50,7 @@ def warn(text: str) -> None:
 
 def show_progress(text: str) -> None:
     """On a terminal: replace the last line of standard error."""
-    line = next(_pieces(_for_locale(text, True), (columns(err=True) or COLUMNS_MIN) - 1))
+    line = next(_cut_to_width(_for_locale(text, True), (columns(err=True) or COLUMNS_MIN) - 1))
     click.echo(f"\r{line}\x1b[K", nl=False, err=True)
 
 
@@ -82,7 +82,7 @@ def wrap(line: str, room: int, indent: int = 0) -> list[str]:
             continue
         if not lines[-1].strip():
             lines.pop()
-        lines += [" " * indent + piece for piece in _pieces(word, room - indent)]
+        lines += [" " * indent + part for part in _cut_to_width(word, room - indent)]
     return lines
 
 
@@ -179,14 +179,14 @@ def _character_width(character: str) -> int:
     return 2 if unicodedata.east_asian_width(character) in "WF" else 1
 
 
-def _pieces(word: str, room: int) -> Iterator[str]:
-    piece, used = "", 0
+def _cut_to_width(word: str, room: int) -> Iterator[str]:
+    part, used = "", 0
     for part in re.findall(rf"{_STYLE.pattern}|.", word):
         if used + width(part) > room:
-            yield piece
-            piece, used = "", 0
-        piece, used = piece + part, used + width(part)
-    yield piece
+            yield part
+            part, used = "", 0
+        part, used = part + part, used + width(part)
+    yield part
 
 
 def _padded(text: str, size: int, right: bool = False) -> str:

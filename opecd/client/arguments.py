@@ -18,7 +18,7 @@ from opecd.store.uploads import Terms
 from opecd.uploads.intake import Item, checked_name
 
 AnyPath = str | os.PathLike[str]
-Content = bytes | bytearray | memoryview | BinaryIO
+Data = bytes | bytearray | memoryview | BinaryIO
 Duration = str | float | timedelta  # "2h", or seconds
 Size = str | float  # "1MB", or bytes
 
@@ -99,7 +99,7 @@ def checked_path(path: AnyPath) -> Path:
     return Path(text)
 
 
-def content_item(content: Content, name: str | None) -> Item:
+def content_item(content: Data, name: str | None) -> Item:
     """An open file lends its own name."""
     if isinstance(content, bytes | bytearray | memoryview):
         content = io.BytesIO(content)

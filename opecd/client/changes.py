@@ -9,7 +9,7 @@ from opecd.config.model import Config
 from opecd.errors import OpecdError
 from opecd.service import control
 from opecd.store.events import Event, EventKind
-from opecd.store.sources import Kind
+from opecd.store.sources import SourceKind
 from opecd.store.states import OWED, UNFINISHED, SourceState, State
 from opecd.store.store import Store
 from opecd.uploads.lifecycle import Lifecycle
@@ -53,7 +53,7 @@ def cancel(store: Store, config: Config, ids: Sequence[int] | None, discard: boo
     for source in cancelled if discard else ():
         LocalFiles(store).remove_copy(source)
     kept = [source for source in cancelled if not (source.kind.is_watched or discard)]
-    if only_copies := sum(source.kind is Kind.MOVED for source in kept):
+    if only_copies := sum(source.kind is SourceKind.MOVED for source in kept):
         with suppress(OSError):  # the user is given its path, so it must be a file of its own
             store.spool.turn_out_pockets()
     return Cancelled(len(rows), len(kept), only_copies)

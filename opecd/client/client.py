@@ -12,7 +12,7 @@ from typing import Any, Self, SupportsIndex, Unpack
 from opecd.client import changes, listing
 from opecd.client.arguments import (
     AnyPath,
-    Content,
+    Data,
     Duration,
     Options,
     checked_path,
@@ -69,7 +69,7 @@ class Client:
 
     def add(
         self,
-        path: AnyPath | Content,
+        path: AnyPath | Data,
         deadline: Duration | None = None,
         *,
         name: AnyPath | None = None,

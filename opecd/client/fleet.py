@@ -11,7 +11,7 @@ from opecd.config.heartbeat import FORMAT_KEY, NAME_PREFIX, NAME_SUFFIX
 from opecd.errors import InputError, describe
 from opecd.model.time import is_real_date
 
-Device = dict[str, Any]
+FleetRow = dict[str, Any]
 
 # Worst first.
 STATES = ("overdue", "error", "unreadable", "warning", "ok")
@@ -22,22 +22,22 @@ NUMBER_MAX = 1e18
 INTERVALS_ALLOWED, SENDING_S = 2, 3.0
 
 
-def read_fleet(folders: Iterable[Path], now_s: float) -> list[Device]:
+def read_fleet(folders: Iterable[Path], now_s: float) -> list[FleetRow]:
     """The latest word of each device, worst first. A bad file is a row of its own."""
-    latest: dict[object, Device] = {}
+    latest: dict[object, FleetRow] = {}
     for device in (device for folder in folders for device in _devices_in(folder, now_s)):
         key = (device["host"], device["id"]) if device["seen_at"] else device["file"]
         if key not in latest or (device["seen_at"] or 0) > (latest[key]["seen_at"] or 0):
             latest[key] = device
 
-    def rank(device: Device) -> tuple[int, float, str]:
+    def rank(device: FleetRow) -> tuple[int, float, str]:
         silent_since = device["seen_at"] if device["state"] == "overdue" else 0
         return STATES.index(device["state"]), silent_since, device["host"]
 
     return sorted(latest.values(), key=rank)
 
 
-def _devices_in(top: Path, now_s: float) -> Iterator[Device]:
+def _devices_in(top: Path, now_s: float) -> Iterator[FleetRow]:
     """Symlinks are not followed. A tus server names files itself, so content counts too."""
     folders = [str(top)]
     while folders:
@@ -61,7 +61,7 @@ def _devices_in(top: Path, now_s: float) -> Iterator[Device]:
                 yield from _device_at(entry.path, named, now_s)
 
 
-def _device_at(path: str, named: bool, now_s: float) -> Iterator[Device]:
+def _device_at(path: str, named: bool, now_s: float) -> Iterator[FleetRow]:
     """A file that is neither named nor marked as a heartbeat is the owner's, and is passed over."""
     data = b""
     try:
@@ -84,7 +84,7 @@ def _is_marked(data: bytes) -> bool:
     return f'"{FORMAT_KEY}"'.encode() in data
 
 
-def _device(beat: object, stored_at: float, now_s: float) -> Device:
+def _device(beat: object, stored_at: float, now_s: float) -> FleetRow:
     """Only what has the expected type is passed on. Raises ValueError."""
     if not isinstance(beat, dict) or FORMAT_KEY not in beat:
         raise ValueError("it is not a heartbeat")
@@ -124,7 +124,7 @@ def _device(beat: object, stored_at: float, now_s: float) -> Device:
     }
 
 
-def _unreadable(path: str, why: str) -> Device:
+def _unreadable(path: str, why: str) -> FleetRow:
     return {
         "host": os.path.basename(path).removeprefix(NAME_PREFIX).removesuffix(NAME_SUFFIX),
         "state": "unreadable",

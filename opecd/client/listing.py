@@ -10,10 +10,10 @@ from opecd.client.model import NoSuchUpload, Upload
 from opecd.history.waiting import NOT_RUNNING, Why, last_reason, lateness_s, why_set_aside
 from opecd.model.reasons import Reason
 from opecd.service import control
-from opecd.store import uploads as stored
-from opecd.store.sources import Kind
+from opecd.store.sources import SourceKind
 from opecd.store.states import ACTIVE, NEEDS_COPY, State
 from opecd.store.store import Store
+from opecd.store.uploads import UploadRow
 
 IN_LINE: Why = Reason.IN_LINE.code, Reason.IN_LINE.value
 JUST_ADDED: Why = "added", "just added"
@@ -21,7 +21,7 @@ JUST_ADDED: Why = "added", "just added"
 PAGE_ROWS = 500
 
 
-def rows_named(store: Store, ids: Iterable[int]) -> list[stored.Upload]:
+def rows_named(store: Store, ids: Iterable[int]) -> list[UploadRow]:
     rows = {upload_id: store.queue.get(upload_id) for upload_id in ids}
     if unknown := [str(upload_id) for upload_id, row in rows.items() if row is None]:
         raise NoSuchUpload(f"no upload has the id {', '.join(unknown)} (opecd queue --all)")
@@ -29,7 +29,7 @@ def rows_named(store: Store, ids: Iterable[int]) -> list[stored.Upload]:
 
 
 def explained(
-    store: Store, rows: Sequence[stored.Upload], timeout_s: float = control.TIMEOUT_S
+    store: Store, rows: Sequence[UploadRow], timeout_s: float = control.TIMEOUT_S
 ) -> list[Upload]:
     """Takes up to a page of rows."""
     unfinished = [row.id for row in rows if not row.state.finished]
@@ -43,7 +43,7 @@ def explained(
     return [described(store, fresh.get(r.id) or r, IN_LINE, live.get(str(r.id), {})) for r in rows]
 
 
-def described(store: Store, row: stored.Upload, idle: Why, live: Mapping[str, Any] = {}) -> Upload:
+def described(store: Store, row: UploadRow, idle: Why, live: Mapping[str, Any] = {}) -> Upload:
     """`idle` is the reason of a queued upload of which the daemon has said nothing."""
     ahead_s = store.timeline.clock.wall_s() - store.timeline.now_s()
     code, reason = _why(store, row, idle)
@@ -72,16 +72,16 @@ def described(store: Store, row: stored.Upload, idle: Why, live: Mapping[str, An
     )
 
 
-def _siblings(store: Store, row: stored.Upload) -> list[int]:
+def _siblings(store: Store, row: UploadRow) -> list[int]:
     others = store.queue.of(row.source) if len(row.source.destinations) > 1 else ()
     return [other.id for other in others if other.id != row.id]
 
 
-def _why(store: Store, row: stored.Upload, idle: Why) -> Why:
+def _why(store: Store, row: UploadRow, idle: Why) -> Why:
     if row.state is State.DONE:
         return "done", f"stored as {row.note}"
     if (
-        row.source.kind is Kind.MOVED
+        row.source.kind is SourceKind.MOVED
         and row.state is State.CANCELLED
         and row.source.state in NEEDS_COPY
     ):

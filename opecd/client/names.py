@@ -8,7 +8,7 @@ from opecd.errors import InputError
 from opecd.names import remote_name
 from opecd.store.states import State
 from opecd.store.store import Store
-from opecd.store.uploads import Upload
+from opecd.store.uploads import UploadRow
 
 NAMES_LISTED = 5
 
@@ -24,7 +24,7 @@ def uploads_called(store: Store, text: str) -> list[int]:
 
 
 def uploads_meant(
-    store: Store, words: Iterable[str], *preferred: Callable[[Upload], bool]
+    store: Store, words: Iterable[str], *preferred: Callable[[UploadRow], bool]
 ) -> list[int]:
     """For a command that acts on uploads, and so must not guess between different names.
 
@@ -47,11 +47,11 @@ def uploads_meant(
     return list(dict.fromkeys(ids))
 
 
-def is_unfinished(upload: Upload) -> bool:
+def is_unfinished(upload: UploadRow) -> bool:
     return not upload.state.finished
 
 
-def is_cancelled(upload: Upload) -> bool:
+def is_cancelled(upload: UploadRow) -> bool:
     return upload.state is State.CANCELLED
 
 
@@ -63,7 +63,7 @@ def _as_id(store: Store, text: str) -> int | None:
     return number if store.queue.get(number) or any(store.log.entries(upload_id=number)) else None
 
 
-def _named(store: Store, text: str) -> list[Upload]:
+def _named(store: Store, text: str) -> list[UploadRow]:
     """By name, by the name's last parts, or by the path of a watched file. Oldest first."""
     rows = store.queue.where(
         """:name IN (name, iif(state = 'done', note, NULL))

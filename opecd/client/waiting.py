@@ -8,9 +8,9 @@ from typing import NamedTuple
 from opecd.client.listing import IN_LINE, described, explained, rows_named
 from opecd.client.model import Upload, UploadFailed, WaitTimeout
 from opecd.errors import OpecdError
-from opecd.store import uploads as stored
 from opecd.store.states import State
 from opecd.store.store import Store
+from opecd.store.uploads import UploadRow
 
 LOOK_S_MIN, LOOK_S_MAX = 0.02, 1.0
 # Asking for a reason wakes the daemon, and a wait for WiFi can last hours.
@@ -66,7 +66,7 @@ def wait_for(
     return [ended[upload_id] for upload_id in ids]
 
 
-def _look(store: Store, rows: Sequence[stored.Upload], ask: bool) -> list[Upload]:
+def _look(store: Store, rows: Sequence[UploadRow], ask: bool) -> list[Upload]:
     """The queue alone tells when a wait is over, so a slow daemon must not end it."""
     if ask:
         with suppress(OpecdError):

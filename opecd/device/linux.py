@@ -98,14 +98,14 @@ class LinuxDevice:
             problems.append(Problem("link-memory", "warning", self._memory.trouble))
         return Observation(links, battery, problems, self._battery.capacity_j)
 
-    def raise_link(self, link: Link) -> None:
+    def switch_on(self, link: Link) -> None:
         self._turn(link, on=True)
 
-    def lower_link(self, link: Link) -> None:
+    def switch_off(self, link: Link) -> None:
         self._turn(link, on=False)
 
-    def has_lowered(self, link: Link) -> bool | None:
-        return self._switching.has_lowered(link)
+    def has_switched_off(self, link: Link) -> bool | None:
+        return self._switching.has_switched_off(link)
 
     def finish_switching(self) -> None:
         self._switching.close()

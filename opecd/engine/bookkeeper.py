@@ -13,7 +13,7 @@ from opecd.net.meter import Meter
 from opecd.policy.accounts import billed_as
 from opecd.policy.cap import FILE_OVERHEAD_BYTES, WIRE_OVERHEAD
 from opecd.policy.demand import Demand
-from opecd.policy.switching import Switch
+from opecd.policy.switching import SwitchState
 from opecd.store.database import StoreUnwritable
 from opecd.store.ledger import BOOKING_HOLDS_S, Ledger
 from opecd.store.store import Store
@@ -105,14 +105,14 @@ class Bookkeeper:
                 cap.ahead_bytes = max(cap.ahead_bytes, recent_bytes)
         accounts.as_of_s += gained_s
         for switch in accounts.switches.values():
-            if switch.raised_in and switch.changed_s is not None:
+            if switch.on_in_boot and switch.changed_s is not None:
                 switch.changed_s += gained_s
         self._booked_s = -math.inf
         self.save()
 
-    def switch_of(self, link: Link) -> Switch:
+    def switch_of(self, link: Link) -> SwitchState:
         assert link.switch
-        return self.accounts.switches.setdefault(link.switch, Switch(link.metered))
+        return self.accounts.switches.setdefault(link.switch, SwitchState(link.metered))
 
     def book(self, energy_j: float, in_any_case: bool) -> None:
         """Before spending. Where only energy is at stake, one booking serves many small files."""

@@ -20,18 +20,18 @@ from opecd.model.device import Observation
 from opecd.model.links import Link
 from opecd.model.reasons import Reason
 from opecd.net.meter import Meter
-from opecd.scheduler.plan import Plan
 from opecd.scheduler.radios import STOPPING_S
 from opecd.scheduler.retry.contacts import Contacts
 from opecd.scheduler.retry.health import Health
 from opecd.scheduler.schedule import schedule
+from opecd.scheduler.slot import Slot
 from opecd.store.backlog import as_file
 from opecd.store.database import StoreUnwritable
 from opecd.store.events import Event, EventKind
 from opecd.store.ledger import Ledger
 from opecd.store.sources import Source
 from opecd.store.store import Store
-from opecd.store.uploads import Upload
+from opecd.store.uploads import UploadRow
 from opecd.uploads.following import follow_watches
 from opecd.uploads.lifecycle import Lifecycle
 
@@ -77,7 +77,7 @@ class Engine:
         # Called with the watched files that were missed, or that may now be deleted.
         self.tell_watcher: Callable[[list[Source]], None] = lambda sources: None
         self.observation = Observation((), None)
-        self.plan: Plan | None = None
+        self.slot: Slot | None = None
         self.sender: Sender | None = None
         self.store_trouble: str | None = None
         self.next_wake_in_s: float | None = None  # for a device that sleeps when this run ends
@@ -145,21 +145,21 @@ class Engine:
         self.retry_triggers.reconfigure(config)
         self.health.forgive()
 
-    def lower_links(self) -> None:
+    def switch_off_links(self) -> None:
         """On the engine's thread: stop sending, and lower all that we raised."""
         self._stop_sending()
-        self._switchboard.lower_all(self.observation.links)
+        self._switchboard.switch_off_all(self.observation.links)
 
-    def explain(self, upload: Upload) -> tuple[Reason, str]:
+    def explain(self, upload: UploadRow) -> tuple[Reason, str]:
         """Why a queued upload waits; and the same as a sentence, with the failure if there is one."""
-        assert self.plan
-        reason = self.plan.reason_for(upload.lane, as_file(upload))
-        for link in self.plan.observation.links if reason in _FAILING else ():
+        assert self.slot
+        reason = self.slot.reason_for(upload.lane, as_file(upload))
+        for link in self.slot.observation.links if reason in _FAILING else ():
             if backoff := self.health.backoff_of(
                 link, upload.terms.destination, self.accounts.as_of_s
             ):
                 return reason, f"{reason.value}: {backoff.failure}"
-        return reason, reason.for_plan(self.plan.section)
+        return reason, reason.for_plan(self.slot.section)
 
     def pay_outside_slot(self, link: Link, size_bytes: int) -> bool:
         """On the engine's thread: charge ahead for traffic that no sender will meter."""
@@ -174,7 +174,7 @@ class Engine:
                 self.store_trouble = None
             except StoreUnwritable as error:
                 self._ride_out(error)
-        self.lower_links()
+        self.switch_off_links()
         if not self._switchboard.finish(self.observation.links):
             self.observation = self._world.device.observe()  # for the problem that says why
         self.books.settle()
@@ -194,7 +194,7 @@ class Engine:
                 for k in observation.links
             )
             self._stop_sending(link_lost=not repriced)
-        self.plan = plan = schedule(
+        self.slot = slot = schedule(
             self._survey.snapshot(
                 observation,
                 link.name if link and self._sending else None,
@@ -203,15 +203,15 @@ class Engine:
                 None if self.next_wake_in_s is None else self._now_s() + self.next_wake_in_s,
             )
         )
-        if self.sender and plan.link is not link:
-            self._woken |= self._sending and not plan.link  # what is cut needs a reason anew
+        if self.sender and slot.link is not link:
+            self._woken |= self._sending and not slot.link  # what is cut needs a reason anew
             self._stop_sending()
-        self.recorder.slot_planned(plan)
-        self._woken |= self._switchboard.carry_out(plan)
-        if plan.link:
-            self._send(plan, plan.link)
+        self.recorder.slot_planned(slot)
+        self._woken |= self._switchboard.carry_out(slot)
+        if slot.link:
+            self._send(slot, slot.link)
         else:
-            self._sleep(plan)
+            self._sleep(slot)
         self._account()
 
     def _keep_house(self) -> None:
@@ -221,7 +221,7 @@ class Engine:
                 follow_watches(self.store, self.lifecycle, self.config)
             self._needs_repair = False
         self.housekeeper.release_confirmed(self.config, in_slot=True)
-        self.housekeeper.tidy(self.config, idle=not (self.plan and self.plan.link))
+        self.housekeeper.tidy(self.config, idle=not (self.slot and self.slot.link))
         self._hand_over_to_watcher()
 
     def _hand_over_to_watcher(self) -> None:
@@ -245,10 +245,10 @@ class Engine:
         attachment = self.sender and self.sender.link.attachment
         return next((link for link in observation.links if link.attachment == attachment), None)
 
-    def _send(self, plan: Plan, link: Link) -> None:
+    def _send(self, slot: Slot, link: Link) -> None:
         sender = self.sender = self.sender or self._new_sender(link)
-        sender.follow(plan)
-        length_s = max(plan.for_s, SHORTEST_SLOT_S)
+        sender.follow(slot)
+        length_s = max(slot.for_s, SHORTEST_SLOT_S)
         end_s = self.accounts.as_of_s + length_s
         self.books.book(
             self.accounts.wake_j(link.radio()) + link.power_w * (length_s + STOPPING_S),
@@ -257,9 +257,9 @@ class Engine:
         retry_s = self.store.queue.next_retry_s()  # a new failure ends the slot, so it holds
         while True:
             going_on = not self._woken and self._now_s() < end_s
-            needs_new_plan = sender.step(going_on)
+            needs_new_slot = sender.step(going_on)
             self._sending |= bool(sender.active)
-            if needs_new_plan or not going_on or not sender.active:
+            if needs_new_slot or not going_on or not sender.active:
                 break
             self._wait(min(self._world.tick_s, min(end_s, retry_s) - self._now_s()))
             self._woken |= retry_s < self._now_s() or self.housekeeper.is_behind
@@ -303,13 +303,13 @@ class Engine:
         if sender.link.metered:
             self.books.settle()
 
-    def _sleep(self, plan: Plan) -> None:
+    def _sleep(self, slot: Slot) -> None:
         if not self._switchboard.load_w:
             self.books.settle_if_due()
         now_s = self._now_s()
-        watchful = plan.decision.reason in _HELD_BY_POWER or self.accounts.counters.boot
+        watchful = slot.decision.reason in _HELD_BY_POWER or self.accounts.counters.boot
         end_s = min(
-            now_s + max(plan.for_s, SHORTEST_SLOT_S),
+            now_s + max(slot.for_s, SHORTEST_SLOT_S),
             now_s + (SLEEP_S_MAX_WATCHFUL if watchful else self._world.sleep_s_max),
             self.housekeeper.next_release_s,
             self.retry_triggers.next_look_s,
@@ -356,7 +356,7 @@ class Engine:
         with suppress(StoreUnwritable):
             self._stop_sending(record=False)
         with suppress(StoreUnwritable):
-            self.lower_links()
+            self.switch_off_links()
         self._needs_repair = True
         self.store.make_room()
         first = self.store_trouble is None

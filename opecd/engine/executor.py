@@ -10,17 +10,17 @@ from opecd.engine.affinity import on_one_core
 from opecd.engine.transfer import Transfer
 
 # A transfer with news, or something to call on the engine's thread.
-Message = Transfer | Callable[[], None]
+Posted = Transfer | Callable[[], None]
 
 
 class Executor(Protocol):
     def start(self, transfer: Transfer) -> None:
         """Run it and then its followers, and post the last of them when all have ended."""
 
-    def post(self, message: Message) -> None:
+    def post(self, message: Posted) -> None:
         """Safe from any thread."""
 
-    def wait(self, timeout_s: float) -> list[Message]:
+    def wait(self, timeout_s: float) -> list[Posted]:
         """All that has arrived, as soon as anything has."""
 
 
@@ -28,7 +28,7 @@ class ThreadExecutor:
     """A thread for each connection in use. Idle ones are kept, and cost no wake-ups."""
 
     def __init__(self) -> None:
-        self._inbox: SimpleQueue[Message] = SimpleQueue()
+        self._inbox: SimpleQueue[Posted] = SimpleQueue()
         self._work: SimpleQueue[Transfer] = SimpleQueue()
         self._threads = self._running = 0
         self._lock = threading.Lock()
@@ -41,11 +41,11 @@ class ThreadExecutor:
                 threading.Thread(target=self._serve, name="sender", daemon=True).start()
         self._work.put(transfer)
 
-    def post(self, message: Message) -> None:
+    def post(self, message: Posted) -> None:
         self._inbox.put(message)
 
-    def wait(self, timeout_s: float) -> list[Message]:
-        messages: list[Message] = []
+    def wait(self, timeout_s: float) -> list[Posted]:
+        messages: list[Posted] = []
         with suppress(Empty):
             messages.append(self._inbox.get(timeout=max(timeout_s, 0)))
         while not self._inbox.empty():

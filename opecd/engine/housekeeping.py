@@ -82,7 +82,7 @@ class Housekeeper:
 
     def _has_something_to_lose(self, source: Source, config: Config) -> bool:
         """If a file stays where it is, a confirmation lost in a power cut is only asked for again."""
-        copied = not source.kind.is_watched or self._store.snapshots.has(source.token)
+        copied = not source.kind.is_watched or self._store.copies.has(source.token)
         return copied or _watch_deletes(source, config)
 
     def _remove_copies(self, sources: Sequence[Source]) -> list[Source]:

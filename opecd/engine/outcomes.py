@@ -27,10 +27,10 @@ from opecd.scheduler.retry.delays import REFUSALS_MAX
 from opecd.scheduler.retry.health import Health
 from opecd.scheduler.retry.verdicts import Blame, Fate, History, Verdict, judge
 from opecd.store.events import Event, EventKind
-from opecd.store.sources import Kind
+from opecd.store.sources import SourceKind
 from opecd.store.states import Move
 from opecd.store.store import Store
-from opecd.store.uploads import Upload
+from opecd.store.uploads import UploadRow
 from opecd.text import printable
 from opecd.transports.catalogue import transport_class
 from opecd.units import format_duration, format_size
@@ -58,7 +58,7 @@ class Outcomes:
         self._health = health
         self._contacts = contacts
 
-    def started(self, upload: Upload, link: Link) -> None:
+    def started(self, upload: UploadRow, link: Link) -> None:
         self._lifecycle.attempt(upload, Move.START)
         message = f"sending {upload.name} over {link.name}"
         self._recorder.record(
@@ -105,13 +105,13 @@ class Outcomes:
                 for older in self._queue.older_namesakes(upload):
                     self._lifecycle.cancel(older, f"replaced by the newer upload {upload.id}")
 
-    def could_not_open(self, upload: Upload, link: Link, failure: TransferError) -> None:
+    def could_not_open(self, upload: UploadRow, link: Link, failure: TransferError) -> None:
         # No probe is needed to show that the fault is this file's.
         past = History(
             upload.failures,
             upload.refusals,
             passed_probe=True,
-            watched=upload.source.kind is Kind.FILE,
+            watched=upload.source.kind is SourceKind.FILE,
         )
         self._carry_out(judge(failure, past), upload, link, failure)
 
@@ -162,7 +162,7 @@ class Outcomes:
             metered=link.metered,
             link_lost=link_lost,
             flaky=health.is_flaky(name, now_s),
-            watched=upload.source.kind is Kind.FILE,
+            watched=upload.source.kind is SourceKind.FILE,
             tidying=transfer.tidying,
         )
         verdict, known = judge(failure, past), health.refuses_us(name)
@@ -192,7 +192,7 @@ class Outcomes:
     def _carry_out(
         self,
         verdict: Verdict,
-        upload: Upload,
+        upload: UploadRow,
         link: Link,
         failure: TransferError,
         sent_bytes: int = 0,
@@ -229,13 +229,13 @@ class Outcomes:
                 upload, link, Event(kind, f"{upload.name}: {text}", level, details=details), note
             )
 
-    def _tell(self, upload: Upload, link: Link, event: Event, cause: str) -> None:
+    def _tell(self, upload: UploadRow, link: Link, event: Event, cause: str) -> None:
         details = {**_about(upload), "reason": cause, "wasted_bytes": 0, **event.details}
         self._recorder.record(
             Event(event.kind, event.message, event.level, upload.id, link.name, details)
         )
 
-    def _note_energy(self, upload: Upload, link: Link, now_s: float) -> None:
+    def _note_energy(self, upload: UploadRow, link: Link, now_s: float) -> None:
         """What each priority costs decides how much charge it must leave."""
         battery, priority = self._accounts.battery, upload.terms.priority
         if battery.percent is not None:
@@ -244,7 +244,7 @@ class Outcomes:
             airtime_s = upload.size_bytes / (self._accounts.rate(link.radio()) or math.inf)
             battery.note_delivery(priority, link.power_w * airtime_s + link.wake_j * woke, now_s)
 
-    def _confirmed(self, upload: Upload, link: Link, place: str) -> None:
+    def _confirmed(self, upload: UploadRow, link: Link, place: str) -> None:
         self._lifecycle.confirm(upload, place)
         now_s = self._now_s()
         late_s = now_s - upload.due_s
@@ -263,7 +263,7 @@ class Outcomes:
         )
 
 
-def _about(upload: Upload) -> dict[str, object]:
+def _about(upload: UploadRow) -> dict[str, object]:
     return {
         "name": upload.name,
         "destination": upload.terms.destination,

@@ -13,16 +13,16 @@ from opecd.model.links import Link
 from opecd.net.meter import Meter
 from opecd.policy.accounts import Accounts, Usage
 from opecd.scheduler.dispatch import Dispatcher, in_order
-from opecd.scheduler.plan import Plan
 from opecd.scheduler.retry.contacts import Contacts
 from opecd.scheduler.retry.delays import REFUSALS_MAX
 from opecd.scheduler.retry.health import Health
+from opecd.scheduler.slot import Slot
 from opecd.scheduler.snapshot import Flight
 from opecd.store.backlog import as_file
 from opecd.store.database import StoreUnwritable
 from opecd.store.states import State
 from opecd.store.store import Store
-from opecd.store.uploads import Upload
+from opecd.store.uploads import UploadRow
 from opecd.uploads.lifecycle import Lifecycle
 from opecd.uploads.reading import NoReader
 
@@ -39,7 +39,7 @@ BATCH_FILES_MAX = 32
 
 
 class Sender:
-    _plan: Plan  # from `follow`, which begins every slot
+    _slot: Slot  # from `follow`, which begins every slot
 
     def __init__(
         self,
@@ -109,14 +109,14 @@ class Sender:
         now_s = self._store.timeline.now_s()
         return [self._flight(t, now_s) for t in self.active.values() if not t.stopped]
 
-    def follow(self, plan: Plan) -> None:
-        assert plan.link
-        self._plan, self.link, self._reached = plan, plan.link, set()
-        for upload_id in plan.to_stop:
+    def follow(self, slot: Slot) -> None:
+        assert slot.link
+        self._slot, self.link, self._reached = slot, slot.link, set()
+        for upload_id in slot.to_stop:
             self.active[upload_id].stop()
 
     def step(self, start_more: bool) -> bool:
-        """Record what has happened and start what can start, in one commit. True for a new plan."""
+        """Record what has happened and start what can start, in one commit. True for a new slot."""
         waiting = [t for t in self.active.values() if t.awaits_engine and t.outcome is None]
         starting: list[Transfer] = []
         in_batches = any(first.follower for first in self._batches)
@@ -198,7 +198,7 @@ class Sender:
         now_s = self._store.timeline.now_s()
         time_s = now_s - self._accounts.as_of_s
         flights = (self._flight(transfer, now_s) for transfer in self.active.values())
-        return Dispatcher(self._plan, flights, time_s, self.unsettled_bytes, self._reached)
+        return Dispatcher(self._slot, flights, time_s, self.unsettled_bytes, self._reached)
 
     def _flight(self, transfer: Transfer, now_s: float) -> Flight:
         upload, sent_bytes = transfer.upload, transfer.sent_bytes
@@ -229,7 +229,7 @@ class Sender:
                 search._replace(files=search.files * self._batch_files(search.lane)), now_s
             )
         }
-        if not found and any(load.upkeep for load in self._plan.snapshot.loads):
+        if not found and any(load.upkeep for load in self._slot.snapshot.loads):
             upkeep = backlog.upkeep(now_s, self._survey.config.destinations)
             found = {u.id: u for u in upkeep if u.state is State.CANCELLED or not self.link.metered}
         all_opened, open_batches = True, dict[Lane, list[Transfer]]()
@@ -261,18 +261,18 @@ class Sender:
 
     def _batch_files(self, lane: Lane) -> int:
         """No more than leaves work for the other connections."""
-        file_s, case = self._file_s.get(lane.destination, BATCH_S), self._plan.cases.get(lane)
-        share = self._plan.files / case[0].destination.parallel_max if case else 1
+        file_s, case = self._file_s.get(lane.destination, BATCH_S), self._slot.cases.get(lane)
+        share = self._slot.files / case[0].destination.parallel_max if case else 1
         return max(int(min(BATCH_S / max(file_s, 1e-6), share, BATCH_FILES_MAX)), 1)
 
-    def _in_line(self, upload: Upload) -> Flight:
+    def _in_line(self, upload: UploadRow) -> Flight:
         lane = self._store.backlog.lane(upload.lane)
         return Flight(
             upload.id, lane, as_file(upload), due_s=upload.due_s, whole_bytes=upload.size_bytes
         )
 
     def _begin(
-        self, upload: Upload, probe: bool, now_s: float, behind: Transfer | None
+        self, upload: UploadRow, probe: bool, now_s: float, behind: Transfer | None
     ) -> Transfer | None:
         config, files = self._survey.config, self._world.files
         tidying = upload.state is State.CANCELLED
@@ -297,7 +297,7 @@ class Sender:
         self.active[upload.id] = transfer
         return transfer
 
-    def _destination_of(self, upload: Upload) -> Destination:
+    def _destination_of(self, upload: UploadRow) -> Destination:
         """A heartbeat has settings of its own: it replaces its earlier self."""
         config = self._survey.config
         destination = config.destinations[upload.terms.destination]
@@ -332,6 +332,6 @@ class Sender:
         flight = self._flight(transfer, self._store.timeline.now_s())
         return dispatcher.may_begin_chunk(flight, destination, was_admitted)
 
-    def _clashes(self, upload: Upload) -> bool:
+    def _clashes(self, upload: UploadRow) -> bool:
         """Two files of one name would race for it on the destination."""
         return (upload.terms.destination, upload.name) in self._names

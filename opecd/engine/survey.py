@@ -14,7 +14,7 @@ from opecd.policy.catalogue import make_policy
 from opecd.policy.decide import Policy
 from opecd.scheduler.charge import reserve_levels
 from opecd.scheduler.retry.health import Health
-from opecd.scheduler.snapshot import Destination, Flight, Path, Snapshot
+from opecd.scheduler.snapshot import Abilities, Flight, PathState, Snapshot
 from opecd.store.store import Store
 from opecd.transports.catalogue import transport_class
 
@@ -76,22 +76,22 @@ class Survey:
             else {},
         )
 
-    def destination(self, name: str) -> Destination:
+    def destination(self, name: str) -> Abilities:
         destination = self.config.destinations[name]
         protocol, notes = (
             transport_class(destination.protocol),
             self._store.notes.of_server(destination),
         )
-        chunk_bytes = protocol.piece_on(destination, notes, LARGE_FILE_BYTES, 0)
-        return Destination(
+        chunk_bytes = protocol.chunk_bytes(destination, notes, LARGE_FILE_BYTES, 0)
+        return Abilities(
             math.inf if chunk_bytes >= LARGE_FILE_BYTES else chunk_bytes,
             min(self.config.parallel, protocol.parallel_max),
         )
 
-    def _path(self, link: Link, name: str) -> Path:
+    def _path(self, link: Link, name: str) -> PathState:
         if not link.is_among(self.config.destinations[name].networks):
-            return Path(out_of_reach=Reason.WRONG_NETWORK)
+            return PathState(out_of_reach=Reason.WRONG_NETWORK)
         if not link.held and not link.reaches(name):
             tunnelled = self.config.vpn_of(self.config.destinations[name]) == "use"
-            return Path(out_of_reach=Reason.TUNNEL_REQUIRED if tunnelled else Reason.NO_ROUTE)
+            return PathState(out_of_reach=Reason.TUNNEL_REQUIRED if tunnelled else Reason.NO_ROUTE)
         return self._health.path(link, name, self._accounts.as_of_s)

@@ -1,4 +1,4 @@
-"""Raising and lowering links as the plan says, and remembering which are ours to lower."""
+"""Raising and lowering links as the slot says, and remembering which are ours to lower."""
 
 from collections.abc import Callable, Collection, Iterable
 
@@ -7,10 +7,10 @@ from opecd.model.device import Radios
 from opecd.model.links import Link
 from opecd.model.reasons import Reason
 from opecd.model.time import Clock
-from opecd.scheduler.plan import Plan
-from opecd.scheduler.radios import standing_load_w
+from opecd.scheduler.radios import background_load_w
+from opecd.scheduler.slot import Slot
 
-LOWER_AGAIN_S = 120.0
+SWITCH_OFF_AGAIN_S = 120.0
 
 
 class Switchboard:
@@ -25,63 +25,65 @@ class Switchboard:
         self._inherited = True
         for switch in books.accounts.switches.values():
             if books.first_in_boot:  # whoever has it up now, it is not us
-                switch.raised_in, switch.is_lowering = None, False
-            if not switch.raised_in:
+                switch.on_in_boot, switch.is_switching_off = None, False
+            if not switch.on_in_boot:
                 switch.is_up = False
 
-    def carry_out(self, plan: Plan) -> bool:
+    def carry_out(self, slot: Slot) -> bool:
         """True if anything was switched."""
-        to_lower = list(plan.to_lower)
-        self._see_lowering_through(plan.observation.links)
+        to_switch_off = list(slot.to_switch_off)
+        self._finish_switching_off(slot.observation.links)
         if self._inherited:  # a kill may have come between the record and the raising
-            to_lower += [
-                k for k in self._raised(plan.observation.links) if k.held is Reason.STANDBY
+            to_switch_off += [
+                k for k in self._switched_on(slot.observation.links) if k.held is Reason.STANDBY
             ]
             self._inherited = False
-        for idle in dict.fromkeys(to_lower):
-            self._lower(idle)
-        if link := plan.to_raise:
+        for idle in dict.fromkeys(to_switch_off):
+            self._switch_off(idle)
+        if link := slot.to_switch_on:
             switch = self._books.switch_of(link)
-            switch.note_raised(self._boot, self._books.accounts.as_of_s)
+            switch.note_switched_on(self._boot, self._books.accounts.as_of_s)
             self._books.book(link.power_w * switch.patience_s, in_any_case=True)
-            self._radios.raise_link(link)
+            self._radios.switch_on(link)
             self._note(f"switching {link.name} on")
-        self.load_w = standing_load_w(plan.snapshot, but=plan.link)
-        return bool(to_lower or plan.to_raise)
+        self.load_w = background_load_w(slot.snapshot, but=slot.link)
+        return bool(to_switch_off or slot.to_switch_on)
 
-    def lower_all(self, links: Iterable[Link]) -> None:
+    def switch_off_all(self, links: Iterable[Link]) -> None:
         self.load_w = 0.0
-        for link in self._raised(links):
-            self._lower(link)
+        for link in self._switched_on(links):
+            self._switch_off(link)
 
     def finish(self, links: Collection[Link]) -> bool:
         """At a stop. False if a link did not go off, which the next run will see to."""
         self._radios.finish_switching()
-        for link in self._lowering(links):
-            self._books.switch_of(link).is_lowering = not self._radios.has_lowered(link)
-        return not self._lowering(links)
+        for link in self._going_off(links):
+            self._books.switch_of(link).is_switching_off = not self._radios.has_switched_off(link)
+        return not self._going_off(links)
 
-    def _see_lowering_through(self, links: Iterable[Link]) -> None:
+    def _finish_switching_off(self, links: Iterable[Link]) -> None:
         """A lowering that failed, or that a kill cut short, would leave a modem on for good."""
         now_s = self._books.accounts.as_of_s
-        for link in self._lowering(links):
-            switch, lowered = self._books.switch_of(link), self._radios.has_lowered(link)
-            failed = lowered is False and switch.since_s(now_s) > LOWER_AGAIN_S
+        for link in self._going_off(links):
+            switch, lowered = self._books.switch_of(link), self._radios.has_switched_off(link)
+            failed = lowered is False and switch.since_s(now_s) > SWITCH_OFF_AGAIN_S
             if self._inherited or (failed and not link.held):
-                self._radios.lower_link(link)
+                self._radios.switch_off(link)
                 switch.changed_s = now_s
             elif lowered or failed:
-                switch.is_lowering = False  # whoever raises it next owns it
+                switch.is_switching_off = False  # whoever raises it next owns it
                 self._books.save()
 
-    def _lowering(self, links: Iterable[Link]) -> list[Link]:
-        return [link for link in links if link.switch and self._books.switch_of(link).is_lowering]
+    def _going_off(self, links: Iterable[Link]) -> list[Link]:
+        return [
+            link for link in links if link.switch and self._books.switch_of(link).is_switching_off
+        ]
 
-    def _raised(self, links: Iterable[Link]) -> list[Link]:
-        return [link for link in links if link.switch and self._books.switch_of(link).raised_in]
+    def _switched_on(self, links: Iterable[Link]) -> list[Link]:
+        return [link for link in links if link.switch and self._books.switch_of(link).on_in_boot]
 
-    def _lower(self, link: Link) -> None:
-        self._radios.lower_link(link)
-        self._books.switch_of(link).note_lowered(self._books.accounts.as_of_s)
+    def _switch_off(self, link: Link) -> None:
+        self._radios.switch_off(link)
+        self._books.switch_of(link).note_switched_off(self._books.accounts.as_of_s)
         self._note(f"switching {link.name} off")
         self._books.save()

@@ -16,7 +16,7 @@ from opecd.net.credentials import with_stray_spaces
 from opecd.net.line import Line
 from opecd.policy.waste import TRIFLE_BYTES
 from opecd.store.states import State
-from opecd.store.uploads import Upload
+from opecd.store.uploads import UploadRow
 from opecd.transports.base import Transport
 from opecd.transports.catalogue import transport_class
 from opecd.units import format_size
@@ -71,7 +71,7 @@ class Channel:
 class Transfer:
     def __init__(
         self,
-        upload: Upload,
+        upload: UploadRow,
         reader: Reader,
         channel: Channel,
         now_s: float,
@@ -132,7 +132,7 @@ class Transfer:
         return (
             0
             if self.tidying
-            else protocol.piece_on(
+            else protocol.chunk_bytes(
                 self.channel.destination,
                 self.channel.notes,
                 self.job.size_bytes,
@@ -191,7 +191,7 @@ class Transfer:
         self._reader.close(needed_again=shared or not isinstance(outcome, Success))
         if isinstance(outcome, AccessRefused):
             outcome = with_stray_spaces(outcome, self.channel.destination)
-            self.passed_probe &= transport_class(self.channel.destination.protocol).trial_logs_in
+            self.passed_probe &= transport_class(self.channel.destination.protocol).probe_logs_in
         if not isinstance(outcome, Success):
             self.channel.close()
         self.outcome = outcome
@@ -208,7 +208,7 @@ class Transfer:
             return ""
         self._reader.prepare(read_through=self.upload.reason is Reason.FILE_UNREADABLE)
         if self.in_probe:
-            self.channel.transport.trial()
+            self.channel.transport.probe()
             self.in_probe, self.passed_probe = False, True
         reported_bytes = self.first.confirmed_bytes
         with closing(self.channel.transport.send(self.job)) as sending:

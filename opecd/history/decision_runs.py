@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from opecd.model.reasons import Reason
-from opecd.scheduler.plan import Plan
+from opecd.scheduler.slot import Slot
 from opecd.store.events import Event, EventKind, EventLog
 
 # A logger whose files go at once would otherwise cost two entries for each. After a few short
@@ -19,14 +19,14 @@ Choice = tuple[str | None, Reason]
 IDLE: Choice = None, Reason.EMPTY
 
 
-def decision_details(plan: Plan) -> dict[str, Any]:
+def decision_details(slot: Slot) -> dict[str, Any]:
     def rounded(score: float | None) -> float | None:
         return None if score is None else float(f"{score:.4g}")
 
-    decision = plan.decision
+    decision = slot.decision
     return {
         "action": "send" if decision.radio else "wait",
-        "reason": decision.reason.for_plan(plan.section),
+        "reason": decision.reason.for_plan(slot.section),
         "reason_code": decision.reason.code,
         "plan": decision.radio.plan if decision.radio and decision.radio.metered else None,
         "weights": decision.weights
@@ -101,11 +101,11 @@ class DecisionRuns:
             self.run.details["lasted_s"] = round(self.run.lasted_s, 1)
             self._log.amend(self.run.entry_id, self.run.details)
 
-    def begin(self, plan: Plan, record: Callable[[Event], int]) -> Run:
+    def begin(self, slot: Slot, record: Callable[[Event], int]) -> Run:
         """Inside a transaction. The caller makes it the current run once that has committed."""
         assert self._choice
         link = self._choice[0]
-        details = decision_details(plan) | {"slots": 1}
+        details = decision_details(slot) | {"slots": 1}
         message = f"{f'send over {link}' if link else 'wait'}: {details['reason']}"
         event = Event(EventKind.DECISION, message, logging.INFO, None, link, details)
         return Run(self._choice, record(event), details)

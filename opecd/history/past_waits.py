@@ -15,7 +15,7 @@ from opecd.store.events import Entry, EventKind, Moment
 from opecd.store.queue import BUCKETS_A_WINDOW
 from opecd.store.states import State
 from opecd.store.store import Store
-from opecd.store.uploads import Upload
+from opecd.store.uploads import UploadRow
 from opecd.store.wait_log import Position, Ruling, WaitLog
 
 # A reason that passed sooner was only the moment that the scheduler took to look.
@@ -47,14 +47,14 @@ class Wait(NamedTuple):
 
 
 class Past:
-    def __init__(self, store: Store, row: Upload) -> None:
+    def __init__(self, store: Store, row: UploadRow) -> None:
         self.events = list(store.log.entries(upload_id=row.id))
         self._log, self._now, self._row = WaitLog(store), store.log.now(), row
         self._phases = self._find_phases()
         self.added = Moment(self._phases[0].start_s, row.added_wall_s)
 
     def waits(self, running: bool) -> list[Wait]:
-        whole = _joined(self._pieces(running))
+        whole = _joined(self._stretches(running))
         # When a power cut hides how long a reason held, it still was the reason.
         cut_short = {a for a, b in pairwise(whole) if b.why == NOT_RUNNING}
         return _joined(w for w in whole if w.end_s - w.start_s >= BRIEF_S or w in cut_short)
@@ -113,7 +113,7 @@ class Past:
             )
         return phases
 
-    def _pieces(self, running: bool) -> Iterator[Wait]:
+    def _stretches(self, running: bool) -> Iterator[Wait]:
         ends_s = [*(phase.start_s for phase in self._phases[1:]), math.inf]
         for phase, end_s in zip(self._phases, ends_s, strict=True):
             rulings = self._log.rulings(phase.position.lane, phase.start_s, end_s)

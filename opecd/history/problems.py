@@ -1,6 +1,6 @@
 """Problems in the log: an entry when each begins, and one when it ends.
 
-The standing ones are also kept by themselves, so that neither a restart nor the pruning of
+The ongoing ones are also kept by themselves, so that neither a restart nor the pruning of
 their first entry loses them.
 """
 
@@ -14,7 +14,7 @@ from opecd.store.events import Entry, Event, EventKind, Moment
 from opecd.store.store import Store
 from opecd.units import format_duration
 
-_STANDING = "problems"
+_ONGOING = "problems"
 # What is held in memory while the disk refuses writes.
 UNSAVED_MAX = 1000
 
@@ -51,9 +51,9 @@ class Episode(NamedTuple):
 class ProblemLog:
     def __init__(self, store: Store) -> None:
         self._store = store
-        episodes = standing(store)
+        episodes = ongoing(store)
         keys = _keys(episode.problem for episode in episodes)
-        self._standing = dict(zip(keys, episodes, strict=True))
+        self._ongoing = dict(zip(keys, episodes, strict=True))
         self._inherited = True
         self._unsaved: deque[tuple[Event, Moment]] = deque(maxlen=UNSAVED_MAX)
 
@@ -61,13 +61,13 @@ class ProblemLog:
         """Take in all that is wrong now, and return the news. It writes nothing."""
         problems, now = list(problems), self._store.log.now()
         current = dict(zip(_keys(problems), problems, strict=True))
-        gone = [self._standing.pop(key) for key in list(self._standing) if key not in current]
+        gone = [self._ongoing.pop(key) for key in list(self._ongoing) if key not in current]
         news = [episode.end(now) for episode in gone]
         self._unsaved += [(event, now) for event in news]
         for key, problem in current.items():
             episode = Episode(problem, now)
-            if key not in self._standing:
-                self._standing[key] = episode
+            if key not in self._ongoing:
+                self._ongoing[key] = episode
                 self._unsaved.append((episode.beginning(), now))
                 news.append(episode.beginning())
             elif self._inherited:  # whoever listens to a new daemon has not heard of it
@@ -83,7 +83,7 @@ class ProblemLog:
             self._store.timeline.mark()
             for event, moment in self._unsaved:
                 self._store.log.append(event, moment)
-            self._store.settings.set(_STANDING, list(self._standing.values()))
+            self._store.settings.set(_ONGOING, list(self._ongoing.values()))
         self._unsaved.clear()
 
 
@@ -96,15 +96,15 @@ def _keys(problems: Iterable[Problem]) -> Iterator[tuple[object, ...]]:
         yield *key, seen[key]
 
 
-def standing(store: Store) -> list[Episode]:
+def ongoing(store: Store) -> list[Episode]:
     """What was wrong when the daemon last looked."""
-    saved = store.settings.get(_STANDING) or ()
+    saved = store.settings.get(_ONGOING) or ()
     return [Episode(Problem(*problem), Moment(*began)) for problem, began, _ in saved]
 
 
 def episodes(store: Store, since_wall_s: float) -> list[Episode]:
     """Every problem that has stood since then, in the order in which they began."""
-    found = standing(store)
+    found = ongoing(store)
     for entry in store.log.entries(since_wall_s=since_wall_s, kind=EventKind.PROBLEM):
         details = entry.event.details
         if details["phase"] == "ended":
@@ -120,6 +120,6 @@ def earlier_beginnings(store: Store, since_wall_s: float) -> list[Entry]:
     logged = {(entry.time_s, entry.event.details["code"]) for entry in entries}
     return [
         Entry(0, *episode.began, episode.beginning())
-        for episode in standing(store)
+        for episode in ongoing(store)
         if (episode.began.time_s, episode.problem.code) not in logged
     ]

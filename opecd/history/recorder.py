@@ -11,7 +11,7 @@ from opecd.model.links import Link
 from opecd.model.plans import DEFAULT_PLAN
 from opecd.model.problems import Problem
 from opecd.policy.accounts import Accounts, Usage
-from opecd.scheduler.plan import Plan
+from opecd.scheduler.slot import Slot
 from opecd.scheduler.waits import Waits, to_data
 from opecd.store.database import StoreUnwritable
 from opecd.store.events import Event, EventKind, Sample
@@ -68,18 +68,18 @@ class Recorder:
             self._unsampled.append(usage)
             self._decisions.spent(usage.wire_bytes, energy_j)
 
-    def slot_planned(self, plan: Plan) -> None:
+    def slot_planned(self, slot: Slot) -> None:
         if not self.logs_slots:
             return
-        store, decisions, links = self._store, self._decisions, plan.observation.links
-        choice = plan.link.name if plan.link else None, plan.decision.reason
+        store, decisions, links = self._store, self._decisions, slot.observation.links
+        choice = slot.link.name if slot.link else None, slot.decision.reason
         if decisions.follow(choice, self._accounts.as_of_s):
             self.decided_wall_s = store.timeline.clock.wall_s()
         states = {link.name: link.summary for link in links}
-        waits = changed_lanes(self._wait_log, self._waits, plan.waits)
+        waits = changed_lanes(self._wait_log, self._waits, slot.waits)
         # The last word before a rest must not be that files are waiting.
-        drained = not plan.size_bytes and self._sampled and self._sampled.backlog_bytes
-        sample = self._sample(links, plan.size_bytes, decisions.needs_entry or bool(drained))
+        drained = not slot.size_bytes and self._sampled and self._sampled.backlog_bytes
+        sample = self._sample(links, slot.size_bytes, decisions.needs_entry or bool(drained))
         if states == self._link_states and not (waits or sample):
             return
         with self.transaction():
@@ -91,11 +91,11 @@ class Recorder:
                 if (state := states.get(name, "gone")) != self._link_states.get(name):
                     self.record(Event(EventKind.LINK, f"{name}: {state}", link=name))
             for lane, rules in waits.items():
-                self._wait_log.append(lane, to_data(rules), plan.section)
+                self._wait_log.append(lane, to_data(rules), slot.section)
             if sample:
                 store.log.add_sample(sample)
                 decisions.save_totals()
-            run = decisions.begin(plan, self.record) if decisions.needs_entry else None
+            run = decisions.begin(slot, self.record) if decisions.needs_entry else None
         decisions.run = run or decisions.run
         self._link_states = states
         self._waits |= waits

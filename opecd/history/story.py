@@ -11,7 +11,7 @@ from opecd.model.reasons import Reason
 from opecd.store.events import Entry, Event, EventKind
 from opecd.store.states import State
 from opecd.store.store import Store
-from opecd.store.uploads import Upload
+from opecd.store.uploads import UploadRow
 
 # These files wait because of a failure that may have been another file's.
 _AFTER_A_FAILURE = {
@@ -42,7 +42,7 @@ def story(store: Store, upload_id: int, running: bool) -> list[Entry]:
     return [entry for _, entry in sorted(placed, key=lambda pair: pair[0])]
 
 
-def _ending(row: Upload, past: Past) -> Placed:
+def _ending(row: UploadRow, past: Past) -> Placed:
     """From the queue, for a file that went in a bundle or whose entries have been pruned."""
     event = Event(EventKind.CANCELLED, f"{row.name}: {row.note}", upload_id=row.id)
     if row.state is State.DONE:
@@ -56,7 +56,7 @@ def _ending(row: Upload, past: Past) -> Placed:
 
 
 def _reasons_to_wait(
-    store: Store, row: Upload, past: Past, running: bool, decisions: Sequence[Entry]
+    store: Store, row: UploadRow, past: Past, running: bool, decisions: Sequence[Entry]
 ) -> Iterator[Placed]:
     waits, moments, now_s = past.waits(running), past.moments(), store.timeline.now_s()
     failures = []

@@ -9,22 +9,22 @@ from opecd.model.reasons import Reason
 from opecd.scheduler.waits import from_data, reason_for
 from opecd.store.states import State
 from opecd.store.store import Store
-from opecd.store.uploads import Upload
+from opecd.store.uploads import UploadRow
 from opecd.store.wait_log import WaitLog
 
 # A reason's code, and its sentence.
 Why = tuple[str, str]
-Explain = Callable[[Upload], Why]
+Explain = Callable[[UploadRow], Why]
 
 NOT_RUNNING: Why = Reason.NOT_RUNNING.code, Reason.NOT_RUNNING.value
 # The queue is never read whole: only this many uploads of each lane, and of each other state.
 SAMPLED = 4
 
 
-def by_deadline(config: Config, store: Store) -> list[Upload]:
+def by_deadline(config: Config, store: Store) -> list[UploadRow]:
     """A sample of the owner's unfinished uploads that has the soonest deadline of every lane."""
     tallies = store.backlog.tallies()
-    found: list[Upload] = []
+    found: list[UploadRow] = []
     for lane in {tally.lane.id for tally in tallies if tally.state is State.QUEUED}:
         condition = "lane = ? AND state = 'queued' ORDER BY due_s LIMIT ?"
         found += store.queue.where(condition, (lane, SAMPLED), "in_order")
@@ -34,7 +34,7 @@ def by_deadline(config: Config, store: Store) -> list[Upload]:
     return sorted(owners, key=lambda upload: (upload.due_s, upload.id))
 
 
-def overdue(uploads: Sequence[Upload], now_s: float) -> list[Upload]:
+def overdue(uploads: Sequence[UploadRow], now_s: float) -> list[UploadRow]:
     """The highest priority first, and otherwise in the order given."""
     late = (upload for upload in uploads if upload.due_s < now_s)
     return sorted(late, key=lambda upload: -upload.terms.priority)
@@ -46,7 +46,7 @@ def next_overdue_s(config: Config, store: Store) -> float:
     return next((u.due_s for u in by_deadline(config, store) if u.due_s >= now_s), math.inf)
 
 
-def lateness_s(arrived: Upload) -> float:
+def lateness_s(arrived: UploadRow) -> float:
     """By how much it missed its deadline. Less than a second counts as on time."""
     late_s = arrived.changed_s - arrived.due_s
     return round(late_s, 1) if late_s >= 1 else 0.0
@@ -70,14 +70,14 @@ def why_set_aside(
     return None
 
 
-def why_while_stopped(store: Store, upload: Upload) -> Why:
+def why_while_stopped(store: Store, upload: UploadRow) -> Why:
     """A device that wakes to send is stopped most of the time, so its last reason is added."""
     if why := why_set_aside(upload.state, upload.reason, upload.note, running=False):
         return why
     return NOT_RUNNING[0], "the daemon is not running" + last_reason(store, upload)
 
 
-def last_reason(store: Store, upload: Upload) -> str:
+def last_reason(store: Store, upload: UploadRow) -> str:
     """What the daemon last said of a queued upload, as the end of a sentence. It may be empty."""
     ruling = WaitLog(store).last_ruling(upload.lane)
     if not (upload.state is State.QUEUED and ruling and ruling.rules):

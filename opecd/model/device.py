@@ -24,11 +24,11 @@ class Device(Protocol):
 class Radios(Protocol):
     """Switching links on demand. Nothing here waits: later observations show the outcome."""
 
-    def raise_link(self, link: Link) -> None: ...
+    def switch_on(self, link: Link) -> None: ...
 
-    def lower_link(self, link: Link) -> None: ...
+    def switch_off(self, link: Link) -> None: ...
 
-    def has_lowered(self, link: Link) -> bool | None:
+    def has_switched_off(self, link: Link) -> bool | None:
         """Whether this process has seen it go off. None while a switch is under way."""
         ...
 
@@ -44,13 +44,13 @@ class Radios(Protocol):
 class NoRadios:
     """For a device whose links are never switched or measured."""
 
-    def raise_link(self, link: Link) -> None:
+    def switch_on(self, link: Link) -> None:
         pass
 
-    def lower_link(self, link: Link) -> None:
+    def switch_off(self, link: Link) -> None:
         pass
 
-    def has_lowered(self, link: Link) -> bool | None:
+    def has_switched_off(self, link: Link) -> bool | None:
         return True
 
     def finish_switching(self) -> None:

@@ -12,7 +12,7 @@ Resume = Mapping[str, Any]
 Notes = dict[str, Any]
 
 
-class Source(Protocol):
+class Content(Protocol):
     def read(self, offset: int, length: int) -> bytes:
         """Exactly these bytes of the queued content, or SourceChanged or SourceUnreadable."""
         ...
@@ -36,7 +36,7 @@ class Job:
     token: str  # unique to this upload and the same on every attempt
     name: str
     size_bytes: int
-    source: Source
+    source: Content
     resume: Resume  # from the last checkpoint that was saved; empty at first
     streamed_bytes: int = 0  # for progress bars only
     particulars: Particulars = field(default_factory=Particulars)
@@ -58,7 +58,7 @@ class Job:
 class Checkpoint(NamedTuple):
     confirmed_bytes: int
     resume: Resume  # must fit in JSON
-    # Wait until it is on disk and the engine allows the next piece. Others may be lost.
+    # Wait until it is on disk and the engine allows the next chunk. Others may be lost.
     durable: bool = False
 
 

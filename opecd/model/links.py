@@ -21,7 +21,7 @@ def is_named(name: str, pattern: str) -> bool:
     return name == pattern or fnmatchcase(name, pattern)
 
 
-class Kind(StrEnum):
+class LinkKind(StrEnum):
     WIFI = "wifi"
     CELLULAR = "cellular"
     ETHERNET = "ethernet"
@@ -51,7 +51,7 @@ class Link:
     """A network interface, after detection and the user's rules."""
 
     name: str  # the interface that sockets are bound to
-    kind: Kind
+    kind: LinkKind
     network: str  # names the network (an SSID, a modem), and survives renaming and hot-plug
     metered: bool
     power_w: float
@@ -106,7 +106,7 @@ class Link:
 
     def is_among(self, networks: Sequence[str]) -> bool:
         """Whether this is one of a destination's `networks`, or may be once it is raised."""
-        if self.kind is Kind.WIFI and self.held is Reason.STANDBY:
+        if self.kind is LinkKind.WIFI and self.held is Reason.STANDBY:
             return True
         return not networks or any(
             name is not None and is_named(name, pattern)

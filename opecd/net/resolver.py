@@ -8,7 +8,7 @@ from opecd.device.links.hosts import Addresses, inside_tunnels, known_addresses,
 from opecd.device.links.tunnels import is_inside
 from opecd.errors import describe
 from opecd.model.failures import InsideTunnel, PathFailure, Unreachable
-from opecd.model.links import Kind, Link
+from opecd.model.links import Link, LinkKind
 from opecd.net.line import Line
 from opecd.net.strays import hold
 
@@ -38,7 +38,7 @@ def resolve(line: Line, host: str) -> Addresses:
 
 def forget(line: Line, host: str) -> None:
     _cache.pop((line.link.network, host), None)
-    if line.link.kind is Kind.TUNNEL:  # the next lookup may place it elsewhere
+    if line.link.kind is LinkKind.TUNNEL:  # the next lookup may place it elsewhere
         inside_tunnels.pop(host, None)
 
 
@@ -54,7 +54,7 @@ def _placed(line: Line, host: str) -> Addresses:
     link = line.link
     if host not in link.hosts_in_doubt:
         return _looked_up(line, host)
-    if link.kind is Kind.TUNNEL and (found := inside_tunnels.get(host)):
+    if link.kind is LinkKind.TUNNEL and (found := inside_tunnels.get(host)):
         return found
     try:
         found = _looked_up(line, host)
@@ -62,7 +62,7 @@ def _placed(line: Line, host: str) -> Addresses:
         if isinstance(failure, Unreachable) or not has_own_resolver(link):
             raise
         found = _ask_system(line, host)  # as for Tailscale's own names
-    if link.kind is not Kind.TUNNEL and is_inside(found, link.tunnelled_networks):
+    if link.kind is not LinkKind.TUNNEL and is_inside(found, link.tunnelled_networks):
         inside_tunnels[host] = found
         raise InsideTunnel(f"{host} is inside a tunnel, and goes through it from now on")
     return found

@@ -14,7 +14,7 @@ from opecd.policy.demand import Demand
 from opecd.policy.habits import Habits
 from opecd.policy.rates import RateEstimate
 from opecd.policy.rule import next_debt
-from opecd.policy.switching import Switch
+from opecd.policy.switching import SwitchState
 
 # Sending sags the voltage, so without a margin the reading would flap around the floor.
 BATTERY_MARGIN_PERCENT = 5.0
@@ -49,7 +49,7 @@ class Accounts:
     demand: dict[int, Demand] = field(default_factory=dict)  # by priority
     demand_through_id: int = 0  # the last upload that `demand` has heard of
     counters: Counters = field(default_factory=Counters)
-    switches: dict[str, Switch] = field(default_factory=dict)
+    switches: dict[str, SwitchState] = field(default_factory=dict)
     battery: BatteryQueue = field(default_factory=BatteryQueue)
     battery_bypassed: bool = False
     plan_of_link: dict[str, str] = field(default_factory=dict)  # as last seen
@@ -154,7 +154,7 @@ class Accounts:
             "demand": {int(p): Demand.from_dict(d) for p, d in saved.get("demand", {}).items()},
             "battery": BatteryQueue.from_dict(saved.get("battery", {})),
             "counters": Counters(**saved.get("counters", {})),
-            "switches": {name: Switch(**s) for name, s in saved.get("switches", {}).items()},
+            "switches": {name: SwitchState(**s) for name, s in saved.get("switches", {}).items()},
             "habits": Habits(**saved["habits"]),
             "rates": {name: RateEstimate(**rate) for name, rate in saved["rates"].items()},
         }

@@ -11,7 +11,7 @@ from opecd.model.reasons import Reason
 from opecd.policy.accounts import Accounts
 from opecd.policy.decision import Backlog, Decision, Option
 from opecd.policy.rates import FULL_SAMPLE_S
-from opecd.policy.rule import DELAY, Terms, choose
+from opecd.policy.rule import DELAY, Scored, choose
 
 # A link is not started for less than this much sending, or a slot if that is shorter.
 WORTHWHILE_S = 1.0
@@ -26,7 +26,7 @@ class Weights(NamedTuple):
     q: float
     z: float
     p_av: float
-    links: Sequence[Terms]
+    links: Sequence[Scored]
     cargo: Cargo = Cargo()
     why_metered: Reason = Reason.BACKLOG
     review_in_s: float = 0.0
@@ -60,7 +60,7 @@ def apply_rule(
     weights = policy.weigh(backlog, radios, accounts, limits)
     best, scores = choose(weights.v, weights.q, weights.z, weights.p_av, weights.links)
     options = [
-        Option(radio.name, scores[n], _standing(n, best, radio, backlog, weights))
+        Option(radio.name, scores[n], _reason_of(n, best, radio, backlog, weights))
         for n, radio in enumerate(radios, 1)
     ]
     vqz = weights.v, weights.q, weights.z
@@ -98,7 +98,7 @@ def start_energy_j(
     return wake_j + sending_j
 
 
-def _standing(n: int, best: int, radio: Radio, backlog: Backlog, weights: Weights) -> Reason:
+def _reason_of(n: int, best: int, radio: Radio, backlog: Backlog, weights: Weights) -> Reason:
     if n == best:
         return weights.why_metered if radio.metered else Reason.UNMETERED
     if best != DELAY:

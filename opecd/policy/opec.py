@@ -107,7 +107,7 @@ class _Outlook:
     ) -> None:
         self._now_s, self._backlog = accounts.as_of_s, backlog
         self._radios, self._accounts, self._limits = radios, accounts, limits
-        self._mainstay = radios[0]  # metered, if any is
+        self._primary = radios[0]  # metered, if any is
         self._has_wifi = not all(radio.metered for radio in radios)
         meterable_bytes = self._backlog.meterable_bytes
         self.usual_rate = _usual_rate(radios, accounts)
@@ -122,7 +122,7 @@ class _Outlook:
 
     def time_to_send_s(self, airtime_s: float) -> float:
         """What the burst does not cover goes no faster than the budget pays for it."""
-        radio, burst_j = self._mainstay, self._limits.burst_j
+        radio, burst_j = self._primary, self._limits.burst_j
         short_j = radio.power_w * airtime_s - (burst_j - self._accounts.debt_j)
         if short_j <= 0:
             return airtime_s
@@ -136,7 +136,7 @@ class _Outlook:
         if not (size_bytes := self._backlog.no_deadline_bytes):
             return 1.0
         # A rate learned from tiny files is mostly round trips, and would make any backlog look huge.
-        rate = max(self.usual_rate or 0, self._mainstay.rate_guess or 0)
+        rate = max(self.usual_rate or 0, self._primary.rate_guess or 0)
         return min(BACKLOG_UNIT_S * rate / size_bytes, 1.0)
 
     def scarcity(self) -> float:
@@ -211,7 +211,7 @@ class _Outlook:
         It takes files that have used half their time, or less where WiFi is in doubt. They cost
         the bytes that WiFi might have carried, and the time lost to a slow moment.
         """
-        radio, share = self._mainstay, (1 + self.doubt) / 2
+        radio, share = self._primary, (1 + self.doubt) / 2
         if not radio.connect_s or self._accounts.idle_s(radio) >= BETWEEN_SLOTS_S:
             return False
         ripe = (due for due in self._backlog.due if due.at_s - self._now_s <= share * due.window_s)
@@ -220,7 +220,7 @@ class _Outlook:
         return 0 < cost_bytes <= self._batch_bytes()
 
     def _batch_bytes(self) -> float:
-        radio = self._mainstay
+        radio = self._primary
         # Once a link on demand is up, its `wake_j` no longer includes connecting.
         waking_s = max(radio.wake_j / radio.power_w if radio.power_w else 0.0, radio.connect_s)
         return BATCH_WAKE_UPS * waking_s * (self.usual_rate or 0)

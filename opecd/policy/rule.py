@@ -5,11 +5,11 @@ from collections.abc import Iterable
 DELAY = 0
 
 # Whether the option earns the reward (delay and WiFi do), its capacity b and its energy p.
-Terms = tuple[bool, float, float]
+Scored = tuple[bool, float, float]
 
 
 def choose(
-    v: float, q: float, z: float, p_av: float, links: Iterable[Terms]
+    v: float, q: float, z: float, p_av: float, links: Iterable[Scored]
 ) -> tuple[int, list[float]]:
     """Score delay and then each link by V·f − Q·b + Z·y; return the least's index and all scores.
 

@@ -12,13 +12,13 @@ REST_S_MAX = {False: 1800.0, True: 7200.0}
 
 
 @dataclass(slots=True)
-class Switch:
+class SwitchState:
     metered: bool
-    raised_in: str | None = None  # the boot in which we raised it; None if it is not ours to lower
+    on_in_boot: str | None = None  # the boot in which we raised it; None if it is not ours to lower
     changed_s: float | None = None  # when it was last raised, came up, dropped or was lowered
     is_up: bool = False
     was_used: bool = False  # since it was raised
-    is_lowering: bool = False  # we have asked for that, and it may yet fail
+    is_switching_off: bool = False  # we have asked for that, and it may yet fail
     dropped_s: float | None = None  # when it went down while it was somebody else's
     learned_s: float | None = None
     failures: int = 0  # times running that it was raised for nothing
@@ -39,22 +39,22 @@ class Switch:
         """Before it is raised again. WiFi rests after a success too, to gather files."""
         if self.dropped_s is not None and now_s < self.dropped_s + self.patience_s:
             return self.dropped_s + self.patience_s - now_s  # it may come back, and still be theirs
-        if self.raised_in or (self.metered and not self.failures):
+        if self.on_in_boot or (self.metered and not self.failures):
             return 0.0
         rest_s = min(
             FIRST_REST_S * 2.0 ** min(max(self.failures - 1, 0), 20), REST_S_MAX[self.metered]
         )
         return max(rest_s - self.since_s(now_s), 0.0)
 
-    def note_raised(self, boot: str, now_s: float) -> None:
-        self.raised_in, self.changed_s, self.is_up, self.was_used = boot, now_s, False, False
-        self.is_lowering = False
+    def note_switched_on(self, boot: str, now_s: float) -> None:
+        self.on_in_boot, self.changed_s, self.is_up, self.was_used = boot, now_s, False, False
+        self.is_switching_off = False
 
     def note_state(self, is_up: bool, now_s: float) -> None:
         if is_up == self.is_up:
             return
-        if not self.raised_in:
-            self.is_up, self.dropped_s = is_up, None if is_up or self.is_lowering else now_s
+        if not self.on_in_boot:
+            self.is_up, self.dropped_s = is_up, None if is_up or self.is_switching_off else now_s
             return
         if is_up and not self.was_used:
             # Quick to learn that it is slow, since a deadline depends on it.
@@ -62,7 +62,7 @@ class Switch:
             self.learned_s = max(took_s, (took_s + (self.learned_s or 0)) / 2)
         self.is_up, self.changed_s = is_up, now_s
 
-    def note_lowered(self, now_s: float) -> None:
+    def note_switched_off(self, now_s: float) -> None:
         self.failures = 0 if self.was_used else self.failures + 1
-        self.raised_in, self.changed_s, self.is_up = None, now_s, False
-        self.is_lowering = True
+        self.on_in_boot, self.changed_s, self.is_up = None, now_s, False
+        self.is_switching_off = True

@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass
 
-# Past this share of the cap, every try begins with a trial of a few bytes.
-TRIALS_FROM_SHARE = 0.1
+# Past this share of the cap, every try begins with a probe of a few bytes.
+PROBES_FROM_SHARE = 0.1
 # A destination that takes whole files and drops them may waste this share in all. Cut chunks may
 # waste as much again, at an even pace.
 ALLOWED_SHARE = 0.2
@@ -19,7 +19,7 @@ TRIFLE_BYTES = 32_000
 @dataclass(slots=True)
 class Waste:
     size_bytes: float = 0.0  # on the wire, less what has arrived since
-    strikes: int = 0  # costly failures, since it came to the share at which trials begin
+    strikes: int = 0  # costly failures, since it came to the share at which probes begin
     last_s: float = 0.0
     proven_bytes: float = 0.0  # the most that it has kept at one try, since the last strike
     drops_files: bool = False  # it has taken a whole file and failed, and stored none since
@@ -29,7 +29,7 @@ class Waste:
     ) -> None:
         self.size_bytes += size_bytes
         self.drops_files |= whole_file
-        if size_bytes > TRIFLE_BYTES and self.calls_for_trials(cap_bytes):
+        if size_bytes > TRIFLE_BYTES and self.calls_for_probes(cap_bytes):
             self.strikes += 1 + STRIKES_FORGIVEN * whole_file
             self.last_s, self.proven_bytes = now_s, 0.0
         elif whole_file:
@@ -41,8 +41,8 @@ class Waste:
             self.size_bytes -= size_bytes
             self.proven_bytes, self.drops_files = max(self.proven_bytes, size_bytes), False
 
-    def calls_for_trials(self, cap_bytes: float) -> bool:
-        return self.size_bytes >= TRIALS_FROM_SHARE * cap_bytes
+    def calls_for_probes(self, cap_bytes: float) -> bool:
+        return self.size_bytes >= PROBES_FROM_SHARE * cap_bytes
 
     def room_bytes(self, cap_bytes: float) -> float:
         """How much more the destination may waste now. Files sent side by side must fit in it."""
@@ -53,7 +53,7 @@ class Waste:
         periods_waited = (now_s - self.last_s) / period_s
         if self.drops_files and cap_bytes < math.inf:
             return max(self.room_bytes(cap_bytes), SLOW_SHARE * cap_bytes * periods_waited)
-        if self.strikes <= STRIKES_FORGIVEN or not self.calls_for_trials(cap_bytes):
+        if self.strikes <= STRIKES_FORGIVEN or not self.calls_for_probes(cap_bytes):
             return math.inf
         allowed_bytes = ALLOWED_SHARE * cap_bytes
         earned_bytes = allowed_bytes * periods_waited

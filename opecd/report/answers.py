@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any
 from opecd.client.model import Upload
 from opecd.model.status import reserve_in_words
 from opecd.report.markup import element, table
-from opecd.store import uploads as stored
 from opecd.store.states import State
+from opecd.store.uploads import UploadRow
 from opecd.text import count
 from opecd.units import format_duration, format_energy, format_size, local_time
 
 if TYPE_CHECKING:
-    from sim_backend.analysis.what_if import Alternative, Outcome, WhatIf
+    from sim_backend.analysis.what_if import Alternative, Totals, WhatIf
 
 REASONS_SHOWN = 8
 # A replay is a model, so a smaller saving is no reason to change a setting.
@@ -25,7 +25,7 @@ USED_UP_SHARE = 0.99
 
 
 @dataclass
-class Group:
+class WaitingFiles:
     """Uploads that wait for one reason."""
 
     oldest: Upload
@@ -35,7 +35,7 @@ class Group:
 
 
 @dataclass
-class Fates:
+class UploadTotals:
     """What has become of the files."""
 
     arrived: int = 0
@@ -44,10 +44,10 @@ class Fates:
     latest_s: float = 0.0
     given_up: Counter[str] = field(default_factory=Counter)
     blocked: int = 0
-    waiting: dict[str, Group] = field(default_factory=dict)
+    waiting: dict[str, WaitingFiles] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, finished: Iterable[stored.Upload], unfinished: Iterable[Upload]) -> "Fates":
+    def of(cls, finished: Iterable[UploadRow], unfinished: Iterable[Upload]) -> "UploadTotals":
         fates, now_s = cls(), time.time()
         for row in finished:
             if row.state is State.DONE:
@@ -58,7 +58,7 @@ class Fates:
             else:
                 fates.given_up[(row.note or "cancelled").rstrip("0123456789 ")] += 1
         for upload in unfinished:
-            group = fates.waiting.setdefault(upload.reason, Group(upload))
+            group = fates.waiting.setdefault(upload.reason, WaitingFiles(upload))
             group.files += 1
             group.unsent_bytes += upload.size_bytes - upload.sent_bytes
             group.overdue += upload.due_at is not None and upload.due_at < now_s
@@ -82,7 +82,7 @@ def _answer(text: str, mood: str = "") -> str:
     return element("p", text, f"answer {mood}".strip())
 
 
-def arrivals(fates: Fates) -> Iterator[str]:
+def arrivals(fates: UploadTotals) -> Iterator[str]:
     yield element("h2", "Did everything arrive?")
     if not fates.files:
         yield _answer("There was nothing to send.")
@@ -109,7 +109,7 @@ def arrivals(fates: Fates) -> Iterator[str]:
         yield f"<ul>{''.join(items)}</ul>"
 
 
-def waiting(fates: Fates, status: Mapping[str, Any]) -> Iterator[str]:
+def waiting(fates: UploadTotals, status: Mapping[str, Any]) -> Iterator[str]:
     yield element("h2", "What is waiting, and why?")
     groups = sorted(fates.waiting.items(), key=lambda item: -item[1].files)
     if groups:
@@ -232,7 +232,7 @@ def advice(replay: "WhatIf | None", has_problems: bool = False) -> Iterator[str]
     )
 
 
-def _effects(other: "Alternative", as_set: "Outcome") -> dict[str, float]:
+def _effects(other: "Alternative", as_set: "Totals") -> dict[str, float]:
     """What a change does, in words, each with its gain as a share. A loss is negative."""
     data = other.saved_bytes / max(as_set.cellular_bytes, 1e6)
     energy = other.saved_j / max(as_set.energy_j, 100)

@@ -1,4 +1,4 @@
-"""Pieces of HTML. Whatever is given as text stays text."""
+"""Chunks of HTML. Whatever is given as text stays text."""
 
 import html
 from collections.abc import Sequence

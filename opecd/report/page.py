@@ -69,7 +69,7 @@ def report_page(client: Client, store: Store, since_wall_s: float) -> str:
         and not config.is_heartbeat(row.name)
     )
     unfinished = (upload for upload in client.uploads() if not config.is_heartbeat(upload.name))
-    fates = answers.Fates.of(finished, with_last_reasons(store, unfinished))
+    fates = answers.UploadTotals.of(finished, with_last_reasons(store, unfinished))
     energy_j, idle_j = sum(s.energy_j for s in samples[1:]), _idle_j(status["links"], samples)
     date = Calendar(samples)
     period = " to ".join(
@@ -125,7 +125,7 @@ def _idle_j(links: Iterable[Mapping[str, Any]], samples: Sequence[Sample]) -> di
 
 
 def _totals(
-    fates: answers.Fates,
+    fates: answers.UploadTotals,
     samples: Sequence[Sample],
     used_bytes: Mapping[str, int],
     energy_j: float,

@@ -1,1 +1,1 @@
-"""What may go, on which link, and why not. A snapshot in, a plan out: no clock, socket or disk."""
+"""What may go, on which link, and why not. A snapshot in, a slot out: no clock, socket or disk."""

@@ -112,20 +112,20 @@ def lane_waits(
     if reason := whatever_the_link(snapshot, lane):
         return [[Rule(reason)]]
     for_wifi = [Rule(Reason.NO_DEADLINE, spares=WITH_A_DEADLINE), Rule(Reason.WAITING_FOR_WIFI)]
-    standings = {option.link: option.reason for option in decision.options}
+    link_reasons = {option.link: option.reason for option in decision.options}
     # With no link at all, what the owner asked for is still the truest reason.
     waits = [[Rule(Reason.WIFI_ONLY)]] if lane.wifi_only else []
     for offer, lanes in candidates:
-        standing = standings[offer.link.name]
+        link_reason = link_reasons[offer.link.name]
         if offer.radio is decision.radio:
             cargo = cases[lane][1] if lane in cases else Cargo()
             dated, undated = cargo._replace(no_deadline=True), WITH_A_DEADLINE
             last = [] if cargo.no_deadline else [Rule(Reason.NO_DEADLINE, spares=undated)]
             last.append(Rule(Reason.WAITING_FOR_WIFI, spares=dated, as_of_s=snapshot.now_s))
-        elif standing in (Reason.DEADLINE, Reason.BACKLOG, Reason.UNMETERED):
+        elif link_reason in (Reason.DEADLINE, Reason.BACKLOG, Reason.UNMETERED):
             last = [Rule(Reason.RAISING if decision.reason is Reason.RAISING else Reason.IN_LINE)]
-        elif standing is Reason.SAVING_ENERGY:
-            last = [Rule(standing)]
+        elif link_reason is Reason.SAVING_ENERGY:
+            last = [Rule(link_reason)]
         else:
             last = for_wifi if offer.link.metered or offer.link.held else []
         waits.append([*lanes[lane].rules, *last])

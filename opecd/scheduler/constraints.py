@@ -14,7 +14,7 @@ from opecd.policy.cap import SHARE_KEPT_FOR_DEADLINES, WIRE_OVERHEAD, payload_th
 from opecd.policy.urgency import CONNECT_TIMES, lead_s
 from opecd.policy.waste import Waste
 from opecd.scheduler.reserve import Room
-from opecd.scheduler.snapshot import Destination, Path, Snapshot, Spent
+from opecd.scheduler.snapshot import Abilities, PathState, Snapshot, Spent
 from opecd.scheduler.waits import NO_FILE, WITH_A_DEADLINE, Rule
 
 # A chunk that is cut is wasted whole, so it must fit with room to spare.
@@ -45,8 +45,8 @@ class Case:
     snapshot: Snapshot
     offer: Offer
     lane: Lane
-    path: Path
-    destination: Destination
+    path: PathState
+    destination: Abilities
     plan: DataPlan
     room: Room
     spent: Spent
@@ -58,7 +58,7 @@ class Case:
 
     @property
     def needs_probe(self) -> bool:
-        if self.waste and self.waste.calls_for_trials(self.plan.cap_bytes):
+        if self.waste and self.waste.calls_for_probes(self.plan.cap_bytes):
             return True
         return self.path.in_doubt and not self.path.skips_probe
 

@@ -8,9 +8,9 @@ from opecd.model.lanes import Lane, Search
 from opecd.policy.cap import WIRE_OVERHEAD, wire_bytes
 from opecd.policy.waste import Waste
 from opecd.scheduler.constraints import Case, rules_for
-from opecd.scheduler.plan import Plan
 from opecd.scheduler.reserve import room_for
-from opecd.scheduler.snapshot import Destination, Flight, Spent
+from opecd.scheduler.slot import Slot
+from opecd.scheduler.snapshot import Abilities, Flight, Spent
 from opecd.scheduler.waits import NO_FILE, obstacle
 
 # Files go side by side only to hide round trips. With this much sending ahead of it, a file
@@ -23,21 +23,21 @@ FILES_TO_A_METERED_CONNECTION = 8
 
 
 class Dispatcher:
-    """The plan, applied to the transfers in flight at one moment of its slot."""
+    """A slot's constraints, applied to the transfers that are in flight at one moment."""
 
     def __init__(
         self,
-        plan: Plan,
+        slot: Slot,
         flights: Iterable[Flight],
         time_s: float,
         wire_bytes: float,
         reached: Collection[str] = (),
     ) -> None:
         """The last three are what the slot has taken so far, and where its files have arrived."""
-        assert plan.link
-        self._plan = plan
+        assert slot.link
+        self._slot = slot
         self._reached = reached
-        self._link = plan.link
+        self._link = slot.link
         self._spent = Spent(time_s, wire_bytes)
         self._flights: list[Flight] = []
         self._sending: list[Flight] = []
@@ -46,7 +46,7 @@ class Dispatcher:
         self._unsent_bytes = self._promised_bytes = self._chunk_bytes = self._whole_bytes = 0.0
         for flight in flights:
             self.add(flight)
-        rate = plan.snapshot.accounts.rate(plan.link.radio()) or 0
+        rate = slot.snapshot.accounts.rate(slot.link.radio()) or 0
         self._window_bytes = max(rate * AHEAD_S, AHEAD_BYTES_MIN)
 
     def add(self, flight: Flight) -> None:
@@ -65,7 +65,7 @@ class Dispatcher:
         # One more than there is room for, to see whether it outranks something large in flight.
         spare = any(flight.file.size_bytes > self._window_bytes for flight in self._flights)
         searches = []
-        for lane, (case, cargo) in self._plan.cases.items():
+        for lane, (case, cargo) in self._slot.cases.items():
             if not (files := self.seats(lane) + spare):
                 continue
             rules = rules_for(self._now(case))
@@ -77,7 +77,7 @@ class Dispatcher:
 
     def seats(self, lane: Lane) -> int:
         """How many more transfers its destination may have."""
-        case = self._plan.cases[lane][0]
+        case = self._slot.cases[lane][0]
         most = case.destination.parallel_max
         if case.needs_probe:
             most = 1
@@ -85,7 +85,7 @@ class Dispatcher:
             most = min(most, CAUTIOUS_PARALLEL)
         elif self._link.metered:
             most = min(
-                most, max(self._plan.files // FILES_TO_A_METERED_CONNECTION, CAUTIOUS_PARALLEL)
+                most, max(self._slot.files // FILES_TO_A_METERED_CONNECTION, CAUTIOUS_PARALLEL)
             )
         if lane.destination not in self._reached:
             most = int(min(most, max(case.path.logins, 1)))
@@ -93,12 +93,12 @@ class Dispatcher:
 
     def needs_probe(self, lane: Lane, is_suspect: bool) -> bool:
         """A suspect file is one refusal from being blocked."""
-        case = self._plan.cases[lane][0]
+        case = self._slot.cases[lane][0]
         return case.needs_probe or (is_suspect and not case.path.skips_probe)
 
     def admits(self, next_up: Flight) -> bool:
         """Whether it could go beside what is in flight, given a seat."""
-        if next_up.lane not in self._plan.cases or next_up.lane in self._crowded:
+        if next_up.lane not in self._slot.cases or next_up.lane in self._crowded:
             return False
         if self._unsent_bytes > self._window_bytes:
             ahead_bytes = sum(
@@ -110,7 +110,7 @@ class Dispatcher:
             if ahead_bytes > self._window_bytes:
                 self._crowded.add(next_up.lane)
                 return False
-        case = self._plan.cases[next_up.lane][0]
+        case = self._slot.cases[next_up.lane][0]
         if self._link.metered and self._risks_too_much(next_up, case):
             self._crowded.add(next_up.lane)
             return False
@@ -122,7 +122,7 @@ class Dispatcher:
             return []
         if self.seats(next_up.lane) and next_up.file.size_bytes <= self._window_bytes:
             return []
-        working = self._plan.cases[next_up.lane][0].path.working
+        working = self._slot.cases[next_up.lane][0].path.working
         return [
             flight.id
             for flight in self._flights
@@ -132,22 +132,22 @@ class Dispatcher:
             and not flight.chunk_bytes
         ]
 
-    def may_begin_chunk(self, flight: Flight, destination: Destination, was_admitted: bool) -> bool:
+    def may_begin_chunk(self, flight: Flight, destination: Abilities, was_admitted: bool) -> bool:
         """A first chunk that was admitted as it is has since spent its overhead, and goes anyway."""
-        if flight.lane not in self._plan.cases:
+        if flight.lane not in self._slot.cases:
             return False
-        case, cargo = self._plan.cases[flight.lane]
-        if not cargo.takes(self._plan.snapshot.now_s, *flight.file[:2]):
+        case, cargo = self._slot.cases[flight.lane]
+        if not cargo.takes(self._slot.snapshot.now_s, *flight.file[:2]):
             return False
         others = (other for other in self._flights if other.id != flight.id)
-        beside_others = Dispatcher(self._plan, others, *self._spent[:2])._now(case)
+        beside_others = Dispatcher(self._slot, others, *self._spent[:2])._now(case)
         chunk = flight.file._replace(size_bytes=flight.chunk_bytes)
         case = replace(beside_others, destination=destination)
         return was_admitted or not obstacle(rules_for(case), chunk)
 
     def wire_limit_bytes(self) -> float:
         """What the link may carry from the slot's start. Only a part stops at its own lane's pace."""
-        link, snapshot, cases = self._link, self._plan.snapshot, self._plan.cases
+        link, snapshot, cases = self._link, self._slot.snapshot, self._slot.cases
         whole = room_for(0, snapshot.plan_of(link), snapshot.accounts, {})
         rooms = [
             cases[f.lane][0].room if f.lane in cases and not f.chunk_bytes else whole

@@ -7,7 +7,7 @@ from opecd.model.links import Link
 from opecd.model.reasons import Reason
 from opecd.policy.decide import start_energy_j
 from opecd.policy.decision import Due
-from opecd.policy.switching import FIRST_REST_S, Switch
+from opecd.policy.switching import FIRST_REST_S, SwitchState
 from opecd.policy.urgency import lead_s
 from opecd.scheduler.constraints import Offer
 from opecd.scheduler.snapshot import Snapshot
@@ -26,20 +26,20 @@ SWITCH_FAILS_IN_S = 2.0
 _ON_ITS_WAY_UP = (Reason.NO_CARRIER, Reason.NO_ADDRESS, Reason.NO_ROUTE, Reason.CONNECTING)
 
 
-def switch_of(link: Link, snapshot: Snapshot) -> Switch | None:
+def switch_of(link: Link, snapshot: Snapshot) -> SwitchState | None:
     if link.switch is None:
         return None
-    return snapshot.accounts.switches.get(link.switch) or Switch(link.metered)
+    return snapshot.accounts.switches.get(link.switch) or SwitchState(link.metered)
 
 
 def is_off(link: Link, snapshot: Snapshot) -> bool:
     switch = switch_of(link, snapshot)
-    return switch is not None and link.held is Reason.STANDBY and not switch.raised_in
+    return switch is not None and link.held is Reason.STANDBY and not switch.on_in_boot
 
 
-def is_rising(link: Link, snapshot: Snapshot) -> bool:
+def is_coming_up(link: Link, snapshot: Snapshot) -> bool:
     switch = switch_of(link, snapshot)
-    return bool(switch and switch.raised_in and link.held and link.held is not Reason.ROAMING)
+    return bool(switch and switch.on_in_boot and link.held and link.held is not Reason.ROAMING)
 
 
 def offer(link: Link, snapshot: Snapshot, backlog_bytes: float) -> Offer:
@@ -52,19 +52,19 @@ def offer(link: Link, snapshot: Snapshot, backlog_bytes: float) -> Offer:
             wake_j=link.wake_j + link.power_w * switch.connect_s,
             tail_s=0.0,
         )
-    elif is_rising(link, snapshot):
+    elif is_coming_up(link, snapshot):
         radio = radio._replace(held=Reason.RAISING)
     ready_s = 0.0
     if link.metered:
         looks = (switch_of(k, snapshot) for k in links if not k.metered and k.held)
         ready_s = max((look.patience_s for look in looks if look), default=0.0)
     # Kept once it is up, or the deadline that raised it would seem to have time again.
-    if switch and (switch.raised_in or link.held):
+    if switch and (switch.on_in_boot or link.held):
         ready_s += switch.connect_s
     if ready_s:
         radio = radio._replace(connect_s=ready_s)
     # The links that we keep up meanwhile draw on the same budget.
-    load_w = standing_load_w(snapshot, but=link)
+    load_w = background_load_w(snapshot, but=link)
     loaded = radio._replace(power_w=radio.power_w + load_w) if load_w else radio
     slot_s = snapshot.policy.slot_s
     return Offer(
@@ -76,18 +76,18 @@ def offer(link: Link, snapshot: Snapshot, backlog_bytes: float) -> Offer:
     )
 
 
-def standing_load_w(snapshot: Snapshot, but: Link | None) -> float:
+def background_load_w(snapshot: Snapshot, but: Link | None) -> float:
     """What the links that we raised draw while they connect or idle."""
     return sum(
         link.power_w if link.held else link.idle_power_w
         for link in snapshot.observation.links
-        if link is not but and (switch := switch_of(link, snapshot)) and switch.raised_in
+        if link is not but and (switch := switch_of(link, snapshot)) and switch.on_in_boot
     )
 
 
 def _may_connect(link: Link, snapshot: Snapshot) -> bool:
     waking = snapshot.just_woke and link.kind == "wifi" and link.held in _ON_ITS_WAY_UP
-    return waking or (not link.metered and is_rising(link, snapshot))
+    return waking or (not link.metered and is_coming_up(link, snapshot))
 
 
 def rest_left_s(link: Link, snapshot: Snapshot) -> float:
@@ -97,26 +97,26 @@ def rest_left_s(link: Link, snapshot: Snapshot) -> float:
         return 0.0
     paid_in_s = 0.0
     if switch.failures and not link.metered:
-        paid_in_s = 4 * _look_paid_in_s(link, switch, snapshot) - switch.since_s(snapshot.now_s)
+        paid_in_s = 4 * _scan_paid_in_s(link, switch, snapshot) - switch.since_s(snapshot.now_s)
     return max(switch.rest_left_s(snapshot.now_s), paid_in_s)
 
 
-def _look_paid_in_s(link: Link, switch: Switch, snapshot: Snapshot) -> float:
+def _scan_paid_in_s(link: Link, switch: SwitchState, snapshot: Snapshot) -> float:
     return link.power_w * switch.patience_s / snapshot.accounts.budget_w(snapshot.limits)
 
 
-def deserves_a_look(wifi: Link, before: Link, snapshot: Snapshot) -> bool:
+def deserves_a_scan(wifi: Link, before: Link, snapshot: Snapshot) -> bool:
     """Whether WiFi that is off is to be tried, before this metered link is."""
     switch, other = switch_of(wifi, snapshot), switch_of(before, snapshot)
     if (
         switch is None
         or wifi.metered
         or before.name == snapshot.busy
-        or (other and other.raised_in)
+        or (other and other.on_in_boot)
     ):
         return False
     # A look holds until it is paid for, or on a tight budget each would call for the next.
-    holds_s = FIRST_REST_S + 2 * _look_paid_in_s(wifi, switch, snapshot)
+    holds_s = FIRST_REST_S + 2 * _scan_paid_in_s(wifi, switch, snapshot)
     return is_off(wifi, snapshot) and switch.since_s(snapshot.now_s) > holds_s
 
 
@@ -125,15 +125,15 @@ def wanted_at_s(due_s: float, window_s: float, snapshot: Snapshot) -> float:
     return due_s - lead_s(window_s, 0.0, snapshot.policy.slot_s + SPARE_SHARE * window_s)
 
 
-def lower_in_s(link: Link, snapshot: Snapshot, due: Iterable[Due]) -> float:
+def off_in_s(link: Link, snapshot: Snapshot, due: Iterable[Due]) -> float:
     """For a link that is not being used. `due` is what it may be wanted for next."""
     switch, accounts, now_s = switch_of(link, snapshot), snapshot.accounts, snapshot.now_s
-    if switch is None or not switch.raised_in:
+    if switch is None or not switch.on_in_boot:
         return math.inf
     if snapshot.paused or accounts.battery_low or link.held is Reason.ROAMING:
         return 0.0
     idle_w = link.idle_power_w or ASSUMED_IDLE_W
-    net_w = standing_load_w(snapshot, but=None) - accounts.budget_w(snapshot.limits)
+    net_w = background_load_w(snapshot, but=None) - accounts.budget_w(snapshot.limits)
     room_j = snapshot.limits.burst_j - accounts.debt_j
     affordable_s = room_j / net_w - STOPPING_S if net_w > 0 else math.inf
     if link.held:

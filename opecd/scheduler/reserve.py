@@ -9,7 +9,7 @@ from opecd.model.plans import DataPlan
 from opecd.policy.accounts import Accounts
 from opecd.policy.cap import wire_bytes
 from opecd.policy.demand import DAY_S
-from opecd.scheduler.snapshot import Destination
+from opecd.scheduler.snapshot import Abilities
 
 # A configured priority is held these shares of the cap and burst, until its own files say better.
 UNSEEN_SHARE = 0.1
@@ -48,7 +48,7 @@ def holds(
     accounts: Accounts,
     loads: Iterable[LaneLoad],
     configured: Collection[int],
-    destinations: Mapping[str, Destination],
+    destinations: Mapping[str, Abilities],
 ) -> dict[int, Hold]:
     """What each priority but the lowest keeps from those below it."""
     if math.isinf(plan.cap_bytes):
@@ -71,12 +71,12 @@ def _queued(
     room: Room,
     plan: DataPlan,
     accounts: Accounts,
-    destinations: Mapping[str, Destination],
+    destinations: Mapping[str, Abilities],
 ) -> _Queued:
     resets_s = accounts.as_of_s + accounts.cap_of(plan.name).left_s(accounts.as_of_s)
     size_bytes, refused_bytes = 0.0, math.inf
     for load in loads:
-        uncut_bytes = destinations.get(load.lane.destination, Destination()).chunk_bytes
+        uncut_bytes = destinations.get(load.lane.destination, Abilities()).chunk_bytes
         for group in load.groups:
             if group.due_s >= resets_s or group.file_bytes > load.lane.cellular_max_bytes:
                 continue

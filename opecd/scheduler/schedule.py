@@ -14,8 +14,8 @@ from opecd.scheduler import radios, timing
 from opecd.scheduler.candidates import Candidate, Prospect, lane_waits, weigh_up
 from opecd.scheduler.charge import has_surplus
 from opecd.scheduler.constraints import Case, rules_for, whatever_the_link
-from opecd.scheduler.plan import Plan
 from opecd.scheduler.sleep import cannot_wait_s
+from opecd.scheduler.slot import Slot
 from opecd.scheduler.snapshot import Flight, Snapshot
 
 # A file's round trips take about as long as this much of its content, even if it is empty.
@@ -25,7 +25,7 @@ SURPLUS_DOUBT = 0.5
 _FAILURES = (Reason.RETRY_LATER, Reason.ACCOUNT_FULL)
 
 
-def schedule(snapshot: Snapshot) -> Plan:
+def schedule(snapshot: Snapshot) -> Slot:
     candidates = list(weigh_up(snapshot))
     decision = _choose(snapshot, candidates)
     chosen = next((c for c in candidates if decision.radio is c.offer.radio), None)
@@ -42,8 +42,8 @@ def schedule(snapshot: Snapshot) -> Plan:
             chosen = busy
             decision = Decision(busy.offer.radio, Reason.FINISHING_PIECE, *decision[2:4])
 
-    to_raise = chosen and _to_raise(snapshot, chosen, candidates)
-    if to_raise:
+    to_switch_on = chosen and _to_switch_on(snapshot, chosen, candidates)
+    if to_switch_on:
         chosen, decision = None, Decision(None, Reason.RAISING, *decision[2:4])
     link = chosen.offer.link if chosen else None
     cases = {}
@@ -57,16 +57,14 @@ def schedule(snapshot: Snapshot) -> Plan:
         if flight.chunk_bytes
         or (flight.lane in cases and cases[flight.lane][1].takes(snapshot.now_s, *flight.file[:2]))
     }
-    lower_in_s = {
-        c.offer.link: radios.lower_in_s(
-            c.offer.link, snapshot, _backlog(snapshot, [c], c.lanes).due
-        )
+    off_in_s = {
+        c.offer.link: radios.off_in_s(c.offer.link, snapshot, _backlog(snapshot, [c], c.lanes).due)
         for c in candidates
         if c.offer.link.switch and c.offer.link.switch != (link and link.switch)
     }
     # A tunnel shares the switch of the link under it, which stays on while either needs it.
-    lower_in_s = {
-        k: max(s for other, s in lower_in_s.items() if other.switch == k.switch) for k in lower_in_s
+    off_in_s = {
+        k: max(s for other, s in off_in_s.items() if other.switch == k.switch) for k in off_in_s
     }
     changes_s = (window.next_change_s(snapshot.now_s) for window in snapshot.free_windows.values())
     tariff_in_s = min(changes_s, default=math.inf) - snapshot.now_s
@@ -75,11 +73,11 @@ def schedule(snapshot: Snapshot) -> Plan:
         if chosen
         else timing.waiting_s(snapshot, candidates, decision)
     )
-    return Plan(
+    return Slot(
         snapshot,
         decision,
         link,
-        min((for_s, tariff_in_s, *(in_s for in_s in lower_in_s.values() if in_s > 0))),
+        min((for_s, tariff_in_s, *(in_s for in_s in off_in_s.values() if in_s > 0))),
         {
             load.lane.id: lane_waits(snapshot, load.lane, candidates, decision, cases)
             for load in snapshot.loads
@@ -88,8 +86,8 @@ def schedule(snapshot: Snapshot) -> Plan:
         to_stop=[
             flight.id for flight in snapshot.flights if chosen is busy and flight.id not in kept
         ],
-        to_raise=to_raise,
-        to_lower=[idle for idle, in_s in lower_in_s.items() if in_s <= 0],
+        to_switch_on=to_switch_on,
+        to_switch_off=[idle for idle, in_s in off_in_s.items() if in_s <= 0],
     )
 
 
@@ -247,12 +245,12 @@ def _cannot_wait_for(
     }
 
 
-def _to_raise(
+def _to_switch_on(
     snapshot: Snapshot, chosen: Candidate, candidates: Sequence[Candidate]
 ) -> Link | None:
     link = chosen.offer.link
     for other in candidates if link.metered else ():
-        if other.open_lanes and radios.deserves_a_look(other.offer.link, link, snapshot):
+        if other.open_lanes and radios.deserves_a_scan(other.offer.link, link, snapshot):
             return other.offer.link
     return link if link.held else None
 

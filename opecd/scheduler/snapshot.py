@@ -15,12 +15,12 @@ from opecd.policy.accounts import Accounts
 from opecd.policy.decide import Policy
 
 
-class Destination(NamedTuple):
+class Abilities(NamedTuple):
     chunk_bytes: float = 0  # the most that must go uncut to count; 0 if it resumes at any byte
     parallel_max: int = 8
 
 
-class Path(NamedTuple):
+class PathState(NamedTuple):
     """How one destination fares over one link."""
 
     out_of_reach: Reason | None = None
@@ -71,9 +71,11 @@ class Snapshot:
     accounts: Accounts  # up to date; the scheduler only reads them
     observation: Observation
     loads: Sequence[LaneLoad]
-    destinations: Mapping[str, Destination]
+    destinations: Mapping[str, Abilities]
     plans: Mapping[str, DataPlan] = field(default_factory=lambda: {DEFAULT_PLAN: DataPlan()})
-    paths: Mapping[tuple[str, str], Path] = field(default_factory=dict)  # by link and destination
+    paths: Mapping[tuple[str, str], PathState] = field(
+        default_factory=dict
+    )  # by link and destination
     priorities: frozenset[int] = frozenset()  # of the watches whose files may use a metered link
     busy: str | None = None  # the link with transfers in flight
     flights: Sequence[Flight] = ()
@@ -94,8 +96,8 @@ class Snapshot:
     def plan_of(self, link: Link) -> DataPlan:
         return self.plans.get(link.plan) or self.plans[DEFAULT_PLAN]
 
-    def path(self, link: Link, destination: str) -> Path:
+    def path(self, link: Link, destination: str) -> PathState:
         return self.paths.get((link.name, destination), _UNTRIED)
 
 
-_UNTRIED = Path()
+_UNTRIED = PathState()

@@ -1,4 +1,4 @@
-"""How long a plan holds, if nothing happens meanwhile."""
+"""How long a slot lasts, if nothing happens meanwhile."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -23,11 +23,11 @@ def sending_s(snapshot: Snapshot, offer: Offer, decision: Decision) -> float:
     for_s = min(snapshot.policy.slot_s, decision.review_in_s, offer.sending_s)
     if not offer.link.metered:
         return for_s
-    plan = snapshot.plan_of(offer.link)
+    slot = snapshot.plan_of(offer.link)
     # No slot straddles two billing periods.
-    resets_in_s = (snapshot.accounts.cap_of(plan.name).resets_at_s or 0) - snapshot.now_s
+    resets_in_s = (snapshot.accounts.cap_of(slot.name).resets_at_s or 0) - snapshot.now_s
     for_s = min(for_s, resets_in_s if resets_in_s > 0 else math.inf)
-    return min(for_s, COUNTERS_EVERY_S) if plan.counts_device else for_s
+    return min(for_s, COUNTERS_EVERY_S) if slot.counts_device else for_s
 
 
 def waiting_s(snapshot: Snapshot, candidates: Sequence[Candidate], decision: Decision) -> float:

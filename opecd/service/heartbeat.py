@@ -20,7 +20,7 @@ from opecd.model.problems import Problem
 from opecd.service.status.summary import Status
 from opecd.store.database import StoreUnwritable
 from opecd.store.states import SourceState, State
-from opecd.store.uploads import Terms, Upload
+from opecd.store.uploads import Terms, UploadRow
 from opecd.text import excerpt
 from opecd.uploads.intake import Intake, Item
 from opecd.uploads.local_files import LocalFiles
@@ -64,7 +64,7 @@ class Heartbeats:
         if settings != self._settings:
             self._settings, self._made_s, self.problem = settings, -math.inf, None
             self.withdraw()
-        if settings is None or engine.plan is None or engine.store_trouble:
+        if settings is None or engine.slot is None or engine.store_trouble:
             return math.inf
         now_s = self._store.timeline.now_s()
         due_s = max(self._made_s + settings.every_s - self._early_s(settings), self._retry_s)
@@ -110,12 +110,12 @@ class Heartbeats:
             early_s = max(engine.next_wake_in_s, WAKE_EARLY_SHARE * settings.every_s)
             if self._made_s >= self._started_s:
                 return -math.inf  # one is enough for a wake
-        link, destination = engine.plan and engine.plan.link, settings.destination
+        link, destination = engine.slot and engine.slot.link, settings.destination
         if link and link.is_among(destination.networks) and link.reaches(destination.name):
             return max(early_s, (1 - ALONG_SHARE) * settings.every_s)
         return early_s
 
-    def _last(self) -> Upload | None:
+    def _last(self) -> UploadRow | None:
         saved = self._store.settings.get("heartbeat")
         upload = self._store.queue.get(saved["id"]) if saved else None
         # SQLite may give the id of a forgotten upload to another.

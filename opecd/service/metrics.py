@@ -7,7 +7,7 @@ from opecd.text import printable
 
 METRICS_FILE = "opecd.prom"
 
-Sample = tuple[dict[str, str], float | None]
+Series = tuple[dict[str, str], float | None]
 
 
 def render(status: Status) -> str:
@@ -22,20 +22,20 @@ def render(status: Status) -> str:
     return "\n".join(lines) + "\n"
 
 
-def _gauges(status: Status) -> Iterator[tuple[str, str, list[Sample]]]:
-    def one(value: float | None) -> list[Sample]:
+def _gauges(status: Status) -> Iterator[tuple[str, str, list[Series]]]:
+    def one(value: float | None) -> list[Series]:
         return [({}, value)]
 
-    def per_link(key: str, scale: float = 1) -> list[Sample]:
+    def per_link(key: str, scale: float = 1) -> list[Series]:
         return [
             ({"link": k["name"], "kind": k["kind"]}, None if k[key] is None else k[key] * scale)
             for k in status["links"]
         ]
 
-    def per_plan(key: str) -> list[Sample]:
+    def per_plan(key: str) -> list[Series]:
         return [({"plan": plan["name"]}, plan[key]) for plan in status["plans"]]
 
-    def per_priority(key: str) -> list[Sample]:
+    def per_priority(key: str) -> list[Series]:
         return [({"priority": str(h["priority"])}, h[key]) for h in battery.get("held", ())]
 
     battery = status["battery"] or {}

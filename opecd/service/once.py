@@ -6,9 +6,9 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from opecd.engine.engine import JUST_BOOTED_S, Engine
-from opecd.model.links import Kind
+from opecd.model.links import LinkKind
 from opecd.model.reasons import Reason
-from opecd.scheduler.plan import Plan
+from opecd.scheduler.slot import Slot
 from opecd.service.status.summary import wake_in_s
 from opecd.store.events import Event, EventKind
 from opecd.store.states import ACTIVE, UNFINISHED, State
@@ -62,8 +62,8 @@ class Once:
             heartbeat()
             engine.heartbeat_s = min(engine.heartbeat_s, LOOK_EVERY_S)
             if engine.store.backlog.last_id() != last_id:
-                return  # a file has just been queued, and the plan does not know of it yet
-            if engine.store_trouble or (engine.plan and self._is_over(engine.plan)):
+                return  # a file has just been queued, and the slot does not know of it yet
+            if engine.store_trouble or (engine.slot and self._is_over(engine.slot)):
                 engine.stop()
 
         engine.heartbeat = look
@@ -86,7 +86,7 @@ class Once:
             f"state IN ({states}) AND due_s <= ? LIMIT ?", (due_by_s, FILES_EXPLAINED)
         ):
             why = Reason.FILE_MISSING.value if upload.state is State.MISSING else upload.note
-            if upload.state in ACTIVE and engine.plan:
+            if upload.state in ACTIVE and engine.slot:
                 reason, why = engine.explain(upload)
                 why = (
                     "the run ended before it was through (--for)"
@@ -103,19 +103,19 @@ class Once:
     def _awake_s(self) -> float:
         return self._engine.store.timeline.clock.uptime_s() - self._began_uptime_s
 
-    def _is_over(self, plan: Plan) -> bool:
-        reason, snapshot = plan.decision.reason, plan.snapshot
-        if plan.link or plan.to_raise or self._engine.is_replanning:
+    def _is_over(self, slot: Slot) -> bool:
+        reason, snapshot = slot.decision.reason, slot.snapshot
+        if slot.link or slot.to_switch_on or self._engine.is_replanning:
             return False
         if reason in (Reason.EMPTY, Reason.PAUSED, Reason.BATTERY_LOW):
             return True
         if reason in (Reason.RAISING, Reason.WIFI_MAY_RETURN):
             return False
-        links = [link for link in plan.observation.links if link.kind is not Kind.IGNORED]
+        links = [link for link in slot.observation.links if link.kind is not LinkKind.IGNORED]
         # A radio with no network may have none all day, so it is waited for only after a boot.
         booting = self._engine.store.timeline.clock.uptime_s() < JUST_BOOTED_S
         awaited = (*_JOINING, Reason.NO_CARRIER) if booting else _JOINING
-        coming = any(k.held in awaited and k.kind is not Kind.ETHERNET for k in links)
+        coming = any(k.held in awaited and k.kind is not LinkKind.ETHERNET for k in links)
         if self._awake_s < LINKS_WAIT_S and (coming or all(k.held and not k.switch for k in links)):
             return False
         return snapshot.next_retry_s > min(self._failing_since_s, snapshot.now_s) + RETRIES_S

@@ -174,14 +174,14 @@ class Service:
     def _check(self, metered: bool) -> list["Finding"]:
         """Here, because only the daemon has its user, its sandbox and its credentials."""
         from opecd.setup.checks import check_folders
-        from opecd.setup.destination_checks import PROBE_BYTES, check_destinations
+        from opecd.setup.destination_checks import CHECK_BYTES, check_destinations
         from opecd.setup.device_checks import check_switching
 
         engine = self.engine
         links = self._ask(lambda: engine.observation.links)
 
         def pay(link: Link) -> bool:
-            return self._ask(lambda: engine.pay_outside_slot(link, PROBE_BYTES))
+            return self._ask(lambda: engine.pay_outside_slot(link, CHECK_BYTES))
 
         return [
             *check_folders(engine.config),
@@ -223,7 +223,7 @@ class Service:
     def _log_late_uploads(self) -> None:
         """The problem `late` names the first late upload. This names those that join it."""
         engine = self.engine
-        if engine.plan and engine.plan.link:
+        if engine.slot and engine.slot.link:
             return  # each is about to be logged as sent, and by how much it was late
         late = overdue(by_deadline(engine.config, engine.store), engine.store.timeline.now_s())
         for upload in late if self._late_ids else late[1:]:
@@ -267,7 +267,7 @@ class Service:
             load_protocols(config)
             self._ensure_watcher(old, config)
             if config.links != old.links:  # afterwards, nothing may know how they are switched
-                self.engine.lower_links()
+                self.engine.switch_off_links()
             self.on_reconfigure(config)
         except OpecdError as error:
             message = f"keeping the old configuration: {error}"
@@ -299,28 +299,28 @@ class Service:
         engine.heartbeat_s = min(self._notifier.watchdog_s, replan_in_s, heartbeat_in_s)
 
     def _publish(self) -> None:
-        plan, (last_plan, last_s) = self.engine.plan, self._published
+        slot, (last_slot, last_s) = self.engine.slot, self._published
         # While files stream, slots can follow each other fast; the last word before a sleep counts.
         if (
-            plan is None
-            or plan is last_plan
-            or (plan.link and time.monotonic() - last_s < PUBLISH_EVERY_S)
+            slot is None
+            or slot is last_slot
+            or (slot.link and time.monotonic() - last_s < PUBLISH_EVERY_S)
         ):
             return
-        self._published = (plan, time.monotonic())
+        self._published = (slot, time.monotonic())
         store = self.engine.store
         self._replan_s = TIMER_MARGIN_S + min(
-            next_overdue_s(self.engine.config, store) if plan.files and not plan.link else math.inf,
+            next_overdue_s(self.engine.config, store) if slot.files and not slot.link else math.inf,
             store.timeline.now_s() + store.settings.pause_left_s
-            if plan.snapshot.paused
+            if slot.snapshot.paused
             else math.inf,
         )
         self._log_problems()
-        action = f"Sending over {plan.link.name}" if plan.link else "Waiting"
+        action = f"Sending over {slot.link.name}" if slot.link else "Waiting"
         queued = (
-            f"; {count(plan.files, 'file')}, {format_size(plan.size_bytes)}" if plan.files else ""
+            f"; {count(slot.files, 'file')}, {format_size(slot.size_bytes)}" if slot.files else ""
         )
-        if (text := f"{action}: {plan.decision.reason.value}{queued}") != self._status_text:
+        if (text := f"{action}: {slot.decision.reason.value}{queued}") != self._status_text:
             self._status_text = text
             self._notifier.send(f"STATUS={text}")
         if self.engine.config.metrics_folder:

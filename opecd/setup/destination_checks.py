@@ -29,14 +29,14 @@ from opecd.net.credentials import with_stray_spaces
 from opecd.net.line import Line
 from opecd.net.meter import Meter
 from opecd.setup.checks import ERROR, OK, SKIPPED, WARNING, Finding
-from opecd.transports.base import Findings, Transport
+from opecd.transports.base import Examination, Transport
 from opecd.transports.catalogue import open_transport
 from opecd.units import format_size
 
 T = TypeVar("T")
 
 # Charged to the cap for each probe over a metered link, and the most that one may use.
-PROBE_BYTES = 64_000
+CHECK_BYTES = 64_000
 TRIES_MAX = 3
 # The first that fits; {} is the destination's section.
 _FIXES = (
@@ -55,7 +55,7 @@ _FIXES = (
 def check_destinations(
     config: Config, links: Sequence[Link], pay: Callable[[Link], bool] | None
 ) -> Iterator[Finding]:
-    """Metered links are tried only if `pay` is given, and it agrees to charge PROBE_BYTES."""
+    """Metered links are tried only if `pay` is given, and it agrees to charge CHECK_BYTES."""
     for destination in config.destinations.values():
         routes = routes_to(destination, links)
         if not routes:
@@ -91,11 +91,11 @@ def routes_to(destination: Destination, links: Sequence[Link]) -> list[Link]:
 
 
 def ask(destination: Destination, link: Link, question: Callable[[Transport], T]) -> T:
-    """On a metered link, the caller has paid PROBE_BYTES.
+    """On a metered link, the caller has paid CHECK_BYTES.
 
     A failure that taught something, such as to use smaller packets, is followed by another try.
     """
-    meter = Meter(PROBE_BYTES) if link.metered else Meter()
+    meter = Meter(CHECK_BYTES) if link.metered else Meter()
     of_network: Notes = {}
     of_server: Notes = {}
 
@@ -139,7 +139,7 @@ def _examine(destination: Destination, link: Link, subject: str) -> Iterator[Fin
     except InsideTunnel:
         raise
     except CapReached:
-        message = f"not finished within the {format_size(PROBE_BYTES)} that a check may cost"
+        message = f"not finished within the {format_size(CHECK_BYTES)} that a check may cost"
         yield Finding(WARNING, subject, message, "check again on an unmetered link")
     except TransferError as error:
         fix = next(fix for kind, fix in _FIXES if isinstance(error, kind))
@@ -165,12 +165,12 @@ def _examine(destination: Destination, link: Link, subject: str) -> Iterator[Fin
 
 def certificate_of(destination: Destination, link: Link) -> str | None:
     """The fingerprint of the certificate that an HTTPS destination shows, if it shows one."""
-    with suppress(TransferError), closing(Line(link, Meter(PROBE_BYTES))) as line:
+    with suppress(TransferError), closing(Line(link, Meter(CHECK_BYTES))) as line:
         return offered_fingerprint(destination, line)
     return None
 
 
-def _abilities(found: Findings) -> Iterator[str]:
+def _abilities(found: Examination) -> Iterator[str]:
     if found.wrote:
         yield "took a test file"
     if found.resumes is not None:

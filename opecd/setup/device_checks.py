@@ -12,7 +12,7 @@ from opecd.device.links.rules import switches
 from opecd.device.radios.rights import polkit_actions
 from opecd.device.radios.switches import find_device
 from opecd.model.device import Observation
-from opecd.model.links import Kind, Link
+from opecd.model.links import Link, LinkKind
 from opecd.setup.checks import ERROR, OK, WARNING, Finding, user_name
 
 POLKIT_TIMEOUT_S = 10.0
@@ -115,7 +115,7 @@ def _cellular_profiles(bus: SystemBus) -> list[dict[str, Any]]:
 
 
 def _check_unused_profiles(bus: SystemBus, observation: Observation) -> Iterator[Finding]:
-    modems = [link for link in observation.links if link.kind is Kind.CELLULAR]
+    modems = [link for link in observation.links if link.kind is LinkKind.CELLULAR]
     profiles = _cellular_profiles(bus)
     in_use = any(link.switch or link.families for link in modems)
     if profiles and not in_use and not any(p.get("autoconnect", True) for p in profiles):

@@ -12,7 +12,7 @@ from opecd.model.reasons import Reason
 from opecd.store.database import Database
 from opecd.store.queue import BUCKETS_A_WINDOW, Queue
 from opecd.store.states import State
-from opecd.store.uploads import Upload
+from opecd.store.uploads import UploadRow
 
 OVERDUE_BUCKETS_MAX = 20
 LONG_OVERDUE_S = -1.0
@@ -41,7 +41,7 @@ class Arrivals(NamedTuple):
     size_bytes: float
 
 
-def as_file(upload: Upload) -> Group:
+def as_file(upload: UploadRow) -> Group:
     """As the scheduler sees it. Tidying up after a cancelled one sends nothing."""
     unsent_bytes = 0 if upload.state is State.CANCELLED else upload.unsent_bytes
     return one_file(unsent_bytes, upload.bucket_s, upload.bucket_window_s)
@@ -111,7 +111,7 @@ class BacklogView:
             for lane_id in {*groups, *set_aside, *upkeep}
         ]
 
-    def next_in(self, search: Search, now_s: float) -> list[Upload]:
+    def next_in(self, search: Search, now_s: float) -> list[UploadRow]:
         """In the lane's order. The test on the cargo mirrors `Cargo.takes`."""
         fits = f"""lane = :id AND state = 'queued' AND +{_UNSENT} <= :largest_bytes
             AND iif(due_s = :never,
@@ -130,7 +130,7 @@ class BacklogView:
             )
         )
 
-    def upkeep(self, now_s: float, destinations: Collection[str]) -> list[Upload]:
+    def upkeep(self, now_s: float, destinations: Collection[str]) -> list[UploadRow]:
         """Cancelled uploads that may have left something behind, and blocked ones due for a try."""
         leftover = "state = 'cancelled' AND resume IS NOT NULL AND retry_at_s IS NULL"
         blocked = "state = 'blocked' AND retry_at_s <= :now_s"

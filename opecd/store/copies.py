@@ -47,7 +47,7 @@ class Draft:
                 self.path.unlink()
 
 
-class Snapshots:
+class Copies:
     def __init__(self, root: Path, writable: bool) -> None:
         self.root = root
         self._writable = writable

@@ -11,7 +11,7 @@ from opecd.store.database import Database, Parameters
 from opecd.store.settings import Timeline
 from opecd.store.sources import Source
 from opecd.store.states import MOVES, Move, State, sql_any, sql_list
-from opecd.store.uploads import COLUMNS, Terms, Upload
+from opecd.store.uploads import COLUMNS, Terms, UploadRow
 
 _SELECT = f"""SELECT {COLUMNS} FROM uploads {{}}
     CROSS JOIN lanes ON lane = lanes.id CROSS JOIN sources ON source = sources.id WHERE {{}}"""
@@ -51,14 +51,16 @@ class Queue:
         )
         return self._database.execute(_INSERT, row).lastrowid or 0
 
-    def get(self, upload_id: int) -> Upload | None:
+    def get(self, upload_id: int) -> UploadRow | None:
         return next(iter(self.where("uploads.id = ?", (upload_id,))), None)
 
-    def where(self, condition: str, parameters: Parameters = (), index: str = "") -> list[Upload]:
+    def where(
+        self, condition: str, parameters: Parameters = (), index: str = ""
+    ) -> list[UploadRow]:
         rows = self._database.rows(_select_sql(condition, index), parameters)
-        return list(map(Upload.from_row, rows))
+        return list(map(UploadRow.from_row, rows))
 
-    def each(self, *states: State) -> Iterator[Upload]:
+    def each(self, *states: State) -> Iterator[UploadRow]:
         """In the order they were added, a page at a time, so that the caller may write between."""
         listed, after = sql_list(states or State), 0
         # The plus keeps SQLite on the id order instead of sorting the rest for each page.
@@ -67,10 +69,10 @@ class Queue:
             yield from page
             after = page[-1].id
 
-    def first(self, state: State, limit: int) -> list[Upload]:
+    def first(self, state: State, limit: int) -> list[UploadRow]:
         return self.where("state = ? LIMIT ?", (state, limit), index="by_state")
 
-    def of(self, source: Source) -> list[Upload]:
+    def of(self, source: Source) -> list[UploadRow]:
         return self.where("source = ? ORDER BY uploads.id", (source.id,), index="by_source")
 
     def states_of(self, source: Source) -> list[tuple[str, State]]:
@@ -80,7 +82,7 @@ class Queue:
         )
         return [(row[0], State(row[1])) for row in self._database.rows(sql, (source.id,))]
 
-    def unreadable(self, limit: int) -> list[Upload]:
+    def unreadable(self, limit: int) -> list[UploadRow]:
         """Those whose last failure was a read error on this device."""
         return self.where("reason = 'FILE_UNREADABLE' LIMIT ?", (limit,), index="unreadable")
 
@@ -88,7 +90,7 @@ class Queue:
         sql = "SELECT total(files) FROM buckets CROSS JOIN lanes ON lane = lanes.id WHERE backfill"
         return int(self._database.value(sql))
 
-    def older_namesakes(self, upload: Upload) -> list[Upload]:
+    def older_namesakes(self, upload: UploadRow) -> list[UploadRow]:
         condition = f"name = ? AND {_UNFINISHED} AND destination = ? AND uploads.id < ?"
         return self.where(
             condition, (upload.name, upload.terms.destination, upload.id), index="by_name"
@@ -118,12 +120,12 @@ class Queue:
     def set_deadline(self, upload_id: int, since_s: float, deadline_s: float) -> None:
         self._update(upload_id, _deadline(since_s, deadline_s)._asdict(), _UNFINISHED)
 
-    def set_terms(self, upload: Upload, terms: Terms) -> None:
+    def set_terms(self, upload: UploadRow, terms: Terms) -> None:
         """All but the deadline."""
         if (lane := self._lane_for(terms, upload.size_bytes)) != upload.lane:
             self._update(upload.id, {"lane": lane, "priority": terms.priority}, _UNFINISHED)
 
-    def set_name(self, upload: Upload, name: str) -> None:
+    def set_name(self, upload: UploadRow, name: str) -> None:
         """Only while the destination has none of it."""
         if name != upload.name and not (upload.begun or upload.resume):
             self._update(upload.id, {"name": name, "extends": None}, _UNFINISHED)

@@ -29,7 +29,7 @@ _UNBUNDLED = f"""source_state = 'packed' AND folder = ?1 AND bundle NOT IN (SELE
     FROM sources WHERE source_state IN {sql_list(NEEDS_COPY)} AND folder = ?1 AND kind = 'bundle')"""
 
 
-class Kind(StrEnum):
+class SourceKind(StrEnum):
     ADDED = "added"  # a copy in the spool
     MOVED = "moved"  # the same, but moved or piped in, so the user has no other
     FILE = "file"  # a watched file, which is sent from where it lies
@@ -38,14 +38,14 @@ class Kind(StrEnum):
 
     @property
     def is_watched(self) -> bool:
-        return self not in (Kind.ADDED, Kind.MOVED)
+        return self not in (SourceKind.ADDED, SourceKind.MOVED)
 
 
 class Source(NamedTuple):
     """One version of a local file."""
 
     token: str  # names our copy of it
-    kind: Kind
+    kind: SourceKind
     folder: str  # a watched folder, or a batch of the spool
     path: str
     size_bytes: int
@@ -84,7 +84,7 @@ _STORED = """source_token, kind, folder, path, source_bytes, modified_wall_s, fi
 SOURCE_COLUMNS = f"{_STORED}, sources.id"
 _INSERT = f"""INSERT INTO sources ({_STORED}, moved_s)
     VALUES ({", ".join("?" * len(Source._fields))})"""
-_KINDS = {kind.value: kind for kind in Kind}
+_KINDS = {kind.value: kind for kind in SourceKind}
 _STATES = {state.value: state for state in SourceState}
 
 

@@ -19,7 +19,7 @@ from pathlib import Path
 from opecd import files
 from opecd.files import memory_file
 from opecd.store.pockets import POCKETS, Pockets, SmallBatch
-from opecd.store.sources import Kind, Source
+from opecd.store.sources import Source, SourceKind
 from opecd.store.uploads import NewFile, Terms
 
 MANIFEST = "manifest.json"
@@ -170,7 +170,7 @@ def _manifest_of(added: Sequence[NewFile]) -> bytes:
             "token": source.token,
             "name": name,
             "size_bytes": source.size_bytes,
-            "only_copy": source.kind is Kind.MOVED,
+            "only_copy": source.kind is SourceKind.MOVED,
             "modified_wall_s": source.modified_wall_s,
             "destinations": [each.destination for each in terms],
             **terms[0]._asdict(),
@@ -185,7 +185,7 @@ def _files_in(manifest: bytes, batch: str) -> Iterator[NewFile]:
     if listing["format"] != MANIFEST_FORMAT:
         raise ValueError(f"format {listing['format']}")
     for entry in listing["uploads"]:
-        token, kind = entry["token"], Kind.MOVED if entry["only_copy"] else Kind.ADDED
+        token, kind = entry["token"], SourceKind.MOVED if entry["only_copy"] else SourceKind.ADDED
         terms = Terms(**{term: entry[term] for term in Terms._fields if term in entry})
         destinations = entry.get("destinations", [terms.destination])
         yield NewFile(

@@ -14,7 +14,7 @@ from opecd.errors import OpecdError, describe
 from opecd.model.time import Clock
 from opecd.store import schema
 from opecd.store.backlog import BacklogView
-from opecd.store.copies import Snapshots
+from opecd.store.copies import Copies
 from opecd.store.database import Database, StoreUnwritable
 from opecd.store.events import EventLog
 from opecd.store.losses import Losses
@@ -52,7 +52,7 @@ class Store:
         self.losses = Losses(self.settings, self.timeline, self.queue)
         self.notes = Notebook(self.settings)
         self.spool = Spool(folder / "spool", Pockets(folder / "pockets"))
-        self.snapshots = Snapshots(folder / "snapshots", writable=not scratch)
+        self.copies = Copies(folder / "snapshots", writable=not scratch)
         self.watched = Watched(database, self.settings)
 
     @classmethod
@@ -88,11 +88,11 @@ class Store:
             files.flush(self.folder)
 
     def spool_room_bytes(self, config: Config) -> float:
-        """What `spool.max_size` leaves. Snapshots count as part of the spool."""
+        """What `spool.max_size` leaves. Copies count as part of the spool."""
         space = os.statvfs(self._nearest_folder())
         if config.spool_max_bytes >= space.f_blocks * space.f_frsize:
             return math.inf  # the disk fills first, which saves adding up the queue
-        return config.spool_max_bytes - self.sources.spooled_bytes() - self.snapshots.size_bytes()
+        return config.spool_max_bytes - self.sources.spooled_bytes() - self.copies.size_bytes()
 
     def disk_room_bytes(self, config: Config) -> float:
         """What `spool.keep_free` leaves."""

@@ -31,7 +31,7 @@ class NewFile(NamedTuple):
 
 
 @dataclass(slots=True)
-class Upload:
+class UploadRow:
     id: int
     token: str
     name: str

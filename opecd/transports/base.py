@@ -8,7 +8,7 @@ from opecd.model.jobs import Job, Notes, Sending
 from opecd.net.line import Line
 
 
-class Findings(NamedTuple):
+class Examination(NamedTuple):
     """What `Transport.examine` saw. None stands for what it could not find out."""
 
     wrote: bool = False  # a tiny file went all the way that a real one would
@@ -32,7 +32,7 @@ class Transport(ABC):
 
     parallel_max: ClassVar[int] = 32
     can_overwrite: ClassVar[bool] = True
-    trial_logs_in: ClassVar[bool] = True  # if not, a passed trial says nothing of the credentials
+    probe_logs_in: ClassVar[bool] = True  # if not, a passed probe says nothing of the credentials
 
     def __init__(self, destination: Destination, line: Line) -> None:
         self.destination = destination
@@ -42,7 +42,7 @@ class Transport(ABC):
         self.guards_names: bool | None = None
 
     @classmethod
-    def piece_on(
+    def chunk_bytes(
         cls, destination: Destination, notes: Notes, size_bytes: int, confirmed_bytes: int
     ) -> int:
         """How much must now go uncut for any of it to count; 0 if it resumes at any byte.
@@ -53,14 +53,14 @@ class Transport(ABC):
         """
         return 0
 
-    def trial(self) -> None:
+    def probe(self) -> None:
         """Find out with a few kilobytes whether a file would be taken, and leave no trace."""
-        self.probe()
+        self.check_access()
 
-    def examine(self) -> Findings:
+    def examine(self) -> Examination:
         """Prove the destination as far as that leaves no trace. Raises what an upload would."""
-        self.probe()
-        return Findings(untested=("whether it takes files, since that would leave one there",))
+        self.check_access()
+        return Examination(untested=("whether it takes files, since that would leave one there",))
 
     def host_key(self) -> HostKey | None:
         """The key that the server offers, if its protocol has one. No credential is sent."""
@@ -79,7 +79,7 @@ class Transport(ABC):
         """Remove what an abandoned upload left behind. Never touches a finished file."""
 
     @abstractmethod
-    def probe(self) -> None:
+    def check_access(self) -> None:
         """Check the address and the credentials, storing no file."""
 
     @abstractmethod

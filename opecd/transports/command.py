@@ -11,7 +11,7 @@ from opecd.net.connection import connect
 from opecd.net.sandbox.output import last_lines
 from opecd.net.sandbox.program import FORWARD_PORT, Program, own_environment
 from opecd.text import excerpt
-from opecd.transports.base import Findings, Transport
+from opecd.transports.base import Examination, Transport
 from opecd.transports.outgoing import outgoing_copy
 
 
@@ -21,10 +21,10 @@ class _NameTaken(PermanentFailure):
 
 class CommandTransport(Transport):
     parallel_max = 2  # each run costs three processes and a copy of its file
-    trial_logs_in = False
+    probe_logs_in = False
 
     @classmethod
-    def piece_on(
+    def chunk_bytes(
         cls, destination: Destination, notes: Notes, size_bytes: int, confirmed_bytes: int
     ) -> int:
         return size_bytes
@@ -37,17 +37,17 @@ class CommandTransport(Transport):
                 yield Checkpoint(0, {"name_taken": True}, durable=True)
         return self._run(job, name_beside(job.name, job.token))
 
-    def probe(self) -> None:
+    def check_access(self) -> None:
         """The program is not run: all that it knows is how to store a file."""
         with closing(self._program()) as program:
             program.prepare(own_environment(self.destination))
 
-    def examine(self) -> Findings:
-        self.probe()
+    def examine(self) -> Examination:
+        self.check_access()
         if forward := self.destination.forward:
             connect(self.line, *forward, self.destination.timeout_s).close()
         untested = "its server or its credentials, since running it would store a file"
-        return Findings(resumes=False, untested=(untested,))
+        return Examination(resumes=False, untested=(untested,))
 
     def discard(self, job: Job) -> None:
         """Only the program knows what it has left behind."""

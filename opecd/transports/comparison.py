@@ -21,7 +21,7 @@ UNSAMPLED_BYTES_MAX = 130_000
 SAMPLES_MAX = 32
 
 # Given an offset and a length, the stored bytes; None if the server will not show them.
-Read = Callable[[int, int], Iterable[bytes] | None]
+ReadRange = Callable[[int, int], Iterable[bytes] | None]
 
 
 class Digest(NamedTuple):
@@ -33,7 +33,7 @@ class Stored(NamedTuple):
     """A file as the destination shows it."""
 
     size_bytes: int
-    read: Read
+    read: ReadRange
     modified_wall_s: Callable[[], float | None] = lambda: None
     digest: Callable[[], Digest | None] = lambda: None  # the server's own, of the whole file
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from opecd.model.failures import PermanentFailure, TemporaryFailure, TransferError
 from opecd.model.jobs import Checkpoint, Job, Particulars
 from opecd.names import PROBE_NAME, spellings
-from opecd.transports.base import Findings, Transport
+from opecd.transports.base import Examination, Transport
 from opecd.transports.comparison import Stored, has_date_of, is_extended, is_same
 from opecd.transports.optional import attempt
 from opecd.transports.refusals import NameRefused
@@ -50,17 +50,17 @@ def damage(job: Job, stored: Stored | None) -> TransferError:
 
 
 class FolderTransport(Transport):
-    def trial(self) -> None:
-        token = self.notes.pop("unfinished_trial", None) or os.urandom(8).hex()
+    def probe(self) -> None:
+        token = self.notes.pop("unfinished_probe", None) or os.urandom(8).hex()
         removed = False
         try:
             removed = self._clear_away(self._send_tiny(tiny_job(token)))
         finally:
             if not removed:  # the next takes the same name, so that such files never pile up
-                self.notes["unfinished_trial"] = token
+                self.notes["unfinished_probe"] = token
 
-    def examine(self) -> Findings:
-        self.probe()
+    def examine(self) -> Examination:
+        self.check_access()
         job = tiny_job(os.urandom(8).hex())
         name = self._send_tiny(job)
         stored = self._look(name)
@@ -68,9 +68,9 @@ class FolderTransport(Transport):
         self.guards_names = self._guards_names(job, name) if stored else None
         if not self._clear_away(name):
             left = f"resuming, since it lets nothing be removed; please remove {name} there"
-            return Findings(True, None, keeps_dates, (left,))
+            return Examination(True, None, keeps_dates, (left,))
         untested = () if stored else ("dates, since the file was taken away at once",)
-        return Findings(True, self._resumes(job), keeps_dates, untested)
+        return Examination(True, self._resumes(job), keeps_dates, untested)
 
     def _guards_names(self, job: Job, name: str) -> bool | None:
         """Whether it refuses to let this tiny job replace the file of this name."""

@@ -53,7 +53,7 @@ class HttpFolder(HttpClient):
         return self.request("PUT", self.target(name), {**self.typed(job), **(headers or {})}, body)
 
     def typed(self, job: Job) -> dict[str, str]:
-        configured = "content-type" in self.standing_headers
+        configured = "content-type" in self.fixed_headers
         return {} if configured else {"Content-Type": content_type(job.name)}
 
     def head(self, name: str) -> Reply:

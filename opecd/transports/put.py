@@ -16,7 +16,7 @@ from opecd.model.jobs import Checkpoint, Job, Notes, Sending
 from opecd.names import PROBE_NAME, name_beside, spellings, temporary_name
 from opecd.net.http.replies import Reply
 from opecd.net.line import Line
-from opecd.transports.base import Findings, Transport
+from opecd.transports.base import Examination, Transport
 from opecd.transports.comparison import READ_BACK_BYTES_MAX, Stored, is_damaged, is_ours, is_same
 from opecd.transports.folder import FolderTransport, damage, tiny_job
 from opecd.transports.http_folder import (
@@ -54,7 +54,7 @@ class PutTransport(FolderTransport):
         self._is_nginx = False
 
     @classmethod
-    def piece_on(
+    def chunk_bytes(
         cls, destination: Destination, notes: Notes, size_bytes: int, confirmed_bytes: int
     ) -> int:
         return size_bytes
@@ -83,20 +83,20 @@ class PutTransport(FolderTransport):
     def discard(self, job: Job) -> None:
         """A PUT leaves nothing under a name that is surely ours."""
 
-    def probe(self) -> None:
+    def check_access(self) -> None:
         if self.destination.write_only:
             if (reply := self._http.head(PROBE_NAME)).status in (401, 407):
                 raise reply.failure()
         elif self._look(PROBE_NAME) is not None:
             raise self._http.head(PROBE_NAME).failure()
 
-    def trial(self) -> None:
+    def probe(self) -> None:
         if self._can_remove():
-            super().trial()
+            super().probe()
         else:
-            self.probe()
+            self.check_access()
 
-    def examine(self) -> Findings:
+    def examine(self) -> Examination:
         if self._can_remove():
             return super().examine()
         return Transport.examine(self)._replace(resumes=False)

@@ -16,7 +16,7 @@ from opecd.model.failures import PermanentFailure, TemporaryFailure
 from opecd.model.jobs import Job, Sending
 from opecd.net.line import Line
 from opecd.net.sandbox.program import Program
-from opecd.transports.base import Findings, HostKey, Transport
+from opecd.transports.base import Examination, HostKey, Transport
 from opecd.units import format_size
 
 T = TypeVar("T")
@@ -68,15 +68,15 @@ class RenewingTransport(Transport):
                     raise
             job.resume = resume
 
-    def trial(self) -> None:
-        self._call(lambda inner: inner.trial())
+    def probe(self) -> None:
+        self._call(lambda inner: inner.probe())
 
-    def examine(self) -> Findings:
+    def examine(self) -> Examination:
         found, self.guards_names = self._call(lambda inner: (inner.examine(), inner.guards_names))
         return found
 
-    def probe(self) -> None:
-        self._call(lambda inner: inner.probe())
+    def check_access(self) -> None:
+        self._call(lambda inner: inner.check_access())
 
     def discard(self, job: Job) -> None:
         self._call(lambda inner: inner.discard(job))

@@ -15,7 +15,7 @@ from opecd.net.http.client import Body, HttpClient
 from opecd.net.http.content_types import content_type
 from opecd.net.http.replies import Reply
 from opecd.net.line import Line
-from opecd.transports.base import Findings, Transport
+from opecd.transports.base import Examination, Transport
 from opecd.transports.optional import attempt
 
 VERSION = {"Tus-Resumable": "1.0.0"}
@@ -29,7 +29,7 @@ CHUNK_BYTES_MAX = 256 * 1024 * 1024
 CHUNK_GROWTH_MAX = 8
 # With `one_request`. A cut request is lost whole, as its reply would have said where it went.
 ONE_REQUEST_BYTES_MAX = 64 * 1024
-TRIAL_BYTES = 1000
+PROBE_BYTES = 1000
 # From this size on, asking for the offset once more costs under 1% of the file.
 ASK_AGAIN_BYTES_MIN = 100_000
 _GONE = (403, 404, 410)
@@ -56,7 +56,7 @@ class TusTransport(Transport):
         self._chunk_bytes_max = CHUNK_BYTES_MAX
 
     @classmethod
-    def piece_on(
+    def chunk_bytes(
         cls, destination: Destination, notes: Notes, size_bytes: int, confirmed_bytes: int
     ) -> int:
         """A server that prescribes a chunk size keeps only whole chunks."""
@@ -77,15 +77,15 @@ class TusTransport(Transport):
                 may_be_whole = self._next_length(job, found[0]) == job.size_bytes - found[0]
                 yield Checkpoint(found[0], {"path": path, "last_begun": may_be_whole}, durable=True)
         offset, length_known = found
-        in_pieces = False  # the first needs no leave
+        in_chunks = False  # the first needs no leave
         while offset < job.size_bytes or not length_known:
             length = self._next_length(job, offset)
             is_news = offset + length == job.size_bytes and not may_be_whole
             may_be_whole |= is_news
             state = {"path": path, "last_begun": may_be_whole}
-            yield Checkpoint(offset, state, durable=in_pieces or is_news)
+            yield Checkpoint(offset, state, durable=in_chunks or is_news)
             offset, length_known = yield from self._patch(path, job, offset, length, length_known)
-            in_pieces = bool(_prescribed_bytes(self.destination))
+            in_chunks = bool(_prescribed_bytes(self.destination))
         if job.size_bytes >= ASK_AGAIN_BYTES_MIN:
             yield from self._confirm(path, job)
         return self._place(path)
@@ -96,13 +96,13 @@ class TusTransport(Transport):
         if path and found and not (found == (job.size_bytes, True) and _is_credible(found, job)):
             self._delete(path)
 
-    def probe(self) -> None:
+    def check_access(self) -> None:
         # Creating is the only request that every server authenticates.
         self._delete(self._create_probe(1))
 
-    def trial(self) -> None:
+    def probe(self) -> None:
         # Declared a byte longer than what is sent, it is never finished and never handed on.
-        size_bytes = 0 if _prescribed_bytes(self.destination) else TRIAL_BYTES
+        size_bytes = 0 if _prescribed_bytes(self.destination) else PROBE_BYTES
         path = self._create_probe(size_bytes + 1)
         headers = {**VERSION, **BYTES_TYPE, "Upload-Offset": "0"}
         replies = []
@@ -115,10 +115,10 @@ class TusTransport(Transport):
         for reply in replies:
             reply.expect(200, 204)
 
-    def examine(self) -> Findings:
-        self.trial()
+    def examine(self) -> Examination:
+        self.probe()
         untested = ("finishing a file, since the server would keep it",)
-        return Findings(resumes=True, keeps_dates=False, untested=untested)
+        return Examination(resumes=True, keeps_dates=False, untested=untested)
 
     def close(self) -> None:
         self._http.close()

@@ -14,7 +14,7 @@ from opecd.store.fingerprints import stamp
 _ASIDE = re.compile(r"\.opecd-([0-9a-f]+)\.sent")
 
 
-class Verdict(Enum):
+class Deletion(Enum):
     DELETED = auto()
     ABSENT = auto()
     DIFFERENT = auto()  # the name holds other content now
@@ -24,7 +24,7 @@ class Verdict(Enum):
 
 def delete(
     root: Path, path: str, token: str, is_safe: Callable[[int], bool], assume_closed: bool
-) -> Verdict:
+) -> Deletion:
     """Delete a file if nobody can write to it, and `is_safe` says that its content is elsewhere.
 
     `is_safe` gets the open file. `assume_closed` stands in where the kernel gives no answer.
@@ -39,7 +39,7 @@ def delete(
                 os.close(descriptor)
     except OSError as error:
         if files.is_absence(error):
-            return Verdict.ABSENT
+            return Deletion.ABSENT
         raise
 
 
@@ -66,14 +66,14 @@ def _delete_open(
     descriptor: int,
     is_safe: Callable[[int], bool],
     assume_closed: bool,
-) -> Verdict:
+) -> Deletion:
     checked, is_open = os.fstat(descriptor), files.open_for_writing(descriptor)
     if is_open:
-        return Verdict.OPEN
+        return Deletion.OPEN
     if is_open is None and not assume_closed:
-        return Verdict.UNKNOWN
+        return Deletion.UNKNOWN
     if not is_safe(descriptor) or stamp(os.fstat(descriptor)) != stamp(checked):
-        return Verdict.DIFFERENT
+        return Deletion.DIFFERENT
 
     def is_as_checked(descriptor: int) -> bool:
         taken = os.stat(_aside(token), dir_fd=folder, follow_symlinks=False)
@@ -86,14 +86,14 @@ def _delete_open(
 
 def _delete_aside(
     folder: int, name: str, token: str, descriptor: int, is_safe: Callable[[int], bool]
-) -> Verdict:
+) -> Deletion:
     try:
         if files.open_for_writing(descriptor):
-            return Verdict.OPEN
+            return Deletion.OPEN
         if not is_safe(descriptor):
-            return Verdict.DIFFERENT
+            return Deletion.DIFFERENT
         os.unlink(_aside(token), dir_fd=folder)
-        return Verdict.DELETED
+        return Deletion.DELETED
     finally:
         _put_back(folder, name, token)
 

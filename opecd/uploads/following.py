@@ -3,7 +3,7 @@
 from contextlib import suppress
 
 from opecd.config.model import Config, Watch
-from opecd.store.sources import Kind, Source
+from opecd.store.sources import Source, SourceKind
 from opecd.store.states import OWED, SourceState
 from opecd.store.store import Store
 from opecd.uploads.lifecycle import Lifecycle
@@ -34,7 +34,7 @@ def follow(
 ) -> None:
     """Deadlines and names are set only on request: `retry` and a growing file give their own."""
     uploads = [upload for upload in store.queue.of(source) if not upload.state.finished]
-    if source.kind is Kind.FILE and not wanted_with_its_folders(watch, source.path):
+    if source.kind is SourceKind.FILE and not wanted_with_its_folders(watch, source.path):
         lifecycle.supersede(source, "its watch no longer takes it", uploads)
         return
     if source.is_old and watch.existing == "skip" and source.state is SourceState.QUEUED:
@@ -46,7 +46,7 @@ def follow(
         uploads[0].name if uploads else "",
     )
     # A log's parts keep their names, so that they still join up.
-    if rename := rename and source.kind is not Kind.PART:
+    if rename := rename and source.kind is not SourceKind.PART:
         with suppress(ValueError):
             name = name_of(watch, source.path, source.modified_wall_s)
     for upload in uploads:

@@ -15,12 +15,12 @@ from opecd.errors import InputError, OpecdError, describe
 from opecd.names import remote_name
 from opecd.store import pockets
 from opecd.store.database import StoreUnwritable
-from opecd.store.sources import Kind, Source, new_token
+from opecd.store.sources import Source, SourceKind, new_token
 from opecd.store.spool import Spool
 from opecd.store.store import Store
 from opecd.store.uploads import NewFile, Terms
 from opecd.units import format_size
-from opecd.uploads.deletion import Verdict, delete
+from opecd.uploads.deletion import Deletion, delete
 from opecd.uploads.lifecycle import Lifecycle
 
 BATCH_FILES_MAX = 500
@@ -166,7 +166,10 @@ class Intake:
                     else:
                         copy.write(self._blocks(item.source))
                     only_copy = self._move or not isinstance(item.source, Path)
-                    kind, size_bytes = Kind.MOVED if only_copy else Kind.ADDED, copy.size_bytes()
+                    kind, size_bytes = (
+                        SourceKind.MOVED if only_copy else SourceKind.ADDED,
+                        copy.size_bytes(),
+                    )
                     source = Source(
                         copy.token, kind, batch, copy.token, size_bytes, modified_wall_s
                     )
@@ -234,7 +237,7 @@ class Intake:
         failures = []
         for path, taken in originals if self._move else ():
             try:
-                if _delete_original(path, taken) not in (Verdict.DELETED, Verdict.ABSENT):
+                if _delete_original(path, taken) not in (Deletion.DELETED, Deletion.ABSENT):
                     failures.append(f"{path} is queued, but is being changed, so it stays")
             except OSError as error:
                 failures.append(f"queued, but cannot remove {path}: {error.strerror or error}")
@@ -272,7 +275,7 @@ class Intake:
         raise OpecdError(why)
 
 
-def _delete_original(path: Path, taken: os.stat_result) -> Verdict:
+def _delete_original(path: Path, taken: os.stat_result) -> Deletion:
     """Whoever moves a file vouches for its being closed, where the kernel cannot."""
 
     def is_safe(descriptor: int) -> bool:
@@ -280,7 +283,7 @@ def _delete_original(path: Path, taken: os.stat_result) -> Verdict:
 
     if path.is_symlink():  # the content stays where the link points
         path.unlink()
-        return Verdict.DELETED
+        return Deletion.DELETED
     return delete(path.parent, path.name, new_token(), is_safe, assume_closed=True)
 
 

@@ -11,10 +11,10 @@ from typing import NamedTuple
 from opecd.model.reasons import Reason
 from opecd.names import remote_name
 from opecd.store.events import Event, EventKind
-from opecd.store.sources import Kind, Source, new_token
+from opecd.store.sources import Source, SourceKind, new_token
 from opecd.store.states import OWED, Move, SourceMove, SourceState, State
 from opecd.store.store import Store
-from opecd.store.uploads import NewFile, Terms, Upload
+from opecd.store.uploads import NewFile, Terms, UploadRow
 from opecd.units import format_duration, format_size
 
 # An upload that misses its file while another is reading it tries again after this long.
@@ -81,21 +81,21 @@ class Lifecycle:
 
     # What becomes of an attempt.
 
-    def attempt(self, upload: Upload, move: Move, **columns: object) -> bool:
+    def attempt(self, upload: UploadRow, move: Move, **columns: object) -> bool:
         """False if the upload is no longer in a state that allows the move."""
         assert move in _ATTEMPT_MOVES
         return self._queue.move(upload.id, move, **columns)
 
-    def confirm(self, upload: Upload, stored_as: str) -> None:
+    def confirm(self, upload: UploadRow, stored_as: str) -> None:
         self._confirm_upload(upload.id, upload.size_bytes, stored_as)
-        if upload.source.kind is Kind.BUNDLE:
+        if upload.source.kind is SourceKind.BUNDLE:
             self._list_members(upload, stored_as)
         if len(upload.source.destinations) == 1 and not upload.source.kind.is_watched:
             self._sources.move(upload.source, SourceMove.CONFIRM, sent_s=self._now_s())
         elif source := self._sources.get(upload.source.id):  # its watch may have changed since
             self._settle(source)
 
-    def miss(self, upload: Upload, reason: Reason, note: str) -> None:
+    def miss(self, upload: UploadRow, reason: Reason, note: str) -> None:
         """A watched file was not there, or held other content."""
         source = self._sources.get(upload.source.id) or upload.source
         others = (other for other in self._queue.of(source) if other.id != upload.id)
@@ -120,11 +120,11 @@ class Lifecycle:
 
     # What the user asks for.
 
-    def cancel(self, upload: Upload, note: str, message: str | None = None) -> None:
+    def cancel(self, upload: UploadRow, note: str, message: str | None = None) -> None:
         self._cancel(upload, note, message)
         self._settle(self._sources.get(upload.source.id) or upload.source)
 
-    def retry(self, upload: Upload) -> bool:
+    def retry(self, upload: UploadRow) -> bool:
         self._sources.move(upload.source, SourceMove.RETRY)
         moved = self._queue.move(upload.id, Move.RETRY, failures=0, refusals=0, note=None)
         self.find(upload.source)
@@ -148,7 +148,7 @@ class Lifecycle:
         elif after and after.state is SourceState.DROPPED:
             for upload in self._queue.of(source):
                 self._cancel(upload, "a newer version of the file takes its place")
-            self._store.snapshots.remove(source.token)
+            self._store.copies.remove(source.token)
 
     def erase(self, source: Source, note: str) -> None:
         """Its content is gone from the device, unless a transfer has it open or we made a copy."""
@@ -162,7 +162,7 @@ class Lifecycle:
             self._sources.move(source, SourceMove.MISS)
             self._count_loss(source, note)
 
-    def supersede(self, source: Source, note: str, dropped: Sequence[Upload]) -> None:
+    def supersede(self, source: Source, note: str, dropped: Sequence[UploadRow]) -> None:
         """It is no longer needed, which is no loss. Its other uploads may still finish."""
         if after := self._sources.move(source, SourceMove.SUPERSEDE):
             for upload in dropped:
@@ -179,10 +179,10 @@ class Lifecycle:
 
     def release(self, source: Source, watch_deletes: bool) -> None:
         """A sent or cancelled source no longer needs our copy."""
-        if source.kind is Kind.BUNDLE:
+        if source.kind is SourceKind.BUNDLE:
             for member in self._sources.members(source):  # only a cancelled bundle still has any
                 self._sources.move(member, SourceMove.KEEP)
-        if source.kind is not Kind.FILE:
+        if source.kind is not SourceKind.FILE:
             self._sources.move(source, SourceMove.DELETE)
         elif watch_deletes and (retained := self._sources.move(source, SourceMove.RETAIN)):
             self.for_watcher.append(retained)
@@ -220,7 +220,7 @@ class Lifecycle:
             upload_id, Move.CONFIRM, sent_bytes=size_bytes, resume=None, note=stored_as, reason=None
         )
 
-    def _cancel(self, upload: Upload, note: str, message: str | None = None) -> None:
+    def _cancel(self, upload: UploadRow, note: str, message: str | None = None) -> None:
         if self._queue.move(upload.id, Move.CANCEL, note=note, reason=None, refusals=0):
             message = message or f"{upload.name}: {note}"
             self._record(Event(EventKind.CANCELLED, message, upload_id=upload.id))
@@ -229,15 +229,15 @@ class Lifecycle:
         """Bring a source up to date with its uploads."""
         states = self._queue.states_of(source)
         if {to for to, state in states if state is State.DONE}.issuperset(source.destinations):
-            members = self._sources.members(source) if source.kind is Kind.BUNDLE else []
+            members = self._sources.members(source) if source.kind is SourceKind.BUNDLE else []
             for confirmed in (source, *members):
                 self._sources.move(confirmed, SourceMove.CONFIRM, sent_s=self._now_s())
         elif source.state in OWED and all(state.finished for _, state in states):
             after = self._sources.move(source, SourceMove.CANCEL)
             if after and after.state is SourceState.DROPPED:
-                self._store.snapshots.remove(source.token)
+                self._store.copies.remove(source.token)
 
-    def _list_members(self, bundle: Upload, stored_as: str) -> None:
+    def _list_members(self, bundle: UploadRow, stored_as: str) -> None:
         """Each file in a bundle gets a confirmed upload, so that the queue says where it is."""
         for member in self._sources.members(bundle.source):
             name, since_s = remote_name(member.path), self._now_s()
@@ -259,7 +259,7 @@ class Lifecycle:
             )
 
     def _has_copy(self, source: Source) -> bool:
-        return self._store.snapshots.has(source.token)
+        return self._store.copies.has(source.token)
 
     def _now_s(self) -> float:
         return self._store.timeline.now_s()

@@ -16,7 +16,7 @@ from opecd.store.fingerprints import READ_BYTES
 from opecd.store.sources import Source
 from opecd.store.states import State
 from opecd.store.store import Store
-from opecd.store.uploads import Upload
+from opecd.store.uploads import UploadRow
 from opecd.uploads.reading import CopyReader, Reader, WatchedReader
 from opecd.uploads.recovery import sweep_spool
 
@@ -30,10 +30,10 @@ SWEEP_PAUSE_S_A_BATCH = 0.1
 
 
 class Files(Protocol):
-    def open(self, upload: Upload, config: Config) -> Reader:
+    def open(self, upload: UploadRow, config: Config) -> Reader:
         """Raises one of the Source errors, or PermanentFailure."""
 
-    def particulars(self, upload: Upload, config: Config) -> Particulars: ...
+    def particulars(self, upload: UploadRow, config: Config) -> Particulars: ...
 
     def remove_copy(self, source: Source, more_follow: bool = False) -> None:
         """Our own, if there is one. Raises OSError. `more_follow` if the next is of its batch."""
@@ -47,7 +47,7 @@ class LocalFiles:
         self._store = store
         self._next_sweep_s = -math.inf
 
-    def open(self, upload: Upload, config: Config) -> Reader:
+    def open(self, upload: UploadRow, config: Config) -> Reader:
         source, descriptor = upload.source, None
         try:
             if (descriptor := self._open_copy(source)) is not None:
@@ -63,13 +63,13 @@ class LocalFiles:
                 raise SourceUnreadable(f"cannot read {describe(error)}") from None
             raise
 
-    def particulars(self, upload: Upload, config: Config) -> Particulars:
+    def particulars(self, upload: UploadRow, config: Config) -> Particulars:
         source = upload.source
         return Particulars(source.modified_wall_s, self._extended(upload), source.may_be_there)
 
     def remove_copy(self, source: Source, more_follow: bool = False) -> None:
         if source.kind.is_watched:
-            self._store.snapshots.remove(source.token)
+            self._store.copies.remove(source.token)
         else:
             self._store.spool.remove(source.folder, source.path, more_follow)
 
@@ -85,7 +85,7 @@ class LocalFiles:
         """None if it is sent from where it lies."""
         descriptor = None
         if source.kind.is_watched:
-            descriptor = self._store.snapshots.open(source.token)
+            descriptor = self._store.copies.open(source.token)
         else:
             with suppress(FileNotFoundError, NotADirectoryError):
                 descriptor = self._store.spool.open(source.folder, source.path)
@@ -102,14 +102,14 @@ class LocalFiles:
         return WatchedReader(
             descriptor,
             source,
-            partial(store.snapshots.draft, source.token) if fits else None,
+            partial(store.copies.draft, source.token) if fits else None,
             copy_now=losing or (large and lively and size_bytes <= SPARE_BYTES_MAX),
             keep_copy=losing,
         )
 
-    def _extended(self, upload: Upload) -> Earlier | None:
+    def _extended(self, upload: UploadRow) -> Earlier | None:
         """The nearest version that has arrived, of those that this one is proved to begin with."""
-        earlier: Upload | None = upload
+        earlier: UploadRow | None = upload
         while earlier and earlier.extends and earlier.extends < earlier.id:
             earlier = self._store.queue.get(earlier.extends)
             if earlier and earlier.state is State.DONE and earlier.note:

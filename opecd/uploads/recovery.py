@@ -14,10 +14,10 @@ from opecd.model.time import Clock
 from opecd.policy.accounts import Accounts
 from opecd.store.database import StoreDamaged, StoreUnwritable, connect_read_only
 from opecd.store.ledger import Ledger
-from opecd.store.sources import SOURCE_COLUMNS, Kind, Source
+from opecd.store.sources import SOURCE_COLUMNS, Source, SourceKind
 from opecd.store.states import SourceState, State
 from opecd.store.store import LEDGER_FILE, QUEUE_FILE, Store, drop_ballast
-from opecd.store.uploads import COLUMNS, NewFile, Upload
+from opecd.store.uploads import COLUMNS, NewFile, UploadRow
 from opecd.store.watched import Beginning
 from opecd.uploads.lifecycle import Lifecycle
 
@@ -129,18 +129,18 @@ def _salvage(damaged: Path, store: Store) -> None:
             with suppress(*_NONSENSE):
                 store.database.execute("REPLACE INTO cursors VALUES (?, ?, ?, ?, ?)", row)
         _salvage_uploads(damaged, store, lifecycle)
-    store.snapshots.set_aside(store.sources.needing_copies, Path(f"{damaged}-snapshots"))
+    store.copies.set_aside(store.sources.needing_copies, Path(f"{damaged}-snapshots"))
 
 
 def _salvage_uploads(damaged: Path, store: Store, lifecycle: Lifecycle) -> None:
     """A log's parts may be the only copy. "Done" is not believed: the destination is asked again."""
     recovered = {upload.token: upload for upload in store.queue.each()}
-    parts: dict[str, list[Upload]] = {}
+    parts: dict[str, list[UploadRow]] = {}
     joined = "uploads JOIN lanes ON lane = lanes.id JOIN sources ON source = sources.id"
     for row in _readable(damaged, f"SELECT {COLUMNS} FROM {joined} ORDER BY uploads.id"):
         with suppress(*_NONSENSE):
-            old = Upload.from_row(row)
-            if old.source.kind is Kind.PART and not old.state.finished:
+            old = UploadRow.from_row(row)
+            if old.source.kind is SourceKind.PART and not old.state.finished:
                 parts.setdefault(old.source.token, []).append(old)
             elif new := recovered.get(old.token):
                 sent_bytes = min(max(int(old.sent_bytes), 0), new.size_bytes)

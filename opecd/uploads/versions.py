@@ -13,7 +13,7 @@ from opecd.files import has_entries
 from opecd.store.sources import OWN_DISK, Source
 from opecd.store.states import OWED, WAITING, SourceState, State
 from opecd.store.store import Store
-from opecd.store.uploads import NewFile, Upload
+from opecd.store.uploads import NewFile, UploadRow
 from opecd.uploads.lifecycle import Inherited, Lifecycle
 from opecd.uploads.selection import name_of, terms_of, wanted
 
@@ -92,7 +92,7 @@ class Versions:
         for source in others:
             extended = source.id in reading.begins_with
             uploads = self._store.queue.of(source) if extended or source.state in OWED else []
-            dropped: list[Upload] = []
+            dropped: list[UploadRow] = []
             if source.state is SourceState.RETAINED:
                 self._lifecycle.put_away(source)
             elif source.state not in WAITING:
@@ -116,20 +116,20 @@ class Versions:
             self._lifecycle.forget(source)
         return inherited
 
-    def _gives_way(self, upload: Upload, extended: bool) -> bool:
+    def _gives_way(self, upload: UploadRow, extended: bool) -> bool:
         """Whether an older version's upload is dropped, rather than finished."""
         if upload.state.finished or upload.state is State.SENDING:
             return False
         if upload.state is State.BLOCKED:
             return True
-        copied = self._store.snapshots.has(upload.source.token)
+        copied = self._store.copies.has(upload.source.token)
         if upload.begun:
             return not (extended or copied)
         # A growing file that starts afresh has its last rows only in this copy.
         return extended or not copied or upload.extends is None
 
     def _card_is_out(self, source: Source) -> None:
-        if not self._store.snapshots.has(source.token):
+        if not self._store.copies.has(source.token):
             self._lifecycle.put_away(source)
 
     def _rename(self, source: Source, folder: str, path: str) -> None:
@@ -163,7 +163,7 @@ def _is_on(source: Source, volume: str | None) -> bool:
     return volume.startswith(OWN_DISK) and has_entries(source.folder)
 
 
-def _inherit(past: Inherited, upload: Upload, extended: bool, dropped: bool) -> Inherited:
+def _inherit(past: Inherited, upload: UploadRow, extended: bool, dropped: bool) -> Inherited:
     if dropped and math.isfinite(upload.due_s):
         past = past._replace(since_s=min(past.since_s, upload.since_s))
     if extended and upload.state is not State.CANCELLED:

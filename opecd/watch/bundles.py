@@ -12,7 +12,7 @@ import zlib
 from opecd.config.model import Watch
 from opecd.names import remote_name, shortened
 from opecd.store.copies import Draft
-from opecd.store.sources import Kind, Source, new_token
+from opecd.store.sources import Source, SourceKind, new_token
 from opecd.store.states import SourceState
 from opecd.store.store import Store
 from opecd.text import count
@@ -74,7 +74,7 @@ class Bundle:
         moment = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime(max(wall_s, 0)))
         path = f"bundle-{moment}-{draft.token[:8]}.tar.gz"
         source = Source(
-            draft.token, Kind.BUNDLE, str(self.watch.path), path, draft.size_bytes, wall_s
+            draft.token, SourceKind.BUNDLE, str(self.watch.path), path, draft.size_bytes, wall_s
         )
         return source._replace(is_old=self.is_old, since_s=self.since_s)
 
@@ -98,7 +98,7 @@ class Bundles:
             b for b in self.open if (b.watch, b.is_old) == (watch, source.is_old) and not b.is_full
         )
         if (bundle := next(fitting, None)) is None:
-            bundle = Bundle(watch, source.is_old, self._store.snapshots.draft(new_token()))
+            bundle = Bundle(watch, source.is_old, self._store.copies.draft(new_token()))
             self.open.append(bundle)
         try:
             bundle.add(source, content)

@@ -15,7 +15,7 @@ from opecd.store.sources import Source
 from opecd.store.states import SourceState
 from opecd.store.store import Store
 from opecd.text import count
-from opecd.uploads.deletion import Verdict, delete, finish_deleting, token_if_aside
+from opecd.uploads.deletion import Deletion, delete, finish_deleting, token_if_aside
 from opecd.uploads.lifecycle import Lifecycle
 from opecd.uploads.selection import wanted_with_its_folders
 from opecd.watch.space import Space
@@ -30,8 +30,8 @@ KEPT_LOOK_EVERY_S = 10.0
 RETRY_S = 120.0
 ROUND_S = 1.0
 _WHY_KEPT = {
-    Verdict.OPEN: "a program has it open for writing",
-    Verdict.UNKNOWN: "opecd cannot tell whether a program has it open, so it stays for a day. "
+    Deletion.OPEN: "a program has it open for writing",
+    Deletion.UNKNOWN: "opecd cannot tell whether a program has it open, so it stays for a day. "
     "That takes CAP_LEASE, which the service has, or owning the file; and a local disk",
 }
 
@@ -51,7 +51,7 @@ class Cleanup:
         store: Store,
         lifecycle: Lifecycle,
         pending: Mapping[File, Pending],
-        on_left: Callable[[Source, Verdict], None],
+        on_left: Callable[[Source, Deletion], None],
     ) -> None:
         """`on_left` hears of each file that was deleted, or is no longer what was sent."""
         self._store = store
@@ -71,7 +71,7 @@ class Cleanup:
         store, folder, now_s = self._store, str(watch.path), self._store.timeline.now_s()
         give_up_s, before = time.monotonic() + ROUND_S, self._holds.get(folder, {})
         holds: dict[int, _Hold] = {}
-        verdicts: list[tuple[Source, Verdict | None, str]] = []
+        verdicts: list[tuple[Source, Deletion | None, str]] = []
         wait_s = max(min(watch.keep_for_s, KEPT_LOOK_EVERY_S), 1) if watch.keep_for_s else math.inf
         for source_id, why in self._due(watch, config, now_s):
             if source_id in before and before[source_id].until_s > now_s:
@@ -130,16 +130,16 @@ class Cleanup:
 
     def _try(
         self, watch: Watch, config: Config, source: Source, now_s: float
-    ) -> Verdict | _Hold | None:
+    ) -> Deletion | _Hold | None:
         """None if the watch no longer deletes this file."""
         file, version = (source.folder, source.path), source.fingerprint
         if not (version and watch.delete_after and wanted_with_its_folders(watch, source.path)):
             return None
         if pending := self._pending.get(file):  # `retry` is called when it has come to rest
             code = "deleting-later" if pending.state.is_open else ""
-            return _Hold(file, now_s + RETRY_S, code, _WHY_KEPT[Verdict.OPEN])
+            return _Hold(file, now_s + RETRY_S, code, _WHY_KEPT[Deletion.OPEN])
         if any(other.state is SourceState.QUEUED for other in self._store.sources.at(*file)):
-            return Verdict.ABSENT  # the file there is a newer version's
+            return Deletion.ABSENT  # the file there is a newer version's
         others = (other for other in config.watches if other is not watch)
         if other := next(
             (w for w in others if Place.of(w.path).overlaps(Place.of(watch.path))), None
@@ -155,17 +155,17 @@ class Cleanup:
         except OSError as error:
             return _Hold(file, now_s + RETRY_S, "cannot-delete", error.strerror or str(error))
         if verdict in _WHY_KEPT:
-            until_s = trusted_s if verdict is Verdict.UNKNOWN else now_s + RETRY_S
+            until_s = trusted_s if verdict is Deletion.UNKNOWN else now_s + RETRY_S
             return _Hold(file, until_s, "deleting-later", _WHY_KEPT[verdict])
         self._on_left(source, verdict)
         return verdict
 
-    def _record(self, verdicts: list[tuple[Source, Verdict | None, str]]) -> None:
+    def _record(self, verdicts: list[tuple[Source, Deletion | None, str]]) -> None:
         with self._store.transaction(durable=False):
             for source, verdict, why in verdicts:
                 if verdict is None:
                     self._lifecycle.keep(source)
-                elif verdict is Verdict.DELETED:
+                elif verdict is Deletion.DELETED:
                     self._lifecycle.deleted(source, why)
                 else:
                     self._lifecycle.put_away(source)

@@ -42,7 +42,7 @@ RETRY_S = 0.1
 RETRY_S_MAX = 600.0
 
 
-class State(NamedTuple):
+class FileState(NamedTuple):
     began_s: float  # of this run of changes
     last_s: float
     pause_s: float = 0.0  # the last that was longer than the settle time
@@ -109,11 +109,13 @@ class Action(Enum):
     COPY = auto()  # take a version of a file that is still changing
 
 
-Event = Changed | Found | Looked | Hurried | Read
+FileEvent = Changed | Found | Looked | Hurried | Read
 
 
-def step(state: State | None, event: Event, now_s: float, watch: Watch) -> tuple[State, Action]:
-    state = state or State(now_s, now_s)
+def step(
+    state: FileState | None, event: FileEvent, now_s: float, watch: Watch
+) -> tuple[FileState, Action]:
+    state = state or FileState(now_s, now_s)
     match event:
         case Changed():
             return _changed(state, event, now_s, watch), Action.WAIT
@@ -150,7 +152,7 @@ def bundle_hold_s(watch: Watch) -> float:
     return min(watch.bundle_s, longest_hold_s(watch)) if watch.bundle_s else 0.0
 
 
-def _changed(state: State, event: Changed, now_s: float, watch: Watch) -> State:
+def _changed(state: FileState, event: Changed, now_s: float, watch: Watch) -> FileState:
     if (pause_s := now_s - state.last_s) > settle_s(watch):
         usual_s = max(SHORT_PAUSE_S, PAUSE_GROWTH_MAX * state.pause_s)
         repeating = pause_s <= min(usual_s, longest_hold_s(watch))
@@ -170,17 +172,17 @@ def _changed(state: State, event: Changed, now_s: float, watch: Watch) -> State:
     )
 
 
-def _found(state: State, event: Found, now_s: float, watch: Watch) -> State:
+def _found(state: FileState, event: Found, now_s: float, watch: Watch) -> FileState:
     if state.pending:  # its close may have gone unheard
         return state if state.tries else state._replace(look_at_s=min(state.look_at_s, now_s))
     last_s = now_s - event.quiet_s
     # A card that arrives with last month's files must not make them all overdue.
     since_s = now_s - min(event.quiet_s, bundle_hold_s(watch))
     look_at_s = now_s if watch.in_parts else last_s + settle_s(watch)
-    return State(last_s, last_s, since_s=since_s, look_at_s=look_at_s)
+    return FileState(last_s, last_s, since_s=since_s, look_at_s=look_at_s)
 
 
-def _looked(state: State, look: Looked, now_s: float, watch: Watch) -> tuple[State, Action]:
+def _looked(state: FileState, look: Looked, now_s: float, watch: Watch) -> tuple[FileState, Action]:
     if look.reused:
         state = state._replace(began_s=state.last_s, pause_s=0.0, repeating=False)
     unclosed_until_s = state.last_s + UNCLOSED_S if state.unclosed else -math.inf
@@ -208,7 +210,7 @@ def _looked(state: State, look: Looked, now_s: float, watch: Watch) -> tuple[Sta
     return state._replace(look_at_s=min(state.version_at_s, next_s)), Action.WAIT
 
 
-def _version_at_s(state: State, look: Looked, now_s: float, watch: Watch) -> float:
+def _version_at_s(state: FileState, look: Looked, now_s: float, watch: Watch) -> float:
     """For a file that is not at rest."""
     since_s, longest_s = state.since_s, longest_hold_s(watch, look.size_bytes)
     if since_s is None or (state.is_open and not look.size_bytes):
@@ -228,7 +230,9 @@ def _version_at_s(state: State, look: Looked, now_s: float, watch: Watch) -> flo
     return at_s
 
 
-def _looked_at_log(state: State, look: Looked, now_s: float, watch: Watch) -> tuple[State, Action]:
+def _looked_at_log(
+    state: FileState, look: Looked, now_s: float, watch: Watch
+) -> tuple[FileState, Action]:
     """Here the size is that of the bytes that have been copied out, and are in no part yet."""
     since_s = now_s if state.since_s is None else state.since_s
     version_at_s = since_s + _hold_s(state, look, watch)
@@ -238,7 +242,7 @@ def _looked_at_log(state: State, look: Looked, now_s: float, watch: Watch) -> tu
     return state._replace(look_at_s=at_s, version_at_s=version_at_s, tries=0), Action.WAIT
 
 
-def _taken(state: State, now_s: float, watch: Watch) -> State:
+def _taken(state: FileState, now_s: float, watch: Watch) -> FileState:
     state = state._replace(since_s=None, version_at_s=math.inf, hurry_by_s=None, tries=0)
     state = state._replace(written=False, read_s=now_s)
     if state.at_rest:
@@ -246,11 +250,11 @@ def _taken(state: State, now_s: float, watch: Watch) -> State:
     return state._replace(look_at_s=max(_rests_at_s(state, watch), now_s + settle_s(watch)))
 
 
-def _rests_at_s(state: State, watch: Watch) -> float:
+def _rests_at_s(state: FileState, watch: Watch) -> float:
     return state.last_s + max(settle_s(watch), REST_PAUSES * state.pause_s * state.repeating)
 
 
-def _hold_s(state: State, look: Looked, watch: Watch) -> float:
+def _hold_s(state: FileState, look: Looked, watch: Watch) -> float:
     changing_s = 0.0 if state.since_s is None else state.since_s - state.began_s
     hold_s = max(FIRST_HOLD_SETTLES * settle_s(watch), HOLD_GROWTH * changing_s)
     return min(hold_s, longest_hold_s(watch, look.size_bytes))

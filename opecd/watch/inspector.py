@@ -7,7 +7,7 @@ from collections.abc import Callable
 from opecd import files
 from opecd.config.model import Watch
 from opecd.store.fingerprints import Fingerprint, stamp
-from opecd.store.sources import Kind, Source, new_token
+from opecd.store.sources import Source, SourceKind, new_token
 from opecd.store.states import WAITING, SourceState
 from opecd.store.store import Store
 from opecd.uploads.selection import is_recording, name_of
@@ -155,7 +155,7 @@ class Inspector:
         fits = (packs or changing) and new.size_bytes <= self._store.room_bytes(
             self._findings.config
         )
-        draft = self._store.snapshots.draft(new.token) if changing and fits and not lasts else None
+        draft = self._store.copies.draft(new.token) if changing and fits and not lasts else None
         try:
             if self.waits_for_none and not known:  # a dry run must not read a whole card
                 reading: Reading | None = Reading(new)
@@ -186,7 +186,7 @@ class Inspector:
         )
         return Source(
             new_token(),
-            Kind.FILE,
+            SourceKind.FILE,
             *file,
             version.size_bytes,
             version.modified_wall_s,
@@ -204,11 +204,7 @@ class Inspector:
 
     def _stranded_s(self, known: list[Source]) -> float:
         """When the wait began of a queued version that the file can no longer supply."""
-        if (
-            not known
-            or known[-1].state not in WAITING
-            or self._store.snapshots.has(known[-1].token)
-        ):
+        if not known or known[-1].state not in WAITING or self._store.copies.has(known[-1].token):
             return math.inf
         waits = (
             u.since_s

@@ -14,7 +14,7 @@ from opecd import files
 from opecd.config.model import Watch
 from opecd.store.copies import Draft
 from opecd.store.fingerprints import READ_BYTES
-from opecd.store.sources import Kind, Source, new_token
+from opecd.store.sources import Source, SourceKind, new_token
 from opecd.store.store import Store
 from opecd.store.watched import Cursor
 from opecd.watch.findings import Findings
@@ -193,7 +193,7 @@ class Parts:
             if room_bytes < 0:
                 self._cut(tail)
                 raise NoRoom
-            tail.draft = tail.draft or self._store.snapshots.draft(new_token())
+            tail.draft = tail.draft or self._store.copies.draft(new_token())
             tail.draft.append(block)
             tail.cursor, start = after, None
             if tail.draft.size_bytes >= full_bytes:
@@ -214,7 +214,7 @@ class Parts:
             draft.discard()
         watched, file = self._store.watched, (str(tail.watch.path), tail.log)
         part = Source(
-            draft.token, Kind.PART, *file, draft.size_bytes, tail.cursor.modified_ns / 1e9
+            draft.token, SourceKind.PART, *file, draft.size_bytes, tail.cursor.modified_ns / 1e9
         )
         with self._findings.queueing():
             # The cursor with the highest number is the one in the newest generation.

@@ -16,7 +16,7 @@ from opecd.store.states import SourceState
 from opecd.store.store import Store
 from opecd.text import count
 from opecd.units import format_duration
-from opecd.uploads.deletion import Verdict
+from opecd.uploads.deletion import Deletion
 from opecd.uploads.selection import wanted
 from opecd.watch.changes import Changes
 from opecd.watch.cleanup import Cleanup
@@ -195,8 +195,8 @@ class Rounds:
         elif not self.scanner.is_scanning_all(watch):  # which may yet find it under another name
             self.changes.depart(watch, path)
 
-    def _has_left(self, source: Source, verdict: Verdict) -> None:
-        if verdict is Verdict.DIFFERENT and source.folder in self.watches:
+    def _has_left(self, source: Source, verdict: Deletion) -> None:
+        if verdict is Deletion.DIFFERENT and source.folder in self.watches:
             self._read_again(self.watches[source.folder], source.path)
         else:
             self._tracker.forget((source.folder, source.path))  # its name's next file is a new one

@@ -116,7 +116,7 @@ class Scanner:
         self._changes.rescan_by_s.pop(folder, None)
         self._inspector.rushed &= store.losses.losing_folders()
         self._existing.prepare(watch, self._findings.config)
-        store.snapshots.sweep(store.sources.needing_copies, drafts_too=False)
+        store.copies.sweep(store.sources.needing_copies, drafts_too=False)
         if scattered := self._inspector.bundles.scattered(folder):
             with store.transaction(durable=False):
                 for member in scattered:

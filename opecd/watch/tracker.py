@@ -11,7 +11,7 @@ from opecd.config.model import Watch
 from opecd.model.problems import Problem
 from opecd.store.fingerprints import Fingerprint
 from opecd.text import count
-from opecd.watch.debounce import Action, Event, State, settle_s, step
+from opecd.watch.debounce import Action, FileEvent, FileState, settle_s, step
 
 File = tuple[str, str]  # a watch's folder, and a path in it
 K = TypeVar("K")
@@ -28,7 +28,7 @@ _NUMBER = re.compile(r"\d+")
 class Pending:
     """A file that has changed, and what has been seen of it since."""
 
-    state: State
+    state: FileState
     is_old: bool = False  # it was there before its watch
     took_turns: bool = False  # with names that differ from its own only in their numbers
     stamp: tuple[int, ...] | None = None  # at the last look, for changes that send no event
@@ -40,13 +40,13 @@ class Pending:
 class Tracker:
     def __init__(self) -> None:
         self.pending: dict[File, Pending] = {}
-        self._past: dict[File, State] = {}  # of files at rest and of temporary names
+        self._past: dict[File, FileState] = {}  # of files at rest and of temporary names
         self._last_of_kind: dict[File, str] = {}
 
     def has_room_for(self, file: File) -> bool:
         return file in self.pending or len(self.pending) < PENDING_MAX
 
-    def step(self, watch: Watch, file: File, event: Event, now_s: float) -> Action:
+    def step(self, watch: Watch, file: File, event: FileEvent, now_s: float) -> Action:
         pending = self.pending.get(file)
         state, action = step(
             pending.state if pending else self._past.pop(file, None), event, now_s, watch
@@ -61,7 +61,7 @@ class Tracker:
             self.pending[file] = Pending(state)
         return action
 
-    def follow_unwanted(self, watch: Watch, file: File, event: Event, now_s: float) -> None:
+    def follow_unwanted(self, watch: Watch, file: File, event: FileEvent, now_s: float) -> None:
         """A temporary name is not taken, but its writer may still be there after a rename."""
         state, _ = step(self._past.pop(file, None), event, now_s, watch)
         _remember(self._past, file, state._replace(since_s=None, look_at_s=math.inf))
@@ -69,7 +69,7 @@ class Tracker:
     def rename(self, old: File, new: File, now_s: float) -> None:
         """The writer and the wait go with the file. How often a name changes stays with the name."""
         pending, past = self.pending.pop(old, None), self._past.pop(old, None)
-        moved = pending.state if pending else past or State(now_s, now_s)
+        moved = pending.state if pending else past or FileState(now_s, now_s)
         if target := self.pending.get(new):
             since_s = min(moved.since_s or math.inf, target.state.since_s or math.inf, now_s)
             target.state = target.state._replace(

@@ -54,7 +54,7 @@ class Watcher:
         self._store = store = Store.open(config.state_dir, clock)
         self._now_s = clock.uptime_s
         # Drafts may go only before anything is being gathered or sent.
-        store.snapshots.sweep(store.sources.needing_copies, drafts_too=True)
+        store.copies.sweep(store.sources.needing_copies, drafts_too=True)
         self._rounds = Rounds(store, config, on_change)
         self._rounds.inspector.has_free_link = has_free_link
         self._events = Events(self._rounds)

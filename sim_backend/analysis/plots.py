@@ -56,7 +56,7 @@ def plot_sweep(scenario: Scenario, results: Sequence[Result], path: Path) -> Non
 
 def plot_timeline(scenario: Scenario, draw: Draw, runs: Runs, path: Path) -> None:
     """What the links offered, and what each run made of it."""
-    timeline = Timeline(scenario, draw, runs)
+    timeline = Panels(scenario, draw, runs)
     panels = [
         (timeline.links, 1.0),
         (timeline.shares, max(0.35 * len(runs), 0.7)),
@@ -80,7 +80,7 @@ def plot_timeline(scenario: Scenario, draw: Draw, runs: Runs, path: Path) -> Non
     figure.savefig(path, dpi=120)
 
 
-class Timeline:
+class Panels:
     """Panels that share a time axis. A point is the mean of the slots that it stands for."""
 
     def __init__(self, scenario: Scenario, draw: Draw, runs: Runs) -> None:

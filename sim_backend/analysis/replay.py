@@ -7,7 +7,7 @@ from opecd.config.model import DEFAULT_LIMITS
 from sim_backend.analysis.baselines import BASELINES, policy_named
 from sim_backend.runs.engine_run import EngineRun
 from sim_backend.runs.paper_model import is_plain, run_paper_model
-from sim_backend.runs.results import Progress, Result, SlotRecord
+from sim_backend.runs.results import OnProgress, Result, SlotRecord
 from sim_backend.runs.slot_model import run_slot_model
 from sim_backend.scenarios.scenario import Draw, Scenario
 
@@ -20,7 +20,7 @@ def simulate(
     draw: Draw,
     policy_name: str,
     v: float | None = None,
-    progress: Progress = lambda slots: None,
+    progress: OnProgress = lambda slots: None,
     records: list[SlotRecord] | None = None,
 ) -> Result:
     """One run. If `records` is given, every slot is appended to it."""

@@ -17,11 +17,11 @@ from opecd.policy.catalogue import make_policy
 from opecd.store.events import Sample
 from opecd.store.ledger import Ledger
 from opecd.store.store import LEDGER_FILE, Store
-from opecd.store.uploads import Terms, Upload
+from opecd.store.uploads import Terms, UploadRow
 from opecd.units import format_duration, format_energy, format_size
 from sim_backend.analysis.workers import side_by_side
 from sim_backend.runs.engine_run import EngineRun, Start
-from sim_backend.runs.results import Progress
+from sim_backend.runs.results import OnProgress
 from sim_backend.scenarios.processes import Recorded
 from sim_backend.scenarios.scenario import (
     BILLING_PERIOD_S,
@@ -41,7 +41,7 @@ SLOTS_MAX = 300_000
 FILES_AFTER_CELLULAR_MAX = FILES_MAX // 3
 
 
-class Outcome(NamedTuple):
+class Totals(NamedTuple):
     cellular_bytes: int
     energy_j: float
     late_files: int
@@ -51,7 +51,7 @@ class Outcome(NamedTuple):
 class Alternative(NamedTuple):
     setting: str
     value: str
-    outcome: Outcome
+    outcome: Totals
     saved_bytes: int  # these three are against the replay with the settings as they are
     saved_j: float
     more_late_files: int
@@ -61,7 +61,7 @@ class WhatIf(NamedTuple):
     from_wall_s: float
     to_wall_s: float
     files: int
-    as_set: Outcome
+    as_set: Totals
     others: tuple[Alternative, ...]
 
 
@@ -72,10 +72,10 @@ class _Replay:
     start: Start
     v: float
 
-    def outcome(self, progress: Progress) -> Outcome:
+    def outcome(self, progress: OnProgress) -> Totals:
         policy = make_policy(self.scenario.policy, self.scenario.slot_s, self.v)
         result = EngineRun(self.scenario, self.draw, policy, self.start).run("", progress)
-        return Outcome(
+        return Totals(
             result.cellular_bytes,
             result.energy_j + result.idle_energy_j,
             result.late_files,
@@ -112,10 +112,10 @@ def what_if(
 
 def _stretch(
     store: Store, samples: list[Sample], slot_s: float
-) -> tuple[list[Sample], list[Upload]]:
+) -> tuple[list[Sample], list[UploadRow]]:
     """The latest part of the log that is short enough to replay, and the files added in it."""
 
-    def added(from_wall_s: float, order: str, limit: int) -> list[Upload]:
+    def added(from_wall_s: float, order: str, limit: int) -> list[UploadRow]:
         condition = "state != 'cancelled' AND added_wall_s BETWEEN ? AND ?"
         bounds = (from_wall_s, samples[-1].wall_s, limit)
         return store.queue.where(f"{condition} ORDER BY uploads.id {order} LIMIT ?", bounds)
@@ -166,7 +166,7 @@ def _busiest_plan(
 def _replay(
     config: Config,
     samples: Sequence[Sample],
-    uploads: Sequence[Upload],
+    uploads: Sequence[UploadRow],
     duration_s: float,
     plan: DataPlan,
     used_bytes: float,

@@ -9,12 +9,12 @@ from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 from typing import TypeVar
 
 from opecd.errors import OpecdError
-from sim_backend.runs.results import Progress
+from sim_backend.runs.results import OnProgress
 
 T = TypeVar("T")
 
 
-def side_by_side(runs: Sequence[Callable[[Progress], T]], progress: Progress) -> list[T]:
+def side_by_side(runs: Sequence[Callable[[OnProgress], T]], progress: OnProgress) -> list[T]:
     """Each run's answer, in their order. The runs are pickled, and so are their errors."""
     workers = min(len(os.sched_getaffinity(0)), len(runs))
     if workers < 2:

@@ -19,7 +19,7 @@ from opecd.store.database import Database
 from opecd.store.ledger import Ledger
 from opecd.store.store import Store
 from opecd.transports.catalogue import transport_class
-from sim_backend.runs.results import Progress, Result, SlotRecord
+from sim_backend.runs.results import OnProgress, Result, SlotRecord
 from sim_backend.runs.rig import SLEEP_S_MAX_WATCHFUL, Rig
 from sim_backend.runs.streams import DESTINATION, Streams
 from sim_backend.runs.surroundings import Drawn
@@ -112,7 +112,7 @@ class EngineRun:
         # its end, the backlog and the battery as it began, and the debt and the energy by its end.
         self._states: list[tuple[float, float, float, float, float]] = [(0, 0, 0, 0, 0)]
 
-    def run(self, policy_name: str, progress: Progress) -> Result:
+    def run(self, policy_name: str, progress: OnProgress) -> Result:
         rig, slots, slot_s = self.rig, self._draw.slots, self._scenario.slot_s
         reported = 0
 
@@ -195,13 +195,13 @@ class EngineRun:
 
     def _note_state(self) -> None:
         engine, radios = self.rig.engine, self.rig.radios
-        assert engine.plan
+        assert engine.slot
         radios.count_energy()
-        battery = engine.plan.observation.battery
+        battery = engine.slot.observation.battery
         self._states.append(
             (
                 self._clock.elapsed_s,
-                engine.plan.size_bytes,
+                engine.slot.size_bytes,
                 battery.percent if battery else 0,
                 engine.accounts.debt_j,
                 radios.active_j,

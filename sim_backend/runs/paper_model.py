@@ -9,7 +9,7 @@ import numpy as np
 
 from opecd.policy.paper import PACKET_BYTES
 from opecd.policy.rule import DELAY, choose, next_debt
-from sim_backend.runs.results import PROGRESS_SLOTS, Progress, Result
+from sim_backend.runs.results import PROGRESS_SLOTS, OnProgress, Result
 from sim_backend.scenarios.scenario import Draw, Scenario
 
 
@@ -25,7 +25,7 @@ def is_plain(scenario: Scenario) -> bool:
     )
 
 
-def run_paper_model(scenario: Scenario, draw: Draw, v: float, progress: Progress) -> Result:
+def run_paper_model(scenario: Scenario, draw: Draw, v: float, progress: OnProgress) -> Result:
     slot_s, slots = scenario.slot_s, draw.slots
     order = sorted(range(len(scenario.links)), key=lambda n: not scenario.links[n].metered)
     rewarded = [not scenario.links[n].metered for n in order]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 # Called now and then with the number of slots done since the last call.
-Progress = Callable[[int], None]
+OnProgress = Callable[[int], None]
 PROGRESS_SLOTS = 10_000
 
 

@@ -18,10 +18,10 @@ from opecd.store.ledger import Ledger
 from opecd.store.sources import Source
 from opecd.store.states import ACTIVE, UNFINISHED, SourceState
 from opecd.store.store import Store
-from opecd.store.uploads import Upload
+from opecd.store.uploads import UploadRow
 from opecd.uploads.reading import NoReader, Reader
 from sim_backend.world.clock import VirtualClock
-from sim_backend.world.executor import VirtualCrew
+from sim_backend.world.executor import VirtualExecutor
 from sim_backend.world.radios import SimulatedRadios, Surroundings
 from sim_backend.world.transport import SimulatedNetwork
 
@@ -48,10 +48,10 @@ class Summary:
 
 
 class UntouchedFiles:
-    def open(self, upload: Upload, config: Config) -> Reader:
+    def open(self, upload: UploadRow, config: Config) -> Reader:
         return NoReader()
 
-    def particulars(self, upload: Upload, config: Config) -> Particulars:
+    def particulars(self, upload: UploadRow, config: Config) -> Particulars:
         return Particulars()
 
     def remove_copy(self, source: Source, more_follow: bool = False) -> None:
@@ -75,18 +75,18 @@ class Rig:
     ) -> None:
         self.store = store
         self.clock = clock
-        self.crew = crew = VirtualCrew(clock)
-        crew.tells_progress = False
-        self.radios = radios = SimulatedRadios(surroundings, clock, crew)
+        self.executor = executor = VirtualExecutor(clock)
+        executor.tells_progress = False
+        self.radios = radios = SimulatedRadios(surroundings, clock, executor)
         # Told of each step of a transfer: its bytes on the wire, and the time that it took.
         self.on_carry: Callable[[Line, Job, int, float], None] = lambda line, job, size, time_s: (
             None
         )
-        network = SimulatedNetwork(clock, crew, radios, keep_content=False)
+        network = SimulatedNetwork(clock, executor, radios, keep_content=False)
         network.on_carry = self._count_bytes
         world = World(
             radios,
-            crew,
+            executor,
             UntouchedFiles(),
             network.open_transport,
             radios=radios,
@@ -109,10 +109,10 @@ class Rig:
             with self.store.transaction():
                 change()
 
-        self.crew.at(at_s, lambda: self.engine.wake(changed))
+        self.executor.at(at_s, lambda: self.engine.wake(changed))
 
     def run(self, for_s: float, after_slot: Callable[[], None] = lambda: None) -> None:
-        self.crew.at(for_s, self.stop)
+        self.executor.at(for_s, self.stop)
         while not self._stopped:
             self.engine.run_slot()
             after_slot()
@@ -142,9 +142,9 @@ class Rig:
                 if source.state is SourceState.RETAINED and watch and not watch.keep_for_s:
                     engine.lifecycle.deleted(source)
 
-    def _why_left(self, upload: Upload) -> str:
+    def _why_left(self, upload: UploadRow) -> str:
         engine = self.engine
-        if engine.plan and upload.state in ACTIVE:
+        if engine.slot and upload.state in ACTIVE:
             return engine.explain(upload)[1]
         return upload.note or upload.state.shown
 

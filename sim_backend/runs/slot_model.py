@@ -16,7 +16,7 @@ from opecd.policy.cap import payload_that_fits
 from opecd.policy.decide import Policy, apply_rule, start_energy_j
 from opecd.policy.decision import Backlog, Due
 from opecd.policy.paper import PACKET_BYTES
-from sim_backend.runs.results import PROGRESS_SLOTS, Progress, Result, SlotRecord
+from sim_backend.runs.results import PROGRESS_SLOTS, OnProgress, Result, SlotRecord
 from sim_backend.scenarios.scenario import BILLING_PERIOD_S, Draw, Scenario
 from sim_backend.world.battery import SimulatedBattery
 
@@ -104,7 +104,7 @@ def run_slot_model(
     draw: Draw,
     policy_name: str,
     policy: Policy,
-    progress: Progress,
+    progress: OnProgress,
     records: list[SlotRecord] | None,
 ) -> Result:
     slot_s, limits = scenario.slot_s, scenario.limits

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from opecd.config.model import Watch
 from opecd.store.events import Event, EventKind
-from opecd.store.sources import Kind, Source
+from opecd.store.sources import Source, SourceKind
 from opecd.store.states import State
 from opecd.store.store import Store
 from opecd.store.uploads import NewFile, Terms
@@ -88,7 +88,11 @@ class Streams:
             stream.cellular_max_bytes,
         )
         source = Source(
-            f"{number:020x}", Kind.FILE, str(fates.watch.path), path, round(self._sizes[number])
+            f"{number:020x}",
+            SourceKind.FILE,
+            str(fates.watch.path),
+            path,
+            round(self._sizes[number]),
         )
         ids = Lifecycle(store).add([NewFile(source, f"{position}/{path}", [terms])])
         if stream.keep_last:

@@ -12,7 +12,7 @@ from opecd.device.links.facts import Interface
 from opecd.device.links.rules import rule_for
 from opecd.model.device import Device, Observation
 from opecd.model.energy import Battery
-from opecd.model.links import Kind, Link
+from opecd.model.links import Link, LinkKind
 from opecd.model.reasons import Reason
 from sim_backend.scenarios.scenario import DEFAULT_CONNECT_S, Draw, LinkModel, Scenario
 from sim_backend.world.battery import SimulatedBattery
@@ -112,7 +112,7 @@ def _link(model: LinkModel, rules: Sequence[LinkRule]) -> Link:
     rule = rule_for(Interface(model.name), rules) or LinkRule()
     link = Link(
         model.name,
-        Kind.CELLULAR if model.metered else Kind.WIFI,
+        LinkKind.CELLULAR if model.metered else LinkKind.WIFI,
         f"simulated {model.name}",
         model.metered,
         model.power_w,

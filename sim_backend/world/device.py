@@ -7,11 +7,13 @@ from typing import Protocol
 
 from opecd.model.device import Device, Observation
 from opecd.model.energy import CELLULAR_POWER_W, CELLULAR_WAKE_J, WIFI_POWER_W, Battery
-from opecd.model.links import Kind, Link
+from opecd.model.links import Link, LinkKind
 from opecd.model.reasons import Reason
 
-WIFI = Link("wlan0", Kind.WIFI, "simulated wlan0", False, WIFI_POWER_W)
-CELLULAR = Link("wwan0", Kind.CELLULAR, "simulated wwan0", True, CELLULAR_POWER_W, CELLULAR_WAKE_J)
+WIFI = Link("wlan0", LinkKind.WIFI, "simulated wlan0", False, WIFI_POWER_W)
+CELLULAR = Link(
+    "wwan0", LinkKind.CELLULAR, "simulated wwan0", True, CELLULAR_POWER_W, CELLULAR_WAKE_J
+)
 
 
 class RatedDevice(Device, Protocol):

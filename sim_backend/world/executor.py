@@ -6,7 +6,7 @@ import math
 from collections import deque
 from collections.abc import Callable, Iterator
 
-from opecd.engine.executor import Message
+from opecd.engine.executor import Posted
 from opecd.engine.transfer import Transfer
 from sim_backend.world.clock import VirtualClock
 
@@ -14,14 +14,14 @@ from sim_backend.world.clock import VirtualClock
 INSTANT_S = 1e-5
 
 
-class VirtualCrew:
+class VirtualExecutor:
     """Waiting is what moves the clock. Things that happen meanwhile are scheduled with `at`."""
 
     def __init__(self, clock: VirtualClock) -> None:
         self.horizon_s = 0.0  # a transfer's step must not take the clock past this
         self.tells_progress = True  # which only bounds what a kill would lose
         self._clock = clock
-        self._inbox: list[Message] = []
+        self._inbox: list[Posted] = []
         self._running: deque[tuple[Transfer, Iterator[bool]]] = deque()
         self._agenda: list[tuple[float, int, Callable[[], None]]] = []
         self._order = itertools.count()
@@ -36,7 +36,7 @@ class VirtualCrew:
     def start(self, transfer: Transfer) -> None:
         self._running.append((transfer, transfer.steps()))
 
-    def post(self, message: Message) -> None:
+    def post(self, message: Posted) -> None:
         self._inbox.append(message)
 
     def abandon(self) -> None:
@@ -44,7 +44,7 @@ class VirtualCrew:
         self._running.clear()
         self._inbox.clear()
 
-    def wait(self, timeout_s: float) -> list[Message]:
+    def wait(self, timeout_s: float) -> list[Posted]:
         clock = self._clock
         end_s = clock.elapsed_s + max(timeout_s, INSTANT_S)
         while not self._inbox and clock.elapsed_s < end_s:

@@ -10,7 +10,7 @@ from opecd.model.energy import CELLULAR_TAIL_S, Battery
 from opecd.model.links import Link
 from opecd.model.reasons import Reason
 from sim_backend.world.clock import VirtualClock
-from sim_backend.world.executor import VirtualCrew
+from sim_backend.world.executor import VirtualExecutor
 
 
 class Surroundings(Protocol):
@@ -36,14 +36,16 @@ class Surroundings(Protocol):
 class SimulatedRadios(NoRadios):
     """The engine's `Device` and `Radios`. Energy is counted here, and not taken on its word."""
 
-    def __init__(self, surroundings: Surroundings, clock: VirtualClock, crew: VirtualCrew) -> None:
+    def __init__(
+        self, surroundings: Surroundings, clock: VirtualClock, executor: VirtualExecutor
+    ) -> None:
         self.on_change: Callable[[], None] = lambda: None
         self.rate, self.steady_s = surroundings.rate, surroundings.steady_s
         self.active_j = 0.0  # connecting, waking and sending
         self.idle_j = 0.0
         self._surroundings = surroundings
         self._clock = clock
-        self._crew = crew
+        self._executor = executor
         self._links: tuple[Link, ...] = ()
         self._connected_at_s: dict[str | None, float] = {}  # by switch, for those that are raised
         self._last_used_s: dict[str, float] = {}
@@ -65,11 +67,11 @@ class SimulatedRadios(NoRadios):
         """Whether it is metered outside any free hours."""
         return any(own.name == link.name and own.metered for own in self._links)
 
-    def raise_link(self, link: Link) -> None:
+    def switch_on(self, link: Link) -> None:
         self._connected_at_s.setdefault(link.switch, math.inf)
         self._look()
 
-    def lower_link(self, link: Link) -> None:
+    def switch_off(self, link: Link) -> None:
         self._connected_at_s.pop(link.switch, None)
         self._look()
 
@@ -93,7 +95,7 @@ class SimulatedRadios(NoRadios):
 
     def _follow(self) -> None:
         self._look()
-        self._crew.at(self._surroundings.next_change_s(self._clock.elapsed_s), self._follow)
+        self._executor.at(self._surroundings.next_change_s(self._clock.elapsed_s), self._follow)
 
     def _look(self) -> None:
         self.count_energy()
@@ -114,5 +116,5 @@ class SimulatedRadios(NoRadios):
             self._connected_at_s[link.switch] = math.inf
         elif math.isinf(connected_at_s):
             self._connected_at_s[link.switch] = now_s + self._surroundings.connect_s(link)
-            self._crew.at(self._connected_at_s[link.switch], self._look)
+            self._executor.at(self._connected_at_s[link.switch], self._look)
         return replace(link, held=Reason.CONNECTING)

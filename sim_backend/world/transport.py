@@ -13,7 +13,7 @@ from opecd.transports.base import Transport
 from opecd.transports.catalogue import transport_class
 from sim_backend.world.clock import VirtualClock
 from sim_backend.world.device import RatedDevice
-from sim_backend.world.executor import INSTANT_S, VirtualCrew
+from sim_backend.world.executor import INSTANT_S, VirtualExecutor
 
 ROUND_TRIP_S = 0.05
 REQUEST_BYTES = 750
@@ -59,7 +59,11 @@ class SimulatedNetwork:
     """Carries bytes, and stands for every destination. Like tus, it names uploads itself."""
 
     def __init__(
-        self, clock: VirtualClock, crew: VirtualCrew, device: RatedDevice, keep_content: bool
+        self,
+        clock: VirtualClock,
+        executor: VirtualExecutor,
+        device: RatedDevice,
+        keep_content: bool,
     ) -> None:
         self.keep_content = keep_content
         self.partials: dict[int, Partial] = {}
@@ -70,7 +74,7 @@ class SimulatedNetwork:
             None
         )
         self._clock = clock
-        self._crew = crew
+        self._executor = executor
         self._device = device
         self._created = 0
 
@@ -88,7 +92,7 @@ class SimulatedNetwork:
         rate = self._rate(line)
         line.require(line, size_bytes)
         # Transfers take turns here, while real ones wait for their replies side by side.
-        waiting_s = round_trips * ROUND_TRIP_S / max(self._crew.transfers, 1)
+        waiting_s = round_trips * ROUND_TRIP_S / max(self._executor.transfers, 1)
         self._cross(
             line, job, size_bytes, 0, max(waiting_s, min(size_bytes / rate, LONGEST_REQUEST_S))
         )
@@ -96,7 +100,9 @@ class SimulatedNetwork:
     def carry(self, line: Line, job: Job, wanted_bytes: int) -> int:
         """Move as many of these bytes as one step has time for, and say how many."""
         rate = min(self._rate(line), line.link.max_rate) / WIRE_FACTOR
-        time_s = min(self._crew.horizon_s - self._clock.elapsed_s, self._device.steady_s(), STEP_S)
+        time_s = min(
+            self._executor.horizon_s - self._clock.elapsed_s, self._device.steady_s(), STEP_S
+        )
         size_bytes = min(wanted_bytes, max(int(rate * time_s), 0))
         wire_bytes = size_bytes * WIRE_FACTOR
         granted = line.allow(line, min(wire_bytes, PACKET_WIRE_BYTES), wire_bytes)
@@ -143,7 +149,7 @@ class SimulatedTransport(Transport):
         network, resume = self._network, job.resume
         protocol = transport_class(self.destination.protocol)
         if self.destination.protocol == "webdav":
-            self.notes.setdefault("pieces", "none")  # a plain server, which takes only whole files
+            self.notes.setdefault("chunks", "none")  # a plain server, which takes only whole files
         self._ask(job, self._requests.before)
         if resume.get("partial") not in network.partials:
             resume = {"partial": network.create()}
@@ -153,22 +159,22 @@ class SimulatedTransport(Transport):
             yield Checkpoint(network.partials[resume["partial"]].size_bytes, resume, durable=True)
         partial = network.partials[resume["partial"]]
         while (start := partial.size_bytes) < job.size_bytes:
-            piece = protocol.piece_on(self.destination, self.notes, job.size_bytes, start)
+            chunk = protocol.chunk_bytes(self.destination, self.notes, job.size_bytes, start)
             job.streamed_bytes = start + network.carry(
-                self.line, job, piece or job.size_bytes - start
+                self.line, job, chunk or job.size_bytes - start
             )
-            while job.streamed_bytes < start + piece:
+            while job.streamed_bytes < start + chunk:
                 yield Checkpoint(start, resume)
                 job.streamed_bytes += network.carry(
-                    self.line, job, start + piece - job.streamed_bytes
+                    self.line, job, start + chunk - job.streamed_bytes
                 )
-            if piece and job.streamed_bytes < job.size_bytes:
+            if chunk and job.streamed_bytes < job.size_bytes:
                 self._ask(job, 1)
             if network.keep_content:
                 partial.content += b"".join(job.blocks(start, job.streamed_bytes - start))
             partial.size_bytes = job.streamed_bytes
             network.before_reply(self.line, job)
-            yield Checkpoint(partial.size_bytes, resume, durable=bool(piece))
+            yield Checkpoint(partial.size_bytes, resume, durable=bool(chunk))
         self._ask(job, 1 + self._requests.after)
         if partial.stored_as is None:
             taken = (
@@ -189,7 +195,7 @@ class SimulatedTransport(Transport):
         if partial and partial.stored_as is None:
             del self._network.partials[job.resume["partial"]]
 
-    def probe(self) -> None:
+    def check_access(self) -> None:
         self.line.check()
 
     def close(self) -> None:

@@ -9,11 +9,11 @@ from opecd.device.radios import runner as switch_runner
 from opecd.device.radios.rights import CONNECT, SWITCH_MODEM, SWITCH_WIFI, polkit_actions
 from opecd.device.radios.runner import SwitchRunner
 from opecd.device.radios.switches import CommandSwitch
-from opecd.model.links import Kind, Link
+from opecd.model.links import Link, LinkKind
 from opecd.model.reasons import Reason
 from tests.support.basics import eventually
 
-OFF = Link("ppp0", Kind.CELLULAR, "modem", True, 2.5, held=Reason.STANDBY, switch="ppp0")
+OFF = Link("ppp0", LinkKind.CELLULAR, "modem", True, 2.5, held=Reason.STANDBY, switch="ppp0")
 
 
 class Modem:

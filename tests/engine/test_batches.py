@@ -26,8 +26,8 @@ def system(folder, monkeypatch):
 
 
 def test_many_small_files_share_their_hand_overs(system, monkeypatch):
-    started, start = [], system.crew.start
-    monkeypatch.setattr(system.crew, "start", lambda one: (started.append(one), start(one)))
+    started, start = [], system.executor.start
+    monkeypatch.setattr(system.executor, "start", lambda one: (started.append(one), start(one)))
     system.start().set_rates(wlan0=1e8)
     system.run_for(60)
 
@@ -42,7 +42,7 @@ def test_files_that_end_while_the_engine_records_are_logged_in_their_order(syste
         save_progress(outcomes, transfer)
         while transfer.follower and not transfer.follower.outcome:
             transfer.awaits_engine = transfer.follower.awaits_engine = False
-            system.crew._step_one()
+            system.executor._step_one()
 
     monkeypatch.setattr(Outcomes, "save_progress", save_while_the_worker_goes_on)
     system.config = replace(system.config, parallel=1)

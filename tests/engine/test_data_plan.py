@@ -216,7 +216,7 @@ def test_nothing_much_is_held_for_files_that_the_plan_cannot_take(
     [{"cap_bytes": 600e6, "burst_bytes": 4e6}, {"budget_w": 0.01, "burst_j": 200}],
     ids=["pace", "energy"],
 )
-def test_routine_files_do_not_take_every_refill_from_a_piece_that_outranks_them(system, limits):
+def test_routine_files_do_not_take_every_refill_from_a_chunk_that_outranks_them(system, limits):
     system.limit(**limits).start().set_rates(wwan0=1e5)
     numbers = count()
     every(system, 600, lambda: system.add(f"routine{next(numbers)}", bytes(300_000), 60, "webdav"))
@@ -230,7 +230,7 @@ def test_routine_files_do_not_take_every_refill_from_a_piece_that_outranks_them(
     assert len(system.network.files) > sent
 
 
-def test_an_alert_does_not_wait_for_a_long_piece_when_wifi_has_come(system):
+def test_an_alert_does_not_wait_for_a_long_chunk_when_wifi_has_come(system):
     system.start().set_rates(wwan0=20_000)
     film = system.add("film", bytes(10_000_000), 60, "webdav")
     system.run_for(120)
@@ -245,7 +245,7 @@ def test_an_alert_does_not_wait_for_a_long_piece_when_wifi_has_come(system):
     assert sum(system.metered_bytes.values()) < 11e6
 
 
-def test_a_piece_on_wifi_is_cut_for_an_alert_that_needs_cellular(system):
+def test_a_chunk_bytes_wifi_is_cut_for_an_alert_that_needs_cellular(system):
     away = replace(system.config.destinations["tus"], networks=("wwan0",))
     system.config = replace(system.config, destinations={**system.config.destinations, "tus": away})
     system.start().set_rates(wwan0=1e6, wlan0=30e3)
@@ -268,7 +268,7 @@ def test_a_piece_on_wifi_is_cut_for_an_alert_that_needs_cellular(system):
     ],
     ids=["pace", "energy", "it can never go"],
 )
-def test_nothing_is_saved_up_for_a_piece_that_would_not_go(system, limits, deadline_s):
+def test_nothing_is_saved_up_for_a_chunk_that_would_not_go(system, limits, deadline_s):
     system.limit(**limits).start().set_rates(wwan0=1e5)
     system.add("first", bytes(300_000), 1, "webdav")
     system.run_for(HOUR)

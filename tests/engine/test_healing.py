@@ -24,13 +24,13 @@ def mend(system):
     system.network.before_reply = lambda line, job: None
 
 
-@pytest.mark.parametrize("trials_pass", [False, True])
-def test_a_full_account_wastes_at_most_a_fifth_of_the_plan(system, trials_pass):
+@pytest.mark.parametrize("probes_pass", [False, True])
+def test_a_full_account_wastes_at_most_a_fifth_of_the_plan(system, probes_pass):
     def after_the_body(line, job):
-        if job.name != "trial" and job.streamed_bytes == job.size_bytes:
+        if job.name != "probe" and job.streamed_bytes == job.size_bytes:
             system.network.partials.clear()
             return True
-        return job.name == "trial" and not trials_pass
+        return job.name == "probe" and not probes_pass
 
     refuse(system, AccountFull("507 Insufficient Storage"), after_the_body)
     system.limit(cap_bytes=5e6).start().set_rates(wwan0=1e6)
@@ -41,9 +41,9 @@ def test_a_full_account_wastes_at_most_a_fifth_of_the_plan(system, trials_pass):
     system.start().run_for(DAY / 2)
 
     assert sum(system.metered_bytes.values()) < 1.1e6
-    assert trials_pass or "507" in system.problems()["account-full"]
+    assert probes_pass or "507" in system.problems()["account-full"]
     mend(system)
-    system.set_rates(wlan0=1e6 * trials_pass)
+    system.set_rates(wlan0=1e6 * probes_pass)
     system.run_for(2 * HOUR)
     assert len(system.network.files) == 10
 
@@ -63,12 +63,12 @@ def test_a_destination_that_refuses_everything_blocks_no_file(system, failure):
     assert len(system.network.files) == 4
 
 
-def test_a_server_that_refuses_only_trials_still_gets_its_files(system):
+def test_a_server_that_refuses_only_probes_still_gets_its_files(system):
     refuse(system, AccessRefused("401"))
     system.start().set_rates(wlan0=1e6)
     upload = system.add("clip", bytes(1000))
     system.run_for(5)
-    refuse(system, PermanentFailure("no such names here"), lambda line, job: job.name == "trial")
+    refuse(system, PermanentFailure("no such names here"), lambda line, job: job.name == "probe")
     system.run_for(HOUR)
 
     assert system.state_of(upload) is State.DONE
@@ -149,7 +149,7 @@ def test_nothing_goes_to_a_destination_outside_its_networks(system):
     assert system.state_of(upload) is State.DONE
 
 
-def test_pieces_that_a_patchy_modem_cuts_do_not_take_the_plan(system):
+def test_chunks_that_a_patchy_modem_cuts_do_not_take_the_plan(system):
     def flap(up=True):
         system.set_rates(wwan0=30_000 * up)
         system.after(30, lambda: flap(not up))
@@ -161,7 +161,7 @@ def test_pieces_that_a_patchy_modem_cuts_do_not_take_the_plan(system):
     assert 1e6 < sum(system.metered_bytes.values()) < 3e6
 
 
-def test_a_piece_that_outlasts_every_contact_backs_off_and_lets_others_pass(system):
+def test_a_chunk_that_outlasts_every_contact_backs_off_and_lets_others_pass(system):
     carried = []
 
     def flap(up=True):

@@ -21,7 +21,7 @@ def test_a_small_file_passes_one_that_the_cap_cannot_cover(opecd, server):
     assert opecd.status()["cellular"]["used_bytes"] < 50_000
 
 
-def test_a_piece_that_the_burst_could_never_cover_is_not_started(opecd, server):
+def test_a_chunk_that_the_burst_could_never_cover_is_not_started(opecd, server):
     with HttpProxy(server.port) as proxy:
         opecd.configure(server.settings(port=proxy.port), energy={"budget": "1mW", "burst": "2J"})
         large = opecd.start().add("large", 20_000_000)

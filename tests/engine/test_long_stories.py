@@ -198,7 +198,7 @@ def test_tiny_files_do_not_make_a_link_look_slow(system):
 
 def test_an_overdue_file_that_can_never_go_does_not_wake_the_modem_for_others(system):
     system.limit(burst_j=20).start().set_rates(wwan0=1e6)
-    system.engine.store.notes.of_server(system.config.destinations["webdav"])["pieces"] = "none"
+    system.engine.store.notes.of_server(system.config.destinations["webdav"])["chunks"] = "none"
     stuck = system.add("stuck", bytes(30_000_000), deadline_s=1, destination="webdav")
     for number in range(20):
         system.add(f"reading{number}", bytes(1000))
@@ -208,7 +208,7 @@ def test_an_overdue_file_that_can_never_go_does_not_wake_the_modem_for_others(sy
     assert system.wake_ups == 0
 
 
-def test_a_piece_that_is_always_cut_backs_off_and_lets_others_by(system):
+def test_a_chunk_that_is_always_cut_backs_off_and_lets_others_by(system):
     def witness(line, job, *carried):
         System._witness(system, line, job, *carried)
         if job.streamed_bytes > 4_000_000:
@@ -226,7 +226,7 @@ def test_a_piece_that_is_always_cut_backs_off_and_lets_others_by(system):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("burst_j", [40, 45, 50, 55])  # the last moment rounds up in some only
-def test_a_piece_that_outlasts_the_burst_is_cut_and_sent_another_day(system, burst_j):
+def test_a_chunk_that_outlasts_the_burst_is_cut_and_sent_another_day(system, burst_j):
     system.limit(budget_w=0.02, burst_j=burst_j).start().set_rates(wlan0=1000)
     system.add("clip", bytes(150_000), destination="webdav")
     system.run_for(60)

@@ -20,17 +20,21 @@ def late(system):
     return [e.message for e in system.events if e.kind is EventKind.DONE and e.details["late"]]
 
 
-def test_a_modem_is_raised_in_time_and_lowered_soon_after(field):
+def test_a_modem_is_on_in_boot_time_and_lowered_soon_after(field):
     field.device.connect_s = 70
     field.start().set_rates(wwan0=1e6)
     upload = field.add("clip", bytes(100_000), deadline_s=HOUR)
     field.run_for(HOUR / 2)
-    assert not field.device.raisings
+    assert not field.device.times_switched_on
     while field.state_of(upload) is not State.DONE:
         field.run_for(5)
     field.run_for(10)
 
-    assert (field.device.raisings, field.device.raised_s, late(field)) == ({"wwan0": 1}, {}, [])
+    assert (field.device.times_switched_on, field.device.on_since_s, late(field)) == (
+        {"wwan0": 1},
+        {},
+        [],
+    )
     assert field.engine.accounts.switches["modem"].connect_s == pytest.approx(70, abs=1)
     assert field.engine.recorder.energy_j > 70 * 2.5
 
@@ -38,7 +42,7 @@ def test_a_modem_is_raised_in_time_and_lowered_soon_after(field):
 def test_with_no_coverage_tries_grow_rare_and_stay_within_the_budget(field):
     field.limit(budget_w=0.05, burst_j=400).start().add("clip", bytes(1000), deadline_s=1)
     field.run_for(DAY)
-    assert 5 < field.device.raisings["wwan0"] < 20
+    assert 5 < field.device.times_switched_on["wwan0"] < 20
     assert field.engine.recorder.energy_j <= 0.05 * DAY + 400
     field.set_rates(wwan0=1e6)
     field.run_for(3 * HOUR)
@@ -54,13 +58,13 @@ def test_links_that_connect_side_by_side_share_the_budget(field):
         field.run_for(5)
         assert field.engine.accounts.debt_j <= 300
 
-    assert len(field.device.raisings) == 2
+    assert len(field.device.times_switched_on) == 2
 
 
 @pytest.mark.parametrize("ours", [True, False])
 def test_after_a_kill_only_what_we_raised_is_lowered(field, ours):
     if not ours:
-        field.device.raised_s["modem"] = -HOUR
+        field.device.on_since_s["modem"] = -HOUR
     field.start().set_rates(wwan0=1e4)
     field.add("clip", bytes(500_000), deadline_s=1)
     field.run_for(30)
@@ -68,7 +72,7 @@ def test_after_a_kill_only_what_we_raised_is_lowered(field, ours):
     field.start().run_for(120)
 
     assert len(field.network.files) == 1
-    assert ("modem" in field.device.raised_s) != ours
+    assert ("modem" in field.device.on_since_s) != ours
 
 
 @pytest.mark.parametrize("wifi_comes", [True, False])
@@ -76,11 +80,11 @@ def test_wifi_on_demand_is_looked_at_now_and_then_and_before_cellular(field, wif
     field.change_link("wlan0", switch="wifi").start().set_rates(wwan0=1e6)
     field.add("clip", bytes(100_000), deadline_s=3 * HOUR)
     field.run_for(2.6 * HOUR)
-    assert 4 < field.device.raisings["wlan0"] < 12
+    assert 4 < field.device.times_switched_on["wlan0"] < 12
     field.set_rates(wlan0=1e6 * wifi_comes)
     field.run_for(0.4 * HOUR)
 
-    assert (len(field.network.files), late(field), field.device.raised_s) == (1, [], {})
+    assert (len(field.network.files), late(field), field.device.on_since_s) == (1, [], {})
     assert bool(field.metered_bytes) != wifi_comes
 
 
@@ -119,8 +123,8 @@ def test_hourly_wakes_miss_no_deadline_and_rarely_raise_the_modem(field, clock):
         waiting = added_s.keys() - {name for _, name in field.network.files}
         assert all(field.clock.elapsed_s < added_s[name] + 6 * HOUR for name in waiting)
 
-    assert 3 <= field.device.raisings["wwan0"] <= 5
-    assert not field.device.raised_s
+    assert 3 <= field.device.times_switched_on["wwan0"] <= 5
+    assert not field.device.on_since_s
 
 
 def test_a_time_server_makes_up_for_a_long_sleep_with_no_clock(system):
@@ -153,7 +157,7 @@ def test_a_wake_says_what_is_stuck_and_what_can_wait(system):
     assert summary.elapsed_s < 25
 
 
-def test_a_wake_tries_again_after_a_failure_on_a_modem_that_took_long_to_raise(field):
+def test_a_wake_tries_again_after_a_failure_on_a_modem_that_took_long_to_switch_on(field):
     failures = [TemporaryFailure("503")]
 
     def fail_once(line, job):
@@ -183,13 +187,13 @@ def test_a_lowering_that_a_kill_cut_short_is_finished(field, monkeypatch):
     field.start().set_rates(wwan0=1e6)
     field.add("clip", bytes(1000), deadline_s=1)
     with monkeypatch.context() as patch:
-        patch.setattr(field.device, "lower_link", lambda link: None)
+        patch.setattr(field.device, "switch_off", lambda link: None)
         field.run_for(40)
-    assert field.device.raised_s
+    assert field.device.on_since_s
     field.halt()
     field.start().run_for(5)
 
-    assert not field.device.raised_s
+    assert not field.device.on_since_s
 
 
 @pytest.mark.parametrize("runs", ["always", "when wake_by says"])

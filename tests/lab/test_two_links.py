@@ -181,7 +181,7 @@ def test_pause_stops_the_bytes(lab, serve, opecd):
     opecd.reaches(upload, "done")
 
 
-def test_a_piece_is_not_cut_when_the_decision_changes(lab, serve, opecd):
+def test_a_chunk_is_not_cut_when_the_decision_changes(lab, serve, opecd):
     server = serve(SERVERS["webdav"])
     lab.carrier("wlan0", False)
     lab.shape("wwan0", "4mbit")
@@ -190,7 +190,7 @@ def test_a_piece_is_not_cut_when_the_decision_changes(lab, serve, opecd):
     lab.carrier("wlan0", True)
     opecd.reaches(upload, "done")
 
-    assert "finishing-piece" in [
+    assert "finishing-chunk" in [
         event["reason_code"] for event in opecd.events("--kind", "decision")
     ]
     assert lab.wire_bytes("wwan0") + lab.wire_bytes("wlan0") < 2.3 * MB

@@ -33,11 +33,11 @@ OK = b"HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nok"
 
 
 def read_reply(data, step=65536):
-    pieces = (data[start : start + step] for start in range(0, len(data), step))
+    chunks = (data[start : start + step] for start in range(0, len(data), step))
     reader = ReplyReader()
-    head = reader.head("GET", lambda: next(pieces, b""))
-    body = b"".join(reader.body(head, lambda: next(pieces, b"")))
-    return head, body, reader.unread + b"".join(pieces)
+    head = reader.head("GET", lambda: next(chunks, b""))
+    body = b"".join(reader.body(head, lambda: next(chunks, b"")))
+    return head, body, reader.unread + b"".join(chunks)
 
 
 @given(

@@ -4,14 +4,14 @@ import math
 from dataclasses import replace
 
 import pytest
+from tests.support.copies import DAY, LANE, NOW, file, snapshot
 
 import sim_backend.world.device
 from opecd.model.energy import Battery, Limits
 from opecd.model.reasons import Reason
 from opecd.policy.accounts import Accounts, Usage
-from opecd.policy.switching import Switch
+from opecd.policy.switching import SwitchState
 from opecd.scheduler.schedule import schedule
-from tests.support.snapshots import DAY, LANE, NOW, file, snapshot
 
 WIFI = replace(sim_backend.world.device.WIFI, rate_guess=1e6)
 CELL = replace(sim_backend.world.device.CELLULAR, rate_guess=1e6)
@@ -24,15 +24,15 @@ def undated(size_bytes):
     return file(size_bytes, math.inf, math.inf)
 
 
-def plan_for(links, files, accounts=None, limits=LIMITS, battery=None, **more):
+def slot_for(links, files, accounts=None, limits=LIMITS, battery=None, **more):
     accounts = accounts or Accounts(NOW)
     accounts.note_battery(battery, limits)
     more.setdefault("plan", {"cap_bytes": math.inf})
     return schedule(snapshot(files, links, accounts=accounts, limits=limits, **more))
 
 
-def goes(plan, group):
-    return plan.reason_for(LANE.id, group) is Reason.IN_LINE
+def goes(slot, group):
+    return slot.reason_for(LANE.id, group) is Reason.IN_LINE
 
 
 @pytest.mark.parametrize(
@@ -51,20 +51,20 @@ def goes(plan, group):
     ],
 )
 def test_each_situation_has_its_link_and_its_reason(links, files, link, reason):
-    plan = plan_for(links, files)
+    slot = slot_for(links, files)
 
-    assert (plan.link, plan.decision.reason) == (link, reason)
-    assert {option.link for option in plan.decision.options} == {link.name for link in links}
+    assert (slot.link, slot.decision.reason) == (link, reason)
+    assert {option.link for option in slot.decision.options} == {link.name for link in links}
 
 
 def test_no_backlog_is_large_enough_to_put_wifi_only_files_on_cellular():
-    plan = plan_for([CELL], [undated(5e10)], lane=LANE._replace(wifi_only=True))
+    slot = slot_for([CELL], [undated(5e10)], lane=LANE._replace(wifi_only=True))
 
-    assert (plan.link, plan.decision.reason) == (None, Reason.WIFI_ONLY)
+    assert (slot.link, slot.decision.reason) == (None, Reason.WIFI_ONLY)
 
 
 def test_the_least_score_wins():
-    decision = plan_for([WIFI, CELL], [file(due_in=3000)]).decision
+    decision = slot_for([WIFI, CELL], [file(due_in=3000)]).decision
     scores = {option.link: option.score for option in decision.options}
 
     assert scores["wlan0"] < decision.delay_score < scores["wwan0"]
@@ -81,15 +81,15 @@ def test_the_least_score_wins():
     ],
 )
 def test_hard_limits_outrank_a_deadline(values, reason):
-    plan = plan_for([CELL], [file()], **values)
+    slot = slot_for([CELL], [file()], **values)
 
-    assert (plan.link, plan.decision.reason) == (None, reason)
+    assert (slot.link, slot.decision.reason) == (None, reason)
 
 
 def test_external_power_lifts_the_budget_unless_it_is_solar():
     def link_under(limits):
         spent = Accounts(NOW, debt_j=3590)
-        return plan_for([CELL], [file()], spent, limits, Battery(50, True)).link
+        return slot_for([CELL], [file()], spent, limits, Battery(50, True)).link
 
     assert link_under(LIMITS) is CELL
     assert link_under(Limits(0.8, 3600, budget_on_external_power=True)) is None
@@ -100,16 +100,16 @@ def test_scarce_energy_waits_out_a_slow_moment_unless_a_deadline_is_near():
     for rate in [5e6] * 10 + [2e5] * 3:
         accounts.charge(Usage(WIFI.radio(), 10, 10 * rate, 10 * rate), limits)
 
-    patient = plan_for([WIFI], [undated(5e10)], accounts, limits)
+    patient = slot_for([WIFI], [undated(5e10)], accounts, limits)
     assert patient.decision.reason is Reason.SAVING_ENERGY
-    assert plan_for([WIFI], [file(5e9, 20)], accounts, limits).link is WIFI
+    assert slot_for([WIFI], [file(5e9, 20)], accounts, limits).link is WIFI
 
 
 def test_an_urgent_file_does_not_take_patient_ones_along():
     files = [file(1e6, 50, 600), file(5e9, 80_000, DAY), undated(1e6)]
-    plan = plan_for([CELL], files)
+    slot = slot_for([CELL], files)
 
-    assert [goes(plan, group) for group in files] == [True, False, False]
+    assert [goes(slot, group) for group in files] == [True, False, False]
 
 
 def after_sending(*slots):
@@ -133,16 +133,16 @@ def after_sending(*slots):
 )
 def test_wifi_is_given_up_on_only_in_proportion_to_the_evidence(history, goes_along):
     clip = file(4e7, 70_000, DAY)
-    plan = plan_for([CELL], [file(1e3, 5, 5), clip], after_sending(*history))
+    slot = slot_for([CELL], [file(1e3, 5, 5), clip], after_sending(*history))
 
-    assert plan.link is CELL
-    assert goes(plan, clip) == goes_along
+    assert slot.link is CELL
+    assert goes(slot, clip) == goes_along
 
 
 def test_a_wake_up_takes_a_batch_along_and_no_more():
     files = [file(3e6, 100 + 60 * n) for n in range(50)]
-    plan = plan_for([CELL], files)
-    taken_s = sum(group.size_bytes for group in files if goes(plan, group)) / 1e6
+    slot = slot_for([CELL], files)
+    taken_s = sum(group.size_bytes for group in files if goes(slot, group)) / 1e6
 
     assert CELL.wake_j < taken_s * CELL.power_w <= 3 * CELL.wake_j
 
@@ -151,22 +151,24 @@ def test_beside_wifi_that_is_too_slow_a_modem_that_was_never_measured_gets_a_try
     accounts, untried = after_sending((WIFI, 1e7)), replace(CELL, rate_guess=2e5)
     accounts.rates[WIFI.network].sampled_at_s = NOW
 
-    assert plan_for([WIFI, untried], [file(1e9, 600)], accounts).link is untried
-    assert plan_for([WIFI, untried], [file(2e8, 600)], accounts).link is WIFI
+    assert slot_for([WIFI, untried], [file(1e9, 600)], accounts).link is untried
+    assert slot_for([WIFI, untried], [file(2e8, 600)], accounts).link is WIFI
 
 
 def with_the_modem_on(accounts):
-    accounts.switches["modem"] = Switch(True, raised_in="this boot", changed_s=NOW, is_up=True)
+    accounts.switches["modem"] = SwitchState(
+        True, on_in_boot="this boot", changed_s=NOW, is_up=True
+    )
     return accounts
 
 
 @pytest.mark.parametrize("window_s", [120, 600, 21_600])
 def test_a_link_on_demand_is_switched_on_with_time_for_a_second_try_and_then_used(window_s):
     times_left_s = range(window_s, 0, -5)
-    left_s = next(s for s in times_left_s if plan_for([OFF], [file(1e5, s, window_s)]).to_raise)
+    left_s = next(s for s in times_left_s if slot_for([OFF], [file(1e5, s, window_s)]).to_switch_on)
 
     assert 3 * 30 < left_s < 3 * 30 + 20 + window_s / 10
-    assert plan_for([ON], [file(1e5, left_s, window_s)], with_the_modem_on(Accounts(NOW))).link
+    assert slot_for([ON], [file(1e5, left_s, window_s)], with_the_modem_on(Accounts(NOW))).link
 
 
 def test_a_link_on_demand_finishes_its_batch_but_leaves_fresh_files_for_wifi():
@@ -174,13 +176,13 @@ def test_a_link_on_demand_finishes_its_batch_but_leaves_fresh_files_for_wifi():
     accounts.charge(Usage(ON.radio(), 10, 1e7, 1e7), LIMITS)
     half_way, fresh = file(3e7, 1500), file(3e7, 3400)
 
-    assert plan_for([ON], [half_way, fresh], accounts).link is ON
-    assert plan_for([ON], [fresh], accounts).link is None
-    assert plan_for([CELL], [half_way, fresh], accounts).link is None
+    assert slot_for([ON], [half_way, fresh], accounts).link is ON
+    assert slot_for([ON], [fresh], accounts).link is None
+    assert slot_for([CELL], [half_way, fresh], accounts).link is None
 
 
 def test_a_file_that_the_burst_cannot_cover_starts_in_time_for_the_budget_to():
     files = [file(4e8, 20_000, DAY)]  # 1,000 J, which takes 14,000 s to earn
 
-    assert plan_for([CELL], files).link is None
-    assert plan_for([CELL], files, limits=Limits(0.05, 300)).link is CELL
+    assert slot_for([CELL], files).link is None
+    assert slot_for([CELL], files, limits=Limits(0.05, 300)).link is CELL

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
+from tests.support.copies import NOW, file, snapshot
 
 from opecd.model.energy import Limits
 from opecd.model.plans import DataPlan
@@ -21,7 +22,6 @@ from sim_backend.scenarios.builtin import DAY
 from sim_backend.scenarios.processes import OnOff, Periodic, Wandering
 from sim_backend.scenarios.scenario import LinkModel, Scenario, Stream, cellular
 from sim_backend.world.device import CELLULAR
-from tests.support.snapshots import NOW, file, snapshot
 
 seeds = st.integers(0, 10**6)
 rates = st.sampled_from([3e4, 4e5, 5e6])
@@ -109,12 +109,12 @@ def waits(draw):
 @given(waits())
 def test_nothing_would_have_been_sent_while_the_engine_is_let_sleep(given):
     first = schedule(given)
-    assume(not (first.link or first.to_raise) and first.for_s > given.policy.slot_s)
+    assume(not (first.link or first.to_switch_on) and first.for_s > given.policy.slot_s)
 
     for share in (0.01, 0.1, 0.5, 0.9, 0.999):
         given.accounts.rest(NOW + share * min(first.for_s, 1e6), given.limits)
         later = schedule(given)
-        assert (later.link, later.to_raise) == (None, None)
+        assert (later.link, later.to_switch_on) == (None, None)
 
 
 @given(st.sampled_from([1e6, 3e7]), st.sampled_from([600, DAY]), st.floats(0, 1), rates)
@@ -131,9 +131,9 @@ def test_scaling_a_file_and_the_rate_by_1000_changes_no_decision(size, window_s,
 @pytest.mark.parametrize(("name", "size_bytes"), [("opec", 1e3), ("opec", 3e7), ("paper", 1e3)])
 def test_a_long_wait_takes_one_sleep(name, size_bytes):
     modem = replace(CELLULAR, rate_guess=1e6)
-    plan = schedule(snapshot([file(size_bytes, DAY, DAY)], [modem], policy=make_policy(name, 10)))
+    slot = schedule(snapshot([file(size_bytes, DAY, DAY)], [modem], policy=make_policy(name, 10)))
 
-    assert plan.for_s > 72_000
+    assert slot.for_s > 72_000
 
 
 def steady(rate, wifi_factor, load, every_s, deadline_s, first_share):

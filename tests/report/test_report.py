@@ -6,9 +6,9 @@ import time
 import pytest
 
 from opecd.report import answers
-from sim_backend.analysis.what_if import Alternative, Outcome, WhatIf
+from sim_backend.analysis.what_if import Alternative, Totals, WhatIf
 
-AS_SET = Outcome(cellular_bytes=100_000_000, energy_j=1000, late_files=10, delivered_files=50)
+AS_SET = Totals(cellular_bytes=100_000_000, energy_j=1000, late_files=10, delivered_files=50)
 
 
 def headline(parts):

@@ -9,6 +9,7 @@ from dataclasses import replace
 import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
+from tests.support.copies import HOUR, LANE, MB, NOW, file, snapshot
 
 from opecd.model.energy import Limits
 from opecd.model.reasons import Reason
@@ -17,9 +18,8 @@ from opecd.policy.rates import RateEstimate
 from opecd.scheduler import constraints
 from opecd.scheduler.dispatch import Dispatcher
 from opecd.scheduler.schedule import schedule
-from opecd.scheduler.snapshot import Destination, Flight
+from opecd.scheduler.snapshot import Abilities, Flight
 from sim_backend.world.device import CELLULAR
-from tests.support.snapshots import HOUR, LANE, MB, NOW, file, snapshot
 
 # No shrinking, which would only slow down the tests that plant a fault.
 many = settings(max_examples=200, phases=[Phase.generate], report_multiple_bugs=False)
@@ -30,13 +30,13 @@ chunks = st.sampled_from([0, 5 * MB, math.inf])
 shares = st.sampled_from([0, 0.5, 0.9, 0.99, 1])
 
 
-def started(plan, files):
+def started(slot, files):
     """What a sender would start in this slot, given a connection for each file."""
-    if not plan.link:
+    if not slot.link:
         return []
-    dispatcher, flights = Dispatcher(plan, [], 0, 0), []
+    dispatcher, flights = Dispatcher(slot, [], 0, 0), []
     for number, group in enumerate(files):
-        chunk_bytes = min(plan.snapshot.destinations["nas"].chunk_bytes, group.size_bytes)
+        chunk_bytes = min(slot.snapshot.destinations["nas"].chunk_bytes, group.size_bytes)
         if dispatcher.admits(flight := Flight(number, LANE, group, chunk_bytes)):
             dispatcher.add(flight)
             flights.append(flight)
@@ -47,10 +47,10 @@ def started(plan, files):
 @given(files, policies, chunks, st.sampled_from([1e5, 10 * MB, 200 * MB]), shares)
 def test_what_is_started_fits_in_the_rest_of_the_cap(files, policy, chunk_bytes, cap, used):
     values = {"plan": {"cap_bytes": cap}, "cap": {"used_bytes": used * cap}, "policy": policy}
-    plan = schedule(snapshot(files, destinations={"nas": Destination(chunk_bytes)}, **values))
+    slot = schedule(snapshot(files, destinations={"nas": Abilities(chunk_bytes)}, **values))
 
     # Headers add at least 5%, and a request at least a kilobyte.
-    least_bytes = sum(1.05 * flight.file.size_bytes + 1000 for flight in started(plan, files))
+    least_bytes = sum(1.05 * flight.file.size_bytes + 1000 for flight in started(slot, files))
     assert used * cap + least_bytes <= cap
 
 
@@ -72,15 +72,15 @@ def test_no_slot_or_chunk_takes_the_debt_past_the_burst(
         "rates": {CELLULAR.network: RateEstimate(rate, 100, rate, NOW)},
         "idle_since_s": {CELLULAR.network: NOW} if is_sending else {},
     }
-    values = {"policy": policy, "limits": limits, "destinations": {"nas": Destination(chunk_bytes)}}
+    values = {"policy": policy, "limits": limits, "destinations": {"nas": Abilities(chunk_bytes)}}
     given = snapshot(files, accounts=accounts, **values)
     if is_sending:
         given = replace(given, busy="wwan0", flights=[Flight(99, LANE, files[0], chunk_bytes=1)])
-    plan = schedule(given)
+    slot = schedule(given)
 
-    if plan.link:
-        uncut_s = sum(flight.chunk_bytes for flight in started(plan, files)) / rate
-        sending_s = max(plan.for_s, uncut_s, 0.01)
+    if slot.link:
+        uncut_s = sum(flight.chunk_bytes for flight in started(slot, files)) / rate
+        sending_s = max(slot.for_s, uncut_s, 0.01)
         waking_j = 0 if is_sending else CELLULAR.wake_j
         added_j = waking_j + (CELLULAR.power_w - limits.budget_w) * sending_s
         assert accounts["debt_j"] + added_j <= limits.burst_j

@@ -5,6 +5,7 @@ import math
 from dataclasses import replace
 
 import pytest
+from tests.support.copies import DAY, HOUR, LANE, MB, NOW, file, snapshot
 
 from opecd.model.energy import Limits
 from opecd.model.lanes import Group, Lane, LaneLoad
@@ -13,16 +14,15 @@ from opecd.model.reasons import Reason as R
 from opecd.policy.accounts import Accounts
 from opecd.policy.demand import Demand
 from opecd.policy.rates import RateEstimate
-from opecd.policy.switching import Switch
+from opecd.policy.switching import SwitchState
 from opecd.policy.waste import Waste
 from opecd.scheduler.dispatch import Dispatcher, in_order
 from opecd.scheduler.schedule import schedule
 from opecd.scheduler.sleep import wake_by_s
-from opecd.scheduler.snapshot import Destination, Flight, Path
+from opecd.scheduler.snapshot import Abilities, Flight, PathState
 from sim_backend.world.device import CELLULAR, WIFI
-from tests.support.snapshots import DAY, HOUR, LANE, MB, NOW, file, snapshot
 
-WHOLE_FILES = {"nas": Destination(math.inf)}
+WHOLE_FILES = {"nas": Abilities(math.inf)}
 MODEM_OFF = replace(CELLULAR, held=R.STANDBY, switch="modem", idle_power_w=0.1)
 MODEM_ON = replace(MODEM_OFF, held=None)
 WIFI_OFF = replace(WIFI, held=R.STANDBY, switch="wifi")
@@ -36,7 +36,7 @@ def alerts(size, every_s):
 
 
 def modem(**state):
-    return {"switches": {"modem": Switch(True, **state)}}
+    return {"switches": {"modem": SwitchState(True, **state)}}
 
 
 BURST = {"burst_bytes": 50 * MB}
@@ -47,9 +47,9 @@ WAITS = [
     (R.NO_DESTINATION, {"destinations": {}}),
     (R.NO_LINK, {"links": [replace(CELLULAR, held=R.NO_CARRIER)]}),
     (R.ROAMING, {"links": [replace(CELLULAR, held=R.ROAMING)]}),
-    (R.WRONG_NETWORK, {"paths": {("wwan0", "nas"): Path(out_of_reach=R.WRONG_NETWORK)}}),
-    (R.ACCOUNT_FULL, {"paths": {("wwan0", "nas"): Path(backing_off=R.ACCOUNT_FULL)}}),
-    (R.RETRY_LATER, {"links": [WIFI, CELLULAR], "files": LATER, "paths": {("wlan0", "nas"): Path(backing_off=R.RETRY_LATER)}}),
+    (R.WRONG_NETWORK, {"paths": {("wwan0", "nas"): PathState(out_of_reach=R.WRONG_NETWORK)}}),
+    (R.ACCOUNT_FULL, {"paths": {("wwan0", "nas"): PathState(backing_off=R.ACCOUNT_FULL)}}),
+    (R.RETRY_LATER, {"links": [WIFI, CELLULAR], "files": LATER, "paths": {("wlan0", "nas"): PathState(backing_off=R.RETRY_LATER)}}),
     (R.WIFI_ONLY, {"lane": LANE._replace(wifi_only=True)}),
     (R.BACKFILL, {"lane": LANE._replace(backfill=True)}),
     (R.TOO_LARGE_FOR_CELLULAR, {"lane": LANE._replace(cellular_max_bytes=MB - 1)}),
@@ -79,11 +79,11 @@ WAITS = [
 @pytest.mark.parametrize(("reason", "values"), WAITS, ids=[reason.code for reason, _ in WAITS])
 def test_the_decision_and_the_file_give_the_same_reason(reason, values):
     given = snapshot(**values)
-    plan = schedule(given)
+    slot = schedule(given)
 
-    assert (plan.link, plan.to_raise) == (None, None)
-    assert plan.decision.reason is reason
-    assert plan.reason_for(1, given.loads[0].groups[0]) is reason
+    assert (slot.link, slot.to_switch_on) == (None, None)
+    assert slot.decision.reason is reason
+    assert slot.reason_for(1, given.loads[0].groups[0]) is reason
 
 
 SENDS = {
@@ -102,7 +102,7 @@ SENDS = {
     "a small file beside one above the cap": ("wwan0", {"files": [file(2000 * MB), file(1000)]}),
     "cellular when WiFi has no route": (
         "wwan0",
-        {"links": [WIFI, CELLULAR], "paths": {("wlan0", "nas"): Path(out_of_reach=R.NO_ROUTE)}},
+        {"links": [WIFI, CELLULAR], "paths": {("wlan0", "nas"): PathState(out_of_reach=R.NO_ROUTE)}},
     ),
     "a second plan when the first is spent": (
         "usb0",
@@ -129,9 +129,9 @@ SENDS = {
 
 @pytest.mark.parametrize(("link", "values"), SENDS.values(), ids=SENDS)
 def test_the_link_that_is_chosen(link, values):
-    plan = schedule(snapshot(**values))
+    slot = schedule(snapshot(**values))
 
-    assert (plan.link and plan.link.name) == link
+    assert (slot.link and slot.link.name) == link
 
 
 @pytest.mark.parametrize(
@@ -152,10 +152,10 @@ def test_a_small_file_is_not_hidden_by_its_groups_mean_size():
 
 
 def test_an_overdue_file_that_cannot_go_does_not_wake_the_modem_for_others():
-    plan = schedule(snapshot([file(2000 * MB), *LATER]))
+    slot = schedule(snapshot([file(2000 * MB), *LATER]))
 
-    assert plan.link is None
-    assert [plan.reason_for(1, group) for group in (file(2000 * MB), *LATER)] == [
+    assert slot.link is None
+    assert [slot.reason_for(1, group) for group in (file(2000 * MB), *LATER)] == [
         R.CAP_TOO_SMALL,
         R.WAITING_FOR_WIFI,
     ]
@@ -168,14 +168,14 @@ def test_the_reserve_is_released_as_the_period_ends():
     assert schedule(given).link is CELLULAR
 
 
-RAISED = {"raised_in": "this boot", "is_up": True, "was_used": True}
+RAISED = {"on_in_boot": "this boot", "is_up": True, "was_used": True}
 SWITCHES = {
     "a due file raises the modem": ("wwan0", [], {"links": [MODEM_OFF]}),
     "WiFi is looked at first": (
-        "wlan0", [], {"links": [WIFI_OFF, MODEM_OFF], "accounts": {"switches": {"wifi": Switch(False, failures=9, changed_s=NOW - 200)}}},
+        "wlan0", [], {"links": [WIFI_OFF, MODEM_OFF], "accounts": {"switches": {"wifi": SwitchState(False, failures=9, changed_s=NOW - 200)}}},
     ),
     "but not twice running": (
-        "wwan0", [], {"links": [WIFI_OFF, MODEM_OFF], "accounts": {"switches": {"wifi": Switch(False, failures=9, changed_s=NOW - 5)}}},
+        "wwan0", [], {"links": [WIFI_OFF, MODEM_OFF], "accounts": {"switches": {"wifi": SwitchState(False, failures=9, changed_s=NOW - 5)}}},
     ),
     "an idle modem goes off": (None, ["wwan0"], {"links": [MODEM_ON], "files": LATER, "accounts": modem(changed_s=NOW - 6, **RAISED)}),
     "unless it is wanted soon": (
@@ -184,21 +184,21 @@ SWITCHES = {
     "or somebody else raised it": (None, [], {"links": [MODEM_ON], "files": LATER}),
     "one that has just dropped may still be theirs": (None, [], {"links": [MODEM_OFF], "accounts": modem(dropped_s=NOW - 2)}),
     "one that roams goes off at once": (
-        None, ["wwan0"], {"links": [replace(MODEM_OFF, held=R.ROAMING)], "accounts": modem(changed_s=NOW, raised_in="this boot")},
+        None, ["wwan0"], {"links": [replace(MODEM_OFF, held=R.ROAMING)], "accounts": modem(changed_s=NOW, on_in_boot="this boot")},
     ),
     "one that finds no network is given up": (
-        None, ["wwan0"], {"links": [replace(MODEM_OFF, held=R.CONNECTING)], "accounts": modem(changed_s=NOW - 91, raised_in="this boot")},
+        None, ["wwan0"], {"links": [replace(MODEM_OFF, held=R.CONNECTING)], "accounts": modem(changed_s=NOW - 91, on_in_boot="this boot")},
     ),
 }  # fmt: skip
 
 
 @pytest.mark.parametrize(("raised", "lowered", "values"), SWITCHES.values(), ids=SWITCHES)
 def test_links_on_demand(raised, lowered, values):
-    plan = schedule(snapshot(**values))
+    slot = schedule(snapshot(**values))
 
-    assert (plan.to_raise and plan.to_raise.name) == raised
-    assert [link.name for link in plan.to_lower] == lowered
-    assert plan.link is None
+    assert (slot.to_switch_on and slot.to_switch_on.name) == raised
+    assert [link.name for link in slot.to_switch_off] == lowered
+    assert slot.link is None
 
 
 @pytest.mark.parametrize(
@@ -212,18 +212,18 @@ def test_links_on_demand(raised, lowered, values):
 )
 def test_only_a_hard_limit_cuts_a_chunk(chunk_bytes, values, link, reason):
     busy = {"busy": "wwan0", "flights": [Flight(7, LANE, LATER[0], chunk_bytes)]}
-    plan = schedule(snapshot(LATER, **{"links": [WIFI, CELLULAR]} | busy | values))
+    slot = schedule(snapshot(LATER, **{"links": [WIFI, CELLULAR]} | busy | values))
 
-    assert (plan.link and plan.link.name, plan.decision.reason) == (link, reason)
+    assert (slot.link and slot.link.name, slot.decision.reason) == (link, reason)
 
 
 def test_what_is_in_flight_counts_against_the_cap_and_the_seats():
-    plan = schedule(snapshot([file(1000)], cap={"used_bytes": 999.9 * MB}))
+    slot = schedule(snapshot([file(1000)], cap={"used_bytes": 999.9 * MB}))
     first, second, third = (Flight(n, LANE, file(1000)) for n in range(3))
 
-    assert Dispatcher(plan, [first], 0, 0).admits(second)
-    assert not Dispatcher(plan, [first], 0, 60_000).admits(second)
-    assert not Dispatcher(plan, [first, second], 0, 0).seats(third.lane)
+    assert Dispatcher(slot, [first], 0, 0).admits(second)
+    assert not Dispatcher(slot, [first], 0, 60_000).admits(second)
+    assert not Dispatcher(slot, [first, second], 0, 0).seats(third.lane)
 
 
 def test_files_go_by_priority_and_deadline_and_a_lane_keeps_its_own_order():
@@ -259,7 +259,7 @@ def test_a_device_that_wakes_when_told_to_sends_and_is_on_time(size):
 def test_a_slow_spell_holds_a_whole_file_only_until_a_free_link_is_seen_fast(link, recent, goes):
     rates = {link.network: RateEstimate(3e3, 500, recent, NOW - HOUR)}
     held = {"limits": Limits(0.8, 40), "destinations": WHOLE_FILES, "accounts": {"rates": rates}}
-    plan = schedule(snapshot([file(MB)], (link,), **held))
+    slot = schedule(snapshot([file(MB)], (link,), **held))
 
-    assert bool(plan.link) == goes
-    assert goes or plan.reason_for(LANE.id, file(MB)) is R.BURST_TOO_SMALL
+    assert bool(slot.link) == goes
+    assert goes or slot.reason_for(LANE.id, file(MB)) is R.BURST_TOO_SMALL

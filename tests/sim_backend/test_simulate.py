@@ -159,12 +159,12 @@ def test_hindsight_on_too_long_a_run_is_refused_before_any_run(opecd, monkeypatc
 def test_a_timeline_shows_means_and_shares():
     from matplotlib.figure import Figure
 
-    from sim_backend.analysis.plots import Timeline
+    from sim_backend.analysis.plots import Panels
 
     scenario, records = replace(PAPER, duration_s=4000), []
     draw = scenario.draw(0)
     result = simulate(scenario, draw, "paper", 10, records=records)
-    timeline = Timeline(scenario, draw, [(result, records)])
+    timeline = Panels(scenario, draw, [(result, records)])
     links, shares = Figure().subplots(2)
     timeline.links(links)
     timeline.shares(shares)

@@ -21,7 +21,7 @@ from sim_backend.scenarios.builtin import COMMUTE, DAY, HOUR
 from sim_backend.scenarios.processes import OnOff, Periodic, Wandering
 from sim_backend.scenarios.scenario import LinkModel, Scenario, Stream, cellular
 from sim_backend.world.clock import VirtualClock
-from sim_backend.world.executor import VirtualCrew
+from sim_backend.world.executor import VirtualExecutor
 from sim_backend.world.radios import SimulatedRadios
 
 MODEM = cellular("wwan0", Wandering(1e6))
@@ -142,17 +142,17 @@ def test_a_link_on_demand_connects_only_with_coverage_and_pays_for_the_time():
     modem = cellular("wwan0", OnOff(Wandering(1e6), 100, 100, "fixed"))
     modem = replace(modem, on_demand=True, connect_s=30, idle_power_w=0.1)
     scenario, clock = Scenario("field", (modem,), 400), VirtualClock("boot", 0, 0)
-    crew = VirtualCrew(clock)
-    radios = SimulatedRadios(Drawn(scenario, scenario.draw(0), clock), clock, crew)
+    executor = VirtualExecutor(clock)
+    radios = SimulatedRadios(Drawn(scenario, scenario.draw(0), clock), clock, executor)
 
     def link_at(time_s):
-        crew.wait(time_s - clock.elapsed_s)
+        executor.wait(time_s - clock.elapsed_s)
         return radios.observe().links[0]
 
     assert link_at(90).held is Reason.STANDBY
-    radios.raise_link(link_at(90))
+    radios.switch_on(link_at(90))
     assert [link_at(time_s).held for time_s in (125, 229, 231)] == [Reason.CONNECTING] * 2 + [None]
-    radios.lower_link(link_at(250))
+    radios.switch_off(link_at(250))
     assert link_at(390).held is Reason.STANDBY
     assert (radios.active_j, radios.idle_j) == pytest.approx((140 * 2.5, 20 * 0.1), rel=1e-3)
 

@@ -45,10 +45,10 @@ class Client:
             transport.notes = self.notes
             yield transport
 
-    def piece_bytes(self, size_bytes):
+    def chunk_bytes(self, size_bytes):
         """What the scheduler is told."""
         protocol = transport_class(self.destination.protocol)
-        return protocol.piece_on(self.destination, self.notes, size_bytes, 0)
+        return protocol.chunk_bytes(self.destination, self.notes, size_bytes, 0)
 
     def upload(self, name, data, **particulars):
         return Upload(self, name, data, Particulars(**particulars))

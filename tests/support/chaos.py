@@ -205,7 +205,7 @@ class Chaos(System):
 
     def _run_until(self, end_s, until_drained=False):
         self._end_s = end_s
-        self.crew.at(end_s, lambda: self.engine and self._end_s == end_s and self.engine.stop())
+        self.executor.at(end_s, lambda: self.engine and self._end_s == end_s and self.engine.stop())
         while self.clock.elapsed_s < end_s:
             try:
                 self.start(self.luck.random())
@@ -233,11 +233,11 @@ class Chaos(System):
                 self.clock.set_calendar(0, synced=False)
         self._check_nothing_is_lost()
         with suppress(Killed):
-            self.crew.wait(2)  # as systemd does
+            self.executor.wait(2)  # as systemd does
         self.disk.dead = False
 
     def _stop_if_drained(self):
-        if self.engine.plan.decision.reason is Reason.EMPTY:
+        if self.engine.slot.decision.reason is Reason.EMPTY:
             self.engine.stop()
 
     def _repeat(self, happening, mean_s):
@@ -348,7 +348,7 @@ class Chaos(System):
                 raise Broken(f"{promise} at {self.clock.elapsed_s:.0f} s")
 
     def _check_reasons(self):
-        plan = self.engine and self.engine.plan
+        plan = self.engine and self.engine.slot
         if plan and not self.engine.store_trouble and plan.observation == self.device.observe():
             for upload in self.engine.store.queue.each(State.QUEUED):
                 reason = self.why_waiting(upload.id)
@@ -364,7 +364,7 @@ class Chaos(System):
         store = self.engine.store
         if queued := store.queue.first(State.QUEUED, 5):
             upload = queued[self._plans_checked % len(queued)]
-            if self.engine.is_replanning and upload.lane not in self.engine.plan.waits:
+            if self.engine.is_replanning and upload.lane not in self.engine.slot.waits:
                 return  # the watcher has just made this lane, and the next plan will have it
             logged, given = logged_reason(store, upload.id), self.engine.explain(upload)[0]
             assert logged, f"the log gives no reason for {upload.name}"

@@ -111,7 +111,7 @@ class Sabre(Nginx):
 
 class SabrePatch(Sabre):
     resumes = True
-    piece_bytes = 2 * 2**20  # of a file of up to 20 MiB
+    chunk_bytes = 2 * 2**20  # of a file of up to 20 MiB
     plugin = "patch"
 
     def stored(self):
@@ -122,7 +122,7 @@ class SabreChunks(Sabre):
     """Laid out as Nextcloud is, with our own stand-in for its chunked upload."""
 
     resumes = keeps_dates = True
-    piece_bytes = 5 * 2**20
+    chunk_bytes = 5 * 2**20
     plugin = "chunks"
 
     def new_place(self):

@@ -6,7 +6,14 @@ from functools import cached_property
 
 from opecd.model.failures import TemporaryFailure, Unreachable
 from opecd.transports.sftp.files import SftpFiles
-from opecd.transports.sftp.protocol import OPEN_TRUNCATE, OPEN_WRITE, Answer, Packet, Status, string
+from opecd.transports.sftp.protocol import (
+    OPEN_TRUNCATE,
+    OPEN_WRITE,
+    Answer,
+    Packet,
+    StatusCode,
+    string,
+)
 from opecd.transports.sftp.transport import SftpTransport
 
 SLOW_REPLY_S = 35.0
@@ -29,7 +36,7 @@ class MemoryServer:
                 self.files[name] = bytearray()
             return Packet.HANDLE, string(name)
         if file is None:
-            return _status(Status.OK if kind == Packet.MKDIR else Status.NO_SUCH_FILE)
+            return _status(StatusCode.OK if kind == Packet.MKDIR else StatusCode.NO_SUCH_FILE)
         match kind:
             case Packet.OPEN:
                 return Packet.HANDLE, string(name)
@@ -39,7 +46,7 @@ class MemoryServer:
                 offset, length = request.integer(8), request.integer(4)
                 return Packet.DATA, string(bytes(file[offset : offset + length]))
             case Packet.WRITE if self.happens("full account"):
-                return _status(Status.OVER_QUOTA)
+                return _status(StatusCode.OVER_QUOTA)
             case Packet.WRITE:
                 offset, data = request.integer(8), request.string()
                 file += bytes(max(offset - len(file), 0))
@@ -48,10 +55,10 @@ class MemoryServer:
                 del self.files[name]
             case Packet.RENAME:
                 if (new_name := request.string()) in self.files:
-                    return _status(Status.FAILURE)
+                    return _status(StatusCode.FAILURE)
                 kept = len(file) // 3 if self.happens("short after move") else len(file)
                 self.files[new_name] = self.files.pop(name)[:kept]
-        return _status(Status.OK)
+        return _status(StatusCode.OK)
 
 
 def _status(code):
@@ -125,13 +132,13 @@ class MemorySftpTransport(SftpTransport):
                 except StopIteration as finished:
                     return finished.value
                 yield checkpoint
-                while self.owed_s > 0 and not self._in_trial:
-                    left_s = self.system.crew.horizon_s - self.system.clock.elapsed_s
+                while self.owed_s > 0 and not self._in_probe:
+                    left_s = self.system.executor.horizon_s - self.system.clock.elapsed_s
                     self._pass(max(min(self.owed_s, left_s), 1e-4), 0)
                     yield checkpoint._replace(durable=False)
 
     @property
-    def _in_trial(self):
+    def _in_probe(self):
         return self._job.name.startswith(".")
 
     def _pass(self, time_s, size_bytes):

@@ -256,7 +256,7 @@ class Owners(Watching, Chaos):
             key for key, data in self.left.items() if data and not self._is_everywhere(data)
         ]
         assert not self._on_the_device(), "a sent file was not deleted"
-        assert not store.snapshots.size_bytes(), "a snapshot was left behind"
+        assert not store.copies.size_bytes(), "a snapshot was left behind"
         assert set(self.problems()) <= {"files-lost"}, self.problems()
         logged = (entry.event for entry in store.log.entries())
         lost = {event.details["name"].rstrip("r") for event in logged if event.details.get("lost")}

@@ -54,7 +54,7 @@ class Server:
     keeps_dates = True
     resumes = False
     loses = ""  # the characters with which a name does not arrive as it is
-    piece_bytes = 0  # the least that it keeps of a cut upload
+    chunk_bytes = 0  # the least that it keeps of a cut upload
 
     def __init__(self, folder, host="127.0.0.1", prefix=(), tls=False, names=()):
         self.folder, self.host, self.prefix, self.port = (
@@ -223,7 +223,7 @@ class RcloneWebdav(_Caching, Nginx):
 
 
 class S3(Server):
-    piece_bytes = 5 * 2**20
+    chunk_bytes = 5 * 2**20
 
     def _settings(self, authority, secret):
         return {

@@ -7,7 +7,7 @@ from opecd.model.plans import DataPlan
 from opecd.policy.accounts import Accounts
 from opecd.policy.cap import CapUsage
 from opecd.policy.catalogue import make_policy
-from opecd.scheduler.snapshot import Destination, Snapshot
+from opecd.scheduler.snapshot import Abilities, Snapshot
 from sim_backend.world.device import CELLULAR
 
 MB, HOUR, DAY = 1e6, 3600.0, 86400.0
@@ -30,7 +30,7 @@ def snapshot(files=None, links=(CELLULAR,), lane=LANE, plan=(), cap=(), accounts
         "accounts": accounts,
         "observation": Observation(tuple(links), None),
         "loads": [LaneLoad(lane, [file()] if files is None else files)],
-        "destinations": {"nas": Destination()},
+        "destinations": {"nas": Abilities()},
         "plans": {"cellular": DataPlan(**{"cap_bytes": 1000 * MB} | dict(plan))},
     }
     return Snapshot(**values | more)

@@ -146,7 +146,7 @@ class Garage(S3):
 class TusOnS3(Tus):
     """@tus/server with its S3 store, on a MinIO of its own."""
 
-    piece_bytes = 5 * 2**20
+    chunk_bytes = 5 * 2**20
 
     def new_place(self):
         self._earlier = set(self._keys()) if hasattr(self, "minio") else set()

@@ -13,7 +13,7 @@ from opecd.model.device import NoRadios
 from opecd.model.jobs import Job
 from opecd.model.reasons import Reason
 from opecd.service.status.live import live_problems
-from opecd.store.sources import Kind, Source, new_token
+from opecd.store.sources import Source, SourceKind, new_token
 from opecd.store.store import Store
 from opecd.store.uploads import NewFile, Terms
 from opecd.uploads.intake import Intake, Item
@@ -22,7 +22,7 @@ from opecd.uploads.local_files import LocalFiles
 from opecd.uploads.recovery import open_checked, open_ledger
 from sim_backend.world.clock import VirtualClock
 from sim_backend.world.device import SimulatedDevice
-from sim_backend.world.executor import VirtualCrew
+from sim_backend.world.executor import VirtualExecutor
 from sim_backend.world.transport import SimulatedNetwork
 
 HOUR, DAY = 3600.0, 86400.0
@@ -38,27 +38,27 @@ class WatchfulDevice(SimulatedDevice, NoRadios):
     def __init__(self, clock):
         super().__init__()
         self._clock, self._looked_s, self._looks = clock, None, 0
-        self.raised_s = {}  # by switch, for those that are on
-        self.raisings = Counter()  # by link
+        self.on_since_s = {}  # by switch, for those that are on
+        self.times_switched_on = Counter()  # by link
         self.connect_s = 20.0
         self.on_connected = lambda in_s: None
 
-    def raise_link(self, link):
-        self.raised_s[link.switch] = self._clock.elapsed_s
-        self.raisings[link.name] += 1
+    def switch_on(self, link):
+        self.on_since_s[link.switch] = self._clock.elapsed_s
+        self.times_switched_on[link.name] += 1
         self.on_connected(self.connect_s + 1e-3)
 
-    def lower_link(self, link):
-        self.raised_s.pop(link.switch, None)
+    def switch_off(self, link):
+        self.on_since_s.pop(link.switch, None)
 
-    def has_lowered(self, link):
-        return link.switch not in self.raised_s
+    def has_switched_off(self, link):
+        return link.switch not in self.on_since_s
 
     def _switched(self, link):
-        if link.switch and link.switch not in self.raised_s:
+        if link.switch and link.switch not in self.on_since_s:
             return replace(link, held=Reason.STANDBY)
         if link.switch and (
-            link.held or self._clock.elapsed_s < self.raised_s[link.switch] + self.connect_s
+            link.held or self._clock.elapsed_s < self.on_since_s[link.switch] + self.connect_s
         ):
             return replace(link, held=Reason.CONNECTING)
         return link
@@ -78,10 +78,10 @@ class System:
         )
         self.true_start_s = true_start_s
         self.clock = VirtualClock("boot 0", 1000.0, true_start_s)
-        self.crew = VirtualCrew(self.clock)
+        self.executor = VirtualExecutor(self.clock)
         self.device = WatchfulDevice(self.clock)
         self.device.on_connected = lambda in_s: self.after(in_s, self.wake)
-        self.network = SimulatedNetwork(self.clock, self.crew, self.device, keep_content=True)
+        self.network = SimulatedNetwork(self.clock, self.executor, self.device, keep_content=True)
         self.network.on_carry = self._witness
         self.engine = self.ledger = None
         self.events = []
@@ -108,7 +108,7 @@ class System:
         store = open_checked(self.config.state_dir, self.clock)
         self.ledger = open_ledger(store.folder, store.timeline.now_s())
         world = World(
-            self.device, self.crew, LocalFiles(store), self.open_transport, radios=self.device
+            self.device, self.executor, LocalFiles(store), self.open_transport, radios=self.device
         )
         self.engine = Engine(
             self.config,
@@ -122,13 +122,13 @@ class System:
 
     def open_transport(self, destination, line):
         transport = self.network.open_transport(destination, line)
-        job = Job("trial", "trial", 0, None, {})
+        job = Job("probe", "probe", 0, None, {})
 
-        def trial():
+        def probe():
             self.network.request(line, job)
             self.network.before_reply(line, job)
 
-        transport.trial = trial
+        transport.probe = probe
         return transport
 
     def change_link(self, name, **changes):
@@ -145,7 +145,7 @@ class System:
 
     def halt(self):
         """As a kill does: with no goodbye."""
-        self.crew.abandon()
+        self.executor.abandon()
         if self.engine:
             self.engine.store.database.close()
             self.ledger.database.close()
@@ -156,7 +156,7 @@ class System:
             self.engine.wake()
 
     def after(self, seconds, happening):
-        self.crew.at(self.clock.elapsed_s + seconds, happening)
+        self.executor.at(self.clock.elapsed_s + seconds, happening)
 
     def run_for(self, seconds):
         end_s = self.clock.elapsed_s + seconds
@@ -198,6 +198,8 @@ class System:
 
 def enqueue(store, *files):
     """Rows only, for a name, a size and terms each. Inside a transaction if the store is shared."""
-    sources = (Source(new_token(), Kind.ADDED, "batch", name, size) for name, size, _ in files)
+    sources = (
+        Source(new_token(), SourceKind.ADDED, "batch", name, size) for name, size, _ in files
+    )
     new = [NewFile(s, name, [terms]) for s, (name, _, terms) in zip(sources, files, strict=True)]
     return Lifecycle(store).add(new)

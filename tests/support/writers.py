@@ -102,7 +102,7 @@ class Writers(Watching, Chaos):
 
     def _stop_if_drained(self):
         # After a slow spell, large files that cannot resume wait up to a day for another try.
-        if self.engine.plan.decision.reason is Reason.BURST_TOO_SMALL:
+        if self.engine.slot.decision.reason is Reason.BURST_TOO_SMALL:
             self._settled_s = SETTLED_S + MEAN_FADE_S
         if self.clock.elapsed_s > self._healed_s + self._settled_s:
             self.engine.stop()
@@ -139,7 +139,7 @@ class Writers(Watching, Chaos):
         )
         self._check_nothing_is_lost()
         assert not [*self.clips.iterdir(), *self.readings.iterdir()], "a sent file was not deleted"
-        assert not store.snapshots.size_bytes(), "a snapshot was left behind"
+        assert not store.copies.size_bytes(), "a snapshot was left behind"
 
 
 def live_among_writers(seed, duration_s=HOUR, pace_s=120.0):

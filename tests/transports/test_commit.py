@@ -35,7 +35,7 @@ def finish(upload):
 @on(*EVERY_SERVER, quick=["webdav", "put"])
 @pytest.mark.parametrize("large", [False, True], ids=["small", "large"])
 def test_a_death_after_any_request_leaves_one_intact_copy(opecd, server, large):
-    data = content(server.piece_bytes + MIB + 1 if large else 50_000)
+    data = content(server.chunk_bytes + MIB + 1 if large else 50_000)
     theirs = data[:-1] + b"!"
 
     def fresh_upload():

@@ -142,6 +142,6 @@ def _as_stored(server, name):
 
 
 def _may_be_lost(server):
-    if server.piece_bytes:
-        return server.piece_bytes + MIB
+    if server.chunk_bytes:
+        return server.chunk_bytes + MIB
     return 3 * MIB if server.resumes else 13 * MIB  # what was in flight, or all

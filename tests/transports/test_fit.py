@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from opecd.model.failures import AccessRefused, AccountFull, PermanentFailure
 from opecd.names import PART_BYTES_MAX, remote_name, spellings
-from opecd.transports.base import Findings
+from opecd.transports.base import Examination
 from tests.support.attempts import Client, hashes
 from tests.support.basics import content
 from tests.support.every_server import FOLDERS, on
@@ -30,16 +30,16 @@ def sshd_with(folder, options):
 def test_examining_tells_the_truth_and_leaves_no_trace(opecd, server):
     with Client(opecd, server.settings()).transport() as transport:
         findings = transport.examine()
-        transport.trial()
+        transport.probe()
 
-    assert findings == Findings(True, server.resumes, server.keeps_dates)
+    assert findings == Examination(True, server.resumes, server.keeps_dates)
     assert server.stored() == server.unfinished() == []
 
 
 @on("webdav", "put", "sftp", "webdav-rclone", "sftp-proftpd-hiding", "webdav-sabre-chunks")
 def test_a_file_keeps_its_date(opecd, server):
     client = Client(opecd, server.settings())
-    for name, size in (("small", 10), ("large", server.piece_bytes + 1_100_000)):
+    for name, size in (("small", 10), ("large", server.chunk_bytes + 1_100_000)):
         client.send(name, content(size), modified_wall_s=LAST_MONTH_S + 0.5)
         assert (server.root / name).stat().st_mtime == LAST_MONTH_S
     for wall_s in (-1, 0, 2**40):
@@ -143,7 +143,7 @@ def test_a_move_works_behind_a_proxy_that_ends_tls(opecd, server, folder):
 
 @on("webdav", "put")
 @pytest.mark.parametrize(("status", "failure"), [(403, PermanentFailure), (507, AccountFull)])
-def test_a_trial_finds_out_that_nothing_can_be_written(opecd, server, status, failure):
+def test_a_probe_finds_out_that_nothing_can_be_written(opecd, server, status, failure):
     def unwritable(request):
         return Answer(status) if request.method == "PUT" else request.forward()
 
@@ -152,7 +152,7 @@ def test_a_trial_finds_out_that_nothing_can_be_written(opecd, server, status, fa
         Client(opecd, server.settings(port=proxy.port)).transport() as transport,
         pytest.raises(failure, match=str(status)),
     ):
-        transport.trial()
+        transport.probe()
     assert sum(len(request.body) for request in proxy.requests) < 1000
 
 
@@ -166,7 +166,7 @@ def test_where_nothing_can_be_removed_a_put_server_gets_no_test_file(opecd, serv
         Client(opecd, server.settings(port=proxy.port)).transport() as transport,
     ):
         findings = transport.examine()
-        transport.trial()
+        transport.probe()
 
     assert not findings.wrote
     assert findings.untested

@@ -98,7 +98,7 @@ def test_an_sftp_server_that_cannot_resume_gets_the_file_and_is_remembered(opecd
     finish(upload)
 
     assert hashes(server.stored()) == hashes([("clip", CLIP)])
-    assert client.piece_bytes(10 * MIB) == (0 if server.resumes else 10 * MIB)
+    assert client.chunk_bytes(10 * MIB) == (0 if server.resumes else 10 * MIB)
 
 
 @on("sftp", "webdav-apache", quick=["sftp", "webdav-apache"])

@@ -9,7 +9,7 @@ import pytest
 from opecd.model.failures import AccountFull, TemporaryFailure
 from opecd.model.jobs import Earlier
 from opecd.net import connection
-from opecd.setup.destination_checks import PROBE_BYTES
+from opecd.setup.destination_checks import CHECK_BYTES
 from tests.support.basics import content, program
 from tests.support.proxies import Answer, HttpProxy
 from tests.support.retrying import RetryingClient
@@ -238,13 +238,13 @@ def test_a_refused_key_gives_way_to_a_safe_one_before_the_body_goes(server, prox
 
 
 @pytest.mark.parametrize("full", [error(403, "QuotaExceeded"), error(507, "XMinioStorageFull")])
-def test_a_trial_finds_a_full_account_and_leaves_nothing(server, proxy, client, full):
+def test_a_probe_finds_a_full_account_and_leaves_nothing(server, proxy, client, full):
     proxy.meddle = lambda request: full if request.method == "PUT" else request.forward()
     with client.transport() as transport, pytest.raises(AccountFull):
-        transport.trial()
+        transport.probe()
     proxy.meddle = lambda request: request.forward()
     with client.transport() as transport:
         assert transport.examine() == (True, True, True, ())
 
     assert server.stored() == server.unfinished() == []
-    assert client.meter.wire_bytes < PROBE_BYTES
+    assert client.meter.wire_bytes < CHECK_BYTES

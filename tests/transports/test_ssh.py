@@ -199,7 +199,7 @@ def test_ssh_has_no_network_and_no_secret_and_ends_with_the_transport(opecd, fol
     with Host(folder, BOTH, PASSWORDS) as host:
         before = set(psutil.Process().children())
         with host.client(opecd, "right", password=SECRET).transport() as transport:
-            transport.probe()
+            transport.check_access()
             (ssh,) = set(psutil.Process().children()) - before
 
             assert ssh.net_connections("inet") == []
@@ -230,7 +230,7 @@ def test_a_connection_that_was_dropped_while_idle_is_made_anew(opecd, folder):
     with Host(folder, "ClientAliveInterval=1", "ClientAliveCountMax=1") as host:
         client = host.client(opecd, "right")
         with client.transport() as transport:
-            transport.probe()
+            transport.check_access()
             host.failures()  # which waits for the server to give up
             time.sleep(0.1)
             list(transport.send(client.upload("clip", b"x").job()))

@@ -67,7 +67,7 @@ def test_metadata_and_chunk_size_are_as_configured(opecd, server, proxy):
         "contentType": "image/jpeg",
     }
     assert [len(r.body) for r in proxy.requests if r.method == "PATCH"] == [2000, 2000, 2000, 1000]
-    assert TusTransport.piece_on(client.destination, {}, 7000, 2000) == 2000
+    assert TusTransport.chunk_bytes(client.destination, {}, 7000, 2000) == 2000
     assert server.stored() == [("é.jpg", content(7000))]
 
 
@@ -127,10 +127,10 @@ def test_one_request_is_enough_where_it_is_allowed_and_offered(opecd, server, pr
     assert server.stored() == [("a", content(2000)), ("b", content(2000))]
 
 
-def test_a_trial_finds_a_full_account_and_leaves_nothing(server, proxy, client):
+def test_a_probe_finds_a_full_account_and_leaves_nothing(server, proxy, client):
     proxy.meddle = lambda request: Answer(507) if request.body else request.forward()
     with client.transport() as transport, pytest.raises(AccountFull):
-        transport.trial()
+        transport.probe()
     proxy.meddle = lambda request: request.forward()
     with client.transport() as transport:
         assert transport.examine().resumes

@@ -1,4 +1,4 @@
-"""WebDAV in pieces: finding out what a server allows, and never believing it too readily."""
+"""WebDAV in chunks: finding out what a server allows, and never believing it too readily."""
 
 import time
 
@@ -26,12 +26,12 @@ def limited_to(size_bytes):
 @on(*(name for name in FOLDERS if "webdav" in name), quick=["webdav", "webdav-apache"])
 def test_the_scheduler_is_told_what_this_server_can_do_and_it_is_asked_once(opecd, server):
     client = Client(opecd, server.settings())
-    assert client.piece_bytes(20 * MIB) <= MIB, "or it might never be tried"
+    assert client.chunk_bytes(20 * MIB) <= MIB, "or it might never be tried"
     client.send("first", CLIP)
     with watched_requests() as requests:
         client.send("second", CLIP)
 
-    assert client.piece_bytes(20 * MIB) == (server.piece_bytes if server.resumes else 20 * MIB)
+    assert client.chunk_bytes(20 * MIB) == (server.chunk_bytes if server.resumes else 20 * MIB)
     assert "OPTIONS" not in requests
     assert hashes(server.stored()) == hashes([("first", CLIP), ("second", CLIP)])
     assert server.unfinished() == []
@@ -57,12 +57,12 @@ def test_a_server_that_ignores_offsets_yields_no_wrong_file(opecd, server, from_
         upload.attempt()
 
     assert hashes(server.stored()) == hashes([("clip", CLIP)])
-    assert client.piece_bytes(10 * MIB) == 10 * MIB
+    assert client.chunk_bytes(10 * MIB) == 10 * MIB
 
 
 @on("webdav-apache", "webdav-sabre-patch", quick=["webdav-apache"])
 @pytest.mark.parametrize("size", [600_000, len(CLIP)])
-def test_pieces_shrink_to_fit_a_proxy_and_stay_so(opecd, server, size):
+def test_chunks_shrink_to_fit_a_proxy_and_stay_so(opecd, server, size):
     with HttpProxy(server.port, limited_to(200_000)) as proxy:
         client = Client(opecd, server.settings(port=proxy.port))
         client.send("first", CLIP[:size])
@@ -97,7 +97,7 @@ def test_chunk_size_is_kept_to(opecd, server):
 
 
 @on_apache
-def test_pieces_fit_into_short_contacts(opecd, server):
+def test_chunks_fit_into_short_contacts(opecd, server):
     bytes_a_second, contact_s = 2 * MIB, 0.2
 
     def slowly(request):

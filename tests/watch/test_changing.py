@@ -152,7 +152,7 @@ def test_a_send_that_has_begun_is_finished(system, fate, cut):
 
     assert system.arrived()["data"] == first
     assert "files-lost" not in system.problems()
-    assert system.engine.store.snapshots.size_bytes() == 0
+    assert system.engine.store.copies.size_bytes() == 0
 
 
 @pytest.mark.parametrize("fate", [erase, rename])
@@ -175,7 +175,7 @@ def test_with_no_room_for_a_snapshot_an_overwritten_file_gives_no_mixture(system
     system.write(path, content(3 * MB))
     system.start().set_rates(wlan0=100_000)
     system.run_for(18)
-    assert system.engine.store.snapshots.size_bytes() == 0
+    assert system.engine.store.copies.size_bytes() == 0
     overwrite(system, path)
     system.look()
     system.run_for(120)

@@ -158,12 +158,12 @@ def test_a_file_just_under_the_cellular_limit_is_on_time_beside_one_just_over(sy
 def test_the_engine_is_woken_when_a_missing_folder_returns_empty(system):
     (folder := system.watch("in")).rmdir()
     system.start().run_for(10)
-    system.crew.wait(1)
+    system.executor.wait(1)
     folder.mkdir()
     system.look()
 
     assert system.problems() == {}
-    assert system.crew.wait(1)
+    assert system.executor.wait(1)
 
 
 def test_a_dry_run_gathers_as_the_daemon_would_and_writes_nothing(system):

@@ -424,7 +424,7 @@ def test_a_file_erased_on_its_way_to_one_destination_still_reaches_the_other(sys
     act(system, 300)
 
     assert at(system, "tus") == at(system, "webdav") == {"clip": content(3 * MB)}
-    assert system.engine.store.snapshots.size_bytes() == 0
+    assert system.engine.store.copies.size_bytes() == 0
 
 
 @pytest.mark.parametrize(

@@ -35,7 +35,7 @@ def test_parts_join_to_all_that_was_ever_logged(system, by, compress, down):
     if down:
         system.halt()
         while system.clock.elapsed_s < 130:
-            system.crew.wait(1)
+            system.executor.wait(1)
         system.start()
     system.run_for(200)
     system.restart().run_for(60)

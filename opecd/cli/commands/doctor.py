@@ -115,11 +115,11 @@ def paying(config: Config) -> Iterator[Callable[["Link"], bool]]:
     from opecd.cli.common import open_store
     from opecd.engine.bookkeeper import present_books
     from opecd.model.device import Observation
-    from opecd.setup.destination_checks import PROBE_BYTES
+    from opecd.setup.destination_checks import CHECK_BYTES
     from opecd.store.store import daemon_lock
     from opecd.uploads.recovery import open_ledger
 
     with daemon_lock(config.state_dir), open_store(config) as store:
         ledger = open_ledger(config.state_dir, store.timeline.now_s())
         books = present_books(config, store, ledger, Observation((), None))
-        yield lambda link: books.pay_ahead(config, link, PROBE_BYTES)
+        yield lambda link: books.pay_ahead(config, link, CHECK_BYTES)

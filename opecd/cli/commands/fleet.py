@@ -9,7 +9,7 @@ import click
 
 from opecd.cli.common import json_option
 from opecd.cli.render import ago, columns, say, table
-from opecd.client.fleet import STATES, Device, read_fleet
+from opecd.client.fleet import STATES, FleetRow, read_fleet
 from opecd.errors import OpecdError
 from opecd.text import count
 from opecd.units import format_duration, format_size
@@ -53,7 +53,7 @@ def fleet(ctx: click.Context, folders: tuple[Path, ...], as_json: bool) -> None:
     ctx.exit(1 if any(states[state] for state in _FAILING) else 0)
 
 
-def _cells(device: Device, shares_host: bool) -> tuple[str, ...]:
+def _cells(device: FleetRow, shares_host: bool) -> tuple[str, ...]:
     host, percent = device["host"], device["battery_percent"]
     if device["state"] == "unreadable":
         note = f"{device['problems'][0]['message']}: {device['file']}"
@@ -71,7 +71,7 @@ def _cells(device: Device, shares_host: bool) -> tuple[str, ...]:
     )
 
 
-def _note(device: Device) -> str:
+def _note(device: FleetRow) -> str:
     notes = [problem["message"] for problem in device["problems"][:1]]
     if (more := len(device["problems"]) - 1) > 0:
         notes.append(count(more, "more problem"))

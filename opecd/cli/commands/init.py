@@ -88,9 +88,9 @@ def init(ctx: click.Context, url: Address, force: bool) -> None:
     _load_draft(path, url, credentials)
     works = None
     if on_terminal:
-        from opecd.cli.first_contact import Draft, check
+        from opecd.cli.first_contact import Proposal, check
 
-        draft = Draft(url, credentials, partial(_load_draft, path))
+        draft = Proposal(url, credentials, partial(_load_draft, path))
         works = check(draft)
         url, credentials = draft.url, draft.credentials
     for key in () if force else credentials.secret.keys() - {"password"}:

@@ -18,7 +18,7 @@ from opecd.device.links.tunnels import (
     tunnelled_networks,
 )
 from opecd.model.energy import CELLULAR_POWER_W, CELLULAR_WAKE_J, WIFI_POWER_W
-from opecd.model.links import DEFAULT_RATE_GUESS, Kind, Link
+from opecd.model.links import DEFAULT_RATE_GUESS, Link, LinkKind
 from opecd.model.plans import DEFAULT_PLAN
 from opecd.model.reasons import Reason
 
@@ -97,8 +97,8 @@ def _addresses_of(host: str, networks: Sequence[IPv4Network | IPv6Network]) -> A
 def _without_translators(interfaces: Sequence[Interface], config: Config) -> Sequence[Interface]:
     def cost(interface: Interface) -> int:
         rule = rule_for(interface, config.links) or LinkRule()
-        kind = Kind(rule.kind or _own_kind(interface))
-        return -1 if kind is Kind.TUNNEL else _is_metered(interface, kind, rule)
+        kind = LinkKind(rule.kind or _own_kind(interface))
+        return -1 if kind is LinkKind.TUNNEL else _is_metered(interface, kind, rule)
 
     for translator in filter(is_translator, interfaces):
         if not (rule_for(translator, config.links) or LinkRule()).kind:
@@ -150,14 +150,14 @@ def _modem_under(interface: Interface, interfaces: Sequence[Interface]) -> Inter
         for other in interfaces
         if other.index == interface.parent_index or other.master_index == interface.index
     )
-    return next((other for other in under if _own_kind(other) is Kind.CELLULAR), None)
+    return next((other for other in under if _own_kind(other) is LinkKind.CELLULAR), None)
 
 
-def _own_kind(interface: Interface) -> Kind:
+def _own_kind(interface: Interface) -> LinkKind:
     if interface.is_tunnel:
-        return Kind.TUNNEL
+        return LinkKind.TUNNEL
     if interface.device_type == "wlan":
-        return Kind.WIFI
+        return LinkKind.WIFI
     if (
         interface.modem
         or interface.device_type in ("wwan", "bluetooth")
@@ -165,14 +165,14 @@ def _own_kind(interface: Interface) -> Kind:
         or interface.name.startswith(_MODEM_NAMES)
         or interface.hardware_type not in (ETHERNET, LOOPBACK)
     ):
-        return Kind.CELLULAR
-    return Kind.ETHERNET
+        return LinkKind.CELLULAR
+    return LinkKind.ETHERNET
 
 
-def _is_metered(interface: Interface, kind: Kind, rule: LinkRule) -> bool:
+def _is_metered(interface: Interface, kind: LinkKind, rule: LinkRule) -> bool:
     # "Cellular", or a plan, is the user's word that it costs money, whatever a manager says.
     billed = bool(rule.kind == "cellular" or rule.plan) or None
-    verdicts = (rule.metered, billed, interface.managed.metered, kind is Kind.CELLULAR)
+    verdicts = (rule.metered, billed, interface.managed.metered, kind is LinkKind.CELLULAR)
     return next(verdict for verdict in verdicts if verdict is not None)
 
 
@@ -185,9 +185,9 @@ def _link(
     config: Config,
 ) -> Link:
     detected = _own_kind(interface)
-    under = _modem_under(interface, interfaces) if detected is Kind.ETHERNET else None
-    kind = Kind(rule.kind or (Kind.CELLULAR if under else detected))
-    cellular = kind is Kind.CELLULAR
+    under = _modem_under(interface, interfaces) if detected is LinkKind.ETHERNET else None
+    kind = LinkKind(rule.kind or (LinkKind.CELLULAR if under else detected))
+    cellular = kind is LinkKind.CELLULAR
     plan = config.plans[rule.plan or DEFAULT_PLAN]
     metered = _is_metered(interface, kind, rule)
     # Until it is done, NetworkManager has not said whether the network is metered.
@@ -238,16 +238,16 @@ def _or(given: float | None, default: float) -> float:
 
 
 def _hold(
-    interface: Interface, kind: Kind, routing: Reason | None, unsettled: bool, may_roam: bool
+    interface: Interface, kind: LinkKind, routing: Reason | None, unsettled: bool, may_roam: bool
 ) -> Reason | None:
     holds = (
-        (kind is Kind.IGNORED, Reason.IGNORED),
+        (kind is LinkKind.IGNORED, Reason.IGNORED),
         (not interface.up, Reason.DOWN),
         (routing is Reason.ACCESS_POINT, routing),
         (not interface.carrier, Reason.NO_CARRIER),
         (not interface.addresses, Reason.NO_ADDRESS),
         (routing, routing),
-        (kind is Kind.TUNNEL, Reason.TUNNEL_BYPASSED),
+        (kind is LinkKind.TUNNEL, Reason.TUNNEL_BYPASSED),
         (unsettled, Reason.CONNECTING),
         (interface.modem and interface.modem.roaming and not may_roam, Reason.ROAMING),
     )

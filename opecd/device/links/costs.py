@@ -9,7 +9,7 @@ from opecd.device.memory import Memory
 # NetworkManager gives DHCP 45 s. A network that is silent for longer has only IPv6.
 LEASE_WAIT_S = 60.0
 # ModemManager takes a while to probe a modem that has just been given power.
-PROBE_WAIT_S = 60.0
+MODEM_WAIT_S = 60.0
 
 
 class Costs:
@@ -62,7 +62,7 @@ class Costs:
             modem = interface.modem or Modem()
             last = self._memory.get("roaming", _modem_key(interface))
             if modem.roaming is None and last is not None:
-                awaited = modem_manager_runs and interface.age_s < PROBE_WAIT_S
+                awaited = modem_manager_runs and interface.age_s < MODEM_WAIT_S
                 interface.modem = modem._replace(roaming=last, recalled=True, awaited=awaited)
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from opecd.config.model import Config
 from opecd.device.links.facts import Interface
 from opecd.device.links.rules import rule_for
-from opecd.model.links import Kind, Link
+from opecd.model.links import Link, LinkKind
 from opecd.model.plans import DataPlan
 from opecd.model.problems import Problem
 from opecd.model.reasons import Reason
@@ -51,7 +51,7 @@ def _about_roaming(link: Link, interface: Interface) -> Iterator[Problem]:
     is_phone = not modem and (
         interface.driver in _PHONE_DRIVERS or interface.device_type == "bluetooth"
     )
-    in_use = link.kind is Kind.CELLULAR and link.metered and link.held is None and not is_phone
+    in_use = link.kind is LinkKind.CELLULAR and link.metered and link.held is None and not is_phone
     if in_use and (modem is None or modem.roaming is None):
         message = (
             f"{link.name} is used without knowing whether it is roaming, which only "

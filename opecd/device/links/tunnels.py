@@ -7,7 +7,7 @@ from ipaddress import IPv4Network, IPv6Network, ip_address, ip_network
 
 from opecd.device.links.facts import Interface
 from opecd.device.links.hosts import Addresses
-from opecd.model.links import Kind, Link
+from opecd.model.links import Link, LinkKind
 from opecd.model.reasons import Reason
 
 Shown = Sequence[tuple[Interface, Link]]
@@ -126,7 +126,7 @@ def _carrier(shown: Shown) -> Link | None:
     routes = [
         (route, link)
         for interface, link in shown
-        if link.kind is not Kind.TUNNEL and interface.up and not interface.is_loopback
+        if link.kind is not LinkKind.TUNNEL and interface.up and not interface.is_loopback
         for route in interface.routes
     ]
     defaults = sorted(((r, k) for r, k in routes if r.is_default), key=lambda pair: -pair[0].metric)

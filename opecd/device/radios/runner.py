@@ -72,7 +72,7 @@ class SwitchRunner:
             replace(link, held=radio.coming_up) if radio.pending or link.held in _NOT_YET else link
         )
 
-    def has_lowered(self, link: Link) -> bool | None:
+    def has_switched_off(self, link: Link) -> bool | None:
         radio = self._radios.get(link.switch or "")
         if radio is None:
             return False
@@ -109,7 +109,7 @@ class SwitchRunner:
                     break
                 on, radio.pending = radio.wanted_on, False
             try:
-                (self._raise if on else self._lower)(key, radio)
+                (self._raise if on else self._switch_off)(key, radio)
             except Exception as error:  # the engine must hear of it, whatever it is
                 radio.is_on = None
                 if not isinstance(error, NothingInRange):
@@ -141,7 +141,7 @@ class SwitchRunner:
                         radio.wanted_on, radio.pending = False, True
                     return
 
-    def _lower(self, key: str, radio: _Radio) -> None:
+    def _switch_off(self, key: str, radio: _Radio) -> None:
         radio.switch.lower()
         give_up_s = time.monotonic() + DISCONNECT_WAIT_S
         while not self._is_off(key):

@@ -74,7 +74,7 @@ class HttpClient:
         self._login: tuple[str, str] | None = None
         self._challenge: Challenge | None = None
         self._refusal: Reply | None = None
-        self.standing_headers = self._configured_headers()
+        self.fixed_headers = self._configured_headers()
         self._exchange = Exchange(destination, line, self.host, self._port, self.secure)
 
     def request(
@@ -101,7 +101,7 @@ class HttpClient:
     ) -> tuple[Reply, Iterator[bytes]]:
         """Send a request; return the reply's head, and its body to be read or dropped.
 
-        `work_bytes` is what the server must handle beyond the body, as when it joins pieces.
+        `work_bytes` is what the server must handle beyond the body, as when it joins chunks.
         """
         if self._refusal:  # every further request would count towards a ban
             raise self._refusal.failure()
@@ -111,7 +111,7 @@ class HttpClient:
         repeatable = not (body and hasattr(body.blocks, "__next__"))
         if not repeatable and self._needs_challenge():
             self._challenge = None
-            asked = _filled(*self._send("OPTIONS", target, self.standing_headers))
+            asked = _filled(*self._send("OPTIONS", target, self.fixed_headers))
             if not self._take_challenge(asked):
                 self._challenge = _wanting_digest.get(self.origin)
         try:
@@ -182,7 +182,7 @@ class HttpClient:
         return headers
 
     def _fields(self, headers: Mapping[str, str] | None) -> dict[str, str]:
-        fields = self.standing_headers.copy()
+        fields = self.fixed_headers.copy()
         for name, value in headers.items() if headers else ():
             fields[name.lower()] = value
         return fields

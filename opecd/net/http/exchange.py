@@ -27,7 +27,7 @@ NO_BLOCKS: Iterator[bytes] = iter(())
 _untidy_after_head: set[tuple[str, int]] = set()
 
 
-class Stream(Protocol):
+class ByteStream(Protocol):
     """A connection, or TLS on top of one."""
 
     def send(self, data: bytes) -> None: ...
@@ -58,7 +58,7 @@ class Exchange:
         self._server = (host, port)
         self._secure = secure
         self._peer = f"{host}:{port}"
-        self._stream: Stream | None = None
+        self._stream: ByteStream | None = None
         self._reader = ReplyReader()
         self._reusable = self._after_head = self._owes_head = False
         self._asked_s = self._answered_s = self._grace_s = 0.0
@@ -132,7 +132,7 @@ class Exchange:
             self._stream.close()
             self._stream = None
 
-    def _fresh_stream(self) -> Stream:
+    def _fresh_stream(self) -> ByteStream:
         if self._stream and self._reusable and not self._owes_head and self._is_quiet(self._stream):
             return self._stream
         self.close()
@@ -158,7 +158,7 @@ class Exchange:
             )
         return self._stream
 
-    def _is_quiet(self, stream: Stream) -> bool:
+    def _is_quiet(self, stream: ByteStream) -> bool:
         """Whether the server has neither hung up nor sent anything unasked."""
         unasked = self._reader.unread
         if not unasked and time.monotonic() - self._answered_s >= SURELY_OPEN_S:
@@ -173,7 +173,7 @@ class Exchange:
             _untidy_after_head.add(self._server)
         return not unasked and not (self._after_head and self._server in _untidy_after_head)
 
-    def _ask_first(self, stream: Stream, method: str, request: bytes) -> Head | None:
+    def _ask_first(self, stream: ByteStream, method: str, request: bytes) -> Head | None:
         """Send a request without its body, and return the refusal if one comes at once."""
         stream.send(request)
         try:
@@ -183,7 +183,7 @@ class Exchange:
         return head if head.status >= 200 else None
 
     def _transmit(
-        self, stream: Stream, method: str, pending: bytes, blocks: Iterable[bytes]
+        self, stream: ByteStream, method: str, pending: bytes, blocks: Iterable[bytes]
     ) -> Head | None:
         """Send it all, unless the server answers first: then stop, and return that answer."""
         try:
@@ -202,7 +202,7 @@ class Exchange:
             raise
         return None
 
-    def _early_reply(self, stream: Stream, method: str) -> Head | None:
+    def _early_reply(self, stream: ByteStream, method: str) -> Head | None:
         try:
             return self._reader.head(method, lambda: stream.receive(0))
         except TimeoutError:

@@ -21,7 +21,7 @@ from opecd.model.reasons import Reason
 from opecd.scheduler.retry import delays
 from opecd.scheduler.retry.logins import Refusals
 from opecd.scheduler.retry.verdicts import Blame, Verdict
-from opecd.scheduler.snapshot import Path
+from opecd.scheduler.snapshot import PathState
 
 # This many failures in a row, with no progress between, are the destination's and not one file's.
 STREAK_TO_BACK_OFF = 5
@@ -137,7 +137,7 @@ class Health:
         if asked_s := _asked_wait_s(failure):
             backoff.failure, backoff.until_s = failure, max(backoff.until_s, now_s + asked_s)
 
-    def path(self, link: Link, destination: str, now_s: float) -> Path:
+    def path(self, link: Link, destination: str, now_s: float) -> PathState:
         key, backoffs = (link.network, destination), self._backoffs(link, destination)
         working = key in self._working and not any(backoff.is_serious for backoff in backoffs)
         unproven = link.portal and not working
@@ -145,7 +145,9 @@ class Health:
         proven = working and now_s - self._progressed_s[destination] < LOGIN_PROVEN_S
         logins = math.inf if proven else self._refusals(destination).tries_left(now_s)
         if not backoffs and not self._login_backoff(link, destination, now_s):
-            return Path(working=working, on_probation=unproven, in_doubt=unproven, logins=logins)
+            return PathState(
+                working=working, on_probation=unproven, in_doubt=unproven, logins=logins
+            )
         reason = None
         if backoff := self.backoff_of(link, destination, now_s):
             full = backoff.is_full
@@ -157,7 +159,7 @@ class Health:
             for backoff in backoffs
         )
         probes = max((backoff.failed_probes for backoff in backoffs), default=0)
-        return Path(
+        return PathState(
             backing_off=reason,
             working=working,
             on_probation=unproven

@@ -14,16 +14,16 @@ from opecd.service.status.summary import (
     Status,
     as_data,
     base_status,
+    current_problems,
     link_status,
-    standing_problems,
 )
 from opecd.store.states import ACTIVE
-from opecd.store.uploads import Upload
+from opecd.store.uploads import UploadRow
 from opecd.units import format_duration
 
 
 def live_status(engine: Engine, more_problems: Iterable[Problem] = ()) -> Status:
-    plan, sender = engine.plan, engine.sender
+    plan, sender = engine.slot, engine.sender
     observation, destinations = engine.observation, plan.snapshot.destinations if plan else {}
     status = base_status(
         engine.config,
@@ -37,9 +37,9 @@ def live_status(engine: Engine, more_problems: Iterable[Problem] = ()) -> Status
     status |= {"pid": os.getpid()}
     status["problems"] = as_data((*live_problems(engine), *more_problems))
     if plan:
-        standings = {option.link: option.reason for option in plan.decision.options}
+        link_reasons = {option.link: option.reason for option in plan.decision.options}
         if plan.link:
-            standings[plan.link.name] = plan.decision.reason
+            link_reasons[plan.link.name] = plan.decision.reason
         faults = {
             link.name: link.held or engine.health.fault_of(link) for link in observation.links
         }
@@ -48,7 +48,7 @@ def live_status(engine: Engine, more_problems: Iterable[Problem] = ()) -> Status
                 link,
                 engine.accounts,
                 faults[link.name],
-                faults[link.name] or standings.get(link.name),
+                faults[link.name] or link_reasons.get(link.name),
             )
             for link in observation.links
         ]
@@ -75,9 +75,9 @@ def live_status(engine: Engine, more_problems: Iterable[Problem] = ()) -> Status
     return status
 
 
-def why_waiting(engine: Engine, upload: Upload) -> Why:
+def why_waiting(engine: Engine, upload: UploadRow) -> Why:
     """For any unfinished upload, including one that is being sent."""
-    plan, sender = engine.plan, engine.sender
+    plan, sender = engine.slot, engine.sender
     if engine.store_trouble:
         return "store-unwritable", engine.store_trouble
     if plan is None:
@@ -109,7 +109,7 @@ def explain_uploads(engine: Engine, ids: Iterable[int]) -> dict[str, Status]:
 def live_problems(engine: Engine) -> Iterator[Problem]:
     now_s, observation = engine.store.timeline.now_s(), engine.observation
     explain = partial(why_waiting, engine)
-    yield from standing_problems(engine.config, engine.store, engine.accounts, observation, explain)
+    yield from current_problems(engine.config, engine.store, engine.accounts, observation, explain)
     if engine.store_trouble:
         yield Problem("store-unwritable", "error", f"nothing is sent: {engine.store_trouble}")
     if cause := next(iter(engine.housekeeper.undeletable.values()), None):

@@ -13,7 +13,7 @@ from opecd.model.problems import Problem
 from opecd.policy.accounts import Accounts
 from opecd.policy.demand import DAY_S
 from opecd.scheduler.reserve import Hold, holds
-from opecd.scheduler.snapshot import Destination
+from opecd.scheduler.snapshot import Abilities
 from opecd.units import format_duration, format_size
 
 # Running out no earlier than this before the reset is what a plan is for.
@@ -29,7 +29,7 @@ def plans_status(
     loads: Sequence[LaneLoad],
     links: Sequence[Link],
     wall_s: float,
-    destinations: Mapping[str, Destination],
+    destinations: Mapping[str, Abilities],
 ) -> list[dict[str, Any]]:
     metered, priorities = metered_destinations(config, links), metered_priorities(config, links)
     loads = [load for load in loads if load.lane.destination in metered]

@@ -19,12 +19,12 @@ from opecd.policy.accounts import Accounts
 from opecd.scheduler.charge import reserve_levels
 from opecd.scheduler.constraints import LEVEL_MARGIN_PERCENT
 from opecd.scheduler.sleep import Effort, wake_by_s
-from opecd.scheduler.snapshot import Destination
+from opecd.scheduler.snapshot import Abilities
 from opecd.service.status.plans import plan_problems, plans_status
 from opecd.store.backlog import Tally
 from opecd.store.states import State
 from opecd.store.store import Store
-from opecd.store.uploads import Upload
+from opecd.store.uploads import UploadRow
 from opecd.text import count
 from opecd.units import format_size
 from opecd.watch.problems import file_problems, next_version_in_s
@@ -46,7 +46,7 @@ def base_status(
     observation: Observation,
     explain: Explain,
     running: bool = False,
-    destinations: Mapping[str, Destination] | None = None,
+    destinations: Mapping[str, Abilities] | None = None,
 ) -> Status:
     """All but the problems that can be known without a running daemon."""
     limits, battery, tallies = config.limits, observation.battery, store.backlog.tallies()
@@ -58,7 +58,7 @@ def base_status(
     now_s, urgent = store.timeline.now_s(), by_deadline(config, store)
     late, pause_left_s = overdue(urgent, now_s), store.settings.pause_left_s
 
-    def named(upload: Upload) -> Status:
+    def named(upload: UploadRow) -> Status:
         code, reason = explain(upload)
         due_at = finite(round(wall_s - accounts.as_of_s + upload.due_s, 3))
         about = {"id": upload.id, "name": upload.name, "due_at": due_at}
@@ -121,7 +121,7 @@ def _held_by_the_battery(
         yield {"priority": priority, "reserve_percent": round(level), "bytes": size_bytes}
 
 
-def _late_files(config: Config, store: Store, sample: Sequence[Upload]) -> int:
+def _late_files(config: Config, store: Store, sample: Sequence[UploadRow]) -> int:
     """The queue's totals round deadlines, so they may not count a file that has just become late."""
     if not sample:
         return 0
@@ -193,7 +193,7 @@ def as_data(problems: Iterable[Problem]) -> list[dict[str, str]]:
     return [problem._asdict() for problem in problems]
 
 
-def standing_problems(
+def current_problems(
     config: Config, store: Store, accounts: Accounts, observation: Observation, explain: Explain
 ) -> Iterator[Problem]:
     if late := overdue(by_deadline(config, store), store.timeline.now_s()):

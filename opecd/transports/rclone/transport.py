@@ -30,7 +30,7 @@ class RcloneTransport(StagingTransport):
         self._client: RcloneClient | None = None
 
     @classmethod
-    def piece_on(
+    def chunk_bytes(
         cls, destination: Destination, notes: Notes, size_bytes: int, confirmed_bytes: int
     ) -> int:
         return size_bytes - confirmed_bytes
@@ -40,7 +40,7 @@ class RcloneTransport(StagingTransport):
         can_rename = self._abilities["Features"].get("Move")
         return (yield from super().send(job) if can_rename else self._send_object(job))
 
-    def probe(self) -> None:
+    def check_access(self) -> None:
         self._look(PROBE_NAME)
 
     def close(self) -> None:

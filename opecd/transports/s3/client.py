@@ -136,7 +136,7 @@ class S3Client:
         if self._addressing == "auto" and self._notes.get(_BY_HOST):
             self._addressing = "host"
         self._http = HttpClient(destination, line, self._bucket_url(destination.endpoint, region))
-        standing = self._http.standing_headers
+        standing = self._http.fixed_headers
         self._object_headers = {
             name: standing.pop(name)
             for name in list(standing)
@@ -210,7 +210,7 @@ class S3Client:
     ) -> tuple[str, dict[str, str]]:
         """The target and the headers."""
         path = f"{self._http.path.rstrip('/')}/{quote_path(key)}"
-        standing = self._http.standing_headers
+        standing = self._http.fixed_headers
         amazon = {name: value for name, value in standing.items() if name.startswith("x-amz-")}
         fields = {"host": standing["host"], **amazon, **headers}
         signed = self._signer.sign(

@@ -13,7 +13,7 @@ from opecd.model.jobs import Checkpoint, Job, Notes, Sending
 from opecd.names import PROBE_NAME, name_beside, spellings
 from opecd.net.http.content_types import content_type
 from opecd.net.http.replies import Reply
-from opecd.transports.base import Findings, Transport
+from opecd.transports.base import Examination, Transport
 from opecd.transports.comparison import Digest, Stored, has_date_of, is_damaged, is_ours, is_same
 from opecd.transports.folder import tiny_job, wrong_size
 from opecd.transports.optional import (
@@ -44,7 +44,7 @@ from opecd.transports.s3.parts import parts_from
 # The smallest that S3 allows, since a cut part is lost whole.
 PART_BYTES_MIN = 5 * 1024 * 1024
 PARTS_MAX = 10_000
-TRIAL_BYTES = 1000
+PROBE_BYTES = 1000
 # Marks an object as this upload's, so that our own retry is told from another's file.
 TOKEN_HEADER = "x-amz-meta-opecd-upload"
 # In seconds, as rclone writes and reads it.
@@ -73,7 +73,7 @@ class S3Transport(Transport):
         return Bucket(self.destination, self.line, self.notes)
 
     @classmethod
-    def piece_on(
+    def chunk_bytes(
         cls, destination: Destination, notes: Notes, size_bytes: int, confirmed_bytes: int
     ) -> int:
         return min(part_bytes(size_bytes, destination.chunk_bytes), size_bytes - confirmed_bytes)
@@ -93,25 +93,27 @@ class S3Transport(Transport):
         if upload_id := job.resume.get("upload_id"):
             self._bucket.abort(job.resume["key"], upload_id)
 
-    def probe(self) -> None:
+    def check_access(self) -> None:
         self._try_key(self._bucket.key(PROBE_NAME))
 
-    def trial(self) -> None:
+    def probe(self) -> None:
         key = self._bucket.key(PROBE_NAME)
         upload_id = self._bucket.begin(key, {})
         try:
-            self._bucket.put_part(key, upload_id, 1, Payload.of(bytes(TRIAL_BYTES)))
+            self._bucket.put_part(key, upload_id, 1, Payload.of(bytes(PROBE_BYTES)))
         except (TemporaryFailure, PermanentFailure):
             self._bucket.abort(key, upload_id)
             raise
         self._bucket.abort(key, upload_id)
 
-    def examine(self) -> Findings:
-        self.trial()
+    def examine(self) -> Examination:
+        self.probe()
         job = tiny_job(os.urandom(8).hex())
         key = self._bucket.key(job.name)
         if not self._bucket.delete(key):
-            return Findings(resumes=True, untested=("a whole file, since this key may not delete",))
+            return Examination(
+                resumes=True, untested=("a whole file, since this key may not delete",)
+            )
         # Both ways, since a store may refuse on a large file what it takes on a small one.
         guards = [self._honours_conditions(in_parts, job.token) for in_parts in (False, True)]
         self.guards_names = all(guards)
@@ -125,8 +127,8 @@ class S3Transport(Transport):
                 attempt(partial(self.discard, job))
             self._bucket.delete(key, head.headers.get("x-amz-version-id"))
         if head.status != 200:
-            return Findings(True, True, None, ("dates, since this key may not read",))
-        return Findings(True, True, has_date_of(job, self._stored(key, head)))
+            return Examination(True, True, None, ("dates, since this key may not read",))
+        return Examination(True, True, has_date_of(job, self._stored(key, head)))
 
     def close(self) -> None:
         if "_bucket" in vars(self):

@@ -25,7 +25,7 @@ from opecd.transports.sftp.protocol import (
     Answer,
     Packet,
     SftpClient,
-    Status,
+    StatusCode,
     string,
     times,
 )
@@ -83,7 +83,7 @@ class SftpFiles:
 
     def look(self, name: str) -> Stored | None:
         answer = self._sftp.call(Packet.LSTAT, self._path(name))
-        if answer.status == Status.NO_SUCH_FILE:
+        if answer.status == StatusCode.NO_SUCH_FILE:
             return None
         if answer.kind != Packet.ATTRS:
             raise maybe_the_name(answer.failure("look at the file"))
@@ -96,7 +96,7 @@ class SftpFiles:
         flags = OPEN_WRITE | OPEN_CREATE | OPEN_TRUNCATE
         answer = self._open(name, flags)
         if answer.kind != Packet.HANDLE:
-            if answer.status == Status.NO_SUCH_FILE:
+            if answer.status == StatusCode.NO_SUCH_FILE:
                 self.make_folder(posixpath.dirname(name))
             else:
                 # ProFTPD may overwrite nothing, nor write while a dead connection's copy lingers.
@@ -122,7 +122,7 @@ class SftpFiles:
         if opened.kind != Packet.ATTRS or opened.file_size() >= offset:
             data = job.source.read(offset, length)
             written = self._sftp.collect(self._post_write(handle, offset, data))
-            if written.status == Status.OK:
+            if written.status == StatusCode.OK:
                 return handle
             if isinstance(failure := self._failure(written, "write the file"), AccountFull):
                 raise failure
@@ -183,7 +183,7 @@ class SftpFiles:
 
     def rename(self, name: str, new_name: str) -> None:
         answer = self._sftp.call(Packet.RENAME, self._path(name), self._path(new_name))
-        if answer.status != Status.OK:
+        if answer.status != StatusCode.OK:
             raise maybe_the_name(answer.failure("rename the file"))
 
     def rename_over(self, name: str, new_name: str) -> bool:
@@ -193,11 +193,11 @@ class SftpFiles:
         else:
             self._sftp.call(Packet.REMOVE, paths[1])
             answer = self._sftp.call(Packet.RENAME, *paths)
-        return answer.status == Status.OK
+        return answer.status == StatusCode.OK
 
     def remove(self, name: str) -> None:
         answer = self._sftp.call(Packet.REMOVE, self._path(name))
-        if answer.status != Status.NO_SUCH_FILE:
+        if answer.status != StatusCode.NO_SUCH_FILE:
             answer.expect(Packet.STATUS, "remove a temporary file")
 
     @cached_property
@@ -236,13 +236,13 @@ class SftpFiles:
         return self._sftp.post(Packet.SETSTAT, self._path(name), times(int(modified_wall_s)))
 
     def _expect_done(self, request: int, doing: str) -> None:
-        if (answer := self._sftp.collect(request)).status != Status.OK:
+        if (answer := self._sftp.collect(request)).status != StatusCode.OK:
             raise self._failure(answer, doing)
 
     def _failure(self, answer: Answer, doing: str) -> TransferError:
         """OpenSSH calls a full disk only "Failure", so it is asked how much room there is."""
         failure = answer.failure(doing)
-        if answer.status == Status.FAILURE and STATVFS in self._sftp.extensions:
+        if answer.status == StatusCode.FAILURE and STATVFS in self._sftp.extensions:
             disk = self._sftp.call(Packet.EXTENDED, string(STATVFS), string(self._folder or "."))
             if disk.kind == Packet.EXTENDED_REPLY:
                 _, block_bytes, blocks, _, free_blocks = (disk.integer(8) for _ in range(5))
@@ -253,10 +253,10 @@ class SftpFiles:
 
     def _make_path(self, path: str) -> None:
         answer = self._sftp.call(Packet.MKDIR, string(path), NO_ATTRIBUTES)
-        if answer.status == Status.NO_SUCH_FILE and posixpath.dirname(path).strip("/"):
+        if answer.status == StatusCode.NO_SUCH_FILE and posixpath.dirname(path).strip("/"):
             self._make_path(posixpath.dirname(path))
             answer = self._sftp.call(Packet.MKDIR, string(path), NO_ATTRIBUTES)
-        if answer.status == Status.PERMISSION_DENIED:  # others may mean that it exists
+        if answer.status == StatusCode.PERMISSION_DENIED:  # others may mean that it exists
             raise maybe_the_name(answer.failure("create a folder"))
 
     def _read(self, name: str, offset: int, length: int) -> list[bytes] | None:

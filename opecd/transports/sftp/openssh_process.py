@@ -44,13 +44,13 @@ EscapeChar none
 """
 
 
-class Program(NamedTuple):
+class OpenSsh(NamedTuple):
     path: str
     version: tuple[int, int]
 
 
 @cache
-def find_openssh() -> Program | None:
+def find_openssh() -> OpenSsh | None:
     """None if there is no `ssh`, or if it is too old or another program, such as Dropbear's."""
     if not (path := shutil.which("ssh")):
         return None
@@ -60,7 +60,7 @@ def find_openssh() -> Program | None:
         return None
     found = re.search(rb"OpenSSH_(\d+)\.(\d+)", said)
     version = (int(found[1]), int(found[2])) if found else (0, 0)
-    return Program(path, version) if version >= VERSION_MIN else None
+    return OpenSsh(path, version) if version >= VERSION_MIN else None
 
 
 class SshProcess:
@@ -159,7 +159,7 @@ class _SharedFiles:
             file.write(text.encode(errors="surrogateescape"))
 
 
-def _settings(program: Program, files: _SharedFiles, known_hosts: str, login: Login) -> str:
+def _settings(program: OpenSsh, files: _SharedFiles, known_hosts: str, login: Login) -> str:
     """With a configuration named on its command line, ssh reads no other."""
     user = re.sub(r'["\\]', r"\\\g<0>", login.user)
     if program.version >= (10, 0):  # which began to expand tokens here

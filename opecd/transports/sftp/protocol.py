@@ -40,7 +40,7 @@ class Packet(IntEnum):
     EXTENDED_REPLY = 201
 
 
-class Status(IntEnum):
+class StatusCode(IntEnum):
     OK = 0
     NO_SUCH_FILE = 2
     PERMISSION_DENIED = 3
@@ -106,10 +106,10 @@ class Answer:
         message = f"the server could not {doing}: {said or 'no reason given'}"
         # Some quote a path before the cause, and a file may be called anything.
         cause = said.rpartition(": ")[2]
-        if self.status in (Status.NO_SPACE, Status.OVER_QUOTA) or _SAYS_FULL.search(cause):
+        if self.status in (StatusCode.NO_SPACE, StatusCode.OVER_QUOTA) or _SAYS_FULL.search(cause):
             return AccountFull(f"the account is full: {message}")
         # The general FAILURE stands for any error of the server's disk, and those can pass.
-        passing = self.status in (None, Status.FAILURE)
+        passing = self.status in (None, StatusCode.FAILURE)
         return TemporaryFailure(message) if passing else PermanentFailure(message)
 
     def _take(self, size: int) -> bytes:

@@ -33,7 +33,7 @@ class SftpTransport(StagingTransport):
         self._files = SftpFiles(destination, line)
 
     @classmethod
-    def piece_on(
+    def chunk_bytes(
         cls, destination: Destination, notes: Notes, size_bytes: int, confirmed_bytes: int
     ) -> int:
         return 0 if notes.get("resumes", True) else size_bytes
@@ -42,7 +42,7 @@ class SftpTransport(StagingTransport):
         self._files.reconnect_if_dropped()
         return super().send(job)
 
-    def probe(self) -> None:
+    def check_access(self) -> None:
         self._look(PROBE_NAME)
 
     def host_key(self) -> HostKey:

@@ -1,4 +1,4 @@
-"""The ways in which a WebDAV server may take a file in pieces. None of them is standard."""
+"""The ways in which a WebDAV server may take a file in chunks. None of them is standard."""
 
 import re
 from abc import ABC, abstractmethod
@@ -19,12 +19,12 @@ _NEXTCLOUD_PATH = re.compile(r"(.*/remote\.php)/(?:dav/files/([^/]+)|webdav)(?:/
 _LIST_BYTES_MAX = 10_000_000
 
 
-class Pieces(ABC):
+class Chunks(ABC):
     """One file on its way to its temporary name."""
 
     key: ClassVar[str]  # in the server's notes
-    keeps_cut_piece: ClassVar[bool] = False
-    any_size: ClassVar[bool] = True  # so that pieces can follow the link's pace
+    keeps_cut_chunk: ClassVar[bool] = False
+    any_size: ClassVar[bool] = True  # so that chunks can follow the link's pace
 
     def __init__(self, http: HttpFolder, destination: Destination, job: Job, name: str) -> None:
         self._http = http
@@ -34,7 +34,7 @@ class Pieces(ABC):
     @staticmethod
     @abstractmethod
     def bytes_max(size_bytes: int, chosen_bytes: int | None) -> int:
-        """The largest piece for a file of this size, given the user's `chunk_size`."""
+        """The largest chunk for a file of this size, given the user's `chunk_size`."""
 
     def is_offered(self) -> bool:
         """Whether it is worth a try."""
@@ -52,7 +52,7 @@ class Pieces(ABC):
     def put(self, offset: int, length: int) -> Reply: ...
 
     def has_reached(self, size_bytes: int) -> bool:
-        """Asked after each piece, since a server that ignores offsets says that all went well."""
+        """Asked after each chunk, since a server that ignores offsets says that all went well."""
         return (size_in(self._http.head(self._name)) or 0) >= size_bytes
 
     def finish(self) -> Reply | None:
@@ -65,15 +65,15 @@ class Pieces(ABC):
         return Body(self._job.stream(offset, length), length)
 
 
-class RangedPut(Pieces):
+class RangedPut(Chunks):
     """Apache's, which writes the bytes as they come."""
 
     key = "range"
-    keeps_cut_piece = True
+    keeps_cut_chunk = True
 
     @staticmethod
     def bytes_max(size_bytes: int, chosen_bytes: int | None) -> int:
-        # A proxy may hold a piece back until it is whole, so none is over a tenth of the file.
+        # A proxy may hold a chunk back until it is whole, so none is over a tenth of the file.
         return chosen_bytes or min(max(size_bytes // 10, MIB), 64 * MIB)
 
     def put(self, offset: int, length: int) -> Reply:
@@ -83,7 +83,7 @@ class RangedPut(Pieces):
         return self._http.request("PUT", target, headers, self._body(offset, length))
 
 
-class PartialUpdate(Pieces):
+class PartialUpdate(Chunks):
     """sabre/dav's plugin."""
 
     key = "patch"
@@ -108,7 +108,7 @@ class PartialUpdate(Pieces):
         return self._http.request("PATCH", target, headers, self._body(offset, length))
 
 
-class NextcloudChunks(Pieces):
+class NextcloudChunks(Chunks):
     """Numbered chunks in a folder of their own, which the server then joins."""
 
     key = "chunks"

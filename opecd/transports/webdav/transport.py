@@ -1,6 +1,6 @@
-"""WebDAV: a PUT under a temporary name, in pieces where the server allows, and then a MOVE.
+"""WebDAV: a PUT under a temporary name, in chunks where the server allows, and then a MOVE.
 
-Its notes: "pieces" is how the server takes them, or "none"; "piece_bytes_max" what is left
+Its notes: "chunks" is how the server takes them, or "none"; "chunk_bytes_max" what is left
 after a 413; "guards" whether it was seen to honour `Overwrite: F`; "pair_failed_wall_s" when it
 last stumbled over two requests in one round trip.
 """
@@ -28,18 +28,18 @@ from opecd.transports.http_folder import (
 )
 from opecd.transports.optional import attempt
 from opecd.transports.staging import FOLDERS_REMEMBERED, StagingTransport
-from opecd.transports.webdav.chunks import MIB, WAYS, NextcloudChunks, Pieces
+from opecd.transports.webdav.chunks import MIB, WAYS, Chunks, NextcloudChunks
 from opecd.transports.webdav.client import WebdavClient
 
 __all__ = ["FOLDERS_REMEMBERED", "WebdavTransport"]
 
-# Pieces cost requests, so up to this size a file's first try is a whole one.
+# Chunks cost requests, so up to this size a file's first try is a whole one.
 WHOLE_BYTES_MAX = MIB
-PIECE_BYTES_MIN = 32 * 1024
-# A piece is sized to take this long, or this share of a contact if that is shorter.
-PIECE_S = 10.0
-PIECES_TO_A_CONTACT = 4
-PIECE_GROWTH_MAX = 8
+CHUNK_BYTES_MIN = 32 * 1024
+# A chunk is sized to take this long, or this share of a contact if that is shorter.
+CHUNK_S = 10.0
+CHUNKS_TO_A_CONTACT = 4
+CHUNK_GROWTH_MAX = 8
 
 _STORED = (200, 201, 204)
 # How a server says that it does not know a kind of request.
@@ -55,19 +55,19 @@ class WebdavTransport(StagingTransport):
         self._http = WebdavClient(destination, line)
 
     @classmethod
-    def piece_on(
+    def chunk_bytes(
         cls, destination: Destination, notes: Notes, size_bytes: int, confirmed_bytes: int
     ) -> int:
         left_bytes = size_bytes - confirmed_bytes
-        if "pieces" not in notes:
+        if "chunks" not in notes:
             return min(left_bytes, WHOLE_BYTES_MAX)
-        if not (way := WAYS.get(notes["pieces"])):
+        if not (way := WAYS.get(notes["chunks"])):
             return left_bytes
-        if way.keeps_cut_piece:
+        if way.keeps_cut_chunk:
             return 0
-        return min(left_bytes, _largest_piece(way, destination, notes, size_bytes))
+        return min(left_bytes, _largest_chunk(way, destination, notes, size_bytes))
 
-    def probe(self) -> None:
+    def check_access(self) -> None:
         reply = self._http.describe("").expect(207, 405, 501, *MISSING)
         if reply.status in (405, 501):  # plain nginx lacks PROPFIND, yet has all that we need
             moved = self._http.move(PROBE_NAME, f"{PROBE_NAME}-moved", False, self.notes)
@@ -97,23 +97,23 @@ class WebdavTransport(StagingTransport):
             staged = None
         folder, in_the_way = temporary.rpartition("/")[0], bool(staged or job.resume.get("spoiled"))
         # The destination's own folder has been taking files. If it has gone, the retry makes it.
-        if folder or job.resume or not self._trusted or job.size_bytes > PIECE_BYTES_MIN:
+        if folder or job.resume or not self._trusted or job.size_bytes > CHUNK_BYTES_MIN:
             self._http.make_folder(folder)
         if self._trusted and "guards" not in self.notes and not job.resume:
             in_the_way = True
             yield from self._survey_guard(job, temporary)
-        # A server that took no pieces is asked again before a large body goes a second time.
-        unknown = "pieces" not in self.notes or (job.resume and self.notes["pieces"] not in WAYS)
-        if unknown and self._wants_pieces(job):
-            self._survey_pieces(job, temporary)
+        # A server that took no chunks is asked again before a large body goes a second time.
+        unknown = "chunks" not in self.notes or (job.resume and self.notes["chunks"] not in WAYS)
+        if unknown and self._wants_chunks(job):
+            self._survey_chunks(job, temporary)
             staged, in_the_way = None, True
             yield Checkpoint(0, _UNSTAGED, durable=True)
-        if not self._goes_in_pieces(job):
+        if not self._goes_in_chunks(job):
             if in_the_way:  # some servers let no PUT replace a file
                 attempt(partial(self._clear_away, temporary))
             if (yield from self._put_whole(job, temporary)):
                 return
-        yield from self._put_pieces(job, temporary, staged)
+        yield from self._put_chunks(job, temporary, staged)
 
     def _is_complete(self, job: Job, staged: Stored) -> bool:
         """A tiny file may be a survey's. With any other, only damage could make it not ours."""
@@ -121,22 +121,22 @@ class WebdavTransport(StagingTransport):
             return is_ours(job, staged, job.size_bytes)
         return not is_damaged(job, staged, samples_max=2)
 
-    def _wants_pieces(self, job: Job) -> bool:
-        usual_bytes = 2 * PIECE_BYTES_MIN if job.resume else WHOLE_BYTES_MAX
-        limits = (self.destination.chunk_bytes, self.notes.get("piece_bytes_max"))
+    def _wants_chunks(self, job: Job) -> bool:
+        usual_bytes = 2 * CHUNK_BYTES_MIN if job.resume else WHOLE_BYTES_MAX
+        limits = (self.destination.chunk_bytes, self.notes.get("chunk_bytes_max"))
         return job.size_bytes > min(filter(None, (usual_bytes, *limits)))
 
-    def _goes_in_pieces(self, job: Job) -> bool:
-        if not (way := WAYS.get(self.notes.get("pieces", ""))):
+    def _goes_in_chunks(self, job: Job) -> bool:
+        if not (way := WAYS.get(self.notes.get("chunks", ""))):
             return False
         if way.any_size:
-            return self._wants_pieces(job)
-        return job.size_bytes > _largest_piece(way, self.destination, self.notes, job.size_bytes)
+            return self._wants_chunks(job)
+        return job.size_bytes > _largest_chunk(way, self.destination, self.notes, job.size_bytes)
 
     def _put_whole(self, job: Job, temporary: str) -> Generator[Checkpoint, None, bool]:
-        """False if it is too large for one request, and pieces will do."""
+        """False if it is too large for one request, and chunks will do."""
         check_not_too_large(self.notes, job.size_bytes, self.line.link.metered)
-        # Falling back from "staged" makes the next piece a whole file, which the engine must allow.
+        # Falling back from "staged" makes the next chunk a whole file, which the engine must allow.
         yield Checkpoint(0, _UNSTAGED, durable=bool(job.resume.get("staged")))
         reply = self._http.put(temporary, job, dated(job))
         if reply.status != TOO_LARGE:
@@ -147,31 +147,31 @@ class WebdavTransport(StagingTransport):
                 )
             _expect_stored(reply)
             return True
-        if self.notes.get("pieces") not in WAYS and not self._survey_pieces(job, temporary):
+        if self.notes.get("chunks") not in WAYS and not self._survey_chunks(job, temporary):
             note_too_large(self.notes, job.size_bytes)
             raise too_large(job.size_bytes)
         self._shrink_from(job.size_bytes)
         return False
 
-    def _put_pieces(self, job: Job, temporary: str, staged: Stored | None) -> Steps:
-        way = WAYS[self.notes["pieces"]]
-        pieces = way(self._http, self.destination, job, temporary)
+    def _put_chunks(self, job: Job, temporary: str, staged: Stored | None) -> Steps:
+        way = WAYS[self.notes["chunks"]]
+        chunks = way(self._http, self.destination, job, temporary)
         good = staged and staged.size_bytes < job.size_bytes
         good_bytes = staged.size_bytes if staged and good else 0
         if staged and good_bytes and not self._still_holds(job, staged, good_bytes):
             good_bytes = 0
-        offset = 0 if job.resume.get("spoiled") else pieces.kept_bytes(good_bytes)
+        offset = 0 if job.resume.get("spoiled") else chunks.kept_bytes(good_bytes)
         if not offset:
-            _expect_stored(pieces.begin())
+            _expect_stored(chunks.begin())
         paced = way.any_size and not self.destination.chunk_bytes
         # After a cut, start small: the link may be too slow or too brief for more.
-        suited_bytes = 2 * PIECE_BYTES_MIN if job.resume else WHOLE_BYTES_MAX // 2
+        suited_bytes = 2 * CHUNK_BYTES_MIN if job.resume else WHOLE_BYTES_MAX // 2
         while offset < job.size_bytes:
-            yield Checkpoint(offset, _UNSTAGED, durable=not way.keeps_cut_piece)
-            largest = _largest_piece(way, self.destination, self.notes, job.size_bytes)
+            yield Checkpoint(offset, _UNSTAGED, durable=not way.keeps_cut_chunk)
+            largest = _largest_chunk(way, self.destination, self.notes, job.size_bytes)
             length = min(suited_bytes if paced else largest, largest, job.size_bytes - offset)
             started_s = time.monotonic()
-            reply = pieces.put(offset, length)
+            reply = chunks.put(offset, length)
             if reply.status == TOO_LARGE:
                 self._shrink_from(length)
                 continue
@@ -182,65 +182,65 @@ class WebdavTransport(StagingTransport):
             offset += length
             if reply.status not in _NOT_UNDERSTOOD or reply.status == 500:
                 _expect_stored(reply)
-            if reply.status not in _STORED or not pieces.has_reached(offset):
+            if reply.status not in _STORED or not chunks.has_reached(offset):
                 yield from self._lose_faith(reply)
             suited_bytes = self._suited_after(length, time.monotonic() - started_s)
         yield Checkpoint(offset, _UNSTAGED)
-        if joined := pieces.finish():
+        if joined := chunks.finish():
             if joined.status == 400:  # the chunks do not add up
                 yield from self._lose_faith(joined)
             _expect_stored(joined)
 
     def _lose_faith(self, reply: Reply) -> Steps:
         """The server no longer does what it was seen to do, so it is surveyed afresh."""
-        self.notes.pop("pieces", None)
+        self.notes.pop("chunks", None)
         yield Checkpoint(0, {"spoiled": True})
         if reply.status not in _STORED:
             raise reply.failure()
         raise TemporaryFailure("the destination did not add a chunk to the file")
 
     def _suited_after(self, length: int, taken_s: float) -> int:
-        wanted_s = min(PIECE_S, self.line.contact_s / PIECES_TO_A_CONTACT)
-        growth = min(wanted_s / max(taken_s, 1e-3), PIECE_GROWTH_MAX)
-        return max(int(length * growth), PIECE_BYTES_MIN)
+        wanted_s = min(CHUNK_S, self.line.contact_s / CHUNKS_TO_A_CONTACT)
+        growth = min(wanted_s / max(taken_s, 1e-3), CHUNK_GROWTH_MAX)
+        return max(int(length * growth), CHUNK_BYTES_MIN)
 
     def _shrink_from(self, refused_bytes: int) -> None:
-        if refused_bytes <= PIECE_BYTES_MIN:
+        if refused_bytes <= CHUNK_BYTES_MIN:
             raise too_large(refused_bytes)
-        self.notes["piece_bytes_max"] = max(refused_bytes // 2, PIECE_BYTES_MIN)
+        self.notes["chunk_bytes_max"] = max(refused_bytes // 2, CHUNK_BYTES_MIN)
 
     def _resumes(self, job: Job) -> bool:
         temporary = self._temporary(job)
-        resumes = self._survey_pieces(job, temporary)
+        resumes = self._survey_chunks(job, temporary)
         self._remove(temporary)
         return resumes
 
-    def _survey_pieces(self, job: Job, temporary: str) -> bool:
+    def _survey_chunks(self, job: Job, temporary: str) -> bool:
         """Find a way that works by trying each with a few bytes, under the job's temporary name."""
         tiny = tiny_job(job.token)
         ways = (way(self._http, self.destination, tiny, temporary) for way in WAYS.values())
-        self.notes["pieces"] = next(
+        self.notes["chunks"] = next(
             (way.key for way in ways if self._tried(way, tiny, temporary)), "none"
         )
-        return self.notes["pieces"] in WAYS
+        return self.notes["chunks"] in WAYS
 
-    def _tried(self, pieces: Pieces, tiny: Job, temporary: str) -> bool:
-        if (works := attempt(partial(self._works, pieces, tiny, temporary))) is None:
-            attempt(pieces.abandon)
+    def _tried(self, chunks: Chunks, tiny: Job, temporary: str) -> bool:
+        if (works := attempt(partial(self._works, chunks, tiny, temporary))) is None:
+            attempt(chunks.abandon)
         return bool(works)
 
-    def _works(self, pieces: Pieces, tiny: Job, temporary: str) -> bool:
+    def _works(self, chunks: Chunks, tiny: Job, temporary: str) -> bool:
         def understood(reply: Reply | None) -> bool:
             return reply is None or reply.expect(*_STORED, *_NOT_UNDERSTOOD).status in _STORED
 
-        cut = tiny.size_bytes // 2 if pieces.any_size else tiny.size_bytes
+        cut = tiny.size_bytes // 2 if chunks.any_size else tiny.size_bytes
         spans = [span for span in ((0, cut), (cut, tiny.size_bytes - cut)) if span[1]]
-        if not pieces.is_offered() or not understood(pieces.begin()):
+        if not chunks.is_offered() or not understood(chunks.begin()):
             return False
         if not (
-            all(understood(pieces.put(*span)) for span in spans) and understood(pieces.finish())
+            all(understood(chunks.put(*span)) for span in spans) and understood(chunks.finish())
         ):
-            pieces.abandon()
+            chunks.abandon()
             return False
         stored = self._look(temporary)
         whole = stored is not None and stored.size_bytes == tiny.size_bytes
@@ -291,11 +291,11 @@ class WebdavTransport(StagingTransport):
         self._http.delete(name).expect(200, 204, *MISSING)
 
 
-def _largest_piece(
-    way: type[Pieces], destination: Destination, notes: Notes, size_bytes: int
+def _largest_chunk(
+    way: type[Chunks], destination: Destination, notes: Notes, size_bytes: int
 ) -> int:
     largest = way.bytes_max(size_bytes, destination.chunk_bytes)
-    return int(min(largest, notes.get("piece_bytes_max", largest)))
+    return int(min(largest, notes.get("chunk_bytes_max", largest)))
 
 
 def _decoy(temporary: str) -> str:

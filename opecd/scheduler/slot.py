@@ -1,4 +1,4 @@
-"""What the scheduler answers."""
+"""The scheduler's answer: what to do in the next slot."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -14,16 +14,16 @@ from opecd.scheduler.waits import Waits, reason_for
 
 
 @dataclass(frozen=True, slots=True)
-class Plan:
+class Slot:
     snapshot: Snapshot
     decision: Decision
     link: Link | None  # the one to send over
-    for_s: float  # how long the plan holds, if nothing happens
+    for_s: float  # how long it lasts, if nothing happens
     waits: Mapping[int, Waits]  # by lane: why its queued files wait
     cases: Mapping[Lane, tuple[Case, Cargo]] = field(default_factory=dict)  # what `link` carries
     to_stop: Sequence[int] = ()  # transfers, by their upload
-    to_raise: Link | None = None
-    to_lower: Sequence[Link] = ()
+    to_switch_on: Link | None = None
+    to_switch_off: Sequence[Link] = ()
 
     @property
     def observation(self) -> Observation:
