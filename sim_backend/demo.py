@@ -8,13 +8,15 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
+from opecd.client.status import read_status
 from opecd.config.model import Config, Destination
 from opecd.device.clock import SystemClock
-from opecd.engine.engine import Engine
 from opecd.engine.executor import ThreadExecutor
+from opecd.engine.interface import EngineControl
 from opecd.engine.world import World
 from opecd.errors import OpecdError
 from opecd.model.device import NoRadios, Observation
@@ -22,11 +24,12 @@ from opecd.model.energy import Battery
 from opecd.model.links import Link
 from opecd.model.plans import DEFAULT_PLAN, DataPlan
 from opecd.model.reasons import Reason
+from opecd.model.status import Status
 from opecd.net.line import Line
 from opecd.net.meter import Meter
 from opecd.service import control
-from opecd.service.service import serve
-from opecd.service.status.summary import Status
+from opecd.service.requests import answer
+from opecd.service.service import open_service
 from opecd.store.events import Event
 from opecd.store.states import State
 from opecd.store.store import Store
@@ -165,7 +168,7 @@ class Demo:
 
     @contextmanager
     def _running(self) -> Iterator[None]:
-        started: Future[Engine] = Future()
+        started: Future[EngineControl] = Future()
 
         def world(store: Store) -> World:
             device = self._device
@@ -179,13 +182,12 @@ class Demo:
             )
 
         def run_daemon() -> None:
-            serve(
-                self._config,
-                SystemClock(),
-                world,
-                lambda s: started.set_result(s.engine),
-                [self._audience.event],
-            )
+            with (
+                open_service(self._config, SystemClock(), world, [self._audience.event]) as service,
+                control.serving(self._config.state_dir, partial(answer, service)),
+            ):
+                started.set_result(service.engine)
+                service.run()
 
         threading.Thread(target=self._receiver.serve_forever, daemon=True).start()
         daemon = threading.Thread(target=run_daemon, daemon=True)
@@ -216,8 +218,7 @@ class Demo:
         self._engine.wake()
 
     def _show_status(self) -> None:
-        if status := control.call(self._config.state_dir, "status"):
-            self._audience.status(status)
+        self._audience.status(read_status(self._config))
 
     def _reason(self, upload_id: int) -> str:
         answer = control.call(self._config.state_dir, "explain", ids=[upload_id]) or {}

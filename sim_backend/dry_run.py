@@ -5,12 +5,11 @@ from contextlib import suppress
 from dataclasses import replace
 
 from opecd.config.model import Config
-from opecd.history.recorder import Listener
 from opecd.model.device import Device
 from opecd.model.reasons import Reason
 from opecd.model.time import Clock
-from opecd.service.status.live import live_problems
-from opecd.store.events import Event
+from opecd.service.status.problems import current_problems
+from opecd.store.events import Event, Listener
 from opecd.store.ledger import Ledger
 from opecd.store.sources import Source, SourceKind, new_token
 from opecd.store.store import LEDGER_FILE, Store
@@ -74,7 +73,10 @@ class DryRun:
         return rig.summary()
 
     def _look_for_problems(self, rig: Rig) -> None:
-        rig.engine.recorder.note_problems([*live_problems(rig.engine), *self._folder_problems])
+        problems = current_problems(
+            self._config, self._store, rig.engine.state(), rig.engine.explain
+        )
+        rig.engine.note_problems([*problems, *self._folder_problems])
         next_s = self.clock.elapsed_s + PROBLEMS_EVERY_S
         rig.executor.at(next_s, lambda: self._look_for_problems(rig))
 

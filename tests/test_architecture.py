@@ -1,97 +1,123 @@
-"""Who may import whom, as docs/internals/architecture.md draws it."""
+"""Who may import whom, as docs/internals/architecture.md lists it."""
 
 import ast
 import json
 import re
 import subprocess
 import sys
+from collections import Counter
 
 import pytest
 
+from opecd.engine.interface import EngineControl
 from tests.support.basics import REPOSITORY
 
-SHARED = {"errors", "installation", "files", "mounts", "names", "problems", "text", "units"}
-MAY_IMPORT = {
-    "policy": set(),
-    "config": {"policy", *SHARED},
-    "device": {"policy", "config", *SHARED},
-    "scheduler": {"policy", "device", "transports"},
-    "store": {"policy", "scheduler", "config", "device", *SHARED},
-    "transports": {"policy", "config", "device", *SHARED},
-    "uploads": {"policy", "config", "device", "store", "transports", *SHARED},
+# Each folder may import only from those before it. The modules beside them come first of all.
+LAYERS = [
+    *("opecd.model", "opecd.policy", "opecd.config", "opecd.scheduler"),
+    *("opecd.device", "opecd.net", "opecd.transports", "opecd.store", "opecd.history"),
+    *("opecd.uploads", "opecd.watch", "opecd.engine", "opecd.service"),
+    *("opecd.client", "opecd.setup", "sim_backend", "opecd.report", "opecd.cli"),
+]
+PURE_LAYERS = ("opecd.model", "opecd.policy", "opecd.scheduler")
+PURE_MODULES = {
+    *(
+        "calendar",
+        "collections",
+        "collections.abc",
+        "dataclasses",
+        "datetime",
+        "enum",
+        "fnmatch",
+        "functools",
+    ),
+    *("ipaddress", "itertools", "math", "random", "re", "typing", "opecd.units"),
 }
-MAY_IMPORT["daemon"] = {"uploads", "scheduler", *MAY_IMPORT["uploads"]}
-ENGINE = {"daemon", *MAY_IMPORT["daemon"]}
-MAY_IMPORT |= {
-    "watch": {"uploads", *MAY_IMPORT["uploads"]},
-    "diagnosis": {"watch", *ENGINE},
-    "system": {"diagnosis", "watch", *ENGINE},
-    "client": {"system", "diagnosis", "watch", *ENGINE},
-    "sim_backend": {"system", "diagnosis", "watch", *ENGINE},
-}
-PURE = {
-    "calendar",
-    "collections",
-    "dataclasses",
-    "datetime",
-    "enum",
-    "functools",
-    "itertools",
-    "math",
-    "re",
-    "typing",
+SOURCES = {
+    str(path.relative_to(REPOSITORY)): path.read_text()
+    for top in ("opecd", "sim_backend")
+    for path in sorted((REPOSITORY / top).rglob("*.py"))
 }
 
 
-def imports_of(part):
-    folder = REPOSITORY / ("sim_backend" if part == "sim_backend" else f"opecd/{part}")
-    for path in folder.glob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Import):
-                yield from ([*alias.name.split("."), "__version__"] for alias in node.names)
-            elif isinstance(node, ast.ImportFrom):
-                yield from ([*node.module.split("."), alias.name] for alias in node.names)
-
-
-@pytest.mark.parametrize("part", MAY_IMPORT)
-def test_imports_point_one_way(part):
-    ours = {
-        name[1] if name[0] == "opecd" else name[0]
-        for name in imports_of(part)
-        if name[0] in ("opecd", "sim_backend")
-    }
-
-    assert ours
-    assert ours - {part, "__version__"} <= MAY_IMPORT[part]
-
-
-@pytest.mark.parametrize("part", MAY_IMPORT)
-def test_only_the_commands_render(part):
-    assert "click" not in {name[0] for name in imports_of(part)}
-
-
-@pytest.mark.parametrize("part", ["policy", "scheduler"])
-def test_decisions_have_no_clock_socket_or_disk(part):
-    outside = {".".join(name[:3]) for name in imports_of(part) if name[0] not in PURE}
-    values = {"opecd.model.links", "opecd.model.failures", "random.__version__"}
-    inside = ("opecd.policy", f"opecd.{part}")
-
-    assert {name for name in outside if not name.startswith(inside)} <= values
-    assert not [p for p in (REPOSITORY / "opecd" / part).glob("*.py") if ".now(" in p.read_text()]
+def layer_of(module):
+    return next((layer for layer in LAYERS if f"{module}.".startswith(f"{layer}.")), None)
 
 
 def modules_that_match(pattern):
-    paths = (path for top in ("opecd", "sim_backend") for path in (REPOSITORY / top).rglob("*.py"))
-    return {
-        str(path.relative_to(REPOSITORY))
-        for path in paths
-        if "schema" not in path.parts and re.search(pattern, path.read_text())
+    return {path for path, text in SOURCES.items() if re.search(pattern, text)}
+
+
+def imports_of(layer):
+    paths = [path for path in SOURCES if layer_of(path.replace("/", ".")) == layer]
+    for path in set(paths) - {"opecd/__init__.py", "opecd/__main__.py"}:
+        for node in ast.walk(ast.parse(SOURCES[path])):
+            if isinstance(node, ast.Import):
+                yield from (alias.name for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_every_folder_has_its_layer():
+    assert {
+        path for path in SOURCES if path.count("/") > 1 and not layer_of(path.replace("/", "."))
+    } == set()
+
+
+@pytest.mark.parametrize("layer", [None, *LAYERS])
+def test_imports_point_one_way(layer):
+    allowed = {None, *LAYERS[: LAYERS.index(layer) + 1]} if layer else {None}
+
+    assert {name for name in imports_of(layer) if layer_of(name) not in allowed} == set()
+
+
+@pytest.mark.parametrize("layer", PURE_LAYERS)
+def test_decisions_have_no_clock_socket_or_disk(layer):
+    outside = {name for name in imports_of(layer) if layer_of(name) not in PURE_LAYERS}
+
+    assert {name for name in outside if not {name, name.rpartition(".")[0]} & PURE_MODULES} == set()
+    assert not any(layer_of(p.replace("/", ".")) == layer for p in modules_that_match(r"\.now\("))
+
+
+def test_only_the_commands_use_the_terminal():
+    assert all(path.startswith("opecd/cli/") for path in modules_that_match(r"import click"))
+
+
+def test_folders_are_small_and_no_module_hides_behind_an_underscore():
+    assert max(Counter(path.rpartition("/")[0] for path in SOURCES).values()) <= 25
+    assert [path for path in SOURCES if re.search(r"/_(?!_init__|_main__)", path)] == []
+
+
+def test_no_two_classes_share_a_name():
+    names = Counter(
+        name for text in SOURCES.values() for name in re.findall(r"(?m)^class (\w+)", text)
+    )
+
+    assert [name for name, times in names.items() if times > 1] == []
+
+
+def test_all_sql_is_in_the_store():
+    with_sql = modules_that_match(
+        r"\b(SELECT|INSERT|UPDATE|PRAGMA|ORDER BY)\b|(queue|sources)\.where\("
+    )
+
+    assert {path for path in with_sql if not path.startswith("opecd/store/")} == set()
+
+
+def test_the_service_knows_only_the_engines_interface():
+    used = {
+        name
+        for path, text in SOURCES.items()
+        if path.startswith(("opecd/service/", "opecd/setup/", "opecd/cli/"))
+        for name in re.findall(r"(?<!opecd\.)engine\.(\w+)", text)
     }
+    assert used == {name for name in vars(EngineControl) if not name.startswith("_")}
 
 
 def test_one_module_changes_states_and_no_sql_goes_round_the_tables():
-    assert modules_that_match(r"(queue|sources)\.move(_all)?\(") == {"opecd/uploads/lifecycle.py"}
-    assert modules_that_match(r"(?s)SET\b(?:(?!WHERE|\n\n).)*state\s*=") == {
+    assert modules_that_match(r"(queue|sources)\.move(_\w+)?\(") == {"opecd/uploads/lifecycle.py"}
+    setting_states = modules_that_match(r"(?s)SET\b(?:(?!WHERE|\n\n).)*state\s*=")
+    assert {path for path in setting_states if "/schema/" not in path} == {
         "opecd/store/queue.py",
         "opecd/store/sources.py",
     }
@@ -100,7 +126,7 @@ def test_one_module_changes_states_and_no_sql_goes_round_the_tables():
 def test_one_function_deletes_the_users_files():
     deleting = modules_that_match(r"\b(unlink|os\.remove|rmtree)\(")
 
-    assert {path for path in deleting if path.split("/")[1] in ("watch", "uploads", "daemon")} == {
+    assert {path for path in deleting if path.split("/")[1] in ("watch", "uploads", "engine")} == {
         "opecd/uploads/deletion.py",
         "opecd/uploads/intake.py",  # the symlink that `add --move` was given
     }

@@ -11,7 +11,7 @@ from opecd.config.destinations import Address
 from opecd.config.model import Config, Destination
 from opecd.device.linux import LinuxDevice
 from opecd.errors import MissingExtra, OpecdError
-from opecd.model.failures import AccessRefused, TransferError, Untrusted
+from opecd.model.failures import AccessRefused, NoTls, TransferError, Untrusted
 from opecd.model.links import Link
 from opecd.net.http.client import HttpClient
 from opecd.service import control
@@ -107,7 +107,7 @@ def _mend(draft: Proposal, failure: TransferError, link: Link) -> bool:
         draft.url = draft.url._replace(user=None, password=None)
         draft.credentials = ask_for_credentials(draft.url, draft.credentials)
         return True
-    if isinstance(failure, Untrusted) and str(failure).startswith("no TLS"):
+    if isinstance(failure, NoTls):
         say("That port does not speak TLS. It may speak plain HTTP, which is not encrypted.")
         if confirm("Use http:// instead?"):
             plain = draft.credentials.plain

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from itertools import islice
 from pathlib import Path
-from typing import Any, Self, SupportsIndex, Unpack
+from typing import Self, SupportsIndex, Unpack
 
 from opecd.client import changes, listing
 from opecd.client.arguments import (
@@ -29,6 +29,7 @@ from opecd.client.status import read_status
 from opecd.client.waiting import Progress, wait_for
 from opecd.errors import InputError
 from opecd.history.waiting import NOT_RUNNING
+from opecd.model.status import Status
 from opecd.service import control
 from opecd.store.database import StoreUnwritable
 from opecd.store.events import Moment
@@ -189,7 +190,7 @@ class Client:
     def resume(self) -> None:
         self._set_paused(False)
 
-    def status(self) -> dict[str, Any]:
+    def status(self) -> Status:
         """What `opecd status --json` prints."""
         return read_status(self.config)
 

@@ -19,7 +19,7 @@ def uploads_called(store: Store, text: str) -> list[int]:
         return [number]
     rows = _named(store, text)
     places = {row.note for row in rows if row.source.bundle is not None}
-    bundles = store.queue.where("kind = 'bundle' AND state = 'done'") if places else []
+    bundles = store.find.sent_bundles() if places else []
     return sorted(row.id for row in (*rows, *(b for b in bundles if b.note in places)))
 
 
@@ -64,13 +64,7 @@ def _as_id(store: Store, text: str) -> int | None:
 
 
 def _named(store: Store, text: str) -> list[UploadRow]:
-    """By name, by the name's last parts, or by the path of a watched file. Oldest first."""
-    rows = store.queue.where(
-        """:name IN (name, iif(state = 'done', note, NULL))
-        OR substr(name, -length(:name) - 1) = '/' || :name
-        OR CAST(folder || '/' || path AS BLOB) = :path ORDER BY uploads.id""",
-        {"name": _as_stored(text), "path": os.fsencode(os.path.realpath(text))},
-    )
+    rows = store.find.called(_as_stored(text), os.path.realpath(text))
     if not rows and os.path.isfile(text) and os.path.basename(text) != text:
         return _named(store, os.path.basename(text))  # the path that was given to `add`
     if not rows:

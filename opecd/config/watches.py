@@ -31,7 +31,7 @@ _ONE_WATCH = 'to send a folder to several destinations, use one watch with to = 
 
 
 def read_watches(tables: list[Table], config: Config, folder: Path) -> tuple[Watch, ...]:
-    watches: list[tuple[Watch, Place]] = []
+    watches: list[tuple[Watch, FolderNames]] = []
     for table in tables:
         path = table.require("path", path_from(folder))
         if "to" not in table and len(config.destinations) > 1 and not config.default_destination:
@@ -67,7 +67,7 @@ def read_watches(tables: list[Table], config: Config, folder: Path) -> tuple[Wat
             continue
         if path.is_relative_to(config.state_dir):
             table.refuse("path", "is inside state_dir")
-        place = Place.of(path)
+        place = FolderNames.of(path)
         for other, its_place in watches:
             deletes = watch.delete_after or other.delete_after
             if path == other.path or (deletes and place.overlaps(its_place)):
@@ -106,18 +106,18 @@ def destination_in(value: object, config: Config) -> str:
         raise ValueError(f'no destination is named "{value}"{known}') from None
 
 
-class Place(NamedTuple):
+class FolderNames(NamedTuple):
     """A folder by its names and its inode, since symlinks and bind mounts give it several."""
 
     itself: set[object]
     above: set[object]  # the same for every folder that holds it
 
     @classmethod
-    def of(cls, folder: Path) -> "Place":
+    def of(cls, folder: Path) -> "FolderNames":
         real = Path(os.path.realpath(folder))
         return cls(_known_as([folder, real]), _known_as([*folder.parents, *real.parents]))
 
-    def overlaps(self, other: "Place") -> bool:
+    def overlaps(self, other: "FolderNames") -> bool:
         return bool(self.itself & (other.itself | other.above) or other.itself & self.above)
 
 

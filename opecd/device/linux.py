@@ -6,7 +6,7 @@ import select
 import socket
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -19,7 +19,7 @@ from opecd.device.links.classify import classify
 from opecd.device.links.costs import Costs
 from opecd.device.links.doubts import doubts
 from opecd.device.links.facts import Interface
-from opecd.device.links.hosts import inside_tunnels
+from opecd.device.links.hosts import Addresses
 from opecd.device.links.kernel import read_interfaces
 from opecd.device.links.managers import SIGNAL_RULES, Managers
 from opecd.device.links.netlink import listen_for_changes
@@ -52,7 +52,8 @@ DUMP_ATTEMPTS = 3
 class LinuxDevice:
     """A `Device`, and its `Radios`."""
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, inside_tunnels: Mapping[str, Addresses] = {}) -> None:
+        self.inside_tunnels = dict(inside_tunnels)  # the names that lookups have placed in a tunnel
         self._config = config
         self._memory = Memory(config.state_dir)
         self._state_is_volatile = is_forgotten_at_boot(config.state_dir)
@@ -74,7 +75,7 @@ class LinuxDevice:
         self._refresh()
 
     def observe(self) -> Observation:
-        if inside_tunnels != self._inside_tunnels:
+        if self.inside_tunnels != self._classified_with:
             with suppress(OpecdError):
                 self._refresh()
         battery = self._battery.read(self._config.battery_command)
@@ -195,11 +196,11 @@ class LinuxDevice:
 
     def _refresh(self) -> None:
         with self._lock:
-            self._inside_tunnels = inside_tunnels.copy()
+            self._classified_with = self.inside_tunnels.copy()
             interfaces = _read_interfaces()
             self._managers.annotate(interfaces)
             self._costs.settle(interfaces, self._managers.modem_manager_runs)
-            self._links = classify(interfaces, self._config)
+            self._links = classify(interfaces, self._config, self._classified_with)
             self._doubts = doubts(self._links, interfaces, self._config)
 
 

@@ -1,24 +1,27 @@
 """The slot loop: observe, schedule, act, account, record."""
 
 import logging
-import math
 import random
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 
 from opecd.config.model import Config
 from opecd.engine.bookkeeper import Bookkeeper
 from opecd.engine.housekeeping import Housekeeper
+from opecd.engine.interface import EngineState, Supervisor
 from opecd.engine.retry_triggers import RetryTriggers
 from opecd.engine.sender import Sender
 from opecd.engine.survey import Survey
 from opecd.engine.switchboard import Switchboard
 from opecd.engine.transfer import Transfer
+from opecd.engine.troubles import destination_problems
 from opecd.engine.world import World
-from opecd.history.recorder import Listener, Recorder
+from opecd.history.recorder import Recorder
+from opecd.history.waiting import Why, last_reason, why_set_aside
 from opecd.model.device import Observation
 from opecd.model.links import Link
-from opecd.model.reasons import Reason
+from opecd.model.problems import Problem
+from opecd.model.reasons import AFTER_A_FAILURE, Reason
 from opecd.net.meter import Meter
 from opecd.scheduler.radios import STOPPING_S
 from opecd.scheduler.retry.contacts import Contacts
@@ -29,7 +32,7 @@ from opecd.store.backlog import as_file
 from opecd.store.database import StoreUnwritable
 from opecd.store.events import Event, EventKind
 from opecd.store.ledger import Ledger
-from opecd.store.sources import Source
+from opecd.store.states import SourceState
 from opecd.store.store import Store
 from opecd.store.uploads import UploadRow
 from opecd.uploads.following import follow_watches
@@ -48,11 +51,10 @@ JUST_BOOTED_S = 60.0
 SUSPEND_S_MIN = 1.0
 STORE_RETRY_S = 10.0
 _HELD_BY_POWER = (Reason.BATTERY_LOW, Reason.ENERGY_SPENT, Reason.BURST_TOO_SMALL)
-_FAILING = (Reason.RETRY_LATER, Reason.CAPTIVE, Reason.DEAD, Reason.ACCOUNT_FULL)
 
 
 class Engine:
-    """Everything here runs on one thread. Other threads use `wake`, `ask` and `stop`."""
+    """The service uses it only through `EngineControl`."""
 
     def __init__(
         self,
@@ -60,7 +62,7 @@ class Engine:
         store: Store,
         ledger: Ledger,
         world: World,
-        listeners: Sequence[Listener] = (),
+        supervisor: Supervisor,
         jitter: random.Random | None = None,
     ) -> None:
         self.store = store
@@ -68,22 +70,17 @@ class Engine:
         self.accounts = self.books.accounts
         self.health = Health(jitter or random.Random())
         self._contacts = Contacts()
-        self.recorder = Recorder(store, self.accounts, listeners)
+        self.recorder = Recorder(store, self.accounts, supervisor.hear_events, world.logs_slots)
         self.lifecycle = lifecycle = Lifecycle(store, self.recorder.record)
         self.retry_triggers = RetryTriggers(
             store, lifecycle, self.accounts, self.health, self._contacts, config
         )
         self.housekeeper = Housekeeper(store, world.files, self.recorder, lifecycle)
-        # Called with the watched files that were missed, or that may now be deleted.
-        self.tell_watcher: Callable[[list[Source]], None] = lambda sources: None
         self.observation = Observation((), None)
         self.slot: Slot | None = None
         self.sender: Sender | None = None
         self.store_trouble: str | None = None
-        self.next_wake_in_s: float | None = None  # for a device that sleeps when this run ends
-        # Called before each wait, and so at least every `heartbeat_s` while the loop is alive.
-        self.heartbeat: Callable[[], None] = lambda: None
-        self.heartbeat_s = math.inf
+        self._supervisor = supervisor
         self._survey = Survey(config, store, self.accounts, self.health, world.policy)
         self._world = world
         self._clock = store.timeline.clock
@@ -102,12 +99,7 @@ class Engine:
     def config(self) -> Config:
         return self._survey.config
 
-    @property
-    def is_replanning(self) -> bool:
-        return self._woken
-
     def has_free_link(self) -> bool:
-        """On any thread."""
         return any(not (link.metered or link.held) for link in self.observation.links)
 
     def wake(self, first: Callable[[], None] = lambda: None) -> None:
@@ -133,7 +125,10 @@ class Engine:
         self.wake()
 
     def reconfigure(self, config: Config) -> None:
-        """On the engine's thread."""
+        """Raises OpecdError, and keeps the old configuration, if the device cannot take it."""
+        if config.links != self.config.links:  # afterwards, nothing may know how to switch them
+            self._switch_off_links()
+        self._world.reconfigure(config)
         if config != self.config:
             self._needs_repair = True
             # New limits must apply even on a full disk. The next slot requeues what was stopped.
@@ -145,21 +140,66 @@ class Engine:
         self.retry_triggers.reconfigure(config)
         self.health.forgive()
 
-    def switch_off_links(self) -> None:
-        """On the engine's thread: stop sending, and lower all that we raised."""
-        self._stop_sending()
-        self._switchboard.switch_off_all(self.observation.links)
+    def state(self) -> EngineState:
+        links, sender, health = self.observation.links, self.sender, self.health
+        active = sender.active.values() if sender else ()
+        unsettled = (
+            {sender.link.plan: sender.unsettled_bytes} if sender and sender.link.metered else {}
+        )
+        return EngineState(
+            self.accounts,
+            self.observation,
+            self.slot,
+            self.recorder.decided_wall_s,
+            self._woken,
+            self.store_trouble,
+            list(self._problems()),
+            {link.name: health.fault_of(link) for link in links},
+            frozenset(filter(health.refuses_us, self.config.destinations)),
+            [transfer.status() for transfer in active if not transfer.tidying],
+            sum(transfer.sent_bytes - transfer.saved.confirmed_bytes for transfer in active),
+            unsettled,
+            self.books.metered_bytes,
+        )
 
-    def explain(self, upload: UploadRow) -> tuple[Reason, str]:
-        """Why a queued upload waits; and the same as a sentence, with the failure if there is one."""
-        assert self.slot
-        reason = self.slot.reason_for(upload.lane, as_file(upload))
-        for link in self.slot.observation.links if reason in _FAILING else ():
-            if backoff := self.health.backoff_of(
-                link, upload.terms.destination, self.accounts.as_of_s
-            ):
-                return reason, f"{reason.value}: {backoff.failure}"
-        return reason, reason.for_plan(self.slot.section)
+    def explain(self, upload: UploadRow) -> Why:
+        """Why an unfinished upload waits, or is being sent."""
+        slot, sender = self.slot, self.sender
+        if self.store_trouble:
+            return "store-unwritable", self.store_trouble
+        if slot is None:
+            return "starting", "starting" + last_reason(self.store, upload)
+        if sender and upload.id in sender.active:
+            reason = slot.decision.reason
+            return reason.code, f"sending over {sender.link.name}: {reason.value}"
+        if why := why_set_aside(upload.state, upload.reason, upload.note, running=True):
+            return why
+        reason, destination = (
+            slot.reason_for(upload.lane, as_file(upload)),
+            upload.terms.destination,
+        )
+        for link in slot.observation.links if reason in AFTER_A_FAILURE else ():
+            if backoff := self.health.backoff_of(link, destination, self.accounts.as_of_s):
+                return reason.code, f"{reason.value}: {backoff.failure}"
+        return reason.code, reason.for_plan(slot.section)
+
+    def forgive(self) -> None:
+        """End every back-off, as `opecd retry` asks."""
+        self.retry_triggers.forgive()
+
+    def withdraw(self, upload: UploadRow, note: str) -> None:
+        """Cancel one of the daemon's own uploads, and remove its copy."""
+        with suppress(StoreUnwritable, OSError):
+            with self.recorder.transaction():
+                self.lifecycle.cancel(upload, note)
+                source = self.store.sources.get(upload.source.id)
+                if source and source.state is SourceState.CANCELLED:
+                    self.lifecycle.release(source, watch_deletes=False)
+            self._world.files.remove_copy(upload.source)
+
+    def note_problems(self, problems: Iterable[Problem]) -> None:
+        """Given all that is wrong now, log what has begun or ended."""
+        self.recorder.note_problems(problems)
 
     def pay_outside_slot(self, link: Link, size_bytes: int) -> bool:
         """On the engine's thread: charge ahead for traffic that no sender will meter."""
@@ -174,7 +214,7 @@ class Engine:
                 self.store_trouble = None
             except StoreUnwritable as error:
                 self._ride_out(error)
-        self.switch_off_links()
+        self._switch_off_links()
         if not self._switchboard.finish(self.observation.links):
             self.observation = self._world.device.observe()  # for the problem that says why
         self.books.settle()
@@ -194,13 +234,14 @@ class Engine:
                 for k in observation.links
             )
             self._stop_sending(link_lost=not repriced)
+        wake_in_s = self._supervisor.next_wake_in_s
         self.slot = slot = schedule(
             self._survey.snapshot(
                 observation,
                 link.name if link and self._sending else None,
                 self.sender.review_flights() if self.sender else (),
                 self._now_s() < self._grace_until_s,
-                None if self.next_wake_in_s is None else self._now_s() + self.next_wake_in_s,
+                None if wake_in_s is None else self._now_s() + wake_in_s,
             )
         )
         if self.sender and slot.link is not link:
@@ -213,6 +254,18 @@ class Engine:
         else:
             self._sleep(slot)
         self._account()
+
+    def _problems(self) -> Iterator[Problem]:
+        if self.store_trouble:
+            yield Problem("store-unwritable", "error", f"nothing is sent: {self.store_trouble}")
+        if cause := next(iter(self.housekeeper.undeletable.values()), None):
+            message = f"a sent file cannot be deleted (opecd doctor): {cause}"
+            yield Problem("cannot-delete", "warning", message)
+        yield from destination_problems(self.health, self.observation.links, self._now_s())
+
+    def _switch_off_links(self) -> None:
+        self._stop_sending()
+        self._switchboard.switch_off_all(self.observation.links)
 
     def _keep_house(self) -> None:
         if self._needs_repair:
@@ -227,7 +280,7 @@ class Engine:
     def _hand_over_to_watcher(self) -> None:
         if sources := self.lifecycle.for_watcher:
             self.lifecycle.for_watcher = []
-            self.tell_watcher(sources)
+            self._supervisor.hear_of_files(sources)
 
     def _observe(self) -> Observation:
         if not self._sending:
@@ -322,8 +375,9 @@ class Engine:
     def _wait(self, timeout_s: float) -> None:
         while self._questions:
             self._questions.pop(0)()
-        self.heartbeat()
-        messages = self._world.executor.wait(min(timeout_s, self.heartbeat_s))
+        messages = self._world.executor.wait(
+            min(timeout_s, self._supervisor.before_wait(self.slot))
+        )
         for message in messages:
             if not isinstance(message, Transfer):
                 message()
@@ -356,7 +410,7 @@ class Engine:
         with suppress(StoreUnwritable):
             self._stop_sending(record=False)
         with suppress(StoreUnwritable):
-            self.switch_off_links()
+            self._switch_off_links()
         self._needs_repair = True
         self.store.make_room()
         first = self.store_trouble is None

@@ -52,6 +52,7 @@ class Outcomes:
         self._plans = config.plans
         self._settings = store.settings
         self._queue = store.queue
+        self._find = store.find
         self._now_s: Callable[[], float] = store.timeline.now_s
         self._recorder = recorder
         self._lifecycle = lifecycle
@@ -102,7 +103,8 @@ class Outcomes:
             destination = transfer.channel.destination
             if destination.overwrite and transport_class(destination.protocol).can_overwrite:
                 # An older version that was overtaken must not go on to replace this one.
-                for older in self._queue.older_namesakes(upload):
+                namesakes = self._find.unfinished(upload.name, destination.name)
+                for older in (other for other in namesakes if other.id < upload.id):
                     self._lifecycle.cancel(older, f"replaced by the newer upload {upload.id}")
 
     def could_not_open(self, upload: UploadRow, link: Link, failure: TransferError) -> None:

@@ -12,6 +12,7 @@ from opecd.errors import OpecdError
 from opecd.model.failures import AccessRefused, Interrupted, TemporaryFailure, TransferError
 from opecd.model.jobs import Checkpoint, Job, Notes
 from opecd.model.reasons import Reason
+from opecd.model.status import TransferStatus
 from opecd.net.credentials import with_stray_spaces
 from opecd.net.line import Line
 from opecd.policy.waste import TRIFLE_BYTES
@@ -143,6 +144,12 @@ class Transfer:
     @property
     def stopped(self) -> bool:
         return self.channel.line.is_cut
+
+    def status(self) -> TransferStatus:
+        upload = self.upload
+        return TransferStatus(
+            id=upload.id, name=upload.name, size_bytes=upload.size_bytes, sent_bytes=self.sent_bytes
+        )
 
     def stored_form(self, checkpoint: Checkpoint) -> dict[str, object]:
         return {"at": self._address, "state": checkpoint.resume} if checkpoint.resume else {}

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from opecd.config.model import Config
 from opecd.engine.executor import Executor
 from opecd.engine.transfer import OpenTransport
 from opecd.model.device import Device, NoRadios, Radios
@@ -22,6 +23,8 @@ class World:
     open_line: Callable[[Link, Meter], Line] = Line
     radios: Radios = field(default_factory=NoRadios)
     policy: Policy | None = None  # in place of the configured one, for comparisons
+    reconfigure: Callable[[Config], None] = lambda config: None  # tells the device of a reload
+    logs_slots: bool = True  # a comparison of policies reads only what became of the files
     tick_s: float = 1.0  # how often progress is saved while sending
     # The calendar, a charger and a resume from suspend send no event that we hear.
     sleep_s_max: float = 300.0

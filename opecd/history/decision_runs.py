@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from opecd.model.reasons import Reason
+from opecd.model.status import DecisionStatus, OptionScore
 from opecd.scheduler.slot import Slot
 from opecd.store.events import Event, EventKind, EventLog
 
@@ -19,27 +20,23 @@ Choice = tuple[str | None, Reason]
 IDLE: Choice = None, Reason.EMPTY
 
 
-def decision_details(slot: Slot) -> dict[str, Any]:
+def decision_status(slot: Slot) -> DecisionStatus:
     def rounded(score: float | None) -> float | None:
         return None if score is None else float(f"{score:.4g}")
 
-    decision = slot.decision
+    decision, weights = slot.decision, slot.decision.weights
     return {
         "action": "send" if decision.radio else "wait",
+        "link": slot.link.name if slot.link else None,
         "reason": decision.reason.for_plan(slot.section),
         "reason_code": decision.reason.code,
         "plan": decision.radio.plan if decision.radio and decision.radio.metered else None,
-        "weights": decision.weights
-        and dict(zip("vqz", map(rounded, decision.weights), strict=True)),
+        "weights": dict(zip("vqz", map(rounded, weights), strict=True)) if weights else None,
         "options": [
             {"option": "wait", "score": rounded(decision.delay_score)},
             *(
-                {
-                    "option": option.link,
-                    "score": rounded(option.score),
-                    "reason_code": option.reason.code,
-                }
-                for option in decision.options
+                OptionScore(option=link, score=rounded(score), reason_code=reason.code)
+                for link, score, reason in decision.options
             ),
         ],
     }
@@ -104,8 +101,8 @@ class DecisionRuns:
     def begin(self, slot: Slot, record: Callable[[Event], int]) -> Run:
         """Inside a transaction. The caller makes it the current run once that has committed."""
         assert self._choice
-        link = self._choice[0]
-        details = decision_details(slot) | {"slots": 1}
+        details: dict[str, Any] = {**decision_status(slot), "slots": 1}
+        link = details.pop("link")
         message = f"{f'send over {link}' if link else 'wait'}: {details['reason']}"
         event = Event(EventKind.DECISION, message, logging.INFO, None, link, details)
         return Run(self._choice, record(event), details)

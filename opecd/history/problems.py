@@ -28,23 +28,23 @@ class Episode(NamedTuple):
 
     def beginning(self) -> Event:
         level = logging.ERROR if self.problem.severity == "error" else logging.WARNING
-        return Event(EventKind.PROBLEM, self.problem.message, level, details=self._details("began"))
+        return Event(EventKind.PROBLEM, self.problem.text, level, details=self._details("began"))
 
     def end(self, now: Moment) -> Event:
         lasted_s = round(now.time_s - self.began.time_s, 1)
         return Event(
             EventKind.PROBLEM,
-            f"no longer a problem, after {format_duration(lasted_s)}: {self.problem.message}",
+            f"no longer a problem, after {format_duration(lasted_s)}: {self.problem.text}",
             details=self._details("ended")
             | {
-                "problem": self.problem.message,
+                "problem": self.problem.text,
                 "began_at": self.began.wall_s,
                 "lasted_s": lasted_s,
             },
         )
 
     def _details(self, phase: str) -> dict[str, Any]:
-        code, severity, _, subject = self.problem
+        code, severity, _, subject, _ = self.problem
         return {"phase": phase, "code": code, "severity": severity, "subject": subject}
 
 

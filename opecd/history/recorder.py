@@ -18,22 +18,25 @@ from opecd.store.events import Event, EventKind, Sample
 from opecd.store.store import Store
 from opecd.store.wait_log import WaitLog
 
-Listener = Callable[[Event], None]
-
 # Slots that events cut short are pooled into one sample, up to this much sending.
 SAMPLE_ACTIVE_S = 5.0
 SAMPLE_BACKLOG_EVERY_S = 60.0
 
 
 class Recorder:
-    def __init__(self, store: Store, accounts: Accounts, listeners: Sequence[Listener]) -> None:
+    def __init__(
+        self,
+        store: Store,
+        accounts: Accounts,
+        announce: Callable[[Sequence[Event]], None],
+        logs_slots: bool,
+    ) -> None:
         self.decided_wall_s = 0.0
         self.energy_j = 0.0  # since the start
-        self.logs_slots = True  # a comparison of policies reads only what became of the files
-        self.journal: Callable[[Sequence[Event]], None] = lambda events: None
         self._store = store
         self._accounts = accounts
-        self._listeners = listeners
+        self._announce = announce
+        self._logs_slots = logs_slots
         self._unannounced: list[Event] = []
         self._problems = ProblemLog(store)
         self._link_states: dict[str, str] = {}
@@ -46,7 +49,7 @@ class Recorder:
 
     @contextmanager
     def transaction(self, durable: bool = False) -> Iterator[None]:
-        """Listeners hear of the events recorded inside only once they are committed."""
+        """The events that are recorded inside are announced only once they are committed."""
         self._unannounced = []
         with self._store.transaction(durable):
             yield
@@ -64,12 +67,12 @@ class Recorder:
 
     def slot_used(self, usage: Usage, energy_j: float) -> None:
         self.energy_j += energy_j
-        if self.logs_slots:
+        if self._logs_slots:
             self._unsampled.append(usage)
             self._decisions.spent(usage.wire_bytes, energy_j)
 
     def slot_planned(self, slot: Slot) -> None:
-        if not self.logs_slots:
+        if not self._logs_slots:
             return
         store, decisions, links = self._store, self._decisions, slot.observation.links
         choice = slot.link.name if slot.link else None, slot.decision.reason
@@ -112,12 +115,6 @@ class Recorder:
             if sample := self._sample((), backlog_bytes, force=True):
                 self._store.log.add_sample(sample)
             self.record(Event(EventKind.DAEMON, "stopped"))
-
-    def _announce(self, events: Sequence[Event]) -> None:
-        self.journal(events)
-        for event in events:
-            for listener in self._listeners:
-                listener(event)
 
     def _sample(self, links: Sequence[Link], backlog_bytes: int, force: bool) -> Sample | None:
         """The state now, if it is worth a row."""

@@ -7,17 +7,15 @@ from itertools import takewhile
 from typing import Any
 
 from opecd.history.past_waits import BRIEF_S, STATE_AFTER, Past, Wait
-from opecd.model.reasons import Reason
+from opecd.model.reasons import AFTER_A_FAILURE
 from opecd.store.events import Entry, Event, EventKind
 from opecd.store.states import State
 from opecd.store.store import Store
 from opecd.store.uploads import UploadRow
 
 # These files wait because of a failure that may have been another file's.
-_AFTER_A_FAILURE = {
-    reason.value
-    for reason in (Reason.RETRY_LATER, Reason.CAPTIVE, Reason.DEAD, Reason.ACCOUNT_FULL)
-}
+
+_FAILURE_CODES = {reason.code for reason in AFTER_A_FAILURE}
 
 # An entry, with a number that sorts it among the ids of the file's own.
 Placed = tuple[float, Entry]
@@ -60,7 +58,7 @@ def _reasons_to_wait(
 ) -> Iterator[Placed]:
     waits, moments, now_s = past.waits(running), past.moments(), store.timeline.now_s()
     failures = []
-    if any(wait.why[1] in _AFTER_A_FAILURE for wait in waits):
+    if any(wait.why[0] in _FAILURE_CODES for wait in waits):
         failed = store.log.entries(kind=EventKind.FAILED)
         failures = [
             e for e in failed if e.event.details.get("destination") == row.terms.destination
@@ -73,7 +71,7 @@ def _reasons_to_wait(
     for wait in waits:
         code, reason = wait.why
         general, failure = _latest(decisions, wait.start_s), _latest(failures, wait.start_s)
-        if failure and reason in _AFTER_A_FAILURE:
+        if failure and code in _FAILURE_CODES:
             reason += f"; the last failure at its destination: {failure['reason']}"
         # The scores are this file's only if the whole queue waited for the same reason.
         scored = general if general.get("reason_code") == code else {}

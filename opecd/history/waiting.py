@@ -26,8 +26,7 @@ def by_deadline(config: Config, store: Store) -> list[UploadRow]:
     tallies = store.backlog.tallies()
     found: list[UploadRow] = []
     for lane in {tally.lane.id for tally in tallies if tally.state is State.QUEUED}:
-        condition = "lane = ? AND state = 'queued' ORDER BY due_s LIMIT ?"
-        found += store.queue.where(condition, (lane, SAMPLED), "in_order")
+        found += store.find.due_first(lane, SAMPLED)
     for state in {State.SENDING, *(tally.state for tally in tallies)} - {State.QUEUED}:
         found += store.queue.first(state, SAMPLED)
     owners = (upload for upload in found if not config.is_heartbeat(upload.name))

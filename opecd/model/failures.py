@@ -30,12 +30,20 @@ class Untrusted(PathFailure):
     """Whatever answered could not prove that it is the destination."""
 
 
+class NoTls(Untrusted):
+    """Whatever answered does not speak TLS."""
+
+
 class UnusableSetting(PathFailure):
     """A file that the destination's settings name cannot be used, so nothing was tried."""
 
 
 class InsideTunnel(PathFailure):
     """The destination's name has turned out to stand for an address that only a tunnel reaches."""
+
+    def __init__(self, host: str, addresses: list[tuple[int, str]]) -> None:
+        super().__init__(f"{host} is inside a tunnel, and goes through it from now on")
+        self.host, self.addresses = host, addresses
 
 
 class TemporaryFailure(TransferError):

@@ -81,6 +81,7 @@ class Reason(Enum):
         return re.sub(r"\bcellular\.(?=[a-z])", lambda _: f"{section}.", self.value)
 
 
+AFTER_A_FAILURE = (Reason.RETRY_LATER, Reason.CAPTIVE, Reason.DEAD, Reason.ACCOUNT_FULL)
 # When no link can be used, the limit nearest to letting one go is the one worth naming.
 _MOST_TELLING = (
     Reason.PAUSED,

@@ -9,6 +9,7 @@ import threading
 from collections.abc import Mapping
 from typing import Any
 
+from opecd.device.links.hosts import Addresses
 from opecd.errors import describe
 from opecd.model.failures import CapReached, Interrupted, Unreachable
 from opecd.model.links import Link
@@ -18,7 +19,11 @@ from opecd.net.meter import Meter
 class Line:
     """One sender's use of a link. Any thread may cut it, and a cut is final."""
 
-    def __init__(self, link: Link, meter: Meter) -> None:
+    def __init__(
+        self, link: Link, meter: Meter, inside_tunnels: dict[str, Addresses] | None = None
+    ) -> None:
+        # The names that lookups have placed in a tunnel. The device routes them accordingly.
+        self.inside_tunnels = {} if inside_tunnels is None else inside_tunnels
         self.link = link
         self.meter = meter
         self.notes: dict[str, Any] = {}  # about this network; the engine puts its lasting ones here

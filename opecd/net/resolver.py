@@ -4,7 +4,7 @@ import select
 import socket
 import time
 
-from opecd.device.links.hosts import Addresses, inside_tunnels, known_addresses, read_resolv_conf
+from opecd.device.links.hosts import Addresses, known_addresses, read_resolv_conf
 from opecd.device.links.tunnels import is_inside
 from opecd.errors import describe
 from opecd.model.failures import InsideTunnel, PathFailure, Unreachable
@@ -39,7 +39,7 @@ def resolve(line: Line, host: str) -> Addresses:
 def forget(line: Line, host: str) -> None:
     _cache.pop((line.link.network, host), None)
     if line.link.kind is LinkKind.TUNNEL:  # the next lookup may place it elsewhere
-        inside_tunnels.pop(host, None)
+        line.inside_tunnels.pop(host, None)
 
 
 def has_own_resolver(link: Link) -> bool:
@@ -54,7 +54,7 @@ def _placed(line: Line, host: str) -> Addresses:
     link = line.link
     if host not in link.hosts_in_doubt:
         return _looked_up(line, host)
-    if link.kind is LinkKind.TUNNEL and (found := inside_tunnels.get(host)):
+    if link.kind is LinkKind.TUNNEL and (found := line.inside_tunnels.get(host)):
         return found
     try:
         found = _looked_up(line, host)
@@ -63,8 +63,8 @@ def _placed(line: Line, host: str) -> Addresses:
             raise
         found = _ask_system(line, host)  # as for Tailscale's own names
     if link.kind is not LinkKind.TUNNEL and is_inside(found, link.tunnelled_networks):
-        inside_tunnels[host] = found
-        raise InsideTunnel(f"{host} is inside a tunnel, and goes through it from now on")
+        line.inside_tunnels[host] = found
+        raise InsideTunnel(host, found)
     return found
 
 

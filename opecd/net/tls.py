@@ -12,6 +12,7 @@ from opecd.errors import describe
 from opecd.files import memory_file
 from opecd.model.failures import (
     AccessRefused,
+    NoTls,
     Stalled,
     TemporaryFailure,
     TransferError,
@@ -182,7 +183,7 @@ class TlsStream:
                     f"the certificate of {peer} is not trusted ({error.verify_message}): {advice}"
                 ) from None
             except ssl.SSLError as error:
-                raise self._refusal(error) or Untrusted(
+                raise self._refusal(error) or NoTls(
                     f"no TLS from {peer}: {error.reason or error}"
                 ) from None
 

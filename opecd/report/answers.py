@@ -4,10 +4,10 @@ import time
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from opecd.client.model import Upload
-from opecd.model.status import reserve_in_words
+from opecd.model.status import Status, reserve_in_words
 from opecd.report.markup import element, table
 from opecd.store.states import State
 from opecd.store.uploads import UploadRow
@@ -109,7 +109,7 @@ def arrivals(fates: UploadTotals) -> Iterator[str]:
         yield f"<ul>{''.join(items)}</ul>"
 
 
-def waiting(fates: UploadTotals, status: Mapping[str, Any]) -> Iterator[str]:
+def waiting(fates: UploadTotals, status: Status) -> Iterator[str]:
     yield element("h2", "What is waiting, and why?")
     groups = sorted(fates.waiting.items(), key=lambda item: -item[1].files)
     if groups:
@@ -138,7 +138,7 @@ def waiting(fates: UploadTotals, status: Mapping[str, Any]) -> Iterator[str]:
         yield element("p", problem["message"], "problem")
 
 
-def plans(status: Mapping[str, Any]) -> Iterator[str]:
+def plans(status: Status) -> Iterator[str]:
     yield element("h2", "How long will the plan last?")
     listed = status["plans"]
     for plan in listed:
@@ -165,7 +165,7 @@ def plans(status: Mapping[str, Any]) -> Iterator[str]:
             yield element("p", held)
 
 
-def battery(status: Mapping[str, Any]) -> Iterator[str]:
+def battery(status: Status) -> Iterator[str]:
     if (gauge := status["battery"]) and (sentences := list(reserve_in_words(gauge))):
         is_holding = any(hold["bytes"] for hold in gauge["held"])
         verdict = "Some uploads wait for more charge." if is_holding else "It holds no upload back."
@@ -174,7 +174,7 @@ def battery(status: Mapping[str, Any]) -> Iterator[str]:
         yield from (element("p", f"{sentence[0].upper()}{sentence[1:]}.") for sentence in sentences)
 
 
-def has_faults(status: Mapping[str, Any]) -> bool:
+def has_faults(status: Status) -> bool:
     return any(
         problem["severity"] == "error" or problem["code"].endswith(("-failing", "-failed"))
         for problem in status["problems"]

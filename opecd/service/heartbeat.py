@@ -8,22 +8,22 @@ import json
 import math
 import os
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
 
 from opecd import __version__
 from opecd.config.heartbeat import FORMAT_KEY, device_id
-from opecd.config.model import Heartbeat
-from opecd.engine.engine import Engine
+from opecd.config.model import Config, Heartbeat
+from opecd.engine.interface import EngineControl
 from opecd.errors import OpecdError, describe
+from opecd.model.links import Link
 from opecd.model.problems import Problem
-from opecd.service.status.summary import Status
-from opecd.store.database import StoreUnwritable
-from opecd.store.states import SourceState, State
+from opecd.model.status import Status
+from opecd.store.sources import SourceKind
+from opecd.store.states import State
+from opecd.store.store import Store
 from opecd.store.uploads import Terms, UploadRow
 from opecd.text import excerpt
 from opecd.uploads.intake import Intake, Item
-from opecd.uploads.local_files import LocalFiles
 
 # Just above routine files, so that they cannot spend the data that the heartbeats need.
 PRIORITY = 1
@@ -44,73 +44,70 @@ _SAFE_WORDS = {"bad-configuration": "the configuration has a mistake, so the old
 class Heartbeats:
     """Makes each heartbeat when it is due. All of this runs on the engine's thread."""
 
-    def __init__(self, engine: Engine, status: Callable[[], Status]) -> None:
+    def __init__(
+        self,
+        engine: EngineControl,
+        config: Config,
+        store: Store,
+        status: Callable[[], Status],
+        next_wake_in_s: float | None = None,
+    ) -> None:
         self.problem: Problem | None = None
         self._engine = engine
-        self._store = engine.store
+        self._store = store
         self._status = status
-        self._settings = engine.config.heartbeat
+        self._settings = config.heartbeat
+        self._next_wake_in_s = next_wake_in_s
         self._made_s = self._retry_s = -math.inf
-        self._started_s = engine.store.timeline.now_s()
+        self._started_s = store.timeline.now_s()
         # A daemon reports when it starts. A wake keeps to the interval, if the last one arrived.
         last = self._last()
-        if engine.next_wake_in_s is not None and last and last.state is State.DONE:
+        if next_wake_in_s is not None and last and last.state is State.DONE:
             self._made_s = self._store.settings.get("heartbeat")["made_s"]
         self.withdraw()
 
-    def tick(self) -> float:
+    def tick(self, config: Config) -> float:
         """Queue one if it is due. Returns the time until the next."""
-        engine, settings = self._engine, self._engine.config.heartbeat
+        state, settings = self._engine.state(), config.heartbeat
         if settings != self._settings:
             self._settings, self._made_s, self.problem = settings, -math.inf, None
             self.withdraw()
-        if settings is None or engine.slot is None or engine.store_trouble:
+        if settings is None or state.slot is None or state.store_trouble:
             return math.inf
-        now_s = self._store.timeline.now_s()
-        due_s = max(self._made_s + settings.every_s - self._early_s(settings), self._retry_s)
+        now_s, early_s = self._store.timeline.now_s(), self._early_s(settings, state.slot.link)
+        due_s = max(self._made_s + settings.every_s - early_s, self._retry_s)
         if now_s < due_s:
             return due_s - now_s
         if (last := self._last()) and last.state is State.SENDING:
             return SENDING_S  # on a slow link, cutting each for the next would let none through
         try:
-            self._queue(settings)
+            self._queue(config, settings)
         except (OpecdError, OSError) as error:
             self._retry_s = now_s + min(settings.every_s, RETRY_S)
             message = f"cannot queue the heartbeat: {describe(error)}"
             self.problem = Problem("heartbeat", "warning", message)
             return self._retry_s - now_s
         self._made_s, self.problem = now_s, None
-        engine.wake()
+        self._engine.wake()
         return settings.every_s
 
     def withdraw(self) -> None:
         """Take an unsent heartbeat out of the queue, since a fresh one will say more."""
-        engine, store, last = self._engine, self._store, self._last()
+        last = self._last()
         unsent = {last.id: last} if last and last.state is not State.DONE else {}
         if settings := self._settings:  # a power cut may have kept one from being noted as the last
-            namesakes = store.queue.where(
-                "name = ? AND state NOT IN ('done', 'cancelled') AND destination = ? AND kind = 'moved'",
-                (settings.name, settings.destination.name),
-                "by_name",
-            )
-            unsent |= {upload.id: upload for upload in namesakes}
+            namesakes = self._store.find.unfinished(settings.name, settings.destination.name)
+            unsent |= {u.id: u for u in namesakes if u.source.kind is SourceKind.MOVED}
         for upload in unsent.values():
-            with suppress(StoreUnwritable, OSError):
-                with engine.recorder.transaction():
-                    engine.lifecycle.cancel(upload, "a newer heartbeat takes its place")
-                    source = store.sources.get(upload.source.id)
-                    if source and source.state is SourceState.CANCELLED:
-                        engine.lifecycle.release(source, watch_deletes=False)
-                LocalFiles(store).remove_copy(upload.source)
+            self._engine.withdraw(upload, "a newer heartbeat takes its place")
 
-    def _early_s(self, settings: Heartbeat) -> float:
-        """How long before its time the next one should go."""
-        engine, early_s = self._engine, 0.0
-        if engine.next_wake_in_s is not None:
-            early_s = max(engine.next_wake_in_s, WAKE_EARLY_SHARE * settings.every_s)
+    def _early_s(self, settings: Heartbeat, link: Link | None) -> float:
+        """How long before its time the next one should go. `link` is the one being sent over."""
+        destination, early_s = settings.destination, 0.0
+        if self._next_wake_in_s is not None:
+            early_s = max(self._next_wake_in_s, WAKE_EARLY_SHARE * settings.every_s)
             if self._made_s >= self._started_s:
                 return -math.inf  # one is enough for a wake
-        link, destination = engine.slot and engine.slot.link, settings.destination
         if link and link.is_among(destination.networks) and link.reaches(destination.name):
             return max(early_s, (1 - ALONG_SHARE) * settings.every_s)
         return early_s
@@ -121,10 +118,10 @@ class Heartbeats:
         # SQLite may give the id of a forgotten upload to another.
         return upload if upload and upload.name == saved["name"] else None
 
-    def _queue(self, settings: Heartbeat) -> None:
+    def _queue(self, config: Config, settings: Heartbeat) -> None:
         self.withdraw()
-        config, store = self._engine.config, self._store
-        every_s = max(settings.every_s, self._engine.next_wake_in_s or 0)
+        store = self._store
+        every_s = max(settings.every_s, self._next_wake_in_s or 0)
         content = {
             FORMAT_KEY: 1,
             "host": os.uname().nodename,
@@ -144,13 +141,16 @@ class Heartbeats:
             store.settings.set("heartbeat", saved)
 
 
-def summary(status: Status) -> Status:
+def summary(status: Status) -> dict[str, object]:
     """What a heartbeat tells of the status: errors first, and nothing that could be a secret."""
     problems = sorted(status["problems"], key=lambda problem: problem["severity"] != "error")
     return {
         "battery": status["battery"],
-        "plans": [{key: plan[key] for key in _PLAN_KEYS} for plan in status["plans"]],
-        "queue": {key: status["queue"][key] for key in ("files", "bytes", "blocked", "late")},
+        "plans": [
+            {key: value for key, value in plan.items() if key in _PLAN_KEYS}
+            for plan in status["plans"]
+        ],
+        "queue": status["queue"],
         "last_arrival": status["last_arrival"],
         "problems": [
             {

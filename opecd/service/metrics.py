@@ -1,13 +1,34 @@
 """Prometheus metrics, as a file for node_exporter's textfile collector."""
 
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from pathlib import Path
 
-from opecd.service.status.summary import Status
+from opecd.errors import describe
+from opecd.files import replace_file
+from opecd.model.problems import Problem
+from opecd.model.status import Status
 from opecd.text import printable
 
 METRICS_FILE = "opecd.prom"
 
 Series = tuple[dict[str, str], float | None]
+
+
+class MetricsFile:
+    def __init__(self) -> None:
+        self.problem: Problem | None = None
+        self._written: tuple[Path, str] | None = None
+
+    def write(self, folder: Path, status: Status) -> None:
+        if (folder, text := render(status)) == self._written:
+            return
+        try:
+            replace_file(folder / METRICS_FILE, text.encode(), 0o644, durable=False)
+            self._written, self.problem = (folder, text), None
+        except OSError as error:
+            message = f"cannot write the metrics (opecd doctor): {describe(error)}"
+            self.problem = Problem("metrics", "warning", message)
 
 
 def render(status: Status) -> str:
@@ -22,95 +43,71 @@ def render(status: Status) -> str:
     return "\n".join(lines) + "\n"
 
 
-def _gauges(status: Status) -> Iterator[tuple[str, str, list[Series]]]:
-    def one(value: float | None) -> list[Series]:
-        return [({}, value)]
+def _gauges(status: Status) -> Iterator[tuple[str, str, Sequence[Series]]]:
+    """Each gauge's name, its meaning, and its values with their labels."""
+    queue, cellular, energy = status["queue"], status["cellular"], status["energy"]
+    battery, decision = status["battery"], status["decision"]
+    for name, meaning, value in (
+        ("running", "Whether the daemon is running.", status["running"]),
+        ("queue_files", "Unfinished uploads.", queue["files"]),
+        ("queue_bytes", "Bytes still to send.", queue["bytes"]),
+        ("blocked_files", "Uploads that their destination refuses.", queue["blocked"]),
+        ("cellular_used_bytes", "Metered bytes in this billing period.", cellular["used_bytes"]),
+        ("cellular_cap_bytes", "The data cap.", cellular["cap_bytes"]),
+        (
+            "cellular_runs_out_timestamp_seconds",
+            "When the data cap will be spent at this pace; absent if it will last.",
+            _to_the_hour(cellular["runs_out_at"]),
+        ),
+        ("energy_debt_joules", "Modelled energy above the budget.", round(energy["debt_j"])),
+        ("energy_burst_joules", "The most that the debt may be.", energy["burst_j"]),
+        (
+            "battery_percent",
+            "The battery's charge.",
+            round(battery["percent"]) if battery else None,
+        ),
+        (
+            "battery_sunless_seconds",
+            "How long the device would last with no sun and no uploads.",
+            battery["sunless_s"] if battery else None,
+        ),
+    ):
+        yield name, meaning, [({}, value)]
 
-    def per_link(key: str, scale: float = 1) -> list[Series]:
-        return [
-            ({"link": k["name"], "kind": k["kind"]}, None if k[key] is None else k[key] * scale)
-            for k in status["links"]
-        ]
-
-    def per_plan(key: str) -> list[Series]:
-        return [({"plan": plan["name"]}, plan[key]) for plan in status["plans"]]
-
-    def per_priority(key: str) -> list[Series]:
-        return [({"priority": str(h["priority"])}, h[key]) for h in battery.get("held", ())]
-
-    battery = status["battery"] or {}
-    queue, cellular, decision = status["queue"], status["cellular"], status["decision"]
-    codes = [problem["code"] for problem in status["problems"]]
-    labels = {"link": decision["link"] or "", "reason": decision["reason_code"]}
-    yield "running", "Whether the daemon is running.", one(status["running"])
-    yield "queue_files", "Unfinished uploads.", one(queue["files"])
-    yield "queue_bytes", "Bytes still to send.", one(queue["bytes"])
-    yield "blocked_files", "Uploads that their destination refuses.", one(queue["blocked"])
-    yield (
-        "cellular_used_bytes",
-        "Metered bytes in this billing period.",
-        one(cellular["used_bytes"]),
-    )
-    yield "cellular_cap_bytes", "The data cap.", one(cellular["cap_bytes"])
-    yield (
-        "cellular_runs_out_timestamp_seconds",
-        "When the data cap will be spent at this pace; absent if it will last.",
-        one(_to_the_hour(cellular["runs_out_at"])),
-    )
-    yield "plan_used_bytes", "Each plan's use in its billing period.", per_plan("used_bytes")
-    yield "plan_cap_bytes", "Each plan's cap.", per_plan("cap_bytes")
+    plans = [({"plan": plan["name"]}, plan) for plan in status["plans"]]
+    used = [(labels, plan["used_bytes"]) for labels, plan in plans]
+    yield "plan_used_bytes", "Each plan's use in its billing period.", used
+    yield "plan_cap_bytes", "Each plan's cap.", [(labels, p["cap_bytes"]) for labels, p in plans]
     yield (
         "plan_runs_out_timestamp_seconds",
         "When each plan will be spent at this pace; absent if it will last.",
-        [(labels, _to_the_hour(at)) for labels, at in per_plan("runs_out_at")],
+        [(labels, _to_the_hour(plan["runs_out_at"])) for labels, plan in plans],
     )
-    yield (
-        "plan_held_bytes",
-        "What is held back for files of a priority.",
-        [
-            (
-                {"plan": plan["name"], "priority": str(hold["priority"])},
-                float(f"{hold['bytes']:.2g}"),
-            )
-            for plan in status["plans"]
-            for hold in plan["held"]
-        ],
-    )
-    yield (
-        "energy_debt_joules",
-        "Modelled energy above the budget.",
-        one(round(status["energy"]["debt_j"])),
-    )
-    yield "energy_burst_joules", "The most that the debt may be.", one(status["energy"]["burst_j"])
-    yield (
-        "battery_percent",
-        "The battery's charge.",
-        one(status["battery"] and round(status["battery"]["percent"])),
-    )
-    yield (
-        "battery_sunless_seconds",
-        "How long the device would last with no sun and no uploads.",
-        one(battery.get("sunless_s")),
-    )
-    yield (
-        "battery_reserve_percent",
-        "The charge below which files of a priority wait.",
-        per_priority("reserve_percent"),
-    )
-    yield "battery_held_bytes", "What waits for more charge.", per_priority("bytes")
-    yield "link_usable", "Whether a link can be used.", per_link("usable")
-    yield "link_metered", "Whether a link counts against the cap.", per_link("metered")
-    yield (
-        "link_rate_bytes_per_second",
-        "The learned mean rate.",
-        per_link("learned_rate_bps", 1 / 8),
-    )
-    yield "decision", "The current decision; no link means waiting.", [(labels, 1)]
-    yield (
-        "problems",
-        "Current problems.",
-        [({"code": c}, codes.count(c)) for c in sorted(set(codes))],
-    )
+    held = [
+        (labels | {"priority": str(hold["priority"])}, float(f"{hold['bytes']:.2g}"))
+        for labels, plan in plans
+        for hold in plan["held"]
+    ]
+    yield "plan_held_bytes", "What is held back for files of a priority.", held
+
+    holds = [({"priority": str(h["priority"])}, h) for h in (battery["held"] if battery else ())]
+    levels = [(labels, hold["reserve_percent"]) for labels, hold in holds]
+    yield "battery_reserve_percent", "The charge below which files of a priority wait.", levels
+    waiting = [(labels, hold["bytes"]) for labels, hold in holds]
+    yield "battery_held_bytes", "What waits for more charge.", waiting
+
+    links = [({"link": link["name"], "kind": link["kind"]}, link) for link in status["links"]]
+    usable = [(labels, link["usable"]) for labels, link in links]
+    yield "link_usable", "Whether a link can be used.", usable
+    metered = [(labels, link["metered"]) for labels, link in links]
+    yield "link_metered", "Whether a link counts against the cap.", metered
+    rates = [(labels, (bps := k["learned_rate_bps"]) and bps / 8) for labels, k in links]
+    yield "link_rate_bytes_per_second", "The learned mean rate.", rates
+
+    choice = {"link": decision["link"] or "", "reason": decision["reason_code"]}
+    yield "decision", "The current decision; no link means waiting.", [(choice, 1)]
+    codes = Counter(problem["code"] for problem in status["problems"])
+    yield "problems", "Current problems.", [({"code": c}, n) for c, n in sorted(codes.items())]
 
 
 def _to_the_hour(wall_s: float | None) -> float | None:

@@ -5,13 +5,16 @@ import threading
 from collections import Counter
 from dataclasses import dataclass, field
 
-from opecd.engine.engine import JUST_BOOTED_S, Engine
+from opecd.config.model import Config
+from opecd.engine.engine import JUST_BOOTED_S
+from opecd.engine.interface import EngineControl
 from opecd.model.links import LinkKind
 from opecd.model.reasons import Reason
 from opecd.scheduler.slot import Slot
-from opecd.service.status.summary import wake_in_s
+from opecd.service.status.waking import wake_in_s
 from opecd.store.events import Event, EventKind
-from opecd.store.states import ACTIVE, UNFINISHED, State
+from opecd.store.states import ACTIVE, State
+from opecd.store.store import Store
 
 # A device that has just booted may still be joining its network.
 LINKS_WAIT_S = 20.0
@@ -41,58 +44,52 @@ class Once:
         self.next_wake_in_s = next_wake_in_s
         self.for_s = math.inf if for_s is None else for_s
 
-    def __call__(self, event: Event) -> None:
+    def hear(self, event: Event) -> None:
         if event.kind is EventKind.DONE:
-            if not self._engine.config.is_heartbeat(event.details["name"]):
+            if not self._config.is_heartbeat(event.details["name"]):
                 self.summary.files_sent += 1
                 self.summary.bytes_sent += event.details["size_bytes"]
             self._failing_since_s = math.inf
         elif event.kind is EventKind.FAILED:
-            self._failing_since_s = min(self._failing_since_s, self._engine.store.timeline.now_s())
+            self._failing_since_s = min(self._failing_since_s, self._store.timeline.now_s())
 
-    def attach(self, engine: Engine) -> None:
-        self._engine, timeline = engine, engine.store.timeline
+    def begin(self, engine: EngineControl, config: Config, store: Store) -> None:
+        self._engine, self._config, self._store = engine, config, store
         self._failing_since_s = math.inf
-        self._began_uptime_s = timeline.clock.uptime_s()
-        engine.next_wake_in_s = self.next_wake_in_s or 0.0
-        heartbeat = engine.heartbeat
-
-        def look() -> None:
-            last_id = engine.store.backlog.last_id()
-            heartbeat()
-            engine.heartbeat_s = min(engine.heartbeat_s, LOOK_EVERY_S)
-            if engine.store.backlog.last_id() != last_id:
-                return  # a file has just been queued, and the slot does not know of it yet
-            if engine.store_trouble or (engine.slot and self._is_over(engine.slot)):
-                engine.stop()
-
-        engine.heartbeat = look
+        self._began_uptime_s = store.timeline.clock.uptime_s()
+        self._last_id = store.backlog.last_id()
         if math.isfinite(self.for_s):
             timer = threading.Timer(min(self.for_s, threading.TIMEOUT_MAX), engine.stop)
             timer.daemon = True
             timer.start()
 
+    def look(self) -> float:
+        """Stop the engine if the wake is over. Returns the time until the next look."""
+        state = self._engine.state()
+        # A file that has just been queued is not in the engine's decision yet.
+        seen_id, self._last_id = self._last_id, self._store.backlog.last_id()
+        if seen_id != self._last_id:
+            self._engine.wake()
+        elif state.store_trouble or (
+            state.slot and not state.is_stale and self._is_over(state.slot)
+        ):
+            self._engine.stop()
+        return LOOK_EVERY_S
+
     def sum_up(self) -> None:
         """After the engine has stopped."""
-        engine, summary, store = self._engine, self.summary, self._engine.store
-        now_s = store.timeline.now_s()
-        summary.elapsed_s, summary.metered_bytes = self._awake_s, engine.books.metered_bytes
+        state, summary, store = self._engine.state(), self.summary, self._store
+        now_s, links = store.timeline.now_s(), state.observation.links
+        summary.elapsed_s, summary.metered_bytes = self._awake_s, state.metered_bytes
         summary.files_left = sum(tally.files for tally in store.backlog.tallies())
-        links = engine.observation.links
-        summary.wake_in_s = wake_in_s(engine.config, store, engine.accounts, links, now_s)
-        states = ", ".join(f"'{state}'" for state in UNFINISHED)
+        summary.wake_in_s = wake_in_s(self._config, store, state.accounts, links, now_s)
         due_by_s = now_s + (self.next_wake_in_s or 0)
-        for upload in store.queue.where(
-            f"state IN ({states}) AND due_s <= ? LIMIT ?", (due_by_s, FILES_EXPLAINED)
-        ):
+        for upload in store.find.due_by(due_by_s, FILES_EXPLAINED):
             why = Reason.FILE_MISSING.value if upload.state is State.MISSING else upload.note
-            if upload.state in ACTIVE and engine.slot:
-                reason, why = engine.explain(upload)
-                why = (
-                    "the run ended before it was through (--for)"
-                    if reason is Reason.IN_LINE
-                    else why
-                )
+            if upload.state in ACTIVE:
+                code, why = self._engine.explain(upload)
+                if code == Reason.IN_LINE.code:
+                    why = "the run ended before it was through (--for)"
             summary.stuck[why or upload.state.shown] += 1
         with store.transaction():
             store.settings.set("last_wake_s", now_s)
@@ -101,11 +98,11 @@ class Once:
 
     @property
     def _awake_s(self) -> float:
-        return self._engine.store.timeline.clock.uptime_s() - self._began_uptime_s
+        return self._store.timeline.clock.uptime_s() - self._began_uptime_s
 
     def _is_over(self, slot: Slot) -> bool:
         reason, snapshot = slot.decision.reason, slot.snapshot
-        if slot.link or slot.to_switch_on or self._engine.is_replanning:
+        if slot.link or slot.to_switch_on:
             return False
         if reason in (Reason.EMPTY, Reason.PAUSED, Reason.BATTERY_LOW):
             return True
@@ -113,7 +110,7 @@ class Once:
             return False
         links = [link for link in slot.observation.links if link.kind is not LinkKind.IGNORED]
         # A radio with no network may have none all day, so it is waited for only after a boot.
-        booting = self._engine.store.timeline.clock.uptime_s() < JUST_BOOTED_S
+        booting = self._store.timeline.clock.uptime_s() < JUST_BOOTED_S
         awaited = (*_JOINING, Reason.NO_CARRIER) if booting else _JOINING
         coming = any(k.held in awaited and k.kind is not LinkKind.ETHERNET for k in links)
         if self._awake_s < LINKS_WAIT_S and (coming or all(k.held and not k.switch for k in links)):

@@ -28,11 +28,17 @@ class Notifier:
         # Fed at a third, so that even a feed that is just missed leaves the next one in time.
         self.watchdog_s = int(interval_us) / 3e6 if ours and interval_us.isdigit() else math.inf
         self._fed_s = -math.inf
+        self._shown = ""
 
     def send(self, *assignments: str) -> None:
         if self._address:
             with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as channel:
                 channel.sendto("\n".join(map(printable, assignments)).encode(), self._address)
+
+    def show(self, status: str) -> None:
+        if status != self._shown:
+            self._shown = status
+            self.send(f"STATUS={status}")
 
     def reloading(self) -> None:
         self.send("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")

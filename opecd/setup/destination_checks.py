@@ -13,6 +13,7 @@ from opecd.model.failures import (
     CapReached,
     Captive,
     InsideTunnel,
+    NoTls,
     PathFailure,
     TemporaryFailure,
     TransferError,
@@ -75,10 +76,10 @@ def check_destinations(
             else:
                 try:
                     yield from _examine(destination, link, subject)
-                except InsideTunnel:  # the links change with that news
+                except InsideTunnel as found:  # the links change with that news
                     from opecd.device.linux import LinuxDevice
 
-                    with closing(LinuxDevice(config)) as device:
+                    with closing(LinuxDevice(config, {found.host: found.addresses})) as device:
                         only = replace(config, destinations={destination.name: destination})
                         yield from check_destinations(only, device.observe().links, pay)
                     break
@@ -147,7 +148,7 @@ def _examine(destination: Destination, link: Link, subject: str) -> Iterator[Fin
             fix = (
                 f'if this is your server\'s certificate, set server_cert = "{fingerprint}" in {{}}'
             )
-        if str(error).startswith("no TLS"):
+        if isinstance(error, NoTls):
             fix = "in {}, give the server's TLS port, or write http:// in place of https://"
         yield Finding(ERROR, subject, str(error), fix.format(f"[destination.{destination.name}]"))
     else:

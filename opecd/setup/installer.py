@@ -16,7 +16,6 @@ from opecd.device.radios.rights import polkit_rule
 from opecd.errors import InputError, OpecdError, describe
 from opecd.files import replace_file
 from opecd.installation import is_debian_package, own_command
-from opecd.service.service import load_protocols
 from opecd.setup.unit_files import (
     command_drop_in_text,
     drop_in_text,
@@ -26,6 +25,7 @@ from opecd.setup.unit_files import (
 )
 from opecd.store.store import prepare_folder
 from opecd.text import excerpt
+from opecd.transports.catalogue import load_protocols
 
 ACCOUNT = "opecd"
 UNIT, ONCE, TIMER = "opecd.service", "opecd-once.service", "opecd-once.timer"

@@ -2,7 +2,7 @@
 
 import json
 import logging
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from enum import StrEnum
 from typing import Any, NamedTuple
 
@@ -43,6 +43,9 @@ class Event(NamedTuple):
     upload_id: int | None = None
     link: str | None = None
     details: Mapping[str, Any] = {}
+
+
+Listener = Callable[[Event], None]
 
 
 class Moment(NamedTuple):

@@ -24,7 +24,7 @@ BUCKETS_A_WINDOW = 100
 PAGE_ROWS = 500
 FINISHED_ROWS_MAX = 100_000
 
-_UNFINISHED = "state NOT IN ('done', 'cancelled')"
+UNFINISHED_SQL = "state NOT IN ('done', 'cancelled')"
 # Waiting for the next try: at sending, or at tidying up after a cancel.
 _PUT_OFF = "state IN ('deferred', 'cancelled') AND retry_at_s IS NOT NULL"
 
@@ -90,21 +90,21 @@ class Queue:
         sql = "SELECT total(files) FROM buckets CROSS JOIN lanes ON lane = lanes.id WHERE backfill"
         return int(self._database.value(sql))
 
-    def older_namesakes(self, upload: UploadRow) -> list[UploadRow]:
-        condition = f"name = ? AND {_UNFINISHED} AND destination = ? AND uploads.id < ?"
-        return self.where(
-            condition, (upload.name, upload.terms.destination, upload.id), index="by_name"
-        )
-
     def move(self, upload_id: int, move: Move, **columns: object) -> bool:
         """Make a move; False if the upload is no longer in a state that allows it."""
-        return bool(self.move_all(move, "id = ?", (upload_id,), **columns))
+        return bool(self._move(move, "id = ?", (upload_id,), columns))
 
-    def move_all(
-        self, move: Move, condition: str, parameters: tuple[object, ...] = (), **columns: object
-    ) -> int:
-        values = (*columns.values(), self._timeline.now_s(), *parameters)
-        return self._database.execute(_move_sql(move, condition, *columns), values).rowcount
+    def move_all(self, move: Move, state: State) -> None:
+        self._move(move, f"state = '{state}'", (), {})
+
+    def move_due(self, move: Move, retry_by_s: float) -> None:
+        """Those that are deferred, and whose next try is due."""
+        self._move(move, "state = 'deferred' AND retry_at_s <= ?", (retry_by_s,), {})
+
+    def move_waiting(self, move: Move, source: Source, **columns: object) -> None:
+        """A source's uploads, but for those being sent and those already in the new state."""
+        condition = f"source = ? AND state NOT IN ('sending', '{MOVES[move][1]}')"
+        self._move(move, condition, (source.id,), columns)
 
     def save_progress(self, upload_id: int, sent_bytes: int, resume: Mapping[str, object]) -> None:
         columns = {"sent_bytes": sent_bytes, "resume": json.dumps(resume) if resume else None}
@@ -118,21 +118,21 @@ class Queue:
         self._database.execute(sql, (due_by_s,))
 
     def set_deadline(self, upload_id: int, since_s: float, deadline_s: float) -> None:
-        self._update(upload_id, _deadline(since_s, deadline_s)._asdict(), _UNFINISHED)
+        self._update(upload_id, _deadline(since_s, deadline_s)._asdict(), UNFINISHED_SQL)
 
     def set_terms(self, upload: UploadRow, terms: Terms) -> None:
         """All but the deadline."""
         if (lane := self._lane_for(terms, upload.size_bytes)) != upload.lane:
-            self._update(upload.id, {"lane": lane, "priority": terms.priority}, _UNFINISHED)
+            self._update(upload.id, {"lane": lane, "priority": terms.priority}, UNFINISHED_SQL)
 
     def set_name(self, upload: UploadRow, name: str) -> None:
         """Only while the destination has none of it."""
         if name != upload.name and not (upload.begun or upload.resume):
-            self._update(upload.id, {"name": name, "extends": None}, _UNFINISHED)
+            self._update(upload.id, {"name": name, "extends": None}, UNFINISHED_SQL)
 
     def set_order(self, folder: str, newest_first: bool) -> None:
         """For a watched folder's unfinished uploads."""
-        waiting = f"""{_UNFINISHED} AND source IN (SELECT id FROM sources
+        waiting = f"""{UNFINISHED_SQL} AND source IN (SELECT id FROM sources
             WHERE source_state IN ('queued', 'away', 'orphaned', 'outdated') AND folder = ?)"""
         key = os.fsencode(folder)
         self._timeline.mark()  # dates the change in each upload's story
@@ -155,6 +155,12 @@ class Queue:
                 IN ('kept', 'skipped', 'deleted', 'dropped', 'lost')""",
             (before_s, FINISHED_ROWS_MAX),
         )
+
+    def _move(
+        self, move: Move, condition: str, parameters: tuple[object, ...], columns: dict[str, object]
+    ) -> int:
+        values = (*columns.values(), self._timeline.now_s(), *parameters)
+        return self._database.execute(_move_sql(move, condition, *columns), values).rowcount
 
     def _lane_for(self, terms: Terms, size_bytes: int) -> int:
         """Uploads whose terms differ only in the deadline share a lane."""

@@ -110,6 +110,10 @@ class Sources:
         sql = f"SELECT {SOURCE_COLUMNS} FROM {table} WHERE {condition}"
         return list(map(Source.from_row, self._database.rows(sql, parameters)))
 
+    def with_token(self, token: str) -> list[Source]:
+        """This reads the whole table."""
+        return self.where("source_token = ?", (token,))
+
     def at(self, folder: str, path: str) -> list[Source]:
         """The versions of one watched file that still matter, oldest first."""
         condition = f"folder = ? AND path = ? AND {_LIVE} AND kind = 'file' ORDER BY id"

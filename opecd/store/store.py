@@ -17,6 +17,7 @@ from opecd.store.backlog import BacklogView
 from opecd.store.copies import Copies
 from opecd.store.database import Database, StoreUnwritable
 from opecd.store.events import EventLog
+from opecd.store.finder import Finder
 from opecd.store.losses import Losses
 from opecd.store.notes import Notebook
 from opecd.store.pockets import Pockets
@@ -47,6 +48,7 @@ class Store:
         self.timeline: Timeline = Timeline(self.settings, clock)
         self.queue = Queue(database, self.timeline)
         self.backlog = BacklogView(database, self.queue)
+        self.find = Finder(self.queue)
         self.log = EventLog(database, self.timeline)
         self.sources = Sources(database, self.timeline)
         self.losses = Losses(self.settings, self.timeline, self.queue)

@@ -3,7 +3,7 @@
 from functools import cache
 from importlib import import_module
 
-from opecd.config.model import Destination
+from opecd.config.model import Config, Destination
 from opecd.net.line import Line
 from opecd.transports.base import Transport
 
@@ -35,3 +35,9 @@ def open_transport(destination: Destination, line: Line) -> Transport:
 
         return RenewingTransport(destination, line, protocol)
     return protocol(destination, line)
+
+
+def load_protocols(config: Config) -> None:
+    """So that a missing extra is reported at the start, and not at the first upload."""
+    for destination in config.destinations.values():
+        transport_class(destination.protocol)

@@ -109,14 +109,14 @@ class Lifecycle:
 
     def requeue_interrupted(self) -> None:
         """For a daemon that is sending nothing: whatever says "sending" was cut off."""
-        self._queue.move_all(Move.INTERRUPT, "state = 'sending'")
+        self._queue.move_all(Move.INTERRUPT, State.SENDING)
 
     def requeue_deferred(self, due_by_s: float) -> None:
-        self._queue.move_all(Move.RETRY, "state = 'deferred' AND retry_at_s <= ?", (due_by_s,))
+        self._queue.move_due(Move.RETRY, due_by_s)
         self._queue.resume_tidying(due_by_s)
 
     def requeue_blocked(self) -> None:
-        self._queue.move_all(Move.RETRY, "state = 'blocked'")
+        self._queue.move_all(Move.RETRY, State.BLOCKED)
 
     # What the user asks for.
 
@@ -135,14 +135,13 @@ class Lifecycle:
     def find(self, source: Source) -> None:
         """Its content is at its path, as when its card is back."""
         if self._sources.move(source, SourceMove.FIND):
-            self._queue.move_all(Move.FIND, "source = ?", (source.id,), note=None)
+            self._queue.move_waiting(Move.FIND, source, note=None)
 
     def put_away(self, source: Source, reason: Reason = Reason.FILE_MISSING) -> None:
         """It is not at its path. If it cannot come back there, this is its end."""
         after = self._sources.move(source, SourceMove.MISS)
         if after and after.state is SourceState.AWAY:
-            idle = "source = ? AND state NOT IN ('sending', 'missing')"
-            self._queue.move_all(Move.MISS, idle, (source.id,), reason=reason.name)
+            self._queue.move_waiting(Move.MISS, source, reason=reason.name)
         elif after and after.state is SourceState.LOST:
             self._count_loss(source, "the file was removed before it was sent")
         elif after and after.state is SourceState.DROPPED:
@@ -157,7 +156,7 @@ class Lifecycle:
             return
         sending = any(state is State.SENDING for _, state in self._queue.states_of(source))
         if after.state is SourceState.ORPHANED and (sending or self._has_copy(source)):
-            self._queue.move_all(Move.FIND, "source = ?", (source.id,), note=None)
+            self._queue.move_waiting(Move.FIND, source, note=None)
         else:
             self._sources.move(source, SourceMove.MISS)
             self._count_loss(source, note)
@@ -167,7 +166,7 @@ class Lifecycle:
         if after := self._sources.move(source, SourceMove.SUPERSEDE):
             for upload in dropped:
                 self._cancel(upload, note)
-            self._queue.move_all(Move.FIND, "source = ?", (source.id,), note=None)
+            self._queue.move_waiting(Move.FIND, source, note=None)
             self._settle(after)
 
     def skip(self, source: Source) -> None:

@@ -1,30 +1,24 @@
 """Bringing the state folder back to order after a kill, a power cut or a damaged file."""
 
-import json
 import logging
-import sqlite3
-from collections.abc import Iterator
-from contextlib import closing, suppress
+from contextlib import suppress
 from itertools import count
 from pathlib import Path
-from typing import Any
 
 from opecd import files
 from opecd.model.time import Clock
 from opecd.policy.accounts import Accounts
-from opecd.store.database import StoreDamaged, StoreUnwritable, connect_read_only
+from opecd.store import salvage
+from opecd.store.database import StoreDamaged, StoreUnwritable
 from opecd.store.ledger import Ledger
-from opecd.store.sources import SOURCE_COLUMNS, Source, SourceKind
+from opecd.store.salvage import NONSENSE
+from opecd.store.sources import SourceKind
 from opecd.store.states import SourceState, State
 from opecd.store.store import LEDGER_FILE, QUEUE_FILE, Store, drop_ballast
-from opecd.store.uploads import COLUMNS, NewFile, UploadRow
-from opecd.store.watched import Beginning
+from opecd.store.uploads import NewFile, UploadRow
 from opecd.uploads.lifecycle import Lifecycle
 
 log = logging.getLogger(__name__)
-
-# What a row of a damaged file can cause.
-_NONSENSE = (sqlite3.IntegrityError, ValueError, TypeError, KeyError, AttributeError)
 
 
 def open_checked(folder: Path, clock: Clock) -> Store:
@@ -114,20 +108,11 @@ def _set_aside(path: Path) -> Path:
 def _salvage(damaged: Path, store: Store) -> None:
     """Copy what is still readable, so that less is sent twice and a pause holds."""
     lifecycle = Lifecycle(store)
-    remembered = f"SELECT {SOURCE_COLUMNS} FROM sources WHERE source_state IN ('kept', 'skipped')"
     with store.transaction():
-        for row in _readable(damaged, remembered):
-            with suppress(*_NONSENSE):
-                lifecycle.remember(Source.from_row(row))
-        for row in _readable(damaged, "SELECT * FROM settings WHERE key = 'paused'"):
-            store.settings.set("paused", row[1] == "true")
-        for row in _readable(damaged, "SELECT * FROM settings WHERE key = 'watches'"):
-            with suppress(*_NONSENSE):
-                for folder, values in json.loads(row[1]).items():
-                    store.watched.begin(folder, Beginning(*values))
-        for row in _readable(damaged, "SELECT * FROM cursors"):
-            with suppress(*_NONSENSE):
-                store.database.execute("REPLACE INTO cursors VALUES (?, ?, ?, ?, ?)", row)
+        for source in salvage.remembered_sources(damaged):
+            with suppress(*NONSENSE):
+                lifecycle.remember(source)
+        salvage.copy_settings(damaged, store)
         _salvage_uploads(damaged, store, lifecycle)
     store.copies.set_aside(store.sources.needing_copies, Path(f"{damaged}-snapshots"))
 
@@ -136,10 +121,8 @@ def _salvage_uploads(damaged: Path, store: Store, lifecycle: Lifecycle) -> None:
     """A log's parts may be the only copy. "Done" is not believed: the destination is asked again."""
     recovered = {upload.token: upload for upload in store.queue.each()}
     parts: dict[str, list[UploadRow]] = {}
-    joined = "uploads JOIN lanes ON lane = lanes.id JOIN sources ON source = sources.id"
-    for row in _readable(damaged, f"SELECT {COLUMNS} FROM {joined} ORDER BY uploads.id"):
-        with suppress(*_NONSENSE):
-            old = UploadRow.from_row(row)
+    for old in salvage.uploads(damaged):
+        with suppress(*NONSENSE):
             if old.source.kind is SourceKind.PART and not old.state.finished:
                 parts.setdefault(old.source.token, []).append(old)
             elif new := recovered.get(old.token):
@@ -149,12 +132,7 @@ def _salvage_uploads(damaged: Path, store: Store, lifecycle: Lifecycle) -> None:
                     lifecycle.cancel(new, "cancelled before the queue was damaged")
     for uploads in parts.values():
         source = uploads[0].source._replace(state=SourceState.QUEUED, since_s=None)
-        with suppress(*_NONSENSE):
+        with suppress(*NONSENSE):
             lifecycle.add(
                 [NewFile(source, uploads[0].name, [u.terms for u in uploads])], "recovered"
             )
-
-
-def _readable(path: Path, sql: str) -> Iterator[tuple[Any, ...]]:
-    with suppress(sqlite3.Error), closing(connect_read_only(path)) as connection:
-        yield from connection.execute(sql)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from opecd import files
 from opecd.config.model import Config, Watch
-from opecd.config.watches import Place
+from opecd.config.watches import FolderNames
 from opecd.model.problems import Problem
 from opecd.store.sources import Source
 from opecd.store.states import SourceState
@@ -96,7 +96,7 @@ class Cleanup:
         if (token := token_if_aside(hidden)) is None:
             return
         name, is_safe = f"recovered-{token}", _never
-        for source in self._store.sources.where("source_token = ?", (token,)):
+        for source in self._store.sources.with_token(token):
             name = os.path.basename(source.path)
             if source.fingerprint and source.sent_s is not None:
                 is_safe = source.fingerprint.is_all_of
@@ -142,7 +142,7 @@ class Cleanup:
             return Deletion.ABSENT  # the file there is a newer version's
         others = (other for other in config.watches if other is not watch)
         if other := next(
-            (w for w in others if Place.of(w.path).overlaps(Place.of(watch.path))), None
+            (w for w in others if FolderNames.of(w.path).overlaps(FolderNames.of(watch.path))), None
         ):
             return _Hold(
                 file, now_s + RETRY_S, "cannot-delete", f"the watch of {other.path} has it too"

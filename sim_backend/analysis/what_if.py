@@ -114,14 +114,10 @@ def _stretch(
     store: Store, samples: list[Sample], slot_s: float
 ) -> tuple[list[Sample], list[UploadRow]]:
     """The latest part of the log that is short enough to replay, and the files added in it."""
-
-    def added(from_wall_s: float, order: str, limit: int) -> list[UploadRow]:
-        condition = "state != 'cancelled' AND added_wall_s BETWEEN ? AND ?"
-        bounds = (from_wall_s, samples[-1].wall_s, limit)
-        return store.queue.where(f"{condition} ORDER BY uploads.id {order} LIMIT ?", bounds)
-
     if last_use := next((s for s in reversed(samples) if s.sent_over == "cellular"), None):
-        later = added(last_use.wall_s, "ASC", FILES_AFTER_CELLULAR_MAX)
+        later = store.find.added(
+            last_use.wall_s, samples[-1].wall_s, FILES_AFTER_CELLULAR_MAX, False
+        )
         if len(later) == FILES_AFTER_CELLULAR_MAX:
             samples = _until(samples, later[-1].added_wall_s)
     if not samples:
@@ -130,7 +126,9 @@ def _stretch(
     changes = [n for n, up in enumerate(ups) if not n or up != ups[n - 1]]
     longest_s = min(STRETCH_S_MAX, SLOTS_MAX * slot_s)
     samples = _from(samples[changes[-LINK_CHANGES_MAX:][0] :], samples[-1].time_s - longest_s)
-    uploads = added(samples[0].wall_s - slot_s, "DESC", FILES_MAX)[::-1]
+    uploads = store.find.added(samples[0].wall_s - slot_s, samples[-1].wall_s, FILES_MAX, True)[
+        ::-1
+    ]
     if uploads:
         samples = _from(samples, samples[-1].time_s - samples[-1].wall_s + uploads[0].added_wall_s)
     return samples, uploads

@@ -105,7 +105,6 @@ class EngineRun:
             SLEEP_S_MAX_WATCHFUL if scenario.battery else SLEEP_S_MAX,
         )
         self.rig.engine.accounts.cap_of(scenario.plan.name).used_bytes = start.used_bytes
-        self.rig.engine.recorder.logs_slots = False
         self.rig.on_carry = self._note_traffic
         self._traffic: defaultdict[int, _Traffic] = defaultdict(_Traffic)
         # For each of the engine's own slots, which events cut short and idleness draws out:

@@ -7,13 +7,13 @@ from dataclasses import dataclass, field
 
 from opecd.config.model import Config
 from opecd.engine.engine import Engine
+from opecd.engine.interface import Supervisor
 from opecd.engine.world import World
-from opecd.history.recorder import Listener
 from opecd.model.jobs import Job, Particulars
 from opecd.net.line import Line
 from opecd.policy.decide import Policy
 from opecd.policy.free_hours import next_window
-from opecd.store.events import Event, EventKind
+from opecd.store.events import Event, EventKind, Listener
 from opecd.store.ledger import Ledger
 from opecd.store.sources import Source
 from opecd.store.states import ACTIVE, UNFINISHED, SourceState
@@ -61,7 +61,7 @@ class UntouchedFiles:
         pass
 
 
-class Rig:
+class Rig(Supervisor):
     def __init__(
         self,
         config: Config,
@@ -91,13 +91,13 @@ class Rig:
             network.open_transport,
             radios=radios,
             policy=policy,
+            logs_slots=policy is None,
             tick_s=config.slot_s,
             sleep_s_max=sleep_s_max,
         )
-        listeners = (self._count_event, *listeners)
-        self.engine = Engine(config, store, ledger, world, listeners, random.Random(0))
+        self._listeners = (self._count_event, *listeners)
+        self.engine = Engine(config, store, ledger, world, self, random.Random(0))
         radios.on_change = self.engine.wake
-        self.engine.tell_watcher = self._pretend_to_delete
         self._plans = config.plans
         self._summary = Summary()
         self._stopped = False
@@ -134,7 +134,13 @@ class Rig:
             summary.partial_bytes += upload.sent_bytes
         return summary
 
-    def _pretend_to_delete(self, sources: list[Source]) -> None:
+    def hear_events(self, events: Sequence[Event]) -> None:
+        for event in events:
+            for listener in self._listeners:
+                listener(event)
+
+    def hear_of_files(self, sources: list[Source]) -> None:
+        """Pretends to delete those that a watcher would."""
         engine = self.engine
         with engine.recorder.transaction():
             for source in sources:

@@ -261,17 +261,17 @@ def test_a_missing_extra_gives_the_install_command(opecd, module, words):
 def test_a_changed_configuration_is_noticed_checked_and_reloaded(opecd, server):
     opecd.configure(server.settings()).start().configure(server.settings(secret="wrong"))
 
-    assert "opecd reload" in opecd.model.problems()["configuration-changed"]
+    assert "opecd reload" in opecd.problems()["configuration-changed"]
     assert "check the credentials" in opecd("doctor", status=1).output
     opecd("reload")
-    assert opecd.model.problems() == {}
+    assert opecd.problems() == {}
 
 
 def test_a_waiting_file_can_be_given_a_new_deadline_and_lateness_is_shown(opecd, server):
     opecd.configure(server.settings(), link=[{"match": "lo", "kind": "cellular"}])("pause")
     upload = opecd.start().add("clip", 10, "--deadline", "never", "--name", "videos/")
     opecd("retry", upload, "--deadline", "0s")
-    assert "clip is past the deadline: paused" in opecd.model.problems()["late"]
+    assert "clip is past the deadline: paused" in opecd.problems()["late"]
     opecd("resume")
 
     assert opecd.reaches(upload, "done")["name"] == "videos/clip"

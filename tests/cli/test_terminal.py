@@ -28,7 +28,7 @@ def busy(opecd, server):
     opecd.configure(server.settings(), link=link, cellular={"cap": "1MB"}).start()
     opecd.add("patient.jpg", 1000, "--deadline", "9h")
     opecd.add("large", 1_500_000, "--deadline", "0s", "--name", WIDE)
-    opecd.until(lambda: "late" in opecd.model.problems())
+    opecd.until(lambda: "late" in opecd.problems())
     return opecd
 
 

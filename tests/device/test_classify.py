@@ -188,7 +188,7 @@ def test_a_plan_makes_a_link_metered_and_says_whether_it_may_roam():
 def test_a_destination_names_its_networks_by_ssid_or_interface(networks, allowed):
     (link,) = links(connected("wlan0", device_type="wlan", station=Station("Home [5G]")))
 
-    assert link.may_carry_to(Destination("a", "put", "http://nas/", networks=networks)) == allowed
+    assert link.is_among(networks) == allowed
 
 
 @pytest.mark.parametrize("match", ["ppp0", "ppp*"])

@@ -3,7 +3,7 @@ import sys
 
 SCRIPT = """
 import sys
-from opecd.device.kernel import read_interfaces
+from opecd.device.links.kernel import read_interfaces
 ours = {i.name: i.index for i in read_interfaces()}
 assert "asyncio" not in sys.modules
 

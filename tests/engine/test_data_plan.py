@@ -10,7 +10,6 @@ from opecd.config.model import Watch
 from opecd.history.waiting import last_reason
 from opecd.model.plans import DataPlan
 from opecd.service import metrics
-from opecd.service.status.live import live_status
 from opecd.store.states import State
 from tests.support.reasons import logged_reason
 from tests.support.system import DAY, HOUR, MID_JUNE
@@ -29,7 +28,7 @@ def test_demand_is_learned_with_no_setting_and_outlasts_a_restart(system):
     system.halt()
     clip = system.start().add("clip", bytes(2_000_000), deadline_s=1)
     system.run_for(60)
-    status = live_status(system.engine)
+    status = system.status()
 
     assert "held for files of higher priority" in system.why_waiting(clip)
     assert [hold["priority"] for hold in status["cellular"]["held"]] == [9]
@@ -107,7 +106,7 @@ def test_running_out_early_is_foretold(system, burst_bytes, warns):
     system.limit(cap_bytes=10e6, burst_bytes=burst_bytes).start().set_rates(wwan0=1e6)
     every(system, 2 * HOUR, lambda: system.add(f"{system.clock.elapsed_s}", bytes(400_000), 60))
     system.run_for(11 * HOUR)
-    runs_out_at = live_status(system.engine)["cellular"]["runs_out_at"]
+    runs_out_at = system.status()["cellular"]["runs_out_at"]
 
     assert ("cellular.burst" in system.problems().get("plan-running-out", "")) == warns
     assert runs_out_at == (pytest.approx(MID_JUNE + 46 * HOUR, abs=8 * HOUR) if warns else None)
@@ -121,7 +120,7 @@ def test_each_plan_has_its_own_cap_and_a_kill_charges_the_right_one(system):
     system.halt()
     second = system.start().add("second", bytes(600_000), deadline_s=1)
     system.run_for(600)
-    cellular, phone = live_status(system.engine)["plans"]
+    cellular, phone = system.status()["plans"]
 
     assert "too little of the data cap" in system.why_waiting(second)
     assert (cellular["used_bytes"], phone["resets_at"]) == (0, MID_JUNE + 5 * DAY)

@@ -225,13 +225,13 @@ def test_a_full_account_is_named_costs_little_and_heals(opecd, server):
     )
     with HttpProxy(server.port, full) as proxy:
         through(proxy, opecd, server)("add", opecd.folder / "in/clips")
-        opecd.until(lambda: "account-full" in opecd.model.problems())
+        opecd.until(lambda: "account-full" in opecd.problems())
         opecd.until(lambda: sum(0 < len(r.body) < 10_000 for r in proxy.requests) >= 2)
         assert opecd.status()["cellular"]["used_bytes"] <= 10_000_000
         proxy.meddle = lambda request: request.forward()
         opecd.until(lambda: opecd.events("--kind", "done"), 120)
 
-    assert "account-full" not in opecd.model.problems()
+    assert "account-full" not in opecd.problems()
 
 
 @pytest.mark.slow
@@ -515,7 +515,7 @@ def test_tidying_outwaits_a_lock_and_does_not_blame_the_destination(opecd, serve
             tries.append(time.monotonic())
             if len(tries) <= STREAK_TO_BACK_OFF:
                 return Answer(423)
-            troubles.update(opecd.model.problems())
+            troubles.update(opecd.problems())
         return request.forward()
 
     troubles = {}

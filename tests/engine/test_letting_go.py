@@ -13,7 +13,7 @@ def test_copies_go_a_page_at_a_time_with_answers_between(folder, monkeypatch):
     for number in range(45):
         system.add(f"reading{number}", bytes(10_000))
     engine, left_bytes = system.start().engine, []
-    engine.heartbeat = lambda: left_bytes.append(engine.store.sources.spooled_bytes())
+    system.before_each_wait(lambda: left_bytes.append(engine.store.sources.spooled_bytes()))
     system.run_for(60)
     system.halt()
 

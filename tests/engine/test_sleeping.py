@@ -99,11 +99,14 @@ def test_on_a_tight_budget_looks_for_wifi_leave_energy_for_the_modem(system):
 
 def wake(system, next_wake_s=HOUR):
     once = Once(next_wake_s, None)
-    engine = system.start(listeners=[once]).engine
-    once.attach(engine)
+    engine = system.start(listeners=[once.hear]).engine
+    once.begin(engine, system.config, engine.store)
+    system.next_wake_in_s = next_wake_s or 0.0
+    system.before_each_wait(once.look)
     engine.run()
     once.sum_up()
     system.halt()
+    del system.next_wake_in_s, system.before_wait
     return once.summary
 
 

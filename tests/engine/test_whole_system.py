@@ -4,10 +4,11 @@ import math
 
 import pytest
 
+from opecd import files
 from opecd.engine.outcomes import Outcomes
 from opecd.history.recorder import Recorder
 from opecd.policy.cap import CapUsage
-from opecd.store import files, pockets, spool
+from opecd.store import pockets, spool
 from opecd.store.ledger import Ledger
 from opecd.transports import staging
 from opecd.transports.sftp.files import SftpFiles

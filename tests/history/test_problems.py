@@ -81,10 +81,8 @@ def test_a_problem_with_the_disk_is_logged_once_the_disk_is_back(system):
 def test_what_status_lists_is_in_the_log_the_journal_and_the_report(opecd, server, folder):
     opecd.configure(server.settings(), watch=[{"path": folder / "card"}])("pause")
     upload = opecd.add("clip", 10, "--deadline", "0s")
-    opecd.start().until(
-        lambda: len(opecd.model.problems()) == 2 and len(opecd.events("--problems")) == 2
-    )
-    standing = opecd.model.problems()
+    opecd.start().until(lambda: len(opecd.problems()) == 2 and len(opecd.events("--problems")) == 2)
+    standing = opecd.problems()
     opecd("report", "-o", folder / "report.html")
     page = (folder / "report.html").read_text()
 

@@ -189,7 +189,7 @@ def test_at_every_step_the_log_gives_the_reason_that_queue_gives(system, seed):
         for row in store.queue.each(*UNFINISHED):
             code = described(store, row, IN_LINE).reason_code
             if row.state is State.QUEUED:
-                code = engine.explain(row)[0].code
+                code = engine.explain(row)[0]
             logged = logged_reason(store, row.id)
             assert (logged and logged[0]) == (None if row.state is State.SENDING else code)
             seen.setdefault(row.id, []).append((store.timeline.now_s(), logged and logged[0]))

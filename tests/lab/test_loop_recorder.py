@@ -31,4 +31,4 @@ def test_whole_clips_arrive_and_the_rest_are_counted(lab, serve, opecd):
     assert len(server.stored()) > CLIPS_KEPT
     assert all(data == content(CLIP_BYTES, name) for name, data in server.stored())
     lost = f"{CLIPS - len(server.stored())} file"
-    opecd.until(lambda: opecd.model.problems().get("files-lost", "").startswith(lost))
+    opecd.until(lambda: opecd.problems().get("files-lost", "").startswith(lost))

@@ -168,10 +168,10 @@ def test_only_a_home_network_ends_a_roaming_hold(lab, serve, opecd, managers):
         still_holds()
     managers.stop(MM)
     still_holds()
-    assert "wwan0 was roaming" in opecd.model.problems()["roaming-remembered"]
+    assert "wwan0 was roaming" in opecd.problems()["roaming-remembered"]
     assert lab.wire_bytes("wwan0") == 0
 
     managers.start_modem_manager(HOME)
     managers.run("mmcli", "--modem=any", "--enable")
     opecd.reaches(upload, "done")
-    assert not {"roaming-remembered", "roaming-unknown"} & set(opecd.model.problems())
+    assert not {"roaming-remembered", "roaming-unknown"} & set(opecd.problems())

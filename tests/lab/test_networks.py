@@ -89,7 +89,7 @@ def test_a_failing_server_is_not_blamed_on_the_link(lab, serve, opecd):
     opecd.waits_for(upload, "Connection refused")
 
     assert opecd.link("wlan0")["usable"]
-    assert "archive over wlan0: cannot connect" in opecd.model.problems()["path-failing"]
+    assert "archive over wlan0: cannot connect" in opecd.problems()["path-failing"]
     server.start()
     opecd.reaches(upload, "done")
 
@@ -171,7 +171,7 @@ def test_a_vpn_is_bypassed_and_named_or_else_used(lab, serve, opecd):
 
     lab.firewall('iifname != "tun0" meta l4proto tcp drop')  # a kill switch
     upload = opecd.add("tunnelled", 100_000)
-    opecd.until(lambda: "bypass the tunnel tun0" in opecd.model.problems().get("path-failing", ""))
+    opecd.until(lambda: "bypass the tunnel tun0" in opecd.problems().get("path-failing", ""))
     opecd.configure(network={"vpn": "use"}).reload()
     opecd.reaches(upload, "done")
     assert lab.wire_bytes("tun0") > 100_000

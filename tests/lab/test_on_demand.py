@@ -73,7 +73,7 @@ def test_a_modem_is_raised_for_a_due_file_and_for_nothing_less(lab, modem, opecd
     assert managers.modem.in_call
     opecd.start().reaches(upload, "done")
     rests(opecd, managers)
-    assert "switch-failed" not in opecd.model.problems()
+    assert "switch-failed" not in opecd.problems()
 
     opecd.stop()
     upload = opecd.add("on waking", 1000, "--deadline", "30m")
@@ -87,7 +87,7 @@ def test_a_modem_is_not_connected_abroad_nor_lowered_under_its_owner(modem, opec
     managers.modem.register(ROAMING)
     upload = opecd.start().add("due", 1000, "--deadline", "1s")
     rests(opecd, managers)
-    opecd.until(lambda: "roaming-remembered" in opecd.model.problems())
+    opecd.until(lambda: "roaming-remembered" in opecd.problems())
     assert managers.modem.calls == 0
 
     managers.modem.register(HOME)
@@ -198,4 +198,4 @@ def test_a_command_that_fails_is_named(lab, serve, opecd):
     commands = {"up": ["sh", "-c", "echo no such pin >&2; exit 1"], "down": ["true"]}
     opecd.configure(link=[*RULES, ON_DEMAND | commands]).start().add("due", 10, "--deadline", "1s")
 
-    opecd.until(lambda: "no such pin" in opecd.model.problems().get("switch-failed", ""))
+    opecd.until(lambda: "no such pin" in opecd.problems().get("switch-failed", ""))

@@ -86,9 +86,7 @@ def test_a_proxy_that_is_not_used_is_named(lab, serve, opecd):
     lab.firewall("meta l4proto tcp reject with tcp reset")
     opecd.start(https_proxy="http://192.0.2.1:3128").add("clip", 1000)
 
-    assert "does not use the proxy" in opecd.until(
-        lambda: opecd.model.problems().get("path-failing")
-    )
+    assert "does not use the proxy" in opecd.until(lambda: opecd.problems().get("path-failing"))
 
 
 def test_the_devices_own_access_point_is_no_fault(lab, serve, opecd):
@@ -115,6 +113,6 @@ def test_an_overlay_is_volatile_only_if_its_upper_layer_is(folder, in_memory):
 def test_a_state_folder_in_memory_is_a_problem(opecd, server):
     with small_card(opecd.state):
         opecd.configure(server.settings(), spool={"keep_free": "1MB"}).start()
-        assert "each reboot forgets" in opecd.model.problems()["state-volatile"]
+        assert "each reboot forgets" in opecd.problems()["state-volatile"]
         opecd.stop()
     assert os.listdir(opecd.state) == []

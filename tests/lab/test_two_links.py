@@ -190,7 +190,7 @@ def test_a_chunk_is_not_cut_when_the_decision_changes(lab, serve, opecd):
     lab.carrier("wlan0", True)
     opecd.reaches(upload, "done")
 
-    assert "finishing-chunk" in [
+    assert "finishing-piece" in [
         event["reason_code"] for event in opecd.events("--kind", "decision")
     ]
     assert lab.wire_bytes("wwan0") + lab.wire_bytes("wlan0") < 2.3 * MB

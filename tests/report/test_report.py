@@ -57,7 +57,7 @@ def test_a_named_plan_is_in_the_report_and_the_log(opecd, server, folder):
 
 def test_a_failing_destination_comes_before_any_setting(opecd, server):
     opecd.configure(server.settings(secret="wrong")).start().add("clip", 10)
-    opecd.until(opecd.model.problems)
+    opecd.until(opecd.problems)
     said = list(answers.advice(WhatIf(0, 1, 50, AS_SET, ()), answers.has_faults(opecd.status())))
 
     assert headline(said).startswith("First mend")

@@ -10,7 +10,6 @@ import pytest
 from opecd.client.fleet import read_fleet
 from opecd.config.model import Heartbeat
 from opecd.service.heartbeat import Heartbeats
-from opecd.service.status.live import live_status
 from opecd.store.events import EventKind
 from opecd.store.states import UNFINISHED
 from tests.support.basics import eventually
@@ -89,8 +88,8 @@ def system(tmp_path):
     destination = replace(DESTINATIONS["webdav"], overwrite=True)
     system = System(tmp_path, heartbeat=Heartbeat(6 * HOUR, destination, NAME)).start()
     engine = system.engine
-    heartbeats = Heartbeats(engine, lambda: live_status(engine))
-    engine.heartbeat = lambda: setattr(engine, "heartbeat_s", heartbeats.tick())
+    heartbeats = Heartbeats(engine, system.config, engine.store, system.status)
+    system.before_each_wait(lambda: heartbeats.tick(engine.config))
     yield system
     system.halt()
 
@@ -177,7 +176,7 @@ def test_on_problem_runs_once_as_it_begins_and_once_as_it_ends(opecd, server, fo
     )
     opecd.start().until(told.exists)
     opecd.stop()
-    opecd.start().until(opecd.model.problems)
+    opecd.start().until(opecd.problems)
     (folder / "card").mkdir()
     opecd("reload")
     opecd.until(lambda: "ended" in told.read_text())

@@ -55,12 +55,12 @@ def test_between_wakes_the_owner_reads_what_the_last_one_found(opecd, server):
     held = opecd.add("held", 1000, "--wifi-only")
     wake(opecd, "--for", "2s", status=3)
 
-    assert opecd.model.problems()["destination-failing"].startswith("when opecd last ran: archive")
+    assert opecd.problems()["destination-failing"].startswith("when opecd last ran: archive")
     assert f"last decision: {Reason.WIFI_ONLY.value}" in opecd("queue", held).output
 
     opecd.configure(server.settings())
     assert "Sent 1 file" in wake(opecd)
-    assert "destination-failing" not in opecd.model.problems()
+    assert "destination-failing" not in opecd.problems()
 
 
 def test_a_bounded_wake_does_not_spend_its_time_on_a_file_that_is_settling(opecd, server):

@@ -35,7 +35,7 @@ def test_a_reload_takes_a_good_file_and_keeps_the_old_one_for_a_bad_file(opecd, 
     opecd.configure(cellular={"cap": "1GB"})
 
     assert opecd.status()["cellular"]["cap_bytes"] == 5e9
-    assert "cellular.cap" in opecd.model.problems()["bad-configuration"]
+    assert "cellular.cap" in opecd.problems()["bad-configuration"]
 
 
 def test_an_upload_for_a_removed_destination_waits_and_says_so(opecd, server):
@@ -43,7 +43,7 @@ def test_an_upload_for_a_removed_destination_waits_and_says_so(opecd, server):
     opecd.settings["destination"] = {"other": server.settings()}
     opecd.configure().start().waits_for(upload, "not in the loaded configuration")
 
-    assert "no-destination" in opecd.model.problems()
+    assert "no-destination" in opecd.problems()
 
 
 def test_systemd_hears_ready_status_and_the_watchdog(opecd, server, folder):

@@ -126,7 +126,7 @@ def test_an_upload_that_a_killed_release_left_half_sent_is_finished_and_not_begu
         assert database.execute("PRAGMA page_size").fetchone() == (PAGE_BYTES,)
 
 
-@pytest.mark.parametrize("number", [1, 3])
+@pytest.mark.parametrize("number", [1, 3, 4])
 def test_what_a_killed_release_was_watching_goes_on_with_nothing_lost_or_doubled(opecd, number):
     need_root()
     server = Tus(opecd.folder / "tus")
@@ -204,7 +204,7 @@ def test_a_damaged_queue_is_set_aside_and_the_spool_recovered(opecd, server, dam
     assert server.stored() == [("b/two", content(5000, "two")), ("deep/é", content(5000, "one"))]
     if damaged:
         assert (opecd.state / "queue.db.damaged-1").read_bytes() == damaged
-        assert "store-damaged" in opecd.model.problems()
+        assert "store-damaged" in opecd.problems()
 
 
 def test_a_damaged_ledger_gives_no_fresh_cap(opecd, server):

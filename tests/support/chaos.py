@@ -11,11 +11,12 @@ from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from unittest.mock import patch
 
+from opecd import files
 from opecd.errors import OpecdError
 from opecd.model.energy import Battery
 from opecd.model.failures import AccessRefused, AccountFull, TemporaryFailure, Unreachable
 from opecd.model.reasons import Reason
-from opecd.store import files, pockets
+from opecd.store import pockets
 from opecd.store.database import Database, StoreUnwritable
 from opecd.store.states import State
 from opecd.store.store import QUEUE_FILE
@@ -209,8 +210,7 @@ class Chaos(System):
         while self.clock.elapsed_s < end_s:
             try:
                 self.start(self.luck.random())
-                if until_drained:
-                    self.engine.heartbeat = self._stop_if_drained
+                self.before_each_wait(self._stop_if_drained if until_drained else lambda: None)
                 self.engine.run()
                 if until_drained:
                     return
@@ -364,11 +364,11 @@ class Chaos(System):
         store = self.engine.store
         if queued := store.queue.first(State.QUEUED, 5):
             upload = queued[self._plans_checked % len(queued)]
-            if self.engine.is_replanning and upload.lane not in self.engine.slot.waits:
+            if self.engine.state().is_stale and upload.lane not in self.engine.slot.waits:
                 return  # the watcher has just made this lane, and the next plan will have it
             logged, given = logged_reason(store, upload.id), self.engine.explain(upload)[0]
             assert logged, f"the log gives no reason for {upload.name}"
-            assert logged[0] == given.code, f"the log says {logged[0]}, and queue {given.code}"
+            assert logged[0] == given, f"the log says {logged[0]}, and queue {given}"
 
     def _check_nothing_is_lost(self):
         held = {data for _, data in self.arrived}

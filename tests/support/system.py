@@ -1,6 +1,7 @@
 """The real engine, store and spool on virtual time, with a witness to what really happens."""
 
 import io
+import math
 import random
 from collections import Counter
 from dataclasses import replace
@@ -8,11 +9,13 @@ from datetime import UTC, datetime
 
 from opecd.config.model import Config, Destination
 from opecd.engine.engine import Engine
+from opecd.engine.interface import Supervisor
 from opecd.engine.world import World
 from opecd.model.device import NoRadios
 from opecd.model.jobs import Job
 from opecd.model.reasons import Reason
-from opecd.service.status.live import live_problems
+from opecd.service.status.problems import current_problems
+from opecd.service.status.summary import status_of
 from opecd.store.sources import Source, SourceKind, new_token
 from opecd.store.store import Store
 from opecd.store.uploads import NewFile, Terms
@@ -71,7 +74,7 @@ class WatchfulDevice(SimulatedDevice, NoRadios):
         return seen._replace(links=tuple(map(self._switched, seen.links)))
 
 
-class System:
+class System(Supervisor):
     def __init__(self, folder, true_start_s=MID_JUNE, **settings):
         self.config = Config(
             folder / "state", destinations=DESTINATIONS, keep_free_bytes=0, **settings
@@ -105,6 +108,7 @@ class System:
         return self
 
     def start(self, seed=0, listeners=()):
+        self._listeners = [self.events.append, *listeners]
         store = open_checked(self.config.state_dir, self.clock)
         self.ledger = open_ledger(store.folder, store.timeline.now_s())
         world = World(
@@ -115,7 +119,7 @@ class System:
             store,
             self.ledger,
             world,
-            [self.events.append, *listeners],
+            self,
             random.Random(seed),
         )
         return self
@@ -141,7 +145,21 @@ class System:
         return self.engine.store.queue.get(upload_id).state
 
     def problems(self):
-        return {problem.code: problem.message for problem in live_problems(self.engine)}
+        return {problem["code"]: problem["message"] for problem in self.status()["problems"]}
+
+    def status(self):
+        engine = self.engine
+        known = engine.config, engine.store, engine.state(), engine.explain
+        return status_of(*known, current_problems(*known))
+
+    def hear_events(self, events):
+        for event in events:
+            for listener in self._listeners:
+                listener(event)
+
+    def before_each_wait(self, action):
+        """`action` may return the longest time until its next call."""
+        self.before_wait = lambda slot: action() or math.inf
 
     def halt(self):
         """As a kill does: with no goodbye."""

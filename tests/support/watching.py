@@ -40,11 +40,10 @@ class Watching:
     def start(self, seed=0):
         super().start(seed)
         self.watcher = Watcher(self.config, self.clock, self.wake, self.engine.has_free_link)
-        self.engine.tell_watcher = self._tell_watcher
         self.look()
         return self
 
-    def _tell_watcher(self, sources):
+    def hear_of_files(self, sources):
         if self.watcher:
             self.watcher.hear_of(sources)
             self.after(0, self.look)
@@ -116,7 +115,7 @@ class Watching:
 
     def problems(self):
         standing = file_problems(self.config, self.engine.store)
-        return {problem.code: problem.message for problem in (*standing, *self.watcher.problems())}
+        return {problem.code: problem.text for problem in (*standing, *self.watcher.problems())}
 
 
 class WatchedSystem(Watching, System):

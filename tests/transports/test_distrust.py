@@ -103,7 +103,7 @@ def test_a_quota_that_drops_whole_files_costs_a_fifth_of_the_cap_and_is_named(op
             opecd.configure(server.settings(port=proxy.port), link=[{"match": "lo", "kind": kind}])
             opecd.configure(cellular={"cap": "100MB", "burst": "100MB"}).start()
             uploads = [opecd.add(name, 12_000_000, "--deadline", "1s") for name in "ab"]
-            assert "quota" in opecd.until(lambda: opecd.model.problems().get("account-full"))
+            assert "quota" in opecd.until(lambda: opecd.problems().get("account-full"))
             time.sleep(20)
             # Unmetered, each file's third try may have come. Its fourth is a minute away.
             assert proxy.sent_bytes < (20 if kind == "cellular" else 75) * 10**6

@@ -184,7 +184,7 @@ def test_ssh_gets_its_secrets_inside_the_sandbox(guest):
 
 def test_programs_can_import_it_and_an_extra_comes_from_apt(guest):
     said = guest(
-        """/usr/bin/python3 -c 'from opecd.errors import *; print(MissingExtra("--plot", "plot"))'"""
+        """/usr/bin/python3 -c 'from opecd.installation import *; print(missing_extra("--plot", "plot"))'"""
     )
 
     assert said.endswith("sudo apt install python3-matplotlib\n")

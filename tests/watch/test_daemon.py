@@ -83,7 +83,7 @@ def test_a_file_held_open_is_not_taken_however_long_its_writer_pauses(opecd, ser
         recorder.write(b"first half")
         if not opecd.daemon:
             opecd.start()
-        opecd.until(lambda: "recording" in opecd.model.problems().get("still-open", ""))
+        opecd.until(lambda: "recording" in opecd.problems().get("still-open", ""))
         after_a_marker(opecd, server, "z")
         recorder.write(b", second half")
     opecd.until(lambda: not (clips / "recording").exists())
@@ -108,7 +108,7 @@ def test_another_users_open_file_is_not_taken_either(opecd, server, clips):
         recorder.write(b", second half")
     opecd.until(lambda: ("recording", b"first half, second half") in server.stored())
 
-    assert "CAP_LEASE" in opecd.until(lambda: opecd.model.problems().get("deleting-later"))
+    assert "CAP_LEASE" in opecd.until(lambda: opecd.problems().get("deleting-later"))
     assert (clips / "recording").exists()
 
 
@@ -204,11 +204,11 @@ def test_a_removed_card_waits_and_nothing_is_sent_twice(opecd, server, clips):
 
 def test_a_missing_folder_is_a_problem_until_it_appears(opecd, server, clips):
     watching(opecd, server, path=clips / "not/yet").start()
-    opecd.until(lambda: "not/yet is missing" in opecd.model.problems().get("watch-missing", ""))
+    opecd.until(lambda: "not/yet is missing" in opecd.problems().get("watch-missing", ""))
     opecd.file("not/yet/clip", 10)
 
     opecd.until(lambda: names(server) == ["clip"])
-    assert opecd.model.problems() == {}
+    assert opecd.problems() == {}
 
 
 def test_a_file_removed_before_it_was_sent_is_reported(opecd, server):
@@ -257,7 +257,7 @@ def test_mending_a_folders_permissions_deletes_what_was_sent_and_sends_nothing_t
         os.chown(owned, NOBODY, NOBODY)
     opecd.prefix = as_user()
     watching(opecd, server, after="delete").start().until(
-        lambda: "cannot-delete" in opecd.model.problems()
+        lambda: "cannot-delete" in opecd.problems()
     )
     opecd.stop()
     for mended in (path, clips):
@@ -320,9 +320,7 @@ def test_with_cap_lease_another_users_open_file_stays_and_hooks_do_not_inherit_i
     opecd.until(opecd.queue)
     with log.open("ab", buffering=0) as logger:
         opecd("resume")
-        assert "open for writing" in opecd.until(
-            lambda: opecd.model.problems().get("deleting-later")
-        )
+        assert "open for writing" in opecd.until(lambda: opecd.problems().get("deleting-later"))
         logger.write(b"second\n")
     opecd.until(lambda: not log.exists())
 

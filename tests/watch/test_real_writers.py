@@ -172,13 +172,13 @@ def test_a_filling_card_gets_a_warning_in_time_and_nothing_unsent_is_deleted(ope
         opecd.start()
         for number in range(7):
             opecd.file(f"clip{number}", 2 * MB)
-        assert "full in about" in opecd.until(lambda: opecd.model.problems().get("card-filling"))
+        assert "full in about" in opecd.until(lambda: opecd.problems().get("card-filling"))
         with pytest.raises(OSError, match=os.strerror(errno.ENOSPC)):
             opecd.file("too much", 10 * MB)
         opecd.until(lambda: len(opecd.queue()) == 8)
         opecd.stop()
 
-        assert "card-full" in opecd.model.problems()
+        assert "card-full" in opecd.problems()
         assert len(list(clips.iterdir())) == 8
 
 
@@ -231,7 +231,7 @@ def test_another_users_file_is_taken_after_a_touch_or_a_truncate(opecd, server):
     opecd.until(lambda: len(done(opecd)) == 6)
 
     assert {b"12345678\0\0\0\0", b"1234"} < {data for _, data in server.stored()}
-    assert opecd.model.problems() == {}
+    assert opecd.problems() == {}
 
 
 def test_a_file_that_cannot_be_deleted_is_named_by_its_real_path(opecd, server):
@@ -244,7 +244,7 @@ def test_a_file_that_cannot_be_deleted_is_named_by_its_real_path(opecd, server):
     watching(opecd, server, after="delete").start()
 
     assert f"{path}: Permission denied" in opecd.until(
-        lambda: opecd.model.problems().get("cannot-delete")
+        lambda: opecd.problems().get("cannot-delete")
     )
 
 
@@ -256,7 +256,7 @@ def test_reload_says_that_old_files_wait_for_wifi(opecd, server):
     opecd.start().configure(watch=[{"path": opecd.folder / "in"}])
 
     assert "wait for WiFi" in opecd("reload").output
-    assert "1 old file" in opecd.model.problems()["old-files-wait"]
+    assert "1 old file" in opecd.problems()["old-files-wait"]
 
 
 @pytest.mark.slow

@@ -1,6 +1,5 @@
 """`opecd add`."""
 
-import json
 import sys
 from contextlib import suppress
 from typing import Any
@@ -82,18 +81,15 @@ def add(paths: tuple[str, ...], wait: bool, **options: Any) -> None:
 def _warn_of_the_cap(client: Client, ids: list[int]) -> None:
     """Such a file waits for WiFi whatever its deadline, which its owner may not expect."""
     plans = client.config.plans
+    fitting_bytes = payload_that_fits(min(plan.cap_bytes for plan in plans.values()))
     with open_store(client.config) as store:
-        large = store.queue.where(
-            """uploads.id IN (SELECT value FROM json_each(?)) AND NOT wifi_only
-            AND size_bytes <= cellular_max_bytes AND size_bytes > ? GROUP BY source""",
-            (json.dumps(ids), max(payload_that_fits(min(p.cap_bytes for p in plans.values())), 0)),
-        )
+        large = store.find.larger_than(max(fitting_bytes, 0), ids)
     if not large:
         return
     in_use: set[str] = set()
     if len(plans) > 1:
         with suppress(OpecdError):
-            in_use = {link["plan"] for link in client.status()["links"]} & plans.keys()
+            in_use = {link["plan"] or "" for link in client.status()["links"]} & plans.keys()
     cap_bytes = max(plans[name].cap_bytes for name in in_use or plans)
     if large := [upload for upload in large if upload.size_bytes > payload_that_fits(cap_bytes)]:
         first, others = large[0], len(large) - 1

@@ -2,7 +2,6 @@
 
 import time
 from pathlib import Path
-from typing import Any
 
 import click
 
@@ -10,6 +9,7 @@ from opecd.cli.commands.status import status_lines
 from opecd.cli.events import show_event
 from opecd.cli.render import coloured, say
 from opecd.errors import OpecdError
+from opecd.model.status import Status
 from opecd.store.events import Event, EventKind
 from opecd.units import format_size
 
@@ -25,7 +25,7 @@ class Terminal:
         if event.kind is not EventKind.DAEMON:
             show_event(f"{time.monotonic() - self._start_s:5.1f}s", event)
 
-    def status(self, status: dict[str, Any]) -> None:
+    def status(self, status: Status) -> None:
         say("\n".join(("", "$ opecd status", *status_lines(status), "")), indent=2)
 
     def waiting(self, name: str, reason: str) -> None:

@@ -3,7 +3,6 @@
 import gc
 import math
 from collections.abc import Iterator
-from contextlib import closing
 from typing import TYPE_CHECKING
 
 import click
@@ -17,8 +16,6 @@ from opecd.units import format_duration, format_size, parse_duration
 
 if TYPE_CHECKING:
     from opecd.service.once import Once, WakeSummary
-    from opecd.service.service import Service
-    from opecd.store.store import Store
     from sim_backend.scenarios.processes import Periodic
 
 EXIT_STUCK = 3
@@ -127,29 +124,6 @@ def _summary_lines(summary: "WakeSummary") -> Iterator[str]:
 
 def _run_daemon(config: Config, verbose: bool, once: "Once | None" = None) -> None:
     gc.disable()  # all that starting up makes will stay
-    from opecd.device.clock import SystemClock
-    from opecd.device.linux import LinuxDevice
-    from opecd.engine.executor import ThreadExecutor
-    from opecd.engine.world import World
-    from opecd.service.announce import start_logging
-    from opecd.service.capabilities import keep_lease_to_ourselves
-    from opecd.service.service import serve
-    from opecd.transports.catalogue import open_transport
-    from opecd.uploads.local_files import LocalFiles
+    from opecd.cli.daemon import run_daemon
 
-    keep_lease_to_ourselves()
-    start_logging(verbose)
-    device = LinuxDevice(config)
-
-    def connect(service: "Service") -> None:
-        gc.freeze()
-        gc.enable()
-        service.obey_signals()
-        service.on_reconfigure = device.reconfigure
-        device.follow(service.engine.wake)
-
-    def world(store: "Store") -> World:
-        return World(device, ThreadExecutor(), LocalFiles(store), open_transport, radios=device)
-
-    with closing(device):  # which waits for a modem that is being lowered
-        serve(config, SystemClock(), world, connect, once=once)
+    run_daemon(config, verbose, once)

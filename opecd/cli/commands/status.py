@@ -4,14 +4,23 @@ import json
 import time
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any
 
 import click
 
 from opecd.cli.common import json_option, last_good_config
 from opecd.cli.render import ago, arrival, bar, coloured, labelled, moment, say, table
 from opecd.client.status import read_status
-from opecd.model.status import reserve_in_words
+from opecd.model.status import (
+    ArrivalStatus,
+    BatteryStatus,
+    DecisionStatus,
+    EnergyStatus,
+    LinkStatus,
+    PlanStatus,
+    Status,
+    WaitingStatus,
+    reserve_in_words,
+)
 from opecd.text import count, printable
 from opecd.units import (
     format_duration,
@@ -21,8 +30,6 @@ from opecd.units import (
     format_size,
     local_time,
 )
-
-Status = dict[str, Any]
 
 WATCH_EVERY_S = 1.0
 TRANSFERS_SHOWN = 3
@@ -57,7 +64,7 @@ def status_lines(status: Status) -> Iterator[str]:
     """Is anything wrong; what arrived last; what waits; and then the links and the limits."""
     yield from _trouble(status)
     yield ""
-    yield from labelled("Arrived", [_last_arrival(status.get("last_arrival"))])
+    yield from labelled("Arrived", [_last_arrival(status["last_arrival"])])
     yield from labelled("Queue", _queue(status))
     yield ""
     if status["links"]:
@@ -68,7 +75,7 @@ def status_lines(status: Status) -> Iterator[str]:
     else:
         yield "No network link was found."
     yield ""
-    for number, plan in enumerate(status.get("plans") or [status["cellular"]]):
+    for number, plan in enumerate(status["plans"]):
         name = printable(plan["name"]) if number else "Cellular"
         yield from labelled(name, [_cellular(plan), *_forecast(plan)])
     draws = ", ".join(_draw(link) for link in status["links"] if _is_radio(link))
@@ -77,7 +84,7 @@ def status_lines(status: Status) -> Iterator[str]:
 
 
 def _trouble(status: Status) -> Iterator[str]:
-    until = f" until {moment(at).split(' ', 1)[1]}" if (at := status.get("resumes_at")) else ""
+    until = f" until {moment(at).split(' ', 1)[1]}" if (at := status["resumes_at"]) else ""
     if not status["running"]:
         paused = f"; it is also paused{until} (opecd resume)" if status["paused"] else ""
         yield coloured(f"Stopped: {status['decision']['reason']}{paused}", "red", bold=True)
@@ -92,7 +99,7 @@ def _trouble(status: Status) -> Iterator[str]:
         yield from labelled(coloured("!", colour), [coloured(problem["message"], colour)], 1)
 
 
-def _last_arrival(last: Status | None) -> str:
+def _last_arrival(last: ArrivalStatus | None) -> str:
     if last is None:
         return "nothing yet"
     how = arrival(last["at"], last["link"], last["late_s"])
@@ -112,14 +119,14 @@ def _queue(status: Status) -> Iterator[str]:
         amount = f"{format_size(sent)} of {format_size(size)}"
         yield f"{bar(sent, size)} {amount}, {printable(transfer['name'])}"
     sending = {transfer["id"] for transfer in status["transfers"]}
-    urgent = [*status.get("late", ()), *filter(None, [status.get("next_due")])]
+    urgent = [*status["late"], *filter(None, [status["next_due"]])]
     yield from (_waiting(upload) for upload in urgent if upload["id"] not in sending)
     if queue["files"] and not (urgent or decision["link"]):
         yield printable(decision["reason"])
-    yield from map(printable, status.get("gathering", ()))
+    yield from map(printable, status["gathering"])
 
 
-def _waiting(upload: Status) -> str:
+def _waiting(upload: WaitingStatus) -> str:
     due_at, when = upload["due_at"], "has no deadline"
     if due_at is not None and due_at < time.time():
         when = f"was due {ago(due_at)}"
@@ -128,7 +135,7 @@ def _waiting(upload: Status) -> str:
     return printable(f"{upload['name']} {when}: {upload['reason']}")
 
 
-def _link_cells(link: Status, decision: Status) -> tuple[str, ...]:
+def _link_cells(link: LinkStatus, decision: DecisionStatus) -> tuple[str, ...]:
     kind = link["kind"]
     if link["metered"] != (kind == "cellular"):
         kind += ", metered" if link["metered"] else ", unmetered"
@@ -145,7 +152,7 @@ def _link_cells(link: Status, decision: Status) -> tuple[str, ...]:
     return link["name"], kind, rate, state
 
 
-def _cellular(cellular: Status) -> str:
+def _cellular(cellular: PlanStatus) -> str:
     used, cap = cellular["used_bytes"], cellular["cap_bytes"]
     # The period turns at midnight UTC; noon names the same day in nearly every time zone.
     resets = (
@@ -158,29 +165,27 @@ def _cellular(cellular: Status) -> str:
     return f"{bar(used, cap)} {format_size(used)} of {format_size(cap)}{resets}"
 
 
-def _forecast(plan: Status) -> Iterator[str]:
-    if plan.get("count") == "device":
+def _forecast(plan: PlanStatus) -> Iterator[str]:
+    if plan["count"] == "device":
         yield "counting all of the device's traffic"
-    if plan.get("burst_bytes"):
-        ahead, burst = format_size(plan["ahead_bytes"]), format_size(plan["burst_bytes"])
+    if plan["burst_bytes"]:
+        ahead, burst = format_size(plan["ahead_bytes"] or 0), format_size(plan["burst_bytes"])
         yield f"{ahead} ahead of an even pace, of the {burst} allowed"
-    if (runs_out_at := plan.get("runs_out_at")) and runs_out_at > time.time():
+    if (runs_out_at := plan["runs_out_at"]) and runs_out_at > time.time():
         yield f"at this pace it runs out on {local_time(runs_out_at, '%-d %b')}"
-    if held := [
-        f"{format_size(h['bytes'])} for priority {h['priority']}" for h in plan.get("held", ())
-    ]:
+    if held := [f"{format_size(h['bytes'])} for priority {h['priority']}" for h in plan["held"]]:
         yield f"held back: {', '.join(held)}"
 
 
-def _is_radio(link: Status) -> bool:
-    return link["kind"] in ("wifi", "cellular") and "power_source" in link
+def _is_radio(link: LinkStatus) -> bool:
+    return link["kind"] in ("wifi", "cellular")
 
 
-def _draw(link: Status) -> str:
+def _draw(link: LinkStatus) -> str:
     return f"{printable(link['name'])} {format_power(link['power_w'])} ({link['power_source']})"
 
 
-def _energy(energy: Status) -> str:
+def _energy(energy: EnergyStatus) -> str:
     if energy["budget_w"] is None or energy["lifted"]:
         return "no budget" + (" while on external power" if energy["budget_w"] else "")
     debt, burst = energy["debt_j"], energy["burst_j"]
@@ -188,7 +193,7 @@ def _energy(energy: Status) -> str:
     return f"{bar(debt, burst)} {amount}, repaid at {format_power(energy['budget_w'])}"
 
 
-def _battery(battery: Status | None) -> Iterator[str]:
+def _battery(battery: BatteryStatus | None) -> Iterator[str]:
     if battery is None:
         yield "none visible"
         return

@@ -106,7 +106,7 @@ def _put_into_effect(path: Path, config: Config) -> None:
         say(f"  sudo {own_command(path, as_root=True)} service install", to_copy=True)
     findings: Iterable[checks.Finding] = ()
     if reload_daemon(config):
-        reply = control.call(config.state_dir, "check-folders", CHECK_TIMEOUT_S)
+        reply = control.call(config.state_dir, "check", CHECK_TIMEOUT_S, only_folders=True)
         findings = (checks.Finding(*fields) for fields in (reply["findings"] if reply else ()))
     elif sandboxed:
         say("The service will read it at its next start.")

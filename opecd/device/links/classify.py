@@ -8,7 +8,7 @@ from ipaddress import IPv4Network, IPv6Network
 
 from opecd.config.model import Config, LinkRule
 from opecd.device.links.facts import ETHERNET, LOOPBACK, Interface
-from opecd.device.links.hosts import Addresses, inside_tunnels, known_addresses
+from opecd.device.links.hosts import Addresses, known_addresses
 from opecd.device.links.rules import fits, rule_for, stand_in, switches
 from opecd.device.links.tunnels import (
     apply_tunnels,
@@ -41,12 +41,15 @@ STANDING_POWER_W = 0.1
 _SIGNAL_DBM = (-90, -50)
 
 
-def classify(interfaces: Sequence[Interface], config: Config) -> tuple[Link, ...]:
+def classify(
+    interfaces: Sequence[Interface], config: Config, inside_tunnels: Mapping[str, Addresses] = {}
+) -> tuple[Link, ...]:
     """The links worth showing: not the idle bridges and container ends that fill some hosts."""
     interfaces, switch_of = _with_switches(_without_translators(interfaces, config), config)
     networks = tunnelled_networks(interfaces)
     targets = {
-        d.name: (d.host, _addresses_of(d.host, networks)) for d in config.destinations.values()
+        d.name: (d.host, _addresses_of(d.host, inside_tunnels, networks))
+        for d in config.destinations.values()
     }
     modes = {name: config.vpn_of(destination) for name, destination in config.destinations.items()}
     in_doubt = frozenset(
@@ -88,7 +91,11 @@ def classify(interfaces: Sequence[Interface], config: Config) -> tuple[Link, ...
     return apply_tunnels(shown, through, all_tunnelled="bypass" not in modes.values())
 
 
-def _addresses_of(host: str, networks: Sequence[IPv4Network | IPv6Network]) -> Addresses:
+def _addresses_of(
+    host: str,
+    inside_tunnels: Mapping[str, Addresses],
+    networks: Sequence[IPv4Network | IPv6Network],
+) -> Addresses:
     """Those that need no lookup, or that an earlier lookup found in a tunnel that is still there."""
     looked_up = inside_tunnels.get(host, [])
     return known_addresses(host) or (looked_up if is_inside(looked_up, networks) else [])

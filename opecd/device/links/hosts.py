@@ -12,9 +12,6 @@ Addresses = list[tuple[int, str]]
 HOSTS_FILE = Path("/etc/hosts")
 RESOLV_CONF = Path("/etc/resolv.conf")
 
-# The names that a lookup has shown to be inside a tunnel. The resolver writes, and links follow.
-inside_tunnels: dict[str, Addresses] = {}
-
 
 class ResolvConf(NamedTuple):
     search: tuple[str, ...]

@@ -1,19 +1,18 @@
 """Each data plan's standing and forecast."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 from opecd.config.model import Config
+from opecd.engine.interface import EngineState
 from opecd.engine.metered_use import metered_destinations, metered_priorities
 from opecd.model.lanes import LaneLoad
-from opecd.model.links import Link
 from opecd.model.plans import DEFAULT_PLAN, PLAN_BURST_BYTES_MIN, DataPlan
 from opecd.model.problems import Problem
+from opecd.model.status import HeldData, PlanStatus
 from opecd.policy.accounts import Accounts
 from opecd.policy.demand import DAY_S
 from opecd.scheduler.reserve import Hold, holds
-from opecd.scheduler.snapshot import Abilities
 from opecd.units import format_duration, format_size
 
 # Running out no earlier than this before the reset is what a plan is for.
@@ -24,35 +23,32 @@ EVIDENCE_S = 3600.0
 
 
 def plans_status(
-    config: Config,
-    accounts: Accounts,
-    loads: Sequence[LaneLoad],
-    links: Sequence[Link],
-    wall_s: float,
-    destinations: Mapping[str, Abilities],
-) -> list[dict[str, Any]]:
+    config: Config, state: EngineState, loads: Sequence[LaneLoad], wall_s: float
+) -> list[PlanStatus]:
+    accounts, links = state.accounts, state.observation.links
+    destinations = state.slot.snapshot.destinations if state.slot else {}
     metered, priorities = metered_destinations(config, links), metered_priorities(config, links)
     loads = [load for load in loads if load.lane.destination in metered]
     return [
-        _plan_status(plan, accounts, holds(plan, accounts, loads, priorities, destinations), wall_s)
+        _plan_status(plan, state, holds(plan, accounts, loads, priorities, destinations), wall_s)
         for plan in config.plans.values()
     ]
 
 
 def _plan_status(
-    plan: DataPlan, accounts: Accounts, kept: dict[int, Hold], wall_s: float
-) -> dict[str, Any]:
-    cap, now_s = accounts.cap_of(plan.name), accounts.as_of_s
+    plan: DataPlan, state: EngineState, kept: dict[int, Hold], wall_s: float
+) -> PlanStatus:
+    cap, now_s = state.accounts.cap_of(plan.name), state.accounts.as_of_s
     runs_out_in_s = cap.runs_out_in_s(plan, now_s)
     free_bytes, held = max(plan.cap_bytes - cap.used_bytes, 0), []
     for priority, hold in reversed(kept.items()):
         if size_bytes := round(min(hold.cap_bytes, free_bytes)):
-            held.append({"priority": priority, "bytes": size_bytes})
+            held.append(HeldData(priority=priority, bytes=size_bytes))
             free_bytes -= min(hold.cap_bytes, free_bytes)
     paced = math.isfinite(plan.burst_bytes)
     return {
         "name": plan.name,
-        "used_bytes": round(cap.used_bytes),
+        "used_bytes": round(cap.used_bytes + state.unsettled_bytes.get(plan.name, 0)),
         "cap_bytes": None if math.isinf(plan.cap_bytes) else round(plan.cap_bytes),
         "resets_at": cap.resets_at_wall_s,
         "runs_out_at": None if runs_out_in_s is None else round(wall_s + runs_out_in_s),

@@ -8,11 +8,14 @@ from opecd.config.model import Config
 from opecd.device.clock import SystemClock
 from opecd.device.linux import LinuxDevice
 from opecd.engine.bookkeeper import present_books
+from opecd.engine.interface import EngineState
 from opecd.engine.tariffs import as_billed
 from opecd.history.problems import ongoing
 from opecd.history.waiting import why_while_stopped
 from opecd.model.problems import Problem
-from opecd.service.status.summary import Status, as_data, base_status, current_problems
+from opecd.model.status import Status
+from opecd.service.status.problems import current_problems
+from opecd.service.status.summary import status_of
 from opecd.store.ledger import Ledger
 from opecd.store.store import LEDGER_FILE, Store
 
@@ -38,16 +41,16 @@ def stopped_status(config: Config) -> Status:
         observation = as_billed(device.observe(), config.plans, clock, now_s)
         accounts = present_books(config, store, Ledger(ledger), observation).accounts
         explain = partial(why_while_stopped, store)
-        present = current_problems(config, store, accounts, observation, explain)
-        problems = as_data((*present, *_missing_folders(config), *_left_by_the_last_run(store)))
-        return base_status(config, store, accounts, observation, explain) | {"problems": problems}
+        state = EngineState(accounts, observation)
+        present = current_problems(config, store, state, explain)
+        problems = (*present, *_missing_folders(config), *_left_by_the_last_run(store))
+        return status_of(config, store, state, explain, problems)
 
 
 def _left_by_the_last_run(store: Store) -> Iterator[Problem]:
     for problem, _, _ in ongoing(store):
         if problem.code in _SEEN_ONLY_BY_RUNNING:
-            message = problem.message.partition("; next try in ")[0]
-            yield problem._replace(message=f"when opecd last ran: {message}")
+            yield problem._replace(message=f"when opecd last ran: {problem.message}", outlook="")
 
 
 def _missing_folders(config: Config) -> Iterator[Problem]:

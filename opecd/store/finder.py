@@ -1,0 +1,51 @@
+"""Finding uploads for people: by name, by deadline, by size or by when they were added."""
+
+import json
+import os
+from collections.abc import Sequence
+
+from opecd.store.queue import UNFINISHED_SQL, Queue
+from opecd.store.uploads import UploadRow
+
+
+class Finder:
+    def __init__(self, queue: Queue) -> None:
+        self._where = queue.where
+
+    def unfinished(self, name: str, destination: str | None = None) -> list[UploadRow]:
+        condition = f"name = ?1 AND {UNFINISHED_SQL} AND (?2 IS NULL OR destination = ?2)"
+        return self._where(condition, (name, destination), "by_name")
+
+    def called(self, name: str, path: str) -> list[UploadRow]:
+        """By name, by the name's last parts, or by the path of a watched file. Oldest first."""
+        return self._where(
+            """:name IN (name, iif(state = 'done', note, NULL))
+            OR substr(name, -length(:name) - 1) = '/' || :name
+            OR CAST(folder || '/' || path AS BLOB) = :path ORDER BY uploads.id""",
+            {"name": name, "path": os.fsencode(path)},
+        )
+
+    def sent_bundles(self) -> list[UploadRow]:
+        return self._where("kind = 'bundle' AND state = 'done'")
+
+    def due_first(self, lane: int, limit: int) -> list[UploadRow]:
+        condition = "lane = ? AND state = 'queued' ORDER BY due_s LIMIT ?"
+        return self._where(condition, (lane, limit), "in_order")
+
+    def due_by(self, time_s: float, limit: int) -> list[UploadRow]:
+        return self._where(f"{UNFINISHED_SQL} AND due_s <= ? LIMIT ?", (time_s, limit))
+
+    def larger_than(self, size_bytes: float, ids: Sequence[int]) -> list[UploadRow]:
+        """Of these, one for each file that is so large and may use a metered link."""
+        return self._where(
+            """uploads.id IN (SELECT value FROM json_each(?)) AND NOT wifi_only
+            AND size_bytes <= cellular_max_bytes AND size_bytes > ? GROUP BY source""",
+            (json.dumps(ids), size_bytes),
+        )
+
+    def added(
+        self, from_wall_s: float, to_wall_s: float, limit: int, newest: bool
+    ) -> list[UploadRow]:
+        order = f"ORDER BY uploads.id {'DESC' if newest else 'ASC'} LIMIT ?"
+        condition = f"state != 'cancelled' AND added_wall_s BETWEEN ? AND ? {order}"
+        return self._where(condition, (from_wall_s, to_wall_s, limit))
