@@ -4,7 +4,6 @@ import math
 from dataclasses import replace
 
 import pytest
-from tests.support.copies import DAY, LANE, NOW, file, snapshot
 
 import sim_backend.world.device
 from opecd.model.energy import Battery, Limits
@@ -12,6 +11,7 @@ from opecd.model.reasons import Reason
 from opecd.policy.accounts import Accounts, Usage
 from opecd.policy.switching import SwitchState
 from opecd.scheduler.schedule import schedule
+from tests.support.snapshots import DAY, LANE, NOW, file, snapshot
 
 WIFI = replace(sim_backend.world.device.WIFI, rate_guess=1e6)
 CELL = replace(sim_backend.world.device.CELLULAR, rate_guess=1e6)

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
-from tests.support.copies import NOW, file, snapshot
 
 from opecd.model.energy import Limits
 from opecd.model.plans import DataPlan
@@ -22,6 +21,7 @@ from sim_backend.scenarios.builtin import DAY
 from sim_backend.scenarios.processes import OnOff, Periodic, Wandering
 from sim_backend.scenarios.scenario import LinkModel, Scenario, Stream, cellular
 from sim_backend.world.device import CELLULAR
+from tests.support.snapshots import NOW, file, snapshot
 
 seeds = st.integers(0, 10**6)
 rates = st.sampled_from([3e4, 4e5, 5e6])

@@ -9,7 +9,6 @@ from dataclasses import replace
 import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
-from tests.support.copies import HOUR, LANE, MB, NOW, file, snapshot
 
 from opecd.model.energy import Limits
 from opecd.model.reasons import Reason
@@ -20,6 +19,7 @@ from opecd.scheduler.dispatch import Dispatcher
 from opecd.scheduler.schedule import schedule
 from opecd.scheduler.snapshot import Abilities, Flight
 from sim_backend.world.device import CELLULAR
+from tests.support.snapshots import HOUR, LANE, MB, NOW, file, snapshot
 
 # No shrinking, which would only slow down the tests that plant a fault.
 many = settings(max_examples=200, phases=[Phase.generate], report_multiple_bugs=False)

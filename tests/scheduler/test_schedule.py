@@ -5,7 +5,6 @@ import math
 from dataclasses import replace
 
 import pytest
-from tests.support.copies import DAY, HOUR, LANE, MB, NOW, file, snapshot
 
 from opecd.model.energy import Limits
 from opecd.model.lanes import Group, Lane, LaneLoad
@@ -21,6 +20,7 @@ from opecd.scheduler.schedule import schedule
 from opecd.scheduler.sleep import wake_by_s
 from opecd.scheduler.snapshot import Abilities, Flight, PathState
 from sim_backend.world.device import CELLULAR, WIFI
+from tests.support.snapshots import DAY, HOUR, LANE, MB, NOW, file, snapshot
 
 WHOLE_FILES = {"nas": Abilities(math.inf)}
 MODEM_OFF = replace(CELLULAR, held=R.STANDBY, switch="modem", idle_power_w=0.1)
