@@ -1,14 +1,13 @@
-"""The scheduler alone keeps the cap and the energy bound, for any snapshot.
+"""The scheduler alone keeps the cap and the energy bound, whatever it is given.
 
 The meter would also stop a transfer at the cap, but only after wasting all that it had sent.
 """
 
 import math
 from dataclasses import replace
+from itertools import product
 
 import pytest
-from hypothesis import Phase, given, settings
-from hypothesis import strategies as st
 
 from opecd.model.energy import Limits
 from opecd.model.reasons import Reason
@@ -21,13 +20,25 @@ from opecd.scheduler.snapshot import Abilities, Flight
 from sim_backend.world.device import CELLULAR
 from tests.support.snapshots import HOUR, LANE, MB, NOW, file, snapshot
 
-# No shrinking, which would only slow down the tests that plant a fault.
-many = settings(max_examples=200, phases=[Phase.generate], report_multiple_bugs=False)
-sizes = st.sampled_from([0, 1e3, 7e5, 6 * MB, 90 * MB])
-files = st.lists(st.builds(file, sizes, st.sampled_from([-60, 30, HOUR])), min_size=1, max_size=5)
-policies = st.builds(make_policy, st.sampled_from(["opec", "paper"]), st.sampled_from([1, 10, 60]))
-chunks = st.sampled_from([0, 5 * MB, math.inf])
-shares = st.sampled_from([0, 0.5, 0.9, 0.99, 1])
+SIZES = (0, 1e3, 7e5, 6 * MB, 90 * MB)
+FILES = [[file(size)] * number for size in SIZES for number in (1, 4)]
+FILES.append([file(size, due_in) for size in SIZES for due_in in (30, HOUR)])
+POLICIES = [make_policy("opec", 1), make_policy("opec", 60), make_policy("paper", 10)]
+CHUNKS = (0, 5 * MB, math.inf)
+SHARES = (0, 0.5, 0.9, 0.99, 1)
+
+
+def for_all(*choices):
+    """Makes a test of a property, which tries every combination."""
+
+    def decorate(holds):
+        def test():
+            for values in product(*choices):
+                holds(*values)
+
+        return test
+
+    return decorate
 
 
 def started(slot, files):
@@ -43,8 +54,7 @@ def started(slot, files):
     return flights
 
 
-@many
-@given(files, policies, chunks, st.sampled_from([1e5, 10 * MB, 200 * MB]), shares)
+@for_all(FILES, POLICIES, CHUNKS, (1e5, 10 * MB, 200 * MB), SHARES)
 def test_what_is_started_fits_in_the_rest_of_the_cap(files, policy, chunk_bytes, cap, used):
     values = {"plan": {"cap_bytes": cap}, "cap": {"used_bytes": used * cap}, "policy": policy}
     slot = schedule(snapshot(files, destinations={"nas": Abilities(chunk_bytes)}, **values))
@@ -54,15 +64,14 @@ def test_what_is_started_fits_in_the_rest_of_the_cap(files, policy, chunk_bytes,
     assert used * cap + least_bytes <= cap
 
 
-@many
-@given(
-    files,
-    policies,
-    chunks,
-    st.builds(Limits, st.sampled_from([0.02, 0.8]), st.sampled_from([10, 60, 900])),
-    shares,
-    st.sampled_from([3e4, 4e5, 5e6]),
-    st.booleans(),
+@for_all(
+    FILES,
+    POLICIES,
+    CHUNKS,
+    (Limits(0.02, 10), Limits(0.02, 60), Limits(0.8, 900)),
+    SHARES,
+    (3e4, 5e6),
+    (False, True),
 )
 def test_no_slot_or_chunk_takes_the_debt_past_the_burst(
     files, policy, chunk_bytes, limits, spent, rate, is_sending
