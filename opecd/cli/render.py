@@ -180,12 +180,14 @@ def _character_width(character: str) -> int:
 
 
 def _cut_to_width(word: str, room: int) -> Iterator[str]:
+    """Split a word into parts of at most `room` columns, never inside an escape sequence."""
     part, used = "", 0
-    for part in re.findall(rf"{_STYLE.pattern}|.", word):
-        if used + width(part) > room:
+    for character in re.findall(rf"{_STYLE.pattern}|.", word):
+        if used + width(character) > room:
             yield part
             part, used = "", 0
-        part, used = part + part, used + width(part)
+        part += character
+        used += width(character)
     yield part
 
 

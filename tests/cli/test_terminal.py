@@ -6,6 +6,7 @@ import re
 
 import pytest
 
+from opecd.cli import render
 from tests.cli.terminal import on_terminal, unstyled
 
 WIDE = "前方摄像头/二〇二六年十二月二十四日的行车记录🎥-" + "录像" * 12 + ".mp4"
@@ -82,3 +83,7 @@ def test_status_and_the_log_lead_with_the_late_file_and_its_cause(busy):
     busy.add("second", 10, "--deadline", "1s", "--wifi-only")
     busy.until(lambda: "second is past the deadline: waiting for WiFi, as asked" in busy.output)
     assert "1 more upload is late too" in busy.problems()["late"]
+
+
+def test_a_word_longer_than_the_line_is_split_and_loses_nothing():
+    assert render.wrap("abcdefghij", 4) == ["abcd", "efgh", "ij"]
