@@ -15,17 +15,15 @@ from opecd.units import format_duration, format_energy, format_size
 SENTENCE_WIDTH_MIN = 50
 _LEVEL_COLOURS = {logging.WARNING: "yellow", logging.ERROR: "red"}
 _KIND_COLOURS = {EventKind.DONE: "green", EventKind.DECISION: "cyan"}
-_VERBS = (
-    *("added", "found", "bundled", "recovered", "queued", "sent", "deleted"),
-    *("cancelled", "gave", "cannot", "stopped"),
-)
-# What makes a sentence of a message that opens with this word. Its own words stay as they are,
-# so that one search finds it here, in the JSON and in the journal.
-_SUBJECTS = {
-    **dict.fromkeys(_VERBS, "opecd "),
-    "sending": "opecd began ",
-    "keeping": "opecd is ",
-    "configuration": "opecd had its ",
+# Many messages start with a verb, as in "sent clip.mp4". A prefix makes a sentence of them. The
+# message itself is not reworded, so that one search finds it here, in the JSON and in the journal.
+_KINDS_WITH_A_VERB = (EventKind.ADDED, EventKind.DONE, EventKind.RETRIED, EventKind.DELETED)
+_PREFIX_BY_ACTION = {
+    "send": "opecd began ",
+    "cancel": "opecd ",
+    "stop": "opecd ",
+    "reload": "opecd had its ",
+    "refuse-reload": "opecd is ",
 }
 
 
@@ -47,8 +45,10 @@ def sentence(event: Event) -> str:
         text = _link(event)
     elif event.kind is EventKind.PROBLEM:
         text = f"Problem: {text}" if event.details["phase"] == "began" else f"This is {text}"
-    elif not text.startswith(f"{event.details.get('name')}: "):
-        text = _SUBJECTS.get(text.partition(" ")[0], "") + text
+    elif event.kind in _KINDS_WITH_A_VERB:
+        text = f"opecd {text}"
+    else:
+        text = _PREFIX_BY_ACTION.get(event.details.get("action", ""), "") + text
     return text if text.endswith((".", "?", "!")) else f"{text}."
 
 
@@ -71,12 +71,14 @@ def _decision(event: Event) -> str:
 
 
 def _link(event: Event) -> str:
-    state = event.message.removeprefix(f"{event.link}: ")
-    if state == "gone":
-        return f"The link {event.link} has gone"
-    if state.startswith("usable, "):
-        return f"The link {event.link} can be used: it is {state.removeprefix('usable, ')}"
-    return f"The link {event.link} cannot be used: {state}"
+    match event.details:
+        case {"state": "usable", "description": description}:
+            return f"The link {event.link} can be used: it is {description}"
+        case {"state": "unusable", "reason": reason}:
+            return f"The link {event.link} cannot be used: {reason}"
+        case {"state": "gone"}:
+            return f"The link {event.link} has gone"
+    return f"The link {event.message}"  # older releases stored no details
 
 
 def _figures(event: Event) -> str:

@@ -138,10 +138,11 @@ def bar(part: float, whole: float) -> str:
     return "█" * filled + "░" * (length - filled)
 
 
-def moment(wall_s: float) -> str:
+def moment(wall_s: float, preposition: bool = True) -> str:
     """As in "at 14:02" for today, and "on 3 Jan at 14:02" for any other day."""
     today = local_time(wall_s, "%F") == local_time(time.time(), "%F")
-    return local_time(wall_s, "at %H:%M" if today else "on %-d %b at %H:%M")
+    word, form = ("at", "%H:%M") if today else ("on", "%-d %b at %H:%M")
+    return local_time(wall_s, f"{word} {form}" if preposition else form)
 
 
 def ago(wall_s: float) -> str:

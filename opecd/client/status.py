@@ -1,15 +1,20 @@
 """The status, apart from `Client` so that asking a running daemon loads no store."""
 
-from typing import cast
+from typing import Literal, cast
 
 from opecd.config.model import Config
 from opecd.model.status import Status
 from opecd.service import control
 
 
+def daemon_status(config: Config, command: Literal["status", "reload"] = "status") -> Status | None:
+    """Send a command that the daemon answers with its status. None if no daemon is running."""
+    return cast(Status | None, control.call(config.state_dir, command))
+
+
 def read_status(config: Config) -> Status:
-    if live := control.call(config.state_dir, "status"):
-        return cast(Status, live)
+    if status := daemon_status(config):
+        return status
     from opecd.service.status.stopped import stopped_status  # it loads the device's libraries
 
     return stopped_status(config)

@@ -423,7 +423,7 @@ class Engine:
         while not self._woken and self._now_s() < end_s:
             self._wait(end_s - self._now_s())
 
-    def note(self, message: str, level: int = logging.INFO) -> None:
+    def note(self, message: str, level: int = logging.INFO, **details: str) -> None:
         """Put something about the daemon itself in the log."""
         with suppress(StoreUnwritable), self.recorder.transaction():
-            self.recorder.record(Event(EventKind.DAEMON, message, level))
+            self.recorder.record(Event(EventKind.DAEMON, message, level, details=details))

@@ -63,7 +63,9 @@ class Outcomes:
         self._lifecycle.attempt(upload, Move.START)
         message = f"sending {upload.name} over {link.name}"
         self._recorder.record(
-            Event(EventKind.STARTED, message, logging.DEBUG, upload.id, link.name)
+            Event(
+                EventKind.STARTED, message, logging.DEBUG, upload.id, link.name, {"action": "send"}
+            )
         )
 
     def save_progress(self, transfer: Transfer) -> None:

@@ -91,8 +91,8 @@ class Recorder:
                 self._wait_log.mark_stopped(store.log.now())
                 store.log.mark_blind()
             for name in {**self._link_states, **states}:
-                if (state := states.get(name, "gone")) != self._link_states.get(name):
-                    self.record(Event(EventKind.LINK, f"{name}: {state}", link=name))
+                if states.get(name) != self._link_states.get(name):
+                    self.record(_link_event(name, links))
             for lane, rules in waits.items():
                 self._wait_log.append(lane, to_data(rules), slot.section)
             if sample:
@@ -114,7 +114,7 @@ class Recorder:
             self._decisions.save_totals()
             if sample := self._sample((), backlog_bytes, force=True):
                 self._store.log.add_sample(sample)
-            self.record(Event(EventKind.DAEMON, "stopped"))
+            self.record(Event(EventKind.DAEMON, "stopped", details={"action": "stop"}))
 
     def _sample(self, links: Sequence[Link], backlog_bytes: int, force: bool) -> Sample | None:
         """The state now, if it is worth a row."""
@@ -160,3 +160,14 @@ class Recorder:
             sent_over,
             active_s,
         )
+
+
+def _link_event(name: str, links: Sequence[Link]) -> Event:
+    link = next((link for link in links if link.name == name), None)
+    if link is None:
+        return Event(EventKind.LINK, f"{name}: gone", link=name, details={"state": "gone"})
+    if link.held:
+        details = {"state": "unusable", "reason": link.held.value}
+    else:
+        details = {"state": "usable", "description": link.description}
+    return Event(EventKind.LINK, f"{name}: {link.summary}", link=name, details=details)

@@ -95,11 +95,13 @@ class Link:
         return self.name, self.index, self.network, self.metered
 
     @property
-    def summary(self) -> str:
-        if self.held:
-            return self.held.value
+    def description(self) -> str:
         network = f' on "{self.ssid}"' if self.ssid else ""
-        return f"usable, {'metered' if self.metered else 'unmetered'} {self.kind}{network}"
+        return f"{'metered' if self.metered else 'unmetered'} {self.kind}{network}"
+
+    @property
+    def summary(self) -> str:
+        return self.held.value if self.held else f"usable, {self.description}"
 
     def reaches(self, destination: str) -> bool:
         return self.destinations is None or destination in self.destinations

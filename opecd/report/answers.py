@@ -22,6 +22,8 @@ REASONS_SHOWN = 8
 WORTHWHILE_SHARE = 0.1
 # The last of a plan is too little for a file, and is never spent.
 USED_UP_SHARE = 0.99
+# Warnings that mean something is broken, which no change of policy would mend.
+_FAULT_CODES = ("path-failing", "destination-failing", "switch-failed", "battery-command-failed")
 
 
 @dataclass
@@ -176,7 +178,7 @@ def battery(status: Status) -> Iterator[str]:
 
 def has_faults(status: Status) -> bool:
     return any(
-        problem["severity"] == "error" or problem["code"].endswith(("-failing", "-failed"))
+        problem["severity"] == "error" or problem["code"] in _FAULT_CODES
         for problem in status["problems"]
     )
 

@@ -6,13 +6,13 @@ import socket
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import pairwise
-from typing import Any
 
 from opecd.client.client import Client
 from opecd.client.listing import with_last_reasons
 from opecd.errors import OpecdError
 from opecd.history.problems import episodes
 from opecd.model.plans import DEFAULT_PLAN
+from opecd.model.status import LinkStatus
 from opecd.report import answers, charts
 from opecd.report.history import Calendar, history, named_plans_use
 from opecd.report.markup import element, table
@@ -107,7 +107,7 @@ def report_page(client: Client, store: Store, since_wall_s: float) -> str:
     )
 
 
-def _idle_j(links: Iterable[Mapping[str, Any]], samples: Sequence[Sample]) -> dict[str, float]:
+def _idle_j(links: Iterable[LinkStatus], samples: Sequence[Sample]) -> dict[str, float]:
     """Of the links that stay up by themselves. What opecd raises is in the samples already."""
 
     def up_s(metered: bool) -> float:

@@ -165,7 +165,7 @@ class Service(Supervisor):
         except OpecdError as error:
             message = f"keeping the old configuration: {error}"
             self._reload_problem = Problem("bad-configuration", "error", message)
-            self.engine.note(message, logging.ERROR)
+            self.engine.note(message, logging.ERROR, action="refuse-reload")
         else:
             self.config, self._reload_problem = config, None
             if self._watcher:
@@ -173,7 +173,7 @@ class Service(Supervisor):
                 self._watcher.await_scan()
             self._ensure_heartbeats()
             good_config.save(config)
-            self.engine.note("configuration reloaded")
+            self.engine.note("configuration reloaded", action="reload")
         finally:
             self._notifier.send("READY=1")
 

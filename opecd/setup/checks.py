@@ -30,12 +30,13 @@ class Finding(NamedTuple):
     subject: str
     message: str
     fix: str = ""
+    is_command: bool = False  # the fix is meant to be pasted into a shell, so it is not wrapped
 
 
 def check_clock(clock: Clock) -> Finding:
     if not is_real_date(clock.wall_s()):
         message = "the date is wrong, so certificates will be refused"
-        return Finding(ERROR, "clock", message, "sudo timedatectl set-ntp true")
+        return Finding(ERROR, "clock", message, "sudo timedatectl set-ntp true", is_command=True)
     return Finding(
         OK,
         "clock",
@@ -49,7 +50,7 @@ def check_disk(config: Config) -> Finding:
     )
     if not os.access(folder, os.W_OK | os.X_OK):
         fix = "sudo adduser $USER opecd, and log in again; or choose another state_dir"
-        return Finding(ERROR, "disk", f"you cannot write to {folder}", fix)
+        return Finding(ERROR, "disk", f"you cannot write to {folder}", fix, is_command=True)
     free = files.free_bytes(folder)
     if free < config.keep_free_bytes:
         message = f"the disk of {config.state_dir} is full ({format_size(free)} free): `add` refuses files"
@@ -67,7 +68,8 @@ def check_links(config: Config, links: Sequence[Link]) -> Iterator[Finding]:
     for link in links:
         if link.held is Reason.NO_ROUTE:
             fix = f"sudo ip route add default via GATEWAY dev {shlex.quote(link.name)} metric 900"
-            yield Finding(ERROR, link.name, "has an address, but no route to any destination", fix)
+            message = "has an address, but no route to any destination"
+            yield Finding(ERROR, link.name, message, fix, is_command=True)
         else:
             yield Finding(OK, link.name, link.summary)
         if link.held is None:
@@ -101,7 +103,7 @@ def _check_return_path(link: Link) -> Iterator[Finding]:
     if mode == 1:
         message = "rp_filter=1 drops replies whenever another link has the preferred route"
         fix = "sudo sysctl net.ipv4.conf.all.rp_filter=2, and keep that line in /etc/sysctl.d/"
-        yield Finding(ERROR, link.name, message, fix)
+        yield Finding(ERROR, link.name, message, fix, is_command=True)
 
 
 def _missing_resolver(link: Link, host: str) -> Finding:
@@ -136,7 +138,7 @@ def _check_watch(watch: Watch) -> Finding:
     for parent in reversed(watch.path.parents):
         if os.path.isdir(parent) and not os.access(parent, os.X_OK):
             fix = f"sudo setfacl -m u:{user}:x {shlex.quote(str(parent))}"
-            return Finding(ERROR, subject, f"{user} may not enter {parent}", fix)
+            return Finding(ERROR, subject, f"{user} may not enter {parent}", fix, is_command=True)
     if not os.path.isdir(watch.path):
         sandboxed = "INVOCATION_ID" in os.environ and watch.path.is_relative_to("/tmp")
         fix = (
@@ -153,12 +155,8 @@ def _check_watch(watch: Watch) -> Finding:
     ]
     unreadable += [Path(error.filename) for error in errors if isinstance(error, PermissionError)]
     if unreadable:
-        return Finding(
-            ERROR,
-            subject,
-            f"{user} cannot read {unreadable[0]}",
-            _grant(watch.path, watch.delete_after),
-        )
+        fix = _grant(watch.path, watch.delete_after)
+        return Finding(ERROR, subject, f"{user} cannot read {unreadable[0]}", fix, is_command=True)
     for folder in folders if watch.delete_after else ():
         if finding := _check_writable(
             watch.path / folder, "sent files cannot be deleted", watch.path
@@ -168,25 +166,22 @@ def _check_watch(watch: Watch) -> Finding:
 
 
 def _check_writable(folder: Path, consequence: str, top: Path | None = None) -> Finding | None:
+    """Return an error if `folder` cannot be written to. A fix grants rights from `top` down."""
+
+    def error(cause: str, fix: str, is_command: bool = True) -> Finding:
+        return Finding(ERROR, str(folder), f"{consequence}: {cause}", fix, is_command)
+
     if not os.path.isdir(folder):
-        return Finding(
-            ERROR,
-            str(folder),
-            f"{consequence}: it is missing",
-            f"sudo mkdir -p {shlex.quote(str(folder))}",
-        )
+        return error("it is missing", f"sudo mkdir -p {shlex.quote(str(folder))}")
     if os.statvfs(folder).f_flag & os.ST_RDONLY:
-        fix = "mount it read-write"
-        if "INVOCATION_ID" in os.environ:
-            fix = "sudo opecd service install (it opens the sandbox for the folders in the configuration)"
-        return Finding(ERROR, str(folder), f"{consequence}: it is read-only to the daemon", fix)
-    if not os.access(folder, os.W_OK | os.X_OK):
-        return Finding(
-            ERROR,
-            str(folder),
-            f"{consequence}: {user_name()} may not write here",
-            _grant(top or folder, True),
+        if "INVOCATION_ID" not in os.environ:
+            return error("it is read-only to the daemon", "mount it read-write", is_command=False)
+        fix = (
+            "sudo opecd service install (it opens the sandbox for the folders in the configuration)"
         )
+        return error("it is read-only to the daemon", fix)
+    if not os.access(folder, os.W_OK | os.X_OK):
+        return error(f"{user_name()} may not write here", _grant(top or folder, write=True))
     return None
 
 

@@ -73,7 +73,8 @@ def _check_managed(bus: SystemBus, link: Link) -> Iterator[Finding]:
         yield Finding(ERROR, link.name, message, "give it up and down commands in [[link]]")
     elif found[1]["DeviceType"] == MODEM_DEVICE and not _cellular_profiles(bus):
         fix = "sudo nmcli connection add type gsm apn YOUR-APN autoconnect no"
-        yield Finding(ERROR, link.name, "is on demand, but has no profile to connect with", fix)
+        message = "is on demand, but has no profile to connect with"
+        yield Finding(ERROR, link.name, message, fix, is_command=True)
 
 
 def _check_rights(config: Config) -> Iterator[Finding]:
@@ -86,10 +87,12 @@ def _check_rights(config: Config) -> Iterator[Finding]:
             refused = [action for action in actions if not _is_allowed(bus, action)]
     except BusError:
         message = f"does not answer, so {user} cannot switch links on demand"
-        yield Finding(ERROR, "polkit", message, f"sudo apt install polkitd, then: {fix}")
+        fix = f"sudo apt install polkitd, then: {fix}"
+        yield Finding(ERROR, "polkit", message, fix, is_command=True)
         return
     if refused:
-        yield Finding(ERROR, "polkit", f"{user} may not switch links: {', '.join(refused)}", fix)
+        message = f"{user} may not switch links: {', '.join(refused)}"
+        yield Finding(ERROR, "polkit", message, fix, is_command=True)
     else:
         yield Finding(OK, "polkit", f"{user} may switch links on demand")
 

@@ -221,8 +221,9 @@ class Lifecycle:
 
     def _cancel(self, upload: UploadRow, note: str, message: str | None = None) -> None:
         if self._queue.move(upload.id, Move.CANCEL, note=note, reason=None, refusals=0):
+            details = {"action": "cancel"} if message else {}
             message = message or f"{upload.name}: {note}"
-            self._record(Event(EventKind.CANCELLED, message, upload_id=upload.id))
+            self._record(Event(EventKind.CANCELLED, message, upload_id=upload.id, details=details))
 
     def _settle(self, source: Source) -> None:
         """Bring a source up to date with its uploads."""

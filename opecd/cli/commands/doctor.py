@@ -9,6 +9,7 @@ import click
 
 from opecd.cli.common import current_config, json_option
 from opecd.cli.render import coloured, say
+from opecd.client.status import daemon_status
 from opecd.config.model import Config
 from opecd.service import control
 from opecd.text import count, printable
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 
 # The daemon tries every destination over every link, and each try may run into a timeout.
 CHECK_TIMEOUT_S = 600.0
+_JSON_KEYS = ("severity", "subject", "message", "fix")
 _MARKS = {
     "ok": ("ok  ", "green"),
     "warning": ("warn", "yellow"),
@@ -52,7 +54,9 @@ def doctor(ctx: click.Context, cellular: bool, as_json: bool) -> None:
             show(finding)
     errors = sum(finding.severity == "error" for finding in findings)
     if as_json:
-        click.echo(json.dumps([finding._asdict() for finding in findings], indent=1))
+        click.echo(
+            json.dumps([{key: getattr(f, key) for key in _JSON_KEYS} for f in findings], indent=1)
+        )
     else:
         say(f"\n{count(errors, 'problem')} to mend." if errors else "\nNothing failed.")
     ctx.exit(1 if errors else 0)
@@ -62,7 +66,7 @@ def show(finding: "Finding") -> None:
     mark, colour = _MARKS[finding.severity]
     say(f"{coloured(mark, colour)}  {printable(f'{finding.subject}: {finding.message}')}", indent=6)
     if finding.fix:
-        say(f"      fix: {printable(finding.fix)}", 11, to_copy=finding.fix.startswith("sudo "))
+        say(f"      fix: {printable(finding.fix)}", 11, to_copy=finding.is_command)
 
 
 def _findings(config: Config, cellular: bool) -> Iterator["Finding"]:
@@ -79,7 +83,7 @@ def _findings(config: Config, cellular: bool) -> Iterator["Finding"]:
     links = observation.links
     yield from checks.check_links(config, links)
     yield from device_checks.check_device(config, observation)
-    status = control.call(config.state_dir, "status")
+    status = daemon_status(config)
     problems = (
         {problem["code"]: problem["message"] for problem in status["problems"]} if status else {}
     )

@@ -45,19 +45,22 @@ url = {url}
 {credentials}
 # To upload whatever appears in a folder, run: opecd watch DIR
 """
-_LOGIN = '# user = "camera"\n# password = { file = "password" }\n'
+# For each protocol: keys that may be needed, with example values. They are written as comments.
 CREDENTIAL_HINTS = {
-    "tus": '# headers = { Authorization = { file = "token" } }\n',
-    "put": '# headers = { Authorization = { file = "token" } }\n',
-    "webdav": _LOGIN,
-    "rclone": '# rclone_config = "rclone.conf"\n',
-    "sftp": '# private_key = { file = "id_ed25519" }\n# host_key = "..."        # `opecd doctor` shows it\n',
-    "s3": (
-        '# endpoint = "https://s3.example.org"   # unless it is Amazon\'s\n'
-        '# region = "eu-west-1"\n'
-        '# access_key_id = { file = "key-id" }   # or AWS_ACCESS_KEY_ID\n'
-        '# secret_access_key = { file = "key" }  # or AWS_SECRET_ACCESS_KEY\n'
-    ),
+    "tus": {"headers": '{ Authorization = { file = "token" } }'},
+    "put": {"headers": '{ Authorization = { file = "token" } }'},
+    "webdav": {"user": '"camera"', "password": '{ file = "password" }'},
+    "rclone": {"rclone_config": '"rclone.conf"'},
+    "sftp": {
+        "private_key": '{ file = "id_ed25519" }',
+        "host_key": '"..."        # `opecd doctor` shows it',
+    },
+    "s3": {
+        "endpoint": '"https://s3.example.org"   # unless it is Amazon\'s',
+        "region": '"eu-west-1"',
+        "access_key_id": '{ file = "key-id" }   # or AWS_ACCESS_KEY_ID',
+        "secret_access_key": '{ file = "key" }  # or AWS_SECRET_ACCESS_KEY',
+    },
 }
 
 
@@ -127,8 +130,8 @@ def _text(path: Path, url: Address, credentials: Credentials, in_files: bool) ->
             f"{key} = {{ file = {file} }}\n" if in_files else f"{key} = {toml_value(value)}\n"
         )
     if not credentials.secret:
-        hints = CREDENTIAL_HINTS.get(url.protocol, "").splitlines(keepends=True)
-        lines += [hint for hint in hints if hint.split()[1] not in credentials.plain]
+        hints = CREDENTIAL_HINTS.get(url.protocol, {})
+        lines += [f"# {key} = {hints[key]}\n" for key in hints if key not in credentials.plain]
     # A configuration kept elsewhere must not share the usual one's queue.
     standard = path in (SYSTEM_CONFIG, user_config())
     return TEMPLATE.format(

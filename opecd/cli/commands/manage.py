@@ -8,10 +8,10 @@ import click
 from opecd.cli.common import TIME_LEFT, current_client, current_config, open_store
 from opecd.cli.render import moment, say
 from opecd.client.names import is_cancelled, is_unfinished, uploads_meant
+from opecd.client.status import daemon_status
 from opecd.config.model import Config
 from opecd.errors import InputError, OpecdError
 from opecd.model.reasons import Reason
-from opecd.service import control
 from opecd.text import count, printable
 
 _NEWS_OF_A_RELOAD = ("old-files-wait", "watch-missing", "watch-unreadable")
@@ -110,7 +110,7 @@ def reload() -> None:
 
 def reload_daemon(config: Config) -> bool:
     """Says what came of it. False if no daemon is running."""
-    status = control.call(config.state_dir, "reload")
+    status = daemon_status(config, "reload")
     if status is None:
         return False
     for problem in status["problems"]:

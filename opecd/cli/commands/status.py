@@ -84,7 +84,7 @@ def status_lines(status: Status) -> Iterator[str]:
 
 
 def _trouble(status: Status) -> Iterator[str]:
-    until = f" until {moment(at).split(' ', 1)[1]}" if (at := status["resumes_at"]) else ""
+    until = f" until {moment(at, preposition=False)}" if (at := status["resumes_at"]) else ""
     if not status["running"]:
         paused = f"; it is also paused{until} (opecd resume)" if status["paused"] else ""
         yield coloured(f"Stopped: {status['decision']['reason']}{paused}", "red", bold=True)
