@@ -1,15 +1,18 @@
 """What most commands need: the configuration, the store, and typed options."""
 
 import json
+import shlex
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
-from opecd import units
+from opecd.client.configuration import usable_config
 from opecd.config.load import SYSTEM_CONFIG, find_config, load_config, user_config
 from opecd.config.model import Config
+from opecd.device.clock import SystemClock
+from opecd.errors import InputError
 from opecd.text import printable
 
 if TYPE_CHECKING:
@@ -20,7 +23,7 @@ if TYPE_CHECKING:
 class Parsed(click.ParamType):  # type: ignore[type-arg]  # generic only since click 8.4
     """An option read by the same parser as the configuration uses."""
 
-    def __init__(self, name: str, parse: Callable[[object], object]) -> None:
+    def __init__(self, name: str, parse: Callable[[str], object]) -> None:
         self.name = name
         self._parse = parse
 
@@ -33,12 +36,6 @@ class Parsed(click.ParamType):  # type: ignore[type-arg]  # generic only since c
             self.fail(printable(str(error)), param, ctx)
 
 
-def _parse_time_left(value: object) -> object:
-    from opecd.cli.times import parse_time_left  # most commands are given no time
-
-    return parse_time_left(value)
-
-
 def _parse_workload(value: object) -> object:
     from sim_backend.scenarios.processes import parse_workload  # numpy is slow to load
 
@@ -46,8 +43,6 @@ def _parse_workload(value: object) -> object:
 
 
 WORKLOAD = Parsed("size/time", _parse_workload)
-DEADLINE = Parsed("time|never", units.parse_deadline)
-TIME_LEFT = Parsed("time|never", _parse_time_left)
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON, for programs.")
 
 
@@ -63,15 +58,21 @@ def current_config() -> Config:
 def last_good_config() -> Config:
     """For a command that must go on working while the file has a mistake."""
     from opecd.cli.render import warn
-    from opecd.client.configuration import usable_config
 
     return usable_config(config_argument(), warn)
 
 
+def load_draft(path: Path, values: dict[str, Any]) -> Config:
+    """Check a configuration before it is written. Errors omit the path, as the file is not at fault."""
+    try:
+        return load_config(path, values)
+    except InputError as error:
+        causes = (line.removeprefix(f"{path}: ") for line in error.args)
+        raise InputError(*causes, "nothing was written") from None
+
+
 def own_command(config_path: Path, as_root: bool = False) -> str:
     """How to call opecd for this configuration, in advice that is meant to be copied."""
-    import shlex
-
     usual = config_path == SYSTEM_CONFIG or (config_path == user_config() and not as_root)
     return "opecd" if usual else f"opecd -c {printable(shlex.quote(str(config_path)))}"
 
@@ -88,7 +89,6 @@ def toml_value(value: object) -> str:
 
 
 def open_store(config: Config) -> "Store":
-    from opecd.device.clock import SystemClock
     from opecd.store.store import Store
 
     return Store.open(config.state_dir, SystemClock())

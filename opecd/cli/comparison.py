@@ -87,11 +87,10 @@ def compare(request: Request) -> None:
         click.echo(
             json.dumps([asdict(result) | {"bounds": bounds} for result in results], indent=1)
         )
+        if not bounds["load_can_be_carried"]:
+            say(remarks[0], err=True)
     else:
-        say("\n".join(_table(scenario, draw, results)))
-    for remark, is_warning in remarks:
-        if is_warning or not request.as_json:
-            say(remark, err=request.as_json)
+        say("\n".join([*_table(scenario, draw, results), *remarks]))
     if request.plot:
         from sim_backend.analysis.plots import plot_sweep, plot_timeline
 
@@ -176,8 +175,8 @@ def _runs(request: Request, scenario: Scenario) -> list[tuple[str, float | None]
 
 def _bounds(
     scenario: Scenario, draw: Draw, with_hindsight: bool
-) -> tuple[dict[str, Any], list[tuple[str, bool]]]:
-    """The figures for JSON, and remarks for people, each marked if it is a warning."""
+) -> tuple[dict[str, Any], list[str]]:
+    """Return the bounds for JSON, and as sentences. The first says if the load can be carried."""
     least_j, reward = long_run_bounds(scenario, draw)
     limits, slot_s = scenario.limits, scenario.slot_s
     burst_j = (
@@ -192,40 +191,27 @@ def _bounds(
         "best_mean_reward": reward and round(reward, 6),
     }
     if math.isinf(least_j):
-        remarks = [
-            ("The links cannot carry this load in the time given, whatever the policy.", True)
-        ]
+        remark = "The links cannot carry this load in the time given, whatever the policy."
     elif not carried:
         needed, budget = format_power(least_j / slot_s), format_power(limits.budget_w)
-        remarks = [
-            (
-                f"The budget cannot carry this load: it needs at least {needed}, and has {budget}.",
-                True,
-            )
-        ]
+        remark = f"The budget cannot carry this load: it needs at least {needed}, and has {budget}."
     else:
         best = "" if reward is None else f"the best mean reward is {reward:.3f}, and "
         remark = (
             f"For any policy that delivers all {format_size(draw.sizes.sum())}, {best}the least "
             f"mean energy is {least_j:.3f} J a slot. One that delivers less can use less."
         )
-        remarks = [(remark, False)]
+    remarks = [remark]
     if with_hindsight:
         limits = replace(limits, burst_j=burst_j or math.inf)
         most, cellular, energy_j = optimum = hindsight(replace(scenario, limits=limits), draw)
         figures["hindsight"] = optimum._asdict()
         if cellular is None or energy_j is None:
-            remarks.append(
-                (
-                    f"In hindsight not every file can be on time; at most {format_size(most)} arrives.",
-                    False,
-                )
-            )
+            arrives = f"at most {format_size(most)} arrives"
+            remarks.append(f"In hindsight not every file can be on time; {arrives}.")
         else:
             least = f"{format_size(cellular)} on cellular, or with {format_energy(energy_j)}"
-            remarks.append(
-                (f"In hindsight every file is on time with as little as {least}.", False)
-            )
+            remarks.append(f"In hindsight every file is on time with as little as {least}.")
     return figures, remarks
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from contextlib import closing, nullcontext
 from dataclasses import dataclass
 
-from opecd.cli.commands.doctor import paying, show
+from opecd.cli.commands.doctor import show
 from opecd.cli.interview import Credentials, ask_for_address, ask_for_credentials, confirm
 from opecd.cli.render import say
 from opecd.config.destinations import Address
@@ -17,6 +17,7 @@ from opecd.net.http.client import HttpClient
 from opecd.service import control
 from opecd.setup import checks, destination_checks
 from opecd.setup.addresses import written
+from opecd.setup.doctor import paying
 from opecd.text import printable
 from opecd.transports.base import Transport
 from opecd.units import format_size

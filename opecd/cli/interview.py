@@ -6,6 +6,7 @@ from pathlib import Path
 
 import click
 
+from opecd.cli.common import Parsed
 from opecd.cli.render import columns, wrap
 from opecd.config.destinations import Address, parse_endpoint
 from opecd.config.secrets import SECRET_BYTES_MAX
@@ -46,14 +47,9 @@ def ask_for_credentials(url: Address, refused: Credentials | None = None) -> Cre
 
 
 def ask_for_address() -> Address | None:
-    def parse(answer: str) -> Address | None:
-        try:
-            return parse_pasted(answer) if answer.strip() else None
-        except ValueError as error:
-            raise click.BadParameter(printable(str(error))) from None
-
     question = "Another address to try (empty to keep this one)"
-    address: Address | None = click.prompt(question, "", show_default=False, value_proc=parse)
+    parse = Parsed("url", lambda answer: parse_pasted(answer) if answer.strip() else None)
+    address: Address | None = click.prompt(question, "", show_default=False, type=parse)
     return address
 
 
@@ -80,7 +76,7 @@ def _ask_for_s3(before: Mapping[str, str]) -> Credentials:
         _fitted("Endpoint, such as https://s3.example.org (empty for Amazon)"),
         default=before.get("endpoint", ""),
         show_default="endpoint" in before,
-        value_proc=_endpoint,
+        type=Parsed("url", _endpoint),
     )
     region = _ask("Region (empty for us-east-1)", before.get("region", ""))
     key_id = _ask("Access key ID (empty to use AWS_ACCESS_KEY_ID)")
@@ -112,10 +108,7 @@ def _ask_unseen(question: str) -> str:
 
 def _endpoint(answer: str) -> str:
     answer = answer.strip()
-    try:
-        return answer and parse_endpoint(answer if "://" in answer else f"https://{answer}")
-    except ValueError as error:
-        raise click.BadParameter(printable(str(error))) from None
+    return answer and parse_endpoint(answer if "://" in answer else f"https://{answer}")
 
 
 def _key(answer: str) -> str:

@@ -5,6 +5,9 @@ import time
 from contextlib import suppress
 from datetime import date, datetime, timedelta
 
+import click
+
+from opecd.cli.common import Parsed
 from opecd.units import parse_deadline
 
 _NEAR_DAYS = {"yesterday": -1, "today": 0, "tomorrow": 1}
@@ -81,3 +84,12 @@ def _on_the_calendar(text: str, from_s: float, forward: bool) -> float | None:
             if named in ("", weekday, weekday[:3]) and (on(day) > from_s) == forward:
                 return on(day)
     return None
+
+
+TIME_LEFT = Parsed("time|never", parse_time_left)
+since_option = click.option(
+    "--since",
+    type=Parsed("time", parse_past),
+    default=-1e18,
+    help='Such as 2h, today, 08:00 or "2026-12-20 08:00".',
+)

@@ -12,6 +12,7 @@ from opecd.store.events import Event, EventKind
 from opecd.store.sources import SourceKind
 from opecd.store.states import OWED, UNFINISHED, SourceState, State
 from opecd.store.store import Store
+from opecd.uploads.following import follow
 from opecd.uploads.lifecycle import Lifecycle
 
 
@@ -26,8 +27,8 @@ class Retried(NamedTuple):
     running: bool  # whether there was a daemon, whose backoffs have ended too
 
 
-def cancel(store: Store, config: Config, ids: Sequence[int] | None, discard: bool) -> Cancelled:
-    from opecd.uploads.local_files import LocalFiles
+def cancel(store: Store, ids: Sequence[int] | None, discard: bool) -> Cancelled:
+    from opecd.uploads.local_files import LocalFiles  # slow to load, and `add` does not need it
 
     lifecycle = Lifecycle(store)
     with store.transaction():
@@ -62,8 +63,6 @@ def cancel(store: Store, config: Config, ids: Sequence[int] | None, discard: boo
 def retry(
     store: Store, config: Config, ids: Sequence[int] | None, deadline_s: float | None
 ) -> Retried:
-    from opecd.uploads.following import follow
-
     retried, lifecycle = 0, Lifecycle(store)
     with store.transaction():
         failed = store.queue.each(State.BLOCKED, State.DEFERRED, State.MISSING)

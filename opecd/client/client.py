@@ -169,7 +169,7 @@ class Client:
         self, ids: Iterable[SupportsIndex] | None = None, *, discard: bool = False
     ) -> changes.Cancelled:
         with self._store() as store:
-            return changes.cancel(store, self.config, _ids(ids), discard)
+            return changes.cancel(store, _ids(ids), discard)
 
     def retry(self, id: SupportsIndex, deadline: Duration | None = None) -> Upload:
         """Try it again now. A new deadline counts from now."""

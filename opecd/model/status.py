@@ -6,7 +6,7 @@ Times are Unix time. JSON has no infinity, so a limit that is not set is None.
 from collections.abc import Iterator
 from typing import Literal, NotRequired, TypedDict
 
-from opecd.units import format_duration, format_size
+from opecd.units import format_duration, format_size, local_time
 
 
 class ProblemStatus(TypedDict):
@@ -144,6 +144,11 @@ class Status(TypedDict):
     wake_by: int | None
     energy: EnergyStatus
     battery: BatteryStatus | None
+
+
+def renewal_day(resets_at: float) -> str:
+    # A billing period ends at midnight UTC. Noon UTC is on that date in nearly every time zone.
+    return local_time(resets_at + 12 * 3600, "%-d %b")
 
 
 def reserve_in_words(battery: BatteryStatus) -> Iterator[str]:

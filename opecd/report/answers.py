@@ -4,18 +4,15 @@ import time
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 from opecd.client.model import Upload
-from opecd.model.status import Status, reserve_in_words
+from opecd.model.status import Status, renewal_day, reserve_in_words
 from opecd.report.markup import element, table
 from opecd.store.states import State
 from opecd.store.uploads import UploadRow
 from opecd.text import count
 from opecd.units import format_duration, format_energy, format_size, local_time
-
-if TYPE_CHECKING:
-    from sim_backend.analysis.what_if import Alternative, Totals, WhatIf
+from sim_backend.analysis.what_if import Alternative, Totals, WhatIf
 
 REASONS_SHOWN = 8
 # A replay is a model, so a smaller saving is no reason to change a setting.
@@ -127,7 +124,7 @@ def waiting(fates: UploadTotals, status: Status) -> Iterator[str]:
                 format_size(group.unsent_bytes),
                 f"{group.overdue:,}",
                 f"{reason}. The oldest is #{group.oldest.id}, {group.oldest.name}, "
-                f"from {_day_and_time(group.oldest.added_at)}",
+                f"from {day_and_time(group.oldest.added_at)}",
             )
             for reason, group in groups[:REASONS_SHOWN]
         ],
@@ -147,8 +144,7 @@ def plans(status: Status) -> Iterator[str]:
         name = f"{plan['name']}: " if len(listed) > 1 else ""
         used, cap = plan["used_bytes"], plan["cap_bytes"]
         runs_out_at, resets_at = plan["runs_out_at"], plan["resets_at"]
-        # The period turns at midnight UTC; noon names the same day in nearly every time zone.
-        renewal = f" on {local_time(resets_at + 43200, '%-d %b')}" if resets_at else ""
+        renewal = f" on {renewal_day(resets_at)}" if resets_at else ""
         if cap is None:
             yield _answer(f"{name}It has no cap.", "good")
         elif used >= USED_UP_SHARE * cap or (runs_out_at and runs_out_at <= time.time()):
@@ -183,7 +179,7 @@ def has_faults(status: Status) -> bool:
     )
 
 
-def advice(replay: "WhatIf | None", has_problems: bool = False) -> Iterator[str]:
+def advice(replay: WhatIf | None, has_problems: bool = False) -> Iterator[str]:
     yield element("h2", "What should I change?")
     if has_problems:  # the replay's servers always work
         yield _answer("First mend the problems named above; opecd doctor says how.", "bad")
@@ -192,10 +188,10 @@ def advice(replay: "WhatIf | None", has_problems: bool = False) -> Iterator[str]
         return
     as_set = replay.as_set
 
-    def gain(other: "Alternative") -> float:
+    def gain(other: Alternative) -> float:
         return max(_effects(other, as_set).values())
 
-    def prices(other: "Alternative") -> list[str]:
+    def prices(other: Alternative) -> list[str]:
         return [w for w, share in _effects(other, as_set).items() if share < -WORTHWHILE_SHARE]
 
     helpful = [other for other in replay.others if gain(other) >= WORTHWHILE_SHARE]
@@ -216,7 +212,7 @@ def advice(replay: "WhatIf | None", has_problems: bool = False) -> Iterator[str]
     yield element(
         "p",
         f"The device's own links and {count(replay.files, 'file')}, from "
-        f"{_day_and_time(replay.from_wall_s)} to {_day_and_time(replay.to_wall_s)}, were replayed "
+        f"{day_and_time(replay.from_wall_s)} to {day_and_time(replay.to_wall_s)}, were replayed "
         f"on the simulator. As set, that took {format_size(as_set.cellular_bytes)} of cellular data "
         f"and {format_energy(as_set.energy_j)}, with {as_set.late_files:,} late.",
     )
@@ -234,7 +230,7 @@ def advice(replay: "WhatIf | None", has_problems: bool = False) -> Iterator[str]
     )
 
 
-def _effects(other: "Alternative", as_set: "Totals") -> dict[str, float]:
+def _effects(other: Alternative, as_set: Totals) -> dict[str, float]:
     """What a change does, in words, each with its gain as a share. A loss is negative."""
     data = other.saved_bytes / max(as_set.cellular_bytes, 1e6)
     energy = other.saved_j / max(as_set.energy_j, 100)
@@ -268,5 +264,5 @@ def _change(difference: float, amount: str) -> str:
     return f"{'+' if difference > 0 else '−'}{amount}" if difference else "same"
 
 
-def _day_and_time(wall_s: float) -> str:
+def day_and_time(wall_s: float) -> str:
     return local_time(wall_s, "%-d %b %H:%M")

@@ -119,14 +119,13 @@ def history(config: Config, samples: Sequence[Sample], decisions: Sequence[Entry
 
 
 def _runs(
-    decisions: Iterable[Entry], start_s: float, end_s: float
+    decisions: Sequence[Entry], start_s: float, end_s: float
 ) -> Iterator[tuple[Entry, float, float]]:
     """Each with its start and length. It need not reach the next: the daemon may have been off."""
-    listed = list(decisions)
-    for entry in listed:
+    for entry in decisions:
         began_s = max(entry.time_s, start_s)
         ended_s = entry.time_s + entry.event.details.get("lasted_s", 0)
-        if entry is listed[-1] and not entry.event.link:  # a wait's length is written at its end
+        if entry is decisions[-1] and not entry.event.link:  # a wait's length is written at its end
             ended_s = end_s
         if ended_s > began_s:
             yield entry, began_s, ended_s - began_s

@@ -14,6 +14,7 @@ from opecd.history.problems import episodes
 from opecd.model.plans import DEFAULT_PLAN
 from opecd.model.status import LinkStatus
 from opecd.report import answers, charts
+from opecd.report.answers import day_and_time
 from opecd.report.history import Calendar, history, named_plans_use
 from opecd.report.markup import element, table
 from opecd.store.events import EventKind, Sample
@@ -28,10 +29,10 @@ from opecd.units import (
     local_time,
     mean_power,
 )
+from sim_backend.analysis.what_if import what_if
 
 PROBLEMS_SHOWN = 30
 FAILURES_SHOWN = 10
-WHEN = "%-d %b %H:%M"
 LOAD_NOTHING = "default-src 'none'; style-src 'unsafe-inline'"
 STYLE = """
 :root { color-scheme: light dark; font: 15px/1.4 system-ui, sans-serif }
@@ -53,8 +54,6 @@ td:last-child { white-space: normal; width: 100%; padding-right: 0 }
 
 
 def report_page(client: Client, store: Store, since_wall_s: float) -> str:
-    from sim_backend.analysis.what_if import what_if  # numpy is slow to load
-
     config, status = client.config, client.status()
     samples = store.log.samples(since_wall_s, status["running"])
     if not samples:
@@ -167,11 +166,11 @@ def _problems(store: Store, since_wall_s: float, running: bool) -> Iterator[str]
     yield table(
         ("Began", "Ended", "What"),
         [
-            (local_time(began.wall_s, WHEN), "not yet" if running else "unknown", problem.message)
+            (day_and_time(began.wall_s), "not yet" if running else "unknown", problem.message)
             if lasted_s is None
             else (
-                local_time(began.wall_s, WHEN),
-                local_time(began.wall_s + lasted_s, WHEN),
+                day_and_time(began.wall_s),
+                day_and_time(began.wall_s + lasted_s),
                 f"{problem.message} (for {format_duration(lasted_s)})",
             )
             for problem, began, lasted_s in found[:PROBLEMS_SHOWN]
@@ -185,7 +184,7 @@ def _problems(store: Store, since_wall_s: float, running: bool) -> Iterator[str]
 
 def _failures(store: Store, since_wall_s: float) -> Iterator[str]:
     failures = (
-        (local_time(entry.wall_s, WHEN), entry.event.message)
+        (day_and_time(entry.wall_s), entry.event.message)
         for entry in store.log.entries(since_wall_s=since_wall_s)
         if entry.event.level >= logging.WARNING and entry.event.kind is not EventKind.PROBLEM
     )

@@ -17,12 +17,15 @@ from opecd.model.links import Link
 from opecd.model.reasons import Reason
 from opecd.model.time import Clock, is_real_date
 from opecd.net.resolver import has_own_resolver
+from opecd.service import control
 from opecd.units import format_size
 from opecd.uploads.selection import walk
 
 OK, SKIPPED, WARNING, ERROR = "ok", "skipped", "warning", "error"
 IPV4_SETTINGS = Path("/proc/sys/net/ipv4/conf")
 RESOLV_CONF = Path("/etc/resolv.conf")
+# The daemon tries every destination over every link, and each try may run into a timeout.
+CHECK_TIMEOUT_S = 600.0
 
 
 class Finding(NamedTuple):
@@ -31,6 +34,12 @@ class Finding(NamedTuple):
     message: str
     fix: str = ""
     is_command: bool = False  # the fix is meant to be pasted into a shell, so it is not wrapped
+
+
+def check_in_daemon(config: Config, **options: bool) -> list[Finding] | None:
+    """Have the daemon run the checks of `in_daemon`. None if no daemon is running."""
+    reply = control.call(config.state_dir, "check", CHECK_TIMEOUT_S, **options)
+    return [Finding(*fields) for fields in reply["findings"]] if reply else None
 
 
 def check_clock(clock: Clock) -> Finding:

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import TypeVar
 
 from opecd.config.model import Config, Destination
+from opecd.device.linux import LinuxDevice
 from opecd.errors import MissingExtra
 from opecd.model.failures import (
     AccessRefused,
@@ -64,21 +65,15 @@ def check_destinations(
         for link in routes:
             subject = f"{destination.name} over {link.name}"
             if link.metered and pay is None:
-                yield Finding(
-                    SKIPPED, subject, "not tried, as it would cost data (opecd doctor --cellular)"
-                )
+                message = "not tried, as it would cost data (opecd doctor --cellular)"
+                yield Finding(SKIPPED, subject, message)
             elif link.metered and pay and not pay(link):
-                yield Finding(
-                    WARNING,
-                    subject,
-                    "not tried: cellular is busy, or the cap or the energy is spent",
-                )
+                message = "not tried: cellular is busy, or the cap or the energy is spent"
+                yield Finding(WARNING, subject, message)
             else:
                 try:
                     yield from _examine(destination, link, subject)
                 except InsideTunnel as found:  # the links change with that news
-                    from opecd.device.linux import LinuxDevice
-
                     with closing(LinuxDevice(config, {found.host: found.addresses})) as device:
                         only = replace(config, destinations={destination.name: destination})
                         yield from check_destinations(only, device.observe().links, pay)

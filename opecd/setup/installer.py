@@ -58,7 +58,7 @@ def install_for_system(given: Path | None, timer: bool | None = None) -> Iterato
     load_protocols(config)
     _require_systemd()
     if timer is None:
-        timer = _is_enabled(TIMER)
+        timer = _run("systemctl", "show", "--value", "--property=UnitFileState", TIMER) == "enabled"
     account = _make_account()
     yield from _hand_over_secrets(path.parent, config, account)
     _check_reachable(path, account)
@@ -217,10 +217,6 @@ def _start(unit: str, *scope: str, instead_of: Sequence[str] = ()) -> None:
     if instead_of:
         _run("systemctl", *scope, "stop", *instead_of)
     _run("systemctl", *scope, "restart", unit)
-
-
-def _is_enabled(unit: str) -> bool:
-    return _run("systemctl", "show", "--value", "--property=UnitFileState", unit) == "enabled"
 
 
 def _user_unit() -> Path:

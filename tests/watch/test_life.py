@@ -403,7 +403,7 @@ def test_a_file_goes_only_when_every_destination_has_it(system, keys):
     system.write(path, content(1000))
     system.start().run_for(30)
     _, second = system.uploads(State.QUEUED)
-    changes.cancel(system.engine.store, system.config, [second.id], discard=False)
+    changes.cancel(system.engine.store, [second.id], discard=False)
     system.set_rates(wlan0=FAST)
     system.run_for(HOUR)
     assert (len(at(system, "tus")), at(system, "webdav"), path.exists()) == (1, {}, True)

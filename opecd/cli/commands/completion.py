@@ -1,6 +1,7 @@
 """`opecd completion`."""
 
 import click
+from click.shell_completion import get_completion_class
 
 
 @click.command()
@@ -13,8 +14,6 @@ def completion(ctx: click.Context, shell: str) -> None:
     Example:
       opecd completion bash > ~/.local/share/bash-completion/completions/opecd
     """
-    from click.shell_completion import get_completion_class
-
     completer = get_completion_class(shell)
     assert completer
     click.echo(completer(ctx.find_root().command, {}, "opecd", "_OPECD_COMPLETE").source())

@@ -1,7 +1,9 @@
 """`opecd demo`."""
 
+import logging
 import time
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import click
 
@@ -42,9 +44,6 @@ def demo() -> None:
     Example:
       opecd demo
     """
-    import logging
-    from tempfile import TemporaryDirectory
-
     from sim_backend.demo import Demo
 
     logging.disable(logging.WARNING)  # the demo shows events itself

@@ -8,20 +8,22 @@ from pathlib import Path
 
 import click
 
-from opecd.cli.common import Parsed, config_argument, own_command, start_command, toml_value
+from opecd.cli.common import (
+    Parsed,
+    config_argument,
+    load_draft,
+    own_command,
+    start_command,
+    toml_value,
+)
 from opecd.cli.interview import Credentials, ask_for_credentials, confirm
 from opecd.cli.render import say
 from opecd.config.destinations import Address
-from opecd.config.load import (
-    SYSTEM_CONFIG,
-    chosen_config,
-    default_state_dir,
-    load_config,
-    user_config,
-)
+from opecd.config.load import SYSTEM_CONFIG, chosen_config, default_state_dir, user_config
 from opecd.config.model import DEFAULT_DATA_PLAN, DEFAULT_LIMITS, Config
 from opecd.config.secrets import SECRET_SUFFIXES
-from opecd.errors import InputError, OpecdError
+from opecd.errors import OpecdError
+from opecd.setup import installer
 from opecd.setup.addresses import parse_pasted, written
 from opecd.text import printable
 
@@ -107,11 +109,7 @@ def init(ctx: click.Context, url: Address, force: bool) -> None:
 
 def _load_draft(path: Path, url: Address, credentials: Credentials) -> Config:
     """In memory, so that one which does not load or log in replaces nothing."""
-    try:
-        return load_config(path, tomllib.loads(_text(path, url, credentials, in_files=False)))
-    except InputError as error:
-        causes = (line.removeprefix(f"{path}: ") for line in error.args)
-        raise InputError(*causes, "nothing was written") from None
+    return load_draft(path, tomllib.loads(_text(path, url, credentials, in_files=False)))
 
 
 def _write(path: Path, url: Address, credentials: Credentials) -> None:
@@ -150,8 +148,6 @@ def _write_secret(path: Path, value: str) -> None:
 
 
 def _start_or_advise(path: Path, needs_doctor: bool) -> None:
-    from opecd.setup import installer
-
     if installer.starts_with_init(path):
         for step in installer.install_for_system(path):
             say(printable(step))

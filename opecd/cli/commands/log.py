@@ -12,16 +12,13 @@ from itertools import chain
 
 import click
 
-from opecd.cli.common import (
-    Parsed,
-    json_option,
-    last_good_config,
-    open_store,
-)
+from opecd.cli.common import json_option, last_good_config, open_store
 from opecd.cli.events import show_event
-from opecd.cli.times import parse_moment, parse_past
+from opecd.cli.times import parse_moment, since_option
+from opecd.client.names import uploads_called
 from opecd.errors import InputError, OpecdError
 from opecd.history.problems import earlier_beginnings
+from opecd.history.story import story
 from opecd.service import control
 from opecd.store.events import Entry, EventKind, Sample
 from opecd.store.store import Store
@@ -29,14 +26,6 @@ from opecd.units import local_time
 
 FOLLOW_EVERY_S = 0.5
 FOLLOW_TAIL = 20
-
-
-since_option = click.option(
-    "--since",
-    type=Parsed("time", parse_past),
-    default=-1e18,
-    help='Such as 2h, today, 08:00 or "2026-12-20 08:00".',
-)
 
 
 @click.command()
@@ -111,8 +100,8 @@ def log(
 
     with open_store(last_good_config()) as store, suppress(KeyboardInterrupt):
         if trace:
-            samples = [s for s in samples_since(store, since) if s.wall_s <= until_s]
-            click.echo("\n".join(trace_lines(samples)))
+            samples = store.log.samples(since, running=control.nudge(store.folder))
+            click.echo("\n".join(_trace_lines([s for s in samples if s.wall_s <= until_s])))
             return
         if problems:  # a sleeping daemon logs those that time alone has brought, once it is asked
             control.nudge(store.folder, "status")
@@ -162,9 +151,6 @@ def _news(store: Store, since_wall_s: float, first: list[Entry]) -> Iterator[Ite
 
 def _stories(store: Store, called: str, since_wall_s: float) -> Iterator[Iterable[Entry]]:
     """Each time, what has not been told yet. A name can stand for several uploads."""
-    from opecd.client.names import uploads_called
-    from opecd.history.story import story
-
     ids, running = uploads_called(store, called), control.nudge(store.folder)
     told: set[object] = set()
     while True:
@@ -176,10 +162,6 @@ def _stories(store: Store, called: str, since_wall_s: float) -> Iterator[Iterabl
         }
         yield [entry for key, entry in entries.items() if key not in told]
         told, running = told | entries.keys(), True  # from here on the log itself says so
-
-
-def samples_since(store: Store, since_wall_s: float) -> list[Sample]:
-    return store.log.samples(since_wall_s, running=control.nudge(store.folder))
 
 
 def _as_json(entry: Entry) -> str:
@@ -197,7 +179,7 @@ def _as_json(entry: Entry) -> str:
     )
 
 
-def trace_lines(samples: Sequence[Sample]) -> Iterator[str]:
+def _trace_lines(samples: Sequence[Sample]) -> Iterator[str]:
     """A row for each change. A rate measured by sending is placed over the time it was sent."""
     if not samples:
         raise OpecdError("the log holds no link states yet: run the daemon first")

@@ -5,8 +5,9 @@ import time
 
 import click
 
-from opecd.cli.common import TIME_LEFT, current_client, current_config, open_store
+from opecd.cli.common import current_client, current_config, open_store
 from opecd.cli.render import moment, say
+from opecd.cli.times import TIME_LEFT
 from opecd.client.names import is_cancelled, is_unfinished, uploads_meant
 from opecd.client.status import daemon_status
 from opecd.config.model import Config

@@ -1,10 +1,13 @@
 """`opecd plan`."""
 
+import time
+
 import click
 
 from opecd import units
-from opecd.cli.common import Parsed, current_client
+from opecd.cli.common import Parsed, current_client, open_store
 from opecd.errors import InputError
+from opecd.service import control
 
 
 @click.command()
@@ -24,12 +27,6 @@ def plan(name: str | None, used_bytes: int | None) -> None:
     Example:
       opecd plan --used 700MB
     """
-    import time
-
-    from opecd.device.clock import SystemClock
-    from opecd.service import control
-    from opecd.store.store import Store
-
     client = current_client()
     plans = client.config.plans
     if name is not None and name.casefold() not in plans:
@@ -38,16 +35,14 @@ def plan(name: str | None, used_bytes: int | None) -> None:
         if name is None and len(plans) > 1:
             raise InputError(f"name the plan whose count to set: {', '.join(plans)}")
         # The daemon owns the ledger, and takes the figure from here whenever it next looks.
-        with Store.open(client.config.state_dir, SystemClock()) as store, store.transaction():
+        with open_store(client.config) as store, store.transaction():
             count = {(name or next(iter(plans))).casefold(): (used_bytes, time.time())}
             store.settings.set("used_bytes", (store.settings.get("used_bytes") or {}) | count)
         control.nudge(client.config.state_dir)
     for one in client.status()["plans"]:
         if name is None or one["name"] == name.casefold():
             cap = "no cap" if one["cap_bytes"] is None else units.format_size(one["cap_bytes"])
-            renews = one["resets_at"] and time.strftime(
-                "%Y-%m-%d %H:%M", time.localtime(one["resets_at"])
-            )
+            renews = one["resets_at"] and units.local_time(one["resets_at"], "%Y-%m-%d %H:%M")
             used = units.format_size(one["used_bytes"])
             click.echo(
                 f"{one['name']}: {used} used of {cap}{f', renews {renews}' if renews else ''}"

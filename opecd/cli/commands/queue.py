@@ -3,7 +3,7 @@
 import json
 import time
 from collections.abc import Iterator
-from dataclasses import fields
+from dataclasses import asdict
 from itertools import islice
 
 import click
@@ -16,7 +16,6 @@ from opecd.client.names import uploads_called
 from opecd.units import format_duration, format_size
 
 HEADER = ("ID", "STATE", "SIZE", "SENT", "DUE IN", "TO", "NAME", "REASON")
-KEYS = [field.name for field in fields(Upload)]
 
 
 @click.command()
@@ -42,7 +41,7 @@ def _show(pages: Iterator[list[Upload]], as_json: bool) -> None:
     empty = True
     for page in pages:
         if as_json:
-            objects = (json.dumps({key: getattr(upload, key) for key in KEYS}) for upload in page)
+            objects = (json.dumps(asdict(upload)) for upload in page)
             click.echo(("[" if empty else ",\n ") + ",\n ".join(objects), nl=False)
         else:
             say("\n".join(_table(page)))

@@ -4,9 +4,9 @@ from pathlib import Path
 
 import click
 
-from opecd.cli.commands.log import since_option
 from opecd.cli.common import current_client, open_store
 from opecd.cli.render import say
+from opecd.cli.times import since_option
 from opecd.errors import InputError
 from opecd.text import printable
 
@@ -36,7 +36,7 @@ def report(output: Path, since: float) -> None:
             f"the report is a web page: write it to {output.with_suffix('.html')}. "
             "A browser can then print it as a PDF."
         )
-    from opecd.report.page import report_page
+    from opecd.report.page import report_page  # numpy is slow to load
 
     client = current_client()
     with open_store(client.config) as store:

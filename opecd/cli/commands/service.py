@@ -5,6 +5,7 @@ import click
 from opecd.cli.common import config_argument
 from opecd.cli.render import say
 from opecd.errors import InputError
+from opecd.setup import installer
 from opecd.text import printable
 
 user_option = click.option("--user", is_flag=True, help="A unit in your own systemd, for a laptop.")
@@ -39,8 +40,6 @@ def install(user: bool, timer: bool | None) -> None:
       sudo opecd service install --timer
       opecd service install --user
     """
-    from opecd.setup import installer
-
     if user and timer:
         raise InputError("--timer wakes the whole device, so it does not go with --user")
     given = config_argument()
@@ -60,6 +59,4 @@ def uninstall(user: bool) -> None:
     Example:
       sudo opecd service uninstall
     """
-    from opecd.setup import installer
-
     say(printable(installer.uninstall(user)))

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from opecd import units
-from opecd.cli.common import DEADLINE, WORKLOAD, Parsed, json_option
+from opecd.cli.common import WORKLOAD, Parsed, json_option
 from opecd.config.load import parse_slot
 from opecd.config.tables import above_zero
 
@@ -42,7 +42,12 @@ def parse_values_of_v(value: object) -> list[float]:
 @click.option(
     "--backlog", "backlog_bytes", type=Parsed("size", units.parse_size), help="Queued at the start."
 )
-@click.option("--deadline", "deadline_s", type=DEADLINE, help="For every file.")
+@click.option(
+    "--deadline",
+    "deadline_s",
+    type=Parsed("time|never", units.parse_deadline),
+    help="For every file.",
+)
 @click.option(
     "--energy-budget",
     "budget_w",

@@ -19,6 +19,7 @@ from opecd.model.status import (
     PlanStatus,
     Status,
     WaitingStatus,
+    renewal_day,
     reserve_in_words,
 )
 from opecd.text import count, printable
@@ -77,8 +78,9 @@ def status_lines(status: Status) -> Iterator[str]:
     yield ""
     for number, plan in enumerate(status["plans"]):
         name = printable(plan["name"]) if number else "Cellular"
-        yield from labelled(name, [_cellular(plan), *_forecast(plan)])
-    draws = ", ".join(_draw(link) for link in status["links"] if _is_radio(link))
+        yield from labelled(name, [_plan_use(plan), *_forecast(plan)])
+    radios = (link for link in status["links"] if link["kind"] in ("wifi", "cellular"))
+    draws = ", ".join(map(_draw, radios))
     yield from labelled("Energy", filter(None, [_energy(status["energy"]), draws]))
     yield from labelled("Battery", _battery(status["battery"]))
 
@@ -152,14 +154,9 @@ def _link_cells(link: LinkStatus, decision: DecisionStatus) -> tuple[str, ...]:
     return link["name"], kind, rate, state
 
 
-def _cellular(cellular: PlanStatus) -> str:
-    used, cap = cellular["used_bytes"], cellular["cap_bytes"]
-    # The period turns at midnight UTC; noon names the same day in nearly every time zone.
-    resets = (
-        f", resets {local_time(cellular['resets_at'] + 43200, '%-d %b')}"
-        if cellular["resets_at"]
-        else ""
-    )
+def _plan_use(plan: PlanStatus) -> str:
+    used, cap = plan["used_bytes"], plan["cap_bytes"]
+    resets = f", resets {renewal_day(plan['resets_at'])}" if plan["resets_at"] else ""
     if cap is None:
         return f"{format_size(used)} used, no cap{resets}"
     return f"{bar(used, cap)} {format_size(used)} of {format_size(cap)}{resets}"
@@ -175,10 +172,6 @@ def _forecast(plan: PlanStatus) -> Iterator[str]:
         yield f"at this pace it runs out on {local_time(runs_out_at, '%-d %b')}"
     if held := [f"{format_size(h['bytes'])} for priority {h['priority']}" for h in plan["held"]]:
         yield f"held back: {', '.join(held)}"
-
-
-def _is_radio(link: LinkStatus) -> bool:
-    return link["kind"] in ("wifi", "cellular")
 
 
 def _draw(link: LinkStatus) -> str:

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 
 import click
 
-from opecd.cli.common import TIME_LEFT, current_client, open_store
+from opecd.cli.common import current_client, open_store
 from opecd.cli.render import bar, say, show_progress
+from opecd.cli.times import TIME_LEFT
 from opecd.client.client import Client
 from opecd.client.names import is_unfinished, uploads_meant
 from opecd.client.waiting import Progress

@@ -9,15 +9,15 @@ from typing import Any
 import click
 
 from opecd import files
-from opecd.cli.commands.doctor import CHECK_TIMEOUT_S, show
+from opecd.cli.commands.doctor import show
 from opecd.cli.commands.manage import reload_daemon
-from opecd.cli.common import config_argument, own_command, start_command, toml_value
+from opecd.cli.common import config_argument, load_draft, own_command, start_command, toml_value
 from opecd.cli.render import say
 from opecd.config.load import find_config, load_config
 from opecd.config.model import Config, Watch
 from opecd.config.tables import FILE_BYTES_MAX
 from opecd.errors import InputError, OpecdError
-from opecd.service import control
+from opecd.setup import checks, installer
 from opecd.text import printable, read_text
 from opecd.units import format_duration
 
@@ -70,14 +70,11 @@ def _add_section(path: Path, keys: dict[str, Any]) -> Config:
     text = read_text(path, FILE_BYTES_MAX).rstrip("\n") + f"\n\n[[watch]]\n{section}"
     try:
         data = text.encode()
-        config = load_config(path, tomllib.loads(text))
+        config = load_draft(path, tomllib.loads(text))
     except UnicodeError:
         raise InputError("the configuration can hold only names that are UTF-8") from None
     except tomllib.TOMLDecodeError:
         raise InputError(f"{path} has `watch = [...]` on one line: add the folder there") from None
-    except InputError as error:
-        causes = (line.removeprefix(f"{path}: ") for line in error.args)
-        raise InputError(*causes, "nothing was written") from None
     try:
         files.replace_file(path.resolve(), data)
     except PermissionError:
@@ -95,8 +92,6 @@ def _described(added: Watch) -> str:
 
 
 def _put_into_effect(path: Path, config: Config) -> None:
-    from opecd.setup import checks, installer
-
     added, sandboxed = config.watches[-1], installer.is_installed_for(path)
     if sandboxed and added.delete_after and os.geteuid() == 0:
         for step in installer.install_for_system(path):
@@ -106,8 +101,7 @@ def _put_into_effect(path: Path, config: Config) -> None:
         say(f"  sudo {own_command(path, as_root=True)} service install", to_copy=True)
     findings: Iterable[checks.Finding] = ()
     if reload_daemon(config):
-        reply = control.call(config.state_dir, "check", CHECK_TIMEOUT_S, only_folders=True)
-        findings = (checks.Finding(*fields) for fields in (reply["findings"] if reply else ()))
+        findings = checks.check_in_daemon(config, only_folders=True) or ()
     elif sandboxed:
         say("The service will read it at its next start.")
     else:
