@@ -1,4 +1,4 @@
-"""An event as a sentence. The policy's figures follow it only when they are asked for."""
+"""Prints log events as sentences. The policy's scores are added only on request."""
 
 import logging
 
@@ -11,7 +11,7 @@ from opecd.store.events import Event, EventKind
 from opecd.text import count, printable
 from opecd.units import format_duration, format_energy, format_size
 
-# With less room beside the time, a sentence goes on under it.
+# If less than this is free beside the timestamp, a sentence wraps to below the timestamp.
 SENTENCE_WIDTH_MIN = 50
 _LEVEL_COLOURS = {logging.WARNING: "yellow", logging.ERROR: "red"}
 _KIND_COLOURS = {EventKind.DONE: "green", EventKind.DECISION: "cyan"}
@@ -74,15 +74,15 @@ def _link(event: Event) -> str:
     match event.details:
         case {"state": "usable", "description": description}:
             return f"The link {event.link} can be used: it is {description}"
-        case {"state": "unusable", "reason": reason}:
-            return f"The link {event.link} cannot be used: {reason}"
+        case {"state": "unusable", "description": description}:
+            return f"The link {event.link} cannot be used: {description}"
         case {"state": "gone"}:
             return f"The link {event.link} has gone"
     return f"The link {event.message}"  # older releases stored no details
 
 
 def _figures(event: Event) -> str:
-    """The scores when it was made (the least wins), the weights behind them, and its totals."""
+    """A decision's scores (the lowest wins), the weights behind them, and its totals."""
     details = event.details
     scored = [
         f"{o['option']} {o['score']:zg}" for o in details["options"] if o["score"] is not None

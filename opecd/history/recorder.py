@@ -167,7 +167,7 @@ def _link_event(name: str, links: Sequence[Link]) -> Event:
     if link is None:
         return Event(EventKind.LINK, f"{name}: gone", link=name, details={"state": "gone"})
     if link.held:
-        details = {"state": "unusable", "reason": link.held.value}
+        details = {"state": "unusable", "description": link.held.value}
     else:
         details = {"state": "usable", "description": link.description}
     return Event(EventKind.LINK, f"{name}: {link.summary}", link=name, details=details)
