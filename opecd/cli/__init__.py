@@ -1,1 +1,1 @@
-"""The commands, and all rendering. Modules import what is slow only when a command needs it."""
+"""The commands and their output. Slow modules are imported only by the command that needs them."""

@@ -15,6 +15,8 @@ from opecd.device.clock import SystemClock
 from opecd.errors import InputError
 from opecd.text import printable
 
+# `status` starts faster without the store and the client, and the daemon never needs
+# `render`. So those are imported inside the functions that use them.
 if TYPE_CHECKING:
     from opecd.client.client import Client
     from opecd.store.store import Store
@@ -56,14 +58,14 @@ def current_config() -> Config:
 
 
 def last_good_config() -> Config:
-    """For a command that must go on working while the file has a mistake."""
+    """Load the configuration, falling back to the last good one if the file has a mistake."""
     from opecd.cli.render import warn
 
     return usable_config(config_argument(), warn)
 
 
 def load_draft(path: Path, values: dict[str, Any]) -> Config:
-    """Check a configuration before it is written. Errors omit the path, as the file is not at fault."""
+    """Validate a configuration before it is written. Errors do not blame the file on disk."""
     try:
         return load_config(path, values)
     except InputError as error:
@@ -84,7 +86,7 @@ def start_command(config_path: Path) -> str:
 
 
 def toml_value(value: object) -> str:
-    """Text, numbers and lists are the same in JSON and TOML, but for the character DEL."""
+    """Format text, a number or a list as TOML, which is the same as JSON except for DEL."""
     return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
 
 
@@ -95,7 +97,7 @@ def open_store(config: Config) -> "Store":
 
 
 def current_client() -> "Client":
-    """It is closed when the command ends."""
+    """Open a client that is closed when the command ends."""
     from opecd.cli.render import warn
     from opecd.client.client import Client
 

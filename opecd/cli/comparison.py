@@ -75,7 +75,8 @@ def compare(request: Request) -> None:
         )
     if not scenario.paper_model:
         check_runnable(scenario, draw)
-    bounds, remarks = _bounds(scenario, draw, request.hindsight)  # it may refuse, so it goes first
+    # This can reject the request, so it comes before the slow runs.
+    bounds, remarks = _bounds(scenario, draw, request.hindsight)
     sweep = len({v for _, v in runs} - {None}) > 1
 
     run = partial(_run, scenario, draw, bool(request.plot) and not sweep)
@@ -109,7 +110,7 @@ def _run(
 
 @contextmanager
 def _progress(slots: int) -> Iterator[OnProgress]:
-    """From when the runs turn out to be long: one line on a terminal, or a few in a file."""
+    """Show the progress of long runs: on one line of a terminal, or else every few seconds."""
     on_terminal = sys.stderr.isatty()
     every_s = PROGRESS_EVERY_S_ON_TERMINAL if on_terminal else PROGRESS_EVERY_S
     done, shown_s = 0, time.monotonic()

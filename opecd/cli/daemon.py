@@ -1,4 +1,4 @@
-"""Putting the real daemon together: the service, on this device's links, files and threads."""
+"""Builds and runs the real daemon, with this device's links, files and threads."""
 
 import gc
 from contextlib import closing
@@ -37,11 +37,11 @@ def run_daemon(config: Config, verbose: bool, once: Once | None) -> None:
         )
 
     with (
-        closing(device),  # which waits for a modem that is being switched off
+        closing(device),  # closing waits until a modem has finished switching off
         open_service(config, SystemClock(), world, once=once) as service,
         control.serving(config.state_dir, partial(_answer, service)),
     ):
-        gc.freeze()
+        gc.freeze()  # `run` paused garbage collection for the start-up
         gc.enable()
         service.obey_signals()
         device.follow(service.engine.wake)

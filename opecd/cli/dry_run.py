@@ -64,7 +64,7 @@ def show_dry_run(
 
 
 def _described(scenario: Scenario, seed: int) -> Iterator[str]:
-    """Each link in a sentence, so that nobody takes them for the device's own."""
+    """Describe each simulated link, so that nobody mistakes them for the device's own."""
     all_rates = replace(scenario, workload=None, streams=()).draw(seed).rates
     for link, rates in zip(scenario.links, all_rates, strict=True):
         up = rates > 0

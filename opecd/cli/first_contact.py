@@ -24,7 +24,7 @@ from opecd.units import format_size
 
 # Servers ban an address after about five failed logins.
 LOGINS_MAX = 3
-# The server's identity, the login, and the full check.
+# We connect three times: to identify the server, to log in, and for the full check.
 CHECKS = 3
 
 
@@ -47,7 +47,10 @@ class Proposal:
 
 
 def check(draft: Proposal) -> bool | None:
-    """Mends the draft on the way. Returns whether it works; None if that was not found out."""
+    """Try the destination, asking the user to correct `draft` after each failure.
+
+    Returns whether it works, or None if it could not be tried.
+    """
     while True:
         config = draft.config
         with closing(LinuxDevice(config)) as device:
@@ -55,7 +58,7 @@ def check(draft: Proposal) -> bool | None:
         cost = format_size(CHECKS * destination_checks.CHECK_BYTES)
         may_pay = (
             any(link.metered for link in links)
-            and not control.call(config.state_dir, "status")  # only the ledger's holder can pay
+            and not control.call(config.state_dir, "status")  # a running daemon owns the ledger
             and confirm(f"Only a metered link is up. Check over it, for up to {cost}?", True)
         )
         with paying(config) if may_pay else nullcontext() as pay:
@@ -77,7 +80,7 @@ def check(draft: Proposal) -> bool | None:
 def _introduce(
     draft: Proposal, link: Link, pay: Callable[[Link], bool] | None
 ) -> TransferError | None:
-    """Settle who the server is and which protocol it speaks, and log in once."""
+    """Confirm the server's identity and protocol, and log in once. Returns any failure."""
 
     def may_ask() -> bool:
         return not link.metered or bool(pay and pay(link))
@@ -99,7 +102,7 @@ def _introduce(
 
 
 def _mend(draft: Proposal, failure: TransferError, link: Link) -> bool:
-    """Whether the draft has changed, so that another try is worth making."""
+    """Ask the user how to correct this failure. Returns True if the draft has changed."""
     if isinstance(failure, AccessRefused):
         say(printable(f"The login was refused: {failure}"))
         draft.refusals += 1
@@ -137,13 +140,13 @@ def _confirm_host_key(draft: Proposal, link: Link) -> None:
     destination = draft.destination
     if key := destination_checks.ask(destination, link, lambda transport: transport.host_key()):
         say(f"The host key of {printable(destination.host)} is {key.fingerprint}")
-        # Even a known key is written down, since the service has no known_hosts of yours.
+        # Save even a known key, because the service cannot read the user's known_hosts.
         if key.known or confirm("Is that the right key?"):
             draft.credentials.plain["host_key"] = key.text
 
 
 def _notice_webdav(draft: Proposal, link: Link) -> None:
-    """Plain PUT works on a WebDAV server only until a name needs a folder."""
+    """Switch to WebDAV if the server offers it, because plain PUT cannot create folders."""
 
     def offers_webdav(transport: Transport) -> bool:
         destination = transport.destination

@@ -19,7 +19,7 @@ ANSWER_WIDTH = 12
 
 @dataclass
 class Credentials:
-    """By the keys of a [destination] section."""
+    """Values for a [destination] section, by key. Secrets are written to separate files."""
 
     plain: dict[str, str] = field(default_factory=dict)
     secret: dict[str, str] = field(default_factory=dict, repr=False)
@@ -30,9 +30,9 @@ class Credentials:
 
 
 def ask_for_credentials(url: Address, refused: Credentials | None = None) -> Credentials:
-    """Asks for nothing that the URL holds already. An empty answer leaves a key out.
+    """Ask for the credentials that the URL lacks. An empty answer leaves the key out.
 
-    After a refusal, the earlier answers that are no secret are offered again.
+    After a refused login, the earlier answers are offered as defaults, except the secrets.
     """
     before = refused.plain if refused else {}
     if url.protocol == "s3":
@@ -42,7 +42,7 @@ def ask_for_credentials(url: Address, refused: Credentials | None = None) -> Cre
     elif url.protocol in ("tus", "webdav", "put"):
         asked = _ask_for_http(url, before)
     else:
-        asked = Credentials()  # another program keeps its own
+        asked = Credentials()  # rclone and commands hold their own credentials
     return Credentials(before | asked.plain, asked.secret)
 
 
@@ -58,15 +58,15 @@ def confirm(question: str, default: bool = False) -> bool:
 
 
 def _fitted(question: str) -> str:
-    """With room left for the answer."""
+    """Wrap a question, leaving room on the line for the answer."""
     return "\n".join(wrap(question, max((columns() or 80) - ANSWER_WIDTH, ANSWER_WIDTH)))
 
 
 def _ask_for_http(url: Address, before: Mapping[str, str]) -> Credentials:
     user = url.user or _ask("User name (empty for a token, or no login)", before.get("user", ""))
     if user:
-        return Credentials({"user": user}, _given(password=url.password or _ask_unseen("Password")))
-    token = _ask_unseen("Token (empty for none)").strip()
+        return Credentials({"user": user}, _given(password=url.password or _ask_hidden("Password")))
+    token = _ask_hidden("Token (empty for none)").strip()
     header = f"Bearer {token}" if token and " " not in token else token
     return Credentials({}, _given(**{"headers.Authorization": header}))
 
@@ -80,7 +80,7 @@ def _ask_for_s3(before: Mapping[str, str]) -> Credentials:
     )
     region = _ask("Region (empty for us-east-1)", before.get("region", ""))
     key_id = _ask("Access key ID (empty to use AWS_ACCESS_KEY_ID)")
-    key = _ask_unseen("Secret access key").strip() if key_id else None
+    key = _ask_hidden("Secret access key").strip() if key_id else None
     return Credentials(
         _given(endpoint=endpoint, region=region),
         _given(access_key_id=key_id, secret_access_key=key),
@@ -94,7 +94,7 @@ def _ask_for_sftp(url: Address, before: Mapping[str, str]) -> Credentials:
     key = click.prompt(
         "Private key file (empty for a password)", default="", show_default=False, value_proc=_key
     )
-    password = _ask_unseen("Its passphrase (empty for none)" if key else "Password")
+    password = _ask_hidden("Its passphrase (empty for none)" if key else "Password")
     return Credentials({"user": user}, _given(private_key=key, password=password))
 
 
@@ -102,7 +102,7 @@ def _ask(question: str, default: str = "") -> str:
     return str(click.prompt(question, default, show_default=bool(default))).strip()
 
 
-def _ask_unseen(question: str) -> str:
+def _ask_hidden(question: str) -> str:
     return str(click.prompt(question, default="", show_default=False, hide_input=True))
 
 
@@ -112,7 +112,7 @@ def _endpoint(answer: str) -> str:
 
 
 def _key(answer: str) -> str:
-    """Its text, which is copied: the service's user may not read the original."""
+    """Read a private key file. We keep a copy, as the service may not be able to read it."""
     if not answer.strip():
         return ""
     try:

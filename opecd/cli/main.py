@@ -74,7 +74,7 @@ class Commands(click.Group):
             _complain(shown.getvalue().rstrip("\n"))
             ctx.exit(error.exit_code)
         except BrokenPipeError:
-            raise  # click ends quietly when a pager has had enough
+            raise  # click exits quietly when a pager is closed
         except OSError as error:
             failure = OpecdError(describe(error))
         except OpecdError as error:
@@ -85,7 +85,7 @@ class Commands(click.Group):
 
 
 def _complain(text: str) -> None:
-    from opecd.cli.render import say  # the daemon has no use for it
+    from opecd.cli.render import say  # not at the top, so that the daemon never loads it
 
     say(text, indent=2, err=True)
 
@@ -111,7 +111,7 @@ def main(ctx: click.Context, config: Path | None) -> None:
       opecd watch /data/clips --deadline 6h
       opecd run
     """
-    if not gc.isenabled():  # `opecd.__main__` paused it until the command was loaded
+    if not gc.isenabled():  # `opecd.__main__` paused it to speed up the imports
         gc.freeze()
         gc.enable()
     ctx.obj = config

@@ -32,7 +32,7 @@ _AS_ASCII = str.maketrans({"█": "#", "░": "-", "│": "|", "…": "..."})
 
 
 def say(text: str = "", indent: int = 0, err: bool = False, to_copy: bool = False) -> None:
-    """Print a message. Lines that it needs beyond its first are indented by `indent`.
+    """Print a message, wrapped to the terminal. Continuation lines are indented by `indent`.
 
     Text that is meant to be copied, such as a command, is left for the terminal to wrap.
     """
@@ -65,7 +65,7 @@ def columns(err: bool = False) -> int | None:
 
 
 def width(text: str) -> int:
-    """In columns: two for a Chinese character or an emoji, and none for an accent or a style."""
+    """The width in columns: a Chinese character or emoji takes two, an accent or a style none."""
     text = _STYLE.sub("", text)
     return len(text) if text.isascii() else sum(map(_character_width, text))
 
@@ -87,7 +87,7 @@ def wrap(line: str, room: int, indent: int = 0) -> list[str]:
 
 
 def labelled(label: str, lines: Iterable[str], label_width: int = 9) -> Iterator[str]:
-    """Lines of text beside a label, which stands only before the first."""
+    """Indent lines of text, and put the label in front of the first."""
     room = columns()
     for line in lines:
         line = _for_locale(f"{_padded(label, label_width)} {line}")
@@ -98,10 +98,11 @@ def labelled(label: str, lines: Iterable[str], label_width: int = 9) -> Iterator
 def table(
     header: Sequence[str], rows: Sequence[Sequence[object]], right: Collection[int] = ()
 ) -> Iterator[str]:
-    """Aligned columns under a bold header; `right` lists the columns that hold numbers.
+    """Lay out aligned columns under a bold header. `right` lists the columns that hold numbers.
 
-    To fit a terminal, a last column of text wraps, or moves under its row. Then long names
-    wrap. If that is not enough, the table is shown in parts, which repeat its leading names.
+    If the table is too wide for the terminal, a last column of text wraps or moves under its row.
+    Next, long names wrap. As a last resort the table is split into several, each of which repeats
+    the leading columns that name the row.
     """
     cells = [[_for_locale(printable(str(cell))) for cell in row] for row in (header, *rows)]
     widths = [min(max(map(width, column)), COLUMN_WIDTH_MAX) for column in zip(*cells, strict=True)]
@@ -159,7 +160,7 @@ def coloured(text: str, colour: str | None, bold: bool | None = None) -> str:
 
 
 def _for_locale(text: str, err: bool = False) -> str:
-    """Python writes UTF-8 even in the C locale, whose terminal may not be able to show it."""
+    """Replace what the locale cannot show, since Python writes UTF-8 even in the C locale."""
     if text.isascii():
         return text
     # With only LANG=C, Python has replaced the locale by setting LC_CTYPE.
@@ -173,7 +174,7 @@ def _for_locale(text: str, err: bool = False) -> str:
 
 
 def _character_width(character: str) -> int:
-    if character == "\ufe0f":  # it turns the narrow sign before it into a wide emoji
+    if character == "\ufe0f":  # this selector widens the character before it into an emoji
         return 1
     if unicodedata.category(character) in ("Mn", "Me"):
         return 0
@@ -212,7 +213,7 @@ def _span(widths: Sequence[int]) -> int:
 
 
 def _parts(widths: Sequence[int], room: int, keys: int) -> Iterator[list[int]]:
-    """The columns, in groups that fit. Each begins with the first `keys` of them."""
+    """Split the columns into groups that fit. Every group starts with the first `keys` columns."""
     part = list(range(keys))
     for n in range(keys, len(widths)):
         if len(part) > keys and _span([widths[k] for k in (*part, n)]) > room:

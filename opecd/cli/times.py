@@ -20,12 +20,12 @@ _DAY_AND_HOUR = re.compile(
 
 
 def parse_past(value: object) -> float:
-    """As Unix time. A time of day or a weekday means the latest that has been."""
+    """Parse a past moment as Unix time. A time of day or a weekday means the most recent one."""
     return parse_moment(value, time.time(), forward=False)
 
 
 def parse_time_left(value: object) -> float:
-    """In seconds from now, given either a length of time or the moment at which it ends."""
+    """Parse a duration, or the moment at which it ends, as seconds from now."""
     now_s = time.time()
     try:
         return _duration(str(value))
@@ -38,7 +38,11 @@ def parse_time_left(value: object) -> float:
 
 
 def parse_moment(value: object, from_s: float, forward: bool) -> float:
-    """A time of day or a weekday is sought after `from_s`, or before it. A length means "ago"."""
+    """Parse a moment as Unix time. A duration means that long ago.
+
+    A time of day or a weekday means the next one after `from_s` if `forward`, and otherwise the
+    last one before it.
+    """
     text = str(value).strip()
     with suppress(ValueError):
         if (ago_s := _duration(re.sub("(?i) ago$", "", text))) < time.time():

@@ -39,7 +39,7 @@ def terms_from(
     wifi_only: bool = False,
     cellular_max_size: Size | None = None,
 ) -> list[Terms]:
-    """One for each destination."""
+    """Validate the options of `add`, and return the terms for each destination."""
     if not isinstance(priority, int) or abs(priority) > PRIORITY_MAX:
         raise InputError(
             f"priority: expected a whole number from {-PRIORITY_MAX} to {PRIORITY_MAX}, "
@@ -100,7 +100,7 @@ def checked_path(path: AnyPath) -> Path:
 
 
 def content_item(content: Data, name: str | None) -> Item:
-    """An open file lends its own name."""
+    """Wrap bytes or an open file for intake. An open file's own name is the default."""
     if isinstance(content, bytes | bytearray | memoryview):
         content = io.BytesIO(content)
     elif not hasattr(content, "read"):

@@ -1,4 +1,4 @@
-"""Cancelling and retrying. Each is all or nothing. With no ids, each takes all that it can."""
+"""Cancels and retries uploads, all or nothing. With no ids, every eligible upload is taken."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -19,12 +19,12 @@ from opecd.uploads.lifecycle import Lifecycle
 class Cancelled(NamedTuple):
     files: int
     kept: int  # copies that stay in the spool
-    only_copies: int  # those of them that the user does not have
+    only_copies: int  # kept copies whose original is gone, as after --move
 
 
 class Retried(NamedTuple):
     files: int
-    running: bool  # whether there was a daemon, whose backoffs have ended too
+    running: bool  # whether a daemon is running; if so, it has ended its back-offs too
 
 
 def cancel(store: Store, ids: Sequence[int] | None, discard: bool) -> Cancelled:
@@ -55,7 +55,7 @@ def cancel(store: Store, ids: Sequence[int] | None, discard: bool) -> Cancelled:
         LocalFiles(store).remove_copy(source)
     kept = [source for source in cancelled if not (source.kind.is_watched or discard)]
     if only_copies := sum(source.kind is SourceKind.MOVED for source in kept):
-        with suppress(OSError):  # the user is given its path, so it must be a file of its own
+        with suppress(OSError):  # we show the user each copy's path, so it must be a real file
             store.spool.turn_out_pockets()
     return Cancelled(len(rows), len(kept), only_copies)
 

@@ -44,7 +44,7 @@ log = logging.getLogger(__name__)
 class Client:
     """Queues and follows uploads, whether or not the daemon runs. Threads may share one.
 
-    Wherever an id is asked for, the upload itself will do.
+    Methods that take an id also accept the `Upload` itself.
     """
 
     def __init__(
@@ -52,7 +52,7 @@ class Client:
     ) -> None:
         """With no path, the configuration is found as the commands find it.
 
-        If it has a mistake, `warn` is told, and the version that the daemon last loaded is used.
+        If the file has a mistake, this calls `warn` and uses the version the daemon last loaded.
         """
         self.config = usable_config(None if config_path is None else Path(config_path), warn)
         self._connections = Connections(self.config.state_dir)
@@ -65,7 +65,7 @@ class Client:
         self.close()
 
     def close(self) -> None:
-        """Let go of the state folder. A later call opens it again."""
+        """Close the connections to the queue. A later call opens them again."""
         self._connections.close()
 
     def add(
@@ -80,8 +80,8 @@ class Client:
         """Queue a copy of one file, of bytes, or of what is left to read in an open file.
 
         Once it returns, the upload survives a power cut. The options are `to`, `priority`,
-        `wifi_only` and `cellular_max_size`, as for `opecd add`. With several destinations, this is
-        the upload to the first, and its `siblings` are the others.
+        `wifi_only` and `cellular_max_size`, as for `opecd add`. With several destinations, it
+        returns the upload to the first, whose `siblings` are the others.
         """
         terms, name = terms_from(self.config, deadline, **options), name_text(name)
         if not isinstance(path, str | os.PathLike):
@@ -97,7 +97,7 @@ class Client:
                 (row,) = listing.rows_named(store, ids[:1])
             finally:
                 running = _tell_daemon(store, began)
-            # Its reason would have to wait for the daemon's next decision.
+            # Do not ask the daemon for a reason: it has none until its next decision.
             return listing.described(store, row, listing.JUST_ADDED if running else NOT_RUNNING)
 
     def add_all(
@@ -110,7 +110,7 @@ class Client:
         on_queued: Callable[[list[int]], None] | None = None,
         **options: Unpack[Options],
     ) -> list[int]:
-        """Queue files and whole folders, with few flushes. `on_queued` gets each safe batch."""
+        """Queue files and folders in batches. `on_queued` gets each batch's ids once on disk."""
         terms, name = terms_from(self.config, deadline, **options), name_text(name)
         listed = [paths] if isinstance(paths, str | os.PathLike) else paths
         checked = list(dict.fromkeys(map(checked_path, listed)))
@@ -134,7 +134,7 @@ class Client:
     def uploads(
         self, ids: Iterable[SupportsIndex] | None = None, *, finished: bool = False
     ) -> Iterator[Upload]:
-        """These uploads; or else all that are unfinished, and with `finished` the others too."""
+        """Yield the given uploads, or all unfinished ones. `finished` adds all the others."""
         with self._store() as store:
             if ids is None:
                 rows = store.queue.each(*(State if finished else UNFINISHED))
@@ -156,12 +156,12 @@ class Client:
         *,
         on_progress: Callable[[Progress], None] | None = None,
     ) -> list[Upload]:
-        """As `wait`. A failure is raised only when none of the others is still on its way."""
+        """Like `wait`, for several uploads. UploadFailed is raised only once all have ended."""
         timeout_s = math.inf if timeout is None else seconds("timeout", timeout)
         return wait_for(self._store, [*map(upload_id, ids)], timeout_s, on_progress)
 
     def cancel(self, id: SupportsIndex, *, discard: bool = False) -> Upload:
-        """Its copy stays in the spool for `retry`, unless it is discarded."""
+        """Cancel an upload. Its copy stays in the spool for `retry`, unless `discard` is set."""
         self.cancel_all([id], discard=discard)
         return self.get(id)
 
@@ -172,7 +172,7 @@ class Client:
             return changes.cancel(store, _ids(ids), discard)
 
     def retry(self, id: SupportsIndex, deadline: Duration | None = None) -> Upload:
-        """Try it again now. A new deadline counts from now."""
+        """Try an upload again now. A new deadline counts from now."""
         self.retry_all([id], deadline)
         return self.get(id)
 
@@ -197,13 +197,17 @@ class Client:
     def _set_paused(self, paused: bool, for_s: float = math.inf) -> None:
         with self._store() as store:
             with store.transaction(durable=False):
-                store.timeline.mark()  # so that a reboot does not lose the time to count from
+                store.timeline.mark()  # saves the pause's start time, in case of a reboot
             store.settings.pause(paused, for_s)
         control.nudge(self.config.state_dir)
 
 
 def _tell_daemon(store: Store, since: Moment) -> bool:
-    """If it was killed, the log must not go on giving its reasons for the new files."""
+    """Wake the daemon, and return whether it is running.
+
+    A killed daemon could not log that it stopped, so log that here. Otherwise its last reasons
+    for waiting would seem to apply to the new files.
+    """
     running, waits = control.nudge(store.folder), WaitLog(store)
     if not running and waits.believes_running(since):
         with suppress(StoreUnwritable), store.transaction(durable=False):

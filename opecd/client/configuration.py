@@ -10,7 +10,7 @@ from opecd.store import good_config
 
 
 def usable_config(given: Path | None, warn: Callable[[str], object]) -> Config:
-    """The file as it is; or else, with a warning, as the daemon last loaded it."""
+    """Load the configuration. If it has a mistake, warn and use the one the daemon last loaded."""
     path = find_config(given)
     try:
         return load_config(path)

@@ -15,7 +15,7 @@ Idle = list[tuple[Database, int | None]]
 
 
 class Connections:
-    """Each caller has one to itself, so a long copy in one thread holds up no other."""
+    """A pool. Each caller borrows its own connection, so a long copy blocks no other thread."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
@@ -63,5 +63,5 @@ def _close_all() -> None:
 
 
 _everyone: weakref.WeakSet[Connections] = weakref.WeakSet()
-# A child would inherit SQLite's belief that it holds locks, but not the locks.
+# SQLite connections must not cross a fork: the child would think it held the parent's locks.
 os.register_at_fork(before=_close_all)

@@ -18,12 +18,12 @@ STATES = ("overdue", "error", "unreadable", "warning", "ok")
 FILE_BYTES_MAX = 65_536
 TEXT_LENGTH_MAX = 500
 NUMBER_MAX = 1e18
-# A device is overdue once it has missed a whole heartbeat, and the time that sending one takes.
+# A device is overdue after two intervals without a heartbeat, plus the time to send one.
 INTERVALS_ALLOWED, SENDING_S = 2, 3.0
 
 
 def read_fleet(folders: Iterable[Path], now_s: float) -> list[FleetRow]:
-    """The latest word of each device, worst first. A bad file is a row of its own."""
+    """Each device's latest heartbeat, worst first. An unreadable file gets a row of its own."""
     latest: dict[object, FleetRow] = {}
     for device in (device for folder in folders for device in _devices_in(folder, now_s)):
         key = (device["host"], device["id"]) if device["seen_at"] else device["file"]
@@ -38,7 +38,10 @@ def read_fleet(folders: Iterable[Path], now_s: float) -> list[FleetRow]:
 
 
 def _devices_in(top: Path, now_s: float) -> Iterator[FleetRow]:
-    """Symlinks are not followed. A tus server names files itself, so content counts too."""
+    """Find the heartbeats under a folder, without following symlinks.
+
+    A tus server chooses its own file names, so a heartbeat is also recognised by its content.
+    """
     folders = [str(top)]
     while folders:
         folder = folders.pop()
@@ -62,7 +65,7 @@ def _devices_in(top: Path, now_s: float) -> Iterator[FleetRow]:
 
 
 def _device_at(path: str, named: bool, now_s: float) -> Iterator[FleetRow]:
-    """A file that is neither named nor marked as a heartbeat is the owner's, and is passed over."""
+    """Read one heartbeat. A file is skipped if neither its name nor its content marks it as one."""
     data = b""
     try:
         facts = os.lstat(path)
@@ -85,7 +88,7 @@ def _is_marked(data: bytes) -> bool:
 
 
 def _device(beat: object, stored_at: float, now_s: float) -> FleetRow:
-    """Only what has the expected type is passed on. Raises ValueError."""
+    """Validate a heartbeat and keep only the known fields. Raises ValueError."""
     if not isinstance(beat, dict) or FORMAT_KEY not in beat:
         raise ValueError("it is not a heartbeat")
     made_at, every_s = _number(beat, "made_at"), _number(beat, "every_s")

@@ -17,7 +17,7 @@ from opecd.store.uploads import UploadRow
 
 IN_LINE: Why = Reason.IN_LINE.code, Reason.IN_LINE.value
 JUST_ADDED: Why = "added", "just added"
-# The most that the daemon explains in one answer.
+# The most uploads that the daemon explains in one answer.
 PAGE_ROWS = 500
 
 
@@ -31,12 +31,12 @@ def rows_named(store: Store, ids: Iterable[int]) -> list[UploadRow]:
 def explained(
     store: Store, rows: Sequence[UploadRow], timeout_s: float = control.TIMEOUT_S
 ) -> list[Upload]:
-    """Takes up to a page of rows."""
+    """Describe up to PAGE_ROWS uploads, asking the daemon why each unfinished one waits."""
     unfinished = [row.id for row in rows if not row.state.finished]
     live = control.call(store.folder, "explain", timeout_s, ids=unfinished) if unfinished else {}
     if live is None:
         return [described(store, row, NOT_RUNNING) for row in rows]
-    # The daemon is silent on what has moved on since we read it.
+    # The daemon leaves out uploads whose state changed after we read them, so read those again.
     fresh = {
         r.id: store.queue.get(r.id) for r in rows if r.state in ACTIVE and str(r.id) not in live
     }
@@ -44,7 +44,10 @@ def explained(
 
 
 def described(store: Store, row: UploadRow, idle: Why, live: Mapping[str, Any] = {}) -> Upload:
-    """`idle` is the reason of a queued upload of which the daemon has said nothing."""
+    """Build an `Upload` from its row and from `live`, which is what the daemon said about it.
+
+    `idle` is the reason to give for a queued upload if the daemon gave none.
+    """
     ahead_s = store.timeline.clock.wall_s() - store.timeline.now_s()
     code, reason = _why(store, row, idle)
     done = row.state is State.DONE
@@ -53,7 +56,7 @@ def described(store: Store, row: UploadRow, idle: Why, live: Mapping[str, Any] =
         id=row.id,
         name=row.name,
         destination=row.terms.destination,
-        # Only the daemon can say "sending": the store may be as a kill left it.
+        # Trust "sending" only from the daemon: a killed daemon leaves that state in the store.
         state=live.get("state", "queued" if row.state is State.SENDING else row.state.shown),
         size_bytes=row.size_bytes,
         sent_bytes=live.get("sent_bytes", row.sent_bytes),
@@ -87,7 +90,8 @@ def _why(store: Store, row: UploadRow, idle: Why) -> Why:
     ):
         copy = store.spool.root / row.source.place
         advice = "opecd retry, or cancel --discard"
-        place = copy if os.path.exists(copy) else "kept in the spool"  # a pocket has no path
+        # A small copy has no file of its own.
+        place = copy if os.path.exists(copy) else "kept in the spool"
         return "cancelled", f"{row.note}; its only copy is {place} ({advice})"
     if row.state is State.CANCELLED:
         return "cancelled", row.note or row.state.value
@@ -99,7 +103,10 @@ def _why(store: Store, row: UploadRow, idle: Why) -> Why:
 
 
 def with_last_reasons(store: Store, uploads: Iterable[Upload]) -> Iterator[Upload]:
-    """A device that wakes to send is stopped most of the time, which says little by itself."""
+    """Add the last known reason to uploads that wait because the daemon is not running.
+
+    A device that only wakes to send is stopped most of the time, so "not running" says little.
+    """
     for upload in uploads:
         row = store.queue.get(upload.id) if upload.reason_code == NOT_RUNNING[0] else None
         yield replace(upload, reason=upload.reason + last_reason(store, row)) if row else upload

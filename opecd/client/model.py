@@ -30,7 +30,7 @@ class Upload:
     refused: bool  # its destination keeps turning uploads away, as for a wrong password
     # The ids of the same file's uploads to other destinations.
     siblings: list[int] = field(default_factory=list, hash=False)
-    link: str | None = None  # the one that it arrived by
+    link: str | None = None  # the link over which it arrived
     late_s: float | None = None  # by how much it missed its deadline, once it has arrived
 
     @property
@@ -47,7 +47,7 @@ class NoSuchUpload(OpecdError, LookupError):
 
 
 class UploadFailed(OpecdError):
-    """What was waited for ended blocked or cancelled."""
+    """An upload that was waited for ended blocked or cancelled."""
 
     def __init__(self, uploads: Sequence[Upload]) -> None:
         super().__init__(*(f"{u.name} is {u.state}: {u.reason}" for u in uploads[:FAILURES_NAMED]))

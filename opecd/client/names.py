@@ -14,7 +14,7 @@ NAMES_LISTED = 5
 
 
 def uploads_called(store: Store, text: str) -> list[int]:
-    """The ids of all that fit. A file that went in a bundle brings that bundle along."""
+    """The ids of all matching uploads. For a file sent in a bundle, this includes the bundle."""
     if (number := _as_id(store, text)) is not None:
         return [number]
     rows = _named(store, text)
@@ -26,10 +26,10 @@ def uploads_called(store: Store, text: str) -> list[int]:
 def uploads_meant(
     store: Store, words: Iterable[str], *preferred: Callable[[UploadRow], bool]
 ) -> list[int]:
-    """For a command that acts on uploads, and so must not guess between different names.
+    """Resolve ids and names for a command that acts on uploads. An ambiguous name is an error.
 
-    A name that has been used again and again means those of its uploads that pass the first
-    test in `preferred` that any passes. If none does, it means the latest file.
+    If several uploads have the same name, the tests in `preferred` are tried in order, and the
+    first that matches any of them selects the uploads. If none matches, the latest file is meant.
     """
     ids = []
     for word in words:

@@ -1,4 +1,4 @@
-"""The status, apart from `Client` so that asking a running daemon loads no store."""
+"""Reads the status. It is separate from `Client` so that `opecd status` need not load the store."""
 
 from typing import Literal, cast
 

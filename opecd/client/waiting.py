@@ -12,11 +12,11 @@ from opecd.store.states import State
 from opecd.store.store import Store
 from opecd.store.uploads import UploadRow
 
-LOOK_S_MIN, LOOK_S_MAX = 0.02, 1.0
-# Asking for a reason wakes the daemon, and a wait for WiFi can last hours.
+POLL_S_MIN, POLL_S_MAX = 0.02, 1.0
+# Ask for reasons less often, because that wakes the daemon and a wait for WiFi can last hours.
 ASK_S_MIN, ASK_S_MAX = 0.1, 3.0
 ANSWER_WAIT_S = 1.0
-# Uploads added together go in order, so the first few unfinished ones tell the story.
+# Uploads added together are sent in order, so it is enough to poll the first unfinished ones.
 FOLLOWED_MAX = 200
 
 UNANSWERED = IN_LINE[0], "the daemon is too busy to say why"
@@ -38,13 +38,13 @@ def wait_for(
     with borrow() as store:
         total_bytes = sum(row.size_bytes for row in rows_named(store, ids))
     waiting, ended, ended_bytes = list(dict.fromkeys(ids)), {}, 0
-    shortest_s, longest_s = (ASK_S_MIN, ASK_S_MAX) if on_progress else (LOOK_S_MIN, LOOK_S_MAX)
+    shortest_s, longest_s = (ASK_S_MIN, ASK_S_MAX) if on_progress else (POLL_S_MIN, POLL_S_MAX)
     pause_s = shortest_s / 2
     while waiting:
         timed_out = time.monotonic() >= end_s
         with borrow() as store:
             rows = rows_named(store, waiting[:FOLLOWED_MAX])
-            uploads = _look(store, rows, ask=timed_out or on_progress is not None)
+            uploads = _poll(store, rows, ask=timed_out or on_progress is not None)
         going = [upload for upload in uploads if upload.pending]
         for upload in uploads:
             if not upload.pending:
@@ -66,8 +66,8 @@ def wait_for(
     return [ended[upload_id] for upload_id in ids]
 
 
-def _look(store: Store, rows: Sequence[UploadRow], ask: bool) -> list[Upload]:
-    """The queue alone tells when a wait is over, so a slow daemon must not end it."""
+def _poll(store: Store, rows: Sequence[UploadRow], ask: bool) -> list[Upload]:
+    """Describe the uploads, with the daemon's reasons if `ask`. A slow daemon is no error."""
     if ask:
         with suppress(OpecdError):
             return explained(store, rows, ANSWER_WAIT_S)

@@ -15,9 +15,9 @@ from opecd.units import format_duration, format_energy, format_size, local_time
 from sim_backend.analysis.what_if import Alternative, Totals, WhatIf
 
 REASONS_SHOWN = 8
-# A replay is a model, so a smaller saving is no reason to change a setting.
+# The replay is only a model, so we recommend a change only if it saves at least this share.
 WORTHWHILE_SHARE = 0.1
-# The last of a plan is too little for a file, and is never spent.
+# A plan counts as used up at this share, because the remainder is too small for a file.
 USED_UP_SHARE = 0.99
 # Warnings that mean something is broken, which no change of policy would mend.
 _FAULT_CODES = ("path-failing", "destination-failing", "switch-failed", "battery-command-failed")
@@ -47,22 +47,22 @@ class UploadTotals:
 
     @classmethod
     def of(cls, finished: Iterable[UploadRow], unfinished: Iterable[Upload]) -> "UploadTotals":
-        fates, now_s = cls(), time.time()
+        totals, now_s = cls(), time.time()
         for row in finished:
             if row.state is State.DONE:
-                fates.arrived += 1
-                fates.arrived_bytes += row.size_bytes
-                fates.arrived_late += row.changed_s - row.due_s >= 1
-                fates.latest_s = max(fates.latest_s, row.changed_s - row.due_s)
+                totals.arrived += 1
+                totals.arrived_bytes += row.size_bytes
+                totals.arrived_late += row.changed_s - row.due_s >= 1
+                totals.latest_s = max(totals.latest_s, row.changed_s - row.due_s)
             else:
-                fates.given_up[(row.note or "cancelled").rstrip("0123456789 ")] += 1
+                totals.given_up[(row.note or "cancelled").rstrip("0123456789 ")] += 1
         for upload in unfinished:
-            group = fates.waiting.setdefault(upload.reason, WaitingFiles(upload))
+            group = totals.waiting.setdefault(upload.reason, WaitingFiles(upload))
             group.files += 1
             group.unsent_bytes += upload.size_bytes - upload.sent_bytes
             group.overdue += upload.due_at is not None and upload.due_at < now_s
-            fates.blocked += upload.state == "blocked"
-        return fates
+            totals.blocked += upload.state == "blocked"
+        return totals
 
     @property
     def unfinished(self) -> int:
@@ -81,39 +81,39 @@ def _answer(text: str, mood: str = "") -> str:
     return element("p", text, f"answer {mood}".strip())
 
 
-def arrivals(fates: UploadTotals) -> Iterator[str]:
+def arrivals(totals: UploadTotals) -> Iterator[str]:
     yield element("h2", "Did everything arrive?")
-    if not fates.files:
+    if not totals.files:
         yield _answer("There was nothing to send.")
-    elif fates.arrived == fates.files:
-        on_time = "" if fates.arrived_late else ", on time"
-        yield _answer(f"Yes: {count(fates.files, 'file')}{on_time}.", "good")
+    elif totals.arrived == totals.files:
+        on_time = "" if totals.arrived_late else ", on time"
+        yield _answer(f"Yes: {count(totals.files, 'file')}{on_time}.", "good")
     else:
-        verdict = "Not yet" if fates.unfinished and not fates.blocked else "No"
-        bad = fates.overdue or fates.blocked or fates.given_up
+        verdict = "Not yet" if totals.unfinished and not totals.blocked else "No"
+        bad = totals.overdue or totals.blocked or totals.given_up
         yield _answer(
-            f"{verdict}: {fates.arrived:,} of {count(fates.files, 'file')}.", "bad" if bad else ""
+            f"{verdict}: {totals.arrived:,} of {count(totals.files, 'file')}.", "bad" if bad else ""
         )
     exceptions = [
         (
-            fates.arrived_late,
-            f"arrived after the deadline, by up to {format_duration(fates.latest_s)}",
+            totals.arrived_late,
+            f"arrived after the deadline, by up to {format_duration(totals.latest_s)}",
         ),
-        (fates.unfinished, "still in the queue"),
-        (fates.overdue, "of those past the deadline"),
-        (fates.blocked, "of those blocked until opecd retry"),
-        *((files, f"not sent: {why}") for why, files in fates.given_up.most_common(REASONS_SHOWN)),
+        (totals.unfinished, "still in the queue"),
+        (totals.overdue, "of those past the deadline"),
+        (totals.blocked, "of those blocked until opecd retry"),
+        *((files, f"not sent: {why}") for why, files in totals.given_up.most_common(REASONS_SHOWN)),
     ]
     if items := [element("li", f"{files:,} {text}") for files, text in exceptions if files]:
         yield f"<ul>{''.join(items)}</ul>"
 
 
-def waiting(fates: UploadTotals, status: Status) -> Iterator[str]:
+def waiting(totals: UploadTotals, status: Status) -> Iterator[str]:
     yield element("h2", "What is waiting, and why?")
-    groups = sorted(fates.waiting.items(), key=lambda item: -item[1].files)
+    groups = sorted(totals.waiting.items(), key=lambda item: -item[1].files)
     if groups:
         size = format_size(sum(group.unsent_bytes for _, group in groups))
-        yield _answer(f"{count(fates.unfinished, 'file')}, {size}.")
+        yield _answer(f"{count(totals.unfinished, 'file')}, {size}.")
     elif not status["gathering"]:
         yield _answer("Nothing.", "good")
     yield table(
@@ -181,7 +181,7 @@ def has_faults(status: Status) -> bool:
 
 def advice(replay: WhatIf | None, has_problems: bool = False) -> Iterator[str]:
     yield element("h2", "What should I change?")
-    if has_problems:  # the replay's servers always work
+    if has_problems:  # the replay cannot show these, as its servers never fail
         yield _answer("First mend the problems named above; opecd doctor says how.", "bad")
     if replay is None:
         yield _answer("The log holds too little to tell yet.")
@@ -231,7 +231,7 @@ def advice(replay: WhatIf | None, has_problems: bool = False) -> Iterator[str]:
 
 
 def _effects(other: Alternative, as_set: Totals) -> dict[str, float]:
-    """What a change does, in words, each with its gain as a share. A loss is negative."""
+    """Map each effect of a change, in words, to its relative gain. A loss is negative."""
     data = other.saved_bytes / max(as_set.cellular_bytes, 1e6)
     energy = other.saved_j / max(as_set.energy_j, 100)
     effects = {
@@ -241,7 +241,7 @@ def _effects(other: Alternative, as_set: Totals) -> dict[str, float]:
     # One more late or missing file is always a price worth naming.
     if (more_late := other.more_late_files) > 0:
         effects[count(more_late, "more late file")] = -1.0
-    elif more_late and other.setting != "deadline":  # that fewer miss a later one is no gain
+    elif more_late and other.setting != "deadline":  # a later deadline only hides lateness
         effects[count(-more_late, "fewer late file")] = -more_late / max(as_set.late_files, 1)
     if (missing := as_set.delivered_files - other.outcome.delivered_files) > 0:
         effects[f"{count(missing, 'file')} left unsent"] = -1.0
@@ -249,7 +249,7 @@ def _effects(other: Alternative, as_set: Totals) -> dict[str, float]:
 
 
 def idle_links(idle_j: Mapping[str, float], sending_j: float) -> Iterator[str]:
-    """The replay leaves this out, and it can outweigh every other setting."""
+    """Suggest on_demand for links that cost more idle than sending. The replay ignores this."""
     for name, joules in idle_j.items():
         if joules > sending_j:
             yield _answer(f"Try on_demand = true in the [[link]] of {name}.")

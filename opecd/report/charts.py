@@ -1,4 +1,4 @@
-"""Bar charts over time. A bar is the true mean of its stretch, so their number is bounded.
+"""Bar charts over time. Each bar is the mean of its interval, so any period fits in BARS_MAX.
 
 The bars are SVG that stretches to any width. The labels are HTML, and stay readable on a phone.
 """
@@ -16,7 +16,7 @@ BARS_MAX = 180
 TIME_TICKS_MAX = 6
 VALUE_TICKS_MAX = 4
 MINUTE, HOUR, DAY = 60, 3600, 86400
-# Each divides a day or is whole days, so that a daily habit makes no false pattern.
+# Each step divides a day or is a whole number of days, so that daily patterns do not alias.
 ROUND_TIMES_S = (
     *(1, 2, 5, 10, 15, 30),
     *(n * MINUTE for n in (1, 2, 5, 10, 15, 30)),
@@ -47,7 +47,7 @@ class Level(NamedTuple):
 
 
 def round_step(highest: float, steps_max: int) -> float:
-    """The least of 1, 2 and 5 times a power of ten that gets there in so many steps."""
+    """The smallest step of 1, 2 or 5 × 10ⁿ that reaches `highest` within `steps_max` steps."""
     power = 10.0 ** math.floor(math.log10(highest / steps_max))
     return next(n * power for n in (1, 2, 5, 10) if n * power * steps_max >= highest * (1 - 1e-9))
 
@@ -58,7 +58,7 @@ def _round_time_s(length_s: float, steps_max: int) -> float:
 
 
 class Charts:
-    """All share one axis, in Unix time."""
+    """Draws charts that share one time axis, in Unix time."""
 
     def __init__(self, start_s: float, end_s: float) -> None:
         self._start_s, self._end_s = start_s, max(end_s, start_s + 1)
@@ -68,7 +68,7 @@ class Charts:
         self._edges = [start_s, *(self._first_s + n * self.bar_s for n in inner), self._end_s]
 
     def means(self, levels: Iterable[Level]) -> list[float]:
-        """For each bar. Time that no level covers counts as zero."""
+        """The mean value during each bar. Time that no level covers counts as zero."""
         edges = self._edges
         sums = [0.0] * (len(edges) - 1)
         for start_s, end_s, value in levels:
@@ -79,7 +79,7 @@ class Charts:
         return [total / (edges[bar + 1] - edges[bar]) for bar, total in enumerate(sums)]
 
     def shares(self, title: str, lanes: Sequence[tuple[str, str, Sequence[Level]]]) -> str:
-        """Each lane has a label, a CSS class, and the times when it holds; and its own scale."""
+        """Chart shares of time. Each lane (label, CSS class, intervals) has its own scale."""
         shapes, labels = [], []
         pitch = 100 / (len(lanes) - 0.4)
         for number, (label, style, levels) in enumerate(lanes):
@@ -130,7 +130,7 @@ class Charts:
         return self._figure(title, shapes, labels, height_em=9)
 
     def time_ticks(self) -> Iterator[tuple[float, str]]:
-        """Round by the local clock, also across a change to summer time."""
+        """Yield ticks at round local times, also across a change to or from summer time."""
         step = timedelta(seconds=_round_time_s(self._end_s - self._start_s, TIME_TICKS_MAX))
         start = datetime.fromtimestamp(self._start_s)
         tick = start.replace(hour=0, minute=0, second=0, microsecond=0)

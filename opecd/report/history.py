@@ -17,9 +17,9 @@ from opecd.units import format_duration, format_energy, format_size
 
 
 class Calendar:
-    """Dates for moments on the timeline, which leaves out downtime that it could not measure.
+    """Converts times on the queue's timeline, which omits unmeasured downtime, to Unix time.
 
-    A clock that was unset, or behind what it had already shown, is corrected from later samples.
+    Where the clock was unset or had jumped back, the date is worked out from later samples.
     """
 
     def __init__(self, samples: Sequence[Sample]) -> None:
@@ -39,7 +39,7 @@ class Calendar:
 
 
 def named_plans_use(config: Config, decisions: Iterable[Entry]) -> dict[str, Counter[float]]:
-    """Each named plan's bytes, by when they went. The samples count only `[cellular]`."""
+    """The bytes sent on each named data plan, by time. Samples cover only `[cellular]`."""
     use: dict[str, Counter[float]] = {name: Counter() for name in config.plans}
     for entry in decisions:
         details = entry.event.details
@@ -121,7 +121,7 @@ def history(config: Config, samples: Sequence[Sample], decisions: Sequence[Entry
 def _runs(
     decisions: Sequence[Entry], start_s: float, end_s: float
 ) -> Iterator[tuple[Entry, float, float]]:
-    """Each with its start and length. It need not reach the next: the daemon may have been off."""
+    """Yield each decision with its start and length. Gaps are times when the daemon was off."""
     for entry in decisions:
         began_s = max(entry.time_s, start_s)
         ended_s = entry.time_s + entry.event.details.get("lasted_s", 0)
@@ -132,7 +132,7 @@ def _runs(
 
 
 def _debt(samples: Sequence[Sample], budget_w: float, bar_s: float) -> Iterator[Level]:
-    """Between samples it is repaid at the budget's rate, and then rises while something is sent."""
+    """Interpolate the energy debt: it falls at the budget's rate, then rises during a transfer."""
     for sample, following in pairwise(samples):
         resting_until_s = max(following.time_s - following.active_s, sample.time_s)
         time_s, debt_j = sample.time_s, sample.debt_j

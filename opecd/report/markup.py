@@ -1,4 +1,4 @@
-"""Chunks of HTML. Whatever is given as text stays text."""
+"""Builds HTML elements. All text is escaped."""
 
 import html
 from collections.abc import Sequence

@@ -64,7 +64,7 @@ def report_page(client: Client, store: Store, since_wall_s: float) -> str:
         row
         for row in store.queue.each(State.DONE, State.CANCELLED)
         if row.changed_s >= start_s
-        and row.source.bundle is None  # its bundle counts
+        and row.source.bundle is None  # a bundle counts as one file
         and not config.is_heartbeat(row.name)
     )
     unfinished = (upload for upload in client.uploads() if not config.is_heartbeat(upload.name))
@@ -107,7 +107,7 @@ def report_page(client: Client, store: Store, since_wall_s: float) -> str:
 
 
 def _idle_j(links: Iterable[LinkStatus], samples: Sequence[Sample]) -> dict[str, float]:
-    """Of the links that stay up by themselves. What opecd raises is in the samples already."""
+    """The idle energy of each always-on link. The samples already include on-demand links."""
 
     def up_s(metered: bool) -> float:
         return sum(
@@ -154,7 +154,7 @@ def _totals(
 
 
 def _metered_bytes(before: Sample, after: Sample) -> int:
-    """The count starts again with each billing period."""
+    """The metered bytes between two samples. The counter resets with each billing period."""
     renewed = after.cellular_bytes < before.cellular_bytes / 2
     return after.cellular_bytes - (0 if renewed else before.cellular_bytes)
 

@@ -17,7 +17,7 @@ _SCHEMES = {
 }
 _BY_RCLONE = ("smb", "cifs", "ftp", "ftps", "ftpes", "gs", "b2")
 _HOST = r"(?:[\w.-]+|\[[0-9a-fA-F:]+\])"
-# As scp and rsync take it. With no user, a number after the colon is a port, and not a path.
+# [user@]host:path, as for scp and rsync. Without a user, a number after the colon is a port.
 _SCP = re.compile(rf"(?P<login>[^@/:]+@{_HOST}|{_HOST}(?=:(?![0-9]+(/|$))))(?::(?P<path>.*))?")
 _BARE = re.compile(r"[\w-]+(\.[\w-]+)+(:[0-9]+)?/.*")
 _NEXTCLOUD_DAV = re.compile(r"https?://[^/]+(/.*)?/(remote|public)\.php/(web)?dav(/.*)?")
@@ -25,7 +25,7 @@ _NEXTCLOUD_PAGE = re.compile(r"(https?://.*?)(?:/index\.php)?/apps/files\b[^?]*(
 
 
 def parse_pasted(value: object) -> Address:
-    """Messages never repeat the address, as it may hold a password."""
+    """Parse an address. Error messages never repeat it, because it may hold a password."""
     text = str(value).strip().strip("\"'<>")
     scheme, has_scheme, rest = text.partition("://")
     scheme = scheme.casefold()
@@ -46,13 +46,13 @@ def parse_pasted(value: object) -> Address:
 
 
 def written(address: Address) -> str:
-    """As the configuration has it, without the user and the password."""
+    """The URL as it is written in the configuration, without the user and the password."""
     prefix = f"{address.protocol}+" if address.protocol in ("tus", "webdav") else ""
     return prefix + address.url
 
 
 def _as_webdav(url: str) -> str:
-    """For Nextcloud and ownCloud: their WebDAV address, or a folder as the browser shows it."""
+    """Turn a Nextcloud or ownCloud address, even one from a browser, into a WebDAV URL."""
     if page := _NEXTCLOUD_PAGE.fullmatch(url):
         folder = parse_qs(page[2] or "").get("dir", ["/"])[0]
         url = f"{page[1]}/remote.php/webdav/{quote(folder.strip('/'))}"

@@ -128,7 +128,7 @@ def _missing_resolver(link: Link, host: str) -> Finding:
 
 
 def check_folders(config: Config) -> Iterator[Finding]:
-    """As this process's user, inside this process's sandbox."""
+    """Check the watched folders, hooks and metrics folder, with this process's permissions."""
     for watch in config.watches:
         yield _check_watch(watch)
     hooks = (config.on_done, config.on_blocked, config.on_problem)

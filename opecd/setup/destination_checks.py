@@ -37,10 +37,10 @@ from opecd.units import format_size
 
 T = TypeVar("T")
 
-# Charged to the cap for each probe over a metered link, and the most that one may use.
+# Each check over a metered link is charged this much against the cap, and may use no more.
 CHECK_BYTES = 64_000
 TRIES_MAX = 3
-# The first that fits; {} is the destination's section.
+# The first matching class of failure gives the fix. {} stands for the destination's section.
 _FIXES = (
     (WrongSetting, "correct that setting in {}"),
     (AccessRefused, "correct the credentials in {}"),
@@ -57,7 +57,10 @@ _FIXES = (
 def check_destinations(
     config: Config, links: Sequence[Link], pay: Callable[[Link], bool] | None
 ) -> Iterator[Finding]:
-    """Metered links are tried only if `pay` is given, and it agrees to charge CHECK_BYTES."""
+    """Try each destination over each link that reaches it.
+
+    A metered link is tried only if `pay` is given and succeeds in charging CHECK_BYTES.
+    """
     for destination in config.destinations.values():
         routes = routes_to(destination, links)
         if not routes:
@@ -73,7 +76,7 @@ def check_destinations(
             else:
                 try:
                     yield from _examine(destination, link, subject)
-                except InsideTunnel as found:  # the links change with that news
+                except InsideTunnel as found:  # the host is behind a VPN: list the links again
                     with closing(LinuxDevice(config, {found.host: found.addresses})) as device:
                         only = replace(config, destinations={destination.name: destination})
                         yield from check_destinations(only, device.observe().links, pay)
@@ -81,15 +84,16 @@ def check_destinations(
 
 
 def routes_to(destination: Destination, links: Sequence[Link]) -> list[Link]:
-    """The links over which it may be tried, unmetered ones first."""
+    """The links over which a destination may be tried, unmetered ones first."""
     usable = (link for link in links if link.held is None and link.reaches(destination.name))
     return sorted((k for k in usable if k.is_among(destination.networks)), key=lambda k: k.metered)
 
 
 def ask(destination: Destination, link: Link, question: Callable[[Transport], T]) -> T:
-    """On a metered link, the caller has paid CHECK_BYTES.
+    """Open a transport over `link` and call `question` with it.
 
-    A failure that taught something, such as to use smaller packets, is followed by another try.
+    On a metered link, the caller must already have paid CHECK_BYTES. A failed attempt is repeated
+    only if the transport learned something from it, such as to use smaller packets.
     """
     meter = Meter(CHECK_BYTES) if link.metered else Meter()
     of_network: Notes = {}

@@ -57,7 +57,7 @@ def _check_battery(config: Config, observation: Observation) -> Iterator[Finding
 
 
 def check_switching(config: Config) -> Iterator[Finding]:
-    """As this process's user, inside this process's sandbox."""
+    """Check that this process has the permissions and programs to switch links on and off."""
     yield from _check_rights(config)
     for switch, rule in switches(config.links).items():
         for program in dict.fromkeys(command[0] for command in (rule.up, rule.down) if command):
@@ -107,7 +107,7 @@ def _is_allowed(bus: SystemBus, action: str) -> bool:
         return bool(bus.call(*_AUTHORITY, "CheckAuthorization", "(sa{sv})sa{ss}us", question)[0][0])
     except BusError as error:
         if error.name == f"{_POLKIT}.Error.Failed":
-            return True  # the manager that would ask for this right is not installed
+            return True  # the action is unknown, so its service is not installed
         raise
 
 

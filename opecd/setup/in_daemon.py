@@ -1,4 +1,4 @@
-"""Doctor's checks inside the daemon, which alone has its user, its sandbox and its credentials."""
+"""Doctor's checks that run in the daemon, as they depend on its user, sandbox and credentials."""
 
 from opecd.model.links import Link
 from opecd.service.control import Message

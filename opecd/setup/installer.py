@@ -1,4 +1,4 @@
-"""Putting the daemon under systemd. Each function yields what it has done, for the user."""
+"""Installs the daemon as a systemd service. Functions yield progress messages for the user."""
 
 import os
 import pwd
@@ -36,7 +36,7 @@ POLKIT_RULE = Path("/etc/polkit-1/rules.d/50-opecd.rules")
 
 
 def starts_with_init(config_path: Path) -> bool:
-    """Whoever installs the Debian package wants the service, which lacks only a configuration."""
+    """Whether `init` should start the service, as it does for the Debian package."""
     return is_debian_package() and config_path == SYSTEM_CONFIG and _systemd_runs()
 
 
@@ -49,7 +49,7 @@ def is_installed_for(config_path: Path) -> bool:
 
 
 def install_for_system(given: Path | None, timer: bool | None = None) -> Iterator[str]:
-    """With `timer`, hourly wakes take the daemon's place. None keeps the earlier choice."""
+    """Install the system service, or an hourly timer. `timer=None` keeps the earlier choice."""
     _require_root()
     path = chosen_config(given) or SYSTEM_CONFIG
     if not path.exists():
@@ -121,7 +121,7 @@ def _uninstall_for_system() -> str | None:
 
 
 def _system_files(config_path: Path, config: Config) -> dict[Path, str]:
-    """The Debian package has units of its own, which its upgrades must be able to replace."""
+    """The files to install. The Debian package ships its own units, so it gets only drop-ins."""
     files = {_drop_in(name, SANDBOX_DROP_IN): drop_in_text(config) for name in (UNIT, ONCE)}
     if not is_debian_package():
         files |= {SYSTEM_UNITS / name: unit_text(name, config_path) for name in (UNIT, ONCE, TIMER)}
@@ -158,7 +158,10 @@ def _make_account() -> pwd.struct_passwd:
 
 
 def _check_reachable(config_path: Path, account: pwd.struct_passwd) -> None:
-    """A Python under somebody's home folder works for sudo, and then fails for the service."""
+    """Check that the service's user can run opecd and read the configuration.
+
+    A Python in somebody's home folder works under sudo, but fails for the service.
+    """
 
     def failure_of(*command: str) -> str | None:
         try:
@@ -185,7 +188,7 @@ def _check_reachable(config_path: Path, account: pwd.struct_passwd) -> None:
 
 
 def _hand_over_secrets(folder: Path, config: Config, account: pwd.struct_passwd) -> Iterator[str]:
-    """The secrets that `init` or `rclone config` wrote are root's until the daemon's user exists."""
+    """Give the daemon's user the secrets that `init` or `rclone config` wrote as root."""
     of_rclone = {destination.rclone_config for destination in config.destinations.values()}
     for secret in sorted(folder.iterdir()) if folder == SYSTEM_CONFIG.parent else ():
         is_secret = secret.suffix in SECRET_SUFFIXES.values() or secret in of_rclone
@@ -195,7 +198,7 @@ def _hand_over_secrets(folder: Path, config: Config, account: pwd.struct_passwd)
 
 
 def _hand_over_state(folder: Path, account: pwd.struct_passwd) -> None:
-    """Files may have been added before there was a service. From then on they are right as made."""
+    """Give the daemon's user the state folder, which may hold files added before the install."""
     if folder.exists() and folder.stat().st_uid == account.pw_uid:
         return
     if folder.exists() and any(folder.iterdir()) and not (folder / "spool").is_dir():
@@ -209,7 +212,7 @@ def _hand_over_state(folder: Path, account: pwd.struct_passwd) -> None:
 
 
 def _start(unit: str, *scope: str, instead_of: Sequence[str] = ()) -> None:
-    """With one reload, since each takes seconds on a small device."""
+    """Enable and restart a unit. Reload systemd only once: it takes seconds on a small device."""
     if instead_of:
         _run("systemctl", *scope, "disable", "--no-reload", *instead_of)
     _run("systemctl", *scope, "reenable", "--no-reload", unit)

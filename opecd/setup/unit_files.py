@@ -10,9 +10,9 @@ from opecd.config.model import Config
 from opecd.errors import InputError
 from opecd.installation import own_command
 
-# Opening a folder on a card would pin the card's mount, so the place it is mounted in is opened.
+# ReadWritePaths for a folder on a card would keep the card mounted, so we list these instead.
 REMOVABLE_ROOTS = (Path("/media"), Path("/mnt"), Path("/run/media"))
-# Those that own pins, buses and serial ports on Debian and Raspberry Pi OS.
+# The groups that own pins, buses and serial ports on Debian and Raspberry Pi OS.
 HARDWARE_GROUPS = ("gpio", "i2c", "spi", "dialout")
 _HEADING = ("# Written by `opecd service install`, from the configuration.", "[Service]")
 _FOR_PROGRAMS = (
@@ -24,14 +24,14 @@ _START = re.compile(r"^ExecStart=.*? (run\b.*)$", re.MULTILINE)
 
 
 def shipped(name: str) -> str:
-    """From inside the package when installed from a wheel, and beside it in a checkout."""
+    """Read a file from systemd/: inside the package in a wheel, or beside it in a checkout."""
     package = Path(opecd.__file__).parent
     folder = package / "systemd" if (package / "systemd").is_dir() else package.parent / "systemd"
     return (folder / name).read_text()
 
 
 def unit_text(name: str, config_path: Path) -> str:
-    """The shipped unit, starting this very installation."""
+    """The shipped unit, with ExecStart pointing at this installation and configuration."""
     return _START.sub(lambda _: _start_line(name, config_path), shipped(name))
 
 
@@ -46,7 +46,7 @@ def command_drop_in_text(name: str, config_path: Path) -> str:
 
 
 def drop_in_text(config: Config) -> str:
-    """Opens the sandbox for what this configuration does, and no further."""
+    """A drop-in that relaxes the sandbox only as far as this configuration needs."""
     folders = [watch.path for watch in config.watches if watch.delete_after]
     folders = [next((r for r in REMOVABLE_ROOTS if f.is_relative_to(r)), f) for f in folders]
     folders += [config.metrics_folder] if config.metrics_folder else []

@@ -51,7 +51,7 @@ from opecd.text import count
 def add(paths: tuple[str, ...], wait: bool, **options: Any) -> None:
     """Queue files, folders or standard input (-), and print their ids.
 
-    It takes a snapshot, so the originals may change or go as soon as it returns.
+    It takes a copy, so the originals may change or go as soon as it returns.
     The daemon need not be running.
 
     \b
@@ -79,7 +79,7 @@ def add(paths: tuple[str, ...], wait: bool, **options: Any) -> None:
 
 
 def _warn_of_the_cap(client: Client, ids: list[int]) -> None:
-    """Such a file waits for WiFi whatever its deadline, which its owner may not expect."""
+    """Warn of files larger than the whole data cap: they wait for WiFi, even past a deadline."""
     plans = client.config.plans
     fitting_bytes = payload_that_fits(min(plan.cap_bytes for plan in plans.values()))
     with open_store(client.config) as store:

@@ -108,7 +108,7 @@ def init(ctx: click.Context, url: Address, force: bool) -> None:
 
 
 def _load_draft(path: Path, url: Address, credentials: Credentials) -> Config:
-    """In memory, so that one which does not load or log in replaces nothing."""
+    """Load the new configuration from memory, so that a faulty one never replaces the old."""
     return load_draft(path, tomllib.loads(_text(path, url, credentials, in_files=False)))
 
 
@@ -120,7 +120,7 @@ def _write(path: Path, url: Address, credentials: Credentials) -> None:
 
 
 def _text(path: Path, url: Address, credentials: Credentials, in_files: bool) -> str:
-    """With `in_files`, each secret is given as the name of its file."""
+    """The configuration as TOML. With `in_files`, it names each secret's file, not the secret."""
     lines = [f"{key} = {toml_value(value)}\n" for key, value in credentials.plain.items()]
     for key, value in credentials.secret.items():
         file = toml_value(path.with_suffix(SECRET_SUFFIXES[key]).name)
@@ -130,7 +130,7 @@ def _text(path: Path, url: Address, credentials: Credentials, in_files: bool) ->
     if not credentials.secret:
         hints = CREDENTIAL_HINTS.get(url.protocol, {})
         lines += [f"# {key} = {hints[key]}\n" for key in hints if key not in credentials.plain]
-    # A configuration kept elsewhere must not share the usual one's queue.
+    # A configuration at another path gets its own state folder, so that no queue is shared.
     standard = path in (SYSTEM_CONFIG, user_config())
     return TEMPLATE.format(
         state_dir=toml_value(str(default_state_dir(path)) if standard else f"{path.stem}-state"),

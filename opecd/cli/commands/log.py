@@ -103,7 +103,7 @@ def log(
             samples = store.log.samples(since, running=control.nudge(store.folder))
             click.echo("\n".join(_trace_lines([s for s in samples if s.wall_s <= until_s])))
             return
-        if problems:  # a sleeping daemon logs those that time alone has brought, once it is asked
+        if problems:  # wake an idle daemon, so that it logs problems that arose while it slept
             control.nudge(store.folder, "status")
         if upload is not None:
             batches = _stories(store, upload, since)
@@ -121,7 +121,7 @@ def log(
 
 
 def _parse_until(text: str | None, since_wall_s: float) -> float:
-    """After --since, a time of day means the first that follows it."""
+    """Parse --until. With --since, a time of day means the first one after that moment."""
     if text is None:
         return math.inf
     bounded = since_wall_s > 0
@@ -135,7 +135,7 @@ def _parse_until(text: str | None, since_wall_s: float) -> float:
 
 
 def _news(store: Store, since_wall_s: float, first: list[Entry]) -> Iterator[Iterable[Entry]]:
-    """Each time, the entries that have come since the last."""
+    """Yield batches for ever, each with the entries logged since the previous batch."""
     last_id = 0
 
     def fresh() -> Iterator[Entry]:
@@ -150,7 +150,7 @@ def _news(store: Store, since_wall_s: float, first: list[Entry]) -> Iterator[Ite
 
 
 def _stories(store: Store, called: str, since_wall_s: float) -> Iterator[Iterable[Entry]]:
-    """Each time, what has not been told yet. A name can stand for several uploads."""
+    """Like `_news`, but for the stories of the uploads that an id or a name refers to."""
     ids, running = uploads_called(store, called), control.nudge(store.folder)
     told: set[object] = set()
     while True:
@@ -161,7 +161,8 @@ def _stories(store: Store, called: str, since_wall_s: float) -> Iterator[Iterabl
             if entry.wall_s + entry.event.details.get("lasted_s", 0) >= since_wall_s
         }
         yield [entry for key, entry in entries.items() if key not in told]
-        told, running = told | entries.keys(), True  # from here on the log itself says so
+        told |= entries.keys()
+        running = True  # if the daemon stops or starts from now on, the log will show it
 
 
 def _as_json(entry: Entry) -> str:
@@ -180,7 +181,7 @@ def _as_json(entry: Entry) -> str:
 
 
 def _trace_lines(samples: Sequence[Sample]) -> Iterator[str]:
-    """A row for each change. A rate measured by sending is placed over the time it was sent."""
+    """Yield CSV with a row for each change. A measured rate covers the time of its transfer."""
     if not samples:
         raise OpecdError("the log holds no link states yet: run the daemon first")
     rows: dict[float, tuple[float, float]] = {}

@@ -15,7 +15,7 @@ from opecd.errors import InputError, OpecdError
 from opecd.model.reasons import Reason
 from opecd.text import count, printable
 
-_NEWS_OF_A_RELOAD = ("old-files-wait", "watch-missing", "watch-unreadable")
+_PROBLEMS_SHOWN_AFTER_RELOAD = ("old-files-wait", "watch-missing", "watch-unreadable")
 
 
 @click.command()
@@ -110,7 +110,7 @@ def reload() -> None:
 
 
 def reload_daemon(config: Config) -> bool:
-    """Says what came of it. False if no daemon is running."""
+    """Reload the daemon and print the result. Returns False if no daemon is running."""
     status = daemon_status(config, "reload")
     if status is None:
         return False
@@ -120,6 +120,6 @@ def reload_daemon(config: Config) -> bool:
     blocked = " Blocked uploads still wait for `opecd retry`." if status["queue"]["blocked"] else ""
     say(f"Reloaded.{blocked}")
     for problem in status["problems"]:
-        if problem["code"] in _NEWS_OF_A_RELOAD:
+        if problem["code"] in _PROBLEMS_SHOWN_AFTER_RELOAD:
             say(printable(problem["message"]))
     return True

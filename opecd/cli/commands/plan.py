@@ -34,7 +34,7 @@ def plan(name: str | None, used_bytes: int | None) -> None:
     if used_bytes is not None:
         if name is None and len(plans) > 1:
             raise InputError(f"name the plan whose count to set: {', '.join(plans)}")
-        # The daemon owns the ledger, and takes the figure from here whenever it next looks.
+        # Only the daemon writes the ledger. It picks this figure up when it next wakes.
         with open_store(client.config) as store, store.transaction():
             count = {(name or next(iter(plans))).casefold(): (used_bytes, time.time())}
             store.settings.set("used_bytes", (store.settings.get("used_bytes") or {}) | count)

@@ -123,7 +123,7 @@ def _summary_lines(summary: "WakeSummary") -> Iterator[str]:
 
 
 def _run_daemon(config: Config, verbose: bool, once: "Once | None" = None) -> None:
-    gc.disable()  # all that starting up makes will stay
+    gc.disable()  # start-up creates almost no garbage; `run_daemon` enables it again
     from opecd.cli.daemon import run_daemon
 
     run_daemon(config, verbose, once)

@@ -62,7 +62,7 @@ def status(as_json: bool, watch: bool) -> None:
 
 
 def status_lines(status: Status) -> Iterator[str]:
-    """Is anything wrong; what arrived last; what waits; and then the links and the limits."""
+    """The status as text: problems, the last arrival, the queue, the links, and the limits."""
     yield from _trouble(status)
     yield ""
     yield from labelled("Arrived", [_last_arrival(status["last_arrival"])])
@@ -149,7 +149,7 @@ def _link_cells(link: LinkStatus, decision: DecisionStatus) -> tuple[str, ...]:
         kind += f" {link['signal']:.0%}"
     rate = "-" if link["learned_rate_bps"] is None else format_rate(link["learned_rate_bps"] / 8)
     state = link["reason"]
-    if link["usable"] and link["reason_code"] == decision["reason_code"]:  # it is said above
+    if link["usable"] and link["reason_code"] == decision["reason_code"]:  # the Queue lines give it
         state = "sending" if link["name"] == decision["link"] else "ready"
     return link["name"], kind, rate, state
 

@@ -37,9 +37,9 @@ def wait(names: tuple[str, ...], timeout: float | None) -> None:
 def follow(
     client: Client, ids: Sequence[int], timeout_s: float | None = None, patient: bool = True
 ) -> None:
-    """A bar on a terminal; elsewhere a line whenever the reason changes.
+    """Wait for uploads, showing a bar on a terminal, or elsewhere a line for each new reason.
 
-    Unless it is patient, it gives up on a destination that refuses uploads.
+    If `patient` is false, give up as soon as a destination refuses uploads.
     """
     shown = None
 

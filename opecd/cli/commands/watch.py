@@ -63,7 +63,7 @@ def watch(folder: str, delete: bool, **options: Any) -> None:
 
 
 def _add_section(path: Path, keys: dict[str, Any]) -> Config:
-    """Nothing is written unless the whole file would load."""
+    """Append a [[watch]] section, but only if the resulting configuration is valid."""
     if load_config(path).watch_at(keys["path"]):
         raise InputError(f"{keys['path']} is watched already: change its [[watch]] in {path}")
     section = "".join(f"{key} = {toml_value(value)}\n" for key, value in keys.items())
