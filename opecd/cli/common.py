@@ -11,7 +11,6 @@ import click
 from opecd.client.configuration import usable_config
 from opecd.config.load import SYSTEM_CONFIG, find_config, load_config, user_config
 from opecd.config.model import Config
-from opecd.device.clock import SystemClock
 from opecd.errors import InputError
 from opecd.text import printable
 
@@ -91,6 +90,7 @@ def toml_value(value: object) -> str:
 
 
 def open_store(config: Config) -> "Store":
+    from opecd.device.clock import SystemClock
     from opecd.store.store import Store
 
     return Store.open(config.state_dir, SystemClock())

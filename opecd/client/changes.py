@@ -12,7 +12,6 @@ from opecd.store.events import Event, EventKind
 from opecd.store.sources import SourceKind
 from opecd.store.states import OWED, UNFINISHED, SourceState, State
 from opecd.store.store import Store
-from opecd.uploads.following import follow
 from opecd.uploads.lifecycle import Lifecycle
 
 
@@ -63,6 +62,8 @@ def cancel(store: Store, ids: Sequence[int] | None, discard: bool) -> Cancelled:
 def retry(
     store: Store, config: Config, ids: Sequence[int] | None, deadline_s: float | None
 ) -> Retried:
+    from opecd.uploads.following import follow  # `add` does not need it
+
     retried, lifecycle = 0, Lifecycle(store)
     with store.transaction():
         failed = store.queue.each(State.BLOCKED, State.DEFERRED, State.MISSING)

@@ -6,7 +6,6 @@ from pathlib import Path
 from opecd.config.load import find_config, load_config
 from opecd.config.model import Config
 from opecd.errors import InputError
-from opecd.store import good_config
 
 
 def usable_config(given: Path | None, warn: Callable[[str], object]) -> Config:
@@ -15,6 +14,8 @@ def usable_config(given: Path | None, warn: Callable[[str], object]) -> Config:
     try:
         return load_config(path)
     except InputError as error:
+        from opecd.store import good_config
+
         if (config := good_config.load(path)) is None:
             raise
         for line in (*error.args, "using the last good configuration until that is mended"):

@@ -7,7 +7,6 @@ from typing import Any
 import click
 
 from opecd import units
-from opecd.cli.commands.wait import follow
 from opecd.cli.common import Parsed, current_client, open_store
 from opecd.cli.render import say, warn
 from opecd.cli.times import TIME_LEFT
@@ -73,6 +72,8 @@ def add(paths: tuple[str, ...], wait: bool, **options: Any) -> None:
 
     _warn_of_the_cap(client, ids)
     if wait:
+        from opecd.cli.commands.wait import follow
+
         follow(client, ids, patient=False)
     elif sys.stderr.isatty() and not control.nudge(client.config.state_dir):
         say("Queued. The daemon is not running: start it with `opecd run`.", err=True)
