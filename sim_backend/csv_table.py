@@ -154,10 +154,5 @@ def _find_header(
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
-    quoted = '"' in line
-    cells = (
-        next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-        if quoted
-        else line.split(delimiter)
-    )
+    cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     return [cell.strip() for cell in cells]

@@ -46,8 +46,8 @@ CONNECT_S = 2.0
 # Room for the clip of the bump or for its photo, and not for both.
 CAP_BYTES, CLIP_BYTES, PHOTO_BYTES = 8_000_000, 6_900_000, 400_000
 BURST_BYTES = 64_000
-PATIENCE_S = 60.0
-LOOK_EVERY_S = 0.05
+TIMEOUT_S = 60.0
+POLL_S = 0.05
 
 
 class Audience(Protocol):
@@ -171,14 +171,13 @@ class Demo:
         started: Future[EngineControl] = Future()
 
         def world(store: Store) -> World:
-            device = self._device
             return World(
-                device,
+                self._device,
                 ThreadExecutor(),
                 LocalFiles(store),
                 open_transport,
-                lambda k, m: ShapedLine(k, m, device),
-                radios=device,
+                partial(ShapedLine, device=self._device),
+                radios=self._device,
             )
 
         def run_daemon() -> None:
@@ -192,12 +191,12 @@ class Demo:
         threading.Thread(target=self._receiver.serve_forever, daemon=True).start()
         daemon = threading.Thread(target=run_daemon, daemon=True)
         daemon.start()
-        self._engine = started.result(PATIENCE_S)
+        self._engine = started.result(TIMEOUT_S)
         try:
             yield
         finally:
             self._engine.stop()
-            daemon.join(PATIENCE_S)
+            daemon.join(TIMEOUT_S)
             self._receiver.shutdown()
             self._receiver.server_close()
 
@@ -229,11 +228,11 @@ class Demo:
         return upload is not None and upload.state is State.DONE
 
     def _until(self, happened: Callable[[], bool]) -> None:
-        give_up_s = time.monotonic() + PATIENCE_S
+        give_up_s = time.monotonic() + TIMEOUT_S
         while not happened():
             if time.monotonic() > give_up_s:
                 raise OpecdError("the demo is stuck; the lines above say what it is waiting for")
-            time.sleep(LOOK_EVERY_S)
+            time.sleep(POLL_S)
 
     def _check(self, name: str, digest: str) -> CheckedFile:
         copies = [upload for upload in self._receiver.uploads if upload.name == name]

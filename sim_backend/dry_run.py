@@ -27,15 +27,15 @@ PROBLEMS_EVERY_S = 600.0
 
 
 class DryRun:
-    def __init__(self, config: Config, real_clock: Clock, speed: float, listener: Listener) -> None:
-        self.clock = VirtualClock.continuing(real_clock, speed)
+    def __init__(self, config: Config, real: Clock, speed: float, listener: Listener) -> None:
+        self.clock = VirtualClock(real.boot_id(), real.uptime_s(), real.wall_s(), speed)
         self._config = config
         self._listener = listener
         self._store = Store.scratch_copy(config.state_dir, self.clock)
         self._ledger = Ledger.scratch_copy(config.state_dir / LEDGER_FILE)
         found = scan_once(self._store, config)
-        passing = set(file_problems(config, self._store))  # these are looked at again and again
-        self._folder_problems = [p for p in found if p not in passing]
+        rechecked = set(file_problems(config, self._store))  # these are looked at again and again
+        self._folder_problems = [p for p in found if p not in rechecked]
 
     def over_scenario(
         self, scenario: Scenario, seed: int, workload: Periodic | None, for_s: float | None
@@ -59,26 +59,26 @@ class DryRun:
 
         def tell(event: Event) -> None:
             # The first look "ends" what only the real device or server could show. It may well stand.
-            if looked or event.details.get("phase") != "ended":
+            if checked or event.details.get("phase") != "ended":
                 self._listener(event)
 
-        looked, listeners = False, (stop_when_finished, tell)
+        checked, listeners = False, (stop_when_finished, tell)
         rig = Rig(self._config, self._store, self._ledger, self.clock, surroundings, listeners)
         if workload:
             self._add_file(rig, workload, 0)
-        self._look_for_problems(rig)
-        looked = True
+        self._check_problems(rig)
+        checked = True
         with suppress(KeyboardInterrupt):  # Ctrl-C still gets its summary
             rig.run(for_s)
         return rig.summary()
 
-    def _look_for_problems(self, rig: Rig) -> None:
+    def _check_problems(self, rig: Rig) -> None:
         problems = current_problems(
             self._config, self._store, rig.engine.state(), rig.engine.explain
         )
         rig.engine.note_problems([*problems, *self._folder_problems])
         next_s = self.clock.elapsed_s + PROBLEMS_EVERY_S
-        rig.executor.at(next_s, lambda: self._look_for_problems(rig))
+        rig.executor.at(next_s, lambda: self._check_problems(rig))
 
     def _add_file(self, rig: Rig, workload: Periodic, number: int) -> None:
         config = self._config

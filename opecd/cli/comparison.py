@@ -15,6 +15,7 @@ from typing import Any
 import click
 
 from opecd.cli.render import say, show_progress, table
+from opecd.config.model import DEFAULT_LIMITS
 from opecd.config.tables import one_of
 from opecd.errors import InputError
 from opecd.installation import missing_extra
@@ -23,7 +24,7 @@ from opecd.text import printable
 from opecd.units import format_duration, format_energy, format_power, format_size
 from sim_backend.analysis.baselines import POLICY_NAMES
 from sim_backend.analysis.bounds import hindsight, long_run_bounds
-from sim_backend.analysis.replay import DEFAULT_BURST_J, simulate
+from sim_backend.analysis.replay import simulate
 from sim_backend.analysis.workers import side_by_side
 from sim_backend.runs.engine_run import check_runnable
 from sim_backend.runs.results import OnProgress, Result, SlotRecord
@@ -181,7 +182,7 @@ def _bounds(
     least_j, reward = long_run_bounds(scenario, draw)
     limits, slot_s = scenario.limits, scenario.slot_s
     burst_j = (
-        (0 if scenario.paper_model else DEFAULT_BURST_J)
+        (0 if scenario.paper_model else DEFAULT_LIMITS.burst_j)
         if math.isinf(limits.burst_j)
         else limits.burst_j
     )

@@ -142,9 +142,7 @@ def _chunk_size(protocol: str) -> Parser[int]:
     return lambda value: int(parse(value))
 
 
-def read_destination(
-    name: str, table: Table, folder: Path, state_dir: Path | None = None
-) -> Destination:
+def read_destination(name: str, table: Table, folder: Path, state_dir: Path) -> Destination:
     if not _DESTINATION_NAME.fullmatch(name):
         table.refuse("", "a destination's name is up to 64 letters, digits, dots and dashes")
     command = table.get("command", command_from(folder), ())
@@ -183,7 +181,7 @@ def read_destination(
         "metadata": _read_metadata(table.table("metadata")),
         "command": command,
         "env": _read_env(table.table("env"), secret),
-        "state_dir": str(state_dir or ""),
+        "state_dir": str(state_dir),
     }
     applies_to = {"headers": _HTTP, "metadata": ("tus",), "env": _PROGRAMS}
     for key, parse, protocols in keys:
@@ -195,10 +193,9 @@ def read_destination(
             table.refuse(key, f"does not apply to {address.protocol} destinations")
     if "client_key" in table and "client_cert" not in table:
         table.refuse("client_key", "needs client_cert, the certificate that it belongs to")
-    if "client_cert" in table and settings.get("endpoint", address.url).startswith("http:"):
-        table.refuse("client_cert", "needs an https address: plain HTTP has no certificates")
-    if "server_cert" in table and settings.get("endpoint", address.url).startswith("http:"):
-        table.refuse("server_cert", "needs an https address: plain HTTP has no certificates")
+    for key in ("client_cert", "server_cert"):
+        if key in table and settings.get("endpoint", address.url).startswith("http:"):
+            table.refuse(key, "needs an https address: plain HTTP has no certificates")
     endpoint_host = urlsplit(settings.get("endpoint", "")).hostname or ""
     if settings.get("addressing") == "host" and re.fullmatch(r"[0-9.]+|.*:.*", endpoint_host):
         table.refuse("addressing", '"host" needs an endpoint with a name, not an IP address')

@@ -70,13 +70,12 @@ def load_config(path: Path, values: dict[str, Any] | None = None) -> Config:
     with read_toml(path, values) as top:
         config = _read_settings(top, path)
         config = _with_destinations(top, config, path.parent)
-        config = replace(
+        return replace(
             config,
             links=tuple(read_link(table, config) for table in top.tables("link")),
             watches=read_watches(top.tables("watch"), config, path.parent),
             heartbeat=read_heartbeat(top, config),
         )
-    return config
 
 
 def _read_settings(top: Table, path: Path) -> Config:

@@ -46,7 +46,7 @@ class Table:
     """One TOML table. Keys match in any letter case, and one that nobody asks for is a mistake."""
 
     def __init__(self, values: dict[str, Any], place: str, mistakes: list[tuple[str, str]]) -> None:
-        self.place = place
+        self._place = place
         self._values = values
         self._mistakes = mistakes
         self._asked: set[str] = set()
@@ -106,7 +106,7 @@ class Table:
         return self._children[-1]
 
     def _place_of(self, key: str) -> str:
-        return ".".join(part for part in (self.place, key) if part)
+        return ".".join(part for part in (self._place, key) if part)
 
 
 @contextmanager

@@ -12,7 +12,6 @@ from opecd import units
 from opecd.config.destinations import path_from
 from opecd.config.model import Config, Watch
 from opecd.config.naming import name_template
-from opecd.config.secrets import Secret
 from opecd.config.tables import (
     Table,
     above_zero,
@@ -81,12 +80,9 @@ def _own_files_in(folder: Path, config: Config) -> frozenset[str]:
     """A watch must not upload, and then delete, the configuration, a secret or the queue."""
     own = [config.path, config.state_dir, config.metrics_folder]
     for destination in config.destinations.values():
-        values = (
-            *(getattr(destination, f.name) for f in fields(destination)),
-            *destination.secrets,
-        )
+        values = (getattr(destination, f.name) for f in fields(destination))
         own += [value for value in values if isinstance(value, Path)]
-        own += [Path(v.locator) for v in values if isinstance(v, Secret) and v.source == "file"]
+        own += [Path(secret.locator) for secret in destination.secrets if secret.source == "file"]
     real_folder, real = os.path.realpath(folder), (Path(os.path.realpath(p)) for p in own if p)
     return frozenset(str(p.relative_to(real_folder)) for p in real if p.is_relative_to(real_folder))
 

@@ -9,8 +9,10 @@ _TIMEX_BYTES = 512  # larger than struct timex on every architecture
 
 
 class SystemClock:
-    def boot_id(self) -> str:
-        return _boot_id()
+    @staticmethod
+    @cache
+    def boot_id() -> str:
+        return Path("/proc/sys/kernel/random/boot_id").read_text().strip()
 
     def uptime_s(self) -> float:
         return time.clock_gettime(time.CLOCK_BOOTTIME)
@@ -33,8 +35,3 @@ class SystemClock:
         # All zeroes asks for no change, which needs no privilege.
         state = ctypes.CDLL(None).adjtimex(ctypes.create_string_buffer(_TIMEX_BYTES))
         return state not in (-1, _TIME_ERROR)
-
-
-@cache
-def _boot_id() -> str:
-    return Path("/proc/sys/kernel/random/boot_id").read_text().strip()

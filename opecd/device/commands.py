@@ -43,8 +43,8 @@ def run_command(command: Sequence[str], timeout_s: float) -> str:
         raise CommandFailed(f"{program} timed out, and was killed after {timeout_s:g} s")
     if status:
         ending = f"ended with status {status}" if status > 0 else f"died of signal {-status}"
-        last_words = excerpt((complaint.strip() or printed.strip()).rpartition("\n")[2])
-        raise CommandFailed(f"{program} {ending}" + (f": {last_words}" if last_words else ""))
+        last_line = excerpt((complaint.strip() or printed.strip()).rpartition("\n")[2])
+        raise CommandFailed(f"{program} {ending}" + (f": {last_line}" if last_line else ""))
     return printed
 
 

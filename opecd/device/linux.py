@@ -68,7 +68,7 @@ class LinuxDevice:
         self._links: tuple[Link, ...] = ()
         self._doubts: list[Problem] = []
         self._signal_read_s = time.monotonic()
-        self._look_again: int | None = None
+        self._refresh_fd: int | None = None
         self._lock = threading.Lock()
         # Listen before the first look, so that no change falls between them.
         self._events = listen_for_changes()
@@ -80,9 +80,9 @@ class LinuxDevice:
                 self._refresh()
         battery = self._battery.read(self._config.battery_command)
         stale = time.monotonic() - self._signal_read_s >= SIGNAL_FRESH_S
-        if stale and self._look_again is not None and any(link.signal for link in self._links):
+        if stale and self._refresh_fd is not None and any(link.signal for link in self._links):
             self._signal_read_s = time.monotonic()
-            os.eventfd_write(self._look_again, 1)
+            os.eventfd_write(self._refresh_fd, 1)
         counters = psutil.net_io_counters(pernic=True, nowrap=False)
         links = tuple(
             self._switching.show(self._measured(_counted(link, counters.get(link.name))))
@@ -130,12 +130,12 @@ class LinuxDevice:
         if remember:
             self._memory.allow_saving()
         self._on_change = on_change
-        self._look_again = os.eventfd(0, os.EFD_NONBLOCK)
+        self._refresh_fd = os.eventfd(0, os.EFD_NONBLOCK)
         if self._events is None:
             log.warning("no link events from the kernel; looking every %g s instead", POLL_S)
-        arguments = (self._look_again, _listen_to_managers())
+        arguments = (self._refresh_fd, _listen_to_managers())
         # A manager may have spoken between the first look and the subscription.
-        os.eventfd_write(self._look_again, 1)
+        os.eventfd_write(self._refresh_fd, 1)
         threading.Thread(target=self._follow, args=arguments, name="device", daemon=True).start()
 
     def close(self) -> None:
@@ -144,7 +144,7 @@ class LinuxDevice:
         self._battery.finish_reading()
         self._switching.close()
         self._draw.close()
-        if self._events and self._look_again is None:
+        if self._events and self._refresh_fd is None:
             self._events.close()
 
     def _turn(self, link: Link, on: bool) -> None:
@@ -154,7 +154,7 @@ class LinuxDevice:
             self._switching.turn(link, CommandSwitch(rule) if rule.up else managed, on)
 
     def _link_behind(self, switch: str) -> Link | None:
-        if self._look_again is None:
+        if self._refresh_fd is None:
             self._refresh()
         return next((link for link in self._links if link.switch == switch), None)
 
@@ -163,16 +163,16 @@ class LinuxDevice:
             return link
         return replace(link, power_w=power_w, power_source="measured")
 
-    def _follow(self, look_again: int, bus: SystemBus | None) -> None:
+    def _follow(self, refresh_fd: int, bus: SystemBus | None) -> None:
         unsure = False
         while True:
-            sources = [look_again, *(source.fileno() for source in (self._events, bus) if source)]
+            sources = [refresh_fd, *(source.fileno() for source in (self._events, bus) if source)]
             pending = unsure or any(link.held is Reason.CONNECTING for link in self._links)
             timeout_s = POLL_S if pending or not self._events else None if bus else BUS_RETRY_S
             if select.select(sources, [], [], timeout_s)[0]:
                 time.sleep(SETTLE_S)
             with suppress(BlockingIOError):
-                os.eventfd_read(look_again)
+                os.eventfd_read(refresh_fd)
             with suppress(OSError):  # drained, or overrun: either way we look again
                 while self._events:
                     self._events.recv(65536)
@@ -183,7 +183,7 @@ class LinuxDevice:
                     bus = _listen_to_managers()
             except BusError:
                 bus = None
-            before = _essentials(self._links)
+            before = _without_signal(self._links)
             try:
                 self._refresh()
                 unsure = False
@@ -191,7 +191,7 @@ class LinuxDevice:
                 if not unsure:
                     log.warning("%s", error)
                 self._links, unsure = (), True
-            if _essentials(self._links) != before:
+            if _without_signal(self._links) != before:
                 self._on_change()
 
     def _refresh(self) -> None:
@@ -232,7 +232,7 @@ def _radio_of(link: Link) -> str:
     return link.switch or (link.name if link.ssid else link.network)
 
 
-def _essentials(links: tuple[Link, ...]) -> list[Link]:
+def _without_signal(links: tuple[Link, ...]) -> list[Link]:
     return [replace(link, signal=None, signal_dbm=None, bitrate=None) for link in links]
 
 

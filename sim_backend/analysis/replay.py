@@ -11,9 +11,6 @@ from sim_backend.runs.results import OnProgress, Result, SlotRecord
 from sim_backend.runs.slot_model import run_slot_model
 from sim_backend.scenarios.scenario import Draw, Scenario
 
-# The paper's rule knows no burst. Every other policy needs one, for the budget to bind.
-DEFAULT_BURST_J = DEFAULT_LIMITS.burst_j
-
 
 def simulate(
     scenario: Scenario,
@@ -28,8 +25,11 @@ def simulate(
     v = policy.v
     if policy_name == "paper" and v is not None and is_plain(scenario) and records is None:
         return run_paper_model(scenario, draw, v, progress)
+    # The paper's rule has no burst. Every other policy needs one, or the budget would not limit it.
     if policy_name != "paper" and math.isinf(scenario.limits.burst_j):
-        scenario = replace(scenario, limits=replace(scenario.limits, burst_j=DEFAULT_BURST_J))
+        scenario = replace(
+            scenario, limits=replace(scenario.limits, burst_j=DEFAULT_LIMITS.burst_j)
+        )
     if policy_name in BASELINES:  # they know a cap, and nothing of pacing
         scenario = replace(scenario, plan=replace(scenario.plan, burst_bytes=math.inf))
     if scenario.paper_model:

@@ -22,15 +22,7 @@ from opecd.units import format_duration, format_energy, format_size
 from sim_backend.analysis.workers import side_by_side
 from sim_backend.runs.engine_run import EngineRun, Start
 from sim_backend.runs.results import OnProgress
-from sim_backend.scenarios.processes import Recorded
-from sim_backend.scenarios.scenario import (
-    BILLING_PERIOD_S,
-    Draw,
-    LinkModel,
-    Scenario,
-    Stream,
-    cellular,
-)
+from sim_backend.scenarios.scenario import BILLING_PERIOD_S, Draw, Scenario, Stream, recorded_links
 
 # The stretch that is replayed is within all of these, which hold a run to about a second.
 FILES_MAX = 200
@@ -126,9 +118,8 @@ def _stretch(
     changes = [n for n, up in enumerate(ups) if not n or up != ups[n - 1]]
     longest_s = min(STRETCH_S_MAX, SLOTS_MAX * slot_s)
     samples = _from(samples[changes[-LINK_CHANGES_MAX:][0] :], samples[-1].time_s - longest_s)
-    uploads = store.find.added(samples[0].wall_s - slot_s, samples[-1].wall_s, FILES_MAX, True)[
-        ::-1
-    ]
+    uploads = store.find.added(samples[0].wall_s - slot_s, samples[-1].wall_s, FILES_MAX, True)
+    uploads.reverse()
     if uploads:
         samples = _from(samples, samples[-1].time_s - samples[-1].wall_s + uploads[0].added_wall_s)
     return samples, uploads
@@ -170,10 +161,9 @@ def _replay(
     used_bytes: float,
 ) -> _Replay:
     edges_s = np.array([sample.time_s for sample in samples]) - samples[0].time_s
-    links = (
-        cellular("wwan0", Recorded(edges_s, np.array([s.cellular_rate for s in samples[:-1]]))),
-        LinkModel("wlan0", Recorded(edges_s, np.array([s.wifi_rate for s in samples[:-1]]))),
-    )
+    modem = np.array([sample.cellular_rate for sample in samples[:-1]])
+    wifi = np.array([sample.wifi_rate for sample in samples[:-1]])
+    links = recorded_links(edges_s, modem, wifi)
     kinds = list(dict.fromkeys(upload.terms for upload in uploads))
     destination = config.destinations.get(uploads[-1].terms.destination)
     scenario = Scenario(

@@ -11,7 +11,6 @@ import numpy as np
 from opecd.config.model import Config, Destination, LinkRule
 from opecd.model.jobs import Job
 from opecd.net.line import Line
-from opecd.policy.accounts import Accounts
 from opecd.policy.decide import Policy
 from opecd.policy.paper import PACKET_BYTES
 from opecd.store import schema
@@ -20,7 +19,7 @@ from opecd.store.ledger import Ledger
 from opecd.store.store import Store
 from opecd.transports.catalogue import transport_class
 from sim_backend.runs.results import OnProgress, Result, SlotRecord
-from sim_backend.runs.rig import SLEEP_S_MAX_WATCHFUL, Rig
+from sim_backend.runs.rig import DAEMON_SLEEP_S_MAX, Rig
 from sim_backend.runs.streams import DESTINATION, Streams
 from sim_backend.runs.surroundings import Drawn
 from sim_backend.scenarios.processes import Floats, check_count
@@ -49,22 +48,7 @@ class _Traffic:
     """In one of the scenario's slots."""
 
     link: str = ""
-    active_s: float = 0.0
-    wire_bytes: int = 0
     metered_bytes: int = 0
-
-
-class _UnwrittenLedger(Ledger):
-    """Nothing here is killed or started again, and the writing is a tenth of a run's time."""
-
-    def save(self, accounts: Accounts, booked_j: float, counted_bytes: float) -> None:
-        pass
-
-    def book_bytes(self, total_bytes: float) -> None:
-        pass
-
-    def settle(self, accounts: Accounts) -> None:
-        pass
 
 
 def check_runnable(scenario: Scenario, draw: Draw) -> None:
@@ -97,18 +81,18 @@ class EngineRun:
         self.rig = Rig(
             config,
             Store(config.state_dir, Database.in_memory(schema.QUEUE), clock),
-            _UnwrittenLedger(Database.in_memory(schema.LEDGER)),
+            Ledger(Database.in_memory(schema.LEDGER)),
             clock,
             self._drawn,
             [lambda event: streams.note(event, clock.elapsed_s)],
             policy,
-            SLEEP_S_MAX_WATCHFUL if scenario.battery else SLEEP_S_MAX,
+            DAEMON_SLEEP_S_MAX if scenario.battery else SLEEP_S_MAX,
+            self._note_traffic,
         )
         self.rig.engine.accounts.cap_of(scenario.plan.name).used_bytes = start.used_bytes
-        self.rig.on_carry = self._note_traffic
         self._traffic: defaultdict[int, _Traffic] = defaultdict(_Traffic)
-        # For each of the engine's own slots, which events cut short and idleness draws out:
-        # its end, the backlog and the battery as it began, and the debt and the energy by its end.
+        # One row for each of the engine's own slots, which vary in length: its end time, the
+        # backlog and the battery at its start, and the debt and the energy used by its end.
         self._states: list[tuple[float, float, float, float, float]] = [(0, 0, 0, 0, 0)]
 
     def run(self, policy_name: str, progress: OnProgress) -> Result:
@@ -183,8 +167,6 @@ class EngineRun:
                 backlog_bytes,
                 debt_j,
                 energy_j,
-                traffic.active_s,
-                traffic.wire_bytes,
                 percent,
                 traffic.metered_bytes,
                 deliveries.get(slot, ()),
@@ -210,8 +192,6 @@ class EngineRun:
     def _note_traffic(self, line: Line, job: Job, wire_bytes: int, time_s: float) -> None:
         traffic = self._traffic[self._slot_at(self._clock.elapsed_s - time_s / 2)]
         traffic.link = line.link.name
-        traffic.active_s += time_s
-        traffic.wire_bytes += wire_bytes
         if self.rig.radios.is_billed(line.link):
             traffic.metered_bytes += wire_bytes
             self._streams.of_file(job.name).cellular_bytes += wire_bytes

@@ -47,8 +47,6 @@ class SlotRecord(NamedTuple):
     backlog_bytes: float
     debt_j: float
     energy_j: float
-    active_s: float
-    sent_bytes: float
     battery_percent: float | None
-    metered_bytes: float = 0.0
+    metered_bytes: float
     deliveries: tuple[int, ...] = ()  # the stream of each file that arrived

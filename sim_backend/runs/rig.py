@@ -26,7 +26,7 @@ from sim_backend.world.radios import SimulatedRadios, Surroundings
 from sim_backend.world.transport import SimulatedNetwork
 
 # As in the daemon, which hears nothing of a battery as it drains or charges.
-SLEEP_S_MAX_WATCHFUL = 300.0
+DAEMON_SLEEP_S_MAX = 300.0
 
 
 @dataclass
@@ -71,19 +71,16 @@ class Rig(Supervisor):
         surroundings: Surroundings,
         listeners: Sequence[Listener] = (),
         policy: Policy | None = None,
-        sleep_s_max: float = SLEEP_S_MAX_WATCHFUL,
+        sleep_s_max: float = DAEMON_SLEEP_S_MAX,
+        on_carry: Callable[[Line, Job, int, float], None] = lambda line, job, size, time_s: None,
     ) -> None:
         self.store = store
         self.clock = clock
-        self.executor = executor = VirtualExecutor(clock)
-        executor.tells_progress = False
-        self.radios = radios = SimulatedRadios(surroundings, clock, executor)
-        # Told of each step of a transfer: its bytes on the wire, and the time that it took.
-        self.on_carry: Callable[[Line, Job, int, float], None] = lambda line, job, size, time_s: (
-            None
+        self.executor = executor = VirtualExecutor(clock, reports_progress=False)
+        self.radios = radios = SimulatedRadios(
+            surroundings, clock, executor, lambda: self.engine.wake()
         )
-        network = SimulatedNetwork(clock, executor, radios, keep_content=False)
-        network.on_carry = self._count_bytes
+        network = SimulatedNetwork(clock, executor, surroundings, self._count_bytes)
         world = World(
             radios,
             executor,
@@ -96,8 +93,8 @@ class Rig(Supervisor):
             sleep_s_max=sleep_s_max,
         )
         self._listeners = (self._count_event, *listeners)
-        self.engine = Engine(config, store, ledger, world, self, random.Random(0))
-        radios.on_change = self.engine.wake
+        self.engine: Engine = Engine(config, store, ledger, world, self, random.Random(0))
+        self._on_carry = on_carry
         self._plans = config.plans
         self._summary = Summary()
         self._stopped = False
@@ -173,7 +170,6 @@ class Rig(Supervisor):
                 self._summary.free_bytes += size_bytes
             else:
                 self._summary.metered_bytes += size_bytes
-                self._summary.billed_bytes[plan.name, plan.next_renewal(end_s - time_s)] += (
-                    size_bytes
-                )
-        self.on_carry(line, job, size_bytes, time_s)
+                renews_s = plan.next_renewal(end_s - time_s)
+                self._summary.billed_bytes[plan.name, renews_s] += size_bytes
+        self._on_carry(line, job, size_bytes, time_s)

@@ -136,7 +136,7 @@ def run_slot_model(
         )
         queued += (backlog_bytes := queue.size_bytes)
 
-        link, energy_j, active_s, size = None, 0.0, 0.0, 0.0
+        link, energy_j, size = None, 0.0, 0.0
         radio = decision.radio if decision else None
         if decision and radio:
             link = position[radio.name]
@@ -154,7 +154,7 @@ def run_slot_model(
                 battery.spend(energy_j)
         if records is not None:
             percent = reading.percent if reading else None
-            state = (link, backlog_bytes, accounts.debt_j, energy_j, active_s, size, percent)
+            state = (link, backlog_bytes, accounts.debt_j, energy_j, percent)
             records.append(SlotRecord(*state, size if radio and radio.metered else 0.0))
         if slot % PROGRESS_SLOTS == PROGRESS_SLOTS - 1:
             progress(PROGRESS_SLOTS)

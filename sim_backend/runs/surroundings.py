@@ -10,7 +10,7 @@ import numpy as np
 from opecd.config.model import LinkRule
 from opecd.device.links.facts import Interface
 from opecd.device.links.rules import rule_for
-from opecd.model.device import Device, Observation
+from opecd.model.device import Device
 from opecd.model.energy import Battery
 from opecd.model.links import Link, LinkKind
 from opecd.model.reasons import Reason
@@ -18,7 +18,7 @@ from sim_backend.scenarios.scenario import DEFAULT_CONNECT_S, Draw, LinkModel, S
 from sim_backend.world.battery import SimulatedBattery
 from sim_backend.world.clock import VirtualClock
 
-LIVE_LOOK_EVERY_S = 1.0
+LIVE_POLL_S = 1.0
 _SET_BY_RULES = ("metered", "power_w", "wake_j", "rate_guess", "idle_power_w", "max_rate", "plan")
 
 
@@ -37,7 +37,7 @@ class Drawn:
         self._changes: list[int] = [*(np.flatnonzero(flips) + 1).tolist(), draw.slots]
         self.cell = SimulatedBattery(scenario.battery) if scenario.battery else None
         self.capacity_j = scenario.battery.capacity_j if scenario.battery else None
-        self.is_off = False  # its battery is empty
+        self._is_off = False  # its battery is empty
         self._spent_j = 0.0
 
     @property
@@ -46,7 +46,7 @@ class Drawn:
         return int(self._clock.elapsed_s / self._slot_s + 1e-7)
 
     def links(self) -> tuple[Link, ...]:
-        if self.is_off:
+        if self._is_off:
             return tuple(replace(link, held=Reason.DOWN) for link in self._links)
         return tuple(k if self.rate(k) else replace(k, held=Reason.NO_CARRIER) for k in self._links)
 
@@ -61,7 +61,7 @@ class Drawn:
         self.cell.spend(spent_j - self._spent_j)
         self._spent_j = spent_j
         battery = self.cell.reading(self._clock.elapsed_s)
-        self.is_off = battery.percent <= 0
+        self._is_off = battery.percent <= 0
         return battery
 
     def rate(self, link: Link) -> float:
@@ -82,20 +82,17 @@ class LiveDevice:
         self._learned_rates = learned_rates
         self.capacity_j = real.observe().capacity_j
 
-    def observe(self) -> Observation:
-        return self._real.observe()
-
     def links(self) -> tuple[Link, ...]:
         return tuple(
             replace(link, held=None) if link.held is Reason.STANDBY else replace(link, switch=None)
-            for link in self.observe().links
+            for link in self._real.observe().links
         )
 
     def next_change_s(self, now_s: float) -> float:
-        return now_s + LIVE_LOOK_EVERY_S
+        return now_s + LIVE_POLL_S
 
     def battery(self, spent_j: float) -> Battery | None:
-        return self.observe().battery
+        return self._real.observe().battery
 
     def rate(self, link: Link) -> float:
         return self._learned_rates.get(link.network) or link.rate_guess

@@ -10,14 +10,12 @@ from numpy.typing import NDArray
 from opecd.errors import InputError
 from opecd.model.energy import CELLULAR_POWER_W, CELLULAR_WAKE_J, WIFI_POWER_W, Limits
 from opecd.model.plans import DataPlan
-from sim_backend.scenarios.processes import Floats, Rates, Workload
+from sim_backend.scenarios.processes import Floats, Rates, Recorded, Workload
 from sim_backend.world.battery import BatteryModel
 
 SLOTS_MAX = 20_000_000
 BILLING_PERIOD_S = 30 * 86400.0
 PROTOCOLS = ("tus", "s3", "sftp", "webdav", "put")
-# The stream of a scenario's own `workload` and `backlog`.
-PLAIN_STREAM = "files"
 # A modem that starts from low power needs about this long to register and connect.
 DEFAULT_CONNECT_S = 20.0
 
@@ -36,6 +34,11 @@ class LinkModel:
 
 def cellular(name: str, rates: Rates) -> LinkModel:
     return LinkModel(name, rates, True, CELLULAR_POWER_W, CELLULAR_WAKE_J)
+
+
+def recorded_links(edges_s: Floats, modem: Floats, wifi: Floats) -> tuple[LinkModel, ...]:
+    """A cellular link and a WiFi link that replay the given rates."""
+    return cellular("wwan0", Recorded(edges_s, modem)), LinkModel("wlan0", Recorded(edges_s, wifi))
 
 
 @dataclass(frozen=True)
@@ -87,7 +90,7 @@ class Scenario:
     def all_streams(self) -> tuple[Stream, ...]:
         if self.streams and not self.workload and not self.backlog_bytes:
             return self.streams
-        return (Stream(PLAIN_STREAM, self.workload, self.deadline_s), *self.streams)
+        return (Stream("files", self.workload, self.deadline_s), *self.streams)
 
     def draw(self, seed: int) -> Draw:
         slots = int(self.duration_s / self.slot_s + 1e-6)

@@ -8,8 +8,7 @@ from opecd.errors import InputError
 from opecd.units import format_duration
 from sim_backend.csv_table import IN_MILLISECONDS, read_columns
 from sim_backend.scenarios.builtin import MBIT
-from sim_backend.scenarios.processes import Recorded
-from sim_backend.scenarios.scenario import LinkModel, Scenario, cellular
+from sim_backend.scenarios.scenario import Scenario, recorded_links
 
 COLUMNS = ("time_s", "wifi_mbps", "cellular_mbps")
 DURATION_S_MAX = 2 * 365 * 86400.0
@@ -26,8 +25,5 @@ def read_trace(path: Path) -> Scenario:
             f"{path}: it would last {format_duration(edges_s[-1])}. "
             f"If the times are in milliseconds, name the column {IN_MILLISECONDS}."
         )
-    links = (
-        cellular("wwan0", Recorded(edges_s, modem * MBIT)),
-        LinkModel("wlan0", Recorded(edges_s, wifi * MBIT)),
-    )
+    links = recorded_links(edges_s, modem * MBIT, wifi * MBIT)
     return Scenario(path.name, links, float(edges_s[-1]))

@@ -1,11 +1,9 @@
 """Simulated links and battery, behind the same interface as the real ones."""
 
-import math
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Protocol
 
-from opecd.model.device import Device, Observation
+from opecd.model.device import Observation
 from opecd.model.energy import CELLULAR_POWER_W, CELLULAR_WAKE_J, WIFI_POWER_W, Battery
 from opecd.model.links import Link, LinkKind
 from opecd.model.reasons import Reason
@@ -14,16 +12,6 @@ WIFI = Link("wlan0", LinkKind.WIFI, "simulated wlan0", False, WIFI_POWER_W)
 CELLULAR = Link(
     "wwan0", LinkKind.CELLULAR, "simulated wwan0", True, CELLULAR_POWER_W, CELLULAR_WAKE_J
 )
-
-
-class RatedDevice(Device, Protocol):
-    def rate(self, link: Link) -> float:
-        """What the link really carries just now, which the engine has to find out by sending."""
-        ...
-
-    def steady_s(self) -> float:
-        """For how much longer that holds."""
-        ...
 
 
 class SimulatedDevice:
@@ -42,6 +30,3 @@ class SimulatedDevice:
 
     def rate(self, link: Link) -> float:
         return self.rates[link.name]
-
-    def steady_s(self) -> float:
-        return math.inf

@@ -17,17 +17,18 @@ INSTANT_S = 1e-5
 class VirtualExecutor:
     """Waiting is what moves the clock. Things that happen meanwhile are scheduled with `at`."""
 
-    def __init__(self, clock: VirtualClock) -> None:
+    def __init__(self, clock: VirtualClock, reports_progress: bool) -> None:
+        """Without `reports_progress`, the engine hears only of checkpoints that it must save."""
         self.horizon_s = 0.0  # a transfer's step must not take the clock past this
-        self.tells_progress = True  # which only bounds what a kill would lose
+        self._reports_progress = reports_progress
         self._clock = clock
         self._inbox: list[Posted] = []
         self._running: deque[tuple[Transfer, Iterator[bool]]] = deque()
         self._agenda: list[tuple[float, int, Callable[[], None]]] = []
         self._order = itertools.count()
 
-    def at(self, elapsed_s: float, happening: Callable[[], None]) -> None:
-        heapq.heappush(self._agenda, (elapsed_s, next(self._order), happening))
+    def at(self, elapsed_s: float, action: Callable[[], None]) -> None:
+        heapq.heappush(self._agenda, (elapsed_s, next(self._order), action))
 
     @property
     def transfers(self) -> int:
@@ -38,11 +39,6 @@ class VirtualExecutor:
 
     def post(self, message: Posted) -> None:
         self._inbox.append(message)
-
-    def abandon(self) -> None:
-        """The process has died: its transfers and its mail go with it."""
-        self._running.clear()
-        self._inbox.clear()
 
     def wait(self, timeout_s: float) -> list[Posted]:
         clock = self._clock
@@ -70,7 +66,7 @@ class VirtualExecutor:
                 if transfer.follower:
                     self.start(transfer.follower)
                     return True
-            if news is None or (news and (self.tells_progress or transfer.awaits_engine)):
+            if news is None or (news and (self._reports_progress or transfer.awaits_engine)):
                 self._inbox.append(transfer)
             return True
         return False

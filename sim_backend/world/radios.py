@@ -16,6 +16,8 @@ from sim_backend.world.executor import VirtualExecutor
 class Surroundings(Protocol):
     """What the device would find with every radio on."""
 
+    capacity_j: float | None  # of the battery, if known
+
     def links(self) -> tuple[Link, ...]: ...
 
     def next_change_s(self, now_s: float) -> float:
@@ -26,9 +28,13 @@ class Surroundings(Protocol):
         """`spent_j` is all that the radios have drawn since the start."""
         ...
 
-    def rate(self, link: Link) -> float: ...
+    def rate(self, link: Link) -> float:
+        """The link's true rate now. The engine can learn it only by sending."""
+        ...
 
-    def steady_s(self) -> float: ...
+    def steady_s(self) -> float:
+        """For how much longer the rates stay the same."""
+        ...
 
     def connect_s(self, link: Link) -> float: ...
 
@@ -37,31 +43,32 @@ class SimulatedRadios(NoRadios):
     """The engine's `Device` and `Radios`. Energy is counted here, and not taken on its word."""
 
     def __init__(
-        self, surroundings: Surroundings, clock: VirtualClock, executor: VirtualExecutor
+        self,
+        surroundings: Surroundings,
+        clock: VirtualClock,
+        executor: VirtualExecutor,
+        on_change: Callable[[], None],
     ) -> None:
-        self.on_change: Callable[[], None] = lambda: None
-        self.rate, self.steady_s = surroundings.rate, surroundings.steady_s
         self.active_j = 0.0  # connecting, waking and sending
         self.idle_j = 0.0
         self._surroundings = surroundings
         self._clock = clock
         self._executor = executor
-        self._links: tuple[Link, ...] = ()
+        self._on_change = on_change
         self._connected_at_s: dict[str | None, float] = {}  # by switch, for those that are raised
         self._last_used_s: dict[str, float] = {}
         self._is_flat = False
         self._counted_s = clock.elapsed_s
-        self._follow()
+        self._links = tuple(map(self._switched, surroundings.links()))
+        executor.at(surroundings.next_change_s(clock.elapsed_s), self._follow)
 
     def observe(self) -> Observation:
         self.count_energy()
         battery = self._surroundings.battery(self.active_j + self.idle_j)
         if self._is_flat != (is_flat := battery is not None and battery.percent <= 0):
             self._is_flat = is_flat
-            self._look()
-        return Observation(
-            self._links, battery, (), getattr(self._surroundings, "capacity_j", None)
-        )
+            self._refresh()
+        return Observation(self._links, battery, (), self._surroundings.capacity_j)
 
     def is_billed(self, link: Link) -> bool:
         """Whether it is metered outside any free hours."""
@@ -69,11 +76,11 @@ class SimulatedRadios(NoRadios):
 
     def switch_on(self, link: Link) -> None:
         self._connected_at_s.setdefault(link.switch, math.inf)
-        self._look()
+        self._refresh()
 
     def switch_off(self, link: Link) -> None:
         self._connected_at_s.pop(link.switch, None)
-        self._look()
+        self._refresh()
 
     def carried(self, link: Link, time_s: float) -> None:
         """The link has been sending for the last `time_s`."""
@@ -94,15 +101,15 @@ class SimulatedRadios(NoRadios):
                 self.idle_j += link.idle_power_w * passed_s
 
     def _follow(self) -> None:
-        self._look()
+        self._refresh()
         self._executor.at(self._surroundings.next_change_s(self._clock.elapsed_s), self._follow)
 
-    def _look(self) -> None:
+    def _refresh(self) -> None:
         self.count_energy()
         before = [(link.attachment, link.held) for link in self._links]
         self._links = tuple(map(self._switched, self._surroundings.links()))
         if before != [(link.attachment, link.held) for link in self._links]:
-            self.on_change()
+            self._on_change()
 
     def _switched(self, link: Link) -> Link:
         if not link.switch:
@@ -116,5 +123,5 @@ class SimulatedRadios(NoRadios):
             self._connected_at_s[link.switch] = math.inf
         elif math.isinf(connected_at_s):
             self._connected_at_s[link.switch] = now_s + self._surroundings.connect_s(link)
-            self._executor.at(self._connected_at_s[link.switch], self._look)
+            self._executor.at(self._connected_at_s[link.switch], self._refresh)
         return replace(link, held=Reason.CONNECTING)

@@ -1,7 +1,7 @@
 """A simulated destination, reached over simulated links on virtual time."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from opecd.config.model import Destination
@@ -12,8 +12,11 @@ from opecd.net.line import Line
 from opecd.transports.base import Transport
 from opecd.transports.catalogue import transport_class
 from sim_backend.world.clock import VirtualClock
-from sim_backend.world.device import RatedDevice
 from sim_backend.world.executor import INSTANT_S, VirtualExecutor
+from sim_backend.world.radios import Surroundings
+
+# Called after each step of a transfer, with its bytes on the wire and the seconds that it took.
+OnCarry = Callable[[Line, Job, float, float], None]
 
 ROUND_TRIP_S = 0.05
 REQUEST_BYTES = 750
@@ -51,7 +54,6 @@ REQUESTS = {
 @dataclass
 class Partial:
     size_bytes: int = 0
-    content: bytearray = field(default_factory=bytearray)
     stored_as: str | None = None
 
 
@@ -59,32 +61,38 @@ class SimulatedNetwork:
     """Carries bytes, and stands for every destination. Like tus, it names uploads itself."""
 
     def __init__(
-        self,
-        clock: VirtualClock,
-        executor: VirtualExecutor,
-        device: RatedDevice,
-        keep_content: bool,
+        self, clock: VirtualClock, executor: VirtualExecutor, links: Surroundings, on_carry: OnCarry
     ) -> None:
-        self.keep_content = keep_content
         self.partials: dict[int, Partial] = {}
-        self.files: dict[tuple[str, str], bytes] = {}
-        # Hooks for whoever injects faults or checks promises. The first may raise.
-        self.before_reply: Callable[[Line, Job], None] = lambda line, job: None
-        self.on_carry: Callable[[Line, Job, float, float], None] = lambda line, job, size, time_s: (
-            None
-        )
+        self.on_carry = on_carry
+        self._stored: set[tuple[str, str]] = set()  # each file's destination and name
         self._clock = clock
         self._executor = executor
-        self._device = device
+        self._links = links
         self._created = 0
 
     def open_transport(self, destination: Destination, line: Line) -> Transport:
         return SimulatedTransport(destination, line, self)
 
-    def create(self) -> int:
+    def create(self, line: Line, job: Job) -> int:
+        """Start an upload and return its id. A dry run continues from the real daemon's progress."""
         self._created += 1
-        self.partials[self._created] = Partial()
+        self.partials[self._created] = Partial(job.streamed_bytes)
         return self._created
+
+    def receive(self, line: Line, job: Job, partial: Partial) -> None:
+        """Confirm all that the job has streamed so far."""
+        partial.size_bytes = job.streamed_bytes
+
+    def finish(
+        self, line: Line, job: Job, destination: Destination, number: int, partial: Partial
+    ) -> str:
+        """Store a complete upload, and return the name that it got."""
+        if partial.stored_as is None:
+            taken = (destination.name, job.name) in self._stored and not destination.overwrite
+            partial.stored_as = name_beside(job.name, f"{number:08x}") if taken else job.name
+            self._stored.add((destination.name, partial.stored_as))
+        return partial.stored_as
 
     def request(
         self, line: Line, job: Job, round_trips: int = 1, size_bytes: int = REQUEST_BYTES
@@ -101,7 +109,7 @@ class SimulatedNetwork:
         """Move as many of these bytes as one step has time for, and say how many."""
         rate = min(self._rate(line), line.link.max_rate) / WIRE_FACTOR
         time_s = min(
-            self._executor.horizon_s - self._clock.elapsed_s, self._device.steady_s(), STEP_S
+            self._executor.horizon_s - self._clock.elapsed_s, self._links.steady_s(), STEP_S
         )
         size_bytes = min(wanted_bytes, max(int(rate * time_s), 0))
         wire_bytes = size_bytes * WIRE_FACTOR
@@ -126,7 +134,7 @@ class SimulatedNetwork:
 
     def _rate(self, line: Line) -> float:
         line.check()
-        if not (rate := self._device.rate(line.link)):
+        if not (rate := self._links.rate(line.link)):
             raise Unreachable(f"{line.link.name} went down")
         return rate
 
@@ -152,10 +160,7 @@ class SimulatedTransport(Transport):
             self.notes.setdefault("chunks", "none")  # a plain server, which takes only whole files
         self._ask(job, self._requests.before)
         if resume.get("partial") not in network.partials:
-            resume = {"partial": network.create()}
-            network.before_reply(self.line, job)
-            if not network.keep_content:  # a dry run goes on from the real daemon's progress
-                network.partials[resume["partial"]].size_bytes = job.streamed_bytes
+            resume = {"partial": network.create(self.line, job)}
             yield Checkpoint(network.partials[resume["partial"]].size_bytes, resume, durable=True)
         partial = network.partials[resume["partial"]]
         while (start := partial.size_bytes) < job.size_bytes:
@@ -170,24 +175,10 @@ class SimulatedTransport(Transport):
                 )
             if chunk and job.streamed_bytes < job.size_bytes:
                 self._ask(job, 1)
-            if network.keep_content:
-                partial.content += b"".join(job.blocks(start, job.streamed_bytes - start))
-            partial.size_bytes = job.streamed_bytes
-            network.before_reply(self.line, job)
+            network.receive(self.line, job, partial)
             yield Checkpoint(partial.size_bytes, resume, durable=bool(chunk))
         self._ask(job, 1 + self._requests.after)
-        if partial.stored_as is None:
-            taken = (
-                self.destination.name,
-                job.name,
-            ) in network.files and not self.destination.overwrite
-            partial.stored_as = (
-                name_beside(job.name, f"{resume['partial']:08x}") if taken else job.name
-            )
-            network.files[self.destination.name, partial.stored_as] = bytes(partial.content)
-            partial.content.clear()
-        network.before_reply(self.line, job)
-        return partial.stored_as
+        return network.finish(self.line, job, self.destination, resume["partial"], partial)
 
     def discard(self, job: Job) -> None:
         self._ask(job, 1)

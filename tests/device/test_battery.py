@@ -51,7 +51,7 @@ def wait(monkeypatch):
 
 
 def test_a_failing_command_is_a_problem_and_its_last_reading_stands_a_while(tmp_path, wait):
-    gauge, monitor = tmp_path / "gauge", BatteryMonitor(Memory(tmp_path))
+    gauge, monitor = tmp_path / "gauge", BatteryMonitor(Memory(tmp_path), lambda: None)
     command = ("cat", str(gauge))
 
     def read():
@@ -95,7 +95,7 @@ def test_only_a_first_reading_is_waited_for_and_news_is_announced(tmp_path, wait
 
 
 def test_after_a_long_rest_a_command_is_waited_for_unless_it_was_failing(tmp_path, wait):
-    gauge, monitor = tmp_path / "gauge", BatteryMonitor(Memory(tmp_path))
+    gauge, monitor = tmp_path / "gauge", BatteryMonitor(Memory(tmp_path), lambda: None)
     command = ("cat", str(gauge))
     for printed, percent in (("90", 90), ("9", 9), ("broken", 9), ("50", 9)):
         gauge.write_text(printed)
@@ -108,7 +108,7 @@ def test_a_battery_that_charges_for_an_hour_and_stays_flat_is_dead(tmp_path, wai
     def is_held(printed):
         memory, accounts = Memory(tmp_path), Accounts()
         memory.allow_saving()
-        battery = BatteryMonitor(memory).read(("echo", printed))
+        battery = BatteryMonitor(memory, lambda: None).read(("echo", printed))
         accounts.note_battery(battery, Limits(battery_floor_percent=15))
         return accounts.battery_low
 

@@ -22,7 +22,7 @@ def connected(name="x0", routes=(DEFAULT,), **facts):
 
 def links(*interfaces, host="203.0.113.1", **settings):
     destinations = {"a": Destination("a", "put", f"http://{host}/")}
-    return classify(interfaces, Config(Path("state"), destinations=destinations, **settings))
+    return classify(interfaces, Config(Path("state"), destinations=destinations, **settings), {})
 
 
 @pytest.mark.parametrize(

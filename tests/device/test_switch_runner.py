@@ -48,7 +48,7 @@ class Modem:
 
 @pytest.fixture
 def modem(tmp_path, monkeypatch):
-    monkeypatch.setattr(switch_runner, "LOOK_EVERY_S", 0.01)
+    monkeypatch.setattr(switch_runner, "POLL_S", 0.01)
     instance = Modem(tmp_path)
     yield instance
     instance.board.close()

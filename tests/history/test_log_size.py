@@ -29,6 +29,8 @@ BOUNDS = {
 class Commute:
     """Cellular all day, and WiFi in the second half of it."""
 
+    capacity_j = None
+
     def __init__(self, clock):
         self._clock, self._device = clock, SimulatedDevice()
 

@@ -62,14 +62,14 @@ def recorded(scenario, draw, policy="opec"):
 
 @given(scenarios(), policies, seeds)
 def test_the_energy_bound_holds_over_every_window(scenario, policy, seed):
-    run = EngineRun(scenario, scenario.draw(seed), policy_named(policy, scenario.slot_s, None))
     steps = []  # as the simulated radios count them: the start, the end, and the energy so far
 
-    def note_step(line, job, wire_bytes, time_s):
-        now_s = run.rig.clock.elapsed_s
-        steps.append((now_s - time_s, now_s, run.rig.radios.active_j))
+    class SteppedRun(EngineRun):
+        def _note_traffic(self, line, job, wire_bytes, time_s):
+            now_s = self.rig.clock.elapsed_s
+            steps.append((now_s - time_s, now_s, self.rig.radios.active_j))
 
-    run.rig.on_carry = note_step
+    run = SteppedRun(scenario, scenario.draw(seed), policy_named(policy, scenario.slot_s, None))
     run.run(policy, lambda slots: None)
     assume(steps)
 

@@ -142,8 +142,10 @@ def test_a_link_on_demand_connects_only_with_coverage_and_pays_for_the_time():
     modem = cellular("wwan0", OnOff(Wandering(1e6), 100, 100, "fixed"))
     modem = replace(modem, on_demand=True, connect_s=30, idle_power_w=0.1)
     scenario, clock = Scenario("field", (modem,), 400), VirtualClock("boot", 0, 0)
-    executor = VirtualExecutor(clock)
-    radios = SimulatedRadios(Drawn(scenario, scenario.draw(0), clock), clock, executor)
+    executor = VirtualExecutor(clock, reports_progress=False)
+    radios = SimulatedRadios(
+        Drawn(scenario, scenario.draw(0), clock), clock, executor, lambda: None
+    )
 
     def link_at(time_s):
         executor.wait(time_s - clock.elapsed_s)

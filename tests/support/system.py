@@ -23,10 +23,8 @@ from opecd.uploads.intake import Intake, Item
 from opecd.uploads.lifecycle import Lifecycle
 from opecd.uploads.local_files import LocalFiles
 from opecd.uploads.recovery import open_checked, open_ledger
-from sim_backend.world.clock import VirtualClock
 from sim_backend.world.device import SimulatedDevice
-from sim_backend.world.executor import VirtualExecutor
-from sim_backend.world.transport import SimulatedNetwork
+from tests.support.virtual import KillableExecutor, RecordingNetwork, UnreliableClock
 
 HOUR, DAY = 3600.0, 86400.0
 MID_JUNE = datetime(2026, 6, 15, tzinfo=UTC).timestamp()
@@ -45,6 +43,9 @@ class WatchfulDevice(SimulatedDevice, NoRadios):
         self.times_switched_on = Counter()  # by link
         self.connect_s = 20.0
         self.on_connected = lambda in_s: None
+
+    def steady_s(self):
+        return math.inf
 
     def switch_on(self, link):
         self.on_since_s[link.switch] = self._clock.elapsed_s
@@ -80,12 +81,11 @@ class System(Supervisor):
             folder / "state", destinations=DESTINATIONS, keep_free_bytes=0, **settings
         )
         self.true_start_s = true_start_s
-        self.clock = VirtualClock("boot 0", 1000.0, true_start_s)
-        self.executor = VirtualExecutor(self.clock)
+        self.clock = UnreliableClock("boot 0", 1000.0, true_start_s)
+        self.executor = KillableExecutor(self.clock, reports_progress=True)
         self.device = WatchfulDevice(self.clock)
         self.device.on_connected = lambda in_s: self.after(in_s, self.wake)
-        self.network = SimulatedNetwork(self.clock, self.executor, self.device, keep_content=True)
-        self.network.on_carry = self._witness
+        self.network = RecordingNetwork(self.clock, self.executor, self.device, self._witness)
         self.engine = self.ledger = None
         self.events = []
         self.metered_bytes = Counter()  # by true month

@@ -36,13 +36,13 @@ _LOCAL_DOMAINS = (".local", ".lan", ".home.arpa", ".internal")
 TUNNEL_WRAPPING_BYTES = 100
 TRANSLATION_BYTES = 20
 # A radio on demand is worth lowering, so it is not taken to idle for free.
-STANDING_POWER_W = 0.1
+ON_DEMAND_IDLE_POWER_W = 0.1
 # Below the first, WiFi barely works; above the second it gets no faster.
 _SIGNAL_DBM = (-90, -50)
 
 
 def classify(
-    interfaces: Sequence[Interface], config: Config, inside_tunnels: Mapping[str, Addresses] = {}
+    interfaces: Sequence[Interface], config: Config, inside_tunnels: Mapping[str, Addresses]
 ) -> tuple[Link, ...]:
     """The links worth showing: not the idle bridges and container ends that fill some hosts."""
     interfaces, switch_of = _with_switches(_without_translators(interfaces, config), config)
@@ -130,7 +130,7 @@ def _with_switches(
 
 def _on_demand(link: Link, interface: Interface, switch: str, targets: Targets) -> Link:
     link = replace(link, switch=switch, network=link.network if link.ssid else f"switch {switch}")
-    if link.held and interface.managed and interface.managed.connecting:
+    if link.held and interface.managed.connecting:
         return replace(link, held=Reason.CONNECTING)  # perhaps at somebody else's wish
     if link.held in (Reason.DOWN, Reason.NO_CARRIER, Reason.NO_ADDRESS):
         remote = frozenset(name for name, (_, known) in targets.items() if not _is_loopback(known))
@@ -229,7 +229,7 @@ def _link(
         rate_guess=rule.rate_guess or DEFAULT_RATE_GUESS,
         plan=plan.name,
         max_rate=_or(rule.max_rate, math.inf),
-        idle_power_w=_or(rule.idle_power_w, STANDING_POWER_W if rule.on_demand else 0.0),
+        idle_power_w=_or(rule.idle_power_w, ON_DEMAND_IDLE_POWER_W if rule.on_demand else 0.0),
         power_source="assumed" if rule.power_w is None else "set",
         portal=interface.managed.portal,
         carried_by=under.name if under else None,

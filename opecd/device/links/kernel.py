@@ -47,14 +47,14 @@ def _interface(message: Any) -> Interface:
     # Modems and PPP report no state, so follow systemd and go by their flags.
     running = flags & (_IFF_LOWER_UP | _IFF_RUNNING | _IFF_DORMANT) == _IFF_LOWER_UP | _IFF_RUNNING
     # The state may lag a lost carrier by a second, and the flag does not.
-    lit = state == _STATE_UP and bool(flags & _IFF_LOWER_UP)
+    is_up = state == _STATE_UP and bool(flags & _IFF_LOWER_UP)
     kind = message.get_nested("INFO", "KIND")
     local_parent = kind != "veth" and message.get_attr("PARENT_NAMESPACE") is None
     return Interface(
         name=os.fsdecode(message.get_attr("NAME")),
         index=message["index"],
         up=bool(flags & _IFF_UP),
-        carrier=lit or (state == _STATE_UNKNOWN and running),
+        carrier=is_up or (state == _STATE_UNKNOWN and running),
         hardware_type=message["type"],
         virtual_kind=kind,
         mac=message.get_attr("ADDRESS") if message["type"] == ETHERNET else None,

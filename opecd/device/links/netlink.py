@@ -11,7 +11,7 @@ import socket
 import struct
 import sys
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import Any
 
 
 def _defer_package(name: str) -> None:
@@ -92,18 +92,12 @@ class _Wireless(genlmsg):  # type: ignore[misc]
             nla_map = ((5, "BITRATE32", "uint32"),)
 
 
-class Netlink:
-    """Every failure is an OSError."""
+class Netlink(socket.socket):
+    """A netlink socket with the requests that opecd needs. Every failure raises OSError."""
 
     def __init__(self, protocol: int) -> None:
-        self._socket = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, protocol)
-        self._socket.settimeout(ANSWER_WAIT_S)
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self._socket.close()
+        super().__init__(socket.AF_NETLINK, socket.SOCK_RAW, protocol)
+        self.settimeout(ANSWER_WAIT_S)
 
     def links(self) -> list[Any]:
         return self._ask(_Link, _GET_LINK, _DUMP)
@@ -127,7 +121,7 @@ class Netlink:
         request.update(fields)
         request["header"].update(type=kind, flags=_REQUEST | flags)
         request.encode()
-        self._socket.send(request.data)
+        self.send(request.data)
         answers = [codec(message) for message in self._answers()]
         for answer in answers:
             answer.decode()
@@ -135,7 +129,7 @@ class Netlink:
 
     def _answers(self) -> Iterator[bytes]:
         while True:
-            data = self._socket.recv(65536)
+            data = self.recv(65536)
             while data:
                 length, kind, flags = _HEADER.unpack_from(data)
                 if flags & _INTERRUPTED:

@@ -77,10 +77,8 @@ def apply_tunnels(shown: Shown, tunnelled: frozenset[str], all_tunnelled: bool) 
             link = _carried(link, under, keeps_switch=link is used[0])
             link = replace(link, destinations=tunnelled.intersection(link.destinations or ()))
         elif not (interface.is_tunnel or interface.is_loopback or link.held is Reason.STANDBY):
-            left, is_under = (
-                (link.destinations or frozenset()) - tunnelled,
-                bool(used) and link is under,
-            )
+            left = (link.destinations or frozenset()) - tunnelled
+            is_under = bool(used) and link is under
             if link.held is Reason.NO_ROUTE and (used or in_the_way):
                 displaced_by = None if all_tunnelled else in_the_way
                 link = replace(link, held=Reason.TUNNEL_REQUIRED, displaced_by=displaced_by)

@@ -45,7 +45,7 @@ def parse_reading(printed: str) -> Battery:
     )
 
 
-class _Asking(threading.Thread):
+class _CommandRun(threading.Thread):
     """One run of the command."""
 
     def __init__(self, command: Sequence[str], on_answer: Callable[[Battery | str], None]) -> None:
@@ -68,14 +68,14 @@ class _Asking(threading.Thread):
 class BatteryMonitor:
     """The command runs on a thread of its own, which calls `on_change` if it has news."""
 
-    def __init__(self, memory: Memory, on_change: Callable[[], None] = lambda: None) -> None:
+    def __init__(self, memory: Memory, on_change: Callable[[], None]) -> None:
         self.problems: list[Problem] = []
         self.capacity_j: float | None = None
         self._memory = memory
         self._on_change = on_change
         self._battery: Battery | None = None
         self._command: Sequence[str] = ()
-        self._asking: _Asking | None = None
+        self._run: _CommandRun | None = None
         self._answer: Battery | str | None = None
         self._fresh_until_s = -math.inf
         self._failing_since_s = math.inf
@@ -83,11 +83,11 @@ class BatteryMonitor:
     def read(self, command: Sequence[str]) -> Battery | None:
         """The latest reading. Only a first one is waited for."""
         if command != self._command:
-            self._command, self.problems, self._asking, self._answer = command, [], None, None
+            self._command, self.problems, self._run, self._answer = command, [], None, None
             self._fresh_until_s = -math.inf
         self._take_answer()
         now_s = _uptime_s()
-        if now_s < self._fresh_until_s or self._asking:
+        if now_s < self._fresh_until_s or self._run:
             return self._battery
         if not command:
             self.capacity_j = read_capacity_j()
@@ -95,16 +95,16 @@ class BatteryMonitor:
             return self._battery
         outdated = isinstance(self._answer, Battery) and now_s > self._fresh_until_s + OUTDATED_S
         first = self._answer is None or outdated
-        self._asking = _Asking(command, (lambda answer: None) if first else self._tell_if_new)
-        self._asking.start()
+        self._run = _CommandRun(command, (lambda answer: None) if first else self._tell_if_new)
+        self._run.start()
         if first:
             self.finish_reading()
         return self._battery
 
     def finish_reading(self) -> None:
         """Waits for a run of the command that is under way."""
-        if self._asking:
-            self._asking.join()
+        if self._run:
+            self._run.join()
             self._take_answer()
 
     def _tell_if_new(self, answer: Battery | str) -> None:
@@ -113,17 +113,17 @@ class BatteryMonitor:
             self._on_change()
 
     def _take_answer(self) -> None:
-        asking = self._asking
-        if asking is None or asking.answer is None:
+        run = self._run
+        if run is None or run.answer is None:
             return
-        self._asking, self._answer = None, asking.answer
-        if isinstance(asking.answer, str):
-            battery = self._despite(asking.answer, asking.started_s)
+        self._run, self._answer = None, run.answer
+        if isinstance(run.answer, str):
+            battery = self._after_failure(run.answer, run.started_s)
         else:
-            battery, self.problems, self._failing_since_s = asking.answer, [], math.inf
-        self._keep(battery, asking.started_s, asking.ended_s)
+            battery, self.problems, self._failing_since_s = run.answer, [], math.inf
+        self._keep(battery, run.started_s, run.ended_s)
 
-    def _despite(self, failure: str, now_s: float) -> Battery | None:
+    def _after_failure(self, failure: str, now_s: float) -> Battery | None:
         message = f"the battery cannot be read (energy.battery_command): {failure}"
         self.problems = [Problem("battery-command-failed", "warning", message, "battery")]
         self._failing_since_s = min(self._failing_since_s, now_s)
@@ -139,7 +139,8 @@ class BatteryMonitor:
     def _unless_dead(self, battery: Battery | None) -> Battery | None:
         if battery is None:
             return None
-        flat_s = self._flat_for_s() if _is_flat_on_a_charger(battery) else None
+        is_flat_on_a_charger = battery.external_power and battery.percent < FLAT_PERCENT
+        flat_s = self._flat_for_s() if is_flat_on_a_charger else None
         if flat_s is None:
             self._memory.put("flat_since", "battery", None)
             self._memory.put("flat_since", "last seen", None)
@@ -157,10 +158,6 @@ class BatteryMonitor:
             if now_s - seen_s >= UNSEEN_S_MAX / 2:
                 memory.put("flat_since", "last seen", now_s)
         return now_s - since_s
-
-
-def _is_flat_on_a_charger(battery: Battery) -> bool:
-    return battery.external_power and battery.percent < FLAT_PERCENT
 
 
 def _uptime_s() -> float:

@@ -1,8 +1,8 @@
-"""What a link draws while it sends, learned from the battery's gauge.
+"""Measures the power that a link draws while it sends, with the battery's gauge.
 
-The gauge sees the whole device, so each spell of sending is compared with the quiet just after
-it. A load that spans both cancels out. One that starts or stops between them is as likely to
-raise the difference as to lower it, and the outer quarters of the differences are left out.
+The gauge sees the whole device, so each period of sending is compared with the idle time just
+after it. A load that spans both cancels out. A load that starts or stops between them gives an
+outlier in either direction, so the highest and the lowest quarter of the differences are dropped.
 """
 
 import math
@@ -16,8 +16,8 @@ from opecd.device.memory import Memory
 SAMPLE_EVERY_S = 0.5
 SAMPLES_MIN, SAMPLES_MAX = 4, 20  # on each side of a spell's end
 GAUGE_LAG_S = 2.0
-SPELLS_MIN, SPELLS_MAX = 12, 200
-SPELLS_PER_SAVE = 4
+PERIODS_MIN, PERIODS_MAX = 12, 200
+PERIODS_PER_SAVE = 4
 TRIMMED_SHARE = 0.25
 # An estimate is used once its standard error is this small a part of it.
 ERROR_SHARE_MAX = 0.06
@@ -27,7 +27,7 @@ LEAST_POWER_W = 0.02
 def estimate_w(differences: Sequence[float]) -> float | None:
     """The trimmed mean; None while it is too uncertain to beat an assumption."""
     count = len(differences)
-    if count < SPELLS_MIN:
+    if count < PERIODS_MIN:
         return None
     ordered, cut = sorted(differences), int(count * TRIMMED_SHARE)
     kept = ordered[cut : count - cut]
@@ -35,7 +35,7 @@ def estimate_w(differences: Sequence[float]) -> float | None:
     centre = _mean(clamped)
     # Yuen's standard error. It is asked after every spell, so few spells must agree more closely.
     error = math.sqrt(sum((w - centre) ** 2 for w in clamped) / (len(kept) * (len(kept) - 1)))
-    error *= 1 + SPELLS_MIN / len(kept)
+    error *= 1 + PERIODS_MIN / len(kept)
     mean = _mean(kept)
     return mean if mean >= LEAST_POWER_W and error <= ERROR_SHARE_MAX * mean else None
 
@@ -101,7 +101,7 @@ class DrawLearner:
 
     def _differences(self, radio: str) -> list[float]:
         saved: list[float] = self._memory.get("draw", radio) or []
-        return (saved + self._unsaved.get(radio, []))[-SPELLS_MAX:]
+        return (saved + self._unsaved.get(radio, []))[-PERIODS_MAX:]
 
     def _conclude(self) -> None:
         if self._radio and min(len(self._busy), len(self._quiet)) >= SAMPLES_MIN:
@@ -110,7 +110,7 @@ class DrawLearner:
             self._estimates[self._radio] = estimate_w(
                 self._differences(self._radio)
             ) or self.power_w(self._radio)
-            if len(unsaved) >= SPELLS_PER_SAVE:
+            if len(unsaved) >= PERIODS_PER_SAVE:
                 self.save()
         self._radio, self._is_sending = None, False
         self._busy.clear()

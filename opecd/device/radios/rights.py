@@ -25,7 +25,7 @@ def _needs(rule: LinkRule) -> tuple[str, ...]:
     return CONNECT, SWITCH_MODEM, SWITCH_WIFI  # a driver or a MAC could be either
 
 
-def polkit_rule(config: Config, user: str = "opecd") -> str | None:
+def polkit_rule(config: Config, user: str) -> str | None:
     """For a file in /etc/polkit-1/rules.d; None if no right is needed."""
     if not (actions := polkit_actions(config)):
         return None

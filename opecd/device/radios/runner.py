@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 CONNECT_WAIT_S = 180.0
 # `poff` returns before its interface has gone.
 DISCONNECT_WAIT_S = 10.0
-LOOK_EVERY_S = 0.25
+POLL_S = 0.25
 _NOT_YET = (Reason.STANDBY, Reason.CONNECTING, Reason.NO_ROUTE)
 
 
@@ -36,16 +36,18 @@ class _Radio:
 
 
 class SwitchRunner:
-    def __init__(self, look: Callable[[str], Link | None], on_change: Callable[[], None]) -> None:
+    def __init__(
+        self, link_of: Callable[[str], Link | None], on_change: Callable[[], None]
+    ) -> None:
         """`look` gives a switch's link as the kernel and the managers have it."""
-        self._look, self._on_change = look, on_change
+        self._link_of, self._on_change = link_of, on_change
         self._radios: dict[str, _Radio] = {}
-        self._wish = threading.Condition()
+        self._requests = threading.Condition()
         self._closing = False
 
     def turn(self, link: Link, switch: Switch, on: bool) -> None:
         assert link.switch is not None
-        with self._wish:
+        with self._requests:
             radio = self._radios.setdefault(link.switch, _Radio(switch, link.name, on))
             under_way = radio.worker is not None and radio.wanted_on == on
             settled = radio.worker is None and self._is_settled(link.switch, radio, on)
@@ -59,7 +61,7 @@ class SwitchRunner:
                     target=self._work, args=(link.switch, radio), name="switch", daemon=True
                 )
                 radio.worker.start()
-            self._wish.notify_all()
+            self._requests.notify_all()
 
     def show(self, link: Link) -> Link:
         """The link, allowing for a switch that is under way."""
@@ -87,9 +89,9 @@ class SwitchRunner:
 
     def close(self) -> None:
         """Wait for switches under way. A link that is still coming up is lowered again."""
-        with self._wish:
+        with self._requests:
             self._closing = True
-            self._wish.notify_all()
+            self._requests.notify_all()
             workers = [radio.worker for radio in self._radios.values() if radio.worker]
         for worker in workers:
             worker.join()
@@ -98,36 +100,38 @@ class SwitchRunner:
         return not self._is_off(key) if on else radio.is_on is False and self._is_off(key)
 
     def _is_off(self, key: str) -> bool:
-        link = self._look(key)
+        link = self._link_of(key)
         return link is None or link.held is Reason.STANDBY
 
     def _work(self, key: str, radio: _Radio) -> None:
         while True:
-            with self._wish:
+            with self._requests:
                 if not radio.pending:
                     radio.worker = None
                     break
                 on, radio.pending = radio.wanted_on, False
             try:
-                (self._raise if on else self._switch_off)(key, radio)
+                (self._switch_on if on else self._switch_off)(key, radio)
             except Exception as error:  # the engine must hear of it, whatever it is
                 radio.is_on = None
                 if not isinstance(error, NothingInRange):
                     self._fail(radio, "raise" if on else "lower", describe(error))
                 if on:
                     with suppress(Exception):
-                        radio.switch.lower()
+                        radio.switch.switch_off()
                         radio.is_on = False
         self._on_change()
 
-    def _raise(self, key: str, radio: _Radio) -> None:
+    def _switch_on(self, key: str, radio: _Radio) -> None:
         if radio.is_on:  # and yet not connected: start afresh
-            radio.switch.lower()
+            radio.switch.switch_off()
         radio.is_on = None
-        steps, give_up_s = radio.switch.raise_in_steps(), time.monotonic() + CONNECT_WAIT_S
+        steps, give_up_s = radio.switch.switch_on_in_steps(), time.monotonic() + CONNECT_WAIT_S
         while True:
-            self._note(radio, next(steps, Reason.CONNECTING))
-            link = self._look(key)
+            if (state := next(steps, Reason.CONNECTING)) is not radio.coming_up:
+                radio.coming_up = state
+                self._on_change()
+            link = self._link_of(key)
             if link and link.held not in _NOT_YET:
                 radio.is_on = True
                 radio.failures.pop("raise", None)
@@ -135,26 +139,21 @@ class SwitchRunner:
             if time.monotonic() > give_up_s:
                 state = link.held if link and link.held is Reason.NO_ROUTE else radio.coming_up
                 raise OpecdError(f"after {CONNECT_WAIT_S:g} s, {state.value}")
-            with self._wish:
-                if self._wish.wait_for(lambda: radio.pending or self._closing, LOOK_EVERY_S):
+            with self._requests:
+                if self._requests.wait_for(lambda: radio.pending or self._closing, POLL_S):
                     if not radio.pending:
                         radio.wanted_on, radio.pending = False, True
                     return
 
     def _switch_off(self, key: str, radio: _Radio) -> None:
-        radio.switch.lower()
+        radio.switch.switch_off()
         give_up_s = time.monotonic() + DISCONNECT_WAIT_S
         while not self._is_off(key):
             if time.monotonic() > give_up_s:
                 raise OpecdError("it is still connected")
-            time.sleep(LOOK_EVERY_S)
+            time.sleep(POLL_S)
         radio.is_on = False
         radio.failures.pop("lower", None)
-
-    def _note(self, radio: _Radio, state: Reason) -> None:
-        if state is not radio.coming_up:
-            radio.coming_up = state
-            self._on_change()
 
     def _fail(self, radio: _Radio, move: str, cause: str) -> None:
         failure = f"cannot {move} {radio.name}: {cause}"

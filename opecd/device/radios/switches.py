@@ -31,7 +31,7 @@ DOWN_TIMEOUT_S = 30.0
 MANAGER_TIMEOUT_S = 40.0
 HANG_UP_WAIT_S = 10.0
 # Steps to wait for a manager that has just started to list the device, or for a WiFi scan.
-PATIENCE_STEPS = 80
+WAIT_STEPS_MAX = 80
 
 _DEVICE, _MODEM = f"{NM}.Device", f"{MM}.Modem"
 _UNMANAGED, _DISCONNECTED, _ASSOCIATING = 10, 30, 50
@@ -48,11 +48,11 @@ class NothingInRange(OpecdError):
 class Switch(Protocol):
     """Both raise OpecdError, with the cause."""
 
-    def raise_in_steps(self) -> Iterator[Reason]:
+    def switch_on_in_steps(self) -> Iterator[Reason]:
         """Yields the link's state whenever it would wait. The caller may stop there."""
         ...
 
-    def lower(self) -> None:
+    def switch_off(self) -> None:
         """Safe in any state."""
         ...
 
@@ -61,11 +61,11 @@ class Switch(Protocol):
 class CommandSwitch:
     rule: LinkRule
 
-    def raise_in_steps(self) -> Iterator[Reason]:
+    def switch_on_in_steps(self) -> Iterator[Reason]:
         run_command(self.rule.up, UP_TIMEOUT_S)
         yield Reason.CONNECTING
 
-    def lower(self) -> None:
+    def switch_off(self) -> None:
         run_command(self.rule.down, DOWN_TIMEOUT_S)
 
 
@@ -74,9 +74,9 @@ class ManagedSwitch:
     name: str  # the interface; a glob if it does not exist while off
     may_roam: bool
 
-    def raise_in_steps(self) -> Iterator[Reason]:
+    def switch_on_in_steps(self) -> Iterator[Reason]:
         with _managers() as bus:
-            for _ in range(PATIENCE_STEPS):
+            for _ in range(WAIT_STEPS_MAX):
                 if found := find_device(bus, self.name):
                     break
                 yield Reason.CONNECTING
@@ -89,7 +89,7 @@ class ManagedSwitch:
                 _switch_wifi(bus, True)
             yield from _activate(bus, path)
 
-    def lower(self) -> None:
+    def switch_off(self) -> None:
         with _managers() as bus:
             found = find_device(bus, self.name)
             if found is None:
@@ -161,7 +161,7 @@ def find_device(bus: SystemBus, name: str) -> tuple[str, dict[str, Any]] | None:
 
 
 def _activate(bus: SystemBus, path: str) -> Iterator[Reason]:
-    for _ in range(PATIENCE_STEPS):
+    for _ in range(WAIT_STEPS_MAX):
         device = bus.properties(NM, path, _DEVICE)
         if ACTIVATING.start <= device["State"] <= ACTIVATED:
             break  # it connects by itself
