@@ -17,13 +17,13 @@ LINES_ABOVE_HEADER_MAX = 50
 LINE_CHARACTERS_MAX = 10_000
 _DELIMITERS = ",;\t|"
 _NUMBER = re.compile(r"\+?([0-9]+([.,][0-9]*)?|[.,][0-9]+)([eE][-+]?[0-9]{1,2})?")
-# Groups of three digits that no country would read as a fraction.
+# Digits grouped in thousands, in ways that cannot be mistaken for a decimal fraction.
 _GROUPED = re.compile(r"[0-9]{1,3}(([ '’_\u00a0\u202f][0-9]{3})+([.,][0-9]+)?)")
 _GROUPED_BY_COMMAS = re.compile(r"[0-9]{1,3}((,[0-9]{3})+\.[0-9]+|(,[0-9]{3}){2,})")
 # A comment, a Markdown fence, or the rule under a Markdown table's header.
 _NOT_A_ROW = re.compile(r"\s*(#|```|~~~|[-:| ]*---[-:| ]*$)")
 IN_MILLISECONDS = "time_ms"
-# Units that the header's names contradict. With a capital B, it is bytes.
+# Units that contradict the column names. "MB" with a capital B means bytes, not bits.
 _OTHER_UNIT = re.compile(r"(?i:[kg]?b(it|yte)?s?(/s|ps)|min(ute)?s?|h(our)?s?)|MB(yte)?(/s|ps)")
 # As seconds since 1970 this is the year 5138, and as milliseconds it is 1973.
 _LATEST_S = 1e11
@@ -31,13 +31,16 @@ _COULD_BE_THOUSANDS = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")
 
 
 def read_columns(path: Path, wanted: Sequence[str], signed: bool = False) -> list["array[float]"]:
-    """The first of the wanted columns is the time, which must rise. `signed` lets others be negative."""
+    """Read the wanted columns. The first is the time, which must rise.
+
+    With `signed`, the other columns may hold negative numbers.
+    """
     lines = _lines(path)
     delimiter, header = _find_header(path, lines, wanted)
     names = _columns_of(header, wanted)
     positions = [header.index(name) for name in names]
     columns = [array("d") for _ in wanted]
-    # Each decimal mark, with a place where it stood and whether it ever had to be one.
+    # For each decimal mark seen: an example, and whether it cannot be a thousands separator.
     marks: dict[str, tuple[str, bool]] = {}
     for number, line in lines:
         cells = _cells(line, delimiter)
@@ -70,7 +73,8 @@ def read_columns(path: Path, wanted: Sequence[str], signed: bool = False) -> lis
             if mark and not marks.get(mark, ("", False))[1]:
                 marks[mark] = (f'line {number}: "{cell}"', not _COULD_BE_THOUSANDS.fullmatch(cell))
         if len(times := columns[0]) > 1 and times[-1] <= times[-2]:
-            _check_marks(path, marks, delimiter)  # 1,000 after 999 is no step back
+            # "1,000" after "999" needs the message about separators.
+            _check_marks(path, marks, delimiter)
             raise InputError(
                 f"{path}, line {number}: time_s must rise, but {times[-1]:g} follows {times[-2]:g}"
                 + ". Remove thousands separators."
@@ -86,7 +90,7 @@ def _columns_of(header: list[str], wanted: Sequence[str]) -> Sequence[str]:
 
 
 def _are_units(path: Path, number: int, names: Sequence[str], cells: Sequence[str]) -> bool:
-    """A row of words under the header. Raises InputError if they would change the numbers."""
+    """Whether this row lists units. Raises InputError if they are not the expected units."""
     if not any(cells) or any(re.search("[0-9]", cell) for cell in cells):
         return False
     for name, cell in zip(names, cells, strict=True):
@@ -118,7 +122,7 @@ def _check_marks(path: Path, marks: dict[str, tuple[str, bool]], delimiter: str)
             f"{path}: both . and , stand in numbers ({places}). Remove thousands separators."
         )
     for mark, (place, is_surely_decimal) in marks.items():
-        # Where commas part the columns, a point is the decimal mark.
+        # In a comma-separated file, a point is always the decimal mark.
         if not is_surely_decimal and (mark, delimiter) != (".", ","):
             raise InputError(
                 f"{path}, {place} could have a decimal mark or a thousands separator. "

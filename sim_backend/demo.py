@@ -79,7 +79,7 @@ class ShapedLine(Line):
 
 
 class Dashcam(SimulatedDevice, NoRadios):
-    """Its modem is off until the daemon raises it, and then takes a moment to connect."""
+    """A device whose modem is off until the daemon switches it on, and takes a moment to connect."""
 
     def __init__(self, on_change: Callable[[], None]) -> None:
         super().__init__((WIFI, MODEM))

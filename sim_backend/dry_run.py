@@ -34,7 +34,8 @@ class DryRun:
         self._store = Store.scratch_copy(config.state_dir, self.clock)
         self._ledger = Ledger.scratch_copy(config.state_dir / LEDGER_FILE)
         found = scan_once(self._store, config)
-        rechecked = set(file_problems(config, self._store))  # these are looked at again and again
+        # `_check_problems` finds these again each time.
+        rechecked = set(file_problems(config, self._store))
         self._folder_problems = [p for p in found if p not in rechecked]
 
     def over_scenario(
@@ -58,7 +59,8 @@ class DryRun:
                 rig.stop()
 
         def tell(event: Event) -> None:
-            # The first look "ends" what only the real device or server could show. It may well stand.
+            # The first check reports as "ended" any problem that only the real device or server can
+            # show. Hide those events, because the problem may still exist.
             if checked or event.details.get("phase") != "ended":
                 self._listener(event)
 

@@ -1,1 +1,1 @@
-"""The configuration file: found, checked completely, and passed inward as frozen values."""
+"""Finds and validates the configuration file, and turns it into frozen dataclasses."""

@@ -24,7 +24,7 @@ from opecd.config.tables import (
 )
 from opecd.units import parse_duration, parse_size
 
-# The scheme as written: the protocol, and the scheme that is left for the transport.
+# For each scheme that users write: the protocol, and the scheme that the transport gets.
 SCHEMES = {
     "tus+https": ("tus", "https"),
     "tus+http": ("tus", "http"),
@@ -40,13 +40,13 @@ VPN_MODES = ("auto", "bypass", "use")
 
 _HEADER_NAME = re.compile(r"[A-Za-z0-9!#$%&'*+.^_`|~-]+")
 _DESTINATION_NAME = re.compile(r"[\w.-]{1,64}")
-_METADATA_KEY = re.compile(r"[!-+\--~]+")  # tus parts its pairs with spaces and commas
+_METADATA_KEY = re.compile(r"[!-+\--~]+")  # tus uses spaces and commas as separators
 _HTTP = ("tus", "webdav", "put", "s3")
 _WITH_LOGIN = ("tus", "webdav", "put", "sftp")
 _PROGRAMS = ("command", "rclone")
 _EVERY = (*_HTTP, "sftp", *_PROGRAMS)
 _VARIABLE_NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
-# A remote by its name only. One that is spelled out in place would put its password in the log.
+# Only named remotes are allowed. An inline remote definition would put its password in the log.
 _RCLONE_REMOTE = re.compile(r"\w[\w .+@-]*:(?!//).*")
 _FIELD_OF_KEY = {"chunk_size": "chunk_bytes", "timeout": "timeout_s"}
 
@@ -102,7 +102,7 @@ def parse_endpoint(value: object) -> str:
 
 
 def parse_fingerprint(value: object) -> bytes:
-    """In hex as browsers and openssl show it, with or without colons, or in base64 as ssh does."""
+    """Parse a SHA-256 fingerprint: in hex, with or without colons, or in base64 as ssh shows it."""
     written = re.sub(r"(?i)^sha-?256( fingerprint)?[:= ] *", "", text(value).strip())
     with suppress(ValueError):
         if len(digest := bytes.fromhex(written.replace(":", ""))) == 32:
@@ -217,7 +217,7 @@ def _read_address(table: Table, command: tuple[str, ...]) -> Address:
         return table.require("url", parse_url) or Address("", "", None, None)
     if table.get("url", text, None):
         table.refuse("command", "takes the place of url: keep one of the two")
-    # Only the program stands for the address, since its arguments may hold a secret.
+    # Use only the program's name as the address, since its arguments may hold a secret.
     return Address("command", command[0] if command else "", None, None)
 
 

@@ -27,7 +27,7 @@ from opecd.config.watches import destination_in, read_watches
 from opecd.errors import InputError
 from opecd.model.energy import Limits
 
-RESERVE_PERCENT_MAX = 98  # a file must be able to start above it
+RESERVE_PERCENT_MAX = 98  # there must be room above the reserve to start an upload
 SYSTEM_CONFIG = Path("/etc/opecd/opecd.toml")
 SYSTEM_STATE_DIR = Path("/var/lib/opecd")
 
@@ -66,7 +66,7 @@ def find_config(given: Path | None) -> Path:
 
 
 def load_config(path: Path, values: dict[str, Any] | None = None) -> Config:
-    """Raises InputError, listing every mistake. `values` stand in for what the file holds."""
+    """Raise InputError with every mistake. `values`, if given, replace the file's content."""
     with read_toml(path, values) as top:
         config = _read_settings(top, path)
         config = _with_destinations(top, config, path.parent)

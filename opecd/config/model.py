@@ -34,7 +34,7 @@ class LinkRule:
     max_rate: float | None = None
     idle_power_w: float | None = None
     on_demand: bool = False
-    up: tuple[str, ...] = ()  # with `down`, switches the link in NetworkManager's place
+    up: tuple[str, ...] = ()  # commands that switch the link instead of NetworkManager
     down: tuple[str, ...] = ()
 
 
@@ -51,7 +51,7 @@ class Destination:
     password: Secret | None = None
     ca_file: Path | None = None
     headers: Mapping[str, Secret] = field(default_factory=dict)
-    write_only: bool = False  # put: the server allows no look at what it stores
+    write_only: bool = False  # put: the server does not allow reading what it stores
     endpoint: str | None = None
     region: str | None = None
     access_key_id: Secret | None = None
@@ -87,7 +87,7 @@ class Destination:
 
     @property
     def address(self) -> str:
-        """Progress made and things learned at one address mean nothing at another."""
+        """Identifies the server. Saved progress and learned facts are valid for one address only."""
         return f"{self.endpoint or ''}{self.url}"
 
     @property
@@ -121,11 +121,11 @@ class Watch:
     spared: frozenset[str] = frozenset()  # opecd's own files and folders inside it
     newest_first: bool = False
     cellular_max_bytes: float = math.inf
-    existing: str | None = None  # "send", "wifi-only" or "skip"; None to go by the plan
+    existing: str | None = None  # "send", "wifi-only" or "skip"; None to go by the data plan
     name: str | None = None  # a template for names on the destination
     in_parts: bool = False
     bundle_s: float | None = None
-    settle_is_set: bool = False  # by the user, and so it holds in a wake too
+    settle_is_set: bool = False  # the user set `settle`, so it applies to `run --once` too
     keep_for_s: float = 0.0
 
 
@@ -175,7 +175,7 @@ class Config:
         return self.heartbeat is not None and name == self.heartbeat.name
 
     def watch_at(self, folder: str) -> Watch | None:
-        """Only a folder that the configuration names is ever read from or deleted in."""
+        """Find a folder's watch. opecd reads and deletes only in folders that have one."""
         return next((watch for watch in self.watches if str(watch.path) == folder), None)
 
     def destination_named(self, name: str | None) -> Destination:

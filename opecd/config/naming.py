@@ -13,7 +13,7 @@ _DATES = {"date": "%Y-%m-%d", "year": "%Y", "month": "%m", "day": "%d", "time": 
 _OF_THE_FILE = ("path", "name", "stem")
 PLACEHOLDERS = ("host", *_DATES, *_OF_THE_FILE, "ext")
 _PLACEHOLDER = re.compile(r"\{([^{}]*)\}")
-# A card's file system can hold dates that the calendar cannot.
+# The end of the year 9999. A file system can hold later dates, which cannot be formatted.
 _LATEST_WALL_S = 253_402_300_799
 
 

@@ -27,7 +27,7 @@ def read_plans(top: Table) -> dict[str, DataPlan]:
 
 
 def read_allowance(table: Table, default: DataPlan) -> DataPlan:
-    """The keys that a scenario's `[cellular]` takes too."""
+    """Read the keys that the configuration and a scenario's `[cellular]` have in common."""
     plan = replace(
         default,
         cap_bytes=table.get("cap", units.parse_size_limit, default.cap_bytes),

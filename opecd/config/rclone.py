@@ -15,13 +15,13 @@ def usual_path() -> Path:
 def endpoint_of(url: str, path: Path | None) -> str | None:
     """The remote's server as "//HOST", so that only links with a route to it are chosen.
 
-    None if the remote names no server, as Drive does not, or if the file cannot be read.
+    None if the remote names no server (Google Drive, for example), or if the file cannot be read.
     """
     remotes = configparser.RawConfigParser(strict=False)
     with suppress(configparser.Error, ValueError):
         remotes.read(path or usual_path(), encoding="utf-8-sig")
         name = url.split(":")[1]
-        for _ in remotes.sections():  # remotes such as crypt and alias stand on another
+        for _ in remotes.sections():  # remotes such as crypt and alias wrap another remote
             name = remotes[name].get("remote", name).partition(":")[0] if name in remotes else ""
         options = dict(remotes.items(name))
         server = options.get("host") or options.get("url") or options.get("endpoint") or ""

@@ -9,7 +9,8 @@ from opecd.errors import InputError
 from opecd.text import read_text
 
 SECRET_BYTES_MAX = 65_536
-# The configuration is for all who may add files. `init` gives each secret a file for the daemon alone.
+# Everyone who may add files can read the configuration. So `init` writes each secret to its own
+# file, with one of these suffixes, which only the daemon can read.
 SECRET_SUFFIXES = {
     "password": ".password",
     "headers.Authorization": ".token",
@@ -34,7 +35,7 @@ class Secret:
         """The value. Raises InputError, which names the place but never the secret."""
         if self.source == "inline":
             return self.locator
-        if self.command:  # `open_transport` runs it, and puts the value in this secret's place
+        if self.command:  # `open_transport` runs the command and substitutes its output
             raise InputError(f"{self.command[0]} can give its secret only during an upload")
         if self.source == "env":
             if self.locator not in os.environ:

@@ -22,7 +22,7 @@ SECTIONS_MAX = 1000  # of one kind, such as [[watch]]
 KEY_PARTS_MAX = 32
 _KEY_PART = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')"""
 _LONG_KEY = rf"(?<![\w\\-])(?:{_KEY_PART}[ \t]*+\.[ \t]*+){{{KEY_PARTS_MAX}}}"
-# Our commands and keys, each with the words that people try in its place.
+# Commands and keys, each with the words that users are likely to type instead.
 _ALSO_CALLED = {
     "add": "upload send put push copy cp enqueue",
     "cancel": "remove rm delete abort",
@@ -43,7 +43,7 @@ _ALSO_CALLED = {
 
 
 class Table:
-    """One TOML table. Keys match in any letter case, and one that nobody asks for is a mistake."""
+    """One TOML table. Keys match in any letter case, and a key that is never read is a mistake."""
 
     def __init__(self, values: dict[str, Any], place: str, mistakes: list[tuple[str, str]]) -> None:
         self._place = place
@@ -64,7 +64,7 @@ class Table:
         self._mistakes.append((self._place_of(key), message))
 
     def get(self, key: str, parse: Parser[T], default: D) -> T | D:
-        """The parsed value; the default if it is absent or, with a mistake recorded, bad."""
+        """Return the parsed value, or the default if it is absent or bad. A bad one is recorded."""
         self._asked.add(_normal(key))
         if key not in self:
             return default
@@ -163,7 +163,7 @@ def _report(path: Path, source: str, mistakes: list[tuple[str, str]]) -> list[st
 
 
 def _line_numbers(source: str) -> dict[str, int]:
-    """Where each plainly written key stands. tomllib keeps no positions."""
+    """Find the line of each simply written key, since tomllib keeps no positions."""
     numbers: dict[str, int] = {}
     entries: dict[str, int] = {}
     table = ""
@@ -185,8 +185,8 @@ def _normal(key: str) -> str:
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """The nearest right word, or else all of them, as the end of a sentence."""
-    import difflib  # only on the way to an error, and start-up time counts
+    """The end of an error message: the closest known word, or else a list of them all."""
+    import difflib  # imported here to keep start-up fast
 
     choices = sorted(known)
     meant = [ours for ours in choices if word in _ALSO_CALLED.get(ours, "").split()]
@@ -217,7 +217,7 @@ def flag(value: object) -> bool:
 
 
 def number(value: object) -> float:
-    """Not negative. Quotes are allowed, since every quantity around it needs them."""
+    """Parse a number from zero up. It may be in quotes, as quantities with units have to be."""
     if not re.fullmatch(r"[0-9]{1,15}(\.[0-9]+)?(e-[0-9]+)?", str(value).strip()):
         raise ValueError(f'expected a number such as 20 or 0.5, got "{value}"')
     return float(str(value))

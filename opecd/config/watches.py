@@ -103,10 +103,10 @@ def destination_in(value: object, config: Config) -> str:
 
 
 class FolderNames(NamedTuple):
-    """A folder by its names and its inode, since symlinks and bind mounts give it several."""
+    """A folder's paths and inode, since symlinks and bind mounts give it several paths."""
 
     itself: set[object]
-    above: set[object]  # the same for every folder that holds it
+    above: set[object]  # the paths and inodes of all its parents
 
     @classmethod
     def of(cls, folder: Path) -> "FolderNames":

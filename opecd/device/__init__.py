@@ -1,1 +1,1 @@
-"""What is true now: links, power and time."""
+"""Reads the real device's links, battery and clocks, and switches its radios."""

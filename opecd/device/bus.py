@@ -13,7 +13,7 @@ _TRANSPORT_ERRORS = (OSError, EOFError, RuntimeError, AuthenticationError)
 
 
 class BusError(Exception):
-    """`name` is the service's own name for the error; None if the bus itself failed."""
+    """A failed call. `name` is the D-Bus error name, or None if no reply came."""
 
     def __init__(self, message: str, name: str | None = None) -> None:
         super().__init__(message)
@@ -44,7 +44,7 @@ class SystemBus:
         return str(self._connection.unique_name)
 
     def start(self, service: str) -> None:
-        """For one that is only ever started when it is asked for."""
+        """Start a service that runs only on request, such as polkit."""
         if not self.call(*_DAEMON, "NameHasOwner", "s", (service,))[0]:
             self.call(*_DAEMON, "StartServiceByName", "su", (service, 0))
 
@@ -60,7 +60,7 @@ class SystemBus:
         message = new_method_call(
             DBusAddress(path, service, interface), method, signature, arguments
         )
-        # Asking must not start a service that its owner has stopped.
+        # A query must not start a service that the user has stopped.
         message.header.flags |= MessageFlag.no_auto_start
         try:
             return unwrap_msg(self._connection.send_and_get_reply(message, timeout=self._timeout_s))

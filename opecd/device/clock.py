@@ -30,8 +30,8 @@ class SystemClock:
         # timesyncd's flag file also works where a sandbox refuses adjtimex.
         if Path("/run/systemd/timesync/synchronized").exists():
             return True
-        import ctypes  # not at the top: quick commands never ask
+        import ctypes  # imported here to keep short commands fast
 
-        # All zeroes asks for no change, which needs no privilege.
+        # A zeroed struct only reads the state, which needs no privilege.
         state = ctypes.CDLL(None).adjtimex(ctypes.create_string_buffer(_TIMEX_BYTES))
         return state not in (-1, _TIME_ERROR)

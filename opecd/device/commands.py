@@ -1,4 +1,4 @@
-"""Running the user's own programs: without a shell, without our secrets, and never for ever."""
+"""Runs the user's programs with a timeout, without a shell and without opecd's secrets."""
 
 import os
 import signal
@@ -20,7 +20,11 @@ class CommandFailed(OpecdError):
 
 
 def run_command(command: Sequence[str], timeout_s: float) -> str:
-    """What it printed. It may leave a daemon behind, as pppd does, so its output is no pipe."""
+    """Run a command and return its output.
+
+    The output goes to a file. A command such as pppd leaves a daemon behind, which would keep a
+    pipe open.
+    """
     program = command[0]
     try:
         with _scratch_file() as output, _scratch_file() as errors:
@@ -56,7 +60,7 @@ def _wait(process: "subprocess.Popen[bytes]", timeout_s: float) -> int | None:
     try:
         return process.wait(timeout_s)
     except subprocess.TimeoutExpired:
-        with suppress(OSError):  # under sudo it is not ours to kill
+        with suppress(OSError):  # we may not kill a command that runs under sudo
             os.killpg(process.pid, signal.SIGKILL)
         with suppress(subprocess.TimeoutExpired):
             process.wait(1)

@@ -1,4 +1,4 @@
-"""The real device. Events are only a call to look again: the state is always read afresh."""
+"""The real device. An event only triggers a refresh, which reads the whole state again."""
 
 import logging
 import os
@@ -40,9 +40,9 @@ from opecd.model.reasons import Reason
 
 log = logging.getLogger(__name__)
 
-# A link that comes up sends a burst of events; one look after it is enough.
+# A link that comes up sends a burst of events. Wait this long, and then refresh once.
 SETTLE_S = 0.02
-# A signal's strength sends no events.
+# The kernel sends no event when signal strength changes, so it is read again after this long.
 SIGNAL_FRESH_S = 5.0
 POLL_S = 5.0
 BUS_RETRY_S = 300.0
@@ -50,10 +50,10 @@ DUMP_ATTEMPTS = 3
 
 
 class LinuxDevice:
-    """A `Device`, and its `Radios`."""
+    """Implements both `Device` and `Radios`."""
 
     def __init__(self, config: Config, inside_tunnels: Mapping[str, Addresses] = {}) -> None:
-        self.inside_tunnels = dict(inside_tunnels)  # the names that lookups have placed in a tunnel
+        self.inside_tunnels = dict(inside_tunnels)  # hosts that resolved to an address in a tunnel
         self._config = config
         self._memory = Memory(config.state_dir)
         self._state_is_volatile = is_forgotten_at_boot(config.state_dir)
@@ -63,14 +63,14 @@ class LinuxDevice:
         self._draw = DrawMeter(self._memory, read_draw_w)
         self._on_change: Callable[[], None] = lambda: None
         self._switching = SwitchRunner(self._link_behind, lambda: self._on_change())
-        # A rule that a reload takes away may still have its link to lower.
+        # Rules that a reload removes stay here, because their links may still need switching off.
         self._switch_rules: dict[str, LinkRule] = switches(config.links)
         self._links: tuple[Link, ...] = ()
         self._doubts: list[Problem] = []
         self._signal_read_s = time.monotonic()
         self._refresh_fd: int | None = None
         self._lock = threading.Lock()
-        # Listen before the first look, so that no change falls between them.
+        # Subscribe before the first refresh, so that no change is missed.
         self._events = listen_for_changes()
         self._refresh()
 
@@ -123,7 +123,7 @@ class LinuxDevice:
         self._refresh()
 
     def follow(self, on_change: Callable[[], None], remember: bool = True) -> None:
-        """From now on, call `on_change` from another thread on news of a link or the battery.
+        """From now on, call `on_change` from another thread when a link or the battery changes.
 
         With `remember`, what is learned is also kept in the state folder.
         """
@@ -134,7 +134,7 @@ class LinuxDevice:
         if self._events is None:
             log.warning("no link events from the kernel; looking every %g s instead", POLL_S)
         arguments = (self._refresh_fd, _listen_to_managers())
-        # A manager may have spoken between the first look and the subscription.
+        # A manager's state may have changed between the first refresh and the subscription.
         os.eventfd_write(self._refresh_fd, 1)
         threading.Thread(target=self._follow, args=arguments, name="device", daemon=True).start()
 
@@ -173,7 +173,7 @@ class LinuxDevice:
                 time.sleep(SETTLE_S)
             with suppress(BlockingIOError):
                 os.eventfd_read(refresh_fd)
-            with suppress(OSError):  # drained, or overrun: either way we look again
+            with suppress(OSError):  # empty or overrun; a refresh follows either way
                 while self._events:
                     self._events.recv(65536)
             try:
@@ -215,7 +215,10 @@ def _read_interfaces() -> list[Interface]:
 
 
 def _counted(link: Link, counters: Any) -> Link:
-    """The counters go by name, so they may be those of an interface that we have yet to look at."""
+    """Add the byte counters to a link.
+
+    Counters are listed by name, so first check that no new interface has taken the link's name.
+    """
     try:
         index = socket.if_nametoindex(link.name)
     except (OSError, UnicodeError):
@@ -228,7 +231,7 @@ def _counted(link: Link, counters: Any) -> Link:
 
 
 def _radio_of(link: Link) -> str:
-    """WiFi's draw belongs to the adapter, whichever network it is on."""
+    """The key for a link's measured power. WiFi's power depends on the adapter, not the network."""
     return link.switch or (link.name if link.ssid else link.network)
 
 

@@ -16,7 +16,7 @@ _SECTIONS = {"metered": bool, "roaming": bool, "draw": list, "flat_since": float
 
 
 class Memory:
-    """Anyone may read it. Only the daemon writes, and only when something has changed."""
+    """Any process may read the file. Only the daemon writes it, and only after a change."""
 
     def __init__(self, folder: Path) -> None:
         self.trouble: str | None = None
@@ -37,7 +37,7 @@ class Memory:
         return list(self._sections[section])
 
     def put(self, section: str, key: str, value: object) -> None:
-        """None forgets. Nothing is written before `save`."""
+        """Set a value, or delete it with None. Nothing is written before `save`."""
         with self._lock:
             entries = self._sections[section]
             if entries.get(key) != value:

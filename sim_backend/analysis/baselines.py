@@ -1,4 +1,4 @@
-"""The rules that people use today, to compare against. The cap and the budget bind them too."""
+"""Simple policies in common use, for comparison. The cap and the budget apply to them too."""
 
 import math
 from collections.abc import Sequence

@@ -26,7 +26,7 @@ SEARCH_STEPS = 70
 
 
 class LongRun(NamedTuple):
-    """Per slot. Wake-ups, deadlines and the burst are left out, so real policies do worse."""
+    """Bounds for one slot. They ignore wake-ups, deadlines and the burst, so real policies do worse."""
 
     least_energy_j: float  # infinite if the links cannot carry the load at any price
     best_reward: float | None  # None if the budget cannot carry it, or it was not asked for
@@ -42,7 +42,7 @@ class Hindsight(NamedTuple):
 
 class _States(NamedTuple):
     chances: Floats
-    capacities: Floats  # by state and then link, in slots' loads
+    capacities: Floats  # by state and then link, as multiples of one slot's mean load
 
 
 def long_run_bounds(scenario: Scenario, draw: Draw) -> LongRun:
@@ -83,7 +83,7 @@ def long_run_bounds(scenario: Scenario, draw: Draw) -> LongRun:
 
 
 def _least_cost(states: _States, costs: Floats) -> float:
-    """The least mean cost that carries the load: the best bound that any price on a load gives."""
+    """The least mean cost of carrying the load, found by maximising the Lagrangian dual."""
 
     def bound(price: float) -> float:
         best = np.minimum((costs - price * states.capacities).min(axis=1), 0)
@@ -93,7 +93,7 @@ def _least_cost(states: _States, costs: Floats) -> float:
 
 
 def _maximum(concave: Callable[[float], float]) -> float:
-    """Over all prices from zero up."""
+    """The maximum of a concave function over prices from zero up, by ternary search."""
     low, high = 0.0, 1.0
     while high < 1e12 and concave(2 * high) > concave(high) + 1e-12:
         high *= 2
@@ -108,7 +108,11 @@ def _maximum(concave: Callable[[float], float]) -> float:
 
 
 def hindsight(scenario: Scenario, draw: Draw) -> Hindsight:
-    """The variables are each link's share of each slot, then bytes so far, the debt, and the charge."""
+    """Solve the whole run as one linear programme.
+
+    For each slot, the variables are each link's share of it, the bytes sent so far, the energy debt
+    and the battery's charge.
+    """
     try:
         from scipy import optimize, sparse
     except ModuleNotFoundError:
@@ -135,7 +139,7 @@ def hindsight(scenario: Scenario, draw: Draw) -> Hindsight:
     change = one - sparse.eye(slots, k=-1)
     rest = np.zeros(3 * slots)
     gains_j, least_j, full_j = _sunshine(scenario, slots)
-    drains_j = [link.power_w * slot_s * WIRE_FACTOR for link in links]  # headers take charge too
+    drains_j = [link.power_w * slot_s * WIRE_FACTOR for link in links]  # headers use energy too
     periods = math.ceil(slots * slot_s / BILLING_PERIOD_S)
     rows = [
         (sparse.hstack([*(one for _ in links), nothing, nothing, nothing]), 0, 1),
@@ -180,7 +184,7 @@ def hindsight(scenario: Scenario, draw: Draw) -> Hindsight:
 
 
 def _pooled(scenario: Scenario, draw: Draw) -> tuple[Scenario, Draw]:
-    """Each link has its mean rate in a pooled slot, and each file is there from that slot's start."""
+    """Merge slots into longer ones. Links get their mean rate, and files arrive at a slot's start."""
     size = -(-draw.slots // POOLED_SLOTS_MAX)
     edges, slot_s = np.arange(0, draw.slots, size), scenario.slot_s * size
     rates = np.add.reduceat(draw.rates, edges, axis=1) / size
@@ -189,9 +193,9 @@ def _pooled(scenario: Scenario, draw: Draw) -> tuple[Scenario, Draw]:
 
 
 def _sunshine(scenario: Scenario, slots: int) -> tuple[Floats, Floats, float]:
-    """What each slot adds to the battery, the least that may be left after it, and the most.
+    """The energy that each slot adds to the battery, the least charge after it, and the capacity.
 
-    Sending may not take it below the floor, nor at all where the device alone goes below that.
+    Sending may not take the charge below the floor, or lower it further once it is there.
     """
     if (model := scenario.battery) is None:
         return np.full(slots, np.inf), np.zeros(slots), 0.0

@@ -23,7 +23,7 @@ Runs = Sequence[tuple[Result, list[SlotRecord]]]
 
 
 def plot_sweep(scenario: Scenario, results: Sequence[Result], path: Path) -> None:
-    """Against V: cellular data, and then the paper's three figures."""
+    """Plot each result against V: cellular data, and then the paper's three figures."""
     panels: list[tuple[str, Callable[[Result], float]]] = [
         ("cellular data (MB)", lambda run: run.cellular_bytes / 1e6),
         ("mean energy (J a slot)", lambda run: run.mean_energy),
@@ -55,7 +55,7 @@ def plot_sweep(scenario: Scenario, results: Sequence[Result], path: Path) -> Non
 
 
 def plot_timeline(scenario: Scenario, draw: Draw, runs: Runs, path: Path) -> None:
-    """What the links offered, and what each run made of it."""
+    """Plot the links' rates over time, and below them what each run did."""
     timeline = Panels(scenario, draw, runs)
     panels = [
         (timeline.links, 1.0),
@@ -177,7 +177,7 @@ class Panels:
     def _totals(self, axes: Any, value: Callable[[SlotRecord], float]) -> None:
         for n, (result, records) in enumerate(self._runs):
             so_far = np.append(0, np.cumsum(list(map(value, records))))[self._edges]
-            width = max(2.8 - 0.8 * n, 0.9)  # so that equal runs all show
+            width = max(2.8 - 0.8 * n, 0.9)  # so that identical lines all stay visible
             axes.plot(
                 self._times, so_far, color=_run_colour(n), linewidth=width, label=result.policy
             )
@@ -188,7 +188,7 @@ def _run_colour(position: int) -> str:
 
 
 def _plain(name: str) -> str:
-    """Matplotlib would take what stands between dollar signs for a formula."""
+    """Escape dollar signs, which Matplotlib would read as the start of a formula."""
     return printable(name).replace("$", r"\$")
 
 

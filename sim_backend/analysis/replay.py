@@ -30,7 +30,7 @@ def simulate(
         scenario = replace(
             scenario, limits=replace(scenario.limits, burst_j=DEFAULT_LIMITS.burst_j)
         )
-    if policy_name in BASELINES:  # they know a cap, and nothing of pacing
+    if policy_name in BASELINES:  # baselines obey the cap, but do not pace their use of it
         scenario = replace(scenario, plan=replace(scenario.plan, burst_bytes=math.inf))
     if scenario.paper_model:
         return run_slot_model(scenario, draw, policy_name, policy, progress, records)

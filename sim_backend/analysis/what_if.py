@@ -1,4 +1,4 @@
-"""A device's own recent past, lived through again with a few other settings."""
+"""Replays a device's recent log with other settings, to show what each would have changed."""
 
 import math
 from bisect import bisect_right
@@ -24,12 +24,12 @@ from sim_backend.runs.engine_run import EngineRun, Start
 from sim_backend.runs.results import OnProgress
 from sim_backend.scenarios.scenario import BILLING_PERIOD_S, Draw, Scenario, Stream, recorded_links
 
-# The stretch that is replayed is within all of these, which hold a run to about a second.
+# Limits on the part of the log that is replayed. They keep each run to about a second.
 FILES_MAX = 200
 LINK_CHANGES_MAX = 300
 STRETCH_S_MAX = 31 * 86400.0
 SLOTS_MAX = 300_000
-# Once a plan is spent no setting matters, so few of the files are from after its last use.
+# No setting matters once the data plan is used up, so replay few files from after its last use.
 FILES_AFTER_CELLULAR_MAX = FILES_MAX // 3
 
 
@@ -44,7 +44,7 @@ class Alternative(NamedTuple):
     setting: str
     value: str
     outcome: Totals
-    saved_bytes: int  # these three are against the replay with the settings as they are
+    saved_bytes: int  # this and the next two compare with the current settings
     saved_j: float
     more_late_files: int
 
@@ -138,14 +138,14 @@ def _from(samples: list[Sample], time_s: float) -> list[Sample]:
 def _busiest_plan(
     config: Config, store: Store, samples: Sequence[Sample]
 ) -> tuple[DataPlan, float]:
-    """The replay has one metered link. This is its plan, and what was used of it at the start."""
+    """Choose the data plan for the replay's one metered link. Also return its use at the start."""
     carried: Counter[str] = Counter()
     for entry in store.log.decisions(samples[0].time_s):
         if (name := entry.event.details.get("plan", "")) in config.plans:
             carried[name] += entry.event.details.get("wire_bytes", 0)
     linked = (rule.plan for rule in config.links if rule.plan)
     name = max(carried, key=carried.__getitem__, default=next(linked, DEFAULT_PLAN))
-    if name == DEFAULT_PLAN:  # the samples count only this one
+    if name == DEFAULT_PLAN:  # the samples record only the default plan's use
         return config.plans[name], samples[0].cellular_bytes
     with closing(Ledger.scratch_copy(store.folder / LEDGER_FILE).database) as ledger:
         used_bytes = Ledger(ledger).load(store.timeline.now_s()).cap_of(name).used_bytes
@@ -177,7 +177,7 @@ def _replay(
         protocol=destination.protocol if destination else Scenario.protocol,
         streams=tuple(map(_stream, kinds)),
     )
-    # The calendar may have been set back meanwhile, but the order of arrival is sure.
+    # The clock may have been set back, so keep the arrival times in the order of the queue.
     arrivals_s = np.array([upload.added_wall_s for upload in uploads]) - samples[0].wall_s
     draw = Draw(
         scenario.draw(0).rates,
@@ -185,7 +185,8 @@ def _replay(
         np.array([upload.size_bytes for upload in uploads], float),
         np.array([kinds.index(upload.terms) for upload in uploads]),
     )
-    # The log has pooled the links into a metered one and a free one, and only their power is sought.
+    # The log merges all links into one metered and one free link, so the rules must not change
+    # which is metered.
     rules = tuple(replace(rule, plan=None, metered=None) for rule in config.links)
     start = Start(samples[0].wall_s, used_bytes, rules)
     v = make_policy(config.policy, config.slot_s, config.v).v
@@ -205,7 +206,7 @@ def _stream(terms: Terms) -> Stream:
 
 
 def _others(replay: _Replay, section: str) -> Iterator[tuple[str, str, _Replay]]:
-    """Each setting worth a try, its other value, and the replay with that."""
+    """Yield each setting to try, its new value, and the replay that uses it."""
     scenario, limits, plan = replay.scenario, replay.scenario.limits, replay.scenario.plan
 
     def changed(**changes: Any) -> _Replay:

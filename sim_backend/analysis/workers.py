@@ -1,4 +1,4 @@
-"""Independent runs, side by side on the cores that there are."""
+"""Runs independent simulations in parallel, one process for each core."""
 
 import multiprocessing
 import os
@@ -15,7 +15,7 @@ T = TypeVar("T")
 
 
 def side_by_side(runs: Sequence[Callable[[OnProgress], T]], progress: OnProgress) -> list[T]:
-    """Each run's answer, in their order. The runs are pickled, and so are their errors."""
+    """Return the results in order. Runs, results and errors must be picklable."""
     workers = min(len(os.sched_getaffinity(0)), len(runs))
     if workers < 2:
         return [run(progress) for run in runs]
@@ -32,7 +32,7 @@ def side_by_side(runs: Sequence[Callable[[OnProgress], T]], progress: OnProgress
 
 
 def _end_with_the_parent() -> None:
-    """A pool's workers would otherwise print a traceback at Ctrl-C, and outlive a kill."""
+    """Make a worker exit quietly at Ctrl-C, and exit when its parent is killed."""
     signal.signal(signal.SIGINT, signal.SIG_DFL)
 
     def follow(parent: multiprocessing.process.BaseProcess) -> None:

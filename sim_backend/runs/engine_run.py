@@ -1,4 +1,4 @@
-"""One draw of a scenario, lived through by the real engine with a store in memory."""
+"""Runs the real engine through one draw of a scenario, with a store in memory."""
 
 from collections import defaultdict
 from dataclasses import dataclass
@@ -31,12 +31,12 @@ START_WALL_S = datetime(2026, 6, 1, tzinfo=UTC).timestamp()
 # Long enough ago that the engine is not still waiting for WiFi after the boot.
 START_UPTIME_S = 1000.0
 PROGRESS_STEPS = 200
-# With no battery to watch, nothing changes unannounced.
+# Without a battery, every change wakes the engine, so it need not poll.
 SLEEP_S_MAX = 86400.0
 
 
 class Start(NamedTuple):
-    """The device as a run finds it."""
+    """The device's state at the start of a run."""
 
     wall_s: float = START_WALL_S
     used_bytes: float = 0
@@ -45,7 +45,7 @@ class Start(NamedTuple):
 
 @dataclass(slots=True)
 class _Traffic:
-    """In one of the scenario's slots."""
+    """What was sent in one of the scenario's slots."""
 
     link: str = ""
     metered_bytes: int = 0
@@ -137,11 +137,12 @@ class EngineRun:
         )
 
     def records(self) -> list[SlotRecord]:
-        """After `run`."""
+        """One record for each of the scenario's slots. Call this after `run`."""
         scenario, slots = self._scenario, self._draw.slots
         ends_s, _, _, debts_j, energies_j = np.array(self._states).T
         edges_s = np.arange(slots + 1) * scenario.slot_s
-        # A long rest repays the debt at the budget's rate, and not evenly over its whole length.
+        # During a long idle period the debt falls at the budget's rate, so interpolation alone
+        # would overstate it.
         during = np.searchsorted(ends_s, edges_s[1:]).clip(1, len(ends_s) - 1)
         repaid_j = scenario.limits.budget_w * (edges_s[1:] - ends_s[during - 1])
         debt_by_slot_j = np.minimum(

@@ -1,6 +1,6 @@
 """The paper's experiment as it stands: a queue of packets, no limits, and the bare rule.
 
-`slot_model` gives the same decisions, and a test holds it to that, but is several times slower.
+`slot_model` makes the same decisions, which a test checks, but is several times slower.
 """
 
 import math

@@ -1,4 +1,4 @@
-"""What a simulated run yields."""
+"""The results of a simulated run."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ class StreamResult:
     on_time_files: int
     lost_files: int  # erased by their recorder before they were sent
     cellular_bytes: int
-    longest_gap_s: float  # with no delivery, from the start of the run to its end
+    longest_gap_s: float  # the longest time without a delivery
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,7 +37,7 @@ class Result:
     offered_bytes: int
     idle_energy_j: float = 0.0
     streams: tuple[StreamResult, ...] = ()  # none in the paper's model, which has packets
-    flat_s: float = 0.0  # with an empty battery
+    flat_s: float = 0.0  # time spent with an empty battery
     least_battery_percent: float | None = None
     charged_bytes: int  # the cellular bytes outside free hours
 

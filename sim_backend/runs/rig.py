@@ -25,7 +25,7 @@ from sim_backend.world.executor import VirtualExecutor
 from sim_backend.world.radios import SimulatedRadios, Surroundings
 from sim_backend.world.transport import SimulatedNetwork
 
-# As in the daemon, which hears nothing of a battery as it drains or charges.
+# The daemon wakes at least this often, because a battery's charge changes without any event.
 DAEMON_SLEEP_S_MAX = 300.0
 
 
@@ -40,7 +40,7 @@ class Summary:
     metered_bytes: int = 0
     left: Counter[str] = field(default_factory=Counter)  # files, by the reason why
     idle_energy_j: float = 0.0
-    partial_bytes: int = 0  # confirmed, of files that are left
+    partial_bytes: int = 0  # the confirmed part of unfinished files
     # Metered bytes, by plan and by the end of its billing period.
     billed_bytes: Counter[tuple[str, float]] = field(default_factory=Counter)
     deleted_files: int = 0
@@ -100,7 +100,7 @@ class Rig(Supervisor):
         self._stopped = False
 
     def change_queue(self, at_s: float, change: Callable[[], None]) -> None:
-        """As a command or the watcher would, with a nudge for the engine."""
+        """Change the queue at the given time and wake the engine, as a command or the watcher would."""
 
         def changed() -> None:
             with self.store.transaction():
@@ -113,14 +113,14 @@ class Rig(Supervisor):
         while not self._stopped:
             self.engine.run_slot()
             after_slot()
-        self.engine.run()  # once stopped, it only winds up
+        self.engine.run()  # after `stop`, this only shuts the engine down
 
     def stop(self) -> None:
         self._stopped = True
         self.engine.stop()
 
     def summary(self, with_reasons: bool = True) -> Summary:
-        """Once, at the end."""
+        """Complete and return the totals. Call this only once, at the end of the run."""
         summary, now_s = self._summary, self.store.timeline.now_s()
         self.radios.count_energy()
         summary.elapsed_s = self.clock.elapsed_s
@@ -137,7 +137,7 @@ class Rig(Supervisor):
                 listener(event)
 
     def hear_of_files(self, sources: list[Source]) -> None:
-        """Pretends to delete those that a watcher would."""
+        """Record as deleted the files that a watcher would delete. No real file is touched."""
         engine = self.engine
         with engine.recorder.transaction():
             for source in sources:
@@ -163,7 +163,7 @@ class Rig(Supervisor):
         self.radios.carried(line.link, time_s)
         self._summary.wire_bytes[line.link.name] += size_bytes
         if self.radios.is_billed(line.link):
-            # By the operator's clock, whatever the engine took the link to cost.
+            # Bill as the operator would, by the true time, whatever the engine assumed.
             plan, end_s = self._plans[line.link.plan], self.clock.wall_s()
             free = next_window(plan.free_hours, end_s - time_s, 0) if plan.free_hours else None
             if free and free[0] <= end_s - time_s and end_s <= free[1]:

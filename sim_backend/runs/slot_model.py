@@ -25,7 +25,7 @@ BUCKETS_MAX = 100
 
 
 class FileQueue:
-    """Files with one deadline length go in order, so two running totals describe them all."""
+    """A first-in, first-out queue. All files have the same deadline, so running totals describe it."""
 
     def __init__(self, draw: Draw, deadline_s: float) -> None:
         self.sent_bytes = 0.0
@@ -108,7 +108,8 @@ def run_slot_model(
     records: list[SlotRecord] | None,
 ) -> Result:
     slot_s, limits = scenario.slot_s, scenario.limits
-    # With the tail at one slot, a wake-up is due unless the slot before used the link too.
+    # The radio's tail is one slot, so sending costs a wake-up unless the previous slot used the
+    # link.
     up = [Radio(k.name, k.name, k.metered, k.power_w, k.wake_j, slot_s) for k in scenario.links]
     position = {radio.name: n for n, radio in enumerate(up)}
     queue, accounts = FileQueue(draw, scenario.deadline_s), Accounts()

@@ -1,4 +1,4 @@
-"""A scenario's files: queueing each as it comes about, and noting what became of it."""
+"""Queues a scenario's files as they arrive, and records what happens to each."""
 
 from bisect import bisect_right
 from collections import deque
@@ -22,16 +22,16 @@ DESTINATION = "simulated"
 
 @dataclass
 class Fates:
-    """Of one stream's files."""
+    """What happened to one stream's files."""
 
     stream: Stream
-    watch: Watch  # nothing watches it, but it tells the engine what demand to expect
+    watch: Watch  # never scanned; it only tells the engine what demand to expect
     files: int = 0
     on_time_files: int = 0
     lost_files: int = 0
     cellular_bytes: int = 0
     delivered_at_s: list[float] = field(default_factory=list)
-    kept: deque[int] = field(default_factory=deque)  # by a recorder with `keep_last`
+    kept: deque[int] = field(default_factory=deque)  # ids of the uploads that `keep_last` has kept
 
     def result(self, end_s: float) -> StreamResult:
         gaps_s = (b - a for a, b in pairwise([0.0, *self.delivered_at_s, end_s]))
@@ -102,7 +102,10 @@ class Streams:
 
 
 def _erase(store: Store, upload_id: int) -> bool:
-    """Whether that lost it. A send that has begun goes on, from the open file or a snapshot."""
+    """Erase a file as its recorder would, and return whether it was lost.
+
+    An upload that has started is not lost: it continues from the open file or a snapshot.
+    """
     upload = store.queue.get(upload_id)
     if upload is None or upload.state in (State.DONE, State.SENDING) or upload.sent_bytes:
         return False

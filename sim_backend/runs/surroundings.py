@@ -1,4 +1,4 @@
-"""Where a simulated device finds itself: in a draw of a scenario, or on the real links."""
+"""The sources of a simulated device's links and battery: a scenario's draw, or the real device."""
 
 import math
 from bisect import bisect_right
@@ -23,7 +23,7 @@ _SET_BY_RULES = ("metered", "power_w", "wake_j", "rate_guess", "idle_power_w", "
 
 
 class Drawn:
-    """Past the end of the draw, it starts again."""
+    """The links and the battery of a scenario's draw. The draw repeats after its last slot."""
 
     def __init__(
         self, scenario: Scenario, draw: Draw, clock: VirtualClock, rules: Sequence[LinkRule] = ()
@@ -42,7 +42,7 @@ class Drawn:
 
     @property
     def slot(self) -> int:
-        # The margin puts the start of a slot inside it, whatever the rounding.
+        # The margin keeps rounding errors from putting a slot's start in the previous slot.
         return int(self._clock.elapsed_s / self._slot_s + 1e-7)
 
     def links(self) -> tuple[Link, ...]:
@@ -75,7 +75,7 @@ class Drawn:
 
 
 class LiveDevice:
-    """The real links, each carrying what it has been seen to carry. None is really switched."""
+    """The real links, at their last measured rates. Switching them is only simulated."""
 
     def __init__(self, real: Device, learned_rates: Mapping[str, float]) -> None:
         self._real = real
@@ -105,7 +105,7 @@ class LiveDevice:
 
 
 def _link(model: LinkModel, rules: Sequence[LinkRule]) -> Link:
-    """The scenario's link, with what the user's rule for that name says."""
+    """Build a scenario's link, and apply the user's `[[link]]` rules for its name."""
     rule = rule_for(Interface(model.name), rules) or LinkRule()
     link = Link(
         model.name,

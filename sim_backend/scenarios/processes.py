@@ -1,4 +1,4 @@
-"""How rates and files come about in a scenario. All randomness is drawn from the generator given."""
+"""Generates a scenario's link rates and files. All randomness comes from the given generator."""
 
 import math
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ PERIOD_SHAPES = ("fixed", "exponential", "heavy-tailed")
 # Measured gaps between WiFi contacts follow a power law with about this exponent.
 HEAVY_TAIL = 1.5
 FILES_MAX = 20_000_000
-# On the engine, each is a row in memory and takes about a millisecond.
+# In a run on the engine, each file is a row in memory and takes about a millisecond.
 ENGINE_FILES_MAX = 1_000_000
 
 

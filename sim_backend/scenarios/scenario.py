@@ -1,4 +1,4 @@
-"""A device's life as a simulation sees it, and one draw of it."""
+"""A scenario describes a device's links and files. A draw is one random sample of it."""
 
 import math
 from dataclasses import dataclass, field
@@ -56,7 +56,7 @@ class Stream:
 
 
 class Draw(NamedTuple):
-    """Every policy in a comparison meets the same one."""
+    """One random sample of a scenario. All policies in a comparison run on the same draw."""
 
     rates: Floats  # by link, then slot
     arrivals_s: Floats  # rising
@@ -98,7 +98,7 @@ class Scenario:
             raise InputError(
                 f"{self.name} would be {slots:,} slots long; the limit is 1 to {SLOTS_MAX:,}"
             )
-        # A generator each, so that changing the workload leaves the links as they were.
+        # Use separate generators, so that changing the workload does not change the links.
         for_files, *for_links = map(
             np.random.default_rng, np.random.SeedSequence(seed).spawn(len(self.links) + 1)
         )

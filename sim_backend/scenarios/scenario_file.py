@@ -1,4 +1,4 @@
-"""Finding a scenario by its name or its file, and reading the TOML kind."""
+"""Loads a scenario by its built-in name, from a TOML file, or from a trace."""
 
 import math
 from dataclasses import replace
@@ -147,7 +147,8 @@ def _read_distribution(table: Table, key: str, parse: Parser[float]) -> Distribu
 
 
 def _read_plan(table: Table) -> DataPlan:
-    table.get("count", one_of("opecd", "device"), None)  # the same, with no other traffic
+    # Ignored: a simulation has no other traffic.
+    table.get("count", one_of("opecd", "device"), None)
     return read_allowance(table, DataPlan())
 
 

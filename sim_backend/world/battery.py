@@ -18,10 +18,10 @@ class BatteryModel:
     idle_w: float
     solar_w: float = 0.0  # at noon on a clear day; a scenario starts at sunrise
     start_percent: float = 100.0
-    sun: Sun | None = None  # in place of the weather above; `solar_w` is then at 1000 W/m²
+    sun: Sun | None = None  # replaces SUNSHINE; `solar_w` is then the power at 1000 W/m²
 
     def gain(self, time_s: float) -> tuple[float, float]:
-        """The panel's power less the device's own, and for how long that holds."""
+        """The panel's power minus the device's idle power, and for how long that holds."""
         if self.sun:
             share, for_s = self.sun.share_at(time_s)
         else:
@@ -51,5 +51,5 @@ class SimulatedBattery:
             self._charge_j = min(max(self._charge_j + gain_w * step_s, 0.0), model.capacity_j)
             self.least_percent = min(self.least_percent, 100 * self._charge_j / model.capacity_j)
             self._time_s += step_s
-        # The panel is not external power: what it gives is all that there is.
+        # The panel does not count as external power, because its energy is limited.
         return Battery(100 * self._charge_j / model.capacity_j, external_power=False)

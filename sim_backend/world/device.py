@@ -15,7 +15,7 @@ CELLULAR = Link(
 
 
 class SimulatedDevice:
-    """Whoever runs the simulation sets `rates` and `battery`. A link with no rate is down."""
+    """The caller sets `rates` and `battery`. A link whose rate is zero is down."""
 
     def __init__(self, links: Iterable[Link] = (WIFI, CELLULAR)) -> None:
         self.links = tuple(links)

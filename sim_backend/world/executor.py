@@ -15,7 +15,7 @@ INSTANT_S = 1e-5
 
 
 class VirtualExecutor:
-    """Waiting is what moves the clock. Things that happen meanwhile are scheduled with `at`."""
+    """`wait` advances the clock, and runs the actions that were scheduled with `at`."""
 
     def __init__(self, clock: VirtualClock, reports_progress: bool) -> None:
         """Without `reports_progress`, the engine hears only of checkpoints that it must save."""

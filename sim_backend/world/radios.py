@@ -25,7 +25,7 @@ class Surroundings(Protocol):
         ...
 
     def battery(self, spent_j: float) -> Battery | None:
-        """`spent_j` is all that the radios have drawn since the start."""
+        """The battery now, given that the radios have used `spent_j` since the start."""
         ...
 
     def rate(self, link: Link) -> float:
@@ -40,7 +40,7 @@ class Surroundings(Protocol):
 
 
 class SimulatedRadios(NoRadios):
-    """The engine's `Device` and `Radios`. Energy is counted here, and not taken on its word."""
+    """Implements `Device` and `Radios`. It counts energy independently of the engine's accounts."""
 
     def __init__(
         self,
@@ -55,7 +55,7 @@ class SimulatedRadios(NoRadios):
         self._clock = clock
         self._executor = executor
         self._on_change = on_change
-        self._connected_at_s: dict[str | None, float] = {}  # by switch, for those that are raised
+        self._connected_at_s: dict[str | None, float] = {}  # for each switch that is on
         self._last_used_s: dict[str, float] = {}
         self._is_flat = False
         self._counted_s = clock.elapsed_s
@@ -83,7 +83,7 @@ class SimulatedRadios(NoRadios):
         self._refresh()
 
     def carried(self, link: Link, time_s: float) -> None:
-        """The link has been sending for the last `time_s`."""
+        """Count the energy of a link that has been sending for the last `time_s`."""
         now_s = self._clock.elapsed_s
         woken = now_s - time_s - self._last_used_s.get(link.name, -math.inf) >= CELLULAR_TAIL_S
         self._last_used_s[link.name] = now_s

@@ -23,7 +23,7 @@ REQUEST_BYTES = 750
 WIRE_FACTOR = 1.07
 PACKET_WIRE_BYTES = 1500
 STEP_S = 10.0
-# A step cannot be cut short, so on a crawling link a request is let through sooner than it could be.
+# A step cannot be interrupted, so limit the time that a request takes on a very slow link.
 LONGEST_REQUEST_S = 0.05
 # Opening a connection: its round trips and its bytes. These and the sizes of
 # requests are from the lab, where the server has one small certificate.
@@ -33,7 +33,7 @@ SSH_HANDSHAKE = (8, 7000)
 
 
 class Requests(NamedTuple):
-    """What a protocol asks of its server for one file, beside the requests that carry it."""
+    """The requests that a protocol makes for each file, before and after it sends the content."""
 
     before: int
     after: int
@@ -58,7 +58,7 @@ class Partial:
 
 
 class SimulatedNetwork:
-    """Carries bytes, and stands for every destination. Like tus, it names uploads itself."""
+    """The links and the servers of all destinations. As in tus, the server assigns upload ids."""
 
     def __init__(
         self, clock: VirtualClock, executor: VirtualExecutor, links: Surroundings, on_carry: OnCarry
@@ -99,7 +99,7 @@ class SimulatedNetwork:
     ) -> None:
         rate = self._rate(line)
         line.require(line, size_bytes)
-        # Transfers take turns here, while real ones wait for their replies side by side.
+        # Simulated transfers take turns, but real ones wait in parallel, so share the waiting time.
         waiting_s = round_trips * ROUND_TRIP_S / max(self._executor.transfers, 1)
         self._cross(
             line, job, size_bytes, 0, max(waiting_s, min(size_bytes / rate, LONGEST_REQUEST_S))
@@ -140,7 +140,7 @@ class SimulatedNetwork:
 
 
 class SimulatedTransport(Transport):
-    """Loses at a cut what the destination's real protocol would lose."""
+    """When a link drops, this loses as much progress as the destination's real protocol would."""
 
     def __init__(self, destination: Destination, line: Line, network: SimulatedNetwork) -> None:
         super().__init__(destination, line)

@@ -1,4 +1,4 @@
-"""From facts and the user's rules to links. What is ambiguous is metered."""
+"""Turns interfaces and the user's rules into links. A link of unknown cost is metered."""
 
 import ipaddress
 import math
@@ -24,7 +24,7 @@ from opecd.model.reasons import Reason
 
 Targets = Mapping[str, tuple[str, Addresses]]  # by destination: its host, and known addresses
 
-# The last five also drive plain USB adapters, which nothing tells apart from a phone.
+# The last five also drive plain USB Ethernet adapters, which look the same as a tethered phone.
 _METERED_DRIVERS = (
     *("qmi_wwan", "cdc_mbim", "huawei_cdc_ncm", "mhi_net", "mhi_wwan_mbim", "sierra_net"),
     *("GobiNet", "qmi_wwan_q", "qmi_wwan_simcom", "simcom_wwan"),
@@ -32,10 +32,10 @@ _METERED_DRIVERS = (
 )
 _MODEM_NAMES = ("ww", "rmnet", "rev_rmnet", "ccmni", "qmimux", "usb")
 _LOCAL_DOMAINS = (".local", ".lan", ".home.arpa", ".internal")
-# WireGuard over IPv6, rounded up for OpenVPN.
+# The overhead on each packet: that of WireGuard over IPv6, rounded up to cover OpenVPN.
 TUNNEL_WRAPPING_BYTES = 100
 TRANSLATION_BYTES = 20
-# A radio on demand is worth lowering, so it is not taken to idle for free.
+# A user who sets `on_demand` expects the idle radio to cost energy, so assume that it does.
 ON_DEMAND_IDLE_POWER_W = 0.1
 # Below the first, WiFi barely works; above the second it gets no faster.
 _SIGNAL_DBM = (-90, -50)
@@ -44,7 +44,7 @@ _SIGNAL_DBM = (-90, -50)
 def classify(
     interfaces: Sequence[Interface], config: Config, inside_tunnels: Mapping[str, Addresses]
 ) -> tuple[Link, ...]:
-    """The links worth showing: not the idle bridges and container ends that fill some hosts."""
+    """Return the links that matter, leaving out unused bridges and container interfaces."""
     interfaces, switch_of = _with_switches(_without_translators(interfaces, config), config)
     networks = tunnelled_networks(interfaces)
     targets = {
@@ -64,7 +64,7 @@ def classify(
         if interface.is_nameless_wifi and _names_a_hotspot(config):
             rule = replace(rule or LinkRule(), metered=True)
         reached = frozenset(n for n, at in targets.items() if _reaches(interface, *at, tunnelled))
-        if interface.is_tunnel and interface.routes:  # any name may be for an address in it
+        if interface.is_tunnel and interface.routes:  # an unresolved host may be inside the tunnel
             reached |= {n for n, (_, known) in targets.items() if not known and modes[n] == "use"}
         link = _link(interface, interfaces, rule or LinkRule(), reached, targets, config)
         link = replace(link, hosts_in_doubt=in_doubt, tunnelled_networks=networks)
@@ -96,7 +96,7 @@ def _addresses_of(
     inside_tunnels: Mapping[str, Addresses],
     networks: Sequence[IPv4Network | IPv6Network],
 ) -> Addresses:
-    """Those that need no lookup, or that an earlier lookup found in a tunnel that is still there."""
+    """The host's addresses, if they need no lookup or were found in a tunnel that is still up."""
     looked_up = inside_tunnels.get(host, [])
     return known_addresses(host) or (looked_up if is_inside(looked_up, networks) else [])
 
@@ -116,7 +116,7 @@ def _without_translators(interfaces: Sequence[Interface], config: Config) -> Seq
 def _with_switches(
     interfaces: Sequence[Interface], config: Config
 ) -> tuple[list[Interface], dict[str, str]]:
-    """An interface for every switch, and each one's switch by the interface's name."""
+    """Add a placeholder for each missing on-demand interface, and map interfaces to switches."""
     listed, switch_of = list(interfaces), dict[str, str]()
     for switch, rule in switches(config.links).items():
         fitting = [interface for interface in listed if fits(rule, interface)]
@@ -131,13 +131,13 @@ def _with_switches(
 def _on_demand(link: Link, interface: Interface, switch: str, targets: Targets) -> Link:
     link = replace(link, switch=switch, network=link.network if link.ssid else f"switch {switch}")
     if link.held and interface.managed.connecting:
-        return replace(link, held=Reason.CONNECTING)  # perhaps at somebody else's wish
+        return replace(link, held=Reason.CONNECTING)  # another program may have asked for it
     if link.held in (Reason.DOWN, Reason.NO_CARRIER, Reason.NO_ADDRESS):
         remote = frozenset(name for name, (_, known) in targets.items() if not _is_loopback(known))
         return replace(
             link, held=Reason.STANDBY if remote else Reason.NOT_NEEDED, destinations=remote
         )
-    # It may have crossed a border while it was off.
+    # The modem may have crossed a border while it was off, so wait for its roaming state.
     if link.held in (None, Reason.ROAMING) and interface.modem and interface.modem.awaited:
         return replace(link, held=Reason.CONNECTING)
     return link
@@ -151,7 +151,7 @@ def _names_a_hotspot(config: Config) -> bool:
 
 
 def _modem_under(interface: Interface, interfaces: Sequence[Interface]) -> Interface | None:
-    """A VLAN on a modem, or a bridge with a phone in it, is as costly as they are."""
+    """Find the modem under a VLAN, or the phone in a bridge. The link above is metered too."""
     under = (
         other
         for other in interfaces
@@ -177,7 +177,7 @@ def _own_kind(interface: Interface) -> LinkKind:
 
 
 def _is_metered(interface: Interface, kind: LinkKind, rule: LinkRule) -> bool:
-    # "Cellular", or a plan, is the user's word that it costs money, whatever a manager says.
+    # A rule with kind = "cellular" or a plan makes the link metered, whatever NetworkManager says.
     billed = bool(rule.kind == "cellular" or rule.plan) or None
     verdicts = (rule.metered, billed, interface.managed.metered, kind is LinkKind.CELLULAR)
     return next(verdict for verdict in verdicts if verdict is not None)
@@ -197,7 +197,7 @@ def _link(
     cellular = kind is LinkKind.CELLULAR
     plan = config.plans[rule.plan or DEFAULT_PLAN]
     metered = _is_metered(interface, kind, rule)
-    # Until it is done, NetworkManager has not said whether the network is metered.
+    # NetworkManager knows whether a network is metered only once it has finished connecting.
     guess_matters = not metered and rule.metered is None
     unsettled = interface.managed.connecting or (interface.managed.awaits_lease and guess_matters)
     routing = None
@@ -262,7 +262,11 @@ def _hold(
 
 
 def _reaches(interface: Interface, host: str, known: Addresses, tunnelled: bool) -> bool:
-    """Asked of the routes themselves: the kernel pretends that anything is on a bound link."""
+    """Whether the interface has a route to the host.
+
+    We check the routes ourselves. For a socket that is bound to an interface, the kernel treats any
+    address as directly reachable.
+    """
     if interface.is_loopback:
         return _is_loopback(known)
     addresses = [ipaddress.ip_address(address) for _, address in known]
@@ -270,10 +274,10 @@ def _reaches(interface: Interface, host: str, known: Addresses, tunnelled: bool)
     routes = [route for route in interface.routes if route.family in families]
     if addresses:
         return any(a in route.network for route in routes for a in addresses if not a.is_loopback)
-    # The host is empty if a program chooses it, and it is then taken to be far away.
+    # The host is empty when an external program chooses it. Assume that it is remote then.
     is_local_name = bool(host) and ("." not in host or host.endswith(_LOCAL_DOMAINS))
     nearby = is_local_name and interface.driver is not None
-    if tunnelled:  # a route to one host leads to the VPN's server, and not to ours
+    if tunnelled:  # a host route then leads to the VPN's server, not the destination
         routes = [route for route in routes if not route.is_pinned]
     return any(route.is_default or route.via_gateway or nearby for route in routes)
 

@@ -1,4 +1,4 @@
-"""Doubt is costly: "metered" and "roaming" stand until a manager gives evidence to the contrary."""
+"""Remembers that a network is metered or roaming until a manager reports that it is not."""
 
 import time
 from collections.abc import Sequence
@@ -18,7 +18,7 @@ class Costs:
         self._no_lease_since_s: dict[int, float] | None = None
 
     def settle(self, interfaces: Sequence[Interface], modem_manager_runs: bool) -> None:
-        """Learn from what the managers say, and fill in from memory what they do not."""
+        """Save what the managers report, and fill in from memory what they leave out."""
         self._settle_roaming(interfaces, modem_manager_runs)
         for interface in interfaces:
             self._settle_metered(interface)
@@ -38,7 +38,11 @@ class Costs:
             interface.managed = managed._replace(metered=True)
 
     def _limit_waits_for_leases(self, interfaces: Sequence[Interface]) -> None:
-        """A phone says that it is metered in its DHCPv4 lease, which IPv6 does not wait for."""
+        """Wait for a DHCPv4 lease for at most LEASE_WAIT_S.
+
+        A phone's hotspot says that it is metered in that lease, and IPv6 may work before it
+        arrives.
+        """
         now_s, before = time.monotonic(), self._no_lease_since_s
         waiting = [interface for interface in interfaces if interface.managed.awaits_lease]
         self._no_lease_since_s = {
@@ -54,7 +58,7 @@ class Costs:
         said: dict[str, bool] = {}
         for interface in interfaces:
             if interface.modem and interface.modem.roaming is not None:
-                key = _modem_key(interface)  # two modems of one make share it
+                key = _modem_key(interface)  # two modems with the same driver share a key
                 said[key] = said.get(key, False) or interface.modem.roaming
         for key, roaming in said.items():
             self._memory.put("roaming", key, roaming)
@@ -67,5 +71,5 @@ class Costs:
 
 
 def _modem_key(interface: Interface) -> str:
-    """Without a driver, as with PPP, the name is all that outlasts a connection."""
+    """An interface with no driver, such as PPP, keeps only its name between connections."""
     return interface.network if interface.driver else f"interface {interface.name}"

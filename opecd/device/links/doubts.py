@@ -1,4 +1,4 @@
-"""What the owner should know about links, beyond why each is held."""
+"""Warnings about links: a tunnel in the way, a container's link, or unknown roaming."""
 
 from collections.abc import Iterator, Sequence
 

@@ -1,4 +1,4 @@
-"""What the kernel and the network managers say about an interface, before any judgement."""
+"""The raw facts that the kernel, NetworkManager and ModemManager report about an interface."""
 
 import math
 import re
@@ -25,7 +25,7 @@ class Route(NamedTuple):
 
     @property
     def is_pinned(self) -> bool:
-        """To one host beyond the gateway, as a VPN keeps for its server."""
+        """Whether this is a host route through a gateway, as a VPN adds for its server."""
         return self.via_gateway and self.network.num_addresses == 1
 
 
@@ -39,14 +39,14 @@ class Station(NamedTuple):
 class Managed(NamedTuple):
     """From NetworkManager."""
 
-    metered: bool | None = None  # None where it only guesses "no"
+    metered: bool | None = None  # None if NetworkManager only guesses "no"
     connecting: bool = False
     portal: bool = False
     dns: tuple[str, ...] = ()
     search_domains: tuple[str, ...] = ()
     dns_over_tls: bool = False
-    awaits_lease: bool = False  # DHCPv4 has yet to answer, so its guess may change
-    looks_free: bool = False  # it has seen all that it will see, and no sign of a cost
+    awaits_lease: bool = False  # no DHCPv4 lease yet, so `metered` may still change
+    looks_free: bool = False  # fully connected, with no sign of being metered
 
 
 class Modem(NamedTuple):
@@ -55,7 +55,7 @@ class Modem(NamedTuple):
     roaming: bool | None = None  # None while it is off, searching or not telling
     signal: float | None = None
     recalled: bool = False  # `roaming` is from memory
-    awaited: bool = False  # and ModemManager should soon know better
+    awaited: bool = False  # ModemManager should soon report the current state
 
 
 @dataclass(slots=True)
@@ -105,7 +105,7 @@ class Interface:
 
     @property
     def is_nameless_wifi(self) -> bool:
-        """Its SSID could not be read, so it may be any network that is known to cost money."""
+        """Whether this is WiFi whose SSID could not be read. It may be a known metered network."""
         return self.device_type == "wlan" and self.carrier and not self.station.ssid
 
     @property

@@ -1,4 +1,4 @@
-"""Addresses that are known without asking the network, and how the system would ask."""
+"""Reads /etc/hosts and /etc/resolv.conf. Nothing here uses the network."""
 
 import ipaddress
 import re
@@ -37,7 +37,7 @@ def read_resolv_conf() -> ResolvConf:
 
 
 def known_addresses(host: str) -> Addresses:
-    """The family and address of a literal, or of each entry in the hosts file."""
+    """The family and address of an IP literal, or of the host's entries in the hosts file."""
     found = _literal(host)
     if not found:
         with suppress(OSError), HOSTS_FILE.open(errors="replace") as lines:

@@ -46,7 +46,7 @@ def _interface(message: Any) -> Interface:
     flags, state = message["flags"], message.get_attr("STATE")
     # Modems and PPP report no state, so follow systemd and go by their flags.
     running = flags & (_IFF_LOWER_UP | _IFF_RUNNING | _IFF_DORMANT) == _IFF_LOWER_UP | _IFF_RUNNING
-    # The state may lag a lost carrier by a second, and the flag does not.
+    # After a lost carrier the state can lag by a second, so check the flag too.
     is_up = state == _STATE_UP and bool(flags & _IFF_LOWER_UP)
     kind = message.get_nested("INFO", "KIND")
     local_parent = kind != "veth" and message.get_attr("PARENT_NAMESPACE") is None

@@ -16,7 +16,7 @@ _OBJECT_MANAGER = "org.freedesktop.DBus.ObjectManager"
 ACTIVATING, ACTIVATED = range(40, 100), 100
 WIFI_DEVICE, MODEM_DEVICE = 2, 8
 _METERED = {1: True, 2: False, 3: True}
-_GUESSED_FREE = 4  # only means that it found no sign either way
+_GUESSED_FREE = 4  # NetworkManager found no evidence either way
 _EXTERNAL = 0x80
 _STRICT_TLS = 2
 _PORTAL, _FULL = 2, 4
@@ -42,7 +42,10 @@ SIGNAL_RULES = (
 
 
 class Managers:
-    """Keeps NetworkManager's last answers while it is away, for links that stay connected."""
+    """Adds the managers' facts to interfaces.
+
+    While NetworkManager is not running, a link that stays connected keeps its last answers.
+    """
 
     def __init__(self) -> None:
         self.modem_manager_runs = False
@@ -70,7 +73,7 @@ class Managers:
                         self._managed[key] = managed
                 except BusError as error:
                     if error.name is None and key not in self._managed:
-                        unanswered.add(key)  # it is there but slow, and may yet say "metered"
+                        unanswered.add(key)  # NetworkManager is slow, and may yet say "metered"
         for key, interface in connected.items():
             interface.managed = self._managed.get(key, Managed(connecting=key in unanswered))
 
@@ -80,11 +83,11 @@ def _read_device(bus: SystemBus, interface: Interface) -> Managed | None:
     device = bus.properties(NM, path, f"{NM}.Device")
     state = device.get("State", ACTIVATED)
     if state < ACTIVATING.start:
-        return None  # not its device, or not yet again
+        return None  # unmanaged, or not yet taken over after a restart
     active = _part(bus, device.get("ActiveConnection"), "Connection.Active")
     profile = read_profile(bus, active.get("Connection"))
     ipv4, ipv6 = (_part(bus, device.get(f"Ip{v}Config"), f"IP{v}Config") for v in "46")
-    # A link that it merely found configured tells it nothing: it has seen no lease.
+    # NetworkManager sees no lease for a link that another program configured.
     its_own = not active.get("StateFlags", 0) & _EXTERNAL
     awaits_lease = (
         its_own
@@ -93,7 +96,7 @@ def _read_device(bus: SystemBus, interface: Interface) -> Managed | None:
         and interface.hardware_type == ETHERNET
         and not _has_lease(bus, device, interface)
     )
-    # Read again, since a lease that has come meanwhile may have changed its guess.
+    # Read the device again: a lease that has just arrived may have changed `Metered`.
     verdict = bus.properties(NM, path, f"{NM}.Device")
     finished = state == verdict.get("State", state) == ACTIVATED and not awaits_lease
     connectivity = (device.get("Ip4Connectivity"), device.get("Ip6Connectivity"))
@@ -111,13 +114,17 @@ def _read_device(bus: SystemBus, interface: Interface) -> Managed | None:
 
 
 def _has_lease(bus: SystemBus, device: dict[str, Any], interface: Interface) -> bool:
-    """An address alone may be left from before a restart, and a lease alone is not yet judged."""
+    """Whether the device has both a DHCPv4 lease and an IPv4 address.
+
+    An address alone may be left from before a restart. With a lease alone, NetworkManager has not
+    yet decided whether the network is metered.
+    """
     applied = any(family == socket.AF_INET for family, _ in interface.addresses)
     return applied and bool(_part(bus, device.get("Dhcp4Config"), "DHCP4Config").get("Options"))
 
 
 def _part(bus: SystemBus, path: str | None, interface: str) -> dict[str, Any]:
-    """One of the objects that a device points to. They come and go between two calls."""
+    """The properties of an object that a device refers to, or nothing if it has just gone."""
     with suppress(BusError):
         if path and path != "/":
             return bus.properties(NM, path, f"{NM}.{interface}")
@@ -137,7 +144,7 @@ def _name_servers(ipv4: dict[str, Any], ipv6: dict[str, Any]) -> Iterator[str]:
     servers += map(bytes, ipv6.get("Nameservers", ()))
     for server in servers:
         with suppress(ValueError):
-            # A local stub would forward the query over whichever link it likes.
+            # A local stub resolver could forward the query over any link.
             if not (address := ipaddress.ip_address(server)).is_loopback:
                 yield str(address)
 

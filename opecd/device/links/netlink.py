@@ -15,7 +15,7 @@ from typing import Any
 
 
 def _defer_package(name: str) -> None:
-    """Let submodules be imported alone. The package itself loads if anyone asks for more."""
+    """Allow importing submodules without running the package's `__init__` until it is needed."""
     spec = None if name in sys.modules else importlib.util.find_spec(name)
     if spec is None or spec.loader is None:
         return
@@ -136,7 +136,7 @@ class Netlink(socket.socket):
                     raise OSError(errno.EINTR, "they changed while being read")
                 if kind in (_ERROR, _DONE):
                     (code,) = struct.unpack_from("i", data, _HEADER.size)
-                    # A kernel without the family that was asked for has nothing in it.
+                    # ENOENT means that the kernel lacks this address family: an empty result.
                     if code < 0 and not (kind == _DONE and code == -errno.ENOENT):
                         raise OSError(-code, os.strerror(-code))
                     return
@@ -147,7 +147,7 @@ class Netlink(socket.socket):
 
 
 def listen_for_changes() -> socket.socket | None:
-    """Readable whenever a link, an address or a route changes. Its events are never parsed."""
+    """Open a socket that becomes readable whenever a link, an address or a route changes."""
     try:
         events = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW | socket.SOCK_NONBLOCK, ROUTE)
         events.bind((0, _CHANGE_GROUPS))

@@ -9,7 +9,7 @@ from opecd.model.links import is_named
 
 
 def rule_for(interface: Interface, rules: Sequence[LinkRule]) -> LinkRule | None:
-    """All the rules that fit, merged. The more specific wins, and then the earlier."""
+    """Merge all matching rules. A more specific rule wins; among equals, the earlier one does."""
     fitting = [rule for rule in rules if fits(rule, interface)]
     fitting.sort(key=lambda r: (not r.ssid, not r.mac, not r.driver, r.match != interface.name))
     settings = {
@@ -44,7 +44,7 @@ def switches(rules: Sequence[LinkRule]) -> dict[str, LinkRule]:
 
 
 def stand_in(rule: LinkRule) -> Interface:
-    """For an interface that does not exist while its radio is off."""
+    """A placeholder for an interface that does not exist while its radio is off."""
     name = rule.match or rule.driver or rule.mac or ""
     return Interface(
         name,

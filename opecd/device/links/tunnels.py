@@ -27,7 +27,7 @@ def is_translator(interface: Interface) -> bool:
 def fold_translator(
     translator: Interface, interfaces: Sequence[Interface], cost: Callable[[Interface], int]
 ) -> list[Interface]:
-    """Make a translator part of the link that it runs over: the costliest, if that is in doubt."""
+    """Merge a translator into the link that it runs over. In doubt, choose the costliest."""
     ipv6_only = [
         interface
         for interface in interfaces
@@ -40,7 +40,7 @@ def fold_translator(
         return list(interfaces)
     others = [interface for interface in interfaces if interface is not translator]
     if any(route.is_default and route.family == socket.AF_INET for route in under.routes):
-        return others  # it has IPv4 of its own
+        return others  # the link has native IPv4
     folded = replace(
         under,
         translator=translator.name,
@@ -51,7 +51,7 @@ def fold_translator(
 
 
 def tunnelled_networks(interfaces: Sequence[Interface]) -> tuple[IPv4Network | IPv6Network, ...]:
-    """Those that the kernel routes only into a tunnel. A default route elsewhere does not count."""
+    """The networks that are routed only into a tunnel. Default routes are ignored."""
     routes = [(i.is_tunnel, route) for i in interfaces if i.carrier for route in i.routes]
     beside = {route.network for is_tunnel, route in routes if not is_tunnel}
     inside = (route for is_tunnel, route in routes if is_tunnel and not route.is_default)
@@ -67,7 +67,10 @@ def is_inside(addresses: Addresses, networks: Sequence[IPv4Network | IPv6Network
 
 
 def apply_tunnels(shown: Shown, tunnelled: frozenset[str], all_tunnelled: bool) -> tuple[Link, ...]:
-    """Tunnels carry these destinations, at the cost of the link under them. The rest bypass them."""
+    """Route the `tunnelled` destinations through tunnels, and all others around them.
+
+    A tunnel takes its costs from the link under it.
+    """
     under = _carrier(shown)
     used = [k for _, k in shown if _is_open(k) and tunnelled.intersection(k.destinations or ())]
     in_the_way = next((i.name for i, link in shown if _is_open(link) and i.has_default_route), None)
@@ -118,8 +121,8 @@ def _is_open(link: Link) -> bool:
 def _carrier(shown: Shown) -> Link | None:
     """The costliest link that a tunnel's own packets may take.
 
-    That is each family's default route, and any host route, by which VPNs pin their server.
-    With neither, the server is on some link's own network.
+    The candidates are the links with each family's best default route, and those with a host route,
+    which VPNs add for their server. With neither, the server is on some link's local network.
     """
     routes = [
         (route, link)

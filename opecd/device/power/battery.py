@@ -1,4 +1,4 @@
-"""The battery's state, from `battery_command` or else the kernel, read no more than it must be."""
+"""Reads the battery through `battery_command` or the kernel, and caches the reading."""
 
 import math
 import re
@@ -14,14 +14,15 @@ from opecd.model.problems import Problem
 from opecd.text import excerpt
 
 COMMAND_TIMEOUT_S = 5.0
-# A gauge on I2C is slow, and a script slower: reading takes at most this share of the time.
+# An I2C gauge or a script can be slow. Spend at most this share of the time reading it.
 BUSY_SHARE = 0.02
 FRESH_S_MIN, FRESH_S_MAX = 5.0, 60.0
-# After a longer rest, as in a suspend, a command that worked is waited for as at first.
+# A reading this far out of date, as after a suspend, is not used: `read` waits for a new one.
 OUTDATED_S = 300.0
-# One failed reading must not lift the floor, and a broken script must not hold files for ever.
+# When the command fails, keep its last reading this long. One failure must not disable the battery
+# floor, but a broken script must not hold files for ever.
 LAST_READING_STANDS_S = 600.0
-# A battery that is still at 0% after this long on a charger is dead, whatever it says.
+# A battery that is still at 0% after this long on a charger is treated as dead.
 DEAD_AFTER_S = 3600.0
 UNSEEN_S_MAX = 1200.0
 
@@ -33,7 +34,7 @@ _ON_EXTERNAL_POWER = {
 
 
 def parse_reading(printed: str) -> Battery:
-    """A percentage, then perhaps "charging"."""
+    """Parse the command's output: a percentage, and optionally a state such as "charging"."""
     reading = _READING.fullmatch(printed.lstrip("\ufeff"))
     if reading:
         percent = float(reading[1].replace(",", "."))
@@ -66,7 +67,7 @@ class _CommandRun(threading.Thread):
 
 
 class BatteryMonitor:
-    """The command runs on a thread of its own, which calls `on_change` if it has news."""
+    """Runs the command on a separate thread, which calls `on_change` if the reading changed."""
 
     def __init__(self, memory: Memory, on_change: Callable[[], None]) -> None:
         self.problems: list[Problem] = []
@@ -81,7 +82,7 @@ class BatteryMonitor:
         self._failing_since_s = math.inf
 
     def read(self, command: Sequence[str]) -> Battery | None:
-        """The latest reading. Only a first one is waited for."""
+        """Return the latest reading. Wait for the command only if there is no usable one."""
         if command != self._command:
             self._command, self.problems, self._run, self._answer = command, [], None, None
             self._fresh_until_s = -math.inf
@@ -108,7 +109,7 @@ class BatteryMonitor:
             self._take_answer()
 
     def _tell_if_new(self, answer: Battery | str) -> None:
-        # Even the same failure is news once the last reading no longer stands.
+        # Report repeated failures too, because the last good reading expires while they go on.
         if isinstance(answer, str) or answer != self._answer:
             self._on_change()
 
@@ -148,7 +149,10 @@ class BatteryMonitor:
         return BypassedBattery(*battery) if flat_s and flat_s >= DEAD_AFTER_S else battery
 
     def _flat_for_s(self) -> float:
-        """A night between two looks is no time on the charger."""
+        """How long the battery has been flat on a charger.
+
+        The device may have been off between two readings, so a gap counts for at most UNSEEN_S_MAX.
+        """
         memory, now_s = self._memory, time.time()
         since_s = min(memory.get("flat_since", "battery") or math.inf, now_s)
         seen_s = min(max(memory.get("flat_since", "last seen") or since_s, since_s), now_s)

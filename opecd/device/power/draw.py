@@ -14,7 +14,7 @@ from collections.abc import Callable, Sequence
 from opecd.device.memory import Memory
 
 SAMPLE_EVERY_S = 0.5
-SAMPLES_MIN, SAMPLES_MAX = 4, 20  # on each side of a spell's end
+SAMPLES_MIN, SAMPLES_MAX = 4, 20  # before and after sending stops
 GAUGE_LAG_S = 2.0
 PERIODS_MIN, PERIODS_MAX = 12, 200
 PERIODS_PER_SAVE = 4
@@ -25,7 +25,7 @@ LEAST_POWER_W = 0.02
 
 
 def estimate_w(differences: Sequence[float]) -> float | None:
-    """The trimmed mean; None while it is too uncertain to beat an assumption."""
+    """The trimmed mean, or None while it is too uncertain to replace the assumed power."""
     count = len(differences)
     if count < PERIODS_MIN:
         return None
@@ -33,7 +33,8 @@ def estimate_w(differences: Sequence[float]) -> float | None:
     kept = ordered[cut : count - cut]
     clamped = [kept[0]] * cut + kept + [kept[-1]] * cut
     centre = _mean(clamped)
-    # Yuen's standard error. It is asked after every spell, so few spells must agree more closely.
+    # Yuen's standard error. It is checked after every period, so inflate it while there are few:
+    # otherwise a chance agreement would pass.
     error = math.sqrt(sum((w - centre) ** 2 for w in clamped) / (len(kept) * (len(kept) - 1)))
     error *= 1 + PERIODS_MIN / len(kept)
     mean = _mean(kept)
@@ -45,7 +46,7 @@ def _mean(values: Sequence[float]) -> float:
 
 
 class DrawLearner:
-    """Told the time and the readings; it has no clock or gauge of its own."""
+    """Estimates each radio's power from the times and readings that its caller passes in."""
 
     def __init__(self, memory: Memory) -> None:
         self._memory = memory
@@ -84,7 +85,7 @@ class DrawLearner:
                 self._conclude()
 
     def sample(self, now_s: float, draw_w: float | None) -> None:
-        """None, as while charging, spoils the spell."""
+        """Add a reading. None, as while charging, discards the current measurement."""
         if draw_w is None:
             self._quiet.clear()
             self._conclude()
@@ -118,7 +119,7 @@ class DrawLearner:
 
 
 class DrawMeter:
-    """Feeds a learner from the gauge, on a thread that exists only around sending."""
+    """Passes the gauge's readings to a learner, on a thread that runs only around sending."""
 
     def __init__(self, memory: Memory, read_draw_w: Callable[[], float | None]) -> None:
         self._learner = DrawLearner(memory)

@@ -24,7 +24,7 @@ def read_battery(root: Path = SYSFS_POWER) -> Battery | None:
         return None
     percent = min(max(percent, 0.0), 100.0)
     external = _has_external_power(supplies, batteries)
-    # Without a charger's word, "Not charging" may only mean that little current flows.
+    # Unless a charger is online, "Not charging" may only mean that little current flows.
     powered = external and any(_chargers(supplies))
     if powered and not any(_takes_charge(battery, percent) for battery in batteries):
         return BypassedBattery(percent, True)
@@ -32,7 +32,7 @@ def read_battery(root: Path = SYSFS_POWER) -> Battery | None:
 
 
 def read_capacity_j(root: Path = SYSFS_POWER) -> float | None:
-    """Of all the system's batteries; None unless each gives its size."""
+    """The total capacity of the system's batteries, or None if any does not report its own."""
 
     def capacity_j(battery: Path) -> float:
         def first(*attributes: str) -> float:
@@ -47,7 +47,7 @@ def read_capacity_j(root: Path = SYSFS_POWER) -> float | None:
 
 
 def read_draw_w(root: Path = SYSFS_POWER) -> float | None:
-    """What the whole device draws; None unless all of it comes from batteries that say so."""
+    """The whole device's power draw, or None unless it runs only on batteries that report it."""
     supplies = _supplies(root)
     batteries = _batteries(supplies)
     if any(_chargers(supplies)) or _has_external_power(supplies, batteries):
@@ -76,7 +76,7 @@ def _batteries(supplies: list[Path]) -> list[Path]:
 
 
 def _chargers(supplies: list[Path]) -> list[float]:
-    """Each input's `online`. That of a boost converter is about its output."""
+    """The `online` value of each power input. Boost converters report their output, so skip them."""
     inputs = (
         supply
         for supply in supplies
@@ -96,7 +96,7 @@ def _has_external_power(supplies: list[Path], batteries: list[Path]) -> bool:
 
 
 def _takes_charge(battery: Path, percent: float) -> bool:
-    """Asked while there is external power."""
+    """Whether the battery is accepting charge, given that there is external power."""
     state = _text(battery, "status")
     if state in ("Full", "Not charging"):
         return False
@@ -108,7 +108,7 @@ def _takes_charge(battery: Path, percent: float) -> bool:
 
 
 def _power_w(battery: Path) -> float | None:
-    """Drivers disagree on the sign."""
+    """The battery's power as a positive number, since drivers disagree on the sign."""
     if microwatts := _number(battery, "power_now"):
         return abs(microwatts) / 1e6
     microamps, microvolts = _number(battery, "current_now"), _number(battery, "voltage_now")
@@ -118,7 +118,7 @@ def _power_w(battery: Path) -> float | None:
 
 
 def _percent(batteries: list[Path]) -> float | None:
-    """Weighted by size where every battery states one in the same unit."""
+    """The batteries' mean charge, weighted by capacity if all report it in the same unit."""
     readings = [reading for battery in batteries if (reading := _reading(battery))]
     if not readings:
         return None

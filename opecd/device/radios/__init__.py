@@ -1,1 +1,1 @@
-"""Switching links on demand on and off."""
+"""Switches on-demand links on and off."""

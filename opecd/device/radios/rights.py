@@ -1,4 +1,4 @@
-"""The least that polkit must allow, for links that are switched through the managers."""
+"""The polkit rights that opecd needs to switch links through NetworkManager and ModemManager."""
 
 import json
 
@@ -26,7 +26,7 @@ def _needs(rule: LinkRule) -> tuple[str, ...]:
 
 
 def polkit_rule(config: Config, user: str) -> str | None:
-    """For a file in /etc/polkit-1/rules.d; None if no right is needed."""
+    """The text of a file for /etc/polkit-1/rules.d, or None if no right is needed."""
     if not (actions := polkit_actions(config)):
         return None
     return (

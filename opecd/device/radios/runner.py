@@ -1,4 +1,4 @@
-"""Raising and lowering links on demand, each on a thread of its own. The engine decides when."""
+"""Switches on-demand links on and off, each on its own thread. The engine decides when."""
 
 import logging
 import threading
@@ -28,18 +28,18 @@ class _Radio:
     switch: Switch
     name: str
     wanted_on: bool
-    is_on: bool | None = None  # how we last left it; None if we have not, or it went wrong
-    pending: bool = False  # the wish has yet to be taken up
+    is_on: bool | None = None  # as we last switched it; None if we never did, or it failed
+    pending: bool = False  # the worker has not yet acted on `wanted_on`
     worker: threading.Thread | None = None
     coming_up: Reason = Reason.CONNECTING
-    failures: dict[str, str] = field(default_factory=dict)  # each stands until that move works
+    failures: dict[str, str] = field(default_factory=dict)  # by direction, until that one succeeds
 
 
 class SwitchRunner:
     def __init__(
         self, link_of: Callable[[str], Link | None], on_change: Callable[[], None]
     ) -> None:
-        """`look` gives a switch's link as the kernel and the managers have it."""
+        """`link_of` returns a switch's link, as the kernel and the managers report it."""
         self._link_of, self._on_change = link_of, on_change
         self._radios: dict[str, _Radio] = {}
         self._requests = threading.Condition()
@@ -53,7 +53,7 @@ class SwitchRunner:
             settled = radio.worker is None and self._is_settled(link.switch, radio, on)
             if under_way or settled:
                 return
-            if on or radio.is_on is False:  # else it goes down the way that it came up
+            if on or radio.is_on is False:  # otherwise use the method that switched it on
                 radio.switch = switch
             radio.wanted_on, radio.pending, radio.coming_up = on, True, Reason.CONNECTING
             if radio.worker is None:
@@ -64,7 +64,7 @@ class SwitchRunner:
             self._requests.notify_all()
 
     def show(self, link: Link) -> Link:
-        """The link, allowing for a switch that is under way."""
+        """Return the link with its state adjusted for any switching that is under way."""
         radio = self._radios.get(link.switch or "")
         if radio is None or radio.worker is None:
             return link
@@ -88,7 +88,7 @@ class SwitchRunner:
         ]
 
     def close(self) -> None:
-        """Wait for switches under way. A link that is still coming up is lowered again."""
+        """Wait for switching to end. A link that is still connecting is switched off again."""
         with self._requests:
             self._closing = True
             self._requests.notify_all()
@@ -112,7 +112,7 @@ class SwitchRunner:
                 on, radio.pending = radio.wanted_on, False
             try:
                 (self._switch_on if on else self._switch_off)(key, radio)
-            except Exception as error:  # the engine must hear of it, whatever it is
+            except Exception as error:  # any failure must reach the engine
                 radio.is_on = None
                 if not isinstance(error, NothingInRange):
                     self._fail(radio, "raise" if on else "lower", describe(error))
@@ -123,7 +123,7 @@ class SwitchRunner:
         self._on_change()
 
     def _switch_on(self, key: str, radio: _Radio) -> None:
-        if radio.is_on:  # and yet not connected: start afresh
+        if radio.is_on:  # switched on but not connected, so start again
             radio.switch.switch_off()
         radio.is_on = None
         steps, give_up_s = radio.switch.switch_on_in_steps(), time.monotonic() + CONNECT_WAIT_S

@@ -27,7 +27,7 @@ from opecd.text import excerpt
 
 UP_TIMEOUT_S = 60.0
 DOWN_TIMEOUT_S = 30.0
-# A modem answers some calls only once it has done as asked.
+# A modem replies to some calls only after it has carried them out.
 MANAGER_TIMEOUT_S = 40.0
 HANG_UP_WAIT_S = 10.0
 # Steps to wait for a manager that has just started to list the device, or for a WiFi scan.
@@ -42,18 +42,18 @@ _ABSENCES = ("ServiceUnknown", "NameHasNoOwner")
 
 
 class NothingInRange(OpecdError):
-    """WiFi was looked for and not found, which is no fault."""
+    """A WiFi scan found no known network. This is not reported as a failure."""
 
 
 class Switch(Protocol):
-    """Both raise OpecdError, with the cause."""
+    """A way to switch one link. Both methods raise OpecdError with the cause of a failure."""
 
     def switch_on_in_steps(self) -> Iterator[Reason]:
-        """Yields the link's state whenever it would wait. The caller may stop there."""
+        """Yield the link's state at each point of waiting. The caller may stop at any of them."""
         ...
 
     def switch_off(self) -> None:
-        """Safe in any state."""
+        """Safe to call whatever state the link is in."""
         ...
 
 
@@ -101,11 +101,14 @@ class ManagedSwitch:
                 _power_down(bus, device["Udi"])
             elif device["DeviceType"] == WIFI_DEVICE and _wifi_is_on(bus):
                 radios = [d for d in _devices(bus).values() if d["DeviceType"] == WIFI_DEVICE]
-                if len(radios) == 1:  # its one switch is for all of them
+                if len(radios) == 1:  # NetworkManager has one switch for all WiFi devices
                     _switch_wifi(bus, False)
 
     def _register(self, bus: SystemBus, path: str) -> Iterator[Reason]:
-        """Connect only at home: once there is a route, other programs would use it too."""
+        """Enable the modem, and wait until it registers on a network that the plan allows.
+
+        Roaming is checked before connecting, because other programs would use the route too.
+        """
         while modem := list_modems(bus).get(path):
             state = modem["State"]
             if state < 0:
@@ -147,7 +150,11 @@ def _devices(bus: SystemBus) -> dict[str, dict[str, Any]]:
 
 
 def find_device(bus: SystemBus, name: str) -> tuple[str, dict[str, Any]] | None:
-    """NetworkManager names a modem after its control port, and knows no other while it is off."""
+    """Find NetworkManager's device for an interface.
+
+    NetworkManager names a modem after its control port, and does not know its data interface while
+    it is off. So ModemManager's ports are searched too.
+    """
     managed = {path: d for path, d in _devices(bus).items() if d["State"] > _UNMANAGED}
     modems = [(path, d) for path, d in managed.items() if d["DeviceType"] == MODEM_DEVICE]
     known = list_modems(bus) if modems else {}
@@ -164,9 +171,9 @@ def _activate(bus: SystemBus, path: str) -> Iterator[Reason]:
     for _ in range(WAIT_STEPS_MAX):
         device = bus.properties(NM, path, _DEVICE)
         if ACTIVATING.start <= device["State"] <= ACTIVATED:
-            break  # it connects by itself
+            break  # NetworkManager is already connecting it
         if device["State"] == _DISCONNECTED and device["AvailableConnections"]:
-            # With no profile named, it takes the one that it likes best.
+            # With no profile named, NetworkManager chooses the best one.
             bus.call(NM, NM_PATH, NM, "ActivateConnection", "ooo", ("/", path, "/"))
             break
         yield Reason.CONNECTING
@@ -174,7 +181,7 @@ def _activate(bus: SystemBus, path: str) -> Iterator[Reason]:
         if device["DeviceType"] == WIFI_DEVICE and device["State"] == _DISCONNECTED:
             raise NothingInRange()
         raise OpecdError("NetworkManager has no profile that it could connect just now")
-    found = device["DeviceType"] != WIFI_DEVICE  # a scan's results may be from before it went off
+    found = device["DeviceType"] != WIFI_DEVICE  # WiFi scan results may be out of date
     while True:
         yield Reason.CONNECTING
         device = bus.properties(NM, path, _DEVICE)
@@ -186,7 +193,7 @@ def _activate(bus: SystemBus, path: str) -> Iterator[Reason]:
 
 
 def _power_down(bus: SystemBus, path: str) -> None:
-    """A modem refuses while its call is still ending, which can outlast NetworkManager's reply."""
+    """Retry for a while: a modem refuses while it hangs up, even after NetworkManager replied."""
     give_up_s = time.monotonic() + HANG_UP_WAIT_S
     while True:
         try:
