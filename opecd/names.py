@@ -48,8 +48,6 @@ def spellings(name: str) -> list[str]:
     different names, so that one file cannot replace another.
     """
     parts = name.split("/")
-    if all(map(_is_plain, parts)):
-        return [name]
     safer = ("/".join(map(spell, parts)) for spell in (_portable, _plain))
     return list(dict.fromkeys((name, *safer)))
 

@@ -59,8 +59,6 @@ class Copies:
         return os.path.isfile(f"{self.root}/{token}")
 
     def open(self, token: str) -> int | None:
-        if not os.access(f"{self.root}/{token}", os.F_OK):  # the usual answer, and cheaper so
-            return None
         try:
             return files.open_beneath(self.root, token)
         except FileNotFoundError:

@@ -17,8 +17,6 @@ WAITS_MAX = REVISIONS_MAX = 30_000
 OLD_PROBLEMS_MAX = 2000
 PAGE_ROWS = 1000
 
-_to_json = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
-
 
 class EventKind(StrEnum):
     DECISION = "decision"
@@ -82,6 +80,10 @@ class Sample(NamedTuple):
         return moved._replace(energy_j=0.0, sent_over=None, active_s=0.0)
 
 
+def _to_json(details: Mapping[str, Any]) -> str:
+    return json.dumps(details, separators=(",", ":"))
+
+
 def _entry(row: Iterable[Any]) -> Entry:
     entry_id, time_s, wall_s, kind, level, upload, link, message, details = row
     event = Event(EventKind(kind), message, level, upload, link, json.loads(details))
@@ -100,10 +102,8 @@ class EventLog:
 
     def append(self, event: Event, at: Moment | None = None) -> int:
         kind, message, level, upload_id, link, details = event
-        if not message.isascii():  # SQLite takes only text
-            message = message.encode(errors="backslashreplace").decode()
-        now = at or (self._timeline.now_s(), self._timeline.clock.wall_s())
-        row = (*now, kind, level, upload_id, link, message, _to_json(details) if details else "{}")
+        message = message.encode(errors="backslashreplace").decode()  # SQLite rejects surrogates
+        row = (*(at or self.now()), kind, level, upload_id, link, message, _to_json(details))
         sql = "INSERT INTO events VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?)"
         return self._database.execute(sql, row).lastrowid or 0
 

@@ -10,11 +10,9 @@ from typing import NamedTuple
 from opecd.store.database import Database, Parameters
 from opecd.store.settings import Timeline
 from opecd.store.sources import Source
-from opecd.store.states import MOVES, Move, State, sql_any, sql_list
+from opecd.store.states import MOVES, Move, State, sql_list
 from opecd.store.uploads import COLUMNS, Terms, UploadRow
 
-_SELECT = f"""SELECT {COLUMNS} FROM uploads {{}}
-    CROSS JOIN lanes ON lane = lanes.id CROSS JOIN sources ON source = sources.id WHERE {{}}"""
 _INSERT = """INSERT INTO uploads (
     state, source, token, name, size_bytes, extends, lane, priority, added_wall_s, changed_s,
     window_s, due_s, bucket_s, bucket_window_s)
@@ -57,7 +55,10 @@ class Queue:
     def where(
         self, condition: str, parameters: Parameters = (), index: str = ""
     ) -> list[UploadRow]:
-        rows = self._database.rows(_select_sql(condition, index), parameters)
+        table = f"uploads INDEXED BY {index}" if index else "uploads"
+        sql = f"""SELECT {COLUMNS} FROM {table} CROSS JOIN lanes ON lane = lanes.id
+            CROSS JOIN sources ON source = sources.id WHERE {condition}"""
+        rows = self._database.rows(sql, parameters)
         return list(map(UploadRow.from_row, rows))
 
     def each(self, *states: State) -> Iterator[UploadRow]:
@@ -186,17 +187,12 @@ class Queue:
 
 
 @lru_cache
-def _select_sql(condition: str, index: str) -> str:
-    return _SELECT.format(index and f"INDEXED BY {index}", condition)
-
-
-@lru_cache
 def _move_sql(move: Move, condition: str, *columns: str) -> str:
     allowed, target = MOVES[move]
     assignments = [f"{column} = ?" for column in (*columns, "changed_s")]
     assignments += [] if "retry_at_s" in columns else ["retry_at_s = NULL"]
     return f"""UPDATE uploads SET {", ".join(assignments)}, state = '{target}'
-        WHERE {condition} AND {sql_any("state", allowed)}"""
+        WHERE {condition} AND +state IN {sql_list(allowed)}"""
 
 
 class _Deadline(NamedTuple):

@@ -11,15 +11,7 @@ from typing import Any, NamedTuple, Self
 from opecd.store.database import Database, Parameters
 from opecd.store.fingerprints import Fingerprint
 from opecd.store.settings import Timeline
-from opecd.store.states import (
-    NEEDS_COPY,
-    SOURCE_MOVES,
-    WAITING,
-    SourceMove,
-    SourceState,
-    sql_any,
-    sql_list,
-)
+from opecd.store.states import NEEDS_COPY, SOURCE_MOVES, WAITING, SourceMove, SourceState, sql_list
 
 PAGE_ROWS = 500
 OWN_DISK = "own"  # how the volume begins that also holds the state folder
@@ -71,9 +63,9 @@ class Source(NamedTuple):
         token, kind, folder, path, size, modified_s, fingerprint, *plain, to = row[:-4]
         return cls._make(
             (
-                *(token, _KINDS[kind], os.fsdecode(folder), os.fsdecode(path), size, modified_s),
-                *(fingerprint and Fingerprint.parse(fingerprint), *plain, _names(to)),
-                *(*row[-4:-2], _STATES[row[-2]], row[-1]),
+                *(token, SourceKind(kind), os.fsdecode(folder), os.fsdecode(path)),
+                *(size, modified_s, fingerprint and Fingerprint.parse(fingerprint), *plain),
+                *(tuple(json.loads(to)), *row[-4:-2], SourceState(row[-2]), row[-1]),
             )
         )
 
@@ -84,8 +76,6 @@ _STORED = """source_token, kind, folder, path, source_bytes, modified_wall_s, fi
 SOURCE_COLUMNS = f"{_STORED}, sources.id"
 _INSERT = f"""INSERT INTO sources ({_STORED}, moved_s)
     VALUES ({", ".join("?" * len(Source._fields))})"""
-_KINDS = {kind.value: kind for kind in SourceKind}
-_STATES = {state.value: state for state in SourceState}
 
 
 class Sources:
@@ -97,7 +87,7 @@ class Sources:
         token, kind, folder, path, size, modified_s, fingerprint, *plain, to = source[:-4]
         row = (
             *(token, kind, *place_key(folder, path), size, modified_s),
-            *(fingerprint and str(fingerprint), *plain, _as_text(to)),
+            *(fingerprint and str(fingerprint), *plain, json.dumps(to)),
             *(source.since_s, source.sent_s, source.state, self._now_s()),
         )
         return self._database.execute(_INSERT, row).lastrowid or 0
@@ -215,7 +205,7 @@ class Sources:
             return None
         # RETURNING would say this too, but its temporary table costs more than the update.
         state = self._database.value("SELECT source_state FROM sources WHERE id = ?", (source.id,))
-        return source._replace(state=_STATES[state])
+        return source._replace(state=SourceState(state))
 
     def amend(self, source: Source, **changes: Any) -> Source:
         """For anything but the state."""
@@ -253,9 +243,7 @@ def _move_sql(move: SourceMove, *columns: str) -> str:
     cases = " ".join(f"WHEN '{state}' THEN '{target}'" for state, target in targets.items())
     assignments = ", ".join(f"{column} = ?" for column in (*columns, "moved_s"))
     return f"""UPDATE sources SET {assignments}, source_state = CASE source_state {cases} END
-        WHERE id = ? AND {sql_any("source_state", targets)}"""
+        WHERE id = ? AND +source_state IN {sql_list(targets)}"""
 
 
-_names = lru_cache(lambda text: tuple(json.loads(text)))
-_as_text = lru_cache(json.dumps)
 _STORED_AS: dict[str, Any] = {"path": os.fsencode, "fingerprint": str, "destinations": json.dumps}

@@ -4,7 +4,6 @@ import json
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any, NamedTuple, Self
 
 from opecd.model.reasons import Reason
@@ -73,14 +72,24 @@ class UploadRow:
 
     @classmethod
     def from_row(cls, row: Sequence[Any]) -> Self:
-        """From COLUMNS, by position: by name it would take several times as long."""
+        """Build it from a row of COLUMNS."""
         upload_id, token, name, state, resume, reason = row[:6]
+        destination, deadline_s, priority, wifi_only, newest, largest_bytes, backfill = row[6:13]
+        terms = Terms(
+            destination,
+            deadline_s,
+            priority,
+            bool(wifi_only),
+            bool(newest),
+            largest_bytes,
+            bool(backfill),
+        )
         return cls(
             upload_id,
             token,
             name,
-            _STATES[state],
-            _terms(row[6:13]),
+            State(state),
+            terms,
             Source.from_row(row[25:]),
             json.loads(resume) if resume else {},
             reason and Reason[reason],
@@ -92,18 +101,3 @@ COLUMNS = f"""uploads.id, token, name, state, resume, reason,
     destination, window_s, priority, wifi_only, newest_first, cellular_max_bytes, backfill,
     due_s, bucket_s, size_bytes, sent_bytes, failures, refusals, note, added_wall_s,
     changed_s, lane, bucket_window_s, extends, {SOURCE_COLUMNS}"""
-_STATES = {state.value: state for state in State}
-
-
-@lru_cache(maxsize=32)
-def _terms(columns: Sequence[Any]) -> Terms:
-    destination, deadline_s, priority, wifi_only, newest, largest_bytes, backfill = columns
-    return Terms(
-        destination,
-        deadline_s,
-        priority,
-        bool(wifi_only),
-        bool(newest),
-        largest_bytes,
-        bool(backfill),
-    )
