@@ -54,25 +54,22 @@ def spellings(name: str) -> list[str]:
 
 def shortened(name: str) -> str:
     """With each part short enough for a file system. Escaping stray bytes can make one too long."""
-    return "/".join(map(_fitted, name.split("/")))
+    return "/".join(_fitted(part, part) for part in name.split("/"))
 
 
 def temporary_name(name: str, token: str) -> str:
-    """Where the bytes gather, until they are whole. Not ".part": Nextcloud refuses that."""
+    """The name of an unfinished upload. It avoids ".part", which Nextcloud refuses."""
     folder, slash, _ = name.rpartition("/")
     return f"{folder}{slash}.opecd-{token}.tmp"
 
 
-def _fitted(part: str) -> str:
+def _fitted(part: str, original: str) -> str:
     too_long = len(part.encode()) > PART_BYTES_MAX
-    return _marked(part, _digest(part), PART_BYTES_MAX) if too_long else part
+    return _marked(part, _digest(original), PART_BYTES_MAX) if too_long else part
 
 
 def _portable(part: str) -> str:
-    escaped = _UNPORTABLE.sub(lambda found: f"%{ord(found[0]):02X}", part)
-    if len(escaped.encode()) <= PART_BYTES_MAX:
-        return escaped
-    return _marked(escaped, _digest(part), PART_BYTES_MAX)
+    return _fitted(_UNPORTABLE.sub(lambda found: f"%{ord(found[0]):02X}", part), part)
 
 
 def _is_plain(part: str) -> bool:

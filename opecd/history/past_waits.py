@@ -94,10 +94,8 @@ class Past:
         ]
         phases.sort(key=lambda phase: phase.after_event)
         last = phases[-1]
-        if row.state is not State.SENDING and (last.state, last.sent_bytes) != (
-            row.state,
-            row.sent_bytes,
-        ):
+        changed = (last.state, last.sent_bytes) != (row.state, row.sent_bytes)
+        if changed and row.state is not State.SENDING:
             # How it came to this has been pruned, or is older than this format.
             since_s = max(row.changed_s, last.start_s)
             phases.append(

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from opecd.model.lanes import Group, Lane, LaneLoad, Search, one_file
 from opecd.model.reasons import Reason
 from opecd.store.database import Database
-from opecd.store.queue import BUCKETS_A_WINDOW, Queue
+from opecd.store.queue import BUCKETS_A_WINDOW, LANE_COLUMNS, Queue
 from opecd.store.states import State
 from opecd.store.uploads import UploadRow
 
@@ -19,7 +19,6 @@ LONG_OVERDUE_S = -1.0
 UPKEEP_AT_ONCE = 8
 SMALLEST_FILES = 16
 
-_LANE = "destination, wifi_only, lane_priority, newest_first, cellular_max_bytes, backfill"
 _UNSENT = "size_bytes - sent_bytes"
 SET_ASIDE = {State.DEFERRED: Reason.RETRY_LATER, State.MISSING: Reason.FILE_MISSING}
 
@@ -56,7 +55,7 @@ class BacklogView:
     def lane(self, lane_id: int) -> Lane:
         if lane_id not in self._lanes:
             ((name, wifi_only, priority, newest, largest, backfill),) = self._database.rows(
-                f"SELECT {_LANE} FROM lanes WHERE id = ?", (lane_id,)
+                f"SELECT {LANE_COLUMNS} FROM lanes WHERE id = ?", (lane_id,)
             )
             self._lanes[lane_id] = Lane(
                 lane_id, name, bool(wifi_only), priority, bool(newest), largest, bool(backfill)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from opecd.store.database import Database, Parameters
 from opecd.store.settings import Timeline
-from opecd.store.sources import Source
+from opecd.store.sources import PAGE_ROWS, Source
 from opecd.store.states import MOVES, Move, State, sql_list
 from opecd.store.uploads import COLUMNS, Terms, UploadRow
 
@@ -19,10 +19,10 @@ _INSERT = """INSERT INTO uploads (
     VALUES ('queued', ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)"""
 # Deadlines are rounded down by at most this share of their window when summed up.
 BUCKETS_A_WINDOW = 100
-PAGE_ROWS = 500
 FINISHED_ROWS_MAX = 100_000
 
 UNFINISHED_SQL = "state NOT IN ('done', 'cancelled')"
+LANE_COLUMNS = "destination, wifi_only, lane_priority, newest_first, cellular_max_bytes, backfill"
 # Waiting for the next try: at sending, or at tidying up after a cancel.
 _PUT_OFF = "state IN ('deferred', 'cancelled') AND retry_at_s IS NOT NULL"
 
@@ -169,16 +169,11 @@ class Queue:
         # In a shared lane, files too large for cellular would hide the deadlines of the rest.
         largest_bytes = 0 if size_bytes > largest_bytes else largest_bytes
         key = (destination, wifi_only, priority, newest_first, largest_bytes, backfill)
-        columns = (
-            "(destination, wifi_only, lane_priority, newest_first, cellular_max_bytes, backfill)"
-        )
-        database, values = self._database, "(?, ?, ?, ?, ?, ?)"
-        lane: int | None = database.value(f"SELECT id FROM lanes WHERE {columns} = {values}", key)
-        return (
-            lane
-            or database.execute(f"INSERT INTO lanes {columns} VALUES {values}", key).lastrowid
-            or 0
-        )
+        columns, values = f"({LANE_COLUMNS})", "(?, ?, ?, ?, ?, ?)"
+        if lane := self._database.value(f"SELECT id FROM lanes WHERE {columns} = {values}", key):
+            return int(lane)
+        sql = f"INSERT INTO lanes {columns} VALUES {values}"
+        return self._database.execute(sql, key).lastrowid or 0
 
     def _update(self, upload_id: int, columns: Mapping[str, object], condition: str) -> None:
         assignments = ", ".join(f"{column} = ?" for column in columns)

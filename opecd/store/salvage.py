@@ -42,9 +42,9 @@ def uploads(damaged: Path) -> Iterator[UploadRow]:
 
 def _setting(row: Any) -> tuple[str, object]:
     key, value = row[0], json.loads(row[1])
-    return key, {
-        folder: Beginning(*one) for folder, one in value.items()
-    } if key == "watches" else value
+    if key == "watches":
+        value = {folder: Beginning(*one) for folder, one in value.items()}
+    return key, value
 
 
 def _rows(path: Path, sql: str, parse: Callable[[Any], T]) -> Iterator[T]:

@@ -120,7 +120,10 @@ class Sources:
 
     def waiting_under(self, folder: str, subfolder: str) -> list[str]:
         """The paths of the files that wait to be sent. An empty `subfolder` stands for all."""
-        first, end = (b"", b"\xff" * 4097) if not subfolder else _range_of(subfolder)
+        # The paths in a subfolder lie between these bounds, because "0" sorts right after "/".
+        first, end = os.fsencode(f"{subfolder}/"), os.fsencode(f"{subfolder}0")
+        if not subfolder:
+            first, end = b"", b"\xff" * 4097
         index = "by_place" if subfolder else "in_state"
         sql = f"""SELECT DISTINCT path FROM sources INDEXED BY {index} WHERE {_LIVE} AND folder = ?
             AND source_state IN {sql_list(WAITING)} AND path >= ? AND path < ? AND kind = 'file'"""
@@ -226,11 +229,6 @@ class Sources:
 def place_key(folder: str, path: str) -> tuple[bytes, bytes]:
     """As the tables hold it: a file's name need not be text."""
     return os.fsencode(folder), os.fsencode(path)
-
-
-def _range_of(subfolder: str) -> tuple[bytes, bytes]:
-    """The paths in it lie between these, as "0" is the character after the slash."""
-    return os.fsencode(f"{subfolder}/"), os.fsencode(f"{subfolder}0")
 
 
 def new_token() -> str:

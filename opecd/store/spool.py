@@ -17,7 +17,6 @@ from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 
 from opecd import files
-from opecd.files import memory_file
 from opecd.store.pockets import POCKETS, Pockets, SmallBatch
 from opecd.store.sources import Source, SourceKind
 from opecd.store.uploads import NewFile, Terms
@@ -80,7 +79,7 @@ class Spool:
 
     def open(self, batch: str, token: str) -> int:
         if small := self._pockets.find(batch):
-            with open(memory_file("opecd-pocket"), "wb") as file:
+            with open(files.memory_file("opecd-pocket"), "wb") as file:
                 file.write(small.content)
                 return os.dup(file.fileno())
         return files.open_beneath(self.root, f"{batch}/{token}")

@@ -59,11 +59,9 @@ class UploadRow:
     @property
     def since_s(self) -> float:
         """When its deadline began to run."""
-        return (
-            self.due_s - self.terms.deadline_s
-            if self.due_s < math.inf
-            else self.source.since_s or 0.0
-        )
+        if self.due_s < math.inf:
+            return self.due_s - self.terms.deadline_s
+        return self.source.since_s or 0.0
 
     @property
     def begun(self) -> bool:

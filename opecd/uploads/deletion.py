@@ -2,8 +2,8 @@
 
 import os
 import re
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from enum import Enum, auto
 from pathlib import Path
 
@@ -31,12 +31,22 @@ def delete(
     Raises OSError if the file cannot be read or removed.
     """
     try:
-        with files.parent_beneath(root, path) as (folder, name):
-            descriptor = files.open_regular(name, folder)
-            try:
-                return _delete_open(folder, name, token, descriptor, is_safe, assume_closed)
-            finally:
-                os.close(descriptor)
+        with files.parent_beneath(root, path) as (folder, name), _opened(name, folder) as file:
+            checked, is_open = os.fstat(file), files.open_for_writing(file)
+            if is_open:
+                return Deletion.OPEN
+            if is_open is None and not assume_closed:
+                return Deletion.UNKNOWN
+            if not is_safe(file) or stamp(os.fstat(file)) != stamp(checked):
+                return Deletion.DIFFERENT
+
+            def is_as_checked(descriptor: int) -> bool:
+                taken = os.stat(_aside(token), dir_fd=folder, follow_symlinks=False)
+                return os.path.samestat(taken, checked) and stamp(taken)[:2] == stamp(checked)[:2]
+
+            # Hide the file and then repeat the checks, so that no writer can open it in between.
+            os.rename(name, _aside(token), src_dir_fd=folder, dst_dir_fd=folder)
+            return _delete_aside(folder, name, token, file, is_as_checked)
     except OSError as error:
         if files.is_absence(error):
             return Deletion.ABSENT
@@ -51,37 +61,17 @@ def token_if_aside(name: str) -> str | None:
 
 def finish_deleting(root: Path, path: str, token: str, is_safe: Callable[[int], bool]) -> None:
     """Delete a file that a kill left under its hidden name, or restore it. Raises OSError."""
-    with files.parent_beneath(root, path) as (folder, name):
-        descriptor = files.open_regular(_aside(token), folder)
-        try:
-            _delete_aside(folder, name, token, descriptor, is_safe)
-        finally:
-            os.close(descriptor)
+    with files.parent_beneath(root, path) as (folder, name), _opened(_aside(token), folder) as file:
+        _delete_aside(folder, name, token, file, is_safe)
 
 
-def _delete_open(
-    folder: int,
-    name: str,
-    token: str,
-    descriptor: int,
-    is_safe: Callable[[int], bool],
-    assume_closed: bool,
-) -> Deletion:
-    checked, is_open = os.fstat(descriptor), files.open_for_writing(descriptor)
-    if is_open:
-        return Deletion.OPEN
-    if is_open is None and not assume_closed:
-        return Deletion.UNKNOWN
-    if not is_safe(descriptor) or stamp(os.fstat(descriptor)) != stamp(checked):
-        return Deletion.DIFFERENT
-
-    def is_as_checked(descriptor: int) -> bool:
-        taken = os.stat(_aside(token), dir_fd=folder, follow_symlinks=False)
-        return os.path.samestat(taken, checked) and stamp(taken)[:2] == stamp(checked)[:2]
-
-    # The name goes first and the checks are repeated, so that no writer can slip in between.
-    os.rename(name, _aside(token), src_dir_fd=folder, dst_dir_fd=folder)
-    return _delete_aside(folder, name, token, descriptor, is_as_checked)
+@contextmanager
+def _opened(name: str, folder: int) -> Iterator[int]:
+    descriptor = files.open_regular(name, folder)
+    try:
+        yield descriptor
+    finally:
+        os.close(descriptor)
 
 
 def _delete_aside(

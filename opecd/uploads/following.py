@@ -41,10 +41,8 @@ def follow(
         lifecycle.skip(source)
         return
     all_terms = terms_of(watch, source, store.watched.beginnings())
-    losing, name = (
-        source.folder in store.losses.losing_folders(),
-        uploads[0].name if uploads else "",
-    )
+    losing = source.folder in store.losses.losing_folders()
+    name = uploads[0].name if uploads else ""
     # A log's parts keep their names, so that they still join up.
     if rename := rename and source.kind is not SourceKind.PART:
         with suppress(ValueError):

@@ -129,7 +129,9 @@ class Intake:
 
     def add(self, items: Sequence[Item]) -> Iterator[list[int]]:
         """Queue the items, yielding each batch's ids once it would survive a power cut."""
-        self._check_room(sum(item.size_bytes for item in items), self._copied_bytes(items))
+        # A move frees as much disk as it takes. If it has to copy, `_blocks` checks the room.
+        disk_bytes = sum(item.size_bytes + -item.size_bytes % files.BLOCK_BYTES for item in items)
+        self._check_room(sum(item.size_bytes for item in items), 0 if self._move else disk_bytes)
         batch: list[Item] = []
         batch_bytes = 0
         for number, item in enumerate(items, 1):
@@ -160,18 +162,15 @@ class Intake:
                     copy = _Copy(spool, batch, may_be_small)
                     modified_wall_s = None
                     if isinstance(item.source, Path):
-                        taken = self._snapshot(item.source, copy)
+                        taken = self._take(item.source, copy)
                         originals.append((item.source, taken))
                         modified_wall_s = taken.st_mtime
                     else:
                         copy.write(self._blocks(item.source))
                     only_copy = self._move or not isinstance(item.source, Path)
-                    kind, size_bytes = (
-                        SourceKind.MOVED if only_copy else SourceKind.ADDED,
-                        copy.size_bytes(),
-                    )
+                    kind = SourceKind.MOVED if only_copy else SourceKind.ADDED
                     source = Source(
-                        copy.token, kind, batch, copy.token, size_bytes, modified_wall_s
+                        copy.token, kind, batch, copy.token, copy.size_bytes(), modified_wall_s
                     )
                     added.append(NewFile(source, item.name, self._terms))
                 if copy.in_memory is None:
@@ -191,7 +190,7 @@ class Intake:
                     raise OpecdError(f"cannot add to {spool.root}: {describe(error)}") from None
                 raise
 
-    def _snapshot(self, path: Path, copy: _Copy) -> os.stat_result:
+    def _take(self, path: Path, copy: _Copy) -> os.stat_result:
         with path.open("rb", buffering=0) as file:
             before = os.fstat(file.fileno())
             if self._move:
@@ -243,14 +242,6 @@ class Intake:
                 failures.append(f"queued, but cannot remove {path}: {error.strerror or error}")
         if failures:
             raise OpecdError(*failures)
-
-    def _copied_bytes(self, items: Sequence[Item]) -> int:
-        """A move frees as much as it takes, or else is checked as it is copied."""
-        return (
-            0
-            if self._move
-            else sum(i.size_bytes + -i.size_bytes % files.BLOCK_BYTES for i in items)
-        )
 
     def _check_room(self, spool_bytes: int, disk_bytes: int) -> None:
         config, store = self._config, self._store

@@ -155,7 +155,8 @@ class Lifecycle:
         if after is None:
             return
         sending = any(state is State.SENDING for _, state in self._queue.states_of(source))
-        if after.state is SourceState.ORPHANED and (sending or self._has_copy(source)):
+        can_finish = sending or self._store.copies.has(source.token)
+        if after.state is SourceState.ORPHANED and can_finish:
             self._queue.move_waiting(Move.FIND, source, note=None)
         else:
             self._sources.move(source, SourceMove.MISS)
@@ -257,9 +258,6 @@ class Lifecycle:
             self._record(
                 Event(EventKind.CANCELLED, message, logging.WARNING, upload_id, None, details)
             )
-
-    def _has_copy(self, source: Source) -> bool:
-        return self._store.copies.has(source.token)
 
     def _now_s(self) -> float:
         return self._store.timeline.now_s()

@@ -36,7 +36,7 @@ class NoReader:
     def read(self, offset: int, length: int) -> bytes:
         raise SourceMissing("the file is gone")
 
-    def close(self, needed_again: bool = False) -> None:
+    def close(self, needed_again: bool) -> None:
         pass
 
 
@@ -58,7 +58,7 @@ class CopyReader:
             raise SourceChanged(_CHANGED)
         return data
 
-    def close(self, needed_again: bool = False) -> None:
+    def close(self, needed_again: bool) -> None:
         os.close(self._descriptor)
 
 
@@ -107,7 +107,7 @@ class WatchedReader:
         if self._draft:
             self._draft.discard()
         if self._copy:
-            self._copy.close()
+            self._copy.close(needed_again)
         os.close(self._descriptor)
 
     def _keep_for_the_next_try(self) -> None:

@@ -16,7 +16,6 @@ from opecd.store.sources import Source, SourceKind, new_token
 from opecd.store.states import SourceState
 from opecd.store.store import Store
 from opecd.text import count
-from opecd.uploads.lifecycle import Lifecycle
 from opecd.watch.debounce import bundle_hold_s
 
 # A larger file gains little, and goes by itself.
@@ -124,11 +123,3 @@ class Bundles:
             for member in self._store.sources.unbundled(folder)
             if member.bundle not in tokens
         ]
-
-
-def unpack(lifecycle: Lifecycle, member: Source, is_gone: bool) -> None:
-    """Inside a transaction, for a scattered member. A scan finds it again if it is still there."""
-    if is_gone:
-        lifecycle.erase(member, "the file was removed before its bundle was complete")
-    else:
-        lifecycle.forget(member)

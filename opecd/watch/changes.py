@@ -4,39 +4,30 @@ import os
 from contextlib import suppress
 
 from opecd.config.model import Watch
-from opecd.store.store import Store
 from opecd.uploads.selection import is_recording, wanted
 from opecd.uploads.versions import Departure
+from opecd.watch.context import Context
 from opecd.watch.debounce import Changed, Found, Sign, settle_s
-from opecd.watch.findings import Findings
 from opecd.watch.inspector import Inspector
 from opecd.watch.problems import FileErrors
-from opecd.watch.tracker import File, Tracker
-from opecd.watch.volumes import Volumes
+from opecd.watch.tracker import File
 
 # A file that is erased sooner than this after its close was never meant to stay.
 FLEETING_S = 1.0
 
 
 class Changes:
-    def __init__(
-        self,
-        store: Store,
-        findings: Findings,
-        tracker: Tracker,
-        inspector: Inspector,
-        volumes: Volumes,
-    ) -> None:
+    def __init__(self, context: Context, inspector: Inspector) -> None:
         self.errors = FileErrors()
         self.rescan_by_s: dict[str, float] = {}  # folders with files that had to be left for later
         self.to_clean: set[str] = set()  # folders where a sent file may have become free to go
         self.in_use: set[str] = set()  # folders that have shown a file, and so are mounted
-        self._store = store
-        self._findings = findings
-        self._tracker = tracker
+        self._store = context.store
+        self._findings = context.findings
+        self._tracker = context.tracker
+        self._volumes = context.volumes
         self._inspector = inspector
-        self._volumes = volumes
-        self._now_s = store.timeline.clock.uptime_s
+        self._now_s = context.store.timeline.clock.uptime_s
 
     def notice(self, watch: Watch, path: str, sign: Sign) -> None:
         folder, now_s, named = str(watch.path), self._now_s(), path

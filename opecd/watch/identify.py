@@ -25,8 +25,8 @@ def identify(
     new: Source,
     known: Sequence[Source],
     written: bool,
-    changing: bool = False,
-    draft: Draft | None = None,
+    changing: bool,
+    draft: Draft | None,
 ) -> Reading | None:
     """None if a write may have spoiled the reading. Raises OSError.
 

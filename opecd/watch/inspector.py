@@ -9,18 +9,15 @@ from opecd.config.model import Watch
 from opecd.store.fingerprints import Fingerprint, stamp
 from opecd.store.sources import Source, SourceKind, new_token
 from opecd.store.states import WAITING, SourceState
-from opecd.store.store import Store
 from opecd.uploads.selection import is_recording, name_of
 from opecd.uploads.versions import Reading
 from opecd.watch.bundles import Bundles
+from opecd.watch.context import Context
 from opecd.watch.debounce import Action, Changed, Looked, Read, Sign
-from opecd.watch.existing import Existing
-from opecd.watch.findings import Findings
 from opecd.watch.identify import identify
 from opecd.watch.parts import Parts
 from opecd.watch.rotation import Rotating
-from opecd.watch.tracker import File, Pending, Tracker
-from opecd.watch.volumes import Volumes
+from opecd.watch.tracker import File, Pending
 
 # A file that has been changing for this long is recorded as such. One that is written in one go
 # is not worth a write to the card.
@@ -28,25 +25,18 @@ RECORD_AFTER_S = 2.0
 
 
 class Inspector:
-    def __init__(
-        self,
-        store: Store,
-        findings: Findings,
-        tracker: Tracker,
-        existing: Existing,
-        volumes: Volumes,
-    ) -> None:
-        self.bundles = Bundles(store)
-        self.parts = Parts(store, findings)
+    def __init__(self, context: Context) -> None:
+        self.bundles = Bundles(context.store)
+        self.parts = Parts(context.store, context.findings)
         self.rushed: set[str] = set()  # folders whose recordings are erased before they settle
         self.has_free_link: Callable[[], bool] = lambda: False
         self.waits_for_none = False  # as in a dry run
-        self._store = store
-        self._findings = findings
-        self._tracker = tracker
-        self._existing = existing
-        self._volumes = volumes
-        self._now_s = store.timeline.clock.uptime_s
+        self._store = context.store
+        self._findings = context.findings
+        self._tracker = context.tracker
+        self._existing = context.existing
+        self._volumes = context.volumes
+        self._now_s = context.store.timeline.clock.uptime_s
 
     def look(self, watch: Watch, file: File) -> None:
         """Raises OSError, NoRoom, and ValueError if no destination could take the file's name."""

@@ -20,6 +20,7 @@ from opecd.uploads.deletion import Deletion
 from opecd.uploads.selection import wanted
 from opecd.watch.changes import Changes
 from opecd.watch.cleanup import Cleanup
+from opecd.watch.context import Context
 from opecd.watch.debounce import Hurried, settle_s
 from opecd.watch.existing import Existing
 from opecd.watch.findings import Findings
@@ -45,15 +46,13 @@ class Rounds:
         self._gauges = Gauges(store)
         self._clean_at_s: dict[str, float] = {}
         self._hurry_until_s = -math.inf
-        existing = Existing(store)
-        self.findings = findings = Findings(store, config, on_commit)
-        self.volumes = volumes = Volumes(config.state_dir)
-        self.inspector = inspector = Inspector(store, findings, tracker, existing, volumes)
-        self.changes = Changes(store, findings, tracker, inspector, volumes)
-        self._cleanup = Cleanup(store, findings.lifecycle, tracker.pending, self._has_left)
-        self.scanner = Scanner(
-            store, findings, tracker, inspector, volumes, existing, self.changes, self._cleanup
-        )
+        self.findings = Findings(store, config, on_commit)
+        self.volumes = Volumes(config.state_dir)
+        context = Context(store, self.findings, tracker, Existing(store), self.volumes)
+        self.inspector = Inspector(context)
+        self.changes = Changes(context, self.inspector)
+        self._cleanup = Cleanup(store, self.findings.lifecycle, tracker.pending, self._has_left)
+        self.scanner = Scanner(context, self.inspector, self.changes, self._cleanup)
         self.reconfigure(config)
 
     def reconfigure(self, config: Config) -> None:
@@ -137,8 +136,8 @@ class Rounds:
             *(problem for watch in watches.values() for problem in self._gauges.problems(watch)),
         ]
 
-    def gathering(self) -> list[tuple[float, str]]:
-        """On any thread: what is on its way into the queue, and by when. Soonest first."""
+    def gathering(self) -> list[str]:
+        """Describe what will be queued and by when, soonest first. Thread-safe."""
         waits = [
             (
                 self._store.timeline.to_uptime(b.due_s),
@@ -154,10 +153,10 @@ class Rounds:
             at_s, path = min(changing)
             more = f" (and {len(changing) - 1} more)" * (len(changing) > 1)
             waits.append((at_s, f"{path}{more} is still changing; a version"))
-        return sorted(
-            (at_s, f"{what} is queued within {format_duration(max(at_s - self._now_s(), 1))}")
-            for at_s, what in waits
-        )
+        return [
+            f"{what} is queued within {format_duration(max(at_s - self._now_s(), 1))}"
+            for at_s, what in sorted(waits)
+        ]
 
     def _look_at_some(self, give_up_s: float) -> bool:
         """One commit's worth. False if there was nothing to do."""

@@ -9,18 +9,14 @@ from opecd import files
 from opecd.config.model import Watch
 from opecd.store.fingerprints import stamp
 from opecd.store.states import SourceState
-from opecd.store.store import Store
 from opecd.uploads.selection import walk
-from opecd.watch.bundles import unpack
 from opecd.watch.changes import Changes
 from opecd.watch.cleanup import Cleanup
+from opecd.watch.context import Context
 from opecd.watch.debounce import Found, settle_s
-from opecd.watch.existing import Existing
-from opecd.watch.findings import Findings
 from opecd.watch.identify import is_untouched
 from opecd.watch.inspector import Inspector
-from opecd.watch.tracker import File, Tracker, is_numbered
-from opecd.watch.volumes import Volumes
+from opecd.watch.tracker import File, is_numbered
 
 # A sent file that has gone is remembered this long, in case its card comes back.
 REMEMBERED_S = 365 * 86400.0
@@ -28,25 +24,17 @@ REMEMBERED_S = 365 * 86400.0
 
 class Scanner:
     def __init__(
-        self,
-        store: Store,
-        findings: Findings,
-        tracker: Tracker,
-        inspector: Inspector,
-        volumes: Volumes,
-        existing: Existing,
-        changes: Changes,
-        cleanup: Cleanup,
+        self, context: Context, inspector: Inspector, changes: Changes, cleanup: Cleanup
     ) -> None:
-        self._store = store
-        self._findings = findings
-        self._tracker = tracker
+        self._store = context.store
+        self._findings = context.findings
+        self._tracker = context.tracker
+        self._volumes = context.volumes
+        self._existing = context.existing
         self._inspector = inspector
-        self._volumes = volumes
-        self._existing = existing
         self._changes = changes
         self._cleanup = cleanup
-        self._now_s = store.timeline.clock.uptime_s
+        self._now_s = context.store.timeline.clock.uptime_s
         self._scans: dict[File, Iterator[None]] = {}  # by the folder that each began at
 
     @property
@@ -123,7 +111,11 @@ class Scanner:
                     is_gone = files.is_absent(member.place) and member.volume == self._volumes.of(
                         watch.path, member.path
                     )
-                    unpack(self._findings.lifecycle, member, is_gone)
+                    if is_gone:
+                        note = "the file was removed before its bundle was complete"
+                        self._findings.lifecycle.erase(member, note)
+                    else:  # the scan will find it again
+                        self._findings.lifecycle.forget(member)
                     store.watched.set_changing(folder, member.path, member.since_s)
             for member in scattered:
                 self._findings.set_waiting((folder, member.path), member.since_s)
@@ -176,8 +168,6 @@ class Scanner:
                 file, facts
             )
             if is_new:
-                pending.is_old, pending.stamp, pending.took_turns = (
-                    is_old,
-                    stamp(facts),
-                    is_numbered(path),
-                )
+                pending.is_old = is_old
+                pending.stamp = stamp(facts)
+                pending.took_turns = is_numbered(path)

@@ -39,7 +39,7 @@ class Watcher:
         config: Config,
         clock: Clock,
         on_change: Callable[[], None],
-        has_free_link: Callable[[], bool] = lambda: False,
+        has_free_link: Callable[[], bool],
     ) -> None:
         self.has_looked = False  # the first scan is over
         self._config = config
@@ -102,7 +102,7 @@ class Watcher:
 
     def gathering(self) -> list[str]:
         """What is on its way into the queue, in words."""
-        return [words for _, words in self._rounds.gathering()]
+        return self._rounds.gathering()
 
     def work(self) -> float:
         """One round, which returns the uptime of the next. On virtual time, call it for `start`."""
@@ -205,9 +205,9 @@ class Watcher:
         """Wake the engine when a problem begins or ends, so that the log has the right time."""
         if scanned and not self._reloaded:
             self._scanned.set()
-        standing = {(problem.code, problem.subject) for problem in self.problems()}
-        if standing != self._reported or (scanned and not self.has_looked):
-            self._reported, self.has_looked = standing, self.has_looked or scanned
+        ongoing = {(problem.code, problem.subject) for problem in self.problems()}
+        if ongoing != self._reported or (scanned and not self.has_looked):
+            self._reported, self.has_looked = ongoing, self.has_looked or scanned
             self._on_change()
 
     def _end_flush(self) -> None:
