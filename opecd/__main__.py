@@ -4,7 +4,7 @@ import gc
 
 
 def main() -> None:
-    # Starting up makes only objects that stay, so collecting among them is wasted time.
+    # Start-up creates only long-lived objects, so garbage collection would waste time.
     gc.disable()
     from opecd.cli.main import main as commands
 

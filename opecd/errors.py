@@ -1,4 +1,4 @@
-"""Errors that a user can mend. They are shown as a message, never as a traceback."""
+"""Errors that a user can fix. They are shown as a message, never as a traceback."""
 
 
 class OpecdError(Exception):

@@ -18,7 +18,7 @@ LOCK_TRY_EVERY_S = 0.005
 
 
 def make_folder(path: Path) -> None:
-    """A folder with its parent's owner and permissions."""
+    """Create a folder with its parent's owner and permissions."""
     with suppress(FileExistsError):
         path.mkdir(path.parent.stat().st_mode & 0o770)
         with open_folder(path, os.O_NOFOLLOW) as descriptor:
@@ -26,7 +26,7 @@ def make_folder(path: Path) -> None:
 
 
 def create_file(path: Path) -> int:
-    """A new file that whoever may use its folder may use too. Returns it open for writing."""
+    """Create a file with its folder's owner and permissions, and open it for writing."""
     descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
     take_after(descriptor, path.parent, 0o660)
     return descriptor
@@ -60,7 +60,7 @@ def replace_file(path: Path, data: bytes, mode: int | None = None, durable: bool
 
 
 def take_after(descriptor: int, folder: Path, mode_mask: int) -> None:
-    """So that what root or a group member makes stays readable by the daemon."""
+    """Copy the folder's owner and mode, so that the daemon can read what other users create."""
     parent = folder.stat()
     with suppress(PermissionError):  # FAT has no owners, and only root may give files away
         os.fchown(descriptor, parent.st_uid if os.geteuid() == 0 else -1, parent.st_gid)
@@ -74,7 +74,7 @@ def open_folder(path: Path, flags: int = 0) -> AbstractContextManager[int]:
 
 @contextmanager
 def locked(folder: Path, operation: int, flags: int = 0, wait_s: float = 0.0) -> Iterator[None]:
-    """With LOCK_NB, it tries for `wait_s` before it raises BlockingIOError."""
+    """Hold a flock on the folder. With LOCK_NB, raise BlockingIOError after `wait_s`."""
     with open_folder(folder, flags) as descriptor:
         give_up_s = time.monotonic() + wait_s
         while True:
@@ -102,14 +102,14 @@ def _opened(path: Path, flags: int = 0) -> Iterator[int]:
 
 @contextmanager
 def parent_beneath(root: Path, relative: str) -> Iterator[tuple[int, str]]:
-    """The open folder that holds `relative`, and the name in it, reached through no symlink.
+    """Open the folder that holds `relative`, following no symlink. Yield it and the file's name.
 
-    Anybody who may add can write to the queue, so a path from it must not lead out of `root`.
+    Any user who may add files can write to the queue, so its paths must not lead out of `root`.
     """
     *folders, name = parts = relative.split("/")
     if any(part in ("", ".", "..") for part in parts):
         raise OSError(errno.EINVAL, "not a plain relative path", relative)
-    # The root may itself be a symlink, and is passed on the way to the first folder.
+    # The root may be a symlink: O_NOFOLLOW applies only to the last part of a path.
     first, *deeper = folders or ["."]
     flags = os.O_PATH | os.O_DIRECTORY | os.O_NOFOLLOW
     descriptor = os.open(f"{root}/{first}", flags)
@@ -133,7 +133,7 @@ def open_regular(name: str, folder: int | None = None) -> int:
 
 
 def open_beneath(root: Path, relative: str) -> int:
-    if "/" not in relative:  # of the names without one, only those of folders lead out
+    if "/" not in relative:  # "." and ".." are safe here, because open_regular rejects folders
         return open_regular(f"{root}/{relative}")
     with parent_beneath(root, relative) as (folder, name):
         return open_regular(name, folder)
@@ -145,7 +145,7 @@ def is_absence(error: OSError) -> bool:
 
 
 def is_absent(path: str | Path) -> bool:
-    """A file in a folder that cannot be read is not."""
+    """Whether the file is known to be missing. False if its folder cannot be read."""
     try:
         os.lstat(path)
     except OSError as error:
@@ -160,19 +160,19 @@ def flush(path: Path) -> None:
 
 
 def flush_data(path: Path) -> None:
-    """Only the content. For a file that was overwritten in place, that spares the journal."""
+    """Flush only the content. For a file overwritten in place, this avoids a journal commit."""
     with _opened(path) as descriptor:
         os.fdatasync(descriptor)
 
 
 def start_flushing(path: Path) -> None:
-    """Files that are started together share one commit of the file system's journal."""
+    """Start writeback, so that files that are then flushed share one journal commit."""
     with _opened(path) as descriptor:
         os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 def flush_file_system(path: Path) -> None:
-    """One flush for many files."""
+    """Flush the whole file system, which is cheaper than flushing many files one by one."""
     import ctypes  # not at the top: adding one file should start fast
 
     with open_folder(path) as descriptor:
@@ -206,7 +206,7 @@ def free_bytes(path: Path) -> int:
 
 
 def has_entries(folder: str | Path) -> bool:
-    """False also for the place of a card that is out."""
+    """False if the folder is empty or unreadable, like the mount point of a removed card."""
     try:
         with os.scandir(folder) as entries:
             return any(entries)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from opecd.errors import MissingExtra
 
-# Each extra's library. The advice never names "opecd", which on an index may be somebody else's.
+# Advice names the library, because "opecd" on a package index may be somebody else's project.
 _LIBRARIES = {"sftp": "paramiko", "plot": "matplotlib", "bounds": "scipy"}
 
 
@@ -15,7 +15,7 @@ def is_debian_package() -> bool:
 
 
 def own_command() -> tuple[str, ...]:
-    """Starts this very copy, whatever the PATH and the current folder."""
+    """The command that starts this installation, whatever the PATH and the current folder."""
     return ("/usr/bin/opecd",) if is_debian_package() else (sys.executable, "-P", "-m", "opecd")
 
 

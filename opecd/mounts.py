@@ -26,7 +26,7 @@ def read_mounts() -> list[Mount]:
 
 
 def mount_of(path: Path) -> Mount | None:
-    """The one that holds this path. Of several at one place, the last hides the others."""
+    """The mount that holds this path. Of several on one mount point, the last one wins."""
     real = Path(os.path.realpath(path))
     above = (mount for mount in reversed(read_mounts()) if real.is_relative_to(mount.place))
     return max(above, key=lambda mount: len(mount.place.parts), default=None)

@@ -9,14 +9,14 @@ PART_BYTES_MAX = 255
 # What `opecd doctor` asks a destination about.
 PROBE_NAME = ".opecd-probe"
 
-# What Windows, FAT, exFAT or Nextcloud refuse in one part of a path: certain characters, a space
-# or dot at its edge, and the one character by which a reserved name or ending is known.
+# What Windows, FAT, exFAT or Nextcloud refuse in one part of a path: certain characters, a leading
+# space, a trailing space or dot, and reserved names and endings (matched by one character).
 _UNPORTABLE = re.compile(
     r"""[\x00-\x1f\x7f<>:"\\|?*] | ^[ ] | [ .]\Z
     | ^(?=(?:con|prn|aux|nul|com\d|lpt\d)(?:\.|\Z)). | ^\.(?=ht) | \.(?=(?:file)?part\Z)""",
     re.VERBOSE | re.IGNORECASE,
 )
-# Encrypted folders, as on many a NAS, take no longer part than this.
+# The limit in encrypted folders, which are common on a NAS.
 _PLAIN_PART_BYTES_MAX = 143
 _NOT_PLAIN = re.compile(r"[^A-Za-z0-9._-]")
 _STRAY_BYTE = re.compile("[\udc80-\udcff]")
@@ -36,16 +36,16 @@ def remote_name(local: str) -> str:
 
 
 def name_beside(name: str, token: str) -> str:
-    """The name to take when another file has `name`. The token makes it this upload's alone."""
+    """The name to use when another file already has `name`. The token makes it unique."""
     folder, slash, base = name.rpartition("/")
     return folder + slash + _marked(base, token[:8], PART_BYTES_MAX)
 
 
 def spellings(name: str) -> list[str]:
-    """The name, then ever safer ones for a destination that refuses it.
+    """The name, followed by safer alternatives for a destination that refuses it.
 
-    They depend on nothing but the name, so that a file can be found again, and differ for
-    different names, so that one file cannot replace another.
+    They depend only on the name, so that a file can be found again. Different names get different
+    alternatives, so that one file cannot replace another.
     """
     parts = name.split("/")
     safer = ("/".join(map(spell, parts)) for spell in (_portable, _plain))
@@ -53,7 +53,7 @@ def spellings(name: str) -> list[str]:
 
 
 def shortened(name: str) -> str:
-    """With each part short enough for a file system. Escaping stray bytes can make one too long."""
+    """Shorten each part to fit a file system. Escaping non-UTF-8 bytes can make one too long."""
     return "/".join(_fitted(part, part) for part in name.split("/"))
 
 
@@ -90,7 +90,7 @@ def _digest(part: str) -> str:
 
 
 def _marked(part: str, mark: str, bytes_max: int) -> str:
-    """With the mark before its extension, and shortened to fit."""
+    """Insert the mark before the extension, and shorten the result to fit."""
     stem, dot, extension = part.rpartition(".")
     if not stem or len(extension) > 16:
         stem, dot, extension = part, "", ""

@@ -170,7 +170,7 @@ def format_duration(seconds: float) -> str:
 
 
 def mean_power(watts: float) -> str:
-    """A radio that mostly sleeps averages far less than a watt."""
+    """Format an average power. Small ones are in mW, because a radio mostly sleeps."""
     return format_power(watts) if watts >= 0.1 else f"{1000 * watts:.3g} mW"
 
 

@@ -10,8 +10,8 @@ from opecd.model.status import DecisionStatus, OptionScore
 from opecd.scheduler.slot import Slot
 from opecd.store.events import Event, EventKind, EventLog
 
-# A logger whose files go at once would otherwise cost two entries for each. After a few short
-# rests in a row, the next are left out.
+# A logger whose files are sent at once would cost two entries for each file. So after a few short
+# idle periods in a row, further ones are not logged.
 SHORT_REST_S = 120.0
 SHORT_RESTS_LOGGED = 5
 
@@ -59,7 +59,7 @@ class DecisionRuns:
         self._short_rests = 0
 
     def follow(self, choice: Choice, now_s: float) -> bool:
-        """Take in a slot's choice, and say whether it differs from the last."""
+        """Record a slot's choice, and return whether it differs from the previous one."""
         self.pass_time(now_s)
         changed = choice != self._choice
         if changed and self._choice == IDLE:
@@ -99,7 +99,7 @@ class DecisionRuns:
             self._log.amend(self.run.entry_id, self.run.details)
 
     def begin(self, slot: Slot, record: Callable[[Event], int]) -> Run:
-        """Inside a transaction. The caller makes it the current run once that has committed."""
+        """Inside a transaction: log a new run. The caller sets `run` to it after the commit."""
         assert self._choice
         details: dict[str, Any] = {**decision_status(slot), "slots": 1}
         link = details.pop("link")

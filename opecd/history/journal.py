@@ -24,7 +24,7 @@ def event_fields(event: Event) -> dict[str, str]:
 
 
 def log_events(events: Iterable[Event]) -> None:
-    """As one record, which costs far less. Our own handlers give each event its line."""
+    """Log the events as one record, which is much cheaper. Our handlers print a line for each."""
     least = log.getEffectiveLevel()
     if shown := [event for event in events if event.level >= least]:
         text = "\n".join(event.message for event in shown)

@@ -1,7 +1,7 @@
-"""Deciding when a lane's rules are worth writing down.
+"""Deciding when a lane's rules need to be logged again.
 
-Their thresholds drift with every slot. They are news only if they give some file in the lane
-another reason than the rules that the log already has.
+Their thresholds drift with every slot. New rules are logged only if they give some file in the lane
+a different reason to wait than the logged rules do.
 """
 
 import math
@@ -23,7 +23,7 @@ def changed_lanes(
 
 
 def _differ(log: WaitLog, lane: int, old: Waits, new: Waits) -> bool:
-    """It tries one file of each size and kind of deadline that the rules can tell apart."""
+    """Compare the reasons for one sample file of each size and deadline that the rules separate."""
     sizes = list(_sizes(log, lane, size_bounds(old) | size_bounds(new)))
     if not sizes:
         return False

@@ -18,7 +18,7 @@ from opecd.store.store import Store
 from opecd.store.uploads import UploadRow
 from opecd.store.wait_log import Position, Ruling, WaitLog
 
-# A reason that passed sooner was only the moment that the scheduler took to look.
+# A shorter wait is not shown: it is only the time that the scheduler took to react.
 BRIEF_S = 0.25
 STATE_AFTER = {
     EventKind.STARTED: State.SENDING,
@@ -31,7 +31,7 @@ class Phase(NamedTuple):
     """A stretch in which the file itself did not change."""
 
     start_s: float
-    after_event: int  # the last of the file's own. Times can be equal, so this gives the order.
+    after_event: int  # the id of the file's latest event, which orders phases with equal times
     state: State
     position: Position
     sent_bytes: int = 0
@@ -55,12 +55,14 @@ class Past:
 
     def waits(self, running: bool) -> list[Wait]:
         whole = _joined(self._stretches(running))
-        # When a power cut hides how long a reason held, it still was the reason.
+        # Keep a wait that ended with the daemon: a power cut may hide how long it really lasted.
         cut_short = {a for a, b in pairwise(whole) if b.why == NOT_RUNNING}
         return _joined(w for w in whole if w.end_s - w.start_s >= BRIEF_S or w in cut_short)
 
     def moments(self) -> list[Moment]:
-        """What the calendar said in the file's life, which may have had reboots and corrections."""
+        """Pairs of timeline and wall-clock time in the file's life, across reboots and clock
+        changes.
+        """
         rulings = self._log.rulings(self._row.lane, self.added.time_s, math.inf)
         own = (Moment(entry.time_s, entry.wall_s) for entry in self.events)
         later = (ruling.at for ruling in rulings if ruling.at > self.added)
@@ -96,7 +98,7 @@ class Past:
         last = phases[-1]
         changed = (last.state, last.sent_bytes) != (row.state, row.sent_bytes)
         if changed and row.state is not State.SENDING:
-            # How it came to this has been pruned, or is older than this format.
+            # The entries that led to this state were pruned, or predate this format.
             since_s = max(row.changed_s, last.start_s)
             phases.append(
                 Phase(
@@ -115,7 +117,8 @@ class Past:
         ends_s = [*(phase.start_s for phase in self._phases[1:]), math.inf]
         for phase, end_s in zip(self._phases, ends_s, strict=True):
             rulings = self._log.rulings(phase.position.lane, phase.start_s, end_s)
-            if not running and end_s == math.inf:  # it may have ended without a word
+            # The daemon may have been killed before it logged a stop.
+            if not running and end_s == math.inf:
                 rulings.append(Ruling(self._now, None))
             times_s = [phase.start_s, *(max(r.at.time_s, phase.start_s) for r in rulings), end_s]
             for ruling, (from_s, to_s) in zip([None, *rulings], pairwise(times_s), strict=True):
@@ -129,7 +132,7 @@ def _last_id(events: Sequence[Entry], up_to: int) -> int:
 
 
 def _why(phase: Phase, ruling: Ruling | None, time_s: float) -> Why | None:
-    """With no ruling, the log no longer knows what the scheduler thought."""
+    """The reason to wait in this phase. `ruling` is None if the lane's rules were pruned."""
     stopped = ruling is not None and ruling.rules is None
     if phase.state.finished:
         return None

@@ -1,7 +1,6 @@
 """Problems in the log: an entry when each begins, and one when it ends.
 
-The ongoing ones are also kept by themselves, so that neither a restart nor the pruning of
-their first entry loses them.
+Ongoing problems are also saved in the settings, so that they survive a restart and pruning.
 """
 
 import logging
@@ -15,12 +14,12 @@ from opecd.store.store import Store
 from opecd.units import format_duration
 
 _ONGOING = "problems"
-# What is held in memory while the disk refuses writes.
+# The most events to hold in memory while the disk refuses writes.
 UNSAVED_MAX = 1000
 
 
 class Episode(NamedTuple):
-    """One problem, in the words that it began with."""
+    """One occurrence of a problem, with the message that it had when it began."""
 
     problem: Problem
     began: Moment
@@ -58,7 +57,10 @@ class ProblemLog:
         self._unsaved: deque[tuple[Event, Moment]] = deque(maxlen=UNSAVED_MAX)
 
     def note(self, problems: Iterable[Problem]) -> list[Event]:
-        """Take in all that is wrong now, and return the news. It writes nothing."""
+        """Given all current problems, return events for those that began or ended.
+
+        Writes nothing.
+        """
         problems, now = list(problems), self._store.log.now()
         current = dict(zip(_keys(problems), problems, strict=True))
         gone = [self._ongoing.pop(key) for key in list(self._ongoing) if key not in current]
@@ -70,7 +72,7 @@ class ProblemLog:
                 self._ongoing[key] = episode
                 self._unsaved.append((episode.beginning(), now))
                 news.append(episode.beginning())
-            elif self._inherited:  # whoever listens to a new daemon has not heard of it
+            elif self._inherited:  # repeat it for the listeners of a restarted daemon
                 event = episode.beginning()
                 news.append(event._replace(details={**event.details, "repeated": True}))
         self._inherited = False
@@ -88,7 +90,7 @@ class ProblemLog:
 
 
 def _keys(problems: Iterable[Problem]) -> Iterator[tuple[object, ...]]:
-    """Messages hold counts and times, so they are left out. Twins are told apart by number."""
+    """Identify problems by all but their messages, which change. Duplicates are numbered."""
     seen: Counter[object] = Counter()
     for problem in problems:
         key = problem.code, problem.subject, problem.severity
@@ -103,7 +105,7 @@ def ongoing(store: Store) -> list[Episode]:
 
 
 def episodes(store: Store, since_wall_s: float) -> list[Episode]:
-    """Every problem that has stood since then, in the order in which they began."""
+    """Every problem that was present at any time since then, in the order they began."""
     found = ongoing(store)
     for entry in store.log.entries(since_wall_s=since_wall_s, kind=EventKind.PROBLEM):
         details = entry.event.details
@@ -115,7 +117,7 @@ def episodes(store: Store, since_wall_s: float) -> list[Episode]:
 
 
 def earlier_beginnings(store: Store, since_wall_s: float) -> list[Entry]:
-    """Of the problems that still stand, the entries that a reader from then on would miss."""
+    """The opening entries of ongoing problems, if the log since that time lacks them."""
     entries = store.log.entries(since_wall_s=since_wall_s, kind=EventKind.PROBLEM)
     logged = {(entry.time_s, entry.event.details["code"]) for entry in entries}
     return [

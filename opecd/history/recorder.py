@@ -1,4 +1,4 @@
-"""Writing down what happens, and nothing while nothing does."""
+"""Writing decisions, link changes, problems and samples to the log. Idling writes nothing."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -18,7 +18,7 @@ from opecd.store.events import Event, EventKind, Sample
 from opecd.store.store import Store
 from opecd.store.wait_log import WaitLog
 
-# Slots that events cut short are pooled into one sample, up to this much sending.
+# Short slots are pooled into one sample until they add up to this much sending time.
 SAMPLE_ACTIVE_S = 5.0
 SAMPLE_BACKLOG_EVERY_S = 60.0
 
@@ -60,7 +60,7 @@ class Recorder:
         return self._store.log.append(event)
 
     def note_problems(self, problems: Iterable[Problem]) -> None:
-        """Outside a transaction: all that is wrong now. A full disk only delays the entries."""
+        """Outside a transaction: log changes in the current problems. A full disk delays that."""
         self._announce(self._problems.note(problems))
         with suppress(StoreUnwritable):
             self._problems.save()
@@ -80,14 +80,14 @@ class Recorder:
             self.decided_wall_s = store.timeline.clock.wall_s()
         states = {link.name: link.summary for link in links}
         waits = changed_lanes(self._wait_log, self._waits, slot.waits)
-        # The last word before a rest must not be that files are waiting.
+        # Force a sample when the queue drains, or the log would show a backlog while we are idle.
         drained = not slot.size_bytes and self._sampled and self._sampled.backlog_bytes
         sample = self._sample(links, slot.size_bytes, decisions.needs_entry or bool(drained))
         if states == self._link_states and not (waits or sample):
             return
         with self.transaction():
             store.timeline.mark()
-            if self._sampled is None:  # the last daemon may have ended without a word
+            if self._sampled is None:  # the previous daemon may have been killed
                 self._wait_log.mark_stopped(store.log.now())
                 store.log.mark_blind()
             for name in {**self._link_states, **states}:
@@ -117,7 +117,7 @@ class Recorder:
             self.record(Event(EventKind.DAEMON, "stopped", details={"action": "stop"}))
 
     def _sample(self, links: Sequence[Link], backlog_bytes: int, force: bool) -> Sample | None:
-        """The state now, if it is worth a row."""
+        """A sample of the current state, or None if too little has changed."""
         accounts, last = self._accounts, self._sampled
         active_s = sum(usage.active_s for usage in self._unsampled)
         rates = {

@@ -41,7 +41,7 @@ def story(store: Store, upload_id: int, running: bool) -> list[Entry]:
 
 
 def _ending(row: UploadRow, past: Past) -> Placed:
-    """From the queue, for a file that went in a bundle or whose entries have been pruned."""
+    """Build the final entry from the queue, for a bundled file or one whose entries were pruned."""
     event = Event(EventKind.CANCELLED, f"{row.name}: {row.note}", upload_id=row.id)
     if row.state is State.DONE:
         where = "as" if row.source.bundle is None else "in"
@@ -94,7 +94,7 @@ def _latest(entries: Sequence[Entry], time_s: float) -> Mapping[str, Any]:
 
 
 def _place(wait: Wait, events: Sequence[Entry]) -> float:
-    """After the events that came before it, and those that tell how it came about."""
+    """Sort a wait after the events that preceded or caused it."""
     before = (
         entry.id
         for entry in events

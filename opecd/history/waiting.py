@@ -22,7 +22,7 @@ SAMPLED = 4
 
 
 def by_deadline(config: Config, store: Store) -> list[UploadRow]:
-    """A sample of the owner's unfinished uploads that has the soonest deadline of every lane."""
+    """A sample of unfinished uploads, without heartbeats, that has each lane's soonest deadline."""
     tallies = store.backlog.tallies()
     found: list[UploadRow] = []
     for lane in {tally.lane.id for tally in tallies if tally.state is State.QUEUED}:
@@ -54,7 +54,7 @@ def lateness_s(arrived: UploadRow) -> float:
 def why_set_aside(
     state: State, reason: Reason | None, note: str | None, running: bool
 ) -> Why | None:
-    """For an unfinished upload that is not the scheduler's to explain."""
+    """The reason why a blocked, missing or deferred upload waits. None for any other."""
     match state:
         case State.BLOCKED:
             return "blocked", f"{note} (opecd retry)"
@@ -70,14 +70,14 @@ def why_set_aside(
 
 
 def why_while_stopped(store: Store, upload: UploadRow) -> Why:
-    """A device that wakes to send is stopped most of the time, so its last reason is added."""
+    """Also gives the daemon's last reason, since a device that wakes to send is mostly stopped."""
     if why := why_set_aside(upload.state, upload.reason, upload.note, running=False):
         return why
     return NOT_RUNNING[0], "the daemon is not running" + last_reason(store, upload)
 
 
 def last_reason(store: Store, upload: UploadRow) -> str:
-    """What the daemon last said of a queued upload, as the end of a sentence. It may be empty."""
+    """The daemon's last reason for a queued upload, as the end of a sentence. May be empty."""
     ruling = WaitLog(store).last_ruling(upload.lane)
     if not (upload.state is State.QUEUED and ruling and ruling.rules):
         return ""

@@ -1,6 +1,6 @@
-"""The queue as the engine asks about it: totals, deadlines and what goes next.
+"""The engine's queries on the queue: totals, deadlines and what to send next.
 
-No answer grows with the length of the queue.
+No result grows with the length of the queue.
 """
 
 import math
@@ -41,7 +41,7 @@ class Arrivals(NamedTuple):
 
 
 def as_file(upload: UploadRow) -> Group:
-    """As the scheduler sees it. Tidying up after a cancelled one sends nothing."""
+    """The upload as the scheduler sees it. Cleaning up a cancelled one counts as zero bytes."""
     unsent_bytes = 0 if upload.state is State.CANCELLED else upload.unsent_bytes
     return one_file(unsent_bytes, upload.bucket_s, upload.bucket_window_s)
 
@@ -72,7 +72,7 @@ class BacklogView:
         return int(self._database.value(sql, (now_s,)))
 
     def groups(self) -> list[Group]:
-        """All that could still be sent with nobody's help."""
+        """All queued and deferred files: those that can be sent without the user's help."""
         sql = "SELECT due_s, window_s, files, bytes FROM buckets WHERE standing IN ('queued', 'deferred')"
         return [Group(*row) for row in self._database.rows(sql)]
 
@@ -111,7 +111,7 @@ class BacklogView:
         ]
 
     def next_in(self, search: Search, now_s: float) -> list[UploadRow]:
-        """In the lane's order. The test on the cargo mirrors `Cargo.takes`."""
+        """The next uploads in the lane's order. The SQL condition mirrors `Cargo.takes`."""
         fits = f"""lane = :id AND state = 'queued' AND +{_UNSENT} <= :largest_bytes
             AND iif(due_s = :never,
                     :no_deadline AND {_UNSENT} <= :largest_undated_bytes,
@@ -122,7 +122,7 @@ class BacklogView:
             return self._queue.where(
                 f"{fits} ORDER BY due_s, uploads.id LIMIT :files", values, "in_order"
             )
-        # What is begun is finished, or newer files would leave a trail of parts.
+        # Finish started uploads first, or each newer file would leave a partial upload behind.
         return self._queue.where(f"{fits} AND sent_bytes > 0 LIMIT :files", values, "begun") or (
             self._queue.where(
                 f"{fits} ORDER BY due_s DESC, uploads.id DESC LIMIT :files", values, "in_order"
@@ -148,7 +148,7 @@ class BacklogView:
         return int(self._database.value("SELECT max(id) FROM uploads") or 0)
 
     def arrivals(self, after_id: int, through_id: int, largest_bytes: float) -> Iterator[Arrivals]:
-        """Of files whose deadline may put them on a metered link, oldest first."""
+        """Arrivals of files whose deadline may put them on a metered link, oldest first."""
         rows = self._database.rows(
             """SELECT min(due_s - window_s), destination, priority, count(*), total(size_bytes)
             FROM uploads CROSS JOIN lanes ON lane = lanes.id
@@ -168,11 +168,11 @@ class BacklogView:
         )
 
     def bring_daily_tries_forward(self) -> None:
-        """Inside a transaction: blocked uploads get their try on an unmetered link now."""
+        """Inside a transaction: make the daily retry of every blocked upload due now."""
         self._database.execute("UPDATE uploads SET retry_at_s = -9e999 WHERE state = 'blocked'")
 
     def postpone_added_since(self, since_s: float, by_s: float) -> None:
-        """Inside a transaction: for files that were added while the timeline was behind."""
+        """Inside a transaction: shift the deadlines that were set while the timeline was behind."""
         self._database.execute(
             "UPDATE uploads SET due_s = due_s + :by, bucket_s = bucket_s + :by "
             "WHERE state NOT IN ('done', 'cancelled') AND due_s - window_s > :since + 0.001",
@@ -200,7 +200,10 @@ class BacklogView:
         return files
 
     def _merge_overdue(self, buckets: list[tuple[int, float]], now_s: float) -> None:
-        """No file is due before its bucket, so those that were merged earlier are not read."""
+        """Merge each lane's overdue buckets into one, so that the number of buckets stays small.
+
+        No file is due before its bucket, so the query can skip the files that were merged earlier.
+        """
         sql = """UPDATE uploads INDEXED BY in_order SET bucket_s = :merged
             WHERE state = 'queued' AND lane = :lane AND due_s >= :from_s AND due_s < :now_s
                 AND bucket_s > :merged AND bucket_s < :now_s"""

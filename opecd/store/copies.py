@@ -1,4 +1,4 @@
-"""Copies of watched content that would not hold still: versions, parts of logs, and bundles.
+"""Our own copies of watched content: versions of changing files, parts of logs, and bundles.
 
 Each is named by its source's token, and is on the disk before its source is in the queue.
 """
@@ -14,7 +14,7 @@ _DRAFT = ".draft"
 
 
 class Draft:
-    """A snapshot in the making. With no folder it only counts, as a dry run needs."""
+    """A copy that is being written. In a dry run it has no folder, and only counts bytes."""
 
     def __init__(self, folder: Path | None, token: str) -> None:
         self.token = token
@@ -26,7 +26,7 @@ class Draft:
             os.close(files.create_file(self.path))
 
     def append(self, data: bytes) -> None:
-        """All or nothing. It holds no descriptor in between, as there may be one for every log."""
+        """Append all of the data or none. The file is reopened each time, to save descriptors."""
         if self.path:
             with open(os.open(self.path, os.O_WRONLY | os.O_NOFOLLOW), "wb") as file:
                 file.truncate(self.size_bytes)
@@ -65,7 +65,7 @@ class Copies:
             return None
 
     def remove(self, token: str) -> None:
-        if self._writable and token.isalnum():  # anybody who may add can write a row
+        if self._writable and token.isalnum():  # any user who may add files can forge a token
             with suppress(FileNotFoundError):
                 os.unlink(f"{self.root}/{token}")
 
@@ -77,7 +77,7 @@ class Copies:
         return total
 
     def sweep(self, needed: Callable[[list[str]], set[str]], drafts_too: bool) -> None:
-        """`needed` picks the tokens whose copies must stay."""
+        """Remove unused copies. `needed` returns the tokens whose copies must stay."""
         names = [name for name in self._names() if drafts_too or not name.endswith(_DRAFT)]
         if names and self._writable:
             for name in set(names) - needed(names):
@@ -85,7 +85,7 @@ class Copies:
                     os.unlink(self.root / name)
 
     def set_aside(self, needed: Callable[[list[str]], set[str]], folder: Path) -> None:
-        """Out of the sweep's way, when the records that would have claimed them are lost."""
+        """Move copies whose records were lost into `folder`, so that `sweep` does not delete them."""
         names = self._names()
         for name in set(names) - needed(names):
             files.make_folder(folder)

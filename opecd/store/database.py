@@ -14,9 +14,10 @@ Migrations = Sequence[Sequence[str | Callable[["Database"], None]]]
 Parameters = Sequence[object] | Mapping[str, object]
 
 BUSY_WAIT_S = 30.0
-# A small log is reused instead of grown, which keeps working when the disk is full.
+# A small write-ahead log is reused instead of grown, so commits still work on a full disk.
 LOG_PAGES = 400
-# A commit changes a few bytes in each of a dozen pages, and writes them whole: small pages spare the card.
+# A commit changes a few bytes in each of a dozen pages, and writes those pages whole. Small pages
+# therefore wear the card less.
 PAGE_BYTES = 512
 CACHE_KIB = 1000
 
@@ -71,7 +72,7 @@ class Database:
         return database
 
     def execute(self, sql: str, parameters: Parameters = ()) -> sqlite3.Cursor:
-        """For writes. Reads go through `rows`, which also catches errors met on the way."""
+        """Run a write. For reads use `rows`, which also translates errors raised while fetching."""
         try:
             return self._connection.execute(sql, parameters)
         except sqlite3.DatabaseError as error:
@@ -129,7 +130,10 @@ class Database:
         return version
 
     def _repage(self) -> None:
-        """Before a migration. It needs room and the file to itself, and is not worth failing for."""
+        """Set the page size before a migration.
+
+        Skipped if the disk is full or the file is in use.
+        """
         self.execute(f"PRAGMA page_size = {PAGE_BYTES}")  # enough for a new file
         if self.value("PRAGMA page_size") != PAGE_BYTES:
             with suppress(StoreUnwritable):
@@ -148,7 +152,7 @@ class Database:
 
 
 def connect_read_only(path: Path) -> sqlite3.Connection:
-    # With no log beside it nobody has it open, and a plain read-only open would create one.
+    # With no WAL file, nobody has the database open, and a plain read-only open would create one.
     mode = "mode=ro" if Path(f"{path}-wal").exists() else "immutable=1"
     return _connect(f"{path.absolute().as_uri()}?{mode}", uri=True)
 

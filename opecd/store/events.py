@@ -126,13 +126,13 @@ class EventLog:
         if upload_id is not None:
             condition += " AND upload_id = :upload"
         sql = f"SELECT * FROM events WHERE {condition} ORDER BY id LIMIT {PAGE_ROWS}"
-        # In pages, so that a reader held up by a pager does not stop the database's log recycling.
+        # Read in pages. A query left open by a slow reader would stop SQLite from reusing its WAL.
         while rows := self._database.rows(sql, bounds):
             yield from map(_entry, rows)
             bounds["after"] = rows[-1]["id"]
 
     def decisions(self, since_s: float) -> Iterator[Entry]:
-        """Starting with the one that was in force then."""
+        """The decisions since that time, starting with the one that was then in force."""
         sql = "SELECT max(id) FROM events WHERE kind = 'decision' AND time_s <= ?"
         first_id = self._database.value(sql, (since_s,)) or 0
         return self.entries(first_id - 1, kind=EventKind.DECISION)
@@ -167,17 +167,17 @@ class EventLog:
         return samples
 
     def mark_blind(self) -> None:
-        """From the last sample on, no link was seen: the daemon had stopped, or was killed."""
+        """Record that no link was seen after the last sample, because the daemon was not running."""
         for row in self._database.rows("SELECT * FROM samples ORDER BY id DESC LIMIT 1"):
             if row["wifi_rate"] or row["cellular_rate"]:
                 self.add_sample(Sample(*row[1:]).later(0)._replace(wifi_rate=0, cellular_rate=0))
 
     def prune(self, before_s: float) -> None:
-        """Forget what is older than that, and what is beyond the bounds. The last row stays."""
+        """Delete rows that are too old or too many. The last row of each table stays."""
         for table, rows_max in (("samples", SAMPLES_MAX), ("revisions", REVISIONS_MAX)):
             first_id = self._first_kept(table, rows_max, before_s)
             self._database.execute(f"DELETE FROM {table} WHERE id < ?", (first_id,))
-        # A lane's rules hold until its next, however old they are.
+        # Keep each lane's latest rules however old they are, because they are still in force.
         self._database.execute(
             """DELETE FROM waits WHERE id < :first AND id NOT IN (
                 SELECT max(id) FROM waits NOT INDEXED WHERE id < :first GROUP BY lane)""",

@@ -17,7 +17,7 @@ class Finder:
         return self._where(condition, (name, destination), "by_name")
 
     def called(self, name: str, path: str) -> list[UploadRow]:
-        """By name, by the name's last parts, or by the path of a watched file. Oldest first."""
+        """Search by name, by the end of the name, or by a watched file's path. Oldest first."""
         return self._where(
             """:name IN (name, iif(state = 'done', note, NULL))
             OR substr(name, -length(:name) - 1) = '/' || :name
@@ -36,7 +36,7 @@ class Finder:
         return self._where(f"{UNFINISHED_SQL} AND due_s <= ? LIMIT ?", (time_s, limit))
 
     def larger_than(self, size_bytes: float, ids: Sequence[int]) -> list[UploadRow]:
-        """Of these, one for each file that is so large and may use a metered link."""
+        """Of these uploads, one for each file that exceeds the size and may use a metered link."""
         return self._where(
             """uploads.id IN (SELECT value FROM json_each(?)) AND NOT wifi_only
             AND size_bytes <= cellular_max_bytes AND size_bytes > ? GROUP BY source""",

@@ -20,12 +20,12 @@ class Fingerprint(NamedTuple):
     changed_ns: int
     inode: int
     sample: str  # a digest of the whole of a small file, or of blocks spread over a large one
-    # Of the whole of a large file. Skipped files have none, and nor do some from older formats.
+    # Of the whole of a large file. Empty for skipped files, and for some from older formats.
     digest: str = ""
 
     @classmethod
     def of(cls, descriptor: int) -> Self:
-        """Without the digest."""
+        """Take an open file's fingerprint, without the slow full digest."""
         facts = os.fstat(descriptor)
         return cls(*stamp(facts), sample_of(descriptor, facts.st_size))
 
@@ -46,7 +46,7 @@ class Fingerprint(NamedTuple):
         return self.size_bytes > SAMPLE_BLOCKS * SAMPLE_BLOCK_BYTES
 
     def untouched(self, facts: os.stat_result) -> bool:
-        """The quick test, which reads nothing."""
+        """Whether the size, times and inode are unchanged. This reads no content."""
         return self[:4] == stamp(facts)
 
     def seems_to_begin(self, descriptor: int) -> bool:
@@ -69,7 +69,8 @@ class Fingerprint(NamedTuple):
         """Whether the modification times differ only as a remount would make them."""
         shift_ns = abs(self.modified_ns - other.modified_ns)
         off_step_ns = min(shift_ns % TIME_ZONE_STEP_NS, -shift_ns % TIME_ZONE_STEP_NS)
-        # exFAT keeps its inode numbers, and then only a shift that is exact tells it from an edit.
+        # exFAT keeps inode numbers across a remount. If the inode is the same, require an exact
+        # shift, or an edit could pass for a remount.
         rounded = self.inode != other.inode and other.modified_ns % 10**9 == 0
         return shift_ns <= TIME_ZONE_SHIFT_NS_MAX and off_step_ns < (FAT_TICK_NS if rounded else 1)
 
@@ -88,7 +89,7 @@ def sample_of(descriptor: int, size_bytes: int) -> str:
 def digests_of(
     descriptor: int, sizes: Collection[int], copy: Callable[[bytes], None] = lambda block: None
 ) -> dict[int, str]:
-    """Of the file's first so many bytes, in one pass. Sizes that it does not reach are left out."""
+    """Hash the file's prefixes of these sizes in one pass. Sizes past its end are left out."""
     digests: dict[int, str] = {}
     digest, offset = hashlib.sha256(), 0
     for size in sorted(sizes):

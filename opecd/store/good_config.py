@@ -26,7 +26,7 @@ _TOP_LEVEL_TEXT = re.compile(r"""^\s*[\w-]+\s*=?\s*["']?([^"'\n#]+)""", re.MULTI
 
 
 def save(config: Config) -> None:
-    """Writes only if something has changed. Without the copy, a typo is merely an error again."""
+    """Save the copy if it has changed. Errors are ignored, since the copy is only a fallback."""
     if config.path is None:
         return
     copy = config.state_dir / COPY_FILE
@@ -52,7 +52,7 @@ def load(path: Path) -> Config | None:
 
 
 def _possible_state_dirs(path: Path) -> Iterator[Path]:
-    """The mistake may be on the line of `state_dir` itself, so every value near it is tried."""
+    """The mistake may be in the key `state_dir` itself, so try every top-level value."""
     try:
         above_sections = re.split(r"(?m)^\s*\[", read_text(path, FILE_BYTES_MAX))[0]
     except InputError:

@@ -14,7 +14,7 @@ from opecd.store import schema
 from opecd.store.database import Database, StoreDamaged
 
 LOG_PAGES = 32
-# Booked energy may be spent at any time within this long, so rest repays it only afterwards.
+# Booked energy may be spent at any time within this period, so repayment starts only after it.
 BOOKING_HOLDS_S = 60.0
 
 
@@ -50,12 +50,12 @@ class Ledger:
         return accounts
 
     def booked_bytes(self) -> float:
-        """All of which `load` counts."""
+        """The bytes booked since the last `settle`. `load` counts all of them as spent."""
         with self._lock:
             return float(self.database.value("SELECT booked_bytes FROM ledger"))
 
     def save(self, accounts: Accounts, booked_j: float, counted_bytes: float) -> None:
-        """While sending. `counted_bytes` is how much of the booked bytes `accounts` includes."""
+        """Save during a transfer. `accounts` already includes `counted_bytes` of the booking."""
         self._write(
             accounts=json.dumps(accounts.to_dict()), booked_j=booked_j, counted_bytes=counted_bytes
         )
@@ -65,7 +65,7 @@ class Ledger:
         self._write(booked_bytes=total_bytes)
 
     def settle(self, accounts: Accounts) -> None:
-        """With nothing in flight: the accounts are exact."""
+        """Save exact accounts and clear the bookings. Nothing may be in flight."""
         self._write(
             accounts=json.dumps(accounts.to_dict()), booked_j=0, booked_bytes=0, counted_bytes=0
         )

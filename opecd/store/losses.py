@@ -1,7 +1,7 @@
-"""Files that never got their turn: erased from a folder, or refused by `add`.
+"""Counts of files that were erased before being sent, or refused by `add`.
 
-A recorder erases its oldest file first, which is also the next in the queue. So while a
-folder loses files, its newest go first: they have the longest to live.
+A recorder erases its oldest file first, which is also the next in the queue. So while a folder
+loses files, its newest go first: they have the longest to live.
 """
 
 from typing import NamedTuple
@@ -38,7 +38,7 @@ class Losses:
         self._queue = queue
 
     def recent(self) -> dict[str, Loss]:
-        """By folder."""
+        """The losses that are still reported, by folder."""
         stored = {key: Loss(*loss) for key, loss in (self._settings.get("losses") or {}).items()}
         return {
             folder: loss

@@ -9,7 +9,7 @@ SUBJECTS_REMEMBERED = 128
 
 
 class Notebook:
-    """Senders write in the dictionaries that they are handed, and the engine saves them."""
+    """Senders update the dictionaries that this returns, and the engine saves them."""
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings

@@ -1,7 +1,7 @@
-"""Files that are made once and then overwritten, each holding one small batch for a while.
+"""Pockets: preallocated files that each hold one small batch, and are overwritten in place.
 
-Flushing a new file makes the file system commit its journal, at many times the size of a sensor's
-reading. Flushing one that was overwritten in place costs only its own blocks.
+Flushing a new file makes the file system commit its journal, which writes many times the size of a
+sensor's reading. Flushing a file that was overwritten in place writes only its own blocks.
 """
 
 import fcntl
@@ -18,7 +18,8 @@ from typing import IO, NamedTuple
 from opecd import files
 
 POCKETS = 16
-# A file that waits is written again into the spool. Above this, that costs more than it saves.
+# A file that has to wait is written a second time, into the spool. Above this size, that second
+# write costs more than the pocket saves.
 CONTENT_BYTES_MAX = 64_000
 PACKED_BYTES_MAX = 2 * CONTENT_BYTES_MAX
 LOCK_WAIT_S = 1.0
@@ -37,7 +38,7 @@ class SmallBatch(NamedTuple):
 
 
 def new_batch_name() -> str:
-    """In the order of time, so that the queue's index of them grows in one place."""
+    """Names sort by time, so that inserts into the queue's index all touch the same page."""
     return f"p{time.time_ns():016x}{os.urandom(2).hex()}"[:20]
 
 
@@ -48,7 +49,7 @@ class Pockets:
         self._folder = folder
 
     def make(self) -> None:
-        """A pocket gets its first block, and so comes into use, only once its name is flushed."""
+        """Create missing pockets. One stays empty, and so unused, until its name is flushed."""
         if not (new := [pocket for pocket in self._paths() if not _is_made(pocket)]):
             return
         files.make_folder(self._folder)
@@ -66,7 +67,7 @@ class Pockets:
         return files.locked(self._folder, fcntl.LOCK_EX | fcntl.LOCK_NB, os.O_NOFOLLOW, LOCK_WAIT_S)
 
     def keep(self, batch: SmallBatch) -> bool:
-        """Make it durable. False if no pocket can take it."""
+        """Write the batch to a pocket and flush it. False if no pocket can take it."""
         packed = _pack(batch)
         if len(packed) > PACKED_BYTES_MAX or not (pocket := self._fill_one(packed)):
             return False
@@ -84,7 +85,7 @@ class Pockets:
             files.flush_data(pocket)
 
     def empty(self, name: str) -> None:
-        """Under the lock. Like the removal of a file, it is not flushed."""
+        """Zero the batch's pocket, without a flush. The caller must hold the lock."""
         for pocket, held in self._holding(name):
             _overwrite(pocket, bytes(len(_pack(held))))
 

@@ -23,7 +23,7 @@ FINISHED_ROWS_MAX = 100_000
 
 UNFINISHED_SQL = "state NOT IN ('done', 'cancelled')"
 LANE_COLUMNS = "destination, wifi_only, lane_priority, newest_first, cellular_max_bytes, backfill"
-# Waiting for the next try: at sending, or at tidying up after a cancel.
+# Uploads that wait for a retry, either of sending or of cleaning up after a cancel.
 _PUT_OFF = "state IN ('deferred', 'cancelled') AND retry_at_s IS NOT NULL"
 
 
@@ -62,7 +62,7 @@ class Queue:
         return list(map(UploadRow.from_row, rows))
 
     def each(self, *states: State) -> Iterator[UploadRow]:
-        """In the order they were added, a page at a time, so that the caller may write between."""
+        """Yield uploads in the order added. They are read in pages, so the caller may write."""
         listed, after = sql_list(states or State), 0
         # The plus keeps SQLite on the id order instead of sorting the rest for each page.
         condition = f"uploads.id > ? AND +state IN {listed} ORDER BY uploads.id LIMIT {PAGE_ROWS}"
@@ -99,11 +99,11 @@ class Queue:
         self._move(move, f"state = '{state}'", (), {})
 
     def move_due(self, move: Move, retry_by_s: float) -> None:
-        """Those that are deferred, and whose next try is due."""
+        """Move the deferred uploads whose retry is due."""
         self._move(move, "state = 'deferred' AND retry_at_s <= ?", (retry_by_s,), {})
 
     def move_waiting(self, move: Move, source: Source, **columns: object) -> None:
-        """A source's uploads, but for those being sent and those already in the new state."""
+        """Move a source's uploads, except those being sent and those already in the new state."""
         condition = f"source = ? AND state NOT IN ('sending', '{MOVES[move][1]}')"
         self._move(move, condition, (source.id,), columns)
 
@@ -122,17 +122,17 @@ class Queue:
         self._update(upload_id, _deadline(since_s, deadline_s)._asdict(), UNFINISHED_SQL)
 
     def set_terms(self, upload: UploadRow, terms: Terms) -> None:
-        """All but the deadline."""
+        """Change every term except the deadline."""
         if (lane := self._lane_for(terms, upload.size_bytes)) != upload.lane:
             self._update(upload.id, {"lane": lane, "priority": terms.priority}, UNFINISHED_SQL)
 
     def set_name(self, upload: UploadRow, name: str) -> None:
-        """Only while the destination has none of it."""
+        """Rename the upload, unless the destination may already hold part of it."""
         if name != upload.name and not (upload.begun or upload.resume):
             self._update(upload.id, {"name": name, "extends": None}, UNFINISHED_SQL)
 
     def set_order(self, folder: str, newest_first: bool) -> None:
-        """For a watched folder's unfinished uploads."""
+        """Set the sending order of a watched folder's unfinished uploads."""
         waiting = f"""{UNFINISHED_SQL} AND source IN (SELECT id FROM sources
             WHERE source_state IN ('queued', 'away', 'orphaned', 'outdated') AND folder = ?)"""
         key = os.fsencode(folder)
@@ -148,7 +148,7 @@ class Queue:
         return math.inf if soonest is None else float(soonest)
 
     def prune(self, before_s: float) -> None:
-        """Forget finished uploads that are old, or far down the list."""
+        """Delete finished uploads that are too old or too many."""
         self._database.execute(
             """DELETE FROM uploads WHERE state IN ('done', 'cancelled')
             AND (changed_s < ? OR id <= (SELECT max(id) FROM uploads) - ?)

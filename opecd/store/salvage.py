@@ -15,12 +15,12 @@ from opecd.store.watched import Beginning
 
 T = TypeVar("T")
 
-# What a row of a damaged file can cause.
+# The errors that a row of a damaged database can cause.
 NONSENSE = (sqlite3.IntegrityError, ValueError, TypeError, KeyError, AttributeError)
 
 
 def copy_settings(damaged: Path, store: Store) -> None:
-    """The pause, how each watch began, and how far each log has been read."""
+    """Recover the pause, how each watch began, and how far each log has been read."""
     for key, value in _rows(
         damaged, "SELECT * FROM settings WHERE key IN ('paused', 'watches')", _setting
     ):

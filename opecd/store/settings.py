@@ -10,7 +10,7 @@ from opecd.store.database import Database
 
 # A longer gap between boots is more likely a wrong clock than a long sleep.
 DOWNTIME_S_MAX = 400 * 86400.0
-# A calendar that shows less time off than this has stood still, as with a flat clock battery.
+# If the wall clock shows less downtime than this, assume it stopped, as with a flat RTC battery.
 CLOCK_STOOD_STILL_S = 30.0
 
 
@@ -46,11 +46,12 @@ class Settings:
 
 
 class Timeline:
-    """Seconds that run through suspends and reboots, and never go back. Deadlines live here.
+    """A clock in seconds that runs through suspends and reboots, and never goes back.
 
-    Within a boot it is the uptime plus a stored offset. The time between two boots is taken
-    from the calendar if that looked real on both sides, or else from the wake that was planned.
-    Once a time server vouches for the calendar, the timeline catches up with what it missed.
+    Deadlines use it. Within a boot it is the uptime plus a stored offset. The time between two
+    boots comes from the wall clock if that was plausible on both sides, or else from the scheduled
+    wake. Once the wall clock is synchronised ("vouched"), the timeline catches up with the time
+    that it missed.
     """
 
     def __init__(self, settings: Settings, clock: Clock) -> None:
@@ -60,17 +61,17 @@ class Timeline:
 
     @property
     def is_behind(self) -> bool:
-        """Whether `catch_up` has anything to learn."""
+        """Whether the wall clock is now synchronised, so that `catch_up` should be called."""
         return not self._state["vouched"] and self._is_vouched()
 
     @property
     def assumed_s(self) -> float:
-        """How much of the timeline, in all, rests only on wakes having come as planned."""
+        """The total time that was added by assuming that the device woke on schedule."""
         return float(self._state["assumed_s"])
 
     @property
     def unplaced_s(self) -> float:
-        """How much of it was caught up after a boot with no date, and may lie before that boot."""
+        """The total time caught up after unsynchronised boots. It may have passed before them."""
         return float(self._state["unplaced_s"])
 
     def now_s(self) -> float:
@@ -83,7 +84,7 @@ class Timeline:
         return time_s - float(self._state["offset_s"])
 
     def mark(self, **more: float) -> float:
-        """Inside a transaction: note the time, for the next boot to go on from."""
+        """Inside a transaction: save the current time, so that the next boot continues from it."""
         # Another process may have been first in this boot, or have caught up.
         self._state = self._find_state() | more
         now_s = self.now_s()
@@ -93,15 +94,15 @@ class Timeline:
         return now_s
 
     def reload(self) -> None:
-        """After a transaction that changed it was rolled back."""
+        """Reread the state, after a transaction that changed it was rolled back."""
         self._state = self._find_state()
 
     def expect_wake_at(self, time_s: float) -> None:
-        """Inside a transaction. With no clock of its own, the next boot takes this for the time."""
+        """Inside a transaction: save the wake time. A boot with no RTC assumes it is that time."""
         self.mark(wake_s=time_s)
 
     def catch_up(self) -> tuple[float, float]:
-        """Inside a transaction. Returns when this boot had seemed to begin, and the time gained."""
+        """Inside a transaction: add missed time. Return the old boot time and the time added."""
         booted_s = self.mark() - self.clock.uptime_s()
         caught_up = self._vouched(self._state)
         self.mark(**caught_up)
@@ -111,7 +112,10 @@ class Timeline:
         return is_real_date(self.clock.wall_s()) and self.clock.synced()
 
     def _vouched(self, state: dict[str, Any]) -> dict[str, Any]:
-        """`lead_s` is how far the true calendar was ahead of the timeline, when last known."""
+        """Correct the state by a synchronised wall clock.
+
+        `lead_s` is its last known lead over us.
+        """
         booted_wall_s, offset_s = self.clock.wall_s() - self.clock.uptime_s(), state["offset_s"]
         if (
             state["lead_s"] is not None

@@ -14,8 +14,9 @@ from opecd.store.settings import Timeline
 from opecd.store.states import NEEDS_COPY, SOURCE_MOVES, WAITING, SourceMove, SourceState, sql_list
 
 PAGE_ROWS = 500
-OWN_DISK = "own"  # how the volume begins that also holds the state folder
-# The index by place holds only these, so a name that is used again and again stays cheap.
+OWN_DISK = "own"  # prefix of the name of the volume that holds the state folder
+# The index `by_place` holds only live sources, so lookups stay fast for a name that is often
+# reused.
 _LIVE = "(source_state != 'deleted' AND source_state != 'dropped' AND source_state != 'lost')"
 _UNBUNDLED = f"""source_state = 'packed' AND folder = ?1 AND bundle NOT IN (SELECT source_token
     FROM sources WHERE source_state IN {sql_list(NEEDS_COPY)} AND folder = ?1 AND kind = 'bundle')"""
@@ -110,7 +111,7 @@ class Sources:
         return self.where(condition, place_key(folder, path), "by_place")
 
     def each(self, folder: str, *states: SourceState) -> Iterator[Source]:
-        """A page at a time, so that the caller may write between."""
+        """Yield a folder's sources. They are read in pages, so the caller may write meanwhile."""
         condition = f"source_state = ? AND folder = ? AND id > ? ORDER BY id LIMIT {PAGE_ROWS}"
         for state in states:
             after = -math.inf
@@ -131,7 +132,7 @@ class Sources:
         return [os.fsdecode(row[0]) for row in rows]
 
     def expired(self, state: SourceState, before_s: float) -> list[Source]:
-        """A page of those that have been in it since before then; never the user's only copy."""
+        """A page of sources in this state since before `before_s`. Never a user's only copy."""
         condition = f"source_state = ? AND moved_s < ? AND kind != 'moved' LIMIT {PAGE_ROWS}"
         return self.where(condition, (state, before_s), "in_state")
 
@@ -145,13 +146,13 @@ class Sources:
         return self.where(condition, (json.dumps([*but]), limit), "in_state")
 
     def retained(self, folder: str, sent_by_s: float) -> list[int]:
-        """Their ids, oldest file first."""
+        """The ids of the retained sources that were sent by that time, oldest file first."""
         sql = """SELECT id FROM sources INDEXED BY retained_since WHERE source_state = 'retained'
             AND folder = ? AND sent_s <= ? ORDER BY modified_wall_s, id"""
         return [row[0] for row in self._database.rows(sql, (os.fsencode(folder), sent_by_s))]
 
     def each_retained(self, folder: str) -> Iterator[int]:
-        """The same for all of them, for a caller that may need only the first few."""
+        """The ids of all retained sources, oldest first. Lazy, as callers may need only a few."""
         sql = """SELECT modified_wall_s, id FROM sources INDEXED BY retained
             WHERE source_state = 'retained' AND folder = ? AND (modified_wall_s, id) > (?, ?)
             ORDER BY modified_wall_s, id LIMIT 1"""
@@ -161,7 +162,7 @@ class Sources:
             yield after[1]
 
     def oldest_packed_s(self, folder: str) -> float | None:
-        """When the wait began of the files whose bundle is not in the queue yet."""
+        """When the oldest file began to wait, of those whose bundle is not queued yet."""
         sql = f"SELECT min(since_s) FROM sources INDEXED BY in_state WHERE {_UNBUNDLED}"
         since_s: float | None = self._database.value(sql, (os.fsencode(folder),))
         return since_s
@@ -174,12 +175,12 @@ class Sources:
         return self.where(condition, (bundle.token,), "in_bundle")
 
     def any_in(self, folder: str) -> bool:
-        """Whether any whose life is not over is."""
+        """Whether the folder has any source that is not deleted, dropped or lost."""
         sql = f"SELECT 1 FROM sources INDEXED BY by_place WHERE folder = ? AND {_LIVE} LIMIT 1"
         return bool(self._database.value(sql, (os.fsencode(folder),)))
 
     def ever_in(self, folder: str) -> set[str]:
-        """The tokens of all. This reads the whole table."""
+        """The tokens of all the folder's sources, in any state. This reads the whole table."""
         sql = "SELECT source_token FROM sources WHERE folder = ?"
         return {row[0] for row in self._database.rows(sql, (os.fsencode(folder),))}
 
@@ -211,7 +212,7 @@ class Sources:
         return source._replace(state=SourceState(state))
 
     def amend(self, source: Source, **changes: Any) -> Source:
-        """For anything but the state."""
+        """Update any columns except the state, which only `move` may change."""
         assert "state" not in changes
         values = (_STORED_AS.get(key, lambda same: same)(value) for key, value in changes.items())
         assignments = ", ".join(f"{column} = ?" for column in changes)
@@ -220,14 +221,14 @@ class Sources:
         return source._replace(**changes)
 
     def prune(self) -> None:
-        """Forget those whose life is over, once their uploads are forgotten."""
+        """Delete the deleted, dropped and lost sources that no longer have uploads."""
         self._database.execute(
             f"DELETE FROM sources WHERE NOT {_LIVE} AND id NOT IN (SELECT source FROM uploads)"
         )
 
 
 def place_key(folder: str, path: str) -> tuple[bytes, bytes]:
-    """As the tables hold it: a file's name need not be text."""
+    """The key as the tables store it: bytes, because a file's name need not be valid text."""
     return os.fsencode(folder), os.fsencode(path)
 
 

@@ -1,11 +1,10 @@
-"""Snapshots of added files, in batches that describe themselves.
+"""Copies of added files, in batches that can be queued again without the database.
 
-A batch is a folder of files named by token. Its manifest is written last, and is the point
-of no return: a batch without one is rubbish, and one with it is queued even if the database
-never heard of it.
+A batch is a folder of files named by token. Writing its manifest, which comes last, commits it: a
+batch without one is removed, and a batch with one is queued even if the database lacks it.
 
-One small file lies in a pocket instead, with its manifest, and gets its folder only if pockets
-run short. The pocket is emptied after the folder is flushed, so it is always looked in first.
+A single small file goes into a pocket instead, and gets a folder only if pockets run short. The
+pocket is emptied after that folder is flushed, so readers look in the pockets first.
 """
 
 import fcntl
@@ -26,7 +25,7 @@ MANIFEST_FORMAT = 1
 # Above this many files, one flush of the file system is cheaper than one for each.
 SINGLE_FLUSHES_MAX = 32
 FULL_POCKETS_MAX = POCKETS * 3 // 4
-# With less, the room is needed for recording what is sent, which is what frees more.
+# With less free space, keep it for recording finished uploads, since that is what frees more.
 ROOM_FOR_POCKETS_BYTES = 4_000_000
 
 
@@ -36,7 +35,7 @@ class Spool:
         self._pockets = pockets
 
     def adding(self) -> AbstractContextManager[None]:
-        """Held from a batch's creation until it is in the queue, to keep the sweep off it."""
+        """A lock that keeps the sweep away, held from a batch's creation until it is queued."""
         return files.locked(self.root, fcntl.LOCK_SH)
 
     def sweeping(self) -> AbstractContextManager[None]:
@@ -53,7 +52,7 @@ class Spool:
         return self.root / batch / token
 
     def seal(self, batch: str, added: Sequence[NewFile]) -> None:
-        """Make a batch durable whose files are in their places."""
+        """Flush a batch whose files have been written, and commit it with a manifest."""
         self._flush({batch: ([new.source.token for new in added], _manifest_of(added))})
 
     def keep_small(self, new: NewFile, content: bytes) -> None:
@@ -70,7 +69,7 @@ class Spool:
             self.turn_out_pockets()
 
     def turn_out_pockets(self) -> None:
-        """Give every batch its folder."""
+        """Move every batch from its pocket into a folder of the spool."""
         if self._pockets.batches():
             with self._pockets.locked():
                 self._write_out(batches := self._pockets.batches())
@@ -99,7 +98,7 @@ class Spool:
             raise ValueError(error) from None
 
     def remove(self, batch: str, token: str, more_follow: bool = False) -> None:
-        """One file, and with the last of them the batch."""
+        """Remove one file, and the batch too if that was its last file."""
         if self._pockets.find(batch):
             self.remove_batch(batch)
             return
@@ -136,7 +135,7 @@ class Spool:
             shutil.rmtree(self.root / batch)
 
     def _flush(self, batches: dict[str, tuple[list[str], bytes]]) -> None:
-        """Each batch's tokens and manifest. Content and names first, then the manifests."""
+        """Commit batches, given as tokens and a manifest. The content is flushed first."""
         paths = [
             self.root / batch / token for batch, (tokens, _) in batches.items() for token in tokens
         ]

@@ -13,7 +13,7 @@ class SourceState(StrEnum):
     PACKED = "packed"  # inside a bundle, which goes in its place
     AWAY = "away"  # not where it was found, as when its card is out
     ORPHANED = "orphaned"  # erased, but it can finish from the open file or from our copy
-    OUTDATED = "outdated"  # the same, when a newer version has taken its place
+    OUTDATED = "outdated"  # the same, but replaced by a newer version
     CANCELLED = "cancelled"  # by the user, who may still retry it
     SENT = "sent"  # every destination has confirmed it
     RETAINED = "retained"  # sent, and waiting to be deleted
@@ -93,7 +93,7 @@ NEEDS_COPY = (*OWED, _S.CANCELLED, _S.SENT)
 
 
 class State(StrEnum):
-    """Of an upload."""
+    """The state of an upload."""
 
     QUEUED = "queued"
     SENDING = "sending"

@@ -31,7 +31,8 @@ QUEUE_FILE = "queue.db"
 LEDGER_FILE = "ledger.db"
 LOCK_FILE = "daemon.lock"
 BALLAST_FILE = "ballast"
-# Given up when the disk fills, so that finished uploads can still be recorded and freed.
+# Reserved space. It is released when the disk fills, so that finished uploads can still be
+# recorded.
 BALLAST_BYTES = 2_000_000
 
 
@@ -78,10 +79,10 @@ class Store:
         self.database.close()
 
     def flush_commits(self) -> None:
-        """Make what has been committed durable, for a process that commits only once.
+        """Make earlier commits durable. For a process that commits only once, this is cheapest.
 
-        With a connection's first durable commit SQLite also flushes the folder, and so the file
-        system's journal. Whoever began the log has done that already.
+        A connection's first durable commit also flushes the folder, and with it the file system's
+        journal. That is needless here: the process that created the WAL has already done it.
         """
         log = Path(f"{self.database.path}-wal")
         if log.exists():
@@ -90,21 +91,21 @@ class Store:
             files.flush(self.folder)
 
     def spool_room_bytes(self, config: Config) -> float:
-        """What `spool.max_size` leaves. Copies count as part of the spool."""
+        """The room left under `spool.max_size`. Copies of watched files count towards it."""
         space = os.statvfs(self._nearest_folder())
         if config.spool_max_bytes >= space.f_blocks * space.f_frsize:
             return math.inf  # the disk fills first, which saves adding up the queue
         return config.spool_max_bytes - self.sources.spooled_bytes() - self.copies.size_bytes()
 
     def disk_room_bytes(self, config: Config) -> float:
-        """What `spool.keep_free` leaves."""
+        """The free disk space beyond `spool.keep_free`."""
         return files.free_bytes(self._nearest_folder()) - config.keep_free_bytes
 
     def room_bytes(self, config: Config) -> float:
         return min(self.spool_room_bytes(config), self.disk_room_bytes(config))
 
     def _nearest_folder(self) -> Path:
-        """A dry run may come before there is a state folder."""
+        """The state folder or its nearest existing parent, since a dry run does not create it."""
         return next(path for path in (self.folder, *self.folder.parents) if path.exists())
 
     def keep_ballast(self) -> None:

@@ -50,7 +50,7 @@ class UploadRow:
     changed_s: float
     lane: int
     bucket_window_s: float
-    extends: int | None = None  # an earlier upload, with all of whose bytes this one begins
+    extends: int | None = None  # an earlier upload whose whole content is a prefix of this one
 
     @property
     def unsent_bytes(self) -> int:

@@ -14,12 +14,12 @@ EVERY_LANE = 0
 
 class Ruling(NamedTuple):
     at: Moment
-    rules: Any  # the scheduler's, as plain data; None while the daemon was not running
-    section: str = "cellular"  # of the data plan whose settings its reasons name
+    rules: Any  # the scheduler's rules as plain data; None while the daemon was stopped
+    section: str = "cellular"  # the data plan's section in the configuration
 
 
 class Position(NamedTuple):
-    """What a lane's rules look at in a file, apart from its progress."""
+    """The properties of a file that a lane's rules depend on, apart from its progress."""
 
     lane: int
     size_bytes: int
@@ -55,7 +55,7 @@ class WaitLog:
         return bool(self._database.value(sql, (EVERY_LANE, at.time_s)))
 
     def mark_stopped(self, by: Moment) -> None:
-        """No lane's rules hold any longer. A power cut is dated by the last sign of life."""
+        """Record that no lane's rules apply any more. After a reboot, date it by the last entry."""
         if not self.believes_running(by):
             return
         timeline = self._store.timeline
@@ -70,7 +70,7 @@ class WaitLog:
         self._insert(EVERY_LANE, Ruling(last_sign if rebooted else by, None))
 
     def rulings(self, lane: int, from_s: float, to_s: float) -> list[Ruling]:
-        """Starting with the one that was in force at first."""
+        """The lane's rulings in this period, starting with the one in force at `from_s`."""
         rows = self._database.rows(
             """WITH first(id) AS (SELECT max(
                 coalesce((SELECT max(id) FROM waits WHERE lane = :lane AND time_s <= :from), 0),
@@ -95,7 +95,7 @@ class WaitLog:
         ]
 
     def smallest_above(self, lane: int, size_bytes: float) -> int | None:
-        """The least that one of the lane's queued files has left to send, above that."""
+        """The smallest unsent size above `size_bytes` among the lane's queued files."""
         unsent_bytes: int | None = self._database.value(
             "SELECT size_bytes - sent_bytes FROM uploads INDEXED BY by_size "
             "WHERE state = 'queued' AND lane = ? AND size_bytes - sent_bytes > ? "

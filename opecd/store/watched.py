@@ -12,17 +12,20 @@ GENERATIONS_KEPT = 100
 
 
 class Beginning(NamedTuple):
-    """How a folder came to be watched."""
+    """The state of a folder when its watch began."""
 
     wall_s: float
-    over: bool = False  # all that was there before has been dealt with
-    held_files: int = 0  # those of them that the data plan could not hold
+    over: bool = False  # all files from before the watch have been handled
+    held_files: int = 0  # how many of them wait for WiFi, as too much for the data plan
     held_bytes: int = 0
     empty_disk: int | None = None  # the device that it was on when it was seen to be empty
 
 
 class Cursor(NamedTuple):
-    """A place in a log, known by the bytes around it, because rotation changes all else."""
+    """A position in a log.
+
+    It keeps the bytes around it, since rotation changes names and inodes.
+    """
 
     parts: int = 0
     offset: int = 0

@@ -1,4 +1,4 @@
-"""The one function that deletes a user's file, and the proof that it asks for."""
+"""Deleting a user's file safely. No other module deletes one."""
 
 import os
 import re

@@ -1,4 +1,4 @@
-"""Queued files follow their watch as it is now. All of it inside the caller's transaction."""
+"""Applying a watch's changed settings to its queued files, inside the caller's transaction."""
 
 from contextlib import suppress
 
@@ -13,7 +13,7 @@ _FOLLOWED = "followed"
 
 
 def follow_watches(store: Store, lifecycle: Lifecycle, config: Config) -> None:
-    """Before anything is sent under this configuration."""
+    """Update the queue to match the watches. Call it before sending under a new configuration."""
     before = store.settings.get(_FOLLOWED) or {}
     now = {str(watch.path): _settings_of(watch) for watch in config.watches}
     if now == before:
@@ -32,7 +32,7 @@ def follow_watches(store: Store, lifecycle: Lifecycle, config: Config) -> None:
 def follow(
     store: Store, lifecycle: Lifecycle, source: Source, watch: Watch, redate: bool, rename: bool
 ) -> None:
-    """Deadlines and names are set only on request: `retry` and a growing file give their own."""
+    """Deadlines and names change only if asked, as `retry` and growing files set their own."""
     uploads = [upload for upload in store.queue.of(source) if not upload.state.finished]
     if source.kind is SourceKind.FILE and not wanted_with_its_folders(watch, source.path):
         lifecycle.supersede(source, "its watch no longer takes it", uploads)

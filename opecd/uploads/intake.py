@@ -1,4 +1,4 @@
-"""`opecd add`: taking snapshots into the spool, with the caller's own permissions."""
+"""`opecd add`: copying files into the spool, with the caller's own permissions."""
 
 import errno
 import os
@@ -87,7 +87,7 @@ def _item(path: Path, name: str) -> Item:
 
 
 class _Copy:
-    """One file on its way into the spool. It stays in memory for as long as a pocket could take it."""
+    """One file being copied into the spool. It stays in memory while it still fits a pocket."""
 
     def __init__(self, spool: Spool, batch: str, may_be_small: bool) -> None:
         self.token = new_token()
@@ -208,14 +208,17 @@ class Intake:
             return before
 
     def _is_worth_a_link(self, copy: _Copy) -> bool:
-        """A pocket wears the card less, but only a link needs no room."""
+        """Prefer a pocket, which wears the card less, unless the disk is too full for a copy."""
         return (
             copy.in_memory is None
             or self._store.disk_room_bytes(self._config) < pockets.CONTENT_BYTES_MAX
         )
 
     def _link(self, file: BinaryIO, target: Path) -> bool:
-        """A move within one file system needs no copy. The old name goes after the commit."""
+        """Hard-link a moved file instead of copying it.
+
+        Its old name is removed after the commit.
+        """
         if not os.access(os.path.dirname(file.name) or ".", os.W_OK) or os.path.islink(file.name):
             return False
         try:
@@ -260,14 +263,14 @@ class Intake:
             )
 
     def _refuse(self, size_bytes: int, why: str) -> NoReturn:
-        """The caller is often a script that nobody hears, so `status` is told as well."""
+        """Raise, and record the refusal for `status`, because the caller is often unattended."""
         with suppress(StoreUnwritable), self._store.transaction(durable=False):
             self._store.losses.refused(size_bytes + self._streamed_bytes, why)
         raise OpecdError(why)
 
 
 def _delete_original(path: Path, taken: os.stat_result) -> Deletion:
-    """Whoever moves a file vouches for its being closed, where the kernel cannot."""
+    """Delete a moved file. If the kernel cannot tell, trust the user that it is closed."""
 
     def is_safe(descriptor: int) -> bool:
         return _version(os.fstat(descriptor)) == _version(taken)

@@ -55,7 +55,8 @@ class Lifecycle:
             )
             source = source._replace(id=self._sources.add(source))
             for number, terms in enumerate(all_terms):
-                # Made from the source's, so that a recovered batch finds its partial uploads.
+                # Derive it from the source's token, so that a recovered batch can resume its
+                # uploads.
                 token = f"{source.token}{number or ''}"
                 terms = terms._replace(newest_first=True) if source.folder in losing else terms
                 past = inherited.get((source.token, terms.destination), Inherited())
@@ -63,12 +64,12 @@ class Lifecycle:
         return ids
 
     def remember(self, source: Source) -> None:
-        """A version that gets no upload of its own."""
+        """Record a version that gets no upload of its own."""
         assert source.state in (SourceState.PACKED, SourceState.SKIPPED, SourceState.KEPT)
         self._sources.add(source)
 
     def redirect(self, source: Source, name: str, all_terms: Sequence[Terms]) -> None:
-        """From now on it must reach these destinations, and no others."""
+        """Replace the source's destinations, cancelling and adding uploads to match."""
         names = tuple(terms.destination for terms in all_terms)
         for upload in self._queue.of(source):
             if upload.terms.destination not in names:
@@ -99,7 +100,8 @@ class Lifecycle:
         """A watched file was not there, or held other content."""
         source = self._sources.get(upload.source.id) or upload.source
         others = (other for other in self._queue.of(source) if other.id != upload.id)
-        if any(other.state is State.SENDING for other in others):  # which may yet leave a copy
+        # That transfer may still leave us a copy.
+        if any(other.state is State.SENDING for other in others):
             again_s = self._now_s() + SIBLING_WAIT_S
             self._queue.move(upload.id, Move.DEFER, note=note, reason=None, retry_at_s=again_s)
             return
@@ -108,7 +110,7 @@ class Lifecycle:
         self.for_watcher.append(source)
 
     def requeue_interrupted(self) -> None:
-        """For a daemon that is sending nothing: whatever says "sending" was cut off."""
+        """Requeue every upload marked "sending". Call it only while nothing is being sent."""
         self._queue.move_all(Move.INTERRUPT, State.SENDING)
 
     def requeue_deferred(self, due_by_s: float) -> None:
@@ -133,12 +135,12 @@ class Lifecycle:
     # What becomes of a watched file before it is sent.
 
     def find(self, source: Source) -> None:
-        """Its content is at its path, as when its card is back."""
+        """Requeue a source whose content is at its path again, as when its card is back."""
         if self._sources.move(source, SourceMove.FIND):
             self._queue.move_waiting(Move.FIND, source, note=None)
 
     def put_away(self, source: Source, reason: Reason = Reason.FILE_MISSING) -> None:
-        """It is not at its path. If it cannot come back there, this is its end."""
+        """Mark a source as missing from its path. If it cannot return, it is lost or dropped."""
         after = self._sources.move(source, SourceMove.MISS)
         if after and after.state is SourceState.AWAY:
             self._queue.move_waiting(Move.MISS, source, reason=reason.name)
@@ -150,7 +152,7 @@ class Lifecycle:
             self._store.copies.remove(source.token)
 
     def erase(self, source: Source, note: str) -> None:
-        """Its content is gone from the device, unless a transfer has it open or we made a copy."""
+        """Handle an erased file. It is lost unless a transfer has it open or we have a copy."""
         after = self._sources.move(source, SourceMove.ERASE)
         if after is None:
             return
@@ -163,7 +165,7 @@ class Lifecycle:
             self._count_loss(source, note)
 
     def supersede(self, source: Source, note: str, dropped: Sequence[UploadRow]) -> None:
-        """It is no longer needed, which is no loss. Its other uploads may still finish."""
+        """Retire a source without counting a loss. Uploads not in `dropped` may still finish."""
         if after := self._sources.move(source, SourceMove.SUPERSEDE):
             for upload in dropped:
                 self._cancel(upload, note)
@@ -178,7 +180,7 @@ class Lifecycle:
     # What becomes of it afterwards.
 
     def release(self, source: Source, watch_deletes: bool) -> None:
-        """A sent or cancelled source no longer needs our copy."""
+        """Move a sent or cancelled source on, once our copy of it is no longer needed."""
         if source.kind is SourceKind.BUNDLE:
             for member in self._sources.members(source):  # only a cancelled bundle still has any
                 self._sources.move(member, SourceMove.KEEP)

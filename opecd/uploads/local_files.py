@@ -1,4 +1,4 @@
-"""The engine's dealings with the files on this device: reading them, and removing our copies."""
+"""The engine's access to local files: reading them, and removing our copies."""
 
 import math
 import os
@@ -20,8 +20,8 @@ from opecd.store.uploads import UploadRow
 from opecd.uploads.reading import CopyReader, Reader, WatchedReader
 from opecd.uploads.recovery import sweep_spool
 
-# A file that was written lately may be written again, so it is sent from a spare copy. One of
-# this size is mostly gone again before the kernel has put it on the card.
+# A recently written file may be written again, so it is sent from a temporary copy. Up to this
+# size, the copy is usually deleted before the kernel has written it to the card.
 LATELY_S = 600.0
 SPARE_BYTES_MAX = 64_000_000
 # A sweep reads the whole spool, and finds something only after a killed `add`. So the pause
@@ -36,7 +36,10 @@ class Files(Protocol):
     def particulars(self, upload: UploadRow, config: Config) -> Particulars: ...
 
     def remove_copy(self, source: Source, more_follow: bool = False) -> None:
-        """Our own, if there is one. Raises OSError. `more_follow` if the next is of its batch."""
+        """Remove our copy, if any. Raises OSError.
+
+        `more_follow` means that the next call is for the same batch.
+        """
 
     def sweep(self) -> None:
         """Clear up after a killed `add`, and keep some disk space in reserve."""
@@ -82,7 +85,7 @@ class LocalFiles:
             self._store.spool.keep_pockets_free()
 
     def _open_copy(self, source: Source) -> int | None:
-        """None if it is sent from where it lies."""
+        """Open our copy. None if there is none, and the watched file itself is to be sent."""
         descriptor = None
         if source.kind.is_watched:
             descriptor = self._store.copies.open(source.token)
@@ -108,7 +111,7 @@ class LocalFiles:
         )
 
     def _extended(self, upload: UploadRow) -> Earlier | None:
-        """The nearest version that has arrived, of those that this one is proved to begin with."""
+        """The latest delivered version that is known to be a prefix of this one."""
         earlier: UploadRow | None = upload
         while earlier and earlier.extends and earlier.extends < earlier.id:
             earlier = self._store.queue.get(earlier.extends)

@@ -12,15 +12,15 @@ from opecd.store.copies import Draft
 from opecd.store.fingerprints import READ_BYTES, digests_of, stamp
 from opecd.store.sources import Source
 
-# A spare copy is made this many times faster than the file is read, so that it is soon whole
-# and yet no one read keeps a connection waiting.
+# A temporary copy is made this many times faster than the file is sent. That finishes it soon, yet
+# no single read keeps the connection waiting.
 COPY_AHEAD = 32
 _CHANGED = "the file changed while it was being sent"
 
 
 class Reader(Protocol):
     def prepare(self, read_through: bool) -> None:
-        """Before the first request. `read_through` meets a read error before a byte is spent."""
+        """Call before the first request. `read_through` finds read errors before data is spent."""
 
     def read(self, offset: int, length: int) -> bytes: ...
 
@@ -41,7 +41,7 @@ class NoReader:
 
 
 class CopyReader:
-    """For a copy of our own. A moved file's change time may still move, so that is not compared."""
+    """Reads our own copy. Its ctime is ignored, since unlinking a moved original changes that."""
 
     def __init__(self, descriptor: int) -> None:
         self._descriptor = descriptor
@@ -73,7 +73,7 @@ class WatchedReader:
         copy_now: bool,
         keep_copy: bool,
     ) -> None:
-        """`new_draft` is None if there is no room. `keep_copy` also keeps it between tries."""
+        """`new_draft` is None if there is no room for a copy. `keep_copy` keeps it for a retry."""
         assert source.fingerprint
         self._descriptor = descriptor
         self._version = version = source.fingerprint
@@ -130,13 +130,17 @@ class WatchedReader:
             return True
 
     def _checked(self, offset: int, length: int) -> bytes:
-        """No destination gets the last block of a file that was touched, until its digest agrees."""
+        """Read a block.
+
+        If the file was touched, verify its digest before returning the last one.
+        """
         data, now = _read(self._descriptor, offset, length)
         before, self._seen = self._seen, now
         if stamp(now) != stamp(before):
             self._in_doubt, self._proved_at = True, ()
             self._copying |= self._has_left(now)
-            # Growth and a chmod are taken on trust until then. Any other write ends the waste now.
+            # Growth and chmod are verified at the last block. Verify other writes now, to waste
+            # less data.
             if now.st_size <= before.st_size and stamp(now)[:2] != stamp(before)[:2]:
                 self._prove()
         if self._in_doubt and offset + length == self._version.size_bytes:
@@ -165,7 +169,7 @@ class WatchedReader:
             if end == size_bytes and draft.path:
                 self._copy = CopyReader(os.open(draft.path, os.O_RDONLY))
         except OSError:
-            self._new_draft = None  # the file itself may well last
+            self._new_draft = None  # go on without a copy: the file may stay unchanged
 
 
 def _read(descriptor: int, offset: int, length: int) -> tuple[bytes, os.stat_result]:

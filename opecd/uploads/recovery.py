@@ -97,7 +97,7 @@ def _open_with_room(folder: Path, clock: Clock) -> Store:
 
 def _set_aside(path: Path) -> Path:
     kept = next(p for n in count(1) if not (p := Path(f"{path}.damaged-{n}")).exists())
-    # The log goes first: beside a new database, SQLite would throw it away.
+    # Move the WAL first: SQLite would discard it if it lay beside a new database.
     for suffix in ("-wal", "-shm", ""):
         with suppress(FileNotFoundError):
             Path(f"{path}{suffix}").rename(f"{kept}{suffix}")
@@ -118,7 +118,7 @@ def _salvage(damaged: Path, store: Store) -> None:
 
 
 def _salvage_uploads(damaged: Path, store: Store, lifecycle: Lifecycle) -> None:
-    """A log's parts may be the only copy. "Done" is not believed: the destination is asked again."""
+    """Recover progress, and parts of logs, which may be the only copy. "Done" is not trusted."""
     recovered = {upload.token: upload for upload in store.queue.each()}
     parts: dict[str, list[UploadRow]] = {}
     for old in salvage.uploads(damaged):

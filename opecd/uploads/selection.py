@@ -79,7 +79,7 @@ def walk(
 
 
 def is_recording(path: str) -> bool:
-    """A picture or a film, which is written once."""
+    """Whether it is a picture or a video, which is normally written only once."""
     return path.lower().endswith(RECORDINGS)
 
 

@@ -17,7 +17,7 @@ from opecd.store.uploads import NewFile, UploadRow
 from opecd.uploads.lifecycle import Inherited, Lifecycle
 from opecd.uploads.selection import name_of, terms_of, wanted
 
-# Cards that take turns in one slot reuse the same names, so a path has several sent versions.
+# Swapped cards reuse the same names, so several sent versions are remembered for each path.
 VERSIONS_REMEMBERED = 8
 _REMEMBERED = (SourceState.KEPT, SourceState.RETAINED_AWAY, SourceState.SKIPPED)
 
@@ -46,7 +46,7 @@ class Versions:
         self._config = config
 
     def record(self, readings: Sequence[Reading]) -> None:
-        """Each must be of another path."""
+        """Record the readings. No two of them may have the same path."""
         new_files: list[NewFile] = []
         inherited: dict[tuple[str, str], Inherited] = {}
         beginnings = self._store.watched.beginnings()
@@ -84,7 +84,7 @@ class Versions:
                 self._lifecycle.erase(source, "the file was removed before it was sent")
 
     def _replace_others(self, reading: Reading) -> dict[str, Inherited]:
-        """Returns what the new version's uploads take over, by destination."""
+        """Retire the path's other versions. Return what the new uploads inherit, by destination."""
         present, inherited = reading.source, dict[str, Inherited]()
         others = [
             s for s in self._store.sources.at(present.folder, present.path) if s.id != present.id
@@ -125,7 +125,7 @@ class Versions:
         copied = self._store.copies.has(upload.source.token)
         if upload.begun:
             return not (extended or copied)
-        # A growing file that starts afresh has its last rows only in this copy.
+        # If a growing file was restarted from empty, this copy is the only one with its last rows.
         return extended or not copied or upload.extends is None
 
     def _card_is_out(self, source: Source) -> None:
@@ -151,7 +151,7 @@ class Versions:
         self._lifecycle.supersede(source, "the file was renamed before it was sent", dropped)
 
     def _overwrites(self, watch: Watch) -> bool:
-        """There the new name must get this content too, whatever was begun under the old one."""
+        """If so, the new name must get this content too, even if an upload began under the old one."""
         return any(self._config.destinations[name].overwrite for name in watch.destinations)
 
 
@@ -159,7 +159,7 @@ def _is_on(source: Source, volume: str | None) -> bool:
     """Whether we are looking at the file system that it was last seen on."""
     if volume is None or source.volume is not None:
         return source.volume == volume and volume is not None
-    # Older formats did not record it. An empty folder on our own disk may be a card's place.
+    # Older formats did not record the volume. An empty folder may be a removed card's mount point.
     return volume.startswith(OWN_DISK) and has_entries(source.folder)
 
 

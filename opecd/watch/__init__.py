@@ -1,1 +1,1 @@
-"""Files on this device: turning watched folders into uploads, reading them, letting them go."""
+"""Watching folders: noticing changed files, queueing them, and deleting them once sent."""

@@ -116,7 +116,7 @@ class Bundles:
         return any(str(bundle.watch.path) == folder for bundle in self.open)
 
     def scattered(self, folder: str) -> list[Source]:
-        """The members of bundles that a kill or a full disk has kept from being closed."""
+        """The members of bundles that were never closed, because of a kill or a full disk."""
         tokens = {bundle.draft.token for bundle in self.open}
         return [
             member

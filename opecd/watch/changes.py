@@ -12,7 +12,7 @@ from opecd.watch.inspector import Inspector
 from opecd.watch.problems import FileErrors
 from opecd.watch.tracker import File
 
-# A file that is erased sooner than this after its close was never meant to stay.
+# A file that is erased this soon after it was closed counts as temporary, not as lost.
 FLEETING_S = 1.0
 
 
@@ -20,7 +20,7 @@ class Changes:
     def __init__(self, context: Context, inspector: Inspector) -> None:
         self.errors = FileErrors()
         self.rescan_by_s: dict[str, float] = {}  # folders with files that had to be left for later
-        self.to_clean: set[str] = set()  # folders where a sent file may have become free to go
+        self.to_clean: set[str] = set()  # folders where a sent file may now be deletable
         self.in_use: set[str] = set()  # folders that have shown a file, and so are mounted
         self._store = context.store
         self._findings = context.findings
@@ -74,12 +74,12 @@ class Changes:
             self.depart(watch, path)
 
     def folder_moved(self, watch: Watch, subfolder: str, to: File | None) -> None:
-        """That sends no event for its files. `to` is None if it has left the watched folders."""
+        """Handle a moved folder, whose files get no events. `to` is None if no watch covers it."""
         for path in self._store.sources.waiting_under(str(watch.path), subfolder):
             self.depart(watch, path, to and (to[0], to[1] + path.removeprefix(subfolder)))
 
     def read_again(self, watch: Watch, path: str) -> None:
-        """The file is not what we took it for, though perhaps no event has said so."""
+        """Read a file again because it differs from our record, even if no event has said so."""
         file = (str(watch.path), path)
         if wanted(watch, path):
             if file not in self._tracker.pending:
@@ -108,8 +108,10 @@ class Changes:
             self.rescan_by_s.setdefault(str(watch.path), self._now_s() + retry_in_s)
 
     def _note_if_missed(self, watch: Watch, file: File) -> None:
-        """A loop so short that a finished recording went before it had settled. While that folder
-        loses files, its closed files are taken at once."""
+        """Count a loss if a loop recorder erased a finished file before it had settled.
+
+        While that folder loses files, its closed files are then queued at once.
+        """
         if watch.in_parts or not self._tracker.is_in_a_series(file):
             return
         state, now_s = self._tracker.pending[file].state, self._now_s()

@@ -53,7 +53,7 @@ class Cleanup:
         pending: Mapping[File, Pending],
         on_left: Callable[[Source, Deletion], None],
     ) -> None:
-        """`on_left` hears of each file that was deleted, or is no longer what was sent."""
+        """`on_left` is called for each file that was deleted, or is no longer what was sent."""
         self._store = store
         self._lifecycle = lifecycle
         self._pending = pending
@@ -61,7 +61,7 @@ class Cleanup:
         self._holds: dict[str, dict[int, _Hold]] = {}  # by folder, and by the id of the source
 
     def retry(self, folder: str, source_id: int | None = None) -> None:
-        """What held this source, or all in the folder, may have changed."""
+        """Check again whether this source, or every one in the folder, can be deleted."""
         holds = self._holds.get(folder, {})
         for held in holds.keys() if source_id is None else holds.keys() & {source_id}:
             holds[held] = holds[held]._replace(until_s=-math.inf)
@@ -91,7 +91,7 @@ class Cleanup:
         return min([wait_s, *(max(hold.until_s - now_s, 0) for hold in holds.values())])
 
     def finish_if_aside(self, watch: Watch, path: str) -> None:
-        """A kill in the middle of a deletion leaves the file under a hidden name."""
+        """Finish a deletion that a kill interrupted, which left the file under a hidden name."""
         subfolder, slash, hidden = path.rpartition("/")
         if (token := token_if_aside(hidden)) is None:
             return
@@ -104,7 +104,7 @@ class Cleanup:
             finish_deleting(watch.path, subfolder + slash + name, token, is_safe)
 
     def problems(self, folder: str) -> Iterator[Problem]:
-        """On any thread."""
+        """Thread-safe."""
         holds = [*self._holds.get(folder, {}).copy().values()]
         for code, words in (
             ("cannot-delete", "cannot be deleted (opecd doctor)"),

@@ -1,7 +1,7 @@
-"""When a changed file is ready: a pure function from its state, an event and the time.
+"""Deciding when a changed file is ready: a pure function of its state, an event and the time.
 
-The caller reports what it hears and sees, looks again at `look_at_s`, and takes a version when
-it is told to. A state with nothing left to look at is no longer pending.
+The caller reports events, inspects the file again at `look_at_s`, and takes a version when the
+action says so. A state whose `look_at_s` is infinite is no longer pending.
 """
 
 import math
@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 from opecd.config.model import Watch
 
-# A first version waits this many settle times, and later ones this many times as long as the
-# file had been changing before.
+# For a file that keeps changing, the first version waits FIRST_HOLD_SETTLES settle times. Later
+# ones wait HOLD_GROWTH times as long as the file had already been changing.
 FIRST_HOLD_SETTLES = 6
 HOLD_GROWTH = 2
 # A file is at rest once it has been quiet for this many of its usual pauses.
@@ -19,17 +19,17 @@ REST_PAUSES = 1.5
 # A pause is a usual one if it is short, or not much longer than the one before.
 SHORT_PAUSE_S = 30.0
 PAUSE_GROWTH_MAX = 4
-# The share of a deadline that is left for sending: more for a large file, on a guessed slow link.
+# The least and greatest share of a deadline to leave for sending. A large file gets more.
 LEAD_SHARES = (0.25, 0.5)
 LEAD_S = 5.0
 SLOW_BYTES_A_SECOND = 250_000
-# In place of a deadline too short to plan by, and of none.
+# A deadline below the shortest is treated as the hurried one, and no deadline as one day.
 SHORTEST_DEADLINE_S = 1.0
 HURRIED_DEADLINE_S = 60.0
 NO_DEADLINE_S = 86400.0
 # The close event comes just before the kernel stops counting the writer.
 SETTLE_S_MIN = 0.05
-# A wake that finds a closed picture or film keeps the device up for only this much quiet.
+# When the device wakes to send, a closed picture or video needs only this long to settle.
 WAKE_SETTLE_S = 1.0
 # A writer that closes the file between its writes is given this long to do so again.
 CLOSE_WAIT_S = 3.0
@@ -37,7 +37,7 @@ CLOSE_WAIT_S = 3.0
 UNCLOSED_S = 30.0
 # An open file is read again at most this often, since a mapped one changes without any event.
 OPEN_RECHECK_S_MIN = 3600.0
-# After a read that a write spoiled. It doubles, since each try may copy the whole file.
+# The delay after a write spoiled a read. It doubles, since each try may copy the whole file.
 RETRY_S = 0.1
 RETRY_S_MAX = 600.0
 
@@ -51,7 +51,7 @@ class FileState(NamedTuple):
     look_at_s: float = math.inf
     version_at_s: float = math.inf  # when a version is due, if the file does not come to rest
     witnessed: bool = False  # an event has come, and not only a scan
-    written: bool = False  # since the last version, and not only touched
+    written: bool = False  # written since the last version, not only touched
     unclosed: bool = False  # events have shown a write, and no close after it
     closed_s: float = -math.inf
     is_open: bool = False  # at the last look
@@ -77,7 +77,7 @@ class Changed(NamedTuple):
 
 
 class Found(NamedTuple):
-    """By a scan, so nobody saw it being written."""
+    """A scan found the file, so nobody saw it being written."""
 
     quiet_s: float
 
@@ -89,7 +89,7 @@ class Looked(NamedTuple):
     reused: bool = False  # a new recording under an old name
     rushed: bool = False
     keeps_up: bool = False  # it is replaced as a whole, and each version can go for free
-    stranded_s: float = math.inf  # when the wait began of a queued version that it has overwritten
+    stranded_s: float = math.inf  # since when a queued version that it overwrote has waited
 
 
 class Hurried(NamedTuple):
@@ -173,7 +173,7 @@ def _changed(state: FileState, event: Changed, now_s: float, watch: Watch) -> Fi
 
 
 def _found(state: FileState, event: Found, now_s: float, watch: Watch) -> FileState:
-    if state.pending:  # its close may have gone unheard
+    if state.pending:  # we may have missed its close event
         return state if state.tries else state._replace(look_at_s=min(state.look_at_s, now_s))
     last_s = now_s - event.quiet_s
     # A card that arrives with last month's files must not make them all overdue.
@@ -211,7 +211,7 @@ def _looked(state: FileState, look: Looked, now_s: float, watch: Watch) -> tuple
 
 
 def _version_at_s(state: FileState, look: Looked, now_s: float, watch: Watch) -> float:
-    """For a file that is not at rest."""
+    """When to take a version of a file that is still changing."""
     since_s, longest_s = state.since_s, longest_hold_s(watch, look.size_bytes)
     if since_s is None or (state.is_open and not look.size_bytes):
         return math.inf
@@ -233,7 +233,7 @@ def _version_at_s(state: FileState, look: Looked, now_s: float, watch: Watch) ->
 def _looked_at_log(
     state: FileState, look: Looked, now_s: float, watch: Watch
 ) -> tuple[FileState, Action]:
-    """Here the size is that of the bytes that have been copied out, and are in no part yet."""
+    """For a log, `look.size_bytes` counts the bytes that are copied out but not yet in a part."""
     since_s = now_s if state.since_s is None else state.since_s
     version_at_s = since_s + _hold_s(state, look, watch)
     at_s = min(version_at_s, _rests_at_s(state, watch))

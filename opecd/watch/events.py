@@ -30,7 +30,8 @@ class Events:
         self._rounds = rounds
         self._folders: dict[int, set[File]] = {}
         self._descriptors: dict[File, int] = {}
-        self._awaited: dict[int, set[File]] = {}  # names that would bring a missing folder nearer
+        # Watched ancestors of missing folders, with the name to wait for.
+        self._awaited: dict[int, set[File]] = {}
         try:
             self.inotify = INotify()
         except OSError as error:
@@ -76,7 +77,7 @@ class Events:
         return rescans & rounds.watches.keys()
 
     def leave(self, root: str, top: str = "") -> None:
-        """Hear no more of a watch's folder, nor of those in it."""
+        """Stop watching a folder and its subfolders."""
         inside = top and f"{top}/"
         places = [
             (place, descriptor)
@@ -130,7 +131,7 @@ class Events:
             self.over_limit.add(str(watch.path))
             return
         place = (str(watch.path), folder)
-        # The folder may have had another place, and the place another folder, as under a mount.
+        # The folder may have been known under another path, or a mount may have replaced it.
         before = self._descriptors.get(place, descriptor)
         for old in [place, *(p for p in self._folders.get(descriptor, ()) if p[0] == place[0])]:
             self._drop(old)

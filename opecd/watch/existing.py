@@ -12,7 +12,7 @@ from opecd.store.store import Store
 from opecd.store.watched import Beginning
 from opecd.uploads.selection import walk
 
-# Old files may have this much of one period's plan. The rest is for what the watch was added for.
+# Old files may use this share of one period's data plan. The rest is kept for new files.
 PLAN_SHARE = 0.5
 # The requests around one file, on a connection that is already open.
 FILE_COST_BYTES = 2000
@@ -36,7 +36,7 @@ class Existing:
         self._save(folder, beginning)
 
     def is_old(self, watch: Watch, facts: os.stat_result) -> bool:
-        """Of a file that a scan has found."""
+        """Whether a file that a scan found was there before its watch."""
         beginning = self._beginnings.get(str(watch.path))
         return beginning is not None and not (beginning.over or _came_since(beginning, facts))
 
@@ -45,7 +45,10 @@ class Existing:
         return beginning is None or modified_wall_s < beginning.wall_s
 
     def note_empty(self, watch: Watch) -> None:
-        """A card may yet be mounted here, or swapped. But what appears on our own disk is new."""
+        """Note that files that later appear on our own disk are new.
+
+        A card may yet bring old ones.
+        """
         beginning = self._beginnings[str(watch.path)]
         with suppress(OSError):
             if not beginning.over and on_one_disk(watch.path, self._store.folder):
@@ -66,13 +69,13 @@ class Existing:
 
 
 def _came_since(beginning: Beginning, facts: os.stat_result) -> bool:
-    """A time in the future is that of a card written under another clock."""
+    """Whether the file is newer than its watch. A future ctime is from another device's clock."""
     changed_since = beginning.wall_s <= facts.st_ctime <= time.time() + 1
     return changed_since or facts.st_dev == beginning.empty_disk
 
 
 def _weighed(beginning: Beginning, watch: Watch, config: Config) -> Beginning:
-    # Any plan may come to carry them, so the smallest counts.
+    # Any of the data plans may end up carrying the files, so use the smallest cap.
     cap_bytes = min(plan.cap_bytes for plan in config.plans.values())
     if watch.wifi_only or math.isinf(cap_bytes):
         return beginning

@@ -1,4 +1,4 @@
-"""What the watcher has found and not yet written down. Files are read outside any transaction."""
+"""The watcher's uncommitted findings, held here so that files are read outside transactions."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -19,8 +19,8 @@ from opecd.watch.tracker import File
 
 class Findings:
     def __init__(self, store: Store, config: Config, on_commit: Callable[[], None]) -> None:
-        # Set by any thread, and read under the write lock. So a file is either queued on the new
-        # terms, or is in the queue by the time that the engine applies them.
+        # Any thread may set this, and it is read under the write lock. So a file is either queued
+        # with the new settings, or is already queued when the engine applies them.
         self.config = config
         self.lifecycle = Lifecycle(store, self._record)
         self.readings: list[Reading] = []
@@ -32,7 +32,7 @@ class Findings:
         self._new_waits: dict[File, float | None] = {}
 
     def waiting_since_s(self, file: File) -> float | None:
-        """The oldest unsent change of a file that was changing before a restart, too."""
+        """The time of a changing file's oldest unsent change, which survives restarts."""
         return self._waits.get(file)
 
     def waiting_in(self, folder: str) -> list[File]:
@@ -47,11 +47,11 @@ class Findings:
                 self._waits[file] = since_s
 
     def commit(self) -> None:
-        """If the store cannot be written, all stays here for the next call."""
+        """Write the findings. If the store is unwritable, they are kept for the next call."""
         if not (self.readings or self.departures or self.missed or self._new_waits):
             return
         store = self._store
-        # Or after a power cut, a file that was just sent would be found and sent again.
+        # Commit new files durably, or after a power cut they would be found and sent again.
         durable = any(
             not r.source.id and r.source.state is not SourceState.PACKED for r in self.readings
         )
@@ -75,13 +75,13 @@ class Findings:
 
     @contextmanager
     def queueing(self) -> Iterator[None]:
-        """A transaction, of which the engine hears once it is committed."""
+        """A transaction that wakes the engine once it is committed."""
         with self._store.transaction():
             yield
         self._on_commit()
 
     def queue(self, source: Source, how: str, suffix: str = "") -> None:
-        """Inside `queueing`, for a part or a bundle."""
+        """Queue a log's part or a bundle. Call it inside `queueing`."""
         if watch := self.config.watch_at(source.folder):
             name = name_of(watch, source.path, source.modified_wall_s) + suffix
             terms = terms_of(watch, source, self._store.watched.beginnings())

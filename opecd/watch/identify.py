@@ -12,7 +12,7 @@ from opecd.uploads.versions import Reading
 
 
 def is_untouched(source: Source, facts: os.stat_result, volume: str | None) -> bool:
-    """A scan's quick test, which reads nothing: this very file is known, and is in its place."""
+    """Whether the file is this known source, unchanged. A scan's quick test: it reads nothing."""
     if source.was_open or source.state in (SourceState.AWAY, SourceState.RETAINED_AWAY):
         return False
     moved = source.state in WAITING and source.volume != volume
@@ -28,14 +28,14 @@ def identify(
     changing: bool,
     draft: Draft | None,
 ) -> Reading | None:
-    """None if a write may have spoiled the reading. Raises OSError.
+    """Match the file to a known version, or else to `new`. Raises OSError.
 
-    `new` stands for the file if it turns out to be new, and then `draft` gets its copy.
+    Returns None if a write may have spoiled the read. If the file is new, `draft` gets a copy.
     """
     current = new.fingerprint
     assert current
     versions = [(source, source.fingerprint) for source in known if source.fingerprint]
-    # Content that returns to an older version is news, unless it is that very file.
+    # Content that reverts to an older version counts as new, unless its time matches too.
     alike = [
         (source, version)
         for source, version in reversed(versions)
@@ -52,7 +52,7 @@ def identify(
         if source.bundle is None and version.size_bytes < current.size_bytes
         if (version.digest or not version.sampled) and version.seems_to_begin(descriptor)
     ]
-    # A file that only grows keeps supplying its earlier versions. A small one is copied anyway.
+    # A large file that only grows needs no copy: its earlier versions can still be read from it.
     draft = None if shorter and current.sampled else draft
     sizes = {current.size_bytes, *(version.size_bytes for _, version in shorter)}
     digests = {}
@@ -77,7 +77,7 @@ def identify(
 def _needs_no_digest(
     store: Store, source: Source, version: Fingerprint, current: Fingerprint, written: bool
 ) -> bool:
-    """Of a version with the same size and sample: whether it is the file's content for sure."""
+    """Whether a version with the same size and sample is surely the file's content."""
     if not version.sampled:
         return True
     same_time = version.modified_ns == current.modified_ns
@@ -86,7 +86,7 @@ def _needs_no_digest(
     remounted = version.inode != current.inode and version.same_time(current)
     if written or source.was_open or not (same_time or remounted):
         return False
-    # A mistake here would join two contents on the destination.
+    # Once an upload has begun, a wrong match would mix two contents on the destination.
     return source.state not in WAITING or not any(u.begun for u in store.queue.of(source))
 
 

@@ -1,4 +1,4 @@
-"""One look at a changed file: the debouncer is told what is seen, and its answer is carried out."""
+"""Inspecting a changed file: report its state to the debouncer, and act on the answer."""
 
 import math
 import os
@@ -19,8 +19,8 @@ from opecd.watch.parts import Parts
 from opecd.watch.rotation import Rotating
 from opecd.watch.tracker import File, Pending
 
-# A file that has been changing for this long is recorded as such. One that is written in one go
-# is not worth a write to the card.
+# Save a file's wait in the store only after it has changed for this long. A file that is written in
+# one go is not worth a write to the card.
 RECORD_AFTER_S = 2.0
 
 
@@ -30,7 +30,7 @@ class Inspector:
         self.parts = Parts(context.store, context.findings)
         self.rushed: set[str] = set()  # folders whose recordings are erased before they settle
         self.has_free_link: Callable[[], bool] = lambda: False
-        self.waits_for_none = False  # as in a dry run
+        self.waits_for_none = False  # in a dry run, take every file at once
         self._store = context.store
         self._findings = context.findings
         self._tracker = context.tracker
@@ -193,7 +193,7 @@ class Inspector:
         return self._store.timeline.from_uptime(self._now_s() if since_s is None else since_s)
 
     def _stranded_s(self, known: list[Source]) -> float:
-        """When the wait began of a queued version that the file can no longer supply."""
+        """Since when a queued version has waited, if the file no longer holds its content."""
         if not known or known[-1].state not in WAITING or self._store.copies.has(known[-1].token):
             return math.inf
         waits = (

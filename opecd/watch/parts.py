@@ -23,9 +23,9 @@ from opecd.watch.rotation import MARK_BYTES, Generation, Rotating, generations, 
 from opecd.watch.tracker import File
 
 PART_BYTES_MAX = 64_000_000
-# A copy that is this fresh, of a log that still holds it all, is about to be followed by truncation.
+# If a copy is this recent and the log still holds the same bytes, expect a truncation next.
 COPYING_S = 10.0
-# Every generation may begin with the same heading, so a place this early proves less.
+# Every generation may begin with the same heading, so a match this early is not conclusive.
 HEADING_BYTES_MAX = 4096
 
 
@@ -36,7 +36,7 @@ class _Tail:
     cursor: Cursor
     since_s: float
     is_old: bool
-    is_late: bool = False  # it reads on in a generation that the log has left behind
+    is_late: bool = False  # it reads late writes to a generation that was already rotated
     draft: Draft | None = None
 
 
@@ -47,7 +47,7 @@ class Parts:
         self._tails: dict[File, _Tail] = {}  # those with bytes that are not queued yet
 
     def log_of(self, watch: Watch, path: str) -> str:
-        """The log that this file is a generation of, which is mostly itself."""
+        """The log that this file is a generation of. Usually that is the file itself."""
         folder = str(watch.path)
         if (log := rotated_from(path)) and (
             os.path.isfile(watch.path / log) or self._cursor(folder, log)
@@ -64,7 +64,7 @@ class Parts:
         return path
 
     def may_have_grown(self, log: File, generation: os.stat_result) -> bool:
-        """Of an earlier generation that a scan has found."""
+        """Whether a rotated generation that a scan found may have unread bytes."""
         cursors = self._store.watched.cursors_at(log[0], generation.st_ino)
         if read := [cursor.offset for path, cursor in cursors if path == log[1]]:
             return read[0] != generation.st_size
@@ -111,7 +111,7 @@ class Parts:
         return next(iter(self._store.watched.cursors(folder, log, 1)), None)
 
     def _follow_live(self, tail: _Tail) -> bool:
-        """False also if the live name is a symlink, and the writer uses dated names."""
+        """Read on in the live file. False if the cursor is not surely in it, or it is a symlink."""
         cursor = tail.cursor
         try:
             with opened(tail.watch.path, tail.log) as live:
@@ -142,8 +142,11 @@ class Parts:
                     self._cut(late)
 
     def _follow_rotation(self, tail: _Tail) -> None:
-        """The cursor leaves a generation only for a newer one with content: until the writer has
-        moved on, it may still add to a file that was renamed."""
+        """Read on through the rotated generations.
+
+        The cursor moves to a newer generation only once that has content. Until then, the writer
+        may still append to the renamed file.
+        """
         with generations(tail.watch.path, tail.log, tail.cursor.inode) as found:
             current, newer = _locate(tail.cursor, found, tail.log)
             if current and current.path == tail.log:
@@ -167,7 +170,7 @@ class Parts:
     def _copy_before_truncation(
         self, tail: _Tail, found: list[Generation], live: Generation
     ) -> Generation | None:
-        """The live file may hold the cursor only because it has begun again with the same heading."""
+        """Find the copy that holds the cursor, if the live file was truncated and only looks alike."""
         cursor, folder = tail.cursor, str(tail.watch.path)
         for copy in found:
             made_since = cursor.modified_ns < copy.modified_ns <= live.modified_ns
@@ -200,7 +203,10 @@ class Parts:
                 self._cut(tail)
 
     def _cut(self, tail: _Tail) -> None:
-        """If this fails, the draft is dropped, and the stored cursor leads to its bytes again."""
+        """Queue the draft as a part.
+
+        After a failure its bytes are read again from the saved cursor.
+        """
         draft, tail.draft = tail.draft, None
         if draft is None:
             return
@@ -230,7 +236,10 @@ class Parts:
 
 
 def _flush(watch: Watch, log: str) -> None:
-    """A power cut must not leave the log shorter than the cursor, or it would seem a new one."""
+    """Flush the log.
+
+    If a power cut left it shorter than the cursor, it would look like a new log.
+    """
     with suppress(OSError), open(files.open_beneath(watch.path, log), "rb") as file:
         os.fdatasync(file.fileno())
 
@@ -240,7 +249,7 @@ def _locate(
 ) -> tuple[Generation | None, list[Generation]]:
     """The generation that the cursor is in, if it is still there, and those that came after."""
     holding = [generation for generation in found if generation.holds(cursor)]
-    # Generations can be alike, so the inode counts first, and then being no older than our read.
+    # Generations can look alike. Prefer the same inode, then one that is no older than our read.
     holding.sort(key=lambda g: (g.inode != cursor.inode, g.modified_ns < cursor.modified_ns))
     if holding:
         return holding[0], found[found.index(holding[0]) + 1 :]

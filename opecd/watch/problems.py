@@ -1,4 +1,4 @@
-"""What is wrong with local files. All but `FileErrors` needs no running daemon."""
+"""Problems with local files. Only `FileErrors` needs a running daemon."""
 
 import math
 import os
@@ -30,7 +30,7 @@ class FileErrors:
         self._errors: dict[tuple[str, str], tuple[Problem, int]] = {}  # and how often in a row
 
     def note(self, watch: Watch, path: str, error: Exception) -> float | None:
-        """Returns how soon another try is worth a rescan."""
+        """Record the error. Return the delay before a rescan, or None if none would help."""
         folder, place, retry_s = str(watch.path), watch.path / path, None
         times = self._errors[folder, path][1] if (folder, path) in self._errors else 0
         if isinstance(error, FileNotFoundError):
@@ -40,7 +40,7 @@ class FileErrors:
         elif isinstance(error, OSError):
             message = f"cannot read {place}: {error.strerror or error} (opecd doctor)"
             problem = Problem("watch-unreadable", "error", message)
-            # New permissions bring an event.
+            # A change of permissions sends an event, so it needs no rescan.
             retry_s = None if isinstance(error, PermissionError) else RETRY_S * 2 ** min(times, 10)
         elif isinstance(error, NoRoom):
             message = f"no room to copy more of {place} (spool.max_size, spool.keep_free)"
@@ -57,7 +57,7 @@ class FileErrors:
         return any(file[0] == folder for file in self._errors)
 
     def forget_vanished(self, watch: Watch) -> None:
-        """And those that the watch no longer takes."""
+        """Drop the errors of files that are gone, or that the watch no longer takes."""
         for folder, path in list(self._errors):
             if path and folder == str(watch.path):
                 wanted = os.path.isdir(watch.path / path) or wanted_with_its_folders(watch, path)
@@ -65,7 +65,7 @@ class FileErrors:
                     del self._errors[folder, path]
 
     def problems(self, folders: Collection[str]) -> Iterator[Problem]:
-        """On any thread. One for each kind and watch."""
+        """One problem for each kind of error and each watch. Thread-safe."""
         kinds: dict[tuple[str, str], list[Problem]] = {}
         for (folder, _), (problem, _) in self._errors.copy().items():
             if folder in folders:

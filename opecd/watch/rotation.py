@@ -27,7 +27,7 @@ _PACKING_NS_MAX = 600 * 10**9
 
 
 class Rotating(Exception):
-    """The files moved or were unfinished as they were read. A later look will do better."""
+    """The files were being rotated while we read them. Try again later."""
 
 
 def rotated_from(path: str) -> str | None:
@@ -62,8 +62,11 @@ class Generation:
         return alike and recent and not self._read(cursor.offset - 1, 1)
 
     def start(self, before: Cursor) -> Cursor:
-        """Given the end of the generation before it. A writer that does not append goes on at
-        that offset after a truncation, and the hole that it leaves is no part of the log."""
+        """The cursor at this generation's start, given the end of the previous one.
+
+        After a truncation, a writer without O_APPEND continues at its old offset. The hole that
+        this leaves is skipped.
+        """
         start = Cursor(before.parts, 0, self.inode, self.modified_ns)
         if before.offset < MARK_BYTES or any(self.head) or not self._is_blank_to(before.offset):
             return start
@@ -75,12 +78,12 @@ class Generation:
         return Cursor(0, size_bytes, self.inode, self.modified_ns, self.head, tail)
 
     def parts_from(self, other: "Generation", cursor: Cursor) -> bool:
-        """Whether, of two that hold the cursor, this one goes on with bytes that the other lacks."""
+        """Whether this generation has bytes after the cursor that `other` lacks."""
         return not other.after(cursor)[0].startswith(self.after(cursor)[0])
 
     def after(self, cursor: Cursor, length: int = READ_BYTES) -> tuple[bytes, Cursor]:
         """The next block, and the place after it. Empty at the end."""
-        # The bytes before it come in the same read, which shows that nothing was truncated.
+        # Read the bytes before the cursor in the same call, to check that nothing was truncated.
         known = b"" if self.packed else cursor.tail
         data = self._read(cursor.offset - len(known), len(known) + length)
         if not (self.packed or data.startswith(known if cursor.offset else self.head)):
@@ -122,7 +125,7 @@ def opened(root: Path, path: str, packed: bool = False) -> Iterator[Generation]:
 
 @contextmanager
 def generations(root: Path, log: str, inode: int) -> Iterator[list[Generation]]:
-    """Those that are not empty, oldest first. `inode` finds one that was given any other name."""
+    """Open the log's non-empty generations, oldest first. `inode` finds one under any name."""
     listed = _listing(root, log, inode)
     with ExitStack() as stack:
         try:
@@ -138,7 +141,7 @@ def generations(root: Path, log: str, inode: int) -> Iterator[list[Generation]]:
 
 
 def _oldest_first(found: list[Generation], log: str) -> list[Generation]:
-    """By their times, unless they are numbered or dated: a clock can be set back."""
+    """Sort by the numbers or dates in the names, if any, since a clock can be set back."""
     found = sorted(found, key=lambda g: (g.path == log, g.modified_ns, -_count_of(g.path), g.path))
     counts = [_count_of(generation.path) for generation in found if generation.path != log]
     dates = [_date_of(generation.path) for generation in found if generation.path != log]

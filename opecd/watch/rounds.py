@@ -1,7 +1,7 @@
-"""One round of work on the watched folders: scan, look at what is due, queue, and delete.
+"""One round of work on the watched folders: scan, inspect what is due, queue, and delete.
 
-It has no thread and never waits: whoever drives it reports what happened, calls `work`, and is
-told when to call again. So a dry run and the soak test drive it just as the watcher does.
+This has no thread and never waits. The caller reports events and calls `work`, which says when to
+call again. So a dry run and the soak test drive it just as the watcher does.
 """
 
 import math
@@ -31,7 +31,7 @@ from opecd.watch.space import Gauges
 from opecd.watch.tracker import File, Tracker
 from opecd.watch.volumes import Volumes
 
-# A long scan must keep neither its first files from being sent, nor new ones from being seen.
+# Commit in batches, so that a long scan delays neither its first uploads nor new events.
 FILES_A_COMMIT = 200
 ROUND_S = 1.0
 HURRY_MARGIN_S = 1.0
@@ -64,14 +64,14 @@ class Rounds:
                 self._tracker.forget(file)
 
     def hear_of(self, source: Source) -> None:
-        """From the engine, which has either sent this source or missed it."""
+        """Handle a source that the engine has sent, or could not find."""
         if watch := self.watches.get(source.folder):
             self.changes.to_clean.add(source.folder)
             if source.state is not SourceState.RETAINED:
                 self._read_again(watch, source.path)
 
     def hurry(self, within_s: float) -> None:
-        """Take as soon as it has settled whatever would be taken within this time."""
+        """Take each file that would be due within this time as soon as it has settled."""
         now_s = self._now_s()
         for file in self._tracker.pending:
             self._tracker.step(self.watches[file[0]], file, Hurried(now_s + within_s), now_s)
@@ -116,7 +116,7 @@ class Rounds:
         self.changes.to_clean.clear()
 
     def finish(self) -> bool:
-        """Before a stop: queue what only we still have, and delete what is due. False if not all."""
+        """Before a stop: queue parts and bundles, and delete what is due. False if work remains."""
         self.findings.commit()
         for file in self.inspector.parts.uncut():
             self.inspector.parts.cut(file)
@@ -127,7 +127,7 @@ class Rounds:
         return all(at_s > self._now_s() for at_s in self._clean_at_s.values())
 
     def problems(self) -> list[Problem]:
-        """On any thread."""
+        """Thread-safe."""
         watches = self.watches
         return [
             *self.changes.errors.problems(watches),
@@ -159,7 +159,7 @@ class Rounds:
         ]
 
     def _look_at_some(self, give_up_s: float) -> bool:
-        """One commit's worth. False if there was nothing to do."""
+        """Scan and inspect one commit's worth of files. Return whether there may be more to do."""
         pending, scanned = self._tracker.pending, self.scanner.is_scanning
         enough = len(pending) + FILES_A_COMMIT
         while self.scanner.is_scanning and len(pending) < enough and time.monotonic() < give_up_s:
@@ -191,14 +191,16 @@ class Rounds:
     def _read_again(self, watch: Watch, path: str) -> None:
         if not files.is_absent(watch.path / path):
             self.changes.read_again(watch, path)
-        elif not self.scanner.is_scanning_all(watch):  # which may yet find it under another name
+        # A running scan may still find it under another name.
+        elif not self.scanner.is_scanning_all(watch):
             self.changes.depart(watch, path)
 
     def _has_left(self, source: Source, verdict: Deletion) -> None:
         if verdict is Deletion.DIFFERENT and source.folder in self.watches:
             self._read_again(self.watches[source.folder], source.path)
         else:
-            self._tracker.forget((source.folder, source.path))  # its name's next file is a new one
+            # The next file with this name is a new one.
+            self._tracker.forget((source.folder, source.path))
 
     def _queue_bundles(self, within_s: float) -> None:
         while bundle := self.inspector.bundles.take_due(self._store.timeline.now_s() + within_s):

@@ -47,7 +47,7 @@ class Scanner:
     def scan(
         self, watch: Watch, top: str = "", entering: Callable[[str], None] = lambda _: None
     ) -> None:
-        """Have `step` look at all under `top`. `entering` hears of a folder before it is listed."""
+        """Start a scan under `top`, which `step` advances. `entering` is called for each folder."""
         self._scans[str(watch.path), top] = self._scanning(watch, top, entering)
 
     def step(self) -> None:
@@ -60,7 +60,10 @@ class Scanner:
         self._scans.clear()
 
     def end_beginnings(self) -> None:
-        """Once all that was in a folder before its watch has been dealt with, every file is new."""
+        """End a watch's initial phase once its old files are handled.
+
+        Later files all count as new.
+        """
         for folder in self._changes.in_use.intersection(self._existing.unfinished()):
             old = (p for file, p in self._tracker.pending.items() if file[0] == folder and p.is_old)
             waiting = self.is_scanning or self._inspector.bundles.is_gathering(folder)
@@ -157,7 +160,7 @@ class Scanner:
                     if source.state is not SourceState.SKIPPED or watch.existing == "skip":
                         return
                     is_old = True
-        # Not the modification time: a copy can carry an old one.
+        # Use ctime, because a freshly copied file can carry an old mtime.
         quiet_s = max(time.time() - facts.st_ctime, 0)
         if is_old and watch.existing == "skip":
             quiet_s = max(quiet_s, settle_s(watch))

@@ -13,8 +13,8 @@ from opecd.store.database import StoreUnwritable
 from opecd.store.store import Store
 from opecd.units import format_duration, format_size
 
-# A card counts as filling once it has lost this share of the room that it still has, so the
-# forecast never reaches further than ten times what was seen.
+# Forecast only after free space has fallen by this share of what is left. The forecast then reaches
+# at most ten times as far as the period that was observed.
 EVIDENCE_SHARE = 0.1
 WARN_AHEAD_S = 86400.0
 WARN_BELOW_SHARE = 0.5
@@ -30,7 +30,7 @@ class Space(NamedTuple):
 
     @classmethod
     def of(cls, watch: Watch) -> "Space | None":
-        """None where nothing can be recorded anyway."""
+        """None if the disk is missing or read-only."""
         try:
             space = os.statvfs(watch.path)
         except OSError:
@@ -52,7 +52,7 @@ class Gauge:
         self.readings = deque(readings, maxlen=READINGS_KEPT)
 
     def read(self, now_s: float, space: Space) -> bool:
-        """Whether it was worth keeping."""
+        """Keep the reading if it differs enough from the last one, and return whether it did."""
         last = self.readings[-1][1] if self.readings else None
         if last and last.total_bytes != space.total_bytes:  # another card
             self.readings.clear()
@@ -73,7 +73,7 @@ class Gauge:
 
 
 class Gauges:
-    """They are saved, since a device that wakes to send sees its card fill only from wake to wake."""
+    """A gauge for each watch. They are saved, so that the forecast works across short wakes."""
 
     def __init__(self, store: Store) -> None:
         self._store = store
@@ -96,7 +96,7 @@ class Gauges:
                 self._store.settings.set("gauges", gauges)
 
     def problems(self, watch: Watch) -> Iterator[Problem]:
-        """On any thread."""
+        """Thread-safe."""
         space, gauge = Space.of(watch), self._gauges.get(str(watch.path))
         if space and gauge and not space.full:
             left_s = gauge.time_left_s(self._store.timeline.now_s(), space)

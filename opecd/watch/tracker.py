@@ -17,7 +17,7 @@ File = tuple[str, str]  # a watch's folder, and a path in it
 K = TypeVar("K")
 V = TypeVar("V")
 
-# Beyond this many, files are left for a rescan, and the past of the oldest is forgotten.
+# Beyond PENDING_MAX, files are left for a rescan. Beyond REMEMBERED_MAX, the oldest history goes.
 PENDING_MAX = 5000
 REMEMBERED_MAX = 2000
 RESTLESS_TRIES = 6
@@ -30,9 +30,9 @@ class Pending:
 
     state: FileState
     is_old: bool = False  # it was there before its watch
-    took_turns: bool = False  # with names that differ from its own only in their numbers
+    took_turns: bool = False  # it alternates with names that differ only in their numbers
     stamp: tuple[int, ...] | None = None  # at the last look, for changes that send no event
-    early_fingerprint: Fingerprint | None = None  # which later shows whether it only grows
+    early_fingerprint: Fingerprint | None = None  # shows later whether the file only grows
     closed_bytes: int = 0  # its size at the last close
     looks_back: bool = False  # a log's earlier generations may have grown
 
@@ -62,12 +62,12 @@ class Tracker:
         return action
 
     def follow_unwanted(self, watch: Watch, file: File, event: FileEvent, now_s: float) -> None:
-        """A temporary name is not taken, but its writer may still be there after a rename."""
+        """Track a temporary name without queueing it, as its writer may continue after a rename."""
         state, _ = step(self._past.pop(file, None), event, now_s, watch)
         _remember(self._past, file, state._replace(since_s=None, look_at_s=math.inf))
 
     def rename(self, old: File, new: File, now_s: float) -> None:
-        """The writer and the wait go with the file. How often a name changes stays with the name."""
+        """Move the writer's state and the wait to the new name, which keeps its own change history."""
         pending, past = self.pending.pop(old, None), self._past.pop(old, None)
         moved = pending.state if pending else past or FileState(now_s, now_s)
         if target := self.pending.get(new):
@@ -82,7 +82,7 @@ class Tracker:
             _remember(self._past, new, moved._replace(since_s=None, look_at_s=math.inf))
 
     def note_turn(self, file: File) -> None:
-        """Of a pending file that has just changed."""
+        """Note whether a changed file follows one whose name differs only in its numbers."""
         kind = _kind_of(file)
         self.pending[file].took_turns |= self._last_of_kind.pop(kind, file[1]) != file[1]
         _remember(self._last_of_kind, kind, file[1])
@@ -97,7 +97,7 @@ class Tracker:
         self._past.pop(file, None)
 
     def problems(self, watches: Mapping[str, Watch], now_s: float) -> Iterator[Problem]:
-        """On any thread. A file that is being written is no news; one held open in silence is."""
+        """Report files that stay open with no writes, or never hold still. Thread-safe."""
         states = {file: pending.state for file, pending in self.pending.copy().items()}
         idle = [
             os.path.join(*file)

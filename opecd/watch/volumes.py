@@ -19,7 +19,10 @@ class Volumes:
         self._known = {key: volume for key, volume in self._known.items() if key[0] != root}
 
     def of(self, root: Path, path: str, facts: os.stat_result | None = None) -> str | None:
-        """What holds this path, or would hold it. None if the watched folder itself is missing."""
+        """The volume that holds, or would hold, this path.
+
+        None if the watched folder is missing.
+        """
         try:
             top = os.stat(root)
         except OSError:

@@ -23,7 +23,7 @@ from opecd.watch.rounds import Rounds
 
 log = logging.getLogger(__name__)
 
-# "Ready" should mean that a file written from now on is seen being written.
+# Wait this long for the first scan before reporting "ready", so that later writes are seen.
 FIRST_SCAN_WAIT_S = 3.0
 RESCAN_S = 900.0
 RESCAN_AFTER_TROUBLE_S = 30.0
@@ -53,7 +53,7 @@ class Watcher:
         self._attention = os.eventfd(0, os.EFD_NONBLOCK)
         self._store = store = Store.open(config.state_dir, clock)
         self._now_s = clock.uptime_s
-        # Drafts may go only before anything is being gathered or sent.
+        # Remove old drafts now: once bundling or sending starts, a draft may be in use.
         store.copies.sweep(store.sources.needing_copies, drafts_too=True)
         self._rounds = Rounds(store, config, on_change)
         self._rounds.inspector.has_free_link = has_free_link
@@ -74,13 +74,13 @@ class Watcher:
         self._scanned.wait(FIRST_SCAN_WAIT_S)
 
     def hear_of(self, sources: Iterable[Source]) -> None:
-        """Files that the engine has missed, or that may now be deleted."""
+        """Pass on files that the engine could not find, or that may now be deleted."""
         for source in sources:
             self._from_engine.put(source)
         self._attend()
 
     def flush(self, within_s: float = math.inf, timeout_s: float = math.inf) -> None:
-        """Return once all is queued that would be within this time, but for open recordings."""
+        """Queue all that is due within this time, except open recordings, and wait for that."""
         self._flushed.clear()
         self._flush_within_s = within_s
         self._attend()
@@ -101,11 +101,14 @@ class Watcher:
         return [*self._rounds.problems(), *limits]
 
     def gathering(self) -> list[str]:
-        """What is on its way into the queue, in words."""
+        """Describe what is about to be queued."""
         return self._rounds.gathering()
 
     def work(self) -> float:
-        """One round, which returns the uptime of the next. On virtual time, call it for `start`."""
+        """Do one round, and return the uptime of the next.
+
+        Simulations call this instead of `start`.
+        """
         rounds = self._rounds
         try:
             self._take_in_news()
@@ -134,7 +137,7 @@ class Watcher:
         return min([next_s, *self._scan_at_s.values()])
 
     def remounted(self, folder: Path) -> None:
-        """On its own thread: something was mounted or unmounted above or below a watched folder."""
+        """On the watcher's thread: rescan after a mount or unmount above or below a watched folder."""
         self._rounds.volumes.forget(folder)
         self._scan_at_s[str(folder)] = -math.inf
 
@@ -148,12 +151,12 @@ class Watcher:
             _log_failure(error)
 
     def close(self) -> None:
-        """The thread does this itself."""
+        """Release inotify and the store. The watcher's thread calls this when it ends."""
         self._events.inotify.close()
         self._store.database.close()
 
     def __del__(self) -> None:
-        os.close(self._attention)  # not before: any thread may still ask for attention
+        os.close(self._attention)  # not in `close`: other threads may still write to it
 
     def _run(self) -> None:
         with closing(self), open(MOUNT_TABLE, "rb", 0) as table:
