@@ -1,4 +1,4 @@
-"""Keeping the accounts up to date, and on disk ahead of what is spent."""
+"""Keeps the accounts up to date, and books spending on disk first so that a crash loses none."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -49,7 +49,7 @@ class Bookkeeper:
         return as_billed(observation, config.plans, self._clock, self._store.timeline.now_s())
 
     def note_world(self, config: Config, observation: Observation) -> bool:
-        """True if a billing period has ended, or the owner has set a plan's count."""
+        """Update the accounts from an observation. True if a plan was reset or its count was set."""
         accounts, clock, plans = self.accounts, self._clock, config.plans
         self._note_battery(config, observation)
         now = (self._store.timeline.now_s(), clock.wall_s(), clock.synced())
@@ -84,7 +84,10 @@ class Bookkeeper:
             self.accounts.cap_of(plan.name).pass_time(plan, from_s, until_s)
 
     def catch_up(self, config: Config) -> None:
-        """The time that the timeline gains lay before this boot, and repays only older debts."""
+        """Account for time that the device was off, once the clock reveals it.
+
+        That time passed before this boot, so it repays only what was spent before this boot.
+        """
         accounts, store = self.accounts, self._store
         try:
             with store.transaction(durable=False):
@@ -115,7 +118,7 @@ class Bookkeeper:
         return self.accounts.switches.setdefault(link.switch, SwitchState(link.metered))
 
     def book(self, energy_j: float, in_any_case: bool) -> None:
-        """Before spending. Where only energy is at stake, one booking serves many small files."""
+        """Book energy before it is spent. Unless `in_any_case`, an earlier booking may cover it."""
         now_s = self.accounts.as_of_s
         if not in_any_case and energy_j <= self._booked_j and now_s < self.settle_by_s:
             return
@@ -131,7 +134,7 @@ class Bookkeeper:
         return Meter(0, self.ledger.book_bytes)
 
     def pay_ahead(self, config: Config, link: Link, size_bytes: int) -> bool:
-        """For traffic on a metered link that no sender will meter."""
+        """Charge for traffic that no sender will meter. False if the limits forbid it."""
         plan = config.plans[link.plan]
         paid = self.accounts.pay_ahead(link.radio(), size_bytes, plan, config.limits)
         self.save()
@@ -148,7 +151,7 @@ class Bookkeeper:
         self.ledger.save(self.accounts, self._booked_j, self._counted_bytes)
 
     def settle(self) -> None:
-        """With nothing in flight."""
+        """Replace the bookings with the real totals. No transfer may be in flight."""
         self.ledger.settle(self.accounts)
         self._booked_j = self._counted_bytes = self._unsaved_share = 0.0
         self._is_settled = True
@@ -175,7 +178,8 @@ class Bookkeeper:
         for link in links:
             if not link.metered or plan_of_link.get(key := billed_as(link.radio())) == link.plan:
                 continue
-            # A ledger from before links were recorded shows a rename only by the account that is left.
+            # Older ledgers do not record each link's plan. There, an unconfigured account means a
+            # rename.
             unconfigured = (name for name in accounts.caps if name not in plans)
             before = plan_of_link.get(key) or next(unconfigured, None)
             plan_of_link[key], self._unsaved_share = link.plan, 1
@@ -186,7 +190,7 @@ class Bookkeeper:
                 old.hand_over(accounts.cap_of(link.plan), size_bytes, key)
 
     def _newly_unplaced_s(self) -> float:
-        """Such time may lie before the last spending, so it repays none of it."""
+        """Time that the timeline gained but cannot date. It may predate our debts, so repays none."""
         seen_s, self.accounts.unplaced_s = self.accounts.unplaced_s, self._store.timeline.unplaced_s
         return max(self.accounts.unplaced_s - seen_s, 0.0)
 
@@ -199,7 +203,8 @@ class Bookkeeper:
             return
         first_look = counters.boot is None
         if counters.boot != self._clock.boot_id():
-            for name in plans:  # what we charged in this period may be in the counters, or is not
+            # At the first reading, the counters may include what we already charged.
+            for name in plans:
                 cap = accounts.cap_of(name)
                 cap.unseen_bytes = cap.used_bytes if first_look else 0
         counters.begin_look(self._clock.boot_id())
@@ -208,7 +213,7 @@ class Bookkeeper:
                 continue
             interface = str(link.index or link.name)
             new_bytes: float = counters.advance(interface, link.tx_bytes, link.rx_bytes)
-            # A hotspot that has just been left is charged for the time up to this look.
+            # A hotspot that we have just left is charged for the bytes up to this reading.
             before = counters.plans.pop(interface, None)
             if link.metered:
                 counters.plans[interface] = link.plan
@@ -216,14 +221,14 @@ class Bookkeeper:
             if plan is None or not plan.counts_device:
                 continue
             cap = accounts.cap_of(plan.name)
-            if first_look:  # they began at boot, and a WiFi radio may have been on any network
+            if first_look:  # the counters began at boot, and WiFi may have been on any network
                 in_period_s = cap.period_s - cap.left_s(accounts.as_of_s)
                 new_bytes *= min(in_period_s / max(self._clock.uptime_s(), 1), 1) * (not link.ssid)
             cap.note_counted(new_bytes, accounts.as_of_s)
             self._unsaved_share += new_bytes / max(plan.cap_bytes, 1) if not first_look else 1
 
     def _learn_demand(self, config: Config, links: Sequence[Link]) -> None:
-        """From the queue's own rows, so that what a kill kept from the ledger is read again."""
+        """Learn from newly queued uploads. Reading them from the queue means a kill loses none."""
         accounts, backlog = self.accounts, self._store.backlog
         last_id = backlog.last_id()
         if last_id == accounts.demand_through_id:
@@ -246,7 +251,7 @@ class Bookkeeper:
 def present_books(
     config: Config, store: Store, ledger: Ledger, observation: Observation
 ) -> Bookkeeper:
-    """As a daemon that started now would find them. Nothing is written."""
+    """The accounts as a daemon starting now would find them. Nothing is written."""
     books = Bookkeeper(store, ledger)
     now_s = store.timeline.now_s()
     books.pass_time(config, books.accounts.as_of_s, now_s)

@@ -245,7 +245,7 @@ class Engine:
             )
         )
         if self.sender and slot.link is not link:
-            self._woken |= self._sending and not slot.link  # what is cut needs a reason anew
+            self._woken |= self._sending and not slot.link  # the stopped files need a new reason
             self._stop_sending()
         self.recorder.slot_planned(slot)
         self._woken |= self._switchboard.carry_out(slot)
@@ -391,7 +391,7 @@ class Engine:
         if asleep_s > SUSPEND_S_MIN:
             self._grace_until_s = now_s + WIFI_GRACE_S
         awake_s = max(now_s - accounts.as_of_s - max(asleep_s, 0), 0)
-        # The pace first: what it allowed while the bytes went may not be spent a second time.
+        # Credit the pace before charging the bytes, or its allowance would be spent twice.
         self.books.pass_time(self.config, accounts.as_of_s, now_s)
         energy_j = self._switchboard.load_w * awake_s
         accounts.debt_j += energy_j
@@ -406,7 +406,7 @@ class Engine:
         accounts.rest(now_s, limits)
 
     def _ride_out(self, error: StoreUnwritable) -> None:
-        """Nothing is sent that cannot be recorded. To the queue, this is the same as a kill."""
+        """Stop sending until the store is writable again. The queue recovers as after a kill."""
         with suppress(StoreUnwritable):
             self._stop_sending(record=False)
         with suppress(StoreUnwritable):

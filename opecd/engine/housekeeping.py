@@ -1,4 +1,4 @@
-"""Letting go: of our copies of confirmed files, of what has waited too long, and of old records."""
+"""Deletes local copies of confirmed files, uploads that have expired, and old records."""
 
 import math
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ from opecd.uploads.local_files import Files
 
 TIDY_EVERY_S = 3600.0
 RELEASE_PAGE = 500
-# Letting go takes a flush, which a stream of small files shares.
+# Deleting a copy needs a disk flush first, so a few small files wait to share one.
 GATHER_S, GATHER_FILES, GATHER_BYTES = 10.0, 10, 64_000
 GATHER_SPOOL_SHARE = 0.01
 CANCELLED_KEPT_S = 7 * 86400.0
@@ -35,13 +35,13 @@ class Housekeeper:
 
     @property
     def is_behind(self) -> bool:
-        """Whether more confirmed files are waiting to be let go."""
+        """Whether more confirmed files are waiting to be released."""
         return self.next_release_s == -math.inf
 
     def release_confirmed(self, config: Config, in_slot: bool = False) -> None:
-        """The confirmation reaches the disk, then our copy goes, then the state says so.
+        """Flush each confirmation to disk, then delete our copy, then record that it is gone.
 
-        In a slot it stops after a page, since nobody is answered meanwhile.
+        With `in_slot` it stops after one page, since the engine answers no requests meanwhile.
         """
         store, self.next_release_s = self._store, math.inf
         while page := store.sources.sent(RELEASE_PAGE, but=self.undeletable):
@@ -81,12 +81,12 @@ class Housekeeper:
             store.log.prune(now_s - config.log_keep_s)
 
     def _has_something_to_lose(self, source: Source, config: Config) -> bool:
-        """If a file stays where it is, a confirmation lost in a power cut is only asked for again."""
+        """Whether releasing it deletes a file. If not, a lost confirmation is harmless."""
         copied = not source.kind.is_watched or self._store.copies.has(source.token)
         return copied or _watch_deletes(source, config)
 
     def _remove_copies(self, sources: Sequence[Source]) -> list[Source]:
-        """Returns those that have none left."""
+        """Returns the sources whose copies are gone."""
         for source, following in zip_longest(sources, sources[1:]):
             try:
                 self._files.remove_copy(
@@ -103,7 +103,7 @@ def _watch_deletes(source: Source, config: Config) -> bool:
 
 
 def _can_wait(sources: Sequence[Source], config: Config) -> bool:
-    """Only a few small files that are to be deleted, whose room nobody will miss."""
+    """Whether these are only a few small files, so that deleting them later costs little room."""
     bytes_max = min(GATHER_BYTES, config.spool_max_bytes * GATHER_SPOOL_SHARE)
     return (
         len(sources) < GATHER_FILES

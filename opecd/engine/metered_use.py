@@ -8,7 +8,7 @@ from opecd.model.links import Link
 
 
 def metered_destinations(config: Config, links: Iterable[Link]) -> set[str]:
-    """One that is kept to its `networks` counts only while a metered link is among them."""
+    """A destination with `networks` counts only while a metered link is among them."""
     metered = [link for link in links if link.metered]
     return {
         name

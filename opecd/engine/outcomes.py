@@ -122,7 +122,7 @@ class Outcomes:
     def _count_waste(
         self, transfer: Transfer, outcome: Success | TransferError, recovered: bool
     ) -> None:
-        """The one place where it is counted: what was sent, less what the destination still keeps."""
+        """Count the bytes that were sent and that the destination did not keep."""
         link, name = transfer.channel.line.link, transfer.upload.terms.destination
         # What arrives pays off what was wasted, so a server that is only flaky owes nothing.
         for plan in self._plans:
@@ -221,7 +221,7 @@ class Outcomes:
         elif fate is Fate.BLOCK:
             move, text = Move.BLOCK, f"blocked, but for a daily try on WiFi (opecd retry): {note}"
             columns["retry_at_s"] = self._now_s() + verdict.wait_s
-            if upload.refusals < REFUSALS_MAX:  # or its owner and the hook have heard of it
+            if upload.refusals < REFUSALS_MAX:  # otherwise it was already reported as blocked
                 kind, level = EventKind.BLOCKED, logging.ERROR
         elif isinstance(failure, Interrupted | CapReached):
             kind, level = EventKind.INTERRUPTED, logging.INFO
@@ -240,7 +240,7 @@ class Outcomes:
         )
 
     def _note_energy(self, upload: UploadRow, link: Link, now_s: float) -> None:
-        """What each priority costs decides how much charge it must leave."""
+        """Record the energy that this priority uses, which sets its battery reserve."""
         battery, priority = self._accounts.battery, upload.terms.priority
         if battery.percent is not None:
             before = battery.sent.get(priority)

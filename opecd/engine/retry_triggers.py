@@ -20,7 +20,7 @@ from opecd.scheduler.retry.logins import Refusals
 from opecd.store.store import Store
 from opecd.uploads.lifecycle import Lifecycle
 
-# While a destination refuses us, its credentials' files are looked at this often.
+# While a destination refuses us, check this often whether its credential files have changed.
 CREDENTIALS_EVERY_S = 10.0
 
 
@@ -125,7 +125,7 @@ def _credential_files(destination: Destination) -> Iterator[Path]:
 
 
 def _credential(destination: Destination) -> str:
-    """Tells one login at one server from another. It is too short to find a password by."""
+    """A fingerprint of one login at one server, too short to recover a password from."""
     # Folders of one account share their refusals, but a bucket's name is part of the login.
     server = urlsplit(destination.url).netloc or destination.url
     parts: list[object] = [replace(destination, name="", url=server)]

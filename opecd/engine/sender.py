@@ -26,11 +26,11 @@ from opecd.store.uploads import UploadRow
 from opecd.uploads.lifecycle import Lifecycle
 from opecd.uploads.reading import NoReader
 
-# A transfer that has not moved for this long does not hold up other destinations.
+# A transfer that has made no progress for this long no longer holds up other destinations.
 STUCK_S = 2.0
 # Smaller files spend their time on round trips, and say little about the link's rate.
 BULK_BYTES = 100_000
-# With a card removed, round after round finds only files that cannot be opened.
+# Limits the search for files that open. With the card removed, none of them will.
 PICKING_ROUNDS_MAX = 100
 # Small files go to a worker in batches that take about this long, since handing one over costs more
 # than sending it. Files that outrank them wait no longer than that.
@@ -84,7 +84,8 @@ class Sender:
         """What has crossed the link since the last call."""
         wire, acked, busy_s = self.meter.wire_bytes, self.meter.acked_bytes, self.meter.busy_s
         new_bytes = acked - self._counted_acked_bytes
-        # Little moved, and not for want of a link: a stalled server says nothing of its rate.
+        # If little was sent and the link was mostly idle, the server stalled. That is no rate
+        # sample.
         stalled = new_bytes < BULK_BYTES and busy_s - self._counted_busy_s < active_s / 2
         usage = Usage(
             self.link.radio(),
@@ -116,7 +117,7 @@ class Sender:
             self.active[upload_id].stop()
 
     def step(self, start_more: bool) -> bool:
-        """Record what has happened and start what can start, in one commit. True for a new slot."""
+        """Record progress and start more files, in one commit. True if a new slot is needed."""
         waiting = [t for t in self.active.values() if t.awaits_engine and t.outcome is None]
         starting: list[Transfer] = []
         in_batches = any(first.follower for first in self._batches)
@@ -150,7 +151,7 @@ class Sender:
             transfer.stop()
 
     def close(self, record: bool, link_lost: bool) -> None:
-        """After `stop_all`. A transfer that is still stuck somewhere has been cut, and is let go."""
+        """Call after `stop_all`. A transfer that has still not ended counts as interrupted."""
         for channel in self._idle_channels:
             channel.close()
         transfers, self.active, self._idle_channels = list(self.active.values()), {}, []
@@ -220,7 +221,7 @@ class Sender:
         )
 
     def _start_next(self, dispatcher: Dispatcher, started: list[Transfer]) -> bool:
-        """Add what can start to `started`. False if a file fell out, so that another may fit."""
+        """Add what can start to `started`. False if a file did not open, so another may fit."""
         backlog, now_s = self._store.backlog, self._store.timeline.now_s()
         found = {
             upload.id: upload
@@ -260,7 +261,7 @@ class Sender:
         return all_opened
 
     def _batch_files(self, lane: Lane) -> int:
-        """No more than leaves work for the other connections."""
+        """The size of the next batch, small enough to leave work for the other connections."""
         file_s, case = self._file_s.get(lane.destination, BATCH_S), self._slot.cases.get(lane)
         share = self._slot.files / case[0].destination.parallel_max if case else 1
         return max(int(min(BATCH_S / max(file_s, 1e-6), share, BATCH_FILES_MAX)), 1)
@@ -298,7 +299,7 @@ class Sender:
         return transfer
 
     def _destination_of(self, upload: UploadRow) -> Destination:
-        """A heartbeat has settings of its own: it replaces its earlier self."""
+        """The destination's settings. Heartbeats have their own, which allow overwriting."""
         config = self._survey.config
         destination = config.destinations[upload.terms.destination]
         beat = config.heartbeat

@@ -1,4 +1,4 @@
-"""Raising and lowering links as the slot says, and remembering which are ours to lower."""
+"""Switches on-demand links as the slot says, and remembers which ones we switched on."""
 
 from collections.abc import Callable, Collection, Iterable
 
@@ -17,14 +17,14 @@ class Switchboard:
     def __init__(
         self, radios: Radios, books: Bookkeeper, clock: Clock, note: Callable[[str], None]
     ) -> None:
-        self.load_w = 0.0  # of the links that we raised, while they connect or idle
+        self.load_w = 0.0  # drawn by links that we switched on, while they connect or idle
         self._radios = radios
         self._books = books
         self._boot = clock.boot_id()
         self._note = note
         self._inherited = True
         for switch in books.accounts.switches.values():
-            if books.first_in_boot:  # whoever has it up now, it is not us
+            if books.first_in_boot:  # after a reboot, no link was switched on by us
                 switch.on_in_boot, switch.is_switching_off = None, False
             if not switch.on_in_boot:
                 switch.is_up = False
@@ -33,7 +33,8 @@ class Switchboard:
         """True if anything was switched."""
         to_switch_off = list(slot.to_switch_off)
         self._finish_switching_off(slot.observation.links)
-        if self._inherited:  # a kill may have come between the record and the raising
+        # The last run may have been killed after recording a switch, before making it.
+        if self._inherited:
             to_switch_off += [
                 k for k in self._switched_on(slot.observation.links) if k.held is Reason.STANDBY
             ]
@@ -55,14 +56,14 @@ class Switchboard:
             self._switch_off(link)
 
     def finish(self, links: Collection[Link]) -> bool:
-        """At a stop. False if a link did not go off, which the next run will see to."""
+        """Wait for switching to end. False if a link stayed on; the next run switches it off."""
         self._radios.finish_switching()
         for link in self._going_off(links):
             self._books.switch_of(link).is_switching_off = not self._radios.has_switched_off(link)
         return not self._going_off(links)
 
     def _finish_switching_off(self, links: Iterable[Link]) -> None:
-        """A lowering that failed, or that a kill cut short, would leave a modem on for good."""
+        """Repeat a switch-off that failed or was cut short, or the modem would stay on for good."""
         now_s = self._books.accounts.as_of_s
         for link in self._going_off(links):
             switch, lowered = self._books.switch_of(link), self._radios.has_switched_off(link)
@@ -71,7 +72,7 @@ class Switchboard:
                 self._radios.switch_off(link)
                 switch.changed_s = now_s
             elif lowered or failed:
-                switch.is_switching_off = False  # whoever raises it next owns it
+                switch.is_switching_off = False  # whoever switches it on next owns it
                 self._books.save()
 
     def _going_off(self, links: Iterable[Link]) -> list[Link]:

@@ -14,7 +14,7 @@ from opecd.scheduler.snapshot import Window
 def free_windows(
     plans: Mapping[str, DataPlan], clock: Clock, now_s: float, after_s: float = 0.0
 ) -> dict[str, Window]:
-    """Each plan's present or next one, as it will be `after_s` from now.
+    """Each plan's current or next free hours, as seen `after_s` from now.
 
     Only a clock that a time server has set is trusted.
     """

@@ -94,8 +94,8 @@ class Transfer:
         self.job.streamed_bytes = self.first.confirmed_bytes
         self.last_moved = (self.job.streamed_bytes, now_s)
         self.outcome: Outcome | None = None
-        self.resumed_at_bytes: int | None = None  # by the destination's word
-        self.in_probe = probe  # a few bytes are yet to show that the destination takes files
+        self.resumed_at_bytes: int | None = None  # as the destination reports it
+        self.in_probe = probe  # the probe has not succeeded yet
         self.passed_probe = False
         self.admitted_chunk_bytes = self.chunk_bytes
         self.awaits_engine = False
@@ -104,7 +104,8 @@ class Transfer:
         self.follower: Transfer | None = None
         self.is_follower = self.has_begun = False
         self._reader = reader
-        self._turn = threading.Lock()  # taken by whoever decides it: the worker, or the engine
+        # Taken by the worker to start it, or by the engine to withdraw it.
+        self._turn = threading.Lock()
 
     @property
     def sent_bytes(self) -> int:
@@ -120,7 +121,7 @@ class Transfer:
 
     @property
     def wasted_bytes(self) -> int:
-        """What this attempt sent, less what the destination keeps more than before."""
+        """The bytes that this attempt sent and the destination did not keep."""
         sent_bytes = max(
             self.job.total_streamed_bytes, self.sent_bytes - self.first.confirmed_bytes
         )
@@ -204,7 +205,7 @@ class Transfer:
         self.outcome = outcome
 
     def _kept_since_first(self) -> int:
-        """A file that is all there and not stored counts as not kept: its last step may always fail."""
+        """Bytes gained. A complete but unstored file counts as 0, as its last step may always fail."""
         size_bytes, ends = self.job.size_bytes, (self.first, self.latest)
         before, now = (end.confirmed_bytes * (end.confirmed_bytes < size_bytes) for end in ends)
         return (size_bytes if isinstance(self.outcome, Success) else now) - before

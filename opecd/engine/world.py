@@ -26,5 +26,5 @@ class World:
     reconfigure: Callable[[Config], None] = lambda config: None  # tells the device of a reload
     logs_slots: bool = True  # a comparison of policies reads only what became of the files
     tick_s: float = 1.0  # how often progress is saved while sending
-    # The calendar, a charger and a resume from suspend send no event that we hear.
+    # Clock changes, a charger and a resume from suspend send us no event, so we poll.
     sleep_s_max: float = 300.0

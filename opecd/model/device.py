@@ -18,7 +18,6 @@ class Observation(NamedTuple):
 class Device(Protocol):
     def observe(self) -> Observation:
         """The state now. It must return promptly: the engine calls it every slot."""
-        ...
 
 
 class Radios(Protocol):
@@ -30,15 +29,12 @@ class Radios(Protocol):
 
     def has_switched_off(self, link: Link) -> bool | None:
         """Whether this process has seen it go off. None while a switch is under way."""
-        ...
 
     def finish_switching(self) -> None:
-        """This one does wait. Nothing is raised after it."""
-        ...
+        """Wait for switching that is under way. No link is switched on afterwards."""
 
     def note_sending(self, link: Link | None) -> None:
         """Sending has begun on this link, or has ended."""
-        ...
 
 
 class NoRadios:

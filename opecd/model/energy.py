@@ -29,4 +29,4 @@ class Battery(NamedTuple):
 
 
 class BypassedBattery(Battery):
-    """On external power and taking no charge, as a dead one does: waiting would not fill it."""
+    """A battery on external power that does not charge, such as a dead one. Waiting cannot help."""

@@ -39,7 +39,7 @@ class UnusableSetting(PathFailure):
 
 
 class InsideTunnel(PathFailure):
-    """The destination's name has turned out to stand for an address that only a tunnel reaches."""
+    """The destination's name resolved to an address that only a tunnel reaches."""
 
     def __init__(self, host: str, addresses: list[tuple[int, str]]) -> None:
         super().__init__(f"{host} is inside a tunnel, and goes through it from now on")

@@ -15,11 +15,10 @@ Notes = dict[str, Any]
 class Content(Protocol):
     def read(self, offset: int, length: int) -> bytes:
         """Exactly these bytes of the queued content, or SourceChanged or SourceUnreadable."""
-        ...
 
 
 class Earlier(NamedTuple):
-    """An upload of ours, of whose content the new file is an extension."""
+    """An earlier upload of ours, to which the new file only appends."""
 
     stored_as: str
     size_bytes: int
@@ -27,8 +26,8 @@ class Earlier(NamedTuple):
 
 class Particulars(NamedTuple):
     modified_wall_s: float | None = None
-    extends: Earlier | None = None  # if that is still there as we left it, take its place
-    may_be_there: bool = False  # from before our records: look for it before sending it
+    extends: Earlier | None = None  # replace that upload, if it is unchanged on the server
+    may_be_there: bool = False  # it predates our records, so check the server before sending
 
 
 @dataclass(slots=True)
@@ -58,7 +57,7 @@ class Job:
 class Checkpoint(NamedTuple):
     confirmed_bytes: int
     resume: Resume  # must fit in JSON
-    # Wait until it is on disk and the engine allows the next chunk. Others may be lost.
+    # If set, wait until the checkpoint is on disk and the engine allows the next chunk.
     durable: bool = False
 
 

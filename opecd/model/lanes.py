@@ -36,15 +36,15 @@ class LaneLoad(NamedTuple):
     lane: Lane
     groups: Sequence[Group] = ()  # queued or being sent
     smallest: Sequence[Group] = ()  # single files, which their group's mean size might hide
-    set_aside: Reason | None = None  # why others of its files are out of the line
-    upkeep: Sequence[Group] = ()  # leftovers to remove, and blocked files due for their rare try
+    set_aside: Reason | None = None  # why some of its files cannot be sent now
+    upkeep: Sequence[Group] = ()  # cancelled uploads to clean up, and blocked files due for a retry
 
 
 class Cargo(NamedTuple):
-    """Which files a metered slot carries, so that one urgent file does not take all along.
+    """Which files a metered slot carries, so that one urgent file does not bring all the others.
 
-    A file with a deadline goes if it is due by `due_by_s`, or if no more than
-    `window_share` of its window is left.
+    A file with a deadline goes if it is due by `due_by_s`, or if no more than `window_share` of its
+    window is left.
     """
 
     due_by_s: float = math.inf

@@ -17,7 +17,7 @@ DEFAULT_RATE_GUESS = 2e6 / 8
 
 
 def is_named(name: str, pattern: str) -> bool:
-    """A glob fits its own text too, since an SSID such as "Van [5G]" is written as it is."""
+    """Match a glob, or its literal text, since an SSID such as "Van [5G]" is written unescaped."""
     return name == pattern or fnmatchcase(name, pattern)
 
 
@@ -42,7 +42,8 @@ class Radio(NamedTuple):
     signal: float | None = None  # 0 to 1; a hint
     rate_guess: float | None = None  # stands in until a rate has been learned
     known_rate: float | None = None  # the paper's model only: the capacity, known beforehand
-    connect_s: float = 0.0  # for a link on demand: what raising it takes; in `wake_j` while off
+    # The time to switch an on-demand link on; part of `wake_j` while it is off.
+    connect_s: float = 0.0
     plan: str = DEFAULT_PLAN
 
 
@@ -107,7 +108,7 @@ class Link:
         return self.destinations is None or destination in self.destinations
 
     def is_among(self, networks: Sequence[str]) -> bool:
-        """Whether this is one of a destination's `networks`, or may be once it is raised."""
+        """Whether this link is one of a destination's `networks`, or may be once switched on."""
         if self.kind is LinkKind.WIFI and self.held is Reason.STANDBY:
             return True
         return not networks or any(

@@ -82,7 +82,7 @@ class Reason(Enum):
 
 
 AFTER_A_FAILURE = (Reason.RETRY_LATER, Reason.CAPTIVE, Reason.DEAD, Reason.ACCOUNT_FULL)
-# When no link can be used, the limit nearest to letting one go is the one worth naming.
+# When links have different reasons, the user is shown the one that comes first here.
 _MOST_TELLING = (
     Reason.PAUSED,
     Reason.BATTERY_LOW,

@@ -14,24 +14,18 @@ def is_real_date(wall_s: float) -> bool:
 class Clock(Protocol):
     def boot_id(self) -> str:
         """Changes whenever `uptime_s` starts again from zero."""
-        ...
 
     def uptime_s(self) -> float:
         """Seconds since boot, time in suspend included."""
-        ...
 
     def suspended_s(self) -> float:
         """How much of the uptime was spent in suspend."""
-        ...
 
     def wall_s(self) -> float:
         """The calendar, in Unix time. It may be wrong and it may jump."""
-        ...
 
     def runs_while_off(self) -> bool:
         """Whether there is a hardware clock. Without one the calendar is restored from a file."""
-        ...
 
     def synced(self) -> bool:
         """Whether a time server vouches for the calendar."""
-        ...

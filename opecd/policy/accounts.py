@@ -22,7 +22,7 @@ NETWORKS_REMEMBERED = 64
 
 
 class Usage(NamedTuple):
-    """What one slot did on its link. The active time comes first in the slot."""
+    """How one slot used its link. Sending is assumed to start when the slot does."""
 
     radio: Radio
     active_s: float
@@ -34,20 +34,21 @@ class Usage(NamedTuple):
 @dataclass(slots=True)
 class Accounts:
     as_of_s: float = 0.0
-    debt_j: float = 0.0
-    budget_lifted: bool = False
+    debt_j: float = 0.0  # energy spent beyond the budget, and not yet repaid
+    budget_lifted: bool = False  # on external power, the budget does not apply
     battery_low: bool = False
     caps: dict[str, CapUsage] = field(default_factory=dict)  # by data plan
     habits: Habits = field(default_factory=Habits)
     rates: dict[str, RateEstimate] = field(default_factory=dict)
     idle_since_s: dict[str, float] = field(default_factory=dict)
-    booked_plan: str = DEFAULT_PLAN  # whose bytes the ledger has booked ahead
+    # The data plan for which the ledger has booked bytes in advance.
+    booked_plan: str = DEFAULT_PLAN
     usage_lost: bool = False  # the ledger was damaged, so every plan is to count as spent
-    assumed_s: float = 0.0  # these two are the timeline's, when last seen
+    assumed_s: float = 0.0  # the timeline's `assumed_s` and `unplaced_s`, when last read
     unplaced_s: float = 0.0
-    overlap_s: float = 0.0  # already accounted for, and then lost by the timeline in a power cut
+    overlap_s: float = 0.0  # time that we accounted for, but the timeline lost in a power cut
     demand: dict[int, Demand] = field(default_factory=dict)  # by priority
-    demand_through_id: int = 0  # the last upload that `demand` has heard of
+    demand_through_id: int = 0  # the id of the last upload counted in `demand`
     counters: Counters = field(default_factory=Counters)
     switches: dict[str, SwitchState] = field(default_factory=dict)
     battery: BatteryQueue = field(default_factory=BatteryQueue)
@@ -97,7 +98,7 @@ class Accounts:
         return estimate.expected(self.as_of_s, radio.signal) if estimate else radio.rate_guess
 
     def rest(self, until_s: float, limits: Limits) -> None:
-        """Let idle time repay the debt. It stops at zero: rest earns no credit."""
+        """Repay energy debt for the idle time. The debt stops at zero, so idling earns no credit."""
         if until_s > self.as_of_s:
             allowed_j = self.budget_w(limits) * (until_s - self.as_of_s)
             self.debt_j = next_debt(self.debt_j, 0.0, allowed_j)
@@ -117,7 +118,8 @@ class Accounts:
         self.battery.sent_since_j += energy_j
         self.as_of_s += active_s
         self.idle_since_s[radio.network] = self.as_of_s
-        # A slot in which nothing arrived may be the server's fault, and is no first impression.
+        # Do not base a network's first rate on a slot that delivered nothing: the server may be at
+        # fault.
         telling = usage.acked_bytes or radio.network in self.rates
         faster = usage.acked_bytes > active_s * (self.rate(radio) or 0)
         if faster or (telling and usage.saturated):
@@ -162,7 +164,7 @@ class Accounts:
 
 
 def billed_as(radio: Radio) -> str:
-    """What a plan knows a link by: a hotspot's name, or else the interface's."""
+    """The name under which a data plan records a link: the hotspot's, or else the interface's."""
     return radio.network if radio.network.startswith("ssid ") else radio.name
 
 

@@ -1,7 +1,7 @@
-"""The battery as a queue: how much charge each priority must leave for the dark days ahead.
+"""The battery's reserve: how much charge each priority must leave for days without sun.
 
-After Huang and Neely's ESA (arXiv:1012.1945). A joule gets a price once the charge is below the
-reserve, and each priority stops where that price passes its worth. No forecast is needed.
+This follows Huang and Neely's ESA (arXiv:1012.1945). Energy gets a price once the charge is below
+the reserve, and a priority stops sending when that price exceeds its value. No forecast is needed.
 """
 
 import math
@@ -11,24 +11,25 @@ from typing import Any, Self
 
 from opecd.policy.demand import DAY_S, Fading, faded_span_s
 
-# The reserve lies above the floor by the most of these: the deepest fall with a margin, two days
-# of the device's own draw, and a first guess for the spell that has yet to be seen.
+# The reserve is the floor plus the largest of: the deepest discharge seen, with a margin; two days
+# of the device's own draw; and a first guess, for a device with no history.
 FALL_MARGIN = 1.5
 SUNLESS_S = 2 * DAY_S
 FIRST_GUESS_PERCENT = 35.0
-# It stays this far below a full battery, or the panel's surplus would be wasted. Some chargers
-# stop early, so "full" is the highest charge of late.
+# The reserve stays this far below full, or surplus solar power would be wasted. Some chargers stop
+# early, so "full" means the highest recent charge.
 BELOW_FULL_PERCENT = 5.0
 FULL_PERCENT = (80.0, 95.0)
 FULL_FADES_PERCENT_A_DAY = 0.3
 FALL_MEMORY_S = 365 * DAY_S
-# Sending is weighed over this long a dark spell, or until the battery would be empty anyway.
+# A priority's energy use is estimated over this long without sun, or until the battery is empty.
 SPELL_S = 7 * DAY_S
-# Below the first share of the battery it is a trifle; from the second it meets the whole reserve.
+# A priority that uses less than the first share of the battery ignores the reserve. From the second
+# share on, it must leave the whole reserve.
 WEIGHT_SHARES = (0.05, 0.25)
-# A fall this large tells the device's own draw, even on a gauge of whole percentages.
+# The charge must change this much before we learn from it, as some gauges report whole percents.
 STEP_PERCENT = 4.0
-# A battery that cannot be read holds routine files this long. A broken script must not for ever.
+# Routine files wait this long for an unreadable battery, so a broken script cannot stop them all.
 DOUBT_S = 3 * 3600.0
 
 
@@ -42,7 +43,7 @@ class BatteryQueue:
     deepest_percent: float = 0.0
     full_percent: float = 0.0
     own_percent_a_s: float = 0.0  # the device's draw with no sun and no sending
-    # The last step of the charge: when it was, its reading, and what has been sent since.
+    # The time and charge at the last change of STEP_PERCENT, and the energy sent since.
     step_s: float = 0.0
     step_percent: float | None = None
     sent_since_j: float = 0.0
@@ -98,7 +99,7 @@ class BatteryQueue:
         set_percent: float | None,
         now_s: float,
     ) -> dict[int, float]:
-        """The charge below which each of these priorities waits; none for those that are a trifle."""
+        """The charge below which each priority waits. Those that use little energy are left out."""
         priorities = sorted({*queued_j, *self.sent}, reverse=True)
         if not priorities or not self.is_read:
             return {}
@@ -128,7 +129,7 @@ class BatteryQueue:
         )
 
     def _share_of_the_battery(self, priority: int, queued_j: float, now_s: float) -> float:
-        """What one priority would take of it in a dark spell."""
+        """The share of the battery that this priority would use in a spell without sun."""
         if not self.capacity_j:
             return 0.0
         power_w = 0.0

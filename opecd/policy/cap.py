@@ -1,4 +1,4 @@
-"""Metered bytes in the current billing period, kept honest when the calendar is not."""
+"""Counts a data plan's bytes in the current billing period, even when the clock is wrong."""
 
 import math
 from dataclasses import dataclass, field
@@ -12,7 +12,7 @@ from opecd.policy.rule import next_debt
 from opecd.policy.waste import Waste
 
 LONGEST_PERIOD_S = 31 * 86400.0
-# How far the calendar may stray from elapsed time between two looks before it counts as a jump.
+# If the wall clock and elapsed time differ by more than this, the wall clock has jumped.
 DRIFT_S = 3600.0
 
 # Headers and acknowledgements in both directions, TLS records and a few retransmissions.
@@ -21,7 +21,7 @@ WIRE_OVERHEAD = 1.12
 FILE_OVERHEAD_BYTES = 32_000
 # Files with no deadline leave this share of the cap to those that have one.
 SHARE_KEPT_FOR_DEADLINES = 0.5
-# The forecast follows about this much use, and takes no shorter a time for a pace.
+# The forecast averages use over about the first period, and never over less than the second.
 FORECAST_MEMORY_S = 2 * DAY_S
 FORECAST_SHORTEST_S = DAY_S / 4
 
@@ -53,14 +53,14 @@ class CapUsage:
     period_s: float = LONGEST_PERIOD_S
     ahead_bytes: float = 0  # the virtual queue: how far use has run ahead of the pace
     waste: dict[str, Waste] = field(default_factory=dict)  # by destination
-    unseen_bytes: float = 0  # ours, and not yet found in the kernel's counters
+    unseen_bytes: float = 0  # our own bytes that the kernel's counters have not shown yet
     recent: Fading = field(default_factory=Fading)
     first_used_s: float | None = None
-    # For when the calendar is corrected: what may then move into the new period, and what the
-    # last reset forgave.
+    # In case the wall clock is corrected later: the bytes that may belong to the next period, and
+    # the bytes that the last reset cleared.
     movable_bytes: float = 0
     forgiven_bytes: float = 0
-    vouched: bool = False
+    vouched: bool = False  # the date was confirmed by a time server
     boot: str | None = None
     # What each link has used, so that its share can follow it to another plan.
     by_link: dict[str, float] = field(default_factory=dict)
@@ -75,12 +75,12 @@ class CapUsage:
         return cls(**saved | nested)
 
     def spend(self, size_bytes: float, now_s: float = 0.0) -> None:
-        """For our own traffic."""
+        """Charge for opecd's own traffic."""
         self._charge(size_bytes, now_s)
         self.unseen_bytes += size_bytes
 
     def hand_over(self, other: "CapUsage", size_bytes: float, link: str) -> None:
-        """A link has moved to another plan, and takes its use along."""
+        """Move a link's usage to `other`, because the link now belongs to that data plan."""
         size_bytes = min(size_bytes, self.used_bytes)
         share = size_bytes / self.used_bytes if self.used_bytes else 0.0
         other.used_bytes, self.used_bytes = (
@@ -94,7 +94,7 @@ class CapUsage:
         other.by_link[link] = other.by_link.get(link, 0.0) + self.by_link.pop(link, 0.0)
 
     def set_used(self, size_bytes: float, at_wall_s: float) -> None:
-        """To the operator's figure, unless that was for a period that has ended since."""
+        """Set the count to the operator's figure, unless the figure is from an earlier period."""
         self.set_at_wall_s = at_wall_s
         ends_wall_s = self.resets_at_wall_s
         if not (
@@ -104,7 +104,7 @@ class CapUsage:
             self.undated_bytes = self.movable_bytes = self.forgiven_bytes = 0
 
     def note_counted(self, size_bytes: float, now_s: float) -> None:
-        """For what the kernel has counted, which includes our own."""
+        """Charge for bytes that the kernel counted, less our own, which are already charged."""
         ours = min(size_bytes, self.unseen_bytes)
         self.unseen_bytes -= ours
         self._charge(size_bytes - ours, now_s)
@@ -113,14 +113,14 @@ class CapUsage:
         return self.period_s if self.resets_at_s is None else max(self.resets_at_s - now_s, 1.0)
 
     def pace(self, plan: DataPlan, now_s: float) -> float:
-        """The even pace; or less, if with the burst on top the plan would not last."""
+        """The rate that spreads the cap over the period; lower if a full burst would end it early."""
         if plan.burst_bytes >= plan.cap_bytes:
             return math.inf
         beyond_burst = plan.cap_bytes - self.used_bytes - (plan.burst_bytes - self.ahead_bytes)
         return min(plan.cap_bytes / self.period_s, max(beyond_burst, 0) / self.left_s(now_s))
 
     def pass_time(self, plan: DataPlan, from_s: float, until_s: float) -> None:
-        # Other programs may push it further. They are paid for by a slower pace.
+        # Other programs can push usage past the burst. `pace` slows down to make up for the excess.
         self.ahead_bytes = min(self.ahead_bytes, plan.burst_bytes)
         if until_s > from_s:
             in_period_s = min(until_s - from_s, self.left_s(from_s))
@@ -130,7 +130,7 @@ class CapUsage:
             self.ahead_bytes = next_debt(self.ahead_bytes, 0.0, allowed)
 
     def runs_out_in_s(self, plan: DataPlan, now_s: float) -> float | None:
-        """At the recent pace; None if the plan will last until it resets."""
+        """When the cap will be spent at the recent rate; None if it lasts until the reset."""
         left_bytes = plan.cap_bytes - self.used_bytes
         if payload_that_fits(left_bytes) < 0:
             return 0.0
@@ -150,14 +150,15 @@ class CapUsage:
         with it. Otherwise elapsed time alone ends the period, erring on the late side.
         """
         longest_s = plan.renews_s or LONGEST_PERIOD_S
-        if math.isinf(longest_s):  # a month still serves as the horizon of its reserves
+        # A prepaid plan never resets, but its reserves look one month ahead.
+        if math.isinf(longest_s):
             self.boot, self.period_s = boot, LONGEST_PERIOD_S
             self.resets_at_s = self.resets_at_wall_s = None
             return
         if self.resets_at_wall_s is None:
             self.period_s = longest_s
         if self.vouched and boot != self.boot:
-            self.movable_bytes = 0  # they lie before a time off, of any length
+            self.movable_bytes = 0  # they were sent before a shutdown of unknown length
         self.boot = boot
         if self.resets_at_s is None or self.resets_at_s > now_s + longest_s:
             self.resets_at_s = now_s + longest_s
@@ -177,7 +178,8 @@ class CapUsage:
         if ends_wall_s is not None and wall_s >= ends_wall_s:
             self._begin_period(max(self.undated_bytes, 0 if agrees else self.movable_bytes))
         elif ends_wall_s is not None and wall_s < ends_wall_s - self.period_s - DRIFT_S:
-            self.used_bytes += self.forgiven_bytes  # that reset was a wrong clock's doing
+            # A wrong clock caused the last reset, so undo it.
+            self.used_bytes += self.forgiven_bytes
             self.forgiven_bytes = 0
         self.undated_bytes = 0
         self.resets_at_wall_s = plan.next_renewal(wall_s)

@@ -22,15 +22,15 @@ WORTH_WAKING_S = 10.0
 class Weights(NamedTuple):
     """The rule's inputs for one slot, and how to read its answer."""
 
-    v: float
-    q: float
-    z: float
-    p_av: float
+    v: float  # the reward for not using a metered link
+    q: float  # the queue: how pressing the backlog is
+    z: float  # the price of energy
+    p_av: float  # the energy budget
     links: Sequence[Scored]
     cargo: Cargo = Cargo()
     why_metered: Reason = Reason.BACKLOG
     review_in_s: float = 0.0
-    only_trying: Collection[str] = ()  # links that get just long enough to measure their rate
+    only_trying: Collection[str] = ()  # links to use only for long enough to measure their rate
 
 
 class Policy(Protocol):
@@ -86,13 +86,13 @@ def start_energy_j(
     slot_s: float,
     worth_waking_s: float = WORTH_WAKING_S,
 ) -> float:
-    """The debt that the shortest worthwhile use of a radio adds; with no budget, never too much."""
+    """The energy debt of the shortest worthwhile use of a radio; -inf if there is no budget."""
     if math.isinf(accounts.budget_w(limits)):
         return -math.inf
     net_w, wake_j = max(radio.power_w - limits.budget_w, 0.0), accounts.wake_j(radio)
     sending_j = net_w * min(slot_s, WORTHWHILE_S)
     if wake_j and (rate := accounts.rate(radio)):
-        # Or a tight budget would be spent on waking up for one second at a time.
+        # Otherwise a tight budget would be spent on waking the radio for one second at a time.
         useful_s = min(backlog_bytes / rate, max(worth_waking_s, 2 * radio.connect_s))
         sending_j = max(sending_j, min(net_w * useful_s, (limits.burst_j - wake_j) / 2))
     return wake_j + sending_j
@@ -103,7 +103,7 @@ def _reason_of(n: int, best: int, radio: Radio, backlog: Backlog, weights: Weigh
         return weights.why_metered if radio.metered else Reason.UNMETERED
     if best != DELAY:
         return Reason.BETTER_LINK
-    # If the link would win with energy for free, then energy is what holds it back.
+    # If the link would win were energy free, then energy is the reason for waiting.
     terms = [weights.links[n - 1]]
     if not radio.metered or choose(weights.v, weights.q, 0.0, 0.0, terms)[0] != DELAY:
         return Reason.SAVING_ENERGY

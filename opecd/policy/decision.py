@@ -34,7 +34,7 @@ class Backlog(NamedTuple):
 
 
 class Option(NamedTuple):
-    """One link's standing in a decision."""
+    """One link's score in a decision, and the reason why it was or was not chosen."""
 
     link: str
     score: float | None  # None when a hard limit or the link's state ruled it out
@@ -47,5 +47,5 @@ class Decision(NamedTuple):
     delay_score: float | None = None
     options: Sequence[Option] = ()
     cargo: Cargo = Cargo()
-    review_in_s: float = math.inf  # decide again by then: a wait may be long, a try short
+    review_in_s: float = math.inf  # decide again after this long
     weights: tuple[float, float, float] | None = None  # the V, Q and Z that gave the scores

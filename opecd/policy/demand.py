@@ -1,4 +1,4 @@
-"""What the device has been making at each priority, and so what it will need before the reset."""
+"""Learns how much data each priority produces, to predict its need until the plan resets."""
 
 import math
 from dataclasses import dataclass
@@ -7,9 +7,9 @@ from typing import Any, Self
 DAY_S = 86400.0
 # Demand follows about this much history: long enough to know a week's rhythm.
 MEMORY_S = 10 * DAY_S
-# Files that come this close together are one occasion, which says nothing about a pace.
+# Files that arrive this close together count as one event, called an occasion.
 OCCASION_S = 60.0
-SHORTEST_HISTORY_S = 1800.0
+SHORTEST_HISTORY_S = 1800.0  # a rate of arrivals is never averaged over less than this
 # However much WiFi there has been, this share of the demand is expected to miss it.
 LEAST_METERED_SHARE = 0.25
 
@@ -41,7 +41,7 @@ class Demand:
     last_occasion_s: float
     occasions: Fading
     arrived: Fading
-    # What was delivered, and what of that had needed a metered link: lately, and in the long run.
+    # Bytes delivered, and how many of them needed a metered link. Each pair is (recent, long-term).
     delivered: tuple[Fading, Fading]
     metered: tuple[Fading, Fading]
 
@@ -70,14 +70,14 @@ class Demand:
 
     @property
     def usual_bytes(self) -> float:
-        """Of one occasion."""
+        """The mean size of one occasion."""
         return self.arrived.total / self.occasions.total if self.occasions.total else 0.0
 
     def evidence(self, now_s: float) -> float:
         return self.occasions.at(now_s, MEMORY_S)
 
     def expected_bytes(self, now_s: float, within_s: float, spare_bytes_max: float) -> float:
-        """A high guess at what will need a metered link within this time."""
+        """A generous estimate of the bytes that will need a metered link within `within_s`."""
         seen = self.evidence(now_s)
         if not self.occasions.total or not seen:
             return 0.0
@@ -87,11 +87,11 @@ class Demand:
         since_first = max(seen - math.exp(-max(now_s - self.first_s, 0.0) / MEMORY_S), 0.0)
         coming = (since_first + math.sqrt(since_first)) * within_s / history_s
         coming *= self._metered_share()
-        # Two standard deviations of bad luck, and two occasions that nothing foretold.
+        # Allow two standard deviations above the mean, plus two unexpected occasions.
         spare_bytes = min(2 * size_bytes * min(seen, 1.0), spare_bytes_max)
         return size_bytes * (coming + 2 * math.sqrt(coming)) + spare_bytes
 
     def _metered_share(self) -> float:
-        """The worse of the two, since a trip away from WiFi must be noticed at once."""
+        """The higher of the recent and long-term shares, so that losing WiFi is noticed quickly."""
         pairs = zip(self.metered, self.delivered, strict=True)
         return max(LEAST_METERED_SHARE, *(m.total / d.total if d.total else 1.0 for m, d in pairs))

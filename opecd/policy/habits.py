@@ -1,11 +1,12 @@
-"""What this device's life has been like: how much WiFi it finds, and what a joule buys."""
+"""Running averages of how much data goes by WiFi, and how many bytes a joule sends."""
 
 import math
 from dataclasses import dataclass
 
-# Habits follow about this much sending.
+# The averages cover about this much sending time.
 SPAN_S = 900.0
-# WiFi that came proves far more than cellular does, which may carry files that could not wait.
+# Bytes sent by WiFi prove that it is available. Cellular bytes prove less, as they may just have
+# been urgent.
 WIFI_WEIGHT = 50.0
 
 
@@ -22,9 +23,10 @@ class Habits:
         self.energy_j = self.energy_j * kept + energy_j
 
     def doubt(self, at_stake_bytes: float) -> float:
-        """How sure it is that no WiFi will come for these bytes: from 0, towards 1.
+        """How unlikely it is that WiFi will come for these bytes: from 0, towards 1.
 
-        They count as evidence for WiFi, so a little cellular cannot decide the fate of a lot.
+        The waiting bytes count in WiFi's favour, so that a little cellular traffic cannot send a
+        large file by cellular too.
         """
         metered_bytes = self.total_bytes - self.unmetered_bytes
         if metered_bytes <= 0:

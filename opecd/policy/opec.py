@@ -1,8 +1,9 @@
-"""The default policy: the least of V·f − Q·b + Z·y, with queues that suit a real device.
+"""The default policy: choose the option with the least V·f − Q·b + Z·y.
 
-Q is the more pressing of two queues: deadlines, and the backlog that has none. Z is the price
-of energy, and b a link's rate as a share of the usual one. A deadline takes Q to infinity, so
-the rule is given all its terms divided by Q. docs/internals/policy.md has the formulae.
+V rewards not using a metered link. Q is the more pressing of two queues: files with a deadline, and
+files without one. Z is the price of energy, and b is a link's rate relative to the usual rate. Q
+grows without bound near a deadline, so all terms are divided by Q before the rule gets them.
+docs/internals/policy.md has the formulae.
 """
 
 import math
@@ -21,19 +22,19 @@ from opecd.policy.urgency import Urgency, meets_deadlines, urgency
 
 # The share of V that remains when no WiFi is expected: it still pays to wait for a fast moment.
 PATIENCE_WITHOUT_WIFI = 0.08
-# A backlog with no deadline counts as a queue of one for each this much airtime.
+# Files with no deadline add 1 to Q for each this much time that they need to send.
 BACKLOG_UNIT_S = 120.0
-# A wake-up takes other files along, until sending has cost this many times its own energy.
+# After waking a radio, send more files until sending has cost this many times the wake-up.
 BATCH_WAKE_UPS = 2.0
-# When energy is scarce, a joule must buy this share of the bytes that it usually does.
+# When energy is scarce, a link must send at least this share of the usual bytes per joule.
 PRICE = 0.9
-# A rate this old is then measured again with a short try, before it is trusted.
+# When energy is scarce, a rate older than this is measured again before it is trusted.
 STALE_S = 30.0
-# A link that is worth a try is hoped to be this much faster than is known.
+# A link that needs measuring is assumed to be this many times faster, so that it gets chosen.
 HOPE = 2.0
 # A link that last carried nothing keeps this capacity, so that it is tried again.
 LEAST_CAPACITY = 0.01
-# A radio that has been idle for less than this is between two slots.
+# After a pause this short, the radio still counts as sending.
 BETWEEN_SLOTS_S = 1.0
 
 
@@ -53,7 +54,7 @@ class OpecPolicy:
         full_v = self.v * PATIENCE_WITHOUT_WIFI**outlook.doubt
         v = full_v * min(pressing.slack_share, backlog_patience)
 
-        # Deadlines outrank the price of energy, which fades as the last of the slack does.
+        # Deadlines outrank saving energy, so the price falls to zero as the slack runs out.
         scarcity = outlook.scarcity() * min(full_v * pressing.slack_share, 1.0)
         price = scarcity * PRICE * accounts.habits.bytes_per_joule if accounts.debt_j else 0.0
         stale = {radio.name for radio in radios if scarcity and outlook.is_stale(radio)}
@@ -61,13 +62,14 @@ class OpecPolicy:
 
         if wifi_rate := outlook.wifi_rate():
             if meets_deadlines(backlog.due, accounts.as_of_s, wifi_rate):
-                v = max(full_v, *capacities)  # no speed is then worth paying for
+                v = max(full_v, *capacities)  # WiFi is fast enough, so no metered link may win
             else:
                 capacities = outlook.hoping_for_untried_modems(capacities)
         elif outlook.is_finishing_batch():
             v = 0.0
 
-        # The price only holds a modem back. But a link that needs no waking may be worth a try.
+        # The price of energy can only delay a modem. Other links may become worth measuring at any
+        # time.
         may_try = scarcity > 0 and not all(radio.metered and radio.wake_j for radio in radios)
         for_backlog = backlog_patience < pressing.slack_share
         return Weights(
@@ -100,7 +102,7 @@ def _review_in_s(
 
 
 class _Outlook:
-    """The backlog, measured against the link that deadlines depend on."""
+    """Measures the backlog against the primary link, which is the one that deadlines rely on."""
 
     def __init__(
         self, backlog: Backlog, radios: Sequence[Radio], accounts: Accounts, limits: Limits
@@ -121,18 +123,18 @@ class _Outlook:
         return urgency(due, self._now_s, rate, slot_s, connect_s, self.time_to_send_s)
 
     def time_to_send_s(self, airtime_s: float) -> float:
-        """What the burst does not cover goes no faster than the budget pays for it."""
+        """The airtime, plus any pauses needed to stay within the energy budget."""
         radio, burst_j = self._primary, self._limits.burst_j
         short_j = radio.power_w * airtime_s - (burst_j - self._accounts.debt_j)
         if short_j <= 0:
             return airtime_s
         if 0 < (connect_j := radio.power_w * radio.connect_s) < burst_j:
-            # A link on demand connects anew after each pause, to send for half of what is left.
+            # An on-demand link must reconnect after each pause, which costs energy too.
             short_j *= 1 + connect_j / min(2 * connect_j, (burst_j - connect_j) / 2)
         return max(airtime_s, short_j / self._accounts.budget_w(self._limits))
 
     def backlog_patience(self) -> float:
-        """One over the queue of bytes that have no deadline."""
+        """1/Q for the files that have no deadline."""
         if not (size_bytes := self._backlog.no_deadline_bytes):
             return 1.0
         # A rate learned from tiny files is mostly round trips, and would make any backlog look huge.
@@ -155,12 +157,12 @@ class _Outlook:
         return self._relative(rate or self._accounts.rate(radio)) * self.sending_share(radio)
 
     def rate_worth_trying(self, radio: Radio) -> float | None:
-        """A try on a radio that needs no waking is nearly free, so its fast moments are found."""
+        """An optimistic rate for a radio that needs no waking, since measuring it is nearly free."""
         estimate = self._accounts.rates.get(radio.network)
         return HOPE * estimate.mean if estimate and not radio.wake_j else None
 
     def best_capacity(self) -> float:
-        """The most that a metered link will offer, as what was last seen of it fades."""
+        """The highest capacity that any metered link can reach while we wait."""
 
         def highest(radio: Radio) -> float | None:
             if radio.known_rate is not None:
@@ -188,13 +190,13 @@ class _Outlook:
         return max((rate(radio) for radio in self._radios if not radio.metered), default=0)
 
     def hoping_for_untried_modems(self, capacities: Sequence[float]) -> list[float]:
-        """Or, beside slow WiFi, they would never get to show that they are faster."""
+        """Favour unmeasured modems. Otherwise they would never be tried while slow WiFi is up."""
         hoped = HOPE * max(capacities)
         pairs = zip(self._radios, capacities, strict=True)
         return [hoped if r.metered and not self._is_measured(r) else b for r, b in pairs]
 
     def batch_due_by_s(self, tightest: Due | None) -> float:
-        """Up to the tightest deadline; and within one of its windows, as far as a batch goes."""
+        """The last deadline to send now: the tightest, and later ones that fit in the batch."""
         if tightest is None:
             return -math.inf
         due_by_s, room_bytes = tightest.at_s, self._batch_bytes()
@@ -206,10 +208,11 @@ class _Outlook:
         return due_by_s
 
     def is_finishing_batch(self) -> bool:
-        """A link on demand goes on while that costs less than a batch: stopping would lower it.
+        """Whether an on-demand link should keep sending, because reconnecting would cost more.
 
-        It takes files that have used half their time, or less where WiFi is in doubt. They cost
-        the bytes that WiFi might have carried, and the time lost to a slow moment.
+        It takes files that have used half their window, or less if WiFi is unlikely. The cost of
+        sending them now is the bytes that WiFi might have carried, plus the time lost if the link
+        is slow.
         """
         radio, share = self._primary, (1 + self.doubt) / 2
         if not radio.connect_s or self._accounts.idle_s(radio) >= BETWEEN_SLOTS_S:
@@ -236,7 +239,7 @@ class _Outlook:
 
 
 def _usual_rate(radios: Sequence[Radio], accounts: Accounts) -> float | None:
-    """The mean rate of the link that deadlines depend on: the metered one, if there is one."""
+    """The mean rate of the primary link: the metered one, if there is one."""
     for radio in radios:
         if estimate := accounts.rates.get(radio.network):
             return estimate.mean or None

@@ -1,11 +1,11 @@
-"""What sending has taught about one network's rate."""
+"""Estimates one network's rate from what was sent over it."""
 
 import math
 from dataclasses import dataclass
 
 # A moving device leaves a good or bad spot within about this long.
 RECENT_FADE_S = 150.0
-# The mean follows about this much sending.
+# The mean covers about this much sending time.
 MEAN_SPAN_S = 1800.0
 # Evidence loses weight even when unused, so one bad day cannot condemn a network.
 MEAN_FADE_S = 86400.0
@@ -45,7 +45,7 @@ class RateEstimate:
         return max(self.expected(now_s, signal), self.expected(math.inf, signal))
 
     def is_measured(self, now_s: float) -> bool:
-        """Whether there is enough evidence, recent enough, to hold anything against the link."""
+        """Whether there are enough recent samples to call the link slow."""
         return self.evidence_s >= FULL_SAMPLE_S and now_s - self.sampled_at_s < MEAN_FADE_S
 
     def _freshness(self, now_s: float, fade_s: float) -> float:

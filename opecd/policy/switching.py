@@ -1,11 +1,11 @@
-"""What is remembered of a link on demand: whether we raised it, and how raising it has gone."""
+"""The state of an on-demand link: whether we switched it on, and how well it has connected."""
 
 import math
 from dataclasses import dataclass
 
 # By whether the link is metered. A modem registers, attaches and asks for an address.
 FIRST_CONNECT_S = {False: 10.0, True: 30.0}
-# A try is given this many times the usual time; and more after failures, for a cold start.
+# Connecting may take this many times the usual time; more after failures, to allow a cold start.
 PATIENCE = 3.0
 FIRST_REST_S = 60.0
 REST_S_MAX = {False: 1800.0, True: 7200.0}
@@ -14,14 +14,14 @@ REST_S_MAX = {False: 1800.0, True: 7200.0}
 @dataclass(slots=True)
 class SwitchState:
     metered: bool
-    on_in_boot: str | None = None  # the boot in which we raised it; None if it is not ours to lower
-    changed_s: float | None = None  # when it was last raised, came up, dropped or was lowered
+    on_in_boot: str | None = None  # the boot in which we switched it on; None if we did not
+    changed_s: float | None = None  # when it was last switched on or off, came up or went down
     is_up: bool = False
-    was_used: bool = False  # since it was raised
-    is_switching_off: bool = False  # we have asked for that, and it may yet fail
-    dropped_s: float | None = None  # when it went down while it was somebody else's
-    learned_s: float | None = None
-    failures: int = 0  # times running that it was raised for nothing
+    was_used: bool = False  # since it was switched on
+    is_switching_off: bool = False  # we asked for it to go off, which may still fail
+    dropped_s: float | None = None  # when it went down, if someone else had switched it on
+    learned_s: float | None = None  # how long connecting usually takes
+    failures: int = 0  # times in a row that it was switched on and carried nothing
 
     @property
     def connect_s(self) -> float:
@@ -36,9 +36,9 @@ class SwitchState:
         return math.inf if self.changed_s is None else now_s - self.changed_s
 
     def rest_left_s(self, now_s: float) -> float:
-        """Before it is raised again. WiFi rests after a success too, to gather files."""
+        """How long the link must stay off. WiFi also pauses after a success, to gather files."""
         if self.dropped_s is not None and now_s < self.dropped_s + self.patience_s:
-            return self.dropped_s + self.patience_s - now_s  # it may come back, and still be theirs
+            return self.dropped_s + self.patience_s - now_s  # its owner may still reconnect it
         if self.on_in_boot or (self.metered and not self.failures):
             return 0.0
         rest_s = min(
@@ -57,7 +57,7 @@ class SwitchState:
             self.is_up, self.dropped_s = is_up, None if is_up or self.is_switching_off else now_s
             return
         if is_up and not self.was_used:
-            # Quick to learn that it is slow, since a deadline depends on it.
+            # A slower connection raises the estimate at once, since deadlines depend on it.
             took_s = min(self.since_s(now_s), self.patience_s)
             self.learned_s = max(took_s, (took_s + (self.learned_s or 0)) / 2)
         self.is_up, self.changed_s = is_up, now_s

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 from opecd.policy.decision import Due
 
-# Plan for a link that runs at two thirds of its mean.
+# Allow for a link that runs at two thirds of its mean rate.
 AIRTIME_MARGIN = 1.5
 # This share of every window is kept back for an outage.
 OUTAGE_SHARE = 0.08
 # Waking a modem, a lookup and the handshakes.
 CONNECTING_S = 3.0
-# Raising a link on demand: a try that fails, and then one that takes twice the usual time.
+# An on-demand link gets time for one failed attempt, and one that takes twice the usual time.
 CONNECT_TIMES = 3.0
 # With no rate to go by, sending is assumed to need this share of the window.
 UNKNOWN_AIRTIME_SHARE = 0.4
@@ -30,7 +30,10 @@ def lead_s(
     ready_s: float,
     with_pauses: Callable[[float], float] = lambda airtime_s: airtime_s,
 ) -> float:
-    """`ready_s` passes before the first byte. `with_pauses` adds the waits for the energy budget."""
+    """How long before its deadline a file must start.
+
+    `ready_s` passes before the first byte. `with_pauses` adds the waits for the energy budget.
+    """
     return ready_s + with_pauses(AIRTIME_MARGIN * airtime_s) + OUTAGE_SHARE * window_s
 
 

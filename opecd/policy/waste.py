@@ -1,17 +1,17 @@
-"""What one destination has taken on a metered link and not kept."""
+"""Limits the metered bytes that a destination may receive and then fail to keep."""
 
 import math
 from dataclasses import dataclass
 
 # Past this share of the cap, every try begins with a probe of a few bytes.
 PROBES_FROM_SHARE = 0.1
-# A destination that takes whole files and drops them may waste this share in all. Cut chunks may
-# waste as much again, at an even pace.
+# A destination that drops whole files may waste this share of the cap. Interrupted chunks may waste
+# the same share again, spread over the period.
 ALLOWED_SHARE = 0.2
 # This much of the cap is held back from that share and released evenly over the period. So a small
 # file can always be tried in the end, and show that the server works again.
 SLOW_SHARE = 0.02
-# One cut may be bad luck, however large the file. A file that is dropped whole gets no such pardon.
+# One interrupted transfer may be bad luck, and is forgiven. A dropped whole file is not.
 STRIKES_FORGIVEN = 1
 TRIFLE_BYTES = 32_000
 
@@ -19,7 +19,7 @@ TRIFLE_BYTES = 32_000
 @dataclass(slots=True)
 class Waste:
     size_bytes: float = 0.0  # on the wire, less what has arrived since
-    strikes: int = 0  # costly failures, since it came to the share at which probes begin
+    strikes: int = 0  # costly failures since the waste reached PROBES_FROM_SHARE
     last_s: float = 0.0
     proven_bytes: float = 0.0  # the most that it has kept at one try, since the last strike
     drops_files: bool = False  # it has taken a whole file and failed, and stored none since
@@ -36,7 +36,7 @@ class Waste:
             self.last_s = now_s
 
     def pay_off(self, size_bytes: float, stored: bool = True) -> None:
-        """From a destination that drops files, only a stored one counts."""
+        """Credit delivered bytes. If the destination drops files, only a stored file counts."""
         if stored or not self.drops_files:
             self.size_bytes -= size_bytes
             self.proven_bytes, self.drops_files = max(self.proven_bytes, size_bytes), False

@@ -1,4 +1,4 @@
-"""Every lane against every link: which files the constraints let by, and why the rest wait."""
+"""Checks each lane against each link, to find which files may go and why the others wait."""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from itertools import groupby
@@ -16,7 +16,7 @@ from opecd.scheduler.waits import NO_FILE, WITH_A_DEADLINE, Rule, Waits, obstacl
 
 
 class Prospect(NamedTuple):
-    """One lane on one link: what stands in the way, and which files get by."""
+    """One lane on one link: the rules that stop files, and the files that pass them."""
 
     case: Case
     rules: Sequence[Rule]
@@ -26,6 +26,8 @@ class Prospect(NamedTuple):
 
 
 class Candidate(NamedTuple):
+    """One link, with the prospect of every lane on it."""
+
     offer: Offer
     lanes: Mapping[Lane, Prospect]
 
@@ -65,7 +67,10 @@ def weigh_up(snapshot: Snapshot) -> Iterator[Candidate]:
 
 
 def _awaited_refill(prospect: Prospect, load: LaneLoad) -> Reason | None:
-    """A chunk needs much at once. Smaller files would take each refill before there was enough."""
+    """The limit (pace or energy) that must refill before this lane's next chunk can go, if any.
+
+    Lower priorities then wait too. Otherwise their small files would use up each refill.
+    """
     case = prospect.case
     if not (case.destination.chunk_bytes and prospect.obstacles) or case.path.on_probation:
         return None
@@ -113,7 +118,7 @@ def lane_waits(
         return [[Rule(reason)]]
     for_wifi = [Rule(Reason.NO_DEADLINE, spares=WITH_A_DEADLINE), Rule(Reason.WAITING_FOR_WIFI)]
     link_reasons = {option.link: option.reason for option in decision.options}
-    # With no link at all, what the owner asked for is still the truest reason.
+    # Report `wifi_only` even when there is no link at all.
     waits = [[Rule(Reason.WIFI_ONLY)]] if lane.wifi_only else []
     for offer, lanes in candidates:
         link_reason = link_reasons[offer.link.name]

@@ -33,7 +33,7 @@ def reserve_levels(
 
 
 def thrifty_start_j(snapshot: Snapshot, radio: Radio, priority: int) -> float:
-    """The energy that must be available before these files wake a radio on a scarce battery."""
+    """The energy needed before these files may wake a radio, while the battery has a reserve."""
     ahead = (load for load in snapshot.loads if load.lane.priority >= priority)
     size_bytes = sum(group.size_bytes for load in ahead for group in load.groups)
     accounts, limits, slot_s = snapshot.accounts, snapshot.limits, snapshot.policy.slot_s
@@ -41,6 +41,6 @@ def thrifty_start_j(snapshot: Snapshot, radio: Radio, priority: int) -> float:
 
 
 def has_surplus(levels: Mapping[int, float], accounts: Accounts) -> bool:
-    """Whether energy is scarce on this device, and its charger now has more than the battery takes."""
+    """Whether the battery has a reserve and is nearly full, so that charging power is going unused."""
     battery = accounts.battery
     return bool(levels) and (battery.percent or -math.inf) >= battery.ceiling_percent + 3

@@ -1,4 +1,4 @@
-"""The one table of what may keep a file off a link. Admission and reasons both come from it."""
+"""The table of constraints that keep files off a link. It also gives the reason for each wait."""
 
 import math
 from collections.abc import Callable
@@ -19,11 +19,11 @@ from opecd.scheduler.waits import NO_FILE, WITH_A_DEADLINE, Rule
 
 # A chunk that is cut is wasted whole, so it must fit with room to spare.
 CHUNK_TIME_MARGIN = 1.2
-# The first guess is low on purpose. Held to it, a large chunk would never get its chance.
+# The first guess at a rate is low on purpose. Scale it up, or a large chunk would never be tried.
 UNMEASURED_RATE_FACTOR = 10
 # A free link whose last sample is this far above its mean has recovered, and gets another chance.
 RECOVERY_FACTOR = 4
-# A file starts this far above its level of charge and is cut this far below, so that none flaps.
+# A file starts this far above its reserve level and stops this far below, to avoid flapping.
 LEVEL_MARGIN_PERCENT = 1.0
 
 
@@ -31,10 +31,10 @@ class Offer(NamedTuple):
     """A link, with all that is the same for every lane."""
 
     link: Link
-    radio: Radio  # `held` says why it can be neither used nor raised
+    radio: Radio  # `held` says why it cannot be used or switched on
     start_j: float  # the debt that the shortest worthwhile use would add
     sending_s: float  # how long the energy bound lets it send from now
-    yields: bool  # to WiFi that may be about to connect
+    yields: bool  # it waits for WiFi that may be about to connect
     saving: Reason | None = None  # the limit whose refill is kept for a chunk of higher priority
 
 
@@ -63,10 +63,11 @@ class Case:
         return self.path.in_doubt and not self.path.skips_probe
 
     def fitting(self, room_bytes: float) -> float:
+        """The largest file that fits in `room_bytes`, after what this slot has already committed."""
         return payload_that_fits(room_bytes - self.spent.wire_bytes - self.spent.promised_bytes)
 
     def in_chunks_of(self, chunk_bytes: float) -> float:
-        """The largest file that can go, if no more than this can go uncut."""
+        """The largest file that can go, if at most `chunk_bytes` can be sent without a break."""
         return (
             max(chunk_bytes, 0) if self.destination.chunk_bytes > max(chunk_bytes, 0) else math.inf
         )
@@ -82,14 +83,17 @@ class Case:
 
 
 class Constraint(NamedTuple):
-    """Its test gives the largest file that passes, or True for none; or the reason why none does;
-    or the cargo that does."""
+    """One row of the table.
+
+    `test` returns the size of the largest file that passes, or a Cargo of the files that pass. True
+    or a Reason stops every file. False or None stops none.
+    """
 
     reason: Reason | None
     test: Callable[[Case], float | bool | Reason | Cargo | None]
     metered_only: bool = False
     cuts: bool = False  # it also ends a transfer that is under way
-    spares: Cargo | None = None
+    spares: Cargo | None = None  # the files that are exempt
 
 
 def _beyond_the_burst(case: Case) -> float:
@@ -111,7 +115,7 @@ def _beyond_the_energy_left(case: Case) -> float:
 
 
 def _beyond_the_pace(case: Case) -> float:
-    """A file that resumes anywhere goes in parts of half the burst or more."""
+    """The largest file that the pace allows. Resumable files go in parts of half the burst or more."""
     fits = payload_that_fits(case.room.paced_bytes - case.spent.wire_bytes) - case.spent.chunk_bytes
     part_bytes = case.destination.chunk_bytes or payload_that_fits(case.room.burst_bytes) / 2
     return math.inf if fits >= max(part_bytes, 0) else fits
@@ -167,7 +171,7 @@ def _until_the_free_hours(case: Case) -> Cargo | None:
     return Cargo(min(sent_by_s, window.end_s), window_share=0.0, no_deadline=False)
 
 
-# Lasting causes come first, since the first that stops a file is the one that its owner reads.
+# Long-lasting causes come first, because the user sees the first constraint that stops a file.
 CONSTRAINTS = (
     Constraint(None, lambda c: c.offer.radio.held, cuts=True),
     Constraint(None, lambda c: c.path.out_of_reach, cuts=True),
@@ -199,6 +203,7 @@ CONSTRAINTS = (
 
 
 def whatever_the_link(snapshot: Snapshot, lane: Lane | None) -> Reason | None:
+    """The reason, if any, that stops files on every link."""
     if snapshot.paused:
         return Reason.PAUSED
     if snapshot.accounts.battery_low:
@@ -209,7 +214,7 @@ def whatever_the_link(snapshot: Snapshot, lane: Lane | None) -> Reason | None:
 
 
 def rules_for(case: Case, under_way: bool = False) -> list[Rule]:
-    """The constraints that stop any file. One that is under way has passed most of them already."""
+    """The constraints that now stop some file. With `under_way`, only those that end a transfer."""
     rules = []
     for reason, test, metered_only, cuts, spares in CONSTRAINTS:
         if (metered_only and not case.offer.link.metered) or (under_way and not cuts):

@@ -13,11 +13,12 @@ from opecd.scheduler.slot import Slot
 from opecd.scheduler.snapshot import Abilities, Flight, Spent
 from opecd.scheduler.waits import NO_FILE, obstacle
 
-# Files go side by side only to hide round trips. With this much sending ahead of it, a file
-# would just take bandwidth from those that outrank it.
+# Files go in parallel only to hide round trips. With this much sending ahead of it, another file
+# would just take bandwidth from more important ones.
 AHEAD_S = 0.5
 AHEAD_BYTES_MIN = 200_000
-# Before a destination has answered; and the least on a metered link, where handshakes cost.
+# The connections allowed until a destination has answered. Metered links add more only for many
+# files, since handshakes cost data.
 CAUTIOUS_PARALLEL = 2
 FILES_TO_A_METERED_CONNECTION = 8
 
@@ -33,7 +34,7 @@ class Dispatcher:
         wire_bytes: float,
         reached: Collection[str] = (),
     ) -> None:
-        """The last three are what the slot has taken so far, and where its files have arrived."""
+        """`time_s` and `wire_bytes` are used up already. `reached` destinations have taken a file."""
         assert slot.link
         self._slot = slot
         self._reached = reached
@@ -42,7 +43,7 @@ class Dispatcher:
         self._flights: list[Flight] = []
         self._sending: list[Flight] = []
         self._seated: dict[str, set[object]] = {}  # the connections in use, by destination
-        self._crowded: set[Lane] = set()  # too much is ahead of their next file, so of the rest too
+        self._crowded: set[Lane] = set()  # lanes that can start no more files for now
         self._unsent_bytes = self._promised_bytes = self._chunk_bytes = self._whole_bytes = 0.0
         for flight in flights:
             self.add(flight)
@@ -50,7 +51,7 @@ class Dispatcher:
         self._window_bytes = max(rate * AHEAD_S, AHEAD_BYTES_MIN)
 
     def add(self, flight: Flight) -> None:
-        """The first on each connection is being sent. The rest of its batch takes no bandwidth."""
+        """Count a transfer. Only the first on each connection uses bandwidth; the rest queue up."""
         self._flights.append(flight)
         seated = self._seated.setdefault(flight.lane.destination, set())
         if (connection := flight.connection or flight.id) not in seated:
@@ -62,7 +63,7 @@ class Dispatcher:
         self._whole_bytes += flight.whole_bytes
 
     def searches(self) -> list[Search]:
-        # One more than there is room for, to see whether it outranks something large in flight.
+        # Ask for one extra file, in case it outranks a large transfer and should replace it.
         spare = any(flight.file.size_bytes > self._window_bytes for flight in self._flights)
         searches = []
         for lane, (case, cargo) in self._slot.cases.items():
@@ -76,7 +77,7 @@ class Dispatcher:
         return searches
 
     def seats(self, lane: Lane) -> int:
-        """How many more transfers its destination may have."""
+        """How many more connections the lane's destination may have."""
         case = self._slot.cases[lane][0]
         most = case.destination.parallel_max
         if case.needs_probe:
@@ -92,12 +93,12 @@ class Dispatcher:
         return max(most - len(self._seated.get(lane.destination, ())), 0)
 
     def needs_probe(self, lane: Lane, is_suspect: bool) -> bool:
-        """A suspect file is one refusal from being blocked."""
+        """Whether to probe the destination first. A suspect file is one refusal from being blocked."""
         case = self._slot.cases[lane][0]
         return case.needs_probe or (is_suspect and not case.path.skips_probe)
 
     def admits(self, next_up: Flight) -> bool:
-        """Whether it could go beside what is in flight, given a seat."""
+        """Whether this file may start beside those in flight, if a connection is free."""
         if next_up.lane not in self._slot.cases or next_up.lane in self._crowded:
             return False
         if self._unsent_bytes > self._window_bytes:
@@ -117,7 +118,7 @@ class Dispatcher:
         return not obstacle(rules_for(self._now(case)), next_up.file)
 
     def make_way_for(self, next_up: Flight) -> list[int]:
-        """The large transfers that it outranks, if they lose nothing by being stopped."""
+        """The large transfers to stop for this file: those that it outranks and that can resume."""
         if self._unsent_bytes <= self._window_bytes:
             return []
         if self.seats(next_up.lane) and next_up.file.size_bytes <= self._window_bytes:
@@ -133,7 +134,7 @@ class Dispatcher:
         ]
 
     def may_begin_chunk(self, flight: Flight, destination: Abilities, was_admitted: bool) -> bool:
-        """A first chunk that was admitted as it is has since spent its overhead, and goes anyway."""
+        """Whether the next chunk may start. One that `was_admitted` is not checked for size again."""
         if flight.lane not in self._slot.cases:
             return False
         case, cargo = self._slot.cases[flight.lane]
@@ -146,7 +147,7 @@ class Dispatcher:
         return was_admitted or not obstacle(rules_for(case), chunk)
 
     def wire_limit_bytes(self) -> float:
-        """What the link may carry from the slot's start. Only a part stops at its own lane's pace."""
+        """The bytes that the link may carry in this slot. Only resumable files stop at their pace."""
         link, snapshot, cases = self._link, self._slot.snapshot, self._slot.cases
         whole = room_for(0, snapshot.plan_of(link), snapshot.accounts, {})
         rooms = [

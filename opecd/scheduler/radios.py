@@ -1,4 +1,4 @@
-"""Links on demand: what one that is off has to offer, and when one that we raised is lowered."""
+"""On-demand links: what using one would cost, and when to switch it on or off."""
 
 import math
 from collections.abc import Iterable
@@ -14,14 +14,14 @@ from opecd.scheduler.snapshot import Snapshot
 
 # Sending ends this long before the energy would run out, since stopping takes a moment.
 STOPPING_S = 0.25
-# An idle link is kept this long, for a file that follows on the heels of the last.
+# An idle link stays on this long, in case another file follows.
 LINGER_S = 5.0
 # Where `idle_power` is not given. A modem that is worth switching draws at least this.
 ASSUMED_IDLE_W = 0.1
 KEPT_UP_S_MAX = 600.0
 # With the default V, the rule starts with about this share of a window to spare.
 SPARE_SHARE = 0.07
-# After this long, a link that is still off with its switch reported as failed has no more time.
+# If switching a link on is reported to have failed, give up after this long.
 SWITCH_FAILS_IN_S = 2.0
 _ON_ITS_WAY_UP = (Reason.NO_CARRIER, Reason.NO_ADDRESS, Reason.NO_ROUTE, Reason.CONNECTING)
 
@@ -58,7 +58,8 @@ def offer(link: Link, snapshot: Snapshot, backlog_bytes: float) -> Offer:
     if link.metered:
         looks = (switch_of(k, snapshot) for k in links if not k.metered and k.held)
         ready_s = max((look.patience_s for look in looks if look), default=0.0)
-    # Kept once it is up, or the deadline that raised it would seem to have time again.
+    # Count the time to connect even once the link is up. Otherwise the deadline that switched it on
+    # would stop looking urgent.
     if switch and (switch.on_in_boot or link.held):
         ready_s += switch.connect_s
     if ready_s:
@@ -77,7 +78,7 @@ def offer(link: Link, snapshot: Snapshot, backlog_bytes: float) -> Offer:
 
 
 def background_load_w(snapshot: Snapshot, but: Link | None) -> float:
-    """What the links that we raised draw while they connect or idle."""
+    """The power drawn by links that we switched on, while they connect or idle."""
     return sum(
         link.power_w if link.held else link.idle_power_w
         for link in snapshot.observation.links
@@ -91,7 +92,7 @@ def _may_connect(link: Link, snapshot: Snapshot) -> bool:
 
 
 def rest_left_s(link: Link, snapshot: Snapshot) -> float:
-    """Before a link that is off is tried again. Looks for WiFi take a small part of the budget."""
+    """How long a link must stay off. WiFi scans are spaced to use a small part of the budget."""
     switch = switch_of(link, snapshot)
     if switch is None or not is_off(link, snapshot):
         return 0.0
@@ -106,7 +107,7 @@ def _scan_paid_in_s(link: Link, switch: SwitchState, snapshot: Snapshot) -> floa
 
 
 def deserves_a_scan(wifi: Link, before: Link, snapshot: Snapshot) -> bool:
-    """Whether WiFi that is off is to be tried, before this metered link is."""
+    """Whether to switch WiFi on and scan, before using the metered link `before`."""
     switch, other = switch_of(wifi, snapshot), switch_of(before, snapshot)
     if (
         switch is None
@@ -115,7 +116,8 @@ def deserves_a_scan(wifi: Link, before: Link, snapshot: Snapshot) -> bool:
         or (other and other.on_in_boot)
     ):
         return False
-    # A look holds until it is paid for, or on a tight budget each would call for the next.
+    # Trust the last WiFi scan until the budget has repaid its energy. Otherwise scans would use the
+    # whole budget.
     holds_s = FIRST_REST_S + 2 * _scan_paid_in_s(wifi, switch, snapshot)
     return is_off(wifi, snapshot) and switch.since_s(snapshot.now_s) > holds_s
 
@@ -126,7 +128,7 @@ def wanted_at_s(due_s: float, window_s: float, snapshot: Snapshot) -> float:
 
 
 def off_in_s(link: Link, snapshot: Snapshot, due: Iterable[Due]) -> float:
-    """For a link that is not being used. `due` is what it may be wanted for next."""
+    """How soon to switch off an unused link. `due` lists the deadlines that may need it next."""
     switch, accounts, now_s = switch_of(link, snapshot), snapshot.accounts, snapshot.now_s
     if switch is None or not switch.on_in_boot:
         return math.inf

@@ -11,13 +11,14 @@ from opecd.policy.cap import wire_bytes
 from opecd.policy.demand import DAY_S
 from opecd.scheduler.snapshot import Abilities
 
-# A configured priority is held these shares of the cap and burst, until its own files say better.
+# A configured priority gets these shares of the cap and burst, until its real demand is known.
 UNSEEN_SHARE = 0.1
 UNSEEN_BURST_SHARE = 0.3
 UNSEEN_OCCASIONS = 3
-# A pace seen for less than a day, or a few times, is a poor guide, so it may not claim the whole plan.
+# Demand seen for under a day, or only a few times, is uncertain and may hold at most this share.
 EARLY_SHARE_MAX = 0.75
-# Of the burst, a priority is held this long a stretch of its demand; all together, this share.
+# Each priority holds enough of the burst for this long a demand. Together they hold at most
+# BURST_SHARE_MAX.
 BURST_HELD_S = 3600.0
 BURST_SHARE_MAX = 0.5
 
@@ -31,7 +32,7 @@ class _Queued(NamedTuple):
     """One priority's files that are due before the reset."""
 
     size_bytes: float  # on the wire, of those that the plan can take
-    refused_bytes: float  # the smallest that it cannot
+    refused_bytes: float  # the smallest file that the plan cannot take
 
 
 class Room(NamedTuple):
@@ -92,7 +93,7 @@ def _queued(
 def _expected(
     priority: int, plan: DataPlan, accounts: Accounts, is_configured: bool, queued: _Queued
 ) -> tuple[float, float]:
-    """What is yet to come: until the reset, and soon."""
+    """The bytes expected at this priority: until the reset, and within BURST_HELD_S."""
     now_s, cap = accounts.as_of_s, accounts.cap_of(plan.name)
     left_s = cap.left_s(now_s)
     kept_bytes = UNSEEN_SHARE * plan.cap_bytes * math.sqrt(left_s / cap.period_s)

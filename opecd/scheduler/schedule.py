@@ -20,7 +20,7 @@ from opecd.scheduler.snapshot import Flight, Snapshot
 
 # A file's round trips take about as long as this much of its content, even if it is empty.
 FILE_WEIGHT_BYTES = 16_000
-# With a full battery, files go at once where WiFi is at least this much in doubt.
+# With a full battery, send at once if WiFi is at least this unlikely.
 SURPLUS_DOUBT = 0.5
 _FAILURES = (Reason.RETRY_LATER, Reason.ACCOUNT_FULL)
 
@@ -38,7 +38,7 @@ def schedule(snapshot: Snapshot) -> Slot:
         elsewhere = (
             _cannot_wait_for(snapshot, chunks, busy, chosen).keys() - beside if chosen else ()
         )
-        if busy.offer.link.metered or not elsewhere:  # cutting it would waste the plan
+        if busy.offer.link.metered or not elsewhere:  # cutting a metered chunk wastes data
             chosen = busy
             decision = Decision(busy.offer.radio, Reason.FINISHING_PIECE, *decision[2:4])
 
@@ -128,9 +128,9 @@ def _choose(snapshot: Snapshot, candidates: Sequence[Candidate]) -> Decision:
 def _ask_the_rule(
     snapshot: Snapshot, able: Sequence[Candidate], lanes: Collection[Lane], aside: dict[str, Reason]
 ) -> Decision | None:
-    """A link that it picks and that has none of its cargo is put aside, and it is asked again."""
+    """Apply the rule. If it picks a link with nothing to carry, note that in `aside` and repeat."""
     now_s, urgent_s = snapshot.now_s, cannot_wait_s(snapshot)
-    # Energy that the battery cannot take is free, and the next may not come before tomorrow.
+    # A full battery cannot store more energy, so use the surplus on files due within a day.
     if has_surplus(snapshot.reserve_levels, snapshot.accounts) and _expects_no_wifi(snapshot):
         urgent_s = max(urgent_s, now_s + DAY_S)
     while able:
@@ -152,7 +152,7 @@ def _ask_the_rule(
 
 
 def _expects_no_wifi(snapshot: Snapshot) -> bool:
-    """The device has none, or a file of the usual size is unlikely to find any."""
+    """Whether the device has no WiFi, or is unlikely to find any for a file of the usual size."""
     file_bytes = snapshot.size_bytes / max(snapshot.files, 1)
     has_none = all(link.metered for link in snapshot.observation.links)
     return has_none or snapshot.accounts.habits.doubt(file_bytes) >= SURPLUS_DOUBT
@@ -164,7 +164,7 @@ def _backlog(
     lanes: Collection[Lane],
     urgent_s: float = -math.inf,
 ) -> Backlog:
-    """Only a file that a metered link may carry has a deadline that can wake a modem."""
+    """Sum up the files for the policy. A deadline counts only if the file may use these links."""
     payers = [c for c in able if c.offer.link.metered]
     files, total_bytes = 0, 0.0
     due: dict[tuple[float, float], float] = {}
@@ -185,12 +185,12 @@ def _backlog(
 
 
 def _passing(candidates: Sequence[Candidate], lane: Lane) -> Collection[Group]:
-    """On any of these links."""
+    """The lane's files that may go on at least one of these links."""
     return {group for c in candidates for group in c.lanes[lane].passing}
 
 
 def _stranded(able: Sequence[Candidate]) -> set[Lane]:
-    """With WiFi at hand: the lanes that only a metered link has, or has without trouble."""
+    """The lanes that need a metered link although WiFi is up, because WiFi is barred or failing."""
 
     def lanes_of(metered: bool, trusted: bool) -> set[Lane]:
         return {
@@ -218,7 +218,7 @@ def _why_idle(snapshot: Snapshot, candidate: Candidate) -> Reason:
     if reason := candidate.offer.radio.held or _general(snapshot):
         return Reason.STANDBY if reason is Reason.EMPTY and link.held else reason
     if candidate.open_lanes:
-        return Reason.WAITING_FOR_WIFI  # its radio rests between looks
+        return Reason.WAITING_FOR_WIFI  # the radio stays off between WiFi scans
     reasons = {reason for one in candidate.lanes.values() for reason in one.obstacles}
     if len(candidate.lanes) < len(snapshot.loads):
         reasons.add(Reason.NO_DESTINATION)
@@ -233,7 +233,7 @@ def _may_go_on(flight: Flight, busy: Candidate) -> bool:
 def _cannot_wait_for(
     snapshot: Snapshot, chunks: Sequence[Flight], busy: Candidate, on: Candidate
 ) -> dict[Lane, tuple[Case, Cargo]]:
-    """The files that outrank these chunks, and that may be late by the time they are through."""
+    """The lanes that outrank these chunks, and would be late if they waited for them to finish."""
     rate = snapshot.accounts.rate(busy.offer.radio) or 1.0
     for_s = lead_s(0.0, sum(chunk.chunk_bytes for chunk in chunks) / rate, snapshot.policy.slot_s)
     cargo = Cargo(snapshot.now_s + for_s, window_share=0.0, no_deadline=False)
@@ -259,6 +259,6 @@ def _cargo(prospect: Prospect, decision: Decision) -> Cargo:
     case = prospect.case
     if not case.offer.link.metered:
         return Cargo()
-    # Where only some can go and the newest are wanted, it matters not whose deadline it is.
+    # If not all files fit and the lane wants the newest first, any file may go, whichever is due.
     scarce = case.lane.newest_first and sum(g.size_bytes for g in prospect.passing) > min(case.room)
     return decision.cargo._replace(due_by_s=math.inf) if scarce else decision.cargo

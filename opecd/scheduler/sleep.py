@@ -11,7 +11,7 @@ from opecd.policy.accounts import Accounts
 from opecd.policy.urgency import lead_s
 from opecd.scheduler.snapshot import Snapshot
 
-# Booting, and raising a modem with room for one failed try.
+# Time to boot and switch a modem on, allowing for one failed attempt.
 GETTING_READY_S = 180.0
 # An overdue file is worth another wake after a quarter of its window, within these bounds.
 OVERDUE_WAKE_S = (300.0, 6 * 3600.0)
@@ -32,7 +32,7 @@ class Effort(NamedTuple):
         return cls(max_rate, power_w, limits.burst_j, accounts.budget_w(limits))
 
     def time_s(self, airtime_s: float) -> float:
-        """With the pauses in which the budget pays for what the burst does not cover."""
+        """The airtime, plus any pauses needed to stay within the energy budget."""
         return max(airtime_s, max(self.power_w * airtime_s - self.burst_j, 0.0) / self.budget_w)
 
 
@@ -63,7 +63,11 @@ def wake_by_s(
     tried_s: float = -math.inf,
     effort: Effort = _UNLIMITED,
 ) -> float:
-    """A file whose time had come at the last try, at `tried_s`, is held: it gets no hurried wake."""
+    """When the device must next be awake.
+
+    A file that should have started by the last wake, at `tried_s`, is being held by some limit.
+    Waking again at once would not help it.
+    """
     soonest_s, latest_s = OVERDUE_WAKE_S
 
     def wake_s(group: Group, start_s: float) -> float:
@@ -79,7 +83,7 @@ def wake_by_s(
 
 
 def cannot_wait_s(snapshot: Snapshot) -> float:
-    """The last deadline that the device's next wake would come too late for."""
+    """The latest deadline that would be missed by waiting for the device's next wake."""
     if (next_wake_s := snapshot.next_wake_s) is None:
         return -math.inf
     effort = Effort.on(snapshot.observation.links, snapshot.limits, snapshot.accounts)

@@ -38,7 +38,7 @@ class Slot:
         return self.snapshot.size_bytes
 
     def reason_for(self, lane_id: int, file: Group) -> Reason:
-        """A lane that has come since is about to be looked at."""
+        """Why a file waits. A lane created after this decision counts as in line."""
         waits = self.waits.get(lane_id)
         return Reason.IN_LINE if waits is None else reason_for(waits, file)
 

@@ -25,8 +25,8 @@ class PathState(NamedTuple):
 
     out_of_reach: Reason | None = None
     backing_off: Reason | None = None
-    working: bool = False
-    on_probation: bool = False  # the last try failed, so no deadline is left to it
+    working: bool = False  # a probe must succeed before a file is sent
+    on_probation: bool = False  # skip the probe this once, in case the server refuses only probes
     in_doubt: bool = False  # a few bytes must show that it takes files, before one is sent
     skips_probe: bool = False  # this once, in case it is only probes that it refuses
     logins: float = math.inf  # how many may be tried at once without risking a ban
@@ -41,7 +41,7 @@ class Flight(NamedTuple):
     chunk_bytes: float = 0  # what it must yet send uncut
     is_stuck: bool = False
     due_s: float = math.inf  # exactly; `file` has it rounded
-    connection: object = None  # the same for the files of one batch, which take one seat
+    connection: object = None  # shared by the files of one batch
     whole_bytes: float = 0  # sent and unsent; all are wasted if the destination drops the file
 
 
@@ -55,7 +55,7 @@ class Spent(NamedTuple):
 
 
 class Window(NamedTuple):
-    """On the queue's timeline."""
+    """A data plan's free hours, on the same clock as `Snapshot.now_s`."""
 
     start_s: float
     end_s: float

@@ -13,7 +13,7 @@ from opecd.scheduler.snapshot import Snapshot
 
 # While other programs' bytes count too, what is left of the plan is read this often.
 COUNTERS_EVERY_S = 0.5
-# A limit that eases bit by bit is looked at this many times on its way.
+# While waiting for a limit that eases gradually, decide again this many times.
 LOOKS_A_BURST = 50
 LOOKS_A_PERIOD = 1000
 _UNTIL_THE_RESET = {Reason.CAP_SPENT, Reason.CAP_KEPT}

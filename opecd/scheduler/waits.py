@@ -1,4 +1,4 @@
-"""Why files wait, in a form that is the same size for one file as for a hundred thousand."""
+"""Why files wait, stored as rules per lane so that the size does not grow with the queue."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
@@ -23,7 +23,7 @@ class Rule(NamedTuple):
         )
 
 
-# What stands between one lane and one link, in the order in which it is worth naming.
+# The rules that keep one lane off one link. The first that stops a file gives its reason.
 Rules = Sequence[Rule]
 # A lane's rules on each link.
 Waits = Sequence[Rules]
@@ -39,7 +39,7 @@ def obstacle(rules: Rules, file: Group) -> Reason | None:
 
 
 def reason_for(waits: Waits, file: Group) -> Reason:
-    """The obstacle on the link that is nearest to taking it."""
+    """Why a file waits: the obstacle on the link that is closest to taking it."""
     return most_telling(obstacle(rules, file) or Reason.IN_LINE for rules in waits)
 
 

@@ -21,7 +21,7 @@ REQUEST_BYTES_MAX = 65_536
 REPLY_BYTES_MAX = 16_000_000
 CLIENTS_MAX = 16
 TIMEOUT_S = 10.0
-# The request is delivered in any case, and a stuck daemon must not hold up a camera.
+# Wait only briefly: the request arrives anyway, and a stuck daemon must not block the caller.
 NUDGE_TIMEOUT_S = 1.0
 
 
@@ -102,7 +102,7 @@ def _accept(server: socket.socket, answer: Callable[[Message], Message]) -> None
 
 @contextmanager
 def _address(state_dir: Path) -> Iterator[str]:
-    """By way of the open folder, since a socket's path may be only 107 bytes long."""
+    """Address the socket through an open folder, since a socket path is limited to 107 bytes."""
     with files.open_folder(state_dir) as descriptor:
         yield os.path.join(f"/proc/self/fd/{descriptor}", SOCKET_FILE)
 

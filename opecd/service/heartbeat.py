@@ -27,7 +27,7 @@ from opecd.uploads.intake import Intake, Item
 
 # Just above routine files, so that they cannot spend the data that the heartbeats need.
 PRIORITY = 1
-# With a deadline of one slot and this much, it goes at once, and WiFi still counts as fast enough.
+# A heartbeat is due in one slot plus this long: soon enough to go at once, yet in time for WiFi.
 SENDING_S = 3.0
 # Once this share of the interval has passed, it goes along with any other upload.
 ALONG_SHARE = 0.5
@@ -37,7 +37,7 @@ RETRY_S = 300.0
 PROBLEMS_MAX = 10
 MESSAGE_LENGTH_MAX = 300
 _PLAN_KEYS = ("name", "used_bytes", "cap_bytes", "resets_at", "runs_out_at")
-# Its message quotes the configuration, where a secret may stand under the wrong key.
+# This problem's message quotes the configuration, which may hold a secret under the wrong key.
 _SAFE_WORDS = {"bad-configuration": "the configuration has a mistake, so the old one is in use"}
 
 
@@ -60,7 +60,7 @@ class Heartbeats:
         self._next_wake_in_s = next_wake_in_s
         self._made_s = self._retry_s = -math.inf
         self._started_s = store.timeline.now_s()
-        # A daemon reports when it starts. A wake keeps to the interval, if the last one arrived.
+        # A daemon sends one at start. `run --once` keeps to the interval, if the last one arrived.
         last = self._last()
         if next_wake_in_s is not None and last and last.state is State.DONE:
             self._made_s = self._store.settings.get("heartbeat")["made_s"]

@@ -18,7 +18,7 @@ from opecd.store.store import Store
 
 # A device that has just booted may still be joining its network.
 LINKS_WAIT_S = 20.0
-# Failures are tried again for this long after the first of a run. Later tries are the next wake's.
+# Retry for this long after the first failure. After that, leave it to the next wake.
 RETRIES_S = 10.0
 LOOK_EVERY_S = 1.0
 FILES_EXPLAINED = 1000
@@ -64,7 +64,7 @@ class Once:
             timer.start()
 
     def look(self) -> float:
-        """Stop the engine if the wake is over. Returns the time until the next look."""
+        """Stop the engine if the run is over. Returns the time until the next check."""
         state = self._engine.state()
         # A file that has just been queued is not in the engine's decision yet.
         seen_id, self._last_id = self._last_id, self._store.backlog.last_id()

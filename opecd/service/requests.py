@@ -53,7 +53,7 @@ def on_engine_thread(service: Service, question: Callable[[], T]) -> T:
 
 
 def _logged_status(service: Service) -> Message:
-    """No problem is shown that the log does not have."""
+    """The status, after logging its problems so that the log has all that the user sees."""
     service.log_problems()
     return dict(service.status())
 

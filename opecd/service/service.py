@@ -146,7 +146,7 @@ class Service(Supervisor):
         return {**status, "running": True, "pid": os.getpid(), "gathering": gathering}
 
     def log_problems(self) -> None:
-        # Until the watcher's first look, its problems from the last run would seem to have ended.
+        # Before the watcher's first scan, its problems from the last run would seem to have ended.
         if not self._watcher or self._watcher.has_looked:
             self.engine.note_problems(self._problems())
             self._log_late_uploads()
@@ -216,7 +216,7 @@ class Service(Supervisor):
         return problems
 
     def _log_late_uploads(self) -> None:
-        """The problem `late` names the first late upload. This names those that join it."""
+        """Log each upload that becomes late, except the first, which the problem `late` names."""
         if (slot := self.engine.state().slot) and slot.link:
             return  # each is about to be logged as sent, and by how much it was late
         late = overdue(by_deadline(self.config, self.store), self.store.timeline.now_s())
@@ -227,7 +227,7 @@ class Service(Supervisor):
         self._late_ids = [upload.id for upload in late]
 
     def _ensure_watcher(self, wanted: Config) -> None:
-        """It starts on the configuration that is in force, since `wanted` may yet be refused."""
+        """Start the watcher on the current configuration, since `wanted` may still be rejected."""
         if self._watcher is None and wanted.watches:
             from opecd.watch.watcher import Watcher  # many modules that not every daemon needs
 

@@ -25,7 +25,7 @@ class Notifier:
         self._address = "\0" + address[1:] if address.startswith("@") else address
         ours = os.environ.get("WATCHDOG_PID", str(os.getpid())) == str(os.getpid())
         interval_us = os.environ.get("WATCHDOG_USEC", "")
-        # Fed at a third, so that even a feed that is just missed leaves the next one in time.
+        # Feed the watchdog at a third of its interval, so that one missed feed does no harm.
         self.watchdog_s = int(interval_us) / 3e6 if ours and interval_us.isdigit() else math.inf
         self._fed_s = -math.inf
         self._shown = ""
@@ -75,7 +75,7 @@ class JournalHandler(logging.Handler):
         }
         entry = b""
         for key, value in fields.items():
-            # The form with a length, which no value can break out of.
+            # Use the length-prefixed form, so that a value cannot inject other fields.
             data = str(value)[:FIELD_CHARACTERS_MAX].encode(errors="backslashreplace")
             entry += key.encode() + b"\n" + struct.pack("<Q", len(data)) + data + b"\n"
         try:

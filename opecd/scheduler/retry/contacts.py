@@ -17,7 +17,7 @@ class Arrival(NamedTuple):
 
 class Contacts:
     def __init__(self) -> None:
-        self._saw_links = False  # the links that are up at the first look have not just arrived
+        self._saw_links = False  # links that are up at the start do not count as arrivals
         self._up_since_s: dict[str, float] = {}
         self._usual_s: dict[str, float] = {}  # by every network that we have been on
         self._cutting: set[str] = set()

@@ -9,7 +9,7 @@ REFUSALS_MAX = 3
 TIDYING_TRIES_MAX = 14  # about an hour
 # A blocked file is tried this often on unmetered links, in case its cause has gone.
 BLOCKED_TRY_EVERY_S = 86400.0
-# A try that sent this much for nothing adds a second to the wait, doubling each time.
+# Each this many wasted bytes add a second to the wait, which doubles with each failure.
 WASTED_BYTES_A_SECOND = 500_000
 WASTE_WAIT_S_MAX = 6 * 3600.0
 
@@ -27,7 +27,7 @@ class Delays:
 
 
 AFTER_ERROR = Delays(0.3, 1.5, 1800.0)
-# On a server that worked moments ago and is only flaky, an unlucky file fails twenty times running.
+# Grows slowly, since on a flaky server an unlucky file can fail twenty times in a row.
 AFTER_FLAKY_ERROR = Delays(0.2, 1.12, 1800.0)
 FLAKY_FOR_S = 300.0
 # A run of refused files says little about the next one, so this stays short.

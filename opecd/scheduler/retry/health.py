@@ -23,9 +23,9 @@ from opecd.scheduler.retry.logins import Refusals
 from opecd.scheduler.retry.verdicts import Blame, Verdict
 from opecd.scheduler.snapshot import PathState
 
-# This many failures in a row, with no progress between, are the destination's and not one file's.
+# After this many failures with no progress between, blame the destination and not one file.
 STREAK_TO_BACK_OFF = 5
-# For this long after its backoff, a link that failed is not tried at a deadline's expense.
+# For this long after its backoff, no deadline relies on a link that failed.
 PROBATION_S = 60.0
 # A server may refuse a probe and still take real files, so one try in this many goes without.
 PROBES_TO_A_REAL_TRY = 6
@@ -57,7 +57,7 @@ class Backoff:
 class Health:
     def __init__(self, jitter: random.Random) -> None:
         self.has_recovered = False  # a destination that took nothing has passed a probe
-        self.credentials: dict[str, str] = {}  # by destination: what tells one from another
+        self.credentials: dict[str, str] = {}  # each destination's login fingerprint
         self.refused_logins: dict[str, Refusals] = {}  # by credential; never forgiven
         self._jitter = jitter
         self._paths: dict[tuple[str, str], Backoff] = {}
@@ -241,7 +241,7 @@ class Health:
         return min((end_s for end_s in ends if end_s > now_s), default=math.inf)
 
     def note_links(self, links: Sequence[Link], now_s: float) -> None:
-        """A link that has changed deserves a fresh try; one that we only switched does not."""
+        """End the backoffs of links that have changed, unless we only switched them on or off."""
         states: dict[str, object] = {}
         for link in links:
             state = (
@@ -284,7 +284,7 @@ class Health:
         )
 
     def _login_backoff(self, link: Link, destination: str, now_s: float) -> Backoff | None:
-        """A path that works is spared, since it may be another network's filter that refuses us."""
+        """The wait after refused logins. A working path is exempt: another network may be at fault."""
         refusals = self._refusals(destination)
         if refusals.next_try_s <= now_s or (link.network, destination) in self._working:
             return None
@@ -303,7 +303,7 @@ class Health:
         return steps.after(backoff.failures - STREAK_TO_BACK_OFF + 1) if backoff.is_serious else 0.0
 
     def _jittered(self, wait_s: float) -> float:
-        """So that a fleet does not come back all at once."""
+        """Randomise a wait, so that many devices do not retry at the same moment."""
         return wait_s * self._jitter.uniform(0.75, 1.25)
 
 

@@ -7,14 +7,14 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-# At most so many in so many seconds. The windows are a little long, as two clocks count them.
+# (refusals, seconds). The periods are slightly long, in case the server's clock differs.
 LIMITS = ((4, 610.0), (8, 1830.0))
 # By the number of recent refusals, so that one bad moment does not use up the whole allowance.
 PAUSES_S = (0.0, 1.0, 2.0, 20.0)
 
 
 class Refusals(NamedTuple):
-    """Of one credential at one server."""
+    """The recent refused logins of one credential at one server."""
 
     times_s: Sequence[float] = ()
     message: str = ""

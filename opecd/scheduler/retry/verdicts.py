@@ -23,7 +23,7 @@ from opecd.scheduler.retry import delays
 
 
 class History(NamedTuple):
-    """Of the upload, and of the attempt that has just failed."""
+    """What is known about the upload, and about the attempt that has just failed."""
 
     failures: int = 0  # in a row, before this one
     refusals: int = 0
@@ -44,7 +44,7 @@ class Fate(Enum):
     DEFER = auto()
     BLOCK = auto()
     MISS = auto()  # the watcher finds it again, or queues what the file holds now
-    GIVE_UP = auto()  # only tidying, which is a courtesy
+    GIVE_UP = auto()  # only for cleaning up a cancelled upload
 
 
 class Blame(Enum):
@@ -76,7 +76,7 @@ def judge(failure: TransferError, past: History) -> Verdict:
         wait_s = delays.AFTER_FAILED_TIDYING.after(refusals)
     elif fate is Fate.DEFER:
         wait_s = delays.delays_for(failure, past.flaky).after(failures)
-        if not isinstance(failure, PermanentFailure):  # whose tries are few anyway
+        if not isinstance(failure, PermanentFailure):  # those get few attempts anyway
             wait_s = max(wait_s, delays.wait_for_waste_s(past.wasted_bytes, failures))
     return Verdict(fate, _blame(failure, past), failures, refusals, wait_s, reason)
 
@@ -116,7 +116,7 @@ def _fate(failure: TransferError, past: History) -> tuple[Fate, int, Reason | No
 
 
 def _fate_of_tidying(failure: TransferError, past: History) -> tuple[Fate, int, Reason | None]:
-    """Its tries are counted as refusals."""
+    """For cleaning up a cancelled upload. Its attempts are counted in `refusals`."""
     if isinstance(failure, Interrupted | PathFailure):
         return Fate.PUT_BACK, past.refusals, None
     most = (

@@ -1,4 +1,4 @@
-"""Each data plan's standing and forecast."""
+"""Each data plan's usage and forecast."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -15,10 +15,10 @@ from opecd.policy.demand import DAY_S
 from opecd.scheduler.reserve import Hold, holds
 from opecd.units import format_duration, format_size
 
-# Running out no earlier than this before the reset is what a plan is for.
+# Warn only if the plan will run out at least this long before its reset.
 EARLY_S = DAY_S
 EARLY_SHARE = 0.15  # of the time that is left
-# The first files are no pace to warn of.
+# The first few files are too little evidence for a warning.
 EVIDENCE_S = 3600.0
 
 

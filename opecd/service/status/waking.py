@@ -15,7 +15,7 @@ from opecd.watch.problems import next_version_in_s
 def wake_in_s(
     config: Config, store: Store, accounts: Accounts, links: Collection[Link], tried_s: float
 ) -> float:
-    """For what is queued; and for a bundle, a changing file or a heartbeat that is yet to be."""
+    """Covers queued files, and bundles, changing files and heartbeats that are still to come."""
     max_rate = min((rule.max_rate for rule in config.links if rule.max_rate), default=math.inf)
     effort = Effort.on(links, config.limits, accounts)._replace(max_rate=max_rate)
     wake_s = wake_by_s(store.backlog.groups(), accounts, tried_s, effort)
