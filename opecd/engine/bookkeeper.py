@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 
 from opecd.config.model import Config
 from opecd.engine.metered_use import metered_destinations
-from opecd.engine.tariffs import as_billed
 from opecd.model.device import Observation
 from opecd.model.links import Link
 from opecd.model.plans import DEFAULT_PLAN, DataPlan
@@ -26,7 +25,7 @@ FORGOTTEN_EVIDENCE = 0.02
 
 class Bookkeeper:
     def __init__(self, store: Store, ledger: Ledger) -> None:
-        self.ledger = ledger
+        self._ledger = ledger
         self.accounts = ledger.load(store.timeline.now_s())
         self.energy_j = self.metered_bytes = 0.0  # since the start
         self._store = store
@@ -44,9 +43,6 @@ class Bookkeeper:
     @property
     def settle_by_s(self) -> float:
         return self._booked_s + BOOKING_HOLDS_S if self._booked_j else math.inf
-
-    def as_billed(self, config: Config, observation: Observation) -> Observation:
-        return as_billed(observation, config.plans, self._clock, self._store.timeline.now_s())
 
     def note_world(self, config: Config, observation: Observation) -> bool:
         """Update the accounts from an observation. True if a plan was reset or its count was set."""
@@ -131,7 +127,7 @@ class Bookkeeper:
         if not self._is_settled:
             self.settle()
         self._is_settled = False
-        return Meter(0, self.ledger.book_bytes)
+        return Meter(0, self._ledger.book_bytes)
 
     def pay_ahead(self, config: Config, link: Link, size_bytes: int) -> bool:
         """Charge for traffic that no sender will meter. False if the limits forbid it."""
@@ -148,11 +144,11 @@ class Bookkeeper:
             self._booked_j = max(self._booked_j - energy_j, math.ulp(0))
 
     def save(self) -> None:
-        self.ledger.save(self.accounts, self._booked_j, self._counted_bytes)
+        self._ledger.save(self.accounts, self._booked_j, self._counted_bytes)
 
     def settle(self) -> None:
         """Replace the bookings with the real totals. No transfer may be in flight."""
-        self.ledger.settle(self.accounts)
+        self._ledger.settle(self.accounts)
         self._booked_j = self._counted_bytes = self._unsaved_share = 0.0
         self._is_settled = True
 
@@ -201,13 +197,13 @@ class Bookkeeper:
             return
         if not links:
             return
-        first_look = counters.boot is None
+        first_reading = counters.boot is None
         if counters.boot != self._clock.boot_id():
             # At the first reading, the counters may include what we already charged.
             for name in plans:
                 cap = accounts.cap_of(name)
-                cap.unseen_bytes = cap.used_bytes if first_look else 0
-        counters.begin_look(self._clock.boot_id())
+                cap.unseen_bytes = cap.used_bytes if first_reading else 0
+        counters.begin_reading(self._clock.boot_id())
         for link in links:
             if link.tx_bytes is None or link.rx_bytes is None or link.carried_by:
                 continue
@@ -221,11 +217,11 @@ class Bookkeeper:
             if plan is None or not plan.counts_device:
                 continue
             cap = accounts.cap_of(plan.name)
-            if first_look:  # the counters began at boot, and WiFi may have been on any network
+            if first_reading:  # the counters began at boot, and WiFi may have been on any network
                 in_period_s = cap.period_s - cap.left_s(accounts.as_of_s)
                 new_bytes *= min(in_period_s / max(self._clock.uptime_s(), 1), 1) * (not link.ssid)
             cap.note_counted(new_bytes, accounts.as_of_s)
-            self._unsaved_share += new_bytes / max(plan.cap_bytes, 1) if not first_look else 1
+            self._unsaved_share += new_bytes / max(plan.cap_bytes, 1) if not first_reading else 1
 
     def _learn_demand(self, config: Config, links: Sequence[Link]) -> None:
         """Learn from newly queued uploads. Reading them from the queue means a kill loses none."""

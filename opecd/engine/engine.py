@@ -9,10 +9,12 @@ from opecd.config.model import Config
 from opecd.engine.bookkeeper import Bookkeeper
 from opecd.engine.housekeeping import Housekeeper
 from opecd.engine.interface import EngineState, Supervisor
+from opecd.engine.outcomes import Outcomes
 from opecd.engine.retry_triggers import RetryTriggers
 from opecd.engine.sender import Sender
 from opecd.engine.survey import Survey
 from opecd.engine.switchboard import Switchboard
+from opecd.engine.tariffs import as_billed
 from opecd.engine.transfer import Transfer
 from opecd.engine.troubles import destination_problems
 from opecd.engine.world import World
@@ -174,11 +176,9 @@ class Engine:
             return reason.code, f"sending over {sender.link.name}: {reason.value}"
         if why := why_set_aside(upload.state, upload.reason, upload.note, running=True):
             return why
-        reason, destination = (
-            slot.reason_for(upload.lane, as_file(upload)),
-            upload.terms.destination,
-        )
-        for link in slot.observation.links if reason in AFTER_A_FAILURE else ():
+        reason = slot.reason_for(upload.lane, as_file(upload))
+        destination = upload.terms.destination
+        for link in slot.snapshot.observation.links if reason in AFTER_A_FAILURE else ():
             if backoff := self.health.backoff_of(link, destination, self.accounts.as_of_s):
                 return reason.code, f"{reason.value}: {backoff.failure}"
         return reason.code, reason.for_plan(slot.section)
@@ -285,13 +285,14 @@ class Engine:
     def _observe(self) -> Observation:
         if not self._sending:
             self._account()
-        observation = self.books.as_billed(self.config, self._world.device.observe())
+        observation = self._world.device.observe()
+        observation = as_billed(observation, self.config.plans, self._clock, self._now_s())
         if self.books.note_world(self.config, observation):
             self._stop_sending()  # so that no booking straddles two billing periods
         if not self._sending and self.store.timeline.is_behind:
             self.books.catch_up(self.config)
             self.books.note_world(self.config, observation)
-        self.retry_triggers.look(observation.links)
+        self.retry_triggers.check(observation.links)
         return observation
 
     def _still_there(self, observation: Observation) -> Link | None:
@@ -322,17 +323,12 @@ class Engine:
     def _new_sender(self, link: Link) -> Sender:
         meter = self.books.begin_metering(link) if link.metered else Meter()
         self._world.radios.note_sending(link)
+        store, recorder = self.store, self.recorder
+        outcomes = Outcomes(
+            store, recorder, self.lifecycle, self.health, self._contacts, self.accounts, self.config
+        )
         return Sender(
-            link,
-            meter,
-            self._world,
-            self._survey,
-            self.store,
-            self.accounts,
-            self.health,
-            self._contacts,
-            self.recorder,
-            self.lifecycle,
+            link, meter, self._world, self._survey, store, self._contacts, recorder, outcomes
         )
 
     def _stop_sending(self, record: bool = True, link_lost: bool = False) -> None:
@@ -365,7 +361,7 @@ class Engine:
             now_s + max(slot.for_s, SHORTEST_SLOT_S),
             now_s + (SLEEP_S_MAX_WATCHFUL if watchful else self._world.sleep_s_max),
             self.housekeeper.next_release_s,
-            self.retry_triggers.next_look_s,
+            self.retry_triggers.next_check_s,
             *(s for s in (self._grace_until_s, self.books.settle_by_s) if s > now_s),
         )
         while not self._woken:

@@ -2,7 +2,6 @@
 
 import logging
 import math
-from collections.abc import Callable
 
 from opecd.config.model import Config
 from opecd.engine.transfer import Outcome, Success, Transfer
@@ -50,10 +49,8 @@ class Outcomes:
     ) -> None:
         self._accounts = accounts
         self._plans = config.plans
-        self._settings = store.settings
-        self._queue = store.queue
-        self._find = store.find
-        self._now_s: Callable[[], float] = store.timeline.now_s
+        self._store = store
+        self._now_s = store.timeline.now_s
         self._recorder = recorder
         self._lifecycle = lifecycle
         self._health = health
@@ -72,7 +69,9 @@ class Outcomes:
         latest, upload, link = transfer.latest, transfer.upload, transfer.channel.line.link
         if latest is transfer.saved:
             return
-        self._queue.save_progress(upload.id, latest.confirmed_bytes, transfer.stored_form(latest))
+        self._store.queue.save_progress(
+            upload.id, latest.confirmed_bytes, transfer.stored_form(latest)
+        )
         if latest.confirmed_bytes > transfer.saved.confirmed_bytes and not transfer.outcome:
             self._note_progress(link, upload.terms.destination)
         if transfer.saved is transfer.first and transfer.resumed_at_bytes:
@@ -99,13 +98,13 @@ class Outcomes:
         if isinstance(outcome, TransferError):
             self._attempt_failed(transfer, outcome, link_lost)
         elif transfer.tidying:
-            self._queue.save_progress(upload.id, 0, {})
+            self._store.queue.save_progress(upload.id, 0, {})
         else:
             self._confirmed(upload, link, outcome.stored_as)
             destination = transfer.channel.destination
             if destination.overwrite and transport_class(destination.protocol).can_overwrite:
                 # An older version that was overtaken must not go on to replace this one.
-                namesakes = self._find.unfinished(upload.name, destination.name)
+                namesakes = self._store.find.unfinished(upload.name, destination.name)
                 for older in (other for other in namesakes if other.id < upload.id):
                     self._lifecycle.cancel(older, f"replaced by the newer upload {upload.id}")
 
@@ -172,7 +171,7 @@ class Outcomes:
         verdict, known = judge(failure, past), health.refuses_us(name)
         if isinstance(failure, AccessRefused):
             health.login_refused(name, failure, now_s)
-            self._settings.set("refused_logins", health.refused_logins)
+            self._store.settings.set("refused_logins", health.refused_logins)
         if verdict.blame is not Blame.NOBODY:
             health.failed(link, name, failure, verdict.blame, now_s, transfer.in_probe)
         if verdict.reason is Reason.OUTLASTS_LINK:
@@ -187,9 +186,9 @@ class Outcomes:
                 verdict, upload, link, failure, transfer.sent_bytes, transfer.wasted_bytes
             )
         elif verdict.fate is Fate.GIVE_UP:
-            self._queue.save_progress(upload.id, 0, {})
+            self._store.queue.save_progress(upload.id, 0, {})
         elif verdict.fate is Fate.DEFER:
-            self._queue.put_off_tidying(
+            self._store.queue.put_off_tidying(
                 upload.id, verdict.refusals, now_s + health.wait_s(verdict, failure)
             )
 

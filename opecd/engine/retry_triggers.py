@@ -45,9 +45,9 @@ class RetryTriggers:
         self.reconfigure(config)
 
     @property
-    def next_look_s(self) -> float:
+    def next_check_s(self) -> float:
         watching = self._files and self._health.is_refused_anywhere
-        return self._looked_s + CREDENTIALS_EVERY_S if watching else math.inf
+        return self._checked_s + CREDENTIALS_EVERY_S if watching else math.inf
 
     def reconfigure(self, config: Config) -> None:
         # A secret's repr leaves its value out, so a new one shows only in its file's time.
@@ -58,22 +58,22 @@ class RetryTriggers:
         ]
         self._health.credentials = {}
         self._inline = config.path and _stamp(config.path)
-        self._looked_s = -math.inf
+        self._checked_s = -math.inf
 
     def forgive(self) -> None:
         self._health.forgive()
         for cap in self._accounts.caps.values():
             cap.waste.clear()
 
-    def look(self, links: Sequence[Link]) -> None:
+    def check(self, links: Sequence[Link]) -> None:
         store, now_s = self._store, self._store.timeline.now_s()
-        if now_s >= self._looked_s + CREDENTIALS_EVERY_S:
-            self._looked_s = now_s
-            self._look_at_settings()
+        if now_s >= self._checked_s + CREDENTIALS_EVERY_S:
+            self._checked_s = now_s
+            self._check_settings()
         self._health.note_links(links, now_s)
         # A short WiFi contact must not pass while files sit out their backoff.
-        arrival, recovered = self._contacts.note_links(links, now_s), self._health.has_recovered
-        self._health.has_recovered = False
+        arrival = self._contacts.note_links(links, now_s)
+        recovered = self._health.take_recovery()
         if recovered or (arrival and (arrival.is_new or store.queue.next_retry_s() < math.inf)):
             with store.transaction(durable=False):
                 store.backlog.end_backoff(keep_outlasting=not arrival or arrival.cuts_chunks)
@@ -83,7 +83,7 @@ class RetryTriggers:
             with store.transaction(durable=False):
                 self._lifecycle.requeue_deferred(now_s)
 
-    def _look_at_settings(self) -> None:
+    def _check_settings(self) -> None:
         seen = repr((self._settings, self._inline, *map(_stamp, self._files)))
         version = hashlib.blake2b(seen.encode(errors="replace"), digest_size=8).hexdigest()
         if version != self._version or not self._health.credentials:

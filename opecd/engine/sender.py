@@ -11,11 +11,10 @@ from opecd.model.failures import Interrupted, TransferError
 from opecd.model.lanes import Lane, one_file
 from opecd.model.links import Link
 from opecd.net.meter import Meter
-from opecd.policy.accounts import Accounts, Usage
+from opecd.policy.accounts import Usage
 from opecd.scheduler.dispatch import Dispatcher, in_order
 from opecd.scheduler.retry.contacts import Contacts
 from opecd.scheduler.retry.delays import REFUSALS_MAX
-from opecd.scheduler.retry.health import Health
 from opecd.scheduler.slot import Slot
 from opecd.scheduler.snapshot import Flight
 from opecd.store.backlog import as_file
@@ -23,7 +22,6 @@ from opecd.store.database import StoreUnwritable
 from opecd.store.states import State
 from opecd.store.store import Store
 from opecd.store.uploads import UploadRow
-from opecd.uploads.lifecycle import Lifecycle
 from opecd.uploads.reading import NoReader
 
 # A transfer that has made no progress for this long no longer holds up other destinations.
@@ -48,26 +46,20 @@ class Sender:
         world: World,
         survey: Survey,
         store: Store,
-        accounts: Accounts,
-        health: Health,
         contacts: Contacts,
         recorder: Recorder,
-        lifecycle: Lifecycle,
+        outcomes: Outcomes,
     ) -> None:
         self.link = link
         self.meter = meter
         self.active: dict[int, Transfer] = {}
-        self.counted_wire_bytes = self._counted_acked_bytes = self._counted_busy_s = 0.0
+        self._counted_wire_bytes = self._counted_acked_bytes = self._counted_busy_s = 0.0
         self._world = world
         self._survey = survey
         self._store = store
-        self._accounts = accounts
-        self._health = health
         self._contacts = contacts
         self._recorder = recorder
-        self._outcomes = Outcomes(
-            store, recorder, lifecycle, health, contacts, accounts, survey.config
-        )
+        self._outcomes = outcomes
         self._idle_channels: list[Channel] = []
         self._batches: dict[Transfer, float] = {}  # when each began, by its first transfer
         self._names: set[tuple[str, str]] = set()  # the destination and the name of each in flight
@@ -78,7 +70,7 @@ class Sender:
     @property
     def unsettled_bytes(self) -> float:
         """What has crossed the link, and is not in the accounts yet."""
-        return self.meter.wire_bytes - self.counted_wire_bytes
+        return self.meter.wire_bytes - self._counted_wire_bytes
 
     def take_usage(self, active_s: float) -> Usage:
         """What has crossed the link since the last call."""
@@ -91,10 +83,10 @@ class Sender:
             self.link.radio(),
             active_s,
             new_bytes,
-            wire - self.counted_wire_bytes,
+            wire - self._counted_wire_bytes,
             saturated=not stalled and new_bytes >= self._files_ended * BULK_BYTES,
         )
-        self.counted_wire_bytes, self._counted_acked_bytes = wire, acked
+        self._counted_wire_bytes, self._counted_acked_bytes = wire, acked
         self._counted_busy_s, self._files_ended = busy_s, 0
         return usage
 
@@ -135,7 +127,7 @@ class Sender:
                 self.active.pop(transfer.upload.id).finish(Interrupted())
             raise
         if self.link.metered:
-            self.meter.limit_bytes = self.counted_wire_bytes + dispatcher.wire_limit_bytes()
+            self.meter.limit_bytes = self._counted_wire_bytes + dispatcher.wire_limit_bytes()
         for first in (transfer for transfer in starting if not transfer.is_follower):
             self._batches[first] = self._store.timeline.now_s()
             self._world.executor.start(first)
@@ -197,7 +189,7 @@ class Sender:
 
     def _dispatcher(self) -> Dispatcher:
         now_s = self._store.timeline.now_s()
-        time_s = now_s - self._accounts.as_of_s
+        time_s = now_s - self._survey.accounts.as_of_s
         flights = (self._flight(transfer, now_s) for transfer in self.active.values())
         return Dispatcher(self._slot, flights, time_s, self.unsettled_bytes, self._reached)
 
@@ -263,7 +255,7 @@ class Sender:
     def _batch_files(self, lane: Lane) -> int:
         """The size of the next batch, small enough to leave work for the other connections."""
         file_s, case = self._file_s.get(lane.destination, BATCH_S), self._slot.cases.get(lane)
-        share = self._slot.files / case[0].destination.parallel_max if case else 1
+        share = self._slot.snapshot.files / case[0].destination.parallel_max if case else 1
         return max(int(min(BATCH_S / max(file_s, 1e-6), share, BATCH_FILES_MAX)), 1)
 
     def _in_line(self, upload: UploadRow) -> Flight:

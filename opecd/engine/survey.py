@@ -33,7 +33,7 @@ class Survey:
     ) -> None:
         self.config = config
         self._store = store
-        self._accounts = accounts
+        self.accounts = accounts
         self._health = health
         self._policy = policy or make_policy(config.policy, config.slot_s, config.v)
         self._plans = config.plans
@@ -46,14 +46,14 @@ class Survey:
         just_woke: bool = False,
         next_wake_s: float | None = None,
     ) -> Snapshot:
-        store, now_s = self._store, self._accounts.as_of_s
+        store, now_s = self._store, self.accounts.as_of_s
         tallies = store.backlog.tallies()
         loads = store.backlog.loads(tallies, now_s, self.config.destinations)
         names = {load.lane.destination for load in loads} & self.config.destinations.keys()
         return Snapshot(
             self._policy,
             self.config.limits,
-            self._accounts,
+            self.accounts,
             observation,
             loads,
             {name: self.destination(name) for name in names},
@@ -70,7 +70,7 @@ class Survey:
             size_bytes=sum(tally.size_bytes for tally in tallies),
             free_windows=free_windows(self._plans, store.timeline.clock, now_s),
             reserve_levels=reserve_levels(
-                loads, observation.links, self._accounts, self.config.limits
+                loads, observation.links, self.accounts, self.config.limits
             )
             if self._policy.keeps_reserve
             else {},
@@ -78,10 +78,8 @@ class Survey:
 
     def destination(self, name: str) -> Abilities:
         destination = self.config.destinations[name]
-        protocol, notes = (
-            transport_class(destination.protocol),
-            self._store.notes.of_server(destination),
-        )
+        protocol = transport_class(destination.protocol)
+        notes = self._store.notes.of_server(destination)
         chunk_bytes = protocol.chunk_bytes(destination, notes, LARGE_FILE_BYTES, 0)
         return Abilities(
             math.inf if chunk_bytes >= LARGE_FILE_BYTES else chunk_bytes,
@@ -94,4 +92,4 @@ class Survey:
         if not link.held and not link.reaches(name):
             tunnelled = self.config.vpn_of(self.config.destinations[name]) == "use"
             return PathState(out_of_reach=Reason.TUNNEL_REQUIRED if tunnelled else Reason.NO_ROUTE)
-        return self._health.path(link, name, self._accounts.as_of_s)
+        return self._health.path(link, name, self.accounts.as_of_s)

@@ -32,11 +32,13 @@ class Switchboard:
     def carry_out(self, slot: Slot) -> bool:
         """True if anything was switched."""
         to_switch_off = list(slot.to_switch_off)
-        self._finish_switching_off(slot.observation.links)
+        self._finish_switching_off(slot.snapshot.observation.links)
         # The last run may have been killed after recording a switch, before making it.
         if self._inherited:
             to_switch_off += [
-                k for k in self._switched_on(slot.observation.links) if k.held is Reason.STANDBY
+                k
+                for k in self._switched_on(slot.snapshot.observation.links)
+                if k.held is Reason.STANDBY
             ]
             self._inherited = False
         for idle in dict.fromkeys(to_switch_off):
@@ -66,12 +68,12 @@ class Switchboard:
         """Repeat a switch-off that failed or was cut short, or the modem would stay on for good."""
         now_s = self._books.accounts.as_of_s
         for link in self._going_off(links):
-            switch, lowered = self._books.switch_of(link), self._radios.has_switched_off(link)
-            failed = lowered is False and switch.since_s(now_s) > SWITCH_OFF_AGAIN_S
+            switch, is_off = self._books.switch_of(link), self._radios.has_switched_off(link)
+            failed = is_off is False and switch.since_s(now_s) > SWITCH_OFF_AGAIN_S
             if self._inherited or (failed and not link.held):
                 self._radios.switch_off(link)
                 switch.changed_s = now_s
-            elif lowered or failed:
+            elif is_off or failed:
                 switch.is_switching_off = False  # whoever switches it on next owns it
                 self._books.save()
 

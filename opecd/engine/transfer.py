@@ -130,16 +130,11 @@ class Transfer:
     @property
     def chunk_bytes(self) -> int:
         """How much would be lost by cutting it at the worst moment; 0 if it resumes anywhere."""
-        protocol = transport_class(self.channel.destination.protocol)
-        return (
-            0
-            if self.tidying
-            else protocol.chunk_bytes(
-                self.channel.destination,
-                self.channel.notes,
-                self.job.size_bytes,
-                self.latest.confirmed_bytes,
-            )
+        if self.tidying:
+            return 0
+        destination = self.channel.destination
+        return transport_class(destination.protocol).chunk_bytes(
+            destination, self.channel.notes, self.job.size_bytes, self.latest.confirmed_bytes
         )
 
     @property

@@ -74,15 +74,16 @@ class Recorder:
     def slot_planned(self, slot: Slot) -> None:
         if not self._logs_slots:
             return
-        store, decisions, links = self._store, self._decisions, slot.observation.links
+        store, decisions, links = self._store, self._decisions, slot.snapshot.observation.links
         choice = slot.link.name if slot.link else None, slot.decision.reason
         if decisions.follow(choice, self._accounts.as_of_s):
             self.decided_wall_s = store.timeline.clock.wall_s()
         states = {link.name: link.summary for link in links}
         waits = changed_lanes(self._wait_log, self._waits, slot.waits)
         # Force a sample when the queue drains, or the log would show a backlog while we are idle.
-        drained = not slot.size_bytes and self._sampled and self._sampled.backlog_bytes
-        sample = self._sample(links, slot.size_bytes, decisions.needs_entry or bool(drained))
+        backlog_bytes = slot.snapshot.size_bytes
+        drained = not backlog_bytes and self._sampled and self._sampled.backlog_bytes
+        sample = self._sample(links, backlog_bytes, decisions.needs_entry or bool(drained))
         if states == self._link_states and not (waits or sample):
             return
         with self.transaction():

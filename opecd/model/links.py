@@ -78,9 +78,8 @@ class Link:
     # While it is off, the link is listed all the same, held as STANDBY.
     switch: str | None = None
     portal: bool = False  # a manager says that a login page is in the way; it may be wrong
-    carried_by: str | None = (
-        None  # for a tunnel, VLAN or bridge: the link that counts its bytes too
-    )
+    # For a tunnel, VLAN or bridge: the link that counts its bytes too.
+    carried_by: str | None = None
     displaced_by: str | None = None  # the tunnel that has taken its default route
     translator: str | None = None  # the interface that carries its IPv4, on an IPv6-only network
     dns_is_set: bool = False  # `dns` is from a rule

@@ -34,10 +34,8 @@ class DataPlan:
             return next_reset(wall_s, self.reset_day)
         if math.isinf(self.renews_s):
             return math.inf
-        return (
-            self.starts_wall_s
-            + ((wall_s - self.starts_wall_s) // self.renews_s + 1) * self.renews_s
-        )
+        periods = (wall_s - self.starts_wall_s) // self.renews_s + 1
+        return self.starts_wall_s + periods * self.renews_s
 
 
 def next_reset(wall_s: float, reset_day: int) -> float:

@@ -1,7 +1,7 @@
 """All that the policy remembers between slots, and the one place where a slot is charged."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Any, NamedTuple, Self
 
 from opecd.model.energy import Battery, BypassedBattery, Limits
@@ -72,9 +72,7 @@ class Accounts:
         if self.battery_low:
             floor = min(floor + BATTERY_MARGIN_PERCENT, 100.0) if floor else 0.0
         self.battery_low = (
-            battery is not None
-            and battery.percent < floor
-            and not isinstance(battery, BypassedBattery)
+            battery is not None and battery.percent < floor and not self.battery_bypassed
         )
 
     def idle_s(self, radio: Radio) -> float:
@@ -96,6 +94,13 @@ class Accounts:
             return radio.known_rate
         estimate = self.rates.get(radio.network)
         return estimate.expected(self.as_of_s, radio.signal) if estimate else radio.rate_guess
+
+    def highest_rate(self, radio: Radio) -> float | None:
+        """The most that `rate` can become while nothing is sent."""
+        if radio.known_rate is not None:
+            return math.inf
+        estimate = self.rates.get(radio.network)
+        return estimate.highest(self.as_of_s, radio.signal) if estimate else radio.rate_guess
 
     def rest(self, until_s: float, limits: Limits) -> None:
         """Repay energy debt for the idle time. The debt stops at zero, so idling earns no credit."""
@@ -146,8 +151,7 @@ class Accounts:
             self.rates.pop(oldest, None)
 
     def to_dict(self) -> dict[str, Any]:
-        plain: dict[str, Any] = _plain(self)
-        return plain
+        return asdict(self)
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> Self:
@@ -166,17 +170,6 @@ class Accounts:
 def billed_as(radio: Radio) -> str:
     """The name under which a data plan records a link: the hotspot's, or else the interface's."""
     return radio.network if radio.network.startswith("ssid ") else radio.name
-
-
-def _plain(value: Any) -> Any:
-    """As `dataclasses.asdict`, without its deep copies: this runs for every slot that sends."""
-    if value is None or isinstance(value, float | int | str):
-        return value
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    return {name: _plain(getattr(value, name)) for name in value.__dataclass_fields__}
 
 
 def sending_time_s(radio: Radio, room_j: float, budget_w: float) -> float:

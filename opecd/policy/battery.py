@@ -29,7 +29,7 @@ SPELL_S = 7 * DAY_S
 WEIGHT_SHARES = (0.05, 0.25)
 # The charge must change this much before we learn from it, as some gauges report whole percents.
 STEP_PERCENT = 4.0
-# Routine files wait this long for an unreadable battery, so a broken script cannot stop them all.
+# Routine files wait this long for an unreadable battery. A broken script must not stop them forever.
 DOUBT_S = 3 * 3600.0
 
 

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, field
-from functools import lru_cache
 from typing import Any, Self
 
 from opecd.model.plans import DataPlan, next_reset
@@ -11,7 +10,7 @@ from opecd.policy.demand import DAY_S, Fading, faded_span_s
 from opecd.policy.rule import next_debt
 from opecd.policy.waste import Waste
 
-LONGEST_PERIOD_S = 31 * 86400.0
+LONGEST_PERIOD_S = 31 * DAY_S
 # If the wall clock and elapsed time differ by more than this, the wall clock has jumped.
 DRIFT_S = 3600.0
 
@@ -34,11 +33,6 @@ def wire_bytes(payload_bytes: float) -> float:
 def payload_that_fits(room_bytes: float) -> float:
     """The inverse of `wire_bytes`; negative when not even an empty file fits."""
     return (room_bytes - FILE_OVERHEAD_BYTES) / WIRE_OVERHEAD
-
-
-@lru_cache(maxsize=16)
-def _period_ending(resets_at_wall_s: float, reset_day: int) -> float:
-    return resets_at_wall_s - next_reset(resets_at_wall_s - LONGEST_PERIOD_S - DAY_S, reset_day)
 
 
 @dataclass(slots=True)
@@ -83,14 +77,10 @@ class CapUsage:
         """Move a link's usage to `other`, because the link now belongs to that data plan."""
         size_bytes = min(size_bytes, self.used_bytes)
         share = size_bytes / self.used_bytes if self.used_bytes else 0.0
-        other.used_bytes, self.used_bytes = (
-            other.used_bytes + size_bytes,
-            self.used_bytes - size_bytes,
-        )
-        other.ahead_bytes, self.ahead_bytes = (
-            other.ahead_bytes + share * self.ahead_bytes,
-            (1 - share) * self.ahead_bytes,
-        )
+        other.used_bytes += size_bytes
+        self.used_bytes -= size_bytes
+        other.ahead_bytes += share * self.ahead_bytes
+        self.ahead_bytes *= 1 - share
         other.by_link[link] = other.by_link.get(link, 0.0) + self.by_link.pop(link, 0.0)
 
     def set_used(self, size_bytes: float, at_wall_s: float) -> None:
@@ -184,7 +174,8 @@ class CapUsage:
         self.undated_bytes = 0
         self.resets_at_wall_s = plan.next_renewal(wall_s)
         self.resets_at_s = now_s + self.resets_at_wall_s - wall_s
-        self.period_s = plan.renews_s or _period_ending(self.resets_at_wall_s, plan.reset_day)
+        began_wall_s = next_reset(self.resets_at_wall_s - LONGEST_PERIOD_S - DAY_S, plan.reset_day)
+        self.period_s = plan.renews_s or self.resets_at_wall_s - began_wall_s
 
     def _begin_period(self, carried_bytes: float) -> None:
         self.forgiven_bytes = max(self.used_bytes - carried_bytes, 0)

@@ -13,7 +13,7 @@ class Counters:
     # Each interface's data plan at the last reading.
     plans: dict[str, str] = field(default_factory=dict)
 
-    def begin_look(self, boot: str) -> None:
+    def begin_reading(self, boot: str) -> None:
         if boot != self.boot:
             self.boot, self.last, self.plans = boot, {}, {}
 

@@ -163,15 +163,9 @@ class _Outlook:
 
     def best_capacity(self) -> float:
         """The highest capacity that any metered link can reach while we wait."""
-
-        def highest(radio: Radio) -> float | None:
-            if radio.known_rate is not None:
-                return math.inf
-            estimate = self._accounts.rates.get(radio.network)
-            return estimate.highest(self._now_s, radio.signal) if estimate else radio.rate_guess
-
+        rate = self._accounts.highest_rate
         metered = (radio for radio in self._radios if radio.metered)
-        return max((self._relative(highest(r)) * self.sending_share(r) for r in metered), default=0)
+        return max((self._relative(rate(r)) * self.sending_share(r) for r in metered), default=0)
 
     def sending_share(self, radio: Radio) -> float:
         """The share of the energy that would go on sending, and not on waking the radio."""

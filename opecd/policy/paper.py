@@ -47,13 +47,7 @@ class PaperPolicy:
 
     def _wins_in_s(self, radio: Radio, q: float, accounts: Accounts, budget_w: float) -> float:
         """The soonest that this link could beat waiting, as the debt is repaid."""
-        if radio.known_rate is not None:
-            return 0.0
-        estimate = accounts.rates.get(radio.network)
-        best_rate = (
-            estimate.highest(accounts.as_of_s, radio.signal) if estimate else radio.rate_guess
-        )
-        gain = q * self._packets(best_rate) - self.v * radio.metered
+        gain = q * self._packets(accounts.highest_rate(radio)) - self.v * radio.metered
         if gain <= 0:
             return math.inf
         excess = accounts.debt_j * self._energy_j(radio) - gain

@@ -42,8 +42,8 @@ def urgency(
     now_s: float,
     rate: float | None,
     slot_s: float,
-    connect_s: float = 0.0,
-    time_to_send_s: Callable[[float], float] = lambda airtime_s: airtime_s,
+    connect_s: float,
+    time_to_send_s: Callable[[float], float],
 ) -> Urgency:
     """Find the tightest deadline. Each must also wait for all that is due before it.
 

@@ -1,6 +1,7 @@
 """What the battery's reserve means for the files that are queued."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 
 from opecd.model.energy import Limits
@@ -22,12 +23,10 @@ def reserve_levels(
         return {}
     usable = [link for link in links if not link.held] or links
     costs = (link.power_w / rate for link in usable if (rate := accounts.rate(link.radio())))
-    joules_a_byte, queued_j = min(costs, default=0.0), dict[int, float]()
+    joules_a_byte, queued_j = min(costs, default=0.0), defaultdict[int, float](float)
     for load in loads:
         size_bytes = sum(group.size_bytes for group in load.groups)
-        queued_j[load.lane.priority] = (
-            queued_j.get(load.lane.priority, 0.0) + size_bytes * joules_a_byte
-        )
+        queued_j[load.lane.priority] += size_bytes * joules_a_byte
     floor, set_percent = limits.battery_floor_percent, limits.battery_reserve_percent
     return accounts.battery.levels(queued_j, floor, set_percent, accounts.as_of_s)
 

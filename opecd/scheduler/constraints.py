@@ -68,9 +68,8 @@ class Case:
 
     def in_chunks_of(self, chunk_bytes: float) -> float:
         """The largest file that can go, if at most `chunk_bytes` can be sent without a break."""
-        return (
-            max(chunk_bytes, 0) if self.destination.chunk_bytes > max(chunk_bytes, 0) else math.inf
-        )
+        chunk_bytes = max(chunk_bytes, 0)
+        return chunk_bytes if self.destination.chunk_bytes > chunk_bytes else math.inf
 
     def bytes_in(self, time_s: float) -> float:
         link, accounts = self.offer.link, self.snapshot.accounts
@@ -125,10 +124,8 @@ def _beyond_the_waste_allowed(case: Case) -> float:
     if case.waste is None:
         return math.inf
     period_s = case.snapshot.accounts.cap_of(case.plan.name).period_s
-    return (
-        case.waste.may_risk_bytes(case.plan.cap_bytes, period_s, case.snapshot.now_s)
-        / WIRE_OVERHEAD
-    )
+    risked_bytes = case.waste.may_risk_bytes(case.plan.cap_bytes, period_s, case.snapshot.now_s)
+    return risked_bytes / WIRE_OVERHEAD
 
 
 def _beyond_what_is_not_reserved(case: Case) -> float:

@@ -86,7 +86,8 @@ class Dispatcher:
             most = min(most, CAUTIOUS_PARALLEL)
         elif self._link.metered:
             most = min(
-                most, max(self._slot.files // FILES_TO_A_METERED_CONNECTION, CAUTIOUS_PARALLEL)
+                most,
+                max(self._slot.snapshot.files // FILES_TO_A_METERED_CONNECTION, CAUTIOUS_PARALLEL),
             )
         if lane.destination not in self._reached:
             most = int(min(most, max(case.path.logins, 1)))

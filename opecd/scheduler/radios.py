@@ -56,8 +56,8 @@ def offer(link: Link, snapshot: Snapshot, backlog_bytes: float) -> Offer:
         radio = radio._replace(held=Reason.RAISING)
     ready_s = 0.0
     if link.metered:
-        looks = (switch_of(k, snapshot) for k in links if not k.metered and k.held)
-        ready_s = max((look.patience_s for look in looks if look), default=0.0)
+        scans = (switch_of(k, snapshot) for k in links if not k.metered and k.held)
+        ready_s = max((scan.patience_s for scan in scans if scan), default=0.0)
     # Count the time to connect even once the link is up. Otherwise the deadline that switched it on
     # would stop looking urgent.
     if switch and (switch.on_in_boot or link.held):

@@ -36,9 +36,6 @@ class Effort(NamedTuple):
         return max(airtime_s, max(self.power_w * airtime_s - self.burst_j, 0.0) / self.budget_w)
 
 
-_UNLIMITED = Effort()
-
-
 def latest_starts(
     groups: Iterable[Group], accounts: Accounts, effort: Effort
 ) -> Iterator[tuple[Group, float]]:
@@ -51,18 +48,11 @@ def latest_starts(
         # What is overdue may be held for weeks, and must not make all else look urgent.
         ahead_bytes += group.size_bytes * (group.due_s > accounts.as_of_s)
         ready_s = min(GETTING_READY_S, group.window_s / 4)
-        yield (
-            group,
-            group.due_s - lead_s(group.window_s, ahead_bytes / rate, ready_s, effort.time_s),
-        )
+        needed_s = lead_s(group.window_s, ahead_bytes / rate, ready_s, effort.time_s)
+        yield group, group.due_s - needed_s
 
 
-def wake_by_s(
-    groups: Iterable[Group],
-    accounts: Accounts,
-    tried_s: float = -math.inf,
-    effort: Effort = _UNLIMITED,
-) -> float:
+def wake_by_s(groups: Iterable[Group], accounts: Accounts, tried_s: float, effort: Effort) -> float:
     """When the device must next be awake.
 
     A file that should have started by the last wake, at `tried_s`, is being held by some limit.

@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from opecd.model.device import Observation
 from opecd.model.lanes import Cargo, Group, Lane
 from opecd.model.links import Link
 from opecd.model.reasons import Reason
@@ -25,18 +24,6 @@ class Slot:
     to_switch_on: Link | None = None
     to_switch_off: Sequence[Link] = ()
 
-    @property
-    def observation(self) -> Observation:
-        return self.snapshot.observation
-
-    @property
-    def files(self) -> int:
-        return self.snapshot.files
-
-    @property
-    def size_bytes(self) -> int:
-        return self.snapshot.size_bytes
-
     def reason_for(self, lane_id: int, file: Group) -> Reason:
         """Why a file waits. A lane created after this decision counts as in line."""
         waits = self.waits.get(lane_id)
@@ -47,7 +34,7 @@ class Slot:
         """Where the metered links' data plan is configured; `cellular` unless they all share one."""
         sections = {
             self.snapshot.plan_of(link).section
-            for link in self.observation.links
+            for link in self.snapshot.observation.links
             if link.metered and link.held in (None, Reason.STANDBY, Reason.ROAMING)
         }
         return sections.pop() if len(sections) == 1 else "cellular"

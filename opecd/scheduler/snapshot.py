@@ -73,9 +73,8 @@ class Snapshot:
     loads: Sequence[LaneLoad]
     destinations: Mapping[str, Abilities]
     plans: Mapping[str, DataPlan] = field(default_factory=lambda: {DEFAULT_PLAN: DataPlan()})
-    paths: Mapping[tuple[str, str], PathState] = field(
-        default_factory=dict
-    )  # by link and destination
+    # By link and destination.
+    paths: Mapping[tuple[str, str], PathState] = field(default_factory=dict)
     priorities: frozenset[int] = frozenset()  # of the watches whose files may use a metered link
     busy: str | None = None  # the link with transfers in flight
     flights: Sequence[Flight] = ()
@@ -97,7 +96,4 @@ class Snapshot:
         return self.plans.get(link.plan) or self.plans[DEFAULT_PLAN]
 
     def path(self, link: Link, destination: str) -> PathState:
-        return self.paths.get((link.name, destination), _UNTRIED)
-
-
-_UNTRIED = PathState()
+        return self.paths.get((link.name, destination), PathState())

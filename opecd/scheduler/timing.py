@@ -14,8 +14,8 @@ from opecd.scheduler.snapshot import Snapshot
 # While other programs' bytes count too, what is left of the plan is read this often.
 COUNTERS_EVERY_S = 0.5
 # While waiting for a limit that eases gradually, decide again this many times.
-LOOKS_A_BURST = 50
-LOOKS_A_PERIOD = 1000
+CHECKS_A_BURST = 50
+CHECKS_A_PERIOD = 1000
 _UNTIL_THE_RESET = {Reason.CAP_SPENT, Reason.CAP_KEPT}
 
 
@@ -23,11 +23,11 @@ def sending_s(snapshot: Snapshot, offer: Offer, decision: Decision) -> float:
     for_s = min(snapshot.policy.slot_s, decision.review_in_s, offer.sending_s)
     if not offer.link.metered:
         return for_s
-    slot = snapshot.plan_of(offer.link)
+    plan = snapshot.plan_of(offer.link)
     # No slot straddles two billing periods.
-    resets_in_s = (snapshot.accounts.cap_of(slot.name).resets_at_s or 0) - snapshot.now_s
+    resets_in_s = (snapshot.accounts.cap_of(plan.name).resets_at_s or 0) - snapshot.now_s
     for_s = min(for_s, resets_in_s if resets_in_s > 0 else math.inf)
-    return min(for_s, COUNTERS_EVERY_S) if slot.counts_device else for_s
+    return min(for_s, COUNTERS_EVERY_S) if plan.counts_device else for_s
 
 
 def waiting_s(snapshot: Snapshot, candidates: Sequence[Candidate], decision: Decision) -> float:
@@ -53,9 +53,9 @@ def _ends_s(prospect: Prospect) -> Iterator[float]:
     if Reason.PACED in obstacles:
         pace = cap.pace(case.plan, snapshot.now_s)
         yield min(
-            case.room.burst_bytes / LOOKS_A_BURST / (pace or 1e-9), cap.left_s(snapshot.now_s)
+            case.room.burst_bytes / CHECKS_A_BURST / (pace or 1e-9), cap.left_s(snapshot.now_s)
         )
     if Reason.CAP_RESERVED in obstacles or Reason.WASTED in obstacles:
-        yield min(cap.period_s / LOOKS_A_PERIOD, cap.left_s(snapshot.now_s) / 4)
+        yield min(cap.period_s / CHECKS_A_PERIOD, cap.left_s(snapshot.now_s) / 4)
     if not _UNTIL_THE_RESET.isdisjoint(obstacles):
         yield cap.left_s(snapshot.now_s)

@@ -39,19 +39,10 @@ class _Lines(_PlainText):
         return "\n".join(lines) or super().formatMessage(record)
 
 
-class _Journal(JournalHandler):
-    def emit(self, record: logging.LogRecord) -> None:
-        if not (events := getattr(record, "events", ())):
-            super().emit(record)
-        for event in events:
-            fields = {key: printable(value) for key, value in event_fields(event).items()}
-            self.send(printable(event.message), event.level, fields)
-
-
 def start_logging(verbose: bool) -> None:
     handler: logging.Handler
     if stderr_is_journal():
-        handler = _Journal()
+        handler = JournalHandler()
         handler.setFormatter(_PlainText())
     else:
         handler = logging.StreamHandler()

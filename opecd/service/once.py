@@ -20,7 +20,7 @@ from opecd.store.store import Store
 LINKS_WAIT_S = 20.0
 # Retry for this long after the first failure. After that, leave it to the next wake.
 RETRIES_S = 10.0
-LOOK_EVERY_S = 1.0
+CHECK_EVERY_S = 1.0
 FILES_EXPLAINED = 1000
 _JOINING = (Reason.CONNECTING, Reason.NO_ADDRESS)
 
@@ -63,7 +63,7 @@ class Once:
             timer.daemon = True
             timer.start()
 
-    def look(self) -> float:
+    def check(self) -> float:
         """Stop the engine if the run is over. Returns the time until the next check."""
         state = self._engine.state()
         # A file that has just been queued is not in the engine's decision yet.
@@ -74,7 +74,7 @@ class Once:
             state.slot and not state.is_stale and self._is_over(state.slot)
         ):
             self._engine.stop()
-        return LOOK_EVERY_S
+        return CHECK_EVERY_S
 
     def sum_up(self) -> None:
         """After the engine has stopped."""
@@ -108,7 +108,9 @@ class Once:
             return True
         if reason in (Reason.RAISING, Reason.WIFI_MAY_RETURN):
             return False
-        links = [link for link in slot.observation.links if link.kind is not LinkKind.IGNORED]
+        links = [
+            link for link in slot.snapshot.observation.links if link.kind is not LinkKind.IGNORED
+        ]
         # A radio with no network may have none all day, so it is waited for only after a boot.
         booting = self._store.timeline.clock.uptime_s() < JUST_BOOTED_S
         awaited = (*_JOINING, Reason.NO_CARRIER) if booting else _JOINING

@@ -201,7 +201,7 @@ class Service(Supervisor):
             self._notifier.watchdog_s,
             wake_in_s,
             self._heartbeats.tick(self.config) if self._heartbeats else math.inf,
-            self._once.look() if self._once else math.inf,
+            self._once.check() if self._once else math.inf,
         )
 
     def _problems(self) -> list[Problem]:
@@ -251,12 +251,17 @@ class Service(Supervisor):
             return
         self._published = (slot, now_s)
         self._wake_at_s = TIMER_MARGIN_S + min(
-            next_overdue_s(self.config, store) if slot.files and not slot.link else math.inf,
+            next_overdue_s(self.config, store)
+            if slot.snapshot.files and not slot.link
+            else math.inf,
             now_s + store.settings.pause_left_s if slot.snapshot.paused else math.inf,
         )
         self.log_problems()
         action = f"Sending over {slot.link.name}" if slot.link else "Waiting"
-        queued = f"; {count(slot.files, 'file')}, {format_size(slot.size_bytes)}" * bool(slot.files)
+        queued = (
+            f"; {count(slot.snapshot.files, 'file')}, {format_size(slot.snapshot.size_bytes)}"
+            * bool(slot.snapshot.files)
+        )
         self._notifier.show(f"{action}: {slot.decision.reason.value}{queued}")
         if self.config.metrics_folder:
             self._metrics.write(self.config.metrics_folder, self.status())

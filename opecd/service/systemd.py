@@ -10,6 +10,7 @@ import time
 from collections.abc import Mapping
 from contextlib import suppress
 
+from opecd.history.journal import event_fields
 from opecd.text import printable
 
 JOURNAL_SOCKET = "/run/systemd/journal/socket"
@@ -44,9 +45,7 @@ class Notifier:
         self.send("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
 
     def feed_watchdog(self) -> None:
-        if time.monotonic() - self._fed_s >= self.watchdog_s / 2 and not math.isinf(
-            self.watchdog_s
-        ):
+        if time.monotonic() - self._fed_s >= self.watchdog_s / 2 and self.watchdog_s < math.inf:
             self._fed_s = time.monotonic()
             self.send("WATCHDOG=1")
 
@@ -64,7 +63,11 @@ class JournalHandler(logging.Handler):
         self._socket.settimeout(1.0)
 
     def emit(self, record: logging.LogRecord) -> None:
-        self.send(self.format(record), record.levelno, getattr(record, "fields", {}))
+        if not (events := getattr(record, "events", ())):
+            self.send(self.format(record), record.levelno, {})
+        for event in events:
+            fields = {key: printable(value) for key, value in event_fields(event).items()}
+            self.send(printable(event.message), event.level, fields)
 
     def send(self, message: str, level: int, own_fields: Mapping[str, object]) -> None:
         fields = {

@@ -179,11 +179,11 @@ class EngineRun:
         engine, radios = self.rig.engine, self.rig.radios
         assert engine.slot
         radios.count_energy()
-        battery = engine.slot.observation.battery
+        battery = engine.slot.snapshot.observation.battery
         self._states.append(
             (
                 self._clock.elapsed_s,
-                engine.slot.size_bytes,
+                engine.slot.snapshot.size_bytes,
                 battery.percent if battery else 0,
                 engine.accounts.debt_j,
                 radios.active_j,

@@ -102,7 +102,7 @@ def wake(system, next_wake_s=HOUR):
     engine = system.start(listeners=[once.hear]).engine
     once.begin(engine, system.config, engine.store)
     system.next_wake_in_s = next_wake_s or 0.0
-    system.before_each_wait(once.look)
+    system.before_each_wait(once.check)
     engine.run()
     once.sum_up()
     system.halt()

@@ -17,7 +17,7 @@ from opecd.policy.switching import SwitchState
 from opecd.policy.waste import Waste
 from opecd.scheduler.dispatch import Dispatcher, in_order
 from opecd.scheduler.schedule import schedule
-from opecd.scheduler.sleep import wake_by_s
+from opecd.scheduler.sleep import Effort, wake_by_s
 from opecd.scheduler.snapshot import Abilities, Flight, PathState
 from sim_backend.world.device import CELLULAR, WIFI
 from tests.support.snapshots import DAY, HOUR, LANE, MB, NOW, file, snapshot
@@ -238,14 +238,14 @@ def test_files_go_by_priority_and_deadline_and_a_lane_keeps_its_own_order():
 def test_a_file_that_was_held_at_the_last_wake_asks_for_no_wake_at_once(due_in):
     files = [file(due_in=due_in, window=DAY)]
 
-    assert wake_by_s(files, Accounts(NOW)) == NOW
-    assert wake_by_s(files, Accounts(NOW), tried_s=NOW) == NOW + 6 * HOUR
+    assert wake_by_s(files, Accounts(NOW), -math.inf, Effort()) == NOW
+    assert wake_by_s(files, Accounts(NOW), NOW, Effort()) == NOW + 6 * HOUR
 
 
 @pytest.mark.parametrize("size", [1000, 300 * MB])
 def test_a_device_that_wakes_when_told_to_sends_and_is_on_time(size):
     files = [file(size, DAY, DAY)]
-    wake_s = wake_by_s(files, Accounts(NOW))
+    wake_s = wake_by_s(files, Accounts(NOW), -math.inf, Effort())
     given = snapshot(files, next_wake_s=wake_s)
     given.accounts.as_of_s = wake_s
 

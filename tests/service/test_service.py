@@ -64,11 +64,7 @@ def test_a_journal_value_cannot_forge_a_field(folder):
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as journal:
         journal.bind(str(folder / "journal"))
         handler = JournalHandler(str(folder / "journal"))
-        handler.emit(
-            logging.makeLogRecord(
-                {"msg": "hi", "levelno": logging.WARNING, "fields": {"OPECD_NAME": "a\nPRIORITY=0"}}
-            )
-        )
+        handler.send("hi", logging.WARNING, {"OPECD_NAME": "a\nPRIORITY=0"})
         handler.close()
         entry, fields = journal.recv(1000), {}
     while entry:

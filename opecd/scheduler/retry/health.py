@@ -30,7 +30,6 @@ PROBATION_S = 60.0
 # A server may refuse a probe and still take real files, so one try in this many goes without.
 PROBES_TO_A_REAL_TRY = 6
 LOGIN_PROVEN_S = 5.0
-_NONE_REFUSED = Refusals()
 
 
 @dataclass(slots=True)
@@ -56,7 +55,7 @@ class Backoff:
 
 class Health:
     def __init__(self, jitter: random.Random) -> None:
-        self.has_recovered = False  # a destination that took nothing has passed a probe
+        self._has_recovered = False  # a destination that took nothing has passed a probe
         self.credentials: dict[str, str] = {}  # each destination's login fingerprint
         self.refused_logins: dict[str, Refusals] = {}  # by credential; never forgiven
         self._jitter = jitter
@@ -101,7 +100,12 @@ class Health:
             backoff.failed_probes = 0
             if isinstance(backoff.failure, PermanentFailure):
                 self._destinations.pop(destination, None)
-        self.has_recovered |= recovered
+        self._has_recovered |= recovered
+        return recovered
+
+    def take_recovery(self) -> bool:
+        """Whether any destination has recovered since the last call."""
+        recovered, self._has_recovered = self._has_recovered, False
         return recovered
 
     def failed(
@@ -200,14 +204,13 @@ class Health:
         for (network, destination), backoff in self._paths.items():
             if network != link.network:
                 continue
-            works_elsewhere = any(name == destination for _, name in self._working)
             fails_elsewhere = any(d == destination and n != network for n, d in self._paths)
             if isinstance(backoff.failure, Captive) or (
-                isinstance(backoff.failure, Untrusted) and works_elsewhere
+                isinstance(backoff.failure, Untrusted) and self._works(destination)
             ):
                 return Reason.CAPTIVE
             if isinstance(backoff.failure, Unreachable) and (
-                works_elsewhere or not fails_elsewhere
+                self._works(destination) or not fails_elsewhere
             ):
                 return Reason.DEAD
         return None
@@ -219,8 +222,7 @@ class Health:
         }
         usable = {link.network: link for link in links if link.held in (None, Reason.STANDBY)}
         for (network, destination), backoff in self._paths.items():
-            works_elsewhere = any(name == destination for _, name in self._working)
-            if self._is_refused((network, destination)) and not works_elsewhere:
+            if self._is_refused((network, destination)) and not self._works(destination):
                 whole[destination] = backoff
             elif network in usable:
                 yield destination, usable[network], backoff
@@ -261,9 +263,8 @@ class Health:
                 if path[0] in kept or (self._is_refused(path) and path[0] in states)
             }
             for path, backoff in self._paths.items():
-                backoff.until_s = (
-                    backoff.until_s if path[0] in kept else min(backoff.until_s, now_s)
-                )
+                if path[0] not in kept:
+                    backoff.until_s = min(backoff.until_s, now_s)
             self._working = {path for path in self._working if path[0] in kept}
             self._link_states = states
 
@@ -279,9 +280,7 @@ class Health:
         return [backoff for backoff in backoffs if backoff]
 
     def _refusals(self, destination: str) -> Refusals:
-        return self.refused_logins.get(
-            self.credentials.get(destination, destination), _NONE_REFUSED
-        )
+        return self.refused_logins.get(self.credentials.get(destination, destination), Refusals())
 
     def _login_backoff(self, link: Link, destination: str, now_s: float) -> Backoff | None:
         """The wait after refused logins. A working path is exempt: another network may be at fault."""
@@ -290,6 +289,9 @@ class Health:
             return None
         message = f"{refusals.message}. To avoid a ban, only a changed credential is tried at once"
         return Backoff(AccessRefused(message), len(refusals.times_s), refusals.next_try_s)
+
+    def _works(self, destination: str) -> bool:
+        return any(name == destination for _, name in self._working)
 
     def _is_refused(self, path: tuple[str, str]) -> bool:
         return path in self._paths and isinstance(self._paths[path].failure, PermanentFailure)

@@ -19,7 +19,7 @@ from opecd.watch.problems import file_problems
 
 
 def late_files(config: Config, store: Store, sample: Sequence[UploadRow]) -> int:
-    """The queue's totals round deadlines, so they may not count a file that has just become late."""
+    """The number of late files. The queue's totals round deadlines, so `sample` may show more."""
     if not sample:
         return 0
     now_s, name = store.timeline.now_s(), config.heartbeat.name if config.heartbeat else ""

@@ -54,7 +54,7 @@ def _left_by_the_last_run(store: Store) -> Iterator[Problem]:
 
 
 def _missing_folders(config: Config) -> Iterator[Problem]:
-    """A device that wakes to send has no watcher running to say so."""
+    """Report missing watched folders, since no watcher is running to do it."""
     for watch in config.watches:
         try:
             watch.path.stat()

@@ -24,9 +24,7 @@ from opecd.model.status import (
 from opecd.scheduler.charge import reserve_levels
 from opecd.scheduler.constraints import LEVEL_MARGIN_PERCENT
 from opecd.service.status.plans import plans_status
-from opecd.service.status.problems import (
-    late_files,
-)
+from opecd.service.status.problems import late_files
 from opecd.service.status.waking import wake_in_s
 from opecd.store.states import State
 from opecd.store.store import Store
