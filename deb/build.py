@@ -93,7 +93,11 @@ def _files(library: Path, carried: list[Distribution]) -> Iterator[tuple[str, st
         yield path, python("-m", "opecd", "completion", shell)
     manual = python(HERE / "manual.py")
     yield "usr/share/man/man1/opecd.1.gz", gzip.compress(manual.encode(), mtime=0)
-    for page in (SOURCE / "README.md", SOURCE / "CHANGELOG.md", *sorted((SOURCE / "docs").rglob("*.*"))):
+    for page in (
+        SOURCE / "README.md",
+        SOURCE / "CHANGELOG.md",
+        *sorted((SOURCE / "docs").rglob("*.*")),
+    ):
         yield f"usr/share/doc/opecd/{page.relative_to(SOURCE)}", page.read_bytes()
     yield "usr/share/doc/opecd/copyright", _copyright(carried)
 

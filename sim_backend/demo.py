@@ -21,6 +21,7 @@ from opecd.engine.world import World
 from opecd.errors import OpecdError
 from opecd.model.device import NoRadios, Observation
 from opecd.model.energy import Battery
+from opecd.model.jobs import Notes
 from opecd.model.links import Link
 from opecd.model.plans import DEFAULT_PLAN, DataPlan
 from opecd.model.reasons import Reason
@@ -67,8 +68,8 @@ class CheckedFile(NamedTuple):
 class ShapedLine(Line):
     """A simulated link: loopback underneath, held to the link's rate."""
 
-    def __init__(self, link: Link, meter: Meter, device: SimulatedDevice) -> None:
-        super().__init__(replace(link, max_rate=device.rate(link) or link.max_rate), meter)
+    def __init__(self, link: Link, meter: Meter, notes: Notes, device: SimulatedDevice) -> None:
+        super().__init__(replace(link, max_rate=device.rate(link) or link.max_rate), meter, notes)
 
     @property
     def interface(self) -> str:

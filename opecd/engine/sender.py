@@ -275,8 +275,8 @@ class Sender:
             self._outcomes.could_not_open(upload, self.link, failure)
             return None
         channel = behind.channel if behind else self._channel_to(self._destination_of(upload))
-        channel.line.contact_s = self._contacts.usual_s(self.link, now_s)
-        transfer = Transfer(upload, reader, channel, now_s, probe and not tidying)
+        contact_s = self._contacts.usual_s(self.link, now_s)
+        transfer = Transfer(upload, reader, channel, now_s, contact_s, probe and not tidying)
         try:
             if not tidying:
                 transfer.job.particulars = files.particulars(upload, config)
@@ -305,8 +305,7 @@ class Sender:
             if channel.destination is destination:
                 self._idle_channels.remove(channel)
                 return channel
-        line = self._world.open_line(self.link, self.meter)
-        line.notes = notes.of_network(self.link.network)
+        line = self._world.open_line(self.link, self.meter, notes.of_network(self.link.network))
         return Channel(destination, line, self._world.open_transport, notes.of_server(destination))
 
     def _put_away(self, channel: Channel) -> None:

@@ -25,7 +25,7 @@ from opecd.uploads.reading import Reader
 
 log = logging.getLogger(__name__)
 
-OpenTransport = Callable[[Destination, Line], Transport]
+OpenTransport = Callable[[Destination, Line, Notes], Transport]
 
 # Progress is worth waking the engine for after this much, which bounds what a kill loses.
 REPORT_BYTES = 4 * 1024 * 1024
@@ -58,8 +58,7 @@ class Channel:
     @property
     def transport(self) -> Transport:
         if self._transport is None:
-            self._transport = self._open_transport(self.destination, self.line)
-            self._transport.notes = self.notes
+            self._transport = self._open_transport(self.destination, self.line, self.notes)
         return self._transport
 
     def close(self) -> None:
@@ -76,6 +75,7 @@ class Transfer:
         reader: Reader,
         channel: Channel,
         now_s: float,
+        contact_s: float,
         probe: bool = False,
     ) -> None:
         self.upload = upload
@@ -90,7 +90,14 @@ class Transfer:
             else Checkpoint(0, {})
         )
         self.latest = self.saved = self.first
-        self.job = Job(upload.token, upload.name, upload.size_bytes, reader, self.first.resume)
+        self.job = Job(
+            upload.token,
+            upload.name,
+            upload.size_bytes,
+            reader,
+            self.first.resume,
+            contact_s=contact_s,
+        )
         self.job.streamed_bytes = self.first.confirmed_bytes
         self.last_moved = (self.job.streamed_bytes, now_s)
         self.outcome: Outcome | None = None

@@ -7,6 +7,7 @@ from opecd.config.model import Config
 from opecd.engine.executor import Executor
 from opecd.engine.transfer import OpenTransport
 from opecd.model.device import Device, NoRadios, Radios
+from opecd.model.jobs import Notes
 from opecd.model.links import Link
 from opecd.net.line import Line
 from opecd.net.meter import Meter
@@ -20,7 +21,7 @@ class World:
     executor: Executor
     files: Files
     open_transport: OpenTransport
-    open_line: Callable[[Link, Meter], Line] = Line
+    open_line: Callable[[Link, Meter, Notes], Line] = Line
     radios: Radios = field(default_factory=NoRadios)
     policy: Policy | None = None  # in place of the configured one, for comparisons
     reconfigure: Callable[[Config], None] = lambda config: None  # tells the device of a reload

@@ -1,5 +1,6 @@
 """What a transport is asked to send, and how it reports its progress."""
 
+import math
 from collections.abc import Generator, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
@@ -40,6 +41,7 @@ class Job:
     streamed_bytes: int = 0  # for progress bars only
     particulars: Particulars = field(default_factory=Particulars)
     total_streamed_bytes: int = 0  # by this attempt, with all that it sent twice
+    contact_s: float = math.inf  # how long the link has lately stayed up at a time
 
     def blocks(self, offset: int, length: int) -> Iterator[bytes]:
         for start in range(offset, offset + length, BLOCK_BYTES):

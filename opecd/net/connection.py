@@ -62,7 +62,7 @@ READ_BYTES_MAX = 65536
 # bytes not yet sent, microseconds with data to deliver and those of them that the peer's window
 # held up, and bytes sent with retransmissions.
 _TCP_INFO = struct.Struct("=24xI92xQQIII20xQQ16xQ")
-_RESET_ON_CLOSE = struct.pack("ii", 1, 0)
+RESET_ON_CLOSE = struct.pack("ii", 1, 0)
 _NO_ROUTE = (errno.EHOSTUNREACH, errno.ENETUNREACH, errno.ENETDOWN, errno.ENODEV, errno.ETIMEDOUT)
 
 
@@ -106,7 +106,7 @@ class Connection:
         sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         if line.link.metered:  # or the kernel would go on sending, uncounted, after our death
-            sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_ON_CLOSE)
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, RESET_ON_CLOSE)
         self._paced = line.link.max_rate != math.inf
         careful = line.link.metered or self._paced
         unsent_max = UNSENT_BYTES_MAX_METERED if careful else UNSENT_BYTES_MAX
@@ -227,7 +227,7 @@ class Connection:
             if not self._line.link.metered and self._line.interface != "lo":
                 guard_port_of(self._sock)
             # An ordinary close would go on sending whatever is queued.
-            self._sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_ON_CLOSE)
+            self._sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, RESET_ON_CLOSE)
             self._sock.close()
 
     def _write(self, rest: memoryview) -> None:

@@ -1,17 +1,16 @@
 """The only place where sockets are made: bound to one link, metered, and able to be cut."""
 
 import errno
-import math
 import os
 import select
 import socket
 import threading
 from collections.abc import Mapping
-from typing import Any
 
 from opecd.device.links.hosts import Addresses
 from opecd.errors import describe
 from opecd.model.failures import CapReached, Interrupted, Unreachable
+from opecd.model.jobs import Notes
 from opecd.model.links import Link
 from opecd.net.meter import Meter
 
@@ -20,14 +19,17 @@ class Line:
     """One sender's use of a link. Any thread may cut it, and a cut is final."""
 
     def __init__(
-        self, link: Link, meter: Meter, inside_tunnels: dict[str, Addresses] | None = None
+        self,
+        link: Link,
+        meter: Meter,
+        notes: Notes,
+        inside_tunnels: dict[str, Addresses] | None = None,
     ) -> None:
         # The names that lookups have placed in a tunnel. The device routes them accordingly.
         self.inside_tunnels = {} if inside_tunnels is None else inside_tunnels
         self.link = link
         self.meter = meter
-        self.notes: dict[str, Any] = {}  # about this network; the engine puts its lasting ones here
-        self.contact_s = math.inf  # how long this link has lately stayed up at a time
+        self.notes = notes  # what has been learned about this network
         self.is_cut = False
         self._cut_signal: int | None = None
         self._lock = threading.Lock()
@@ -73,10 +75,7 @@ class Line:
 
     def wait(self, sock: socket.socket | None, events: int, timeout_s: float) -> bool:
         """Whether the socket became ready in time. A cut ends the wait at once."""
-        self.check()
-        is_ready = self._poll(sock, events, timeout_s)
-        self.check()
-        return is_ready
+        return bool(self.wait_for_any({sock.fileno(): events} if sock else {}, timeout_s))
 
     def wait_for_any(self, wanted: Mapping[int, int], timeout_s: float) -> dict[int, int]:
         """The poll events of each descriptor that became ready."""
@@ -108,6 +107,3 @@ class Line:
             if self._cut_signal is not None:
                 os.close(self._cut_signal)
                 self._cut_signal = None
-
-    def _poll(self, sock: socket.socket | None, events: int, timeout_s: float) -> bool:
-        return bool(self.wait_for_any({sock.fileno(): events} if sock else {}, timeout_s))

@@ -6,7 +6,8 @@ acknowledged. The limit is also announced to the server, so it holds in both dir
 
 import math
 import time
-from typing import Any
+
+from opecd.model.jobs import Notes
 
 # Fits IPv6's least packet; then one that also fits a tunnel inside that. Smaller ones would
 # carry more headers than the cap's estimates allow for.
@@ -19,7 +20,7 @@ _NOTE = "segments"
 class SegmentSize:
     """For one connection. `notes` are those of its network."""
 
-    def __init__(self, notes: dict[str, Any]) -> None:
+    def __init__(self, notes: Notes) -> None:
         self._notes = notes
         limit_bytes, noted_s = notes.get(_NOTE, (None, 0))
         self.limit_bytes: int | None = (

@@ -21,7 +21,6 @@ from opecd.model.failures import (
 )
 from opecd.net.connection import Connection
 from opecd.net.credentials import reveal
-from opecd.net.processor import has_aes_instructions
 
 RECORD_BYTES_MAX = 16_384
 ANY_CERTIFICATE = b""  # in place of a pin, for a connection that only looks at the certificate
@@ -52,7 +51,6 @@ def _context(
     except OSError as error:
         raise UnusableSetting(f"cannot use ca_file {ca_file}: {describe(error)}") from None
     context.set_alpn_protocols(["http/1.1"])
-    _offer_cheapest_cipher_first(context)
     if certificate:
         _load_identity(context, certificate, key)
     return context
@@ -63,15 +61,6 @@ def _unverifying_context() -> ssl.SSLContext:
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
     return context
-
-
-def _offer_cheapest_cipher_first(context: ssl.SSLContext) -> None:
-    """Of those that are allowed anyway. Python cannot reorder the ciphers of TLS 1.3."""
-    cheapest = "AES128-GCM" if has_aes_instructions() else "CHACHA20"
-    names = [cipher["name"] for cipher in context.get_ciphers() if cipher["protocol"] != "TLSv1.3"]
-    first = [name for name in names if name.startswith("ECDHE") and cheapest in name]
-    if first:
-        context.set_ciphers(":".join(dict.fromkeys(first + names)))
 
 
 def _load_identity(context: ssl.SSLContext, certificate: Path, key: str | None) -> None:

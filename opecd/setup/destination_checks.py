@@ -100,14 +100,14 @@ def ask(destination: Destination, link: Link, question: Callable[[Transport], T]
     of_server: Notes = {}
 
     def try_once() -> T:
-        with closing(Line(link, meter)) as line:
-            line.notes = of_network
-            with closing(open_transport(destination, line)) as transport:
-                transport.notes = of_server
-                try:
-                    return question(transport)
-                except AccessRefused as refusal:
-                    raise with_stray_spaces(refusal, destination) from None
+        with (
+            closing(Line(link, meter, of_network)) as line,
+            closing(open_transport(destination, line, of_server)) as transport,
+        ):
+            try:
+                return question(transport)
+            except AccessRefused as refusal:
+                raise with_stray_spaces(refusal, destination) from None
 
     for _ in range(TRIES_MAX - 1):
         known = dict(of_network), dict(of_server)
@@ -133,7 +133,7 @@ def _not_tried(destination: Destination, links: Sequence[Link]) -> Finding:
 
 def _examine(destination: Destination, link: Link, subject: str) -> Iterator[Finding]:
     try:
-        found, guards = ask(destination, link, lambda one: (one.examine(), one.guards_names))
+        found = ask(destination, link, lambda transport: transport.examine())
     except MissingExtra as error:
         yield Finding(ERROR, subject, str(error))
     except InsideTunnel:
@@ -155,7 +155,7 @@ def _examine(destination: Destination, link: Link, subject: str) -> Iterator[Fin
         said = [f"{destination.url} {proven}", *_abilities(found)]
         yield Finding(OK, subject, "; ".join(said))
         yield from (Finding(SKIPPED, subject, f"could not test {what}") for what in found.untested)
-        if guards is False and not destination.overwrite:
+        if found.guards_names is False and not destination.overwrite:
             message = (
                 "cannot guard names, so two devices that end one name at once could lose a file"
             )
@@ -165,7 +165,7 @@ def _examine(destination: Destination, link: Link, subject: str) -> Iterator[Fin
 
 def certificate_of(destination: Destination, link: Link) -> str | None:
     """The fingerprint of the certificate that an HTTPS destination shows, if it shows one."""
-    with suppress(TransferError), closing(Line(link, Meter(CHECK_BYTES))) as line:
+    with suppress(TransferError), closing(Line(link, Meter(CHECK_BYTES), {})) as line:
         return offered_fingerprint(destination, line)
     return None
 

@@ -15,6 +15,7 @@ class Examination(NamedTuple):
     resumes: bool | None = None
     keeps_dates: bool | None = None
     untested: tuple[str, ...] = ()  # each completes "could not test ...", and says why
+    guards_names: bool | None = None  # the server refuses a write that would replace a file
 
 
 class HostKey(NamedTuple):
@@ -34,12 +35,10 @@ class Transport(ABC):
     can_overwrite: ClassVar[bool] = True
     probe_logs_in: ClassVar[bool] = True  # if not, a passed probe says nothing of the credentials
 
-    def __init__(self, destination: Destination, line: Line) -> None:
+    def __init__(self, destination: Destination, line: Line, notes: Notes) -> None:
         self.destination = destination
         self.line = line
-        self.notes: Notes = {}  # about this server; the engine puts its lasting ones here
-        # After `examine`: whether it refuses a write that would replace another's file.
-        self.guards_names: bool | None = None
+        self.notes = notes  # what has been learned about this server
 
     @classmethod
     def chunk_bytes(

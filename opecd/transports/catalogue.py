@@ -4,6 +4,7 @@ from functools import cache
 from importlib import import_module
 
 from opecd.config.model import Config, Destination
+from opecd.model.jobs import Notes
 from opecd.net.line import Line
 from opecd.transports.base import Transport
 
@@ -28,13 +29,13 @@ def transport_class(protocol: str) -> type[Transport]:
     return found
 
 
-def open_transport(destination: Destination, line: Line) -> Transport:
+def open_transport(destination: Destination, line: Line, notes: Notes) -> Transport:
     protocol = transport_class(destination.protocol)
     if any(secret.command for secret in destination.secrets):
         from opecd.transports.renewing import RenewingTransport
 
-        return RenewingTransport(destination, line, protocol)
-    return protocol(destination, line)
+        return RenewingTransport(destination, line, notes, protocol)
+    return protocol(destination, line, notes)
 
 
 def load_protocols(config: Config) -> None:

@@ -72,8 +72,8 @@ class CommandTransport(Transport):
             }
             if self.destination.forward:
                 facts["OPECD_FORWARD_PORT"] = str(FORWARD_PORT)
-            program.forward = self.destination.forward
-            program.secrets += own.values()
+            program.forward_to(self.destination.forward)
+            program.hide(*own.values())
             program.count_for(job)
             program.start(own | facts, str(copy.path.parent))
             code = program.finish()

@@ -38,6 +38,13 @@ class Stored(NamedTuple):
     digest: Callable[[], Digest | None] = lambda: None  # the server's own, of the whole file
 
 
+def digest_of(job: Job, algorithm: str, offset: int, length: int) -> bytes:
+    digest = hashlib.new(algorithm, usedforsecurity=False)
+    for block in job.blocks(offset, length):
+        digest.update(block)
+    return digest.digest()
+
+
 def part_matches(job: Job, stored: Stored, offset: int, length: int) -> bool | None:
     """None if it cannot be read. Stops at the first difference."""
     end = offset + length
@@ -72,10 +79,7 @@ def checksum_matches(job: Job, stored: Stored) -> bool | None:
     """Whether the stored file is the job's, or the start of it. None if the server has no sum."""
     if (theirs := stored.digest()) is None:
         return None
-    ours = hashlib.new(theirs.algorithm, usedforsecurity=False)
-    for block in job.blocks(0, stored.size_bytes):
-        ours.update(block)
-    return ours.digest() == theirs.value
+    return digest_of(job, theirs.algorithm, 0, stored.size_bytes) == theirs.value
 
 
 def is_damaged(job: Job, stored: Stored, samples_max: int = SAMPLES_MAX) -> bool:

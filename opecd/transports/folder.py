@@ -35,18 +35,15 @@ def tiny_job(token: str) -> Job:
     return Job(token, name, len(TINY_CONTENT), _InMemory(TINY_CONTENT), {}, particulars=dated)
 
 
-def wrong_size(job: Job, found_bytes: int | None) -> TransferError:
-    if found_bytes is None:
-        return PermanentFailure("the destination took the file, but does not show it by that name")
-    return TemporaryFailure(
-        f"the destination holds {found_bytes} bytes, not the {job.size_bytes} sent"
-    )
-
-
 def damage(job: Job, stored: Stored | None) -> TransferError:
-    if stored and stored.size_bytes == job.size_bytes:
+    """The failure to report when the stored file is missing or is not what was sent."""
+    if stored is None:
+        return PermanentFailure("the destination took the file, but does not show it by that name")
+    if stored.size_bytes == job.size_bytes:
         return TemporaryFailure("the destination holds other bytes than those sent")
-    return wrong_size(job, stored.size_bytes if stored else None)
+    return TemporaryFailure(
+        f"the destination holds {stored.size_bytes} bytes, not the {job.size_bytes} sent"
+    )
 
 
 class FolderTransport(Transport):
@@ -65,12 +62,12 @@ class FolderTransport(Transport):
         name = self._send_tiny(job)
         stored = self._look(name)
         keeps_dates = has_date_of(job, stored) if stored else None
-        self.guards_names = self._guards_names(job, name) if stored else None
+        guards_names = self._guards_names(job, name) if stored else None
         if not self._clear_away(name):
             left = f"resuming, since it lets nothing be removed; please remove {name} there"
-            return Examination(True, None, keeps_dates, (left,))
+            return Examination(True, None, keeps_dates, (left,), guards_names)
         untested = () if stored else ("dates, since the file was taken away at once",)
-        return Examination(True, self._resumes(job), keeps_dates, untested)
+        return Examination(True, self._resumes(job), keeps_dates, untested, guards_names)
 
     def _guards_names(self, job: Job, name: str) -> bool | None:
         """Whether it refuses to let this tiny job replace the file of this name."""

@@ -7,10 +7,11 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
+from urllib.parse import quote
 
 from opecd.model.failures import PermanentFailure, TransferError
 from opecd.model.jobs import Job, Notes
-from opecd.net.http.client import Body, HttpClient, quote_path
+from opecd.net.http.client import Body, HttpClient
 from opecd.net.http.content_types import content_type
 from opecd.net.http.replies import Reply
 from opecd.transports.comparison import Digest, Stored
@@ -36,7 +37,7 @@ class HttpFolder(HttpClient):
     _ignores_ranges = False
 
     def target(self, name: str) -> str:
-        return f"{self.path.rstrip('/')}/{quote_path(name)}"
+        return f"{self.path.rstrip('/')}/{quote(name)}"
 
     def put(
         self,
@@ -46,10 +47,9 @@ class HttpFolder(HttpClient):
         last_look: Callable[[], None] | None = None,
     ) -> Reply:
         blocks = job.stream(0, job.size_bytes)
-        body = Body(
-            with_last_look(blocks, job.size_bytes, last_look) if last_look else blocks,
-            job.size_bytes,
-        )
+        if last_look:
+            blocks = with_last_look(blocks, job.size_bytes, last_look)
+        body = Body(blocks, job.size_bytes)
         return self.request("PUT", self.target(name), {**self.typed(job), **(headers or {})}, body)
 
     def typed(self, job: Job) -> dict[str, str]:
@@ -70,12 +70,6 @@ class HttpFolder(HttpClient):
             return None
         read, date = partial(self.read_part, name), partial(head.date_s, "last-modified")
         return Stored(size_bytes, read, date, partial(_digest, head))
-
-    def read(self, name: str) -> Iterator[bytes]:
-        reply, blocks = self.open("GET", self.target(name), AS_STORED)
-        if reply.status != 403:  # a file that we may not read cannot be shown to be ours
-            reply.expect(200)
-            yield from blocks
 
     def read_part(self, name: str, offset: int, length: int) -> Iterable[bytes] | None:
         if offset and self._ignores_ranges:
@@ -106,13 +100,11 @@ def size_in(reply: Reply) -> int | None:
     if reply.status in MISSING:
         return None
     size = reply.expect(200).number("content-length")
+    if size is None and reply.is_web_page:
+        raise reply.failure()
     if size is None:
-        raise (
-            reply.failure()
-            if reply.is_web_page
-            else PermanentFailure(
-                f"{reply.origin} does not report sizes, so an upload cannot be confirmed"
-            )
+        raise PermanentFailure(
+            f"{reply.origin} does not report sizes, so an upload cannot be confirmed"
         )
     return size
 
@@ -155,8 +147,6 @@ def too_large(size_bytes: int) -> TransferError:
 
 
 def _digest(head: Reply) -> Digest | None:
-    if head.headers.keys().isdisjoint(_CHECKSUM_HEADERS):
-        return None
     claims = (
         f"{prefix}{head.headers[header]}"
         for header, prefix in _CHECKSUM_HEADERS.items()

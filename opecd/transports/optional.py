@@ -10,7 +10,13 @@ from dataclasses import replace
 from typing import TypeVar
 
 from opecd.config.model import Destination
-from opecd.model.failures import AccessRefused, PermanentFailure, TemporaryFailure
+from opecd.model.failures import (
+    AccessRefused,
+    AccountFull,
+    PermanentFailure,
+    TemporaryFailure,
+    TransferError,
+)
 from opecd.model.jobs import Notes
 
 T = TypeVar("T")
@@ -31,6 +37,12 @@ def attempt(request: Callable[[], T]) -> T | None:
         raise
     except (TemporaryFailure, PermanentFailure):
         return None
+
+
+def may_be_due_to_guard(failure: TransferError) -> bool:
+    """Whether a write may have failed only because it had an If-None-Match header."""
+    has_known_cause = isinstance(failure, AccessRefused | AccountFull)
+    return isinstance(failure, TemporaryFailure | PermanentFailure) and not has_known_cause
 
 
 def is_absent(notes: Notes, feature: str) -> bool:

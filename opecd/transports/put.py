@@ -5,13 +5,7 @@ from contextlib import closing
 from functools import partial
 
 from opecd.config.model import Destination
-from opecd.model.failures import (
-    AccessRefused,
-    AccountFull,
-    PermanentFailure,
-    TemporaryFailure,
-    TransferError,
-)
+from opecd.model.failures import PermanentFailure, TemporaryFailure, TransferError
 from opecd.model.jobs import Checkpoint, Job, Notes, Sending
 from opecd.names import PROBE_NAME, name_beside, spellings, temporary_name
 from opecd.net.http.replies import Reply
@@ -30,7 +24,14 @@ from opecd.transports.http_folder import (
     refusal,
     too_large,
 )
-from opecd.transports.optional import LAST_LOOK, attempt, impatient, is_absent, note_absent
+from opecd.transports.optional import (
+    LAST_LOOK,
+    attempt,
+    impatient,
+    is_absent,
+    may_be_due_to_guard,
+    note_absent,
+)
 from opecd.transports.refusals import NameRefused, Offers, maybe_the_name
 
 ACKNOWLEDGEMENT_BYTES_MAX = 256
@@ -48,8 +49,8 @@ class _Taken(TemporaryFailure):
 
 
 class PutTransport(FolderTransport):
-    def __init__(self, destination: Destination, line: Line) -> None:
-        super().__init__(destination, line)
+    def __init__(self, destination: Destination, line: Line, notes: Notes) -> None:
+        super().__init__(destination, line, notes)
         self._http = HttpFolder(destination, line, destination.url)
         self._is_nginx = False
 
@@ -147,15 +148,12 @@ class PutTransport(FolderTransport):
             reply = self._put(name, job, _IF_FREE if guarded else {}, last_look)
         except TransferError as failure:
             # After part of a body, whatever takes the name next is not ours.
-            state: dict[str, object] = (
-                {"name": name, "sent": True} if job.streamed_bytes == job.size_bytes else {}
-            )
+            sent = job.streamed_bytes == job.size_bytes
+            state: dict[str, object] = {"name": name, "sent": True} if sent else {}
             if isinstance(failure, _Taken):
                 state = state or {"suspect": LAST_LOOK, "taken": name}
-            elif guarded and isinstance(failure, TemporaryFailure | PermanentFailure):
-                state |= (
-                    {} if isinstance(failure, AccessRefused | AccountFull) else {"suspect": _GUARD}
-                )
+            elif guarded and may_be_due_to_guard(failure):
+                state["suspect"] = _GUARD
             yield Checkpoint(0, state)
             raise
         if suspect == _GUARD:

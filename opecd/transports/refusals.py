@@ -46,8 +46,6 @@ class Offers:
 
 def with_first_accepted(names: Sequence[str], use: Callable[[str], T]) -> T:
     """If all are refused, the first refusal is the one to show."""
-    if len(names) == 1:
-        return use(names[0])
     offers = Offers(names)
     for name in offers:
         try:

@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 from opecd.config.model import Destination
 from opecd.config.secrets import SECRET_BYTES_MAX, Secret
 from opecd.model.failures import PermanentFailure, TemporaryFailure
-from opecd.model.jobs import Job, Sending
+from opecd.model.jobs import Job, Notes, Sending
 from opecd.net.line import Line
 from opecd.net.sandbox.program import Program
 from opecd.transports.base import Examination, HostKey, Transport
@@ -39,8 +39,10 @@ _credentials: dict[tuple[str, tuple[Command, ...]], _Credentials] = {}
 
 
 class RenewingTransport(Transport):
-    def __init__(self, destination: Destination, line: Line, protocol: type[Transport]) -> None:
-        super().__init__(destination, line)
+    def __init__(
+        self, destination: Destination, line: Line, notes: Notes, protocol: type[Transport]
+    ) -> None:
+        super().__init__(destination, line, notes)
         self._protocol = protocol
         self._commands = tuple(dict.fromkeys(s.command for s in destination.secrets if s.command))
         self._shared = _credentials.setdefault((destination.name, self._commands), _Credentials())
@@ -72,8 +74,7 @@ class RenewingTransport(Transport):
         self._call(lambda inner: inner.probe())
 
     def examine(self) -> Examination:
-        found, self.guards_names = self._call(lambda inner: (inner.examine(), inner.guards_names))
-        return found
+        return self._call(lambda inner: inner.examine())
 
     def check_access(self) -> None:
         self._call(lambda inner: inner.check_access())
@@ -116,8 +117,9 @@ class RenewingTransport(Transport):
         if self._inner is None or values is not self._values:
             self.close()
             self._values = values
-            self._inner = self._protocol(_filled_in(self.destination, values), self.line)
-            self._inner.notes = self.notes
+            self._inner = self._protocol(
+                _filled_in(self.destination, values), self.line, self.notes
+            )
         return self._inner
 
     def _fetch(self) -> dict[Command, str]:
@@ -136,7 +138,7 @@ class RenewingTransport(Transport):
         with closing(Program(command, self.line, self.destination.timeout_s)) as program:
             program.start({})
             code = program.finish()
-            program.secrets.append(value := program.output.text.rstrip("\r\n"))
+            program.hide(value := program.output.text.rstrip("\r\n"))
             if code:
                 raise program.exit_failure(code)
             if not value.strip():

@@ -11,12 +11,13 @@ In the server's notes, "stores" has the odd characters that it was seen to keep 
 import os
 import re
 from abc import abstractmethod
-from collections.abc import Generator, Iterable
+from collections.abc import Generator
 from contextlib import suppress
+from dataclasses import replace
 
 from opecd.config.model import Destination
 from opecd.model.failures import TemporaryFailure
-from opecd.model.jobs import Checkpoint, Job, Sending
+from opecd.model.jobs import Checkpoint, Job, Notes, Sending
 from opecd.names import name_beside, spellings, temporary_name
 from opecd.net.line import Line
 from opecd.transports.comparison import (
@@ -27,11 +28,9 @@ from opecd.transports.comparison import (
     is_ours,
     samples_match,
 )
-from opecd.transports.folder import FolderTransport, damage, tiny_job, wrong_size
+from opecd.transports.folder import FolderTransport, damage, tiny_job
 from opecd.transports.optional import attempt
 from opecd.transports.refusals import NameRefused, with_first_accepted
-
-__all__ = ["READ_BACK_BYTES_MAX", "StagingTransport", "starts_like", "wrong_size"]
 
 FOLDERS_REMEMBERED = 1000
 # After this many files in a row were whole under their final names, a small one is looked at
@@ -47,28 +46,14 @@ LOST_KINDS_MAX = 32
 _NOT_PLAIN = re.compile(r"[^A-Za-z0-9._/-]")
 
 
-def starts_like(job: Job, remote: Iterable[bytes]) -> bool:
-    """Whether a remote file of the same size begins as the job's does. Stops at a difference."""
-    wanted = min(job.size_bytes, READ_BACK_BYTES_MAX)
-    offset = 0
-    for block in remote if wanted else ():
-        block = block[: wanted - offset]
-        if block != job.source.read(offset, len(block)):
-            return False
-        offset += len(block)
-        if offset == wanted:
-            break
-    return offset == wanted
-
-
 def _odd_characters(name: str) -> str:
     """Those that a server might mistake for syntax. One letter stands for all beyond ASCII."""
     return "".join(sorted({c if c.isascii() else "é" for c in _NOT_PLAIN.findall(name)}))
 
 
 class StagingTransport(FolderTransport):
-    def __init__(self, destination: Destination, line: Line) -> None:
-        super().__init__(destination, line)
+    def __init__(self, destination: Destination, line: Line, notes: Notes) -> None:
+        super().__init__(destination, line, notes)
         self._spelled_folders: dict[str, str] = {}
         self._seen_on_arrival: Stored | None = None  # for a `_move` that can look as it moves
 
@@ -95,7 +80,7 @@ class StagingTransport(FolderTransport):
             yield Checkpoint(job.size_bytes, {"staged": True, "moved": name})
             if (yield from self._arrived(job, temporary, name)):
                 return name
-        raise wrong_size(job, None)
+        raise damage(job, None)
 
     def discard(self, job: Job) -> None:
         self._remove(self._temporary(job))
@@ -126,12 +111,8 @@ class StagingTransport(FolderTransport):
             return True
         if self._is_known_to_lose(name):
             return False
-        job = tiny_job(os.urandom(8).hex())
-        job.resume, first, stem = (
-            {"staged": False},
-            temporary_name("", job.token),
-            f".opecd-{job.token}-",
-        )
+        job = replace(tiny_job(os.urandom(8).hex()), resume={"staged": False})
+        first, stem = temporary_name("", job.token), f".opecd-{job.token}-"
         target = f"{stem}{odd}x.tmp"
 
         def arrives() -> bool | None:
@@ -206,7 +187,7 @@ class StagingTransport(FolderTransport):
         replaces = self.destination.overwrite or job.particulars.extends
         if self._trusted and job.size_bytes <= READ_BACK_BYTES_MAX and not (job.resume or replaces):
             return
-        affordable = int(min(SAMPLES_MAX, self.line.contact_s / CONTACT_S_TO_A_SAMPLE))
+        affordable = int(min(SAMPLES_MAX, job.contact_s / CONTACT_S_TO_A_SAMPLE))
         samples_max = max(SAMPLES_FEW, affordable) if staged else SAMPLES_FEW
         stored = self._look(temporary)
         if stored is None or not self._is_whole(job, stored, samples_max):

@@ -1,7 +1,6 @@
 """tus 1.0: resumes at whatever offset the server reports."""
 
 import base64
-import hashlib
 import time
 from collections.abc import Generator
 from functools import partial
@@ -16,6 +15,7 @@ from opecd.net.http.content_types import content_type
 from opecd.net.http.replies import Reply
 from opecd.net.line import Line
 from opecd.transports.base import Examination, Transport
+from opecd.transports.comparison import digest_of
 from opecd.transports.optional import attempt
 
 VERSION = {"Tus-Resumable": "1.0.0"}
@@ -46,13 +46,12 @@ SUPABASE_CHUNK_BYTES = 6 * 1024 * 1024
 class TusTransport(Transport):
     can_overwrite = False  # the server names each upload itself
 
-    def __init__(self, destination: Destination, line: Line) -> None:
-        super().__init__(destination, line)
+    def __init__(self, destination: Destination, line: Line, notes: Notes) -> None:
+        super().__init__(destination, line, notes)
         self._http = HttpClient(destination, line, destination.url)
         paced_bytes = max(line.link.max_rate * CHUNK_S, CHUNK_BYTES_MIN)
-        self._chunk_bytes = _prescribed_bytes(destination) or int(
-            min(CHUNK_BYTES_FIRST, paced_bytes)
-        )
+        self._prescribed_bytes = _prescribed_bytes(destination)
+        self._chunk_bytes = self._prescribed_bytes or int(min(CHUNK_BYTES_FIRST, paced_bytes))
         self._chunk_bytes_max = CHUNK_BYTES_MAX
 
     @classmethod
@@ -80,12 +79,12 @@ class TusTransport(Transport):
         in_chunks = False  # the first needs no leave
         while offset < job.size_bytes or not length_known:
             length = self._next_length(job, offset)
-            is_news = offset + length == job.size_bytes and not may_be_whole
-            may_be_whole |= is_news
+            begins_last = offset + length == job.size_bytes and not may_be_whole
+            may_be_whole |= begins_last
             state = {"path": path, "last_begun": may_be_whole}
-            yield Checkpoint(offset, state, durable=in_chunks or is_news)
+            yield Checkpoint(offset, state, durable=in_chunks or begins_last)
             offset, length_known = yield from self._patch(path, job, offset, length, length_known)
-            in_chunks = bool(_prescribed_bytes(self.destination))
+            in_chunks = bool(self._prescribed_bytes)
         if job.size_bytes >= ASK_AGAIN_BYTES_MIN:
             yield from self._confirm(path, job)
         return self._place(path)
@@ -102,7 +101,7 @@ class TusTransport(Transport):
 
     def probe(self) -> None:
         # Declared a byte longer than what is sent, it is never finished and never handed on.
-        size_bytes = 0 if _prescribed_bytes(self.destination) else PROBE_BYTES
+        size_bytes = 0 if self._prescribed_bytes else PROBE_BYTES
         path = self._create_probe(size_bytes + 1)
         headers = {**VERSION, **BYTES_TYPE, "Upload-Offset": "0"}
         replies = []
@@ -222,9 +221,7 @@ class TusTransport(Transport):
     def _next_length(self, job: Job, offset: int) -> int:
         """A long upload ends with a short chunk, so that it is soon known whether that has gone."""
         left_bytes = job.size_bytes - offset
-        if CHUNK_BYTES_FIRST < left_bytes <= self._chunk_bytes and not _prescribed_bytes(
-            self.destination
-        ):
+        if CHUNK_BYTES_FIRST < left_bytes <= self._chunk_bytes and not self._prescribed_bytes:
             return left_bytes - CHUNK_BYTES_MIN
         return min(self._chunk_bytes, left_bytes)
 
@@ -246,10 +243,9 @@ class TusTransport(Transport):
                 "PATCH", path, headers, Body(job.stream(offset, length), length)
             )
         except TransferError:
-            if job.streamed_bytes + BLOCK_BYTES < job.size_bytes and not job.resume.get(
-                "last_begun"
-            ):
-                yield Checkpoint(offset, {"path": path})  # the last block was never read
+            last_block_unread = job.streamed_bytes + BLOCK_BYTES < job.size_bytes
+            if last_block_unread and not job.resume.get("last_begun"):
+                yield Checkpoint(offset, {"path": path})
             raise
         if reply.status == 413 and length > CHUNK_BYTES_MIN:
             self._chunk_bytes = self._chunk_bytes_max = max(length // 4, CHUNK_BYTES_MIN)
@@ -274,7 +270,7 @@ class TusTransport(Transport):
             raise reply.failure("no Upload-Offset")
         if not offset + min(length, 1) <= reached <= offset + length:
             raise TemporaryFailure(f"the server stored up to byte {reached}, not {offset + length}")
-        if length == self._chunk_bytes and not _prescribed_bytes(self.destination):
+        if length == self._chunk_bytes and not self._prescribed_bytes:
             growth = min(CHUNK_S / max(time.monotonic() - started_s, 1e-3), CHUNK_GROWTH_MAX)
             self._chunk_bytes = min(
                 max(int(length * growth), CHUNK_BYTES_MIN), self._chunk_bytes_max
@@ -285,10 +281,7 @@ class TusTransport(Transport):
         if not self._offers("checksum"):
             return {}
         name = "sha256" if self._offers("sha256") else "sha1"
-        digest = hashlib.new(name)
-        for block in job.blocks(offset, length):
-            digest.update(block)
-        return {"Upload-Checksum": f"{name} {_base64(digest.digest())}"}
+        return {"Upload-Checksum": f"{name} {_base64(digest_of(job, name, offset, length))}"}
 
     def _confirm(self, path: str, job: Job) -> Generator[Checkpoint, None, None]:
         """Look at the finished upload. Only evidence against it counts: it may be gone already.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from opecd.config.model import Destination
 from opecd.model.failures import CapReached, Unreachable
-from opecd.model.jobs import Checkpoint, Job, Sending
+from opecd.model.jobs import Checkpoint, Job, Notes, Sending
 from opecd.names import name_beside
 from opecd.net.line import Line
 from opecd.transports.base import Transport
@@ -71,8 +71,8 @@ class SimulatedNetwork:
         self._links = links
         self._created = 0
 
-    def open_transport(self, destination: Destination, line: Line) -> Transport:
-        return SimulatedTransport(destination, line, self)
+    def open_transport(self, destination: Destination, line: Line, notes: Notes) -> Transport:
+        return SimulatedTransport(destination, line, notes, self)
 
     def create(self, line: Line, job: Job) -> int:
         """Start an upload and return its id. A dry run continues from the real daemon's progress."""
@@ -142,8 +142,10 @@ class SimulatedNetwork:
 class SimulatedTransport(Transport):
     """When a link drops, this loses as much progress as the destination's real protocol would."""
 
-    def __init__(self, destination: Destination, line: Line, network: SimulatedNetwork) -> None:
-        super().__init__(destination, line)
+    def __init__(
+        self, destination: Destination, line: Line, notes: Notes, network: SimulatedNetwork
+    ) -> None:
+        super().__init__(destination, line, notes)
         self._network = network
         self._requests = REQUESTS[destination.protocol]
         self._connected = False

@@ -13,8 +13,8 @@ def drop_files(system, larger_than=0, answer_s=0.0):
     """The server takes every byte, thinks for a while, and then keeps nothing."""
     open_transport = system.open_transport
 
-    def open_dropping(destination, line):
-        transport = open_transport(destination, line)
+    def open_dropping(destination, line, notes):
+        transport = open_transport(destination, line, notes)
         send = transport.send
 
         def send_and_drop(job):

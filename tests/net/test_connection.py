@@ -27,7 +27,7 @@ def spent_asking_until_the_cap(limit, reply, reads_replies):
     meter = Meter(limit)
     with (
         socket.create_server(("127.0.0.1", 0)) as listener,
-        closing(Line(replace(CELLULAR, name="lo"), meter)) as line,
+        closing(Line(replace(CELLULAR, name="lo"), meter, {})) as line,
         closing(connect(line, *listener.getsockname(), 10)) as connection,
     ):
         client, _ = listener.accept()
@@ -52,7 +52,7 @@ def test_a_limit_may_be_set_lowered_and_raised_while_a_socket_is_open():
     meter = Meter()
     with (
         socket.create_server(("127.0.0.1", 0)) as listener,
-        closing(Line(replace(CELLULAR, name="lo"), meter)) as line,
+        closing(Line(replace(CELLULAR, name="lo"), meter, {})) as line,
         closing(connect(line, *listener.getsockname(), 10)) as connection,
     ):
         client, _ = listener.accept()

@@ -152,7 +152,7 @@ def test_a_portals_redirect_is_told_from_a_wrong_url(scheme, location, kind):
 @contextmanager
 def client_of(opecd, port, **settings):
     place = Client(opecd, {"url": f"http://127.0.0.1:{port}/", **settings})
-    with closing(Line(place.link, place.meter)) as line:
+    with closing(Line(place.link, place.meter, {})) as line:
         client = HttpClient(place.destination, line, place.destination.url)
         with closing(client):
             yield client

@@ -39,10 +39,11 @@ class Client:
 
     @contextmanager
     def transport(self):
-        line = Line(self.link, self.meter)
-        line.contact_s = self.contact_s
-        with closing(line), closing(open_transport(self.destination, line)) as transport:
-            transport.notes = self.notes
+        line = Line(self.link, self.meter, {})
+        with (
+            closing(line),
+            closing(open_transport(self.destination, line, self.notes)) as transport,
+        ):
             yield transport
 
     def chunk_bytes(self, size_bytes):
@@ -65,9 +66,15 @@ class Upload:
 
     def job(self):
         source = SimpleNamespace(read=lambda offset, length: self._data[offset : offset + length])
-        job = Job(self.token, self._name, len(self._data), source, self.latest)
-        job.particulars = self._particulars
-        return job
+        return Job(
+            self.token,
+            self._name,
+            len(self._data),
+            source,
+            self.latest,
+            particulars=self._particulars,
+            contact_s=self.client.contact_s,
+        )
 
     def attempt(self, until=lambda checkpoint: False):
         """Where the file is; None if it stopped at a checkpoint that `until` chose."""

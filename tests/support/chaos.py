@@ -173,10 +173,10 @@ class Chaos(System):
         self.engine.recorder.slot_planned = record_and_check
         return self
 
-    def open_transport(self, destination, line):
+    def open_transport(self, destination, line, notes):
         if destination.protocol == "sftp":
-            return MemorySftpTransport(destination, line, self)
-        return super().open_transport(destination, line)
+            return MemorySftpTransport(destination, line, notes, self)
+        return super().open_transport(destination, line, notes)
 
     def log_in(self):
         if self._misbehaves("lapsed credentials"):

@@ -106,8 +106,8 @@ class _Files(SftpFiles):
 
 
 class MemorySftpTransport(SftpTransport):
-    def __init__(self, destination, line, system):
-        super().__init__(destination, line)
+    def __init__(self, destination, line, notes, system):
+        super().__init__(destination, line, notes)
         self.system, self.server, self.owed_s, self._job = system, system.sftp, 0.0, None
         self._files = _Files(destination, line)
         self._files.transport = self

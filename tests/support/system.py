@@ -124,8 +124,8 @@ class System(Supervisor):
         )
         return self
 
-    def open_transport(self, destination, line):
-        transport = self.network.open_transport(destination, line)
+    def open_transport(self, destination, line, notes):
+        transport = self.network.open_transport(destination, line, notes)
         job = Job("probe", "probe", 0, None, {})
 
         def probe():

@@ -8,6 +8,7 @@ from contextlib import closing
 from dataclasses import replace
 from datetime import UTC, datetime
 from unittest.mock import patch
+from urllib.parse import quote
 
 import pytest
 from botocore.auth import S3SigV4Auth
@@ -17,7 +18,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from opecd.model.failures import Unreachable
-from opecd.net.http.client import quote_path
 from opecd.net.line import Line
 from opecd.net.meter import Meter
 from opecd.transports.s3.sigv4 import Signer, query_string
@@ -36,7 +36,7 @@ words = st.text(st.characters(codec="utf-8", min_codepoint=32), min_size=1, max_
     body=st.binary(max_size=9),
 )
 def test_signatures_agree_with_botocore(key, query, token, body):
-    moment, path = datetime(2026, 3, 1, 12, tzinfo=UTC), f"/bucket/{quote_path(key)}"
+    moment, path = datetime(2026, 3, 1, 12, tzinfo=UTC), f"/bucket/{quote(key)}"
     headers = {"host": "s3.example.org:9000", "x-amz-meta-note": " two  spaces "}
     theirs = AWSRequest(
         "PUT", f"http://{headers['host']}{path}?{query_string(query)}", headers, body
@@ -53,7 +53,7 @@ def test_signatures_agree_with_botocore(key, query, token, body):
 @pytest.mark.parametrize("name", ["", "no-such-link", "lo\0other"])
 def test_a_socket_that_cannot_be_bound_is_never_used_unbound(name):
     with (
-        closing(Line(replace(WIFI, name=name), Meter())) as line,
+        closing(Line(replace(WIFI, name=name), Meter(), {})) as line,
         pytest.raises(Unreachable, match="cannot bind"),
     ):
         line.open_socket(socket.AF_INET, socket.SOCK_STREAM)

@@ -158,7 +158,8 @@ def test_a_server_that_fails_every_guarded_write_still_gets_the_files(opecd, ser
             persist(client.upload(name, data), tries=3)
         with Client(opecd, server.settings(port=proxy.port)).transport() as transport:
             if hasattr(server, "client"):
-                assert (transport.examine().wrote, transport.guards_names) == (True, False)
+                found = transport.examine()
+                assert (found.wrote, found.guards_names) == (True, False)
 
     assert hashes(server.stored()) == hashes(files)
 

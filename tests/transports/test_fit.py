@@ -32,7 +32,9 @@ def test_examining_tells_the_truth_and_leaves_no_trace(opecd, server):
         findings = transport.examine()
         transport.probe()
 
-    assert findings == Examination(True, server.resumes, server.keeps_dates)
+    assert findings._replace(guards_names=None) == Examination(
+        True, server.resumes, server.keeps_dates
+    )
     assert server.stored() == server.unfinished() == []
 
 

@@ -3,7 +3,7 @@
 import base64
 import re
 import time
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import NamedTuple
 from urllib.parse import quote, urlsplit
 
@@ -32,7 +32,6 @@ CHALLENGE_FRESH_S = 30.0
 # Secrets shorter than this would blank out ordinary words.
 SECRET_LENGTH_MIN = 4
 _STRAY_PERCENT = re.compile("%(?![0-9A-Fa-f]{2})")
-_UNRESERVED = re.compile(r"[A-Za-z0-9/._~-]*")
 
 # Origins that have asked for digest authentication, and are not shown the password again.
 # With each is its latest challenge, for a connection that cannot get one of its own.
@@ -53,19 +52,16 @@ class Pair(NamedTuple):
     dropped: bool = False  # the HEAD is missing by the server's fault
 
 
-def quote_path(path: str) -> str:
-    return path if _UNRESERVED.fullmatch(path) else quote(path, safe="/")
-
-
 class HttpClient:
     def __init__(self, destination: Destination, line: Line, url: str) -> None:
         parts = urlsplit(url)
         self.secure = parts.scheme == "https"
         self.host = (parts.hostname or "").encode("idna").decode()
-        self._port = parts.port or (443 if self.secure else 80)
+        usual_port = 443 if self.secure else 80
+        port = parts.port or usual_port
         self.authority = f"[{self.host}]" if ":" in self.host else self.host
-        if self._port != (443 if self.secure else 80):
-            self.authority += f":{self._port}"
+        if port != usual_port:
+            self.authority += f":{port}"
         self.origin = f"{parts.scheme}://{self.authority}"
         # Escapes in the configured URL are kept; spaces and accents in it are escaped.
         self.path = quote(_STRAY_PERCENT.sub("%25", parts.path), safe="/%:@!$&'()*+,;=") or "/"
@@ -75,7 +71,7 @@ class HttpClient:
         self._challenge: Challenge | None = None
         self._refusal: Reply | None = None
         self.fixed_headers = self._configured_headers()
-        self._exchange = Exchange(destination, line, self.host, self._port, self.secure)
+        self._exchange = Exchange(destination, line, self.host, port, self.secure)
 
     def request(
         self,
@@ -154,6 +150,11 @@ class HttpClient:
             return Pair(reply, dropped=True)
         return Pair(reply, head and self._reply("HEAD", head_target, head, cut_short=False))
 
+    def take_headers(self, wanted: Callable[[str], bool]) -> dict[str, str]:
+        """Stop sending the fixed headers with these names on every request, and return them."""
+        names = list(filter(wanted, self.fixed_headers))
+        return {name: self.fixed_headers.pop(name) for name in names}
+
     def hide(self, secret: str) -> str:
         """Keep a secret out of every message that quotes the server."""
         self._secrets += [
@@ -182,10 +183,7 @@ class HttpClient:
         return headers
 
     def _fields(self, headers: Mapping[str, str] | None) -> dict[str, str]:
-        fields = self.fixed_headers.copy()
-        for name, value in headers.items() if headers else ():
-            fields[name.lower()] = value
-        return fields
+        return self.fixed_headers | {name.lower(): value for name, value in (headers or {}).items()}
 
     def _send(
         self,
@@ -218,7 +216,7 @@ class HttpClient:
 
     def _reply(self, method: str, target: str, head: Head, cut_short: bool) -> Reply:
         return Reply(
-            method, self.origin, head.status, head.headers, cut_short, self.redact, b"", target
+            method, self.origin, head.status, head.headers, cut_short, self.redact, target=target
         )
 
     def _needs_challenge(self) -> bool:

@@ -5,12 +5,10 @@ A general parser would take more processor time than all the rest of a small upl
 
 import re
 from collections.abc import Callable, Iterator, Mapping
-from functools import lru_cache
 from typing import NamedTuple
 
 HEAD_BYTES_MAX = 65_536
 INTERIM_REPLIES_MAX = 100
-_USUAL_HEAD_BYTES = 2048
 
 _NAME = r"[A-Za-z0-9!#$%&'*+.^_`|~-]+"
 _REQUEST_LINE = re.compile(r"[A-Z]+ [!-~]+ HTTP/1\.1")
@@ -121,7 +119,7 @@ def _parse_head(method: str, text: str) -> Head:
     first, *lines = text.split("\n")
     if not (start := _STATUS_LINE.match(first)):
         raise Malformed
-    fields = list(map(_parse_field if len(text) > _USUAL_HEAD_BYTES else _recall_field, lines))
+    fields = [_parse_field(line) for line in lines]
     headers = dict(fields)
     if len(headers) < len(fields):
         headers = _with_repeats(fields)
@@ -141,10 +139,6 @@ def _parse_field(line: str) -> tuple[str, str]:
     if not (field := _FIELD.match(line)):
         raise Malformed
     return field[1].lower(), field[2].strip(" \t\r")
-
-
-# A server repeats most of its lines in every reply.
-_recall_field = lru_cache(maxsize=64)(_parse_field)
 
 
 def _with_repeats(fields: list[tuple[str, str]]) -> dict[str, str]:

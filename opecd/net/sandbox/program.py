@@ -65,7 +65,7 @@ class Program:
         self.name = os.path.basename(command[0])
         self.output, self.errors = Output(), Output()
         self.secrets: list[str] = []  # to keep out of every message
-        self.forward: Target | None = None
+        self._forward: Target | None = None
         self.proxy = Proxy(line, timeout_s)
         self._command = command
         self._line = line
@@ -76,6 +76,13 @@ class Program:
         self._sent_before_bytes = self._counted_bytes = 0
         self._resources = ExitStack()
         self._events = self._resources.enter_context(select.epoll())
+
+    def hide(self, *secrets: str) -> None:
+        self.secrets += secrets
+
+    def forward_to(self, target: Target | None) -> None:
+        """Choose where the program's connections to FORWARD_PORT go."""
+        self._forward = target
 
     def prepare(self, environment: Mapping[str, str], folder: str = "/") -> None:
         """Do all but start it. That shows whether this system can run it."""
@@ -93,7 +100,7 @@ class Program:
             self.sandbox = self._resources.enter_context(closing(Sandbox(self._line, folder)))
             self.sandbox.confine()
             self._listen(PROXY_PORT, lambda: None)
-            self._listen(FORWARD_PORT, lambda: self.forward)
+            self._listen(FORWARD_PORT, lambda: self._forward)
         except OSError as error:
             raise TemporaryFailure(f"cannot start {self.name}: {describe(error)}") from None
 

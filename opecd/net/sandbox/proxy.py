@@ -7,7 +7,6 @@ has one thread for each direction, and neither holds more than one block.
 import math
 import re
 import socket
-import struct
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -20,7 +19,7 @@ from urllib.parse import urlsplit
 from opecd.device.links.hosts import known_addresses
 from opecd.errors import OpecdError
 from opecd.model.failures import PathFailure, Stalled, TemporaryFailure, TransferError
-from opecd.net.connection import Connection, connect
+from opecd.net.connection import RESET_ON_CLOSE, Connection, connect
 from opecd.net.line import Line
 from opecd.net.meter import Meter
 
@@ -31,7 +30,6 @@ HEAD_BYTES_MAX = 65536
 BLOCK_BYTES = 65536
 # A thread that is in the C library's name lookup cannot be woken, and is left behind.
 THREAD_END_WAIT_S = 1.0
-_RESET_ON_CLOSE = struct.pack("ii", 1, 0)
 # The program has closed its end, or our other thread has closed a socket just before a poll.
 _CLOSED = (OSError, ValueError)
 _REQUEST_LINE = re.compile(rb"([A-Z-]+) (\S+) (HTTP/1\.[01])\r?\n")
@@ -70,9 +68,8 @@ class Proxy:
         # These lines are our own, so that ending the program does not cut the sender's.
         # A server on this device is counted too: it may well pass the bytes on.
         loopback = replace(line.link, name="lo", translator=None, families=())
-        self._outside = Line(line.link, cast(Meter, self._share))
-        self._local = Line(loopback, cast(Meter, self._share))
-        self._outside.notes = line.notes
+        self._outside = Line(line.link, cast(Meter, self._share), line.notes)
+        self._local = Line(loopback, cast(Meter, self._share), {})
 
     @property
     def sent_bytes(self) -> int:
@@ -107,6 +104,12 @@ class Proxy:
         else:
             self.fatal = self.fatal or error
 
+    def forget_failures(self) -> None:
+        self.failure = self.fatal = None
+
+    def count_received(self, size_bytes: int) -> None:
+        self.received_bytes += size_bytes
+
     def close(self) -> None:
         lines = (self._outside, self._local)
         for line in lines:
@@ -137,7 +140,7 @@ class _Relay:
         """Reset both ends. After an orderly close, either might take a part for the whole."""
         self._drop_server()
         with suppress(OSError):
-            self._client.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_ON_CLOSE)
+            self._client.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, RESET_ON_CLOSE)
             self._client.shutdown(socket.SHUT_RD)
 
     def _run(self, target: Target | None) -> None:
@@ -200,7 +203,7 @@ class _Relay:
         try:
             while block := server.receive(timeout_s=math.inf):
                 self._was_answered = True
-                self._proxy.received_bytes += len(block)
+                self._proxy.count_received(len(block))
                 self._client.sendall(block)
             if server is self._server:
                 self._client.shutdown(socket.SHUT_WR)

@@ -95,7 +95,7 @@ class RcloneClient:
             "RCLONE_CONFIG": str(usable_config(self._destination)),
             "RCLONE_CONFIG_OPECD_TARGET_REMOTE": self._remote,
         }
-        self.program.secrets += own.values()
+        self.program.hide(*own.values())
         self.program.start(_SETTINGS | own | place)
         self.program.wait_until(self._listens, START_TICK_S)
         self._version = self.call("core/version")["version"]
@@ -138,8 +138,8 @@ class RcloneClient:
 
     def _exchange(self, request: str, fields: str, body: bytes = b"") -> tuple[int, bytes]:
         """In HTTP/1.0, where a reply is all that comes until the connection closes."""
-        proxy, reply = self.program.proxy, bytearray()
-        proxy.failure = proxy.fatal = None  # those were of connections that lay idle
+        self.program.proxy.forget_failures()  # earlier ones concern connections that were idle
+        reply = bytearray()
         with suppress(OSError), self._connect() as sock:
             head = f"{request} HTTP/1.0\r\nHost: {LOOPBACK}:{CONTROL_PORT}\r\n{fields}\r\n\r\n"
             sock.sendall(head.encode() + body, socket.MSG_NOSIGNAL)
@@ -158,14 +158,13 @@ class RcloneClient:
         while options := remotes.pop(name, None):
             for option, value in options.items():
                 if _SECRET_OPTION.search(option):
-                    self.program.secrets += [value, *re.findall(r'_token": ?"([^"]+)', value)]
+                    self.program.hide(value, *re.findall(r'_token": ?"([^"]+)', value))
             kind = options.get("type", "")
             self._require(OLDEST_FOR.get(kind, OLDEST), f"its {kind} back end")
             if kind == "smb":
                 port = options.get("port", "")
-                self.program.forward = (
-                    options.get("host", ""),
-                    int(port) if port.isdecimal() else 445,
+                self.program.forward_to(
+                    (options.get("host", ""), int(port) if port.isdecimal() else 445)
                 )
             name = options.get("remote", "").partition(":")[0]
 

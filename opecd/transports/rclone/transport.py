@@ -25,8 +25,8 @@ _REPLACE, _KEEP = {"IgnoreTimes": True}, {"IgnoreExisting": True}
 class RcloneTransport(StagingTransport):
     parallel_max = 1  # each would be an rclone of its own, and they would race to renew a token
 
-    def __init__(self, destination: Destination, line: Line) -> None:
-        super().__init__(destination, line)
+    def __init__(self, destination: Destination, line: Line, notes: Notes) -> None:
+        super().__init__(destination, line, notes)
         self._client: RcloneClient | None = None
 
     @classmethod

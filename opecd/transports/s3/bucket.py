@@ -13,6 +13,7 @@ from opecd.model.failures import PermanentFailure, TemporaryFailure
 from opecd.model.jobs import Job
 from opecd.names import PROBE_NAME
 from opecd.net.http.replies import Reply, whole_number
+from opecd.transports.comparison import digest_of
 from opecd.transports.optional import attempt
 from opecd.transports.s3.client import Payload, S3Client, element, error_code, failure
 
@@ -98,7 +99,7 @@ class Bucket(S3Client):
         etags: Sequence[str],
         headers: Mapping[str, str],
         size_bytes: int = 0,
-    ) -> Reply:
+    ) -> None:
         parts = "".join(
             f"<Part><PartNumber>{number}</PartNumber>"
             f"<ETag>{html.escape(etag, quote=False)}</ETag></Part>"
@@ -110,7 +111,6 @@ class Bucket(S3Client):
         _check_write(reply, headers)
         if reply.status != 200 or reply.xml("CompleteMultipartUploadResult") is None:
             raise failure(reply)
-        return reply
 
     def abort(self, key: str, upload_id: str) -> bool:
         """False if that is not allowed."""
@@ -186,10 +186,7 @@ def payload_of(job: Job, offset: int, length: int) -> Payload:
 
 
 def md5_of(job: Job, offset: int, length: int) -> str:
-    md5 = hashlib.md5(usedforsecurity=False)
-    for block in job.blocks(offset, length):
-        md5.update(block)
-    return md5.hexdigest()
+    return digest_of(job, "md5", offset, length).hex()
 
 
 def bare(etag: str) -> str:

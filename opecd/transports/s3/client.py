@@ -6,7 +6,7 @@ import re
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import NamedTuple
-from urllib.parse import unquote, urlsplit
+from urllib.parse import quote, unquote, urlsplit
 
 from opecd.config.model import Destination
 from opecd.config.secrets import Secret
@@ -20,7 +20,7 @@ from opecd.model.failures import (
 )
 from opecd.model.jobs import Notes
 from opecd.net.credentials import reveal
-from opecd.net.http.client import Body, HttpClient, quote_path
+from opecd.net.http.client import Body, HttpClient
 from opecd.net.http.replies import Reply, says_full
 from opecd.net.line import Line
 from opecd.transports.s3.sigv4 import Signer, query_string
@@ -120,8 +120,12 @@ def failure(reply: Reply) -> TransferError:
     return reply.failure(explanation)
 
 
+def _describes_an_object(header: str) -> bool:
+    return header.startswith(_OF_AN_OBJECT) and not header.startswith(_ALWAYS)
+
+
 class S3Client:
-    def __init__(self, destination: Destination, line: Line, notes: Notes | None = None) -> None:
+    def __init__(self, destination: Destination, line: Line, notes: Notes) -> None:
         parts = urlsplit(destination.url)
         self.bucket = parts.netloc
         self._prefix = unquote(parts.path).strip("/")
@@ -131,17 +135,12 @@ class S3Client:
             or os.environ.get("AWS_DEFAULT_REGION")
             or DEFAULT_REGION
         )
-        self._notes = {} if notes is None else notes
+        self._notes = notes
         self._addressing = destination.addressing
         if self._addressing == "auto" and self._notes.get(_BY_HOST):
             self._addressing = "host"
         self._http = HttpClient(destination, line, self._bucket_url(destination.endpoint, region))
-        standing = self._http.fixed_headers
-        self._object_headers = {
-            name: standing.pop(name)
-            for name in list(standing)
-            if name.startswith(_OF_AN_OBJECT) and not name.startswith(_ALWAYS)
-        }
+        self._object_headers = self._http.take_headers(_describes_an_object)
         # A token in the environment belongs to the keys in the environment.
         uses_token = destination.session_token or (
             not destination.access_key_id and os.environ.get("AWS_SESSION_TOKEN")
@@ -209,10 +208,10 @@ class S3Client:
         payload: Payload,
     ) -> tuple[str, dict[str, str]]:
         """The target and the headers."""
-        path = f"{self._http.path.rstrip('/')}/{quote_path(key)}"
-        standing = self._http.fixed_headers
-        amazon = {name: value for name, value in standing.items() if name.startswith("x-amz-")}
-        fields = {"host": standing["host"], **amazon, **headers}
+        path = f"{self._http.path.rstrip('/')}/{quote(key)}"
+        fixed = self._http.fixed_headers
+        amazon = {name: value for name, value in fixed.items() if name.startswith("x-amz-")}
+        fields = {"host": fixed["host"], **amazon, **headers}
         signed = self._signer.sign(
             method, path, query, fields, payload.sha256, time.time() + self._skew_s
         )

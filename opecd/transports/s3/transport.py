@@ -3,25 +3,27 @@
 import os
 from collections.abc import Generator, Mapping
 from contextlib import closing
-from functools import cached_property, partial
+from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 from opecd.config.model import Destination
-from opecd.model.failures import AccessRefused, AccountFull, PermanentFailure, TemporaryFailure
+from opecd.model.failures import PermanentFailure, TemporaryFailure
 from opecd.model.jobs import Checkpoint, Job, Notes, Sending
 from opecd.names import PROBE_NAME, name_beside, spellings
 from opecd.net.http.content_types import content_type
 from opecd.net.http.replies import Reply
+from opecd.net.line import Line
 from opecd.transports.base import Examination, Transport
 from opecd.transports.comparison import Digest, Stored, has_date_of, is_damaged, is_ours, is_same
-from opecd.transports.folder import tiny_job, wrong_size
+from opecd.transports.folder import damage, tiny_job
 from opecd.transports.optional import (
     LAST_LOOK,
     LOOK_AGAIN_BYTES,
     attempt,
     impatient,
     is_absent,
+    may_be_due_to_guard,
     note_absent,
     with_last_look,
 )
@@ -68,9 +70,9 @@ class Place(NamedTuple):
 
 
 class S3Transport(Transport):
-    @cached_property
-    def _bucket(self) -> Bucket:
-        return Bucket(self.destination, self.line, self.notes)
+    def __init__(self, destination: Destination, line: Line, notes: Notes) -> None:
+        super().__init__(destination, line, notes)
+        self._bucket = Bucket(destination, line, notes)
 
     @classmethod
     def chunk_bytes(
@@ -116,7 +118,6 @@ class S3Transport(Transport):
             )
         # Both ways, since a store may refuse on a large file what it takes on a small one.
         guards = [self._honours_conditions(in_parts, job.token) for in_parts in (False, True)]
-        self.guards_names = all(guards)
         for in_parts in (True, False):
             try:
                 for checkpoint in self._write(job, Place(key, must_be_free=True), in_parts):
@@ -127,12 +128,13 @@ class S3Transport(Transport):
                 attempt(partial(self.discard, job))
             self._bucket.delete(key, head.headers.get("x-amz-version-id"))
         if head.status != 200:
-            return Examination(True, True, None, ("dates, since this key may not read",))
-        return Examination(True, True, has_date_of(job, self._stored(key, head)))
+            return Examination(
+                True, True, None, ("dates, since this key may not read",), all(guards)
+            )
+        return Examination(True, True, has_date_of(job, self._stored(key, head)), (), all(guards))
 
     def close(self) -> None:
-        if "_bucket" in vars(self):
-            self._bucket.close()
+        self._bucket.close()
 
     def _send_as(self, job: Job, name: str) -> Sending:
         place = self._earlier_place(job) or (yield from self._choose_place(job, name))
@@ -149,7 +151,7 @@ class S3Transport(Transport):
                 yield Checkpoint(0, {"key": self._keys_for(name, job)[1]}, durable=True)
             raise
         except (TemporaryFailure, PermanentFailure) as failure:
-            blameless = isinstance(failure, AccessRefused | AccountFull | PartsGone)
+            blameless = isinstance(failure, PartsGone) or not may_be_due_to_guard(failure)
             if place.must_be_free and not blameless and job.streamed_bytes == job.size_bytes:
                 self.notes[_DOUBTS] = True
             raise
@@ -234,11 +236,8 @@ class S3Transport(Transport):
         if (size_bytes := head.number("content-length")) is None:
             raise head.failure("no Content-Length")
         # What stores make the ETag of an object in parts varies, and may look like an MD5.
-        md5 = (
-            md5_in(head)
-            if size_bytes <= PART_BYTES_MIN and OPAQUE_ETAGS not in self.notes
-            else None
-        )
+        etag_is_md5 = size_bytes <= PART_BYTES_MIN and OPAQUE_ETAGS not in self.notes
+        md5 = md5_in(head) if etag_is_md5 else None
         try:
             modified_wall_s = float(head.headers.get(DATE_HEADER, ""))
         except ValueError:
@@ -356,7 +355,7 @@ class S3Transport(Transport):
             return
         stored = self._stored(key, head.expect(200))
         if stored.size_bytes != job.size_bytes:
-            raise wrong_size(job, stored.size_bytes)
+            raise damage(job, stored)
         proven = etag and bare(etag) == bare(head.headers.get("etag", ""))
         if not proven and is_damaged(job, stored):
             raise TemporaryFailure("the stored object differs from the bytes sent")

@@ -119,7 +119,7 @@ class SftpFiles:
             return None
         handle = string(answer.string())
         opened = self._sftp.call(Packet.FSTAT, handle)
-        if opened.kind != Packet.ATTRS or opened.file_size() >= offset:
+        if opened.kind != Packet.ATTRS or opened.size_and_date()[0] >= offset:
             data = job.source.read(offset, length)
             written = self._sftp.collect(self._post_write(handle, offset, data))
             if written.status == StatusCode.OK:

@@ -11,6 +11,7 @@ import select
 import socket
 import time
 from collections.abc import Callable
+from contextlib import suppress
 
 from opecd.config.model import Destination
 from opecd.errors import describe
@@ -136,7 +137,8 @@ class OpenSshSession:
         if has_data:
             self._take_from_server(ssh)
         if self._received:
-            self._pass_to_ssh(ssh)
+            with suppress(BlockingIOError):
+                self._received = self._received[ssh.cipher.send(self._received) :]
 
     def _pass_to_server(self, ssh: SshProcess) -> None:
         data = _not_the_end(ssh.cipher.recv(self._connection.burst_bytes))
@@ -157,12 +159,6 @@ class OpenSshSession:
             ssh.cipher.shutdown(socket.SHUT_WR)
         elif not self._offered:
             self._look_for_host_key(ssh)
-
-    def _pass_to_ssh(self, ssh: SshProcess) -> None:
-        try:
-            self._received = self._received[ssh.cipher.send(self._received) :]
-        except BlockingIOError:
-            return
 
     def _look_for_host_key(self, ssh: SshProcess) -> None:
         """ssh takes no fingerprint in known_hosts, so it is given the key that has the right one."""

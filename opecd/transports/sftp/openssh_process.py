@@ -17,7 +17,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 from opecd.files import memory_file
-from opecd.net.processor import has_aes_instructions
 from opecd.transports.sftp.host_keys import CERTIFICATE_SUFFIX
 from opecd.transports.sftp.login import Login
 
@@ -159,6 +158,15 @@ class _SharedFiles:
             file.write(text.encode(errors="surrogateescape"))
 
 
+@cache
+def _has_aes_instructions() -> bool:
+    """Whether the processor speeds up AES. Raspberry Pis before the 5 do not."""
+    with suppress(OSError), open("/proc/cpuinfo", errors="replace") as lines:
+        features = (line for line in lines if line.startswith(("flags", "Features")))
+        return "aes" in next(features, "").split()
+    return True
+
+
 def _settings(program: OpenSsh, files: _SharedFiles, known_hosts: str, login: Login) -> str:
     """With a configuration named on its command line, ssh reads no other."""
     user = re.sub(r'["\\]', r"\\\g<0>", login.user)
@@ -179,6 +187,6 @@ def _settings(program: OpenSsh, files: _SharedFiles, known_hosts: str, login: Lo
         lines.append(f"CertificateFile {files.path('certificate')}")
     if "@cert-authority" not in known_hosts:
         lines.append(f"HostKeyAlgorithms -*{CERTIFICATE_SUFFIX}")
-    if has_aes_instructions():  # otherwise the default, ChaCha20, is the cheapest
+    if _has_aes_instructions():  # otherwise the default, ChaCha20, is the cheapest
         lines.append("Ciphers ^aes128-gcm@openssh.com,aes256-gcm@openssh.com,aes128-ctr")
     return _FIXED_SETTINGS + "".join(f"{line}\n" for line in lines)

@@ -19,11 +19,9 @@ from opecd.model.failures import AccessRefused, PermanentFailure, TemporaryFailu
 from opecd.net.connection import Connection
 from opecd.text import excerpt
 from opecd.transports.base import HostKey
-from opecd.transports.sftp.host_keys import KNOWN_HOSTS_FILES, KnownHosts
+from opecd.transports.sftp.host_keys import KnownHosts
 from opecd.transports.sftp.login import UNUSABLE_KEY, Login, cannot_check_key, outdated
 from opecd.units import format_duration
-
-__all__ = ["KNOWN_HOSTS_FILES", "SSH_ERRORS", "SshSession"]
 
 SSH_ERRORS = (paramiko.SSHException, OSError, EOFError)
 _KEY_CLASSES = (paramiko.Ed25519Key, paramiko.ECDSAKey, paramiko.RSAKey)
@@ -82,7 +80,26 @@ class SshSession:
         self._ssh.handshake_timeout = destination.timeout_s
 
     def start(self, host: str, port: int) -> None:
-        self._channel = self.open_sftp(host, port)
+        try:
+            known = KnownHosts(self._destination, host, port)
+            if not (key := self._shake_hands(known)).known:
+                raise known.refusal(key, self._peer)
+            self._log_in()
+            self._channel = self._ssh.open_session(timeout=self._destination.timeout_s)
+        except SSH_ERRORS as error:
+            raise self._failure(error) from None
+        # paramiko would wait for ever for the answer to the next request.
+        give_up = threading.Timer(self._destination.timeout_s, self.close)
+        give_up.daemon = True
+        give_up.start()
+        try:
+            self._channel.invoke_subsystem("sftp")
+        except SSH_ERRORS as error:
+            if self._ssh.is_active():
+                raise PermanentFailure(f"{self._peer} offers no SFTP") from None
+            raise self._failure(error) from None
+        finally:
+            give_up.cancel()
         self._channel.settimeout(self._destination.timeout_s)
 
     def write(self, data: bytes) -> None:
@@ -101,35 +118,14 @@ class SshSession:
     def recv_ready(self) -> bool:
         return self._channel.recv_ready()
 
-    def open_sftp(self, host: str, port: int) -> paramiko.Channel:
-        try:
-            self._verify_host(host, port)
-            self._log_in()
-            channel = self._ssh.open_session(timeout=self._destination.timeout_s)
-        except SSH_ERRORS as error:
-            raise self.failure(error) from None
-        # paramiko would wait for this answer for ever.
-        give_up = threading.Timer(self._destination.timeout_s, self.close)
-        give_up.daemon = True
-        give_up.start()
-        try:
-            channel.invoke_subsystem("sftp")
-        except SSH_ERRORS as error:
-            if self._ssh.is_active():
-                raise PermanentFailure(f"{self._peer} offers no SFTP") from None
-            raise self.failure(error) from None
-        finally:
-            give_up.cancel()
-        return channel
-
     def host_key(self, host: str, port: int) -> HostKey:
         """Shake hands, and go no further."""
         try:
             return self._shake_hands(KnownHosts(self._destination, host, port))
         except SSH_ERRORS as error:
-            raise self.failure(error) from None
+            raise self._failure(error) from None
 
-    def failure(self, error: BaseException) -> TransferError:
+    def _failure(self, error: BaseException) -> TransferError:
         """The connection's own reason if it has one: paramiko only sees the end of a stream."""
         cause = "it was closed" if isinstance(error, EOFError) else excerpt(describe(error))
         return self._socket.failure or TemporaryFailure(f"SSH with {self._peer} broke: {cause}")
@@ -146,7 +142,7 @@ class SshSession:
             waited = format_duration(self._destination.timeout_s)
             raise TemporaryFailure(f"{self._peer} stalled for {waited}") from None
         except SSH_ERRORS as error:
-            raise self.failure(error) from None
+            raise self._failure(error) from None
 
     def _shake_hands(self, known: KnownHosts) -> HostKey:
         options = self._ssh.get_security_options()
@@ -160,11 +156,6 @@ class SshSession:
             raise outdated(self._peer, str(error)) from None
         key = self._ssh.get_remote_server_key()
         return known.judge(key.get_name(), key.asbytes())
-
-    def _verify_host(self, host: str, port: int) -> None:
-        known = KnownHosts(self._destination, host, port)
-        if not (key := self._shake_hands(known)).known:
-            raise known.refusal(key, self._peer)
 
     def _log_in(self) -> None:
         login = Login.of(self._destination)

@@ -79,9 +79,6 @@ class Answer:
     def string(self) -> bytes:
         return self._take(self.integer(4))
 
-    def file_size(self) -> int:
-        return self.size_and_date()[0]
-
     def size_and_date(self) -> tuple[int, int | None]:
         present = self.integer(4)
         if not present & _HAS_SIZE:

@@ -15,10 +15,8 @@ from opecd.transports.base import HostKey
 from opecd.transports.comparison import Stored, part_matches
 from opecd.transports.folder import tiny_job
 from opecd.transports.refusals import maybe_the_name
-from opecd.transports.sftp.files import FSYNC, POSIX_RENAME, WINDOW_WRITES, WRITE_BYTES, SftpFiles
+from opecd.transports.sftp.files import WRITE_BYTES, SftpFiles
 from opecd.transports.staging import StagingTransport
-
-__all__ = ["FSYNC", "POSIX_RENAME", "WINDOW_WRITES", "WRITE_BYTES", "SftpTransport"]
 
 # More than can have been written and not yet recorded when a sender dies.
 UNRECORDED_BYTES_MAX = 8 * 1024 * 1024
@@ -28,8 +26,8 @@ class SftpTransport(StagingTransport):
     # Each connection is a login, and sshd starts dropping them at ten at once.
     parallel_max = 3
 
-    def __init__(self, destination: Destination, line: Line) -> None:
-        super().__init__(destination, line)
+    def __init__(self, destination: Destination, line: Line, notes: Notes) -> None:
+        super().__init__(destination, line, notes)
         self._files = SftpFiles(destination, line)
 
     @classmethod
@@ -69,7 +67,7 @@ class SftpTransport(StagingTransport):
         else:
             lost = bool(job.resume.get("offset") or job.resume.get("spoiled"))
             if lost:
-                self._survey(job, temporary)
+                self._probe_resuming(job, temporary)
             offset = 0
             # No older claim about this file may outlive its bytes.
             yield Checkpoint(0, {"offset": 0}, durable=lost or bool(job.resume.get("staged")))
@@ -93,11 +91,11 @@ class SftpTransport(StagingTransport):
 
     def _resumes(self, job: Job) -> bool:
         temporary = self._temporary(job)
-        resumes = self._survey(job, temporary)
+        resumes = self._probe_resuming(job, temporary)
         self._remove(temporary)
         return resumes
 
-    def _survey(self, job: Job, temporary: str) -> bool:
+    def _probe_resuming(self, job: Job, temporary: str) -> bool:
         """Resume a few bytes, under the job's temporary name."""
         tiny, files = tiny_job(job.token), self._files
         half = tiny.size_bytes // 2

@@ -35,8 +35,9 @@ def length_in(properties: Element) -> int | None:
 
 
 class WebdavClient(HttpFolder):
-    def __init__(self, destination: Destination, line: Line) -> None:
+    def __init__(self, destination: Destination, line: Line, notes: Notes) -> None:
         super().__init__(destination, line, destination.url)
+        self._notes = notes
         self._folders = {"/"}
 
     def request(
@@ -98,39 +99,39 @@ class WebdavClient(HttpFolder):
     def make_folder(self, folder: str) -> None:
         self._make_path(self.target(folder).rstrip("/"))
 
-    def move_and_look(self, name: str, new_name: str, notes: Notes) -> tuple[Reply, Stored | None]:
+    def move_and_look(self, name: str, new_name: str) -> tuple[Reply, Stored | None]:
         """To a name that must be free, with a look at it in the same round trip.
 
         If that shows no file it proves nothing, and the server is not asked that way for a while.
         """
-        if is_absent(notes, "pair") or not self.may_pair:
-            return self.move(name, new_name, False, notes), None
-        headers = self._move_headers(notes.get("own_origin", self.origin), new_name, False)
+        if is_absent(self._notes, "pair") or not self.may_pair:
+            return self.move(name, new_name, False), None
+        headers = self._move_headers(self._notes.get("own_origin", self.origin), new_name, False)
         try:
             reply, head, dropped = self.request_pair(
                 "MOVE", self.target(name), headers, self.target(new_name), AS_STORED
             )
         except (TemporaryFailure, PathFailure) as failure:
             if not isinstance(failure, Unreachable):
-                note_absent(notes, "pair")
+                note_absent(self._notes, "pair")
             raise
         look = head if reply.status in (201, 204) else None
         if look and look.status == 200 and "content-length" in look.headers:
             return reply, self.stored(new_name, look)
         if look or dropped or reply.status in _FOREIGN:
-            note_absent(notes, "pair")
-        return self.move(name, new_name, False, notes) if reply.status in _FOREIGN else reply, None
+            note_absent(self._notes, "pair")
+        return self.move(name, new_name, False) if reply.status in _FOREIGN else reply, None
 
-    def move(self, name: str, new_name: str, replace: bool, notes: Notes) -> Reply:
+    def move(self, name: str, new_name: str, replace: bool) -> Reply:
         """A server behind a proxy may not know its own address, so other forms of it are tried."""
-        known = notes.get("own_origin", self.origin)
+        known = self._notes.get("own_origin", self.origin)
         refused = None
         for origin in dict.fromkeys((known, self.origin, f"http://{self.authority}", "")):
             headers = self._move_headers(origin, new_name, replace)
             reply = self.request("MOVE", self.target(name), headers)
             if reply.status not in _FOREIGN:
                 if origin != known and reply.status < 300:
-                    notes["own_origin"] = origin
+                    self._notes["own_origin"] = origin
                 return reply
             refused = refused or reply
         return refused or reply

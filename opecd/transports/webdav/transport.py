@@ -27,11 +27,9 @@ from opecd.transports.http_folder import (
     too_large,
 )
 from opecd.transports.optional import attempt
-from opecd.transports.staging import FOLDERS_REMEMBERED, StagingTransport
+from opecd.transports.staging import StagingTransport
 from opecd.transports.webdav.chunks import MIB, WAYS, Chunks, NextcloudChunks
 from opecd.transports.webdav.client import WebdavClient
-
-__all__ = ["FOLDERS_REMEMBERED", "WebdavTransport"]
 
 # Chunks cost requests, so up to this size a file's first try is a whole one.
 WHOLE_BYTES_MAX = MIB
@@ -50,9 +48,9 @@ Steps = Generator[Checkpoint, None, None]
 
 
 class WebdavTransport(StagingTransport):
-    def __init__(self, destination: Destination, line: Line) -> None:
-        super().__init__(destination, line)
-        self._http = WebdavClient(destination, line)
+    def __init__(self, destination: Destination, line: Line, notes: Notes) -> None:
+        super().__init__(destination, line, notes)
+        self._http = WebdavClient(destination, line, notes)
 
     @classmethod
     def chunk_bytes(
@@ -70,7 +68,7 @@ class WebdavTransport(StagingTransport):
     def check_access(self) -> None:
         reply = self._http.describe("").expect(207, 405, 501, *MISSING)
         if reply.status in (405, 501):  # plain nginx lacks PROPFIND, yet has all that we need
-            moved = self._http.move(PROBE_NAME, f"{PROBE_NAME}-moved", False, self.notes)
+            moved = self._http.move(PROBE_NAME, f"{PROBE_NAME}-moved", False)
             moved.expect(409, 412, *MISSING)
 
     def discard(self, job: Job) -> None:
@@ -101,11 +99,11 @@ class WebdavTransport(StagingTransport):
             self._http.make_folder(folder)
         if self._trusted and "guards" not in self.notes and not job.resume:
             in_the_way = True
-            yield from self._survey_guard(job, temporary)
+            yield from self._probe_guard(job, temporary)
         # A server that took no chunks is asked again before a large body goes a second time.
         unknown = "chunks" not in self.notes or (job.resume and self.notes["chunks"] not in WAYS)
         if unknown and self._wants_chunks(job):
-            self._survey_chunks(job, temporary)
+            self._probe_chunks(job, temporary)
             staged, in_the_way = None, True
             yield Checkpoint(0, _UNSTAGED, durable=True)
         if not self._goes_in_chunks(job):
@@ -147,7 +145,7 @@ class WebdavTransport(StagingTransport):
                 )
             _expect_stored(reply)
             return True
-        if self.notes.get("chunks") not in WAYS and not self._survey_chunks(job, temporary):
+        if self.notes.get("chunks") not in WAYS and not self._probe_chunks(job, temporary):
             note_too_large(self.notes, job.size_bytes)
             raise too_large(job.size_bytes)
         self._shrink_from(job.size_bytes)
@@ -183,26 +181,21 @@ class WebdavTransport(StagingTransport):
             if reply.status not in _NOT_UNDERSTOOD or reply.status == 500:
                 _expect_stored(reply)
             if reply.status not in _STORED or not chunks.has_reached(offset):
-                yield from self._lose_faith(reply)
-            suited_bytes = self._suited_after(length, time.monotonic() - started_s)
+                yield from self._forget_chunk_support(reply)
+            suited_bytes = _next_chunk_bytes(length, time.monotonic() - started_s, job.contact_s)
         yield Checkpoint(offset, _UNSTAGED)
         if joined := chunks.finish():
             if joined.status == 400:  # the chunks do not add up
-                yield from self._lose_faith(joined)
+                yield from self._forget_chunk_support(joined)
             _expect_stored(joined)
 
-    def _lose_faith(self, reply: Reply) -> Steps:
+    def _forget_chunk_support(self, reply: Reply) -> Steps:
         """The server no longer does what it was seen to do, so it is surveyed afresh."""
         self.notes.pop("chunks", None)
         yield Checkpoint(0, {"spoiled": True})
         if reply.status not in _STORED:
             raise reply.failure()
         raise TemporaryFailure("the destination did not add a chunk to the file")
-
-    def _suited_after(self, length: int, taken_s: float) -> int:
-        wanted_s = min(CHUNK_S, self.line.contact_s / CHUNKS_TO_A_CONTACT)
-        growth = min(wanted_s / max(taken_s, 1e-3), CHUNK_GROWTH_MAX)
-        return max(int(length * growth), CHUNK_BYTES_MIN)
 
     def _shrink_from(self, refused_bytes: int) -> None:
         if refused_bytes <= CHUNK_BYTES_MIN:
@@ -211,11 +204,11 @@ class WebdavTransport(StagingTransport):
 
     def _resumes(self, job: Job) -> bool:
         temporary = self._temporary(job)
-        resumes = self._survey_chunks(job, temporary)
+        resumes = self._probe_chunks(job, temporary)
         self._remove(temporary)
         return resumes
 
-    def _survey_chunks(self, job: Job, temporary: str) -> bool:
+    def _probe_chunks(self, job: Job, temporary: str) -> bool:
         """Find a way that works by trying each with a few bytes, under the job's temporary name."""
         tiny = tiny_job(job.token)
         ways = (way(self._http, self.destination, tiny, temporary) for way in WAYS.values())
@@ -246,7 +239,7 @@ class WebdavTransport(StagingTransport):
         whole = stored is not None and stored.size_bytes == tiny.size_bytes
         return bool(stored and whole and part_matches(tiny, stored, 0, tiny.size_bytes))
 
-    def _survey_guard(self, job: Job, temporary: str) -> Steps:
+    def _probe_guard(self, job: Job, temporary: str) -> Steps:
         """A server that refuses to move onto a file saves us a look before every move."""
         yield Checkpoint(0, _UNSTAGED | {"decoy": True}, durable=True)
         tiny = tiny_job(job.token)
@@ -256,7 +249,7 @@ class WebdavTransport(StagingTransport):
     def _guards_names(self, job: Job, name: str) -> bool:
         def is_spared() -> bool:
             _expect_stored(self._http.put(_decoy(name), job))
-            return self._http.move(_decoy(name), name, False, self.notes).status == 412
+            return self._http.move(_decoy(name), name, False).status == 412
 
         with self._scratch(_decoy(name)):
             return bool(attempt(is_spared))
@@ -273,16 +266,16 @@ class WebdavTransport(StagingTransport):
         guarded = self.notes.get("guards") and name.isprintable()
         if guarded or not self._http.is_taken(name):
             if guarded and self._trusted:
-                reply, self._seen_on_arrival = self._http.move_and_look(temporary, name, self.notes)
+                reply, self._seen_on_arrival = self._http.move_and_look(temporary, name)
             else:
-                reply = self._http.move(temporary, name, False, self.notes)
+                reply = self._http.move(temporary, name, False)
             if reply.status not in (409, 412):
                 return _moved(reply)
             if reply.status == 409 and not replace and not self._http.may_be_folder(name):
                 raise refusal(reply)
         if not replace or self._http.may_be_folder(name):
             return False
-        return _moved(self._http.move(temporary, name, True, self.notes))
+        return _moved(self._http.move(temporary, name, True))
 
     def _look(self, name: str) -> Stored | None:
         return self._http.look(name)
@@ -296,6 +289,12 @@ def _largest_chunk(
 ) -> int:
     largest = way.bytes_max(size_bytes, destination.chunk_bytes)
     return int(min(largest, notes.get("chunk_bytes_max", largest)))
+
+
+def _next_chunk_bytes(length: int, taken_s: float, contact_s: float) -> int:
+    wanted_s = min(CHUNK_S, contact_s / CHUNKS_TO_A_CONTACT)
+    growth = min(wanted_s / max(taken_s, 1e-3), CHUNK_GROWTH_MAX)
+    return max(int(length * growth), CHUNK_BYTES_MIN)
 
 
 def _decoy(temporary: str) -> str:
