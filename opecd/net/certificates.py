@@ -9,12 +9,12 @@ from opecd.net.line import Line
 
 
 def format_fingerprint(digest: bytes) -> str:
-    """With the digits as browsers and openssl show them."""
+    """Format a SHA-256 fingerprint as browsers and openssl show it."""
     return f"SHA256:{digest.hex(':').upper()}"
 
 
 def offered_fingerprint(destination: Destination, line: Line) -> str | None:
-    """Of the certificate that the server shows, trusted or not. No credential is sent."""
+    """The fingerprint of the server's certificate, trusted or not. No credential is sent."""
     from opecd.net.tls import ANY_CERTIFICATE, TlsStream
 
     address = urlsplit(destination.endpoint or destination.url)

@@ -32,17 +32,17 @@ from opecd.units import format_duration
 # WiFi that is silent for this long is probably dead; a modem may first have to wake up.
 SILENCE_S = {False: 5.0, True: 15.0}
 ADDRESSES_TRIED = 3
-# How often a waiting socket looks at its counters.
+# How often a waiting socket reads the kernel's byte counters.
 TICK_S = 0.25
-# And a busy one, where bytes cost nothing. Elsewhere it looks before every write.
+# The same for a busy socket on a free link. On other links it reads them before every write.
 FREE_COUNT_S = 0.01
-# Less than a block, so that our own writes push it out, and not the handling of acknowledgements.
+# The kernel's limit on unsent data. It is under one block, so that our writes drive the sending.
 UNSENT_BYTES_MAX = 128 * 1024
 UNSENT_BYTES_MAX_METERED = 32 * 1024
 # Under `max_rate`, bytes go in bursts of this long: too short for a login or a stream to notice.
 BURST_S = 0.025
 PACED_SEGMENT_BYTES_MAX = 1460  # loopback's are far larger
-# While a server thinks, a packet this often tells its silence from a link that has died.
+# While we wait for a slow reply, keepalives tell a busy server from a dead link.
 KEEPALIVE_S = 15
 KEEPALIVES_LOST_MAX = 2
 
@@ -53,7 +53,7 @@ SACK_BYTES = 12
 CONNECTION_BYTES = 1000
 # On a capped link a small receive window bounds what a server can send unasked.
 WINDOW_BYTES_CAPPED = 16 * 1024
-# A queued byte may cross once and then once more before the next look at the counters.
+# A queued byte may be sent and then retransmitted before we next read the counters.
 COST_PER_QUEUED_BYTE = 2 * WIRE_OVERHEAD
 WRITE_BYTES_MIN = 512
 READ_BYTES_MAX = 65536
@@ -105,7 +105,7 @@ class Connection:
         self._sock = sock = line.open_socket(family, socket.SOCK_STREAM)
         sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-        if line.link.metered:  # or the kernel would go on sending, uncounted, after our death
+        if line.link.metered:  # or the kernel would keep sending, uncounted, if we were killed
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, RESET_ON_CLOSE)
         self._paced = line.link.max_rate != math.inf
         careful = line.link.metered or self._paced
@@ -156,7 +156,10 @@ class Connection:
             raise self._broken(error) from None
 
     def try_smaller_segments(self) -> PathFailure | None:
-        """After a stall that lost large packets would explain. None if they cannot be the cause."""
+        """After a stall, make later connections use smaller segments.
+
+        Returns the failure to report, or None if the segments are already the smallest.
+        """
         if not self._segments.shrink():
             return None
         return PathFailure(
@@ -190,7 +193,7 @@ class Connection:
             self._wait(select.POLLIN, grace_s if timeout_s is None else math.inf)
 
     def expect_progress(self) -> None:
-        """Before a series of `wait_beside`: the peer's silence counts from now."""
+        """Restart the stall timer. Call this before a series of `wait_beside` calls."""
         self._progress_at_s = time.monotonic()
 
     def wait_beside(self, others: Mapping[int, int], to_read: bool) -> tuple[bool, dict[int, int]]:
@@ -291,13 +294,13 @@ class Connection:
     def _wait(self, events: int, grace_s: float = 0.0) -> None:
         self._check_open()
         if self._line.wait(self._sock, events, TICK_S if events else TICK_S / 10):
-            if not events:  # asked for nothing, a poll reports only an error or a hang-up
+            if not events:  # then the poll can only have seen an error or a hang-up
                 raise TemporaryFailure(f"{self.peer} hung up")
             return
         self._tick(grace_s)
 
     def _tick(self, grace_s: float) -> None:
-        """After a wait in which nothing happened."""
+        """After an idle wait, update the counts and check the cap and the stall timer."""
         with self._lock:
             self._count()
             self._line.require(self, self._exposure_bytes() - CONNECTION_BYTES)
@@ -342,7 +345,7 @@ class Connection:
         acked = max(acked - 1, 0)  # the kernel counts the SYN as a byte
         wire = sent + received + (segments_out + segments_in) * self._header_bytes
         wire += segments_in * SACK_BYTES
-        # A failed connect wipes the kernel's figures, so they are only ever taken upwards.
+        # A failed connect resets the kernel's counters, so only increases are recorded.
         self._line.meter.record(
             max(wire - self._wire_bytes, 0),
             max(acked - self._acked_bytes, 0),

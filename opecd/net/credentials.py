@@ -1,4 +1,4 @@
-"""Secrets at the moment of a login, with their faults as refusals."""
+"""Reading secrets for a login. A secret that cannot be read counts as a refused login."""
 
 from contextlib import suppress
 
@@ -16,7 +16,7 @@ def reveal(secret: Secret) -> str:
 
 
 def with_stray_spaces(refusal: AccessRefused, destination: Destination) -> AccessRefused:
-    """Names a space at the edge of a secret, which is easy to paste and hard to see."""
+    """Add a hint if a secret begins or ends with a space, which is easy to paste by mistake."""
     for secret in destination.secrets:
         with suppress(InputError):
             if (value := secret.reveal()) != value.strip() and "\n" not in value:

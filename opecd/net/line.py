@@ -25,7 +25,8 @@ class Line:
         notes: Notes,
         inside_tunnels: dict[str, Addresses] | None = None,
     ) -> None:
-        # The names that lookups have placed in a tunnel. The device routes them accordingly.
+        # Hosts whose addresses turned out to lie inside a tunnel. The device routes them through
+        # it.
         self.inside_tunnels = {} if inside_tunnels is None else inside_tunnels
         self.link = link
         self.meter = meter

@@ -5,7 +5,8 @@ import threading
 import time
 from collections.abc import Callable
 
-# Each booking is a disk flush, and a kill forfeits what was booked but not yet used.
+# Bytes are booked in the ledger before they are sent. Small steps cost more disk flushes, and large
+# ones waste more of the cap if the daemon is killed.
 BOOKING_BYTES_MIN = 64_000
 BOOKING_BYTES_MAX = 4_000_000
 # A paced link may catch up on a pause this long, such as the wait for a reply.
@@ -15,9 +16,9 @@ CATCH_UP_S = 0.1
 class Meter:
     """Shared by all the sockets on a link.
 
-    Before a socket writes, it claims the most that its outstanding data could still cost.
-    Spending plus claims never passes `limit_bytes`, and never passes what `book` was last
-    told, so a kill cannot hide a byte. Any thread may change `limit_bytes` at any time: it holds
+    Before a socket writes, it claims the most that its outstanding data could still cost. Spending
+    plus claims never exceeds `limit_bytes`, nor the total last passed to `book`. So the ledger
+    covers every byte even after a kill. Any thread may change `limit_bytes`; the new value applies
     from each socket's next claim.
     """
 
@@ -45,7 +46,7 @@ class Meter:
             self.busy_s += busy_s
 
     def claim(self, holder: object, least_bytes: float, wanted_bytes: float) -> float | None:
-        """Replace the holder's claim by as much as there is room for; None if under the least."""
+        """Replace the holder's claim, and return its size. None if `least_bytes` do not fit."""
         limit_bytes = self.limit_bytes
         if limit_bytes == math.inf:
             return wanted_bytes

@@ -36,7 +36,7 @@ def routes_elsewhere(link_index: int, host: str) -> bool:
 
 
 def look_up(link_index: int, host: str) -> list[tuple[int, str]] | None:
-    """None if the link's servers are not for this name, as when it has only a routing domain."""
+    """The host's addresses, or None if resolved has no server for this name on the link."""
     try:
         with SystemBus(LOOKUP_TIMEOUT_S) as bus:
             question = (link_index, host, socket.AF_UNSPEC, 0)

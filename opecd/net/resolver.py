@@ -12,7 +12,8 @@ from opecd.model.links import Link, LinkKind
 from opecd.net.line import Line
 from opecd.net.strays import hold
 
-# A very short TTL would cost a lookup on every connection; a failed connect forgets the answer.
+# A very short TTL would cost a lookup for every connection. A stale answer does little harm,
+# because a failed connect drops it from the cache.
 TTL_S_MIN, TTL_S_DEFAULT, TTL_S_MAX = 60.0, 300.0, 3600.0
 ANSWER_WAIT_S = 2.0
 ROUNDS = 2
@@ -50,7 +51,7 @@ def has_own_resolver(link: Link) -> bool:
 
 
 def _placed(line: Line, host: str) -> Addresses:
-    """Look it up, and find out on the way whether only a tunnel reaches it."""
+    """Look up the host, and raise InsideTunnel if only a tunnel reaches its address."""
     link = line.link
     if host not in link.hosts_in_doubt:
         return _looked_up(line, host)
@@ -80,7 +81,7 @@ def _looked_up(line: Line, host: str) -> Addresses:
 
 
 def _ask(line: Line, host: str) -> tuple[Addresses, float]:
-    """A rule's servers; else resolved, which knows the link's settings; else NetworkManager's."""
+    """Ask the DNS servers of a link rule, or else systemd-resolved, or else NetworkManager's."""
     from opecd.net import resolved  # D-Bus is loaded only if a name needs it
 
     link = line.link
@@ -101,7 +102,7 @@ def _ask(line: Line, host: str) -> tuple[Addresses, float]:
 
 
 def _full_names(link: Link, host: str) -> list[str]:
-    """In the order that the C library would try them."""
+    """The host with each search domain added, in the order that the C library would try."""
     if host.endswith("."):
         return [host]
     system = read_resolv_conf()

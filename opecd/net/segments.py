@@ -1,4 +1,4 @@
-"""Smaller TCP segments, for networks that drop large packets without a word.
+"""Smaller TCP segments, for networks that silently drop large packets (MTU black holes).
 
 There a connection opens and small requests work, but the first full segment is never
 acknowledged. The limit is also announced to the server, so it holds in both directions.
@@ -9,16 +9,16 @@ import time
 
 from opecd.model.jobs import Notes
 
-# Fits IPv6's least packet; then one that also fits a tunnel inside that. Smaller ones would
-# carry more headers than the cap's estimates allow for.
+# The first size fits IPv6's minimum MTU, and the second also fits a tunnel inside that. Smaller
+# segments would carry more header bytes than the cap's estimates allow for.
 SMALLER_BYTES = (1220, 1024)
-# A link that dies at the wrong moment looks the same, so the finding is not kept for ever.
+# A link that dies at the wrong moment has the same symptom, so the limit expires.
 REMEMBERED_S = 30 * 86400.0
 _NOTE = "segments"
 
 
 class SegmentSize:
-    """For one connection. `notes` are those of its network."""
+    """The segment size of one connection. The limit is kept in the notes of its network."""
 
     def __init__(self, notes: Notes) -> None:
         self._notes = notes
@@ -46,5 +46,5 @@ class SegmentSize:
         return smaller is not None
 
     def forget(self) -> None:
-        """Even the smallest were lost, so their size was not the cause."""
+        """Drop the limit. Even the smallest segments were lost, so size was not the cause."""
         self._notes.pop(_NOTE, None)

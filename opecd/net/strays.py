@@ -26,9 +26,10 @@ def hold(sock: socket.socket) -> None:
 
 
 def guard_port_of(connection: socket.socket) -> None:
-    """Call just before closing a connection that has SO_REUSEADDR.
+    """Hold the port of a connection that has SO_REUSEADDR. Call this just before closing it.
 
-    Only a listening socket is looked up for a stray packet. This one never accepts or reads.
+    The kernel matches a stray packet only to a listening socket, so the guard listens. It never
+    accepts or reads.
     """
     with suppress(OSError), socket.socket(connection.family) as guard:
         link = connection.getsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, 16)

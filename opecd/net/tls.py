@@ -57,7 +57,7 @@ def _context(
 
 
 def _unverifying_context() -> ssl.SSLContext:
-    """For a certificate that is compared whole, whatever its names, its dates and its signer."""
+    """A context for a pinned certificate, whose names, dates and signer do not matter."""
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
     return context
@@ -100,7 +100,7 @@ class TlsStream:
         self._connection = connection
         self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
         key = reveal(client_key) if client_key else None
-        # Loading the system's authorities is slow, so senders that start together take turns.
+        # Loading the system's CA certificates is slow, so only one thread does it.
         with _context_lock:
             context = _context(
                 ca_file,
@@ -113,7 +113,8 @@ class TlsStream:
         try:
             self._shake_hands()
         except Stalled as stall:
-            # No server needs time to think here, and its certificate comes in large packets.
+            # A handshake needs no time on the server, and its certificate comes in large packets.
+            # So a stall here suggests that large packets are dropped.
             raise connection.try_smaller_segments() or stall from None
         if pinned not in (None, ANY_CERTIFICATE, self.fingerprint):
             raise Untrusted(

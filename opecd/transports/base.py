@@ -1,4 +1,4 @@
-"""The one interface behind which every protocol stands."""
+"""The interface that every protocol implements."""
 
 from abc import ABC, abstractmethod
 from typing import ClassVar, NamedTuple
@@ -11,7 +11,7 @@ from opecd.net.line import Line
 class Examination(NamedTuple):
     """What `Transport.examine` saw. None stands for what it could not find out."""
 
-    wrote: bool = False  # a tiny file went all the way that a real one would
+    wrote: bool = False  # a tiny file was uploaded just as a real one would be
     resumes: bool | None = None
     keeps_dates: bool | None = None
     untested: tuple[str, ...] = ()  # each completes "could not test ...", and says why
@@ -27,8 +27,8 @@ class HostKey(NamedTuple):
 class Transport(ABC):
     """One connection to one destination over one line, used by one thread.
 
-    Methods raise only the errors in `failures`. After an error the transport is closed
-    and never used again. They never retry after a delay: the engine does that.
+    Methods raise only the errors in `model/failures.py`. After an error the transport is closed and
+    never used again. A transport never waits to retry: the engine does that.
     """
 
     parallel_max: ClassVar[int] = 32
@@ -44,11 +44,11 @@ class Transport(ABC):
     def chunk_bytes(
         cls, destination: Destination, notes: Notes, size_bytes: int, confirmed_bytes: int
     ) -> int:
-        """How much must now go uncut for any of it to count; 0 if it resumes at any byte.
+        """The size of the next chunk, which is lost whole if it is cut. 0 if any byte resumes.
 
-        The answer never falls as `size_bytes` grows. It assumes the best of a server that is not
-        known yet, or a large file would never be tried. If `send` then learns worse, it yields a
-        durable checkpoint before it goes on.
+        The result never falls as `size_bytes` grows. It is optimistic about an unknown server,
+        because otherwise a large file would never be tried. If `send` finds that the server needs
+        larger chunks, it yields a durable checkpoint before it goes on.
         """
         return 0
 
@@ -57,7 +57,7 @@ class Transport(ABC):
         self.check_access()
 
     def examine(self) -> Examination:
-        """Prove the destination as far as that leaves no trace. Raises what an upload would."""
+        """Test all that can be tested without leaving a file. Raises what an upload would."""
         self.check_access()
         return Examination(untested=("whether it takes files, since that would leave one there",))
 
@@ -69,8 +69,8 @@ class Transport(ABC):
     def send(self, job: Job) -> Sending:
         """Upload from `job.resume`, and return where the file is once the destination confirms it.
 
-        The process may die at any point and start again from any earlier checkpoint, back
-        to the last durable one. That must give neither a duplicate nor a mixture.
+        The process may die at any point, and restart from any checkpoint back to the last durable
+        one. That must never produce a duplicate or a corrupt file.
         """
 
     @abstractmethod

@@ -39,6 +39,6 @@ def open_transport(destination: Destination, line: Line, notes: Notes) -> Transp
 
 
 def load_protocols(config: Config) -> None:
-    """So that a missing extra is reported at the start, and not at the first upload."""
+    """Import the configured protocols, so that a missing extra is reported at the start."""
     for destination in config.destinations.values():
         transport_class(destination.protocol)

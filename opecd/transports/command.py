@@ -38,7 +38,7 @@ class CommandTransport(Transport):
         return self._run(job, name_beside(job.name, job.token))
 
     def check_access(self) -> None:
-        """The program is not run: all that it knows is how to store a file."""
+        """Check the sandbox only. Running the program would store a file."""
         with closing(self._program()) as program:
             program.prepare(own_environment(self.destination))
 

@@ -9,15 +9,15 @@ from opecd.model.jobs import Checkpoint, Job
 
 # Up to this size a file is simply read back when we must know whether it is ours.
 READ_BACK_BYTES_MAX = 1024 * 1024
-# The same for a file that we have no record of, where the link costs nothing.
+# The same limit on a free link, for a file that we have no record of.
 FREE_READ_BACK_BYTES_MAX = 64 * 1024 * 1024
 READ_BACK_STEP_BYTES = 4 * 1024 * 1024
 SAMPLE_BYTES = 512
-# With its request a sample costs about 1.3 kB, so this spends a quarter of 1% of a file.
+# One sample for this many bytes. With its request it costs about 1.3 kB, or 0.25% of the file.
 BYTES_TO_A_SAMPLE = 512 * 1024
-# Up to this size even one would add over 1%.
+# Up to this size, even one sample would add over 1% to the traffic.
 UNSAMPLED_BYTES_MAX = 130_000
-# Each may take a round trip.
+# Each sample may take a round trip.
 SAMPLES_MAX = 32
 
 # Given an offset and a length, the stored bytes; None if the server will not show them.
@@ -46,7 +46,7 @@ def digest_of(job: Job, algorithm: str, offset: int, length: int) -> bytes:
 
 
 def part_matches(job: Job, stored: Stored, offset: int, length: int) -> bool | None:
-    """None if it cannot be read. Stops at the first difference."""
+    """Whether one range of the stored file equals the job's. None if it cannot be read."""
     end = offset + length
     while offset < end:
         step_end = min(offset + READ_BACK_BYTES_MAX, end)  # a reader may hold it all in memory
@@ -83,7 +83,7 @@ def checksum_matches(job: Job, stored: Stored) -> bool | None:
 
 
 def is_damaged(job: Job, stored: Stored, samples_max: int = SAMPLES_MAX) -> bool:
-    """For a file that we have just written, so that only evidence against it counts."""
+    """Whether a file that we have just written is provably wrong. Doubt counts as no."""
     if stored.size_bytes != job.size_bytes:
         return True
     alike = checksum_matches(job, stored)
@@ -95,7 +95,10 @@ def is_damaged(job: Job, stored: Stored, samples_max: int = SAMPLES_MAX) -> bool
 
 
 def is_ours(job: Job, stored: Stored | None, size_bytes: int) -> bool:
-    """For a file where our records put the job's first `size_bytes`. Doubt counts as no."""
+    """Whether the stored file is the job's first `size_bytes`. Doubt counts as no.
+
+    Samples are enough here, because our records say that we put a file under this name.
+    """
     if stored is None or stored.size_bytes != size_bytes or size_bytes > job.size_bytes:
         return False
     if (alike := checksum_matches(job, stored)) is not None:
@@ -108,11 +111,11 @@ def is_ours(job: Job, stored: Stored | None, size_bytes: int) -> bool:
 
 
 def is_extended(job: Job, stored: Stored | None, metered: bool) -> bool:
-    """Whether it is still the upload that the job extends, so that replacing it loses nothing."""
+    """Whether the stored file is still the upload that the job extends, and so safe to replace."""
     earlier = job.particulars.extends
     if earlier is None or stored is None:
         return False
-    # It is longer if a later version got there, and we never heard.
+    # The stored file is longer than recorded if a later version arrived and its reply was lost.
     if not earlier.size_bytes <= stored.size_bytes <= job.size_bytes:
         return False
     if metered or stored.size_bytes > FREE_READ_BACK_BYTES_MAX:
@@ -122,10 +125,11 @@ def is_extended(job: Job, stored: Stored | None, metered: bool) -> bool:
 
 
 def is_same(job: Job, stored: Stored | None, metered: bool) -> Generator[Checkpoint, None, bool]:
-    """For a file that we have no record of, where samples alone are not enough.
+    """Whether a stored file that we have no record of equals the job's.
 
-    Without a checksum it is read whole. Only where that is dear does an equal date do instead.
-    The checkpoints keep a long reading's place.
+    Samples alone are not enough, so without a checksum the file is read back whole. Where that is
+    expensive, matching samples and an equal date are accepted. The checkpoints let a long read
+    resume.
     """
     if stored is None or stored.size_bytes != job.size_bytes:
         return False
@@ -146,6 +150,6 @@ def is_same(job: Job, stored: Stored | None, metered: bool) -> Generator[Checkpo
 
 
 def has_date_of(job: Job, stored: Stored) -> bool:
-    """To within the two seconds in which FAT counts."""
+    """Whether the dates agree to within two seconds, which is FAT's resolution."""
     ours, theirs = job.particulars.modified_wall_s, stored.modified_wall_s()
     return ours is not None and theirs is not None and abs(ours - theirs) < 2

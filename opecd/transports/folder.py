@@ -15,10 +15,10 @@ from opecd.transports.comparison import Stored, has_date_of, is_extended, is_sam
 from opecd.transports.optional import attempt
 from opecd.transports.refusals import NameRefused
 
-# No two stretches of it are alike, so bytes written at a wrong offset show.
+# No part of this text repeats, so a write at a wrong offset is detected.
 TINY_CONTENT = b"opecd test file\n"
 TINY_DATE_WALL_S = 1_600_000_000
-_LEFTOVER = "leftover "  # and a name, in the server's notes
+_LEFTOVER = "leftover "  # followed by a file's name, this is a key in the server's notes
 LEFTOVER_TRIES_MAX = 3
 
 
@@ -53,7 +53,7 @@ class FolderTransport(Transport):
         try:
             removed = self._clear_away(self._send_tiny(tiny_job(token)))
         finally:
-            if not removed:  # the next takes the same name, so that such files never pile up
+            if not removed:  # the next probe reuses the name, so probe files never pile up
                 self.notes["unfinished_probe"] = token
 
     def examine(self) -> Examination:
@@ -70,12 +70,12 @@ class FolderTransport(Transport):
         return Examination(True, self._resumes(job), keeps_dates, untested, guards_names)
 
     def _guards_names(self, job: Job, name: str) -> bool | None:
-        """Whether it refuses to let this tiny job replace the file of this name."""
+        """Whether the server refuses to replace the named file with this tiny job. None if unknown."""
         return None
 
     @contextmanager
     def _scratch(self, *names: str) -> Iterator[None]:
-        """For the files of an optional request. What cannot be removed now goes with a later file."""
+        """Remove these probe files afterwards. If that fails, a later upload tries again."""
         try:
             yield
         finally:
@@ -104,7 +104,7 @@ class FolderTransport(Transport):
             raise
 
     def _clear_away(self, name: str) -> bool:
-        """False if the server does not allow it."""
+        """Remove a file. False if the server does not allow that."""
         try:
             self._remove(name)
         except PermanentFailure:
@@ -118,7 +118,7 @@ class FolderTransport(Transport):
                     yield name, stored
             except NameRefused as refusal:
                 if isinstance(refusal, TemporaryFailure) and len(spellings(name)) == 1:
-                    raise  # no server objects to such a name, so it could not answer
+                    raise  # the name is plain, so the server itself is failing
 
     def _find_unrecorded(
         self, job: Job, names: list[str]
@@ -147,4 +147,4 @@ class FolderTransport(Transport):
 
     @abstractmethod
     def _resumes(self, job: Job) -> bool:
-        """Try it with this tiny job's bytes, and leave nothing behind."""
+        """Test with this tiny job whether the server resumes uploads. Leaves nothing behind."""

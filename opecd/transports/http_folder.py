@@ -21,9 +21,9 @@ from opecd.units import format_size
 
 MISSING = (404, 410)
 TOO_LARGE = 413
-# How servers answer a name that they, or the disk under them, will not have.
+# The statuses with which servers reject a name that they or their file system cannot store.
 NAME_REFUSALS = (400, 403, 404, 405, 406, 409, 414, 415, 422, 500)
-# A limit may be raised, so on a metered link it is believed for this long and then tried again.
+# How long a server's size limit is remembered on a metered link. Its owner may raise it.
 LIMIT_BELIEVED_S = 86400
 # Nextcloud refuses the whole request for a date within the first day of 1970.
 _DATES_WALL_S = range(86401, 2**32)
@@ -115,7 +115,7 @@ def refusal(reply: Reply) -> TransferError:
 
 
 def dated(job: Job) -> dict[str, str]:
-    """The file's date as nginx takes it, and as Nextcloud, rclone and others do."""
+    """Headers that set the file's date: Date for nginx, X-OC-Mtime for Nextcloud and rclone."""
     wall_s = int(job.particulars.modified_wall_s or 0)
     if wall_s not in _DATES_WALL_S:
         return {}
@@ -128,7 +128,10 @@ def note_too_large(notes: Notes, size_bytes: int) -> None:
 
 
 def check_not_too_large(notes: Notes, size_bytes: int, metered: bool) -> None:
-    """Some servers read a whole body before they refuse it, which is not worth paying for twice."""
+    """On a metered link, refuse a size that the server has refused lately.
+
+    Some servers read the whole body before they refuse it, and those bytes are paid for.
+    """
     refused_bytes, at_wall_s = notes.get("too_large", (0, 0))
     if (
         metered

@@ -22,7 +22,8 @@ from opecd.model.jobs import Notes
 T = TypeVar("T")
 
 ABSENT_FOR_S = 86400.0
-# Another device can take a name while a body goes that is this large, or takes this long.
+# Check the name again if a body is this large or takes this long to send, because another device
+# could take the name meanwhile.
 LOOK_AGAIN_BYTES = 1024 * 1024
 LOOK_AGAIN_S = 1.0
 LOOK_WAIT_S = 4.0
@@ -30,7 +31,10 @@ LAST_LOOK = "last_look"
 
 
 def attempt(request: Callable[[], T]) -> T | None:
-    """None if the server fails it. A refused login is no such failure: the next would be refused too."""
+    """Make an optional request, and return None if the server fails it.
+
+    A refused login is still raised, because the next request would be refused too.
+    """
     try:
         return request()
     except AccessRefused:
@@ -54,14 +58,20 @@ def note_absent(notes: Notes, feature: str) -> None:
 
 
 def impatient(destination: Destination) -> Destination:
-    """For a last look, which a server may keep waiting until the body that it holds back has come."""
+    """The destination with a short timeout, for a last look.
+
+    Some servers block that request until the unfinished upload ends.
+    """
     return replace(destination, timeout_s=min(destination.timeout_s, LOOK_WAIT_S))
 
 
 def with_last_look(
     blocks: Iterable[bytes], size_bytes: int, look: Callable[[], None]
 ) -> Iterator[bytes]:
-    """Hold back a long body's last byte until `look` has returned, for servers that guard no name."""
+    """Hold back a long body's last byte until `look` has checked that the name is still free.
+
+    This "last look" is for servers that ignore If-None-Match.
+    """
     began_s, left_bytes = time.monotonic(), size_bytes
     for block in blocks:
         left_bytes -= len(block)

@@ -20,7 +20,7 @@ from opecd.model.failures import SourceUnreadable
 from opecd.model.jobs import Job
 from opecd.net.line import Line
 
-# The queue must still be able to write, beside the copy.
+# Room to leave free, so that the queue can still be written.
 SPARE_BYTES = 4_000_000
 _PREFIX = "opecd-outgoing-"
 _lock = threading.Lock()  # so that no folder is swept away before it is locked
@@ -52,7 +52,7 @@ def outgoing_copy(job: Job, line: Line, state_dir: str) -> Iterator[Copy]:
 
 @contextmanager
 def _private_folder(state_dir: str, size_bytes: int) -> Iterator[Path]:
-    """It is locked while in use, so one without a lock was left by a daemon that was killed."""
+    """A temporary folder, locked while in use. An unlocked one was left by a killed daemon."""
     with _lock:
         folder = tempfile.mkdtemp(prefix=_PREFIX, dir=_place_with_room(state_dir, size_bytes))
         descriptor = os.open(folder, os.O_RDONLY)
@@ -65,7 +65,7 @@ def _private_folder(state_dir: str, size_bytes: int) -> Iterator[Path]:
 
 
 def _place_with_room(state_dir: str, size_bytes: int) -> str:
-    """A full card is emptied only by sending its files, so the system's own folder is tried too."""
+    """The state folder, or else /tmp, so that files can still be sent when the card is full."""
     places = (state_dir, os.environ.get("TMPDIR", "/tmp"))
     for place in (place for place in places if os.access(place, os.W_OK)):
         _sweep(place)

@@ -1,4 +1,4 @@
-"""Plain HTTP PUT: one request for the whole file, with a look before and after."""
+"""Plain HTTP PUT: one request for the whole file, with a HEAD before and after."""
 
 from collections.abc import Callable, Generator, Mapping
 from contextlib import closing
@@ -40,7 +40,7 @@ TRY_NAME_BYTES = 16 * 1024
 
 
 _IF_FREE = {"If-None-Match": "*"}
-_GUARD = "guard"  # as the server's notes name that header
+_GUARD = "guard"  # the name of the If-None-Match feature in the server's notes
 
 
 class _Taken(TemporaryFailure):
@@ -75,7 +75,7 @@ class PutTransport(FolderTransport):
                     self._try_name(job, name)
                 return (yield from self._send_as(job, name))
             except NameRefused as refused:
-                # An error that may pass is no reason to send a large body again at once.
+                # After a temporary error, do not resend a large body at once under another name.
                 if isinstance(refused, TemporaryFailure) and job.streamed_bytes > TRY_NAME_BYTES:
                     raise
                 offers.refusals.append(refused)
@@ -108,12 +108,13 @@ class PutTransport(FolderTransport):
     def _send_as(self, job: Job, wanted: str) -> Sending:
         beside = name_beside(wanted, job.token)
         if self.destination.write_only:
-            # With no way to look, only a name of our own is sure to replace nothing.
+            # We cannot check names, so only a name with our token is sure to replace nothing.
             return self._send_blind(job, wanted if self.destination.overwrite else beside)
         small = job.size_bytes <= READ_BACK_BYTES_MAX
         if self.destination.overwrite:
             sent = job.resume.get("sent") and job.resume["name"] == wanted
-            # What it replaces may be an older version, too alike for samples to tell.
+            # Compare in full: the stored file may be an older version that samples would not tell
+            # apart.
             if sent and (yield from is_same(job, self._look(wanted), self.line.link.metered)):
                 return wanted
             return (yield from self._store(job, wanted))
@@ -128,14 +129,14 @@ class PutTransport(FolderTransport):
 
     def _send_blind(self, job: Job, name: str) -> str:
         reply = self._put(name, job, {})
-        # With nothing to check against, a page in reply is taken for a login page's.
+        # The upload cannot be checked, so assume that a web page in reply is a captive portal's.
         is_page = reply.is_web_page or len(reply.content) > ACKNOWLEDGEMENT_BYTES_MAX
         if reply.status == 200 and reply.content and is_page and not self._http.secure:
             raise reply.failure()
         return name
 
     def _store(self, job: Job, name: str, must_be_free: bool = False) -> Sending:
-        # What stopped the last try may have been one of our defences, so this one goes without it.
+        # The guard header or the last look may have failed the last try, so leave the suspect out.
         suspect = job.resume.get("suspect") if must_be_free else None
         if suspect == LAST_LOOK and job.resume["taken"] == name:  # it is free after all
             note_absent(self.notes, LAST_LOOK)
@@ -147,7 +148,7 @@ class PutTransport(FolderTransport):
             last_look = partial(self._look_again, job, name) if looks else None
             reply = self._put(name, job, _IF_FREE if guarded else {}, last_look)
         except TransferError as failure:
-            # After part of a body, whatever takes the name next is not ours.
+            # If only part of the body was sent, a file that appears under this name is not ours.
             sent = job.streamed_bytes == job.size_bytes
             state: dict[str, object] = {"name": name, "sent": True} if sent else {}
             if isinstance(failure, _Taken):
@@ -162,7 +163,7 @@ class PutTransport(FolderTransport):
         return name
 
     def _look_again(self, job: Job, name: str) -> None:
-        """On a connection of its own, while all but the last byte of the file has been sent."""
+        """Check on a second connection that the name is still free, before the last byte is sent."""
 
         def is_free() -> bool:
             with closing(
@@ -210,7 +211,7 @@ class PutTransport(FolderTransport):
     def _confirm(self, job: Job, name: str, reply: Reply) -> Generator[Checkpoint, None, None]:
         try:
             stored = self._look(name)
-        except NameRefused as refused:  # it has just taken this name, so another is no cure
+        except NameRefused as refused:  # the PUT accepted this name, so another would not help
             kind = TemporaryFailure if isinstance(refused, TemporaryFailure) else PermanentFailure
             raise kind(str(refused)) from None
         if reply.status == 200:
@@ -224,7 +225,7 @@ class PutTransport(FolderTransport):
             raise damage(job, stored)
 
     def _try_name(self, job: Job, name: str) -> None:
-        """Try a hidden file whose name has the same oddities, where it can be removed again."""
+        """Probe an unusual name with a tiny hidden file, if the server lets us remove it again."""
         if job.size_bytes <= TRY_NAME_BYTES or not self._can_remove():
             return
         hidden = f"{temporary_name(name, job.token[:8])}-{name.rpartition('/')[2]}"

@@ -9,7 +9,10 @@ T = TypeVar("T")
 
 
 class NameRefused(TransferError):
-    """Servers do not say that it was the name, so each is also the failure that it seemed."""
+    """A failure that the file's name may have caused.
+
+    Servers do not say so, and therefore each instance is also a permanent or a temporary failure.
+    """
 
 
 class _RefusedForGood(NameRefused, PermanentFailure):
@@ -21,7 +24,7 @@ class _RefusedForNow(NameRefused, TemporaryFailure):
 
 
 def maybe_the_name(failure: TransferError) -> TransferError:
-    """Failures with a known cause, such as a full account, stay as they are."""
+    """Mark a failure as NameRefused, unless it has a known cause such as a full account."""
     if type(failure) is PermanentFailure:
         return _RefusedForGood(str(failure))
     if type(failure) is TemporaryFailure and not failure.retry_after_s:
@@ -45,7 +48,7 @@ class Offers:
 
 
 def with_first_accepted(names: Sequence[str], use: Callable[[str], T]) -> T:
-    """If all are refused, the first refusal is the one to show."""
+    """Call `use` with each name until one is accepted. If none is, raise the first refusal."""
     offers = Offers(names)
     for name in offers:
         try:

@@ -30,7 +30,7 @@ class _Credentials:
     """One destination's values, shared by its connections and kept only in memory."""
 
     values: dict[Command, str] | None = None
-    # Nothing has worked since the last refusal, so a further one is not a matter of expiry.
+    # True if nothing has succeeded since the last refusal. Then expiry does not explain the next.
     were_refused: bool = False
     lock: threading.Lock = field(default_factory=threading.Lock)
 
@@ -100,7 +100,7 @@ class RenewingTransport(Transport):
         return self._call(request)
 
     def _renew(self) -> bool:
-        """After any refusal, since servers answer an expired token with 400, 401 or 403.
+        """Fetch new secrets after any refusal: servers answer an expired token with 400, 401 or 403.
 
         True if there are other values to try at once. If not, the next attempt gets fresh ones.
         """

@@ -1,11 +1,11 @@
 """For destinations that can rename: write under a temporary name, check, move, and check again.
 
-A resume state has "staged" once the temporary file was found whole, "moved" with the name that
-it was then given, "spoiled" if it is not to be built on, and "stump" with a final name under which
-it was found damaged. Subclasses add their own keys.
+The keys of a resume state, to which subclasses add their own: "staged" is true once the temporary
+file is complete. "moved" is the name that it was moved to. "spoiled" means that the temporary file
+must not be resumed. "stump" is a final name under which a damaged copy was found.
 
-In the server's notes, "stores" has the odd characters that it was seen to keep in a name, and
-"loses" the sets of them with which a moved file was not found again.
+In the server's notes, "stores" lists the unusual characters that the server is known to keep in a
+name. "loses" lists the sets of characters with which a file went missing after its move.
 """
 
 import os
@@ -33,21 +33,23 @@ from opecd.transports.optional import attempt
 from opecd.transports.refusals import NameRefused, with_first_accepted
 
 FOLDERS_REMEMBERED = 1000
-# After this many files in a row were whole under their final names, a small one is looked at
-# only there, which saves one request in four.
+# After this many files in a row have arrived intact, a small file is checked only under its final
+# name. That saves one request in four.
 FILES_TO_TRUST = 8
-# After as many old files in a row were not there yet, one this small is sent without asking.
+# After FILES_TO_TRUST old files in a row were missing from the server, files up to this size are
+# sent over a free link without checking for them first.
 UNASKED_BYTES_MAX = 32 * 1024
 # A file that was written in one go is checked at fewer places than one that was resumed.
 SAMPLES_FEW = 4
-# Samples take round trips, and a check that outlasts every contact would never end.
+# Take at most one sample for this many seconds of the link's usual contact time. Each sample is a
+# round trip, and a check that outlasts every contact would never finish.
 CONTACT_S_TO_A_SAMPLE = 2.0
 LOST_KINDS_MAX = 32
 _NOT_PLAIN = re.compile(r"[^A-Za-z0-9._/-]")
 
 
 def _odd_characters(name: str) -> str:
-    """Those that a server might mistake for syntax. One letter stands for all beyond ASCII."""
+    """The characters that a server might mistake for syntax. "é" stands for all non-ASCII."""
     return "".join(sorted({c if c.isascii() else "é" for c in _NOT_PLAIN.findall(name)}))
 
 
@@ -55,7 +57,7 @@ class StagingTransport(FolderTransport):
     def __init__(self, destination: Destination, line: Line, notes: Notes) -> None:
         super().__init__(destination, line, notes)
         self._spelled_folders: dict[str, str] = {}
-        self._seen_on_arrival: Stored | None = None  # for a `_move` that can look as it moves
+        self._seen_on_arrival: Stored | None = None  # set by a `_move` that also checks the result
 
     def send(self, job: Job) -> Sending:
         self._remove_leftovers()
@@ -73,7 +75,8 @@ class StagingTransport(FolderTransport):
         ):
             return found
         yield from self._make_whole(job, temporary, staged)
-        # Some servers say yes to a move that their disk refused, which may be for the name too.
+        # Some servers report success for a move that their disk refused. The name may be the cause,
+        # so try the next spelling.
         for first in range(len(names)):
             yield Checkpoint(job.size_bytes, {"staged": True}, durable=large)
             name = self._place(job, temporary, names[first:])
@@ -103,7 +106,7 @@ class StagingTransport(FolderTransport):
     def _stores_names_like(self, name: str) -> bool | None:
         """Whether a file that is moved to a name with these characters is then found under it.
 
-        It is tried with a tiny hidden file, unless it has been seen. None if the server refuses.
+        Unless the notes have the answer, probe with a tiny hidden file. None if the server refuses.
         """
         odd = _odd_characters(name)
         # A plain name needs no proof of its own, since the temporary name was one.
@@ -128,7 +131,7 @@ class StagingTransport(FolderTransport):
         if found:
             self._note_stored(name)
         elif found is False:
-            # It has cut the name at one of those characters.
+            # The server has truncated the name at one of those characters, so remove every prefix.
             with self._scratch(*(stem + odd[:end] for end in range(len(odd)))):
                 self.notes["loses"] = [*self.notes.get("loses", ())[-LOST_KINDS_MAX:], odd]
         return found
@@ -155,7 +158,7 @@ class StagingTransport(FolderTransport):
         """Where the file is, if it was moved and the reply was lost."""
         if not job.resume.get("staged"):
             return None
-        # Of two likenesses, a name that only we would choose is surer.
+        # Check the names with our token first. A match there cannot be somebody else's file.
         places = [name_beside(name, job.token) for name in names] + names
         if earlier := job.particulars.extends:
             places.append(earlier.stored_as)
@@ -165,7 +168,11 @@ class StagingTransport(FolderTransport):
     def _find_if_likely(
         self, job: Job, names: list[str]
     ) -> Generator[Checkpoint, None, str | None]:
-        """A small file that was there after all is recognised when its name turns out taken."""
+        """Look for a copy from before our records, unless such checks keep finding nothing.
+
+        Skipping is safe: `_move_or_find` recognises a small file when its name turns out to be
+        taken.
+        """
         if not job.particulars.may_be_there:
             return None
         absent = self.notes.get("absent_in_a_row", 0)
@@ -197,12 +204,12 @@ class StagingTransport(FolderTransport):
     def _is_whole(self, job: Job, staged: Stored, samples_max: int) -> bool:
         if is_damaged(job, staged, samples_max):
             return False
-        # What was built on an earlier try may have a hole, however small it is.
+        # A resumed file may have a hole, so sample it even if it is small.
         unproven = job.resume and job.size_bytes <= READ_BACK_BYTES_MAX
         return not unproven or self._still_holds(job, staged, job.size_bytes)
 
     def _still_holds(self, job: Job, staged: Stored, size_bytes: int) -> bool:
-        """Whether the start of a file can be built on. Where reading is forbidden, size must do."""
+        """Whether the stored start of the file is intact. True if the server forbids reading."""
         return samples_match(job, staged, size_bytes, SAMPLES_FEW) is not False
 
     def _place(self, job: Job, temporary: str, names: list[str]) -> str:
@@ -229,7 +236,7 @@ class StagingTransport(FolderTransport):
         return True
 
     def _arrived(self, job: Job, temporary: str, name: str) -> Generator[Checkpoint, None, bool]:
-        """Check it under its final name. False if it was not moved after all."""
+        """Check the file under its final name. False if it was not moved after all."""
         stored, self._seen_on_arrival = self._seen_on_arrival, None
         if not stored or stored.size_bytes != job.size_bytes:
             stored = self._look(name)
@@ -239,8 +246,8 @@ class StagingTransport(FolderTransport):
                 self.notes["whole_in_a_row"] = self.notes.get("whole_in_a_row", 0) + 1
             return True
         self.notes.pop("whole_in_a_row", None)
-        # While "moved" is on disk, a missing file means a finished one. So it is taken back
-        # durably, before we remove anything.
+        # While the saved state has "moved", a missing file counts as delivered. So save a state
+        # without that key durably before removing anything.
         if self._look(temporary):
             yield Checkpoint(job.size_bytes, {"staged": True}, durable=True)
             return False
@@ -256,7 +263,7 @@ class StagingTransport(FolderTransport):
         raise damage(job, stored)
 
     def _remove_stump(self, job: Job, name: str) -> None:
-        """A mere start of our file goes, to free the name. Anything else may be another's."""
+        """Remove a truncated copy of our file, to free its name. Leave any other file alone."""
         found = self._look(name)
         if found and found.size_bytes < job.size_bytes and is_ours(job, found, found.size_bytes):
             self._clear_away(name)
@@ -265,11 +272,11 @@ class StagingTransport(FolderTransport):
     def _stage(
         self, job: Job, temporary: str, staged: Stored | None
     ) -> Generator[Checkpoint, None, None]:
-        """Write the whole file with its date, making its folders. `staged` is there already."""
+        """Write the whole file, with its date and folders. `staged` is what an earlier try left."""
 
     @abstractmethod
     def _made_folder(self, folder: str) -> str:
-        """Return it once it is surely there, or raise NameRefused."""
+        """Make the folder if need be, and return its name. Raises NameRefused."""
 
     @abstractmethod
     def _move(self, temporary: str, name: str, replace: bool) -> bool:

@@ -20,21 +20,22 @@ from opecd.transports.optional import attempt
 
 VERSION = {"Tus-Resumable": "1.0.0"}
 BYTES_TYPE = {"Content-Type": "application/offset+octet-stream"}
-# Long enough that the pause between requests is lost in it; short enough that little is
-# wasted when a proxy or a checksum throws an interrupted request away.
+# A chunk is sized to take this long. That hides the pause between requests, and wastes little when
+# a proxy or a checksum discards an interrupted request.
 CHUNK_S = 5.0
 CHUNK_BYTES_FIRST = 1024 * 1024
 CHUNK_BYTES_MIN = 64 * 1024
 CHUNK_BYTES_MAX = 256 * 1024 * 1024
 CHUNK_GROWTH_MAX = 8
-# With `one_request`. A cut request is lost whole, as its reply would have said where it went.
+# The largest file that `one_request` sends with its creation. If that request is cut, all of it is
+# lost, because only the reply gives the upload's URL.
 ONE_REQUEST_BYTES_MAX = 64 * 1024
 PROBE_BYTES = 1000
 # From this size on, asking for the offset once more costs under 1% of the file.
 ASK_AGAIN_BYTES_MIN = 100_000
 _GONE = (403, 404, 410)
-# These do not say that the server tried to finish the upload. Its own reply may have been lost,
-# or it may still be busy with an earlier request.
+# Statuses that do not show that finishing the upload failed. The server's own reply may have been
+# lost, or the server may still be busy with an earlier request.
 _NOT_ABOUT_FINISHING = (401, 408, 409, 423, 429, 502, 503, 504)
 _SAYS_NOTHING = (302, 303, 307, 408, 429, 500, 502, 503, 504, 511)
 _OFFERS = "offers"
@@ -76,7 +77,7 @@ class TusTransport(Transport):
                 may_be_whole = self._next_length(job, found[0]) == job.size_bytes - found[0]
                 yield Checkpoint(found[0], {"path": path, "last_begun": may_be_whole}, durable=True)
         offset, length_known = found
-        in_chunks = False  # the first needs no leave
+        in_chunks = False  # the engine has already allowed the first chunk
         while offset < job.size_bytes or not length_known:
             length = self._next_length(job, offset)
             begins_last = offset + length == job.size_bytes and not may_be_whole
@@ -100,7 +101,8 @@ class TusTransport(Transport):
         self._delete(self._create_probe(1))
 
     def probe(self) -> None:
-        # Declared a byte longer than what is sent, it is never finished and never handed on.
+        # Declare one byte more than is sent, so that the server never finishes and keeps the
+        # upload.
         size_bytes = 0 if self._prescribed_bytes else PROBE_BYTES
         path = self._create_probe(size_bytes + 1)
         headers = {**VERSION, **BYTES_TYPE, "Upload-Offset": "0"}
@@ -219,7 +221,10 @@ class TusTransport(Transport):
         return offset, "upload-defer-length" not in reply.headers
 
     def _next_length(self, job: Job, offset: int) -> int:
-        """A long upload ends with a short chunk, so that it is soon known whether that has gone."""
+        """The next chunk's size.
+
+        A long upload ends with a short chunk, so that "last_begun" is true only near the very end.
+        """
         left_bytes = job.size_bytes - offset
         if CHUNK_BYTES_FIRST < left_bytes <= self._chunk_bytes and not self._prescribed_bytes:
             return left_bytes - CHUNK_BYTES_MIN
@@ -284,7 +289,7 @@ class TusTransport(Transport):
         return {"Upload-Checksum": f"{name} {_base64(digest_of(job, name, offset, length))}"}
 
     def _confirm(self, path: str, job: Job) -> Generator[Checkpoint, None, None]:
-        """Look at the finished upload. Only evidence against it counts: it may be gone already.
+        """Check the finished upload's offset. A missing upload is fine: a consumer may have taken it.
 
         Nothing is read back. GET is not part of tus, and @tus/server ignores Range and can
         crash when a download is broken off.
@@ -300,9 +305,10 @@ class TusTransport(Transport):
 
 
 def _is_credible(found: tuple[int, bool], job: Job) -> bool:
-    """A server cannot hold bytes that we never sent. One on S3 claims all once its parts expire.
+    """Whether to believe the server's offset.
 
-    Nor does a file count as whole where the server has told us that finishing it failed.
+    A claim to hold the whole file counts only if we began the last chunk, and the server did not
+    report that finishing failed. A tus server on S3 claims every byte once its parts have expired.
     """
     return found != (job.size_bytes, True) or bool(
         job.resume.get("last_begun") or job.resume.get("finished")

@@ -1,4 +1,4 @@
-"""What is particular to one transport, or lies under them all."""
+"""Details of single transports, and of the code that they share."""
 
 import hashlib
 import socket

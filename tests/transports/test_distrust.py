@@ -20,7 +20,7 @@ NAMED = [name for name in EVERY_SERVER if not name.startswith("tus")]
 
 
 def persist(upload, tries=8):
-    """As the engine would, without its waits."""
+    """Retry as the engine would, but without its waits."""
     for _ in range(tries - 1):
         with suppress(TransferError):
             return upload.attempt()
@@ -300,7 +300,7 @@ def test_whichever_request_fails_the_file_arrives_once_and_little_is_wasted(opec
                 case = f"{fault} at {failed.method} {failed.path}, request {number}"
                 assert sorted(copy for _, copy in server.stored()) == sorted([data, b"next"]), case
                 assert sum(len(request.body) for request in requests) < 2 * size + 10_000, case
-                # Nobody has learned the name of an upload whose creation went unheard.
+                # If the reply to a creation was lost, we never learned the upload's URL.
                 assert not server.unfinished() or (failed.method, fault) == (
                     "POST",
                     "lost reply",

@@ -1,4 +1,4 @@
-"""Fitting the folders that people have: dates, types, names, proxies, and proving a destination."""
+"""Working with existing servers: dates, content types, names, proxies and `examine`."""
 
 import ssl
 from urllib.parse import unquote

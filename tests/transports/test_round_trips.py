@@ -1,4 +1,4 @@
-"""The round trips that a small file is spared, and that nothing is believed for it."""
+"""A small file takes fewer round trips, and is still checked in full."""
 
 import threading
 

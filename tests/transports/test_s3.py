@@ -1,4 +1,4 @@
-"""S3 stores as they differ, each difference put by a proxy in front of a real one."""
+"""The quirks of S3 stores, each imitated by a proxy in front of a real store."""
 
 import socket
 import subprocess

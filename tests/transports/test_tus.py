@@ -1,4 +1,4 @@
-"""tus servers as they differ, each difference put by a proxy in front of a real one."""
+"""The quirks of tus servers, each imitated by a proxy in front of a real server."""
 
 import base64
 

@@ -1,1 +1,1 @@
-"""An HTTP/1.1 client over those sockets."""
+"""An HTTP/1.1 client over opecd's bound and metered connections."""

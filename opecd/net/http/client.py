@@ -19,13 +19,13 @@ from opecd.net.line import Line
 from opecd.text import excerpt
 
 REPLY_BYTES_MAX = 262_144
-# A server may scan a file or pass it on before it answers, and giving up would waste the body.
-# So a write gets this many more timeouts, and time to handle its bytes at this rate.
+# A server may scan or forward a file before it answers, and giving up would waste the body. So a
+# write waits this many extra timeouts, plus the time to process its bytes at this rate.
 GRACE_TIMEOUTS = 5
 SERVER_BYTES_A_SECOND = 2_000_000
 _WRITES = ("POST", "PUT", "PATCH", "MOVE")
 _SAFE_TO_REPEAT = ("HEAD", "GET", "OPTIONS", "PROPFIND", "MKCOL", "DELETE", "PUT")
-# From this size on, a round trip is cheap beside a body that is refused only once it has gone.
+# From this size on, send "Expect: 100-continue". The round trip costs less than a refused body.
 ASK_FIRST_BYTES = 8_000_000
 # Servers let a digest challenge lapse after some minutes, and refuse a body only after taking it.
 CHALLENGE_FRESH_S = 30.0
@@ -33,8 +33,8 @@ CHALLENGE_FRESH_S = 30.0
 SECRET_LENGTH_MIN = 4
 _STRAY_PERCENT = re.compile("%(?![0-9A-Fa-f]{2})")
 
-# Origins that have asked for digest authentication, and are not shown the password again.
-# With each is its latest challenge, for a connection that cannot get one of its own.
+# Origins that have asked for digest authentication, and so are not sent the password again. The
+# value is the latest challenge, for a connection that cannot get one of its own.
 _wanting_digest: dict[str, Challenge] = {}
 # Origins that have answered "Expect: 100-continue" with 417.
 _refusing_expect: set[str] = set()
@@ -47,7 +47,7 @@ class Body(NamedTuple):
 
 class Pair(NamedTuple):
     reply: Reply
-    # A server may work on both at once, so this can show how things stood before the first.
+    # A server may handle both requests at once, so the HEAD can show the state before the first.
     head: Reply | None = None
     dropped: bool = False  # the HEAD is missing by the server's fault
 
@@ -139,7 +139,7 @@ class HttpClient:
         head_target: str,
         head_headers: Mapping[str, str],
     ) -> Pair:
-        """A request without a body, and a HEAD in the same round trip, if `may_pair`."""
+        """Pipeline a request without a body and a HEAD. Use this only if `may_pair` is true."""
         behind = _formatted("HEAD", head_target, self._fields(head_headers))
         reply = _filled(*self._send(method, target, self._fields(headers), head_behind=behind))
         if reply.status == 401:
@@ -245,7 +245,7 @@ def _formatted(method: str, target: str, fields: Mapping[str, str]) -> bytes:
 
 
 def _filled(reply: Reply, blocks: Iterator[bytes]) -> Reply:
-    """The reply with its content. If that is too long to read, its connection is not used again."""
+    """Read the body into the reply. If it is too long, the connection is not reused."""
     if blocks is NO_BLOCKS:
         return reply
     content = bytearray()

@@ -4,7 +4,7 @@ import mimetypes
 from posixpath import splitext
 
 mimetypes.init()
-# What cameras and loggers mean by these endings. The system's table has another meaning, or none.
+# What cameras and loggers mean by these extensions. The system's table differs or lacks them.
 _OF_RECORDERS = dict.fromkeys((".ts", ".mts", ".m2ts"), "video/mp2t") | {".log": "text/plain"}
 
 

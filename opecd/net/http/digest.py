@@ -20,7 +20,7 @@ class Challenge:
 
     @classmethod
     def find(cls, header: str) -> "Challenge | None":
-        """The first in a WWW-Authenticate header that we can answer."""
+        """The first challenge in a WWW-Authenticate header that we can answer."""
         for offer in _SCHEME.split(header)[1:]:
             parameters: dict[str, str] = {}
             for name, quoted, bare in _PARAMETER.findall(offer):

@@ -1,4 +1,4 @@
-"""Requests and their replies, one after another, on a connection that is kept while it is good."""
+"""Sending requests and reading their replies, one at a time, over a keep-alive connection."""
 
 import os
 import time
@@ -15,11 +15,11 @@ from opecd.net.line import Line
 
 # A reply that trickles in is given up on after this many of the destination's timeouts.
 REPLY_TIMEOUTS_MAX = 20
-# No server drops an idle connection this soon, and not asking saves a system call.
+# No server drops an idle connection this soon, so skip the system call that would check.
 SURELY_OPEN_S = 0.05
 # A server that does not know "Expect: 100-continue" says nothing, and gets the body after this.
 CONSENT_WAIT_S = 1.0
-# Some servers drop a request that comes before they have answered the last.
+# How long to wait for the reply to a pipelined HEAD. Some servers drop pipelined requests.
 OWED_WAIT_S = 1.0
 NO_BLOCKS: Iterator[bytes] = iter(())
 
@@ -38,7 +38,7 @@ class ByteStream(Protocol):
 
 
 class StrayBytes(TemporaryFailure):
-    """The rest of an earlier reply spoilt this one. It will not happen again with this server."""
+    """A body sent after a reply to HEAD corrupted this reply. From now on we reconnect after HEAD."""
 
 
 class HungUp(TemporaryFailure):
@@ -46,7 +46,7 @@ class HungUp(TemporaryFailure):
 
 
 class RequestDropped(Exception):
-    """The server kept the connection, yet did not answer a request that came behind another."""
+    """The server did not answer a pipelined request."""
 
 
 class Exchange:
@@ -109,7 +109,7 @@ class Exchange:
         return head, self._read_body(head, cut_short=bool(early)), bool(early)
 
     def owed_head(self) -> Head | None:
-        """The reply to a HEAD that went behind the last request; None if the connection is over.
+        """Read the reply to the pipelined HEAD. None if the connection has ended.
 
         Raises only RequestDropped. Any other failure is left for the next request to meet, so that
         the reply before this one is not lost with it.
@@ -174,7 +174,7 @@ class Exchange:
         return not unasked and not (self._after_head and self._server in _untidy_after_head)
 
     def _ask_first(self, stream: ByteStream, method: str, request: bytes) -> Head | None:
-        """Send a request without its body, and return the refusal if one comes at once."""
+        """Send only the headers, with "Expect: 100-continue". Return the refusal, if one comes."""
         stream.send(request)
         try:
             head = self._reader.head(method, lambda: stream.receive(CONSENT_WAIT_S), final=False)
@@ -185,7 +185,7 @@ class Exchange:
     def _transmit(
         self, stream: ByteStream, method: str, pending: bytes, blocks: Iterable[bytes]
     ) -> Head | None:
-        """Send it all, unless the server answers first: then stop, and return that answer."""
+        """Send the request. If the server answers before the end, stop and return that answer."""
         try:
             for block in blocks:
                 if not pending and (early := self._early_reply(stream, method)):
@@ -232,7 +232,7 @@ class Exchange:
 
 
 def _proxy_variable(secure: bool) -> str | None:
-    """A proxy would take the bytes off the chosen link's count, so none is used."""
+    """The proxy variable that is set, for an error message. opecd itself uses no proxy."""
     names = ("https_proxy", "all_proxy") if secure else ("http_proxy", "all_proxy", "https_proxy")
     return next(
         (name for lower in names for name in (lower, lower.upper()) if os.environ.get(name)), None

@@ -37,7 +37,7 @@ class Head(NamedTuple):
 
 
 def format_request(method: str, target: str, fields: Mapping[str, str]) -> bytes:
-    """Raises ValueError if a value could end its line, and so pass for something else."""
+    """Raises ValueError if a value has a character that would allow header injection."""
     start = f"{method} {target} HTTP/1.1"
     request = "\r\n".join((start, *map(": ".join, fields.items()), "\r\n")).encode("ascii")
     line_ends = b"\r\n" * (len(fields) + 2)
@@ -53,7 +53,7 @@ class ReplyReader:
         self.unread = b""
 
     def head(self, method: str, receive: Callable[[], bytes], final: bool = True) -> Head:
-        """The next reply's. If `receive` raises, a later call goes on where this one stopped."""
+        """Read the next reply's head. If `receive` raises, a later call resumes the reading."""
         for _ in range(INTERIM_REPLIES_MAX):
             text = self._until(_END_OF_HEAD, receive, b"HTTP/1.").decode("latin-1")
             head = _parse_head(method, text)

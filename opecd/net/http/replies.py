@@ -27,7 +27,7 @@ RETRY_AFTER_S_MAX = 86400.0
 QUOTED_BYTES_MAX = 8192
 # The last two are for an encoding that is unknown or not supported.
 XML_ERRORS = (ElementTree.ParseError, LookupError, ValueError)
-# Servers say that they are full with all sorts of statuses, but in few words.
+# Servers report a full disk with many different statuses, but their wording varies little.
 _FULL = re.compile(
     r"quota.{0,20}(exceeded|reached|full)|(over|exceed\w*)\W.{0,30}quota|cap.exceeded"
     r"|insufficient.?(storage|space)|(no|not enough) (free )?space|(storage|disk)( is)?.?full|ENOSPC",
@@ -90,7 +90,7 @@ class Reply:
             return None
 
     def failure(self, explanation: str | None = None) -> TransferError:
-        """Sort an unwanted reply. Over plain HTTP, anybody on the way may have written it."""
+        """Classify an unwanted reply. Over plain HTTP, a captive portal may have written it."""
         explanation = self.sentence if explanation is None else explanation
         message = self._describe(explanation)
         plain = self.origin.startswith("http:")
@@ -134,7 +134,8 @@ class Reply:
             return PermanentFailure(self._describe("a malformed redirect"))
         shown = self.redact(f"{target.scheme}://{target.netloc.rpartition('@')[2]}{target.path}")
         asked_path = self.target.partition("?")[0]
-        # A server sends us to the same thing by https, or with a slash; a portal, to its own page.
+        # A real server redirects to the same path, by https or with a slash added. A captive portal
+        # redirects to its own page.
         same_path = unquote(target.path).rstrip("/") == unquote(asked_path).rstrip("/")
         if plain and not (same_path and target.hostname == urlsplit(self.origin).hostname):
             return Captive(f"{self.origin} was redirected to {shown}, probably a login page")

@@ -1,1 +1,1 @@
-"""Running another program so that all its traffic passes through those sockets."""
+"""Running another program so that all its traffic passes through opecd's own sockets."""

@@ -51,7 +51,7 @@ def _keep(control: socket.socket) -> None:
 
 
 def _run() -> int:
-    """The exit code as a shell gives it: 128 and the number, for a signal."""
+    """Run the program, and return its exit code as a shell would: 128 + N for signal N."""
     try:
         path, command, environment = marshal.loads(sys.stdin.buffer.read())
     except EOFError:  # the daemon only wanted to know that the namespaces can be made

@@ -19,7 +19,7 @@ from opecd.net.sandbox import launcher
 ANSWER_WAIT_S = 60.0
 # A killed process may be stuck in a read from a bad card, and must not hold up the daemon.
 END_WAIT_S = 2.0
-# Each kernel setting that can forbid the namespaces: the value that does, and one that does not.
+# Each sysctl that can forbid the namespaces, the value that forbids, and a value that allows.
 _SYSCTLS = (
     ("kernel.apparmor_restrict_unprivileged_userns", "1", "0"),
     ("kernel.unprivileged_userns_clone", "0", "1"),
@@ -28,7 +28,7 @@ _SYSCTLS = (
 
 
 class Sandbox:
-    """Call `confine` first. Nothing runs if that fails."""
+    """The launcher's process. Call `confine` before `start`; if it fails, nothing runs."""
 
     def __init__(self, line: Line, folder: str) -> None:
         self._line = line
@@ -80,7 +80,7 @@ class Sandbox:
 
 
 def _map_ids(pid: int) -> None:
-    """Let the program be the user that we are. Root may map every id, and so keeps its access."""
+    """Run the program as our own user. Root maps every id, so that it keeps its access."""
     process = Path(f"/proc/{pid}")
     (process / "setgroups").write_text("deny")
     for name, own in (("uid_map", os.geteuid()), ("gid_map", os.getegid())):

@@ -19,7 +19,7 @@ _URL_SECRETS = re.compile(r"(?<=://)[^\s/@]{1,500}@|(?<=\S\?)[\w.%-]+=[^\s\"']+"
 
 
 class Output:
-    """The end of one stream."""
+    """The last KEPT_BYTES of a program's stdout or stderr."""
 
     def __init__(self) -> None:
         self._kept = bytearray()
@@ -36,12 +36,12 @@ class Output:
         return self._kept.decode(errors="surrogateescape")
 
     def redacted(self, secrets: Iterable[str]) -> str:
-        # What is kept may begin in the middle of a secret, so that much of it is left out.
+        # Truncated output may begin in the middle of a secret, so skip the longest secret's length.
         return redact(self.text, secrets, start=0 if self.is_whole else SECRET_BYTES_MAX)
 
 
 def redact(text: str, secrets: Iterable[str], start: int = 0) -> str:
-    """The text from `start` on. Each word of a secret is hidden, as the token of "Bearer TOKEN"."""
+    """Hide the secrets in `text[start:]`. Each word counts, such as the token of "Bearer TOKEN"."""
     forms = {form for secret in secrets for form in (secret.strip(), *secret.split())}
     forms |= {quote(form, safe="", errors="surrogateescape") for form in forms}
     text = _COLOURS.sub("", text).replace("\0", " ")

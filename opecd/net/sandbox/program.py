@@ -33,7 +33,7 @@ from opecd.units import format_duration
 # The network is the program's alone, so these ports are always free.
 LOOPBACK, PROXY_PORT, FORWARD_PORT = "127.0.0.1", 3128, 3129
 PROXY_URL = f"http://{LOOPBACK}:{PROXY_PORT}"
-# A server may take this long over what it was sent, as when it works out a checksum.
+# The timeout is extended so that a server can process what it was sent at this rate.
 SERVER_BYTES_A_SECOND = 10_000_000
 # With loopback's own segments and buffers, a program would be megabytes ahead of a slow link,
 # and would give up on the reply while its request was still being sent.
@@ -59,7 +59,7 @@ def _search_path(environment: Mapping[str, str]) -> str:
 
 
 class Program:
-    """Used by one thread. New connections are taken only while that thread waits in here."""
+    """Used by one thread. The proxy accepts connections only while that thread is in a wait."""
 
     def __init__(self, command: Sequence[str], line: Line, timeout_s: float) -> None:
         self.name = os.path.basename(command[0])
@@ -85,7 +85,7 @@ class Program:
         self._forward = target
 
     def prepare(self, environment: Mapping[str, str], folder: str = "/") -> None:
-        """Do all but start it. That shows whether this system can run it."""
+        """Set up the sandbox without starting the program, which shows whether it can run here."""
         if not (path := find_program(self._command[0], environment)):
             raise UnusableSetting(
                 f"cannot run {self._command[0]}: it is missing, or opecd's user may not execute it"
@@ -136,7 +136,7 @@ class Program:
         return code
 
     def wait_for(self, sock: socket.socket) -> None:
-        """Until this socket can be read."""
+        """Wait until this socket is readable."""
         ready: list[bool] = []
         self._watch(sock.fileno(), lambda: ready.append(True))
         try:
@@ -188,7 +188,7 @@ class Program:
         self._count()
 
     def _count(self) -> int:
-        """What it has sent for this job. That may be more than the file, if it repeats itself."""
+        """Update the job's progress, and return the bytes sent for it, repeats included."""
         before_bytes, self._counted_bytes = self._counted_bytes, self.proxy.sent_bytes
         sent_bytes = self._counted_bytes - self._sent_before_bytes
         if job := self._job:

@@ -28,7 +28,7 @@ Target = tuple[str, int]
 CONNECTIONS_MAX = 32
 HEAD_BYTES_MAX = 65536
 BLOCK_BYTES = 65536
-# A thread that is in the C library's name lookup cannot be woken, and is left behind.
+# A thread that is blocked in getaddrinfo cannot be woken, so we wait only this long for it.
 THREAD_END_WAIT_S = 1.0
 # The program has closed its end, or our other thread has closed a socket just before a poll.
 _CLOSED = (OSError, ValueError)
@@ -58,9 +58,9 @@ class Proxy:
         self.received_bytes = 0
         # Why the latest connection failed, which the program cannot know.
         self.failure: TransferError | None = None
-        # The same, if the program may believe that its bytes arrived.
+        # That failure again, if the program may wrongly believe that its bytes arrived.
         self.unnoticed_failure: TransferError | None = None
-        # The cap, or a ledger that cannot be written. No other connection would do better.
+        # A failure that ends the run: the cap is reached, or the ledger cannot be written.
         self.fatal: TransferError | OpecdError | None = None
         self._timeout_s = timeout_s
         self._share = _OwnShare(line.meter)
@@ -123,7 +123,7 @@ class Proxy:
 
 
 class _Relay:
-    """One connection of the program's."""
+    """Carries one of the program's connections to its server."""
 
     def __init__(self, proxy: Proxy, client: socket.socket, target: Target | None) -> None:
         self.is_delivering = True  # bytes of the program's may still be on their way
@@ -137,7 +137,7 @@ class _Relay:
         self.thread = _start_thread(lambda: self._run(target))
 
     def abort(self) -> None:
-        """Reset both ends. After an orderly close, either might take a part for the whole."""
+        """Reset both ends. After a normal close, either might take partial data for complete."""
         self._drop_server()
         with suppress(OSError):
             self._client.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, RESET_ON_CLOSE)
@@ -168,7 +168,7 @@ class _Relay:
             server.finish_sending()
 
     def _carry_requests(self, reader: BufferedReader) -> None:
-        """Until the program has no more, or has asked for a tunnel."""
+        """Forward HTTP requests until the program sends no more, or asks for a tunnel."""
         connected_to = None
         while request := _read_request(reader):
             target, head = request
@@ -215,7 +215,7 @@ class _Relay:
             pass  # what the program wrote before it closed its end is still being delivered
 
     def _fail(self, error: TransferError | OpecdError) -> None:
-        """The program gets no error page, which a careless one would take for the server's word."""
+        """Abort without an error page, which a program could mistake for the server's reply."""
         was_aborted = self._replies and not self._server
         if not was_aborted:
             self._note(error)
@@ -264,7 +264,7 @@ def _target(authority: bytes, usual_port: int) -> Target:
 
 
 def _fields(reader: BufferedReader) -> Iterator[bytes]:
-    """The lines up to the next empty one, and that too."""
+    """The header lines, including the empty line that ends them."""
     left_bytes = HEAD_BYTES_MAX
     while (line := reader.readline(left_bytes)).endswith(b"\n"):
         yield line
@@ -275,7 +275,7 @@ def _fields(reader: BufferedReader) -> Iterator[bytes]:
 
 
 def _body(reader: BufferedReader, head: bytes) -> Iterator[bytes]:
-    """Unchanged. It is followed only to find the next request, which may be for another host."""
+    """The body, unchanged. It is parsed only to find where the next request begins."""
     if re.search(rb"(?im)^transfer-encoding:.*chunked", head):
         while size := re.match(rb"[0-9A-Fa-f]{1,15}", line := reader.readline(HEAD_BYTES_MAX)):
             yield line

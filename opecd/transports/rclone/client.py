@@ -42,7 +42,7 @@ CONTROL_PORT = 5572
 START_TICK_S = 0.02
 REPLY_BYTES_MAX = 2 * 1024 * 1024
 OLDEST = (1, 60)
-# These back ends could not use a proxy before.
+# Before these versions, these back ends could not use a proxy.
 OLDEST_FOR = {"ftp": (1, 70), "sftp": (1, 70)}
 
 # As variables and not as flags, since an older rclone ignores a variable that it does not know.

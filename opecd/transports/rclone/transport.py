@@ -78,13 +78,13 @@ class RcloneTransport(StagingTransport):
     def _stage(
         self, job: Job, temporary: str, staged: Stored | None
     ) -> Generator[Checkpoint, None, None]:
-        # With this on record, a cancelled upload is tidied away.
+        # Once a state is saved, cancelling the upload removes the temporary file.
         yield Checkpoint(0, {"begun": True}, durable=True)
         self._upload(job, temporary)
 
     def _upload(self, job: Job, name: str) -> None:
         with outgoing_copy(job, self.line, self.destination.state_dir) as copy:
-            # rclone remembers every folder that it is given as a root, so the root is always one.
+            # rclone caches every root folder that it is given, so always use "/" as the root.
             source = {"srcFs": "/", "srcRemote": str(copy.path.resolve().relative_to("/"))}
             self._rclone.call(
                 "operations/copyfile", **source, dstFs=TARGET, dstRemote=name, _config=_REPLACE

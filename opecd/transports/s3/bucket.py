@@ -37,7 +37,7 @@ class PartsGone(TemporaryFailure):
 
 
 class NoConditions(TemporaryFailure):
-    """As Backblaze B2 answers If-None-Match."""
+    """The store rejects If-None-Match as not implemented, as Backblaze B2 does."""
 
 
 class Bucket(S3Client):
@@ -45,14 +45,14 @@ class Bucket(S3Client):
         return self._put(key, {}, self.object_headers(headers), payload)
 
     def read(self, key: str, offset: int, length: int) -> Iterable[bytes] | None:
-        """None if the store will not show them."""
+        """Read a range of an object. None if the store refuses."""
         wanted = {"range": f"bytes={offset}-{offset + length - 1}"}
         reply, blocks = self.open("GET", key, wanted)
         whole = reply.status == 200 and not offset and reply.number("content-length") == length
         return blocks if reply.status == 206 or whole else None
 
     def delete(self, key: str, version: str | None = None) -> bool:
-        """For our own probes only. False if that is not allowed."""
+        """Delete one of our probe objects. False if that is not allowed."""
         if version and self.request("DELETE", key, {"versionId": version}).status in (200, 204):
             return True
         reply = self.request("DELETE", key)
@@ -69,7 +69,7 @@ class Bucket(S3Client):
         return upload_id
 
     def put_part(self, key: str, upload_id: str, number: int, payload: Payload) -> str:
-        """Returns its ETag."""
+        """Upload a part, and return its ETag."""
         query = {"uploadId": upload_id, "partNumber": str(number)}
         return self._put(key, query, {}, payload).headers["etag"]
 
@@ -113,7 +113,7 @@ class Bucket(S3Client):
             raise failure(reply)
 
     def abort(self, key: str, upload_id: str) -> bool:
-        """False if that is not allowed."""
+        """Abort a multipart upload. False if that is not allowed."""
         reply = self.request("DELETE", key, {"uploadId": upload_id})
         # 403: tidying is not allowed, which must not hold up the upload itself.
         if reply.status not in (200, 204, 403, 404):
@@ -156,7 +156,7 @@ class Bucket(S3Client):
         return False
 
     def _twice(self, tidy: Callable[[], bool]) -> bool:
-        """One stray error must not leave a probe behind."""
+        """Try a clean-up twice, so that one stray error does not leave a probe object behind."""
         return bool(attempt(tidy) or attempt(tidy))
 
     def _put(
@@ -205,7 +205,7 @@ def md5_in(reply: Reply) -> bytes | None:
 
 
 def joined_etag(etags: Sequence[str]) -> str | None:
-    """What Amazon, and most other stores, give an object that was made of these parts."""
+    """The ETag that Amazon and most other stores give an object made of these parts."""
     try:
         digests = b"".join(bytes.fromhex(bare(etag)) for etag in etags)
     except ValueError:

@@ -1,4 +1,4 @@
-"""Signed requests to one S3 bucket, and the sorting of its errors."""
+"""Signed requests to one S3 bucket, and the classification of its errors."""
 
 import hashlib
 import os
@@ -93,7 +93,7 @@ def element(reply: Reply, name: str) -> str | None:
 
 
 def error_code(reply: Reply) -> str | None:
-    """Even a 200 can carry one."""
+    """S3's error code, which even a reply with status 200 can carry."""
     return element(reply, "Code")
 
 
@@ -159,7 +159,7 @@ class S3Client:
         return f"{self._prefix}/{name}" if self._prefix else name
 
     def object_headers(self, ours: Mapping[str, str]) -> dict[str, str]:
-        """For a request that makes an object. The configured ones have the last word."""
+        """The headers for a request that creates an object. Configured ones override ours."""
         return {**ours, **self._object_headers}
 
     def request(
@@ -171,7 +171,7 @@ class S3Client:
         payload: Payload = _NOTHING,
         work_bytes: int = 0,
     ) -> Reply:
-        """Send a request; if our clock was the reason for a refusal, once more by the server's."""
+        """Send a request. If it is refused for a wrong clock, sign it again by the server's time."""
 
         def send() -> Reply:
             target, signed = self._signed(method, key, query or {}, headers or {}, payload)
@@ -193,7 +193,7 @@ class S3Client:
     def open(
         self, method: str, key: str, headers: Mapping[str, str]
     ) -> tuple[Reply, Iterator[bytes]]:
-        """For a reply of any length."""
+        """Send a request, and stream its reply's body."""
         return self._http.open(method, *self._signed(method, key, {}, headers, _NOTHING))
 
     def close(self) -> None:
@@ -207,7 +207,7 @@ class S3Client:
         headers: Mapping[str, str],
         payload: Payload,
     ) -> tuple[str, dict[str, str]]:
-        """The target and the headers."""
+        """The request's target and its signed headers."""
         path = f"{self._http.path.rstrip('/')}/{quote(key)}"
         fixed = self._http.fixed_headers
         amazon = {name: value for name, value in fixed.items() if name.startswith("x-amz-")}

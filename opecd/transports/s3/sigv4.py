@@ -1,4 +1,4 @@
-"""AWS Signature Version 4, as S3 uses it. botocore would do it for 29 MiB."""
+"""AWS Signature Version 4, as S3 uses it. Importing botocore for this would cost 29 MiB."""
 
 import hashlib
 import hmac

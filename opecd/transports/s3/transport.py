@@ -51,7 +51,7 @@ PROBE_BYTES = 1000
 TOKEN_HEADER = "x-amz-meta-opecd-upload"
 # In seconds, as rclone writes and reads it.
 DATE_HEADER = "x-amz-meta-mtime"
-# In the notes, after a guarded write has failed: a probe is to show whether the guard was why.
+# Noted after a write with If-None-Match fails. A probe then tests whether that header was why.
 _DOUBTS = "doubts conditions"
 
 
@@ -147,7 +147,7 @@ class S3Transport(Transport):
             self.notes.update(dict.fromkeys(HONOURS.values(), False))
             raise
         except NameTaken:
-            if place.unseen:  # otherwise the next look tells whose it is
+            if place.unseen:  # otherwise the next HEAD shows whose object it is
                 yield Checkpoint(0, {"key": self._keys_for(name, job)[1]}, durable=True)
             raise
         except (TemporaryFailure, PermanentFailure) as failure:
@@ -162,7 +162,7 @@ class S3Transport(Transport):
         return self._bucket.key(name), self._bucket.key(name_beside(name, job.token))
 
     def _earlier_place(self, job: Job) -> Place | None:
-        """That of the upload that this one extends, if it is still there as we left it."""
+        """The place of the upload that this one extends, if that object is still unchanged."""
         earlier, start = job.particulars.extends, f"s3://{self._bucket.bucket}/"
         if not earlier or not earlier.stored_as.startswith(start + self._bucket.key("")):
             return None
@@ -193,10 +193,10 @@ class S3Transport(Transport):
         return Place(key)
 
     def _look(self, key: str) -> Reply:
-        """Any status but 200 and 404 means that we cannot tell, as without the right to list."""
+        """HEAD a key. Only 200 and 404 are conclusive: without the right to list, S3 answers 403."""
         head = self._bucket.request("HEAD", key)
         if head.status in (301, 400):
-            self._try_key(key)  # which has a body in which to say what is wrong
+            self._try_key(key)  # unlike HEAD, this gets a reply that explains the error
         elif head.status not in (403, 404) and "etag" not in head.expect(200).headers:
             raise head.failure("no ETag")
         return head
@@ -223,7 +223,7 @@ class S3Transport(Transport):
         return (yield from is_same(job, stored, self.line.link.metered))
 
     def _has_etag(self, job: Job, etag: str) -> bool:
-        """Only a match says anything, as the object may have been cut into other parts."""
+        """Whether the ETag matches the file. A mismatch may only mean another part size."""
         if "-" not in etag:
             return md5_of(job, 0, job.size_bytes) == etag
         step = part_bytes(job.size_bytes, self.destination.chunk_bytes)
@@ -235,7 +235,7 @@ class S3Transport(Transport):
     def _stored(self, key: str, head: Reply) -> Stored:
         if (size_bytes := head.number("content-length")) is None:
             raise head.failure("no Content-Length")
-        # What stores make the ETag of an object in parts varies, and may look like an MD5.
+        # The ETag of a multipart object varies between stores, and may only look like an MD5.
         etag_is_md5 = size_bytes <= PART_BYTES_MIN and OPAQUE_ETAGS not in self.notes
         md5 = md5_in(head) if etag_is_md5 else None
         try:
@@ -257,7 +257,7 @@ class S3Transport(Transport):
         in_parts |= begun
         if place.must_be_free and self.notes.pop(_DOUBTS, None):
             self._honours_conditions(in_parts, job.token)
-        # Where it has not been seen to work, the condition only narrows a race.
+        # Send the condition unless it is known not to work. Even unproven, it may prevent a race.
         usable = self.notes.get(HONOURS[in_parts]) is not False
         condition = IF_FREE if place.must_be_free and usable else {}
         if in_parts:
@@ -330,7 +330,7 @@ class S3Transport(Transport):
             raise TemporaryFailure("the name may have been taken since the upload began")
 
     def _needs_last_look(self, job: Job) -> bool:
-        """Not on a store that guards names, which is worth finding out if that leaves no trace."""
+        """False if the store honours If-None-Match. Probes that, if the probe can be deleted."""
         untried = HONOURS[False] not in self.notes and not is_absent(self.notes, "delete")
         if untried and job.size_bytes > LOOK_AGAIN_BYTES:
             if attempt(partial(self._bucket.delete, self._bucket.key(PROBE_NAME))):
@@ -340,7 +340,7 @@ class S3Transport(Transport):
         return not (self.notes.get(HONOURS[False]) or is_absent(self.notes, LAST_LOOK))
 
     def _look_again(self, place: Place) -> None:
-        """On a connection of its own, while all but the last byte of the object has been sent."""
+        """Check on a second connection that the key is still free, before the last byte is sent."""
         with closing(Bucket(impatient(self.destination), self.line, self.notes)) as bucket:
             head = attempt(partial(bucket.request, "HEAD", place.key))
         if head is None:

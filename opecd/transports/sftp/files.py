@@ -76,7 +76,7 @@ class SftpFiles:
         self._connection = self._session = None
 
     def reconnect_if_dropped(self) -> None:
-        """Between files. A server may drop a connection that lay idle, and that is no failure."""
+        """Call between files. A server may drop an idle connection, and that is not a failure."""
         if self._connection and self._connection.has_hung_up():
             self.close()
             vars(self).pop("_sftp", None)
@@ -99,7 +99,8 @@ class SftpFiles:
             if answer.status == StatusCode.NO_SUCH_FILE:
                 self.make_folder(posixpath.dirname(name))
             else:
-                # ProFTPD may overwrite nothing, nor write while a dead connection's copy lingers.
+                # ProFTPD may forbid overwriting, or still have a dead connection's hidden ".in."
+                # file.
                 folder, base = posixpath.split(name)
                 for obstacle in (name, posixpath.join(folder, f".in.{base}.")):
                     self._sftp.call(Packet.REMOVE, self._path(obstacle))
@@ -109,7 +110,7 @@ class SftpFiles:
         return string(answer.string())
 
     def reopen(self, name: str, job: Job, offset: int, length: int) -> bytes | None:
-        """The handle of a file that kept its bytes and has taken these few more, or else None.
+        """Reopen a file, write `length` bytes at `offset`, and return the handle. None if that fails.
 
         Some servers refuse to open it, some open a fresh one in its place, and some refuse
         the first write.
@@ -167,7 +168,7 @@ class SftpFiles:
             self._sftp.collect(dating)  # a server that keeps no dates still gets the file
 
     def seal_closed(self, name: str, modified_wall_s: float | None) -> None:
-        """The same for a file that an earlier connection wrote, as far as the server allows."""
+        """Flush and date a file that an earlier connection wrote, as far as the server allows."""
         if (
             FSYNC in self._sftp.extensions
             and (opened := self._open(name, OPEN_READ)).status is None
@@ -281,7 +282,7 @@ class SftpFiles:
         return data
 
     def _digest(self, name: str, size_bytes: int) -> Digest | None:
-        # ProFTPD has it without saying so, and is known by offering other protocol versions.
+        # ProFTPD supports check-file without announcing it. Its "versions" extension identifies it.
         if (
             not {CHECK_FILE, "versions"} & self._sftp.extensions
             or not 0 < size_bytes <= CHECKSUM_BYTES_MAX

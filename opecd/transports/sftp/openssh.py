@@ -161,7 +161,7 @@ class OpenSshSession:
             self._look_for_host_key(ssh)
 
     def _look_for_host_key(self, ssh: SshProcess) -> None:
-        """ssh takes no fingerprint in known_hosts, so it is given the key that has the right one."""
+        """Give ssh the offered key if we trust it, since known_hosts cannot hold a fingerprint."""
         self._handshake += self._received
         if offered := offered_key(self._handshake):
             self._offered, self._handshake = self._known.judge(*offered), b""

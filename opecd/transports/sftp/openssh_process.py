@@ -20,7 +20,7 @@ from opecd.files import memory_file
 from opecd.transports.sftp.host_keys import CERTIFICATE_SUFFIX
 from opecd.transports.sftp.login import Login
 
-# The first in which a quoted setting can hold any character.
+# The first version in which a quoted setting can hold any character.
 VERSION_MIN = (8, 7)
 _ASKPASS = Path(__file__).with_name("askpass.sh")
 # ssh closes all that it inherits but its standard streams. So its socket waits in a message on
@@ -101,7 +101,7 @@ class SshProcess:
             self._resources = ours.pop_all()
 
     def trust(self, host_key: str) -> None:
-        """ssh reads known_hosts again when it checks the key, so this is in time until then."""
+        """Add a key to known_hosts. ssh reads that file only when it checks the server's key."""
         self._files.write("known_hosts", f"* {host_key}\n")
 
     def new_messages(self) -> str:
@@ -112,7 +112,7 @@ class SshProcess:
         return data.decode(errors="replace")
 
     def forget_secrets(self) -> None:
-        """Once ssh has logged in."""
+        """Close the files that hold the credentials. Call this once ssh has logged in."""
         self._files.close()
 
     def close(self) -> None:
@@ -153,7 +153,7 @@ class _SharedFiles:
         return f"/proc/{self._holder.pid}/fd/{self._descriptors[name]}"
 
     def write(self, name: str, text: str) -> None:
-        """Append."""
+        """Append text to the named file."""
         with open(self._descriptors[name], "wb", closefd=False) as file:
             file.write(text.encode(errors="surrogateescape"))
 
@@ -168,7 +168,7 @@ def _has_aes_instructions() -> bool:
 
 
 def _settings(program: OpenSsh, files: _SharedFiles, known_hosts: str, login: Login) -> str:
-    """With a configuration named on its command line, ssh reads no other."""
+    """The text of ssh's configuration. With `-F`, ssh reads no other."""
     user = re.sub(r'["\\]', r"\\\g<0>", login.user)
     if program.version >= (10, 0):  # which began to expand tokens here
         user = user.replace("%", "%%")

@@ -33,7 +33,7 @@ logging.getLogger("paramiko").addHandler(logging.NullHandler())
 
 
 class _SocketShape:
-    """A Connection in the shape that paramiko wants, remembering why it ended."""
+    """Wraps a Connection as the socket that paramiko expects, and records why it ended."""
 
     def __init__(self, connection: Connection) -> None:
         self.failure: TransferError | None = None
@@ -58,7 +58,7 @@ class _SocketShape:
         return data
 
     def settimeout(self, timeout_s: float) -> None:
-        """The connection keeps its own time."""
+        """Does nothing: the Connection has its own timeouts."""
 
     def close(self) -> None:
         self._closed = True

@@ -101,11 +101,11 @@ class Answer:
     def failure(self, doing: str) -> TransferError:
         said = excerpt(self.string().decode(errors="replace")) if self.status and self._rest else ""
         message = f"the server could not {doing}: {said or 'no reason given'}"
-        # Some quote a path before the cause, and a file may be called anything.
+        # Some servers quote a path before the cause. Ignore it: a file may be called "quota".
         cause = said.rpartition(": ")[2]
         if self.status in (StatusCode.NO_SPACE, StatusCode.OVER_QUOTA) or _SAYS_FULL.search(cause):
             return AccountFull(f"the account is full: {message}")
-        # The general FAILURE stands for any error of the server's disk, and those can pass.
+        # The generic FAILURE covers any error of the server's disk, and those may be temporary.
         passing = self.status in (None, StatusCode.FAILURE)
         return TemporaryFailure(message) if passing else PermanentFailure(message)
 

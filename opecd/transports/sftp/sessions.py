@@ -16,7 +16,7 @@ class Session(Protocol):
         """Check the host's key, log in, and ask for SFTP."""
 
     def host_key(self, host: str, port: int) -> HostKey:
-        """In place of `start`. No credential is sent."""
+        """Fetch the host's key, instead of calling `start`. No credential is sent."""
 
     def write(self, data: bytes) -> None: ...
 

@@ -1,6 +1,6 @@
 """SFTP: writes at explicit offsets under a temporary name, and resumes at the confirmed one.
 
-Its note "resumes" is false for a server that was seen not to.
+In the server's notes, "resumes" is false if the server was found unable to resume.
 """
 
 from collections.abc import Generator
@@ -18,7 +18,7 @@ from opecd.transports.refusals import maybe_the_name
 from opecd.transports.sftp.files import WRITE_BYTES, SftpFiles
 from opecd.transports.staging import StagingTransport
 
-# More than can have been written and not yet recorded when a sender dies.
+# An upper bound on the bytes that were written but not yet checkpointed when a sender dies.
 UNRECORDED_BYTES_MAX = 8 * 1024 * 1024
 
 
@@ -69,7 +69,7 @@ class SftpTransport(StagingTransport):
             if lost:
                 self._probe_resuming(job, temporary)
             offset = 0
-            # No older claim about this file may outlive its bytes.
+            # The file is about to be truncated, so first replace any saved progress durably.
             yield Checkpoint(0, {"offset": 0}, durable=lost or bool(job.resume.get("staged")))
             if staged:  # a dead connection may still hold it, and rclone would put off its rename
                 with suppress(PermanentFailure, TemporaryFailure):
@@ -83,7 +83,7 @@ class SftpTransport(StagingTransport):
         return Checkpoint(offset if self.notes.get("resumes", True) else 0, {"offset": offset})
 
     def _is_complete(self, job: Job, staged: Stored, offset: int) -> bool:
-        """Reading the unconfirmed end costs what writing it would, and needs no reopening."""
+        """Whether the file is already complete. Reading its end costs no more than rewriting it."""
         left_bytes = job.size_bytes - offset
         if staged.size_bytes != job.size_bytes or left_bytes > UNRECORDED_BYTES_MAX:
             return False
@@ -96,7 +96,7 @@ class SftpTransport(StagingTransport):
         return resumes
 
     def _probe_resuming(self, job: Job, temporary: str) -> bool:
-        """Resume a few bytes, under the job's temporary name."""
+        """Probe whether the server resumes, with a few bytes under the job's temporary name."""
         tiny, files = tiny_job(job.token), self._files
         half = tiny.size_bytes // 2
         # After a cut, a file is usually longer than what was confirmed.

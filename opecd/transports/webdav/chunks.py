@@ -20,11 +20,11 @@ _LIST_BYTES_MAX = 10_000_000
 
 
 class Chunks(ABC):
-    """One file on its way to its temporary name."""
+    """One file's chunked upload to its temporary name."""
 
     key: ClassVar[str]  # in the server's notes
     keeps_cut_chunk: ClassVar[bool] = False
-    any_size: ClassVar[bool] = True  # so that chunks can follow the link's pace
+    any_size: ClassVar[bool] = True  # chunks may vary in size, to suit the link's speed
 
     def __init__(self, http: HttpFolder, destination: Destination, job: Job, name: str) -> None:
         self._http = http
@@ -37,7 +37,7 @@ class Chunks(ABC):
         """The largest chunk for a file of this size, given the user's `chunk_size`."""
 
     def is_offered(self) -> bool:
-        """Whether it is worth a try."""
+        """Whether the server may support this method, so that a probe is worthwhile."""
         return True
 
     def kept_bytes(self, staged_bytes: int) -> int:
@@ -52,7 +52,7 @@ class Chunks(ABC):
     def put(self, offset: int, length: int) -> Reply: ...
 
     def has_reached(self, size_bytes: int) -> bool:
-        """Asked after each chunk, since a server that ignores offsets says that all went well."""
+        """Check the size after each chunk. A server that ignores offsets still reports success."""
         return (size_in(self._http.head(self._name)) or 0) >= size_bytes
 
     def finish(self) -> Reply | None:
@@ -66,7 +66,7 @@ class Chunks(ABC):
 
 
 class RangedPut(Chunks):
-    """Apache's, which writes the bytes as they come."""
+    """PUT with Content-Range, as in Apache, which keeps the bytes of an interrupted chunk."""
 
     key = "range"
     keeps_cut_chunk = True
@@ -84,7 +84,7 @@ class RangedPut(Chunks):
 
 
 class PartialUpdate(Chunks):
-    """sabre/dav's plugin."""
+    """PATCH with X-Update-Range, as in sabre/dav's PartialUpdate plugin."""
 
     key = "patch"
 
@@ -128,7 +128,7 @@ class NextcloudChunks(Chunks):
 
     @staticmethod
     def bytes_max(size_bytes: int, chosen_bytes: int | None) -> int:
-        # 5 MiB is the least that it takes when it stores to S3.
+        # Nextcloud needs chunks of at least 5 MiB when it stores to S3.
         return max(chosen_bytes or 5 * MIB, -(-size_bytes // NextcloudChunks.CHUNKS_MAX))
 
     def is_offered(self) -> bool:

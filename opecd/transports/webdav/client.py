@@ -1,4 +1,4 @@
-"""WebDAV's own requests, with the habits of its servers and of the proxies before them."""
+"""WebDAV's requests, with work-arounds for its servers and their reverse proxies."""
 
 import posixpath
 import re
@@ -48,7 +48,10 @@ class WebdavClient(HttpFolder):
         body: Body | None = None,
         work_bytes: int = 0,
     ) -> Reply:
-        """A server that replaces no file stores ours beside it and says where. That one is removed."""
+        """Send a request, and delete any extra copy that a PUT has made.
+
+        Some servers never replace a file. They store ours under a longer name, given in Location.
+        """
         reply = super().request(method, target, headers, body, work_bytes)
         if method == "PUT" and reply.status < 300:
             folder, _, ours = target.rpartition("/")
@@ -72,7 +75,7 @@ class WebdavClient(HttpFolder):
         return None if length is None else Stored(length, partial(self.read_part, name))
 
     def is_taken(self, name: str) -> bool:
-        """By a file or by a folder."""
+        """Whether a file or a folder has this name."""
         head = self.head(name)
         if head.status in MISSING or head.status < 400:
             return head.status not in MISSING
@@ -100,9 +103,10 @@ class WebdavClient(HttpFolder):
         self._make_path(self.target(folder).rstrip("/"))
 
     def move_and_look(self, name: str, new_name: str) -> tuple[Reply, Stored | None]:
-        """To a name that must be free, with a look at it in the same round trip.
+        """Move a file to a free name, and pipeline a HEAD for that name.
 
-        If that shows no file it proves nothing, and the server is not asked that way for a while.
+        A HEAD that finds no file proves nothing, as it may have overtaken the MOVE. Pipelining is
+        then switched off for this server for a day.
         """
         if is_absent(self._notes, "pair") or not self.may_pair:
             return self.move(name, new_name, False), None
@@ -123,7 +127,7 @@ class WebdavClient(HttpFolder):
         return self.move(name, new_name, False) if reply.status in _FOREIGN else reply, None
 
     def move(self, name: str, new_name: str, replace: bool) -> Reply:
-        """A server behind a proxy may not know its own address, so other forms of it are tried."""
+        """Move a file. A server behind a proxy may not know its public URL, so try other forms."""
         known = self._notes.get("own_origin", self.origin)
         refused = None
         for origin in dict.fromkeys((known, self.origin, f"http://{self.authority}", "")):

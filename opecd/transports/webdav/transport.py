@@ -1,8 +1,8 @@
 """WebDAV: a PUT under a temporary name, in chunks where the server allows, and then a MOVE.
 
-Its notes: "chunks" is how the server takes them, or "none"; "chunk_bytes_max" what is left
-after a 413; "guards" whether it was seen to honour `Overwrite: F`; "pair_failed_wall_s" when it
-last stumbled over two requests in one round trip.
+In the server's notes, "chunks" is the chunking method that works, or "none". "chunk_bytes_max" is
+the size limit after a 413. "guards" says whether the server honours `Overwrite: F`.
+"pair_failed_wall_s" is when a pipelined request last failed.
 """
 
 import time
@@ -31,7 +31,7 @@ from opecd.transports.staging import StagingTransport
 from opecd.transports.webdav.chunks import MIB, WAYS, Chunks, NextcloudChunks
 from opecd.transports.webdav.client import WebdavClient
 
-# Chunks cost requests, so up to this size a file's first try is a whole one.
+# Chunks cost extra requests, so a file up to this size is first tried in one PUT.
 WHOLE_BYTES_MAX = MIB
 CHUNK_BYTES_MIN = 32 * 1024
 # A chunk is sized to take this long, or this share of a contact if that is shorter.
@@ -82,7 +82,7 @@ class WebdavTransport(StagingTransport):
         self._http.close()
 
     def _spellings(self, name: str) -> list[str]:
-        """A name travels in a header here, and a server that cuts it short could replace any file."""
+        """Leave out spellings that the server truncates, since a MOVE could then replace any file."""
         *odd, plain = spellings(name)
         return [*(one for one in odd if self._stores_names_like(one) is not False), plain]
 
@@ -94,13 +94,14 @@ class WebdavTransport(StagingTransport):
                 return
             staged = None
         folder, in_the_way = temporary.rpartition("/")[0], bool(staged or job.resume.get("spoiled"))
-        # The destination's own folder has been taking files. If it has gone, the retry makes it.
+        # Skip MKCOL for a small file in the top folder of a server that has been taking files. If
+        # that folder has gone, the retry makes it.
         if folder or job.resume or not self._trusted or job.size_bytes > CHUNK_BYTES_MIN:
             self._http.make_folder(folder)
         if self._trusted and "guards" not in self.notes and not job.resume:
             in_the_way = True
             yield from self._probe_guard(job, temporary)
-        # A server that took no chunks is asked again before a large body goes a second time.
+        # Before resending a large body, probe again a server that took no chunks last time.
         unknown = "chunks" not in self.notes or (job.resume and self.notes["chunks"] not in WAYS)
         if unknown and self._wants_chunks(job):
             self._probe_chunks(job, temporary)
@@ -114,7 +115,7 @@ class WebdavTransport(StagingTransport):
         yield from self._put_chunks(job, temporary, staged)
 
     def _is_complete(self, job: Job, staged: Stored) -> bool:
-        """A tiny file may be a survey's. With any other, only damage could make it not ours."""
+        """Whether a staged file of the right size is ours. A tiny one may be a probe's leftover."""
         if job.size_bytes <= tiny_job(job.token).size_bytes:
             return is_ours(job, staged, job.size_bytes)
         return not is_damaged(job, staged, samples_max=2)
@@ -132,9 +133,10 @@ class WebdavTransport(StagingTransport):
         return job.size_bytes > _largest_chunk(way, self.destination, self.notes, job.size_bytes)
 
     def _put_whole(self, job: Job, temporary: str) -> Generator[Checkpoint, None, bool]:
-        """False if it is too large for one request, and chunks will do."""
+        """Send the file in one PUT. False if the server finds it too large but takes chunks."""
         check_not_too_large(self.notes, job.size_bytes, self.line.link.metered)
-        # Falling back from "staged" makes the next chunk a whole file, which the engine must allow.
+        # After "staged", the next chunk becomes the whole file again, so the engine must approve
+        # it.
         yield Checkpoint(0, _UNSTAGED, durable=bool(job.resume.get("staged")))
         reply = self._http.put(temporary, job, dated(job))
         if reply.status != TOO_LARGE:
@@ -174,7 +176,8 @@ class WebdavTransport(StagingTransport):
                 self._shrink_from(length)
                 continue
             if reply.status == 400 and job.resume.get("refused_at") != offset:
-                # Also the answer to a body that a proxy cut short, which spoils nothing.
+                # 400 is also the answer to a body that a proxy cut short, so retry once at this
+                # offset.
                 yield Checkpoint(offset, _UNSTAGED | {"refused_at": offset})
                 raise TemporaryFailure(str(reply.failure()))
             offset += length
@@ -190,7 +193,7 @@ class WebdavTransport(StagingTransport):
             _expect_stored(joined)
 
     def _forget_chunk_support(self, reply: Reply) -> Steps:
-        """The server no longer does what it was seen to do, so it is surveyed afresh."""
+        """Fail the upload because chunking has stopped working. The next try probes it again."""
         self.notes.pop("chunks", None)
         yield Checkpoint(0, {"spoiled": True})
         if reply.status not in _STORED:
@@ -209,7 +212,7 @@ class WebdavTransport(StagingTransport):
         return resumes
 
     def _probe_chunks(self, job: Job, temporary: str) -> bool:
-        """Find a way that works by trying each with a few bytes, under the job's temporary name."""
+        """Probe each chunking method with a few bytes, under the job's temporary name."""
         tiny = tiny_job(job.token)
         ways = (way(self._http, self.destination, tiny, temporary) for way in WAYS.values())
         self.notes["chunks"] = next(
@@ -240,7 +243,7 @@ class WebdavTransport(StagingTransport):
         return bool(stored and whole and part_matches(tiny, stored, 0, tiny.size_bytes))
 
     def _probe_guard(self, job: Job, temporary: str) -> Steps:
-        """A server that refuses to move onto a file saves us a look before every move."""
+        """Probe whether the server honours `Overwrite: F`, which saves a HEAD before every move."""
         yield Checkpoint(0, _UNSTAGED | {"decoy": True}, durable=True)
         tiny = tiny_job(job.token)
         placed = attempt(lambda: self._http.put(temporary, tiny).status in _STORED)
