@@ -164,7 +164,7 @@ def test_sftp_replies(packets):
             SftpClient(lambda data: None, read)
             .call(Packet.LSTAT)
             .expect(Packet.ATTRS, "x")
-            .file_size()
+            .size_and_date()
             >= 0
         )
 
