@@ -3,6 +3,7 @@
 import socket
 import subprocess
 from dataclasses import replace
+from unittest.mock import ANY
 
 import pytest
 
@@ -244,7 +245,7 @@ def test_a_probe_finds_a_full_account_and_leaves_nothing(server, proxy, client, 
         transport.probe()
     proxy.meddle = lambda request: request.forward()
     with client.transport() as transport:
-        assert transport.examine() == (True, True, True, ())
+        assert transport.examine() == (True, True, True, (), ANY)
 
     assert server.stored() == server.unfinished() == []
     assert client.meter.wire_bytes < CHECK_BYTES
