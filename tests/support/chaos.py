@@ -362,7 +362,7 @@ class Chaos(System):
         """After every plan, for each of the first queued uploads in turn."""
         self._plans_checked += 1
         store = self.engine.store
-        if queued := store.queue.first(State.QUEUED, 5):
+        if not self.engine.store_trouble and (queued := store.queue.first(State.QUEUED, 5)):
             upload = queued[self._plans_checked % len(queued)]
             if self.engine.state().is_stale and upload.lane not in self.engine.slot.waits:
                 return  # the watcher has just made this lane, and the next plan will have it
