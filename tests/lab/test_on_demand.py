@@ -17,7 +17,7 @@ pytestmark = pytest.mark.slow
 
 ON_DEMAND = {"match": "wwan0", "on_demand": True}
 TURN_WIFI = """
-from opecd.device.switches import _managers, _switch_wifi
+from opecd.device.radios.switches import _managers, _switch_wifi
 with _managers() as bus:
     _switch_wifi(bus, {on})
 """
