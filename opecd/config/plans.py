@@ -44,7 +44,8 @@ def _read_plan(table: Table, name: str) -> DataPlan:
     period_s, starts = table.get("renews", _period, None), table.get("starts", _start, None)
     if period_s is not None and "reset_day" in table:
         table.refuse("reset_day", 'applies only with renews = "monthly"; set starts')
-    if period_s is not None and math.isfinite(period_s) and starts is None and DAY_S % period_s:
+    needs_start = period_s is not None and math.isfinite(period_s) and DAY_S % period_s
+    if needs_start and "starts" not in table:
         table.refuse(
             "renews", 'needs the date on which a period began, such as starts = "2026-12-01"'
         )

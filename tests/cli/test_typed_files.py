@@ -42,6 +42,13 @@ def test_a_plans_start_may_be_written_in_any_clear_way(tmp_path, written):
     assert plan(written) == plan("2026-12-01")
 
 
+def test_an_unclear_start_is_not_also_called_missing(tmp_path):
+    with pytest.raises(InputError, match="expected a date") as refusal:
+        config_from(tmp_path, '[cellular]\nrenews = "28d"\nstarts = "01/12/2026"')
+
+    assert "needs the date" not in str(refusal.value)
+
+
 @pytest.mark.parametrize(
     ("text", "says"),
     [
