@@ -76,9 +76,7 @@ def _link(event: Event) -> str:
             return f"The link {event.link} can be used: it is {description}"
         case {"state": "unusable", "description": description}:
             return f"The link {event.link} cannot be used: {description}"
-        case {"state": "gone"}:
-            return f"The link {event.link} has gone"
-    return f"The link {event.message}"  # older releases stored no details
+    return f"The link {event.link} has gone"
 
 
 def _figures(event: Event) -> str:

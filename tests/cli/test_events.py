@@ -21,8 +21,7 @@ def test_the_kind_and_details_choose_the_wording(kind, message, details, said):
     assert sentence(Event(kind, message, details=details)) == said
 
 
-def test_a_link_entry_reads_well_with_details_and_without():
+def test_a_link_that_is_no_longer_listed_has_gone():
     event = _link_event("wlan0", [])
 
     assert sentence(event) == "The link wlan0 has gone."
-    assert sentence(event._replace(details={})) == "The link wlan0: gone."

@@ -1,6 +1,7 @@
 """Queue format 5 and ledger format 3."""
 
 import json
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 from opecd.store.database import Database
@@ -27,5 +28,40 @@ _NOTES = tuple(
     )
 )
 
-QUEUE = (*_NOTES,)
+# The log now chooses its wording from an event's details, which these events did not have.
+_ACTIONS = tuple(
+    f"""UPDATE events SET details = json_object('action', '{action}')
+        WHERE kind = '{kind}' AND details = '{{}}' AND message GLOB '{pattern}'"""
+    for kind, pattern, action in (
+        ("started", "sending * over *", "send"),
+        ("cancelled", "cancelled *", "cancel"),
+        ("daemon", "stopped", "stop"),
+        ("daemon", "configuration reloaded", "reload"),
+        ("daemon", "keeping the old configuration: *", "refuse-reload"),
+    )
+)
+_LINK_STATES = """UPDATE events SET details = CASE
+        WHEN message = link || ': gone' THEN json_object('state', 'gone')
+        WHEN instr(message, link || ': usable, ') = 1 THEN json_object(
+            'state', 'usable', 'description', substr(message, length(link || ': usable, ') + 1))
+        ELSE json_object(
+            'state', 'unusable', 'description', substr(message, length(link || ': ') + 1))
+    END WHERE kind = 'link'"""
+
+
+def _split_off_outlooks(queue: Database) -> None:
+    """The time of a problem's next try moves from its message into a field of its own."""
+    episodes = json.loads(queue.value("SELECT value FROM settings WHERE key = 'problems'") or "[]")
+    for problem, _, _ in episodes:
+        problem[2], mark, wait = problem[2].partition("; next try in ")
+        problem.append(mark + wait)
+    queue.execute("UPDATE settings SET value = ? WHERE key = 'problems'", (json.dumps(episodes),))
+
+
+QUEUE: Sequence[str | Callable[[Database], None]] = (
+    *_NOTES,
+    *_ACTIONS,
+    _LINK_STATES,
+    _split_off_outlooks,
+)
 LEDGER = (_rename_accounts,)
