@@ -10,7 +10,7 @@ from typing import NamedTuple
 from opecd.store.database import Database, Parameters
 from opecd.store.settings import Timeline
 from opecd.store.sources import PAGE_ROWS, Source
-from opecd.store.states import MOVES, Move, State, sql_list
+from opecd.store.states import MOVES, Move, State, sql_any, sql_list
 from opecd.store.uploads import COLUMNS, Terms, UploadRow
 
 _INSERT = """INSERT INTO uploads (
@@ -187,7 +187,7 @@ def _move_sql(move: Move, condition: str, *columns: str) -> str:
     assignments = [f"{column} = ?" for column in (*columns, "changed_s")]
     assignments += [] if "retry_at_s" in columns else ["retry_at_s = NULL"]
     return f"""UPDATE uploads SET {", ".join(assignments)}, state = '{target}'
-        WHERE {condition} AND +state IN {sql_list(allowed)}"""
+        WHERE {condition} AND {sql_any("state", allowed)}"""
 
 
 class _Deadline(NamedTuple):

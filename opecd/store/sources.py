@@ -11,7 +11,15 @@ from typing import Any, NamedTuple, Self
 from opecd.store.database import Database, Parameters
 from opecd.store.fingerprints import Fingerprint
 from opecd.store.settings import Timeline
-from opecd.store.states import NEEDS_COPY, SOURCE_MOVES, WAITING, SourceMove, SourceState, sql_list
+from opecd.store.states import (
+    NEEDS_COPY,
+    SOURCE_MOVES,
+    WAITING,
+    SourceMove,
+    SourceState,
+    sql_any,
+    sql_list,
+)
 
 PAGE_ROWS = 500
 OWN_DISK = "own"  # prefix of the name of the volume that holds the state folder
@@ -242,7 +250,7 @@ def _move_sql(move: SourceMove, *columns: str) -> str:
     cases = " ".join(f"WHEN '{state}' THEN '{target}'" for state, target in targets.items())
     assignments = ", ".join(f"{column} = ?" for column in (*columns, "moved_s"))
     return f"""UPDATE sources SET {assignments}, source_state = CASE source_state {cases} END
-        WHERE id = ? AND +source_state IN {sql_list(targets)}"""
+        WHERE id = ? AND {sql_any("source_state", targets)}"""
 
 
 _STORED_AS: dict[str, Any] = {"path": os.fsencode, "fingerprint": str, "destinations": json.dumps}

@@ -145,3 +145,8 @@ MOVES: dict[Move, tuple[tuple[State, ...], State]] = {
 
 def sql_list(states: Iterable[StrEnum]) -> str:
     return f"({', '.join(repr(state.value) for state in states)})"
+
+
+def sql_any(column: str, states: Iterable[StrEnum]) -> str:
+    """The same test as IN, but cheaper: for IN, SQLite builds a temporary table each time."""
+    return f"({' OR '.join(f'+{column} = {state.value!r}' for state in states)})"

@@ -349,10 +349,14 @@ class Chaos(System):
 
     def _check_reasons(self):
         plan = self.engine and self.engine.slot
-        if plan and not self.engine.store_trouble and plan.observation == self.device.observe():
+        if (
+            plan
+            and not self.engine.store_trouble
+            and plan.snapshot.observation == self.device.observe()
+        ):
             for upload in self.engine.store.queue.each(State.QUEUED):
                 reason = self.why_waiting(upload.id)
-                usable = any(link.held is None for link in plan.observation.links)
+                usable = any(link.held is None for link in plan.snapshot.observation.links)
                 assert not (usable and reason == Reason.NO_LINK.value), (
                     "a wait was given a false reason"
                 )
