@@ -158,7 +158,7 @@ class Engine:
             list(self._problems()),
             {link.name: health.fault_of(link) for link in links},
             frozenset(filter(health.refuses_us, self.config.destinations)),
-            [transfer.status() for transfer in active if not transfer.tidying],
+            [transfer.status() for transfer in active if not transfer.is_upkeep],
             sum(transfer.sent_bytes - transfer.saved.confirmed_bytes for transfer in active),
             unsettled,
             self.books.metered_bytes,

@@ -5,10 +5,12 @@ from collections.abc import Sequence
 from itertools import zip_longest
 
 from opecd.config.model import Config
+from opecd.engine.waivers import Waivers
 from opecd.history.recorder import Recorder
-from opecd.store.sources import Source
+from opecd.store.sources import Source, SourceKind
 from opecd.store.states import SourceState
 from opecd.store.store import Store
+from opecd.store.uploads import UploadRow
 from opecd.uploads.lifecycle import Lifecycle
 from opecd.uploads.local_files import Files
 
@@ -31,6 +33,7 @@ class Housekeeper:
         self._files = files
         self._recorder = recorder
         self._lifecycle = lifecycle
+        self._waivers = Waivers(store, recorder, lifecycle)
         self._tidied_s = self._flushed_s = -math.inf
 
     @property
@@ -43,11 +46,11 @@ class Housekeeper:
 
         With `in_slot` it stops after one page, since the engine answers no requests meanwhile.
         """
-        store, self.next_release_s = self._store, math.inf
+        store, self.next_release_s = self._store, self._waivers.review(config)
         while page := store.sources.sent(RELEASE_PAGE, but=self.undeletable):
             gathering_until_s = self._flushed_s + GATHER_S
             if in_slot and store.timeline.now_s() < gathering_until_s and _can_wait(page, config):
-                self.next_release_s = gathering_until_s
+                self.next_release_s = min(self.next_release_s, gathering_until_s)
                 return
             if any(self._has_something_to_lose(source, config) for source in page):
                 with store.transaction():  # flushes every earlier commit with it
@@ -68,6 +71,7 @@ class Housekeeper:
         if not due:
             return
         self._tidied_s, self.undeletable = now_s, {}
+        self._waivers.waive_overdue()
         self.release_confirmed(config, in_slot=True)
         # Under the write lock, so that a `retry` cannot revive an upload as its file goes.
         with self._recorder.transaction():
@@ -95,6 +99,13 @@ class Housekeeper:
             except OSError as error:
                 self.undeletable[source.id] = f"{source.place}: {error.strerror or error}"
         return [source for source in sources if source.id not in self.undeletable]
+
+
+def is_only_copy(upload: UploadRow, config: Config) -> bool:
+    """Whether the file will be only on its destinations, once opecd has deleted what it may."""
+    if upload.source.kind.is_watched:
+        return _watch_deletes(upload.source, config)
+    return upload.source.kind is SourceKind.MOVED and not config.is_heartbeat(upload.name)
 
 
 def _watch_deletes(source: Source, config: Config) -> bool:

@@ -4,6 +4,7 @@ import logging
 import math
 
 from opecd.config.model import Config
+from opecd.engine.read_backs import ReadBacks
 from opecd.engine.transfer import Outcome, Success, Transfer
 from opecd.errors import OpecdError
 from opecd.history.recorder import Recorder
@@ -27,11 +28,12 @@ from opecd.scheduler.retry.health import Health
 from opecd.scheduler.retry.verdicts import Blame, Fate, History, Verdict, judge
 from opecd.store.events import Event, EventKind
 from opecd.store.sources import SourceKind
-from opecd.store.states import Move
+from opecd.store.states import Move, State
 from opecd.store.store import Store
 from opecd.store.uploads import UploadRow
 from opecd.text import printable
 from opecd.transports.catalogue import transport_class
+from opecd.transports.proof import Proof
 from opecd.units import format_duration, format_size
 from opecd.uploads.lifecycle import Lifecycle
 
@@ -55,6 +57,7 @@ class Outcomes:
         self._lifecycle = lifecycle
         self._health = health
         self._contacts = contacts
+        self._read_backs = ReadBacks(store, recorder, lifecycle)
 
     def started(self, upload: UploadRow, link: Link) -> None:
         self._lifecycle.attempt(upload, Move.START)
@@ -67,10 +70,13 @@ class Outcomes:
 
     def save_progress(self, transfer: Transfer) -> None:
         latest, upload, link = transfer.latest, transfer.upload, transfer.channel.line.link
+        if transfer.reading_back and transfer.compared_bytes != upload.compared_bytes:
+            upload.compared_bytes = transfer.compared_bytes
+            self._store.queue.save_comparison(upload.id, upload.compared_bytes)
         if latest is transfer.saved:
             return
         self._store.queue.save_progress(
-            upload.id, latest.confirmed_bytes, transfer.stored_form(latest)
+            upload.id, latest.confirmed_bytes, transfer.stored_form(latest.resume)
         )
         if latest.confirmed_bytes > transfer.saved.confirmed_bytes and not transfer.outcome:
             self._note_progress(link, upload.terms.destination)
@@ -93,14 +99,16 @@ class Outcomes:
         gained = transfer.latest.confirmed_bytes > transfer.first.confirmed_bytes
         if gained or isinstance(outcome, Success):
             self._note_progress(link, name)
-        if not transfer.tidying:
+        if not transfer.is_upkeep:
             self._count_waste(transfer, outcome, recovered)
         if isinstance(outcome, TransferError):
             self._attempt_failed(transfer, outcome, link_lost)
         elif transfer.tidying:
             self._store.queue.save_progress(upload.id, 0, {})
+        elif outcome.discovery:
+            self._read_backs.found(transfer, outcome.discovery)
         else:
-            self._confirmed(upload, link, outcome.stored_as)
+            self._confirmed(upload, link, outcome)
             destination = transfer.channel.destination
             if destination.overwrite and transport_class(destination.protocol).can_overwrite:
                 # An older version that was overtaken must not go on to replace this one.
@@ -109,6 +117,9 @@ class Outcomes:
                     self._lifecycle.cancel(older, f"replaced by the newer upload {upload.id}")
 
     def could_not_open(self, upload: UploadRow, link: Link, failure: TransferError) -> None:
+        if upload.state is State.DONE:
+            self._read_backs.waive(upload, printable(str(failure)))
+            return
         # No probe is needed to show that the fault is this file's.
         past = History(
             upload.failures,
@@ -167,6 +178,7 @@ class Outcomes:
             flaky=health.is_flaky(name, now_s),
             watched=upload.source.kind is SourceKind.FILE,
             tidying=transfer.tidying,
+            reading_back=transfer.reading_back,
         )
         verdict, known = judge(failure, past), health.refuses_us(name)
         if isinstance(failure, AccessRefused):
@@ -182,13 +194,16 @@ class Outcomes:
             self._tell(upload, link, Event(EventKind.BLOCKED, message, logging.ERROR), note)
         if not transfer.tidying:
             self.save_progress(transfer)
+        if not transfer.is_upkeep:
             self._carry_out(
                 verdict, upload, link, failure, transfer.sent_bytes, transfer.wasted_bytes
             )
+        elif verdict.fate is Fate.GIVE_UP and transfer.reading_back:
+            self._read_backs.waive(upload, printable(str(failure)))
         elif verdict.fate is Fate.GIVE_UP:
             self._store.queue.save_progress(upload.id, 0, {})
         elif verdict.fate is Fate.DEFER:
-            self._store.queue.put_off_tidying(
+            self._store.queue.put_off_upkeep(
                 upload.id, verdict.refusals, now_s + health.wait_s(verdict, failure)
             )
 
@@ -247,8 +262,11 @@ class Outcomes:
             airtime_s = upload.size_bytes / (self._accounts.rate(link.radio()) or math.inf)
             battery.note_delivery(priority, link.power_w * airtime_s + link.wake_j * woke, now_s)
 
-    def _confirmed(self, upload: UploadRow, link: Link, place: str) -> None:
-        self._lifecycle.confirm(upload, place)
+    def _confirmed(self, upload: UploadRow, link: Link, success: Success) -> None:
+        place = success.stored_as
+        # Once samples have missed a file's damage, they are not enough for it on any link.
+        read_back = success.proof is Proof.SAMPLES and (not link.metered or upload.mismatches > 0)
+        self._lifecycle.confirm(upload, place, read_back)
         now_s = self._now_s()
         late_s = now_s - upload.due_s
         self._note_energy(upload, link, now_s)

@@ -2,6 +2,7 @@
 
 from opecd.config.model import Destination
 from opecd.engine.affinity import on_one_core
+from opecd.engine.housekeeping import is_only_copy
 from opecd.engine.outcomes import Outcomes
 from opecd.engine.survey import Survey
 from opecd.engine.transfer import Channel, Success, Transfer
@@ -12,6 +13,7 @@ from opecd.model.lanes import Lane, one_file
 from opecd.model.links import Link
 from opecd.net.meter import Meter
 from opecd.policy.accounts import Usage
+from opecd.scheduler.constraints import rules_for
 from opecd.scheduler.dispatch import Dispatcher, in_order
 from opecd.scheduler.retry.contacts import Contacts
 from opecd.scheduler.retry.delays import REFUSALS_MAX
@@ -22,6 +24,7 @@ from opecd.store.database import StoreUnwritable
 from opecd.store.states import State
 from opecd.store.store import Store
 from opecd.store.uploads import UploadRow
+from opecd.transports.proof import Discovery
 from opecd.uploads.reading import NoReader
 
 # A transfer that has made no progress for this long no longer holds up other destinations.
@@ -34,6 +37,7 @@ PICKING_ROUNDS_MAX = 100
 # than sending it. Files that outrank them wait no longer than that.
 BATCH_S = 0.25
 BATCH_FILES_MAX = 32
+_MAY_BE_SENT_AGAIN = (Discovery.DAMAGED, Discovery.REPLACED)
 
 
 class Sender:
@@ -65,6 +69,7 @@ class Sender:
         self._names: set[tuple[str, str]] = set()  # the destination and the name of each in flight
         self._file_s: dict[str, float] = {}  # what a small file has lately taken, by destination
         self._files_ended = 0
+        self._has_read_back = False  # since the last call of `take_usage`
         self._reached: set[str] = set()  # destinations that have taken a file in this slot
 
     @property
@@ -84,10 +89,12 @@ class Sender:
             active_s,
             new_bytes,
             wire - self._counted_wire_bytes,
-            saturated=not stalled and new_bytes >= self._files_ended * BULK_BYTES,
+            saturated=not (stalled or self._has_read_back)
+            and new_bytes >= self._files_ended * BULK_BYTES,
         )
         self._counted_wire_bytes, self._counted_acked_bytes = wire, acked
         self._counted_busy_s, self._files_ended = busy_s, 0
+        self._has_read_back = bool(self._read_backs())
         return usage
 
     def review_flights(self) -> list[Flight]:
@@ -97,16 +104,20 @@ class Sender:
             if upload and upload.state is State.SENDING:
                 transfer.upload.lane, transfer.upload.bucket_s = upload.lane, upload.bucket_s
                 transfer.upload.bucket_window_s = upload.bucket_window_s
-            elif not transfer.tidying:
+            elif not transfer.is_upkeep:
                 transfer.stop()
         now_s = self._store.timeline.now_s()
-        return [self._flight(t, now_s) for t in self.active.values() if not t.stopped]
+        return [self._flight(t, now_s) for t in self._seated() if not t.stopped]
 
     def follow(self, slot: Slot) -> None:
         assert slot.link
         self._slot, self.link, self._reached = slot, slot.link, set()
         for upload_id in slot.to_stop:
             self.active[upload_id].stop()
+        for transfer in self._read_backs():
+            case = slot.cases.get(self._store.backlog.lane(transfer.upload.lane))
+            if case is None or rules_for(case[0], under_way=True):
+                transfer.stop()
 
     def step(self, start_more: bool) -> bool:
         """Record progress and start more files, in one commit. True if a new slot is needed."""
@@ -155,6 +166,13 @@ class Sender:
                 for transfer in transfers:
                     self._outcomes.ended(transfer, transfer.outcome or Interrupted(), link_lost)
 
+    def _read_backs(self) -> list[Transfer]:
+        return [transfer for transfer in self.active.values() if transfer.reading_back]
+
+    def _seated(self) -> list[Transfer]:
+        """The transfers that the scheduler knows of. A read-back never keeps another file waiting."""
+        return [transfer for transfer in self.active.values() if not transfer.reading_back]
+
     def _record(self) -> bool:
         failed, now_s = False, self._store.timeline.now_s()
         for transfer in self.active.values():
@@ -168,11 +186,13 @@ class Sender:
                 self._outcomes.save_progress(transfer)
                 continue
             del self.active[transfer.upload.id]
-            self._names.discard((transfer.upload.terms.destination, transfer.upload.name))
+            if not transfer.reading_back:
+                self._names.discard((transfer.upload.terms.destination, transfer.upload.name))
             self._files_ended += 1
             if isinstance(outcome, Success):
                 self._reached.add(transfer.upload.terms.destination)
             failed |= not isinstance(outcome, Success) or transfer.passed_probe
+            failed |= isinstance(outcome, Success) and outcome.discovery in _MAY_BE_SENT_AGAIN
             self._outcomes.ended(transfer, outcome)
         self._end_batches(now_s)
         self._store.notes.save()
@@ -190,7 +210,7 @@ class Sender:
     def _dispatcher(self) -> Dispatcher:
         now_s = self._store.timeline.now_s()
         time_s = now_s - self._survey.accounts.as_of_s
-        flights = (self._flight(transfer, now_s) for transfer in self.active.values())
+        flights = (self._flight(transfer, now_s) for transfer in self._seated())
         return Dispatcher(self._slot, flights, time_s, self.unsettled_bytes, self._reached)
 
     def _flight(self, transfer: Transfer, now_s: float) -> Flight:
@@ -230,6 +250,10 @@ class Sender:
             upload = found[next_up.id]
             if self._clashes(upload) or not dispatcher.admits(next_up):
                 continue
+            if upload.state is State.DONE and self.active:
+                continue  # files are read back one at a time, and only while nothing is being sent
+            for reading in self._read_backs():
+                reading.stop()
             for upload_id in dispatcher.make_way_for(next_up):
                 self.active[upload_id].stop()
             probe = dispatcher.needs_probe(next_up.lane, upload.refusals >= REFUSALS_MAX - 1)
@@ -276,15 +300,21 @@ class Sender:
             return None
         channel = behind.channel if behind else self._channel_to(self._destination_of(upload))
         contact_s = self._contacts.usual_s(self.link, now_s)
-        transfer = Transfer(upload, reader, channel, now_s, contact_s, probe and not tidying)
+        probe &= not upload.state.finished
+        transfer = Transfer(
+            upload, reader, channel, now_s, contact_s, probe, is_only_copy(upload, config)
+        )
         try:
-            if not tidying:
+            if not transfer.is_upkeep:
                 transfer.job.particulars = files.particulars(upload, config)
                 self._outcomes.started(upload, self.link)
         except StoreUnwritable:
             transfer.finish(Interrupted())
             raise
-        self._names.add((upload.terms.destination, upload.name))
+        if transfer.reading_back:
+            self._has_read_back = True
+        else:
+            self._names.add((upload.terms.destination, upload.name))
         if behind:
             behind.follower, transfer.is_follower = transfer, True
         self.active[upload.id] = transfer

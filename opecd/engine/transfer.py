@@ -10,7 +10,7 @@ from typing import NamedTuple
 from opecd.config.model import Destination
 from opecd.errors import OpecdError
 from opecd.model.failures import AccessRefused, Interrupted, TemporaryFailure, TransferError
-from opecd.model.jobs import Checkpoint, Job, Notes
+from opecd.model.jobs import Checkpoint, Job, Notes, Resume
 from opecd.model.reasons import Reason
 from opecd.model.status import TransferStatus
 from opecd.net.credentials import with_stray_spaces
@@ -20,6 +20,7 @@ from opecd.store.states import State
 from opecd.store.uploads import UploadRow
 from opecd.transports.base import Transport
 from opecd.transports.catalogue import transport_class
+from opecd.transports.proof import Discovery, Proof, prove, read_back, remove_damaged_copy
 from opecd.units import format_size
 from opecd.uploads.reading import Reader
 
@@ -33,6 +34,8 @@ REPORT_BYTES = 4 * 1024 * 1024
 
 class Success(NamedTuple):
     stored_as: str
+    proof: Proof | None = None  # sought only for a file's only copy
+    discovery: Discovery | None = None  # of a read-back
 
 
 # An OpecdError says that the ledger could not be written.
@@ -77,10 +80,15 @@ class Transfer:
         now_s: float,
         contact_s: float,
         probe: bool = False,
+        only_copy: bool = False,
     ) -> None:
         self.upload = upload
         self.channel = channel
         self.tidying = upload.state is State.CANCELLED
+        self.reading_back = upload.state is State.DONE
+        self.is_upkeep = self.tidying or self.reading_back  # it sends none of the file
+        self.compared_bytes = upload.compared_bytes or 0
+        self._only_copy = only_copy
         # Progress made at another address means nothing at this one.
         self._address = channel.destination.address
         same_place = upload.resume.get("at") == self._address
@@ -137,7 +145,7 @@ class Transfer:
     @property
     def chunk_bytes(self) -> int:
         """How much would be lost by cutting it at the worst moment; 0 if it resumes anywhere."""
-        if self.tidying:
+        if self.is_upkeep:
             return 0
         destination = self.channel.destination
         return transport_class(destination.protocol).chunk_bytes(
@@ -154,8 +162,8 @@ class Transfer:
             id=upload.id, name=upload.name, size_bytes=upload.size_bytes, sent_bytes=self.sent_bytes
         )
 
-    def stored_form(self, checkpoint: Checkpoint) -> dict[str, object]:
-        return {"at": self._address, "state": checkpoint.resume} if checkpoint.resume else {}
+    def stored_form(self, resume: Resume) -> dict[str, object]:
+        return {"at": self._address, "state": resume} if resume else {}
 
     def batch(self) -> Iterator["Transfer"]:
         transfer: Transfer | None = self
@@ -187,7 +195,7 @@ class Transfer:
         outcome: Outcome
         self.has_begun = True
         try:
-            outcome = Success((yield from self._run()))
+            outcome = yield from self._run()
         except (TransferError, OpecdError) as error:
             outcome = error
         except Exception as error:
@@ -198,7 +206,8 @@ class Transfer:
 
     def finish(self, outcome: Outcome) -> None:
         shared = len(self.upload.source.destinations) > 1
-        self._reader.close(needed_again=shared or not isinstance(outcome, Success))
+        needed_again = shared or not isinstance(outcome, Success)
+        self._reader.close(needed_again and not self.reading_back)
         if isinstance(outcome, AccessRefused):
             outcome = with_stray_spaces(outcome, self.channel.destination)
             self.passed_probe &= transport_class(self.channel.destination.protocol).probe_logs_in
@@ -212,21 +221,23 @@ class Transfer:
         before, now = (end.confirmed_bytes * (end.confirmed_bytes < size_bytes) for end in ends)
         return (size_bytes if isinstance(self.outcome, Success) else now) - before
 
-    def _run(self) -> Generator[bool, None, str]:
+    def _run(self) -> Generator[bool, None, Success]:
         if self.tidying:
             self.channel.transport.discard(self.job)
-            return ""
+            return Success("")
         self._reader.prepare(read_through=self.upload.reason is Reason.FILE_UNREADABLE)
+        if self.reading_back:
+            return (yield from self._read_back())
         if self.in_probe:
             self.channel.transport.probe()
             self.in_probe, self.passed_probe = False, True
         reported_bytes = self.first.confirmed_bytes
-        with closing(self.channel.transport.send(self.job)) as sending:
+        with closing(self._deliver()) as sending:
             while True:
                 try:
                     checkpoint = next(sending)
                 except StopIteration as finished:
-                    return str(finished.value)
+                    return Success(*finished.value)
                 if self.resumed_at_bytes is None:
                     resumed = self.first if self.chunk_bytes else checkpoint
                     self.resumed_at_bytes = resumed.confirmed_bytes
@@ -242,4 +253,23 @@ class Transfer:
                 if news:
                     reported_bytes = checkpoint.confirmed_bytes
                 yield news or checkpoint.durable
+                self.channel.line.check()
+
+    def _deliver(self) -> Generator[Checkpoint, None, tuple[str, Proof | None]]:
+        transport, job = self.channel.transport, self.job
+        yield from remove_damaged_copy(transport, job)
+        stored_as = yield from transport.send(job)
+        proof = (yield from prove(transport, job, stored_as)) if self._only_copy else None
+        return stored_as, proof
+
+    def _read_back(self) -> Generator[bool, None, Success]:
+        stored_as = self.upload.note or self.upload.name
+        reading = read_back(self.channel.transport, self.job, stored_as, self.compared_bytes)
+        with closing(reading):
+            while True:
+                try:
+                    self.compared_bytes = next(reading)
+                except StopIteration as finished:
+                    return Success(stored_as, discovery=finished.value)
+                yield False  # the engine saves this progress at its next tick
                 self.channel.line.check()

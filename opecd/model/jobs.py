@@ -42,6 +42,7 @@ class Job:
     particulars: Particulars = field(default_factory=Particulars)
     total_streamed_bytes: int = 0  # by this attempt, with all that it sent twice
     contact_s: float = math.inf  # how long the link has lately stayed up at a time
+    checksum_agreed: bool = False  # the server's checksum has matched the whole file
 
     def blocks(self, offset: int, length: int) -> Iterator[bytes]:
         for start in range(offset, offset + length, BLOCK_BYTES):

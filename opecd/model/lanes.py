@@ -37,7 +37,9 @@ class LaneLoad(NamedTuple):
     groups: Sequence[Group] = ()  # queued or being sent
     smallest: Sequence[Group] = ()  # single files, which their group's mean size might hide
     set_aside: Reason | None = None  # why some of its files cannot be sent now
-    upkeep: Sequence[Group] = ()  # cancelled uploads to clean up, and blocked files due for a retry
+    upkeep: Sequence[
+        Group
+    ] = ()  # leftovers to remove, files to read back, and blocked ones to retry
 
 
 class Cargo(NamedTuple):

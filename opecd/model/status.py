@@ -138,6 +138,7 @@ class Status(TypedDict):
     next_due: WaitingStatus | None
     last_arrival: ArrivalStatus | None
     transfers: list[TransferStatus]
+    unproven_files: int  # sent, and kept until they have been read back
     gathering: list[str]  # watched files that are not queued yet
     cellular: PlanStatus
     plans: list[PlanStatus]

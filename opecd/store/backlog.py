@@ -5,6 +5,7 @@ No result grows with the length of the queue.
 
 import math
 from collections.abc import Collection, Iterator
+from itertools import chain
 from typing import NamedTuple
 
 from opecd.model.lanes import Group, Lane, LaneLoad, Search, one_file
@@ -130,10 +131,12 @@ class BacklogView:
         )
 
     def upkeep(self, now_s: float, destinations: Collection[str]) -> list[UploadRow]:
-        """Cancelled uploads that may have left something behind, and blocked ones due for a try."""
+        """The work for an idle free link: leftovers of cancelled uploads, blocked uploads that are
+        due for a try, and files to read back.
+        """
         leftover = "state = 'cancelled' AND resume IS NOT NULL AND retry_at_s IS NULL"
         blocked = "state = 'blocked' AND retry_at_s <= :now_s"
-        return [
+        unfinished = [
             upload
             for name in destinations
             for condition, index in ((leftover, "to_tidy"), (blocked, "by_state"))
@@ -143,6 +146,8 @@ class BacklogView:
                 index,
             )
         ]
+        unproven = (self._queue.to_read_back(name, UPKEEP_AT_ONCE) for name in destinations)
+        return [*unfinished, *chain.from_iterable(unproven)]
 
     def last_id(self) -> int:
         return int(self._database.value("SELECT max(id) FROM uploads") or 0)
@@ -165,6 +170,10 @@ class BacklogView:
             "UPDATE uploads SET retry_at_s = -9e999 WHERE state IN ('deferred', 'cancelled') "
             "AND retry_at_s IS NOT NULL AND NOT (? AND reason IS ?)",
             (keep_outlasting, Reason.OUTLASTS_LINK.name),
+        )
+        self._database.execute(
+            "UPDATE uploads SET retry_at_s = NULL "
+            "WHERE compared_bytes IS NOT NULL AND retry_at_s IS NOT NULL"
         )
 
     def bring_daily_tries_forward(self) -> None:

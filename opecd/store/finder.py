@@ -25,6 +25,16 @@ class Finder:
             {"name": name, "path": os.fsencode(path)},
         )
 
+    def successor(self, upload: UploadRow, overwrites: bool) -> list[UploadRow]:
+        """A later upload that has taken this finished one's place on its destination, or will."""
+        # The files inside a bundle are listed at the bundle's place, but were not sent there.
+        condition = """uploads.id > :id AND destination = :to AND +state != 'cancelled'
+            AND bundle IS NULL
+            AND iif(state = 'done', note = :place, extends = :id OR (:overwrites AND name = :name))
+            LIMIT 1"""
+        values = {"id": upload.id, "to": upload.terms.destination, "name": upload.name}
+        return self._where(condition, values | {"place": upload.note, "overwrites": overwrites})
+
     def sent_bundles(self) -> list[UploadRow]:
         return self._where("kind = 'bundle' AND state = 'done'")
 

@@ -26,6 +26,8 @@ LANE_COLUMNS = "destination, wifi_only, lane_priority, newest_first, cellular_ma
 # Uploads that wait for a retry, either of sending or of cleaning up after a cancel.
 _PUT_OFF = "state IN ('deferred', 'cancelled') AND retry_at_s IS NOT NULL"
 
+_UNPROVEN = "compared_bytes IS NOT NULL"
+
 
 class Queue:
     def __init__(self, database: Database, timeline: Timeline) -> None:
@@ -87,6 +89,23 @@ class Queue:
         """Those whose last failure was a read error on this device."""
         return self.where("reason = 'FILE_UNREADABLE' LIMIT ?", (limit,), index="unreadable")
 
+    def to_read_back(self, destination: str, limit: int) -> list[UploadRow]:
+        condition = f"""{_UNPROVEN} AND retry_at_s IS NULL
+            AND lane IN (SELECT id FROM lanes WHERE destination = ?) LIMIT ?"""
+        return self.where(condition, (destination, limit), index="unproven")
+
+    def unproven_since(self, before_s: float) -> list[UploadRow]:
+        condition = f"{_UNPROVEN} AND changed_s < ? LIMIT {PAGE_ROWS}"
+        return self.where(condition, (before_s,), index="unproven")
+
+    def unproven_files(self) -> int:
+        sql = f"SELECT count(DISTINCT source) FROM uploads INDEXED BY unproven WHERE {_UNPROVEN}"
+        return int(self._database.value(sql))
+
+    def has_unproven(self, source: Source) -> bool:
+        sql = f"SELECT 1 FROM uploads INDEXED BY by_source WHERE source = ? AND {_UNPROVEN}"
+        return bool(self._database.value(sql, (source.id,)))
+
     def backfill_files(self) -> int:
         sql = "SELECT total(files) FROM buckets CROSS JOIN lanes ON lane = lanes.id WHERE backfill"
         return int(self._database.value(sql))
@@ -111,12 +130,19 @@ class Queue:
         columns = {"sent_bytes": sent_bytes, "resume": json.dumps(resume) if resume else None}
         self._update(upload_id, columns, "state != 'done'")
 
-    def put_off_tidying(self, upload_id: int, tries: int, until_s: float) -> None:
-        self._update(upload_id, {"refusals": tries, "retry_at_s": until_s}, "state = 'cancelled'")
+    def save_comparison(self, upload_id: int, compared_bytes: int | None) -> None:
+        """Record how far a file has been read back. None ends its wait for that."""
+        self._update(upload_id, {"compared_bytes": compared_bytes, "retry_at_s": None}, _UNPROVEN)
 
-    def resume_tidying(self, due_by_s: float) -> None:
-        sql = "UPDATE uploads SET retry_at_s = NULL WHERE state = 'cancelled' AND retry_at_s <= ?"
-        self._database.execute(sql, (due_by_s,))
+    def put_off_upkeep(self, upload_id: int, tries: int, until_s: float) -> None:
+        """Delay cleaning up after a cancelled upload, or reading a finished one back."""
+        columns = {"refusals": tries, "retry_at_s": until_s}
+        self._update(upload_id, columns, f"(state = 'cancelled' OR {_UNPROVEN})")
+
+    def resume_upkeep(self, due_by_s: float) -> None:
+        for waiting in ("state = 'cancelled'", _UNPROVEN):
+            sql = f"UPDATE uploads SET retry_at_s = NULL WHERE {waiting} AND retry_at_s <= ?"
+            self._database.execute(sql, (due_by_s,))
 
     def set_deadline(self, upload_id: int, since_s: float, deadline_s: float) -> None:
         self._update(upload_id, _deadline(since_s, deadline_s)._asdict(), UNFINISHED_SQL)
@@ -144,8 +170,11 @@ class Queue:
                 self._database.execute(sql, (lane, key, sample.lane))
 
     def next_retry_s(self) -> float:
-        soonest = self._database.value(f"SELECT min(retry_at_s) FROM uploads WHERE {_PUT_OFF}")
-        return math.inf if soonest is None else float(soonest)
+        soonest = (
+            self._database.value(f"SELECT min(retry_at_s) FROM uploads WHERE {waiting}")
+            for waiting in (_PUT_OFF, f"{_UNPROVEN} AND retry_at_s IS NOT NULL")
+        )
+        return min((float(at_s) for at_s in soonest if at_s is not None), default=math.inf)
 
     def prune(self, before_s: float) -> None:
         """Delete finished uploads that are too old or too many."""

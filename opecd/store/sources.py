@@ -153,6 +153,14 @@ class Sources:
         condition = "source_state = 'sent' AND +id NOT IN (SELECT value FROM json_each(?)) LIMIT ?"
         return self.where(condition, (json.dumps([*but]), limit), "in_state")
 
+    def any_unproven(self) -> bool:
+        return bool(self.where("source_state = 'unproven' LIMIT 1", (), "in_state"))
+
+    def each_unproven_copy(self) -> Iterator[Source]:
+        """Lazily yield a page of the sources that wait to be read back, and lie in the state folder."""
+        condition = f"source_state = 'unproven' AND kind != 'file' ORDER BY id LIMIT {PAGE_ROWS}"
+        yield from self.where(condition, (), "in_state")
+
     def retained(self, folder: str, sent_by_s: float) -> list[int]:
         """The ids of the retained sources that were sent by that time, oldest file first."""
         sql = """SELECT id FROM sources INDEXED BY retained_since WHERE source_state = 'retained'

@@ -16,6 +16,7 @@ class SourceState(StrEnum):
     OUTDATED = "outdated"  # the same, but replaced by a newer version
     CANCELLED = "cancelled"  # by the user, who may still retry it
     SENT = "sent"  # every destination has confirmed it
+    UNPROVEN = "unproven"  # the same, but it is the only copy, and an upload is yet to be read back
     RETAINED = "retained"  # sent, and waiting to be deleted
     RETAINED_AWAY = "retained-away"
     KEPT = "kept"  # it stays where it is, and is not queued again
@@ -33,6 +34,8 @@ class SourceMove(Enum):
     CANCEL = auto()
     RETRY = auto()
     CONFIRM = auto()
+    DOUBT = auto()
+    REOPEN = auto()  # a destination's copy has turned out to be wrong
     RETAIN = auto()
     KEEP = auto()
     SKIP = auto()
@@ -72,11 +75,18 @@ SOURCE_MOVES: dict[SourceState, dict[SourceMove, SourceState]] = {
     },
     _S.CANCELLED: {
         _M.RETRY: _S.QUEUED,
+        _M.REOPEN: _S.QUEUED,
         _M.CONFIRM: _S.SENT,
         _M.KEEP: _S.KEPT,
         _M.DELETE: _S.DELETED,
     },
-    _S.SENT: {_M.RETAIN: _S.RETAINED, _M.KEEP: _S.KEPT, _M.DELETE: _S.DELETED},
+    _S.UNPROVEN: {_M.CONFIRM: _S.SENT, _M.REOPEN: _S.QUEUED},
+    _S.SENT: {
+        _M.DOUBT: _S.UNPROVEN,
+        _M.RETAIN: _S.RETAINED,
+        _M.KEEP: _S.KEPT,
+        _M.DELETE: _S.DELETED,
+    },
     _S.RETAINED: {_M.MISS: _S.RETAINED_AWAY, _M.KEEP: _S.KEPT, _M.DELETE: _S.DELETED},
     _S.RETAINED_AWAY: {_M.FIND: _S.RETAINED, _M.DROP: _S.DROPPED},
     _S.KEPT: {_M.DROP: _S.DROPPED},
@@ -89,7 +99,7 @@ SOURCE_MOVES: dict[SourceState, dict[SourceMove, SourceState]] = {
 WAITING = (_S.QUEUED, _S.AWAY)
 OWED = (*WAITING, _S.ORPHANED, _S.OUTDATED)
 # Our own copy, if there is one, must stay.
-NEEDS_COPY = (*OWED, _S.CANCELLED, _S.SENT)
+NEEDS_COPY = (*OWED, _S.CANCELLED, _S.SENT, _S.UNPROVEN)
 
 
 class State(StrEnum):
@@ -123,6 +133,7 @@ class Move(Enum):
     CONFIRM = auto()
     CANCEL = auto()
     RETRY = auto()
+    REOPEN = auto()
 
 
 ACTIVE = (State.QUEUED, State.SENDING)
@@ -140,6 +151,7 @@ MOVES: dict[Move, tuple[tuple[State, ...], State]] = {
     Move.CONFIRM: ((*UNFINISHED, State.CANCELLED), State.DONE),
     Move.CANCEL: (UNFINISHED, State.CANCELLED),
     Move.RETRY: ((State.DEFERRED, State.MISSING, State.BLOCKED, State.CANCELLED), State.QUEUED),
+    Move.REOPEN: ((State.DONE,), State.DEFERRED),
 }
 
 

@@ -51,6 +51,8 @@ class UploadRow:
     lane: int
     bucket_window_s: float
     extends: int | None = None  # an earlier upload whose whole content is a prefix of this one
+    compared_bytes: int | None = None  # while it is done and waits to be read back: how far that is
+    mismatches: int = 0  # how often it was read back and found wrong
 
     @property
     def unsent_bytes(self) -> int:
@@ -88,14 +90,14 @@ class UploadRow:
             name,
             State(state),
             terms,
-            Source.from_row(row[25:]),
+            Source.from_row(row[27:]),
             json.loads(resume) if resume else {},
             reason and Reason[reason],
-            *row[13:25],
+            *row[13:27],
         )
 
 
 COLUMNS = f"""uploads.id, token, name, state, resume, reason,
     destination, window_s, priority, wifi_only, newest_first, cellular_max_bytes, backfill,
     due_s, bucket_s, size_bytes, sent_bytes, failures, refusals, note, added_wall_s,
-    changed_s, lane, bucket_window_s, extends, {SOURCE_COLUMNS}"""
+    changed_s, lane, bucket_window_s, extends, compared_bytes, mismatches, {SOURCE_COLUMNS}"""

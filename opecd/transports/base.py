@@ -6,6 +6,7 @@ from typing import ClassVar, NamedTuple
 from opecd.config.model import Destination
 from opecd.model.jobs import Job, Notes, Sending
 from opecd.net.line import Line
+from opecd.transports.comparison import Stored
 
 
 class Examination(NamedTuple):
@@ -64,6 +65,21 @@ class Transport(ABC):
     def host_key(self) -> HostKey | None:
         """The key that the server offers, if its protocol has one. No credential is sent."""
         return None
+
+    def look_up(self, stored_as: str, just_sent: bool = False) -> Stored | None:
+        """The file at a place that `send` returned. None if it is gone, or cannot be looked at.
+
+        With `just_sent`, what `send` saw there last may stand in for a request.
+        """
+        return None
+
+    def sha256(self, stored_as: str, size_bytes: int) -> bytes | None:
+        """Have the server hash a stored file. This costs more than the checksum in `look_up`."""
+        return None
+
+    def remove(self, stored_as: str) -> None:
+        """Remove a file that `look_up` has found, if the server allows that."""
+        raise NotImplementedError
 
     @abstractmethod
     def send(self, job: Job) -> Sending:

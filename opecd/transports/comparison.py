@@ -19,6 +19,11 @@ BYTES_TO_A_SAMPLE = 512 * 1024
 UNSAMPLED_BYTES_MAX = 130_000
 # Each sample may take a round trip.
 SAMPLES_MAX = 32
+# A file that was written in one go is checked at fewer places than one that was resumed.
+SAMPLES_FEW = 4
+# Take at most one sample for this many seconds of the link's usual contact time. Each sample is a
+# round trip, and a check that outlasts every contact would never finish.
+CONTACT_S_TO_A_SAMPLE = 2.0
 
 # Given an offset and a length, the stored bytes; None if the server will not show them.
 ReadRange = Callable[[int, int], Iterable[bytes] | None]
@@ -36,6 +41,7 @@ class Stored(NamedTuple):
     read: ReadRange
     modified_wall_s: Callable[[], float | None] = lambda: None
     digest: Callable[[], Digest | None] = lambda: None  # the server's own, of the whole file
+    streams: bool = False  # `read` holds only one block in memory, however long the range
 
 
 def digest_of(job: Job, algorithm: str, offset: int, length: int) -> bytes:
@@ -61,6 +67,10 @@ def part_matches(job: Job, stored: Stored, offset: int, length: int) -> bool | N
     return True
 
 
+def samples_affordable(job: Job) -> int:
+    return max(int(min(SAMPLES_MAX, job.contact_s / CONTACT_S_TO_A_SAMPLE)), SAMPLES_FEW)
+
+
 def samples_match(job: Job, stored: Stored, length: int, most: int = SAMPLES_MAX) -> bool | None:
     """Compare both ends of the first `length` bytes, and places between. None if unreadable."""
     if length <= 2 * SAMPLE_BYTES:
@@ -79,7 +89,9 @@ def checksum_matches(job: Job, stored: Stored) -> bool | None:
     """Whether the stored file is the job's, or the start of it. None if the server has no sum."""
     if (theirs := stored.digest()) is None:
         return None
-    return digest_of(job, theirs.algorithm, 0, stored.size_bytes) == theirs.value
+    alike = digest_of(job, theirs.algorithm, 0, stored.size_bytes) == theirs.value
+    job.checksum_agreed = alike and stored.size_bytes == job.size_bytes
+    return alike
 
 
 def is_damaged(job: Job, stored: Stored, samples_max: int = SAMPLES_MAX) -> bool:

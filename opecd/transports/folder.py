@@ -47,6 +47,16 @@ def damage(job: Job, stored: Stored | None) -> TransferError:
 
 
 class FolderTransport(Transport):
+    _arrival: tuple[str, Stored] | None = None  # what the latest `send` saw under the final name
+
+    def look_up(self, stored_as: str, just_sent: bool = False) -> Stored | None:
+        if just_sent and self._arrival and self._arrival[0] == stored_as:
+            return self._arrival[1]
+        return self._look(stored_as)
+
+    def remove(self, stored_as: str) -> None:
+        self._clear_away(stored_as)
+
     def probe(self) -> None:
         token = self.notes.pop("unfinished_probe", None) or os.urandom(8).hex()
         removed = False

@@ -69,7 +69,7 @@ class HttpFolder(HttpClient):
         if (size_bytes := size_in(head)) is None:
             return None
         read, date = partial(self.read_part, name), partial(head.date_s, "last-modified")
-        return Stored(size_bytes, read, date, partial(_digest, head))
+        return Stored(size_bytes, read, date, partial(_digest, head), streams=True)
 
     def read_part(self, name: str, offset: int, length: int) -> Iterable[bytes] | None:
         if offset and self._ignores_ranges:

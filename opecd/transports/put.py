@@ -61,6 +61,7 @@ class PutTransport(FolderTransport):
         return size_bytes
 
     def send(self, job: Job) -> Sending:
+        self._arrival = None
         self._remove_leftovers()
         names = spellings(job.name)
         if not self.destination.write_only:
@@ -83,6 +84,9 @@ class PutTransport(FolderTransport):
 
     def discard(self, job: Job) -> None:
         """A PUT leaves nothing under a name that is surely ours."""
+
+    def look_up(self, stored_as: str, just_sent: bool = False) -> Stored | None:
+        return None if self.destination.write_only else super().look_up(stored_as, just_sent)
 
     def check_access(self) -> None:
         if self.destination.write_only:
@@ -223,6 +227,7 @@ class PutTransport(FolderTransport):
         if stored is None or is_damaged(job, stored, samples_max=4):
             yield Checkpoint(0, {"stump": name})
             raise damage(job, stored)
+        self._arrival = name, stored
 
     def _try_name(self, job: Job, name: str) -> None:
         """Probe an unusual name with a tiny hidden file, if the server lets us remove it again."""

@@ -17,6 +17,7 @@ from opecd.model.jobs import Job, Notes, Sending
 from opecd.net.line import Line
 from opecd.net.sandbox.program import Program
 from opecd.transports.base import Examination, HostKey, Transport
+from opecd.transports.comparison import Stored
 from opecd.units import format_size
 
 T = TypeVar("T")
@@ -81,6 +82,15 @@ class RenewingTransport(Transport):
 
     def discard(self, job: Job) -> None:
         self._call(lambda inner: inner.discard(job))
+
+    def look_up(self, stored_as: str, just_sent: bool = False) -> Stored | None:
+        return self._call(lambda inner: inner.look_up(stored_as, just_sent))
+
+    def sha256(self, stored_as: str, size_bytes: int) -> bytes | None:
+        return self._call(lambda inner: inner.sha256(stored_as, size_bytes))
+
+    def remove(self, stored_as: str) -> None:
+        self._call(lambda inner: inner.remove(stored_as))
 
     def host_key(self) -> HostKey | None:
         return self._current().host_key()

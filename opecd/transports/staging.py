@@ -22,10 +22,11 @@ from opecd.names import name_beside, spellings, temporary_name
 from opecd.net.line import Line
 from opecd.transports.comparison import (
     READ_BACK_BYTES_MAX,
-    SAMPLES_MAX,
+    SAMPLES_FEW,
     Stored,
     is_damaged,
     is_ours,
+    samples_affordable,
     samples_match,
 )
 from opecd.transports.folder import FolderTransport, damage, tiny_job
@@ -39,11 +40,6 @@ FILES_TO_TRUST = 8
 # After FILES_TO_TRUST old files in a row were missing from the server, files up to this size are
 # sent over a free link without checking for them first.
 UNASKED_BYTES_MAX = 32 * 1024
-# A file that was written in one go is checked at fewer places than one that was resumed.
-SAMPLES_FEW = 4
-# Take at most one sample for this many seconds of the link's usual contact time. Each sample is a
-# round trip, and a check that outlasts every contact would never finish.
-CONTACT_S_TO_A_SAMPLE = 2.0
 LOST_KINDS_MAX = 32
 _NOT_PLAIN = re.compile(r"[^A-Za-z0-9._/-]")
 
@@ -60,6 +56,7 @@ class StagingTransport(FolderTransport):
         self._seen_on_arrival: Stored | None = None  # set by a `_move` that also checks the result
 
     def send(self, job: Job) -> Sending:
+        self._arrival = None
         self._remove_leftovers()
         temporary = self._temporary(job)
         folder, slash, _ = temporary.rpartition("/")
@@ -194,8 +191,7 @@ class StagingTransport(FolderTransport):
         replaces = self.destination.overwrite or job.particulars.extends
         if self._trusted and job.size_bytes <= READ_BACK_BYTES_MAX and not (job.resume or replaces):
             return
-        affordable = int(min(SAMPLES_MAX, job.contact_s / CONTACT_S_TO_A_SAMPLE))
-        samples_max = max(SAMPLES_FEW, affordable) if staged else SAMPLES_FEW
+        samples_max = samples_affordable(job) if staged else SAMPLES_FEW
         stored = self._look(temporary)
         if stored is None or not self._is_whole(job, stored, samples_max):
             yield Checkpoint(0, {"spoiled": True})
@@ -241,6 +237,7 @@ class StagingTransport(FolderTransport):
         if not stored or stored.size_bytes != job.size_bytes:
             stored = self._look(name)
         if stored and not is_damaged(job, stored, samples_max=2):
+            self._arrival = name, stored
             self._note_stored(name)
             if not self._trusted:
                 self.notes["whole_in_a_row"] = self.notes.get("whole_in_a_row", 0) + 1

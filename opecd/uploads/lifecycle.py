@@ -87,14 +87,41 @@ class Lifecycle:
         assert move in _ATTEMPT_MOVES
         return self._queue.move(upload.id, move, **columns)
 
-    def confirm(self, upload: UploadRow, stored_as: str) -> None:
-        self._confirm_upload(upload.id, upload.size_bytes, stored_as)
+    def confirm(self, upload: UploadRow, stored_as: str, read_back: bool = False) -> None:
+        """With `read_back`, the source stays until `end_read_back` is called."""
+        self._confirm_upload(upload.id, upload.size_bytes, stored_as, read_back)
         if upload.source.kind is SourceKind.BUNDLE:
             self._list_members(upload, stored_as)
-        if len(upload.source.destinations) == 1 and not upload.source.kind.is_watched:
+        if len(upload.source.destinations) == 1 and not (
+            upload.source.kind.is_watched or read_back
+        ):
             self._sources.move(upload.source, SourceMove.CONFIRM, sent_s=self._now_s())
         elif source := self._sources.get(upload.source.id):  # its watch may have changed since
             self._settle(source)
+
+    def end_read_back(self, upload: UploadRow) -> None:
+        """The upload has as good a proof as it will get, so it no longer holds its source back."""
+        self._queue.save_comparison(upload.id, None)
+        source = self._sources.get(upload.source.id)
+        if source and source.state is SourceState.UNPROVEN:
+            self._settle(source)
+
+    def reopen(self, upload: UploadRow, note: str, wait_s: float) -> bool:
+        """Send a file again whose read-back found it wrong. False if we no longer have the file."""
+        self._queue.save_comparison(upload.id, None)
+        self._sources.move(upload.source, SourceMove.REOPEN)
+        source = self._sources.get(upload.source.id)
+        if not source or source.state not in OWED:
+            return False
+        return self._queue.move(
+            upload.id,
+            Move.REOPEN,
+            sent_bytes=0,
+            note=note,
+            refusals=0,
+            mismatches=upload.mismatches + 1,
+            retry_at_s=self._now_s() + wait_s,
+        )
 
     def miss(self, upload: UploadRow, reason: Reason, note: str) -> None:
         """A watched file was not there, or held other content."""
@@ -115,7 +142,7 @@ class Lifecycle:
 
     def requeue_deferred(self, due_by_s: float) -> None:
         self._queue.move_due(Move.RETRY, due_by_s)
-        self._queue.resume_tidying(due_by_s)
+        self._queue.resume_upkeep(due_by_s)
 
     def requeue_blocked(self) -> None:
         self._queue.move_all(Move.RETRY, State.BLOCKED)
@@ -217,10 +244,13 @@ class Lifecycle:
         self._store.log.append(Event(EventKind.ADDED, message, logging.DEBUG, upload_id))
         return upload_id
 
-    def _confirm_upload(self, upload_id: int, size_bytes: int, stored_as: str) -> None:
-        self._queue.move(
-            upload_id, Move.CONFIRM, sent_bytes=size_bytes, resume=None, note=stored_as, reason=None
-        )
+    def _confirm_upload(
+        self, upload_id: int, size_bytes: int, stored_as: str, read_back: bool = False
+    ) -> None:
+        columns = {"sent_bytes": size_bytes, "resume": None, "note": stored_as, "reason": None}
+        if read_back:
+            columns |= {"compared_bytes": 0, "refusals": 0}
+        self._queue.move(upload_id, Move.CONFIRM, **columns)
 
     def _cancel(self, upload: UploadRow, note: str, message: str | None = None) -> None:
         if self._queue.move(upload.id, Move.CANCEL, note=note, reason=None, refusals=0):
@@ -232,9 +262,12 @@ class Lifecycle:
         """Bring a source up to date with its uploads."""
         states = self._queue.states_of(source)
         if {to for to, state in states if state is State.DONE}.issuperset(source.destinations):
-            members = self._sources.members(source) if source.kind is SourceKind.BUNDLE else []
-            for confirmed in (source, *members):
-                self._sources.move(confirmed, SourceMove.CONFIRM, sent_s=self._now_s())
+            self._sources.move(source, SourceMove.CONFIRM, sent_s=self._now_s())
+            if self._queue.has_unproven(source):
+                self._sources.move(source, SourceMove.DOUBT)
+            elif source.kind is SourceKind.BUNDLE:
+                for member in self._sources.members(source):
+                    self._sources.move(member, SourceMove.CONFIRM, sent_s=self._now_s())
         elif source.state in OWED and all(state.finished for _, state in states):
             after = self._sources.move(source, SourceMove.CANCEL)
             if after and after.state is SourceState.DROPPED:
@@ -243,6 +276,8 @@ class Lifecycle:
     def _list_members(self, bundle: UploadRow, stored_as: str) -> None:
         """Each file in a bundle gets a confirmed upload, so that the queue says where it is."""
         for member in self._sources.members(bundle.source):
+            if bundle.mismatches and any(u.note == stored_as for u in self._queue.of(member)):
+                continue  # it was listed when the bundle first arrived
             name, since_s = remote_name(member.path), self._now_s()
             member_id = self._queue.add(member, new_token(), name, bundle.terms, since_s, None)
             self._confirm_upload(member_id, member.size_bytes, stored_as)

@@ -58,6 +58,8 @@ class LocalFiles:
                     raise SourceChanged("the file changed before it was sent")
                 return CopyReader(descriptor)
             descriptor = _open_watched(source, config)
+            if upload.state is State.DONE:  # reading it back is not worth the wear of a copy
+                return WatchedReader(descriptor, source, None, copy_now=False, keep_copy=False)
             return self._watched_reader(descriptor, source, config)
         except (OSError, SourceChanged) as error:
             if descriptor is not None:
@@ -68,7 +70,9 @@ class LocalFiles:
 
     def particulars(self, upload: UploadRow, config: Config) -> Particulars:
         source = upload.source
-        return Particulars(source.modified_wall_s, self._extended(upload), source.may_be_there)
+        # Samples could mistake a damaged copy for the file.
+        may_be_there = source.may_be_there and not upload.mismatches
+        return Particulars(source.modified_wall_s, self._extended(upload), may_be_there)
 
     def remove_copy(self, source: Source, more_follow: bool = False) -> None:
         if source.kind.is_watched:

@@ -125,6 +125,8 @@ def _queue(status: Status) -> Iterator[str]:
     yield from (_waiting(upload) for upload in urgent if upload["id"] not in sending)
     if queue["files"] and not (urgent or decision["link"]):
         yield printable(decision["reason"])
+    if unproven := status["unproven_files"]:
+        yield f"{count(unproven, 'sent file')} kept until read back over an idle free link"
     yield from map(printable, status["gathering"])
 
 

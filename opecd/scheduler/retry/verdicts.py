@@ -37,6 +37,11 @@ class History(NamedTuple):
     flaky: bool = False  # the destination worked moments ago
     watched: bool = False  # the file is read where it lies
     tidying: bool = False  # it only tried to remove what a cancelled upload left
+    reading_back: bool = False  # it only tried to read a finished upload back
+
+    @property
+    def is_upkeep(self) -> bool:
+        return self.tidying or self.reading_back
 
 
 class Fate(Enum):
@@ -44,7 +49,7 @@ class Fate(Enum):
     DEFER = auto()
     BLOCK = auto()
     MISS = auto()  # the watcher finds it again, or queues what the file holds now
-    GIVE_UP = auto()  # only for cleaning up a cancelled upload
+    GIVE_UP = auto()  # only for upkeep
 
 
 class Blame(Enum):
@@ -67,12 +72,12 @@ class Verdict(NamedTuple):
 def judge(failure: TransferError, past: History) -> Verdict:
     if past.advanced:
         past = past._replace(failures=0, refusals=0)
-    fate, refusals, reason = (_fate_of_tidying if past.tidying else _fate)(failure, past)
+    fate, refusals, reason = (_fate_of_upkeep if past.is_upkeep else _fate)(failure, past)
     # Only a second stop at the cap shows that the server keeps no such parts.
     counts = fate is Fate.DEFER or (isinstance(failure, CapReached) and not past.in_chunks)
     failures = past.failures + counts
     wait_s = delays.BLOCKED_TRY_EVERY_S if fate is Fate.BLOCK else 0.0
-    if fate is Fate.DEFER and past.tidying:
+    if fate is Fate.DEFER and past.is_upkeep:
         wait_s = delays.AFTER_FAILED_TIDYING.after(refusals)
     elif fate is Fate.DEFER:
         wait_s = delays.delays_for(failure, past.flaky).after(failures)
@@ -115,10 +120,13 @@ def _fate(failure: TransferError, past: History) -> tuple[Fate, int, Reason | No
     return Fate.DEFER, refusals, None
 
 
-def _fate_of_tidying(failure: TransferError, past: History) -> tuple[Fate, int, Reason | None]:
-    """For cleaning up a cancelled upload. Its attempts are counted in `refusals`."""
+def _fate_of_upkeep(failure: TransferError, past: History) -> tuple[Fate, int, Reason | None]:
+    """For cleaning up a cancelled upload, or reading one back. The attempts are counted in `refusals`."""
     if isinstance(failure, Interrupted | PathFailure):
         return Fate.PUT_BACK, past.refusals, None
+    if past.reading_back:  # a server that fails is no reason to trust its copy
+        is_gone = isinstance(failure, SourceMissing | SourceChanged)
+        return Fate.GIVE_UP if is_gone else Fate.DEFER, past.refusals + 1, None
     most = (
         delays.REFUSALS_MAX if isinstance(failure, PermanentFailure) else delays.TIDYING_TRIES_MAX
     )
@@ -129,7 +137,7 @@ def _blame(failure: TransferError, past: History) -> Blame:
     match failure:
         case PathFailure():
             return Blame.PATH
-        case TemporaryFailure() if past.tidying and not failure.retry_after_s:
+        case TemporaryFailure() if past.is_upkeep and not failure.retry_after_s:
             return Blame.NOBODY  # a locked leftover must not hold up files that matter
         case PermanentFailure() if past.passed_probe:
             return Blame.NOBODY  # it is this file that is refused

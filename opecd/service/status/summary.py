@@ -79,6 +79,7 @@ def status_of(
         "next_due": next((waiting(upload) for upload in urgent if upload.due_s >= now_s), None),
         "last_arrival": _last_arrival(config, store),
         "transfers": list(state.transfers),
+        "unproven_files": store.queue.unproven_files(),
         "gathering": [],
         "cellular": plans[0],
         "plans": plans,

@@ -28,6 +28,13 @@ _NOTES = tuple(
     )
 )
 
+# `compared_bytes` is set only while a finished upload waits to be read back.
+_READ_BACK = (
+    "ALTER TABLE uploads ADD compared_bytes INTEGER",
+    "ALTER TABLE uploads ADD mismatches INTEGER NOT NULL DEFAULT 0",
+    "CREATE INDEX unproven ON uploads (retry_at_s, lane) WHERE compared_bytes IS NOT NULL",
+)
+
 # The log now chooses its wording from an event's details, which these events did not have.
 _ACTIONS = tuple(
     f"""UPDATE events SET details = json_object('action', '{action}')
@@ -63,5 +70,6 @@ QUEUE: Sequence[str | Callable[[Database], None]] = (
     *_ACTIONS,
     _LINK_STATES,
     _split_off_outlooks,
+    *_READ_BACK,
 )
 LEDGER = (_rename_accounts,)

@@ -10,11 +10,11 @@ from opecd.config.model import Destination
 from opecd.model.jobs import Checkpoint, Job, Notes, Sending
 from opecd.names import PROBE_NAME, name_beside
 from opecd.net.line import Line
-from opecd.transports.comparison import Digest, Stored, is_damaged, is_same
+from opecd.transports.comparison import SAMPLES_FEW, Digest, Stored, is_damaged, is_same
 from opecd.transports.folder import damage
 from opecd.transports.outgoing import outgoing_copy
 from opecd.transports.rclone.client import TARGET, RcloneClient
-from opecd.transports.staging import SAMPLES_FEW, StagingTransport
+from opecd.transports.staging import StagingTransport
 
 # Those of rclone's hashes that hashlib has too. rclone itself checks the others as it copies.
 _HASHES = ("md5", "sha1", "sha256")

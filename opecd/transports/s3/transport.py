@@ -95,6 +95,13 @@ class S3Transport(Transport):
         if upload_id := job.resume.get("upload_id"):
             self._bucket.abort(job.resume["key"], upload_id)
 
+    def look_up(self, stored_as: str, just_sent: bool = False) -> Stored | None:
+        head = self._look(key := self._key_in(stored_as))
+        return self._stored(key, head) if head.status == 200 else None
+
+    def remove(self, stored_as: str) -> None:
+        self._bucket.delete(self._key_in(stored_as))
+
     def check_access(self) -> None:
         self._try_key(self._bucket.key(PROBE_NAME))
 
@@ -156,6 +163,9 @@ class S3Transport(Transport):
                 self.notes[_DOUBTS] = True
             raise
         return f"s3://{self._bucket.bucket}/{place.key}"
+
+    def _key_in(self, stored_as: str) -> str:
+        return stored_as.removeprefix(f"s3://{self._bucket.bucket}/")
 
     def _keys_for(self, name: str, job: Job) -> tuple[str, str]:
         """The wanted key, and the one beside it that no other upload would take."""
@@ -219,6 +229,7 @@ class S3Transport(Transport):
         if begun or not job.particulars.may_be_there or stored.size_bytes != job.size_bytes:
             return False
         if self._has_etag(job, bare(head.headers["etag"])):
+            job.checksum_agreed = True
             return True
         return (yield from is_same(job, stored, self.line.link.metered))
 
@@ -272,6 +283,7 @@ class S3Transport(Transport):
             condition = {} if self.notes.get(HONOURS[False]) is False else condition
             etag = self._bucket.put(place.key, headers | condition, payload).headers["etag"]
         self._confirm(job, place.key, etag)
+        job.checksum_agreed = True  # the store has checked each part's SHA-256 and MD5
 
     def _write_parts(
         self, job: Job, place: Place, headers: Mapping[str, str], condition: Mapping[str, str]

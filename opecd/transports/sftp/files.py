@@ -10,12 +10,13 @@ from urllib.parse import unquote, urlsplit
 
 from opecd.config.model import Destination
 from opecd.model.failures import AccountFull, TransferError
-from opecd.model.jobs import Job
+from opecd.model.jobs import Job, Notes
 from opecd.net.connection import Connection, connect
 from opecd.net.line import Line
 from opecd.transports.base import HostKey
 from opecd.transports.comparison import Digest, Stored
 from opecd.transports.refusals import maybe_the_name
+from opecd.transports.sftp.checksum import remote_sha256
 from opecd.transports.sftp.protocol import (
     NO_ATTRIBUTES,
     OPEN_CREATE,
@@ -90,6 +91,10 @@ class SftpFiles:
         size_bytes, modified_wall_s = answer.size_and_date()
         digest = partial(self._digest, name, size_bytes)
         return Stored(size_bytes, partial(self._read, name), lambda: modified_wall_s, digest)
+
+    def sha256(self, name: str, size_bytes: int, notes: Notes) -> bytes | None:
+        address, path = (self._host, self._port), posixpath.join(self._folder, name)
+        return remote_sha256(self._destination, self._line, notes, address, path, size_bytes)
 
     def create(self, name: str) -> bytes:
         """The handle of an empty file, in a folder that is made if need be."""

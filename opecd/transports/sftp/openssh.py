@@ -54,8 +54,8 @@ class OpenSshSession:
         self._unsent_bytes = 0  # of the requests, here or inside ssh
         self._progress_at_s = 0.0
 
-    def start(self, host: str, port: int) -> None:
-        self._launch(host, port, Login.of(self._destination))
+    def start(self, host: str, port: int, command: str = "") -> None:
+        self._launch(host, port, Login.of(self._destination), command)
         self._carry_until(lambda: not self._logging_in)
         assert self._ssh
         self._ssh.forget_secrets()
@@ -92,13 +92,15 @@ class OpenSshSession:
         if self._ssh:
             self._ssh.close()
 
-    def _launch(self, host: str, port: int, login: Login, plain_key: bool = False) -> None:
+    def _launch(
+        self, host: str, port: int, login: Login, command: str = "", plain_key: bool = False
+    ) -> None:
         self._known, self._login = KnownHosts(self._destination, host, port), login
         known_hosts = self._known.text
         if plain_key:  # with no authority to trust, ssh asks for no certificate
             known_hosts = "".join(f"* {key}\n" for key in self._known.keys)
         try:
-            self._ssh = SshProcess(host, port, known_hosts, login)
+            self._ssh = SshProcess(host, port, known_hosts, login, command)
         except OSError as error:
             raise TemporaryFailure(f"cannot start ssh: {describe(error)}") from None
 

@@ -65,7 +65,11 @@ def find_openssh() -> OpenSsh | None:
 class SshProcess:
     """`plain` carries SFTP, `cipher` what is for the network, and `log` ssh's messages."""
 
-    def __init__(self, host: str, port: int, known_hosts: str, login: Login) -> None:
+    def __init__(
+        self, host: str, port: int, known_hosts: str, login: Login, command: str = ""
+    ) -> None:
+        """With a `command`, `plain` carries its input and output instead."""
+        request = ["--", host, command] if command else ["-s", "--", host, "sftp"]
         program = find_openssh()
         assert program
         with ExitStack() as ours, ExitStack() as theirs:
@@ -84,7 +88,7 @@ class SshProcess:
             files.write("password", f"{login.password}\n")
             files.write("config", _settings(program, files, known_hosts, login))
             self._process = subprocess.Popen(
-                [program.path, "-F", files.path("config"), f"-p{port}", "-s", "--", host, "sftp"],
+                [program.path, "-F", files.path("config"), f"-p{port}", *request],
                 stdin=streams.fileno(),
                 stdout=streams.fileno(),
                 stderr=errors.fileno(),

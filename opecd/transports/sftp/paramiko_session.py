@@ -79,7 +79,7 @@ class SshSession:
         self._ssh.banner_timeout = self._ssh.auth_timeout = destination.timeout_s
         self._ssh.handshake_timeout = destination.timeout_s
 
-    def start(self, host: str, port: int) -> None:
+    def start(self, host: str, port: int, command: str = "") -> None:
         try:
             known = KnownHosts(self._destination, host, port)
             if not (key := self._shake_hands(known)).known:
@@ -93,7 +93,10 @@ class SshSession:
         give_up.daemon = True
         give_up.start()
         try:
-            self._channel.invoke_subsystem("sftp")
+            if command:
+                self._channel.exec_command(command)
+            else:
+                self._channel.invoke_subsystem("sftp")
         except SSH_ERRORS as error:
             if self._ssh.is_active():
                 raise PermanentFailure(f"{self._peer} offers no SFTP") from None

@@ -12,8 +12,8 @@ from opecd.transports.sftp.openssh_process import find_openssh
 
 
 class Session(Protocol):
-    def start(self, host: str, port: int) -> None:
-        """Check the host's key, log in, and ask for SFTP."""
+    def start(self, host: str, port: int, command: str = "") -> None:
+        """Check the host's key, log in, and ask for SFTP or else run the command."""
 
     def host_key(self, host: str, port: int) -> HostKey:
         """Fetch the host's key, instead of calling `start`. No credential is sent."""

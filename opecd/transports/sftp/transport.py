@@ -40,6 +40,13 @@ class SftpTransport(StagingTransport):
         self._files.reconnect_if_dropped()
         return super().send(job)
 
+    def look_up(self, stored_as: str, just_sent: bool = False) -> Stored | None:
+        self._files.reconnect_if_dropped()
+        return super().look_up(stored_as, just_sent)
+
+    def sha256(self, stored_as: str, size_bytes: int) -> bytes | None:
+        return self._files.sha256(stored_as, size_bytes, self.notes)
+
     def check_access(self) -> None:
         self._look(PROBE_NAME)
 

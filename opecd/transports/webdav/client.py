@@ -72,7 +72,9 @@ class WebdavClient(HttpFolder):
         if described.status != 207 or (properties := described.xml()) is None:
             return self.stored(name, head)
         length = length_in(properties)
-        return None if length is None else Stored(length, partial(self.read_part, name))
+        return (
+            None if length is None else Stored(length, partial(self.read_part, name), streams=True)
+        )
 
     def is_taken(self, name: str) -> bool:
         """Whether a file or a folder has this name."""
