@@ -3,7 +3,7 @@
 import math
 from collections.abc import Generator, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 # Large enough that per-block work is noise, small enough for eight at once on a Pi Zero.
 BLOCK_BYTES = 256 * 1024
@@ -16,6 +16,17 @@ Notes = dict[str, Any]
 class Content(Protocol):
     def read(self, offset: int, length: int) -> bytes:
         """Exactly these bytes of the queued content, or SourceChanged or SourceUnreadable."""
+
+
+@runtime_checkable
+class OnDisk(Protocol):
+    """Content that a program can read where it lies."""
+
+    def lend(self) -> int | None:
+        """The descriptor of a file that is just the queued content. None if no file is."""
+
+    def check_lent(self) -> None:
+        """Raise SourceChanged unless that file has held the queued content ever since."""
 
 
 class Earlier(NamedTuple):

@@ -109,6 +109,12 @@ class _Copy:
             file.write(beginning)
             file.writelines(blocks)
 
+    def set_date(self, modified_ns: int) -> None:
+        """A program that uploads the copy may pass its date on."""
+        if self.in_memory is None:
+            with suppress(PermissionError):  # a link to another user's file has the date already
+                os.utime(self._spool.root / self._batch / self.token, ns=(modified_ns, modified_ns))
+
     def size_bytes(self) -> int:
         if self.in_memory is None:
             return (self._spool.root / self._batch / self.token).stat().st_size
@@ -165,6 +171,7 @@ class Intake:
                         taken = self._take(item.source, copy)
                         originals.append((item.source, taken))
                         modified_wall_s = taken.st_mtime
+                        copy.set_date(taken.st_mtime_ns)
                     else:
                         copy.write(self._blocks(item.source))
                     only_copy = self._move or not isinstance(item.source, Path)

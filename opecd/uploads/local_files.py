@@ -21,7 +21,8 @@ from opecd.uploads.reading import CopyReader, Reader, WatchedReader
 from opecd.uploads.recovery import sweep_spool
 
 # A recently written file may be written again, so it is sent from a temporary copy. Up to this
-# size, the copy is usually deleted before the kernel has written it to the card.
+# size, the copy is usually deleted before the kernel has written it to the card. A retry makes
+# none, or a server that keeps failing would wear the card out.
 LATELY_S = 600.0
 SPARE_BYTES_MAX = 64_000_000
 # A sweep reads the whole spool, and finds something only after a killed `add`. So the pause
@@ -56,11 +57,11 @@ class LocalFiles:
             if (descriptor := self._open_copy(source)) is not None:
                 if os.fstat(descriptor).st_size != source.size_bytes:
                     raise SourceChanged("the file changed before it was sent")
-                return CopyReader(descriptor)
+                return CopyReader(descriptor, source.modified_wall_s)
             descriptor = _open_watched(source, config)
             if upload.state is State.DONE:  # reading it back is not worth the wear of a copy
                 return WatchedReader(descriptor, source, None, copy_now=False, keep_copy=False)
-            return self._watched_reader(descriptor, source, config)
+            return self._watched_reader(descriptor, upload, config)
         except (OSError, SourceChanged) as error:
             if descriptor is not None:
                 os.close(descriptor)
@@ -100,17 +101,19 @@ class LocalFiles:
             raise PermanentFailure("its copy has been removed from the spool")
         return descriptor
 
-    def _watched_reader(self, descriptor: int, source: Source, config: Config) -> WatchedReader:
-        store, size_bytes = self._store, source.size_bytes
+    def _watched_reader(self, descriptor: int, upload: UploadRow, config: Config) -> WatchedReader:
+        store, source, size_bytes = self._store, upload.source, upload.source.size_bytes
         large = size_bytes > READ_BYTES
         losing = large and source.folder in store.losses.losing_folders()
         lively = source.was_open or abs(time.time() - (source.modified_wall_s or 0)) < LATELY_S
+        is_retry = bool(upload.failures or upload.note)
         fits = not large or size_bytes <= store.room_bytes(config)
         return WatchedReader(
             descriptor,
             source,
             partial(store.copies.draft, source.token) if fits else None,
-            copy_now=losing or (large and lively and size_bytes <= SPARE_BYTES_MAX),
+            copy_now=losing
+            or (large and lively and not is_retry and size_bytes <= SPARE_BYTES_MAX),
             keep_copy=losing,
         )
 

@@ -5,16 +5,16 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Protocol
 
-from opecd import files
 from opecd.errors import describe
 from opecd.model.failures import SourceChanged, SourceMissing, SourceUnreadable
 from opecd.store.copies import Draft
 from opecd.store.fingerprints import READ_BYTES, digests_of, stamp
 from opecd.store.sources import Source
+from opecd.uploads.proof import Disproved, Proof
 
-# A temporary copy is made this many times faster than the file is sent. That finishes it soon, yet
-# no single read keeps the connection waiting.
-COPY_AHEAD = 32
+# A temporary copy or a proof is made this many times faster than the file is sent. That finishes it
+# soon, yet no single read keeps the connection waiting.
+WORK_AHEAD = 32
 _CHANGED = "the file changed while it was being sent"
 
 
@@ -43,8 +43,9 @@ class NoReader:
 class CopyReader:
     """Reads our own copy. Its ctime is ignored, since unlinking a moved original changes that."""
 
-    def __init__(self, descriptor: int) -> None:
+    def __init__(self, descriptor: int, modified_wall_s: float | None) -> None:
         self._descriptor = descriptor
+        self._date_ns = None if modified_wall_s is None else int(modified_wall_s * 1e9)
         self._stamp = stamp(os.fstat(descriptor))[:2]
 
     def prepare(self, read_through: bool) -> None:
@@ -54,12 +55,29 @@ class CopyReader:
 
     def read(self, offset: int, length: int) -> bytes:
         data, facts = _read(self._descriptor, offset, length)
-        if stamp(facts)[:2] != self._stamp:
-            raise SourceChanged(_CHANGED)
+        self._check(facts)
         return data
+
+    def lend(self) -> int:
+        """The copy gets its original's date, since a program may pass that on."""
+        self.check_lent()
+        if self._date_ns is not None and self._date_ns != self._stamp[1]:
+            with suppress(OSError):  # only its owner may, and `add` has done it for other owners
+                os.utime(self._descriptor, ns=(self._date_ns, self._date_ns))
+                self._stamp = stamp(os.fstat(self._descriptor))[:2]
+        return self._descriptor
+
+    def check_lent(self) -> None:
+        with _reading():
+            self._check(os.fstat(self._descriptor))
 
     def close(self, needed_again: bool) -> None:
         os.close(self._descriptor)
+
+    def _check(self, facts: os.stat_result) -> None:
+        # The sender to another destination may have lent the copy, and so set its date.
+        if stamp(facts)[:2] not in (self._stamp, (self._stamp[0], self._date_ns)):
+            raise SourceChanged(_CHANGED)
 
 
 class WatchedReader:
@@ -85,20 +103,45 @@ class WatchedReader:
         self._seen = os.fstat(descriptor)
         # A program that has the file mapped can change it without a trace.
         self._in_doubt = source.was_open or not version.untouched(self._seen)
-        self._proved_at: tuple[int, ...] = ()
+        self._proof = Proof(descriptor, version)
+        self._lent_as = self._seen
         self._usable = False
         if self._in_doubt and not version.seems_to_begin(descriptor):
             raise SourceChanged("the file changed before it was sent")
 
     def prepare(self, read_through: bool) -> None:
         if self._in_doubt or read_through:
-            self._prove()
+            with self._proving():
+                self._proof.advance(self._version.size_bytes)
         self._usable = True
 
     def read(self, offset: int, length: int) -> bytes:
         if self._copying:
-            self._copy_ahead(COPY_AHEAD * length)
+            self._copy_ahead(WORK_AHEAD * length)
         return self._copy.read(offset, length) if self._copy else self._checked(offset, length)
+
+    def lend(self) -> int | None:
+        """Lend the file itself, unless it is likely to change and there is room for a copy."""
+        with _reading():
+            self._lent_as = os.fstat(self._descriptor)
+        has_grown = self._lent_as.st_size != self._version.size_bytes
+        self._keep_copy |= has_grown  # every retry would need it again
+        if self._copying or has_grown:
+            self._copy_ahead(self._version.size_bytes)
+        if self._copy:
+            return self._copy.lend()
+        return None if has_grown else self._descriptor
+
+    def check_lent(self) -> None:
+        if self._copy:
+            self._copy.check_lent()
+            return
+        with self._proving():
+            now = os.fstat(self._descriptor)
+            if stamp(now)[:2] != stamp(self._lent_as)[:2]:
+                raise SourceChanged(_CHANGED)
+            if self._in_doubt or not self._version.untouched(now):
+                Proof(self._descriptor, self._version).advance(self._version.size_bytes)
 
     def close(self, needed_again: bool) -> None:
         if needed_again and self._usable:
@@ -130,32 +173,31 @@ class WatchedReader:
             return True
 
     def _checked(self, offset: int, length: int) -> bytes:
-        """Read a block.
-
-        If the file was touched, verify its digest before returning the last one.
-        """
+        """Read a block. If the file was touched, its proof ends before the last one is returned."""
         data, now = _read(self._descriptor, offset, length)
         before, self._seen = self._seen, now
         if stamp(now) != stamp(before):
-            self._in_doubt, self._proved_at = True, ()
+            self._in_doubt = True
             self._copying |= self._has_left(now)
-            # Growth and chmod are verified at the last block. Verify other writes now, to waste
-            # less data.
-            if now.st_size <= before.st_size and stamp(now)[:2] != stamp(before)[:2]:
-                self._prove()
-        if self._in_doubt and offset + length == self._version.size_bytes:
-            self._prove()
+        if not (self._in_doubt and length):
+            return data
+        with self._proving():
+            was_rewritten = now.st_size <= before.st_size and stamp(now)[:2] != stamp(before)[:2]
+            if was_rewritten and not self._version.seems_to_begin(self._descriptor):
+                raise Disproved
+            data = self._proof.read(offset, length)
+            share_bytes = self._proof.left_bytes * length // (self._version.size_bytes - offset)
+            self._proof.advance(max(share_bytes, WORK_AHEAD * length))
         return data
 
-    def _prove(self) -> None:
-        with _reading():
-            now = stamp(os.fstat(self._descriptor))
-            if now == self._proved_at and files.open_for_writing(self._descriptor) is False:
-                return
-            self._usable = self._version.begins(self._descriptor)
-        if not self._usable:
-            raise SourceChanged(_CHANGED)
-        self._proved_at = now
+    @contextmanager
+    def _proving(self) -> Iterator[None]:
+        try:
+            with _reading():
+                yield
+        except Disproved:
+            self._usable = False
+            raise SourceChanged(_CHANGED) from None
 
     def _copy_ahead(self, length: int) -> None:
         if self._copy or not self._new_draft:
@@ -167,9 +209,13 @@ class WatchedReader:
             while (offset := draft.size_bytes) < end:
                 draft.append(self._checked(offset, min(READ_BYTES, end - offset)))
             if end == size_bytes and draft.path:
-                self._copy = CopyReader(os.open(draft.path, os.O_RDONLY))
+                self._copy = CopyReader(
+                    os.open(draft.path, os.O_RDONLY), self._version.modified_wall_s
+                )
         except OSError:
             self._new_draft = None  # go on without a copy: the file may stay unchanged
+            if self._draft:
+                self._draft.discard()
 
 
 def _read(descriptor: int, offset: int, length: int) -> tuple[bytes, os.stat_result]:
