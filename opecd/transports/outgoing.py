@@ -1,62 +1,78 @@
-"""The copy of a file that a program is given.
+"""The file that a program is given.
 
-The original may grow or change while the program reads it, and a program may move or edit what it
-is given. Only a copy is sure to hold the queued bytes, and to leave the original safe.
+The card may be full, so the file is mounted read-only in the program's sandbox, and not copied. A
+watched file can still change under the program, so it is checked afterwards.
 """
 
 import fcntl
-import hashlib
 import os
 import shutil
 import tempfile
-import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import NamedTuple
 
 from opecd.errors import describe
 from opecd.model.failures import SourceUnreadable
-from opecd.model.jobs import Job
+from opecd.model.jobs import Job, OnDisk
 from opecd.net.line import Line
+from opecd.net.sandbox.namespace import Sandbox
 
 # Room to leave free, so that the queue can still be written.
 SPARE_BYTES = 4_000_000
+# Up to this size a copy is made in memory, so that no writer can spoil the upload.
+IN_MEMORY_BYTES_MAX = 1024 * 1024
+MEMORY = "/dev/shm"
 _PREFIX = "opecd-outgoing-"
-_lock = threading.Lock()  # so that no folder is swept away before it is locked
-
-
-class Copy(NamedTuple):
-    path: Path  # alone in its folder, and not named after the file: a name could hold anything
-    sha256: str
 
 
 @contextmanager
-def outgoing_copy(job: Job, line: Line, state_dir: str) -> Iterator[Copy]:
+def outgoing_file(job: Job, sandbox: Sandbox, line: Line, state_dir: str) -> Iterator[Path]:
+    """Where the program finds the file. It is not named after it, as a name could hold anything.
+
+    Leaving the block without an error proves that the program saw only the queued bytes.
+    """
     with ExitStack() as stack:
-        try:
-            path = stack.enter_context(_private_folder(state_dir, job.size_bytes)) / "file"
-            digest = hashlib.sha256()
-            with path.open("xb") as file:
-                for block in job.blocks(0, job.size_bytes):
-                    line.check()
-                    file.write(block)
-                    digest.update(block)
-            if (modified_wall_s := job.particulars.modified_wall_s) is not None:
-                os.utime(path, (modified_wall_s, modified_wall_s))
-        except OSError as error:
-            cause = error.strerror or describe(error)
-            raise SourceUnreadable(f"cannot copy the file for its program: {cause}") from None
-        yield Copy(path, digest.hexdigest())
+        lender = job.source if isinstance(job.source, OnDisk) else None
+        with _preparing():
+            path = stack.enter_context(private_folder(state_dir)) / "file"
+            if job.size_bytes <= IN_MEMORY_BYTES_MAX or not _mount(lender, sandbox, path):
+                lender = None
+                path = stack.enter_context(private_folder(state_dir, job.size_bytes)) / "file"
+                _copy(job, line, path)
+        yield path
+        if lender:
+            lender.check_lent()
+
+
+def _mount(lender: OnDisk | None, sandbox: Sandbox, path: Path) -> bool:
+    descriptor = lender.lend() if lender else None
+    return descriptor is not None and sandbox.show(descriptor, path)
+
+
+def _copy(job: Job, line: Line, path: Path) -> None:
+    with path.open("xb") as file:
+        for block in job.blocks(0, job.size_bytes):
+            line.check()
+            file.write(block)
+    if (modified_wall_s := job.particulars.modified_wall_s) is not None:
+        os.utime(path, (modified_wall_s, modified_wall_s))
 
 
 @contextmanager
-def _private_folder(state_dir: str, size_bytes: int) -> Iterator[Path]:
+def _preparing() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        cause = error.strerror or describe(error)
+        raise SourceUnreadable(f"cannot give the file to its program: {cause}") from None
+
+
+@contextmanager
+def private_folder(state_dir: str, size_bytes: int = 0) -> Iterator[Path]:
     """A temporary folder, locked while in use. An unlocked one was left by a killed daemon."""
-    with _lock:
-        folder = tempfile.mkdtemp(prefix=_PREFIX, dir=_place_with_room(state_dir, size_bytes))
-        descriptor = os.open(folder, os.O_RDONLY)
-        fcntl.flock(descriptor, fcntl.LOCK_EX)
+    with _preparing():
+        folder, descriptor = _locked_folder_in(_place_with_room(state_dir, size_bytes))
     try:
         yield Path(folder)
     finally:
@@ -64,10 +80,25 @@ def _private_folder(state_dir: str, size_bytes: int) -> Iterator[Path]:
         os.close(descriptor)
 
 
+def _locked_folder_in(place: str) -> tuple[str, int]:
+    """Another sender may sweep a new folder away before it is locked. Then we make another."""
+    while True:
+        folder = tempfile.mkdtemp(prefix=_PREFIX, dir=place)
+        with suppress(FileNotFoundError):
+            descriptor = os.open(folder, os.O_RDONLY)
+            fcntl.flock(descriptor, fcntl.LOCK_EX)
+            if os.path.isdir(folder):
+                return folder, descriptor
+            os.close(descriptor)
+
+
 def _place_with_room(state_dir: str, size_bytes: int) -> str:
-    """The state folder, or else /tmp, so that files can still be sent when the card is full."""
-    places = (state_dir, os.environ.get("TMPDIR", "/tmp"))
-    for place in (place for place in places if os.access(place, os.W_OK)):
+    """The place that wears the card least."""
+    places = [MEMORY] if size_bytes <= IN_MEMORY_BYTES_MAX else []
+    places += [os.environ.get("TMPDIR", "/tmp"), state_dir]
+    writable = [place for place in places if os.access(place, os.W_OK)]
+    _sweep(state_dir)  # even if it is not chosen, since a copy left there takes room on the card
+    for place in writable:
         _sweep(place)
         if shutil.disk_usage(place).free >= size_bytes + SPARE_BYTES:
             return place

@@ -5,6 +5,7 @@ import os
 import time
 from contextlib import ExitStack
 
+import psutil
 import pytest
 
 from tests.support.attempts import hashes
@@ -230,7 +231,8 @@ def test_a_program_that_bypasses_the_proxy_reaches_nothing(lab, start, opecd):
 def test_a_program_cannot_reach_the_systems_resolver(lab, start, opecd):
     mounting = "mount -t tmpfs none /run && mkdir -p /run/nscd && touch /run/nscd/socket"
     opecd.prefix[4:4] = ["sh", "-c", f'{mounting} && exec "$@"', "-"]
-    opecd.configure({"command": script(opecd.folder, "echo seen: $(find /run/nscd)")})
+    text = "echo seen: $(find /run/nscd); echo verified $OPECD_SHA256"
+    opecd.configure({"command": script(opecd.folder, text)})
     send_dated(opecd.start(), size=1)
 
     assert stored_as(opecd) == "seen: /run/nscd"
@@ -277,7 +279,7 @@ def test_a_lost_link_ends_the_program_and_its_networks_hold(lab, start, opecd):
     opecd.until(lambda: lab.counters("wlan0")[0] > MB / 2)
     lab.carrier("wlan0", False)
     opecd.until(lambda: opecd.upload(upload)["state"] != "sending")
-    assert not list(opecd.state.glob("opecd-outgoing-*"))
+    assert not psutil.Process(opecd.daemon.pid).children()
     assert server.stored() == []
     lab.carrier("wlan0", True)
     opecd.reaches(upload, "done")
@@ -301,3 +303,10 @@ def test_a_program_goes_through_the_tunnel_that_its_destination_asks_for(lab, st
     assert hashes(server.stored()) == hashes([("clip", content(MB, "clip"))])
     assert lab.counters("ts0")[0] > MB
     assert crossed_wifi_alone(lab)
+
+
+def test_a_daemon_without_root_lends_its_copy_read_only(start, opecd):
+    put_by(opecd, start(NginxPut), f'{PUT} && (: >> "$OPECD_FILE") 2>&1 | cat')
+    send_dated(opecd.start(), size=2 * MB)
+
+    assert "Read-only file system" in stored_as(opecd)

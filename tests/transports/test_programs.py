@@ -5,6 +5,7 @@ import os
 import socket
 import sys
 import threading
+from pathlib import Path
 
 import psutil
 import pytest
@@ -25,13 +26,16 @@ from opecd.setup.unit_files import drop_in_text, user_unit_text
 from tests.support.attempts import Client, hashes
 from tests.support.basics import content, eventually, free_port
 from tests.support.every_server import on
-from tests.support.program_servers import rclone_settings, script
+from tests.support.program_servers import WebdavRemote, obscured, rclone_settings, script
 from tests.support.proxies import Answer, HttpProxy
 from tests.support.servers import SECRET
 from tests.vm.machine import unpacked
 
 # A forward to this device makes loopback the daemon's link.
 LOCAL = {"forward": "127.0.0.1:9"}
+
+
+VERIFIED = 'echo "verified $OPECD_SHA256"'
 
 
 def client_of(opecd, text, **keys):
@@ -53,6 +57,7 @@ def test_a_program_gets_the_file_its_facts_and_nothing_of_the_daemons(opecd, mon
     monkeypatch.setenv("DAEMONS_OWN", "private")
     report = f"cp /proc/self/environ $OPECD_FILE {opecd.folder}; rm $OPECD_FILE"
     text = f"{report}; cat /proc/{os.getpid()}/environ >> {opecd.folder}/environ; echo a; echo b"
+    text += f"; {VERIFIED}"
     name, data = "trip/$(touch x) 'é'\n.mp4", content(300_000)
 
     assert client_of(opecd, text, env={"KEY": "sesame"}).send(name, data) == "b"
@@ -201,17 +206,19 @@ def test_a_cut_ends_the_program_and_its_children(opecd):
 @pytest.mark.slow
 def test_a_stop_or_a_kill_ends_them_too_and_no_copy_is_left(opecd):
     family = Family()
-    opecd.configure({"command": script(opecd.folder, family.text), **LOCAL})
+    text = f"echo $OPECD_FILE > {opecd.folder}/given; {family.text}"
+    opecd.configure({"command": script(opecd.folder, text), **LOCAL})
     upload = opecd.add("clip", 10)
     for end in (opecd.stop, opecd.kill):
         opecd.start().until(lambda: family.alive() == 2)
         end()
         eventually(lambda: not family.alive())
 
-    assert list(opecd.state.glob("opecd-outgoing-*"))
-    script(opecd.folder, "true")
+    left = Path((opecd.folder / "given").read_text().strip())
+    assert left.exists()
+    script(opecd.folder, VERIFIED)
     opecd.start().reaches(upload, "done")
-    assert not list(opecd.state.glob("opecd-outgoing-*"))
+    assert not left.parent.exists()
 
 
 @pytest.mark.slow
@@ -224,7 +231,7 @@ def test_refused_credentials_blame_no_file_and_a_refused_file_is_blocked_alone(o
     assert opecd.upload(bad)["state"] != "blocked"
     assert len(runs.read_text()) == 3
 
-    script(opecd.folder, '[ "$OPECD_NAME" != bad ] || exit 65')
+    script(opecd.folder, f'[ "$OPECD_NAME" != bad ] || exit 65; {VERIFIED}')
     good = opecd.add("good", 10)
     opecd("retry")
     opecd.reaches(good, "done")
@@ -305,14 +312,39 @@ def test_an_rclone_that_is_missing_or_lacks_the_remote_is_named(opecd):
 
 @pytest.mark.servers
 def test_debians_rclone_sends_files_and_is_too_old_for_sftp(opecd):
-    text = f"[nas]\ntype = sftp\nhost = 127.0.0.1\n[disk]\ntype = alias\nremote = {opecd.folder}\n"
+    path = {"env": {"PATH": unpacked("rclone") / "usr/bin"}}
+    text = "[nas]\ntype = sftp\nhost = 127.0.0.1\n"
     settings = rclone_settings(opecd.folder / "rclone.conf", "nas:clips", text)
-    settings["env"]["PATH"] = unpacked("rclone") / "usr/bin"
-    refusal = str(failure_of(Client(opecd, settings)))
-    Client(opecd, settings | {"url": "rclone:disk:out"}).send("401.jpg", b"data")
+    refusal = str(failure_of(Client(opecd, settings | path)))
+    with WebdavRemote(opecd.folder / "server") as server:
+        Client(opecd, server.settings() | path).send("401.jpg", b"data")
 
     assert "is too old for its sftp back end; install 1.70" in refusal
-    assert (opecd.folder / "out/401.jpg").read_bytes() == b"data"
+    assert server.stored() == [("401.jpg", b"data")]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        "type = local",
+        "type = alias\nremote = STICK",
+        "type = chunker\nremote = secret:clips",
+        'type = union\nupstreams = nas:clips "disk:STICK"',
+        "type = combine\nupstreams = a=nas:clips b=:local:STICK",
+        "type = alias\nremote = nas,type=local:STICK",
+    ],
+)
+def test_an_rclone_remote_on_this_device_is_refused(opecd, options):
+    (stick := opecd.folder / "stick").mkdir()
+    text = f"[usb]\n{options}\n[disk]\ntype = local\n[nas]\ntype = sftp\nhost = 127.0.0.1\n"
+    text += f"[secret]\ntype = crypt\nremote = disk:STICK\npassword = {obscured(SECRET)}\n"
+    text = text.replace("STICK", str(stick))
+    settings = rclone_settings(opecd.folder / "rclone.conf", f"usb:{stick}", text)
+    failure = failure_of(Client(opecd, settings))
+
+    assert isinstance(failure, UnusableSetting)
+    assert "keeps files on this device" in str(failure)
+    assert list(stick.iterdir()) == []
 
 
 @pytest.mark.parametrize(

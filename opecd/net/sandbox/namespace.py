@@ -52,11 +52,25 @@ class Sandbox:
 
     def open_socket(self) -> socket.socket:
         """A TCP socket in the program's network. Raises OSError if the program has ended."""
-        self._control.send(b"?", socket.MSG_NOSIGNAL)
+        self._control.send(launcher.NEW_SOCKET, socket.MSG_NOSIGNAL)
         if not (descriptors := self._answer()[1]):
             raise BrokenPipeError("the program has ended")
         os.set_inheritable(descriptors[0], False)
         return socket.socket(fileno=descriptors[0])
+
+    def show(self, descriptor: int, place: Path) -> bool:
+        """Let the program read an open file at `place`, until that name is removed.
+
+        The program can neither change nor remove the file. False if the file has no path that the
+        sandbox can reach, as when it has been erased.
+        """
+        path, facts = os.readlink(b"/proc/self/fd/%d" % descriptor), os.fstat(descriptor)
+        place.touch(exist_ok=False)
+        request = marshal.dumps((path, bytes(place), facts.st_dev, facts.st_ino))
+        self._control.send(request, socket.MSG_NOSIGNAL)
+        if not (shown := self._answer()[0] == launcher.READY):
+            place.unlink()
+        return shown
 
     def start(self, path: str, command: Sequence[str], environment: Mapping[str, str]) -> None:
         """The environment goes through a pipe, so only the program itself has it."""

@@ -104,8 +104,13 @@ class Program:
         except OSError as error:
             raise TemporaryFailure(f"cannot start {self.name}: {describe(error)}") from None
 
-    def start(self, environment: Mapping[str, str], folder: str = "/") -> None:
-        self.prepare(environment, folder)
+    def start(self, environment: Mapping[str, str]) -> None:
+        self.prepare(environment)
+        self.launch({})
+
+    def launch(self, more_environment: Mapping[str, str]) -> None:
+        """Start the program in the sandbox that `prepare` has set up."""
+        self._environment |= more_environment
         process = self.sandbox.process
         for pipe, output in ((process.stdout, self.output), (process.stderr, self.errors)):
             assert pipe

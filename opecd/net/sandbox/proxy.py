@@ -56,6 +56,8 @@ class _OwnShare:
 class Proxy:
     def __init__(self, line: Line, timeout_s: float) -> None:
         self.received_bytes = 0
+        self.unanswered_bytes = 0  # what the program has written since a server last said anything
+        self.broke_off_a_request = False  # which can be seen only without TLS
         # Why the latest connection failed, which the program cannot know.
         self.failure: TransferError | None = None
         # That failure again, if the program may wrongly believe that its bytes arrived.
@@ -109,6 +111,7 @@ class Proxy:
 
     def count_received(self, size_bytes: int) -> None:
         self.received_bytes += size_bytes
+        self.unanswered_bytes = 0
 
     def close(self) -> None:
         lines = (self._outside, self._local)
@@ -181,8 +184,17 @@ class _Relay:
             if not head:
                 return
             self._send(head)
+            self._carry_body(reader, head)
+
+    def _carry_body(self, reader: BufferedReader, head: bytes) -> None:
+        left_bytes = _stated_bytes(head)
+        try:
             for block in _body(reader, head):
                 self._send(block)
+                left_bytes -= len(block)
+        finally:
+            if left_bytes > 0:
+                self._proxy.broke_off_a_request = True
 
     def _connect(self, target: Target) -> None:
         self._drop_server()
@@ -193,6 +205,7 @@ class _Relay:
     def _send(self, block: bytes) -> None:
         if not (server := self._server):
             raise ConnectionAbortedError
+        self._proxy.unanswered_bytes += len(block)
         server.send(block)
 
     def _start_replies(self) -> None:
@@ -283,8 +296,13 @@ def _body(reader: BufferedReader, head: bytes) -> Iterator[bytes]:
                 yield from _fields(reader)
                 return
             yield from _blocks(reader, size_bytes + len(b"\r\n"))
-    elif length := re.search(rb"(?im)^content-length:[ \t]*([0-9]{1,18})", head):
-        yield from _blocks(reader, int(length[1]))
+    else:
+        yield from _blocks(reader, _stated_bytes(head))
+
+
+def _stated_bytes(head: bytes) -> int:
+    length = re.search(rb"(?im)^content-length:[ \t]*([0-9]{1,18})", head)
+    return int(length[1]) if length else 0
 
 
 def _blocks(reader: BufferedReader, size_bytes: float) -> Iterator[bytes]:

@@ -12,6 +12,7 @@ from typing import Any
 from urllib.parse import quote
 
 from opecd.config.model import Destination
+from opecd.config.rclone import place_on_this_device
 from opecd.model.failures import (
     AccessRefused,
     AccountFull,
@@ -100,7 +101,13 @@ class RcloneClient:
         self.program.wait_until(self._listens, START_TICK_S)
         self._version = self.call("core/version")["version"]
         self._require(OLDEST, "opecd")
-        self._adapt_to(self.call("config/dump"))
+        remotes = self.call("config/dump")
+        if local := place_on_this_device(self._remote, remotes, own):
+            raise UnusableSetting(
+                f"the rclone remote keeps files on this device ({local}), where a disk that is not "
+                "mounted would lose them; use a remote that is on a server"
+            )
+        self._adapt_to(remotes)
 
     def call(self, method: str, **arguments: object) -> dict[str, Any]:
         body = json.dumps(arguments).encode()

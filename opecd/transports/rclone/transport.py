@@ -12,7 +12,7 @@ from opecd.names import PROBE_NAME, name_beside
 from opecd.net.line import Line
 from opecd.transports.comparison import SAMPLES_FEW, Digest, Stored, is_damaged, is_same
 from opecd.transports.folder import damage
-from opecd.transports.outgoing import outgoing_copy
+from opecd.transports.outgoing import outgoing_file
 from opecd.transports.rclone.client import TARGET, RcloneClient
 from opecd.transports.staging import StagingTransport
 
@@ -83,9 +83,10 @@ class RcloneTransport(StagingTransport):
         self._upload(job, temporary)
 
     def _upload(self, job: Job, name: str) -> None:
-        with outgoing_copy(job, self.line, self.destination.state_dir) as copy:
+        sandbox = self._rclone.program.sandbox
+        with outgoing_file(job, sandbox, self.line, self.destination.state_dir) as path:
             # rclone caches every root folder that it is given, so always use "/" as the root.
-            source = {"srcFs": "/", "srcRemote": str(copy.path.resolve().relative_to("/"))}
+            source = {"srcFs": "/", "srcRemote": str(path.resolve().relative_to("/"))}
             self._rclone.call(
                 "operations/copyfile", **source, dstFs=TARGET, dstRemote=name, _config=_REPLACE
             )
