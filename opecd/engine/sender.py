@@ -21,6 +21,7 @@ from opecd.scheduler.slot import Slot
 from opecd.scheduler.snapshot import Flight
 from opecd.store.backlog import as_file
 from opecd.store.database import StoreUnwritable
+from opecd.store.sources import SourceKind
 from opecd.store.states import State
 from opecd.store.store import Store
 from opecd.store.uploads import UploadRow
@@ -128,6 +129,8 @@ class Sender:
             with self._recorder.transaction(durable=bool(waiting)), on_one_core(in_batches):
                 if waiting:  # they may have been saved already, and an empty commit flushes nothing
                     self._store.timeline.mark()
+                for transfer in waiting:
+                    self._number_part(transfer)
                 failed = self._record()
                 dispatcher = self._dispatcher()
                 for _ in range(PICKING_ROUNDS_MAX if start_more and not failed else 0):
@@ -307,6 +310,7 @@ class Sender:
         try:
             if not transfer.is_upkeep:
                 transfer.job.particulars = files.particulars(upload, config)
+                self._number_part(transfer)
                 self._outcomes.started(upload, self.link)
         except StoreUnwritable:
             transfer.finish(Interrupted())
@@ -319,6 +323,16 @@ class Sender:
             behind.follower, transfer.is_follower = transfer, True
         self.active[upload.id] = transfer
         return transfer
+
+    def _number_part(self, transfer: Transfer) -> None:
+        """Tell a log's part where its numbers begin. That is on disk before any part is sent."""
+        source, watched = transfer.upload.source, self._store.watched
+        if source.kind is SourceKind.PART:
+            log = (source.folder, source.path, transfer.upload.terms.destination)
+            if transfer.found_parts is None:
+                transfer.earlier_parts = watched.earlier_parts(*log)
+            else:
+                transfer.earlier_parts = watched.settle_earlier_parts(*log, transfer.found_parts)
 
     def _destination_of(self, upload: UploadRow) -> Destination:
         """The destination's settings. Heartbeats have their own, which allow overwriting."""

@@ -20,6 +20,7 @@ from opecd.store.states import State
 from opecd.store.uploads import UploadRow
 from opecd.transports.base import Transport
 from opecd.transports.catalogue import transport_class
+from opecd.transports.numbering import highest_part, renumbered
 from opecd.transports.proof import Discovery, Proof, prove, read_back, remove_damaged_copy
 from opecd.units import format_size
 from opecd.uploads.reading import Reader
@@ -110,6 +111,9 @@ class Transfer:
         self.last_moved = (self.job.streamed_bytes, now_s)
         self.outcome: Outcome | None = None
         self.resumed_at_bytes: int | None = None  # as the destination reports it
+        # For a log's part: how many the destination had before our first. None if it must be asked.
+        self.earlier_parts: int | None = 0
+        self.found_parts: int | None = None  # its answer, for the engine to record
         self.in_probe = probe  # the probe has not succeeded yet
         self.passed_probe = False
         self.admitted_chunk_bytes = self.chunk_bytes
@@ -231,6 +235,13 @@ class Transfer:
         if self.in_probe:
             self.channel.transport.probe()
             self.in_probe, self.passed_probe = False, True
+        if self.earlier_parts is None:
+            self.found_parts = highest_part(self.job.name, self.channel.transport.has_file)
+            self.latest, self.awaits_engine = self.latest._replace(durable=True), True
+            yield True
+            self.channel.line.check()
+        assert self.earlier_parts is not None
+        self.job.name = renumbered(self.upload.name, self.earlier_parts)
         reported_bytes = self.first.confirmed_bytes
         with closing(self._deliver()) as sending:
             while True:

@@ -84,6 +84,26 @@ class Watched:
             key,
         )
 
+    def begin_numbering(self, folder: str, path: str) -> None:
+        """Note that a log has no history here, though a destination may have parts of it."""
+        self._settings.set(_numbering_key(folder, path), {})
+
+    def earlier_parts(self, folder: str, path: str, destination: str) -> int | None:
+        """How many parts the destination had before our first. None until it has been asked."""
+        known = self._settings.get(_numbering_key(folder, path))
+        return 0 if known is None else known.get(destination)
+
+    def settle_earlier_parts(self, folder: str, path: str, destination: str, found: int) -> int:
+        """Keep the first answer and return it, since a later one may count parts of our own."""
+        key = _numbering_key(folder, path)
+        known: dict[str, int] = {destination: found} | (self._settings.get(key) or {})
+        self._settings.set(key, known)
+        return known[destination]
+
+
+def _numbering_key(folder: str, path: str) -> str:
+    return f"earlier parts of {f'{folder}/{path}'!a}"
+
 
 def _parse_cursor(text: str) -> Cursor:
     parts, offset, inode, modified_ns, head, tail = json.loads(text)

@@ -16,7 +16,7 @@ class Examination(NamedTuple):
     resumes: bool | None = None
     keeps_dates: bool | None = None
     untested: tuple[str, ...] = ()  # each completes "could not test ...", and says why
-    guards_names: bool | None = None  # the server refuses a write that would replace a file
+    guards_names: bool | None = None  # two devices that send one name at once both keep their file
 
 
 class HostKey(NamedTuple):
@@ -80,6 +80,10 @@ class Transport(ABC):
     def remove(self, stored_as: str) -> None:
         """Remove a file that `look_up` has found, if the server allows that."""
         raise NotImplementedError
+
+    def has_file(self, name: str) -> bool:
+        """False also if this destination cannot be asked."""
+        return False
 
     @abstractmethod
     def send(self, job: Job) -> Sending:

@@ -79,8 +79,11 @@ class FolderTransport(Transport):
         untested = () if stored else ("dates, since the file was taken away at once",)
         return Examination(True, self._resumes(job), keeps_dates, untested, guards_names)
 
+    def has_file(self, name: str) -> bool:
+        return not self.destination.write_only and any(self._each_present(spellings(name)))
+
     def _guards_names(self, job: Job, name: str) -> bool | None:
-        """Whether the server refuses to replace the named file with this tiny job. None if unknown."""
+        """Whether a taken name can be kept safe, as this tiny file shows. None if unknown."""
         return None
 
     @contextmanager

@@ -11,6 +11,7 @@ from opecd.names import PROBE_NAME, name_beside, spellings, temporary_name
 from opecd.net.http.replies import Reply
 from opecd.net.line import Line
 from opecd.transports.base import Examination, Transport
+from opecd.transports.claims import IF_FREE, Claims, SecondPut
 from opecd.transports.comparison import READ_BACK_BYTES_MAX, Stored, is_damaged, is_ours, is_same
 from opecd.transports.folder import FolderTransport, damage, tiny_job
 from opecd.transports.http_folder import (
@@ -38,8 +39,6 @@ ACKNOWLEDGEMENT_BYTES_MAX = 256
 # Above this, trying an odd name with a tiny file first is cheaper than a refused body.
 TRY_NAME_BYTES = 16 * 1024
 
-
-_IF_FREE = {"If-None-Match": "*"}
 _GUARD = "guard"  # the name of the If-None-Match feature in the server's notes
 
 
@@ -52,6 +51,7 @@ class PutTransport(FolderTransport):
     def __init__(self, destination: Destination, line: Line, notes: Notes) -> None:
         super().__init__(destination, line, notes)
         self._http = HttpFolder(destination, line, destination.url)
+        self._claims = Claims(self._http, notes)
         self._is_nginx = False
 
     @classmethod
@@ -83,7 +83,10 @@ class PutTransport(FolderTransport):
         raise offers.refusals[0]
 
     def discard(self, job: Job) -> None:
-        """A PUT leaves nothing under a name that is surely ours."""
+        """A PUT leaves nothing under a name that is surely ours, except for its claim."""
+        if not (self.destination.write_only or self.destination.overwrite):
+            for name in spellings(job.name):
+                self._claims.release_if_ours(name, job.token)
 
     def look_up(self, stored_as: str, just_sent: bool = False) -> Stored | None:
         return None if self.destination.write_only else super().look_up(stored_as, just_sent)
@@ -110,11 +113,10 @@ class PutTransport(FolderTransport):
         self._http.close()
 
     def _send_as(self, job: Job, wanted: str) -> Sending:
-        beside = name_beside(wanted, job.token)
         if self.destination.write_only:
+            beside = name_beside(wanted, job.token)
             # We cannot check names, so only a name with our token is sure to replace nothing.
             return self._send_blind(job, wanted if self.destination.overwrite else beside)
-        small = job.size_bytes <= READ_BACK_BYTES_MAX
         if self.destination.overwrite:
             sent = job.resume.get("sent") and job.resume["name"] == wanted
             # Compare in full: the stored file may be an older version that samples would not tell
@@ -122,8 +124,34 @@ class PutTransport(FolderTransport):
             if sent and (yield from is_same(job, self._look(wanted), self.line.link.metered)):
                 return wanted
             return (yield from self._store(job, wanted))
+        if not self._needs_claim(job, wanted):
+            return (yield from self._send_unless_taken(job, wanted, may_create=True))
+        claimed = self._claims.take(wanted, job.token)
+        try:
+            name = yield from self._send_unless_taken(job, wanted, may_create=claimed)
+        except (PermanentFailure, NameRefused):
+            if claimed:
+                self._claims.release(wanted)
+            raise
+        if claimed:
+            self._claims.release(wanted)
+        return name
+
+    def _needs_claim(self, job: Job, name: str) -> bool:
+        if job.token in name:  # a probe's name, which no other device would choose
+            return False
+        if not self._claims.is_probed:
+            self._look(name)  # so that nothing is written to a server that cannot confirm it
+        return self._claims.second_put(job.token) is SecondPut.TELLS
+
+    def _send_unless_taken(self, job: Job, wanted: str, may_create: bool) -> Sending:
+        """Send it under the wanted name, or else beside that."""
+        small = job.size_bytes <= READ_BACK_BYTES_MAX
+        beside = name_beside(wanted, job.token)
         for name in (wanted, beside):
             if (found := self._look(name)) is None:
+                if name == wanted and (not may_create or job.resume.get("name") == beside):
+                    continue
                 return (yield from self._store(job, name, must_be_free=True))
             if (small or job.resume.get("name") == name) and is_ours(job, found, job.size_bytes):
                 return name
@@ -150,7 +178,7 @@ class PutTransport(FolderTransport):
         yield Checkpoint(0, {"name": name}, durable=large and not self.destination.overwrite)
         try:
             last_look = partial(self._look_again, job, name) if looks else None
-            reply = self._put(name, job, _IF_FREE if guarded else {}, last_look)
+            reply = self._put(name, job, IF_FREE if guarded else {}, last_look)
         except TransferError as failure:
             # If only part of the body was sent, a file that appears under this name is not ours.
             sent = job.streamed_bytes == job.size_bytes
@@ -159,7 +187,8 @@ class PutTransport(FolderTransport):
                 state = state or {"suspect": LAST_LOOK, "taken": name}
             elif guarded and may_be_due_to_guard(failure):
                 state["suspect"] = _GUARD
-            yield Checkpoint(0, state)
+            # With some state saved, cancelling the upload removes its claim.
+            yield Checkpoint(0, state or {"begun": True})
             raise
         if suspect == _GUARD:
             note_absent(self.notes, _GUARD)
@@ -185,8 +214,7 @@ class PutTransport(FolderTransport):
             raise _Taken
 
     def _guards_names(self, job: Job, name: str) -> bool:
-        reply = attempt(partial(self._http.put, name, job, _IF_FREE))
-        return reply is not None and reply.status == 412
+        return self._claims.second_put(job.token) is not SecondPut.HIDES
 
     def _put(
         self,

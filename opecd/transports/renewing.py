@@ -92,6 +92,9 @@ class RenewingTransport(Transport):
     def remove(self, stored_as: str) -> None:
         self._call(lambda inner: inner.remove(stored_as))
 
+    def has_file(self, name: str) -> bool:
+        return self._call(lambda inner: inner.has_file(name))
+
     def host_key(self) -> HostKey | None:
         return self._current().host_key()
 

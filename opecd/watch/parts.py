@@ -226,6 +226,8 @@ class Parts:
             # The cursor with the highest number is the one in the newest generation.
             newest = next(iter(watched.cursors(*file, 1)), Cursor())
             number = newest.parts + 1
+            if number == 1:
+                watched.begin_numbering(*file)
             if tail.is_late:
                 watched.set_cursor(*file, tail.cursor)
             watched.set_cursor(

@@ -165,8 +165,14 @@ def test_a_server_that_fails_every_guarded_write_still_gets_the_files(opecd, ser
 
 
 @on("put")
-def test_doctor_says_that_nginx_cannot_guard_names(opecd, server):
-    assert "{host}" in opecd.configure(server.settings())("doctor").output
+def test_doctor_warns_only_of_a_server_where_names_cannot_be_claimed(opecd, server):
+    def always_made(request):
+        answer = request.forward()
+        return Answer(201) if request.method == "PUT" else answer
+
+    assert "{host}" not in opecd.configure(server.settings())("doctor").output
+    with HttpProxy(server.port, always_made) as proxy:
+        assert "{host}" in opecd.configure(server.settings(port=proxy.port))("doctor").output
 
 
 @on("tus")

@@ -185,7 +185,7 @@ def test_a_death_while_a_short_file_is_cleared_away_loses_nothing(opecd, server,
 )
 def test_a_checksum_that_the_server_offers_finds_one_wrong_byte(opecd, server, header):
     def with_checksums(request):
-        if request.method == "PUT" and not spoiled:
+        if len(request.body) == 1000 and not spoiled:
             spoiled.append(request)
             request.body = request.body[:500] + b"!" + request.body[501:]
         answer = request.forward()

@@ -28,8 +28,7 @@ def requests_for(client, name, data=b"reading", **particulars):
     return requests
 
 
-# copyparty does not guard names, so opecd has to look before it moves.
-GUARDING = [name for name in FOLDERS if "webdav" in name and name != "webdav-copyparty"]
+GUARDING = [name for name in FOLDERS if "webdav" in name]
 
 
 @on(*GUARDING, quick=["webdav", "webdav-apache"])

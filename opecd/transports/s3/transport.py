@@ -140,6 +140,9 @@ class S3Transport(Transport):
             )
         return Examination(True, True, has_date_of(job, self._stored(key, head)), (), all(guards))
 
+    def has_file(self, name: str) -> bool:
+        return self._look(self._bucket.key(name)).status == 200
+
     def close(self) -> None:
         self._bucket.close()
 

@@ -11,10 +11,11 @@ from functools import partial
 
 from opecd.config.model import Destination
 from opecd.model.failures import TemporaryFailure
-from opecd.model.jobs import Checkpoint, Job, Notes
+from opecd.model.jobs import Checkpoint, Job, Notes, Sending
 from opecd.names import PROBE_NAME, spellings
 from opecd.net.http.replies import Reply
 from opecd.net.line import Line
+from opecd.transports.claims import Claims, SecondPut
 from opecd.transports.comparison import Stored, is_damaged, is_ours, part_matches
 from opecd.transports.folder import tiny_job
 from opecd.transports.http_folder import (
@@ -27,6 +28,7 @@ from opecd.transports.http_folder import (
     too_large,
 )
 from opecd.transports.optional import attempt
+from opecd.transports.refusals import NameRefused
 from opecd.transports.staging import StagingTransport
 from opecd.transports.webdav.chunks import MIB, WAYS, Chunks, NextcloudChunks
 from opecd.transports.webdav.client import WebdavClient
@@ -51,6 +53,7 @@ class WebdavTransport(StagingTransport):
     def __init__(self, destination: Destination, line: Line, notes: Notes) -> None:
         super().__init__(destination, line, notes)
         self._http = WebdavClient(destination, line, notes)
+        self._claims = Claims(self._http, notes)
 
     @classmethod
     def chunk_bytes(
@@ -65,6 +68,12 @@ class WebdavTransport(StagingTransport):
             return 0
         return min(left_bytes, _largest_chunk(way, destination, notes, size_bytes))
 
+    def send(self, job: Job) -> Sending:
+        name = yield from super().send(job)
+        if job.resume:  # an earlier try may have ended after its move
+            self._claims.release_if_ours(name, job.token)
+        return name
+
     def check_access(self) -> None:
         reply = self._http.describe("").expect(207, 405, 501, *MISSING)
         if reply.status in (405, 501):  # plain nginx lacks PROPFIND, yet has all that we need
@@ -77,6 +86,7 @@ class WebdavTransport(StagingTransport):
         if job.resume.get("decoy"):
             self._remove(_decoy(temporary))
         self._remove(temporary)
+        self._claims.release_if_ours(job.name, job.token)
 
     def close(self) -> None:
         self._http.close()
@@ -98,9 +108,9 @@ class WebdavTransport(StagingTransport):
         # that folder has gone, the retry makes it.
         if folder or job.resume or not self._trusted or job.size_bytes > CHUNK_BYTES_MIN:
             self._http.make_folder(folder)
-        if self._trusted and "guards" not in self.notes and not job.resume:
-            in_the_way = True
+        if "guards" not in self.notes and not job.resume and self._may_be_contested(job):
             yield from self._probe_guard(job, temporary)
+            staged = None
         # Before resending a large body, probe again a server that took no chunks last time.
         unknown = "chunks" not in self.notes or (job.resume and self.notes["chunks"] not in WAYS)
         if unknown and self._wants_chunks(job):
@@ -243,16 +253,31 @@ class WebdavTransport(StagingTransport):
         return bool(stored and whole and part_matches(tiny, stored, 0, tiny.size_bytes))
 
     def _probe_guard(self, job: Job, temporary: str) -> Steps:
-        """Probe whether the server honours `Overwrite: F`, which saves a HEAD before every move."""
+        """Probe whether the server honours `Overwrite: F`, without which a name needs a claim."""
         yield Checkpoint(0, _UNSTAGED | {"decoy": True}, durable=True)
         tiny = tiny_job(job.token)
         placed = attempt(lambda: self._http.put(temporary, tiny).status in _STORED)
-        self.notes["guards"] = bool(placed and self._guards_names(tiny, temporary))
+        self.notes["guards"] = bool(placed and self._refuses_to_overwrite(tiny, temporary))
+        attempt(partial(self._clear_away, temporary))  # some servers let no PUT replace a file
+
+    def _may_be_contested(self, job: Job) -> bool:
+        """A probe's name holds its token, so no other device would choose it."""
+        return job.token not in job.name
 
     def _guards_names(self, job: Job, name: str) -> bool:
+        return (
+            self._refuses_to_overwrite(job, name)
+            or self._claims.second_put(job.token) is not SecondPut.HIDES
+        )
+
+    def _refuses_to_overwrite(self, job: Job, name: str) -> bool:
         def is_spared() -> bool:
             _expect_stored(self._http.put(_decoy(name), job))
-            return self._http.move(_decoy(name), name, False).status == 412
+            move = partial(self._http.move, _decoy(name), name, False)
+            if (status := move().status) != 400:
+                return status == 412
+            self._remove(name)  # to see whether the taken name was the cause
+            return _moved(move())
 
         with self._scratch(_decoy(name)):
             return bool(attempt(is_spared))
@@ -264,6 +289,24 @@ class WebdavTransport(StagingTransport):
             raise refusal(described)
         return folder
 
+    def _needs_claim(self, job: Job) -> bool:
+        if self.notes.get("guards") or not self._may_be_contested(job):
+            return False
+        return self._claims.second_put(job.token) is not SecondPut.HIDES
+
+    def _move_or_find(self, job: Job, temporary: str, name: str, replace: bool) -> bool:
+        if replace or not self._needs_claim(job):
+            return super()._move_or_find(job, temporary, name, replace)
+        if not self._claims.take(name, job.token):
+            return False
+        try:
+            moved = super()._move_or_find(job, temporary, name, replace)
+        except NameRefused:
+            self._claims.release(name)
+            raise
+        self._claims.release(name)
+        return moved
+
     def _move(self, temporary: str, name: str, replace: bool) -> bool:
         # lighttpd would move to a name with a control character, and then refuse to show it.
         guarded = self.notes.get("guards") and name.isprintable()
@@ -272,7 +315,9 @@ class WebdavTransport(StagingTransport):
                 reply, self._seen_on_arrival = self._http.move_and_look(temporary, name)
             else:
                 reply = self._http.move(temporary, name, False)
-            if reply.status not in (409, 412):
+            # copyparty answers 400 for a name that is taken.
+            taken = reply.status == 400 and self._http.is_taken(name)
+            if reply.status not in (409, 412) and not taken:
                 return _moved(reply)
             if reply.status == 409 and not replace and not self._http.may_be_folder(name):
                 raise refusal(reply)
