@@ -9,7 +9,7 @@ export OPENBLAS_NUM_THREADS := 1
 # Many containers set this, and each of those processes would compile opecd anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-servers test-vm test-long test-lowest soak bench lint deb install
+.PHONY: demo test test-slow test-servers test-vm test-long test-lowest soak soak-real bench lint deb install
 
 demo: .venv/.runtime
 	$(BIN)/opecd demo
@@ -35,6 +35,9 @@ test-lowest: build/lowest/.made tests/servers/node_modules
 
 soak: .venv/.development
 	$(BIN)/python -m tests.soak $(ARGS)
+
+soak-real: .venv/.development
+	$(BIN)/python -m tests.real_soak $(ARGS)
 
 bench: $(TOOLS)
 	$(BIN)/python -m benchmarks $(ARGS)
