@@ -1,4 +1,4 @@
-"""File operations: opening safely, flushing, and making files that the whole group can use."""
+"""File operations outside the state folder, and on files that are already open."""
 
 import errno
 import fcntl
@@ -8,33 +8,13 @@ import signal
 import stat
 import time
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from opecd.mounts import read_mounts
 
 BLOCK_BYTES = 4096
 LOCK_TRY_EVERY_S = 0.005
-
-
-def make_folder(path: Path) -> None:
-    """Create a folder with its parent's owner and permissions."""
-    with suppress(FileExistsError):
-        path.mkdir(path.parent.stat().st_mode & 0o770)
-        with open_folder(path, os.O_NOFOLLOW) as descriptor:
-            take_after(descriptor, path.parent, 0o2770)
-
-
-def create_file(path: Path) -> int:
-    """Create a file with its folder's owner and permissions, and open it for writing."""
-    descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
-    take_after(descriptor, path.parent, 0o660)
-    return descriptor
-
-
-def ensure_file(path: Path) -> None:
-    with suppress(FileExistsError):
-        os.close(create_file(path))
 
 
 def replace_file(path: Path, data: bytes, mode: int | None = None, durable: bool = True) -> None:
@@ -44,7 +24,10 @@ def replace_file(path: Path, data: bytes, mode: int | None = None, durable: bool
     """
     draft = path.with_name(f".{path.name}.new")
     draft.unlink(missing_ok=True)
-    with open(create_file(draft), "wb") as file:
+    with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
+        with suppress(PermissionError):
+            folder = path.parent.stat()
+            os.fchown(file.fileno(), folder.st_uid if os.geteuid() == 0 else -1, folder.st_gid)
         with suppress(PermissionError):  # FAT has no permissions, and only root gives files away
             if mode is None:
                 shutil.copystat(path, draft)
@@ -59,41 +42,26 @@ def replace_file(path: Path, data: bytes, mode: int | None = None, durable: bool
         flush(path.parent)
 
 
-def take_after(descriptor: int, folder: Path, mode_mask: int) -> None:
-    """Copy the folder's owner and mode, so that the daemon can read what other users create."""
-    parent = folder.stat()
-    with suppress(PermissionError):  # FAT has no owners, and only root may give files away
-        os.fchown(descriptor, parent.st_uid if os.geteuid() == 0 else -1, parent.st_gid)
-    with suppress(PermissionError):
-        os.fchmod(descriptor, parent.st_mode & mode_mask)
-
-
-def open_folder(path: Path, flags: int = 0) -> AbstractContextManager[int]:
-    return _opened(path, os.O_DIRECTORY | flags)
-
-
 @contextmanager
-def locked(folder: Path, operation: int, flags: int = 0, wait_s: float = 0.0) -> Iterator[None]:
-    """Hold a flock on the folder. With LOCK_NB, raise BlockingIOError after `wait_s`."""
-    with open_folder(folder, flags) as descriptor:
-        give_up_s = time.monotonic() + wait_s
-        while True:
-            try:
-                fcntl.flock(descriptor, operation)
-                break
-            except BlockingIOError:
-                if time.monotonic() >= give_up_s:
-                    raise
-                time.sleep(LOCK_TRY_EVERY_S)
+def locked(descriptor: int, operation: int, wait_s: float = 0.0) -> Iterator[None]:
+    """Hold a flock. With LOCK_NB, raise BlockingIOError after `wait_s`."""
+    give_up_s = time.monotonic() + wait_s
+    while True:
         try:
-            yield
-        finally:
-            fcntl.flock(descriptor, fcntl.LOCK_UN)  # a child forked meanwhile would keep it
+            fcntl.flock(descriptor, operation)
+            break
+        except BlockingIOError:
+            if time.monotonic() >= give_up_s:
+                raise
+            time.sleep(LOCK_TRY_EVERY_S)
+    try:
+        yield
+    finally:
+        fcntl.flock(descriptor, fcntl.LOCK_UN)  # a child forked meanwhile would keep it
 
 
 @contextmanager
-def _opened(path: Path, flags: int = 0) -> Iterator[int]:
-    descriptor = os.open(path, os.O_RDONLY | flags)
+def closing(descriptor: int) -> Iterator[int]:
     try:
         yield descriptor
     finally:
@@ -155,29 +123,21 @@ def is_absent(path: str | Path) -> bool:
 
 def flush(path: Path) -> None:
     """Put a file's content, or a folder's entries, on the disk."""
-    with _opened(path) as descriptor:
+    with closing(os.open(path, os.O_RDONLY)) as descriptor:
         os.fsync(descriptor)
 
 
-def flush_data(path: Path) -> None:
-    """Flush only the content. For a file overwritten in place, this avoids a journal commit."""
-    with _opened(path) as descriptor:
-        os.fdatasync(descriptor)
-
-
-def start_flushing(path: Path) -> None:
+def start_flushing(descriptor: int) -> None:
     """Start writeback, so that files that are then flushed share one journal commit."""
-    with _opened(path) as descriptor:
-        os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
+    os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
 
 
-def flush_file_system(path: Path) -> None:
+def flush_file_system(descriptor: int) -> None:
     """Flush the whole file system, which is cheaper than flushing many files one by one."""
     import ctypes  # not at the top: adding one file should start fast
 
-    with open_folder(path) as descriptor:
-        if ctypes.CDLL(None, use_errno=True).syncfs(descriptor):
-            raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()), str(path))
+    if ctypes.CDLL(None, use_errno=True).syncfs(descriptor):
+        raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
 
 
 def open_for_writing(descriptor: int) -> bool | None:

@@ -35,6 +35,22 @@ def remote_name(local: str) -> str:
     return name
 
 
+def stays_inside(name: object) -> bool:
+    """Whether a name that was read from the state folder is within the destination's folder."""
+    return (
+        isinstance(name, str)
+        and name[:1] != "/"
+        and "\0" not in name
+        and ".." not in name.split("/")
+    )
+
+
+def confined(name: str) -> str:
+    """The name of a row, which may be forged, with every part that could lead elsewhere replaced."""
+    parts = name.replace("\0", "_").split("/")
+    return "/".join("_" if part in ("", ".", "..") else part for part in parts)
+
+
 def name_beside(name: str, token: str) -> str:
     """The name to use when another file already has `name`. The token makes it unique."""
     folder, slash, base = name.rpartition("/")

@@ -7,6 +7,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from opecd.device.clock import SystemClock
+from opecd.state_folder import StateFolder
 from opecd.store.database import Database
 from opecd.store.store import QUEUE_FILE, Store
 
@@ -45,10 +46,10 @@ class Connections:
         _close(self._idle)
 
     def _inode(self) -> int | None:
-        try:
-            return os.stat(self._folder / QUEUE_FILE).st_ino
-        except OSError:
-            return None
+        with suppress(OSError):
+            if facts := StateFolder(self._folder).facts(QUEUE_FILE):
+                return facts.st_ino
+        return None
 
 
 def _close(idle: Idle) -> None:

@@ -1,7 +1,6 @@
 """Uploads as users see them: the store's rows, with the daemon's reasons if it is running."""
 
 import math
-import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -88,10 +87,10 @@ def _why(store: Store, row: UploadRow, idle: Why) -> Why:
         and row.state is State.CANCELLED
         and row.source.state in NEEDS_COPY
     ):
-        copy = store.spool.root / row.source.place
+        copy = store.spool.root / row.source.folder
         advice = "opecd retry, or cancel --discard"
         # A small copy has no file of its own.
-        place = copy if os.path.exists(copy) else "kept in the spool"
+        place = copy.path / row.source.path if copy.facts(row.source.path) else "kept in the spool"
         return "cancelled", f"{row.note}; its only copy is {place} ({advice})"
     if row.state is State.CANCELLED:
         return "cancelled", row.note or row.state.value

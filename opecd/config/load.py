@@ -78,6 +78,13 @@ def load_config(path: Path, values: dict[str, Any] | None = None) -> Config:
         )
 
 
+def load_settings(path: Path, values: dict[str, Any]) -> Config:
+    """Read values that hold no destinations or watches. Raises InputError."""
+    with read_toml(path, values) as top:
+        config = _read_settings(top, path)
+        return replace(config, links=tuple(read_link(each, config) for each in top.tables("link")))
+
+
 def _read_settings(top: Table, path: Path) -> Config:
     to_path, command = path_from(path.parent), command_from(path.parent)
     default = Config(top.get("state_dir", to_path, None) or default_state_dir(path), path)

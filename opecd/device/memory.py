@@ -1,13 +1,13 @@
 """What has been learned about the links and the battery, in a small file of the state folder."""
 
 import json
-import os
 import threading
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from opecd.errors import describe
-from opecd.files import replace_file
+from opecd.state_folder import StateFolder
 
 # Two copies, so that one bad sector does not make a hotspot free.
 FILES = ("device.json", "device.copy.json")
@@ -16,18 +16,18 @@ _SECTIONS = {"metered": bool, "roaming": bool, "draw": list, "flat_since": float
 
 
 class Memory:
-    """Any process may read the file. Only the daemon writes it, and only after a change."""
+    """Any process may read the file. Only the daemon writes it: any other's is ignored."""
 
     def __init__(self, folder: Path) -> None:
         self.trouble: str | None = None
-        self._folder = folder
+        self._state = StateFolder(folder)
         self._lock = threading.Lock()
-        copies = [_read(folder / name) for name in FILES]
+        copies = [_read(self._state, name) for name in FILES]
         intact = next(filter(None, copies), None)
         self._sections = intact or {section: {} for section in _SECTIONS}
         self._unsaved = intact is not None and copies != [intact] * len(FILES)
         self._writable = False
-        if intact is None and os.path.exists(folder / FILES[0]):
+        if intact is None and _is_there(self._state):
             self.trouble = f"{folder / FILES[0]} cannot be read, so what it said is forgotten"
 
     def get(self, section: str, key: str) -> Any:
@@ -58,15 +58,21 @@ class Memory:
                 return
             try:
                 for name in FILES:
-                    replace_file(self._folder / name, json.dumps(self._sections).encode(), 0o644)
+                    self._state.replace(name, json.dumps(self._sections).encode(), 0o644)
                 self._unsaved, self.trouble = False, None
             except OSError as error:
                 self.trouble = f"what is known of the links cannot be saved: {describe(error)}"
 
 
-def _read(path: Path) -> dict[str, dict[str, Any]] | None:
+def _is_there(state: StateFolder) -> bool:
+    with suppress(OSError):
+        return state.facts(FILES[0]) is not None
+    return False
+
+
+def _read(state: StateFolder, name: str) -> dict[str, dict[str, Any]] | None:
     try:
-        saved = json.loads(path.read_bytes())
+        saved = json.loads(state.read_protected(name))
         sections = {section: saved[section] for section in _SECTIONS}
         sound = all(
             isinstance(value, kind)

@@ -10,9 +10,10 @@ from typing import NamedTuple
 from opecd.config.model import Destination
 from opecd.errors import OpecdError
 from opecd.model.failures import AccessRefused, Interrupted, TemporaryFailure, TransferError
-from opecd.model.jobs import Checkpoint, Job, Notes, Resume
+from opecd.model.jobs import RESUME_NAMES, Checkpoint, Job, Notes, Resume
 from opecd.model.reasons import Reason
 from opecd.model.status import TransferStatus
+from opecd.names import confined, stays_inside
 from opecd.net.credentials import with_stray_spaces
 from opecd.net.line import Line
 from opecd.policy.waste import TRIFLE_BYTES
@@ -72,6 +73,13 @@ class Channel:
             self._transport = None
 
 
+def _is_safe(resume: object) -> bool:
+    """Whether a resume state, which may be forged, names no file outside the destination."""
+    return isinstance(resume, dict) and all(
+        stays_inside(resume.get(key) or "") for key in RESUME_NAMES
+    )
+
+
 class Transfer:
     def __init__(
         self,
@@ -92,7 +100,9 @@ class Transfer:
         self._only_copy = only_copy
         # Progress made at another address means nothing at this one.
         self._address = channel.destination.address
-        same_place = upload.resume.get("at") == self._address
+        same_place = upload.resume.get("at") == self._address and _is_safe(
+            upload.resume.get("state")
+        )
         self.first = (
             Checkpoint(upload.sent_bytes, upload.resume["state"])
             if same_place
@@ -100,8 +110,8 @@ class Transfer:
         )
         self.latest = self.saved = self.first
         self.job = Job(
-            upload.token,
-            upload.name,
+            confined(upload.token).replace("/", "_"),
+            confined(upload.name),
             upload.size_bytes,
             reader,
             self.first.resume,

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 # Large enough that per-block work is noise, small enough for eight at once on a Pi Zero.
 BLOCK_BYTES = 256 * 1024
 Resume = Mapping[str, Any]
+# The keys under which a resume state may name a file to use. The engine checks their values.
+RESUME_NAMES = ("moved", "stump", "damaged", "key")
 # What has been found out about a server or a network. The engine keeps it across restarts, and
 # forgets it when the address changes. Values must fit in JSON, and are replaced, never mutated.
 Notes = dict[str, Any]

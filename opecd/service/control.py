@@ -2,7 +2,6 @@
 
 import errno
 import json
-import os
 import socket
 import threading
 import time
@@ -11,8 +10,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from opecd import files
 from opecd.errors import OpecdError, describe
+from opecd.state_folder import StateFolder
 
 Message = dict[str, Any]
 
@@ -32,8 +31,7 @@ def call(
     try:
         with socket.socket(socket.AF_UNIX) as client:
             client.settimeout(timeout_s)
-            with _address(state_dir) as address:
-                client.connect(address)
+            StateFolder(state_dir).connect(SOCKET_FILE, client.connect)
             _write(client, {"command": command, **arguments})
             reply = _read(client, REPLY_BYTES_MAX)
     except (FileNotFoundError, NotADirectoryError, ConnectionError, PermissionError):
@@ -56,15 +54,14 @@ def nudge(state_dir: Path, command: str = "wake") -> bool:
 @contextmanager
 def serving(state_dir: Path, answer: Callable[[Message], Message]) -> Iterator[None]:
     """For the holder of the daemon's lock. `answer` raises ValueError for a bad request."""
-    path = state_dir / SOCKET_FILE
+    state = StateFolder(state_dir)
     with socket.socket(socket.AF_UNIX) as server:
         try:
-            path.unlink(missing_ok=True)
-            with _address(state_dir) as address:
-                server.bind(address)
-            path.chmod(state_dir.stat().st_mode & 0o660)
+            state.bind(SOCKET_FILE, server.bind)
         except OSError as error:
-            raise OpecdError(f"cannot create {path}: {describe(error)}") from None
+            raise OpecdError(
+                f"cannot create {state_dir / SOCKET_FILE}: {describe(error)}"
+            ) from None
         server.listen(socket.SOMAXCONN)  # a full backlog refuses a client with a timeout at once
         threading.Thread(target=_accept, args=(server, answer), name="control", daemon=True).start()
         try:
@@ -72,7 +69,7 @@ def serving(state_dir: Path, answer: Callable[[Message], Message]) -> Iterator[N
         finally:
             server.shutdown(socket.SHUT_RDWR)
             with suppress(OSError):
-                path.unlink()
+                state.remove(SOCKET_FILE)
 
 
 def _accept(server: socket.socket, answer: Callable[[Message], Message]) -> None:
@@ -98,13 +95,6 @@ def _accept(server: socket.socket, answer: Callable[[Message], Message]) -> None
                 return
             seats.release()
             time.sleep(1)
-
-
-@contextmanager
-def _address(state_dir: Path) -> Iterator[str]:
-    """Address the socket through an open folder, since a socket path is limited to 107 bytes."""
-    with files.open_folder(state_dir) as descriptor:
-        yield os.path.join(f"/proc/self/fd/{descriptor}", SOCKET_FILE)
 
 
 def _write(peer: socket.socket, message: Message) -> None:

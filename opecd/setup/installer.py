@@ -12,6 +12,7 @@ from pathlib import Path
 from opecd.config.load import SYSTEM_CONFIG, chosen_config, find_config, load_config, user_config
 from opecd.config.model import Config
 from opecd.config.secrets import SECRET_SUFFIXES
+from opecd.device import memory
 from opecd.device.radios.rights import polkit_rule
 from opecd.errors import InputError, OpecdError, describe
 from opecd.files import replace_file
@@ -23,9 +24,11 @@ from opecd.setup.unit_files import (
     unit_text,
     user_unit_text,
 )
+from opecd.state_folder import StateFolder
 from opecd.store.store import prepare_folder
 from opecd.text import excerpt
 from opecd.transports.catalogue import load_protocols
+from opecd.transports.rclone.config import RCLONE_FILE
 
 ACCOUNT = "opecd"
 UNIT, ONCE, TIMER = "opecd.service", "opecd-once.service", "opecd-once.timer"
@@ -201,14 +204,12 @@ def _hand_over_state(folder: Path, account: pwd.struct_passwd) -> None:
     """Give the daemon's user the state folder, which may hold files added before the install."""
     if folder.exists() and folder.stat().st_uid == account.pw_uid:
         return
-    if folder.exists() and any(folder.iterdir()) and not (folder / "spool").is_dir():
+    state = StateFolder(folder)
+    if (names := state.names()) and "spool" not in names:
         raise InputError(f"state_dir {folder} holds other files: give opecd a folder of its own")
     folder.parent.mkdir(parents=True, exist_ok=True)
     prepare_folder(folder)
-    for path in (*folder.rglob("*"), folder):
-        if not path.is_symlink():
-            os.chown(path, account.pw_uid, account.pw_gid)
-            path.chmod(0o2770 if path.is_dir() else 0o660)
+    state.give_to(account.pw_uid, account.pw_gid, protected=memory.FILES, secret=RCLONE_FILE)
 
 
 def _start(unit: str, *scope: str, instead_of: Sequence[str] = ()) -> None:

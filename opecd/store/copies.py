@@ -3,52 +3,63 @@
 Each is named by its source's token, and is on the disk before its source is in the queue.
 """
 
+import errno
 import os
 from collections.abc import Callable
 from contextlib import suppress
-from pathlib import Path
 
-from opecd import files
+from opecd.state_folder import StateFolder
 
 _DRAFT = ".draft"
+
+
+def open_copy(folder: StateFolder, token: str) -> int:
+    """Open a copy that a row names.
+
+    Rows can be forged and folders renamed, so only a token's form keeps other files out of reach.
+    """
+    if not token.isalnum():
+        raise FileNotFoundError(errno.ENOENT, "not the name of a copy", token)
+    return folder.open(token)
 
 
 class Draft:
     """A copy that is being written. In a dry run it has no folder, and only counts bytes."""
 
-    def __init__(self, folder: Path | None, token: str) -> None:
+    def __init__(self, folder: StateFolder | None, token: str) -> None:
         self.token = token
         self.size_bytes = 0
+        self.folder = folder
         # Two destinations may each be making a copy of one source.
-        self.path = folder and folder / f"{token}.{os.urandom(4).hex()}{_DRAFT}"
-        if self.path:
-            files.make_folder(self.path.parent)
-            os.close(files.create_file(self.path))
+        self.name = f"{token}.{os.urandom(4).hex()}{_DRAFT}"
+        if folder:
+            folder.make()
+            os.close(folder.create(self.name))
 
     def append(self, data: bytes) -> None:
         """Append all of the data or none. The file is reopened each time, to save descriptors."""
-        if self.path:
-            with open(os.open(self.path, os.O_WRONLY | os.O_NOFOLLOW), "wb") as file:
+        if self.folder:
+            with open(self.folder.open(self.name, os.O_WRONLY), "wb") as file:
                 file.truncate(self.size_bytes)
                 file.seek(self.size_bytes)
                 file.write(data)
         self.size_bytes += len(data)
 
     def keep(self) -> None:
-        if self.path:
+        if self.folder:
             self.append(b"")  # drops what a failed write left
-            files.flush(self.path)
-            self.path.rename(self.path.with_name(self.token))
-            files.flush(self.path.parent)
+            self.folder.flush(self.name)
+            self.folder.rename(self.name, self.token)
+            self.folder.flush()
 
     def discard(self) -> None:
-        if self.path:
+        if self.folder:
             with suppress(OSError):
-                self.path.unlink()
+                self.folder.remove(self.name)
 
 
 class Copies:
-    def __init__(self, root: Path, writable: bool) -> None:
+    def __init__(self, root: StateFolder, writable: bool) -> None:
         self.root = root
         self._writable = writable
 
@@ -56,43 +67,34 @@ class Copies:
         return Draft(self.root if self._writable else None, token)
 
     def has(self, token: str) -> bool:
-        return os.path.isfile(f"{self.root}/{token}")
+        with suppress(OSError):
+            return self.root.facts(token) is not None
+        return False
 
     def open(self, token: str) -> int | None:
         try:
-            return files.open_beneath(self.root, token)
-        except FileNotFoundError:
+            return open_copy(self.root, token)
+        except (FileNotFoundError, NotADirectoryError):
             return None
 
     def remove(self, token: str) -> None:
-        if self._writable and token.isalnum():  # any user who may add files can forge a token
-            with suppress(FileNotFoundError):
-                os.unlink(f"{self.root}/{token}")
+        if self._writable:
+            self.root.remove(token)
 
     def size_bytes(self) -> int:
-        total = 0
-        for name in self._names():
-            with suppress(FileNotFoundError):
-                total += (self.root / name).lstat().st_size
-        return total
+        return sum(facts.st_size for facts in map(self.root.facts, self.root.names()) if facts)
 
     def sweep(self, needed: Callable[[list[str]], set[str]], drafts_too: bool) -> None:
         """Remove unused copies. `needed` returns the tokens whose copies must stay."""
-        names = [name for name in self._names() if drafts_too or not name.endswith(_DRAFT)]
+        names = [name for name in self.root.names() if drafts_too or not name.endswith(_DRAFT)]
         if names and self._writable:
             for name in set(names) - needed(names):
                 with suppress(OSError):
-                    os.unlink(self.root / name)
+                    self.root.remove(name)
 
-    def set_aside(self, needed: Callable[[list[str]], set[str]], folder: Path) -> None:
+    def set_aside(self, needed: Callable[[list[str]], set[str]], folder: StateFolder) -> None:
         """Move copies whose records were lost into `folder`, so that `sweep` does not delete them."""
-        names = self._names()
+        names = self.root.names()
         for name in set(names) - needed(names):
-            files.make_folder(folder)
-            (self.root / name).rename(folder / name)
-
-    def _names(self) -> list[str]:
-        try:
-            return os.listdir(self.root)
-        except FileNotFoundError:
-            return []
+            folder.make()
+            self.root.rename(name, name, into=folder)

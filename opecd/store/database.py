@@ -1,5 +1,7 @@
 """A versioned SQLite file, with its failures turned into ones that callers can act on."""
 
+import errno
+import os
 import sqlite3
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, suppress
@@ -7,7 +9,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from opecd.errors import OpecdError
-from opecd.files import ensure_file
+from opecd.state_folder import StateFolder
 
 # Each entry takes the format one version up. A released entry is never edited.
 Migrations = Sequence[Sequence[str | Callable[["Database"], None]]]
@@ -20,6 +22,8 @@ LOG_PAGES = 400
 # therefore wear the card less.
 PAGE_BYTES = 512
 CACHE_KIB = 1000
+# A rollback journal that ends like this names a "super-journal", a file that SQLite would delete.
+_NAMES_ANOTHER_FILE = bytes.fromhex("d9d505f920a163d7")
 
 
 class StoreUnwritable(OpecdError):
@@ -44,10 +48,9 @@ class Database:
 
     @classmethod
     def open(cls, path: Path, migrations: Migrations, log_pages: int = LOG_PAGES) -> Self:
-        ensure_file(path)
-        with _translated(path):
-            database = cls(path, _connect(str(path)))
-        try:
+        StateFolder(path.parent).ensure(path.name)
+        with _translated(path), _guarded(path, "mode=rw") as connection:
+            database = cls(path, connection)
             version = database._version(migrations)
             if version < len(migrations):
                 database._repage()
@@ -56,16 +59,13 @@ class Database:
             database.execute(f"PRAGMA cache_size = -{CACHE_KIB}")
             if version < len(migrations):
                 database._migrate(migrations)
-        except BaseException:
-            database.close()
-            raise
         return database
 
     @classmethod
     def in_memory(cls, migrations: Migrations, copy_of: Path | None = None) -> Self:
         """A scratch database, as a copy if the file exists. Nothing on disk changes."""
         database = cls(copy_of or Path(":memory:"), _connect(":memory:"))
-        if copy_of and copy_of.exists():
+        if copy_of and StateFolder(copy_of.parent).facts(copy_of.name):
             with _translated(copy_of), closing(connect_read_only(copy_of)) as original:
                 original.backup(database._connection)
         database._migrate(migrations)
@@ -153,8 +153,35 @@ class Database:
 
 def connect_read_only(path: Path) -> sqlite3.Connection:
     # With no WAL file, nobody has the database open, and a plain read-only open would create one.
-    mode = "mode=ro" if Path(f"{path}-wal").exists() else "immutable=1"
-    return _connect(f"{path.absolute().as_uri()}?{mode}", uri=True)
+    in_use = StateFolder(path.parent).facts(f"{path.name}-wal")
+    with _guarded(path, "mode=ro" if in_use else "immutable=1") as connection:
+        return connection
+
+
+@contextmanager
+def _guarded(path: Path, mode: str) -> Iterator[sqlite3.Connection]:
+    """Connect, under the guard. SQLite opens the WAL on its first read, and then keeps it open.
+
+    It follows a symlink only in the database's own name, so we ask it which file it has found.
+    """
+    folder, journal = StateFolder(path.parent), f"{path.name}-journal"
+    with folder.lent(path.name, f"{path.name}-wal", f"{path.name}-shm", journal) as real_folder:
+        with suppress(FileNotFoundError), folder.opened(journal) as file:
+            if os.pread(file, 8, max(os.fstat(file).st_size - 8, 0)) == _NAMES_ANOTHER_FILE:
+                raise OSError(errno.EINVAL, "opecd did not make this: remove it", f"{path}-journal")
+        real = real_folder / path.name
+        connection = _connect(f"{real.as_uri()}?{mode}", uri=True)
+        try:
+            connection.text_factory = os.fsdecode
+            if connection.execute("PRAGMA database_list").fetchall()[0][2] != str(real):
+                raise OSError(errno.ELOOP, "it was replaced by a symlink", str(path))
+            connection.text_factory = str
+            with suppress(sqlite3.DatabaseError):  # the caller's own first read reports this
+                connection.execute("PRAGMA user_version").fetchall()
+            yield connection
+        except BaseException:
+            connection.close()
+            raise
 
 
 def _connect(name: str, uri: bool = False) -> sqlite3.Connection:

@@ -12,10 +12,10 @@ import time
 import zlib
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, suppress
-from pathlib import Path
-from typing import IO, NamedTuple
+from typing import NamedTuple
 
 from opecd import files
+from opecd.state_folder import StateFolder
 
 POCKETS = 16
 # A file that has to wait is written a second time, into the spool. Above this size, that second
@@ -24,6 +24,7 @@ CONTENT_BYTES_MAX = 64_000
 PACKED_BYTES_MAX = 2 * CONTENT_BYTES_MAX
 LOCK_WAIT_S = 1.0
 
+_NAMES = [str(number) for number in range(POCKETS)]
 _CHECKSUM_BYTES = 4
 # The batch, its file's token, and the lengths of the manifest and the content that follow.
 _HEADER = struct.Struct("<20s10sII")
@@ -45,33 +46,34 @@ def new_batch_name() -> str:
 class Pockets:
     """Reading needs no lock: a pocket that is being written fails its checksum."""
 
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
+    def __init__(self, state: StateFolder) -> None:
+        self._state = state
+        self._folder = state / "pockets"
 
     def make(self) -> None:
         """Create missing pockets. One stays empty, and so unused, until its name is flushed."""
-        if not (new := [pocket for pocket in self._paths() if not _is_made(pocket)]):
+        if not (new := [pocket for pocket in _NAMES if not self._is_made(pocket)]):
             return
-        files.make_folder(self._folder)
+        self._folder.make()
         with self.locked():
             for pocket in new:
-                files.ensure_file(pocket)
-            files.flush(self._folder)
-            files.flush(self._folder.parent)
+                self._folder.ensure(pocket)
+            self._folder.flush()
+            self._state.flush()
             for pocket in new:
-                _overwrite(pocket, bytes(files.BLOCK_BYTES))
-                files.start_flushing(pocket)
+                self._overwrite(pocket, bytes(files.BLOCK_BYTES))
+                self._folder.flush(pocket, files.start_flushing)
 
     def locked(self) -> AbstractContextManager[None]:
         """Raises BlockingIOError rather than wait for an `add` that has been suspended."""
-        return files.locked(self._folder, fcntl.LOCK_EX | fcntl.LOCK_NB, os.O_NOFOLLOW, LOCK_WAIT_S)
+        return self._folder.locked(fcntl.LOCK_EX | fcntl.LOCK_NB, LOCK_WAIT_S)
 
     def keep(self, batch: SmallBatch) -> bool:
         """Write the batch to a pocket and flush it. False if no pocket can take it."""
         packed = _pack(batch)
         if len(packed) > PACKED_BYTES_MAX or not (pocket := self._fill_one(packed)):
             return False
-        files.flush_data(pocket)
+        self._folder.flush(pocket, os.fdatasync)
         return True
 
     def batches(self) -> list[SmallBatch]:
@@ -82,53 +84,40 @@ class Pockets:
 
     def flush(self, name: str) -> None:
         for pocket, _ in self._holding(name):
-            files.flush_data(pocket)
+            self._folder.flush(pocket, os.fdatasync)
 
     def empty(self, name: str) -> None:
         """Zero the batch's pocket, without a flush. The caller must hold the lock."""
         for pocket, held in self._holding(name):
-            _overwrite(pocket, bytes(len(_pack(held))))
+            self._overwrite(pocket, bytes(len(_pack(held))))
 
-    def _fill_one(self, packed: bytes) -> Path | None:
+    def _fill_one(self, packed: bytes) -> str | None:
         with suppress(OSError), self.locked():
             for pocket, held in self._contents():
-                if held is None and _is_made(pocket):
-                    _overwrite(pocket, packed)
+                if held is None and self._is_made(pocket):
+                    self._overwrite(pocket, packed)
                     return pocket
         return None
 
-    def _holding(self, name: str) -> Iterator[tuple[Path, SmallBatch]]:
+    def _holding(self, name: str) -> Iterator[tuple[str, SmallBatch]]:
         for pocket, held in self._contents() if _BATCH.fullmatch(name) else ():
             if held and held.name == name:
                 yield pocket, held
                 return
 
-    def _contents(self) -> Iterator[tuple[Path, SmallBatch | None]]:
+    def _contents(self) -> Iterator[tuple[str, SmallBatch | None]]:
         """A pocket that cannot be read is left out, so that it is not taken for an empty one."""
-        for pocket in self._paths():
+        for pocket in _NAMES:
             with suppress(OSError):
-                yield pocket, _read(pocket)
+                yield pocket, _read(self._folder.open(pocket))
 
-    def _paths(self) -> Iterator[Path]:
-        return (self._folder / str(number) for number in range(POCKETS))
+    def _is_made(self, pocket: str) -> bool:
+        facts = self._folder.facts(pocket)
+        return facts is not None and facts.st_size > 0
 
-
-def _is_made(pocket: Path) -> bool:
-    try:
-        return pocket.stat().st_size > 0
-    except FileNotFoundError:
-        return False
-
-
-def _open(pocket: Path, mode: str) -> IO[bytes]:
-    # Anybody who may add can put a link or a FIFO in a pocket's place.
-    careful = os.O_NOFOLLOW | os.O_NONBLOCK
-    return open(pocket, mode, opener=lambda path, flags: os.open(path, flags | careful))
-
-
-def _overwrite(pocket: Path, data: bytes) -> None:
-    with _open(pocket, "r+b") as file:
-        file.write(data)
+    def _overwrite(self, pocket: str, data: bytes) -> None:
+        with open(self._folder.open(pocket, os.O_WRONLY), "wb") as file:
+            file.write(data)
 
 
 def _pack(batch: SmallBatch) -> bytes:
@@ -138,9 +127,9 @@ def _pack(batch: SmallBatch) -> bytes:
     return _checksum(body) + body
 
 
-def _read(pocket: Path) -> SmallBatch | None:
+def _read(descriptor: int) -> SmallBatch | None:
     """None if it is empty, or its writing was cut short."""
-    with suppress(struct.error, TypeError), _open(pocket, "rb") as file:
+    with suppress(struct.error, TypeError), open(descriptor, "rb") as file:
         checksum, header = file.read(_CHECKSUM_BYTES), file.read(_HEADER.size)
         raw_name, token, manifest_bytes, content_bytes = _HEADER.unpack(header)
         if _BATCH.fullmatch(name := raw_name.decode("latin-1")):

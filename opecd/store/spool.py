@@ -10,18 +10,19 @@ pocket is emptied after that folder is flushed, so readers look in the pockets f
 import fcntl
 import json
 import os
-import shutil
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, suppress
-from pathlib import Path
+from contextlib import AbstractContextManager
 
 from opecd import files
+from opecd.state_folder import StateFolder
+from opecd.store.copies import open_copy
 from opecd.store.pockets import POCKETS, Pockets, SmallBatch
 from opecd.store.sources import Source, SourceKind
 from opecd.store.uploads import NewFile, Terms
 
 MANIFEST = "manifest.json"
 MANIFEST_FORMAT = 1
+MANIFEST_BYTES_MAX = 16_000_000
 # Above this many files, one flush of the file system is cheaper than one for each.
 SINGLE_FLUSHES_MAX = 32
 FULL_POCKETS_MAX = POCKETS * 3 // 4
@@ -30,26 +31,25 @@ ROOM_FOR_POCKETS_BYTES = 4_000_000
 
 
 class Spool:
-    def __init__(self, root: Path, pockets: Pockets) -> None:
+    def __init__(self, root: StateFolder, pockets: Pockets) -> None:
         self.root = root
         self._pockets = pockets
 
     def adding(self) -> AbstractContextManager[None]:
         """A lock that keeps the sweep away, held from a batch's creation until it is queued."""
-        return files.locked(self.root, fcntl.LOCK_SH)
+        return self.root.locked(fcntl.LOCK_SH)
 
     def sweeping(self) -> AbstractContextManager[None]:
         """Raises BlockingIOError while anybody is adding."""
-        return files.locked(self.root, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        return self.root.locked(fcntl.LOCK_EX | fcntl.LOCK_NB)
 
     def batches(self) -> list[str]:
         pocketed = {small.name for small in self._pockets.batches()}
-        folders = (e for e in os.scandir(self.root) if e.is_dir(follow_symlinks=False))
-        return sorted(pocketed | {entry.name for entry in folders})
+        return sorted(pocketed.union(self.root.subfolders()))
 
-    def place_for(self, batch: str, token: str) -> Path:
-        files.make_folder(self.root / batch)
-        return self.root / batch / token
+    def folder_for(self, batch: str) -> StateFolder:
+        (folder := self.root / batch).make()
+        return folder
 
     def seal(self, batch: str, added: Sequence[NewFile]) -> None:
         """Flush a batch whose files have been written, and commit it with a manifest."""
@@ -62,7 +62,7 @@ class Spool:
             self._write_out([small])
 
     def keep_pockets_free(self) -> None:
-        if files.free_bytes(self.root) < ROOM_FOR_POCKETS_BYTES:
+        if files.free_bytes(self.root.path.parent) < ROOM_FOR_POCKETS_BYTES:
             return
         self._pockets.make()
         if len(self._pockets.batches()) > FULL_POCKETS_MAX:
@@ -81,7 +81,7 @@ class Spool:
             with open(files.memory_file("opecd-pocket"), "wb") as file:
                 file.write(small.content)
                 return os.dup(file.fileno())
-        return files.open_beneath(self.root, f"{batch}/{token}")
+        return open_copy(self.root / batch, token)
 
     def read(self, batch: str) -> list[NewFile] | None:
         """The files still in a batch; None if it was never sealed. ValueError if unreadable."""
@@ -90,11 +90,11 @@ class Spool:
             if small := self._pockets.find(batch):
                 self._pockets.flush(batch)  # its `add` may have been killed just before that
                 return list(_files_in(small.manifest, batch))
-            listed = _files_in((folder / MANIFEST).read_bytes(), batch)
-            return [new for new in listed if (folder / new.source.token).exists()]
+            listed = _files_in(folder.read(MANIFEST, MANIFEST_BYTES_MAX), batch)
+            return [new for new in listed if folder.facts(new.source.token)]
         except FileNotFoundError:
             return None
-        except (OSError, KeyError, TypeError) as error:
+        except (OSError, KeyError, TypeError, RecursionError) as error:
             raise ValueError(error) from None
 
     def remove(self, batch: str, token: str, more_follow: bool = False) -> None:
@@ -102,14 +102,10 @@ class Spool:
         if self._pockets.find(batch):
             self.remove_batch(batch)
             return
-        path = f"{batch}/{token}"
-        with suppress(FileNotFoundError), files.parent_beneath(self.root, path) as (folder, name):
-            os.unlink(name, dir_fd=folder)
-        if more_follow:  # listing the folder costs more than the removal did
-            return
-        with suppress(FileNotFoundError), os.scandir(self.root / batch) as entries:
-            if all(entry.name == MANIFEST for entry in entries):
-                self.remove_batch(batch)
+        (folder := self.root / batch).remove(token)
+        # Listing the folder costs more than the removal did, so it is left to the last call.
+        if not more_follow and set(folder.names()) <= {MANIFEST}:
+            self.remove_batch(batch)
 
     def remove_batch(self, batch: str) -> None:
         if self._pockets.find(batch):
@@ -121,7 +117,7 @@ class Spool:
         try:
             for small in batches:
                 self._remove_folder(small.name)  # from a try that a kill cut short
-                _write(self.place_for(small.name, small.token), small.content)
+                _write(self.folder_for(small.name), small.token, small.content)
             self._flush({small.name: ([small.token], small.manifest) for small in batches})
         except OSError:
             for small in batches:
@@ -130,36 +126,32 @@ class Spool:
 
     def _remove_folder(self, batch: str) -> None:
         # The manifest goes first, so that a kill half-way leaves rubbish and not a batch.
-        (self.root / batch / MANIFEST).unlink(missing_ok=True)
-        with suppress(FileNotFoundError):
-            shutil.rmtree(self.root / batch)
+        (self.root / batch).remove(MANIFEST)
+        self.root.remove_tree(batch)
 
     def _flush(self, batches: dict[str, tuple[list[str], bytes]]) -> None:
         """Commit batches, given as tokens and a manifest. The content is flushed first."""
-        paths = [
-            self.root / batch / token for batch, (tokens, _) in batches.items() for token in tokens
-        ]
-        drafts = [
-            _write(self.root / batch / f"{MANIFEST}.tmp", manifest)
-            for batch, (_, manifest) in batches.items()
-        ]
-        if len(paths) > SINGLE_FLUSHES_MAX:
-            files.flush_file_system(self.root)
+        draft, folders = f"{MANIFEST}.tmp", {batch: self.root / batch for batch in batches}
+        copies = [(folders[b], token) for b, (tokens, _) in batches.items() for token in tokens]
+        for batch, (_, manifest) in batches.items():
+            _write(folders[batch], draft, manifest)
+        if len(copies) > SINGLE_FLUSHES_MAX:
+            self.root.flush(how=files.flush_file_system)
         else:
-            for path in (*paths, *drafts):
-                files.start_flushing(path)
-            for path in (*paths, *drafts):
-                files.flush(path)
-        for draft in drafts:
-            draft.rename(draft.with_name(MANIFEST))
-        for folder in (*(draft.parent for draft in drafts), self.root):
-            files.flush(folder)
+            written = [*copies, *((folder, draft) for folder in folders.values())]
+            for folder, name in written:
+                folder.flush(name, files.start_flushing)
+            for folder, name in written:
+                folder.flush(name)
+        for folder in folders.values():
+            folder.rename(draft, MANIFEST)
+        for folder in (*folders.values(), self.root):
+            folder.flush()
 
 
-def _write(path: Path, data: bytes) -> Path:
-    with open(files.create_file(path), "wb") as file:
+def _write(folder: StateFolder, name: str, data: bytes) -> None:
+    with open(folder.create(name), "wb") as file:
         file.write(data)
-    return path
 
 
 def _manifest_of(added: Sequence[NewFile]) -> bytes:

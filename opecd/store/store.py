@@ -12,6 +12,7 @@ from opecd import files
 from opecd.config.model import Config
 from opecd.errors import OpecdError, describe
 from opecd.model.time import Clock
+from opecd.state_folder import StateFolder
 from opecd.store import schema
 from opecd.store.backlog import BacklogView
 from opecd.store.copies import Copies
@@ -43,6 +44,7 @@ class Store:
         self, folder: Path, database: Database, clock: Clock, scratch: bool = False
     ) -> None:
         self.folder = folder
+        self.state = state = StateFolder(folder)
         self.database = database
         self.transaction = database.transaction
         self.settings = Settings(database, lambda: self.timeline.now_s())
@@ -54,8 +56,8 @@ class Store:
         self.sources = Sources(database, self.timeline)
         self.losses = Losses(self.settings, self.timeline, self.queue)
         self.notes = Notebook(self.settings)
-        self.spool = Spool(folder / "spool", Pockets(folder / "pockets"))
-        self.copies = Copies(folder / "snapshots", writable=not scratch)
+        self.spool = Spool(state / "spool", Pockets(state))
+        self.copies = Copies(state / "snapshots", writable=not scratch)
         self.watched = Watched(database, self.settings)
 
     @classmethod
@@ -84,11 +86,10 @@ class Store:
         A connection's first durable commit also flushes the folder, and with it the file system's
         journal. That is needless here: the process that created the WAL has already done it.
         """
-        log = Path(f"{self.database.path}-wal")
-        if log.exists():
-            files.flush_data(log)
-        else:  # with a rollback journal, the commit is that file's removal
-            files.flush(self.folder)
+        try:
+            self.state.flush(f"{QUEUE_FILE}-wal", os.fdatasync)
+        except FileNotFoundError:  # with a rollback journal, the commit is that file's removal
+            self.state.flush()
 
     def spool_room_bytes(self, config: Config) -> float:
         """The room left under `spool.max_size`. Copies of watched files count towards it."""
@@ -109,10 +110,12 @@ class Store:
         return next(path for path in (self.folder, *self.folder.parents) if path.exists())
 
     def keep_ballast(self) -> None:
-        path = self.folder / BALLAST_FILE
         with suppress(OSError):
-            if not path.exists() and files.free_bytes(self.folder) > 4 * BALLAST_BYTES:
-                with open(files.create_file(path), "wb") as file:
+            if (
+                not self.state.facts(BALLAST_FILE)
+                and files.free_bytes(self.folder) > 4 * BALLAST_BYTES
+            ):
+                with open(self.state.create(BALLAST_FILE), "wb") as file:
                     os.posix_fallocate(file.fileno(), 0, BALLAST_BYTES)
 
     def make_room(self) -> None:
@@ -123,14 +126,15 @@ class Store:
 
 def drop_ballast(folder: Path) -> None:
     with suppress(OSError):
-        (folder / BALLAST_FILE).unlink()
+        StateFolder(folder).remove(BALLAST_FILE)
 
 
 def prepare_folder(folder: Path) -> None:
-    if not (folder / "spool").is_dir():
+    state = StateFolder(folder)
+    if not state.facts("spool"):
         folder.mkdir(0o700, parents=True, exist_ok=True)
-        files.make_folder(folder / "spool")
-        files.flush(folder)
+        (state / "spool").make()
+        state.flush()
         with suppress(PermissionError):
             files.flush(folder.parent)
 
@@ -140,8 +144,8 @@ def daemon_lock(folder: Path) -> Iterator[None]:
     """Held by the one daemon. The kernel drops it when the process dies."""
     with _explained(folder):
         prepare_folder(folder)
-        files.ensure_file(folder / LOCK_FILE)
-        descriptor = os.open(folder / LOCK_FILE, os.O_RDONLY)
+        (state := StateFolder(folder)).ensure(LOCK_FILE)
+        descriptor = state.open(LOCK_FILE)
     try:
         try:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)

@@ -17,6 +17,7 @@ from opecd.model.failures import SourceUnreadable
 from opecd.model.jobs import Job, OnDisk
 from opecd.net.line import Line
 from opecd.net.sandbox.namespace import Sandbox
+from opecd.state_folder import StateFolder
 
 # Room to leave free, so that the queue can still be written.
 SPARE_BYTES = 4_000_000
@@ -94,10 +95,12 @@ def _locked_folder_in(place: str) -> tuple[str, int]:
 
 def _place_with_room(state_dir: str, size_bytes: int) -> str:
     """The place that wears the card least."""
+    # A program opens its file by path, and in a shared folder anybody could swap that for a link.
+    on_disk = state_dir if state_dir and StateFolder(Path(state_dir)).is_ours_alone() else "/var/tmp"
     places = [MEMORY] if size_bytes <= IN_MEMORY_BYTES_MAX else []
-    places += [os.environ.get("TMPDIR", "/tmp"), state_dir]
+    places += [os.environ.get("TMPDIR", "/tmp"), on_disk]
     writable = [place for place in places if os.access(place, os.W_OK)]
-    _sweep(state_dir)  # even if it is not chosen, since a copy left there takes room on the card
+    _sweep(on_disk)  # even if it is not chosen, since a copy left there takes room on the card
     for place in writable:
         _sweep(place)
         if shutil.disk_usage(place).free >= size_bytes + SPARE_BYTES:

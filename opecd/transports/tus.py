@@ -1,6 +1,7 @@
 """tus 1.0: resumes at whatever offset the server reports."""
 
 import base64
+import re
 import time
 from collections.abc import Generator
 from functools import partial
@@ -63,7 +64,7 @@ class TusTransport(Transport):
         return min(_prescribed_bytes(destination), size_bytes - confirmed_bytes)
 
     def send(self, job: Job) -> Sending:
-        path = job.resume.get("path")
+        path = _saved_path(job)
         found = self._ask_offset(path, job) if path else None
         if path and found is None and job.resume.get("finished"):
             return self._place(path)  # and whatever reads the uploads has taken it away
@@ -91,7 +92,7 @@ class TusTransport(Transport):
         return self._place(path)
 
     def discard(self, job: Job) -> None:
-        path = job.resume.get("path")
+        path = _saved_path(job)
         found = self._ask_offset(path, job) if path else None
         if path and found and not (found == (job.size_bytes, True) and _is_credible(found, job)):
             self._delete(path)
@@ -313,6 +314,12 @@ def _is_credible(found: tuple[int, bool], job: Job) -> bool:
     return found != (job.size_bytes, True) or bool(
         job.resume.get("last_begun") or job.resume.get("finished")
     )
+
+
+def _saved_path(job: Job) -> str | None:
+    """The upload's path, unless a forged one would name another host or add to the request."""
+    path = job.resume.get("path")
+    return path if isinstance(path, str) and re.fullmatch("/[!-~]*", path) else None
 
 
 def _prescribed_bytes(destination: Destination) -> int:

@@ -13,6 +13,7 @@ from opecd import files
 from opecd.config.model import Config
 from opecd.errors import InputError, OpecdError, describe
 from opecd.names import remote_name
+from opecd.state_folder import StateFolder
 from opecd.store import pockets
 from opecd.store.database import StoreUnwritable
 from opecd.store.sources import Source, SourceKind, new_token
@@ -95,9 +96,9 @@ class _Copy:
         self._spool = spool
         self._batch = batch
 
-    def on_disk(self) -> Path:
+    def on_disk(self) -> StateFolder:
         self.in_memory = None
-        return self._spool.place_for(self._batch, self.token)
+        return self._spool.folder_for(self._batch)
 
     def write(self, blocks: Iterator[bytes]) -> None:
         while self.in_memory is not None and len(self.in_memory) <= pockets.CONTENT_BYTES_MAX:
@@ -105,7 +106,7 @@ class _Copy:
                 return
             self.in_memory += block
         beginning = self.in_memory or b""
-        with open(files.create_file(self.on_disk()), "wb") as file:
+        with open(self.on_disk().create(self.token), "wb") as file:
             file.write(beginning)
             file.writelines(blocks)
 
@@ -117,7 +118,8 @@ class _Copy:
 
     def size_bytes(self) -> int:
         if self.in_memory is None:
-            return (self._spool.root / self._batch / self.token).stat().st_size
+            with (self._spool.root / self._batch).opened(self.token) as descriptor:
+                return os.fstat(descriptor).st_size
         return len(self.in_memory)
 
 
@@ -194,7 +196,9 @@ class Intake:
                     with suppress(OSError):
                         spool.remove_batch(batch)
                 if isinstance(error, OSError):
-                    raise OpecdError(f"cannot add to {spool.root}: {describe(error)}") from None
+                    raise OpecdError(
+                        f"cannot add to {spool.root.path}: {describe(error)}"
+                    ) from None
                 raise
 
     def _take(self, path: Path, copy: _Copy) -> os.stat_result:
@@ -205,7 +209,7 @@ class Intake:
                 if writer:
                     raise OpecdError(f"cannot move {path}: a program is still writing to it")
                 may_link = writer is False and before.st_nlink == 1 and self._is_worth_a_link(copy)
-                if may_link and self._link(file, copy.on_disk()):
+                if may_link and self._link(file, copy):
                     return before
             copy.write(self._blocks(file))
             if _version(os.fstat(file.fileno())) != _version(before):
@@ -221,7 +225,7 @@ class Intake:
             or self._store.disk_room_bytes(self._config) < pockets.CONTENT_BYTES_MAX
         )
 
-    def _link(self, file: BinaryIO, target: Path) -> bool:
+    def _link(self, file: BinaryIO, copy: _Copy) -> bool:
         """Hard-link a moved file instead of copying it.
 
         Its old name is removed after the commit.
@@ -229,10 +233,9 @@ class Intake:
         if not os.access(os.path.dirname(file.name) or ".", os.W_OK) or os.path.islink(file.name):
             return False
         try:
-            os.link(file.name, target)
+            copy.on_disk().adopt(file.fileno(), copy.token)
         except OSError:
             return False
-        files.take_after(file.fileno(), target.parent, 0o660)
         return True
 
     def _blocks(self, source: BinaryIO) -> Iterator[bytes]:

@@ -12,6 +12,7 @@ from opecd.config.model import Config
 from opecd.errors import describe
 from opecd.model.failures import PermanentFailure, SourceChanged, SourceMissing, SourceUnreadable
 from opecd.model.jobs import Earlier, Particulars
+from opecd.names import stays_inside
 from opecd.store.fingerprints import READ_BYTES
 from opecd.store.sources import Source
 from opecd.store.states import State
@@ -19,6 +20,7 @@ from opecd.store.store import Store
 from opecd.store.uploads import UploadRow
 from opecd.uploads.reading import CopyReader, Reader, WatchedReader
 from opecd.uploads.recovery import sweep_spool
+from opecd.uploads.selection import open_watched
 
 # A recently written file may be written again, so it is sent from a temporary copy. Up to this
 # size, the copy is usually deleted before the kernel has written it to the card. A retry makes
@@ -123,7 +125,11 @@ class LocalFiles:
         while earlier and earlier.extends and earlier.extends < earlier.id:
             earlier = self._store.queue.get(earlier.extends)
             if earlier and earlier.state is State.DONE and earlier.note:
-                return Earlier(earlier.note, earlier.size_bytes)
+                return (
+                    Earlier(earlier.note, earlier.size_bytes)
+                    if stays_inside(earlier.note)
+                    else None
+                )
         return None
 
 
@@ -131,7 +137,7 @@ def _open_watched(source: Source, config: Config) -> int:
     if (watch := config.watch_at(source.folder)) is None:
         raise SourceMissing(f"{source.folder} is no longer watched")
     try:
-        return files.open_beneath(watch.path, source.path)
+        return open_watched(watch, source.path)
     except OSError as error:
         if files.is_absence(error):
             raise SourceMissing(f"{source.path} is not in {source.folder}") from None

@@ -5,9 +5,9 @@ from contextlib import suppress
 from itertools import count
 from pathlib import Path
 
-from opecd import files
 from opecd.model.time import Clock
 from opecd.policy.accounts import Accounts
+from opecd.state_folder import StateFolder
 from opecd.store import salvage
 from opecd.store.database import StoreDamaged, StoreUnwritable
 from opecd.store.ledger import Ledger
@@ -96,13 +96,14 @@ def _open_with_room(folder: Path, clock: Clock) -> Store:
 
 
 def _set_aside(path: Path) -> Path:
-    kept = next(p for n in count(1) if not (p := Path(f"{path}.damaged-{n}")).exists())
+    state = StateFolder(path.parent)
+    kept = next(name for n in count(1) if not state.facts(name := f"{path.name}.damaged-{n}"))
     # Move the WAL first: SQLite would discard it if it lay beside a new database.
     for suffix in ("-wal", "-shm", ""):
         with suppress(FileNotFoundError):
-            Path(f"{path}{suffix}").rename(f"{kept}{suffix}")
-    files.flush(path.parent)
-    return kept
+            state.rename(path.name + suffix, kept + suffix)
+    state.flush()
+    return path.with_name(kept)
 
 
 def _salvage(damaged: Path, store: Store) -> None:
@@ -114,7 +115,7 @@ def _salvage(damaged: Path, store: Store) -> None:
                 lifecycle.remember(source)
         salvage.copy_settings(damaged, store)
         _salvage_uploads(damaged, store, lifecycle)
-    store.copies.set_aside(store.sources.needing_copies, Path(f"{damaged}-snapshots"))
+    store.copies.set_aside(store.sources.needing_copies, store.state / f"{damaged.name}-snapshots")
 
 
 def _salvage_uploads(damaged: Path, store: Store, lifecycle: Lifecycle) -> None:

@@ -1,5 +1,6 @@
 """Which files a watch takes, and on what terms and under what names they go."""
 
+import errno
 import math
 import os
 import stat
@@ -8,6 +9,7 @@ from fnmatch import fnmatchcase
 
 from opecd.config.model import Watch
 from opecd.config.naming import fill_in
+from opecd.files import open_beneath
 from opecd.names import remote_name
 from opecd.store.sources import Source
 from opecd.store.uploads import Terms
@@ -34,6 +36,13 @@ def wanted(watch: Watch, path: str, is_folder: bool = False) -> bool:
 def wanted_with_its_folders(watch: Watch, path: str) -> bool:
     folders = (path[:end] for end, character in enumerate(path) if character == "/")
     return wanted(watch, path) and all(wanted(watch, folder, is_folder=True) for folder in folders)
+
+
+def open_watched(watch: Watch, path: str) -> int:
+    """Open a file only if the watch takes it. The path may come from a forged row."""
+    if not wanted_with_its_folders(watch, path):
+        raise FileNotFoundError(errno.ENOENT, "its watch does not take it", path)
+    return open_beneath(watch.path, path)
 
 
 def _matches(patterns: tuple[str, ...], path: str, name: str) -> bool:

@@ -9,7 +9,7 @@ from opecd.config.model import Watch
 from opecd.store.fingerprints import Fingerprint, stamp
 from opecd.store.sources import Source, SourceKind, new_token
 from opecd.store.states import WAITING, SourceState
-from opecd.uploads.selection import is_recording, name_of
+from opecd.uploads.selection import is_recording, name_of, open_watched
 from opecd.uploads.versions import Reading
 from opecd.watch.bundles import Bundles
 from opecd.watch.context import Context
@@ -47,7 +47,7 @@ class Inspector:
         if watch.in_parts:
             read = self._look_at_log(watch, file, pending)
         else:
-            descriptor = files.open_beneath(watch.path, file[1])
+            descriptor = open_watched(watch, file[1])
             try:
                 read = self._look_at_file(watch, file, pending, descriptor)
             finally:

@@ -214,7 +214,7 @@ class Parts:
             if not draft.size_bytes:
                 return
             draft.keep()
-            if draft.path:
+            if draft.folder:
                 _flush(tail.watch, tail.log)
         finally:
             draft.discard()

@@ -10,6 +10,7 @@ import pytest
 
 from opecd.engine.housekeeping import GATHER_S
 from opecd.files import free_bytes
+from opecd.state_folder import StateFolder
 from opecd.store.pockets import CONTENT_BYTES_MAX, POCKETS, Pockets
 from opecd.store.uploads import Terms
 from opecd.uploads.intake import Intake, Item
@@ -165,7 +166,7 @@ def test_full_pockets_on_a_nearly_full_card_are_sent(opecd, server, folder):
 
 
 def test_a_child_forked_during_an_add_does_not_keep_the_pockets_locked(system):
-    pockets = Pockets(system.config.state_dir / "pockets")
+    pockets = Pockets(StateFolder(system.config.state_dir))
     with pockets.locked():
         child = subprocess.Popen(["cat"], stdin=subprocess.PIPE, pass_fds=open_descriptors())
     with child:
@@ -181,7 +182,7 @@ def open_descriptors():
 def test_a_suspended_add_holds_up_neither_the_daemon_nor_another(opecd, server):
     opecd.configure(server.settings())("pause")
     opecd.start().add("before", 100)
-    with Pockets(opecd.state / "pockets").locked():
+    with Pockets(StateFolder(opecd.state)).locked():
         opecd.add("meanwhile", 100)
         opecd("resume")
         opecd.drains()

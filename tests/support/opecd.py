@@ -12,6 +12,7 @@ from click.testing import CliRunner
 
 from opecd.cli.main import main
 from opecd.service import control
+from opecd.state_folder import StateFolder
 from opecd.store.pockets import Pockets
 from tests.support.basics import beneath, content, eventually
 
@@ -29,7 +30,7 @@ def toml(value):
 
 
 def pocketed(state):
-    return Pockets(state / "pockets").batches()
+    return Pockets(StateFolder(state)).batches()
 
 
 class Opecd:

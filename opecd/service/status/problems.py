@@ -1,5 +1,6 @@
 """What is wrong now, as far as the queue, the accounts and the engine show."""
 
+import fnmatch
 from collections.abc import Iterator, Sequence
 
 from opecd import files
@@ -87,10 +88,10 @@ def _queue_problems(config: Config, store: Store, tallies: Sequence[Tally]) -> I
         )
     if not is_real_date(store.timeline.clock.wall_s()):
         yield Problem("clock", "warning", "the clock is not set, so certificates will be refused")
-    for damaged in sorted(store.folder.glob("*.db.damaged-*[0-9]")):
+    for damaged in sorted(fnmatch.filter(store.state.names(), "*.db.damaged-*[0-9]")):
         yield Problem(
             "store-damaged",
             "warning",
-            f"a damaged database was set aside; you may delete {damaged}*",
-            damaged.name,
+            f"a damaged database was set aside; you may delete {store.folder / damaged}*",
+            damaged,
         )

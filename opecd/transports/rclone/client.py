@@ -34,7 +34,7 @@ from opecd.net.sandbox.program import (
     own_environment,
 )
 from opecd.net.sandbox.proxy import BLOCK_BYTES
-from opecd.transports.rclone.config import usable_config
+from opecd.transports.rclone.config import RcloneConfig
 from opecd.transports.refusals import maybe_the_name
 
 # An alias for the destination's remote and path, which a URL can name without any escaping.
@@ -83,6 +83,7 @@ class RcloneClient:
         self._destination = destination
         self._remote = destination.url.removeprefix("rclone:")
         self._version = ""
+        self._config = RcloneConfig(destination)
         command = ["rclone", "rcd", f"--rc-addr={LOOPBACK}:{CONTROL_PORT}"]
         self.program = Program(
             [*command, "--rc-no-auth", "--rc-serve"], line, destination.timeout_s
@@ -93,7 +94,7 @@ class RcloneClient:
         if not find_program("rclone", own):
             raise UnusableSetting("rclone is not installed, or not in opecd's PATH; install it")
         place = {
-            "RCLONE_CONFIG": str(usable_config(self._destination)),
+            "RCLONE_CONFIG": str(self._config.path),
             "RCLONE_CONFIG_OPECD_TARGET_REMOTE": self._remote,
         }
         self.program.hide(*own.values())
@@ -109,10 +110,17 @@ class RcloneClient:
             )
         self._adapt_to(remotes)
 
+    def close(self) -> None:
+        self.program.close()
+        self._config.close()
+
     def call(self, method: str, **arguments: object) -> dict[str, Any]:
         body = json.dumps(arguments).encode()
         fields = f"Content-Type: application/json\r\nContent-Length: {len(body)}"
-        status, content = self._exchange(f"POST /{method}", fields, body)
+        try:
+            status, content = self._exchange(f"POST /{method}", fields, body)
+        finally:
+            self._config.keep_changes()
         try:
             reply = dict(json.loads(content) or {})
         except ValueError:

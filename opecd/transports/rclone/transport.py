@@ -46,7 +46,7 @@ class RcloneTransport(StagingTransport):
     def close(self) -> None:
         client, self._client = self._client, None
         if client:
-            client.program.close()
+            client.close()
 
     @property
     def _rclone(self) -> RcloneClient:

@@ -92,8 +92,9 @@ class S3Transport(Transport):
         return (yield from self._send_as(job, names[-1]))
 
     def discard(self, job: Job) -> None:
-        if upload_id := job.resume.get("upload_id"):
-            self._bucket.abort(job.resume["key"], upload_id)
+        key, upload_id = job.resume.get("key", ""), job.resume.get("upload_id")
+        if upload_id and key.startswith(self._bucket.key("")):
+            self._bucket.abort(key, upload_id)
 
     def look_up(self, stored_as: str, just_sent: bool = False) -> Stored | None:
         head = self._look(key := self._key_in(stored_as))
