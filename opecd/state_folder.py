@@ -53,7 +53,7 @@ class _Inside:
         self._rights.give_back()
         os.close(self.descriptor)
 
-    def stat(self, name: str) -> os.stat_result:
+    def facts(self, name: str) -> os.stat_result:
         return os.stat(_plain(name), dir_fd=self.descriptor, follow_symlinks=False)
 
     def open(self, name: str, flags: int, is_kind: Callable[[int], bool] = stat.S_ISREG) -> int:
@@ -78,7 +78,7 @@ class _Inside:
         if facts.st_gid == self.top.st_gid and facts.st_mode & 0o060 == 0o060:
             return True
         # Ask by name, since a link that was removed after we opened it no longer counts.
-        named = self.stat(name)
+        named = self.facts(name)
         return named.st_nlink == 1 and os.path.samestat(named, facts)
 
     def share(self, descriptor: int, mode_mask: int) -> None:
@@ -140,7 +140,7 @@ class StateFolder:
     def facts(self, name: str) -> os.stat_result | None:
         """The entry's own facts, and never those of a symlink's target. None if it is missing."""
         with suppress(FileNotFoundError, NotADirectoryError), self._inside() as inside:
-            return inside.stat(name)
+            return inside.facts(name)
         return None
 
     def open(self, name: str, flags: int = os.O_RDONLY) -> int:
@@ -210,7 +210,7 @@ class StateFolder:
 
     def remove_tree(self, name: str) -> None:
         with suppress(FileNotFoundError, NotADirectoryError), self._inside() as inside:
-            if stat.S_ISDIR(inside.stat(name).st_mode):
+            if stat.S_ISDIR(inside.facts(name).st_mode):
                 shutil.rmtree(name, dir_fd=inside.descriptor)
             else:
                 os.unlink(name, dir_fd=inside.descriptor)
@@ -243,7 +243,7 @@ class StateFolder:
         with self._inside() as inside:
             for name in names:
                 with suppress(FileNotFoundError):
-                    facts = inside.stat(name)
+                    facts = inside.facts(name)
                     if not (stat.S_ISREG(facts.st_mode) and inside.may_use(name, facts)):
                         raise inside.refusal(name)
             yield real

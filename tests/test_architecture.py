@@ -132,6 +132,22 @@ def test_one_function_deletes_the_users_files():
     }
 
 
+def test_the_state_folder_is_reached_only_through_its_guard():
+    by_path = (
+        r"(os\.(open|stat|lstat|listdir|scandir|unlink|remove|rename|link|chown|chmod|mkdir)"
+        r"|os\.path\.(exists|isfile|isdir)|shutil\.\w+|replace_file|open_beneath"
+        r"|\.(read_bytes|read_text|write_bytes|write_text|unlink|touch|chmod|r?glob|iterdir))\("
+    )
+    keepers = ("opecd/store/", "opecd/device/memory.py", "opecd/service/control.py")
+    keepers += ("opecd/uploads/recovery.py", "opecd/uploads/reading.py", "opecd/client/connections")
+
+    assert {path for path in modules_that_match(by_path) if path.startswith(keepers)} == set()
+    assert modules_that_match(r"sqlite3\.connect\(") == {"opecd/store/database.py"}
+    # Elsewhere, a path in the folder may be shown in a message or handed to the store.
+    joined = r"(state_dir|store\.folder)( / (?![\w.]+}|LEDGER_FILE)|\.(r?glob|iterdir|joinpath))"
+    assert modules_that_match(joined) == set()
+
+
 @pytest.mark.parametrize("server", ["tus"], indirect=True)
 def test_the_daemon_loads_nothing_that_it_does_not_use(opecd, server):
     opecd.configure(server.settings()).start(PYTHONPROFILEIMPORTTIME="1")

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from opecd.model.failures import PermanentFailure, TemporaryFailure, TransferError
 from opecd.model.jobs import Checkpoint, Job, Particulars
-from opecd.names import PROBE_NAME, spellings
+from opecd.names import PROBE_NAME, spellings, stays_inside
 from opecd.transports.base import Examination, Transport
 from opecd.transports.comparison import Stored, has_date_of, is_extended, is_same
 from opecd.transports.optional import attempt
@@ -58,7 +58,8 @@ class FolderTransport(Transport):
         self._clear_away(stored_as)
 
     def probe(self) -> None:
-        token = self.notes.pop("unfinished_probe", None) or os.urandom(8).hex()
+        token = str(self.notes.pop("unfinished_probe", ""))
+        token = token if token.isalnum() else os.urandom(8).hex()
         removed = False
         try:
             removed = self._clear_away(self._send_tiny(tiny_job(token)))
@@ -98,7 +99,10 @@ class FolderTransport(Transport):
     def _remove_leftovers(self) -> None:
         for key in [key for key in list(self.notes) if key.startswith(_LEFTOVER)]:
             tries = self.notes.get(key, 0) + 1
-            cleared = attempt(partial(self._clear_away, key.removeprefix(_LEFTOVER)))
+            name = key.removeprefix(_LEFTOVER)
+            # Notes can be forged, so nothing but a file of our own is removed on their word.
+            is_ours = stays_inside(name) and name.rpartition("/")[2].startswith(".opecd-")
+            cleared = not is_ours or attempt(partial(self._clear_away, name))
             if cleared or tries >= LEFTOVER_TRIES_MAX:
                 self.notes.pop(key, None)
             else:

@@ -5,6 +5,7 @@ import math
 import os
 import stat
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from fnmatch import fnmatchcase
 
 from opecd.config.model import Watch
@@ -36,6 +37,11 @@ def wanted(watch: Watch, path: str, is_folder: bool = False) -> bool:
 def wanted_with_its_folders(watch: Watch, path: str) -> bool:
     folders = (path[:end] for end, character in enumerate(path) if character == "/")
     return wanted(watch, path) and all(wanted(watch, folder, is_folder=True) for folder in folders)
+
+
+def is_off_limits(watch: Watch, path: str) -> bool:
+    """Whether the file is spared, hidden or excluded, and not merely outside `include`."""
+    return not wanted_with_its_folders(replace(watch, include=()), path)
 
 
 def open_watched(watch: Watch, path: str) -> int:

@@ -9,7 +9,7 @@ from opecd.config.model import Watch
 from opecd.store.fingerprints import Fingerprint, stamp
 from opecd.store.sources import Source, SourceKind, new_token
 from opecd.store.states import WAITING, SourceState
-from opecd.uploads.selection import is_recording, name_of, open_watched
+from opecd.uploads.selection import is_off_limits, is_recording, name_of, open_watched
 from opecd.uploads.versions import Reading
 from opecd.watch.bundles import Bundles
 from opecd.watch.context import Context
@@ -44,7 +44,7 @@ class Inspector:
         if (recorded_s := self._findings.waiting_since_s(file)) is not None:
             since_s = min(timeline.to_uptime(recorded_s), pending.state.since_s or math.inf)
             pending.state = pending.state._replace(since_s=since_s)
-        if watch.in_parts:
+        if watch.in_parts and not is_off_limits(watch, file[1]):
             read = self._look_at_log(watch, file, pending)
         else:
             descriptor = open_watched(watch, file[1])

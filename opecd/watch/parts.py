@@ -74,7 +74,7 @@ class Parts:
     def skip(self, watch: Watch, log: str) -> None:
         """Begin at the log's present end."""
         if self._cursor(str(watch.path), log) is None:
-            with generations(watch.path, log, 0) as found, self._store.transaction():
+            with generations(watch, log, 0) as found, self._store.transaction():
                 if found:
                     self._store.watched.set_cursor(str(watch.path), log, found[-1].end())
 
@@ -129,7 +129,7 @@ class Parts:
     def _follow_late_writers(self, tail: _Tail) -> None:
         """A second process may still have an earlier generation open."""
         cursors = self._store.watched.cursors(str(tail.watch.path), tail.log)
-        with generations(tail.watch.path, tail.log, tail.cursor.inode) as found:
+        with generations(tail.watch, tail.log, tail.cursor.inode) as found:
             for generation in found:
                 left = generation.path != tail.log and generation.inode != tail.cursor.inode
                 cursor = _end_of_reading(generation, found, cursors, tail.cursor) if left else None
@@ -147,7 +147,7 @@ class Parts:
         The cursor moves to a newer generation only once that has content. Until then, the writer
         may still append to the renamed file.
         """
-        with generations(tail.watch.path, tail.log, tail.cursor.inode) as found:
+        with generations(tail.watch, tail.log, tail.cursor.inode) as found:
             current, newer = _locate(tail.cursor, found, tail.log)
             if current and current.path == tail.log:
                 current = self._copy_before_truncation(tail, found, current) or current

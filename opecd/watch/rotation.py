@@ -9,9 +9,11 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
+from opecd.config.model import Watch
 from opecd.files import open_beneath
 from opecd.store.fingerprints import READ_BYTES
 from opecd.store.watched import Cursor
+from opecd.uploads.selection import is_off_limits
 
 MARK_BYTES = 256
 _UNPACKERS = {".gz": "gzip", ".bz2": "bz2", ".xz": "lzma"}
@@ -124,18 +126,18 @@ def opened(root: Path, path: str, packed: bool = False) -> Iterator[Generation]:
 
 
 @contextmanager
-def generations(root: Path, log: str, inode: int) -> Iterator[list[Generation]]:
+def generations(watch: Watch, log: str, inode: int) -> Iterator[list[Generation]]:
     """Open the log's non-empty generations, oldest first. `inode` finds one under any name."""
-    listed = _listing(root, log, inode)
+    listed = _listing(watch, log, inode)
     with ExitStack() as stack:
         try:
             found = [
-                stack.enter_context(opened(root, path, path != log and _is_packed(path)))
+                stack.enter_context(opened(watch.path, path, path != log and _is_packed(path)))
                 for path in listed
             ]
         except FileNotFoundError:
             raise Rotating from None
-        if _listing(root, log, inode) != listed:
+        if _listing(watch, log, inode) != listed:
             raise Rotating
         yield [generation for generation in _oldest_first(found, log) if generation.head]
 
@@ -154,16 +156,17 @@ def _oldest_first(found: list[Generation], log: str) -> list[Generation]:
     return found
 
 
-def _listing(root: Path, log: str, inode: int) -> dict[str, int]:
+def _listing(watch: Watch, log: str, inode: int) -> dict[str, int]:
+    """The inode comes from a row, which may be forged, so it finds no file that is off limits."""
     folder, slash, _ = log.rpartition("/")
     try:
-        with os.scandir(root / folder) as entries:
+        with os.scandir(watch.path / folder) as entries:
             found = {
                 path: entry.inode()
                 for entry in entries
                 if log in (path := folder + slash + entry.name, rotated_from(path))
-                or entry.inode() == inode
-                if entry.is_file(follow_symlinks=False)
+                or (entry.inode() == inode and not is_off_limits(watch, path))
+                if entry.is_file(follow_symlinks=False) and path not in watch.spared
             }
     except FileNotFoundError:
         return {}

@@ -174,7 +174,7 @@ def _replay(
         limits=config.limits,
         plan=DataPlan(DEFAULT_PLAN, plan.cap_bytes, plan.burst_bytes, plan.reset_day),
         policy=config.policy,
-        protocol=destination.protocol if destination else Scenario.protocol,
+        protocol=(destination and destination.protocol) or Scenario.protocol,
         streams=tuple(map(_stream, kinds)),
     )
     # The clock may have been set back, so keep the arrival times in the order of the queue.

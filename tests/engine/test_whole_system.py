@@ -4,11 +4,10 @@ import math
 
 import pytest
 
-from opecd import files
 from opecd.engine.outcomes import Outcomes
 from opecd.history.recorder import Recorder
 from opecd.policy.cap import CapUsage
-from opecd.store import pockets, spool
+from opecd.state_folder import StateFolder
 from opecd.store.ledger import Ledger
 from opecd.transports import staging
 from opecd.transports.sftp.files import SftpFiles
@@ -43,17 +42,24 @@ def delete_before_the_confirmation_is_committed(monkeypatch):
     monkeypatch.setattr(Outcomes, "_confirmed", too_soon)
 
 
-class NoFlush:
-    def __getattr__(self, name):
-        return (lambda path: None) if name.startswith("flush") else getattr(files, name)
+def skip_flushes_in(subfolder, monkeypatch):
+    divide = StateFolder.__truediv__
+
+    def without_flush(folder, name):
+        inner = divide(folder, name)
+        if subfolder in inner.path.parts:
+            inner.flush = lambda *arguments, **keys: None
+        return inner
+
+    monkeypatch.setattr(StateFolder, "__truediv__", without_flush)
 
 
 def acknowledge_before_the_copy_is_flushed(monkeypatch):
-    monkeypatch.setattr(spool, "files", NoFlush())
+    skip_flushes_in("spool", monkeypatch)
 
 
 def acknowledge_before_the_pocket_is_flushed(monkeypatch):
-    monkeypatch.setattr(pockets, "files", NoFlush())
+    skip_flushes_in("pockets", monkeypatch)
 
 
 def send_before_the_servers_name_for_it_is_flushed(monkeypatch):

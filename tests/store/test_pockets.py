@@ -61,7 +61,7 @@ def system(tmp_path):
 
 
 def spooled(system):
-    folders = system.engine.store.spool.root.glob("*/*")
+    folders = system.engine.store.spool.root.path.glob("*/*")
     return sorted(path.read_bytes() for path in folders if not path.suffix)
 
 

@@ -11,11 +11,11 @@ from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from unittest.mock import patch
 
-from opecd import files
 from opecd.errors import OpecdError
 from opecd.model.energy import Battery
 from opecd.model.failures import AccessRefused, AccountFull, TemporaryFailure, Unreachable
 from opecd.model.reasons import Reason
+from opecd.state_folder import StateFolder
 from opecd.store import pockets
 from opecd.store.database import Database, StoreUnwritable
 from opecd.store.states import State
@@ -53,10 +53,9 @@ class Disk:
             return patch.object(target, name, lambda *args, **keys: wrapper(real, *args, **keys))
 
         yield around(Database, "commit", self._commit)
-        yield around(files, "create_file", self._create)
-        yield around(files, "flush", self._flush)
-        yield around(files, "flush_data", self._flush_data)
-        yield around(pockets, "_overwrite", self._write)
+        yield around(StateFolder, "create", self._create)
+        yield around(StateFolder, "flush", self._flush)
+        yield around(pockets.Pockets, "_overwrite", self._write)
         for name in ("unlink", "rename", "mkdir", "rmdir"):
             yield around(os, name, self._write)
         yield patch.object(os, "urandom", self._luck.randbytes)
@@ -86,20 +85,23 @@ class Disk:
         self._moment()
         return result
 
-    def _create(self, real, path):
+    def _create(self, real, folder, name):
+        path = folder.path / name
         if self.full and not path.exists():
             raise OSError(errno.ENOSPC, "No space left on device")
-        descriptor = real(path)
+        descriptor = real(folder, name)
         if "spool" in path.parts:
             self._unflushed.add(path)
         return descriptor
 
-    def _flush(self, real, path):
+    def _flush(self, real, folder, name="", how=os.fsync):
         self._moment()
-        self._unflushed.discard(path)
+        if how is os.fdatasync:
+            self._flush_data(folder.path / name)
+        elif how is os.fsync:
+            self._unflushed.discard(folder.path / name)
 
-    def _flush_data(self, real, path):
-        self._moment()
+    def _flush_data(self, path):
         if path.parent == self._pockets:
             self._flushed_pockets[path] = path.read_bytes()
         else:

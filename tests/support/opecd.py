@@ -62,7 +62,7 @@ class Opecd:
         words = ["-c", str(self.config), *map(str, arguments)]
         with _STREAMS:
             result = CliRunner().invoke(main, words, input=stdin, catch_exceptions=False)
-        assert result.exit_code == status, result.output
+        assert status in (None, result.exit_code), result.output
         return result
 
     def command(self, *arguments):

@@ -146,7 +146,6 @@ def test_the_owners_programs_run_in_the_service_and_keep_to_its_link_and_cap(gue
 
     guest("opecd service install; opecd add /root/clip --to remote --name by-rclone")
     guest.until("cmp -s /root/clip /srv/dav/by-curl && cmp -s /root/clip /srv/dav/by-rclone")
-    guest("ls /var/lib/opecd/rclone-*/rclone.conf")
     bypass = guest("opecd add /root/clip --to api --name bypass 2> /dev/null").strip()
     guest.until("opecd log | grep -q 'curl: (7)'")
     guest(f"opecd cancel --discard {bypass}; test ! -e /srv/dav/bypass")
@@ -180,6 +179,38 @@ def test_ssh_gets_its_secrets_inside_the_sandbox(guest):
         rm sftp/certified; cat /root/opecd.toml > /etc/opecd/opecd.toml; systemctl restart opecd""")
 
     assert "ED25519-CERT" in guest("journalctl -u sftp")
+
+
+def test_a_member_of_the_group_cannot_lead_the_service_or_root_out_of_the_spool(guest):
+    edit = "UPDATE sources SET folder = CAST('{}' AS BLOB), path = CAST('{}' AS BLOB) WHERE id = (SELECT max(id) FROM sources)"
+    guest("""id member || useradd -G opecd member; opecd pause; mkdir -p /etc/guarded/keys; cd /etc/guarded/keys
+        printf sesame-7f3a | tee password roots > /tmp/decoy; chmod 600 *; chown opecd password""")
+    for name in ("password", "roots"):
+        upload = guest(
+            f"runuser -u member -- opecd add /tmp/decoy --name {name} 2> /dev/null"
+        ).strip()
+        guest(f"""cd /var/lib/opecd; runuser -u member -- sh -ec 'mv spool real; ln -s /etc/guarded spool'
+            runuser -u member -- /usr/bin/python3 -c 'import sqlite3, sys; sqlite3.connect("queue.db").executescript(sys.argv[1])' "{edit.format("keys", name)}" """)
+        if name == "password":
+            guest("opecd resume")
+            guest.until("opecd log | grep -q 'removed from the spool'")
+        guest(f"""opecd pause; opecd cancel --discard {upload}; test -e /etc/guarded/keys/{name}
+            test ! -e /srv/dav/{name}; cd /var/lib/opecd; rm spool; mv real spool""")
+
+    guest(
+        "rm -r /var/lib/opecd/spool; systemctl stop opecd; rm -r /var/lib/opecd/pockets; opecd resume; systemctl start opecd"
+    )
+
+
+def test_a_member_of_the_group_cannot_have_root_run_a_command(guest):
+    said = guest("""id member || useradd -G opecd member; systemctl stop opecd; cd /var/lib/opecd
+        runuser -u member -- sed -i 's|"values": {|&"Energy": {"battery_command": ["touch", "/root/ran"]}, |' config.json
+        grep -q battery_command config.json
+        cp /etc/opecd/opecd.toml /root/opecd.toml; echo typo >> /etc/opecd/opecd.toml
+        opecd status 2>&1 || true; test ! -e /root/ran; test -z "$(find . -user root)"
+        cat /root/opecd.toml > /etc/opecd/opecd.toml; systemctl start opecd""")
+
+    assert "using the last good configuration" in said
 
 
 def test_programs_can_import_it_and_an_extra_comes_from_apt(guest):

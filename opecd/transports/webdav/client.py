@@ -112,7 +112,7 @@ class WebdavClient(HttpFolder):
         """
         if is_absent(self._notes, "pair") or not self.may_pair:
             return self.move(name, new_name, False), None
-        headers = self._move_headers(self._notes.get("own_origin", self.origin), new_name, False)
+        headers = self._move_headers(self._known_origin(), new_name, False)
         try:
             reply, head, dropped = self.request_pair(
                 "MOVE", self.target(name), headers, self.target(new_name), AS_STORED
@@ -130,9 +130,9 @@ class WebdavClient(HttpFolder):
 
     def move(self, name: str, new_name: str, replace: bool) -> Reply:
         """Move a file. A server behind a proxy may not know its public URL, so try other forms."""
-        known = self._notes.get("own_origin", self.origin)
+        known = self._known_origin()
         refused = None
-        for origin in dict.fromkeys((known, self.origin, f"http://{self.authority}", "")):
+        for origin in dict.fromkeys((known, *self._origins())):
             headers = self._move_headers(origin, new_name, replace)
             reply = self.request("MOVE", self.target(name), headers)
             if reply.status not in _FOREIGN:
@@ -141,6 +141,14 @@ class WebdavClient(HttpFolder):
                 return reply
             refused = refused or reply
         return refused or reply
+
+    def _origins(self) -> tuple[str, ...]:
+        return self.origin, f"http://{self.authority}", ""
+
+    def _known_origin(self) -> str:
+        """The form that worked last. Any other note is forged, and could lead to another folder."""
+        noted = self._notes.get("own_origin")
+        return next((origin for origin in self._origins() if origin == noted), self.origin)
 
     def _move_headers(self, origin: str, new_name: str, replace: bool) -> dict[str, str]:
         return {"Destination": origin + self.target(new_name), "Overwrite": "T" if replace else "F"}
