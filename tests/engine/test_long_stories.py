@@ -159,7 +159,9 @@ def test_old_entries_and_cancelled_copies_go_but_an_only_copy_stays(system):
     system.run_for(2 * HOUR)
 
     assert [(u.name, u.state) for u in store.queue.each()] == [("piped", State.CANCELLED)]
-    assert [path.read_bytes() for path in store.spool.root.glob("*/*") if not path.suffix] == [b"a"]
+    assert [path.read_bytes() for path in store.spool.root.path.glob("*/*") if not path.suffix] == [
+        b"a"
+    ]
     assert all(entry.event.kind is not EventKind.ADDED for entry in store.log.entries())
 
 
@@ -274,7 +276,7 @@ def test_a_copy_that_a_kill_left_behind_goes_at_the_next_start(system):
         system.engine.lifecycle.confirm(store.queue.get(upload), "clip")
     system.halt()
     seen = []
-    system.after(1, lambda: seen.extend(store.spool.root.iterdir()))
+    system.after(1, lambda: seen.extend(store.spool.root.path.iterdir()))
     system.start().after(2, system.engine.stop)
     system.engine.run()
 

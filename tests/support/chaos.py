@@ -398,7 +398,7 @@ class Chaos(System):
         abandoned = [p for p in self.network.partials.values() if p.size_bytes and not p.stored_as]
         assert not abandoned, "progress was thrown away"
         LocalFiles(store).sweep()
-        assert not list(store.spool.root.iterdir()), "the spool is not empty"
+        assert not list(store.spool.root.path.iterdir()), "the spool is not empty"
         assert not pocketed(store.folder), "a pocket is not empty"
 
 

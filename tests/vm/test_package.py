@@ -181,25 +181,21 @@ def test_ssh_gets_its_secrets_inside_the_sandbox(guest):
     assert "ED25519-CERT" in guest("journalctl -u sftp")
 
 
-def test_a_member_of_the_group_cannot_lead_the_service_or_root_out_of_the_spool(guest):
-    edit = "UPDATE sources SET folder = CAST('{}' AS BLOB), path = CAST('{}' AS BLOB) WHERE id = (SELECT max(id) FROM sources)"
-    guest("""id member || useradd -G opecd member; opecd pause; mkdir -p /etc/guarded/keys; cd /etc/guarded/keys
-        printf sesame-7f3a | tee password roots > /tmp/decoy; chmod 600 *; chown opecd password""")
-    for name in ("password", "roots"):
-        upload = guest(
-            f"runuser -u member -- opecd add /tmp/decoy --name {name} 2> /dev/null"
-        ).strip()
-        guest(f"""cd /var/lib/opecd; runuser -u member -- sh -ec 'mv spool real; ln -s /etc/guarded spool'
-            runuser -u member -- /usr/bin/python3 -c 'import sqlite3, sys; sqlite3.connect("queue.db").executescript(sys.argv[1])' "{edit.format("keys", name)}" """)
-        if name == "password":
-            guest("opecd resume")
-            guest.until("opecd log | grep -q 'removed from the spool'")
-        guest(f"""opecd pause; opecd cancel --discard {upload}; test -e /etc/guarded/keys/{name}
-            test ! -e /srv/dav/{name}; cd /var/lib/opecd; rm spool; mv real spool""")
+@pytest.mark.parametrize("owner", ["opecd", "root"])
+def test_a_member_of_the_group_cannot_lead_the_service_or_root_out_of_the_spool(guest, owner):
+    upload = guest(f"""id member > /dev/null 2>&1 || useradd -G opecd member; opecd pause > /dev/null
+        mkdir -p /etc/guarded/keys; cd /etc/guarded/keys; printf secret > {owner}
+        chmod 600 {owner}; chown {owner} {owner}
+        printf a-copy | runuser -u member -- opecd add - --name {owner} 2> /dev/null""").strip()
+    sql = f"""UPDATE sources SET folder = CAST('keys' AS BLOB), path = CAST('{owner}' AS BLOB)
+        WHERE id = (SELECT source FROM uploads WHERE id = {upload})"""
+    edit = 'import sqlite3, sys; sqlite3.connect("queue.db").executescript(sys.argv[1])'
+    guest(f"""cd /var/lib/opecd; runuser -u member -- sh -ec 'mv spool real; ln -s /etc/guarded spool'
+        runuser -u member -- /usr/bin/python3 -c '{edit}' "{sql}"; opecd resume""")
+    guest.until(f"opecd log | grep {owner} | grep -q 'removed from the spool'")
 
-    guest(
-        "rm -r /var/lib/opecd/spool; systemctl stop opecd; rm -r /var/lib/opecd/pockets; opecd resume; systemctl start opecd"
-    )
+    guest(f"""opecd cancel --discard {upload}; test -e /etc/guarded/keys/{owner}
+        test ! -e /srv/dav/{owner}; cd /var/lib/opecd; rm spool; mv real spool""")
 
 
 def test_a_member_of_the_group_cannot_have_root_run_a_command(guest):
