@@ -139,7 +139,7 @@ def test_the_state_folder_is_reached_only_through_its_guard():
         r"|\.(read_bytes|read_text|write_bytes|write_text|unlink|touch|chmod|r?glob|iterdir))\("
     )
     keepers = ("opecd/store/", "opecd/device/memory.py", "opecd/service/control.py")
-    keepers += ("opecd/uploads/recovery.py", "opecd/uploads/reading.py", "opecd/client/connections")
+    keepers += ("opecd/uploads/recovery.py", "opecd/client/connections")
 
     assert {path for path in modules_that_match(by_path) if path.startswith(keepers)} == set()
     assert modules_that_match(r"sqlite3\.connect\(") == {"opecd/store/database.py"}

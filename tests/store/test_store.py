@@ -281,7 +281,7 @@ def test_add_flushes_the_copy_the_manifest_the_folders_and_the_row_before_it_ans
         folder / "calls",
         r"fsync\(\d+<.*/spool/\w+/\w+>",
         r"fsync\(\d+<.*/manifest.json.tmp>",
-        r"rename.*/manifest.json\"",
+        r"rename.*\"manifest.json\"",
         r"fsync\(\d+<.*/spool/\w+>",
         r"fsync\(\d+<.*/spool>",
         r"pwrite64\(\d+<.*/queue.db-wal>",
