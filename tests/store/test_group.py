@@ -16,7 +16,7 @@ from types import SimpleNamespace
 import pytest
 
 from opecd import Client
-from opecd.config.model import Destination
+from opecd.config.model import Destination, Watch
 from opecd.device.memory import FILES, Memory
 from opecd.model.failures import UnusableSetting
 from opecd.service import control
@@ -25,6 +25,7 @@ from opecd.state_folder import StateFolder
 from opecd.transports.folder import tiny_job
 from opecd.transports.outgoing import outgoing_copy
 from opecd.transports.rclone.config import RcloneConfig
+from opecd.watch.rotation import generations
 from tests.support.basics import need_root
 from tests.support.lab import as_user, run
 from tests.support.opecd import COMMAND
@@ -330,3 +331,12 @@ def test_a_program_gets_no_path_that_the_group_can_swap(shared):
         tiny_job("token"), SimpleNamespace(check=lambda: None), str(shared.state)
     ) as copy:
         assert not copy.path.is_relative_to(shared.state)
+
+
+@pytest.mark.parametrize(("name", "is_found"), [("renamed", True), (".key", False), ("own", False)])
+def test_a_logs_cursor_finds_no_file_that_is_off_limits(tmp_path, name, is_found):
+    watch = Watch(tmp_path, ("archive",), 60, include=("*.log",), spared=frozenset({"own"}))
+    (tmp_path / name).write_bytes(PRIVATE)
+
+    with generations(watch, "app.log", (tmp_path / name).stat().st_ino) as found:
+        assert bool(found) is is_found
