@@ -284,7 +284,8 @@ class Transfer:
         return stored_as, proof
 
     def _read_back(self) -> Generator[bool, None, Success]:
-        stored_as = self.upload.note or self.upload.name
+        note = self.upload.note
+        stored_as = note if note and stays_inside(note) else self.job.name
         reading = read_back(self.channel.transport, self.job, stored_as, self.compared_bytes)
         with closing(reading):
             while True:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 BLOCK_BYTES = 256 * 1024
 Resume = Mapping[str, Any]
 # The keys under which a resume state may name a file to use. The engine checks their values.
-RESUME_NAMES = ("moved", "stump", "damaged", "key")
+RESUME_NAMES = ("moved", "stump", "damaged", "damaged_copy", "key")
 # What has been found out about a server or a network. The engine keeps it across restarts, and
 # forgets it when the address changes. Values must fit in JSON, and are replaced, never mutated.
 Notes = dict[str, Any]

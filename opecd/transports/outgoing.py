@@ -96,7 +96,9 @@ def _locked_folder_in(place: str) -> tuple[str, int]:
 def _place_with_room(state_dir: str, size_bytes: int) -> str:
     """The place that wears the card least."""
     # A program opens its file by path, and in a shared folder anybody could swap that for a link.
-    on_disk = state_dir if state_dir and StateFolder(Path(state_dir)).is_ours_alone() else "/var/tmp"
+    on_disk = (
+        state_dir if state_dir and StateFolder(Path(state_dir)).is_ours_alone() else "/var/tmp"
+    )
     places = [MEMORY] if size_bytes <= IN_MEMORY_BYTES_MAX else []
     places += [os.environ.get("TMPDIR", "/tmp"), on_disk]
     writable = [place for place in places if os.access(place, os.W_OK)]

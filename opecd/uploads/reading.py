@@ -209,7 +209,9 @@ class WatchedReader:
             while (offset := draft.size_bytes) < end:
                 draft.append(self._checked(offset, min(READ_BYTES, end - offset)))
             if end == size_bytes and draft.folder:
-                self._copy = CopyReader(draft.folder.open(draft.name), self._version.modified_wall_s)
+                self._copy = CopyReader(
+                    draft.folder.open(draft.name), self._version.modified_wall_s
+                )
         except OSError:
             self._new_draft = None  # go on without a copy: the file may stay unchanged
             if self._draft:

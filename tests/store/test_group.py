@@ -11,7 +11,6 @@ import stat
 import sys
 import threading
 from contextlib import closing
-from types import SimpleNamespace
 
 import pytest
 
@@ -22,8 +21,7 @@ from opecd.model.failures import UnusableSetting
 from opecd.service import control
 from opecd.setup import installer
 from opecd.state_folder import StateFolder
-from opecd.transports.folder import tiny_job
-from opecd.transports.outgoing import outgoing_copy
+from opecd.transports.outgoing import IN_MEMORY_BYTES_MAX, private_folder
 from opecd.transports.rclone.config import RcloneConfig
 from opecd.watch.rotation import generations
 from tests.support.basics import need_root
@@ -326,11 +324,11 @@ def test_rclones_tokens_are_kept_out_of_the_groups_reach(shared, server, monkeyp
     assert PRIVATE not in dict(server.stored()).values()
 
 
-def test_a_program_gets_no_path_that_the_group_can_swap(shared):
-    with outgoing_copy(
-        tiny_job("token"), SimpleNamespace(check=lambda: None), str(shared.state)
-    ) as copy:
-        assert not copy.path.is_relative_to(shared.state)
+def test_a_program_gets_no_path_that_the_group_can_swap(shared, monkeypatch):
+    monkeypatch.setenv("TMPDIR", str(shared.folder / "missing"))
+
+    with private_folder(str(shared.state), IN_MEMORY_BYTES_MAX + 1) as folder:
+        assert not folder.is_relative_to(shared.state)
 
 
 @pytest.mark.parametrize(("name", "is_found"), [("renamed", True), (".key", False), ("own", False)])
