@@ -113,8 +113,10 @@ class _Copy:
     def set_date(self, modified_ns: int) -> None:
         """A program that uploads the copy may pass its date on."""
         if self.in_memory is None:
-            with suppress(PermissionError):  # a link to another user's file has the date already
-                os.utime(self._spool.root / self._batch / self.token, ns=(modified_ns, modified_ns))
+            folder = self._spool.root / self._batch
+            # A link to another user's file cannot be dated, but has the date already.
+            with suppress(PermissionError), folder.opened(self.token) as descriptor:
+                os.utime(descriptor, ns=(modified_ns, modified_ns))
 
     def size_bytes(self) -> int:
         if self.in_memory is None:

@@ -169,7 +169,9 @@ class S3Transport(Transport):
         return f"s3://{self._bucket.bucket}/{place.key}"
 
     def _key_in(self, stored_as: str) -> str:
-        return stored_as.removeprefix(f"s3://{self._bucket.bucket}/")
+        """A row can be forged, so a key outside the destination's prefix is put under it."""
+        key = stored_as.removeprefix(f"s3://{self._bucket.bucket}/")
+        return key if key.startswith(self._bucket.key("")) else self._bucket.key(key)
 
     def _keys_for(self, name: str, job: Job) -> tuple[str, str]:
         """The wanted key, and the one beside it that no other upload would take."""
