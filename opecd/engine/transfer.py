@@ -251,7 +251,7 @@ class Transfer:
             yield True
             self.channel.line.check()
         assert self.earlier_parts is not None
-        self.job.name = renumbered(self.upload.name, self.earlier_parts)
+        self.job.name = confined(renumbered(self.upload.name, self.earlier_parts))
         reported_bytes = self.first.confirmed_bytes
         with closing(self._deliver()) as sending:
             while True:
