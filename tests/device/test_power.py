@@ -20,7 +20,15 @@ TWO_BATTERIES = {
     "BAT1": {"type": "Battery", "energy_now": 58e6, "energy_full": 60e6, "status": "Not charging"},
 }
 DRAINING = {"type": "Battery", "capacity": 40, "status": "Discharging"}
+DUMMIES = {
+    "test_ac": {"type": "Mains", "online": 1},
+    "test_battery": {"type": "Battery", "capacity": 50, "status": "Charging"},
+    "test_usb": {"type": "USB", "online": 1},
+}
+BQ27541 = {"type": "Battery", "capacity": 4, "charge_now": 356_000, "charge_full": 2_070_000}
 MACHINES = {
+    "a gauge whose own percentage is the true one": ({"bq27541-0": BQ27541}, (4, False)),
+    "the kernel's dummies beside a real battery": (DUMMIES | {"bq27541-0": BQ27541}, (4, False)),
     "laptop, plugged in": (
         TWO_BATTERIES | MOUSE | {"ADP1": {"type": "Mains", "online": 1}},
         (75, True),
@@ -72,6 +80,13 @@ def sysfs(root, supplies):
         for key, value in attributes.items():
             (root / name / key).write_text(f"{int(value) if isinstance(value, float) else value}\n")
     return root
+
+
+def test_the_kernels_dummies_alone_are_no_battery_even_through_psutil(tmp_path, monkeypatch):
+    monkeypatch.setattr(psutil._pslinux, "POWER_SUPPLY_PATH", str(sysfs(tmp_path, DUMMIES)))
+
+    assert psutil.sensors_battery().percent == 50
+    assert read_battery(tmp_path) is None
 
 
 @pytest.mark.parametrize("machine", MACHINES)

@@ -9,6 +9,8 @@ from opecd.model.energy import Battery, BypassedBattery
 
 SYSFS_POWER = Path("/sys/class/power_supply")
 FLAT_PERCENT = 1.0
+# The kernel's test_power module makes these up, and some boards' kernels have it built in.
+_DUMMIES = ("test_battery", "test_ac", "test_usb")
 # For gauges that give only a word.
 _LEVEL_PERCENT = {"Critical": 1.0, "Low": 10.0, "Normal": 50.0, "High": 80.0, "Full": 100.0}
 
@@ -16,8 +18,8 @@ _LEVEL_PERCENT = {"Critical": 1.0, "Low": 10.0, "Normal": 50.0, "High": 80.0, "F
 def read_battery(root: Path = SYSFS_POWER) -> Battery | None:
     """None if no battery of the system's own is visible, which is an ordinary state."""
     supplies = _supplies(root)
-    if not supplies:
-        return _from_psutil()
+    if not supplies:  # psutil reads the same folder, and would believe a dummy
+        return None if any((root / name).exists() for name in _DUMMIES) else _from_psutil()
     batteries = _batteries(supplies)
     percent = _percent(batteries)
     if percent is None:
@@ -60,9 +62,10 @@ def read_draw_w(root: Path = SYSFS_POWER) -> float | None:
 
 def _supplies(root: Path) -> list[Path]:
     try:
-        return [supply for supply in sorted(root.iterdir()) if _text(supply, "type")]
+        listed = sorted(root.iterdir())
     except OSError:
         return []
+    return [supply for supply in listed if supply.name not in _DUMMIES and _text(supply, "type")]
 
 
 def _batteries(supplies: list[Path]) -> list[Path]:
@@ -128,12 +131,16 @@ def _percent(batteries: list[Path]) -> float | None:
 
 
 def _reading(battery: Path) -> tuple[float, float, str] | None:
-    """The percentage, the full size and that size's unit."""
+    """The percentage, the full size and that size's unit.
+
+    The driver's own percentage comes first. Some gauges correct `charge_full` for load and
+    temperature but not `charge_now`, so the ratio of the two reads high.
+    """
+    percent = _number(battery, "capacity")
     for unit in ("energy", "charge"):
         now, full = _number(battery, f"{unit}_now"), _number(battery, f"{unit}_full")
         if now is not None and full and full > 0:
-            return 100 * now / full, full, unit
-    percent = _number(battery, "capacity")
+            return 100 * now / full if percent is None else percent, full, unit
     if percent is None:
         percent = _LEVEL_PERCENT.get(_text(battery, "capacity_level") or "")
     return None if percent is None else (percent, 1.0, "none")
