@@ -17,6 +17,7 @@ from opecd.device.radios.rights import polkit_rule
 from opecd.errors import InputError, OpecdError, describe
 from opecd.files import replace_file
 from opecd.installation import is_debian_package, own_command
+from opecd.setup.permissions import ACCOUNT, holds_secret, keep_private, share_with
 from opecd.setup.unit_files import (
     command_drop_in_text,
     drop_in_text,
@@ -30,7 +31,6 @@ from opecd.text import excerpt
 from opecd.transports.catalogue import load_protocols
 from opecd.transports.rclone.config import RCLONE_FILE
 
-ACCOUNT = "opecd"
 UNIT, ONCE, TIMER = "opecd.service", "opecd-once.service", "opecd-once.timer"
 SYSTEM_UNITS = Path("/etc/systemd/system")
 SANDBOX_DROP_IN, COMMAND_DROP_IN = "folders.conf", "command.conf"
@@ -64,6 +64,11 @@ def install_for_system(given: Path | None, timer: bool | None = None) -> Iterato
         timer = _run("systemctl", "show", "--value", "--property=UnitFileState", TIMER) == "enabled"
     account = _make_account()
     yield from _hand_over_secrets(path.parent, config, account)
+    if path.stat().st_uid == account.pw_uid:
+        path.chmod(path.stat().st_mode & 0o770)
+    else:
+        with suppress(OSError):  # it may be on FAT, or on a read-only disk
+            share_with(account.pw_gid, path)
     _check_reachable(path, account)
     _hand_over_state(config.state_dir, account)
     _put_in_place(files := _system_files(path, config))
@@ -88,6 +93,8 @@ def install_for_user(given: Path | None) -> Iterator[str]:
         raise InputError("--user needs a configuration of your own: opecd init URL, without sudo")
     load_protocols(config := load_config(path))
     _require_systemd()
+    if holds_secret(config):
+        keep_private(path, config.state_dir)
     _write(_user_unit(), user_unit_text(path, config))
     yield f"Wrote {_user_unit()}."
     _start(UNIT, "--user")

@@ -25,6 +25,7 @@ from opecd.config.secrets import SECRET_SUFFIXES
 from opecd.errors import OpecdError
 from opecd.setup import installer
 from opecd.setup.addresses import parse_pasted, written
+from opecd.setup.permissions import keep_private
 from opecd.text import printable
 
 TEMPLATE = """\
@@ -116,6 +117,8 @@ def _write(path: Path, url: Address, credentials: Credentials) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     for key, value in credentials.secret.items():
         _write_secret(path.with_suffix(SECRET_SUFFIXES[key]), value)
+    path.touch(0o600)
+    keep_private(path, _load_draft(path, url, credentials).state_dir)
     path.write_text(_text(path, url, credentials, in_files=True), encoding="utf-8")
 
 

@@ -18,6 +18,7 @@ from opecd.config.model import Config, Watch
 from opecd.config.tables import FILE_BYTES_MAX
 from opecd.errors import InputError, OpecdError
 from opecd.setup import checks, installer
+from opecd.setup.permissions import holds_secret, keep_private
 from opecd.text import printable, read_text
 from opecd.units import format_duration
 
@@ -79,6 +80,8 @@ def _add_section(path: Path, keys: dict[str, Any]) -> Config:
         files.replace_file(path.resolve(), data)
     except PermissionError:
         raise OpecdError(f"you may not change {path}: use sudo") from None
+    if holds_secret(config):
+        keep_private(path, config.state_dir)
     return config
 
 
