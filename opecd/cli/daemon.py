@@ -31,7 +31,7 @@ def run_daemon(config: Config, verbose: bool, once: Once | None) -> None:
             ThreadExecutor(),
             LocalFiles(store),
             open_transport,
-            partial(Line, inside_tunnels=device.inside_tunnels),
+            partial(Line, placed=device.placed),
             radios=device,
             reconfigure=device.reconfigure,
         )
@@ -39,7 +39,7 @@ def run_daemon(config: Config, verbose: bool, once: Once | None) -> None:
     with (
         closing(device),  # closing waits until a modem has finished switching off
         open_service(config, SystemClock(), world, once=once) as service,
-        control.serving(config.state_dir, partial(_answer, service)),
+        control.serving(config.state_dir, partial(_answer, service, device)),
     ):
         gc.freeze()  # `run` paused garbage collection for the start-up
         gc.enable()
@@ -48,9 +48,9 @@ def run_daemon(config: Config, verbose: bool, once: Once | None) -> None:
         service.run()
 
 
-def _answer(service: Service, request: control.Message) -> control.Message:
+def _answer(service: Service, device: LinuxDevice, request: control.Message) -> control.Message:
     if request.get("command") != "check":
         return requests.answer(service, request)
     from opecd.setup.in_daemon import answer_check  # most daemons are never asked
 
-    return answer_check(service, request)
+    return answer_check(service, request, device.placed)

@@ -2,22 +2,24 @@
 
 from collections.abc import Callable
 from contextlib import closing, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from opecd.cli.commands.doctor import show
 from opecd.cli.interview import Credentials, ask_for_address, ask_for_credentials, confirm
 from opecd.cli.render import say
 from opecd.config.destinations import Address
 from opecd.config.model import Config, Destination
+from opecd.device.links.hosts import Addresses
 from opecd.device.linux import LinuxDevice
 from opecd.errors import MissingExtra, OpecdError
-from opecd.model.failures import AccessRefused, NoTls, TransferError, Untrusted
+from opecd.model.failures import AccessRefused, NoTls, Rerouted, TransferError, Untrusted
 from opecd.model.links import Link
 from opecd.net.http.client import HttpClient
 from opecd.service import control
 from opecd.setup import checks, destination_checks
 from opecd.setup.addresses import written
 from opecd.setup.doctor import paying
+from opecd.setup.visits import Visits
 from opecd.text import printable
 from opecd.transports.base import Transport
 from opecd.units import format_size
@@ -36,10 +38,15 @@ class Proposal:
     credentials: Credentials
     load: Callable[[Address, Credentials], Config]
     refusals: int = 0
+    placed: dict[str, Addresses] = field(default_factory=dict)  # see `Line.placed`
 
     @property
     def config(self) -> Config:
         return self.load(self.url, self.credentials)
+
+    @property
+    def visits(self) -> Visits:
+        return Visits(self.config, self.placed)
 
     @property
     def destination(self) -> Destination:
@@ -53,7 +60,7 @@ def check(draft: Proposal) -> bool | None:
     """
     while True:
         config = draft.config
-        with closing(LinuxDevice(config)) as device:
+        with closing(LinuxDevice(config, draft.placed)) as device:
             links = destination_checks.routes_to(draft.destination, device.observe().links)[:1]
         cost = format_size(CHECKS * destination_checks.CHECK_BYTES)
         may_pay = (
@@ -65,7 +72,9 @@ def check(draft: Proposal) -> bool | None:
             failure = _introduce(draft, links[0], pay) if links else None
             if failure and _mend(draft, failure, links[0]):
                 continue
-            findings = list(destination_checks.check_destinations(draft.config, links, pay))
+            findings = list(
+                destination_checks.check_destinations(draft.config, links, pay, draft.placed)
+            )
         for finding in findings:
             show(finding)
         severities = {finding.severity for finding in findings}
@@ -92,7 +101,7 @@ def _introduce(
             _notice_webdav(draft, link)
         if may_ask():
             destination_checks.ask(
-                draft.destination, link, lambda transport: transport.check_access()
+                draft.visits, draft.destination, link, lambda transport: transport.check_access()
             )
     except TransferError as failure:
         return failure
@@ -103,6 +112,9 @@ def _introduce(
 
 def _mend(draft: Proposal, failure: TransferError, link: Link) -> bool:
     """Ask the user how to correct this failure. Returns True if the draft has changed."""
+    if isinstance(failure, Rerouted) and failure.host not in draft.placed:
+        draft.placed[failure.host] = failure.addresses
+        return True
     if isinstance(failure, AccessRefused):
         say(printable(f"The login was refused: {failure}"))
         draft.refusals += 1
@@ -138,7 +150,9 @@ def _confirm_host_key(draft: Proposal, link: Link) -> None:
     if "host_key" in draft.credentials.plain:
         return
     destination = draft.destination
-    if key := destination_checks.ask(destination, link, lambda transport: transport.host_key()):
+    if key := destination_checks.ask(
+        draft.visits, destination, link, lambda transport: transport.host_key(), logs_in=False
+    ):
         say(f"The host key of {printable(destination.host)} is {key.fingerprint}")
         # Save even a known key, because the service cannot read the user's known_hosts.
         if key.known or confirm("Is that the right key?"):
@@ -156,6 +170,6 @@ def _notice_webdav(draft: Proposal, link: Link) -> None:
             raise reply.failure()
         return "dav" in reply.headers
 
-    if destination_checks.ask(draft.destination, link, offers_webdav):
+    if destination_checks.ask(draft.visits, draft.destination, link, offers_webdav, logs_in=False):
         draft.url = draft.url._replace(protocol="webdav")
         say(printable(f"The server speaks WebDAV, so the address is {written(draft.url)}"))

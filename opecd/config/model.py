@@ -86,6 +86,11 @@ class Destination:
         return self.protocol in ("command", "rclone") or any(s.command for s in self.secrets)
 
     @property
+    def proves_identity(self) -> bool:
+        """Whether the server must show a trusted certificate or host key. A program's need not."""
+        return urlsplit(self.endpoint or self.url).scheme in ("https", "sftp", "s3")
+
+    @property
     def address(self) -> str:
         """Identifies the server. Saved progress and learned facts are valid for one address only."""
         return f"{self.endpoint or ''}{self.url}"

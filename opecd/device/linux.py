@@ -23,6 +23,7 @@ from opecd.device.links.hosts import Addresses
 from opecd.device.links.kernel import read_interfaces
 from opecd.device.links.managers import SIGNAL_RULES, Managers
 from opecd.device.links.netlink import listen_for_changes
+from opecd.device.links.routing import Routing
 from opecd.device.links.rules import switches
 from opecd.device.memory import Memory
 from opecd.device.power.battery import BatteryMonitor
@@ -52,13 +53,14 @@ DUMP_ATTEMPTS = 3
 class LinuxDevice:
     """Implements both `Device` and `Radios`."""
 
-    def __init__(self, config: Config, inside_tunnels: Mapping[str, Addresses] = {}) -> None:
-        self.inside_tunnels = dict(inside_tunnels)  # hosts that resolved to an address in a tunnel
+    def __init__(self, config: Config, placed: Mapping[str, Addresses] = {}) -> None:
+        self.placed = dict(placed)  # see `Line.placed`
         self._config = config
         self._memory = Memory(config.state_dir)
         self._state_is_volatile = is_forgotten_at_boot(config.state_dir)
         self._managers = Managers()
         self._costs = Costs(self._memory)
+        self._routing = Routing(self._memory)
         self._battery = BatteryMonitor(self._memory, lambda: self._on_change())
         self._draw = DrawMeter(self._memory, read_draw_w)
         self._on_change: Callable[[], None] = lambda: None
@@ -75,7 +77,7 @@ class LinuxDevice:
         self._refresh()
 
     def observe(self) -> Observation:
-        if self.inside_tunnels != self._classified_with:
+        if self.placed != self._classified_with:
             with suppress(OpecdError):
                 self._refresh()
         battery = self._battery.read(self._config.battery_command)
@@ -168,6 +170,7 @@ class LinuxDevice:
         while True:
             sources = [refresh_fd, *(source.fileno() for source in (self._events, bus) if source)]
             pending = unsure or any(link.held is Reason.CONNECTING for link in self._links)
+            pending |= self._routing.awaits_tunnel
             timeout_s = POLL_S if pending or not self._events else None if bus else BUS_RETRY_S
             if select.select(sources, [], [], timeout_s)[0]:
                 time.sleep(SETTLE_S)
@@ -196,11 +199,12 @@ class LinuxDevice:
 
     def _refresh(self) -> None:
         with self._lock:
-            self._classified_with = self.inside_tunnels.copy()
+            self._classified_with = self.placed.copy()
             interfaces = _read_interfaces()
             self._managers.annotate(interfaces)
             self._costs.settle(interfaces, self._managers.modem_manager_runs)
-            self._links = classify(interfaces, self._config, self._classified_with)
+            tunnel_of = self._routing.tunnels_of(self._config, interfaces, self._classified_with)
+            self._links = classify(interfaces, self._config, self._classified_with, tunnel_of)
             self._doubts = doubts(self._links, interfaces, self._config)
 
 

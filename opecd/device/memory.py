@@ -12,7 +12,14 @@ from opecd.state_folder import StateFolder
 # Two copies, so that one bad sector does not make a hotspot free.
 FILES = ("device.json", "device.copy.json")
 ENTRIES_MAX = 256
-_SECTIONS = {"metered": bool, "roaming": bool, "draw": list, "flat_since": float}
+_SECTIONS = {
+    "metered": bool,
+    "roaming": bool,
+    "draw": list,
+    "flat_since": float,
+    "tunnelled": str,
+    "tunnel_lost": float,
+}
 
 
 class Memory:
@@ -73,7 +80,7 @@ def _is_there(state: StateFolder) -> bool:
 def _read(state: StateFolder, name: str) -> dict[str, dict[str, Any]] | None:
     try:
         saved = json.loads(state.read_protected(name))
-        sections = {section: saved[section] for section in _SECTIONS}
+        sections = {section: saved.get(section, {}) for section in _SECTIONS}
         sound = all(
             isinstance(value, kind)
             for section, kind in _SECTIONS.items()

@@ -79,7 +79,7 @@ class Outcomes:
             upload.id, latest.confirmed_bytes, transfer.stored_form(latest.resume)
         )
         if latest.confirmed_bytes > transfer.saved.confirmed_bytes and not transfer.outcome:
-            self._note_progress(link, upload.terms.destination)
+            self._note_progress(transfer)
         if transfer.saved is transfer.first and transfer.resumed_at_bytes:
             message = f"{upload.name} resumes at {format_size(transfer.resumed_at_bytes)}"
             self._recorder.record(
@@ -98,7 +98,7 @@ class Outcomes:
         recovered = transfer.passed_probe and self._health.passed_probe(link, name)
         gained = transfer.latest.confirmed_bytes > transfer.first.confirmed_bytes
         if gained or isinstance(outcome, Success):
-            self._note_progress(link, name)
+            self._note_progress(transfer)
         if not transfer.is_upkeep:
             self._count_waste(transfer, outcome, recovered)
         if isinstance(outcome, TransferError):
@@ -157,7 +157,11 @@ class Outcomes:
                 whole_file=refused and transfer.sent_bytes >= transfer.job.size_bytes,
             )
 
-    def _note_progress(self, link: Link, destination: str) -> None:
+    def _note_progress(self, transfer: Transfer) -> None:
+        line, destination = transfer.channel.line, transfer.upload.terms.destination
+        link = line.link
+        if line.privacy and line.privacy.new_ties:
+            self._store.servers.tie(destination, line.privacy.take_new_ties())
         self._health.progressed(link, destination, self._now_s())
         if switch := self._accounts.switches.get(link.switch or ""):
             switch.was_used = True
@@ -182,8 +186,10 @@ class Outcomes:
         )
         verdict, known = judge(failure, past), health.refuses_us(name)
         if isinstance(failure, AccessRefused):
-            health.login_refused(name, failure, now_s)
-            self._store.settings.set("refused_logins", health.refused_logins)
+            health.login_refused(link, name)
+            servers = self._store.servers
+            servers.login_refused(health.credentials.get(name, name), str(failure), now_s)
+            health.refused_logins = servers.refused_logins()
         if verdict.blame is not Blame.NOBODY:
             health.failed(link, name, failure, verdict.blame, now_s, transfer.in_probe)
         if verdict.reason is Reason.OUTLASTS_LINK:

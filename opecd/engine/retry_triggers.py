@@ -5,7 +5,8 @@ import math
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import fields, replace
+from dataclasses import fields
+from itertools import chain
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -16,12 +17,16 @@ from opecd.model.links import Link
 from opecd.policy.accounts import Accounts
 from opecd.scheduler.retry.contacts import Contacts
 from opecd.scheduler.retry.health import Health
-from opecd.scheduler.retry.logins import Refusals
 from opecd.store.store import Store
 from opecd.uploads.lifecycle import Lifecycle
 
 # While a destination refuses us, check this often whether its credential files have changed.
 CREDENTIALS_EVERY_S = 10.0
+# Changing one of these settings makes no new login, so the count of refusals goes on.
+_BESIDE_THE_LOGIN = (
+    *("name", "url", "protocol", "state_dir", "overwrite", "timeout_s", "networks", "vpn"),
+    *("chunk_bytes", "host_key", "server_cert"),
+)
 
 
 class RetryTriggers:
@@ -40,8 +45,7 @@ class RetryTriggers:
         self._health = health
         self._contacts = contacts
         self._version: str | None = store.settings.get("destinations")
-        stored = store.settings.get("refused_logins") or {}
-        health.refused_logins = {key: Refusals(*refusals) for key, refusals in stored.items()}
+        health.refused_logins = store.servers.refused_logins()
         self.reconfigure(config)
 
     @property
@@ -70,6 +74,7 @@ class RetryTriggers:
         if now_s >= self._checked_s + CREDENTIALS_EVERY_S:
             self._checked_s = now_s
             self._check_settings()
+        self._health.take_refusals(store.servers.refused_logins())
         self._health.note_links(links, now_s)
         # A short WiFi contact must not pass while files sit out their backoff.
         arrival = self._contacts.note_links(links, now_s)
@@ -88,7 +93,7 @@ class RetryTriggers:
         version = hashlib.blake2b(seen.encode(errors="replace"), digest_size=8).hexdigest()
         if version != self._version or not self._health.credentials:
             self._health.credentials = {
-                name: _credential(one) for name, one in self._destinations.items()
+                name: credential_of(one) for name, one in self._destinations.items()
             }
         if version == self._version:
             return
@@ -108,10 +113,10 @@ class RetryTriggers:
         self._version = version
 
 
-def _settings_of(destination: Destination) -> Iterator[object]:
-    for field in fields(destination):
-        value = getattr(destination, field.name)
-        yield from value.values() if isinstance(value, Mapping) else [value]
+def _settings_of(destination: Destination, left_out: Sequence[str] = ()) -> Iterator[object]:
+    for name in (field.name for field in fields(destination) if field.name not in left_out):
+        value = getattr(destination, name)
+        yield from chain(*value.items()) if isinstance(value, Mapping) else [value]
 
 
 def _credential_files(destination: Destination) -> Iterator[Path]:
@@ -124,17 +129,19 @@ def _credential_files(destination: Destination) -> Iterator[Path]:
             yield Path(os.environ.get("CREDENTIALS_DIRECTORY", ""), value.locator)
 
 
-def _credential(destination: Destination) -> str:
-    """A fingerprint of one login at one server, too short to recover a password from."""
+def credential_of(destination: Destination) -> str:
+    """A fingerprint of one login at one server, too short to recover a password from.
+
+    It does not depend on where a secret is kept, so `init` and the daemon get the same.
+    """
     # Folders of one account share their refusals, but a bucket's name is part of the login.
-    server = urlsplit(destination.url).netloc or destination.url
-    parts: list[object] = [replace(destination, name="", url=server)]
-    for value in _settings_of(destination):
+    parts: list[object] = [urlsplit(destination.url).netloc or destination.url]
+    for value in _settings_of(destination, _BESIDE_THE_LOGIN):
         with suppress(InputError):
             if isinstance(value, Secret):
                 parts.append(value.locator if value.source == "command" else value.reveal())
-            elif isinstance(value, Path):
-                parts.append(_stamp(value))
+            else:
+                parts.append(_stamp(value) if isinstance(value, Path) else value)
     if destination.protocol == "s3":
         parts += (os.environ.get(f"AWS_{name}") for name in ("SECRET_ACCESS_KEY", "SESSION_TOKEN"))
     return hashlib.blake2b(ascii(parts).encode(), digest_size=3).hexdigest()

@@ -1,5 +1,7 @@
 """The transfers in flight on one link. It lasts for as long as decisions keep choosing that link."""
 
+from collections import Counter
+
 from opecd.config.model import Destination
 from opecd.engine.affinity import on_one_core
 from opecd.engine.housekeeping import is_only_copy
@@ -12,6 +14,7 @@ from opecd.model.failures import Interrupted, TransferError
 from opecd.model.lanes import Lane, one_file
 from opecd.model.links import Link
 from opecd.net.meter import Meter
+from opecd.net.privacy import Privacy
 from opecd.policy.accounts import Usage
 from opecd.scheduler.constraints import rules_for
 from opecd.scheduler.dispatch import Dispatcher, in_order
@@ -72,6 +75,7 @@ class Sender:
         self._files_ended = 0
         self._has_read_back = False  # since the last call of `take_usage`
         self._reached: set[str] = set()  # destinations that have taken a file in this slot
+        self._arrived: Counter[str] = Counter()  # files, by destination, in its present burst
 
     @property
     def unsettled_bytes(self) -> float:
@@ -113,6 +117,11 @@ class Sender:
     def follow(self, slot: Slot) -> None:
         assert slot.link
         self._slot, self.link, self._reached = slot, slot.link, set()
+        # A destination that is down to one connection has come to the end of its burst.
+        connections = Counter(first.upload.terms.destination for first in self._batches)
+        self._arrived = Counter(
+            {n: files for n, files in self._arrived.items() if connections[n] > 1}
+        )
         for upload_id in slot.to_stop:
             self.active[upload_id].stop()
         for transfer in self._read_backs():
@@ -194,6 +203,7 @@ class Sender:
             self._files_ended += 1
             if isinstance(outcome, Success):
                 self._reached.add(transfer.upload.terms.destination)
+                self._arrived[transfer.upload.terms.destination] += 1
             failed |= not isinstance(outcome, Success) or transfer.passed_probe
             failed |= isinstance(outcome, Success) and outcome.discovery in _MAY_BE_SENT_AGAIN
             self._outcomes.ended(transfer, outcome)
@@ -214,7 +224,9 @@ class Sender:
         now_s = self._store.timeline.now_s()
         time_s = now_s - self._survey.accounts.as_of_s
         flights = (self._flight(transfer, now_s) for transfer in self._seated())
-        return Dispatcher(self._slot, flights, time_s, self.unsettled_bytes, self._reached)
+        return Dispatcher(
+            self._slot, flights, time_s, self.unsettled_bytes, self._reached, self._arrived
+        )
 
     def _flight(self, transfer: Transfer, now_s: float) -> Flight:
         upload, sent_bytes = transfer.upload, transfer.sent_bytes
@@ -350,6 +362,8 @@ class Sender:
                 self._idle_channels.remove(channel)
                 return channel
         line = self._world.open_line(self.link, self.meter, notes.of_network(self.link.network))
+        ties = self._store.servers.ties(destination.name)
+        line.privacy = Privacy(destination, self._survey.config.vpn_of(destination), ties)
         return Channel(destination, line, self._world.open_transport, notes.of_server(destination))
 
     def _put_away(self, channel: Channel) -> None:

@@ -90,6 +90,6 @@ class Survey:
         if not link.is_among(self.config.destinations[name].networks):
             return PathState(out_of_reach=Reason.WRONG_NETWORK)
         if not link.held and not link.reaches(name):
-            tunnelled = self.config.vpn_of(self.config.destinations[name]) == "use"
+            tunnelled = name in link.tunnelled
             return PathState(out_of_reach=Reason.TUNNEL_REQUIRED if tunnelled else Reason.NO_ROUTE)
         return self._health.path(link, name, self.accounts.as_of_s)

@@ -5,21 +5,16 @@ from collections.abc import Iterator, Sequence
 from opecd.model.failures import AccountFull, PermanentFailure
 from opecd.model.links import Link
 from opecd.model.problems import Problem
-from opecd.model.reasons import Reason
 from opecd.scheduler.retry.health import Health
 from opecd.units import format_duration
 
 
 def destination_problems(health: Health, links: Sequence[Link], now_s: float) -> Iterator[Problem]:
-    tunnels = [link.name for link in links if link.held is Reason.TUNNEL_BYPASSED]
     for destination, link, backoff in health.troubles(links):
         subject = f"{destination} over {link.name}" if link else destination
         message, outlook = f"{subject}: {backoff.failure}", ""
         if backoff.until_s > now_s:
             outlook = f"; next try in {format_duration(backoff.until_s - now_s)}"
-        if link and tunnels:
-            setting = f'vpn = "use" in [destination.{destination}]'
-            outlook += f". Uploads bypass the tunnel {tunnels[0]}; to use it, set {setting}"
         if isinstance(backoff.failure, AccountFull):
             message = f"the account is full at {message}"
             yield Problem("account-full", "error", message, destination, outlook)

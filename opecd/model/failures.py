@@ -38,12 +38,17 @@ class UnusableSetting(PathFailure):
     """A file that the destination's settings name cannot be used, so nothing was tried."""
 
 
-class InsideTunnel(PathFailure):
-    """The destination's name resolved to an address that only a tunnel reaches."""
+class Rerouted(PathFailure):
+    """The destination's address turned out to be inside a tunnel, or outside the one in use."""
 
-    def __init__(self, host: str, addresses: list[tuple[int, str]]) -> None:
-        super().__init__(f"{host} is inside a tunnel, and goes through it from now on")
+    def __init__(self, host: str, addresses: list[tuple[int, str]], is_inside: bool) -> None:
+        side = "through" if is_inside else "beside"
+        super().__init__(f"{host or 'its host'} is routed {side} a tunnel, and goes that way now")
         self.host, self.addresses = host, addresses
+
+
+class OtherNetwork(PathFailure):
+    """The destination is tied to another network, so it was not contacted."""
 
 
 class TemporaryFailure(TransferError):

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from fnmatch import fnmatchcase
-from ipaddress import IPv4Network, IPv6Network
 from typing import NamedTuple
 
 from opecd.model.energy import CELLULAR_TAIL_S
@@ -85,9 +84,10 @@ class Link:
     dns_is_set: bool = False  # `dns` is from a rule
     search_domains: tuple[str, ...] = ()
     dns_over_tls: bool = False  # its profile forbids plain lookups
-    # Hosts whose names may stand for an address in a tunnel, and the networks that only tunnels reach.
-    hosts_in_doubt: frozenset[str] = frozenset()
-    tunnelled_networks: tuple[IPv4Network | IPv6Network, ...] = ()
+    tunnels: frozenset[int] = frozenset()  # the indexes of all the device's tunnels
+    tunnelled: frozenset[str] = frozenset()  # the destinations that may only go through one
+    gateway: str | None = None  # its router's address
+    has_neighbours: bool = True  # hosts on it are known by their hardware addresses
 
     @property
     def attachment(self) -> tuple[object, ...]:

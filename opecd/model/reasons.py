@@ -43,6 +43,7 @@ class Reason(Enum):
     ACCOUNT_FULL = "the account at its destination is full"
     OUTLASTS_LINK = "the link keeps dropping before it is through, and the server cannot resume it"
     WRONG_NETWORK = "waiting for one of its destination's networks (networks)"
+    OTHER_ROUTER = "its server is private, and may be a stranger's on this network (networks)"
     RAISING = "switching a link on (on_demand in [[link]])"
     NO_COVERAGE = "nothing got through on a link on demand; it stays off for a while"
     RETRY_LATER = "waiting to try again after a failure (opecd retry)"
@@ -63,7 +64,7 @@ class Reason(Enum):
     NOT_NEEDED = "not needed: every destination is on this device"
     ACCESS_POINT = "an access point of this device's own, and no uplink"
     IGNORED = 'ignored (kind = "ignore" in [[link]])'
-    TUNNEL_BYPASSED = "a tunnel, which uploads bypass (network.vpn)"
+    TUNNEL_BYPASSED = "a tunnel that no upload is routed into (network.vpn)"
     TUNNEL_REQUIRED = "uploads must go through a tunnel (network.vpn)"
     ROAMING = "roaming (cellular.roaming)"
     CAPTIVE = "behind a login page (log in, then opecd retry)"
@@ -81,7 +82,13 @@ class Reason(Enum):
         return re.sub(r"\bcellular\.(?=[a-z])", lambda _: f"{section}.", self.value)
 
 
-AFTER_A_FAILURE = (Reason.RETRY_LATER, Reason.CAPTIVE, Reason.DEAD, Reason.ACCOUNT_FULL)
+AFTER_A_FAILURE = (
+    Reason.RETRY_LATER,
+    Reason.CAPTIVE,
+    Reason.DEAD,
+    Reason.ACCOUNT_FULL,
+    Reason.OTHER_ROUTER,
+)
 # When links have different reasons, the user is shown the one that comes first here.
 _MOST_TELLING = (
     Reason.PAUSED,
@@ -98,6 +105,7 @@ _MOST_TELLING = (
     Reason.OUTLASTS_LINK,
     Reason.CAPTIVE,
     Reason.DEAD,
+    Reason.OTHER_ROUTER,
     Reason.FREE_HOURS,
     Reason.PACED,
     Reason.CAP_SPENT,

@@ -68,9 +68,14 @@ _NO_ROUTE = (errno.EHOSTUNREACH, errno.ENETUNREACH, errno.ENETDOWN, errno.ENODEV
 
 def connect(line: Line, host: str, port: int, timeout_s: float) -> "Connection":
     failure: PathFailure = Unreachable(f"{host} has no address that {line.link.name} can reach")
-    for family, address in resolve(line, host)[:ADDRESSES_TRIED]:
+    addresses = resolve(line, host)
+    if line.privacy:
+        line.privacy.check_route(line, host, addresses)
+    for family, address in addresses[:ADDRESSES_TRIED]:
         connection = Connection(line, family, f"{host}:{port}", timeout_s)
         try:
+            if line.privacy:
+                line.privacy.check_network(line, host, address)
             connection.open(address, port)
             return connection
         except TransferError as error:

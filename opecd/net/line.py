@@ -6,6 +6,7 @@ import select
 import socket
 import threading
 from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 from opecd.device.links.hosts import Addresses
 from opecd.errors import describe
@@ -13,6 +14,9 @@ from opecd.model.failures import CapReached, Interrupted, Unreachable
 from opecd.model.jobs import Notes
 from opecd.model.links import Link
 from opecd.net.meter import Meter
+
+if TYPE_CHECKING:
+    from opecd.net.privacy import Privacy
 
 
 class Line:
@@ -23,11 +27,12 @@ class Line:
         link: Link,
         meter: Meter,
         notes: Notes,
-        inside_tunnels: dict[str, Addresses] | None = None,
+        placed: dict[str, Addresses] | None = None,
     ) -> None:
-        # Hosts whose addresses turned out to lie inside a tunnel. The device routes them through
-        # it.
-        self.inside_tunnels = {} if inside_tunnels is None else inside_tunnels
+        # The addresses of hosts that turned out to be on the other side of a tunnel's edge. The
+        # device shares this, and routes those hosts by their addresses.
+        self.placed = {} if placed is None else placed
+        self.privacy: Privacy | None = None  # set by whoever knows the line's destination
         self.link = link
         self.meter = meter
         self.notes = notes  # what has been learned about this network

@@ -5,10 +5,9 @@ import socket
 import time
 
 from opecd.device.links.hosts import Addresses, known_addresses, read_resolv_conf
-from opecd.device.links.tunnels import is_inside
 from opecd.errors import describe
-from opecd.model.failures import InsideTunnel, PathFailure, Unreachable
-from opecd.model.links import Link, LinkKind
+from opecd.model.failures import PathFailure, Unreachable
+from opecd.model.links import Link
 from opecd.net.line import Line
 from opecd.net.strays import hold
 
@@ -39,8 +38,7 @@ def resolve(line: Line, host: str) -> Addresses:
 
 def forget(line: Line, host: str) -> None:
     _cache.pop((line.link.network, host), None)
-    if line.link.kind is LinkKind.TUNNEL:  # the next lookup may place it elsewhere
-        line.inside_tunnels.pop(host, None)
+    line.placed.pop(host, None)  # the next lookup may place it elsewhere
 
 
 def has_own_resolver(link: Link) -> bool:
@@ -51,22 +49,18 @@ def has_own_resolver(link: Link) -> bool:
 
 
 def _placed(line: Line, host: str) -> Addresses:
-    """Look up the host, and raise InsideTunnel if only a tunnel reaches its address."""
+    """Look up a host that may be on either side of a tunnel's edge."""
     link = line.link
-    if host not in link.hosts_in_doubt:
+    if not (link.tunnels and line.privacy and line.privacy.follows_routes):
         return _looked_up(line, host)
-    if link.kind is LinkKind.TUNNEL and (found := line.inside_tunnels.get(host)):
+    if found := line.placed.get(host):
         return found
     try:
-        found = _looked_up(line, host)
+        return _looked_up(line, host)
     except PathFailure as failure:
         if isinstance(failure, Unreachable) or not has_own_resolver(link):
             raise
-        found = _ask_system(line, host)  # as for Tailscale's own names
-    if link.kind is not LinkKind.TUNNEL and is_inside(found, link.tunnelled_networks):
-        line.inside_tunnels[host] = found
-        raise InsideTunnel(host, found)
-    return found
+        return _ask_system(line, host)  # as for Tailscale's own names
 
 
 def _looked_up(line: Line, host: str) -> Addresses:

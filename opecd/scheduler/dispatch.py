@@ -1,7 +1,7 @@
 """Within a slot: which files start next on the chosen link, and which make way for them."""
 
 import math
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 
 from opecd.model.lanes import Lane, Search
@@ -9,6 +9,7 @@ from opecd.policy.cap import WIRE_OVERHEAD, wire_bytes
 from opecd.policy.waste import Waste
 from opecd.scheduler.constraints import Case, rules_for
 from opecd.scheduler.reserve import room_for
+from opecd.scheduler.retry.logins import FILES_TO_PROVE_A_LOGIN
 from opecd.scheduler.slot import Slot
 from opecd.scheduler.snapshot import Abilities, Flight, Spent
 from opecd.scheduler.waits import NO_FILE, obstacle
@@ -33,11 +34,16 @@ class Dispatcher:
         time_s: float,
         wire_bytes: float,
         reached: Collection[str] = (),
+        arrived: Mapping[str, int] = {},
     ) -> None:
-        """`time_s` and `wire_bytes` are used up already. `reached` destinations have taken a file."""
+        """`time_s` and `wire_bytes` are used up already. `reached` destinations have taken a file.
+
+        `arrived` counts the files that each destination has taken in its present burst.
+        """
         assert slot.link
         self._slot = slot
         self._reached = reached
+        self._arrived = arrived
         self._link = slot.link
         self._spent = Spent(time_s, wire_bytes)
         self._flights: list[Flight] = []
@@ -89,7 +95,7 @@ class Dispatcher:
                 most,
                 max(self._slot.snapshot.files // FILES_TO_A_METERED_CONNECTION, CAUTIOUS_PARALLEL),
             )
-        if lane.destination not in self._reached:
+        if case.path.was_refused or self._arrived.get(lane.destination, 0) < FILES_TO_PROVE_A_LOGIN:
             most = int(min(most, max(case.path.logins, 1)))
         return max(most - len(self._seated.get(lane.destination, ())), 0)
 

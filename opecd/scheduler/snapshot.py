@@ -25,11 +25,12 @@ class PathState(NamedTuple):
 
     out_of_reach: Reason | None = None
     backing_off: Reason | None = None
-    working: bool = False  # a probe must succeed before a file is sent
-    on_probation: bool = False  # skip the probe this once, in case the server refuses only probes
+    working: bool = False
+    on_probation: bool = False  # no deadline relies on it
     in_doubt: bool = False  # a few bytes must show that it takes files, before one is sent
     skips_probe: bool = False  # this once, in case it is only probes that it refuses
     logins: float = math.inf  # how many may be tried at once without risking a ban
+    was_refused: bool = False  # a login has failed lately
 
 
 class Flight(NamedTuple):

@@ -1,11 +1,12 @@
 """The checks of `opecd doctor` and `init` that contact a destination."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, suppress
 from dataclasses import replace
 from typing import TypeVar
 
 from opecd.config.model import Config, Destination
+from opecd.device.links.hosts import Addresses
 from opecd.device.linux import LinuxDevice
 from opecd.errors import MissingExtra
 from opecd.model.failures import (
@@ -13,9 +14,10 @@ from opecd.model.failures import (
     AccountFull,
     CapReached,
     Captive,
-    InsideTunnel,
     NoTls,
+    OtherNetwork,
     PathFailure,
+    Rerouted,
     TemporaryFailure,
     TransferError,
     Unreachable,
@@ -31,6 +33,7 @@ from opecd.net.credentials import with_stray_spaces
 from opecd.net.line import Line
 from opecd.net.meter import Meter
 from opecd.setup.checks import ERROR, OK, SKIPPED, WARNING, Finding
+from opecd.setup.visits import Visits
 from opecd.transports.base import Examination, Transport
 from opecd.transports.catalogue import open_transport
 from opecd.units import format_size
@@ -55,12 +58,16 @@ _FIXES = (
 
 
 def check_destinations(
-    config: Config, links: Sequence[Link], pay: Callable[[Link], bool] | None
+    config: Config,
+    links: Sequence[Link],
+    pay: Callable[[Link], bool] | None,
+    placed: Mapping[str, Addresses] = {},
 ) -> Iterator[Finding]:
     """Try each destination over each link that reaches it.
 
     A metered link is tried only if `pay` is given and succeeds in charging CHECK_BYTES.
     """
+    visits = Visits(config, placed)
     for destination in config.destinations.values():
         routes = routes_to(destination, links)
         if not routes:
@@ -75,11 +82,15 @@ def check_destinations(
                 yield Finding(WARNING, subject, message)
             else:
                 try:
-                    yield from _examine(destination, link, subject)
-                except InsideTunnel as found:  # the host is behind a VPN: list the links again
-                    with closing(LinuxDevice(config, {found.host: found.addresses})) as device:
+                    yield from _examine(visits, destination, link, subject)
+                except Rerouted as found:  # its address calls for other links
+                    if found.host in placed:
+                        yield Finding(ERROR, subject, str(found), 'set vpn to "use" or "bypass"')
+                        break
+                    with closing(LinuxDevice(config, visits.placed)) as device:
                         only = replace(config, destinations={destination.name: destination})
-                        yield from check_destinations(only, device.observe().links, pay)
+                        moved = device.observe().links
+                        yield from check_destinations(only, moved, pay, visits.placed)
                     break
 
 
@@ -89,7 +100,13 @@ def routes_to(destination: Destination, links: Sequence[Link]) -> list[Link]:
     return sorted((k for k in usable if k.is_among(destination.networks)), key=lambda k: k.metered)
 
 
-def ask(destination: Destination, link: Link, question: Callable[[Transport], T]) -> T:
+def ask(
+    visits: Visits,
+    destination: Destination,
+    link: Link,
+    question: Callable[[Transport], T],
+    logs_in: bool = True,
+) -> T:
     """Open a transport over `link` and call `question` with it.
 
     On a metered link, the caller must already have paid CHECK_BYTES. A failed attempt is repeated
@@ -101,7 +118,7 @@ def ask(destination: Destination, link: Link, question: Callable[[Transport], T]
 
     def try_once() -> T:
         with (
-            closing(Line(link, meter, of_network)) as line,
+            visits.line(destination, link, meter, of_network, logs_in) as line,
             closing(open_transport(destination, line, of_server)) as transport,
         ):
             try:
@@ -113,7 +130,7 @@ def ask(destination: Destination, link: Link, question: Callable[[Transport], T]
         known = dict(of_network), dict(of_server)
         try:
             return try_once()
-        except InsideTunnel:
+        except Rerouted:
             raise
         except (PathFailure, TemporaryFailure):
             if known == (of_network, of_server):
@@ -128,16 +145,22 @@ def _not_tried(destination: Destination, links: Sequence[Link]) -> Finding:
     if destination.networks and all(link.held for link in allowed):
         networks = ", ".join(destination.networks)
         return Finding(SKIPPED, destination.name, f"not tried: not on its networks ({networks})")
+    if any(destination.name in link.tunnelled for link in links):
+        return Finding(WARNING, destination.name, "not tried: its tunnel is down (network.vpn)")
     return Finding(WARNING, destination.name, "not tried: no usable link has a route to it")
 
 
-def _examine(destination: Destination, link: Link, subject: str) -> Iterator[Finding]:
+def _examine(
+    visits: Visits, destination: Destination, link: Link, subject: str
+) -> Iterator[Finding]:
     try:
-        found = ask(destination, link, lambda transport: transport.examine())
+        found = ask(visits, destination, link, lambda transport: transport.examine())
     except MissingExtra as error:
         yield Finding(ERROR, subject, str(error))
-    except InsideTunnel:
+    except Rerouted:
         raise
+    except OtherNetwork as error:
+        yield Finding(SKIPPED, subject, f"not tried: {error}")
     except CapReached:
         message = f"not finished within the {format_size(CHECK_BYTES)} that a check may cost"
         yield Finding(WARNING, subject, message, "check again on an unmetered link")

@@ -1,5 +1,8 @@
 """Doctor's checks that run in the daemon, as they depend on its user, sandbox and credentials."""
 
+from collections.abc import Mapping
+
+from opecd.device.links.hosts import Addresses
 from opecd.model.links import Link
 from opecd.service.control import Message
 from opecd.service.requests import on_engine_thread
@@ -9,7 +12,7 @@ from opecd.setup.destination_checks import CHECK_BYTES, check_destinations
 from opecd.setup.device_checks import check_switching
 
 
-def answer_check(service: Service, request: Message) -> Message:
+def answer_check(service: Service, request: Message, placed: Mapping[str, Addresses]) -> Message:
     config, engine = service.config, service.engine
 
     def pay(link: Link) -> bool:
@@ -19,7 +22,6 @@ def answer_check(service: Service, request: Message) -> Message:
     if not request.get("only_folders"):
         links = on_engine_thread(service, engine.state).observation.links
         findings += check_switching(config)
-        findings += check_destinations(
-            config, links, pay if request.get("metered") is True else None
-        )
+        may_pay = request.get("metered") is True
+        findings += check_destinations(config, links, pay if may_pay else None, placed)
     return {"findings": findings}

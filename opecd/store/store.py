@@ -23,6 +23,7 @@ from opecd.store.losses import Losses
 from opecd.store.notes import Notebook
 from opecd.store.pockets import Pockets
 from opecd.store.queue import Queue
+from opecd.store.servers import ServerRecords
 from opecd.store.settings import Settings, Timeline
 from opecd.store.sources import Sources
 from opecd.store.spool import Spool
@@ -56,6 +57,7 @@ class Store:
         self.sources = Sources(database, self.timeline)
         self.losses = Losses(self.settings, self.timeline, self.queue)
         self.notes = Notebook(self.settings)
+        self.servers = ServerRecords(self.settings)
         self.spool = Spool(state / "spool", Pockets(state))
         self.copies = Copies(state / "snapshots", writable=not scratch)
         self.watched = Watched(database, self.settings)

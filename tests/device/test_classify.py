@@ -12,17 +12,19 @@ from opecd.device.links.kernel import add_sysfs_facts
 from opecd.model.plans import DataPlan
 from opecd.model.reasons import Reason
 
-DEFAULT = Route(socket.AF_INET, ip_network("0.0.0.0/0"), True, 600)
-SUBNET = Route(socket.AF_INET, ip_network("192.0.2.0/24"), False, 0)
+ROUTER = "192.0.2.1"
+DEFAULT = Route(socket.AF_INET, ip_network("0.0.0.0/0"), ROUTER, 600)
+SUBNET = Route(socket.AF_INET, ip_network("192.0.2.0/24"), None, 0)
 
 
 def connected(name="x0", routes=(DEFAULT,), **facts):
     return Interface(name, addresses=[(socket.AF_INET, "192.0.2.2")], routes=list(routes), **facts)
 
 
-def links(*interfaces, host="203.0.113.1", **settings):
+def links(*interfaces, host="203.0.113.1", tunnel_of=None, **settings):
     destinations = {"a": Destination("a", "put", f"http://{host}/")}
-    return classify(interfaces, Config(Path("state"), destinations=destinations, **settings), {})
+    config = Config(Path("state"), destinations=destinations, **settings)
+    return classify(interfaces, config, {}, tunnel_of or {})
 
 
 @pytest.mark.parametrize(
@@ -48,7 +50,7 @@ def links(*interfaces, host="203.0.113.1", **settings):
     ],
 )
 def test_links_are_told_apart_without_configuration(facts, kind, metered):
-    (link,) = links(connected(**facts))
+    (link,) = links(connected(**facts), tunnel_of={"a": "x0"} if kind == "tunnel" else {})
 
     assert (link.kind, link.metered) == (kind, metered)
     assert link.held is (Reason.NO_CARRIER if kind == "tunnel" else None)  # nothing is under it
@@ -113,10 +115,11 @@ def test_idle_virtual_interfaces_are_not_listed():
     )
 
 
-def test_a_tunnel_in_use_costs_what_the_link_under_it_costs():
+@pytest.mark.parametrize("how", [{"vpn": "use"}, {"tunnel_of": {"a": "wg0"}}])
+def test_a_tunnel_in_use_costs_what_the_link_under_it_costs(how):
     tunnel = connected("wg0", virtual_kind="wireguard")
     wifi = connected("wlan0", [DEFAULT._replace(metric=900)], device_type="wlan")
-    found = links(tunnel, wifi, connected("wwan0"), vpn="use")
+    found = links(tunnel, wifi, connected("wwan0"), **how)
 
     assert [(link.held, link.metered) for link in found] == [
         (None, True),
@@ -138,8 +141,8 @@ def test_sysfs_is_believed_only_if_it_is_this_namespaces(tmp_path, index, expect
 
 @pytest.mark.parametrize("how", ["pinned", "only for IPv4"])
 def test_a_tunnel_is_metered_if_it_may_run_over_a_metered_link(how):
-    pinned = Route(socket.AF_INET, ip_network("198.51.100.7/32"), True, 0)
-    ipv6 = Route(socket.AF_INET6, ip_network("::/0"), True, 100)
+    pinned = Route(socket.AF_INET, ip_network("198.51.100.7/32"), ROUTER, 0)
+    ipv6 = Route(socket.AF_INET6, ip_network("::/0"), ROUTER, 100)
     wifi_routes = [DEFAULT] if how == "pinned" else [ipv6, DEFAULT._replace(metric=20600)]
     modem_routes = [DEFAULT._replace(metric=700), *[pinned] * (how == "pinned")]
     wifi, modem = (
@@ -218,7 +221,7 @@ def test_a_tunnel_in_use_takes_over_the_switch_of_the_link_under_it():
 @pytest.mark.parametrize("name", ["clat", "v4-wwan0", "tun3"])
 def test_ipv4_on_an_ipv6_only_carrier_is_the_modems_own(name):
     def ipv6_only(name, **facts):
-        route = Route(socket.AF_INET6, ip_network("::/0"), True, 100)
+        route = Route(socket.AF_INET6, ip_network("::/0"), ROUTER, 100)
         return Interface(
             name, addresses=[(socket.AF_INET6, "2001:db8::2")], routes=[route], **facts
         )
@@ -235,7 +238,7 @@ def test_ipv4_on_an_ipv6_only_carrier_is_the_modems_own(name):
 @pytest.mark.parametrize("host", ["203.0.113.1", "example.org"])
 @pytest.mark.parametrize("pinned", [True, False])
 def test_a_vpn_that_replaces_the_default_route_is_named_or_else_used(host, pinned):
-    to_server = Route(socket.AF_INET, ip_network("198.51.100.7/32"), True, 0)
+    to_server = Route(socket.AF_INET, ip_network("198.51.100.7/32"), ROUTER, 0)
     wifi = connected("wlan0", [SUBNET, *[to_server] * pinned], device_type="wlan")
     interfaces = (wifi, connected("tun0", virtual_kind="tun"))
 
@@ -244,7 +247,7 @@ def test_a_vpn_that_replaces_the_default_route_is_named_or_else_used(host, pinne
     )
     assert "tunnel tun0 has taken wlan0's default route" in problem.message
     for vpn in ("use", "auto"):
-        tunnel = links(*interfaces, host=host, vpn=vpn)[1]
+        tunnel = links(*interfaces, host=host, vpn=vpn, tunnel_of={"a": "tun0"})[1]
         assert (tunnel.held, tunnel.metered) == (None, False)
 
 

@@ -156,7 +156,7 @@ while True:
 
 
 @pytest.mark.parametrize("lab", [{"preferred": "wlan0"}], indirect=True)
-def test_a_vpn_is_bypassed_and_named_or_else_used(lab, serve, opecd):
+def test_a_vpn_is_bypassed_only_when_that_is_asked_for(lab, serve, opecd):
     server = serve()
     lab.spawn(lab.in_server, sys.executable, "-c", TUNNEL, "192.0.2.1", "192.0.2.2")
     lab.spawn(lab.in_device, sys.executable, "-c", TUNNEL, "192.0.2.2", "192.0.2.1")
@@ -165,14 +165,15 @@ def test_a_vpn_is_bypassed_and_named_or_else_used(lab, serve, opecd):
         side(f"addr add {address} dev tun0")
         side("link set tun0 mtu 1400 up")
     lab.device("route add default dev tun0 metric 50")
-    opecd.start().reaches(opecd.add("bypassing", 100_000), "done")
+    opecd.configure(network={"vpn": "bypass"}).start()
+    opecd.reaches(opecd.add("bypassing", 100_000), "done")
     assert lab.wire_bytes("tun0") == 0
     assert opecd.link("tun0")["reason_code"] == "tunnel-bypassed"
 
     lab.firewall('iifname != "tun0" meta l4proto tcp drop')  # a kill switch
     upload = opecd.add("tunnelled", 100_000)
-    opecd.until(lambda: "bypass the tunnel tun0" in opecd.problems().get("path-failing", ""))
-    opecd.configure(network={"vpn": "use"}).reload()
+    opecd.until(lambda: "path-failing" in opecd.problems())
+    opecd.configure(network={"vpn": "auto"}).reload()
     opecd.reaches(upload, "done")
     assert lab.wire_bytes("tun0") > 100_000
     assert lab.wire_bytes("wwan0") == 0

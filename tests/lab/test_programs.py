@@ -290,14 +290,15 @@ def test_a_lost_link_ends_the_program_and_its_networks_hold(lab, start, opecd):
 
 @slow
 @pytest.mark.parametrize("lab", [{"preferred": "wlan0"}], indirect=True)
-def test_a_program_goes_through_the_tunnel_that_its_destination_asks_for(lab, start, opecd):
+@pytest.mark.parametrize("vpn", ["use", "auto"])
+def test_a_program_goes_through_the_tunnel_that_leads_to_its_server(lab, start, opecd, vpn):
     ends = ((lab.server, "100.64.0.1", "192.0.2.2"), (lab.device, "100.64.0.2", "192.0.2.1"))
     for side, address, remote in ends:
         side(f"link add ts0 type vxlan id 7 remote {remote} dstport 4789")
         side(f"addr add {address}/10 dev ts0")
         side("link set ts0 mtu 1280 up")
     with NginxPut(opecd.folder / "nas", "100.64.0.1", lab.in_server) as server:
-        put_by(opecd, server, PUT, vpn="use")
+        put_by(opecd, server, PUT, vpn=vpn)
         send_dated(opecd.start())
 
     assert hashes(server.stored()) == hashes([("clip", content(MB, "clip"))])

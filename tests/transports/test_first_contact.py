@@ -8,8 +8,10 @@ from contextlib import suppress
 
 import pytest
 
+from opecd.config.model import Config
 from opecd.model.failures import PathFailure
 from opecd.setup.destination_checks import ask
+from opecd.setup.visits import Visits
 from tests.support.attempts import Client
 from tests.support.proxies import Answer, HttpProxy
 from tests.support.servers import SECRET, USER
@@ -114,7 +116,7 @@ def test_doctor_tries_again_after_a_failure_that_taught_it_something(opecd):
 
     client, tries = Client(opecd, {"url": "http://127.0.0.1/"}), []
     with pytest.raises(PathFailure, match="it is down"):
-        ask(client.destination, client.link, examine)
+        ask(Visits(Config(opecd.state)), client.destination, client.link, examine)
 
     assert len(tries) == 1
 

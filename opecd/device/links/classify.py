@@ -4,18 +4,16 @@ import ipaddress
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from ipaddress import IPv4Network, IPv6Network
 
 from opecd.config.model import Config, LinkRule
 from opecd.device.links.facts import ETHERNET, LOOPBACK, Interface
-from opecd.device.links.hosts import Addresses, known_addresses
+from opecd.device.links.hosts import Addresses, is_local_name, known_addresses
 from opecd.device.links.rules import fits, rule_for, stand_in, switches
 from opecd.device.links.tunnels import (
     apply_tunnels,
     fold_translator,
-    is_inside,
     is_translator,
-    tunnelled_networks,
+    real_tunnels,
 )
 from opecd.model.energy import CELLULAR_POWER_W, CELLULAR_WAKE_J, WIFI_POWER_W
 from opecd.model.links import DEFAULT_RATE_GUESS, Link, LinkKind
@@ -31,7 +29,6 @@ _METERED_DRIVERS = (
     *("rndis_host", "ipheth", "cdc_ether", "cdc_ncm", "cdc_eem"),
 )
 _MODEM_NAMES = ("ww", "rmnet", "rev_rmnet", "ccmni", "qmimux", "usb")
-_LOCAL_DOMAINS = (".local", ".lan", ".home.arpa", ".internal")
 # The overhead on each packet: that of WireGuard over IPv6, rounded up to cover OpenVPN.
 TUNNEL_WRAPPING_BYTES = 100
 TRANSLATION_BYTES = 20
@@ -42,21 +39,22 @@ _SIGNAL_DBM = (-90, -50)
 
 
 def classify(
-    interfaces: Sequence[Interface], config: Config, inside_tunnels: Mapping[str, Addresses]
+    interfaces: Sequence[Interface],
+    config: Config,
+    placed: Mapping[str, Addresses],
+    tunnel_of: Mapping[str, str | None] = {},
 ) -> tuple[Link, ...]:
-    """Return the links that matter, leaving out unused bridges and container interfaces."""
+    """Return the links that matter, leaving out unused bridges and container interfaces.
+
+    `placed` has the addresses of names that were looked up, and `tunnel_of` is from `Routing`.
+    """
     interfaces, switch_of = _with_switches(_without_translators(interfaces, config), config)
-    networks = tunnelled_networks(interfaces)
+    tunnels = frozenset(tunnel.index for tunnel in real_tunnels(interfaces))
     targets = {
-        d.name: (d.host, _addresses_of(d.host, inside_tunnels, networks))
+        d.name: (d.host, known_addresses(d.host) or (placed.get(d.host, []) if tunnels else []))
         for d in config.destinations.values()
     }
     modes = {name: config.vpn_of(destination) for name, destination in config.destinations.items()}
-    in_doubt = frozenset(
-        host
-        for name, (host, _) in targets.items()
-        if networks and modes[name] == "auto" and not known_addresses(host)
-    )
     tunnelled = any(i.is_tunnel and i.carrier and i.has_default_route for i in interfaces)
     shown: list[tuple[Interface, Link]] = []
     for interface in interfaces:
@@ -66,39 +64,27 @@ def classify(
         reached = frozenset(n for n, at in targets.items() if _reaches(interface, *at, tunnelled))
         if interface.is_tunnel and interface.routes:  # an unresolved host may be inside the tunnel
             reached |= {n for n, (_, known) in targets.items() if not known and modes[n] == "use"}
+        if interface.is_tunnel:
+            reached = frozenset(n for n in reached if modes[n] != "auto")
+            reached |= {n for n, tunnel in tunnel_of.items() if tunnel == interface.name}
         link = _link(interface, interfaces, rule or LinkRule(), reached, targets, config)
-        link = replace(link, hosts_in_doubt=in_doubt, tunnelled_networks=networks)
+        link = replace(link, tunnels=tunnels)
         if switch := switch_of.get(interface.name):
             link = _on_demand(link, interface, switch, targets)
         named = rule is not None and not interface.is_loopback
         physical = interface.driver is not None and interface.hardware_type == ETHERNET
         radio = interface.device_type in ("wlan", "wwan") or interface.name.startswith(("wl", "ww"))
         pinned = any(route.is_pinned for route in interface.routes)
-        if named or physical or radio or pinned or link.destinations:
+        full_tunnel = interface.is_tunnel and interface.has_default_route
+        if named or physical or radio or pinned or full_tunnel or link.destinations:
             shown.append((interface, link))
 
-    def goes_through(name: str, known: Addresses) -> bool:
-        if modes[name] != "auto":
-            return modes[name] == "use" and not _is_loopback(known)
-        beside = any(
-            link.reaches(name)
-            for i, link in shown
-            if not i.is_tunnel and link.held is not Reason.STANDBY
-        )
-        return is_inside(known, networks) or (tunnelled and not beside)
-
-    through = frozenset(name for name, (_, known) in targets.items() if goes_through(name, known))
+    through = frozenset(tunnel_of) | {
+        name
+        for name, (_, known) in targets.items()
+        if modes[name] == "use" and not _is_loopback(known)
+    }
     return apply_tunnels(shown, through, all_tunnelled="bypass" not in modes.values())
-
-
-def _addresses_of(
-    host: str,
-    inside_tunnels: Mapping[str, Addresses],
-    networks: Sequence[IPv4Network | IPv6Network],
-) -> Addresses:
-    """The host's addresses, if they need no lookup or were found in a tunnel that is still up."""
-    looked_up = inside_tunnels.get(host, [])
-    return known_addresses(host) or (looked_up if is_inside(looked_up, networks) else [])
 
 
 def _without_translators(interfaces: Sequence[Interface], config: Config) -> Sequence[Interface]:
@@ -234,6 +220,8 @@ def _link(
         portal=interface.managed.portal,
         carried_by=under.name if under else None,
         translator=interface.translator,
+        gateway=interface.gateway,
+        has_neighbours=interface.has_neighbours,
         dns_is_set=bool(rule.dns),
         search_domains=interface.managed.search_domains,
         dns_over_tls=interface.managed.dns_over_tls,
@@ -275,11 +263,10 @@ def _reaches(interface: Interface, host: str, known: Addresses, tunnelled: bool)
     if addresses:
         return any(a in route.network for route in routes for a in addresses if not a.is_loopback)
     # The host is empty when an external program chooses it. Assume that it is remote then.
-    is_local_name = bool(host) and ("." not in host or host.endswith(_LOCAL_DOMAINS))
-    nearby = is_local_name and interface.driver is not None
+    nearby = is_local_name(host) and interface.driver is not None
     if tunnelled:  # a host route then leads to the VPN's server, not the destination
         routes = [route for route in routes if not route.is_pinned]
-    return any(route.is_default or route.via_gateway or nearby for route in routes)
+    return any(route.is_default or route.gateway or nearby for route in routes)
 
 
 def _is_loopback(known: Addresses) -> bool:

@@ -16,7 +16,7 @@ _TUNNEL_KINDS = (
 class Route(NamedTuple):
     family: int
     network: IPv4Network | IPv6Network
-    via_gateway: bool
+    gateway: str | None
     metric: int
 
     @property
@@ -26,7 +26,7 @@ class Route(NamedTuple):
     @property
     def is_pinned(self) -> bool:
         """Whether this is a host route through a gateway, as a VPN adds for its server."""
-        return self.via_gateway and self.network.num_addresses == 1
+        return bool(self.gateway) and self.network.num_addresses == 1
 
 
 class Station(NamedTuple):
@@ -70,6 +70,7 @@ class Interface:
     driver: str | None = None
     mac: str | None = None
     mac_is_permanent: bool = False
+    uses_arp: bool = True
     parent_index: int | None = None  # the device under a VLAN
     master_index: int | None = None  # the bridge or bond that this is a port of
     addresses: list[tuple[int, str]] = field(default_factory=list)
@@ -107,6 +108,17 @@ class Interface:
     def is_nameless_wifi(self) -> bool:
         """Whether this is WiFi whose SSID could not be read. It may be a known metered network."""
         return self.device_type == "wlan" and self.carrier and not self.station.ssid
+
+    @property
+    def has_neighbours(self) -> bool:
+        """Whether hardware addresses mean anything here. A modem makes up its gateway's."""
+        return self.uses_arp and not self.modem and self.device_type != "wwan"
+
+    @property
+    def gateway(self) -> str | None:
+        """The address of its router: that of the best default route, with IPv4 first."""
+        routes = sorted(self.routes, key=lambda r: (not r.is_default, r.family, r.metric))
+        return next((route.gateway for route in routes if route.gateway), None)
 
     @property
     def has_default_route(self) -> bool:

@@ -11,6 +11,7 @@ Addresses = list[tuple[int, str]]
 
 HOSTS_FILE = Path("/etc/hosts")
 RESOLV_CONF = Path("/etc/resolv.conf")
+_LOCAL_DOMAINS = (".local", ".lan", ".home.arpa", ".internal")
 
 
 class ResolvConf(NamedTuple):
@@ -46,6 +47,12 @@ def known_addresses(host: str) -> Addresses:
                 if host.lower() in words[1:]:
                     found += _literal(words[0])
     return found or (_literal("127.0.0.1") if host == "localhost" else [])
+
+
+def is_local_name(host: str) -> bool:
+    """Whether each network may give this name to a host of its own."""
+    name = host.rstrip(".")
+    return bool(name) and ("." not in name or name.endswith(_LOCAL_DOMAINS))
 
 
 def _literal(host: str) -> Addresses:

@@ -13,6 +13,7 @@ from opecd.device.links.netlink import GENERIC, ROUTE, Netlink
 
 SYSFS_NET = Path("/sys/class/net")
 _IFF_UP, _IFF_RUNNING, _IFF_LOWER_UP, _IFF_DORMANT = 0x1, 0x40, 0x10000, 0x20000
+_IFF_NOARP = 0x80
 _ADDRESS_OPTIMISTIC, _ADDRESS_FAILED, _ADDRESS_TENTATIVE = 0x04, 0x08, 0x40
 _STATE_UNKNOWN, _STATE_UP = 0, 6
 _ROUTE_UNICAST = 1
@@ -42,6 +43,27 @@ def read_interfaces() -> list[Interface]:
     return list(interfaces.values())
 
 
+def chosen_interface(family: int, address: str) -> int | None:
+    """The index of the interface that the kernel routes this address to. Nothing is sent."""
+    try:
+        with Netlink(ROUTE) as netlink:
+            index: int | None = netlink.route_to(family, address.partition("%")[0]).get("RTA_OIF")
+    except OSError:  # there is no route, or one that forbids the address
+        return None
+    return index
+
+
+def hardware_address(index: int, family: int, address: str) -> str | None:
+    """The hardware address of a neighbour on this interface, if the kernel knows it."""
+    wanted = ipaddress.ip_address(address.partition("%")[0])
+    with suppress(OSError), Netlink(ROUTE) as netlink:
+        for entry in netlink.neighbours(family):
+            if entry["ifindex"] == index and ipaddress.ip_address(entry.get("NDA_DST")) == wanted:
+                found: str | None = entry.get("NDA_LLADDR")
+                return found
+    return None
+
+
 def _interface(message: Any) -> Interface:
     flags, state = message["flags"], message.get_attr("STATE")
     # Modems and PPP report no state, so follow systemd and go by their flags.
@@ -58,6 +80,7 @@ def _interface(message: Any) -> Interface:
         hardware_type=message["type"],
         virtual_kind=kind,
         mac=message.get_attr("ADDRESS") if message["type"] == ETHERNET else None,
+        uses_arp=message["type"] == ETHERNET and not flags & _IFF_NOARP,
         parent_index=message.get_attr("PARENT") if local_parent else None,
         master_index=message.get_attr("MASTER"),
     )
@@ -88,9 +111,15 @@ def _routes(message: Any) -> list[tuple[int, Route]]:
     metric = message.get("RTA_PRIORITY") or 0
     hops = [(hop["oif"], hop) for hop in message.get("RTA_MULTIPATH") or ()]
     return [
-        (index, Route(family, network, bool(hop.get("RTA_GATEWAY") or hop.get("RTA_VIA")), metric))
+        (index, Route(family, network, _gateway(hop), metric))
         for index, hop in hops or [(message.get("RTA_OIF"), message)]
     ]
+
+
+def _gateway(hop: Any) -> str | None:
+    via = hop.get("RTA_VIA")  # a gateway of the other address family
+    gateway: str | None = via["addr"] if via else hop.get("RTA_GATEWAY")
+    return gateway
 
 
 def add_sysfs_facts(interface: Interface, root: Path) -> None:

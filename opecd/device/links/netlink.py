@@ -36,6 +36,7 @@ _defer_package("pyroute2")
 
 from pyroute2.netlink import ctrlmsg, genlmsg, nla, nlmsg  # noqa: E402
 from pyroute2.netlink.rtnl.ifaddrmsg import ifaddrmsg  # noqa: E402
+from pyroute2.netlink.rtnl.ndmsg import ndmsg  # noqa: E402
 from pyroute2.netlink.rtnl.rtmsg import rtmsg  # noqa: E402
 
 ROUTE, GENERIC = 0, 16
@@ -43,11 +44,11 @@ ANSWER_WAIT_S = 5.0
 _HEADER = struct.Struct("IHH8x")
 _ERROR, _DONE = 2, 3
 _REQUEST, _MULTIPART, _INTERRUPTED, _DUMP = 0x1, 0x2, 0x10, 0x300
-_GET_LINK, _GET_ADDRESS, _GET_ROUTE = 18, 22, 26
+_GET_LINK, _GET_ADDRESS, _GET_ROUTE, _GET_NEIGHBOUR = 18, 22, 26, 30
 _CONTROLLER, _GET_FAMILY = 16, 3
 _GET_INTERFACE, _GET_STATION = 5, 17
-# Links, and the addresses and routes of both families.
-_CHANGE_GROUPS = 0x1 | 0x10 | 0x40 | 0x100 | 0x400
+# Links, and the addresses, routes and routing rules of both families.
+_CHANGE_GROUPS = 0x1 | 0x10 | 0x40 | 0x80 | 0x100 | 0x400 | 0x40000
 
 
 class _Link(nlmsg):  # type: ignore[misc]
@@ -107,6 +108,15 @@ class Netlink(socket.socket):
 
     def routes(self, family: int) -> list[Any]:
         return self._ask(rtmsg, _GET_ROUTE, _DUMP, family=family)
+
+    def route_to(self, family: int, address: str) -> Any:
+        """The route that the kernel would choose for an ordinary socket of this user's."""
+        bits = 32 if family == socket.AF_INET else 128
+        wanted = [("RTA_DST", address)]
+        return self._ask(rtmsg, _GET_ROUTE, 0, family=family, dst_len=bits, attrs=wanted)[0]
+
+    def neighbours(self, family: int) -> list[Any]:
+        return self._ask(ndmsg, _GET_NEIGHBOUR, _DUMP, family=family)
 
     def wireless(self, index: int) -> tuple[Any, list[Any]]:
         """A WiFi interface, and its peers."""

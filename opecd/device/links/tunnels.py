@@ -3,10 +3,9 @@
 import socket
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from ipaddress import IPv4Network, IPv6Network, ip_address, ip_network
+from ipaddress import ip_address, ip_network
 
 from opecd.device.links.facts import Interface
-from opecd.device.links.hosts import Addresses
 from opecd.model.links import Link, LinkKind
 from opecd.model.reasons import Reason
 
@@ -50,20 +49,8 @@ def fold_translator(
     return [folded if interface is under else interface for interface in others]
 
 
-def tunnelled_networks(interfaces: Sequence[Interface]) -> tuple[IPv4Network | IPv6Network, ...]:
-    """The networks that are routed only into a tunnel. Default routes are ignored."""
-    routes = [(i.is_tunnel, route) for i in interfaces if i.carrier for route in i.routes]
-    beside = {route.network for is_tunnel, route in routes if not is_tunnel}
-    inside = (route for is_tunnel, route in routes if is_tunnel and not route.is_default)
-    return tuple(
-        r.network for r in inside if r.network not in beside and not r.network.is_link_local
-    )
-
-
-def is_inside(addresses: Addresses, networks: Sequence[IPv4Network | IPv6Network]) -> bool:
-    return bool(addresses) and all(
-        any(ip_address(address) in network for network in networks) for _, address in addresses
-    )
+def real_tunnels(interfaces: Sequence[Interface]) -> list[Interface]:
+    return [i for i in interfaces if i.is_tunnel and not is_translator(i)]
 
 
 def apply_tunnels(shown: Shown, tunnelled: frozenset[str], all_tunnelled: bool) -> tuple[Link, ...]:
@@ -90,7 +77,7 @@ def apply_tunnels(shown: Shown, tunnelled: frozenset[str], all_tunnelled: bool) 
             link = replace(
                 link, destinations=left, switch=None if is_under and not left else link.switch
             )
-        links.append(link)
+        links.append(replace(link, tunnelled=tunnelled))
     return tuple(links)
 
 

@@ -143,7 +143,10 @@ class HttpClient:
         behind = _formatted("HEAD", head_target, self._fields(head_headers))
         reply = _filled(*self._send(method, target, self._fields(headers), head_behind=behind))
         if reply.status == 401:
-            return Pair(self.request(method, target, headers))
+            if self._take_challenge(reply):
+                return Pair(self.request(method, target, headers))
+            self._refusal = reply
+            return Pair(reply)
         try:
             head = self._exchange.owed_head()
         except RequestDropped:

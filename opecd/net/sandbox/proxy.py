@@ -70,7 +70,8 @@ class Proxy:
         # These lines are our own, so that ending the program does not cut the sender's.
         # A server on this device is counted too: it may well pass the bytes on.
         loopback = replace(line.link, name="lo", translator=None, families=())
-        self._outside = Line(line.link, cast(Meter, self._share), line.notes)
+        self._outside = Line(line.link, cast(Meter, self._share), line.notes, line.placed)
+        self._outside.privacy = line.privacy
         self._local = Line(loopback, cast(Meter, self._share), {})
 
     @property

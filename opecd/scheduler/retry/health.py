@@ -9,6 +9,7 @@ from opecd.model.failures import (
     AccessRefused,
     AccountFull,
     Captive,
+    OtherNetwork,
     PathFailure,
     PermanentFailure,
     TemporaryFailure,
@@ -29,7 +30,6 @@ STREAK_TO_BACK_OFF = 5
 PROBATION_S = 60.0
 # A server may refuse a probe and still take real files, so one try in this many goes without.
 PROBES_TO_A_REAL_TRY = 6
-LOGIN_PROVEN_S = 5.0
 
 
 @dataclass(slots=True)
@@ -62,6 +62,7 @@ class Health:
         self._paths: dict[tuple[str, str], Backoff] = {}
         self._destinations: dict[str, Backoff] = {}
         self._working: set[tuple[str, str]] = set()
+        self._refused_here: set[tuple[str, str]] = set()  # paths on which a login failed lately
         self._progressed_s: dict[str, float] = {}
         self._link_states: dict[str, object] = {}
 
@@ -71,11 +72,16 @@ class Health:
     def is_flaky(self, destination: str, now_s: float) -> bool:
         return now_s - self._progressed_s.get(destination, -math.inf) < delays.FLAKY_FOR_S
 
-    def login_refused(self, destination: str, failure: TransferError, now_s: float) -> None:
-        recent = {key: one for key, one in self.refused_logins.items() if not one.is_stale(now_s)}
-        credential = self.credentials.get(destination, destination)
-        refusals = recent.get(credential, Refusals()).after(now_s, str(failure))
-        self.refused_logins = recent | {credential: refusals}
+    def login_refused(self, link: Link, destination: str) -> None:
+        self._refused_here.add((link.network, destination))
+
+    def take_refusals(self, stored: dict[str, Refusals]) -> None:
+        """Adopt the stored count. `doctor` and `init` add to it, on networks unknown to us."""
+        for path in self._working:
+            credential = self.credentials.get(path[1], path[1])
+            if stored.get(credential) != self.refused_logins.get(credential):
+                self._refused_here.add(path)
+        self.refused_logins = stored
 
     def progressed(self, link: Link, destination: str, now_s: float) -> None:
         self._working.add((link.network, destination))
@@ -145,17 +151,26 @@ class Health:
         key, backoffs = (link.network, destination), self._backoffs(link, destination)
         working = key in self._working and not any(backoff.is_serious for backoff in backoffs)
         unproven = link.portal and not working
-        # A password can be revoked between two files, so only a fresh success allows many logins.
-        proven = working and now_s - self._progressed_s[destination] < LOGIN_PROVEN_S
-        logins = math.inf if proven else self._refusals(destination).tries_left(now_s)
+        refusals = self._refusals(destination)
+        logins, was_refused = refusals.tries_left(now_s), not refusals.is_stale(now_s)
+        if not was_refused:
+            self._refused_here.discard(key)
         if not backoffs and not self._login_backoff(link, destination, now_s):
             return PathState(
-                working=working, on_probation=unproven, in_doubt=unproven, logins=logins
+                working=working,
+                on_probation=unproven,
+                in_doubt=unproven,
+                logins=logins,
+                was_refused=was_refused,
             )
         reason = None
         if backoff := self.backoff_of(link, destination, now_s):
-            full = backoff.is_full
-            reason = Reason.ACCOUNT_FULL if full else self.fault_of(link) or Reason.RETRY_LATER
+            if backoff.is_full:
+                reason = Reason.ACCOUNT_FULL
+            elif isinstance(backoff.failure, OtherNetwork):
+                reason = Reason.OTHER_ROUTER
+            else:
+                reason = self.fault_of(link) or Reason.RETRY_LATER
         doubted = any(
             backoff.turns_all_away
             or isinstance(backoff.failure, Captive)
@@ -171,6 +186,7 @@ class Health:
             in_doubt=unproven or doubted,
             skips_probe=probes > 0 and probes % PROBES_TO_A_REAL_TRY == 0,
             logins=logins,
+            was_refused=was_refused,
         )
 
     def backoff_of(self, link: Link, destination: str, now_s: float) -> Backoff | None:
@@ -252,6 +268,7 @@ class Health:
                 link.families,
                 link.destinations,
                 link.dns,
+                link.gateway,
                 link.portal,
             )
             states[link.network] = link.switch or (states.get(link.network), state)
@@ -283,9 +300,13 @@ class Health:
         return self.refused_logins.get(self.credentials.get(destination, destination), Refusals())
 
     def _login_backoff(self, link: Link, destination: str, now_s: float) -> Backoff | None:
-        """The wait after refused logins. A working path is exempt: another network may be at fault."""
-        refusals = self._refusals(destination)
-        if refusals.next_try_s <= now_s or (link.network, destination) in self._working:
+        """The wait after refused logins.
+
+        A path that works is exempt, unless a login failed on it: another network may be at fault.
+        """
+        refusals, path = self._refusals(destination), (link.network, destination)
+        is_exempt = path in self._working and path not in self._refused_here
+        if refusals.next_try_s <= now_s or is_exempt:
             return None
         message = f"{refusals.message}. To avoid a ban, only a changed credential is tried at once"
         return Backoff(AccessRefused(message), len(refusals.times_s), refusals.next_try_s)

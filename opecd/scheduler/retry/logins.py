@@ -11,6 +11,9 @@ from typing import NamedTuple
 LIMITS = ((4, 610.0), (8, 1830.0))
 # By the number of recent refusals, so that one bad moment does not use up the whole allowance.
 PAUSES_S = (0.0, 1.0, 2.0, 20.0)
+# A password may be revoked while we are idle. So a burst of uploads opens no more connections than
+# may all be refused, until this many of its files have arrived.
+FILES_TO_PROVE_A_LOGIN = 8
 
 
 class Refusals(NamedTuple):
