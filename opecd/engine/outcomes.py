@@ -185,10 +185,14 @@ class Outcomes:
             reading_back=transfer.reading_back,
         )
         verdict, known = judge(failure, past), health.refuses_us(name)
-        if isinstance(failure, AccessRefused):
+        refusal = failure if isinstance(failure, AccessRefused) else None
+        if isinstance(failure, Interrupted) and transfer.has_begun and not transfer.gained_bytes:
+            # We hung up before the answer came, but the server may have counted this login too.
+            refusal = health.standing_refusal(link, name)
+        if refusal:
             health.login_refused(link, name)
             servers = self._store.servers
-            servers.login_refused(health.credentials.get(name, name), str(failure), now_s)
+            servers.login_refused(health.credentials.get(name, name), str(refusal), now_s)
             health.refused_logins = servers.refused_logins()
         if verdict.blame is not Blame.NOBODY:
             health.failed(link, name, failure, verdict.blame, now_s, transfer.in_probe)

@@ -54,11 +54,11 @@ def test_a_password_revoked_just_after_fast_uploads_fails_four_times_at_most(ope
 
     gate.is_revoked = True
     opecd.waits_for(add_files(opecd, "after", 10), "To avoid a ban")
-    opecd.until(lambda: gate.refused >= 4 and not opecd.status()["transfers"])
+    opecd.until(lambda: not opecd.status()["transfers"])
     assert "not tried again for" in " ".join(opecd("doctor", status=1).output.split())
     opecd.stop()
     assert "401" in opecd("doctor", status=1).output
-    assert gate.refused == 4
+    assert 1 <= gate.refused <= 4
 
 
 def test_the_daemon_counts_what_doctor_has_tried(opecd, gate):

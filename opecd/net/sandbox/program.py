@@ -16,6 +16,7 @@ from opecd.errors import describe
 from opecd.model.failures import (
     AccessRefused,
     PathFailure,
+    Rerouted,
     Stalled,
     TemporaryFailure,
     TransferError,
@@ -184,6 +185,8 @@ class Program:
         """If the proxy could not reach the server, the link is to blame and another may do better."""
         if not (cause := self.proxy.failure):
             return failure
+        if isinstance(cause, Rerouted):
+            return cause
         kind = type(cause if isinstance(cause, PathFailure) else failure)
         return kind(f"{failure} ({cause})")
 

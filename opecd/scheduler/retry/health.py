@@ -75,6 +75,11 @@ class Health:
     def login_refused(self, link: Link, destination: str) -> None:
         self._refused_here.add((link.network, destination))
 
+    def standing_refusal(self, link: Link, destination: str) -> AccessRefused | None:
+        """The refused login, if that is the last that was heard over this path."""
+        backoff = self._paths.get((link.network, destination))
+        return backoff.failure if backoff and isinstance(backoff.failure, AccessRefused) else None
+
     def take_refusals(self, stored: dict[str, Refusals]) -> None:
         """Adopt the stored count. `doctor` and `init` add to it, on networks unknown to us."""
         for path in self._working:
