@@ -6,15 +6,18 @@ import os
 import shutil
 import signal
 import stat
+import struct
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from opecd.mounts import read_mounts
+from opecd.mounts import is_on_a_share
 
 BLOCK_BYTES = 4096
 LOCK_TRY_EVERY_S = 0.005
+_AT_EMPTY_PATH = 0x1000
+_STATX_BTIME = 0x800
 
 
 def replace_file(path: Path, data: bytes, mode: int | None = None, durable: bool = True) -> None:
@@ -151,13 +154,36 @@ def open_for_writing(descriptor: int) -> bool | None:
         fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_RDLCK)
     except BlockingIOError:
         # Network file systems also refuse when the server has simply granted no delegation.
-        device = os.fstat(descriptor).st_dev
-        return None if any(m.is_remote for m in read_mounts() if m.device == device) else True
+        return None if is_on_a_share(os.fstat(descriptor).st_dev) else True
     except OSError:
         return None
     with suppress(OSError):
         fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_UNLCK)
     return False
+
+
+def may_ask_for_writers(descriptor: int) -> bool:
+    """False if `open_for_writing` has no answer only because we lack the right to ask."""
+    try:
+        fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_UNLCK)
+    except OSError as error:
+        return not isinstance(error, PermissionError)
+    return True
+
+
+def birth_ns(descriptor: int) -> int:
+    """When the file was created, which tells it from an earlier one with its inode number.
+
+    It is 0 if the file system does not keep that time. Python's `stat` leaves it out.
+    """
+    import ctypes  # not at the top: adding one file should start fast
+
+    facts = ctypes.create_string_buffer(256)
+    statx = getattr(ctypes.CDLL(None), "statx", None)  # musl has it only since 1.2.5
+    if statx is None or statx(descriptor, b"", _AT_EMPTY_PATH, _STATX_BTIME, facts):
+        return 0
+    known, seconds, nanoseconds = struct.unpack_from("=I76xqI", facts)
+    return int(seconds * 10**9 + nanoseconds) if known & _STATX_BTIME else 0
 
 
 def free_bytes(path: Path) -> int:

@@ -101,7 +101,8 @@ def test_all_sql_is_in_the_store():
         r"\b(SELECT|INSERT|UPDATE|PRAGMA|ORDER BY)\b|(queue|sources)\.where\("
     )
 
-    assert {path for path in with_sql if not path.startswith("opecd/store/")} == set()
+    outside = {path for path in with_sql if not path.startswith("opecd/store/")}
+    assert outside == {"opecd/watch/databases.py"}  # it reads the owner's databases, not ours
 
 
 def test_the_service_knows_only_the_engines_interface():
@@ -142,7 +143,8 @@ def test_the_state_folder_is_reached_only_through_its_guard():
     keepers += ("opecd/uploads/recovery.py", "opecd/client/connections")
 
     assert {path for path in modules_that_match(by_path) if path.startswith(keepers)} == set()
-    assert modules_that_match(r"sqlite3\.connect\(") == {"opecd/store/database.py"}
+    connecting = modules_that_match(r"sqlite3\.connect\(")
+    assert connecting == {"opecd/store/database.py", "opecd/watch/databases.py"}
     # Elsewhere, a path in the folder may be shown in a message or handed to the store.
     joined = r"(state_dir|store\.folder)( / (?![\w.]+}|LEDGER_FILE)|\.(r?glob|iterdir|joinpath))"
     assert modules_that_match(joined) == set()

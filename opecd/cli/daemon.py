@@ -44,6 +44,7 @@ def run_daemon(config: Config, verbose: bool, once: Once | None) -> None:
         gc.freeze()  # `run` paused garbage collection for the start-up
         gc.enable()
         service.obey_signals()
+        service.stop_with_any_thread()
         device.follow(service.engine.wake)
         service.run()
 

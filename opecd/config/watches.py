@@ -5,6 +5,7 @@ import os
 from contextlib import suppress
 from dataclasses import fields, replace
 from functools import partial
+from itertools import filterfalse
 from pathlib import Path
 from typing import NamedTuple
 
@@ -23,6 +24,7 @@ from opecd.config.tables import (
     text,
 )
 from opecd.errors import InputError
+from opecd.mounts import RiskyPlaces
 from opecd.names import remote_name
 
 PRIORITY_MAX = 1000
@@ -30,7 +32,10 @@ _ONE_WATCH = 'to send a folder to several destinations, use one watch with to = 
 
 
 def read_watches(tables: list[Table], config: Config, folder: Path) -> tuple[Watch, ...]:
+    if not tables:
+        return ()
     watches: list[tuple[Watch, FolderNames]] = []
+    risky = RiskyPlaces()
     for table in tables:
         path = table.require("path", path_from(folder))
         if "to" not in table and len(config.destinations) > 1 and not config.default_destination:
@@ -49,7 +54,7 @@ def read_watches(tables: list[Table], config: Config, folder: Path) -> tuple[Wat
             include=tuple(table.get("include", list_of(text), ())),
             exclude=tuple(table.get("exclude", list_of(text), ())),
             hidden=table.get("hidden", flag, False),
-            spared=_own_files_in(default.path, config),
+            spared=_own_files_in(risky.real_path(default.path), config),
             newest_first=table.get("order", one_of("oldest", "newest"), "oldest") == "newest",
             cellular_max_bytes=table.get("cellular_max_size", units.parse_size_limit, math.inf),
             existing=table.get("existing", one_of("send", "wifi-only", "skip"), None),
@@ -66,7 +71,7 @@ def read_watches(tables: list[Table], config: Config, folder: Path) -> tuple[Wat
             continue
         if path.is_relative_to(config.state_dir):
             table.refuse("path", "is inside state_dir")
-        place = FolderNames.of(path)
+        place = FolderNames.of(path, risky)
         for other, its_place in watches:
             deletes = watch.delete_after or other.delete_after
             if path == other.path or (deletes and place.overlaps(its_place)):
@@ -76,14 +81,14 @@ def read_watches(tables: list[Table], config: Config, folder: Path) -> tuple[Wat
     return tuple(watch for watch, _ in watches)
 
 
-def _own_files_in(folder: Path, config: Config) -> frozenset[str]:
+def _own_files_in(real_folder: Path, config: Config) -> frozenset[str]:
     """A watch must not upload, and then delete, the configuration, a secret or the queue."""
     own = [config.path, config.state_dir, config.metrics_folder]
     for destination in config.destinations.values():
         values = (getattr(destination, f.name) for f in fields(destination))
         own += [value for value in values if isinstance(value, Path)]
         own += [Path(secret.locator) for secret in destination.secrets if secret.source == "file"]
-    real_folder, real = os.path.realpath(folder), (Path(os.path.realpath(p)) for p in own if p)
+    real = (Path(os.path.realpath(path)) for path in own if path)
     return frozenset(str(p.relative_to(real_folder)) for p in real if p.is_relative_to(real_folder))
 
 
@@ -109,17 +114,18 @@ class FolderNames(NamedTuple):
     above: set[object]  # the paths and inodes of all its parents
 
     @classmethod
-    def of(cls, folder: Path) -> "FolderNames":
-        real = Path(os.path.realpath(folder))
-        return cls(_known_as([folder, real]), _known_as([*folder.parents, *real.parents]))
+    def of(cls, folder: Path, risky: RiskyPlaces) -> "FolderNames":
+        real = risky.real_path(folder)
+        itself, above = [folder, real], [*folder.parents, *real.parents]
+        return cls(_known_as(itself, risky), _known_as(above, risky))
 
     def overlaps(self, other: "FolderNames") -> bool:
         return bool(self.itself & (other.itself | other.above) or other.itself & self.above)
 
 
-def _known_as(folders: list[Path]) -> set[object]:
+def _known_as(folders: list[Path], risky: RiskyPlaces) -> set[object]:
     names: set[object] = {*folders}
-    for folder in folders:
+    for folder in filterfalse(risky.hold, set(folders)):
         with suppress(OSError):
             names.add(((facts := folder.stat()).st_dev, facts.st_ino))
     return names

@@ -89,7 +89,9 @@ def _accept(server: socket.socket, answer: Callable[[Message], Message]) -> None
 
     while seats.acquire():
         try:
-            threading.Thread(target=serve, args=(server.accept()[0],), daemon=True).start()
+            threading.Thread(
+                target=serve, args=(server.accept()[0],), name="request", daemon=True
+            ).start()
         except OSError as error:
             if error.errno in (errno.EINVAL, errno.EBADF):  # shut down: the daemon is stopping
                 return

@@ -42,12 +42,16 @@ if TYPE_CHECKING:
     from opecd.service.heartbeat import Heartbeats
     from opecd.watch.watcher import Watcher
 
+log = logging.getLogger(__name__)
+
 HOOKS_WAIT_S = 60.0
 HOOKS_WAIT_S_AT_STOP = 2.0
 WATCHER_WAIT_S_AT_STOP = 3.0
 PUBLISH_EVERY_S = 5.0
 # A timer set for the very moment of a deadline could fire just before it.
 TIMER_MARGIN_S = 0.05
+# Each serves one connection, which alone fails with it.
+_SHORT_LIVED_THREADS = ("request", "proxy")
 
 
 @contextmanager
@@ -93,6 +97,7 @@ class Service(Supervisor):
         self._reload_problem: Problem | None = None
         self._config_version = _version(config)
         self._published: tuple[Slot | None, float] = (None, -math.inf)
+        self._failure: OpecdError | None = None
         self._late_ids: list[int] = []  # of the uploads that the log has named as late
         self._wake_at_s = math.inf  # when a pause ends, or the next upload becomes late
 
@@ -111,8 +116,20 @@ class Service(Supervisor):
 
         threading.Thread(target=obey, name="signals", daemon=True).start()
 
+    def stop_with_any_thread(self) -> None:
+        """A daemon that has lost a thread would seem well and do half its work, for months."""
+
+        def died(death: threading.ExceptHookArgs) -> None:
+            name, error = death.thread.name if death.thread else "", death.exc_value
+            log.error("the thread %s has failed", name, exc_info=error)
+            if name not in _SHORT_LIVED_THREADS:
+                self._failure = OpecdError(f"stopped, because its thread {name} failed: {error}")
+                self.engine.stop()
+
+        threading.excepthook = died
+
     def run(self) -> None:
-        """Until the engine is stopped."""
+        """Until the engine is stopped. Raises OpecdError if a thread's failure stopped it."""
         once = self._once
         good_config.save(self.config)
         self._ensure_watcher(self.config)
@@ -136,6 +153,8 @@ class Service(Supervisor):
             self.log_problems()
         if self.config.metrics_folder:
             self._metrics.write(self.config.metrics_folder, {**self.status(), "running": False})
+        if self._failure:
+            raise self._failure
 
     def status(self) -> Status:
         engine = self.engine
@@ -231,8 +250,8 @@ class Service(Supervisor):
         if self._watcher is None and wanted.watches:
             from opecd.watch.watcher import Watcher  # many modules that not every daemon needs
 
-            engine, clock = self.engine, self.store.timeline.clock
-            self._watcher = Watcher(self.config, clock, engine.wake, engine.has_free_link)
+            engine = self.engine
+            self._watcher = Watcher(self.config, self.store, engine.wake, engine.has_free_link)
             self._watcher.start()
 
     def _ensure_heartbeats(self) -> None:

@@ -84,13 +84,17 @@ class Copies:
     def size_bytes(self) -> int:
         return sum(facts.st_size for facts in map(self.root.facts, self.root.names()) if facts)
 
-    def sweep(self, needed: Callable[[list[str]], set[str]], drafts_too: bool) -> None:
-        """Remove unused copies. `needed` returns the tokens whose copies must stay."""
-        names = [name for name in self.root.names() if drafts_too or not name.endswith(_DRAFT)]
-        if names and self._writable:
-            for name in set(names) - needed(names):
-                with suppress(OSError):
-                    self.root.remove(name)
+    def sweep(self, needed: Callable[[list[str]], set[str]]) -> None:
+        """Remove drafts, and every copy whose token `needed` does not return.
+
+        Call it only while no copy is being made.
+        """
+        names = self.root.names()
+        self._remove_all(set(names) - needed(names))
+
+    def remove_spent(self, spent: Callable[[list[str]], set[str]]) -> None:
+        """Remove the copies whose tokens `spent` returns."""
+        self._remove_all(spent([name for name in self.root.names() if not name.endswith(_DRAFT)]))
 
     def set_aside(self, needed: Callable[[list[str]], set[str]], folder: StateFolder) -> None:
         """Move copies whose records were lost into `folder`, so that `sweep` does not delete them."""
@@ -98,3 +102,8 @@ class Copies:
         for name in set(names) - needed(names):
             folder.make()
             self.root.rename(name, name, into=folder)
+
+    def _remove_all(self, names: set[str]) -> None:
+        for name in names:
+            with suppress(OSError):
+                self.remove(name)

@@ -3,7 +3,10 @@
 import hashlib
 import os
 from collections.abc import Callable, Collection
+from functools import partial
 from typing import NamedTuple, Self
+
+from opecd.steps import Steps, finish
 
 READ_BYTES = 256 * 1024
 SAMPLE_BLOCKS = 8
@@ -54,16 +57,24 @@ class Fingerprint(NamedTuple):
         return sample_of(descriptor, self.size_bytes) == self.sample
 
     def begins(self, descriptor: int) -> bool:
+        return finish(self.check_beginning(descriptor))
+
+    def check_beginning(self, descriptor: int) -> Steps[bool]:
         """Whether the file starts with this version, by the best evidence that there is."""
         size = self.size_bytes
         if not self.seems_to_begin(descriptor):
             return False
         if self.digest:
-            return digests_of(descriptor, [size]).get(size) == self.digest
+            digests = yield from digests_of(descriptor, [size])
+            return digests.get(size) == self.digest
         return not self.sampled or self.same_time(Fingerprint.of(descriptor))
 
     def is_all_of(self, descriptor: int) -> bool:
         return os.fstat(descriptor).st_size == self.size_bytes and self.begins(descriptor)
+
+    def is_sampled_from(self, read: Callable[[int, int], bytes]) -> bool:
+        """Whether a file of this size has the same sample. `read` takes a length and an offset."""
+        return _sample(read, self.size_bytes) == self.sample
 
     def same_time(self, other: "Fingerprint") -> bool:
         """Whether the modification times differ only as a remount would make them."""
@@ -76,19 +87,23 @@ class Fingerprint(NamedTuple):
 
 
 def sample_of(descriptor: int, size_bytes: int) -> str:
+    return _sample(partial(os.pread, descriptor), size_bytes)
+
+
+def _sample(read: Callable[[int, int], bytes], size_bytes: int) -> str:
     digest = hashlib.blake2b(digest_size=16)
     if size_bytes <= SAMPLE_BLOCKS * SAMPLE_BLOCK_BYTES:
-        digest.update(os.pread(descriptor, size_bytes, 0))
+        digest.update(read(size_bytes, 0))
     else:
         for block in range(SAMPLE_BLOCKS):
             offset = (size_bytes - SAMPLE_BLOCK_BYTES) * block // (SAMPLE_BLOCKS - 1)
-            digest.update(os.pread(descriptor, SAMPLE_BLOCK_BYTES, offset))
+            digest.update(read(SAMPLE_BLOCK_BYTES, offset))
     return digest.hexdigest()
 
 
 def digests_of(
     descriptor: int, sizes: Collection[int], copy: Callable[[bytes], None] = lambda block: None
-) -> dict[int, str]:
+) -> Steps[dict[int, str]]:
     """Hash the file's prefixes of these sizes in one pass. Sizes past its end are left out."""
     digests: dict[int, str] = {}
     digest, offset = hashlib.sha256(), 0
@@ -99,6 +114,7 @@ def digests_of(
             digest.update(block)
             copy(block)
             offset += len(block)
+            yield
         digests[size] = digest.hexdigest()[:32]
     return digests
 

@@ -28,6 +28,13 @@ class Settings:
         sql = "INSERT INTO settings VALUES (?1, ?2) ON CONFLICT DO UPDATE SET value = ?2"
         self._database.execute(sql, (key, json.dumps(value)))
 
+    def get_for(self, key: str, folder: str) -> Any:
+        """One watched folder's share of a setting."""
+        return (self.get(key) or {}).get(folder)
+
+    def set_for(self, key: str, folder: str, value: object) -> None:
+        self.set(key, (self.get(key) or {}) | {folder: value})
+
     @property
     def paused(self) -> bool:
         return self.pause_left_s > 0

@@ -22,6 +22,7 @@ from opecd.store.states import (
 )
 
 PAGE_ROWS = 500
+LIKE_ROWS = 4
 OWN_DISK = "own"  # prefix of the name of the volume that holds the state folder
 # The index `by_place` holds only live sources, so lookups stay fast for a name that is often
 # reused.
@@ -57,6 +58,8 @@ class Source(NamedTuple):
     is_old: bool = False  # it was there before its watch
     may_be_there: bool = False  # it is older than our records, so it may have been sent
     bundle: str | None = None  # the token of the bundle that it is packed in
+    was_renamed: bool = False  # its uploads may still carry an earlier path's name
+    tables: str | None = None  # a summary of a database's rows
     destinations: tuple[str, ...] = ()  # all that must confirm it
     since_s: float | None = None  # when its deadline began to run; None for when it is added
     sent_s: float | None = None
@@ -81,7 +84,8 @@ class Source(NamedTuple):
 
 # Columns that an upload has too are named differently here, so that a join needs no prefixes.
 _STORED = """source_token, kind, folder, path, source_bytes, modified_wall_s, fingerprint, volume,
-    was_open, is_old, may_be_there, bundle, destinations, since_s, sent_s, source_state"""
+    was_open, is_old, may_be_there, bundle, was_renamed, tables, destinations,
+    since_s, sent_s, source_state"""
 SOURCE_COLUMNS = f"{_STORED}, sources.id"
 _INSERT = f"""INSERT INTO sources ({_STORED}, moved_s)
     VALUES ({", ".join("?" * len(Source._fields))})"""
@@ -117,6 +121,13 @@ class Sources:
         """The versions of one watched file that still matter, oldest first."""
         condition = f"folder = ? AND path = ? AND {_LIVE} AND kind = 'file' ORDER BY id"
         return self.where(condition, place_key(folder, path), "by_place")
+
+    def like(self, folder: str, facts: os.stat_result) -> list[Source]:
+        """A few files of this size and time, under any path. Those with this inode come first."""
+        condition = f"""modified_wall_s = ? AND source_bytes = ? AND kind = 'file' AND {_LIVE}
+            AND folder = ? ORDER BY instr(fingerprint, ?) = 0 LIMIT {LIKE_ROWS}"""
+        key = (facts.st_mtime_ns / 1e9, facts.st_size, os.fsencode(folder), f" {facts.st_ino} ")
+        return self.where(condition, key, "by_time")
 
     def each(self, folder: str, *states: SourceState) -> Iterator[Source]:
         """Yield a folder's sources. They are read in pages, so the caller may write meanwhile."""
@@ -204,6 +215,14 @@ class Sources:
         sql = f"""SELECT source_token FROM sources WHERE source_state IN {sql_list(NEEDS_COPY)}
             AND source_token IN (SELECT value FROM json_each(?))"""
         return {row[0] for row in self._database.rows(sql, (json.dumps(tokens),))}
+
+    def needing_no_copies(self, tokens: list[str]) -> set[str]:
+        """The tokens that are known, and whose copies can go. This may read the whole table."""
+        if not (others := set(tokens) - self.needing_copies(tokens)):
+            return set()
+        sql = f"""SELECT source_token FROM sources WHERE source_state NOT IN {sql_list(NEEDS_COPY)}
+            AND source_token IN (SELECT value FROM json_each(?))"""
+        return {row[0] for row in self._database.rows(sql, (json.dumps([*others]),))}
 
     def only_copies_cancelled(self) -> int:
         sql = "SELECT count(*) FROM sources WHERE source_state = 'cancelled' AND kind = 'moved'"

@@ -76,6 +76,10 @@ class Store:
                 folder, Database.in_memory(schema.QUEUE, folder / QUEUE_FILE), clock, scratch=True
             )
 
+    def another_handle(self) -> Self:
+        """A handle on the same store, for another thread."""
+        return self.open(self.folder, self.timeline.clock)
+
     def __enter__(self) -> Self:
         return self
 

@@ -19,6 +19,7 @@ class Beginning(NamedTuple):
     held_files: int = 0  # how many of them wait for WiFi, as too much for the data plan
     held_bytes: int = 0
     empty_disk: int | None = None  # the device that it was on when it was seen to be empty
+    gap_wall_s: float = 0.0  # a damaged queue may have lost the records of files up to this time
 
 
 class Cursor(NamedTuple):
@@ -33,6 +34,7 @@ class Cursor(NamedTuple):
     modified_ns: int = -1
     head: bytes = b""  # the generation's first bytes
     tail: bytes = b""  # the last before `offset`
+    birth_ns: int = 0  # when the inode was created, if that is known
 
 
 class Watched:
@@ -47,7 +49,7 @@ class Watched:
         return {folder: Beginning(*values) for folder, values in stored.items()}
 
     def begin(self, folder: str, beginning: Beginning) -> None:
-        self._settings.set("watches", self.beginnings() | {folder: beginning})
+        self._settings.set_for("watches", folder, beginning)
 
     def changing(self) -> dict[tuple[str, str], float]:
         """The oldest unsent change of each file that is still changing."""
@@ -84,6 +86,20 @@ class Watched:
             key,
         )
 
+    def unread(self, folder: str) -> dict[str, Cursor]:
+        """For each log that could not be copied to its end, a place in what was left."""
+        sql = "SELECT path, cursor FROM unread WHERE folder = ?"
+        rows = self._database.rows(sql, (os.fsencode(folder),))
+        return {os.fsdecode(row[0]): _parse_cursor(row[1]) for row in rows}
+
+    def set_unread(self, folder: str, path: str, place: Cursor | None) -> None:
+        key = place_key(folder, path)
+        if place is None:
+            self._database.execute("DELETE FROM unread WHERE folder = ? AND path = ?", key)
+        else:
+            text = json.dumps(place, default=bytes.hex)
+            self._database.execute("REPLACE INTO unread VALUES (?, ?, ?)", (*key, text))
+
     def begin_numbering(self, folder: str, path: str) -> None:
         """Note that a log has no history here, though a destination may have parts of it."""
         self._settings.set(_numbering_key(folder, path), {})
@@ -106,5 +122,7 @@ def _numbering_key(folder: str, path: str) -> str:
 
 
 def _parse_cursor(text: str) -> Cursor:
-    parts, offset, inode, modified_ns, head, tail = json.loads(text)
-    return Cursor(parts, offset, inode, modified_ns, bytes.fromhex(head), bytes.fromhex(tail))
+    parts, offset, inode, modified_ns, head, tail, *birth = json.loads(text)
+    return Cursor(
+        parts, offset, inode, modified_ns, bytes.fromhex(head), bytes.fromhex(tail), *birth
+    )

@@ -1,5 +1,6 @@
 """Deleting a user's file safely. No other module deletes one."""
 
+import errno
 import os
 import re
 from collections.abc import Callable, Iterator
@@ -8,6 +9,7 @@ from enum import Enum, auto
 from pathlib import Path
 
 from opecd import files
+from opecd.mounts import is_on_a_share
 from opecd.names import name_beside
 from opecd.store.fingerprints import stamp
 
@@ -19,24 +21,32 @@ class Deletion(Enum):
     ABSENT = auto()
     DIFFERENT = auto()  # the name holds other content now
     OPEN = auto()  # a program can write to it
-    UNKNOWN = auto()  # the kernel will not say whether one can
+    UNKNOWN = auto()  # its file system cannot say whether one can
+    NOT_TOLD = auto()  # the kernel knows, but we lack the right to ask
 
 
-def delete(
-    root: Path, path: str, token: str, is_safe: Callable[[int], bool], assume_closed: bool
-) -> Deletion:
-    """Delete a file if nobody can write to it, and `is_safe` says that its content is elsewhere.
+def doubt_about_writers(descriptor: int) -> Deletion | None:
+    """None if surely no program can write to the file."""
+    is_open = files.open_for_writing(descriptor)
+    if is_open:
+        return Deletion.OPEN
+    if is_on_a_share(os.fstat(descriptor).st_dev):  # a lease says nothing about other hosts
+        return Deletion.UNKNOWN
+    if is_open is None:
+        return Deletion.UNKNOWN if files.may_ask_for_writers(descriptor) else Deletion.NOT_TOLD
+    return None
 
-    `is_safe` gets the open file. `assume_closed` stands in where the kernel gives no answer.
-    Raises OSError if the file cannot be read or removed.
+
+def delete(root: Path, path: str, token: str, is_safe: Callable[[int], bool]) -> Deletion:
+    """Delete a file if it has no known writer, and `is_safe` says that its content is elsewhere.
+
+    `is_safe` gets the open file. Raises OSError if the file cannot be read or removed.
     """
     try:
         with files.parent_beneath(root, path) as (folder, name), _opened(name, folder) as file:
-            checked, is_open = os.fstat(file), files.open_for_writing(file)
-            if is_open:
+            checked = os.fstat(file)
+            if files.open_for_writing(file):
                 return Deletion.OPEN
-            if is_open is None and not assume_closed:
-                return Deletion.UNKNOWN
             if not is_safe(file) or stamp(os.fstat(file)) != stamp(checked):
                 return Deletion.DIFFERENT
 
@@ -45,7 +55,12 @@ def delete(
                 return os.path.samestat(taken, checked) and stamp(taken)[:2] == stamp(checked)[:2]
 
             # Hide the file and then repeat the checks, so that no writer can open it in between.
-            os.rename(name, _aside(token), src_dir_fd=folder, dst_dir_fd=folder)
+            try:
+                os.rename(name, _aside(token), src_dir_fd=folder, dst_dir_fd=folder)
+            except OSError as error:
+                if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+                    raise
+                return _delete_in_place(folder, name, file, checked)
             return _delete_aside(folder, name, token, file, is_as_checked)
     except OSError as error:
         if files.is_absence(error):
@@ -72,6 +87,16 @@ def _opened(name: str, folder: int) -> Iterator[int]:
         yield descriptor
     finally:
         os.close(descriptor)
+
+
+def _delete_in_place(folder: int, name: str, descriptor: int, checked: os.stat_result) -> Deletion:
+    """On a full disk, a folder may have no room even for another name."""
+    if files.open_for_writing(descriptor):
+        return Deletion.OPEN
+    if stamp(os.stat(name, dir_fd=folder, follow_symlinks=False)) != stamp(checked):
+        return Deletion.DIFFERENT
+    os.unlink(name, dir_fd=folder)
+    return Deletion.DELETED
 
 
 def _delete_aside(

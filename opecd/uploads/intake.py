@@ -290,7 +290,7 @@ def _delete_original(path: Path, taken: os.stat_result) -> Deletion:
     if path.is_symlink():  # the content stays where the link points
         path.unlink()
         return Deletion.DELETED
-    return delete(path.parent, path.name, new_token(), is_safe, assume_closed=True)
+    return delete(path.parent, path.name, new_token(), is_safe)
 
 
 def _version(facts: os.stat_result) -> tuple[int, int, int]:

@@ -26,7 +26,8 @@ _ATTEMPT_MOVES = (Move.START, Move.INTERRUPT, Move.DEFER, Move.BLOCK)
 class Inherited(NamedTuple):
     """What an upload takes over from those of its file's earlier versions."""
 
-    name: str | None = None
+    name: str | None = None  # of the upload that it extends
+    is_same_file: bool = False  # if not, it goes under its own name
     extends: int | None = None
     since_s: float = math.inf
 
@@ -191,6 +192,14 @@ class Lifecycle:
             self._sources.move(source, SourceMove.MISS)
             self._count_loss(source, note)
 
+    def lose_unqueued(self, folder: str, path: str, note: str) -> None:
+        """Count content that was gone before it could be queued."""
+        self._store.losses.count(folder, path)
+        details = {"name": path, "size_bytes": 0, "lost": True}
+        self._record(
+            Event(EventKind.CANCELLED, f"{path}: {note}", logging.WARNING, details=details)
+        )
+
     def supersede(self, source: Source, note: str, dropped: Sequence[UploadRow]) -> None:
         """Retire a source without counting a loss. Uploads not in `dropped` may still finish."""
         if after := self._sources.move(source, SourceMove.SUPERSEDE):
@@ -235,8 +244,12 @@ class Lifecycle:
         self, source: Source, token: str, name: str, terms: Terms, how: str, past: Inherited
     ) -> int:
         assert source.since_s is not None
-        name, since_s = past.name or name, min(source.since_s, past.since_s)
-        upload_id = self._queue.add(source, token, name, terms, since_s, past.extends)
+        name = past.name if past.name and past.is_same_file else name
+        since_s, extends = (
+            min(source.since_s, past.since_s),
+            past.extends if name == past.name else None,
+        )
+        upload_id = self._queue.add(source, token, name, terms, since_s, extends)
         message = (
             f"{how} {name} ({format_size(source.size_bytes)}) for {terms.destination}, "
             f"deadline {format_duration(terms.deadline_s)}{', WiFi only' * terms.wifi_only}"

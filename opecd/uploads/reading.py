@@ -7,6 +7,7 @@ from typing import Protocol
 
 from opecd.errors import describe
 from opecd.model.failures import SourceChanged, SourceMissing, SourceUnreadable
+from opecd.steps import finish
 from opecd.store.copies import Draft
 from opecd.store.fingerprints import READ_BYTES, digests_of, stamp
 from opecd.store.sources import Source
@@ -51,7 +52,7 @@ class CopyReader:
     def prepare(self, read_through: bool) -> None:
         if read_through:
             with _reading():
-                digests_of(self._descriptor, [self._stamp[0]])
+                finish(digests_of(self._descriptor, [self._stamp[0]]))
 
     def read(self, offset: int, length: int) -> bytes:
         data, facts = _read(self._descriptor, offset, length)

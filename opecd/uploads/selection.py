@@ -18,15 +18,21 @@ from opecd.store.watched import Beginning
 
 TEMPORARY_ENDINGS = (".tmp", ".temp", ".part", ".partial", ".crdownload", ".swp", "~")
 RECORDINGS = (".mp4", ".mov", ".mkv", ".avi", ".ts", ".h264", ".jpg", ".jpeg", ".png", ".dng")
-SYSTEM_FOLDERS = ("lost+found", "System Volume Information", "$RECYCLE.BIN")
+# What operating systems and file servers leave on a card, in lower case.
+SYSTEM_FOLDERS = (
+    *("system volume information", "$recycle.bin", "recycler", "found.000", "found.001"),
+    *("lost+found", "lost.dir", "__macosx", "@eadir"),
+)
+SYSTEM_FILES = (
+    *("thumbs.db", "ehthumbs.db", "ehthumbs_vista.db", "desktop.ini", "autorun.inf"),
+    *("indexervolumeguid", "wpsettings.dat", "bootex.log", "icon\r"),
+)
 
 
 def wanted(watch: Watch, path: str, is_folder: bool = False) -> bool:
     """A pattern with a slash is matched against the relative path, and others against the name."""
     name = path.rpartition("/")[2]
-    unsuitable = name.startswith(".") or (
-        name in SYSTEM_FOLDERS if is_folder else name.lower().endswith(TEMPORARY_ENDINGS)
-    )
+    unsuitable = name.startswith(".") or _is_litter(name.lower(), is_folder)
     if path in watch.spared or name.startswith(".opecd-"):
         return False
     if (unsuitable and not watch.hidden) or _matches(watch.exclude, path, name):
@@ -49,6 +55,13 @@ def open_watched(watch: Watch, path: str) -> int:
     if not wanted_with_its_folders(watch, path):
         raise FileNotFoundError(errno.ENOENT, "its watch does not take it", path)
     return open_beneath(watch.path, path)
+
+
+def _is_litter(name: str, is_folder: bool) -> bool:
+    if is_folder:
+        return name in SYSTEM_FOLDERS
+    # Office programs begin their lock files with "~$".
+    return name in SYSTEM_FILES or name.endswith(TEMPORARY_ENDINGS) or name.startswith("~$")
 
 
 def _matches(patterns: tuple[str, ...], path: str, name: str) -> bool:

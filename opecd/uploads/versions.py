@@ -4,7 +4,7 @@ Every method expects the caller's transaction.
 """
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ from opecd.store.states import OWED, WAITING, SourceState, State
 from opecd.store.store import Store
 from opecd.store.uploads import NewFile, UploadRow
 from opecd.uploads.lifecycle import Inherited, Lifecycle
-from opecd.uploads.selection import name_of, terms_of, wanted
+from opecd.uploads.selection import name_of, terms_of, wanted_with_its_folders
 
 # Swapped cards reuse the same names, so several sent versions are remembered for each path.
 VERSIONS_REMEMBERED = 8
@@ -26,7 +26,8 @@ class Reading(NamedTuple):
     """What a watched file was found to hold."""
 
     source: Source  # a version that is known already has its id, and a fresh fingerprint
-    begins_with: Collection[int] = ()  # the ids of the versions that it only extends
+    # The ids of the versions that it only extends, and whether it is surely the same file as each.
+    begins_with: Mapping[int, bool] = {}
     reused: bool = False  # it is a new recording under an old name
 
 
@@ -37,6 +38,7 @@ class Departure(NamedTuple):
     path: str
     volume: str | None  # what is mounted there now; None if the whole folder is missing
     renamed_to: tuple[str, str] | None = None  # a watched folder, and a path in it
+    only: int | None = None  # the id of the one version that has left, if not all have
 
 
 class Versions:
@@ -54,7 +56,7 @@ class Versions:
             source = reading.source
             if (watch := self._config.watch_at(source.folder)) is None:
                 continue
-            for destination, past in self._replace_others(reading).items():
+            for destination, past in self._replace_others(watch, reading).items():
                 inherited[source.token, destination] = past
             if source.id:
                 seen = {key: getattr(source, key) for key in ("fingerprint", "volume", "was_open")}
@@ -70,20 +72,29 @@ class Versions:
             self._lifecycle.add(new_files, "found", inherited)
 
     def depart(self, departure: Departure) -> None:
-        folder, path, volume, renamed_to = departure
-        for source in self._store.sources.at(folder, path):
+        folder, path, volume, renamed_to, only = departure
+        sources = [s for s in self._store.sources.at(folder, path) if only in (None, s.id)]
+        replaces = bool(renamed_to and self._store.sources.at(*renamed_to))
+        for source in sources:
+            is_here = _is_on(source, volume)
+            if is_here and renamed_to and self._follow_rename(source, *renamed_to, replaces):
+                continue
             if source.state is SourceState.RETAINED:
                 self._lifecycle.put_away(source)
             elif source.state not in WAITING:
                 continue
-            elif not _is_on(source, volume):
+            elif not is_here:
                 self._card_is_out(source)
             elif renamed_to:
-                self._rename(source, *renamed_to)
+                uploads = self._store.queue.of(source)
+                dropped = [upload for upload in uploads if self._gives_way(upload, extended=False)]
+                self._lifecycle.supersede(
+                    source, "the file was renamed before it was sent", dropped
+                )
             else:
                 self._lifecycle.erase(source, "the file was removed before it was sent")
 
-    def _replace_others(self, reading: Reading) -> dict[str, Inherited]:
+    def _replace_others(self, watch: Watch, reading: Reading) -> dict[str, Inherited]:
         """Retire the path's other versions. Return what the new uploads inherit, by destination."""
         present, inherited = reading.source, dict[str, Inherited]()
         others = [
@@ -109,9 +120,15 @@ class Versions:
             for upload in uploads:
                 past = inherited.get(upload.terms.destination, Inherited())
                 inherited[upload.terms.destination] = _inherit(
-                    past, upload, extended, upload in dropped
+                    past, upload, reading.begins_with.get(source.id), upload in dropped
                 )
         remembered = [source for source in others if source.state in _REMEMBERED]
+        if not present.id and self._overwrites(watch):
+            # The new version takes their name, so the destination will no longer have them.
+            retained = [source for source in others if source.state is SourceState.RETAINED]
+            for source in (*remembered, *retained):
+                if source.state is not SourceState.SKIPPED:
+                    self._lifecycle.forget(source)
         for source in remembered[: 1 - VERSIONS_REMEMBERED]:
             self._lifecycle.forget(source)
         return inherited
@@ -132,27 +149,33 @@ class Versions:
         if not self._store.copies.has(source.token):
             self._lifecycle.put_away(source)
 
-    def _rename(self, source: Source, folder: str, path: str) -> None:
-        """Within its watch a file keeps its uploads, and so its progress."""
-        uploads, watch = self._store.queue.of(source), self._config.watch_at(folder)
-        if (
-            watch
-            and folder == source.folder
-            and wanted(watch, path)
-            and not self._overwrites(watch)
-        ):
-            with suppress(ValueError):
-                name = name_of(watch, path, source.modified_wall_s)
-                self._lifecycle.find(self._store.sources.amend(source, path=path))
-                for upload in uploads:
-                    self._store.queue.set_name(upload, name)
-                return
-        dropped = [upload for upload in uploads if self._gives_way(upload, extended=False)]
-        self._lifecycle.supersede(source, "the file was renamed before it was sent", dropped)
+    def _follow_rename(self, source: Source, folder: str, path: str, replaces: bool) -> bool:
+        """Within its watch a file keeps all that is known of it. False if it must count as new."""
+        watch = self._config.watch_at(folder)
+        if not (watch and folder == source.folder and wanted_with_its_folders(watch, path)):
+            return False
+        uploads = self._store.queue.of(source)
+        # A destination that overwrites keeps up with each name, so that name must get the content.
+        is_under_way = source.state in OWED and any(upload.begun for upload in uploads)
+        if self._overwrites(watch) and (replaces or is_under_way):
+            return False
+        try:
+            name = name_of(watch, path, source.modified_wall_s)
+        except ValueError:
+            return False
+        keeps_old_name = source.state not in WAITING or any(u.begun or u.resume for u in uploads)
+        source = self._store.sources.amend(source, path=path, was_renamed=keeps_old_name)
+        if source.state in WAITING:
+            self._lifecycle.find(source)
+        for upload in uploads:
+            self._store.queue.set_name(upload, name)
+        return True
 
     def _overwrites(self, watch: Watch) -> bool:
-        """If so, the new name must get this content too, even if an upload began under the old one."""
-        return any(self._config.destinations[name].overwrite for name in watch.destinations)
+        destinations = self._config.destinations
+        return any(
+            name in destinations and destinations[name].overwrite for name in watch.destinations
+        )
 
 
 def _is_on(source: Source, volume: str | None) -> bool:
@@ -163,9 +186,16 @@ def _is_on(source: Source, volume: str | None) -> bool:
     return volume.startswith(OWN_DISK) and has_entries(source.folder)
 
 
-def _inherit(past: Inherited, upload: UploadRow, extended: bool, dropped: bool) -> Inherited:
+def _inherit(
+    past: Inherited, upload: UploadRow, is_same_file: bool | None, dropped: bool
+) -> Inherited:
+    """`is_same_file` is None if the new version does not extend the upload's."""
     if dropped and math.isfinite(upload.due_s):
         past = past._replace(since_s=min(past.since_s, upload.since_s))
-    if extended and upload.state is not State.CANCELLED:
-        return past._replace(name=upload.name, extends=upload.extends if dropped else upload.id)
-    return past
+    if is_same_file is None or upload.state is State.CANCELLED:
+        return past
+    return past._replace(
+        name=upload.name,
+        is_same_file=is_same_file and not upload.source.was_renamed,
+        extends=upload.extends if dropped else upload.id,
+    )

@@ -112,9 +112,6 @@ class Bundles:
             self.open.remove(bundle)
         return bundle
 
-    def is_gathering(self, folder: str) -> bool:
-        return any(str(bundle.watch.path) == folder for bundle in self.open)
-
     def scattered(self, folder: str) -> list[Source]:
         """The members of bundles that were never closed, because of a kill or a full disk."""
         tokens = {bundle.draft.token for bundle in self.open}

@@ -1,96 +1,112 @@
 """Deleting the files that every destination has, as `after` and `keep_for` ask."""
 
+import errno
 import math
 import os
-import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import cache
 from typing import NamedTuple
 
 from opecd import files
 from opecd.config.model import Config, Watch
 from opecd.config.watches import FolderNames
 from opecd.model.problems import Problem
+from opecd.mounts import RiskyPlaces
+from opecd.steps import Steps, advance
+from opecd.store.fingerprints import Fingerprint, stamp
 from opecd.store.sources import Source
 from opecd.store.states import SourceState
-from opecd.store.store import Store
 from opecd.text import count
-from opecd.uploads.deletion import Deletion, delete, finish_deleting, token_if_aside
-from opecd.uploads.lifecycle import Lifecycle
+from opecd.uploads.deletion import (
+    Deletion,
+    delete,
+    doubt_about_writers,
+    finish_deleting,
+    token_if_aside,
+)
 from opecd.uploads.selection import wanted_with_its_folders
+from opecd.watch import databases
+from opecd.watch.context import Context
+from opecd.watch.emptied import Emptied
 from opecd.watch.space import Space
-from opecd.watch.tracker import File, Pending
 
-# Where the kernel will not say whether a file is open, it stays this long after it was sent.
+# Where the file system cannot say whether a file is open, it stays this long after it was sent.
 UNKNOWN_WRITER_KEPT_S = 86400.0
 # Kept files are deleted early to leave this share of a card free, up to this much.
 RESERVE_SHARE = 0.2
 RESERVE_BYTES_MAX = 2_000_000_000
 KEPT_LOOK_EVERY_S = 10.0
 RETRY_S = 120.0
-ROUND_S = 1.0
+_LATER, _CANNOT = "deleting-later", "cannot-delete"
 _WHY_KEPT = {
-    Deletion.OPEN: "a program has it open for writing",
-    Deletion.UNKNOWN: "opecd cannot tell whether a program has it open, so it stays for a day. "
-    "That takes CAP_LEASE, which the service has, or owning the file; and a local disk",
+    Deletion.OPEN: (_LATER, "a program has it open for writing"),
+    Deletion.UNKNOWN: (
+        _LATER,
+        "opecd cannot tell whether a program has it open, so it stays for a day. "
+        "Only a local disk can say",
+    ),
+    Deletion.NOT_TOLD: (
+        _CANNOT,
+        "opecd may not ask whether a program has it open. Run opecd as the service or as the "
+        "file's owner, or give it CAP_LEASE",
+    ),
 }
 
 
 class _Hold(NamedTuple):
     """Why a sent file stays, and until when."""
 
-    file: File
+    path: str
     until_s: float
     code: str
     why: str
 
 
-class Cleanup:
-    def __init__(
-        self,
-        store: Store,
-        lifecycle: Lifecycle,
-        pending: Mapping[File, Pending],
-        on_left: Callable[[Source, Deletion], None],
-    ) -> None:
-        """`on_left` is called for each file that was deleted, or is no longer what was sent."""
-        self._store = store
-        self._lifecycle = lifecycle
-        self._pending = pending
-        self._on_left = on_left
-        self._holds: dict[str, dict[int, _Hold]] = {}  # by folder, and by the id of the source
+class _Verdict(NamedTuple):
+    source: Source
+    deletion: Deletion | None  # None if the watch no longer deletes this file
+    why: str
 
-    def retry(self, folder: str, source_id: int | None = None) -> None:
-        """Check again whether this source, or every one in the folder, can be deleted."""
-        holds = self._holds.get(folder, {})
+
+class Cleanup:
+    def __init__(self, context: Context, on_left: Callable[[Source, Deletion], None]) -> None:
+        """`on_left` is called for each file that was deleted, or is no longer what was sent."""
+        self._context = context
+        self._store = context.store
+        self._on_left = on_left
+        self._emptied = Emptied(context.store, context.folder)
+        self._holds: dict[int, _Hold] = {}  # by the id of the source
+        # The stamps of files that were read and found as sent, but could not be deleted.
+        self._proved: dict[int, tuple[int, ...]] = {}
+        self._verdicts: list[_Verdict] = []
+        self._pass: Steps[None] | None = None
+
+    def retry(self, source_id: int | None = None) -> None:
+        """Check again whether this source, or every one, can be deleted."""
+        holds = self._holds
         for held in holds.keys() if source_id is None else holds.keys() & {source_id}:
             holds[held] = holds[held]._replace(until_s=-math.inf)
 
-    def run(self, watch: Watch, config: Config) -> float:
+    def run(self, is_time_up: Callable[[], bool]) -> float:
         """Delete what is due, and say how long until there may be more."""
-        store, folder, now_s = self._store, str(watch.path), self._store.timeline.now_s()
-        give_up_s, before = time.monotonic() + ROUND_S, self._holds.get(folder, {})
-        holds: dict[int, _Hold] = {}
-        verdicts: list[tuple[Source, Deletion | None, str]] = []
-        wait_s = max(min(watch.keep_for_s, KEPT_LOOK_EVERY_S), 1) if watch.keep_for_s else math.inf
-        for source_id, why in self._due(watch, config, now_s):
-            if source_id in before and before[source_id].until_s > now_s:
-                holds[source_id] = before[source_id]
-            elif time.monotonic() > give_up_s:
-                holds, wait_s = before | holds, 0
-                break
-            elif source := store.sources.get(source_id):
-                outcome = self._try(watch, config, source, now_s)
-                if isinstance(outcome, _Hold):
-                    holds[source_id] = outcome
-                else:
-                    verdicts.append((source, outcome, why))
-        self._holds[folder] = holds
-        if verdicts:
-            self._record(verdicts)
-        return min([wait_s, *(max(hold.until_s - now_s, 0) for hold in holds.values())])
+        is_resumed = self._pass is not None
+        steps, self._pass = self._pass or self._deleting(), None
+        if not advance(steps, is_time_up):
+            self._pass = steps
+        self._record()
+        if self._pass or is_resumed:  # more may have become due since that pass began
+            return 0.0
+        keep_for_s, now_s = self._context.watch.keep_for_s, self._store.timeline.now_s()
+        wait_s = max(min(keep_for_s, KEPT_LOOK_EVERY_S), 1) if keep_for_s else math.inf
+        return min([wait_s, *(max(hold.until_s - now_s, 0) for hold in self._holds.values())])
 
-    def finish_if_aside(self, watch: Watch, path: str) -> None:
+    def abandon(self) -> None:
+        if self._pass:
+            self._pass.close()
+        self._pass = None
+
+    def finish_if_aside(self, path: str) -> None:
         """Finish a deletion that a kill interrupted, which left the file under a hidden name."""
         subfolder, slash, hidden = path.rpartition("/")
         if (token := token_if_aside(hidden)) is None:
@@ -101,23 +117,48 @@ class Cleanup:
             if source.fingerprint and source.sent_s is not None:
                 is_safe = source.fingerprint.is_all_of
         with suppress(OSError):  # the next scan tries again
-            finish_deleting(watch.path, subfolder + slash + name, token, is_safe)
+            finish_deleting(self._context.watch.path, subfolder + slash + name, token, is_safe)
 
-    def problems(self, folder: str) -> Iterator[Problem]:
+    def problems(self) -> Iterator[Problem]:
         """Thread-safe."""
-        holds = [*self._holds.get(folder, {}).copy().values()]
+        holds, folder = [*self._holds.copy().values()], self._context.folder
         for code, words in (
-            ("cannot-delete", "cannot be deleted (opecd doctor)"),
-            ("deleting-later", "not deleted yet"),
+            (_CANNOT, "cannot be deleted (opecd doctor)"),
+            (_LATER, "not deleted yet"),
         ):
             if held := [hold for hold in holds if hold.code == code]:
-                first = f"{'/'.join(held[0].file)}: {held[0].why}"
+                first = f"{folder}/{held[0].path}: {held[0].why}"
                 yield Problem(
                     code, "warning", f"{count(len(held), 'sent file')} {words}: {first}", folder
                 )
 
-    def _due(self, watch: Watch, config: Config, now_s: float) -> Iterator[tuple[int, str]]:
-        sources, folder = self._store.sources, str(watch.path)
+    def _deleting(self) -> Steps[None]:
+        """One pass over the files that are due."""
+        watch, config = self._context.watch, self._context.findings.config
+        due, sharer = set[int](), cache(lambda: _other_watch_of(watch, config))
+        for source_id, why in self._due(watch, config):
+            due.add(source_id)
+            hold = self._holds.get(source_id)
+            if hold and hold.until_s > self._store.timeline.now_s():
+                continue
+            source = self._store.sources.get(source_id)
+            if not (source and source.state is SourceState.RETAINED):
+                due.remove(source_id)
+                continue
+            outcome = yield from self._try(watch, source, sharer())
+            if isinstance(outcome, _Hold):
+                self._holds[source_id] = outcome
+            else:
+                due.remove(source_id)
+                self._verdicts.append(_Verdict(source, outcome, why))
+            yield
+        self._holds = {key: hold for key, hold in self._holds.items() if key in due}
+        self._proved = {key: proof for key, proof in self._proved.items() if key in due}
+        if watch.delete_after:
+            self._emptied.remove_left_behind(watch.path)
+
+    def _due(self, watch: Watch, config: Config) -> Iterator[tuple[int, str]]:
+        sources, folder, now_s = self._store.sources, str(watch.path), self._store.timeline.now_s()
         due = sources.retained(folder, now_s - watch.keep_for_s if watch.keep_for_s else math.inf)
         why = "it was kept for long enough" if watch.keep_for_s else ""
         yield from ((source_id, why) for source_id in due)
@@ -129,50 +170,100 @@ class Cleanup:
                 yield source_id, "its card is short of room"
 
     def _try(
-        self, watch: Watch, config: Config, source: Source, now_s: float
-    ) -> Deletion | _Hold | None:
+        self, watch: Watch, source: Source, sharer: Watch | None
+    ) -> Steps[Deletion | _Hold | None]:
         """None if the watch no longer deletes this file."""
-        file, version = (source.folder, source.path), source.fingerprint
-        if not (version and watch.delete_after and wanted_with_its_folders(watch, source.path)):
+        path, version = source.path, source.fingerprint
+        is_taken = wanted_with_its_folders(watch, path) and not databases.owner_of(watch.path, path)
+        if not (version and watch.delete_after and is_taken):
             return None
-        if pending := self._pending.get(file):  # `retry` is called when it has come to rest
-            code = "deleting-later" if pending.state.is_open else ""
-            return _Hold(file, now_s + RETRY_S, code, _WHY_KEPT[Deletion.OPEN])
-        if any(other.state is SourceState.QUEUED for other in self._store.sources.at(*file)):
+        if pending := self._context.tracker.pending.get(path):  # `retry` comes when it is at rest
+            code, why = _WHY_KEPT[Deletion.OPEN]
+            return self._hold(source, code if pending.state.is_open else "", why)
+        at_its_path = self._store.sources.at(source.folder, path)
+        if any(other.state is SourceState.QUEUED for other in at_its_path):
             return Deletion.ABSENT  # the file there is a newer version's
-        others = (other for other in config.watches if other is not watch)
-        if other := next(
-            (w for w in others if FolderNames.of(w.path).overlaps(FolderNames.of(watch.path))), None
-        ):
-            return _Hold(
-                file, now_s + RETRY_S, "cannot-delete", f"the watch of {other.path} has it too"
-            )
-        trusted_s = (source.sent_s or 0.0) + UNKNOWN_WRITER_KEPT_S
+        if sharer:
+            return self._hold(source, _CANNOT, f"the watch of {sharer.path} has it too")
         try:
-            verdict = delete(
-                watch.path, source.path, source.token, version.is_all_of, now_s >= trusted_s
-            )
+            outcome = yield from self._delete(watch, source, version)
         except OSError as error:
-            return _Hold(file, now_s + RETRY_S, "cannot-delete", error.strerror or str(error))
-        if verdict in _WHY_KEPT:
-            until_s = trusted_s if verdict is Deletion.UNKNOWN else now_s + RETRY_S
-            return _Hold(file, until_s, "deleting-later", _WHY_KEPT[verdict])
-        self._on_left(source, verdict)
-        return verdict
+            if not files.is_absence(error):
+                return self._hold(source, _CANNOT, error.strerror or str(error))
+            outcome = Deletion.ABSENT
+        if outcome is Deletion.DELETED:
+            self._emptied.note(path, version.modified_wall_s)
+        if not isinstance(outcome, _Hold):
+            self._on_left(source, outcome)
+        return outcome
 
-    def _record(self, verdicts: list[tuple[Source, Deletion | None, str]]) -> None:
+    def _delete(
+        self, watch: Watch, source: Source, version: Fingerprint
+    ) -> Steps[Deletion | _Hold]:
+        """Everything that needs no reading is checked first. Raises OSError."""
+        with files.closing(files.open_beneath(watch.path, source.path)) as file:
+            proved = stamp(os.fstat(file))
+            doubt = doubt_about_writers(file)
+            trusted_s = (source.sent_s or 0.0) + UNKNOWN_WRITER_KEPT_S
+            if doubt is Deletion.UNKNOWN and self._store.timeline.now_s() < trusted_s:
+                return _Hold(source.path, trusted_s, *_WHY_KEPT[doubt])
+            if doubt and doubt is not Deletion.UNKNOWN:
+                return self._hold(source, *_WHY_KEPT[doubt])
+            if databases.is_database(file) and databases.needs_side_files(watch.path, source.path):
+                return self._hold(source, _LATER, "the database has not been closed")
+            _check_writable(os.path.dirname(source.place))
+            if self._proved.get(source.id) != proved:
+                if proved[0] != version.size_bytes or not (
+                    yield from version.check_beginning(file)
+                ):
+                    return Deletion.DIFFERENT
+                self._proved[source.id] = proved
+        # Its confirmation may have lapsed, or it may have been renamed, while it was being read.
+        now = self._store.sources.get(source.id)
+        if not now or (now.state, now.path) != (SourceState.RETAINED, source.path):
+            return _Hold(source.path, -math.inf, "", "")
+        verdict = delete(
+            watch.path, source.path, source.token, lambda file: stamp(os.fstat(file)) == proved
+        )
+        return self._hold(source, *_WHY_KEPT[verdict]) if verdict in _WHY_KEPT else verdict
+
+    def _hold(self, source: Source, code: str, why: str) -> _Hold:
+        return _Hold(source.path, self._store.timeline.now_s() + RETRY_S, code, why)
+
+    def _record(self) -> None:
+        """If the store is unwritable, the verdicts are kept for the next call."""
+        lifecycle = self._context.findings.lifecycle
+        if not (self._verdicts or self._emptied.is_unsaved):
+            return
         with self._store.transaction(durable=False):
-            for source, verdict, why in verdicts:
-                if verdict is None:
-                    self._lifecycle.keep(source)
-                elif verdict is Deletion.DELETED:
-                    self._lifecycle.deleted(source, why)
+            for source, deletion, why in self._verdicts:
+                if deletion is None:
+                    lifecycle.keep(source)
+                elif deletion is Deletion.DELETED:
+                    lifecycle.deleted(source, why)
                 else:
-                    self._lifecycle.put_away(source)
+                    lifecycle.put_away(source)
+            self._emptied.save()
+        self._verdicts = []
 
 
 def _never(descriptor: int) -> bool:
     return False
+
+
+def _other_watch_of(watch: Watch, config: Config) -> Watch | None:
+    """A mount or a symlink may have made two watches overlap since they were configured."""
+    if not (others := [other for other in config.watches if other.path != watch.path]):
+        return None
+    risky = RiskyPlaces()
+    names = FolderNames.of(watch.path, risky)
+    return next((w for w in others if FolderNames.of(w.path, risky).overlaps(names)), None)
+
+
+def _check_writable(folder: str) -> None:
+    if not os.access(folder, os.W_OK, effective_ids=True):
+        code = errno.EROFS if os.statvfs(folder).f_flag & os.ST_RDONLY else errno.EACCES
+        raise OSError(code, os.strerror(code))
 
 
 def _is_short_of_room(watch: Watch, config: Config) -> bool:

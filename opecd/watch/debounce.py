@@ -80,6 +80,7 @@ class Found(NamedTuple):
     """A scan found the file, so nobody saw it being written."""
 
     quiet_s: float
+    unseen_s: float = 0.0  # how long ago the last scan was, if scans are all that can find it
 
 
 class Looked(NamedTuple):
@@ -177,7 +178,7 @@ def _found(state: FileState, event: Found, now_s: float, watch: Watch) -> FileSt
         return state if state.tries else state._replace(look_at_s=min(state.look_at_s, now_s))
     last_s = now_s - event.quiet_s
     # A card that arrives with last month's files must not make them all overdue.
-    since_s = now_s - min(event.quiet_s, bundle_hold_s(watch))
+    since_s = now_s - min(event.quiet_s, max(bundle_hold_s(watch), event.unseen_s))
     look_at_s = now_s if watch.in_parts else last_s + settle_s(watch)
     return FileState(last_s, last_s, since_s=since_s, look_at_s=look_at_s)
 

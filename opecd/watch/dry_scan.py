@@ -11,11 +11,13 @@ from opecd.watch.rounds import Rounds
 
 def scan_once(store: Store, config: Config) -> list[Problem]:
     """Queue all that the folders hold now, and say what `status` would say."""
-    rounds = Rounds(store, config, lambda: None)
-    rounds.inspector.waits_for_none = True
-    for watch in reversed(config.watches):
-        rounds.scanner.scan(watch)
-    while rounds.work() <= store.timeline.clock.uptime_s() and rounds.scanner.is_scanning:
-        pass
-    rounds.work(bundles_within_s=math.inf)
-    return [*rounds.changes.errors.problems(rounds.watches), *file_problems(config, store)]
+    problems: list[Problem] = []
+    for watch in config.watches:
+        rounds = Rounds(store, config, watch, lambda: None)
+        rounds.context.is_dry_run = True
+        rounds.scanner.scan()
+        while rounds.work() <= store.timeline.clock.uptime_s():
+            pass
+        rounds.work(bundles_within_s=math.inf)
+        problems += rounds.changes.errors.problems()
+    return [*problems, *file_problems(config, store)]

@@ -19,53 +19,55 @@ FILE_COST_BYTES = 2000
 
 
 class Existing:
-    def __init__(self, store: Store) -> None:
+    def __init__(self, store: Store, folder: str) -> None:
         self._store = store
-        self._beginnings = store.watched.beginnings()
+        self._folder = folder
+        self._beginning = store.watched.beginnings().get(folder)
+
+    @property
+    def is_unfinished(self) -> bool:
+        return self._beginning is not None and not self._beginning.over
 
     def prepare(self, watch: Watch, config: Config) -> None:
         """Before each scan of the whole folder."""
-        folder = str(watch.path)
-        beginning = self._beginnings.get(folder) or Beginning(
-            time.time(), over=bool(self._store.sources.ever_in(folder))
+        beginning = self._beginning or Beginning(
+            time.time(), over=bool(self._store.sources.ever_in(self._folder))
         )
         if watch.existing is not None:
             beginning = beginning._replace(held_files=0, held_bytes=0)
         elif not (beginning.over or beginning.held_files):
             beginning = _weighed(beginning, watch, config)
-        self._save(folder, beginning)
+        self._save(beginning)
 
-    def is_old(self, watch: Watch, facts: os.stat_result) -> bool:
+    def is_old(self, facts: os.stat_result) -> bool:
         """Whether a file that a scan found was there before its watch."""
-        beginning = self._beginnings.get(str(watch.path))
+        beginning = self._beginning
         return beginning is not None and not (beginning.over or _came_since(beginning, facts))
 
-    def predates_records(self, watch: Watch, modified_wall_s: float) -> bool:
-        beginning = self._beginnings.get(str(watch.path))
-        return beginning is None or modified_wall_s < beginning.wall_s
+    def predates_records(self, modified_wall_s: float) -> bool:
+        beginning = self._beginning
+        return beginning is None or modified_wall_s < max(beginning.wall_s, beginning.gap_wall_s)
 
     def note_empty(self, watch: Watch) -> None:
         """Note that files that later appear on our own disk are new.
 
         A card may yet bring old ones.
         """
-        beginning = self._beginnings[str(watch.path)]
+        beginning = self._beginning
         with suppress(OSError):
-            if not beginning.over and on_one_disk(watch.path, self._store.folder):
-                self._save(str(watch.path), beginning._replace(empty_disk=watch.path.stat().st_dev))
+            if beginning and not beginning.over and on_one_disk(watch.path, self._store.folder):
+                self._save(beginning._replace(empty_disk=watch.path.stat().st_dev))
 
-    def finish(self, folder: str) -> None:
+    def finish(self) -> None:
         """From now on, every file is new."""
-        self._save(folder, self._beginnings[folder]._replace(over=True))
+        if self._beginning:
+            self._save(self._beginning._replace(over=True))
 
-    def unfinished(self) -> list[str]:
-        return [folder for folder, beginning in self._beginnings.items() if not beginning.over]
-
-    def _save(self, folder: str, beginning: Beginning) -> None:
-        if self._beginnings.get(folder) != beginning:
+    def _save(self, beginning: Beginning) -> None:
+        if self._beginning != beginning:
             with self._store.transaction():
-                self._store.watched.begin(folder, beginning)
-            self._beginnings[folder] = beginning
+                self._store.watched.begin(self._folder, beginning)
+            self._beginning = beginning
 
 
 def _came_since(beginning: Beginning, facts: os.stat_result) -> bool:

@@ -1,7 +1,8 @@
-"""The watcher's uncommitted findings, held here so that files are read outside transactions."""
+"""A watch's uncommitted findings, held here so that files are read outside transactions."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, field
 
 from opecd.config.model import Config
 from opecd.history.journal import log_events
@@ -11,66 +12,83 @@ from opecd.store.sources import Source
 from opecd.store.states import SourceState
 from opecd.store.store import Store
 from opecd.store.uploads import NewFile
+from opecd.store.watched import Cursor
 from opecd.uploads.lifecycle import Lifecycle
 from opecd.uploads.selection import name_of, terms_of
 from opecd.uploads.versions import Departure, Reading, Versions
-from opecd.watch.tracker import File
+
+
+@dataclass(slots=True)
+class Uncommitted:
+    readings: list[Reading] = field(default_factory=list)
+    departures: list[Departure] = field(default_factory=list)
+    losses: list[tuple[str, str]] = field(default_factory=list)  # a path, and what befell it
+    waits: dict[str, float | None] = field(default_factory=dict)
+    unread: dict[str, Cursor | None] = field(default_factory=dict)
 
 
 class Findings:
-    def __init__(self, store: Store, config: Config, on_commit: Callable[[], None]) -> None:
+    def __init__(
+        self, store: Store, config: Config, folder: str, on_commit: Callable[[], None]
+    ) -> None:
         # Any thread may set this, and it is read under the write lock. So a file is either queued
         # with the new settings, or is already queued when the engine applies them.
         self.config = config
         self.lifecycle = Lifecycle(store, self._record)
-        self.readings: list[Reading] = []
-        self.departures: list[Departure] = []
-        self.missed: list[File] = []  # recordings that were erased before they had settled
+        self.new = Uncommitted()
+        # The time of each changing file's oldest unsent change, which survives restarts.
+        self.waits = {
+            path: at_s for (f, path), at_s in store.watched.changing().items() if f == folder
+        }
+        # For each log that could not be copied to its end, a place in what was left.
+        self.unread = store.watched.unread(folder)
         self._store = store
+        self._folder = folder
         self._on_commit = on_commit
-        self._waits = store.watched.changing()
-        self._new_waits: dict[File, float | None] = {}
 
-    def waiting_since_s(self, file: File) -> float | None:
-        """The time of a changing file's oldest unsent change, which survives restarts."""
-        return self._waits.get(file)
-
-    def waiting_in(self, folder: str) -> list[File]:
-        return [file for file in self._waits if file[0] == folder]
-
-    def set_waiting(self, file: File, since_s: float | None) -> None:
-        if (file in self._waits) != (since_s is not None):
-            self._new_waits[file] = since_s
+    def set_waiting(self, path: str, since_s: float | None) -> None:
+        if (path in self.waits) != (since_s is not None):
+            self.new.waits[path] = since_s
             if since_s is None:
-                del self._waits[file]
+                del self.waits[path]
             else:
-                self._waits[file] = since_s
+                self.waits[path] = since_s
+
+    def set_unread(self, log: str, place: Cursor | None) -> None:
+        if self.unread.get(log) != place:
+            self.new.unread[log] = place
+            if place is None:
+                del self.unread[log]
+            else:
+                self.unread[log] = place
 
     def commit(self) -> None:
         """Write the findings. If the store is unwritable, they are kept for the next call."""
-        if not (self.readings or self.departures or self.missed or self._new_waits):
+        new, store, folder = self.new, self._store, self._folder
+        if new == Uncommitted():
             return
-        store = self._store
         # Commit new files durably, or after a power cut they would be found and sent again.
         durable = any(
-            not r.source.id and r.source.state is not SourceState.PACKED for r in self.readings
+            not r.source.id and r.source.state is not SourceState.PACKED for r in new.readings
         )
         try:
             with store.transaction(durable):
                 versions = Versions(store, self.lifecycle, self.config)
-                versions.record(self.readings)
-                for departure in self.departures:
+                versions.record(new.readings)
+                for departure in new.departures:
                     versions.depart(departure)
-                for file in self.missed:
-                    store.losses.count(*file)
-                for file, since_s in self._new_waits.items():
-                    store.watched.set_changing(*file, since_s)
+                for path, note in new.losses:
+                    self.lifecycle.lose_unqueued(folder, path, note)
+                for path, since_s in new.waits.items():
+                    store.watched.set_changing(folder, path, since_s)
+                for log, place in new.unread.items():
+                    store.watched.set_unread(folder, log, place)
         except StoreUnwritable:
             raise
         except Exception:
-            self._clear()  # a fault of our own must not stop every later file
+            self.new = Uncommitted()  # a fault of our own must not stop every later file
             raise
-        self._clear()
+        self.new = Uncommitted()
         self._on_commit()
 
     @contextmanager
@@ -80,15 +98,13 @@ class Findings:
             yield
         self._on_commit()
 
-    def queue(self, source: Source, how: str, suffix: str = "") -> None:
-        """Queue a log's part or a bundle. Call it inside `queueing`."""
+    def queue(self, source: Source, how: str, suffix: str = "") -> bool:
+        """Queue a log's part or a bundle, inside `queueing`. False if the watch was removed."""
         if watch := self.config.watch_at(source.folder):
             name = name_of(watch, source.path, source.modified_wall_s) + suffix
             terms = terms_of(watch, source, self._store.watched.beginnings())
             self.lifecycle.add([NewFile(source, name, terms)], how)
-
-    def _clear(self) -> None:
-        self.readings, self.departures, self.missed, self._new_waits = [], [], [], {}
+        return watch is not None
 
     def _record(self, event: Event) -> None:
         self._store.log.append(event)

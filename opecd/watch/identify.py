@@ -3,12 +3,14 @@
 import os
 from collections.abc import Sequence
 
+from opecd.steps import Steps
 from opecd.store.copies import Draft
 from opecd.store.fingerprints import Fingerprint, digests_of
 from opecd.store.sources import Source
 from opecd.store.states import WAITING, SourceState
 from opecd.store.store import Store
 from opecd.uploads.versions import Reading
+from opecd.watch.identity import HEADING_BYTES_MAX, Evidence, is_same_file
 
 
 def is_untouched(source: Source, facts: os.stat_result, volume: str | None) -> bool:
@@ -27,7 +29,7 @@ def identify(
     written: bool,
     changing: bool,
     draft: Draft | None,
-) -> Reading | None:
+) -> Steps[Reading | None]:
     """Match the file to a known version, or else to `new`. Raises OSError.
 
     Returns None if a write may have spoiled the read. If the file is new, `draft` gets a copy.
@@ -57,9 +59,10 @@ def identify(
     sizes = {current.size_bytes, *(version.size_bytes for _, version in shorter)}
     digests = {}
     if current.sampled or draft:
-        digests = digests_of(descriptor, sizes, draft.append if draft else lambda block: None)
+        copy = draft.append if draft else lambda block: None
+        digests = yield from digests_of(descriptor, sizes, copy)
         current = current._replace(digest=digests.get(current.size_bytes, "none"))
-    if not _is_whole(descriptor, current, changing):
+    if not (yield from _is_whole(descriptor, current, changing)):
         return None
     for source, version in alike:
         if version.digest == current.digest:
@@ -67,11 +70,29 @@ def identify(
     if draft:
         draft.keep()
     begins_with = {
-        source.id
+        source.id: _has_grown_from(version, current, descriptor, is_latest=source is known[-1])
         for source, version in shorter
         if not version.sampled or version.digest == digests[version.size_bytes]
     }
     return Reading(new._replace(fingerprint=current), begins_with)
+
+
+def renamed_from(former: Source, descriptor: int) -> bool:
+    """Whether the file is a source that has left another path, and is otherwise unchanged."""
+    version, current = former.fingerprint, Fingerprint.of(descriptor)
+    if version is None or (version[:2], version.sample) != (current[:2], current.sample):
+        return False
+    has_its_inode = version.inode == current.inode
+    return is_same_file(Evidence(version.size_bytes, b"", True, has_its_inode))
+
+
+def _has_grown_from(
+    version: Fingerprint, current: Fingerprint, descriptor: int, is_latest: bool
+) -> bool:
+    """Whether a file that starts with this version is the same file, and not just like it."""
+    beginning = os.pread(descriptor, min(version.size_bytes, HEADING_BYTES_MAX), 0)
+    has_its_inode = is_latest and version.inode == current.inode
+    return is_same_file(Evidence(version.size_bytes, beginning, False, has_its_inode))
 
 
 def _needs_no_digest(
@@ -90,14 +111,14 @@ def _needs_no_digest(
     return source.state not in WAITING or not any(u.begun for u in store.queue.of(source))
 
 
-def _is_whole(descriptor: int, version: Fingerprint, changing: bool) -> bool:
+def _is_whole(descriptor: int, version: Fingerprint, changing: bool) -> Steps[bool]:
     now = os.fstat(descriptor)
     if not changing:
         return version.untouched(now)
+    if not (version.untouched(now) or now.st_size > version.size_bytes):
+        return False
     # File times are too coarse to show every write, so a second pass has to agree.
-    return (version.untouched(now) or now.st_size > version.size_bytes) and version.begins(
-        descriptor
-    )
+    return (yield from version.check_beginning(descriptor))
 
 
 def _again(source: Source, new: Source, fingerprint: Fingerprint) -> Reading:

@@ -3,21 +3,20 @@
 import math
 import os
 from collections.abc import Callable
+from contextlib import suppress
 
 from opecd import files
-from opecd.config.model import Watch
+from opecd.steps import Steps
 from opecd.store.fingerprints import Fingerprint, stamp
 from opecd.store.sources import Source, SourceKind, new_token
-from opecd.store.states import WAITING, SourceState
-from opecd.uploads.selection import is_off_limits, is_recording, name_of, open_watched
-from opecd.uploads.versions import Reading
-from opecd.watch.bundles import Bundles
+from opecd.store.states import WAITING
+from opecd.uploads.selection import is_off_limits, is_recording, open_watched
 from opecd.watch.context import Context
 from opecd.watch.debounce import Action, Changed, Looked, Read, Sign
-from opecd.watch.identify import identify
-from opecd.watch.parts import Parts
-from opecd.watch.rotation import Rotating
-from opecd.watch.tracker import File, Pending
+from opecd.watch.logs.parts import Parts
+from opecd.watch.logs.rotation import Rotating
+from opecd.watch.reader import Candidate, Reader
+from opecd.watch.tracker import Pending
 
 # Save a file's wait in the store only after it has changed for this long. A file that is written in
 # one go is not worth a write to the card.
@@ -26,162 +25,122 @@ RECORD_AFTER_S = 2.0
 
 class Inspector:
     def __init__(self, context: Context) -> None:
-        self.bundles = Bundles(context.store)
-        self.parts = Parts(context.store, context.findings)
-        self.rushed: set[str] = set()  # folders whose recordings are erased before they settle
+        self.reader = Reader(context)
+        self.parts = Parts(context)
+        self.is_rushed = False  # the folder's recordings are erased before they settle
         self.has_free_link: Callable[[], bool] = lambda: False
-        self.waits_for_none = False  # in a dry run, take every file at once
+        self._context = context
         self._store = context.store
         self._findings = context.findings
-        self._tracker = context.tracker
-        self._existing = context.existing
-        self._volumes = context.volumes
-        self._now_s = context.store.timeline.clock.uptime_s
 
-    def look(self, watch: Watch, file: File) -> None:
+    def unread_bytes(self, path: str) -> int:
+        """About how much a look at the file may have to read."""
+        size_bytes, pending = 0, self._context.tracker.pending[path]
+        with suppress(OSError):
+            size_bytes = (pending.stamp or stamp(os.lstat(self._context.watch.path / path)))[0]
+        return size_bytes - (self.parts.read_bytes(path) if self._context.is_log(path) else 0)
+
+    def look(self, path: str) -> Steps[None]:
         """Raises OSError, NoRoom, and ValueError if no destination could take the file's name."""
-        pending, timeline = self._tracker.pending[file], self._store.timeline
-        if (recorded_s := self._findings.waiting_since_s(file)) is not None:
+        context, timeline = self._context, self._store.timeline
+        pending = context.tracker.pending[path]
+        if (recorded_s := self._findings.waits.get(path)) is not None:
             since_s = min(timeline.to_uptime(recorded_s), pending.state.since_s or math.inf)
             pending.state = pending.state._replace(since_s=since_s)
-        if watch.in_parts and not is_off_limits(watch, file[1]):
-            read = self._look_at_log(watch, file, pending)
+        if context.is_log(path) and not is_off_limits(context.watch, path):
+            read = yield from self._look_at_log(path, pending)
         else:
-            descriptor = open_watched(watch, file[1])
-            try:
-                read = self._look_at_file(watch, file, pending, descriptor)
-            finally:
-                os.close(descriptor)
+            with files.closing(open_watched(context.watch, path)) as descriptor:
+                read = yield from self._look_at_file(path, pending, descriptor)
         if read:
-            self._tracker.step(watch, file, read, self._now_s())
+            context.step(path, read)
+        self._record_wait(path, pending, read)
+
+    def _record_wait(self, path: str, pending: Pending, read: Read | None) -> None:
         state = pending.state
         if read is Read.WHOLE or state.since_s is None:
-            self._findings.set_waiting(file, None)
+            self._findings.set_waiting(path, None)
         elif (
             state.is_open
             or state.repeating
             or state.hurry_by_s
             or state.last_s - state.since_s > RECORD_AFTER_S
         ):
-            self._findings.set_waiting(file, timeline.from_uptime(state.since_s))
+            self._findings.set_waiting(path, self._store.timeline.from_uptime(state.since_s))
 
-    def _look_at_log(self, watch: Watch, file: File, pending: Pending) -> Read | None:
-        if pending.is_old and watch.existing == "skip":
-            self.parts.skip(watch, file[1])
+    def _look_at_log(self, path: str, pending: Pending) -> Steps[Read | None]:
+        if pending.is_old and self._context.watch.existing == "skip":
+            self.parts.skip(path)
         try:
-            since_s = self._since_s(pending)
-            size_bytes = self.parts.capture(
-                watch, file[1], since_s, pending.is_old, pending.looks_back
+            size_bytes = yield from self.parts.capture(
+                path, self._since_s(pending), pending.is_old, pending.looks_back
             )
         except Rotating:
             return Read.SPOILED
         pending.looks_back = False
-        action = self._tracker.step(watch, file, Looked(False, size_bytes), self._now_s())
-        if action is Action.WAIT and not self.waits_for_none:
+        action = self._context.step(path, Looked(False, size_bytes))
+        if action is Action.WAIT and not self._context.is_dry_run:
             return None
-        self.parts.cut(file)
+        self.parts.cut(path)
         pending.state = pending.state._replace(at_rest=True)
         return Read.WHOLE
 
-    def _look_at_file(
-        self, watch: Watch, file: File, pending: Pending, descriptor: int
-    ) -> Read | None:
+    def _look_at_file(self, path: str, pending: Pending, descriptor: int) -> Steps[Read | None]:
+        context = self._context
         facts, is_open = os.fstat(descriptor), files.open_for_writing(descriptor)
-        if pending.stamp not in (None, stamp(facts)):
-            self._tracker.step(watch, file, Changed(Sign.TOUCHED), self._now_s())
+        if pending.stamp not in (None, stamp(facts)):  # it has changed, and sent no event
+            context.step(path, Changed(Sign.TOUCHED))
         pending.stamp = stamp(facts)
-        known = self._store.sources.at(*file)
+        known = self._store.sources.at(context.folder, path)
         latest = known[-1].fingerprint if known else None
         goes_on = latest is not None and latest.seems_to_begin(descriptor)
         early = pending.early_fingerprint
         grows = bool(
             early and early.size_bytes < facts.st_size and early.seems_to_begin(descriptor)
         )
+        is_replaced = latest is not None and not goes_on and known[-1].tables is None
         look = Looked(
             is_open,
             facts.st_size,
-            is_recording(file[1]),
-            reused=pending.took_turns and latest is not None and not goes_on,
-            rushed=file[0] in self.rushed,
-            keeps_up=latest is not None
-            and not (grows or goes_on)
-            and self._replaces_for_free(watch),
+            is_recording(path),
+            reused=pending.took_turns and is_replaced,
+            rushed=self.is_rushed,
+            keeps_up=is_replaced and not grows and self._replaces_for_free(),
             stranded_s=math.inf if goes_on else self._stranded_s(known),
         )
-        action = self._tracker.step(watch, file, look, self._now_s())
-        if self.waits_for_none:
+        action = context.step(path, look)
+        if context.is_dry_run:
             action, pending.state = Action.TAKE, pending.state._replace(at_rest=True)
         if action is Action.WAIT:
             if facts.st_size and early is None:
                 pending.early_fingerprint = Fingerprint.of(descriptor)
             return None
-        new = self._new_source(watch, file, pending, descriptor, facts, first=not known)
+        new = self._new_source(path, pending, descriptor, facts, first=not known)
         if not (pending.state.is_open or (new.fingerprint and new.fingerprint.untouched(facts))):
             return Read.SPOILED
-        reading = self._read(watch, pending, descriptor, new, known, action is Action.COPY, grows)
+        reading = yield from self.reader.read(
+            Candidate(new, descriptor, known, pending.state.written, action is Action.COPY, grows)
+        )
         if reading is None:
             return Read.SPOILED
-        self._findings.readings.append(reading._replace(reused=look.reused))
+        self._findings.new.readings.append(reading._replace(reused=look.reused))
         pending.early_fingerprint = None
         return Read.WHOLE
 
-    def _read(
-        self,
-        watch: Watch,
-        pending: Pending,
-        descriptor: int,
-        new: Source,
-        known: list[Source],
-        changing: bool,
-        grows: bool,
-    ) -> Reading | None:
-        if new.is_old and watch.existing == "skip" and not known:
-            return Reading(new._replace(state=SourceState.SKIPPED))
-        name_of(watch, new.path, new.modified_wall_s)
-        if watch.existing != "skip":
-            known = [source for source in known if source.state is not SourceState.SKIPPED]
-        packs = not changing and self.bundles.suits(watch, new.size_bytes)
-        lasts = grows and new.fingerprint is not None and new.fingerprint.sampled
-        fits = (packs or changing) and new.size_bytes <= self._store.room_bytes(
-            self._findings.config
-        )
-        draft = self._store.copies.draft(new.token) if changing and fits and not lasts else None
-        try:
-            if self.waits_for_none and not known:  # a dry run must not read a whole card
-                reading: Reading | None = Reading(new)
-            else:
-                reading = identify(
-                    self._store, descriptor, new, known, pending.state.written, changing, draft
-                )
-        finally:
-            if draft:
-                draft.discard()
-        if reading and not reading.source.id and packs and fits:
-            member = self.bundles.pack(watch, reading.source, descriptor)
-            return member and Reading(member)
-        return reading
-
     def _new_source(
-        self,
-        watch: Watch,
-        file: File,
-        pending: Pending,
-        descriptor: int,
-        facts: os.stat_result,
-        first: bool,
+        self, path: str, pending: Pending, descriptor: int, facts: os.stat_result, first: bool
     ) -> Source:
-        version = Fingerprint.of(descriptor)
-        older_than_records = pending.is_old or self._existing.predates_records(
-            watch, facts.st_mtime
-        )
+        context, version = self._context, Fingerprint.of(descriptor)
+        older_than_records = pending.is_old or context.existing.predates_records(facts.st_mtime)
         return Source(
             new_token(),
             SourceKind.FILE,
-            *file,
+            context.folder,
+            path,
             version.size_bytes,
             version.modified_wall_s,
             version,
-            self._volumes.of(watch.path, file[1], facts),
+            context.volumes.of(path, facts),
             was_open=pending.state.is_open,
             is_old=pending.is_old,
             may_be_there=first and older_than_records and not pending.state.witnessed,
@@ -190,7 +149,9 @@ class Inspector:
 
     def _since_s(self, pending: Pending) -> float:
         since_s = pending.state.since_s
-        return self._store.timeline.from_uptime(self._now_s() if since_s is None else since_s)
+        return self._store.timeline.from_uptime(
+            self._context.now_s() if since_s is None else since_s
+        )
 
     def _stranded_s(self, known: list[Source]) -> float:
         """Since when a queued version has waited, if the file no longer holds its content."""
@@ -203,9 +164,10 @@ class Inspector:
         )
         return self._store.timeline.to_uptime(min(waits, default=math.inf))
 
-    def _replaces_for_free(self, watch: Watch) -> bool:
+    def _replaces_for_free(self) -> bool:
         destinations = self._findings.config.destinations
         overwrites = all(
-            name in destinations and destinations[name].overwrite for name in watch.destinations
+            name in destinations and destinations[name].overwrite
+            for name in self._context.watch.destinations
         )
         return overwrites and self.has_free_link()

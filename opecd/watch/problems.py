@@ -2,17 +2,18 @@
 
 import math
 import os
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 
 from opecd import files
 from opecd.config.model import Config, Watch
 from opecd.model.problems import Problem
+from opecd.mounts import RiskyPlaces
 from opecd.store.store import Store
 from opecd.text import count
 from opecd.units import format_duration, format_size
 from opecd.uploads.selection import wanted_with_its_folders
 from opecd.watch.debounce import bundle_hold_s, longest_hold_s
-from opecd.watch.space import WARN_AHEAD_S, Space, advice_on_room
+from opecd.watch.space import WARN_AHEAD_S, Space, if_full
 
 # A file that could not be taken brings a rescan after this long, which doubles each time.
 RETRY_S = 30.0
@@ -20,19 +21,22 @@ UNREADABLE_COUNTED = 100
 
 
 class NoRoom(Exception):
-    """The spool's limits leave no room for more of a log."""
+    """The spool's limits leave no room for a copy."""
 
 
 class FileErrors:
     """The files and folders that the watcher could not take. Each holds up only itself."""
 
     def __init__(self) -> None:
-        self._errors: dict[tuple[str, str], tuple[Problem, int]] = {}  # and how often in a row
+        self._errors: dict[str, tuple[Problem, int]] = {}  # by path, with how often in a row
+
+    def __bool__(self) -> bool:
+        return bool(self._errors)
 
     def note(self, watch: Watch, path: str, error: Exception) -> float | None:
         """Record the error. Return the delay before a rescan, or None if none would help."""
         folder, place, retry_s = str(watch.path), watch.path / path, None
-        times = self._errors[folder, path][1] if (folder, path) in self._errors else 0
+        times = self._errors[path][1] if path in self._errors else 0
         if isinstance(error, FileNotFoundError):
             if path:
                 return None
@@ -47,29 +51,24 @@ class FileErrors:
             problem, retry_s = Problem("watch-no-room", "warning", message), RETRY_S
         else:
             problem = Problem("watch-name", "error", f"cannot send {place}: {error}")
-        self._errors[folder, path] = (problem._replace(subject=folder), times + 1)
+        self._errors[path] = (problem._replace(subject=folder), times + 1)
         return retry_s
 
-    def clear(self, file: tuple[str, str]) -> None:
-        self._errors.pop(file, None)
-
-    def any_in(self, folder: str) -> bool:
-        return any(file[0] == folder for file in self._errors)
+    def clear(self, path: str) -> None:
+        self._errors.pop(path, None)
 
     def forget_vanished(self, watch: Watch) -> None:
         """Drop the errors of files that are gone, or that the watch no longer takes."""
-        for folder, path in list(self._errors):
-            if path and folder == str(watch.path):
-                wanted = os.path.isdir(watch.path / path) or wanted_with_its_folders(watch, path)
-                if not wanted or files.is_absent(watch.path / path):
-                    del self._errors[folder, path]
+        for path in filter(None, list(self._errors)):
+            wanted = os.path.isdir(watch.path / path) or wanted_with_its_folders(watch, path)
+            if not wanted or files.is_absent(watch.path / path):
+                del self._errors[path]
 
-    def problems(self, folders: Collection[str]) -> Iterator[Problem]:
-        """One problem for each kind of error and each watch. Thread-safe."""
-        kinds: dict[tuple[str, str], list[Problem]] = {}
-        for (folder, _), (problem, _) in self._errors.copy().items():
-            if folder in folders:
-                kinds.setdefault((folder, problem.code), []).append(problem)
+    def problems(self) -> Iterator[Problem]:
+        """One problem for each kind of error. Thread-safe."""
+        kinds: dict[str, list[Problem]] = {}
+        for problem, _ in self._errors.copy().values():
+            kinds.setdefault(problem.code, []).append(problem)
         for first, *others in kinds.values():
             yield first._replace(message=first.message + f"; and {len(others)} more" * bool(others))
 
@@ -79,13 +78,10 @@ def file_problems(config: Config, store: Store) -> Iterator[Problem]:
     yield from _losses(store)
     yield from _old_files(config, store)
     yield from _spool(config, store)
-    for watch in config.watches:
-        if (space := Space.of(watch)) and space.full:
-            message = (
-                f"the disk of {watch.path} is full: {format_size(space.free_bytes)} free, and no "
-                f"time left before recordings fail. {advice_on_room(watch)}"
-            )
-            yield Problem("card-full", "error", message, str(watch.path))
+    if config.watches:
+        risky = RiskyPlaces()
+        for watch in (watch for watch in config.watches if not risky.hold(watch.path)):
+            yield from if_full(watch, Space.of(watch))
 
 
 def next_version_in_s(config: Config, store: Store) -> float:

@@ -1,4 +1,4 @@
-"""One round of work on the watched folders: scan, inspect what is due, queue, and delete.
+"""One round of work on a watched folder: scan, inspect what is due, queue, and delete.
 
 This has no thread and never waits. The caller reports events and calls `work`, which says when to
 call again. So a dry run and the soak test drive it just as the watcher does.
@@ -6,11 +6,12 @@ call again. So a dry run and the soak test drive it just as the watcher does.
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 from opecd import files
 from opecd.config.model import Config, Watch
 from opecd.model.problems import Problem
+from opecd.steps import Steps
 from opecd.store.sources import Source
 from opecd.store.states import SourceState
 from opecd.store.store import Store
@@ -22,61 +23,66 @@ from opecd.watch.changes import Changes
 from opecd.watch.cleanup import Cleanup
 from opecd.watch.context import Context
 from opecd.watch.debounce import Hurried, settle_s
-from opecd.watch.existing import Existing
-from opecd.watch.findings import Findings
 from opecd.watch.inspector import Inspector
+from opecd.watch.looks import Looks
 from opecd.watch.problems import NoRoom
 from opecd.watch.scanner import Scanner
-from opecd.watch.space import Gauges
-from opecd.watch.tracker import File, Tracker
-from opecd.watch.volumes import Volumes
+from opecd.watch.space import Gauge
 
 # Commit in batches, so that a long scan delays neither its first uploads nor new events.
 FILES_A_COMMIT = 200
-ROUND_S = 1.0
+# Scanning with inspecting, a long read, and deleting each get this long in a round.
+TURN_S = 0.5
 HURRY_MARGIN_S = 1.0
 HURRY_S_MAX = 60.0
 
 
 class Rounds:
-    def __init__(self, store: Store, config: Config, on_commit: Callable[[], None]) -> None:
-        self._store = store
-        self._now_s = store.timeline.clock.uptime_s
-        self._tracker = tracker = Tracker()
-        self._gauges = Gauges(store)
-        self._clean_at_s: dict[str, float] = {}
-        self._hurry_until_s = -math.inf
-        self.findings = Findings(store, config, on_commit)
-        self.volumes = Volumes(config.state_dir)
-        context = Context(store, self.findings, tracker, Existing(store), self.volumes)
+    def __init__(
+        self, store: Store, config: Config, watch: Watch, on_commit: Callable[[], None]
+    ) -> None:
+        self.context = context = Context(store, config, watch, on_commit)
         self.inspector = Inspector(context)
-        self.changes = Changes(context, self.inspector)
-        self._cleanup = Cleanup(store, self.findings.lifecycle, tracker.pending, self._has_left)
+        self._looks = Looks(context.tracker)
+        self.changes = Changes(context, self.inspector, self._looks)
+        self._cleanup = Cleanup(context, self._has_left)
         self.scanner = Scanner(context, self.inspector, self.changes, self._cleanup)
-        self.reconfigure(config)
+        self._store = store
+        self._now_s = context.now_s
+        self._tracker = context.tracker
+        self._findings = context.findings
+        self._bundles = self.inspector.reader.bundles
+        self._gauge = Gauge(store, context.folder)
+        self._clean_at_s = math.inf
+        self._hurry_until_s = -math.inf
 
-    def reconfigure(self, config: Config) -> None:
+    @property
+    def is_busy(self) -> bool:
+        """Whether a scan or a long read is unfinished."""
+        return self.scanner.is_scanning or bool(self._looks.paths())
+
+    def reconfigure(self, watch: Watch) -> None:
         """What is known of open files is kept, so that a reload takes none of them early."""
-        self.watches = {str(watch.path): watch for watch in config.watches}
         self.scanner.abandon()
-        for file in list(self._tracker.pending):
-            if not (file[0] in self.watches and wanted(self.watches[file[0]], file[1])):
-                self._tracker.forget(file)
+        self._cleanup.abandon()
+        if watch != self.context.watch:
+            self._looks.abandon()
+        self.context.watch = watch
+        for path in [path for path in self._tracker.pending if not wanted(watch, path)]:
+            self._tracker.forget(path)
 
     def hear_of(self, source: Source) -> None:
         """Handle a source that the engine has sent, or could not find."""
-        if watch := self.watches.get(source.folder):
-            self.changes.to_clean.add(source.folder)
-            if source.state is not SourceState.RETAINED:
-                self._read_again(watch, source.path)
+        self.changes.needs_cleaning = True
+        if source.state is not SourceState.RETAINED:
+            self._read_again(source.path)
 
     def hurry(self, within_s: float) -> None:
         """Take each file that would be due within this time as soon as it has settled."""
-        now_s = self._now_s()
-        for file in self._tracker.pending:
-            self._tracker.step(self.watches[file[0]], file, Hurried(now_s + within_s), now_s)
-        longest_s = max(map(settle_s, self.watches.values()), default=0)
-        self._hurry_until_s = now_s + min(longest_s + HURRY_MARGIN_S, HURRY_S_MAX)
+        now_s, settled_s = self._now_s(), settle_s(self.context.watch) + HURRY_MARGIN_S
+        for path in self._tracker.pending:
+            self.context.step(path, Hurried(now_s + within_s))
+        self._hurry_until_s = now_s + min(settled_s, HURRY_S_MAX)
 
     def is_hurrying(self) -> bool:
         return self._now_s() < self._hurry_until_s and any(
@@ -88,122 +94,135 @@ class Rounds:
 
     def work(self, bundles_within_s: float = 0.0) -> float:
         """Do what is due, and say when more will be. All writes to the store happen from here."""
-        give_up_s, pending = time.monotonic() + ROUND_S, self._tracker.pending
-        self.findings.commit()
-        while self._look_at_some(give_up_s) and time.monotonic() < give_up_s:
+        self.context.forget_room()
+        self.inspector.parts.forget_listing()
+        self._findings.commit()
+        self._looks.go_on(_turn())
+        self._commit_readings()
+        is_time_up = _turn()
+        while self._look_at_some(is_time_up) and not is_time_up():
             self._queue_bundles(0.0)
         self._queue_bundles(bundles_within_s)
-        self.scanner.end_beginnings()
-        if not self.inspector.waits_for_none:
+        self.scanner.end_beginning()
+        if not self.context.is_dry_run:
             self.clean_up()
         to_uptime = self._store.timeline.to_uptime
         return min(
-            -math.inf if self.scanner.is_scanning else math.inf,
-            *(to_uptime(bundle.due_s) for bundle in self.inspector.bundles.open),
-            *(file.state.look_at_s for file in pending.values()),
-            *self._clean_at_s.values(),
-            math.inf,
+            -math.inf if self.is_busy else math.inf,
+            self._clean_at_s,
+            *(to_uptime(bundle.due_s) for bundle in self._bundles.open),
+            *(pending.state.look_at_s for pending in self._tracker.pending.values()),
         )
 
-    def clean_up(self, everywhere: bool = False) -> None:
-        config, now_s = self.findings.config, self._now_s()
-        self._clean_at_s |= dict.fromkeys(self.changes.to_clean, -math.inf)
-        self._clean_at_s = {f: at_s for f, at_s in self._clean_at_s.items() if config.watch_at(f)}
-        for watch in config.watches:
-            if everywhere or self._clean_at_s.get(str(watch.path), math.inf) <= now_s:
-                self._clean_at_s[str(watch.path)] = now_s + self._cleanup.run(watch, config)
-                self._gauges.read(watch)
-        self.changes.to_clean.clear()
+    def clean_up(self, in_any_case: bool = False) -> None:
+        if in_any_case or self.changes.needs_cleaning or self._clean_at_s <= self._now_s():
+            wait_s = self._cleanup.run(_turn())
+            self._clean_at_s, self.changes.needs_cleaning = self._now_s() + wait_s, False
+            self._gauge.read(self.context.watch)
 
     def finish(self) -> bool:
         """Before a stop: queue parts and bundles, and delete what is due. False if work remains."""
-        self.findings.commit()
-        for file in self.inspector.parts.uncut():
-            self.inspector.parts.cut(file)
-            self.findings.set_waiting(file, None)
-        self.findings.commit()
+        self._looks.abandon()
+        self._findings.commit()
+        for log in self.inspector.parts.uncut():
+            self.inspector.parts.cut(log)
+            self._findings.set_waiting(log, None)
+        self._findings.commit()
         self._queue_bundles(math.inf)
         self.clean_up()
-        return all(at_s > self._now_s() for at_s in self._clean_at_s.values())
+        return self._clean_at_s > self._now_s()
 
-    def problems(self) -> list[Problem]:
+    def close(self) -> None:
+        """Let go of unfinished work. Whatever it had copied is read again after a start."""
+        self._looks.abandon()
+        self._cleanup.abandon()
+
+    def problems(self, can_hang: bool) -> list[Problem]:
         """Thread-safe."""
-        watches = self.watches
+        watch = self.context.watch
         return [
-            *self.changes.errors.problems(watches),
-            *self._tracker.problems(watches, self._now_s()),
-            *(problem for folder in watches for problem in self._cleanup.problems(folder)),
-            *(problem for watch in watches.values() for problem in self._gauges.problems(watch)),
+            *self.changes.errors.problems(),
+            *self._tracker.problems(watch, self._now_s()),
+            *self._cleanup.problems(),
+            *self._gauge.problems(watch, can_hang),
         ]
 
-    def gathering(self) -> list[str]:
-        """Describe what will be queued and by when, soonest first. Thread-safe."""
-        waits = [
-            (
-                self._store.timeline.to_uptime(b.due_s),
-                f"a bundle of {count(b.members, 'file')} in {b.watch.path}",
-            )
-            for b in self.inspector.bundles.open.copy()
-        ]
+    def gathering(self) -> Iterator[tuple[float, str]]:
+        """What will be queued, each with the uptime by which it will be. Thread-safe."""
+        folder, now_s = self.context.folder, self._now_s()
+
+        def within(at_s: float) -> str:
+            return f"is queued within {format_duration(max(at_s - now_s, 1))}"
+
+        for path in self._looks.paths():
+            yield now_s, f"{folder}/{path} is being read, and is then queued"
+        for bundle in self._bundles.open.copy():
+            at_s = self._store.timeline.to_uptime(bundle.due_s)
+            yield at_s, f"a bundle of {count(bundle.members, 'file')} in {folder} {within(at_s)}"
         versions = (
-            (p.state.version_at_s, "/".join(file))
-            for file, p in self._tracker.pending.copy().items()
+            (p.state.version_at_s, path) for path, p in self._tracker.pending.copy().items()
         )
         if changing := [(at_s, path) for at_s, path in versions if at_s < math.inf]:
             at_s, path = min(changing)
             more = f" (and {len(changing) - 1} more)" * (len(changing) > 1)
-            waits.append((at_s, f"{path}{more} is still changing; a version"))
-        return [
-            f"{what} is queued within {format_duration(max(at_s - self._now_s(), 1))}"
-            for at_s, what in sorted(waits)
-        ]
+            yield at_s, f"{folder}/{path}{more} is still changing; a version {within(at_s)}"
 
-    def _look_at_some(self, give_up_s: float) -> bool:
+    def _look_at_some(self, is_time_up: Callable[[], bool]) -> bool:
         """Scan and inspect one commit's worth of files. Return whether there may be more to do."""
         pending, scanned = self._tracker.pending, self.scanner.is_scanning
         enough = len(pending) + FILES_A_COMMIT
-        while self.scanner.is_scanning and len(pending) < enough and time.monotonic() < give_up_s:
+        while self.scanner.is_scanning and len(pending) < enough and not is_time_up():
             self.scanner.step()
-        self.findings.commit()
-        now_s = math.inf if self.inspector.waits_for_none else self._now_s()
-        due = sorted(file for file in pending if pending[file].state.look_at_s <= now_s)
-        for file in due[:FILES_A_COMMIT]:
-            self._look(self.watches[file[0]], file)
-            if time.monotonic() > give_up_s:
-                break
-        for reading in self.findings.readings:
-            self._cleanup.retry(reading.source.folder, reading.source.id)
-            self.changes.to_clean.add(reading.source.folder)
-        self.findings.commit()
-        return scanned or len(due) > FILES_A_COMMIT
+        self._findings.commit()
+        now_s = math.inf if self.context.is_dry_run else self._now_s()
+        size_of, begun = self.inspector.unread_bytes, 0
+        for path in sorted(path for path in pending if pending[path].state.look_at_s <= now_s):
+            if self._looks.admits(path, size_of):
+                self._looks.begin(path, self._look(path), size_of, is_time_up)
+                begun += 1
+                if begun == FILES_A_COMMIT or is_time_up():
+                    break
+        self._commit_readings()
+        return scanned or begun == FILES_A_COMMIT
 
-    def _look(self, watch: Watch, file: File) -> None:
+    def _commit_readings(self) -> None:
+        for reading in self._findings.new.readings:
+            self._cleanup.retry(reading.source.id)
+            self.changes.needs_cleaning = True
+        self._findings.commit()
+
+    def _look(self, path: str) -> Steps[None]:
         try:
-            self.inspector.look(watch, file)
-            self.changes.errors.clear(file)
+            yield from self.inspector.look(path)
+            self.changes.errors.clear(path)
         except (OSError, NoRoom, ValueError) as error:
             if isinstance(error, OSError) and files.is_absence(error):
-                self.changes.depart(watch, file[1])
+                self.changes.depart(path)
             else:
-                self._tracker.forget(file)
-                self.changes.fail(watch, file[1], error)
+                self._tracker.forget(path)
+                self.changes.fail(path, error)
 
-    def _read_again(self, watch: Watch, path: str) -> None:
-        if not files.is_absent(watch.path / path):
-            self.changes.read_again(watch, path)
+    def _read_again(self, path: str) -> None:
+        if not files.is_absent(self.context.watch.path / path):
+            self.changes.read_again(path)
         # A running scan may still find it under another name.
-        elif not self.scanner.is_scanning_all(watch):
-            self.changes.depart(watch, path)
+        elif not self.scanner.is_scanning_all:
+            self.changes.depart(path)
 
     def _has_left(self, source: Source, verdict: Deletion) -> None:
-        if verdict is Deletion.DIFFERENT and source.folder in self.watches:
-            self._read_again(self.watches[source.folder], source.path)
+        if verdict is Deletion.DIFFERENT:
+            self._read_again(source.path)
         else:
-            # The next file with this name is a new one.
-            self._tracker.forget((source.folder, source.path))
+            self._tracker.forget(source.path)  # the next file with this name is a new one
 
     def _queue_bundles(self, within_s: float) -> None:
-        while bundle := self.inspector.bundles.take_due(self._store.timeline.now_s() + within_s):
+        while bundle := self._bundles.take_due(self._store.timeline.now_s() + within_s):
             source = bundle.close()
-            with self.findings.queueing():
-                self.findings.queue(source, bundle.how)
+            with self._findings.queueing():
+                self._findings.queue(source, bundle.how)
+
+
+def _turn() -> Callable[[], bool]:
+    """Begin a turn. The result tells whether its time is up."""
+    end_s = time.monotonic() + TURN_S
+    return lambda: time.monotonic() > end_s

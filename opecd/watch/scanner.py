@@ -1,22 +1,24 @@
-"""Scanning watched folders, one file at a time, for changes that sent no inotify event."""
+"""Scanning a watched folder, one file at a time, for changes that sent no inotify event."""
 
 import os
 import time
 from collections.abc import Callable, Iterator
-from functools import partial
+from contextlib import suppress
 
 from opecd import files
-from opecd.config.model import Watch
 from opecd.store.fingerprints import stamp
+from opecd.store.sources import Source
 from opecd.store.states import SourceState
-from opecd.uploads.selection import walk
+from opecd.uploads.selection import open_watched, walk, wanted
+from opecd.uploads.versions import Departure
+from opecd.watch import databases
 from opecd.watch.changes import Changes
 from opecd.watch.cleanup import Cleanup
 from opecd.watch.context import Context
 from opecd.watch.debounce import Found, settle_s
-from opecd.watch.identify import is_untouched
+from opecd.watch.identify import is_untouched, renamed_from
 from opecd.watch.inspector import Inspector
-from opecd.watch.tracker import File, is_numbered
+from opecd.watch.tracker import is_numbered
 
 # A sent file that has gone is remembered this long, in case its card comes back.
 REMEMBERED_S = 365 * 86400.0
@@ -26,29 +28,27 @@ class Scanner:
     def __init__(
         self, context: Context, inspector: Inspector, changes: Changes, cleanup: Cleanup
     ) -> None:
+        self.unseen_s = 0.0  # the time between scans, if inotify misses this folder's files
+        self._context = context
         self._store = context.store
         self._findings = context.findings
         self._tracker = context.tracker
-        self._volumes = context.volumes
-        self._existing = context.existing
         self._inspector = inspector
         self._changes = changes
         self._cleanup = cleanup
-        self._now_s = context.store.timeline.clock.uptime_s
-        self._scans: dict[File, Iterator[None]] = {}  # by the folder that each began at
+        self._scans: dict[str, Iterator[None]] = {}  # by the subfolder that each began at
 
     @property
     def is_scanning(self) -> bool:
         return bool(self._scans)
 
-    def is_scanning_all(self, watch: Watch) -> bool:
-        return (str(watch.path), "") in self._scans
+    @property
+    def is_scanning_all(self) -> bool:
+        return "" in self._scans
 
-    def scan(
-        self, watch: Watch, top: str = "", entering: Callable[[str], None] = lambda _: None
-    ) -> None:
+    def scan(self, top: str = "", entering: Callable[[str], None] = lambda _: None) -> None:
         """Start a scan under `top`, which `step` advances. `entering` is called for each folder."""
-        self._scans[str(watch.path), top] = self._scanning(watch, top, entering)
+        self._scans[top] = self._scanning(top, entering)
 
     def step(self) -> None:
         """Go on by one file, in the scan that began last."""
@@ -59,84 +59,78 @@ class Scanner:
     def abandon(self) -> None:
         self._scans.clear()
 
-    def end_beginnings(self) -> None:
-        """End a watch's initial phase once its old files are handled.
-
-        Later files all count as new.
-        """
-        for folder in self._changes.in_use.intersection(self._existing.unfinished()):
-            old = (p for file, p in self._tracker.pending.items() if file[0] == folder and p.is_old)
-            waiting = self.is_scanning or self._inspector.bundles.is_gathering(folder)
-            left_over = folder in self._changes.rescan_by_s and not self._changes.errors.any_in(
-                folder
-            )
+    def end_beginning(self) -> None:
+        """End the watch's initial phase once its old files are handled. Later files are new."""
+        changes, existing = self._changes, self._context.existing
+        if changes.is_in_use and existing.is_unfinished:
+            old = (pending for pending in self._tracker.pending.values() if pending.is_old)
+            waiting = self.is_scanning or self._inspector.reader.bundles.open
+            left_over = changes.rescan_by_s is not None and not changes.errors
             if not (waiting or left_over or any(not pending.state.is_open for pending in old)):
-                self._existing.finish(folder)
+                existing.finish()
 
-    def _scanning(self, watch: Watch, top: str, entering: Callable[[str], None]) -> Iterator[None]:
-        folder = str(watch.path)
+    def _scanning(self, top: str, entering: Callable[[str], None]) -> Iterator[None]:
+        context = self._context
 
         def enter(path: str) -> None:
-            self._changes.errors.clear((folder, path))
+            self._changes.errors.clear(path)
             entering(path)
 
         def pass_by(path: str) -> None:
-            if not self._inspector.waits_for_none:
-                self._cleanup.finish_if_aside(watch, path)
+            if not (self._found_side_file(path) or context.is_dry_run):
+                self._cleanup.finish_if_aside(path)
 
         if not top:
-            self._begin_scan(watch)
-        # A file that was renamed while nobody watched still has its inode, its size and its time.
-        former_paths = {
-            (version.inode, version.size_bytes, version.modified_ns): path
-            for path in ([] if top else self._waiting_but_absent(folder))
-            for source in self._store.sources.at(folder, path)
-            if (version := source.fingerprint)
-        }
-        for path, facts in walk(watch, top, enter, partial(self._changes.fail, watch), pass_by):
-            self._changes.in_use.add(folder)
-            if former := former_paths.pop((facts.st_ino, facts.st_size, facts.st_mtime_ns), None):
-                self._changes.depart(watch, former, (folder, path))
-            self._found(watch, path, facts)
+            self._begin_scan()
+        has_records = self._store.sources.any_in(context.folder)
+        for path, facts in walk(context.watch, top, enter, self._changes.fail, pass_by):
+            self._changes.is_in_use = True
+            if not self._found_side_file(path):
+                self._found(path, facts, may_be_renamed=has_records)
             yield
         if not top:
-            self._end_scan(watch)
+            self._end_scan()
 
-    def _begin_scan(self, watch: Watch) -> None:
-        folder, store = str(watch.path), self._store
-        self._changes.rescan_by_s.pop(folder, None)
-        self._inspector.rushed &= store.losses.losing_folders()
-        self._existing.prepare(watch, self._findings.config)
-        store.copies.sweep(store.sources.needing_copies, drafts_too=False)
-        if scattered := self._inspector.bundles.scattered(folder):
-            with store.transaction(durable=False):
-                for member in scattered:
-                    is_gone = files.is_absent(member.place) and member.volume == self._volumes.of(
-                        watch.path, member.path
-                    )
-                    if is_gone:
-                        note = "the file was removed before its bundle was complete"
-                        self._findings.lifecycle.erase(member, note)
-                    else:  # the scan will find it again
-                        self._findings.lifecycle.forget(member)
-                    store.watched.set_changing(folder, member.path, member.since_s)
-            for member in scattered:
-                self._findings.set_waiting((folder, member.path), member.since_s)
+    def _begin_scan(self) -> None:
+        context, store = self._context, self._store
+        self._changes.rescan_by_s = None
+        self._inspector.is_rushed &= context.folder in store.losses.losing_folders()
+        context.existing.prepare(context.watch, self._findings.config)
+        store.copies.remove_spent(store.sources.needing_no_copies)
+        if scattered := self._inspector.reader.bundles.scattered(context.folder):
+            self._unpack(scattered)
 
-    def _end_scan(self, watch: Watch) -> None:
+    def _unpack(self, members: list[Source]) -> None:
+        """Give up a bundle that was never closed. The scan finds its files again."""
+        volumes, lifecycle = self._context.volumes, self._findings.lifecycle
+        gone = {
+            m.id for m in members if files.is_absent(m.place) and m.volume == volumes.of(m.path)
+        }
+        with self._store.transaction(durable=False):
+            for member in members:
+                if member.id in gone:
+                    lifecycle.erase(member, "the file was removed before its bundle was complete")
+                else:
+                    lifecycle.forget(member)
+                self._store.watched.set_changing(member.folder, member.path, member.since_s)
+        for member in members:
+            self._findings.set_waiting(member.path, member.since_s)
+
+    def _end_scan(self) -> None:
         """Deal with what was erased while nobody watched."""
-        folder, store = str(watch.path), self._store
-        for path in self._waiting_but_absent(folder):
-            self._changes.depart(watch, path)
-        for file in self._findings.waiting_in(folder):
-            if file not in self._tracker.pending:
-                self._findings.set_waiting(file, None)
+        watch, folder, store = self._context.watch, self._context.folder, self._store
+        self._findings.commit()  # the renames that the scan has found
+        for path in store.sources.waiting_under(folder, ""):
+            if files.is_absent(f"{folder}/{path}"):
+                self._changes.depart(path)
+        for path in self._findings.waits.keys() - self._tracker.pending.keys():
+            self._findings.set_waiting(path, None)
         self._changes.errors.forget_vanished(watch)
-        self._cleanup.retry(folder)
-        self._changes.to_clean.add(folder)
+        self._cleanup.retry()
+        self._changes.needs_cleaning = True
         if not files.has_entries(watch.path):
-            if not self._changes.errors.any_in(folder):
-                self._existing.note_empty(watch)
+            if not self._changes.errors:
+                self._context.existing.note_empty(watch)
             return
         old = store.sources.remembered_since(folder, store.timeline.now_s() - REMEMBERED_S)
         if gone := [source for source in old if files.is_absent(source.place)]:
@@ -144,33 +138,81 @@ class Scanner:
                 for source in gone:
                     self._findings.lifecycle.forget(source)
 
-    def _waiting_but_absent(self, folder: str) -> list[str]:
-        paths = self._store.sources.waiting_under(folder, "")
-        return [path for path in paths if files.is_absent(f"{folder}/{path}")]
+    def _found_side_file(self, path: str) -> bool:
+        """A database may have changed in its side files alone."""
+        watch = self._context.watch
+        database = databases.owner_of(watch.path, path)
+        if (
+            database
+            and wanted(watch, database)
+            and databases.needs_side_files(watch.path, database)
+        ):
+            self._context.classify(database)
+            with suppress(OSError):
+                self._follow(database, os.lstat(watch.path / database), database)
+        return database is not None
 
-    def _found(self, watch: Watch, path: str, facts: os.stat_result) -> None:
-        is_old, named = self._existing.is_old(watch, facts), path
-        path = self._inspector.parts.log_of(watch, path) if watch.in_parts else path
-        file = (str(watch.path), path)
-        is_new = file not in self._tracker.pending
-        if is_new and not watch.in_parts:
-            volume = self._volumes.of(watch.path, path, facts)
-            for source in self._store.sources.at(*file):
-                if is_untouched(source, facts, volume):
-                    if source.state is not SourceState.SKIPPED or watch.existing == "skip":
-                        return
-                    is_old = True
+    def _found(self, named: str, facts: os.stat_result, may_be_renamed: bool) -> None:
+        context, path = self._context, self._changes.subject_of(named)
+        was_skipped = False
+        if path not in self._tracker.pending and not context.is_log(path):
+            volume = context.volumes.of(path, facts)
+            known = self._store.sources.at(context.folder, path)
+            if same := next((s for s in known if is_untouched(s, facts, volume)), None):
+                was_skipped = same.state is SourceState.SKIPPED
+                if not was_skipped or context.watch.existing == "skip":
+                    return
+            elif may_be_renamed and (former := self._former_self(path, facts, volume)):
+                was_skipped = former.state is SourceState.SKIPPED
+                self._findings.new.departures.append(
+                    Departure(
+                        context.folder, former.path, volume, (context.folder, path), former.id
+                    )
+                )
+        self._follow(path, facts, named, was_skipped)
+
+    def _former_self(self, path: str, facts: os.stat_result, volume: str | None) -> Source | None:
+        """The source that this file was, before it was renamed with no event for it."""
+        for source in self._store.sources.like(self._context.folder, facts):
+            if source.path == path:
+                return None
+            if source.volume in (None, volume) and not _is_still_in_place(source):
+                with (
+                    suppress(OSError),
+                    files.closing(open_watched(self._context.watch, path)) as file,
+                ):
+                    if renamed_from(source, file):
+                        return source
+        return None
+
+    def _follow(
+        self, path: str, facts: os.stat_result, named: str, was_skipped: bool = False
+    ) -> None:
+        """Have the file inspected. `named` is the generation that was found, if it is a log."""
+        context, watch = self._context, self._context.watch
+        is_old = was_skipped or context.existing.is_old(facts)
+        is_new = path not in self._tracker.pending
         # Use ctime, because a freshly copied file can carry an old mtime.
         quiet_s = max(time.time() - facts.st_ctime, 0)
         if is_old and watch.existing == "skip":
             quiet_s = max(quiet_s, settle_s(watch))
-        if quiet_s >= settle_s(watch) or self._changes.has_room_for(watch, file):
-            self._tracker.step(watch, file, Found(quiet_s), self._now_s())
-            pending = self._tracker.pending[file]
+        if quiet_s >= settle_s(watch) or self._changes.has_room_for(path):
+            context.step(path, Found(quiet_s, self.unseen_s))
+            pending = self._tracker.pending[path]
             pending.looks_back |= named != path and self._inspector.parts.may_have_grown(
-                file, facts
+                path, facts
             )
             if is_new:
                 pending.is_old = is_old
                 pending.stamp = stamp(facts)
                 pending.took_turns = is_numbered(path)
+
+
+def _is_still_in_place(source: Source) -> bool:
+    try:
+        return (
+            source.fingerprint is None
+            or source.fingerprint[:2] == stamp(os.lstat(source.place))[:2]
+        )
+    except OSError as error:
+        return not files.is_absence(error)

@@ -45,8 +45,8 @@ class Space(NamedTuple):
         return self.free_bytes < min(FULL_SHARE * self.total_bytes, FULL_BYTES_MAX)
 
 
-class Gauge:
-    """Free space over time, read whenever it has moved by a few percent."""
+class Forecast:
+    """Free space over time, noted whenever it has moved by a few percent."""
 
     def __init__(self, readings: Iterable[tuple[float, Space]] = ()) -> None:
         self.readings = deque(readings, maxlen=READINGS_KEPT)
@@ -72,43 +72,51 @@ class Gauge:
         return math.inf
 
 
-class Gauges:
-    """A gauge for each watch. They are saved, so that the forecast works across short wakes."""
+class Gauge:
+    """A watch's free space. Its readings are saved, so that the forecast works across short wakes."""
 
-    def __init__(self, store: Store) -> None:
+    def __init__(self, store: Store, folder: str) -> None:
+        self.latest: Space | None = None
         self._store = store
+        self._folder = folder
         self._saved_s = -math.inf
-        self._gauges = {
-            folder: Gauge((at_s, Space(*space)) for at_s, *space in readings)
-            for folder, readings in (store.settings.get("gauges") or {}).items()
-        }
+        saved = store.settings.get_for("gauges", folder) or ()
+        self._forecast = Forecast((at_s, Space(*space)) for at_s, *space in saved)
 
     def read(self, watch: Watch) -> None:
-        gauge, space = self._gauges.setdefault(str(watch.path), Gauge()), Space.of(watch)
-        now_s = self._store.timeline.now_s()
-        if space and gauge.read(now_s, space) and now_s >= self._saved_s + SAVE_EVERY_S:
+        self.latest, now_s = Space.of(watch), self._store.timeline.now_s()
+        is_news = self.latest and self._forecast.read(now_s, self.latest)
+        if is_news and now_s >= self._saved_s + SAVE_EVERY_S:
             self._saved_s = now_s
-            gauges = {
-                folder: [(round(at_s), *space) for at_s, space in gauge.readings]
-                for folder, gauge in self._gauges.items()
-            }
+            readings = [(round(at_s), *space) for at_s, space in self._forecast.readings]
             with suppress(StoreUnwritable), self._store.transaction(durable=False):
-                self._store.settings.set("gauges", gauges)
+                self._store.settings.set_for("gauges", self._folder, readings)
 
-    def problems(self, watch: Watch) -> Iterator[Problem]:
-        """Thread-safe."""
-        space, gauge = Space.of(watch), self._gauges.get(str(watch.path))
-        if space and gauge and not space.full:
-            left_s = gauge.time_left_s(self._store.timeline.now_s(), space)
+    def problems(self, watch: Watch, can_hang: bool) -> Iterator[Problem]:
+        """Thread-safe. A disk that can hang is judged by its latest reading."""
+        space = self.latest if can_hang else Space.of(watch)
+        if space and can_hang:
+            yield from if_full(watch, space)
+        if space and not space.full:
+            left_s = self._forecast.time_left_s(self._store.timeline.now_s(), space)
             if left_s < WARN_AHEAD_S and space.free_bytes < WARN_BELOW_SHARE * space.total_bytes:
                 message = (
                     f"the disk of {watch.path} is filling: {format_size(space.free_bytes)} free, "
-                    f"full in about {format_duration(max(left_s, 1))}. {advice_on_room(watch)}"
+                    f"full in about {format_duration(max(left_s, 1))}. {_advice_on_room(watch)}"
                 )
                 yield Problem("card-filling", "warning", message, str(watch.path))
 
 
-def advice_on_room(watch: Watch) -> str:
+def if_full(watch: Watch, space: Space | None) -> Iterator[Problem]:
+    if space and space.full:
+        message = (
+            f"the disk of {watch.path} is full: {format_size(space.free_bytes)} free, and no "
+            f"time left before recordings fail. {_advice_on_room(watch)}"
+        )
+        yield Problem("card-full", "error", message, str(watch.path))
+
+
+def _advice_on_room(watch: Watch) -> str:
     if watch.delete_after:
         return "opecd deletes only what it has sent"
     return 'With after = "delete", files sent from then on would make room'

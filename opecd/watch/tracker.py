@@ -1,9 +1,8 @@
 """The debouncer's state for each file, kept within bounds, and the signs of a loop recorder."""
 
 import math
-import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -13,7 +12,6 @@ from opecd.store.fingerprints import Fingerprint
 from opecd.text import count
 from opecd.watch.debounce import Action, FileEvent, FileState, settle_s, step
 
-File = tuple[str, str]  # a watch's folder, and a path in it
 K = TypeVar("K")
 V = TypeVar("V")
 
@@ -39,34 +37,34 @@ class Pending:
 
 class Tracker:
     def __init__(self) -> None:
-        self.pending: dict[File, Pending] = {}
-        self._past: dict[File, FileState] = {}  # of files at rest and of temporary names
-        self._last_of_kind: dict[File, str] = {}
+        self.pending: dict[str, Pending] = {}
+        self._past: dict[str, FileState] = {}  # of files at rest and of temporary names
+        self._last_of_kind: dict[str, str] = {}
 
-    def has_room_for(self, file: File) -> bool:
-        return file in self.pending or len(self.pending) < PENDING_MAX
+    def has_room_for(self, path: str) -> bool:
+        return path in self.pending or len(self.pending) < PENDING_MAX
 
-    def step(self, watch: Watch, file: File, event: FileEvent, now_s: float) -> Action:
-        pending = self.pending.get(file)
+    def step(self, watch: Watch, path: str, event: FileEvent, now_s: float) -> Action:
+        pending = self.pending.get(path)
         state, action = step(
-            pending.state if pending else self._past.pop(file, None), event, now_s, watch
+            pending.state if pending else self._past.pop(path, None), event, now_s, watch
         )
         if not state.pending:
-            self.pending.pop(file, None)
+            self.pending.pop(path, None)
             if state.witnessed:
-                _remember(self._past, file, state)
+                _remember(self._past, path, state)
         elif pending:
             pending.state = state
         else:
-            self.pending[file] = Pending(state)
+            self.pending[path] = Pending(state)
         return action
 
-    def follow_unwanted(self, watch: Watch, file: File, event: FileEvent, now_s: float) -> None:
+    def follow_unwanted(self, watch: Watch, path: str, event: FileEvent, now_s: float) -> None:
         """Track a temporary name without queueing it, as its writer may continue after a rename."""
-        state, _ = step(self._past.pop(file, None), event, now_s, watch)
-        _remember(self._past, file, state._replace(since_s=None, look_at_s=math.inf))
+        state, _ = step(self._past.pop(path, None), event, now_s, watch)
+        _remember(self._past, path, state._replace(since_s=None, look_at_s=math.inf))
 
-    def rename(self, old: File, new: File, now_s: float) -> None:
+    def rename(self, old: str, new: str, now_s: float) -> None:
         """Move the writer's state and the wait to the new name, which keeps its own change history."""
         pending, past = self.pending.pop(old, None), self._past.pop(old, None)
         moved = pending.state if pending else past or FileState(now_s, now_s)
@@ -81,40 +79,40 @@ class Tracker:
         else:
             _remember(self._past, new, moved._replace(since_s=None, look_at_s=math.inf))
 
-    def note_turn(self, file: File) -> None:
+    def note_turn(self, path: str) -> None:
         """Note whether a changed file follows one whose name differs only in its numbers."""
-        kind = _kind_of(file)
-        self.pending[file].took_turns |= self._last_of_kind.pop(kind, file[1]) != file[1]
-        _remember(self._last_of_kind, kind, file[1])
+        kind = _kind_of(path)
+        self.pending[path].took_turns |= self._last_of_kind.pop(kind, path) != path
+        _remember(self._last_of_kind, kind, path)
 
-    def is_in_a_series(self, file: File) -> bool:
-        pending = self.pending.get(file)
-        followed = self._last_of_kind.get(_kind_of(file), file[1]) != file[1]
+    def is_in_a_series(self, path: str) -> bool:
+        pending = self.pending.get(path)
+        followed = self._last_of_kind.get(_kind_of(path), path) != path
         return pending is not None and (pending.took_turns or followed)
 
-    def forget(self, file: File) -> None:
-        self.pending.pop(file, None)
-        self._past.pop(file, None)
+    def forget(self, path: str) -> None:
+        self.pending.pop(path, None)
+        self._past.pop(path, None)
 
-    def problems(self, watches: Mapping[str, Watch], now_s: float) -> Iterator[Problem]:
+    def problems(self, watch: Watch, now_s: float) -> Iterator[Problem]:
         """Report files that stay open with no writes, or never hold still. Thread-safe."""
-        states = {file: pending.state for file, pending in self.pending.copy().items()}
+        states = {path: pending.state for path, pending in self.pending.copy().items()}
         idle = [
-            os.path.join(*file)
-            for file, state in states.items()
-            if state.is_open and state.since_s is not None and file[0] in watches
-            if state.last_s + settle_s(watches[file[0]]) < now_s
+            watch.path / path
+            for path, state in states.items()
+            if state.is_open and state.since_s is not None
+            if state.last_s + settle_s(watch) < now_s
         ]
         if idle:
             message = f"{count(len(idle), 'file')} not taken while open for writing: {idle[0]}"
-            yield Problem("still-open", "warning", message)
+            yield Problem("still-open", "warning", message, str(watch.path))
         if restless := [
-            os.path.join(*f) for f, state in states.items() if state.tries >= RESTLESS_TRIES
+            watch.path / path for path, state in states.items() if state.tries >= RESTLESS_TRIES
         ]:
             message = (
                 f"{restless[0]} is rewritten faster than it can be read, so no version is whole"
             )
-            yield Problem("never-still", "warning", message)
+            yield Problem("never-still", "warning", message, str(watch.path))
 
 
 def is_numbered(path: str) -> bool:
@@ -122,8 +120,8 @@ def is_numbered(path: str) -> bool:
     return _NUMBER.search(name.rpartition(".")[0].strip(".") or name) is not None
 
 
-def _kind_of(file: File) -> File:
-    return file[0], _NUMBER.sub("0", file[1])
+def _kind_of(path: str) -> str:
+    return _NUMBER.sub("0", path)
 
 
 def _remember(records: dict[K, V], key: K, value: V) -> None:

@@ -10,19 +10,21 @@ from opecd.store.sources import OWN_DISK, new_token
 
 
 class Volumes:
-    def __init__(self, state_dir: Path) -> None:
+    def __init__(self, state_dir: Path, root: Path) -> None:
+        self._root = root
         self._state_dir = state_dir
-        self._known: dict[tuple[Path, int, int], str] = {}
+        self._known: dict[tuple[int, int], str] = {}
 
-    def forget(self, root: Path) -> None:
+    def forget(self) -> None:
         """Something was mounted or unmounted there."""
-        self._known = {key: volume for key, volume in self._known.items() if key[0] != root}
+        self._known.clear()
 
-    def of(self, root: Path, path: str, facts: os.stat_result | None = None) -> str | None:
+    def of(self, path: str, facts: os.stat_result | None = None) -> str | None:
         """The volume that holds, or would hold, this path.
 
         None if the watched folder is missing.
         """
+        root = self._root
         try:
             top = os.stat(root)
         except OSError:
@@ -31,7 +33,7 @@ class Volumes:
             path = os.path.dirname(path)
             with suppress(OSError):
                 facts = os.lstat(root / path) if path else top
-        key = (root, top.st_ino, facts.st_dev)
+        key = (top.st_ino, facts.st_dev)
         if key not in self._known:
             folder = Path(os.path.realpath(root if facts.st_dev == top.st_dev else root / path))
             mount = mount_of(folder)

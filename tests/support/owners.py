@@ -15,7 +15,7 @@ from unittest.mock import patch
 
 from opecd import files
 from opecd.store.states import UNFINISHED
-from opecd.watch import cleanup, rounds, scanner
+from opecd.watch import emptied, rounds, scanner
 from tests.support.chaos import IN_MEMORY, Broken, Chaos
 from tests.support.system import DAY, HOUR
 from tests.support.watching import Watching
@@ -53,7 +53,7 @@ class Owners(Watching, Chaos):
         with ExitStack() as stack:
             stack.enter_context(patch.object(os, "pread", failing))
             # The real clock would time their rounds and age their files, and no seed would replay.
-            for module in (rounds, scanner, cleanup):
+            for module in (rounds, scanner, emptied):
                 stack.enter_context(patch.object(module, "time", STOPPED_CLOCK))
             if not self.is_owner:
                 stack.enter_context(patch.object(files, "open_for_writing", lambda _: None))
@@ -167,12 +167,13 @@ class Owners(Watching, Chaos):
         self.slot.unlink()
         self.slot.symlink_to(self.cards[0])
         if self.watcher:
-            self.watcher.remounted(self.slot)
+            self.watcher.mounts_changed([self.slot])
 
     def look_quietly(self):
         """An unmount ends a card's events, which a symlink cannot do. So they are read first."""
         if self.watcher and not self.disk.full:
-            self.watcher._take_in_news()
+            for worker in self.watcher.workers.values():
+                worker.take_in_news()
 
     def _spoil(self):
         for path in self._some("clip*"):

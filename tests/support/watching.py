@@ -39,7 +39,7 @@ class Watching:
 
     def start(self, seed=0):
         super().start(seed)
-        self.watcher = Watcher(self.config, self.clock, self.wake, self.engine.has_free_link)
+        self.watcher = Watcher(self.config, self.engine.store, self.wake, self.engine.has_free_link)
         self.look()
         return self
 
@@ -58,7 +58,8 @@ class Watching:
         """With a goodbye."""
         self.engine.stop()
         self.engine.run()
-        self.watcher.finish()
+        for worker in self.watcher.workers.values():
+            worker.finish()
         self.halt()
 
     def halt(self):
@@ -73,7 +74,8 @@ class Watching:
 
     def look(self):
         if self.watcher:
-            self._next_look_s = next_s = self.watcher.work()
+            rounds = [worker.work() for worker in self.watcher.workers.values()]
+            self._next_look_s = next_s = min(rounds, default=self.clock.uptime_s() + HOUR)
             wait_s = max(next_s - self.clock.uptime_s(), 0) + 1e-3
             self.after(wait_s, lambda: self._next_look_s == next_s and self.look())
 

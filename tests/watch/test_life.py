@@ -237,7 +237,7 @@ def test_a_card_that_is_out_is_only_away(system, sent):
         system.run_for(600)
         slot.unlink()
         slot.symlink_to(card)
-        system.watcher.remounted(slot)
+        system.watcher.mounts_changed([slot])
         system.look()
     system.set_rates(wlan0=FAST)
     system.run_for(2 * DAY)

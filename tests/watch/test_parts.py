@@ -7,7 +7,7 @@ import time
 import pytest
 
 from opecd.store.store import Store
-from opecd.watch.rotation import rotated_from
+from opecd.watch.logs.names import rotated_from
 from tests.support.basics import content
 from tests.support.system import HOUR
 

@@ -28,7 +28,7 @@ def test_a_wake_hardly_waits_for_a_closed_picture(
             stack.enter_context(path.open("ab"))
         system.start()
         if wake:
-            system.watcher._flush_within_s = HOUR  # `flush` would wait for a thread
+            system.watcher.flush(HOUR)
             system.look()
         system.run_for(1.5)
 

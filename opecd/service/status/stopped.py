@@ -14,6 +14,7 @@ from opecd.history.problems import ongoing
 from opecd.history.waiting import why_while_stopped
 from opecd.model.problems import Problem
 from opecd.model.status import Status
+from opecd.mounts import RiskyPlaces
 from opecd.service.status.problems import current_problems
 from opecd.service.status.summary import status_of
 from opecd.store.ledger import Ledger
@@ -55,7 +56,8 @@ def _left_by_the_last_run(store: Store) -> Iterator[Problem]:
 
 def _missing_folders(config: Config) -> Iterator[Problem]:
     """Report missing watched folders, since no watcher is running to do it."""
-    for watch in config.watches:
+    risky = RiskyPlaces()
+    for watch in (watch for watch in config.watches if not risky.hold(watch.path)):
         try:
             watch.path.stat()
         except FileNotFoundError:

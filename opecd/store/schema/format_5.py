@@ -65,7 +65,18 @@ def _split_off_outlooks(queue: Database) -> None:
     queue.execute("UPDATE settings SET value = ? WHERE key = 'problems'", (json.dumps(episodes),))
 
 
+_IDENTITY = (
+    "ALTER TABLE sources ADD was_renamed INTEGER NOT NULL DEFAULT 0",
+    "ALTER TABLE sources ADD tables TEXT",
+    """CREATE INDEX by_time ON sources (modified_wall_s, source_bytes) WHERE kind = 'file'
+        AND source_state != 'deleted' AND source_state != 'dropped' AND source_state != 'lost'""",
+    "CREATE INDEX delivered ON uploads (name, changed_s) WHERE state = 'done'",
+    """CREATE TABLE unread (
+        folder BLOB, path BLOB, cursor TEXT NOT NULL, PRIMARY KEY (folder, path)) WITHOUT ROWID""",
+)
+
 QUEUE: Sequence[str | Callable[[Database], None]] = (
+    *_IDENTITY,
     *_NOTES,
     *_ACTIONS,
     _LINK_STATES,

@@ -2,28 +2,20 @@
 
 import importlib
 import os
-import re
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
 from opecd.config.model import Watch
-from opecd.files import open_beneath
+from opecd.files import birth_ns, open_beneath
 from opecd.store.fingerprints import READ_BYTES
 from opecd.store.watched import Cursor
-from opecd.uploads.selection import is_off_limits
+from opecd.watch.identity import Evidence, is_same_file
+from opecd.watch.logs.names import UNPACKERS, Listings, count_of, date_of, is_packed, rotated_from
 
 MARK_BYTES = 256
-_UNPACKERS = {".gz": "gzip", ".bz2": "bz2", ".xz": "lzma"}
-# As logrotate, syslog and Python's logging name them: app.log.1, app.log-20260115.gz, app.log.old.
-# After a dash it must be a date: probe-2 is a log of its own.
-_ROTATED = re.compile(
-    r"(.+?)(?:\.|-(?=old|[\dT_:-]{6}))(\d[\dT_:-]*|old)(\.gz|\.bz2|\.xz|\.zst)?", re.DOTALL
-)
-# A smaller suffix counts generations backwards, and a larger one is a date.
-_COUNT_MAX = 100_000
 # An archive that is packed in the background can be this much newer than its live log.
 _PACKING_NS_MAX = 600 * 10**9
 
@@ -32,29 +24,37 @@ class Rotating(Exception):
     """The files were being rotated while we read them. Try again later."""
 
 
-def rotated_from(path: str) -> str | None:
-    """The log of which this name could be an earlier generation."""
-    folder, slash, name = path.rpartition("/")
-    found = _ROTATED.fullmatch(name)
-    return found and folder + slash + found[1]
-
-
 class Generation:
     def __init__(self, path: str, file: BinaryIO, packed: bool) -> None:
         facts = os.fstat(file.fileno())
-        self.path, self.inode = path, facts.st_ino
+        self.path, self.inode, self.birth_ns = path, facts.st_ino, birth_ns(file.fileno())
         self.modified_ns, self.changed_wall_s = facts.st_mtime_ns, facts.st_ctime
         self._raw = self._file = file
         if packed:
-            self._file = importlib.import_module(_UNPACKERS[os.path.splitext(path)[1]]).open(file)
+            self._file = importlib.import_module(UNPACKERS[os.path.splitext(path)[1]]).open(file)
         self.packed = packed
+        self.is_damaged = False
         self.head = self._read(0, MARK_BYTES)
 
     def holds(self, cursor: Cursor) -> bool:
-        """Whether this is the generation that the cursor is in."""
+        """Whether it has the bytes that the cursor remembers, in the same places."""
         if not (cursor.offset and self.head.startswith(cursor.head)):
             return False
         return self._read(cursor.offset - len(cursor.tail), len(cursor.tail)) == cursor.tail
+
+    def has_inode_of(self, cursor: Cursor) -> bool:
+        """Whether it has the cursor's inode number, and is not known to have inherited it."""
+        is_reused = cursor.birth_ns and self.birth_ns and cursor.birth_ns != self.birth_ns
+        return self.inode == cursor.inode and not is_reused
+
+    def is_renamed_from(self, cursor: Cursor) -> bool:
+        """Whether the cursor is surely in this file, although its name says nothing of that."""
+        is_very_inode = cursor.birth_ns != 0 and cursor.birth_ns == self.birth_ns
+        return self._is_file_of(cursor, is_very_inode)
+
+    def is_untruncated_since(self, cursor: Cursor) -> bool:
+        """Whether the cursor is surely still in the live file. A truncation keeps the inode."""
+        return self._is_file_of(cursor, inode_counts=False)
 
     def falls_short_of(self, cursor: Cursor) -> bool:
         """Whether it is a copy made a moment before the last bytes that we read were written."""
@@ -69,7 +69,7 @@ class Generation:
         After a truncation, a writer without O_APPEND continues at its old offset. The hole that
         this leaves is skipped.
         """
-        start = Cursor(before.parts, 0, self.inode, self.modified_ns)
+        start = Cursor(before.parts, 0, self.inode, self.modified_ns, birth_ns=self.birth_ns)
         if before.offset < MARK_BYTES or any(self.head) or not self._is_blank_to(before.offset):
             return start
         return start._replace(offset=before.offset, head=self.head, tail=self.head)
@@ -77,7 +77,7 @@ class Generation:
     def end(self) -> Cursor:
         size_bytes = os.fstat(self._raw.fileno()).st_size
         tail = self._read(max(size_bytes - MARK_BYTES, 0), min(size_bytes, MARK_BYTES))
-        return Cursor(0, size_bytes, self.inode, self.modified_ns, self.head, tail)
+        return Cursor(0, size_bytes, self.inode, self.modified_ns, self.head, tail, self.birth_ns)
 
     def parts_from(self, other: "Generation", cursor: Cursor) -> bool:
         """Whether this generation has bytes after the cursor that `other` lacks."""
@@ -94,10 +94,17 @@ class Generation:
         return block, cursor._replace(
             offset=cursor.offset + len(block),
             inode=self.inode,
+            birth_ns=self.birth_ns,
             modified_ns=os.fstat(self._raw.fileno()).st_mtime_ns,
             head=(cursor.head + block[:MARK_BYTES])[:MARK_BYTES],
             tail=(cursor.tail + block[-MARK_BYTES:])[-MARK_BYTES:],
         )
+
+    def _is_file_of(self, cursor: Cursor, inode_counts: bool) -> bool:
+        if not (self.has_inode_of(cursor) and self.holds(cursor)):
+            return False
+        is_unchanged = self.modified_ns == cursor.modified_ns
+        return is_same_file(Evidence(cursor.offset, cursor.head, is_unchanged, inode_counts))
 
     def _is_blank_to(self, end: int) -> bool:
         for offset in range(0, end, READ_BYTES):
@@ -109,13 +116,13 @@ class Generation:
     def _read(self, offset: int, length: int) -> bytes:
         if not self.packed:
             return os.pread(self._raw.fileno(), length, offset)
-        from gzip import BadGzipFile
         from lzma import LZMAError
 
         try:
             self._file.seek(offset)
             return self._file.read(length)
-        except (EOFError, BadGzipFile, zlib.error, LZMAError):
+        except (EOFError, OSError, zlib.error, LZMAError):
+            self.is_damaged = True
             return b""  # a damaged archive ends there, and must not hold up the log for ever
 
 
@@ -125,70 +132,53 @@ def opened(root: Path, path: str, packed: bool = False) -> Iterator[Generation]:
         yield Generation(path, file, packed)
 
 
+class Generations(NamedTuple):
+    found: list[Generation]  # those with content, oldest first
+    ruined: list[Generation]  # archives of which nothing can be read
+
+
 @contextmanager
-def generations(watch: Watch, log: str, inode: int) -> Iterator[list[Generation]]:
-    """Open the log's non-empty generations, oldest first. `inode` finds one under any name."""
-    listed = _listing(watch, log, inode)
+def generations(
+    watch: Watch, log: str, cursor: Cursor, listings: Listings
+) -> Iterator[Generations]:
+    """Open the log's generations. The one that the cursor is in may have any name."""
+    listed, found = listings.of(watch, log, cursor.inode), []
     with ExitStack() as stack:
-        try:
-            found = [
-                stack.enter_context(opened(watch.path, path, path != log and _is_packed(path)))
-                for path in listed
-            ]
-        except FileNotFoundError:
-            raise Rotating from None
-        if _listing(watch, log, inode) != listed:
+        for path in listed:
+            is_named = log in (path, rotated_from(path))
+            try:
+                file = stack.enter_context(
+                    opened(watch.path, path, path != log and is_packed(path))
+                )
+            except FileNotFoundError:
+                raise Rotating from None
+            except OSError:
+                # A file that we cannot read holds up the log only if it may have newer lines.
+                is_newer = (
+                    cursor.offset and os.lstat(watch.path / path).st_mtime_ns > cursor.modified_ns
+                )
+                if path == log or (is_named and is_newer):
+                    raise
+                continue
+            if is_named or file.is_renamed_from(cursor):
+                found.append(file)
+        if listings.of(watch, log, cursor.inode) != listed:
             raise Rotating
-        yield [generation for generation in _oldest_first(found, log) if generation.head]
+        yield Generations(
+            [generation for generation in _oldest_first(found, log) if generation.head],
+            [generation for generation in found if generation.is_damaged and not generation.head],
+        )
 
 
 def _oldest_first(found: list[Generation], log: str) -> list[Generation]:
     """Sort by the numbers or dates in the names, if any, since a clock can be set back."""
-    found = sorted(found, key=lambda g: (g.path == log, g.modified_ns, -_count_of(g.path), g.path))
-    counts = [_count_of(generation.path) for generation in found if generation.path != log]
-    dates = [_date_of(generation.path) for generation in found if generation.path != log]
+    found = sorted(found, key=lambda g: (g.path == log, g.modified_ns, -count_of(g.path), g.path))
+    counts = [count_of(generation.path) for generation in found if generation.path != log]
+    dates = [date_of(generation.path) for generation in found if generation.path != log]
     if all(dates):  # a late write to an old generation makes it the newest by its time
-        return sorted(found, key=lambda g: (g.path == log, _date_of(g.path)))
+        return sorted(found, key=lambda g: (g.path == log, date_of(g.path)))
     in_time = all(g.modified_ns <= found[-1].modified_ns + _PACKING_NS_MAX for g in found)
     counts_upwards = in_time and counts == sorted(counts)  # as log4j does
     if all(counts) and not counts_upwards:
-        found.sort(key=lambda g: (g.path == log, -_count_of(g.path)))
+        found.sort(key=lambda g: (g.path == log, -count_of(g.path)))
     return found
-
-
-def _listing(watch: Watch, log: str, inode: int) -> dict[str, int]:
-    """The inode comes from a row, which may be forged, so it finds no file that is off limits."""
-    folder, slash, _ = log.rpartition("/")
-    try:
-        with os.scandir(watch.path / folder) as entries:
-            found = {
-                path: entry.inode()
-                for entry in entries
-                if log in (path := folder + slash + entry.name, rotated_from(path))
-                or (entry.inode() == inode and not is_off_limits(watch, path))
-                if entry.is_file(follow_symlinks=False) and path not in watch.spared
-            }
-    except FileNotFoundError:
-        return {}
-    # While both are there, the packed one is still being written. Python cannot unpack zstd.
-    return {
-        path: number
-        for path, number in found.items()
-        if path == log
-        or not (path.endswith(".zst") or (_is_packed(path) and path.rpartition(".")[0] in found))
-    }
-
-
-def _is_packed(path: str) -> bool:
-    return path.endswith(tuple(_UNPACKERS))
-
-
-def _date_of(path: str) -> str:
-    found = _ROTATED.fullmatch(path.rpartition("/")[2])
-    return found[2] if found and found[2] != "old" and not _count_of(path) else ""
-
-
-def _count_of(path: str) -> int:
-    found = _ROTATED.fullmatch(path.rpartition("/")[2])
-    number = int(found[2]) if found and found[2].isdecimal() else 0
-    return number if number < _COUNT_MAX else 0

@@ -7,31 +7,36 @@ and the cursor after it are committed together, so a kill neither loses nor doub
 import math
 import os
 import time
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
 
 from opecd import files
 from opecd.config.model import Watch
+from opecd.steps import Steps
 from opecd.store.copies import Draft
+from opecd.store.database import StoreUnwritable
 from opecd.store.fingerprints import READ_BYTES
 from opecd.store.sources import Source, SourceKind, new_token
-from opecd.store.store import Store
 from opecd.store.watched import Cursor
-from opecd.watch.findings import Findings
+from opecd.watch.context import Context
+from opecd.watch.logs.names import Listings, rotated_from
+from opecd.watch.logs.rotation import (
+    MARK_BYTES,
+    Generation,
+    Generations,
+    Rotating,
+    generations,
+    opened,
+)
 from opecd.watch.problems import NoRoom
-from opecd.watch.rotation import MARK_BYTES, Generation, Rotating, generations, opened, rotated_from
-from opecd.watch.tracker import File
 
 PART_BYTES_MAX = 64_000_000
 # If a copy is this recent and the log still holds the same bytes, expect a truncation next.
 COPYING_S = 10.0
-# Every generation may begin with the same heading, so a match this early is not conclusive.
-HEADING_BYTES_MAX = 4096
 
 
 @dataclass(slots=True)
 class _Tail:
-    watch: Watch
     log: str
     cursor: Cursor
     since_s: float
@@ -41,119 +46,135 @@ class _Tail:
 
 
 class Parts:
-    def __init__(self, store: Store, findings: Findings) -> None:
-        self._store = store
-        self._findings = findings
-        self._tails: dict[File, _Tail] = {}  # those with bytes that are not queued yet
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._store = context.store
+        self._findings = context.findings
+        self._folder = context.folder
+        self._listings = Listings()
+        self._tails: dict[str, _Tail] = {}  # those with bytes that are not queued yet
+        self._uncut_logs: dict[
+            int, str
+        ] = {}  # the same logs, by the inodes that they were read from
 
-    def log_of(self, watch: Watch, path: str) -> str:
+    def forget_listing(self) -> None:
+        self._listings.forget()
+
+    def log_of(self, path: str) -> str:
         """The log that this file is a generation of. Usually that is the file itself."""
-        folder = str(watch.path)
-        if (log := rotated_from(path)) and (
-            os.path.isfile(watch.path / log) or self._cursor(folder, log)
-        ):
+        root = self._context.watch.path
+        if (log := rotated_from(path)) and (os.path.isfile(root / log) or self._cursor(log)):
             return log
-        if self._cursor(folder, path) is None:
+        if self._cursor(path) is None:
             # An error shows again when the log is read.
-            with suppress(OSError), opened(watch.path, path) as file:
-                in_memory = [(t.log, t.cursor) for t in self._tails.values() if t.watch == watch]
-                for log, cursor in in_memory + self._store.watched.cursors_at(folder, file.inode):
-                    beside = os.path.dirname(log) == os.path.dirname(path)
-                    if beside and cursor.inode == file.inode and file.holds(cursor):
+            with suppress(OSError), opened(root, path) as file:
+                cursors = self._store.watched.cursors_at(self._folder, file.inode)
+                if tail := self._tails.get(self._uncut_logs.get(file.inode, "")):
+                    cursors.insert(0, (tail.log, tail.cursor))
+                for log, cursor in cursors:
+                    if os.path.dirname(log) == os.path.dirname(path) and file.is_renamed_from(
+                        cursor
+                    ):
                         return log
         return path
 
-    def may_have_grown(self, log: File, generation: os.stat_result) -> bool:
+    def read_bytes(self, log: str) -> int:
+        """How far the log's current generation has been read."""
+        return (self._cursor(log) or Cursor()).offset
+
+    def may_have_grown(self, log: str, generation: os.stat_result) -> bool:
         """Whether a rotated generation that a scan found may have unread bytes."""
-        cursors = self._store.watched.cursors_at(log[0], generation.st_ino)
-        if read := [cursor.offset for path, cursor in cursors if path == log[1]]:
+        cursors = self._store.watched.cursors_at(self._folder, generation.st_ino)
+        if read := [cursor.offset for path, cursor in cursors if path == log]:
             return read[0] != generation.st_size
-        cursor = self._cursor(*log)
+        cursor = self._cursor(log)
         return cursor is not None and generation.st_mtime_ns >= cursor.modified_ns
 
-    def skip(self, watch: Watch, log: str) -> None:
+    def skip(self, log: str) -> None:
         """Begin at the log's present end."""
-        if self._cursor(str(watch.path), log) is None:
-            with generations(watch, log, 0) as found, self._store.transaction():
-                if found:
-                    self._store.watched.set_cursor(str(watch.path), log, found[-1].end())
+        if self._cursor(log) is None:
+            with self._generations(log, Cursor()) as (found, _):
+                end = found[-1].end() if found else None
+            if end:
+                with self._store.transaction():
+                    self._store.watched.set_cursor(self._folder, log, end)
 
-    def capture(self, watch: Watch, log: str, since_s: float, is_old: bool, look_back: bool) -> int:
+    def capture(self, log: str, since_s: float, is_old: bool, look_back: bool) -> Steps[int]:
         """Copy out what is new, and say how much waits to become a part.
 
         Raises Rotating, NoRoom or OSError, and keeps what it had copied until then.
         """
-        file = (str(watch.path), log)
-        tail = self._tails.get(file) or _Tail(
-            watch, log, self._cursor(*file) or Cursor(), since_s, is_old
-        )
-        tail.watch, self._tails[file] = watch, tail
+        tail = self._tails.get(log) or _Tail(log, self._cursor(log) or Cursor(), since_s, is_old)
+        self._tails[log] = tail
+        self._uncut_logs.pop(tail.cursor.inode, None)
         try:
-            if not self._follow_live(tail):
-                self._follow_rotation(tail)
+            if not (yield from self._follow_live(tail)):
+                yield from self._follow_rotation(tail)
+            self._findings.set_unread(log, None)
             if look_back:
-                self._follow_late_writers(tail)
+                yield from self._follow_late_writers(tail)
         finally:
-            if tail.draft is None:
-                del self._tails[file]
+            if tail.draft:
+                self._uncut_logs[tail.cursor.inode] = log
+            else:
+                del self._tails[log]
         return tail.draft.size_bytes if tail.draft else 0
 
-    def uncut(self) -> list[File]:
+    def uncut(self) -> list[str]:
         return list(self._tails)
 
-    def cut(self, file: File) -> None:
-        if tail := self._tails.pop(file, None):
+    def cut(self, log: str) -> None:
+        if tail := self._tails.pop(log, None):
+            self._uncut_logs.pop(tail.cursor.inode, None)
             self._cut(tail)
 
-    def _cursor(self, folder: str, log: str) -> Cursor | None:
-        if tail := self._tails.get((folder, log)):
+    def _cursor(self, log: str) -> Cursor | None:
+        if tail := self._tails.get(log):
             return tail.cursor
-        return next(iter(self._store.watched.cursors(folder, log, 1)), None)
+        return next(iter(self._store.watched.cursors(self._folder, log, 1)), None)
 
-    def _follow_live(self, tail: _Tail) -> bool:
+    def _generations(self, log: str, cursor: Cursor) -> AbstractContextManager[Generations]:
+        return generations(self._context.watch, log, cursor, self._listings)
+
+    def _follow_live(self, tail: _Tail) -> Steps[bool]:
         """Read on in the live file. False if the cursor is not surely in it, or it is a symlink."""
-        cursor = tail.cursor
         try:
-            with opened(tail.watch.path, tail.log) as live:
-                conclusive = (
-                    cursor.offset > HEADING_BYTES_MAX or live.modified_ns == cursor.modified_ns
-                )
-                if conclusive and live.inode == cursor.inode and live.holds(cursor):
-                    self._drain(tail, live)
+            with opened(self._context.watch.path, tail.log) as live:
+                if live.is_untruncated_since(tail.cursor):
+                    yield from self._drain(tail, live)
                     return True
         except OSError as error:
             if not files.is_absence(error):
                 raise
         return False
 
-    def _follow_late_writers(self, tail: _Tail) -> None:
+    def _follow_late_writers(self, tail: _Tail) -> Steps[None]:
         """A second process may still have an earlier generation open."""
-        cursors = self._store.watched.cursors(str(tail.watch.path), tail.log)
-        with generations(tail.watch, tail.log, tail.cursor.inode) as found:
+        cursors = self._store.watched.cursors(self._folder, tail.log)
+        with self._generations(tail.log, tail.cursor) as (found, _):
             for generation in found:
-                left = generation.path != tail.log and generation.inode != tail.cursor.inode
+                left = generation.path != tail.log and not generation.has_inode_of(tail.cursor)
                 cursor = _end_of_reading(generation, found, cursors, tail.cursor) if left else None
                 if cursor and generation.after(cursor, 1)[0]:
                     self._cut(tail)
-                    late = _Tail(
-                        tail.watch, tail.log, cursor, tail.since_s, tail.is_old, is_late=True
-                    )
-                    self._drain(late, generation)
+                    late = _Tail(tail.log, cursor, tail.since_s, tail.is_old, is_late=True)
+                    yield from self._drain(late, generation)
                     self._cut(late)
 
-    def _follow_rotation(self, tail: _Tail) -> None:
+    def _follow_rotation(self, tail: _Tail) -> Steps[None]:
         """Read on through the rotated generations.
 
         The cursor moves to a newer generation only once that has content. Until then, the writer
         may still append to the renamed file.
         """
-        with generations(tail.watch, tail.log, tail.cursor.inode) as found:
+        with self._generations(tail.log, tail.cursor) as (found, ruined):
             current, newer = _locate(tail.cursor, found, tail.log)
             if current and current.path == tail.log:
                 current = self._copy_before_truncation(tail, found, current) or current
                 newer = found[found.index(current) + 1 :]
+            self._count_any_loss(tail, found, ruined, current, newer)
             if current:
-                self._drain(tail, current)
+                yield from self._drain(tail, current)
             elif tail.draft:
                 self._cut(tail)  # ours is the only copy now
             for generation in newer:
@@ -165,42 +186,75 @@ class Parts:
                     raise Rotating
                 self._cut(tail)
                 current = generation
-                self._drain(tail, generation, generation.start(tail.cursor))
+                yield from self._drain(tail, generation, generation.start(tail.cursor))
+
+    def _count_any_loss(
+        self,
+        tail: _Tail,
+        found: list[Generation],
+        ruined: list[Generation],
+        current: Generation | None,
+        newer: list[Generation],
+    ) -> None:
+        cursor, unread, note = tail.cursor, self._findings.unread.get(tail.log), None
+        if unread:
+            if not any(generation.holds(unread) for generation in found):
+                note = "lines were rotated away while there was no room to copy them"
+                self._findings.set_unread(tail.log, None)
+        elif cursor.offset and newer:
+            is_gone = not (current or any(g.falls_short_of(cursor) for g in found))
+            if any(cursor.modified_ns < g.modified_ns <= newer[0].modified_ns for g in ruined):
+                note = "a rotated file was damaged before its last lines were copied"
+            elif is_gone and newer[0].path != tail.log:
+                note = "a rotated file was removed before opecd had seen its end"
+        if note:
+            self._findings.new.losses.append((tail.log, note))
 
     def _copy_before_truncation(
         self, tail: _Tail, found: list[Generation], live: Generation
     ) -> Generation | None:
         """Find the copy that holds the cursor, if the live file was truncated and only looks alike."""
-        cursor, folder = tail.cursor, str(tail.watch.path)
+        cursor = tail.cursor
         for copy in found:
             made_since = cursor.modified_ns < copy.modified_ns <= live.modified_ns
             if made_since and copy.holds(cursor) and copy.parts_from(live, cursor):
-                stored = self._store.watched.cursors(folder, tail.log, 2)
+                stored = self._store.watched.cursors(self._folder, tail.log, 2)
                 sent = next((other for other in stored if other.inode != cursor.inode), None)
                 if not (sent and sent.offset > cursor.offset and copy.holds(sent)):
                     return copy
         return None
 
-    def _drain(self, tail: _Tail, generation: Generation, start: Cursor | None = None) -> None:
-        room_bytes = None
+    def _drain(
+        self, tail: _Tail, generation: Generation, start: Cursor | None = None
+    ) -> Steps[None]:
         # A part ends with the block that fills it, and so is at most twice this.
-        full_bytes = min(PART_BYTES_MAX, tail.watch.cellular_max_bytes / 2 or math.inf)
+        full_bytes = min(PART_BYTES_MAX, self._context.watch.cellular_max_bytes / 2 or math.inf)
         block_bytes = int(max(min(READ_BYTES, full_bytes), MARK_BYTES))
         while True:
             block, after = generation.after(start or tail.cursor, block_bytes)
             if not block:
                 return
-            if room_bytes is None:
-                room_bytes = self._store.room_bytes(self._findings.config)
-            room_bytes -= len(block)
-            if room_bytes < 0:
-                self._cut(tail)
-                raise NoRoom
-            tail.draft = tail.draft or self._store.copies.draft(new_token())
-            tail.draft.append(block)
+            try:
+                if not self._context.take_room(len(block)):
+                    self._cut(tail)
+                    raise NoRoom
+                tail.draft = tail.draft or self._store.copies.draft(new_token())
+                tail.draft.append(block)
+            except (NoRoom, OSError):
+                self._note_unread(tail, after)
+                raise
             tail.cursor, start = after, None
             if tail.draft.size_bytes >= full_bytes:
                 self._cut(tail)
+            if len(block) == block_bytes:
+                yield
+
+    def _note_unread(self, tail: _Tail, place: Cursor) -> None:
+        """Remember lines that could not be copied, so that we can tell if they go."""
+        before = self._findings.unread.get(tail.log)
+        is_same = before and before.inode == place.inode and before.offset > tail.cursor.offset
+        if not (tail.is_late or is_same):
+            self._findings.set_unread(tail.log, place)
 
     def _cut(self, tail: _Tail) -> None:
         """Queue the draft as a part.
@@ -211,14 +265,19 @@ class Parts:
         if draft is None:
             return
         try:
-            if not draft.size_bytes:
-                return
-            draft.keep()
-            if draft.folder:
-                _flush(tail.watch, tail.log)
+            if draft.size_bytes:
+                draft.keep()
+                if draft.folder:
+                    _flush(self._context.watch, tail.log)
+                self._queue(tail, draft)
+        except (OSError, StoreUnwritable):
+            self._note_unread(tail, tail.cursor)
+            raise
         finally:
             draft.discard()
-        watched, file = self._store.watched, (str(tail.watch.path), tail.log)
+
+    def _queue(self, tail: _Tail, draft: Draft) -> None:
+        watched, file = self._store.watched, (self._folder, tail.log)
         part = Source(
             draft.token, SourceKind.PART, *file, draft.size_bytes, tail.cursor.modified_ns / 1e9
         )
@@ -226,6 +285,9 @@ class Parts:
             # The cursor with the highest number is the one in the newest generation.
             newest = next(iter(watched.cursors(*file, 1)), Cursor())
             number = newest.parts + 1
+            part = part._replace(is_old=tail.is_old, since_s=tail.since_s)
+            if not self._findings.queue(part, "cut", f".{number:06}"):
+                return
             if number == 1:
                 watched.begin_numbering(*file)
             if tail.is_late:
@@ -233,8 +295,6 @@ class Parts:
             watched.set_cursor(
                 *file, (newest if tail.is_late else tail.cursor)._replace(parts=number)
             )
-            part = part._replace(is_old=tail.is_old, since_s=tail.since_s)
-            self._findings.queue(part, "cut", f".{number:06}")
 
 
 def _flush(watch: Watch, log: str) -> None:
@@ -252,7 +312,7 @@ def _locate(
     """The generation that the cursor is in, if it is still there, and those that came after."""
     holding = [generation for generation in found if generation.holds(cursor)]
     # Generations can look alike. Prefer the same inode, then one that is no older than our read.
-    holding.sort(key=lambda g: (g.inode != cursor.inode, g.modified_ns < cursor.modified_ns))
+    holding.sort(key=lambda g: (not g.has_inode_of(cursor), g.modified_ns < cursor.modified_ns))
     if holding:
         return holding[0], found[found.index(holding[0]) + 1 :]
     for place, generation in enumerate(found):
@@ -272,7 +332,7 @@ def _end_of_reading(
     """How far a generation that the log has left behind was read."""
 
     def is_in_it(cursor: Cursor) -> bool:
-        if cursor.inode == generation.inode:
+        if generation.has_inode_of(cursor):
             return generation.holds(cursor)
         # Packing gives it a new inode. Generations can be alike, so no other may hold the cursor.
         repacked = generation.packed and generation.modified_ns > cursor.modified_ns

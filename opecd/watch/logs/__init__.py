@@ -1,0 +1,1 @@
+"""Logs that are sent in parts, and followed through rotation."""

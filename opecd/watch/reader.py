@@ -1,0 +1,126 @@
+"""Taking a version of a watched file: in place, as a copy, as a backup, or into a bundle."""
+
+import os
+from typing import NamedTuple
+
+from opecd import files
+from opecd.steps import Steps
+from opecd.store.copies import Draft
+from opecd.store.fingerprints import Fingerprint
+from opecd.store.sources import Source
+from opecd.store.states import SourceState
+from opecd.uploads.selection import name_of
+from opecd.uploads.versions import Reading
+from opecd.watch import databases
+from opecd.watch.bundles import Bundles
+from opecd.watch.context import Context
+from opecd.watch.identify import identify
+from opecd.watch.problems import NoRoom
+
+
+class Candidate(NamedTuple):
+    """A file that is ready to be read."""
+
+    new: Source  # what it would be, if it is no known version
+    descriptor: int
+    known: list[Source]  # the versions at its path, oldest first
+    written: bool  # a write has been seen since the last version
+    changing: bool  # it has not come to rest
+    grows: bool  # it has been seen only to grow
+
+
+class Reader:
+    def __init__(self, context: Context) -> None:
+        self.bundles = Bundles(context.store)
+        self._context = context
+        self._store = context.store
+
+    def read(self, file: Candidate) -> Steps[Reading | None]:
+        """None if a write has spoiled the read. Raises OSError, NoRoom or ValueError."""
+        watch, new = self._context.watch, file.new
+        if new.is_old and watch.existing == "skip" and not file.known:
+            return Reading(new._replace(state=SourceState.SKIPPED))
+        name_of(watch, new.path, new.modified_wall_s)
+        if watch.existing != "skip":
+            known = [source for source in file.known if source.state is not SourceState.SKIPPED]
+            file = file._replace(known=known)
+        if self._context.is_dry_run or not databases.is_database(file.descriptor):
+            return (yield from self._read_plain(file))
+        if file.changing or databases.needs_side_files(watch.path, new.path):
+            return (yield from self._read_backup(file))
+        reading = yield from self._read_plain(file)
+        return reading and (yield from self._with_tables(reading, file))
+
+    def _read_plain(self, file: Candidate) -> Steps[Reading | None]:
+        context, (new, descriptor, known, written, changing, grows) = self._context, file
+        packs = not changing and self.bundles.suits(context.watch, new.size_bytes)
+        lasts = grows and new.fingerprint is not None and new.fingerprint.sampled
+        copies = changing and not lasts
+        fits = (packs or copies) and context.take_room(new.size_bytes)
+        draft = self._store.copies.draft(new.token) if copies and fits else None
+        try:
+            if context.is_dry_run and not known:  # a dry run must not read a whole card
+                reading: Reading | None = Reading(new)
+            else:
+                reading = yield from identify(
+                    self._store, descriptor, new, known, written, changing, draft
+                )
+        finally:
+            if draft:
+                draft.discard()
+        if reading and not reading.source.id and packs and fits:
+            member = self.bundles.pack(context.watch, reading.source, descriptor)
+            return member and Reading(member)
+        return reading
+
+    def _read_backup(self, file: Candidate) -> Steps[Reading | None]:
+        """The version is the backup. It is dated by the last write to the database or its log."""
+        facts = os.fstat(file.descriptor)
+        written_ns = databases.last_write_ns(self._context.watch.path, file.new.path, facts)
+        known = [source for source in file.known if source.state is not SourceState.AWAY]
+        latest = known[-1].fingerprint if known and known[-1].was_open else None
+        if latest and latest.modified_ns == written_ns and not file.written:
+            return Reading(known[-1])
+        if not self._context.take_room(facts.st_size):
+            raise NoRoom
+        draft = self._store.copies.draft(file.new.token)
+        try:
+            reading = yield from self._back_up(file._replace(known=known), draft)
+            if reading is None or reading.source.fingerprint is None:
+                return None
+            source, version = reading.source, reading.source.fingerprint
+            if not source.id:
+                draft.keep()
+                source = source._replace(modified_wall_s=written_ns / 1e9)
+        finally:
+            draft.discard()
+        version = version._replace(modified_ns=written_ns, inode=facts.st_ino)
+        return reading._replace(source=source._replace(fingerprint=version, was_open=True))
+
+    def _back_up(self, file: Candidate, draft: Draft) -> Steps[Reading | None]:
+        assert draft.folder
+        with draft.folder.lent(draft.name) as folder:
+            target = folder / draft.name
+        yield from databases.back_up(file.descriptor, target)
+        with files.closing(draft.folder.open(draft.name)) as copy:
+            version = Fingerprint.of(copy)
+            draft.size_bytes = version.size_bytes
+            new = file.new._replace(size_bytes=version.size_bytes, fingerprint=version)
+            reading = yield from identify(self._store, copy, new, file.known, True, False, None)
+            backup = file._replace(descriptor=copy)
+            return reading and (yield from self._with_tables(reading, backup))
+
+    def _with_tables(self, reading: Reading, file: Candidate) -> Steps[Reading | None]:
+        """A new version of a database extends the one before, if it has all of its rows."""
+        source, earlier = reading.source, file.known[-1] if file.known else None
+        if source.id or source.state is not SourceState.QUEUED or source.fingerprint is None:
+            return reading
+        tables, has_grown = yield from databases.summarise(
+            file.descriptor, earlier.tables if earlier else None
+        )
+        if not source.fingerprint.untouched(os.fstat(file.descriptor)):
+            return None
+        begins_with = dict(reading.begins_with)
+        if earlier and has_grown:
+            begins_with[earlier.id] = earlier.tables != databases.NO_ROWS
+        return reading._replace(source=source._replace(tables=tables), begins_with=begins_with)
