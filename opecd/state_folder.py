@@ -203,6 +203,17 @@ class StateFolder:
                 _plain(name), _plain(new_name), src_dir_fd=old.descriptor, dst_dir_fd=new.descriptor
             )
 
+    def link(self, name: str, new_name: str) -> None:
+        with self._inside() as inside:
+            folder = inside.descriptor
+            os.link(
+                _plain(name),
+                _plain(new_name),
+                src_dir_fd=folder,
+                dst_dir_fd=folder,
+                follow_symlinks=False,
+            )
+
     def remove(self, name: str) -> None:
         """It is no error if the file is missing."""
         with suppress(FileNotFoundError, NotADirectoryError), self._inside() as inside:

@@ -408,7 +408,7 @@ class Engine:
         with suppress(StoreUnwritable):
             self._switch_off_links()
         self._needs_repair = True
-        self.store.make_room()
+        self.store.database.checkpoint()
         first = self.store_trouble is None
         self.store_trouble = str(error)
         if first:

@@ -108,13 +108,10 @@ class Outcomes:
         elif outcome.discovery:
             self._read_backs.found(transfer, outcome.discovery)
         else:
-            self._confirmed(upload, link, outcome)
             destination = transfer.channel.destination
             if destination.overwrite and transport_class(destination.protocol).can_overwrite:
-                # An older version that was overtaken must not go on to replace this one.
-                namesakes = self._store.find.unfinished(upload.name, destination.name)
-                for older in (other for other in namesakes if other.id < upload.id):
-                    self._lifecycle.cancel(older, f"replaced by the newer upload {upload.id}")
+                self._take_name(upload)
+            self._confirmed(upload, link, outcome)
 
     def could_not_open(self, upload: UploadRow, link: Link, failure: TransferError) -> None:
         if upload.state is State.DONE:
@@ -128,6 +125,14 @@ class Outcomes:
             watched=upload.source.kind is SourceKind.FILE,
         )
         self._carry_out(judge(failure, past), upload, link, failure)
+
+    def _take_name(self, upload: UploadRow) -> None:
+        find, name = self._store.find, (upload.name, upload.terms.destination)
+        if earlier := find.delivered_last(*name):
+            self._lifecycle.overwrite(earlier, by=upload.source)
+        # An older version that was overtaken must not go on to replace this one.
+        for older in (other for other in find.unfinished(*name) if other.id < upload.id):
+            self._lifecycle.cancel(older, f"replaced by the newer upload {upload.id}")
 
     def _count_waste(
         self, transfer: Transfer, outcome: Success | TransferError, recovered: bool

@@ -9,6 +9,7 @@ from itertools import chain
 from opecd.config.model import Config
 from opecd.engine.read_backs import ReadBacks
 from opecd.history.recorder import Recorder
+from opecd.mounts import RiskyPlaces
 from opecd.store.sources import PAGE_ROWS, Source
 from opecd.store.states import SourceState
 from opecd.store.store import Store
@@ -53,7 +54,7 @@ class Waivers:
         store = self._store
         for watch in config.watches:
             unproven = store.sources.each(str(watch.path), SourceState.UNPROVEN)
-            if oldest := next(unproven, None):
+            if (oldest := next(unproven, None)) and not RiskyPlaces().hold(watch.path):
                 with suppress(OSError):  # its card is out
                     disk = shutil.disk_usage(watch.path)
                     yield disk.free - _needed_bytes(disk.total), chain([oldest], unproven)

@@ -1,7 +1,7 @@
 """What a transport is asked to send, and how it reports its progress."""
 
 import math
-from collections.abc import Generator, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
@@ -32,10 +32,13 @@ class OnDisk(Protocol):
 
 
 class Earlier(NamedTuple):
-    """An earlier upload of ours, to which the new file only appends."""
+    """An earlier upload of ours, to which the new file only adds."""
 
     stored_as: str
     size_bytes: int
+    # Set for a database, which adds rows and not bytes. It says whether a file of that size is the
+    # upload, and gets a function that reads the file by length and offset.
+    recognises: Callable[[Callable[[int, int], bytes]], bool] | None = None
 
 
 class Particulars(NamedTuple):

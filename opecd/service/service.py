@@ -36,7 +36,7 @@ from opecd.store.store import Store, daemon_lock
 from opecd.text import count
 from opecd.transports.catalogue import load_protocols
 from opecd.units import format_size
-from opecd.uploads.recovery import open_checked, open_ledger
+from opecd.uploads.recovery import keep_room, open_checked, open_ledger
 
 if TYPE_CHECKING:
     from opecd.service.heartbeat import Heartbeats
@@ -65,9 +65,10 @@ def open_service(
     """Take the state folder for this daemon alone, and repair it if it is damaged."""
     load_protocols(config)
     hooks = Hooks(lambda: service.config)
-    with daemon_lock(config.state_dir), open_checked(config.state_dir, clock) as store:
+    with daemon_lock(config.state_dir), open_checked(config, clock) as store:
         ledger = open_ledger(config.state_dir, store.timeline.now_s())
         with closing(ledger.database):
+            keep_room(store, ledger)
             world = make_world(store)
             service: Service = Service(config, store, ledger, world, (hooks, *listeners), once)
             yield service

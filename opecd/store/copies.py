@@ -96,12 +96,13 @@ class Copies:
         """Remove the copies whose tokens `spent` returns."""
         self._remove_all(spent([name for name in self.root.names() if not name.endswith(_DRAFT)]))
 
-    def set_aside(self, needed: Callable[[list[str]], set[str]], folder: StateFolder) -> None:
+    def set_aside(self, needed: Callable[[list[str]], set[str]], folder: StateFolder) -> set[str]:
         """Move copies whose records were lost into `folder`, so that `sweep` does not delete them."""
-        names = self.root.names()
-        for name in set(names) - needed(names):
+        names = [name for name in self.root.names() if not name.endswith(_DRAFT)]
+        for name in (unknown := set(names) - needed(names)):
             folder.make()
             self.root.rename(name, name, into=folder)
+        return unknown
 
     def _remove_all(self, names: set[str]) -> None:
         for name in names:

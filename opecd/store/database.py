@@ -1,6 +1,7 @@
 """A versioned SQLite file, with its failures turned into ones that callers can act on."""
 
 import errno
+import fcntl
 import os
 import sqlite3
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -8,6 +9,7 @@ from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any, Self
 
+from opecd import files
 from opecd.errors import OpecdError
 from opecd.state_folder import StateFolder
 
@@ -22,6 +24,7 @@ LOG_PAGES = 400
 # therefore wear the card less.
 PAGE_BYTES = 512
 CACHE_KIB = 1000
+_WAL_HEADER_BYTES = 32
 # A rollback journal that ends like this names a "super-journal", a file that SQLite would delete.
 _NAMES_ANOTHER_FILE = bytes.fromhex("d9d505f920a163d7")
 
@@ -42,6 +45,7 @@ class Database:
 
     def __init__(self, path: Path, connection: sqlite3.Connection) -> None:
         self.path = path
+        self.before_transaction: Callable[[], None] = lambda: None
         self._connection = connection
         self._durable: bool | None = None
         connection.row_factory = sqlite3.Row
@@ -49,6 +53,7 @@ class Database:
     @classmethod
     def open(cls, path: Path, migrations: Migrations, log_pages: int = LOG_PAGES) -> Self:
         StateFolder(path.parent).ensure(path.name)
+        _reuse_side_files(path)
         with _translated(path), _guarded(path, "mode=rw") as connection:
             database = cls(path, connection)
             version = database._version(migrations)
@@ -58,7 +63,7 @@ class Database:
             database.execute(f"PRAGMA wal_autocheckpoint = {log_pages}")
             database.execute(f"PRAGMA cache_size = -{CACHE_KIB}")
             if version < len(migrations):
-                database._migrate(migrations)
+                database.migrate(migrations)
         return database
 
     @classmethod
@@ -68,7 +73,9 @@ class Database:
         if copy_of and StateFolder(copy_of.parent).facts(copy_of.name):
             with _translated(copy_of), closing(connect_read_only(copy_of)) as original:
                 original.backup(database._connection)
-        database._migrate(migrations)
+        else:
+            database.execute(f"PRAGMA page_size = {PAGE_BYTES}")
+        database.migrate(migrations)
         return database
 
     def execute(self, sql: str, parameters: Parameters = ()) -> sqlite3.Cursor:
@@ -96,6 +103,13 @@ class Database:
             assert self._durable or not durable, "a durable write inside one that is not"
             yield
             return
+        self.before_transaction()
+        with self.locked(durable):
+            yield
+
+    @contextmanager
+    def locked(self, durable: bool = False) -> Iterator[None]:
+        """A bare transaction, for `before_transaction` itself."""
         if durable is not self._durable:
             self.execute(f"PRAGMA synchronous = {'FULL' if durable else 'NORMAL'}")
             self._durable = durable
@@ -111,11 +125,19 @@ class Database:
     def commit(self) -> None:
         self.execute("COMMIT")
 
+    def checkpoint(self) -> None:
+        """Empty the log into the database if that can be done now, so that its room is reused."""
+        with suppress(StoreUnwritable):
+            self.value("PRAGMA wal_checkpoint(PASSIVE)")
+
     def check(self) -> None:
         """Read every page, and raise StoreDamaged if one is wrong."""
         verdict = self.value("PRAGMA quick_check(1)")
         if verdict != "ok":
             raise StoreDamaged(self.path, " ".join(verdict.split()[-8:]))
+
+    def as_bytes(self) -> bytes:
+        return self._connection.serialize()
 
     def close(self) -> None:
         self._connection.close()
@@ -140,7 +162,7 @@ class Database:
                 self.value("PRAGMA journal_mode = DELETE")
                 self.execute("VACUUM")
 
-    def _migrate(self, migrations: Migrations) -> None:
+    def migrate(self, migrations: Migrations) -> None:
         with self.transaction():
             for steps in migrations[self._version(migrations) :]:
                 for step in steps:
@@ -149,6 +171,27 @@ class Database:
                     else:
                         self.execute(step)
             self.execute(f"PRAGMA user_version = {len(migrations)}")
+
+
+def spare_name(side_file: str) -> str:
+    """A second name for a database's WAL or its index, which keeps its room on the disk."""
+    return f".{side_file}.spare"
+
+
+def _reuse_side_files(path: Path) -> None:
+    """Give SQLite back the files that it removed on closing, since the disk may be full now."""
+    folder, log, index = StateFolder(path.parent), f"{path.name}-wal", f"{path.name}-shm"
+    if folder.facts(log):
+        return
+    with (
+        suppress(OSError),
+        files.closing(folder.open(spare_name(log), os.O_RDWR)) as spare,
+        files.locked(spare, fcntl.LOCK_EX),
+    ):
+        if os.fstat(spare).st_nlink == 1:  # no other process has been quicker
+            os.pwrite(spare, bytes(_WAL_HEADER_BYTES), 0)  # a log with no header is an empty one
+            folder.link(spare_name(log), log)
+            folder.link(spare_name(index), index)
 
 
 def connect_read_only(path: Path) -> sqlite3.Connection:

@@ -172,6 +172,12 @@ class EventLog:
             if row["wifi_rate"] or row["cellular_rate"]:
                 self.add_sample(Sample(*row[1:]).later(0)._replace(wifi_rate=0, cellular_rate=0))
 
+    def halfway_s(self) -> float:
+        """The time that half of the events are older than."""
+        sql = """SELECT time_s FROM events
+            WHERE id >= (SELECT (min(id) + max(id)) / 2 FROM events) ORDER BY id LIMIT 1"""
+        return float(self._database.value(sql) or 0.0)
+
     def prune(self, before_s: float) -> None:
         """Delete rows that are too old or too many. The last row of each table stays."""
         for table, rows_max in (("samples", SAMPLES_MAX), ("revisions", REVISIONS_MAX)):

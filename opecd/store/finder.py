@@ -12,6 +12,13 @@ class Finder:
     def __init__(self, queue: Queue) -> None:
         self._where = queue.where
 
+    def delivered_last(self, name: str, destination: str) -> UploadRow | None:
+        """The upload that a destination most recently took under this name."""
+        condition = (
+            "state = 'done' AND name = ? AND destination = ? ORDER BY changed_s DESC LIMIT 1"
+        )
+        return next(iter(self._where(condition, (name, destination), "delivered")), None)
+
     def unfinished(self, name: str, destination: str | None = None) -> list[UploadRow]:
         condition = f"name = ?1 AND {UNFINISHED_SQL} AND (?2 IS NULL OR destination = ?2)"
         return self._where(condition, (name, destination), "by_name")

@@ -52,6 +52,13 @@ class Fingerprint(NamedTuple):
         """Whether the size, times and inode are unchanged. This reads no content."""
         return self[:4] == stamp(facts)
 
+    def has_content_of(self, other: "Fingerprint") -> bool:
+        return (self.size_bytes, self.sample, self.digest) == (
+            other.size_bytes,
+            other.sample,
+            other.digest,
+        )
+
     def seems_to_begin(self, descriptor: int) -> bool:
         """Whether the file starts with this version, as far as the sample shows."""
         return sample_of(descriptor, self.size_bytes) == self.sample

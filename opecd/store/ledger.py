@@ -14,6 +14,7 @@ from opecd.store import schema
 from opecd.store.database import Database, StoreDamaged
 
 LOG_PAGES = 32
+LEDGER_RESERVE_BYTES = 64_000
 # Booked energy may be spent at any time within this period, so repayment starts only after it.
 BOOKING_HOLDS_S = 60.0
 

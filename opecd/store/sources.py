@@ -59,6 +59,7 @@ class Source(NamedTuple):
     may_be_there: bool = False  # it is older than our records, so it may have been sent
     bundle: str | None = None  # the token of the bundle that it is packed in
     was_renamed: bool = False  # its uploads may still carry an earlier path's name
+    is_overwritten: bool = False  # a destination has since stored another file under its name
     tables: str | None = None  # a summary of a database's rows
     destinations: tuple[str, ...] = ()  # all that must confirm it
     since_s: float | None = None  # when its deadline began to run; None for when it is added
@@ -84,7 +85,7 @@ class Source(NamedTuple):
 
 # Columns that an upload has too are named differently here, so that a join needs no prefixes.
 _STORED = """source_token, kind, folder, path, source_bytes, modified_wall_s, fingerprint, volume,
-    was_open, is_old, may_be_there, bundle, was_renamed, tables, destinations,
+    was_open, is_old, may_be_there, bundle, was_renamed, is_overwritten, tables, destinations,
     since_s, sent_s, source_state"""
 SOURCE_COLUMNS = f"{_STORED}, sources.id"
 _INSERT = f"""INSERT INTO sources ({_STORED}, moved_s)
@@ -137,6 +138,11 @@ class Sources:
             while page := self.where(condition, (state, os.fsencode(folder), after), "in_state"):
                 yield from page
                 after = page[-1].id
+
+    def folders(self) -> list[str]:
+        """The watched folders and the batches that have any live source."""
+        sql = f"SELECT DISTINCT folder FROM sources INDEXED BY by_place WHERE {_LIVE}"
+        return [os.fsdecode(row[0]) for row in self._database.rows(sql)]
 
     def waiting_under(self, folder: str, subfolder: str) -> list[str]:
         """The paths of the files that wait to be sent. An empty `subfolder` stands for all."""

@@ -154,6 +154,11 @@ def _write(folder: StateFolder, name: str, data: bytes) -> None:
         file.write(data)
 
 
+def batch_order(batch: str) -> str:
+    """A key that sorts batches by when they were added, with or without a pocket."""
+    return batch.removeprefix("p")
+
+
 def _manifest_of(added: Sequence[NewFile]) -> bytes:
     entries = [
         {

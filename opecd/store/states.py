@@ -80,14 +80,20 @@ SOURCE_MOVES: dict[SourceState, dict[SourceMove, SourceState]] = {
         _M.KEEP: _S.KEPT,
         _M.DELETE: _S.DELETED,
     },
-    _S.UNPROVEN: {_M.CONFIRM: _S.SENT, _M.REOPEN: _S.QUEUED},
+    _S.UNPROVEN: {_M.CONFIRM: _S.SENT, _M.REOPEN: _S.QUEUED, _M.DROP: _S.DROPPED},
     _S.SENT: {
         _M.DOUBT: _S.UNPROVEN,
         _M.RETAIN: _S.RETAINED,
         _M.KEEP: _S.KEPT,
         _M.DELETE: _S.DELETED,
+        _M.DROP: _S.DROPPED,
     },
-    _S.RETAINED: {_M.MISS: _S.RETAINED_AWAY, _M.KEEP: _S.KEPT, _M.DELETE: _S.DELETED},
+    _S.RETAINED: {
+        _M.MISS: _S.RETAINED_AWAY,
+        _M.KEEP: _S.KEPT,
+        _M.DELETE: _S.DELETED,
+        _M.DROP: _S.DROPPED,
+    },
     _S.RETAINED_AWAY: {_M.FIND: _S.RETAINED, _M.DROP: _S.DROPPED},
     _S.KEPT: {_M.DROP: _S.DROPPED},
     _S.SKIPPED: {_M.DROP: _S.DROPPED},
@@ -98,6 +104,7 @@ SOURCE_MOVES: dict[SourceState, dict[SourceMove, SourceState]] = {
 # The file should be at its path, and a destination still lacks it.
 WAITING = (_S.QUEUED, _S.AWAY)
 OWED = (*WAITING, _S.ORPHANED, _S.OUTDATED)
+ENDED = (_S.DELETED, _S.DROPPED, _S.LOST)
 # Our own copy, if there is one, must stay.
 NEEDS_COPY = (*OWED, _S.CANCELLED, _S.SENT, _S.UNPROVEN)
 

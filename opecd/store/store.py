@@ -23,6 +23,7 @@ from opecd.store.losses import Losses
 from opecd.store.notes import Notebook
 from opecd.store.pockets import Pockets
 from opecd.store.queue import Queue
+from opecd.store.reserve import Reserve
 from opecd.store.servers import ServerRecords
 from opecd.store.settings import Settings, Timeline
 from opecd.store.sources import Sources
@@ -32,10 +33,8 @@ from opecd.store.watched import Watched
 QUEUE_FILE = "queue.db"
 LEDGER_FILE = "ledger.db"
 LOCK_FILE = "daemon.lock"
-BALLAST_FILE = "ballast"
-# Reserved space. It is released when the disk fills, so that finished uploads can still be
-# recorded.
-BALLAST_BYTES = 2_000_000
+# Room that the daemon keeps inside the queue's files, for the day that the disk is full.
+RESERVE_BYTES = 1_500_000
 
 
 class Store:
@@ -47,6 +46,7 @@ class Store:
         self.folder = folder
         self.state = state = StateFolder(folder)
         self.database = database
+        self.reserve: Reserve | None = None
         self.transaction = database.transaction
         self.settings = Settings(database, lambda: self.timeline.now_s())
         self.timeline: Timeline = Timeline(self.settings, clock)
@@ -78,7 +78,10 @@ class Store:
 
     def another_handle(self) -> Self:
         """A handle on the same store, for another thread."""
-        return self.open(self.folder, self.timeline.clock)
+        other = self.open(self.folder, self.timeline.clock)
+        if self.reserve:
+            other.keep_reserve(self.reserve.file)
+        return other
 
     def __enter__(self) -> Self:
         return self
@@ -115,24 +118,15 @@ class Store:
         """The state folder or its nearest existing parent, since a dry run does not create it."""
         return next(path for path in (self.folder, *self.folder.parents) if path.exists())
 
-    def keep_ballast(self) -> None:
-        with suppress(OSError):
-            if (
-                not self.state.facts(BALLAST_FILE)
-                and files.free_bytes(self.folder) > 4 * BALLAST_BYTES
-            ):
-                with open(self.state.create(BALLAST_FILE), "wb") as file:
-                    os.posix_fallocate(file.fileno(), 0, BALLAST_BYTES)
+    def keep_reserve(self, file: int | None = None) -> None:
+        """For the daemon: from now on, keep room to record uploads on a full disk."""
+        self.reserve = Reserve(self.database, RESERVE_BYTES, self._forget_older_history, file)
 
-    def make_room(self) -> None:
-        drop_ballast(self.folder)
-        with suppress(StoreUnwritable):
-            self.database.value("PRAGMA wal_checkpoint(PASSIVE)")
-
-
-def drop_ballast(folder: Path) -> None:
-    with suppress(OSError):
-        StateFolder(folder).remove(BALLAST_FILE)
+    def _forget_older_history(self) -> None:
+        before_s = self.log.halfway_s()
+        self.queue.prune(before_s)
+        self.sources.prune()
+        self.log.prune(before_s)
 
 
 def prepare_folder(folder: Path) -> None:

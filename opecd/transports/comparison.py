@@ -5,7 +5,7 @@ import random
 from collections.abc import Callable, Generator, Iterable
 from typing import NamedTuple
 
-from opecd.model.jobs import Checkpoint, Job
+from opecd.model.jobs import Checkpoint, Earlier, Job
 
 # Up to this size a file is simply read back when we must know whether it is ours.
 READ_BACK_BYTES_MAX = 1024 * 1024
@@ -122,11 +122,20 @@ def is_ours(job: Job, stored: Stored | None, size_bytes: int) -> bool:
     return bool(alike)
 
 
+def is_recognised(earlier: Earlier, stored: Stored) -> bool:
+    """Whether the stored file is the earlier copy of a database."""
+    if not earlier.recognises or stored.size_bytes != earlier.size_bytes:
+        return False
+    return earlier.recognises(lambda length, offset: b"".join(stored.read(offset, length) or ()))
+
+
 def is_extended(job: Job, stored: Stored | None, metered: bool) -> bool:
     """Whether the stored file is still the upload that the job extends, and so safe to replace."""
     earlier = job.particulars.extends
     if earlier is None or stored is None:
         return False
+    if earlier.recognises:
+        return is_recognised(earlier, stored)
     # The stored file is longer than recorded if a later version arrived and its reply was lost.
     if not earlier.size_bytes <= stored.size_bytes <= job.size_bytes:
         return False

@@ -164,7 +164,7 @@ class Intake:
         added, originals = [], []
         self._streamed_bytes = 0
         may_be_small = len(items) == 1 and items[0].size_bytes <= pockets.CONTENT_BYTES_MAX
-        batch = pockets.new_batch_name() if may_be_small else new_token()
+        batch = pockets.new_batch_name() if may_be_small else f"{time.time_ns():016x}{new_token()}"
         queued = False
         with spool.adding():
             try:

@@ -12,7 +12,7 @@ from opecd.model.reasons import Reason
 from opecd.names import remote_name
 from opecd.store.events import Event, EventKind
 from opecd.store.sources import Source, SourceKind, new_token
-from opecd.store.states import OWED, Move, SourceMove, SourceState, State
+from opecd.store.states import ENDED, OWED, Move, SourceMove, SourceState, State
 from opecd.store.store import Store
 from opecd.store.uploads import NewFile, Terms, UploadRow
 from opecd.units import format_duration, format_size
@@ -80,6 +80,14 @@ class Lifecycle:
             if terms.destination not in {*source.destinations, *served}:
                 self._add_upload(source, new_token(), name, terms, "redirected", Inherited())
         self._settle(self._sources.amend(source, destinations=names))
+
+    def restore(self, source: Source, name: str, all_terms: Sequence[Terms]) -> None:
+        """Give a source back the uploads that a damaged queue has lost."""
+        served = {destination for destination, _ in self._queue.states_of(source)}
+        for terms in (terms for terms in all_terms if terms.destination not in served):
+            self._add_upload(source, new_token(), name, terms, "recovered", Inherited())
+        destinations = tuple(terms.destination for terms in all_terms)
+        self._sources.amend(source, destinations=destinations, may_be_there=True)
 
     # What becomes of an attempt.
 
@@ -226,6 +234,29 @@ class Lifecycle:
             self.for_watcher.append(retained)
         else:
             self.keep(source)
+
+    def overwrite(self, earlier: UploadRow, by: Source) -> None:
+        """End a watched file's confirmation, since the destination now has `by` under its name."""
+        source, version = earlier.source, earlier.source.fingerprint
+        if not version or source.id == by.id or source.state in ENDED:
+            return
+        if by.fingerprint and version.has_content_of(by.fingerprint):
+            return
+        # Sent again, it would take the name back, and the two would go on overwriting each other.
+        competes = not (source.was_renamed or source.place == by.place)
+        goes_again = source.state is SourceState.RETAINED_AWAY or not competes
+        if goes_again and (dropped := self._sources.move(source, SourceMove.DROP)):
+            for upload in self._queue.of(source):
+                self._queue.save_comparison(upload.id, None)
+            self._store.copies.remove(source.token)
+            self.for_watcher.append(dropped)
+            return
+        self._sources.amend(source, is_overwritten=True)
+        if competes:
+            message = (
+                f"{source.place} stays on this device: another file has replaced {earlier.name}"
+            )
+            self._record(Event(EventKind.DAEMON, message, logging.WARNING, earlier.id))
 
     def keep(self, source: Source) -> None:
         self._sources.move(source, SourceMove.KEEP)

@@ -45,7 +45,7 @@ class Files(Protocol):
         """
 
     def sweep(self) -> None:
-        """Clear up after a killed `add`, and keep some disk space in reserve."""
+        """Clear up after a killed `add`, and keep some pockets free."""
 
 
 class LocalFiles:
@@ -87,7 +87,6 @@ class LocalFiles:
         if (now_s := self._store.timeline.clock.uptime_s()) >= self._next_sweep_s:
             with suppress(OSError):  # rubbish that cannot be removed harms nothing
                 self._next_sweep_s = now_s + sweep_spool(self._store) * SWEEP_PAUSE_S_A_BATCH
-        self._store.keep_ballast()
         with suppress(OSError):  # with no pocket free, `add` only wears the card more
             self._store.spool.keep_pockets_free()
 
@@ -120,15 +119,16 @@ class LocalFiles:
         )
 
     def _extended(self, upload: UploadRow) -> Earlier | None:
-        """The latest delivered version that is known to be a prefix of this one."""
+        """The latest delivered version that this one is known only to add to."""
         earlier: UploadRow | None = upload
         while earlier and earlier.extends and earlier.extends < earlier.id:
             earlier = self._store.queue.get(earlier.extends)
             if earlier and earlier.state is State.DONE and earlier.note:
-                return (
-                    Earlier(earlier.note, earlier.size_bytes)
-                    if stays_inside(earlier.note)
-                    else None
+                if not stays_inside(earlier.note):
+                    return None
+                version = earlier.source.fingerprint if upload.source.tables else None
+                return Earlier(
+                    earlier.note, earlier.size_bytes, version and version.is_sampled_from
                 )
         return None
 

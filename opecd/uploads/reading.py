@@ -11,7 +11,7 @@ from opecd.steps import finish
 from opecd.store.copies import Draft
 from opecd.store.fingerprints import READ_BYTES, digests_of, stamp
 from opecd.store.sources import Source
-from opecd.uploads.proof import Disproved, Proof
+from opecd.uploads.running_check import Disproved, RunningCheck
 
 # A temporary copy or a proof is made this many times faster than the file is sent. That finishes it
 # soon, yet no single read keeps the connection waiting.
@@ -104,7 +104,7 @@ class WatchedReader:
         self._seen = os.fstat(descriptor)
         # A program that has the file mapped can change it without a trace.
         self._in_doubt = source.was_open or not version.untouched(self._seen)
-        self._proof = Proof(descriptor, version)
+        self._proof = RunningCheck(descriptor, version)
         self._lent_as = self._seen
         self._usable = False
         if self._in_doubt and not version.seems_to_begin(descriptor):
@@ -142,7 +142,7 @@ class WatchedReader:
             if stamp(now)[:2] != stamp(self._lent_as)[:2]:
                 raise SourceChanged(_CHANGED)
             if self._in_doubt or not self._version.untouched(now):
-                Proof(self._descriptor, self._version).advance(self._version.size_bytes)
+                RunningCheck(self._descriptor, self._version).advance(self._version.size_bytes)
 
     def close(self, needed_again: bool) -> None:
         if needed_again and self._usable:

@@ -1,28 +1,33 @@
 """Bringing the state folder back to order after a kill, a power cut or a damaged file."""
 
+import errno
 import logging
+import os
 from contextlib import suppress
 from itertools import count
 from pathlib import Path
 
+from opecd.config.model import Config
 from opecd.model.time import Clock
 from opecd.policy.accounts import Accounts
 from opecd.state_folder import StateFolder
-from opecd.store import salvage
-from opecd.store.database import StoreDamaged, StoreUnwritable
-from opecd.store.ledger import Ledger
-from opecd.store.salvage import NONSENSE
-from opecd.store.sources import SourceKind
-from opecd.store.states import SourceState, State
-from opecd.store.store import LEDGER_FILE, QUEUE_FILE, Store, drop_ballast
-from opecd.store.uploads import NewFile, UploadRow
+from opecd.store.database import Database, StoreDamaged, StoreUnwritable
+from opecd.store.ledger import LEDGER_RESERVE_BYTES, Ledger
+from opecd.store.reserve import OLD_BALLAST_FILE, Reserve, give_up_some_room
+from opecd.store.salvage import pad, salvage
+from opecd.store.spool import batch_order
+from opecd.store.store import LEDGER_FILE, QUEUE_FILE, Store
 from opecd.uploads.lifecycle import Lifecycle
+from opecd.uploads.repair import Repair
+
+_REBUILT = f"{QUEUE_FILE}.rebuilt"
 
 log = logging.getLogger(__name__)
 
 
-def open_checked(folder: Path, clock: Clock) -> Store:
+def open_checked(config: Config, clock: Clock) -> Store:
     """For the holder of the daemon's lock. A damaged queue is set aside and rebuilt."""
+    folder = config.state_dir
     try:
         store = _open_with_room(folder, clock)
         try:
@@ -32,12 +37,18 @@ def open_checked(folder: Path, clock: Clock) -> Store:
             raise
         return store
     except StoreDamaged:
-        kept = _set_aside(folder / QUEUE_FILE)
-    store = Store.open(folder, clock)
-    sweep_spool(store)
-    _salvage(kept, store)
-    log.error("the queue was damaged; it is kept as %s, and the spool was queued again", kept)
-    return store
+        fate = _rebuild(config, clock)
+    log.error("the queue was damaged and has been rebuilt; %s", fate)
+    return _open_with_room(folder, clock)
+
+
+def keep_room(store: Store, ledger: Ledger) -> None:
+    """For the daemon: from now on, keep room to record uploads on a full disk."""
+    store.state.remove(OLD_BALLAST_FILE)
+    store.keep_reserve()
+    for reserve in filter(None, (store.reserve, Reserve(ledger.database, LEDGER_RESERVE_BYTES))):
+        with suppress(StoreUnwritable):
+            reserve.keep_log()
 
 
 def open_ledger(folder: Path, now_s: float) -> Ledger:
@@ -63,15 +74,16 @@ def open_ledger(folder: Path, now_s: float) -> Ledger:
     return ledger
 
 
-def sweep_spool(store: Store) -> int:
+def sweep_spool(store: Store, thorough: bool = False) -> int:
     """Remove what a killed `add` half wrote, and queue what it finished.
 
     Returns how many batches it looked at, which is none while somebody is adding.
+    `thorough` also looks into the batches that the queue knows a part of.
     """
     batches: list[str] = []
     with suppress(BlockingIOError), store.spool.sweeping():
-        for batch in (batches := store.spool.batches()):
-            if store.sources.any_in(batch):
+        for batch in (batches := sorted(store.spool.batches(), key=batch_order)):
+            if (is_known := store.sources.any_in(batch)) and not thorough:
                 continue
             try:
                 present = store.spool.read(batch)
@@ -82,17 +94,62 @@ def sweep_spool(store: Store) -> int:
             if unknown := [new for new in present or () if new.source.token not in known]:
                 with store.transaction():
                     Lifecycle(store).add(unknown, "recovered")
-            else:
+            elif not is_known:
                 store.spool.remove_batch(batch)
     return len(batches)
 
 
 def _open_with_room(folder: Path, clock: Clock) -> Store:
-    try:
-        return Store.open(folder, clock)
-    except StoreUnwritable:
-        drop_ballast(folder)
-        return Store.open(folder, clock)
+    while True:
+        try:
+            return Store.open(folder, clock)
+        except StoreUnwritable:
+            if not give_up_some_room(folder / QUEUE_FILE):
+                raise
+
+
+def _rebuild(config: Config, clock: Clock) -> str:
+    """Replace the queue by what can be saved of it. Says what became of the damaged file."""
+    path, state = config.state_dir / QUEUE_FILE, StateFolder(config.state_dir)
+    database, is_whole, orphans = salvage(path)
+    with Store(config.state_dir, database, clock) as store:
+        if not is_whole:
+            with store.transaction():
+                Repair(store, config, orphans).run()
+            sweep_spool(store, thorough=True)
+            _set_aside_unknown_copies(store)
+        try:
+            state.replace(_REBUILT, database.as_bytes(), 0o660)
+        except OSError as error:
+            if error.errno != errno.ENOSPC:
+                raise
+            _overwrite(state, database)
+            return "the disk had no room to keep the damaged file"
+    kept = _set_aside(path)
+    state.rename(_REBUILT, QUEUE_FILE)
+    state.flush()
+    return f"the damaged file is kept as {kept}"
+
+
+def _overwrite(state: StateFolder, database: Database) -> None:
+    """Put the database in the very blocks of the damaged one, which keeps its reserve too."""
+    for name in (f".{_REBUILT}.new", f"{QUEUE_FILE}-wal", f"{QUEUE_FILE}-shm"):
+        state.remove(name)
+    with open(state.open(QUEUE_FILE, os.O_WRONLY), "wb") as file:
+        pad(database, os.fstat(file.fileno()).st_size)
+        file.write(database.as_bytes())
+        file.truncate()
+        os.fsync(file.fileno())
+
+
+def _set_aside_unknown_copies(store: Store) -> None:
+    """Nothing says where these were to go, so they count as lost, though they are kept."""
+    aside = store.state / "unknown-copies"
+    with suppress(OSError), store.transaction():
+        for token in store.copies.set_aside(store.sources.needing_copies, aside):
+            Lifecycle(store).lose_unqueued(
+                str(aside.path), token, "a damaged queue lost its record"
+            )
 
 
 def _set_aside(path: Path) -> Path:
@@ -104,36 +161,3 @@ def _set_aside(path: Path) -> Path:
             state.rename(path.name + suffix, kept + suffix)
     state.flush()
     return path.with_name(kept)
-
-
-def _salvage(damaged: Path, store: Store) -> None:
-    """Copy what is still readable, so that less is sent twice and a pause holds."""
-    lifecycle = Lifecycle(store)
-    with store.transaction():
-        for source in salvage.remembered_sources(damaged):
-            with suppress(*NONSENSE):
-                lifecycle.remember(source)
-        salvage.copy_settings(damaged, store)
-        _salvage_uploads(damaged, store, lifecycle)
-    store.copies.set_aside(store.sources.needing_copies, store.state / f"{damaged.name}-snapshots")
-
-
-def _salvage_uploads(damaged: Path, store: Store, lifecycle: Lifecycle) -> None:
-    """Recover progress, and parts of logs, which may be the only copy. "Done" is not trusted."""
-    recovered = {upload.token: upload for upload in store.queue.each()}
-    parts: dict[str, list[UploadRow]] = {}
-    for old in salvage.uploads(damaged):
-        with suppress(*NONSENSE):
-            if old.source.kind is SourceKind.PART and not old.state.finished:
-                parts.setdefault(old.source.token, []).append(old)
-            elif new := recovered.get(old.token):
-                sent_bytes = min(max(int(old.sent_bytes), 0), new.size_bytes)
-                store.queue.save_progress(new.id, sent_bytes, old.resume)
-                if old.state is State.CANCELLED:
-                    lifecycle.cancel(new, "cancelled before the queue was damaged")
-    for uploads in parts.values():
-        source = uploads[0].source._replace(state=SourceState.QUEUED, since_s=None)
-        with suppress(*NONSENSE):
-            lifecycle.add(
-                [NewFile(source, uploads[0].name, [u.terms for u in uploads])], "recovered"
-            )

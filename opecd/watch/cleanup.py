@@ -175,7 +175,7 @@ class Cleanup:
         """None if the watch no longer deletes this file."""
         path, version = source.path, source.fingerprint
         is_taken = wanted_with_its_folders(watch, path) and not databases.owner_of(watch.path, path)
-        if not (version and watch.delete_after and is_taken):
+        if source.is_overwritten or not (version and watch.delete_after and is_taken):
             return None
         if pending := self._context.tracker.pending.get(path):  # `retry` comes when it is at rest
             code, why = _WHY_KEPT[Deletion.OPEN]
@@ -220,7 +220,7 @@ class Cleanup:
                 self._proved[source.id] = proved
         # Its confirmation may have lapsed, or it may have been renamed, while it was being read.
         now = self._store.sources.get(source.id)
-        if not now or (now.state, now.path) != (SourceState.RETAINED, source.path):
+        if not now or now.is_overwritten or (now.state, now.path) != (source.state, source.path):
             return _Hold(source.path, -math.inf, "", "")
         verdict = delete(
             watch.path, source.path, source.token, lambda file: stamp(os.fstat(file)) == proved

@@ -73,6 +73,8 @@ class Findings:
         )
         try:
             with store.transaction(durable):
+                if new.readings and store.reserve and store.reserve.is_nearly_spent:
+                    raise StoreUnwritable("the disk is full, and what is queued must go first")
                 versions = Versions(store, self.lifecycle, self.config)
                 versions.record(new.readings)
                 for departure in new.departures:

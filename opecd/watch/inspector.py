@@ -15,7 +15,7 @@ from opecd.watch.context import Context
 from opecd.watch.debounce import Action, Changed, Looked, Read, Sign
 from opecd.watch.logs.parts import Parts
 from opecd.watch.logs.rotation import Rotating
-from opecd.watch.reader import Candidate, Reader
+from opecd.watch.taker import ReadyFile, Taker
 from opecd.watch.tracker import Pending
 
 # Save a file's wait in the store only after it has changed for this long. A file that is written in
@@ -25,7 +25,7 @@ RECORD_AFTER_S = 2.0
 
 class Inspector:
     def __init__(self, context: Context) -> None:
-        self.reader = Reader(context)
+        self.taker = Taker(context)
         self.parts = Parts(context)
         self.is_rushed = False  # the folder's recordings are erased before they settle
         self.has_free_link: Callable[[], bool] = lambda: False
@@ -118,8 +118,8 @@ class Inspector:
         new = self._new_source(path, pending, descriptor, facts, first=not known)
         if not (pending.state.is_open or (new.fingerprint and new.fingerprint.untouched(facts))):
             return Read.SPOILED
-        reading = yield from self.reader.read(
-            Candidate(new, descriptor, known, pending.state.written, action is Action.COPY, grows)
+        reading = yield from self.taker.take(
+            ReadyFile(new, descriptor, known, pending.state.written, action is Action.COPY, grows)
         )
         if reading is None:
             return Read.SPOILED

@@ -51,7 +51,7 @@ class Rounds:
         self._now_s = context.now_s
         self._tracker = context.tracker
         self._findings = context.findings
-        self._bundles = self.inspector.reader.bundles
+        self._bundles = self.inspector.taker.bundles
         self._gauge = Gauge(store, context.folder)
         self._clean_at_s = math.inf
         self._hurry_until_s = -math.inf

@@ -64,7 +64,7 @@ class Scanner:
         changes, existing = self._changes, self._context.existing
         if changes.is_in_use and existing.is_unfinished:
             old = (pending for pending in self._tracker.pending.values() if pending.is_old)
-            waiting = self.is_scanning or self._inspector.reader.bundles.open
+            waiting = self.is_scanning or self._inspector.taker.bundles.open
             left_over = changes.rescan_by_s is not None and not changes.errors
             if not (waiting or left_over or any(not pending.state.is_open for pending in old)):
                 existing.finish()
@@ -97,7 +97,7 @@ class Scanner:
         self._inspector.is_rushed &= context.folder in store.losses.losing_folders()
         context.existing.prepare(context.watch, self._findings.config)
         store.copies.remove_spent(store.sources.needing_no_copies)
-        if scattered := self._inspector.reader.bundles.scattered(context.folder):
+        if scattered := self._inspector.taker.bundles.scattered(context.folder):
             self._unpack(scattered)
 
     def _unpack(self, members: list[Source]) -> None:

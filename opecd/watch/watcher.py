@@ -14,7 +14,7 @@ from opecd.mounts import MOUNT_TABLE, read_mounts
 from opecd.store.sources import Source
 from opecd.store.store import Store
 from opecd.watch.events import Events, News
-from opecd.watch.worker import Surroundings, Worker
+from opecd.watch.worker import Neighbours, Worker
 
 # Wait this long for the first scan before reporting "ready", so that later writes are seen.
 FIRST_SCAN_WAIT_S = 3.0
@@ -34,7 +34,7 @@ class Watcher:
         self.workers: dict[str, Worker] = {}  # by folder; replaced as a whole, as others read it
         self._store = store
         self._events = Events(self._deliver)
-        self._around = Surroundings(self._events, on_change, has_free_link)
+        self._around = Neighbours(self._events, on_change, has_free_link)
         self._thread = threading.Thread(target=self._run, name="events", daemon=True)
         self._has_news = os.eventfd(0, os.EFD_NONBLOCK)
         # Remove old drafts now: once bundling or sending starts, a draft may be in use.
@@ -131,12 +131,13 @@ class Watcher:
             poller.register(table, select.POLLPRI)
             while True:
                 ready = {descriptor for descriptor, _ in poller.poll()}
+                if table.fileno() in ready:
+                    before, mounts = mounts, set(read_mounts())
+                    # A card that was taken out and put back can leave the table as it was.
+                    self.mounts_changed([mount.place for mount in (before ^ mounts) or mounts])
                 time.sleep(EVENT_PAUSE_S)
                 if self._has_news in ready:
                     os.eventfd_read(self._has_news)
                 self._events.pass_on()
-                if table.fileno() in ready:
-                    before, mounts = mounts, set(read_mounts())
-                    self.mounts_changed([mount.place for mount in before ^ mounts])
                 for worker in self.workers.values():
                     worker.wake_if_needed()

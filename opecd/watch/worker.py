@@ -49,7 +49,7 @@ SILENCE_S, LOCAL_SILENCE_S = 10.0, 90.0
 NEWS_MAX = 20_000
 
 
-class Surroundings(NamedTuple):
+class Neighbours(NamedTuple):
     """What a worker needs from the rest of the daemon. All of it is thread-safe."""
 
     events: Events
@@ -58,7 +58,7 @@ class Surroundings(NamedTuple):
 
 
 class Worker:
-    def __init__(self, store: Store, config: Config, watch: Watch, around: Surroundings) -> None:
+    def __init__(self, store: Store, config: Config, watch: Watch, around: Neighbours) -> None:
         self.scanned, self.flushed = threading.Event(), threading.Event()
         self.has_looked = False  # the first scan is over
         self.thread = threading.Thread(target=self._run, name="watcher", daemon=True)

@@ -1,8 +1,12 @@
 """File systems that stand in for a device's card."""
 
+import os
+import signal
+import socket
+import subprocess
 from contextlib import contextmanager
 
-from tests.support.basics import need_root, program
+from tests.support.basics import eventually, need_root, program
 from tests.support.lab import run
 
 
@@ -31,3 +35,24 @@ def ext4_image(path):
 def ext4_card(image, place):
     """With no commit of the journal unless one is asked for."""
     return mounted(place, "mount", "-o", "loop,commit=600", image)
+
+
+@contextmanager
+def share(folder, place):
+    """`folder` as another host's, mounted by sshfs. Yields the server, which can be stopped."""
+    need_root()
+    place.mkdir(exist_ok=True)
+    ours, theirs = socket.socketpair()
+    mount = [program("sshfs", "sshfs"), "-f", "-o", "passive,dir_cache=no", f":{folder}", place]
+    with ours, theirs:
+        server = subprocess.Popen(["/usr/lib/openssh/sftp-server"], stdin=theirs, stdout=theirs)
+        client = subprocess.Popen(mount, stdin=ours, stdout=ours)
+    try:
+        eventually(lambda: os.path.ismount(place), 30)
+        yield server
+    finally:
+        server.send_signal(signal.SIGKILL)
+        client.kill()
+        run("umount", "--lazy", place)
+        server.wait()
+        client.wait()

@@ -109,7 +109,7 @@ class System(Supervisor):
 
     def start(self, seed=0, listeners=()):
         self._listeners = [self.events.append, *listeners]
-        store = open_checked(self.config.state_dir, self.clock)
+        store = open_checked(self.config, self.clock)
         self.ledger = open_ledger(store.folder, store.timeline.now_s())
         world = World(
             self.device, self.executor, LocalFiles(store), self.open_transport, radios=self.device

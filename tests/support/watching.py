@@ -124,6 +124,25 @@ class WatchedSystem(Watching, System):
     pass
 
 
+def at(system, destination):
+    return {name: data for (to, name), data in system.network.files.items() if to == destination}
+
+
+def carried(system):
+    """A list whose sum is the bytes that have crossed any link."""
+    sizes, carry = [], system.network.on_carry
+    system.network.on_carry = lambda line, job, size, s: (
+        sizes.append(size),
+        carry(line, job, size, s),
+    )
+    return sizes
+
+
+def act(system, for_s=60):
+    system.look()
+    system.run_for(for_s)
+
+
 def unpacked(archive):
     with tarfile.open(fileobj=io.BytesIO(archive), mode="r:gz") as tar:
         return [(member.name, tar.extractfile(member).read()) for member in tar]

@@ -3,6 +3,7 @@ from pathlib import Path
 
 import pytest
 
+from tests.support.cards import ext4_card, ext4_image
 from tests.support.chaos import IN_MEMORY
 from tests.support.watching import WatchedSystem
 
@@ -14,3 +15,12 @@ def system(caplog):
         yield instance
         instance.halt()
     assert not [r for r in caplog.get_records("call") if r.exc_info], caplog.text
+
+
+@pytest.fixture
+def on_ext4(folder):
+    """The same, on a file system that reuses inode numbers."""
+    with ext4_card(ext4_image(folder / "card.img"), folder / "card") as card:
+        instance = WatchedSystem(card, slot_s=2)
+        yield instance
+        instance.halt()

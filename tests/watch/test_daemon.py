@@ -108,7 +108,7 @@ def test_another_users_open_file_is_not_taken_either(opecd, server, clips):
         recorder.write(b", second half")
     opecd.until(lambda: ("recording", b"first half, second half") in server.stored())
 
-    assert "CAP_LEASE" in opecd.until(lambda: opecd.problems().get("deleting-later"))
+    assert "CAP_LEASE" in opecd.until(lambda: opecd.problems().get("cannot-delete"))
     assert (clips / "recording").exists()
 
 
@@ -320,7 +320,7 @@ def test_with_cap_lease_another_users_open_file_stays_and_hooks_do_not_inherit_i
     opecd.until(opecd.queue)
     with log.open("ab", buffering=0) as logger:
         opecd("resume")
-        assert "open for writing" in opecd.until(lambda: opecd.problems().get("deleting-later"))
+        assert "open for writing" in opecd.until(lambda: opecd.problems().get("cannot-delete"))
         logger.write(b"second\n")
     opecd.until(lambda: not log.exists())
 

@@ -19,7 +19,7 @@ from opecd.store.database import Database, StoreUnwritable
 from opecd.store.states import State
 from tests.support.basics import content
 from tests.support.system import DAY, HOUR
-from tests.support.watching import unpacked
+from tests.support.watching import act, at, carried, unpacked
 
 MB, FAST = 10**6, 10**7
 BOTH = {"also_to": ("webdav",)}
@@ -28,25 +28,6 @@ BOTH = {"also_to": ("webdav",)}
 @pytest.fixture
 def not_the_owner(monkeypatch):
     monkeypatch.setattr(files, "open_for_writing", lambda descriptor: None)
-
-
-def at(system, destination):
-    return {name: data for (to, name), data in system.network.files.items() if to == destination}
-
-
-def carried(system):
-    """A list whose sum is the bytes that have crossed any link."""
-    sizes, carry = [], system.network.on_carry
-    system.network.on_carry = lambda line, job, size, s: (
-        sizes.append(size),
-        carry(line, job, size, s),
-    )
-    return sizes
-
-
-def act(system, for_s=60):
-    system.look()
-    system.run_for(for_s)
 
 
 @pytest.mark.parametrize("owner", [True, False])

@@ -65,8 +65,12 @@ def _split_off_outlooks(queue: Database) -> None:
     queue.execute("UPDATE settings SET value = ? WHERE key = 'problems'", (json.dumps(episodes),))
 
 
+# It has a row only while the reserve of free pages is being topped up.
+_FILLER = "CREATE TABLE filler (id INTEGER PRIMARY KEY, zeros BLOB)"
+
 _IDENTITY = (
     "ALTER TABLE sources ADD was_renamed INTEGER NOT NULL DEFAULT 0",
+    "ALTER TABLE sources ADD is_overwritten INTEGER NOT NULL DEFAULT 0",
     "ALTER TABLE sources ADD tables TEXT",
     """CREATE INDEX by_time ON sources (modified_wall_s, source_bytes) WHERE kind = 'file'
         AND source_state != 'deleted' AND source_state != 'dropped' AND source_state != 'lost'""",
@@ -77,10 +81,11 @@ _IDENTITY = (
 
 QUEUE: Sequence[str | Callable[[Database], None]] = (
     *_IDENTITY,
+    _FILLER,
     *_NOTES,
     *_ACTIONS,
     _LINK_STATES,
     _split_off_outlooks,
     *_READ_BACK,
 )
-LEDGER = (_rename_accounts,)
+LEDGER: Sequence[str | Callable[[Database], None]] = (_rename_accounts, _FILLER)

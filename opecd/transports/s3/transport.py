@@ -15,7 +15,15 @@ from opecd.net.http.content_types import content_type
 from opecd.net.http.replies import Reply
 from opecd.net.line import Line
 from opecd.transports.base import Examination, Transport
-from opecd.transports.comparison import Digest, Stored, has_date_of, is_damaged, is_ours, is_same
+from opecd.transports.comparison import (
+    Digest,
+    Stored,
+    has_date_of,
+    is_damaged,
+    is_ours,
+    is_recognised,
+    is_same,
+)
 from opecd.transports.folder import damage, tiny_job
 from opecd.transports.optional import (
     LAST_LOOK,
@@ -187,7 +195,12 @@ class S3Transport(Transport):
             return None
         if head.headers.get(TOKEN_HEADER) == job.token:
             return Place(key, present=not is_damaged(job, self._stored(key, head)))
-        if is_ours(job, self._stored(key, head), earlier.size_bytes):
+        stored = self._stored(key, head)
+        if (
+            is_recognised(earlier, stored)
+            if earlier.recognises
+            else is_ours(job, stored, earlier.size_bytes)
+        ):
             return Place(key, replaces_etag=head.headers["etag"])
         return None
 

@@ -18,7 +18,7 @@ class Disproved(Exception):
     """The file no longer holds the version."""
 
 
-class Proof:
+class RunningCheck:
     """Methods raise Disproved or OSError."""
 
     def __init__(self, descriptor: int, version: Fingerprint) -> None:

@@ -18,7 +18,7 @@ from opecd.watch.identify import identify
 from opecd.watch.problems import NoRoom
 
 
-class Candidate(NamedTuple):
+class ReadyFile(NamedTuple):
     """A file that is ready to be read."""
 
     new: Source  # what it would be, if it is no known version
@@ -29,13 +29,13 @@ class Candidate(NamedTuple):
     grows: bool  # it has been seen only to grow
 
 
-class Reader:
+class Taker:
     def __init__(self, context: Context) -> None:
         self.bundles = Bundles(context.store)
         self._context = context
         self._store = context.store
 
-    def read(self, file: Candidate) -> Steps[Reading | None]:
+    def take(self, file: ReadyFile) -> Steps[Reading | None]:
         """None if a write has spoiled the read. Raises OSError, NoRoom or ValueError."""
         watch, new = self._context.watch, file.new
         if new.is_old and watch.existing == "skip" and not file.known:
@@ -51,7 +51,7 @@ class Reader:
         reading = yield from self._read_plain(file)
         return reading and (yield from self._with_tables(reading, file))
 
-    def _read_plain(self, file: Candidate) -> Steps[Reading | None]:
+    def _read_plain(self, file: ReadyFile) -> Steps[Reading | None]:
         context, (new, descriptor, known, written, changing, grows) = self._context, file
         packs = not changing and self.bundles.suits(context.watch, new.size_bytes)
         lasts = grows and new.fingerprint is not None and new.fingerprint.sampled
@@ -73,7 +73,7 @@ class Reader:
             return member and Reading(member)
         return reading
 
-    def _read_backup(self, file: Candidate) -> Steps[Reading | None]:
+    def _read_backup(self, file: ReadyFile) -> Steps[Reading | None]:
         """The version is the backup. It is dated by the last write to the database or its log."""
         facts = os.fstat(file.descriptor)
         written_ns = databases.last_write_ns(self._context.watch.path, file.new.path, facts)
@@ -97,7 +97,7 @@ class Reader:
         version = version._replace(modified_ns=written_ns, inode=facts.st_ino)
         return reading._replace(source=source._replace(fingerprint=version, was_open=True))
 
-    def _back_up(self, file: Candidate, draft: Draft) -> Steps[Reading | None]:
+    def _back_up(self, file: ReadyFile, draft: Draft) -> Steps[Reading | None]:
         assert draft.folder
         with draft.folder.lent(draft.name) as folder:
             target = folder / draft.name
@@ -110,7 +110,7 @@ class Reader:
             backup = file._replace(descriptor=copy)
             return reading and (yield from self._with_tables(reading, backup))
 
-    def _with_tables(self, reading: Reading, file: Candidate) -> Steps[Reading | None]:
+    def _with_tables(self, reading: Reading, file: ReadyFile) -> Steps[Reading | None]:
         """A new version of a database extends the one before, if it has all of its rows."""
         source, earlier = reading.source, file.known[-1] if file.known else None
         if source.id or source.state is not SourceState.QUEUED or source.fingerprint is None:

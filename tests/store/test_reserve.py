@@ -1,0 +1,78 @@
+"""On a card that the recorder keeps full, opecd still sends, records and deletes."""
+
+import os
+import subprocess
+import sys
+from contextlib import contextmanager, suppress
+
+import pytest
+
+from opecd.device.clock import SystemClock
+from opecd.store.database import StoreUnwritable
+from opecd.store.events import Event, EventKind
+from opecd.store.store import Store
+from tests.support.basics import content
+from tests.support.cards import ext4_card, ext4_image
+
+CLIPS = 40
+RECORDER = """
+import os, sys, time
+descriptor = os.open(sys.argv[1], os.O_WRONLY | os.O_CREAT | os.O_APPEND)
+while True:
+    try:
+        os.write(descriptor, bytes(65536))
+    except OSError:
+        time.sleep(0.002)
+"""
+
+
+@contextmanager
+def kept_full(card):
+    """It takes each block as soon as that is free."""
+    with subprocess.Popen([sys.executable, "-c", RECORDER, card / "recording"]) as recorder:
+        try:
+            yield
+        finally:
+            recorder.kill()
+
+
+@pytest.fixture
+def card(opecd):
+    with ext4_card(ext4_image(opecd.folder / "card.img"), opecd.folder / "card") as card:
+        opecd.state = card / "state"
+        (card / "clips").mkdir()
+        yield card
+        opecd.kill()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("server", ["webdav"], indirect=True)
+@pytest.mark.parametrize("mishap", ["none", "stop", "kill", "damage", "long log"])
+def test_a_card_that_stays_full_drains(opecd, server, card, mishap):
+    watch = {"path": card / "clips", "settle": "0.1s", "after": "delete"}
+    opecd.configure(server.settings(), watch=[watch])("pause")
+    opecd.start()
+    clips = {f"{number:03}.mp4": content(100_000, number) for number in range(CLIPS)}
+    for name, data in clips.items():
+        (card / "clips" / name).write_bytes(data)
+    opecd.until(lambda: len(opecd.queue()) == CLIPS)
+    with kept_full(card):
+        opecd.until(lambda: os.statvfs(card).f_bfree * 4096 < 2_000_000)
+        if mishap == "long log":  # far more than the reserve holds
+            with Store.open(opecd.state, SystemClock()) as store:
+                store.keep_reserve()
+                for _ in range(100):
+                    with suppress(StoreUnwritable), store.transaction(durable=False):
+                        store.log.append(Event(EventKind.DAEMON, "news " * 5000))
+        elif mishap != "none":
+            opecd.kill() if mishap == "kill" else opecd.stop()
+            opecd("status", status=None)
+            if mishap == "damage":
+                with (opecd.state / "queue.db").open("r+b") as queue:
+                    queue.seek(512)
+                    queue.write(bytes(512))
+            opecd.start()
+        opecd("resume")
+        opecd.until(lambda: not os.listdir(card / "clips"))
+
+    assert dict(server.stored()) == clips
