@@ -62,8 +62,8 @@ class RiskyPlaces:
         on_top = {mount.place: mount for mount in read_mounts()}
         self._places: Collection[Path] = [p for p, mount in on_top.items() if mount.can_hang]
 
-    def hold(self, path: Path) -> bool:
-        real = self.real_path(path)
+    def hold(self, path: Path | str) -> bool:
+        real = self.real_path(Path(path))
         return any(real.is_relative_to(place) for place in self._places)
 
     def real_path(self, path: Path) -> Path:

@@ -3,16 +3,19 @@
 import math
 import os
 import time
-from contextlib import suppress
-from functools import partial
-from typing import Protocol
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cache, partial
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from opecd import files
-from opecd.config.model import Config
+from opecd.config.model import Config, Watch
 from opecd.errors import describe
 from opecd.model.failures import PermanentFailure, SourceChanged, SourceMissing, SourceUnreadable
 from opecd.model.jobs import Earlier, Particulars
+from opecd.mounts import RiskyPlaces
 from opecd.names import stays_inside
+from opecd.store.copies import Draft
 from opecd.store.fingerprints import READ_BYTES
 from opecd.store.sources import Source
 from opecd.store.states import State
@@ -21,6 +24,9 @@ from opecd.store.uploads import UploadRow
 from opecd.uploads.reading import CopyReader, Reader, WatchedReader
 from opecd.uploads.recovery import sweep_spool
 from opecd.uploads.selection import open_watched
+
+if TYPE_CHECKING:
+    from opecd.uploads.shares import Share
 
 # A recently written file may be written again, so it is sent from a temporary copy. Up to this
 # size, the copy is usually deleted before the kernel has written it to the card. A retry makes
@@ -48,28 +54,33 @@ class Files(Protocol):
         """Clear up after a killed `add`, and keep some pockets free."""
 
 
+class _Copying(NamedTuple):
+    """Whether and when a watched file is copied while it is sent."""
+
+    new_draft: Callable[[], Draft] | None
+    now: bool
+    keep: bool
+
+
 class LocalFiles:
     def __init__(self, store: Store) -> None:
         self._store = store
         self._next_sweep_s = -math.inf
+        self._shares: dict[str, Share] = {}
+        self._risky: tuple[float, Callable[[str], bool]] | None = None  # and when it was read
 
     def open(self, upload: UploadRow, config: Config) -> Reader:
-        source, descriptor = upload.source, None
-        try:
-            if (descriptor := self._open_copy(source)) is not None:
-                if os.fstat(descriptor).st_size != source.size_bytes:
-                    raise SourceChanged("the file changed before it was sent")
-                return CopyReader(descriptor, source.modified_wall_s)
-            descriptor = _open_watched(source, config)
-            if upload.state is State.DONE:  # reading it back is not worth the wear of a copy
-                return WatchedReader(descriptor, source, None, copy_now=False, keep_copy=False)
-            return self._watched_reader(descriptor, upload, config)
-        except (OSError, SourceChanged) as error:
-            if descriptor is not None:
-                os.close(descriptor)
-            if isinstance(error, OSError):
-                raise SourceUnreadable(f"cannot read {describe(error)}") from None
-            raise
+        source = upload.source
+        if copy := self._copy_reader(source):
+            return copy
+        if (watch := config.watch_at(source.folder)) is None:
+            raise SourceMissing(f"{source.folder} is no longer watched")
+        open_file = partial(_watched_reader, watch, source, self._copying(upload, config))
+        if not self._can_hang(source):
+            return open_file()
+        from opecd.uploads.shares import Share, ShareReader  # few devices watch a share
+
+        return ShareReader(self._shares.setdefault(source.folder, Share(source.folder)), open_file)
 
     def particulars(self, upload: UploadRow, config: Config) -> Particulars:
         source = upload.source
@@ -90,33 +101,44 @@ class LocalFiles:
         with suppress(OSError):  # with no pocket free, `add` only wears the card more
             self._store.spool.keep_pockets_free()
 
-    def _open_copy(self, source: Source) -> int | None:
-        """Open our copy. None if there is none, and the watched file itself is to be sent."""
+    def _copy_reader(self, source: Source) -> CopyReader | None:
+        """None if we have no copy, and the watched file itself is to be sent."""
         descriptor = None
-        if source.kind.is_watched:
-            descriptor = self._store.copies.open(source.token)
-        else:
-            with suppress(FileNotFoundError, NotADirectoryError):
-                descriptor = self._store.spool.open(source.folder, source.path)
-        if descriptor is None and source.fingerprint is None:
-            raise PermanentFailure("its copy has been removed from the spool")
-        return descriptor
+        with _opening():
+            if source.kind.is_watched:
+                descriptor = self._store.copies.open(source.token)
+            else:
+                with suppress(FileNotFoundError, NotADirectoryError):
+                    descriptor = self._store.spool.open(source.folder, source.path)
+        if descriptor is None:
+            if source.fingerprint is None:
+                raise PermanentFailure("its copy has been removed from the spool")
+            return None
+        if os.fstat(descriptor).st_size != source.size_bytes:
+            os.close(descriptor)
+            raise SourceChanged("the file changed before it was sent")
+        return CopyReader(descriptor, source.modified_wall_s)
 
-    def _watched_reader(self, descriptor: int, upload: UploadRow, config: Config) -> WatchedReader:
+    def _copying(self, upload: UploadRow, config: Config) -> _Copying:
+        if upload.state is State.DONE:  # reading it back is not worth the wear of a copy
+            return _Copying(None, now=False, keep=False)
         store, source, size_bytes = self._store, upload.source, upload.source.size_bytes
         large = size_bytes > READ_BYTES
         losing = large and source.folder in store.losses.losing_folders()
         lively = source.was_open or abs(time.time() - (source.modified_wall_s or 0)) < LATELY_S
         is_retry = bool(upload.failures or upload.note)
         fits = not large or size_bytes <= store.room_bytes(config)
-        return WatchedReader(
-            descriptor,
-            source,
+        return _Copying(
             partial(store.copies.draft, source.token) if fits else None,
-            copy_now=losing
-            or (large and lively and not is_retry and size_bytes <= SPARE_BYTES_MAX),
-            keep_copy=losing,
+            now=losing or (large and lively and not is_retry and size_bytes <= SPARE_BYTES_MAX),
+            keep=losing,
         )
+
+    def _can_hang(self, source: Source) -> bool:
+        """The mounts are read at most once a second, since a batch opens hundreds of files."""
+        if self._risky is None or time.monotonic() > self._risky[0] + 1:
+            self._risky = (time.monotonic(), cache(RiskyPlaces().hold))
+        return self._risky[1](os.path.dirname(source.place))
 
     def _extended(self, upload: UploadRow) -> Earlier | None:
         """The latest delivered version that this one is known only to add to."""
@@ -133,12 +155,24 @@ class LocalFiles:
         return None
 
 
-def _open_watched(source: Source, config: Config) -> int:
-    if (watch := config.watch_at(source.folder)) is None:
-        raise SourceMissing(f"{source.folder} is no longer watched")
+def _watched_reader(watch: Watch, source: Source, copying: _Copying) -> WatchedReader:
+    with _opening():
+        try:
+            descriptor = open_watched(watch, source.path)
+        except OSError as error:
+            if files.is_absence(error):
+                raise SourceMissing(f"{source.path} is not in {source.folder}") from None
+            raise
+        try:
+            return WatchedReader(descriptor, source, *copying)
+        except BaseException:
+            os.close(descriptor)
+            raise
+
+
+@contextmanager
+def _opening() -> Iterator[None]:
     try:
-        return open_watched(watch, source.path)
+        yield
     except OSError as error:
-        if files.is_absence(error):
-            raise SourceMissing(f"{source.path} is not in {source.folder}") from None
-        raise
+        raise SourceUnreadable(f"cannot read {describe(error)}") from None

@@ -13,6 +13,7 @@ import threading
 from contextlib import closing
 
 import pytest
+from opecd.watch.rotation import generations
 
 from opecd import Client
 from opecd.config.model import Destination, Watch
@@ -23,7 +24,6 @@ from opecd.setup import installer
 from opecd.state_folder import StateFolder
 from opecd.transports.outgoing import IN_MEMORY_BYTES_MAX, private_folder
 from opecd.transports.rclone.config import RcloneConfig
-from opecd.watch.rotation import generations
 from tests.support.basics import need_root
 from tests.support.lab import as_user, run
 from tests.support.opecd import COMMAND

@@ -7,6 +7,7 @@ import psutil
 import pytest
 
 from opecd.model.failures import SourceChanged
+from opecd.steps import finish
 from opecd.store.fingerprints import READ_BYTES, Fingerprint, digests_of
 from opecd.store.sources import Source, SourceKind
 from opecd.uploads.reading import WORK_AHEAD, WatchedReader
@@ -21,7 +22,7 @@ def recording(folder, was_open):
     with (folder / "clip").open("w+b", buffering=0) as file:
         file.write(content(SIZE_BYTES))
         descriptor = os.open(file.name, os.O_RDONLY)
-        digest = digests_of(descriptor, [SIZE_BYTES])[SIZE_BYTES]
+        digest = finish(digests_of(descriptor, [SIZE_BYTES]))[SIZE_BYTES]
         version = Fingerprint.of(descriptor)._replace(digest=digest)
         source = Source("token", SourceKind.FILE, str(folder), "clip", SIZE_BYTES)
         source = source._replace(fingerprint=version, was_open=was_open)
