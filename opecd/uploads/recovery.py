@@ -110,7 +110,8 @@ def _open_with_room(folder: Path, clock: Clock) -> Store:
 
 def _rebuild(config: Config, clock: Clock) -> str:
     """Replace the queue by what can be saved of it. Says what became of the damaged file."""
-    path, state = config.state_dir / QUEUE_FILE, StateFolder(config.state_dir)
+    state = StateFolder(config.state_dir)
+    path = state.path / QUEUE_FILE
     database, is_whole, orphans = salvage(path)
     with Store(config.state_dir, database, clock) as store:
         if not is_whole:

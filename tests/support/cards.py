@@ -51,8 +51,8 @@ def share(folder, place):
         eventually(lambda: os.path.ismount(place), 30)
         yield server
     finally:
-        server.send_signal(signal.SIGKILL)
-        client.kill()
+        server.send_signal(signal.SIGCONT)
         run("umount", "--lazy", place)
-        server.wait()
-        client.wait()
+        for process in (client, server):
+            process.kill()
+            process.wait()

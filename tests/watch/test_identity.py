@@ -57,6 +57,7 @@ def test_logs_that_inherit_each_others_inodes_keep_their_own_lines(on_ext4, head
         running or system.halt()
         rotate = [program("logrotate", "logrotate"), "-f", "-s", folder.parent / "status", rules]
         subprocess.run(rotate, check=True)
+    act(system if system.engine else system.start(), HOUR)
 
     assert any(inodes[1][name] in set(inodes[0].values()) - {inodes[0][name]} for name in written)
     assert {name: b"".join(system.arrived(name).values()) for name in written} == written

@@ -87,6 +87,7 @@ def test_a_zeroed_archive_does_not_stop_its_log(system):
     log = system.watch("in", in_parts=True) / "app.log"
     log.with_name("app.log.2.bz2").write_bytes(bytes(300))
     log.with_name("app.log.1.bz2").write_bytes(bz2.compress(b"old\n"))
+    log.touch()
     system.start().set_rates(wlan0=FAST)
     for line in (b"one\n", b"two\n"):
         system.write(log, line, "ab")
