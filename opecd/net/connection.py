@@ -22,6 +22,7 @@ from opecd.model.failures import (
     TransferError,
     Unreachable,
 )
+from opecd.net.drops import Drops
 from opecd.net.line import Line
 from opecd.net.resolver import forget, resolve
 from opecd.net.segments import SegmentSize
@@ -58,10 +59,10 @@ COST_PER_QUEUED_BYTE = 2 * WIRE_OVERHEAD
 WRITE_BYTES_MIN = 512
 READ_BYTES_MAX = 65536
 
-# From struct tcp_info: unacked segments, bytes acked and received, segments out and in,
-# bytes not yet sent, microseconds with data to deliver and those of them that the peer's window
-# held up, and bytes sent with retransmissions.
-_TCP_INFO = struct.Struct("=24xI92xQQIII20xQQ16xQ")
+# From struct tcp_info: the segment size, unacked segments, bytes acked and received, segments out
+# and in, bytes not yet sent, microseconds with data to deliver and those of them that the peer's
+# window held up, bytes handed to the link, and those of them that were retransmissions.
+_TCP_INFO = struct.Struct("=16xI4xI92xQQIII20xQQ16xQQ")
 RESET_ON_CLOSE = struct.pack("ii", 1, 0)
 _NO_ROUTE = (errno.EHOSTUNREACH, errno.ENETUNREACH, errno.ENETDOWN, errno.ENODEV, errno.ETIMEDOUT)
 
@@ -101,9 +102,11 @@ class Connection:
         self._header_bytes = HEADER_BYTES[socket.AddressFamily(family)] + line.link.wrapping_bytes
         self._wire_bytes = self._acked_bytes = self._received_bytes = 0
         self._unacked_segments = self._unsent_bytes = self._written_bytes = 0
+        self._segment_bytes_max = 1
         self._busy_s = self._counted_at_s = 0.0
         self._progress_at_s = time.monotonic()
         self._segments = SegmentSize(line.notes)
+        self._drops = Drops(line.link)
         self._probing = False
         self._lock = threading.RLock()
         self._closed = False
@@ -343,12 +346,16 @@ class Connection:
     def _count(self) -> None:
         self._check_open()
         info = self._sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_INFO.size)
-        unacked, acked, received, segments_out, segments_in, unsent, busy_us, held_us, sent = (
+        segment_bytes, unacked, acked, received, segments_out, segments_in, *rest = (
             _TCP_INFO.unpack(info)
         )
+        unsent, busy_us, held_us, sent, resent = rest
         busy_s = max((busy_us - held_us) / 1e6, self._busy_s)
         acked = max(acked - 1, 0)  # the kernel counts the SYN as a byte
-        wire = sent + received + (segments_out + segments_in) * self._header_bytes
+        dropped = self._drops.payload_bytes(sent, resent, self._written_bytes - unsent, acked)
+        self._segment_bytes_max = max(segment_bytes, self._segment_bytes_max)
+        segments_out -= dropped // self._segment_bytes_max
+        wire = sent - dropped + received + (segments_out + segments_in) * self._header_bytes
         wire += segments_in * SACK_BYTES
         # A failed connect resets the kernel's counters, so only increases are recorded.
         self._line.meter.record(
