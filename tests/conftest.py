@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from opecd.device.volatile import is_forgotten_at_boot
 from tests.support.opecd import Opecd
 from tests.support.servers import SERVERS
 from tests.support.system import System
@@ -42,7 +43,8 @@ def isolated(monkeypatch):
 @pytest.fixture
 def folder():
     """Unlike pytest's own, one that a daemon running as another user can enter."""
-    path = Path(tempfile.mkdtemp(prefix="opecd-test-"))
+    on_disk = "/var/tmp" if is_forgotten_at_boot(Path(tempfile.gettempdir())) else None
+    path = Path(tempfile.mkdtemp(prefix="opecd-test-", dir=on_disk))
     path.chmod(0o755)
     yield path
     shutil.rmtree(path)

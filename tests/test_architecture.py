@@ -31,7 +31,7 @@ PURE_MODULES = {
         "fnmatch",
         "functools",
     ),
-    *("ipaddress", "itertools", "math", "random", "re", "typing", "opecd.units"),
+    *("ipaddress", "itertools", "math", "random", "re", "typing", "unicodedata", "opecd.units"),
 }
 SOURCES = {
     str(path.relative_to(REPOSITORY)): path.read_text()

@@ -2,6 +2,7 @@
 
 import re
 import shlex
+from dataclasses import replace
 
 import click
 import pytest
@@ -49,7 +50,8 @@ def test_the_values_shown_as_defaults_are_the_defaults(tmp_path):
     }
 
     assert set(POLICY_NAMES) == set(POLICIES)
-    assert shown == Config(**given, v=make_policy("opec", 10).v)
+    plans = {name: replace(plan, cap_is_set=False) for name, plan in shown.plans.items()}
+    assert replace(shown, plans=plans) == Config(**given, v=make_policy("opec", 10).v)
 
 
 @pytest.mark.parametrize(

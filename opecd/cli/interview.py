@@ -1,16 +1,23 @@
-"""What `opecd init` asks on a terminal: the credentials that its URL needs."""
+"""What `opecd init` asks on a terminal: the credentials that its URL needs, and what data costs."""
 
-from collections.abc import Mapping
+import math
+import re
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import click
 
+from opecd import units
 from opecd.cli.common import Parsed
 from opecd.cli.render import columns, wrap
 from opecd.config.destinations import Address, parse_endpoint
 from opecd.config.secrets import SECRET_BYTES_MAX
+from opecd.device.links.evidence import selector
 from opecd.errors import InputError
+from opecd.model.links import Link, LinkKind
+from opecd.model.reasons import Reason
 from opecd.setup.addresses import parse_pasted
 from opecd.text import printable, read_text
 
@@ -27,6 +34,55 @@ class Credentials:
     @classmethod
     def within(cls, url: Address) -> "Credentials":
         return cls(_given(user=url.user), _given(password=url.password))
+
+
+@dataclass
+class Bill:
+    """What the owner has said about the cost of data. None stands for no answer."""
+
+    cap: str | None
+    reset_day: int | None
+    metered: dict[tuple[str, str], bool]  # by the key and the pattern that choose a link
+
+
+def parse_cap(answer: str) -> str:
+    """Check a size, and keep it as it was typed."""
+    if answer.strip().replace(".", "").isdecimal():
+        raise ValueError(f'expected a size with its unit, such as "2GB", got "{answer}"')
+    units.parse_size_limit(answer)
+    return answer.strip()
+
+
+def parse_day(answer: str) -> int:
+    if not (found := re.fullmatch(r"0?([1-9]|[12][0-9]|3[01])(st|nd|rd|th|\.)?", answer.strip())):
+        raise ValueError(f'expected a day of the month from 1 to 31, got "{answer}"')
+    return int(found[1])
+
+
+def ask_for_bill(bill: Bill, links: Iterable[Link]) -> None:
+    """Ask for what the flags left open, and what no device can find out for itself."""
+    if bill.cap is None:
+        question = "Size of the data plan, such as 2GB or unlimited (empty for 1GB a month)"
+        bill.cap = _ask_optional(question, parse_cap)
+    if bill.reset_day is None and math.isfinite(units.parse_size_limit(bill.cap or "1GB")):
+        question = "Day of the month on which it renews (empty for the 1st)"
+        bill.reset_day = _ask_optional(question, parse_day)
+    for link in filter(_is_uplink_of_unknown_cost, links):
+        name = f'{link.name} on "{link.ssid}"' if link.ssid else link.name
+        question = f"Is data over {name} paid for, as with a 4G router? (y, n, or empty if unsure)"
+        if (answer := _ask_optional(printable(question), click.BOOL)) is not None:
+            bill.metered[selector(link.name, link.ssid)] = answer
+
+
+def _is_uplink_of_unknown_cost(link: Link) -> bool:
+    is_uplink = link.kind in (LinkKind.WIFI, LinkKind.ETHERNET) and link.name != "lo"
+    is_connected = bool(link.families) and link.held not in (Reason.NO_CARRIER, Reason.ACCESS_POINT)
+    return is_uplink and is_connected and link.cost is not None and link.cost.presumed
+
+
+def _ask_optional(question: str, parse: Callable[[str], object]) -> Any:
+    optional = Parsed("answer", lambda answer: parse(answer) if answer.strip() else None)
+    return click.prompt(_fitted(question), "", show_default=False, type=optional)
 
 
 def ask_for_credentials(url: Address, refused: Credentials | None = None) -> Credentials:

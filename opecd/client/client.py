@@ -3,8 +3,9 @@
 import logging
 import math
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
+from functools import cached_property
 from itertools import islice
 from pathlib import Path
 from typing import Self, SupportsIndex, Unpack
@@ -27,6 +28,7 @@ from opecd.client.connections import Connections
 from opecd.client.model import Upload
 from opecd.client.status import read_status
 from opecd.client.waiting import Progress, wait_for
+from opecd.device.volatile import is_forgotten_at_boot
 from opecd.errors import InputError
 from opecd.history.waiting import NOT_RUNNING
 from opecd.model.status import Status
@@ -35,6 +37,7 @@ from opecd.store.database import StoreUnwritable
 from opecd.store.events import Moment
 from opecd.store.states import UNFINISHED, State
 from opecd.store.store import Store
+from opecd.store.uploads import Terms
 from opecd.store.wait_log import WaitLog
 from opecd.uploads.intake import Intake, find_items
 
@@ -55,6 +58,7 @@ class Client:
         If the file has a mistake, this calls `warn` and uses the version the daemon last loaded.
         """
         self.config = usable_config(None if config_path is None else Path(config_path), warn)
+        self._warn = warn
         self._connections = Connections(self.config.state_dir)
         self._store = self._connections.store
 
@@ -93,7 +97,7 @@ class Client:
         with self._store() as store:
             began = store.log.now()
             try:
-                (ids,) = Intake(store, self.config, terms, move).add(items)
+                (ids,) = self._intake(store, terms, move).add(items)
                 (row,) = listing.rows_named(store, ids[:1])
             finally:
                 running = _tell_daemon(store, began)
@@ -120,7 +124,7 @@ class Client:
         items = find_items(checked, name)
         with self._store() as store:
             began = store.log.now()
-            for batch in Intake(store, self.config, terms, move).add(items):
+            for batch in self._intake(store, terms, move).add(items):
                 ids += batch
                 if on_queued:
                     on_queued(batch)
@@ -193,6 +197,20 @@ class Client:
     def status(self) -> Status:
         """What `opecd status --json` prints."""
         return read_status(self.config)
+
+    def _intake(self, store: Store, terms: Sequence[Terms], move: bool) -> Intake:
+        """A copy in memory is no safe place for a file, so its original then stays."""
+        if self._queue_is_in_memory:
+            outcome = "the originals stay where they are" if move else "keep the originals"
+            self._warn(
+                f"{self.config.state_dir} is in memory and a reboot empties the queue, "
+                f"so {outcome} (state_dir)"
+            )
+        return Intake(store, self.config, terms, move and not self._queue_is_in_memory)
+
+    @cached_property
+    def _queue_is_in_memory(self) -> bool:
+        return is_forgotten_at_boot(self.config.state_dir)
 
     def _set_paused(self, paused: bool, for_s: float = math.inf) -> None:
         with self._store() as store:

@@ -55,6 +55,7 @@ def _read_plan(table: Table, name: str) -> DataPlan:
     return replace(
         plan,
         name=name,
+        cap_is_set="cap" in table and math.isfinite(plan.cap_bytes),
         reset_day=table.get("reset_day", integer(1, 31), first_day),
         roaming=table.get("roaming", flag, plan.roaming),
         counts_device=table.get("count", one_of("opecd", "device"), "opecd") == "device",

@@ -59,7 +59,7 @@ class LinuxDevice:
         self._memory = Memory(config.state_dir)
         self._state_is_volatile = is_forgotten_at_boot(config.state_dir)
         self._managers = Managers()
-        self._costs = Costs(self._memory)
+        self._costs = Costs(self._memory, self._refresh_soon)
         self._routing = Routing(self._memory)
         self._battery = BatteryMonitor(self._memory, lambda: self._on_change())
         self._draw = DrawMeter(self._memory, read_draw_w)
@@ -75,6 +75,9 @@ class LinuxDevice:
         # Subscribe before the first refresh, so that no change is missed.
         self._events = listen_for_changes()
         self._refresh()
+        if self._is_connecting():
+            self._costs.wait_for_answers()  # a command such as `doctor` looks only once
+            self._refresh()
 
     def observe(self) -> Observation:
         if self.placed != self._classified_with:
@@ -91,15 +94,10 @@ class LinuxDevice:
             for link in self._links
         )
         problems = [*self._doubts, *self._switching.problems(), *self._battery.problems]
-        if self._state_is_volatile:
-            message = (
-                f"{self._config.state_dir} is kept in memory, so each reboot forgets the queue and "
-                "what the data plan has used; set state_dir to a folder on a writable disk"
-            )
-            problems.append(Problem("state-volatile", "warning", message))
         if self._memory.trouble:
             problems.append(Problem("link-memory", "warning", self._memory.trouble))
-        return Observation(links, battery, problems, self._battery.capacity_j)
+        capacity_j = self._battery.capacity_j
+        return Observation(links, battery, problems, capacity_j, self._state_is_volatile)
 
     def switch_on(self, link: Link) -> None:
         self._turn(link, on=True)
@@ -169,7 +167,7 @@ class LinuxDevice:
         unsure = False
         while True:
             sources = [refresh_fd, *(source.fileno() for source in (self._events, bus) if source)]
-            pending = unsure or any(link.held is Reason.CONNECTING for link in self._links)
+            pending = unsure or self._is_connecting()
             pending |= self._routing.awaits_tunnel
             timeout_s = POLL_S if pending or not self._events else None if bus else BUS_RETRY_S
             if select.select(sources, [], [], timeout_s)[0]:
@@ -197,12 +195,19 @@ class LinuxDevice:
             if _without_signal(self._links) != before:
                 self._on_change()
 
+    def _is_connecting(self) -> bool:
+        return any(link.held is Reason.CONNECTING for link in self._links)
+
+    def _refresh_soon(self) -> None:
+        if self._refresh_fd is not None:
+            os.eventfd_write(self._refresh_fd, 1)
+
     def _refresh(self) -> None:
         with self._lock:
             self._classified_with = self.placed.copy()
             interfaces = _read_interfaces()
             self._managers.annotate(interfaces)
-            self._costs.settle(interfaces, self._managers.modem_manager_runs)
+            self._costs.settle(interfaces, self._config.links, self._managers.modem_manager_runs)
             tunnel_of = self._routing.tunnels_of(self._config, interfaces, self._classified_with)
             self._links = classify(interfaces, self._config, self._classified_with, tunnel_of)
             self._doubts = doubts(self._links, interfaces, self._config)

@@ -13,7 +13,10 @@ from opecd.state_folder import StateFolder
 FILES = ("device.json", "device.copy.json")
 ENTRIES_MAX = 256
 _SECTIONS = {
-    "metered": bool,
+    "metered": bool,  # networks that NetworkManager called metered
+    "phones": bool,  # networks that showed a sign of a hotspot
+    "asked": str,  # for each WiFi network, the DHCP server that was last asked
+    "uplinks": bool,
     "roaming": bool,
     "draw": list,
     "flat_since": float,

@@ -181,7 +181,7 @@ class Engine:
         for link in slot.snapshot.observation.links if reason in AFTER_A_FAILURE else ():
             if backoff := self.health.backoff_of(link, destination, self.accounts.as_of_s):
                 return reason.code, f"{reason.value}: {backoff.failure}"
-        return reason.code, reason.for_plan(slot.section)
+        return reason.code, slot.sentence_for(reason, destination)
 
     def forgive(self) -> None:
         """End every back-off, as `opecd retry` asks."""

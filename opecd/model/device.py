@@ -13,6 +13,7 @@ class Observation(NamedTuple):
     battery: Battery | None
     problems: Sequence[Problem] = ()
     capacity_j: float | None = None  # of the battery, if its gauge says
+    forgets_at_boot: bool = False  # the state folder is in memory
 
 
 class Device(Protocol):

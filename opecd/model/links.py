@@ -1,6 +1,8 @@
 """A network link, as detection finds it and as the policy sees it."""
 
 import math
+import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import StrEnum
@@ -18,6 +20,33 @@ DEFAULT_RATE_GUESS = 2e6 / 8
 def is_named(name: str, pattern: str) -> bool:
     """Match a glob, or its literal text, since an SSID such as "Van [5G]" is written unescaped."""
     return name == pattern or fnmatchcase(name, pattern)
+
+
+def is_ssid(ssid: str | None, pattern: str) -> bool:
+    """Match an SSID as a person reads it. A phone's name is rarely typed as the phone spells it."""
+    return ssid is not None and is_named(_as_read(ssid), _as_read(pattern))
+
+
+def _as_read(text: str) -> str:
+    """Without the differences of apostrophe, letter case, kind of space and Unicode form."""
+    text = re.sub("[\u2018\u2019\u201b\u2032\u02bb\u02bc\u00b4\uff40`]", "'", text)
+    text = re.sub("[\u200b-\u200f\u2060\ufe0e\ufe0f\ufeff]", "", text)  # these are invisible
+    return unicodedata.normalize("NFKC", unicodedata.normalize("NFKC", text).casefold())
+
+
+class Cost(NamedTuple):
+    """The row of evidence that decided whether a link is metered."""
+
+    code: str
+    metered: bool
+    sentence: str
+    remedy: str | None = None  # for a guess of metered: the rule that would overrule it
+    presumed: bool = False  # there was no evidence either way
+
+    @property
+    def explanation(self) -> str:
+        verdict = f"{'metered' if self.metered else 'free'}, because {self.sentence}"
+        return f"{verdict}; {self.remedy}" if self.remedy else verdict
 
 
 class LinkKind(StrEnum):
@@ -81,6 +110,9 @@ class Link:
     carried_by: str | None = None
     displaced_by: str | None = None  # the tunnel that has taken its default route
     translator: str | None = None  # the interface that carries its IPv4, on an IPv6-only network
+    cost: Cost | None = None  # None for a simulated link
+    beside_metered: bool = False  # another link is metered, and has a default route
+    offered_dns: tuple[str, ...] = ()  # from its DHCP server
     dns_is_set: bool = False  # `dns` is from a rule
     search_domains: tuple[str, ...] = ()
     dns_over_tls: bool = False  # its profile forbids plain lookups
@@ -111,9 +143,7 @@ class Link:
         if self.kind is LinkKind.WIFI and self.held is Reason.STANDBY:
             return True
         return not networks or any(
-            name is not None and is_named(name, pattern)
-            for name in (self.ssid, self.name)
-            for pattern in networks
+            is_ssid(self.ssid, pattern) or is_named(self.name, pattern) for pattern in networks
         )
 
     def radio(self) -> Radio:

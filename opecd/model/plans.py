@@ -23,6 +23,7 @@ class DataPlan:
     renews_s: float | None = None  # None for monthly, and infinite for a prepaid plan
     starts_wall_s: float = 0.0  # of any one period of that length
     free_hours: tuple[tuple[int, int], ...] = ()  # from one second of the local day to another
+    cap_is_set: bool = False  # the owner wrote a limit, so some link must be meant by it
 
     @property
     def section(self) -> str:

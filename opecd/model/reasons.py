@@ -24,6 +24,9 @@ class Reason(Enum):
     SAVING_ENERGY = "saving energy for a faster moment (energy.budget)"
     ENERGY_SPENT = "the energy budget is spent for now (energy.budget, energy.burst)"
     BURST_TOO_SMALL = "needs more energy at once than is ever allowed (energy.burst)"
+    COUNT_NOT_KEPT = (
+        "the state folder is in memory, so the data cap cannot be kept (state_dir, cellular.cap)"
+    )
     CAP_SPENT = "too little of the data cap is left (cellular.cap)"
     CAP_KEPT = "the rest of the data cap is kept for files with a deadline (cellular.cap)"
     CAP_TOO_SMALL = "larger than the whole data cap, so it needs WiFi (cellular.cap)"
@@ -106,6 +109,7 @@ _MOST_TELLING = (
     Reason.CAPTIVE,
     Reason.DEAD,
     Reason.OTHER_ROUTER,
+    Reason.COUNT_NOT_KEPT,
     Reason.FREE_HOURS,
     Reason.PACED,
     Reason.CAP_SPENT,

@@ -38,6 +38,8 @@ class LinkStatus(TypedDict):
     kind: str
     usable: bool
     metered: bool
+    cost: str | None
+    cost_code: str | None
     reason: str
     reason_code: str
     ssid: str | None

@@ -3,6 +3,7 @@
 import select
 import socket
 import time
+from contextlib import suppress
 
 from opecd.device.links.hosts import Addresses, known_addresses, read_resolv_conf
 from opecd.errors import describe
@@ -45,7 +46,22 @@ def has_own_resolver(link: Link) -> bool:
     """Whether lookups can be kept on this link."""
     from opecd.net import resolved
 
-    return bool(link.dns) or resolved.serves(link.index)
+    return bool(link.dns or _borrowed_servers(link)) or resolved.serves(link.index)
+
+
+def _borrowed_servers(link: Link) -> tuple[str, ...]:
+    """For a link with no name servers of its own: those of resolv.conf, then its DHCP server's.
+
+    A server inside a tunnel is left to the system's resolver, which follows the tunnel's route.
+    """
+    if link.kind is LinkKind.TUNNEL:
+        return ()
+    servers = [
+        server
+        for server in read_resolv_conf().remote_servers
+        if not is_inside(known_addresses(server), link.tunnelled_networks)
+    ]
+    return tuple(dict.fromkeys((*servers, *link.offered_dns))) if servers else ()
 
 
 def _placed(line: Line, host: str) -> Addresses:
@@ -75,7 +91,7 @@ def _looked_up(line: Line, host: str) -> Addresses:
 
 
 def _ask(line: Line, host: str) -> tuple[Addresses, float]:
-    """Ask the DNS servers of a link rule, or else systemd-resolved, or else NetworkManager's."""
+    """Ask the DNS servers of a link rule, or else systemd-resolved, NetworkManager's or any other."""
     from opecd.net import resolved  # D-Bus is loaded only if a name needs it
 
     link = line.link
@@ -90,9 +106,31 @@ def _ask(line: Line, host: str) -> tuple[Addresses, float]:
                 "and systemd-resolved is not there to speak it"
             )
     elif link.dns and not multicast:
-        answers = (_ask_servers(line, name) for name in _full_names(link, host))
-        return next((answer for answer in answers if answer[0]), ([], 0.0))
+        return _search(line, host, link.dns)
+    elif not multicast and (servers := _borrowed_servers(link)):
+        return _ask_borrowed(line, host, servers)
     return _ask_system(line, host), TTL_S_DEFAULT
+
+
+def _ask_borrowed(line: Line, host: str, servers: tuple[str, ...]) -> tuple[Addresses, float]:
+    """These servers may answer only on another link, and the system has other sources of names.
+
+    So the system's resolver gets a turn too, unless its queries could cross a metered link.
+    """
+    if line.link.beside_metered:
+        try:
+            return _search(line, host, servers)
+        except Unreachable as silence:
+            raise Unreachable(f"{silence} over {line.link.name} (dns in [[link]])") from None
+    with suppress(Unreachable):
+        if (answer := _search(line, host, servers))[0]:
+            return answer
+    return _ask_system(line, host), TTL_S_DEFAULT
+
+
+def _search(line: Line, host: str, servers: tuple[str, ...]) -> tuple[Addresses, float]:
+    answers = (_ask_servers(line, name, servers) for name in _full_names(line.link, host))
+    return next((answer for answer in answers if answer[0]), ([], 0.0))
 
 
 def _full_names(link: Link, host: str) -> list[str]:
@@ -139,19 +177,19 @@ def _ask_system(line: Line, host: str) -> Addresses:
     return [(answer[0], str(answer[4][0])) for answer in answers]
 
 
-def _ask_servers(line: Line, host: str) -> tuple[Addresses, float]:
+def _ask_servers(line: Line, host: str, servers: tuple[str, ...]) -> tuple[Addresses, float]:
     found: Addresses = []
     ttl_s = TTL_S_MAX
     unanswered = False
     for family in line.link.families or (socket.AF_INET, socket.AF_INET6):
-        answers = (_query(line, server, host, family) for server in line.link.dns * ROUNDS)
+        answers = (_query(line, server, host, family) for server in servers * ROUNDS)
         if answer := next(filter(None, answers), None):
             found += answer[0]
             ttl_s = min(ttl_s, answer[1])
         else:
             unanswered = True
     if unanswered and not found:
-        raise Unreachable(f"cannot look up {host}: no answer from {', '.join(line.link.dns)}")
+        raise Unreachable(f"cannot look up {host}: no answer from {', '.join(servers)}")
     return found, ttl_s
 
 

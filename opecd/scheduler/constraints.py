@@ -139,6 +139,10 @@ def _beyond_half_the_cap(case: Case) -> float:
     return case.fitting(case.room.cap_left_bytes - SHARE_KEPT_FOR_DEADLINES * case.plan.cap_bytes)
 
 
+def _cannot_keep_count(case: Case) -> bool:
+    return case.snapshot.observation.forgets_at_boot and math.isfinite(case.plan.cap_bytes)
+
+
 def _is_in_doubt(case: Case) -> bool:
     snapshot = case.snapshot
     is_routine = case.lane.priority <= 0 and snapshot.limits.battery_floor_percent > 0
@@ -175,6 +179,7 @@ CONSTRAINTS = (
     Constraint(Reason.WIFI_ONLY, lambda c: c.lane.wifi_only, True, cuts=True),
     Constraint(Reason.BACKFILL, lambda c: c.lane.backfill, True, cuts=True),
     Constraint(Reason.TOO_LARGE_FOR_CELLULAR, lambda c: c.lane.cellular_max_bytes, True),
+    Constraint(Reason.COUNT_NOT_KEPT, _cannot_keep_count, True, cuts=True),
     Constraint(None, lambda c: c.path.backing_off),
     Constraint(Reason.BATTERY_UNKNOWN, _is_in_doubt),
     Constraint(Reason.BATTERY_RESERVED, lambda c: _is_below_its_level(c, +LEVEL_MARGIN_PERCENT)),
@@ -196,6 +201,11 @@ CONSTRAINTS = (
     Constraint(Reason.ENERGY_SPENT, _beyond_the_energy_left),
     Constraint(Reason.ENERGY_SPENT, lambda c: c.offer.sending_s <= 0, cuts=True),
     Constraint(Reason.WIFI_MAY_RETURN, lambda c: c.offer.yields, True),
+)
+# The reasons that would end if the link were free.
+BECAUSE_METERED = frozenset(
+    {Reason.WAITING_FOR_WIFI, Reason.NO_DEADLINE}
+    | {constraint.reason for constraint in CONSTRAINTS if constraint.metered_only}
 )
 
 

@@ -7,7 +7,7 @@ from opecd.model.lanes import Cargo, Group, Lane
 from opecd.model.links import Link
 from opecd.model.reasons import Reason
 from opecd.policy.decision import Decision
-from opecd.scheduler.constraints import Case
+from opecd.scheduler.constraints import BECAUSE_METERED, Case
 from opecd.scheduler.snapshot import Snapshot
 from opecd.scheduler.waits import Waits, reason_for
 
@@ -28,6 +28,19 @@ class Slot:
         """Why a file waits. A lane created after this decision counts as in line."""
         waits = self.waits.get(lane_id)
         return Reason.IN_LINE if waits is None else reason_for(waits, file)
+
+    def sentence_for(self, reason: Reason, destination: str) -> str:
+        """The reason in words. If it rests on a guess of a link's cost, also how to correct that."""
+        guesses = [
+            f"{link.name} is {link.cost.explanation}"
+            for link in self.snapshot.observation.links
+            if reason in BECAUSE_METERED
+            and link.metered
+            and not (link.held or self.snapshot.path(link, destination).out_of_reach)
+            and link.cost
+            and link.cost.remedy
+        ]
+        return "; ".join([reason.for_plan(self.section), *guesses])
 
     @property
     def section(self) -> str:

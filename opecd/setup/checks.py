@@ -1,6 +1,5 @@
 """The checks of `opecd doctor` on this device. Every finding that is not fine has a fix."""
 
-import math
 import os
 import pwd
 import shlex
@@ -72,7 +71,6 @@ def check_links(config: Config, links: Sequence[Link]) -> Iterator[Finding]:
         yield Finding(
             WARNING, "links", "none is usable just now", "connect one; uploads wait until then"
         )
-    yield from _check_cap(config, links)
     named = [d.host for d in config.destinations.values() if not known_addresses(d.host)]
     for link in links:
         if link.held is Reason.NO_ROUTE:
@@ -82,22 +80,14 @@ def check_links(config: Config, links: Sequence[Link]) -> Iterator[Finding]:
         else:
             yield Finding(OK, link.name, link.summary)
         if link.held is None:
+            if link.cost:
+                yield Finding(OK, link.name, link.cost.explanation)
             yield from _check_return_path(link)
             if named and link.name != "lo" and not has_own_resolver(link):
                 host = next(filter(None, named), None)  # a program may need no names at all
                 finding = _missing_resolver(link, host or "the hosts that programs ask for")
-                yield finding if host else finding._replace(severity=WARNING)
-
-
-def _check_cap(config: Config, links: Sequence[Link]) -> Iterator[Finding]:
-    uplinks = [link for link in links if link.held is None and link.name != "lo"]
-    may_come = any(rule.metered or rule.plan or rule.kind == "cellular" for rule in config.links)
-    capped = any(plan.cap_bytes < math.inf for plan in config.plans.values())
-    if capped and uplinks and not (may_come or any(link.metered for link in links)):
-        name = uplinks[0].name
-        message = f"the data cap covers no link, since {name} is taken to be free"
-        fix = f'if it leads to a 4G router or a phone, add [[link]] with match = "{name}" and metered = true'
-        yield Finding(WARNING, "cellular", message, fix)
+                is_harmless = finding.severity == ERROR and not host
+                yield finding._replace(severity=WARNING) if is_harmless else finding
 
 
 def _check_return_path(link: Link) -> Iterator[Finding]:
@@ -121,9 +111,9 @@ def _missing_resolver(link: Link, host: str) -> Finding:
         errors="replace"
     ):
         return Finding(ERROR, link.name, f"there is no resolver to look up {host}", fix)
-    message = (
-        f"has no resolver of its own: the system's looks up {host}, and may use cellular to do it"
-    )
+    if not link.beside_metered:
+        return Finding(OK, link.name, f"the system's resolver looks up {host}")
+    message = f"the resolver on this device looks up {host}, and may use cellular to do it"
     return Finding(WARNING, link.name, message, fix)
 
 

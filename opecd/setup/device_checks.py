@@ -36,7 +36,7 @@ def check_device(config: Config, observation: Observation) -> Iterator[Finding]:
                 yield from _check_managed(bus, link)
             yield from _check_unused_profiles(bus, observation)
     except BusError:
-        yield from _check_without_manager(config, observation, managed)
+        yield from _check_without_manager(managed)
 
 
 def _check_battery(config: Config, observation: Observation) -> Iterator[Finding]:
@@ -128,17 +128,9 @@ def _check_unused_profiles(bus: SystemBus, observation: Observation) -> Iterator
         yield Finding(WARNING, "cellular", message, fix)
 
 
-def _check_without_manager(
-    config: Config, observation: Observation, managed: list[Link]
-) -> Iterator[Finding]:
+def _check_without_manager(managed: list[Link]) -> Iterator[Finding]:
     for link in managed:
         message = "is on demand, but NetworkManager is not running"
         yield Finding(
             ERROR, link.name, message, "start it, or give up and down commands in [[link]]"
         )
-    if not any(rule.ssid for rule in config.links):
-        for link in observation.links:
-            if link.ssid and not link.metered:
-                message = "without NetworkManager, a phone's hotspot would be taken to be free"
-                fix = 'if you use one, add [[link]] with ssid = "ITS NAME" and metered = true'
-                yield Finding(WARNING, link.name, message, fix)

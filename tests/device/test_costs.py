@@ -14,7 +14,7 @@ def look(tmp_path):
     def settled(name="x0", **facts):
         memory, interface = Memory(tmp_path), Interface(name, **facts)
         memory.allow_saving()
-        Costs(memory).settle([interface], modem_manager_runs=True)
+        Costs(memory).settle([interface], (), modem_manager_runs=True)
         return interface
 
     return settled
@@ -33,10 +33,10 @@ def look(tmp_path):
 def test_only_evidence_makes_a_hotspot_free(look, later, metered):
     look(managed=Managed(metered=True), **PHONE)
 
-    assert bool(look(managed=later, **PHONE).managed.metered) == metered
-    assert bool(look(**PHONE).managed.metered) == metered
-    assert bool(look(device_type="wlan").managed.metered) == metered
-    assert not look(device_type="wlan", station=Station("Home")).managed.metered
+    assert look(managed=later, **PHONE).was_metered == metered
+    assert look(**PHONE).was_metered == metered
+    assert look(device_type="wlan").was_metered == metered
+    assert not look(device_type="wlan", station=Station("Home")).was_metered
 
 
 @pytest.mark.parametrize(("age_s", "held"), [(4, True), (LEASE_WAIT_S + 1, False)])
@@ -69,7 +69,7 @@ def test_either_copy_mends_the_other_and_losing_both_is_said(look, tmp_path, dam
     look(managed=Managed(metered=True), **PHONE)
     for name in FILES:
         (tmp_path / name).write_bytes(damage)
-        assert look(**PHONE).managed.metered
+        assert look(**PHONE).was_metered
 
     for name in FILES:
         (tmp_path / name).write_bytes(damage)

@@ -59,13 +59,16 @@ def test_the_hosts_file_is_honoured(lab, serve, opecd, etc):
     assert lab.wire_bytes("wwan0") == 0
 
 
-def test_the_system_resolver_still_works_and_doctor_warns(lab, serve, opecd, etc):
+def test_a_resolver_on_the_device_still_works_and_doctor_warns(lab, serve, opecd, etc):
     serve(host=SERVER_NAME)
-    lab.resolver("wlan0", opecd.folder / "dns.log")
-    etc(resolv_conf=f"nameserver {lab.gateway('wlan0')}\n")
+    lab.spawn(
+        lab.in_device, "dnsmasq", "-k", "-C", "/dev/null", "--no-resolv", "--pid-file=",
+        f"--host-record={SERVER_NAME},{SERVER}",
+    )  # fmt: skip
+    etc(resolv_conf="nameserver 127.0.0.1\n")
     opecd.start().reaches(opecd.add("clip", 1000), "done")
 
-    assert "warn  wlan0: has no resolver of its own" in opecd.spawn("doctor")
+    assert "warn  wlan0: the resolver on this device" in opecd.spawn("doctor")
 
 
 @pytest.mark.slow

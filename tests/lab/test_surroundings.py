@@ -1,7 +1,5 @@
 """Split tunnels, and the places where opecd cannot keep a promise and says so."""
 
-import os
-
 import pytest
 
 from opecd.device.volatile import is_forgotten_at_boot
@@ -72,15 +70,6 @@ def test_one_destination_goes_through_the_tunnel_and_the_other_beside_it(
     ]
 
 
-def test_a_containers_own_link_is_named_and_so_is_a_cap_that_covers_nothing(lab, serve, opecd):
-    serve()
-    lab.device("link del wwan0")
-    opecd.configure(link=[])
-
-    assert "the data cap covers no link" in opecd.spawn("doctor")
-    assert "host's network" in opecd.start().problems()["links-hidden"]
-
-
 def test_a_proxy_that_is_not_used_is_named(lab, serve, opecd):
     serve()
     lab.firewall("meta l4proto tcp reject with tcp reset")
@@ -110,9 +99,11 @@ def test_an_overlay_is_volatile_only_if_its_upper_layer_is(folder, in_memory):
             assert is_forgotten_at_boot(root / "state") == in_memory
 
 
-def test_a_state_folder_in_memory_is_a_problem(opecd, server):
+def test_a_file_is_not_moved_into_a_state_folder_in_memory(opecd, server):
+    opecd.configure(server.settings(), spool={"keep_free": "1MB"})
     with small_card(opecd.state):
-        opecd.configure(server.settings(), spool={"keep_free": "1MB"}).start()
-        assert "each reboot forgets" in opecd.problems()["state-volatile"]
-        opecd.stop()
-    assert os.listdir(opecd.state) == []
+        said = opecd("add", "--move", original := opecd.file("clip", b"the only copy")).stderr
+        assert [upload["name"] for upload in opecd.queue()] == ["clip"]
+
+    assert "the originals stay" in said
+    assert original.read_bytes() == b"the only copy"

@@ -180,13 +180,13 @@ class Lab:
         self._processes.append(process)
         return process
 
-    def resolver(self, link, log):
+    def resolver(self, link, log, address=None):
         """dnsmasq on this link's gateway, knowing the server's name and asking nobody else."""
         log.touch()
         self.spawn(
             self.in_server, program("dnsmasq", "dnsmasq-base"),
             "--keep-in-foreground", "--conf-file=/dev/null",
             "--no-resolv", "--no-hosts", "--pid-file=", "--user=root", "--bind-interfaces",
-            f"--listen-address={self.gateway(link)}", "--local=/example.test/",
+            f"--listen-address={address or self.gateway(link)}", "--local=/example.test/",
             f"--host-record={SERVER_NAME},{self.address}", "--log-queries", f"--log-facility={log}",
         )  # fmt: skip

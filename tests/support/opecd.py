@@ -7,6 +7,7 @@ import subprocess
 import sys
 import threading
 from contextlib import suppress
+from pathlib import Path
 
 from click.testing import CliRunner
 
@@ -19,6 +20,11 @@ from tests.support.basics import beneath, content, eventually
 COMMAND = [sys.executable, "-m", "opecd"]
 # CliRunner swaps the whole process's standard streams, and proxies call from their own threads.
 _STREAMS = threading.Lock()
+# With these rules, a test that runs outside a lab does not ask this machine's DHCP server.
+OWN_WIFI = [
+    {"match": radio.parent.name, "metered": False}
+    for radio in Path("/sys/class/net").glob("*/phy80211")
+]
 
 
 def toml(value):
@@ -50,10 +56,10 @@ class Opecd:
             self.settings[name] = self.settings.get(name, {}) | section if merge else section
         if archive:
             self.settings["destination"] = {"archive": archive}
-        lines = (
-            f"{key} = {toml(value)}\n"
-            for key, value in {"state_dir": self.state, **self.settings}.items()
-        )
+        settings = {"state_dir": self.state, **self.settings}
+        if OWN_WIFI and not self.prefix:
+            settings["link"] = [*settings.get("link", ()), *OWN_WIFI]
+        lines = (f"{key} = {toml(value)}\n" for key, value in settings.items())
         self.config.write_text("".join(lines))
         return self
 

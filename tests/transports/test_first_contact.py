@@ -4,7 +4,6 @@ import os
 import pty
 import re
 import subprocess
-from contextlib import suppress
 
 import pytest
 
@@ -12,6 +11,7 @@ from opecd.config.model import Config
 from opecd.model.failures import PathFailure
 from opecd.setup.destination_checks import ask
 from opecd.setup.visits import Visits
+from tests.cli.terminal import converse_on
 from tests.support.attempts import Client
 from tests.support.proxies import Answer, HttpProxy
 from tests.support.servers import SECRET, USER
@@ -23,15 +23,7 @@ def converse(opecd, url, *turns, status=0):
     command = ["setsid", "--ctty", "--wait", *opecd.command("init", url)]
     with subprocess.Popen(command, stdin=theirs, stdout=theirs, stderr=theirs) as process:
         os.close(theirs)
-        shown, seen = "", 0
-        with open(ours, "r+b", buffering=0) as terminal, suppress(OSError):  # the end, on a pty
-            for question, answer in turns:
-                while question not in shown[seen:] or not shown.endswith(": "):
-                    shown += terminal.read(4096).decode()
-                seen = len(shown)
-                terminal.write(f"{answer}\n".encode())
-            while data := terminal.read(4096):
-                shown += data.decode()
+        shown = converse_on(ours, turns)
     assert process.returncode == status, shown
     assert SECRET not in shown + opecd.config.read_text()
     return " ".join(shown.split())  # lines are wrapped to fit the terminal

@@ -41,7 +41,8 @@ INIT = """#!/bin/busybox sh
 mount -t proc proc /proc; mount -t sysfs sys /sys; mount -t devtmpfs dev /dev
 for module in {modules}; do modprobe $module; done
 mount -t 9p -o ro,trans=virtio,version=9p2000.L,cache=loose,msize=512000 root /lower
-mount -t tmpfs upper /upper; mkdir /upper/files /upper/work
+# This stands for the guest's disk. It is larger than the RAM, so opecd takes it for one.
+mount -t tmpfs -o size=16g upper /upper; mkdir /upper/files /upper/work
 mount -t overlay -o lowerdir=/lower,upperdir=/upper/files,workdir=/upper/work overlay /new
 : > /new/etc/fstab; rm -f /new/.dockerenv
 # The first would empty /tmp, and the others would put packets of their own on the links.

@@ -75,7 +75,7 @@ esac
 END
 chmod 755 /usr/local/bin/send-one
 (umask 077; rclone --config rclone.conf config create dav webdav url=https://203.0.113.1 user=camera pass=sesame-7f3a)
-sed -i 's/^cap = "1GB"/cap = "1MB"/' opecd.toml
+sed -i 's/^# cap = "1GB"/cap = "1MB"/' opecd.toml
 cat >> opecd.toml <<END
 [destination.api]
 command = ["/usr/local/bin/send-one"]

@@ -146,7 +146,7 @@ def test_members_of_the_group_can_manage_and_others_cannot(guest):
 def test_a_bad_reload_keeps_the_old_configuration_and_says_so(guest):
     pid = guest.show("MainPID")
     guest("""cp /etc/opecd/opecd.toml /root/good.toml
-        sed -i 's/cap = "1GB"/cap = "lots"/' /etc/opecd/opecd.toml; systemctl reload opecd""")
+        sed -i 's/^# cap = "1GB"/cap = "lots"/' /etc/opecd/opecd.toml; systemctl reload opecd""")
     guest.until(
         "journalctl -u opecd -p err | grep -q 'keeping the old configuration.*cellular.cap'"
     )

@@ -1,8 +1,10 @@
 """`opecd init`."""
 
 import os
+import re
 import sys
 import tomllib
+from contextlib import closing
 from functools import partial
 from pathlib import Path
 
@@ -16,13 +18,21 @@ from opecd.cli.common import (
     start_command,
     toml_value,
 )
-from opecd.cli.interview import Credentials, ask_for_credentials, confirm
+from opecd.cli.interview import (
+    Bill,
+    Credentials,
+    ask_for_bill,
+    ask_for_credentials,
+    confirm,
+    parse_cap,
+    parse_day,
+)
 from opecd.cli.render import say
 from opecd.config.destinations import Address
 from opecd.config.load import SYSTEM_CONFIG, chosen_config, default_state_dir, user_config
-from opecd.config.model import DEFAULT_DATA_PLAN, DEFAULT_LIMITS, Config
+from opecd.config.model import DEFAULT_LIMITS, Config
 from opecd.config.secrets import SECRET_SUFFIXES
-from opecd.errors import OpecdError
+from opecd.errors import InputError, OpecdError
 from opecd.setup import installer
 from opecd.setup.addresses import parse_pasted, written
 from opecd.setup.permissions import keep_private
@@ -30,19 +40,20 @@ from opecd.text import printable
 
 TEMPLATE = """\
 # opecd's configuration. After a change, `opecd doctor` checks it.
+# A key behind a # is not set. The value shown for it is the default, or an example.
 state_dir = {state_dir}
 
 [policy]
-deadline = "24h"          # files wait for WiFi until shortly before this; or "never"
+# deadline = "24h"        # files wait for WiFi until shortly before this; or "never"
 
 [energy]
-budget = "{limits.budget_w:g}W"           # the radios' mean power; or "unlimited"
-battery_floor = "{limits.battery_floor_percent:g}%"     # nothing is sent below this
+# budget = "{limits.budget_w:g}W"         # the radios' mean power; or "unlimited"
+# battery_floor = "{limits.battery_floor_percent:g}%"   # nothing is sent below this
 
 [cellular]
-cap = "{cap_gb:g}GB"               # a month, for all metered links; or "unlimited"
-reset_day = 1
-
+{cap:25} # a month, for all metered links; or "unlimited"
+{reset_day}
+{rules}
 [destination.archive]
 url = {url}
 {credentials}
@@ -67,22 +78,51 @@ CREDENTIAL_HINTS = {
 }
 
 
+def _parse_link(text: str) -> tuple[str, str]:
+    """An interface's name or ssid=NAME, as the key and the pattern of a rule."""
+    if text.startswith("ssid=") and (ssid := text.removeprefix("ssid=")):
+        return "ssid", ssid
+    if not re.fullmatch(r"[^\s/=]{1,15}", text):
+        raise ValueError(f'expected an interface such as eth0, or ssid=NAME, got "{text}"')
+    return "match", text
+
+
+LINK = Parsed("link", _parse_link)
+
+
 @click.command()
 @click.argument("url", type=Parsed("url", parse_pasted))
 @click.option("--force", is_flag=True, help="Replace an existing configuration.")
+@click.option("--cap", type=Parsed("size", parse_cap), help="The data plan's size, such as 2GB.")
+@click.option("--reset-day", type=Parsed("day", parse_day), help="The day on which it renews.")
+@click.option(
+    "--metered", type=LINK, multiple=True, help="A link that is paid for: eth0, or ssid=NAME."
+)
+@click.option("--unmetered", type=LINK, multiple=True, help="A link that is free.")
 @click.pass_context
-def init(ctx: click.Context, url: Address, force: bool) -> None:
+def init(
+    ctx: click.Context,
+    url: Address,
+    force: bool,
+    cap: str | None,
+    reset_day: int | None,
+    metered: tuple[tuple[str, str], ...],
+    unmetered: tuple[tuple[str, str], ...],
+) -> None:
     """Write a short configuration that uploads to URL.
 
     URL starts with tus+https://, webdav+https://, https://, s3:// or sftp://, or a +http twin.
     It may also be user@host:/path, or the address of a folder in Nextcloud.
     As root this writes /etc/opecd/opecd.toml, and otherwise your own configuration.
-    On a terminal it asks for the credentials, and then checks the destination.
+    On a terminal it asks for the credentials and the data plan, and then checks the destination.
 
     \b
     Example:
       opecd init tus+https://example.org/files
     """
+    for _, name in set(metered) & set(unmetered):
+        raise InputError(f"{name} cannot be both --metered and --unmetered")
+    bill = Bill(cap, reset_day, dict.fromkeys(metered, True) | dict.fromkeys(unmetered, False))
     usual = SYSTEM_CONFIG if os.geteuid() == 0 else user_config()
     path = chosen_config(config_argument()) or usual
     on_terminal = sys.stdin.isatty() and sys.stdout.isatty()
@@ -91,38 +131,41 @@ def init(ctx: click.Context, url: Address, force: bool) -> None:
         if not force:
             raise OpecdError(f"{path} exists already: edit it, or replace it with --force")
     credentials = ask_for_credentials(url) if on_terminal else Credentials.within(url)
-    _load_draft(path, url, credentials)
+    config = _load_draft(path, bill, url, credentials)
     works = None
     if on_terminal:
         from opecd.cli.first_contact import Proposal, check
+        from opecd.device.linux import LinuxDevice
 
-        draft = Proposal(url, credentials, partial(_load_draft, path))
+        with closing(LinuxDevice(config)) as device:
+            ask_for_bill(bill, device.observe().links)
+        draft = Proposal(url, credentials, partial(_load_draft, path, bill))
         works = check(draft)
         url, credentials = draft.url, draft.credentials
     for key in () if force else credentials.secret.keys() - {"password"}:
         if os.path.lexists(secret := path.with_suffix(SECRET_SUFFIXES[key])):
             raise OpecdError(f"{secret} exists already: move it, or replace it with --force")
-    _write(path, url, credentials)
+    _write(path, bill, url, credentials)
     say(printable(f"Wrote {path}, which uploads to {written(url)}"))
     _start_or_advise(path, needs_doctor=not works)
     ctx.exit(1 if works is False else 0)
 
 
-def _load_draft(path: Path, url: Address, credentials: Credentials) -> Config:
+def _load_draft(path: Path, bill: Bill, url: Address, credentials: Credentials) -> Config:
     """Load the new configuration from memory, so that a faulty one never replaces the old."""
-    return load_draft(path, tomllib.loads(_text(path, url, credentials, in_files=False)))
+    return load_draft(path, tomllib.loads(_text(path, bill, url, credentials, in_files=False)))
 
 
-def _write(path: Path, url: Address, credentials: Credentials) -> None:
+def _write(path: Path, bill: Bill, url: Address, credentials: Credentials) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     for key, value in credentials.secret.items():
         _write_secret(path.with_suffix(SECRET_SUFFIXES[key]), value)
     path.touch(0o600)
-    keep_private(path, _load_draft(path, url, credentials).state_dir)
-    path.write_text(_text(path, url, credentials, in_files=True), encoding="utf-8")
+    keep_private(path, _load_draft(path, bill, url, credentials).state_dir)
+    path.write_text(_text(path, bill, url, credentials, in_files=True), encoding="utf-8")
 
 
-def _text(path: Path, url: Address, credentials: Credentials, in_files: bool) -> str:
+def _text(path: Path, bill: Bill, url: Address, credentials: Credentials, in_files: bool) -> str:
     """The configuration as TOML. With `in_files`, it names each secret's file, not the secret."""
     lines = [f"{key} = {toml_value(value)}\n" for key, value in credentials.plain.items()]
     for key, value in credentials.secret.items():
@@ -138,7 +181,12 @@ def _text(path: Path, url: Address, credentials: Credentials, in_files: bool) ->
     return TEMPLATE.format(
         state_dir=toml_value(str(default_state_dir(path)) if standard else f"{path.stem}-state"),
         limits=DEFAULT_LIMITS,
-        cap_gb=DEFAULT_DATA_PLAN.cap_bytes / 1e9,
+        cap=f"cap = {toml_value(bill.cap)}" if bill.cap else '# cap = "1GB"',
+        reset_day=f"reset_day = {bill.reset_day}" if bill.reset_day else "# reset_day = 1",
+        rules="".join(
+            f"\n[[link]]\n{key} = {toml_value(pattern)}\nmetered = {toml_value(metered)}\n"
+            for (key, pattern), metered in bill.metered.items()
+        ),
         url=toml_value(written(url)),
         credentials="".join(lines),
     )

@@ -76,6 +76,8 @@ def status_lines(status: Status) -> Iterator[str]:
     else:
         yield "No network link was found."
     yield ""
+    if costs := list(_costs(status["links"])):
+        yield from labelled("Cost", costs)
     for number, plan in enumerate(status["plans"]):
         name = printable(plan["name"]) if number else "Cellular"
         yield from labelled(name, [_plan_use(plan), *_forecast(plan)])
@@ -154,6 +156,12 @@ def _link_cells(link: LinkStatus, decision: DecisionStatus) -> tuple[str, ...]:
     if link["usable"] and link["reason_code"] == decision["reason_code"]:  # the Queue lines give it
         state = "sending" if link["name"] == decision["link"] else "ready"
     return link["name"], kind, rate, state
+
+
+def _costs(links: list[LinkStatus]) -> Iterator[str]:
+    for link in links:
+        if link["cost"] and (link["usable"] or link["kind"] == "cellular"):
+            yield printable(f"{link['name']} is {link['cost']}")
 
 
 def _plan_use(plan: PlanStatus) -> str:

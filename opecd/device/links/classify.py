@@ -6,10 +6,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from opecd.config.model import Config, LinkRule
+from opecd.device.links.evidence import Exhibit, weigh
 from opecd.device.links.facts import ETHERNET, LOOPBACK, Interface
 from opecd.device.links.hosts import Addresses, is_local_name, known_addresses
 from opecd.device.links.rules import fits, rule_for, stand_in, switches
 from opecd.device.links.tunnels import (
+    Shown,
     apply_tunnels,
     fold_translator,
     is_translator,
@@ -57,10 +59,9 @@ def classify(
     modes = {name: config.vpn_of(destination) for name, destination in config.destinations.items()}
     tunnelled = any(i.is_tunnel and i.carrier and i.has_default_route for i in interfaces)
     shown: list[tuple[Interface, Link]] = []
+    every: list[tuple[Interface, Link]] = []
     for interface in interfaces:
         rule = rule_for(interface, config.links)
-        if interface.is_nameless_wifi and _names_a_hotspot(config):
-            rule = replace(rule or LinkRule(), metered=True)
         reached = frozenset(n for n, at in targets.items() if _reaches(interface, *at, tunnelled))
         if interface.is_tunnel and interface.routes:  # an unresolved host may be inside the tunnel
             reached |= {n for n, (_, known) in targets.items() if not known and modes[n] == "use"}
@@ -71,6 +72,7 @@ def classify(
         link = replace(link, tunnels=tunnels)
         if switch := switch_of.get(interface.name):
             link = _on_demand(link, interface, switch, targets)
+        every.append((interface, link))
         named = rule is not None and not interface.is_loopback
         physical = interface.driver is not None and interface.hardware_type == ETHERNET
         radio = interface.device_type in ("wlan", "wwan") or interface.name.startswith(("wl", "ww"))
@@ -78,6 +80,7 @@ def classify(
         full_tunnel = interface.is_tunnel and interface.has_default_route
         if named or physical or radio or pinned or full_tunnel or link.destinations:
             shown.append((interface, link))
+    shown = [(i, _beside_the_others(i, link, every, config)) for i, link in shown]
 
     through = frozenset(tunnel_of) | {
         name
@@ -87,11 +90,33 @@ def classify(
     return apply_tunnels(shown, through, all_tunnelled="bypass" not in modes.values())
 
 
+def _beside_the_others(interface: Interface, link: Link, every: Shown, config: Config) -> Link:
+    """Add what follows from the other links: traffic that we cannot bind may leave over them."""
+    others = [(i, k) for i, k in every if k is not link and i.carrier and not i.is_tunnel]
+    link = replace(link, beside_metered=any(k.metered and i.has_default_route for i, k in others))
+    if not (interface.is_loopback and (paid := _paid_default_route(others))):
+        return link
+    rule = rule_for(interface, config.links) or LinkRule()
+    cost = weigh(Exhibit(interface, link.kind, rule, config, paid))
+    if link.metered or not cost.metered:
+        return link
+    return replace(link, metered=True, cost=cost, plan=paid.plan, carried_by=paid.name)
+
+
+def _paid_default_route(shown: Shown) -> Link | None:
+    """The link with a family's best default route, if there is evidence that it is metered."""
+    routes = [(route, link) for i, link in shown for route in i.routes if route.is_default]
+    routes.sort(key=lambda pair: -pair[0].metric)
+    holders = {route.family: link for route, link in routes}.values()
+    return next((k for k in holders if k.metered and k.cost and not k.cost.presumed), None)
+
+
 def _without_translators(interfaces: Sequence[Interface], config: Config) -> Sequence[Interface]:
     def cost(interface: Interface) -> int:
         rule = rule_for(interface, config.links) or LinkRule()
         kind = LinkKind(rule.kind or _own_kind(interface))
-        return -1 if kind is LinkKind.TUNNEL else _is_metered(interface, kind, rule)
+        metered = weigh(Exhibit(interface, kind, rule, config)).metered
+        return -1 if kind is LinkKind.TUNNEL else metered
 
     for translator in filter(is_translator, interfaces):
         if not (rule_for(translator, config.links) or LinkRule()).kind:
@@ -129,13 +154,6 @@ def _on_demand(link: Link, interface: Interface, switch: str, targets: Targets) 
     return link
 
 
-def _names_a_hotspot(config: Config) -> bool:
-    return any(
-        rule.ssid and (rule.metered or rule.plan or rule.kind in ("cellular", "ignore"))
-        for rule in config.links
-    )
-
-
 def _modem_under(interface: Interface, interfaces: Sequence[Interface]) -> Interface | None:
     """Find the modem under a VLAN, or the phone in a bridge. The link above is metered too."""
     under = (
@@ -162,13 +180,6 @@ def _own_kind(interface: Interface) -> LinkKind:
     return LinkKind.ETHERNET
 
 
-def _is_metered(interface: Interface, kind: LinkKind, rule: LinkRule) -> bool:
-    # A rule with kind = "cellular" or a plan makes the link metered, whatever NetworkManager says.
-    billed = bool(rule.kind == "cellular" or rule.plan) or None
-    verdicts = (rule.metered, billed, interface.managed.metered, kind is LinkKind.CELLULAR)
-    return next(verdict for verdict in verdicts if verdict is not None)
-
-
 def _link(
     interface: Interface,
     interfaces: Sequence[Interface],
@@ -182,10 +193,10 @@ def _link(
     kind = LinkKind(rule.kind or (LinkKind.CELLULAR if under else detected))
     cellular = kind is LinkKind.CELLULAR
     plan = config.plans[rule.plan or DEFAULT_PLAN]
-    metered = _is_metered(interface, kind, rule)
-    # NetworkManager knows whether a network is metered only once it has finished connecting.
-    guess_matters = not metered and rule.metered is None
-    unsettled = interface.managed.connecting or (interface.managed.awaits_lease and guess_matters)
+    cost = weigh(Exhibit(interface, kind, rule, config))
+    # A hotspot gives itself away only once DHCP has finished.
+    awaits_evidence = interface.managed.awaits_lease or interface.awaits_signs
+    unsettled = interface.managed.connecting or (awaits_evidence and cost.presumed)
     routing = None
     if not destinations:
         local = all(_is_loopback(known) for _, known in targets.values())
@@ -198,7 +209,8 @@ def _link(
         interface.name,
         kind,
         interface.network,
-        metered=metered,
+        metered=cost.metered,
+        cost=cost,
         power_w=_or(rule.power_w, CELLULAR_POWER_W if cellular else WIFI_POWER_W),
         wake_j=_or(rule.wake_j, CELLULAR_WAKE_J if cellular else 0.0),
         held=_hold(interface, kind, routing, unsettled, plan.roaming),
@@ -222,6 +234,7 @@ def _link(
         translator=interface.translator,
         gateway=interface.gateway,
         has_neighbours=interface.has_neighbours,
+        offered_dns=interface.offered_dns,
         dns_is_set=bool(rule.dns),
         search_domains=interface.managed.search_domains,
         dns_over_tls=interface.managed.dns_over_tls,

@@ -1,10 +1,9 @@
-"""Warnings about links: a tunnel in the way, a container's link, or unknown roaming."""
+"""Warnings about links: a tunnel in the way, or unknown roaming."""
 
 from collections.abc import Iterator, Sequence
 
 from opecd.config.model import Config
 from opecd.device.links.facts import Interface
-from opecd.device.links.rules import rule_for
 from opecd.model.links import Link, LinkKind
 from opecd.model.plans import DataPlan
 from opecd.model.problems import Problem
@@ -24,25 +23,9 @@ def doubts(links: Sequence[Link], interfaces: Sequence[Interface], config: Confi
                 f'cannot bypass it: set vpn = "auto" or "use", or give {link.name} a route of its own'
             )
             found.append(Problem("tunnel-in-the-way", "warning", message, link.name))
-        if link.name in by_name and _hides_the_real_link(link, by_name[link.name], config):
-            message = (
-                f"{link.name} is a container's own link, so opecd cannot see whether WiFi or "
-                "cellular carries its bytes, and takes them to be free. Use the host's network "
-                "(--network host), or set metered for it in [[link]]"
-            )
-            found.append(Problem("links-hidden", "warning", message, link.name))
         if link.name in by_name and not config.plans[link.plan].roaming:
             found += _about_roaming(link, by_name[link.name])
     return found
-
-
-def _hides_the_real_link(link: Link, interface: Interface, config: Config) -> bool:
-    rule = rule_for(interface, config.links)
-    is_named = rule is not None and (rule.kind is not None or rule.metered is not None)
-    is_guessed = link.held is None and not (
-        link.metered or is_named or interface.managed.looks_free
-    )
-    return is_guessed and interface.virtual_kind in ("veth", "netkit")
 
 
 def _about_roaming(link: Link, interface: Interface) -> Iterator[Problem]:

@@ -3,6 +3,7 @@
 import math
 import re
 from dataclasses import dataclass, field
+from enum import Enum, auto
 from ipaddress import IPv4Network, IPv6Network
 from typing import NamedTuple
 
@@ -36,6 +37,14 @@ class Station(NamedTuple):
     is_access_point: bool = False
 
 
+class PhoneSign(Enum):
+    """Where a network gave itself away as a phone's hotspot."""
+
+    SUBNET = auto()
+    DHCP = auto()
+    BEACON = auto()
+
+
 class Managed(NamedTuple):
     """From NetworkManager."""
 
@@ -47,6 +56,7 @@ class Managed(NamedTuple):
     dns_over_tls: bool = False
     awaits_lease: bool = False  # no DHCPv4 lease yet, so `metered` may still change
     looks_free: bool = False  # fully connected, with no sign of being metered
+    is_guess: bool = False  # `metered` is not from a setting in the profile
 
 
 class Modem(NamedTuple):
@@ -80,6 +90,12 @@ class Interface:
     modem: Modem | None = None
     age_s: float = math.inf  # since it got its first address
     translator: str | None = None  # the interface that carries its IPv4, on an IPv6-only network
+    # These are filled in by `Costs`.
+    phone_signs: frozenset[PhoneSign] = frozenset()
+    was_metered: bool = False
+    is_only_uplink: bool = False  # the device has never had another
+    awaits_signs: bool = False  # a new WiFi network, which may yet turn out to be a hotspot
+    offered_dns: tuple[str, ...] = ()  # the name servers that its DHCP server told us of
 
     @property
     def network(self) -> str:
@@ -99,6 +115,16 @@ class Interface:
     @property
     def is_tunnel(self) -> bool:
         return self.virtual_kind in _TUNNEL_KINDS
+
+    @property
+    def is_modem(self) -> bool:
+        return bool(self.modem) or self.device_type == "wwan" or self.name.startswith("ww")
+
+    @property
+    def leaves_namespace(self) -> bool:
+        """Whether its packets go on in another network namespace, as a container's do."""
+        has_hidden_parent = self.virtual_kind in ("macvlan", "ipvlan") and not self.parent_index
+        return self.virtual_kind in ("veth", "netkit") or has_hidden_parent
 
     @property
     def is_access_point(self) -> bool:

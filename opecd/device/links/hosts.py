@@ -18,6 +18,7 @@ class ResolvConf(NamedTuple):
     search: tuple[str, ...]
     ndots: int  # a name with fewer dots is tried in the search domains first
     is_local: bool  # every server is on this device
+    remote_servers: tuple[str, ...]
 
 
 def read_resolv_conf() -> ResolvConf:
@@ -33,8 +34,9 @@ def read_resolv_conf() -> ResolvConf:
                     servers.append(server)
                 case ["options", *_] if option := re.search(r"\bndots:([0-9]{1,2})", line):
                     ndots = int(option[1])
-    is_local = bool(servers) and all(server.startswith(("127.", "::1")) for server in servers)
-    return ResolvConf(tuple(search), ndots, is_local)
+    remote = [server for server in servers if not server.startswith(("127.", "::1", "0.0.0.0"))]
+    is_local = bool(servers) and not remote
+    return ResolvConf(tuple(search), ndots, is_local, tuple(filter(_literal, remote)))
 
 
 def known_addresses(host: str) -> Addresses:

@@ -18,6 +18,7 @@ _ADDRESS_OPTIMISTIC, _ADDRESS_FAILED, _ADDRESS_TENTATIVE = 0x04, 0x08, 0x40
 _STATE_UNKNOWN, _STATE_UP = 0, 6
 _ROUTE_UNICAST = 1
 _ACCESS_POINT = 3  # NL80211_IFTYPE_AP
+_ASSOCIATED = 1  # NL80211_BSS_STATUS_ASSOCIATED
 _ANYWHERE = {socket.AF_INET: "0.0.0.0", socket.AF_INET6: "::"}
 _BITRATE_UNIT = 100_000 / 8
 
@@ -133,6 +134,19 @@ def add_sysfs_facts(interface: Interface, root: Path) -> None:
         if (driver := folder / "device/driver").is_symlink():
             interface.driver = driver.readlink().name
         interface.mac_is_permanent = (folder / "addr_assign_type").read_text().strip() == "0"
+
+
+def read_beacon(index: int) -> tuple[bytes, bytes]:
+    """The BSSID and the information elements of the access point that this interface has joined.
+
+    They come from the kernel's last scan, so reading them does not use the radio.
+    """
+    with suppress(OSError), Netlink(GENERIC) as netlink:
+        for found in netlink.access_points(index):
+            if found.get_attr("STATUS") == _ASSOCIATED:
+                parts = (found.get_attr(name) or b"" for name in ("ELEMENTS", "BEACON_ELEMENTS"))
+                return bytes(found.get_attr("BSSID") or b""), b"".join(parts)
+    return b"", b""
 
 
 def _station(index: int) -> Station:

@@ -16,6 +16,7 @@ _OBJECT_MANAGER = "org.freedesktop.DBus.ObjectManager"
 ACTIVATING, ACTIVATED = range(40, 100), 100
 WIFI_DEVICE, MODEM_DEVICE = 2, 8
 _METERED = {1: True, 2: False, 3: True}
+_GUESSED_METERED = 3
 _GUESSED_FREE = 4  # NetworkManager found no evidence either way
 _EXTERNAL = 0x80
 _STRICT_TLS = 2
@@ -110,6 +111,7 @@ def _read_device(bus: SystemBus, interface: Interface) -> Managed | None:
         dns_over_tls=profile.get("connection", {}).get("dns-over-tls") == _STRICT_TLS,
         awaits_lease=awaits_lease,
         looks_free=its_own and finished and verdict.get("Metered") == _GUESSED_FREE,
+        is_guess=verdict.get("Metered") == _GUESSED_METERED,
     )
 
 

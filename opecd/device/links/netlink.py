@@ -46,7 +46,7 @@ _ERROR, _DONE = 2, 3
 _REQUEST, _MULTIPART, _INTERRUPTED, _DUMP = 0x1, 0x2, 0x10, 0x300
 _GET_LINK, _GET_ADDRESS, _GET_ROUTE, _GET_NEIGHBOUR = 18, 22, 26, 30
 _CONTROLLER, _GET_FAMILY = 16, 3
-_GET_INTERFACE, _GET_STATION = 5, 17
+_GET_INTERFACE, _GET_STATION, _GET_SCAN = 5, 17, 32
 # Links, and the addresses, routes and routing rules of both families.
 _CHANGE_GROUPS = 0x1 | 0x10 | 0x40 | 0x80 | 0x100 | 0x400 | 0x40000
 
@@ -83,8 +83,17 @@ class _Wireless(genlmsg):  # type: ignore[misc]
         (3, "IFINDEX", "uint32"),
         (5, "IFTYPE", "uint32"),
         (21, "STATION", "Station"),
+        (47, "BSS", "AccessPoint"),
         (52, "SSID", "cdata"),
     )
+
+    class AccessPoint(nla):  # type: ignore[misc]
+        nla_map = (
+            (1, "BSSID", "cdata"),
+            (6, "ELEMENTS", "cdata"),
+            (9, "STATUS", "uint32"),
+            (11, "BEACON_ELEMENTS", "cdata"),
+        )
 
     class Station(nla):  # type: ignore[misc]
         nla_map = ((7, "SIGNAL", "int8"), (8, "TX_RATE", "Rate"))
@@ -120,11 +129,20 @@ class Netlink(socket.socket):
 
     def wireless(self, index: int) -> tuple[Any, list[Any]]:
         """A WiFi interface, and its peers."""
-        named = [("CTRL_ATTR_FAMILY_NAME", "nl80211")]
-        (found,) = self._ask(ctrlmsg, _CONTROLLER, 0, cmd=_GET_FAMILY, attrs=named)
-        family, chosen = found.get_attr("CTRL_ATTR_FAMILY_ID"), [("IFINDEX", index)]
+        family, chosen = self._wireless_family(), [("IFINDEX", index)]
         (own,) = self._ask(_Wireless, family, 0, cmd=_GET_INTERFACE, attrs=chosen)
         return own, self._ask(_Wireless, family, _DUMP, cmd=_GET_STATION, attrs=chosen)
+
+    def access_points(self, index: int) -> list[Any]:
+        """Those that a WiFi interface has heard."""
+        family, chosen = self._wireless_family(), [("IFINDEX", index)]
+        heard = self._ask(_Wireless, family, _DUMP, cmd=_GET_SCAN, attrs=chosen)
+        return [found for message in heard if (found := message.get_attr("BSS"))]
+
+    def _wireless_family(self) -> int:
+        named = [("CTRL_ATTR_FAMILY_NAME", "nl80211")]
+        (found,) = self._ask(ctrlmsg, _CONTROLLER, 0, cmd=_GET_FAMILY, attrs=named)
+        return int(found.get_attr("CTRL_ATTR_FAMILY_ID"))
 
     def _ask(self, codec: Any, kind: int, flags: int, **fields: object) -> list[Any]:
         request = codec()

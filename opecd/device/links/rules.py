@@ -5,7 +5,7 @@ from dataclasses import fields
 
 from opecd.config.model import LinkRule
 from opecd.device.links.facts import Interface
-from opecd.model.links import is_named
+from opecd.model.links import is_named, is_ssid
 
 
 def rule_for(interface: Interface, rules: Sequence[LinkRule]) -> LinkRule | None:
@@ -24,10 +24,11 @@ def rule_for(interface: Interface, rules: Sequence[LinkRule]) -> LinkRule | None
 def fits(rule: LinkRule, interface: Interface) -> bool:
     pairs = (
         (rule.match, interface.name),
-        (rule.ssid, interface.station.ssid),
         (rule.mac, interface.mac),
         (rule.driver, interface.driver),
     )
+    if rule.ssid is not None and not is_ssid(interface.station.ssid, rule.ssid):
+        return False
     return all(
         pattern is None or (value is not None and is_named(value, pattern))
         for pattern, value in pairs

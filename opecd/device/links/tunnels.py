@@ -88,6 +88,7 @@ def _carried(tunnel: Link, under: Link | None, keeps_switch: bool) -> Link:
         tunnel,
         network=f"tunnel over {under.network}",
         metered=under.metered,
+        cost=under.cost,
         power_w=under.power_w,
         wake_j=under.wake_j,
         held=None if under.held is Reason.NO_ROUTE else under.held,

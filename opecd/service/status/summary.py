@@ -147,6 +147,8 @@ def _link(link: Link, state: EngineState) -> LinkStatus:
         "kind": link.kind.value,
         "usable": fault is None,
         "metered": link.metered,
+        "cost": link.cost.explanation if link.cost else None,
+        "cost_code": link.cost.code if link.cost else None,
         "reason": reason.value if reason else "ready",
         "reason_code": reason.code if reason else "ready",
         "ssid": link.ssid,
