@@ -11,8 +11,6 @@ from opecd.device.memory import Memory
 
 # Without NetworkManager we cannot see whether a lease is on its way. Clients take a few seconds.
 UNMANAGED_LEASE_WAIT_S = 8.0
-# A known network is asked again, since a phone may have its name. A slower answer is not awaited.
-KNOWN_NETWORK_WAIT_S = 0.05
 # NetworkManager gives DHCP 45 s. A network that is silent for longer has only IPv6.
 LEASE_WAIT_S = 60.0
 # ModemManager takes a while to probe a modem that has just been given power.
@@ -32,11 +30,14 @@ class Costs:
     ) -> None:
         """Add the evidence to the interfaces, save it, and fill in from memory what is missing."""
         self._settle_roaming(interfaces, modem_manager_runs)
+        earlier = set(self._inquiries.values())
         self._inquiries = {
             interface.index: self._inquiry_into(interface)
             for interface in interfaces
             if _is_wifi_in_question(interface, rule_for(interface, rules) or LinkRule())
         }
+        for inquiry in earlier.difference(self._inquiries.values()):
+            inquiry.abandoned.set()
         for interface in interfaces:
             self._settle_phone(interface, self._inquiries.get(interface.index))
             self._settle_metered(interface)
@@ -53,7 +54,6 @@ class Costs:
         inquiry = self._inquiries.get(interface.index)
         if inquiry is None or not inquiry.is_about(interface):
             inquiry = Inquiry(interface, self._on_answer)
-            inquiry.finished.wait(KNOWN_NETWORK_WAIT_S)
         return inquiry
 
     def _settle_phone(self, interface: Interface, inquiry: Inquiry | None) -> None:

@@ -4,6 +4,7 @@ import os
 import re
 import socket
 import struct
+import threading
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -38,7 +39,9 @@ class DhcpReply(NamedTuple):
     name_servers: tuple[str, ...]
 
 
-def inform(interface: Interface, address: str, server: str) -> DhcpReply | None:
+def inform(
+    interface: Interface, address: str, server: str, abandoned: threading.Event
+) -> DhcpReply | None:
     """Ask the server for its options, over this link only. None if it gives no answer.
 
     DHCPINFORM changes no lease. From an ordinary port, it needs no privilege.
@@ -53,6 +56,8 @@ def inform(interface: Interface, address: str, server: str) -> DhcpReply | None:
         sock.bind((address, 0))
         sock.connect((server, SERVER_PORT))
         for _ in range(TRIES):
+            if abandoned.is_set():
+                break
             sock.send(question.ljust(_MESSAGE_BYTES_MIN, b"\0"))
             with suppress(TimeoutError):
                 reply = parse_reply(sock.recv(65535))

@@ -11,6 +11,8 @@ from opecd.device.links.facts import Interface, PhoneSign
 from opecd.device.links.kernel import read_beacon
 
 IPHONE_SUBNET = ip_network("172.20.10.0/28")
+# A known network is asked too, since a phone may have its name. It is held up for only this long.
+PROMPT_ANSWER_S = 0.03
 _VENDOR_ELEMENT = 221
 _APPLE = bytes.fromhex("0017f2")
 # Microsoft's network cost. The next byte is 1 for unrestricted use, and more for a data plan.
@@ -22,8 +24,12 @@ class Inquiry:
     """What one WiFi connection says of itself. Its DHCP server is asked in the background."""
 
     def __init__(self, interface: Interface, on_finish: Callable[[], None]) -> None:
+        """Wait for a prompt answer. After any other outcome, `on_finish` is called."""
         self.reply: dhcp.DhcpReply | None = None
         self.finished = threading.Event()
+        # A question sent on a link that has dropped starts an ARP lookup that fails, and takes
+        # the first upload down with it if the link is soon back.
+        self.abandoned = threading.Event()
         self._subject = _subject(interface)
         self._began_s = time.monotonic()
         is_radio = interface.device_type == "wlan"
@@ -31,6 +37,7 @@ class Inquiry:
         if (address := _ipv4_address(interface)) and (server := dhcp_server(interface)):
             arguments = (interface, address, server, on_finish)
             threading.Thread(target=self._ask, args=arguments, name="dhcp", daemon=True).start()
+            self.finished.wait(PROMPT_ANSWER_S)
         else:
             self.finished.set()
 
@@ -48,9 +55,10 @@ class Inquiry:
     def _ask(
         self, interface: Interface, address: str, server: str, on_finish: Callable[[], None]
     ) -> None:
-        self.reply = dhcp.inform(interface, address, server)
+        self.reply = dhcp.inform(interface, address, server, self.abandoned)
         self.finished.set()
-        on_finish()
+        if time.monotonic() - self._began_s >= PROMPT_ANSWER_S:
+            on_finish()
 
 
 def signs_on_this_device(interface: Interface) -> Iterator[PhoneSign]:
