@@ -6,9 +6,10 @@ import time
 from contextlib import suppress
 
 from opecd.device.links.hosts import Addresses, known_addresses, read_resolv_conf
+from opecd.device.links.kernel import chosen_interface
 from opecd.errors import describe
 from opecd.model.failures import PathFailure, Unreachable
-from opecd.model.links import Link
+from opecd.model.links import Link, LinkKind
 from opecd.net.line import Line
 from opecd.net.strays import hold
 
@@ -59,7 +60,7 @@ def _borrowed_servers(link: Link) -> tuple[str, ...]:
     servers = [
         server
         for server in read_resolv_conf().remote_servers
-        if not is_inside(known_addresses(server), link.tunnelled_networks)
+        if not link.tunnels or chosen_interface(*known_addresses(server)[0]) not in link.tunnels
     ]
     return tuple(dict.fromkeys((*servers, *link.offered_dns))) if servers else ()
 

@@ -125,7 +125,7 @@ def test_new_wifi_with_only_ipv6_waits_a_moment_for_its_lease(tmp_path, age_s, h
     wifi = Interface(
         "wlan0",
         addresses=[(socket.AF_INET6, "2001:db8::2")],
-        routes=[Route(socket.AF_INET6, ip_network("::/0"), True, 100)],
+        routes=[Route(socket.AF_INET6, ip_network("::/0"), "fe80::1", 100)],
         age_s=age_s,
     )
     rules = (LinkRule(match="wlan0", kind="wifi"),)
