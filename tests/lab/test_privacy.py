@@ -59,7 +59,8 @@ def count(lab, packets):
 
 
 def count_around_vpn(lab):
-    return count(lab, 'iifname != "vpn0" meta l4proto { tcp, udp } th dport != 4789')
+    """All but the VPN's own packets, and the question of cost to the WiFi's DHCP server."""
+    return count(lab, 'iifname != "vpn0" meta l4proto { tcp, udp } th dport != { 67, 4789 }')
 
 
 def answer_lookups(lab, at, address):
