@@ -1,6 +1,5 @@
 """One visit to a destination by `doctor` or `init`, under the same precautions as the daemon's."""
 
-import os
 from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager, suppress
 
@@ -16,6 +15,7 @@ from opecd.net.line import Line
 from opecd.net.meter import Meter
 from opecd.net.privacy import Privacy
 from opecd.scheduler.retry.logins import Refusals
+from opecd.state_folder import StateFolder
 from opecd.store.store import QUEUE_FILE, Store
 from opecd.units import format_duration
 
@@ -49,7 +49,7 @@ class Visits:
 
     def _recall(self, destination: Destination, credential: str) -> dict[str, str]:
         """Return the destination's ties, or raise its stored refusal if no try is left."""
-        if not os.path.exists(self.config.state_dir / QUEUE_FILE):
+        if not _has_a_queue(self.config):
             return {}
         try:
             with self._open() as store:
@@ -66,3 +66,9 @@ class Visits:
 
     def _open(self) -> Store:
         return Store.open(self.config.state_dir, SystemClock())
+
+
+def _has_a_queue(config: Config) -> bool:
+    with suppress(OSError):
+        return StateFolder(config.state_dir).facts(QUEUE_FILE) is not None
+    return False

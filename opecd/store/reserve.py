@@ -49,8 +49,9 @@ class Reserve:
         self.file = self._folder.open(database.path.name, os.O_RDWR) if file is None else file
         database.before_transaction = self._keep
 
-    def keep_log(self) -> None:
-        """Give the log its full length, and second names that outlast SQLite's removal of it."""
+    def establish(self) -> None:
+        """Take all the room now. The log gets a second name, which outlasts SQLite's removal of it."""
+        self._keep()
         folder, name = self._folder, self._database.path.name
         with (
             suppress(OSError),

@@ -48,7 +48,7 @@ def keep_room(store: Store, ledger: Ledger) -> None:
     store.keep_reserve()
     for reserve in filter(None, (store.reserve, Reserve(ledger.database, LEDGER_RESERVE_BYTES))):
         with suppress(StoreUnwritable):
-            reserve.keep_log()
+            reserve.establish()
 
 
 def open_ledger(folder: Path, now_s: float) -> Ledger:
