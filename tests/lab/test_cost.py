@@ -1,5 +1,6 @@
 """Links that look free and are not, links that are free, and the count. The kernel is the judge."""
 
+import os
 import subprocess
 import sys
 
@@ -8,7 +9,7 @@ import pytest
 from tests.cli.terminal import on_terminal
 from tests.support.basics import eventually, program
 from tests.support.cards import small_card
-from tests.support.lab import RULES, SERVER_NAME, run
+from tests.support.lab import NOBODY, RULES, SERVER_NAME, run
 from tests.support.servers import Tus
 
 pytestmark = pytest.mark.slow
@@ -259,6 +260,7 @@ def test_a_capped_link_waits_while_the_state_folder_is_in_memory(lab, serve, ope
     serve()
     lab.carrier("wlan0", False)
     with small_card(opecd.state):
+        os.chown(opecd.state, NOBODY, NOBODY)
         opecd.configure(spool={"keep_free": "1MB"}).start()
         upload = opecd.add("clip", 1000, "--deadline", "1s")
         opecd.waits_for(upload, "the state folder is in memory")
