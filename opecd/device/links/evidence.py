@@ -56,11 +56,13 @@ def _hides_its_uplink(exhibit: Exhibit) -> bool:
 
 
 def _is_all_that_the_cap_can_mean(exhibit: Exhibit) -> bool:
+    """A cable may lead to a 4G router. WiFi is what a capped device hopes to find."""
     config = exhibit.config
     plan = config.plans[DEFAULT_PLAN]
     others = (rule for rule in config.links if not fits(rule, exhibit.interface))
     has_other_use = any(rule.on_demand or _bills(rule) for rule in others)
-    return exhibit.interface.is_only_uplink and plan.cap_is_set and not has_other_use
+    is_only_cable = exhibit.interface.is_only_uplink and exhibit.kind is not LinkKind.WIFI
+    return is_only_cable and plan.cap_is_set and not has_other_use
 
 
 EVIDENCE = (
