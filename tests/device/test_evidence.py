@@ -97,6 +97,7 @@ def test_a_cap_means_the_only_uplink_until_the_device_has_had_another(tmp_path):
         return links(*interfaces, plans=CAPPED, links=rules)[0].metered
 
     assert is_metered()
+    assert not is_metered(rules=(LinkRule(match="eth0", kind="wifi"),))
     assert is_metered(Interface("can0", hardware_type=280), connected("tun0", virtual_kind="tun"))
     assert not is_metered(rules=(LinkRule(ssid="Phone", metered=True),))
     assert not is_metered(rules=(LinkRule(match="ppp0", on_demand=True),))

@@ -43,6 +43,8 @@ def replace_daily_picture(rig, luck):
         data = luck.randbytes(luck.randint(5000, 30_000)) if number % 4 else b""
         name = f"daily/{day:%F}/cam.jpg"
         version = copy_in(rig, "daily/cam.jpg", data, day.timestamp(), name, over=version)
+        if version.refused:  # `cp` fails before it sets the date, so what it left is today's
+            version.names.append(f"daily/{datetime.now(UTC):%F}/cam.jpg")
         yield from _pause_after(rig, luck, version)
 
 
