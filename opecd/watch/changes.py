@@ -3,6 +3,7 @@
 import os
 from contextlib import suppress
 
+from opecd import files
 from opecd.uploads.selection import is_recording, wanted
 from opecd.uploads.versions import Departure
 from opecd.watch import databases
@@ -27,6 +28,7 @@ class Changes:
         self._tracker = context.tracker
         self._inspector = inspector
         self._looks = looks
+        self._sought: set[str] | None = None  # paths whose files a running scan may find again
 
     def subject_of(self, path: str) -> str:
         """The log of which this file is a generation. Usually that is the file itself."""
@@ -112,9 +114,24 @@ class Changes:
         self.errors.clear(path)
         self._findings.set_waiting(path, None)
         self.needs_cleaning = True
-        if wanted(context.watch, path):
+        if self._sought is not None and renamed_to is None:
+            self._sought.add(path)
+        elif wanted(context.watch, path):
             departure = Departure(context.folder, path, context.volumes.of(path), renamed_to)
             self._findings.new.departures.append(departure)
+
+    def begin_search(self) -> None:
+        """A move into a folder that inotify does not watch yet looks like a removal.
+
+        So while a new folder is being scanned, no file is given up.
+        """
+        self._sought = self._sought or set()
+
+    def end_search(self) -> None:
+        sought, self._sought = self._sought or set(), None
+        for path in sorted(sought):
+            if files.is_absent(self._context.watch.path / path):
+                self.depart(path)
 
     def has_room_for(self, path: str) -> bool:
         if not (has_room := self._tracker.has_room_for(path)):

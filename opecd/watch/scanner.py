@@ -49,12 +49,16 @@ class Scanner:
     def scan(self, top: str = "", entering: Callable[[str], None] = lambda _: None) -> None:
         """Start a scan under `top`, which `step` advances. `entering` is called for each folder."""
         self._scans[top] = self._scanning(top, entering)
+        if top:
+            self._changes.begin_search()
 
     def step(self) -> None:
         """Go on by one file, in the scan that began last."""
         top, scan = next(reversed(self._scans.items()))
         if next(scan, StopIteration) is StopIteration:
             del self._scans[top]
+            if self._scans.keys() <= {""}:
+                self._changes.end_search()
 
     def abandon(self) -> None:
         self._scans.clear()

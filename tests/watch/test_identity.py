@@ -139,7 +139,7 @@ def test_a_renamed_file_goes_again_when_its_old_name_is_overwritten(system):
     assert system.arrived() == {"monday": b"Monday", "today": b"Tuesday"}
 
 
-@pytest.mark.parametrize("what", ["folder", "files"])
+@pytest.mark.parametrize("what", ["folder", "files", "into a new folder"])
 @pytest.mark.parametrize("running", [True, False])
 @pytest.mark.parametrize("were", ["sent", "retained", "skip", "wifi-only"])
 def test_a_rename_costs_no_byte(system, were, running, what):
@@ -156,6 +156,10 @@ def test_a_rename_costs_no_byte(system, were, running, what):
     sizes = carried(system)
     if what == "folder":
         (folder / "2025").rename(folder / "archive")
+    elif what == "into a new folder":
+        (folder / "archive").mkdir()
+        (folder / "2025" / "0.jpg").rename(folder / "archive" / "0.jpg")
+        (folder / "2025").rename(folder / "archive" / "others")
     else:
         for path in list((folder / "2025").iterdir()):
             path.rename(folder / f"old-{path.name}")
@@ -168,6 +172,17 @@ def test_a_rename_costs_no_byte(system, were, running, what):
     act(system, HOUR)
     assert len(system.arrived()) == (0 if were == "skip" else 6)
     assert len(list(folder.rglob("*.jpg"))) == (0 if were == "retained" else 6)
+
+
+def test_a_file_that_is_erased_while_a_folder_arrives_is_lost(system):
+    folder = system.watch("in")
+    system.write(folder / "clip", b"a fox")
+    act(system.start())
+    (folder / "archive").mkdir()
+    (folder / "clip").unlink()
+    act(system)
+
+    assert "files-lost" in system.problems()
 
 
 def test_a_recording_that_grows_after_its_rename_goes_under_the_new_name(system):
