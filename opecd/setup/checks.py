@@ -19,6 +19,7 @@ from opecd.net.resolver import has_own_resolver
 from opecd.service import control
 from opecd.units import format_size
 from opecd.uploads.selection import walk
+from opecd.uploads.shares import is_answering
 
 OK, SKIPPED, WARNING, ERROR = "ok", "skipped", "warning", "error"
 IPV4_SETTINGS = Path("/proc/sys/net/ipv4/conf")
@@ -134,6 +135,9 @@ def check_folders(config: Config) -> Iterator[Finding]:
 
 def _check_watch(watch: Watch) -> Finding:
     subject, user = str(watch.path), user_name()
+    if not is_answering(watch.path):
+        fix = "bring its server back, or mount it again"
+        return Finding(ERROR, subject, "the watched folder does not answer", fix)
     for parent in reversed(watch.path.parents):
         if os.path.isdir(parent) and not os.access(parent, os.X_OK):
             fix = f"sudo setfacl -m u:{user}:x {shlex.quote(str(parent))}"

@@ -1,13 +1,16 @@
 """Reading a file on a share whose server may go away, without hanging the engine or a connection."""
 
 import os
+import subprocess
 import threading
 from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import suppress
+from pathlib import Path
 from typing import Any, TypeVar
 
 from opecd.model.failures import SourceUnreadable, TransferError
+from opecd.mounts import RiskyPlaces
 from opecd.uploads.reading import WatchedReader
 
 T = TypeVar("T")
@@ -38,6 +41,19 @@ class Share:
                 self._unanswered = probe
                 return False
         return True
+
+
+def await_answer(folder: Path) -> None:
+    """Ask from another process, since FUSE lets none exit while one of its calls is unanswered."""
+    with suppress(OSError):
+        subprocess.run(["stat", "-f", folder], stdin=subprocess.DEVNULL, capture_output=True)
+
+
+def is_answering(folder: Path) -> bool:
+    """For those who are about to look into a watched folder, and cannot be left behind."""
+    if not RiskyPlaces().hold(folder):
+        return True
+    return bool(wait([_started(lambda: await_answer(folder))], 2 * PATIENCE_S).done)
 
 
 class ShareReader:

@@ -5,7 +5,8 @@ import math
 from opecd.config.model import Config
 from opecd.model.problems import Problem
 from opecd.store.store import Store
-from opecd.watch.problems import file_problems
+from opecd.uploads.shares import is_answering
+from opecd.watch.problems import file_problems, not_answering
 from opecd.watch.rounds import Rounds
 
 
@@ -13,6 +14,9 @@ def scan_once(store: Store, config: Config) -> list[Problem]:
     """Queue all that the folders hold now, and say what `status` would say."""
     problems: list[Problem] = []
     for watch in config.watches:
+        if not is_answering(watch.path):
+            problems.append(not_answering(str(watch.path)))
+            continue
         rounds = Rounds(store, config, watch, lambda: None)
         rounds.context.is_dry_run = True
         rounds.scanner.scan()

@@ -73,6 +73,11 @@ class FileErrors:
             yield first._replace(message=first.message + f"; and {len(others)} more" * bool(others))
 
 
+def not_answering(folder: str) -> Problem:
+    message = f"the watched folder {folder} does not answer, so its files wait"
+    return Problem("watch-not-answering", "error", message, folder)
+
+
 def file_problems(config: Config, store: Store) -> Iterator[Problem]:
     yield from _unreadable(store)
     yield from _losses(store)

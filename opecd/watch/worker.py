@@ -23,6 +23,7 @@ from opecd.store.database import StoreDamaged
 from opecd.store.sources import Source
 from opecd.store.store import Store
 from opecd.uploads.selection import wanted
+from opecd.uploads.shares import await_answer
 from opecd.watch.debounce import longest_hold_s
 from opecd.watch.events import (
     Events,
@@ -33,6 +34,7 @@ from opecd.watch.events import (
     News,
     Rescan,
 )
+from opecd.watch.problems import not_answering
 from opecd.watch.rounds import Rounds
 
 log = logging.getLogger(__name__)
@@ -126,8 +128,7 @@ class Worker:
             message = f"{folder} has too many folders to watch; raise fs.inotify.max_user_watches"
             problems.append(Problem("watch-limit", "warning", message, folder))
         if is_silent:
-            message = f"the watched folder {folder} does not answer, so its files wait"
-            problems.append(Problem("watch-not-answering", "error", message, folder))
+            problems.append(not_answering(folder))
         return problems
 
     def gathering(self) -> list[tuple[float, str]]:
@@ -229,6 +230,8 @@ class Worker:
     def _scan_all(self) -> None:
         root = self._context.watch.path
         self._can_hang = RiskyPlaces().hold(root)
+        if self._can_hang and not self.has_looked:
+            await_answer(root)
         self._has_a_share = any(m.is_share and _are_nested(m.place, root) for m in read_mounts())
         self._scan_began_s, self._scan_at_s = self._now_s(), self._now_s() + RESCAN_S
         self._is_over_limit = False

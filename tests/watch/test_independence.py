@@ -4,6 +4,7 @@ import bz2
 import os
 import signal
 import sqlite3
+import subprocess
 import sys
 from contextlib import closing
 from types import SimpleNamespace
@@ -11,6 +12,7 @@ from types import SimpleNamespace
 import pytest
 
 from opecd.store.states import State
+from opecd.uploads import shares
 from opecd.watch import rounds
 from tests.support.basics import content, need_root
 from tests.support.cards import mounted, share, small_card
@@ -168,6 +170,31 @@ def test_only_its_own_watch_waits_for_a_share_that_hangs(opecd, server):
         opecd("retry")
         opecd.until(lambda: len(server.stored()) == 3)
         opecd.stop()
+
+
+@pytest.mark.parametrize("command", [["doctor"], ["run", "--dry-run", "--for", "1m"]])
+def test_a_command_that_looks_into_the_folders_names_a_share_that_hangs(
+    opecd, server, monkeypatch, command
+):
+    monkeypatch.setattr(shares, "PATIENCE_S", 0.1)
+    place = opecd.folder / "share"
+    with share(opecd.folder / "in", place) as far_end:
+        opecd.configure(server.settings(), watch=[{"path": place}])
+        far_end.send_signal(signal.SIGSTOP)
+        assert "does not answer" in " ".join(opecd(*command, status=None).output.split())
+
+
+@pytest.mark.slow
+def test_a_single_run_ends_beside_a_share_that_hangs(opecd, server):
+    theirs, place = opecd.folder / "theirs", opecd.folder / "share"
+    theirs.mkdir()
+    with share(theirs, place) as far_end:
+        opecd.configure(server.settings(), watch=[{"path": place}]).add("added", 100)
+        far_end.send_signal(signal.SIGSTOP)
+        opecd.daemon = subprocess.Popen(opecd.command("run", "--once"))
+        opecd.daemon.wait(60)
+
+    assert [name for name, _ in server.stored()] == ["added"]
 
 
 @pytest.mark.parametrize(
