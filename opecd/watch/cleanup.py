@@ -30,8 +30,9 @@ from opecd.watch import databases
 from opecd.watch.context import Context
 from opecd.watch.emptied import Emptied
 from opecd.watch.space import Space
+from opecd.watch.tracker import is_numbered
 
-# Where the file system cannot say whether a file is open, it stays this long after it was sent.
+# If nothing can say whether a file's writer has finished, it stays this long after it was sent.
 UNKNOWN_WRITER_KEPT_S = 86400.0
 # Kept files are deleted early to leave this share of a card free, up to this much.
 RESERVE_SHARE = 0.2
@@ -39,6 +40,7 @@ RESERVE_BYTES_MAX = 2_000_000_000
 KEPT_LOOK_EVERY_S = 10.0
 RETRY_S = 120.0
 _LATER, _CANNOT = "deleting-later", "cannot-delete"
+_MAY_BE_REOPENED = "a program may open this database again, so it stays for a day"
 _WHY_KEPT = {
     Deletion.OPEN: (_LATER, "a program has it open for writing"),
     Deletion.UNKNOWN: (
@@ -205,12 +207,20 @@ class Cleanup:
             proved = stamp(os.fstat(file))
             doubt = doubt_about_writers(file)
             trusted_s = (source.sent_s or 0.0) + UNKNOWN_WRITER_KEPT_S
-            if doubt is Deletion.UNKNOWN and self._store.timeline.now_s() < trusted_s:
+            is_recent = self._store.timeline.now_s() < trusted_s
+            if doubt is Deletion.UNKNOWN and is_recent:
                 return _Hold(source.path, trusted_s, *_WHY_KEPT[doubt])
             if doubt and doubt is not Deletion.UNKNOWN:
                 return self._hold(source, *_WHY_KEPT[doubt])
-            if databases.is_database(file) and databases.needs_side_files(watch.path, source.path):
-                return self._hold(source, _LATER, "the database has not been closed")
+            if databases.is_database(file):
+                if databases.needs_side_files(watch.path, source.path):
+                    return self._hold(source, _LATER, "the database has not been closed")
+                # Many loggers close their database after each row, and could not make it anew.
+                if is_recent and not is_numbered(source.path):
+                    return _Hold(source.path, trusted_s, _LATER, _MAY_BE_REOPENED)
+                # A recorder's series of them must not fill the card meanwhile.
+                if is_recent and not _is_short_of_room(watch, self._context.findings.config):
+                    return self._hold(source, _LATER, _MAY_BE_REOPENED)
             _check_writable(os.path.dirname(source.place))
             if self._proved.get(source.id) != proved:
                 if proved[0] != version.size_bytes or not (

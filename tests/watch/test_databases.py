@@ -8,8 +8,9 @@ from contextlib import closing
 import pytest
 
 from tests.support.basics import need_root
+from tests.support.cards import small_card
 from tests.support.lab import NOBODY, as_user
-from tests.support.system import HOUR
+from tests.support.system import DAY, HOUR
 from tests.support.watching import act
 
 FAST = 10**7
@@ -68,7 +69,34 @@ def test_a_live_database_goes_whole_and_is_deleted_only_once_it_is_closed(
 
     assert {upload.name for upload in system.uploads()} == {"readings.db"}
     assert max(rows_in(data, folder) for data in system.arrived().values()) == 400
+    act(system, DAY)
     assert not path.exists()
+
+
+@pytest.mark.parametrize("mode", ["WAL", "DELETE"])
+@pytest.mark.parametrize("name", ["readings.db", "sensor1.db"])
+def test_a_logger_that_closes_its_database_after_each_row_keeps_it(system, folder, mode, name):
+    path = system.watch("in", deadline_s=60, delete_after=True) / name
+    system.start().set_rates(wlan0=FAST)
+    for _ in range(3):
+        with Logger(path, mode) as logger:
+            logger.run(MORE_ROWS)
+        act(system, HOUR)
+
+    assert max(rows_in(data, folder) for data in system.arrived().values()) == 300
+    assert "may open this database again" in system.problems()["deleting-later"]
+
+
+def test_only_a_numbered_database_goes_early_from_a_card_that_is_short_of_room(system):
+    with small_card(system.watch("in", delete_after=True, include=("*.db3",))) as card:
+        (card / "other").write_bytes(bytes(18 * 10**6))
+        for name in ("bag_0.db3", "readings.db3"):
+            with Logger(card / name) as logger:
+                logger.run(MORE_ROWS)
+        system.start().set_rates(wlan0=FAST)
+        act(system, HOUR)
+        assert [path.name for path in card.glob("*.db3")] == ["readings.db3"]
+        system.halt()
 
 
 def test_the_log_of_a_killed_program_is_in_the_copy_and_keeps_the_database_here(system, folder):
