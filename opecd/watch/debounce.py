@@ -153,6 +153,11 @@ def bundle_hold_s(watch: Watch) -> float:
     return min(watch.bundle_s, longest_hold_s(watch)) if watch.bundle_s else 0.0
 
 
+def is_left_open(state: FileState, now_s: float, watch: Watch) -> bool:
+    """Whether a writer holds unsent changes open, and is quiet for longer than it usually is."""
+    return state.is_open and state.since_s is not None and _rests_at_s(state, watch) < now_s
+
+
 def _changed(state: FileState, event: Changed, now_s: float, watch: Watch) -> FileState:
     if (pause_s := now_s - state.last_s) > settle_s(watch):
         usual_s = max(SHORT_PAUSE_S, PAUSE_GROWTH_MAX * state.pause_s)

@@ -10,7 +10,7 @@ from opecd.config.model import Watch
 from opecd.model.problems import Problem
 from opecd.store.fingerprints import Fingerprint
 from opecd.text import count
-from opecd.watch.debounce import Action, FileEvent, FileState, settle_s, step
+from opecd.watch.debounce import Action, FileEvent, FileState, is_left_open, step
 
 K = TypeVar("K")
 V = TypeVar("V")
@@ -98,10 +98,7 @@ class Tracker:
         """Report files that stay open with no writes, or never hold still. Thread-safe."""
         states = {path: pending.state for path, pending in self.pending.copy().items()}
         idle = [
-            watch.path / path
-            for path, state in states.items()
-            if state.is_open and state.since_s is not None
-            if state.last_s + settle_s(watch) < now_s
+            watch.path / path for path, state in states.items() if is_left_open(state, now_s, watch)
         ]
         if idle:
             message = f"{count(len(idle), 'file')} not taken while open for writing: {idle[0]}"

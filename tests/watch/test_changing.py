@@ -339,3 +339,14 @@ def test_times_that_are_an_hour_off_send_nothing_again_but_an_edit_does(system, 
     system.look()
     system.run_for(90)
     assert path.read_bytes() in system.arrived().values()
+
+
+def test_a_loggers_usual_pauses_are_no_problem(system):
+    table = system.watch("in", deadline_s=HOUR) / "data.csv"
+    system.start()
+    with table.open("ab", buffering=0) as logger:
+        system.every(20, 10, lambda number: logger.write(row(number)))
+        system.run_for(195)
+        assert "still-open" not in system.problems()
+        system.run_for(60)
+        assert "still-open" in system.problems()
