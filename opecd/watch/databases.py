@@ -29,6 +29,8 @@ _SHARED_LOCK = (0x4000_0002, 510)
 NO_ROWS = "{}"  # the summary of an empty database
 LOCK_WAIT_S = 5.0
 LOCK_TRY_EVERY_S = 0.005
+# Errors other than a lock pass at once, as when a program is just opening the database, or never.
+OTHER_TRIES = 20
 PAGES_A_STEP = 1024
 ROWS_A_STEP = 1000
 
@@ -113,19 +115,24 @@ def summarise(descriptor: int, earlier: str | None) -> Steps[tuple[str | None, b
 
 def _back_up_when_free(descriptor: int, target: Path, abandoned: threading.Event) -> None:
     """Never wait for a lock while we hold one: the owner's program must not wait for us."""
-    give_up_s = time.monotonic() + LOCK_WAIT_S
+    give_up_s, other_errors = time.monotonic() + LOCK_WAIT_S, 0
     while True:
         try:
             _lock(descriptor, fcntl.F_RDLCK)
             return _copy(descriptor, target, abandoned)
         except (BlockingIOError, sqlite3.OperationalError) as error:
-            if abandoned.is_set() or time.monotonic() > give_up_s:
+            other_errors += not _is_a_lock(error)
+            if abandoned.is_set() or time.monotonic() > give_up_s or other_errors == OTHER_TRIES:
                 if isinstance(error, BlockingIOError):
                     raise OSError(errno.EBUSY, "a program keeps the database locked") from None
                 raise
         finally:
             _lock(descriptor, fcntl.F_UNLCK)
         time.sleep(LOCK_TRY_EVERY_S)
+
+
+def _is_a_lock(error: BlockingIOError | sqlite3.Error) -> bool:
+    return isinstance(error, OSError) or error.sqlite_errorcode & 0xFF == sqlite3.SQLITE_BUSY
 
 
 def _copy(descriptor: int, target: Path, abandoned: threading.Event) -> None:

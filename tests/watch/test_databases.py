@@ -1,5 +1,6 @@
 """A SQLite database arrives sound and current, and stays while its program uses it."""
 
+import math
 import sqlite3
 import subprocess
 import sys
@@ -7,6 +8,7 @@ from contextlib import closing
 
 import pytest
 
+from opecd.watch import databases
 from tests.support.basics import need_root
 from tests.support.cards import small_card
 from tests.support.lab import NOBODY, as_user
@@ -111,6 +113,21 @@ def test_the_log_of_a_killed_program_is_in_the_copy_and_keeps_the_database_here(
     assert [rows_in(data, folder) for data in system.arrived().values()] == [100]
     assert {file.name: file.read_bytes() for file in path.parent.iterdir()} == before
     assert "has not been closed" in system.problems()["deleting-later"]
+
+
+def test_a_database_that_needs_its_programs_repair_is_not_waited_for(system, monkeypatch):
+    monkeypatch.setattr(databases, "LOCK_WAIT_S", math.inf)
+    path = system.watch("in", delete_after=True) / "readings.db"
+    with Logger(path, "DELETE") as logger:
+        for statement in ("PRAGMA cache_size = 1", "BEGIN", *[MORE_ROWS] * 20):
+            logger.run(statement)
+        logger.kill()
+    system.write(path.with_name("video"), bytes(10**6))
+    system.start().set_rates(wlan0=FAST)
+    act(system)
+
+    assert list(system.arrived()) == ["video"]
+    assert "readings.db" in system.problems()["watch-unreadable"]
 
 
 def test_a_file_that_is_only_named_like_a_side_file_is_sent(system):
