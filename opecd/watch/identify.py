@@ -10,7 +10,7 @@ from opecd.store.sources import Source
 from opecd.store.states import WAITING, SourceState
 from opecd.store.store import Store
 from opecd.uploads.versions import Reading
-from opecd.watch.identity import HEADING_BYTES_MAX, Evidence, is_same_file
+from opecd.watch.identity import HEADING_BYTES_MAX, Likeness, is_same_file
 
 
 def is_untouched(source: Source, facts: os.stat_result, volume: str | None) -> bool:
@@ -83,7 +83,7 @@ def renamed_from(former: Source, descriptor: int) -> bool:
     if version is None or (version[:2], version.sample) != (current[:2], current.sample):
         return False
     has_its_inode = version.inode == current.inode
-    return is_same_file(Evidence(version.size_bytes, b"", True, has_its_inode))
+    return is_same_file(Likeness(version.size_bytes, b"", True, has_its_inode))
 
 
 def _has_grown_from(
@@ -92,7 +92,7 @@ def _has_grown_from(
     """Whether a file that starts with this version is the same file, and not just like it."""
     beginning = os.pread(descriptor, min(version.size_bytes, HEADING_BYTES_MAX), 0)
     has_its_inode = is_latest and version.inode == current.inode
-    return is_same_file(Evidence(version.size_bytes, beginning, False, has_its_inode))
+    return is_same_file(Likeness(version.size_bytes, beginning, False, has_its_inode))
 
 
 def _needs_no_digest(

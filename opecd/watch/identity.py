@@ -11,7 +11,7 @@ from typing import NamedTuple
 HEADING_BYTES_MAX = 4096
 
 
-class Evidence(NamedTuple):
+class Likeness(NamedTuple):
     """What a file has in common with a known one, whose content was found at its start."""
 
     content_bytes: int  # the length of that content
@@ -20,12 +20,12 @@ class Evidence(NamedTuple):
     has_its_inode: bool = False
 
 
-def is_same_file(evidence: Evidence) -> bool:
-    if evidence.content_bytes > HEADING_BYTES_MAX:
+def is_same_file(likeness: Likeness) -> bool:
+    if likeness.content_bytes > HEADING_BYTES_MAX:
         return True
-    if evidence.is_unchanged:
-        return evidence.content_bytes > 0 or evidence.has_its_inode
+    if likeness.is_unchanged:
+        return likeness.content_bytes > 0 or likeness.has_its_inode
     has_more_than_a_heading = (
-        evidence.beginning.count(b"\n") > 1 and b"\0" not in evidence.beginning
+        likeness.beginning.count(b"\n") > 1 and b"\0" not in likeness.beginning
     )
-    return evidence.has_its_inode and has_more_than_a_heading
+    return likeness.has_its_inode and has_more_than_a_heading

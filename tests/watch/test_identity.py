@@ -8,7 +8,7 @@ from dataclasses import replace
 import pytest
 
 from opecd.store.states import State
-from opecd.watch.identity import Evidence, is_same_file
+from opecd.watch.identity import Likeness, is_same_file
 from tests.support.basics import content, program
 from tests.support.system import DAY, HOUR
 from tests.support.watching import act, at, carried
@@ -23,20 +23,20 @@ def overwriting(system):
 
 
 @pytest.mark.parametrize(
-    ("evidence", "is_same"),
+    ("likeness", "is_same"),
     [
-        (Evidence(0, b"", has_its_inode=True), False),
-        (Evidence(0, b"", is_unchanged=True), False),
-        (Evidence(9, b"time,lux\n", has_its_inode=True), False),
-        (Evidence(44, b"RIFF\n\0\n\0", has_its_inode=True), False),
-        (Evidence(13, b"time,lux\n1,2\n"), False),
-        (Evidence(13, b"time,lux\n1,2\n", has_its_inode=True), True),
-        (Evidence(9, b"time,lux\n", is_unchanged=True), True),
-        (Evidence(5000, b"time,lux\n"), True),
+        (Likeness(0, b"", has_its_inode=True), False),
+        (Likeness(0, b"", is_unchanged=True), False),
+        (Likeness(9, b"time,lux\n", has_its_inode=True), False),
+        (Likeness(44, b"RIFF\n\0\n\0", has_its_inode=True), False),
+        (Likeness(13, b"time,lux\n1,2\n"), False),
+        (Likeness(13, b"time,lux\n1,2\n", has_its_inode=True), True),
+        (Likeness(9, b"time,lux\n", is_unchanged=True), True),
+        (Likeness(5000, b"time,lux\n"), True),
     ],
 )
-def test_no_weak_sign_is_enough_alone(evidence, is_same):
-    assert is_same_file(evidence) == is_same
+def test_no_weak_sign_is_enough_alone(likeness, is_same):
+    assert is_same_file(likeness) == is_same
 
 
 @pytest.mark.parametrize("heading", [b"", b"station 7\ntime,value\n"])

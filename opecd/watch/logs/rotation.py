@@ -12,7 +12,7 @@ from opecd.config.model import Watch
 from opecd.files import birth_ns, open_beneath
 from opecd.store.fingerprints import READ_BYTES
 from opecd.store.watched import Cursor
-from opecd.watch.identity import Evidence, is_same_file
+from opecd.watch.identity import Likeness, is_same_file
 from opecd.watch.logs.names import UNPACKERS, Listings, count_of, date_of, is_packed, rotated_from
 
 MARK_BYTES = 256
@@ -104,7 +104,7 @@ class Generation:
         if not (self.has_inode_of(cursor) and self.holds(cursor)):
             return False
         is_unchanged = self.modified_ns == cursor.modified_ns
-        return is_same_file(Evidence(cursor.offset, cursor.head, is_unchanged, inode_counts))
+        return is_same_file(Likeness(cursor.offset, cursor.head, is_unchanged, inode_counts))
 
     def _is_blank_to(self, end: int) -> bool:
         for offset in range(0, end, READ_BYTES):
