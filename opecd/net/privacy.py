@@ -15,7 +15,7 @@ from opecd.device.links.kernel import chosen_interface
 from opecd.model.failures import OtherNetwork, PathFailure, Rerouted
 from opecd.model.links import LinkKind
 from opecd.net.line import Line
-from opecd.net.routers import network_of
+from opecd.net.routers import network_of, what_differs
 
 # Not `is_private`, which leaves out the carriers' shared range and varies between Pythons.
 _PRIVATE = tuple(
@@ -65,16 +65,18 @@ class Privacy:
         destination, link = self._destination, line.link
         if destination.proves_identity or not _is_private(host, address):
             return
-        here, tied = network_of(line, address), self._ties.get(host)
-        if here == tied or (tied and link.kind is LinkKind.TUNNEL):  # a VPN knows its other end
-            return
-        if tied and not destination.networks:
-            name = json.dumps(link.ssid or link.name, ensure_ascii=False)
-            raise OtherNetwork(
-                f"{host} first worked through {tied}, and {link.name} has {here}. If this network "
-                f"is yours, add networks = [{name}] to [destination.{destination.name}]"
-            )
-        self.new_ties[host] = here
+        if tied := self._ties.get(host):
+            if link.kind is LinkKind.TUNNEL:  # a VPN knows its other end
+                return
+            if not (here := what_differs(line, address, tied)):
+                return
+            if not destination.networks:
+                name = json.dumps(link.ssid or link.name, ensure_ascii=False)
+                raise OtherNetwork(
+                    f"{host} first worked through {tied}, and {link.name} has {here}. If this "
+                    f"network is yours, add networks = [{name}] to [destination.{destination.name}]"
+                )
+        self.new_ties[host] = network_of(line, address)
 
 
 def _is_private(host: str, address: str) -> bool:

@@ -1,15 +1,17 @@
 """Telling networks apart by their routers, since anyone can use the same SSID and addresses."""
 
 import socket
+from collections.abc import Iterator
 from contextlib import suppress
 
 from opecd.device.links.hosts import known_addresses
-from opecd.device.links.kernel import hardware_address, is_neighbour
+from opecd.device.links.kernel import hardware_address, router_to
 from opecd.model.failures import Unreachable
 from opecd.model.links import LinkKind
 from opecd.net.line import Line
 
 DISCARD_PORT = 9
+_ROUTER, _SEPARATOR = "the router ", " and "
 _HOP_LIMITS: dict[int, tuple[int, int]] = {
     socket.AF_INET: (socket.IPPROTO_IP, socket.IP_TTL),
     socket.AF_INET6: (socket.IPPROTO_IPV6, socket.IPV6_UNICAST_HOPS),
@@ -22,19 +24,52 @@ ANSWER_WAITS_S = (0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.4, 0.8, 1.6)
 
 def network_of(line: Line, address: str) -> str:
     """The lasting name of the network in which the line would reach this address."""
+    return _SEPARATOR.join(_landmarks(line, address))
+
+
+def what_differs(line: Line, address: str, network: str) -> str | None:
+    """What shows that the line is not on this network, or None if it is.
+
+    The first kind of landmark that is known on both sides decides.
+    """
+    known = network.split(_SEPARATOR)
+    for landmark in _landmarks(line, address):
+        if landmark in known:
+            return None
+        if landmark.startswith(_ROUTER) and network.startswith(_ROUTER):
+            break
+    return landmark
+
+
+def _landmarks(line: Line, address: str) -> Iterator[str]:
+    """What a network can be recognised by. The router comes first, to leave a stranger in peace."""
     link = line.link
+    ((family, _),) = known_addresses(address)
     if link.kind is LinkKind.TUNNEL:
-        return "a tunnel"
-    if not link.has_neighbours:
-        return f"the modem ({link.network})"
-    # We may send nothing to a router that is not one of the link's name servers. A packet for a
-    # server behind it makes the kernel ask all the same, but one for a server beside it does not.
-    if link.gateway and (
-        link.gateway in (address, *link.dns) or not is_neighbour(link.index, address)
-    ):
-        target = link.gateway if link.gateway in link.dns else address
-        return f"the router {_hardware_address(line, link.gateway, target)}"
-    return f"a direct link to {_hardware_address(line, address, address)}"
+        yield "a tunnel"
+    elif not link.has_neighbours:
+        yield f"the modem ({link.network})"
+    elif router := router_to(link.index, family, address):
+        yield _ROUTER + _hardware_address(line, router, target=address)
+    else:
+        if found := _router_beside(line, address):
+            yield _ROUTER + found
+        if address != link.gateway:
+            yield f"a direct link to {_hardware_address(line, address, target=address)}"
+
+
+def _router_beside(line: Line, address: str) -> str | None:
+    """The hardware address of a router that packets for this address do not pass.
+
+    We may send it nothing, unless it is the server itself or one of the link's name servers.
+    """
+    link = line.link
+    if link.gateway is None:
+        return None
+    if link.gateway in (address, *link.dns):
+        return _hardware_address(line, link.gateway, target=link.gateway)
+    ((family, _),) = known_addresses(link.gateway)
+    return hardware_address(link.index, family, link.gateway)
 
 
 def _hardware_address(line: Line, neighbour: str, target: str) -> str:

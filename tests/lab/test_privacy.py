@@ -30,6 +30,7 @@ VPNS = {
 VPN_SERVER = "198.18.0.1"
 NAS = "10.0.0.5"
 HOME, STRANGER = "02:00:00:00:aa:01", "02:00:00:00:bb:01"
+NAS_HARDWARE = "02:00:00:00:aa:05"
 
 
 def connect_vpn(lab, commands):
@@ -238,3 +239,60 @@ def test_on_a_direct_cable_the_server_itself_is_recognised(lab, serve, opecd):
     opecd.start().waits_for(opecd.add("theirs", 1000), f"a direct link to {STRANGER}")
 
     assert packets() == 0
+
+
+@pytest.fixture
+def lan(lab, serve):
+    """Both links lead to one switch, with a router and, on another machine, the server."""
+    lab.address = NAS
+    lab.server("link add lan type bridge")
+    lab.server(f"link set lan address {HOME} up")
+    lab.server("addr add 10.0.0.1/24 dev lan")
+    lab.server(f"link add nas link lan address {NAS_HARDWARE} type macvlan mode bridge")
+    lab.server(f"addr add {NAS}/32 dev nas")
+    lab.server("link set nas up")
+    for side in (lab.in_server, lab.in_device):  # each address answers with its own MAC only
+        for key, value in (("arp_ignore", 1), ("arp_announce", 2)):
+            run(*side, "sh", "-c", f"echo {value} > /proc/sys/net/ipv4/conf/all/{key}")
+    for number, link in enumerate(("wlan0", "wwan0"), start=2):
+        lab.server(f"link set to-{link} master lan")
+        lab.device(f"addr flush dev {link}")
+        lab.device(f"addr add 10.0.0.{number}/24 dev {link} metric {number}")
+        lab.device(f"route add default via 10.0.0.1 dev {link} metric {number}")
+    return serve(Nginx)
+
+
+def use_only(opecd, link, **rule):
+    rules = [{"match": link, "kind": "ethernet", **rule}, {"match": "w*", "kind": "ignore"}]
+    return opecd.configure(link=rules)
+
+
+@pytest.mark.parametrize("later", ["a second link to it", "another name server"])
+def test_a_home_network_is_recognised_and_its_router_is_left_alone(lab, lan, opecd, later):
+    use_only(opecd, "wlan0", dns=["10.0.0.1"]).spawn("doctor")
+    lab.device("neigh flush all")
+    to_router = count(lab, "ip daddr 10.0.0.1")
+    use_only(opecd, "wwan0" if later == "a second link to it" else "wlan0")
+
+    assert ": http" in opecd.spawn("doctor")
+    assert to_router() == 0
+
+
+def test_a_stranger_beside_a_known_router_gets_no_packet(lab, lan, opecd):
+    use_only(opecd, "wlan0", dns=["10.0.0.1"]).spawn("doctor")
+    lab.server(f"link set lan address {STRANGER}")
+    lab.device("neigh flush all")
+    packets = count(lab, f"ip daddr {NAS}")
+
+    assert f"the router {STRANGER}" in " ".join(opecd.spawn("doctor").split())
+    assert packets() == 0
+
+
+@pytest.mark.usefixtures("at_home")
+def test_a_server_behind_a_second_router_is_reached(lab, serve, opecd):
+    serve(Nginx)
+    lab.server("addr add 192.0.2.9/24 dev to-wlan0")
+    lab.device(f"route add {NAS} via 192.0.2.9")
+    use_only(opecd, "wlan0")
+
+    assert "archive over wlan0: http" in opecd.spawn("doctor")

@@ -54,14 +54,11 @@ def chosen_interface(family: int, address: str) -> int | None:
     return index
 
 
-def is_neighbour(index: int, address: str) -> bool:
-    """Whether the address is on this interface's own network, and not behind a router."""
-    address = address.partition("%")[0]
-    family = socket.AF_INET6 if ":" in address else socket.AF_INET
+def router_to(index: int, family: int, address: str) -> str | None:
+    """The router by which this interface reaches the address. None if it needs none."""
     with suppress(OSError), Netlink(ROUTE) as netlink:
-        route = netlink.route_to(family, address)
-        return route.get("RTA_OIF") == index and not route.get("RTA_GATEWAY")
-    return False
+        return _gateway(netlink.route_to(family, address.partition("%")[0], index))
+    return None
 
 
 def hardware_address(index: int, family: int, address: str) -> str | None:

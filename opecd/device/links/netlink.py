@@ -118,10 +118,13 @@ class Netlink(socket.socket):
     def routes(self, family: int) -> list[Any]:
         return self._ask(rtmsg, _GET_ROUTE, _DUMP, family=family)
 
-    def route_to(self, family: int, address: str) -> Any:
-        """The route that the kernel would choose for an ordinary socket of this user's."""
+    def route_to(self, family: int, address: str, index: int = 0) -> Any:
+        """The route that the kernel would choose for a socket of this user's.
+
+        With an `index`, the socket is bound to that interface.
+        """
         bits = 32 if family == socket.AF_INET else 128
-        wanted = [("RTA_DST", address)]
+        wanted = [("RTA_DST", address), ("RTA_OIF", index)]
         return self._ask(rtmsg, _GET_ROUTE, 0, family=family, dst_len=bits, attrs=wanted)[0]
 
     def neighbours(self, family: int) -> list[Any]:
