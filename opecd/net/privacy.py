@@ -10,10 +10,10 @@ from collections.abc import Mapping
 from ipaddress import ip_address, ip_network
 
 from opecd.config.model import Destination
-from opecd.device.links.hosts import Addresses, is_local_name
-from opecd.device.links.kernel import chosen_interface
+from opecd.device.links.hosts import Addresses, is_local_name, known_addresses
+from opecd.device.links.kernel import chosen_interface, has_own_route
 from opecd.model.failures import OtherNetwork, PathFailure, Rerouted
-from opecd.model.links import LinkKind
+from opecd.model.links import Link, LinkKind
 from opecd.net.line import Line
 from opecd.net.routers import network_of, what_differs
 
@@ -65,18 +65,27 @@ class Privacy:
         destination, link = self._destination, line.link
         if destination.proves_identity or not _is_private(host, address):
             return
-        if tied := self._ties.get(host):
-            if link.kind is LinkKind.TUNNEL:  # a VPN knows its other end
-                return
-            if not (here := what_differs(line, address, tied)):
-                return
-            if not destination.networks:
-                name = json.dumps(link.ssid or link.name, ensure_ascii=False)
-                raise OtherNetwork(
-                    f"{host} first worked through {tied}, and {link.name} has {here}. If this "
-                    f"network is yours, add networks = [{name}] to [destination.{destination.name}]"
-                )
+        tied = self._ties.get(host)
+        if tied and not (here := what_differs(line, address, tied)):
+            return
+        if tied and link.kind is LinkKind.TUNNEL and self._is_meant_for(link, address):
+            return
+        if tied and not destination.networks:
+            name = json.dumps(link.ssid or link.name, ensure_ascii=False)
+            advice = f"If this network is yours, add networks = [{name}] to"
+            if link.kind is LinkKind.TUNNEL:
+                advice = f"If it leads there, list {name} and that network as networks in"
+            raise OtherNetwork(
+                f"{host} first worked through {tied}, and {link.name} has {here}. "
+                f"{advice} [destination.{destination.name}]"
+            )
         self.new_ties[host] = network_of(line, address)
+
+    def _is_meant_for(self, tunnel: Link, address: str) -> bool:
+        """A VPN that just takes all traffic may end in a provider's or an employer's network."""
+        ((family, _),) = known_addresses(address)
+        is_chosen = bool(self._destination.networks) or not self.follows_routes
+        return is_chosen or has_own_route(tunnel.index, family, address)
 
 
 def _is_private(host: str, address: str) -> bool:

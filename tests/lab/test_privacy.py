@@ -224,6 +224,21 @@ def test_a_server_that_is_proven_is_reached_from_anywhere(lab, serve, opecd, pro
     assert len(server.stored()) == 2
 
 
+@pytest.mark.usefixtures("at_home")
+@pytest.mark.parametrize("vpn", ["two halves", "wg-quick"])
+def test_a_vpn_that_takes_everything_is_not_the_way_home(lab, serve, opecd, vpn):
+    server = serve(Nginx)
+    opecd.spawn("doctor")
+    connect_vpn(lab, VPNS[vpn])
+    packets = count(lab, f"ip daddr {NAS}")
+    upload = opecd.start().add("clip", 1000)
+    opecd.waits_for(upload, 'list "vpn0" and that network as networks')
+    assert packets() == 0
+
+    opecd.configure(server.settings() | {"networks": ["wlan0", "vpn0"]}).reload()
+    opecd.reaches(upload, "done")
+
+
 def test_on_a_direct_cable_the_server_itself_is_recognised(lab, serve, opecd):
     lab.address = NAS
     lab.device("link delete wwan0")

@@ -61,6 +61,14 @@ def router_to(index: int, family: int, address: str) -> str | None:
     return None
 
 
+def has_own_route(index: int, family: int, address: str) -> bool:
+    """Whether this interface has a route for the address that is not a default route."""
+    with suppress(OSError), Netlink(ROUTE) as netlink:
+        entry = netlink.route_to(family, address.partition("%")[0], index, as_listed=True)
+        return any(not route.is_default for _, route in _routes(entry))
+    return False
+
+
 def hardware_address(index: int, family: int, address: str) -> str | None:
     """The hardware address of a neighbour on this interface, if the kernel knows it."""
     wanted = ipaddress.ip_address(address.partition("%")[0])

@@ -45,6 +45,7 @@ _HEADER = struct.Struct("IHH8x")
 _ERROR, _DONE = 2, 3
 _REQUEST, _MULTIPART, _INTERRUPTED, _DUMP = 0x1, 0x2, 0x10, 0x300
 _GET_LINK, _GET_ADDRESS, _GET_ROUTE, _GET_NEIGHBOUR = 18, 22, 26, 30
+_FIB_MATCH = 0x2000
 _CONTROLLER, _GET_FAMILY = 16, 3
 _GET_INTERFACE, _GET_STATION, _GET_SCAN = 5, 17, 32
 # Links, and the addresses, routes and routing rules of both families.
@@ -118,14 +119,16 @@ class Netlink(socket.socket):
     def routes(self, family: int) -> list[Any]:
         return self._ask(rtmsg, _GET_ROUTE, _DUMP, family=family)
 
-    def route_to(self, family: int, address: str, index: int = 0) -> Any:
+    def route_to(self, family: int, address: str, index: int = 0, as_listed: bool = False) -> Any:
         """The route that the kernel would choose for a socket of this user's.
 
-        With an `index`, the socket is bound to that interface.
+        With an `index`, the socket is bound to that interface. With `as_listed`, the answer is the
+        entry of the routing table, and not a route to this one address.
         """
         bits = 32 if family == socket.AF_INET else 128
-        wanted = [("RTA_DST", address), ("RTA_OIF", index)]
-        return self._ask(rtmsg, _GET_ROUTE, 0, family=family, dst_len=bits, attrs=wanted)[0]
+        wanted, flags = [("RTA_DST", address), ("RTA_OIF", index)], _FIB_MATCH * as_listed
+        fields = {"family": family, "dst_len": bits, "flags": flags, "attrs": wanted}
+        return self._ask(rtmsg, _GET_ROUTE, 0, **fields)[0]
 
     def neighbours(self, family: int) -> list[Any]:
         return self._ask(ndmsg, _GET_NEIGHBOUR, _DUMP, family=family)
@@ -147,7 +150,7 @@ class Netlink(socket.socket):
         (found,) = self._ask(ctrlmsg, _CONTROLLER, 0, cmd=_GET_FAMILY, attrs=named)
         return int(found.get_attr("CTRL_ATTR_FAMILY_ID"))
 
-    def _ask(self, codec: Any, kind: int, flags: int, **fields: object) -> list[Any]:
+    def _ask(self, codec: Any, kind: int, flags: int, /, **fields: object) -> list[Any]:
         request = codec()
         request.update(fields)
         request["header"].update(type=kind, flags=_REQUEST | flags)
