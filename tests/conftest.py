@@ -1,4 +1,5 @@
 import os
+import runpy
 import shutil
 import tempfile
 from contextlib import ExitStack
@@ -8,7 +9,7 @@ import pytest
 from hypothesis import settings
 
 from opecd.device.volatile import is_forgotten_at_boot
-from tests.support.opecd import Opecd
+from tests.support.opecd import OWN_WIFI, STARTUP, Opecd, forbid_real_dhcp
 from tests.support.servers import SERVERS
 from tests.support.system import System
 
@@ -26,6 +27,16 @@ def pytest_runtest_makereport(item):
     if report.skipped and item.config.getoption("--no-skips"):
         report.outcome = "failed"
     return report
+
+
+@pytest.fixture(scope="session", autouse=True)
+def no_real_dhcp():
+    """`init` writes its own configuration, so no rule of a test's can keep it from asking."""
+    with pytest.MonkeyPatch.context() as monkeypatch:
+        if OWN_WIFI:
+            forbid_real_dhcp(monkeypatch, os.readlink("/proc/self/ns/net"))
+            runpy.run_path(str(STARTUP / "sitecustomize.py"))  # for commands in this process
+        yield
 
 
 @pytest.fixture(autouse=True)

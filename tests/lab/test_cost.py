@@ -10,6 +10,7 @@ from tests.cli.terminal import on_terminal
 from tests.support.basics import eventually, program
 from tests.support.cards import small_card
 from tests.support.lab import NOBODY, RULES, SERVER_NAME, run
+from tests.support.opecd import forbid_real_dhcp
 from tests.support.servers import Tus
 
 pytestmark = pytest.mark.slow
@@ -152,6 +153,21 @@ def test_no_dhcp_server_is_asked_on_a_cable(lab, serve, opecd):
 
     assert "DHCPACK" in log.read_text()
     assert "DHCPINFORM" not in log.read_text()
+
+
+def test_the_suite_asks_no_dhcp_server_of_the_machine_that_it_runs_on(
+    lab, serve, opecd, monkeypatch
+):
+    serve()
+    log = offer(lab, opecd.folder, "android")
+    take_lease(lab, opecd.folder)
+    forbid_real_dhcp(monkeypatch, run(*lab.in_device, "readlink", "/proc/self/ns/net").strip())
+    assert "wlan0: free" in opecd.spawn("doctor")
+    assert "DHCPINFORM" not in log.read_text()
+
+    forbid_real_dhcp(monkeypatch, os.readlink("/proc/self/ns/net"))
+    assert "wlan0: metered" in opecd.spawn("doctor")
+    assert "DHCPINFORM" in log.read_text()
 
 
 @pytest.fixture

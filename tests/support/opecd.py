@@ -18,13 +18,20 @@ from opecd.store.pockets import Pockets
 from tests.support.basics import beneath, content, eventually
 
 COMMAND = [sys.executable, "-m", "opecd"]
+STARTUP = Path(__file__).with_name("startup")
 # CliRunner swaps the whole process's standard streams, and proxies call from their own threads.
 _STREAMS = threading.Lock()
-# With these rules, a test that runs outside a lab does not ask this machine's DHCP server.
+# With these rules, a test outside a lab passes even if this machine is on a phone's hotspot.
 OWN_WIFI = [
     {"match": radio.parent.name, "metered": False}
     for radio in Path("/sys/class/net").glob("*/phy80211")
 ]
+
+
+def forbid_real_dhcp(monkeypatch, network):
+    """Keep commands from asking a DHCP server in this network namespace, whatever their rules."""
+    monkeypatch.setenv("TESTS_REAL_NETWORK", network)
+    monkeypatch.setenv("PYTHONPATH", str(STARTUP), prepend=os.pathsep)
 
 
 def toml(value):
