@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 from opecd.device.links.hosts import known_addresses
-from opecd.device.links.kernel import hardware_address, router_to
+from opecd.device.links.kernel import hardware_address, is_own_address, router_to
 from opecd.model.failures import Unreachable
 from opecd.model.links import LinkKind
 from opecd.net.line import Line
@@ -45,7 +45,9 @@ def _landmarks(line: Line, address: str) -> Iterator[str]:
     """What a network can be recognised by. The router comes first, to leave a stranger in peace."""
     link = line.link
     ((family, _),) = known_addresses(address)
-    if link.kind is LinkKind.TUNNEL:
+    if is_own_address(link.index, family, address):
+        yield "this device"
+    elif link.kind is LinkKind.TUNNEL:
         yield "a tunnel"
     elif not link.has_neighbours:
         yield f"the modem ({link.network})"

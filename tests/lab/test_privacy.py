@@ -239,6 +239,16 @@ def test_a_vpn_that_takes_everything_is_not_the_way_home(lab, serve, opecd, vpn)
     opecd.reaches(upload, "done")
 
 
+def test_a_server_at_the_devices_own_address_is_reached_until_a_stranger_has_it(lab, serve, opecd):
+    lab.device(f"addr add {NAS}/24 dev wlan0")
+    with Nginx(opecd.folder / "local", NAS, lab.in_device) as server:
+        use_only(opecd.configure(server.settings()), "wlan0")
+        assert "archive over wlan0: http" in opecd.spawn("doctor")
+    lab.device(f"addr delete {NAS}/24 dev wlan0")
+
+    assert "first worked through this device" in " ".join(opecd.spawn("doctor").split())
+
+
 def test_on_a_direct_cable_the_server_itself_is_recognised(lab, serve, opecd):
     lab.address = NAS
     lab.device("link delete wwan0")

@@ -16,7 +16,7 @@ _IFF_UP, _IFF_RUNNING, _IFF_LOWER_UP, _IFF_DORMANT = 0x1, 0x40, 0x10000, 0x20000
 _IFF_NOARP = 0x80
 _ADDRESS_OPTIMISTIC, _ADDRESS_FAILED, _ADDRESS_TENTATIVE = 0x04, 0x08, 0x40
 _STATE_UNKNOWN, _STATE_UP = 0, 6
-_ROUTE_UNICAST = 1
+_ROUTE_UNICAST, _ROUTE_LOCAL = 1, 2
 _ACCESS_POINT = 3  # NL80211_IFTYPE_AP
 _ASSOCIATED = 1  # NL80211_BSS_STATUS_ASSOCIATED
 _ANYWHERE = {socket.AF_INET: "0.0.0.0", socket.AF_INET6: "::"}
@@ -59,6 +59,14 @@ def router_to(index: int, family: int, address: str) -> str | None:
     with suppress(OSError), Netlink(ROUTE) as netlink:
         return _gateway(netlink.route_to(family, address.partition("%")[0], index))
     return None
+
+
+def is_own_address(index: int, family: int, address: str) -> bool:
+    """Whether packets that are sent to the address over this interface stay on the device."""
+    with suppress(OSError), Netlink(ROUTE) as netlink:
+        route = netlink.route_to(family, address.partition("%")[0], index)
+        return bool(route["type"] == _ROUTE_LOCAL)
+    return False
 
 
 def has_own_route(index: int, family: int, address: str) -> bool:
