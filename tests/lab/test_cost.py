@@ -209,9 +209,10 @@ def test_an_offices_ethernet_is_free(wired, opecd):
     assert opecd.status()["cellular"]["used_bytes"] == 0
 
 
-def test_a_server_on_loopback_gets_its_file_at_once_in_a_container(lab, wired, opecd):
+@pytest.mark.parametrize("host", ["127.0.0.1", "0.0.0.0"])
+def test_a_server_on_loopback_gets_its_file_at_once_in_a_container(lab, wired, opecd, host):
     with Tus(opecd.folder / "local", "127.0.0.1", lab.in_device) as server:
-        opecd.configure(server.settings(), link=[], cellular={"cap": "1GB"}).start()
+        opecd.configure(server.settings(host), link=[], cellular={"cap": "1GB"}).start()
         opecd.reaches(opecd.add("clip", 1000), "done")
 
 

@@ -12,6 +12,8 @@ Addresses = list[tuple[int, str]]
 HOSTS_FILE = Path("/etc/hosts")
 RESOLV_CONF = Path("/etc/resolv.conf")
 _LOCAL_DOMAINS = (".local", ".lan", ".home.arpa", ".internal")
+# Servers print these as their address, and the kernel takes a connection to them for loopback.
+_WILDCARDS = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 
 
 class ResolvConf(NamedTuple):
@@ -58,6 +60,7 @@ def is_local_name(host: str) -> bool:
 
 
 def _literal(host: str) -> Addresses:
+    host = _WILDCARDS.get(host, host)
     try:
         version = ipaddress.ip_address(host).version
     except ValueError:
