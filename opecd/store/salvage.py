@@ -20,6 +20,9 @@ _NOT_COPIED = ("buckets", "spool", "filler", "sqlite_sequence")
 _HISTORY = ("events", "samples", "waits", "revisions")
 # Beyond a damaged page, this many row ids are tried one by one.
 GAP_ROWS_MAX = 200_000
+END_ROWS_MAX = (
+    5000  # if the first or the last page is damaged too, so that the gap has no known end
+)
 
 
 class Orphan(NamedTuple):
@@ -108,9 +111,11 @@ class _TableReader:
                 yield row
             if self.is_whole:
                 return
-        if self._keys == ["rowid"]:
-            first = 0 if ends[0] is None else ends[0]
-            for row_id in range(first, min(ends[1] or 2**62, first + GAP_ROWS_MAX)):
+        # If neither end can be read, the table's root is gone, and with it the way to every row.
+        if self._keys == ["rowid"] and ends != [None, None]:
+            first = ends[1] - END_ROWS_MAX if ends[0] is None else ends[0]
+            last = first + END_ROWS_MAX if ends[1] is None else ends[1]
+            for row_id in range(first, min(last, first + GAP_ROWS_MAX)):
                 with suppress(sqlite3.Error):
                     found = self._old.execute(f"{self._select} WHERE rowid = ?", (row_id,))
                     yield from (row[1:] for row in found)

@@ -2,7 +2,7 @@
 
 import json
 import os
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from opecd.store.database import Database
 from opecd.store.settings import Settings
@@ -86,18 +86,18 @@ class Watched:
             key,
         )
 
-    def unread(self, folder: str) -> dict[str, Cursor]:
-        """For each log that could not be copied to its end, a place in what was left."""
-        sql = "SELECT path, cursor FROM unread WHERE folder = ?"
+    def unread(self, folder: str) -> dict[str, list[Cursor]]:
+        """For each log that could not be copied to its end, a place in each file that was left."""
+        sql = "SELECT path, cursors FROM unread WHERE folder = ?"
         rows = self._database.rows(sql, (os.fsencode(folder),))
-        return {os.fsdecode(row[0]): _parse_cursor(row[1]) for row in rows}
+        return {os.fsdecode(row[0]): [*map(_as_cursor, json.loads(row[1]))] for row in rows}
 
-    def set_unread(self, folder: str, path: str, place: Cursor | None) -> None:
+    def set_unread(self, folder: str, path: str, places: list[Cursor]) -> None:
         key = place_key(folder, path)
-        if place is None:
+        if not places:
             self._database.execute("DELETE FROM unread WHERE folder = ? AND path = ?", key)
         else:
-            text = json.dumps(place, default=bytes.hex)
+            text = json.dumps(places, default=bytes.hex)
             self._database.execute("REPLACE INTO unread VALUES (?, ?, ?)", (*key, text))
 
     def begin_numbering(self, folder: str, path: str) -> None:
@@ -122,7 +122,11 @@ def _numbering_key(folder: str, path: str) -> str:
 
 
 def _parse_cursor(text: str) -> Cursor:
-    parts, offset, inode, modified_ns, head, tail, *birth = json.loads(text)
+    return _as_cursor(json.loads(text))
+
+
+def _as_cursor(stored: list[Any]) -> Cursor:
+    parts, offset, inode, modified_ns, head, tail, *birth = stored
     return Cursor(
         parts, offset, inode, modified_ns, bytes.fromhex(head), bytes.fromhex(tail), *birth
     )

@@ -24,7 +24,7 @@ class Uncommitted:
     departures: list[Departure] = field(default_factory=list)
     losses: list[tuple[str, str]] = field(default_factory=list)  # a path, and what befell it
     waits: dict[str, float | None] = field(default_factory=dict)
-    unread: dict[str, Cursor | None] = field(default_factory=dict)
+    unread: dict[str, list[Cursor]] = field(default_factory=dict)
 
 
 class Findings:
@@ -40,7 +40,7 @@ class Findings:
         self.waits = {
             path: at_s for (f, path), at_s in store.watched.changing().items() if f == folder
         }
-        # For each log that could not be copied to its end, a place in what was left.
+        # For each log that could not be copied to its end, a place in each file that was left.
         self.unread = store.watched.unread(folder)
         self._store = store
         self._folder = folder
@@ -54,13 +54,11 @@ class Findings:
             else:
                 self.waits[path] = since_s
 
-    def set_unread(self, log: str, place: Cursor | None) -> None:
-        if self.unread.get(log) != place:
-            self.new.unread[log] = place
-            if place is None:
-                del self.unread[log]
-            else:
-                self.unread[log] = place
+    def set_unread(self, log: str, places: list[Cursor]) -> None:
+        if self.unread.pop(log, []) != places:
+            self.new.unread[log] = places
+        if places:
+            self.unread[log] = places
 
     def commit(self) -> None:
         """Write the findings. If the store is unwritable, they are kept for the next call."""
@@ -83,8 +81,8 @@ class Findings:
                     self.lifecycle.lose_unqueued(folder, path, note)
                 for path, since_s in new.waits.items():
                     store.watched.set_changing(folder, path, since_s)
-                for log, place in new.unread.items():
-                    store.watched.set_unread(folder, log, place)
+                for log, places in new.unread.items():
+                    store.watched.set_unread(folder, log, places)
         except StoreUnwritable:
             raise
         except Exception:

@@ -89,6 +89,23 @@ def test_lines_that_rotation_drops_while_the_spool_is_full_count_as_lost(system,
     assert (lost.startswith("1 file lost") and "app.log" in lost) if not kept else not lost
 
 
+def test_a_later_generation_that_goes_while_the_spool_is_full_counts_as_lost(system):
+    """logrotate drops a file that it could not compress, although it keeps older ones."""
+    system.config = replace(system.config, spool_max_bytes=500)
+    log = system.watch("in", in_parts=True) / "app.log"
+    system.start()
+    for letter in (b"a", b"b", b"c"):
+        if log.exists():
+            system.rotate(log, "rename")
+        system.write(log, letter * 999 + b"\n")
+        act(system)
+    assert "files-lost" not in system.problems()
+    log.with_name("app.log.1").unlink()
+    act(system.restart())
+
+    assert system.problems()["files-lost"].startswith("1 file lost")
+
+
 def test_generations_that_come_and_go_while_opecd_is_stopped_count_as_lost(system):
     log = system.watch("in", in_parts=True) / "app.log"
     system.start().set_rates(wlan0=FAST)

@@ -39,10 +39,8 @@ class DhcpReply(NamedTuple):
     name_servers: tuple[str, ...]
 
 
-def inform(
-    interface: Interface, address: str, server: str, abandoned: threading.Event
-) -> DhcpReply | None:
-    """Ask the server for its options, over this link only. None if it gives no answer.
+def inform(interface: Interface, address: str, abandoned: threading.Event) -> DhcpReply | None:
+    """Ask the link's DHCP server for its options, by broadcast. None if it gives no answer.
 
     DHCPINFORM changes no lease. From an ordinary port, it needs no privilege.
     """
@@ -54,11 +52,11 @@ def inform(
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, os.fsencode(interface.name))
         sock.settimeout(ANSWER_WAIT_S)
         sock.bind((address, 0))
-        sock.connect((server, SERVER_PORT))
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, 1)
         for _ in range(TRIES):
             if abandoned.is_set():
                 break
-            sock.send(question.ljust(_MESSAGE_BYTES_MIN, b"\0"))
+            sock.sendto(question.ljust(_MESSAGE_BYTES_MIN, b"\0"), ("<broadcast>", SERVER_PORT))
             with suppress(TimeoutError):
                 reply = parse_reply(sock.recv(65535))
                 if reply and reply.transaction == transaction:

@@ -27,15 +27,13 @@ class Inquiry:
         """Wait for a prompt answer. After any other outcome, `on_finish` is called."""
         self.reply: dhcp.DhcpReply | None = None
         self.finished = threading.Event()
-        # A question sent on a link that has dropped starts an ARP lookup that fails, and takes
-        # the first upload down with it if the link is soon back.
-        self.abandoned = threading.Event()
+        self.abandoned = threading.Event()  # the link has dropped, so no more is asked on it
         self._subject = _subject(interface)
         self._began_s = time.monotonic()
         is_radio = interface.device_type == "wlan"
         self._beacon_says_hotspot = is_radio and is_hotspots_beacon(*read_beacon(interface.index))
-        if (address := _ipv4_address(interface)) and (server := dhcp_server(interface)):
-            arguments = (interface, address, server, on_finish)
+        if (address := _ipv4_address(interface)) and dhcp_server(interface):
+            arguments = (interface, address, on_finish)
             threading.Thread(target=self._ask, args=arguments, name="dhcp", daemon=True).start()
             self.finished.wait(PROMPT_ANSWER_S)
         else:
@@ -52,10 +50,8 @@ class Inquiry:
         if self.reply and self.reply.says_metered:
             yield PhoneSign.DHCP
 
-    def _ask(
-        self, interface: Interface, address: str, server: str, on_finish: Callable[[], None]
-    ) -> None:
-        self.reply = dhcp.inform(interface, address, server, self.abandoned)
+    def _ask(self, interface: Interface, address: str, on_finish: Callable[[], None]) -> None:
+        self.reply = dhcp.inform(interface, address, self.abandoned)
         self.finished.set()
         if time.monotonic() - self._began_s >= PROMPT_ANSWER_S:
             on_finish()

@@ -76,7 +76,7 @@ _IDENTITY = (
         AND source_state != 'deleted' AND source_state != 'dropped' AND source_state != 'lost'""",
     "CREATE INDEX delivered ON uploads (name, changed_s) WHERE state = 'done'",
     """CREATE TABLE unread (
-        folder BLOB, path BLOB, cursor TEXT NOT NULL, PRIMARY KEY (folder, path)) WITHOUT ROWID""",
+        folder BLOB, path BLOB, cursors TEXT NOT NULL, PRIMARY KEY (folder, path)) WITHOUT ROWID""",
 )
 
 QUEUE: Sequence[str | Callable[[Database], None]] = (

@@ -19,6 +19,7 @@ from opecd.store.fingerprints import READ_BYTES
 from opecd.store.sources import Source, SourceKind, new_token
 from opecd.store.watched import Cursor
 from opecd.watch.context import Context
+from opecd.watch.identity import HEADING_BYTES_MAX
 from opecd.watch.logs.names import Listings, rotated_from
 from opecd.watch.logs.rotation import (
     MARK_BYTES,
@@ -33,6 +34,8 @@ from opecd.watch.problems import NoRoom
 PART_BYTES_MAX = 64_000_000
 # If a copy is this recent and the log still holds the same bytes, expect a truncation next.
 COPYING_S = 10.0
+# Unread lines are known by a place this far into them, which is past any heading.
+UNREAD_MARK_BYTES = 2 * HEADING_BYTES_MAX
 
 
 @dataclass(slots=True)
@@ -110,9 +113,14 @@ class Parts:
         try:
             if not (yield from self._follow_live(tail)):
                 yield from self._follow_rotation(tail)
-            self._findings.set_unread(log, None)
             if look_back:
                 yield from self._follow_late_writers(tail)
+            if log in self._findings.unread:  # those lines are safe only once they are queued
+                self._cut(tail)
+                self._findings.set_unread(log, [])
+        except (NoRoom, OSError, StoreUnwritable):
+            self._note_unread(log)
+            raise
         finally:
             if tail.draft:
                 self._uncut_logs[tail.cursor.inode] = log
@@ -126,7 +134,11 @@ class Parts:
     def cut(self, log: str) -> None:
         if tail := self._tails.pop(log, None):
             self._uncut_logs.pop(tail.cursor.inode, None)
-            self._cut(tail)
+            try:
+                self._cut(tail)
+            except (OSError, StoreUnwritable):
+                self._note_unread(log)
+                raise
 
     def _cursor(self, log: str) -> Cursor | None:
         if tail := self._tails.get(log):
@@ -198,9 +210,10 @@ class Parts:
     ) -> None:
         cursor, unread, note = tail.cursor, self._findings.unread.get(tail.log), None
         if unread:
-            if not any(generation.holds(unread) for generation in found):
+            left = [place for place in unread if any(g.holds(place) for g in found)]
+            if left != unread:
                 note = "lines were rotated away while there was no room to copy them"
-                self._findings.set_unread(tail.log, None)
+                self._findings.set_unread(tail.log, left)
         elif cursor.offset and newer:
             is_gone = not (current or any(g.falls_short_of(cursor) for g in found))
             if any(cursor.modified_ns < g.modified_ns <= newer[0].modified_ns for g in ruined):
@@ -234,27 +247,30 @@ class Parts:
             block, after = generation.after(start or tail.cursor, block_bytes)
             if not block:
                 return
-            try:
-                if not self._context.take_room(len(block)):
-                    self._cut(tail)
-                    raise NoRoom
-                tail.draft = tail.draft or self._store.copies.draft(new_token())
-                tail.draft.append(block)
-            except (NoRoom, OSError):
-                self._note_unread(tail, after)
-                raise
+            if not self._context.take_room(len(block)):
+                self._cut(tail)
+                raise NoRoom
+            tail.draft = tail.draft or self._store.copies.draft(new_token())
+            tail.draft.append(block)
             tail.cursor, start = after, None
             if tail.draft.size_bytes >= full_bytes:
                 self._cut(tail)
             if len(block) == block_bytes:
                 yield
 
-    def _note_unread(self, tail: _Tail, place: Cursor) -> None:
-        """Remember lines that could not be copied, so that we can tell if they go."""
-        before = self._findings.unread.get(tail.log)
-        is_same = before and before.inode == place.inode and before.offset > tail.cursor.offset
-        if not (tail.is_late or is_same):
-            self._findings.set_unread(tail.log, place)
+    def _note_unread(self, log: str) -> None:
+        """Remember each generation with lines that are not queued, so that we can tell if it goes."""
+        cursor = next(iter(self._store.watched.cursors(self._folder, log, 1)), Cursor())
+        with suppress(OSError, Rotating), self._generations(log, cursor) as (found, _):
+            current, newer = _locate(cursor, found, log)
+            starts = [(current, cursor)] if current else []
+            starts += [(generation, generation.start(cursor)) for generation in newer]
+            reads = (generation.after(start, UNREAD_MARK_BYTES) for generation, start in starts)
+            places = [place._replace(modified_ns=-1) for block, place in reads if block]
+            gone = [
+                p for p in self._findings.unread.get(log, ()) if not any(g.holds(p) for g in found)
+            ]
+            self._findings.set_unread(log, gone + places)
 
     def _cut(self, tail: _Tail) -> None:
         """Queue the draft as a part.
@@ -270,9 +286,6 @@ class Parts:
                 if draft.folder:
                     _flush(self._context.watch, tail.log)
                 self._queue(tail, draft)
-        except (OSError, StoreUnwritable):
-            self._note_unread(tail, tail.cursor)
-            raise
         finally:
             draft.discard()
 

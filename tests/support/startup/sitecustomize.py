@@ -11,7 +11,7 @@ DHCP_SERVER_PORT = 67
 
 
 def refuse_dhcp_on_the_real_network(event, arguments):
-    if event != "socket.connect" or arguments[1][1:2] != (DHCP_SERVER_PORT,):
+    if event != "socket.sendto" or arguments[1][1:2] != (DHCP_SERVER_PORT,):
         return
     if os.readlink("/proc/self/ns/net") == os.environ.get("TESTS_REAL_NETWORK"):
         raise PermissionError("a test may not ask a real DHCP server")
