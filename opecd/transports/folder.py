@@ -8,7 +8,7 @@ from functools import partial
 from typing import NamedTuple
 
 from opecd.model.failures import PermanentFailure, TemporaryFailure, TransferError
-from opecd.model.jobs import Checkpoint, Job, Particulars
+from opecd.model.jobs import Checkpoint, Job, Notes, Particulars
 from opecd.names import PROBE_NAME, spellings, stays_inside
 from opecd.transports.base import Examination, Transport
 from opecd.transports.comparison import Stored, has_date_of, is_extended, is_same
@@ -33,6 +33,11 @@ def tiny_job(token: str) -> Job:
     dated = Particulars(modified_wall_s=TINY_DATE_WALL_S)
     name = f"{PROBE_NAME}-{token}"
     return Job(token, name, len(TINY_CONTENT), _InMemory(TINY_CONTENT), {}, particulars=dated)
+
+
+def note_leftover(notes: Notes, name: str) -> None:
+    """Ask for a hidden file of ours to be removed. Later uploads go on trying."""
+    notes[f"{_LEFTOVER}{name}"] = 0
 
 
 def damage(job: Job, stored: Stored | None) -> TransferError:
@@ -93,7 +98,8 @@ class FolderTransport(Transport):
         try:
             yield
         finally:
-            self.notes.update(dict.fromkeys((f"{_LEFTOVER}{name}" for name in names), 0))
+            for name in names:
+                note_leftover(self.notes, name)
         self._remove_leftovers()
 
     def _remove_leftovers(self) -> None:
@@ -102,8 +108,9 @@ class FolderTransport(Transport):
             name = key.removeprefix(_LEFTOVER)
             # Notes can be forged, so nothing but a file of our own is removed on their word.
             is_ours = stays_inside(name) and name.rpartition("/")[2].startswith(".opecd-")
-            cleared = not is_ours or attempt(partial(self._clear_away, name))
-            if cleared or tries >= LEFTOVER_TRIES_MAX:
+            # A server that forbids removing has answered too, and is not asked again.
+            answered = not is_ours or attempt(partial(self._clear_away, name)) is not None
+            if answered or tries >= LEFTOVER_TRIES_MAX:
                 self.notes.pop(key, None)
             else:
                 self.notes[key] = tries

@@ -9,7 +9,7 @@ from contextlib import suppress
 from functools import partial
 from urllib.parse import quote
 
-from opecd.model.failures import PermanentFailure, TransferError
+from opecd.model.failures import PermanentFailure, TemporaryFailure, TransferError
 from opecd.model.jobs import Job, Notes
 from opecd.net.http.client import Body, HttpClient
 from opecd.net.http.content_types import content_type
@@ -60,7 +60,10 @@ class HttpFolder(HttpClient):
         return self.request("HEAD", self.target(name), AS_STORED)
 
     def delete(self, name: str) -> Reply:
-        return self.request("DELETE", self.target(name))
+        reply = self.request("DELETE", self.target(name))
+        if reply.is_web_page and self.head(name).is_web_page:  # a login page says 200 to everything
+            raise TemporaryFailure(str(reply.failure()))
+        return reply
 
     def stored(self, name: str, head: Reply) -> Stored | None:
         """The file that a reply to HEAD shows."""

@@ -40,6 +40,7 @@ ACKNOWLEDGEMENT_BYTES_MAX = 256
 TRY_NAME_BYTES = 16 * 1024
 
 _GUARD = "guard"  # the name of the If-None-Match feature in the server's notes
+_BEGUN = {"begun": True}
 
 
 class _Taken(TemporaryFailure):
@@ -51,7 +52,7 @@ class PutTransport(FolderTransport):
     def __init__(self, destination: Destination, line: Line, notes: Notes) -> None:
         super().__init__(destination, line, notes)
         self._http = HttpFolder(destination, line, destination.url)
-        self._claims = Claims(self._http, notes)
+        self._claims = Claims(self._http, notes, self._remove_leftovers)
         self._is_nginx = False
 
     @classmethod
@@ -126,6 +127,8 @@ class PutTransport(FolderTransport):
             return (yield from self._store(job, wanted))
         if not self._needs_claim(job, wanted):
             return (yield from self._send_unless_taken(job, wanted, may_create=True))
+        # With some state saved, cancelling the upload removes its claim.
+        yield Checkpoint(0, job.resume or _BEGUN)
         claimed = self._claims.take(wanted, job.token)
         try:
             name = yield from self._send_unless_taken(job, wanted, may_create=claimed)
@@ -148,9 +151,11 @@ class PutTransport(FolderTransport):
         """Send it under the wanted name, or else beside that."""
         small = job.size_bytes <= READ_BACK_BYTES_MAX
         beside = name_beside(wanted, job.token)
+        if job.resume.get("name") == beside and is_ours(job, self._look(beside), job.size_bytes):
+            return beside  # only the reply was lost, and the wanted name may be free by now
         for name in (wanted, beside):
             if (found := self._look(name)) is None:
-                if name == wanted and (not may_create or job.resume.get("name") == beside):
+                if name == wanted and not may_create:
                     continue
                 return (yield from self._store(job, name, must_be_free=True))
             if (small or job.resume.get("name") == name) and is_ours(job, found, job.size_bytes):
@@ -187,8 +192,7 @@ class PutTransport(FolderTransport):
                 state = state or {"suspect": LAST_LOOK, "taken": name}
             elif guarded and may_be_due_to_guard(failure):
                 state["suspect"] = _GUARD
-            # With some state saved, cancelling the upload removes its claim.
-            yield Checkpoint(0, state or {"begun": True})
+            yield Checkpoint(0, state or _BEGUN)
             raise
         if suspect == _GUARD:
             note_absent(self.notes, _GUARD)

@@ -264,7 +264,10 @@ def test_a_changed_configuration_is_noticed_checked_and_reloaded(opecd, server):
     assert "opecd reload" in opecd.problems()["configuration-changed"]
     assert "check the credentials" in opecd("doctor", status=1).output
     opecd("reload")
-    assert opecd.problems() == {}
+    assert "configuration-changed" not in opecd.problems()
+    assert "check the credentials" in opecd.until(
+        lambda: opecd.problems().get("destination-failing")
+    )
 
 
 def test_a_waiting_file_can_be_given_a_new_deadline_and_lateness_is_shown(opecd, server):

@@ -13,7 +13,6 @@ import threading
 from contextlib import closing
 
 import pytest
-from opecd.watch.rotation import generations
 
 from opecd import Client
 from opecd.config.model import Destination, Watch
@@ -24,6 +23,8 @@ from opecd.setup import installer
 from opecd.state_folder import StateFolder
 from opecd.transports.outgoing import IN_MEMORY_BYTES_MAX, private_folder
 from opecd.transports.rclone.config import RcloneConfig
+from opecd.watch.logs.names import Listings
+from opecd.watch.logs.rotation import generations, opened
 from tests.support.basics import need_root
 from tests.support.lab import as_user, run
 from tests.support.opecd import COMMAND
@@ -335,6 +336,8 @@ def test_a_program_gets_no_path_that_the_group_can_swap(shared, monkeypatch):
 def test_a_logs_cursor_finds_no_file_that_is_off_limits(tmp_path, name, is_found):
     watch = Watch(tmp_path, ("archive",), 60, include=("*.log",), spared=frozenset({"own"}))
     (tmp_path / name).write_bytes(PRIVATE)
+    with opened(tmp_path, name) as file:
+        cursor = file.end()
 
-    with generations(watch, "app.log", (tmp_path / name).stat().st_ino) as found:
+    with generations(watch, "app.log", cursor, Listings()) as (found, _):
         assert bool(found) is is_found

@@ -156,7 +156,6 @@ def test_full_pockets_on_a_nearly_full_card_are_sent(opecd, server, folder):
         for number in range(POCKETS):
             opecd.add(f"reading{number}", 60_000)
         assert len(pocketed(opecd.state)) == POCKETS
-        (opecd.state / "ballast").unlink()
         (card / "filler").write_bytes(bytes(free_bytes(card) - 400_000))
 
         opecd.start().drains()

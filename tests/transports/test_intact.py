@@ -240,7 +240,8 @@ def test_overwrite_f_is_relied_on_only_once_it_was_seen_to_work(opecd, server, h
 
     assert ("taken", b"theirs") in server.stored()
     assert server.unfinished() == []
-    assert requests == (["PUT", "MOVE+HEAD"] if honoured else ["PUT", "HEAD", "MOVE", "HEAD"])
+    claimed_move = ["GET", "PUT", "HEAD", "MOVE", "DELETE", "HEAD"]
+    assert requests == ["PUT", *(["MOVE+HEAD"] if honoured else claimed_move)]
 
 
 def test_a_destination_folder_that_has_gone_is_made_again(opecd, server):

@@ -1,13 +1,15 @@
 """Files that others have put in our folder: another camera's, or our own from before a reset."""
 
+from contextlib import suppress
 from itertools import count
 
 import pytest
 
+from opecd.model.failures import TransferError
 from opecd.transports.numbering import highest_part
 from tests.support.attempts import Client, Killed, watched_requests
 from tests.support.every_server import on
-from tests.support.proxies import Answer, HttpProxy, Request
+from tests.support.proxies import LOGIN_PAGE, Answer, HttpProxy, Request
 
 
 def unguarded(request):
@@ -75,10 +77,62 @@ def test_a_lone_camera_keeps_its_plain_names_whenever_it_is_killed(opecd, server
     assert server.unfinished() == []
 
 
+@on("put", "webdav", quick=["put", "webdav"])
+@pytest.mark.parametrize("mishap", ["lost reply", "busy", "portal"])
+def test_a_lone_camera_keeps_its_plain_names_whichever_request_fails(opecd, server, mishap):
+    def fail_one(request):
+        if mishap == "portal" and len(way.requests) >= turn and not over:
+            return LOGIN_PAGE
+        if len(way.requests) != turn or over:
+            return unguarded(request)
+        if mishap == "busy":
+            return Answer(503)
+        unguarded(request)
+        return None
+
+    with HttpProxy(server.port, fail_one) as way:
+        client = Client(opecd, server.settings(port=way.port))
+        for turn in count(1):
+            client.notes, over, name = {"stores": ""}, False, None
+            way.requests.clear()
+            upload = client.upload(f"{turn}.jpg", b"picture")
+            with suppress(TransferError):
+                name = upload.attempt()
+            if over := len(way.requests) >= turn:
+                assert (name or upload.attempt()) == f"{turn}.jpg"
+                client.send(f"next-{turn}.jpg", b"picture")
+                assert server.unfinished() == []
+                assert client.notes["second_put"] == "tells"
+            else:
+                break
+
+    assert turn > 8
+
+
+@on("webdav", quick=["webdav"])
+@pytest.mark.parametrize("stray_error", [False, True])
+def test_a_server_that_guards_names_is_not_paid_for_claims(opecd, server, stray_error):
+    def fail_the_probe_once(request):
+        is_probe = request.method == "MOVE" and request.path.endswith(".tmp.tmp")
+        return errors.pop() if is_probe and errors else request.forward()
+
+    errors = [Answer(503)] * stray_error
+    with HttpProxy(server.port, fail_the_probe_once) as way:
+        client = Client(opecd, server.settings(port=way.port))
+        for number in range(20):
+            client.send(f"{number}.jpg", b"picture")
+            if number == 1 and stray_error:
+                way.requests.clear()
+
+    assert not errors
+    assert not any("claim" in request.path for request in way.requests)
+
+
 @on("put")
 def test_a_newer_version_takes_over_the_claim_of_an_interrupted_one(opecd, server):
     client = Client(opecd, server.settings())
-    client.upload("cam.jpg", b"old").attempt(until=lambda checkpoint: True)
+    client.upload("cam.jpg", b"old").attempt(until=lambda checkpoint: "name" in checkpoint.resume)
+    assert server.unfinished()
 
     assert client.send("cam.jpg", b"new") == "cam.jpg"
     assert server.unfinished() == []

@@ -320,7 +320,7 @@ def test_with_cap_lease_another_users_open_file_stays_and_hooks_do_not_inherit_i
     opecd.until(opecd.queue)
     with log.open("ab", buffering=0) as logger:
         opecd("resume")
-        assert "open for writing" in opecd.until(lambda: opecd.problems().get("cannot-delete"))
+        assert "open for writing" in opecd.until(lambda: opecd.problems().get("deleting-later"))
         logger.write(b"second\n")
     opecd.until(lambda: not log.exists())
 

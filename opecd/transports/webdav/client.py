@@ -39,6 +39,7 @@ class WebdavClient(HttpFolder):
         super().__init__(destination, line, destination.url)
         self._notes = notes
         self._folders = {"/"}
+        self.is_nginx = False  # as its latest reply says
 
     def request(
         self,
@@ -53,6 +54,7 @@ class WebdavClient(HttpFolder):
         Some servers never replace a file. They store ours under a longer name, given in Location.
         """
         reply = super().request(method, target, headers, body, work_bytes)
+        self.is_nginx = "nginx" in reply.headers.get("server", "")
         if method == "PUT" and reply.status < 300:
             folder, _, ours = target.rpartition("/")
             stored = reply.headers.get("location", "").partition("?")[0].rpartition("/")[2]

@@ -2,7 +2,7 @@
 
 In the server's notes, "chunks" is the chunking method that works, or "none". "chunk_bytes_max" is
 the size limit after a 413. "guards" says whether the server honours `Overwrite: F`.
-"pair_failed_wall_s" is when a pipelined request last failed.
+"guards_failed_wall_s" and "pair_failed_wall_s" are when that or a pipelined request last failed.
 """
 
 import time
@@ -27,7 +27,7 @@ from opecd.transports.http_folder import (
     refusal,
     too_large,
 )
-from opecd.transports.optional import attempt
+from opecd.transports.optional import attempt, is_absent, note_absent
 from opecd.transports.refusals import NameRefused
 from opecd.transports.staging import StagingTransport
 from opecd.transports.webdav.chunks import MIB, WAYS, Chunks, NextcloudChunks
@@ -53,7 +53,7 @@ class WebdavTransport(StagingTransport):
     def __init__(self, destination: Destination, line: Line, notes: Notes) -> None:
         super().__init__(destination, line, notes)
         self._http = WebdavClient(destination, line, notes)
-        self._claims = Claims(self._http, notes)
+        self._claims = Claims(self._http, notes, self._remove_leftovers)
 
     @classmethod
     def chunk_bytes(
@@ -86,7 +86,8 @@ class WebdavTransport(StagingTransport):
         if job.resume.get("decoy"):
             self._remove(_decoy(temporary))
         self._remove(temporary)
-        self._claims.release_if_ours(job.name, job.token)
+        for name in spellings(job.name):
+            self._claims.release_if_ours(name, job.token)
 
     def close(self) -> None:
         self._http.close()
@@ -108,7 +109,7 @@ class WebdavTransport(StagingTransport):
         # that folder has gone, the retry makes it.
         if folder or job.resume or not self._trusted or job.size_bytes > CHUNK_BYTES_MIN:
             self._http.make_folder(folder)
-        if "guards" not in self.notes and not job.resume and self._may_be_contested(job):
+        if not job.resume and self._doubts_guard(job) and not is_absent(self.notes, "guards"):
             yield from self._probe_guard(job, temporary)
             staged = None
         # Before resending a large body, probe again a server that took no chunks last time.
@@ -257,12 +258,21 @@ class WebdavTransport(StagingTransport):
         yield Checkpoint(0, _UNSTAGED | {"decoy": True}, durable=True)
         tiny = tiny_job(job.token)
         placed = attempt(lambda: self._http.put(temporary, tiny).status in _STORED)
-        self.notes["guards"] = bool(placed and self._refuses_to_overwrite(tiny, temporary))
+        guards = self._refuses_to_overwrite(tiny, temporary) if placed else None
+        # Claims cost requests for every file, so one stray error does not decide it.
+        if guards is False or (guards is None and "guards" in self.notes):
+            note_absent(self.notes, "guards")
+        self.notes["guards"] = bool(guards)
         attempt(partial(self._clear_away, temporary))  # some servers let no PUT replace a file
 
-    def _may_be_contested(self, job: Job) -> bool:
-        """A probe's name holds its token, so no other device would choose it."""
-        return job.token not in job.name
+    def _doubts_guard(self, job: Job) -> bool:
+        """Whether `Overwrite: F` may fail to keep the job's name from another device."""
+        if job.token in job.name:  # a probe's name, which no other device would choose
+            return False
+        if "guards" in self.notes:
+            return not self.notes["guards"]
+        # nginx honours it, so a first file goes at once. It may be a proxy, so the next one probes.
+        return not self._http.is_nginx or "stores" in self.notes
 
     def _guards_names(self, job: Job, name: str) -> bool:
         return (
@@ -270,17 +280,19 @@ class WebdavTransport(StagingTransport):
             or self._claims.second_put(job.token) is not SecondPut.HIDES
         )
 
-    def _refuses_to_overwrite(self, job: Job, name: str) -> bool:
+    def _refuses_to_overwrite(self, job: Job, name: str) -> bool | None:
+        """None if the server fails the probe."""
+
         def is_spared() -> bool:
             _expect_stored(self._http.put(_decoy(name), job))
             move = partial(self._http.move, _decoy(name), name, False)
-            if (status := move().status) != 400:
-                return status == 412
+            if (reply := move()).status != 400:
+                return not _moved(reply)
             self._remove(name)  # to see whether the taken name was the cause
             return _moved(move())
 
         with self._scratch(_decoy(name)):
-            return bool(attempt(is_spared))
+            return attempt(is_spared)
 
     def _made_folder(self, folder: str) -> str:
         self._http.make_folder(folder)
@@ -290,7 +302,7 @@ class WebdavTransport(StagingTransport):
         return folder
 
     def _needs_claim(self, job: Job) -> bool:
-        if self.notes.get("guards") or not self._may_be_contested(job):
+        if not self._doubts_guard(job):
             return False
         return self._claims.second_put(job.token) is not SecondPut.HIDES
 
