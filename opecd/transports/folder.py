@@ -12,7 +12,7 @@ from opecd.model.jobs import Checkpoint, Job, Notes, Particulars
 from opecd.names import PROBE_NAME, spellings, stays_inside
 from opecd.transports.base import Examination, Transport
 from opecd.transports.comparison import Stored, has_date_of, is_extended, is_same
-from opecd.transports.optional import attempt
+from opecd.transports.optional import attempt, is_absent, note_absent
 from opecd.transports.refusals import NameRefused
 
 # No part of this text repeats, so a write at a wrong offset is detected.
@@ -20,6 +20,7 @@ TINY_CONTENT = b"opecd test file\n"
 TINY_DATE_WALL_S = 1_600_000_000
 _LEFTOVER = "leftover "  # followed by a file's name, this is a key in the server's notes
 LEFTOVER_TRIES_MAX = 3
+_REMOVAL = "removal"  # a server that keeps refusing it is asked only once about each leftover
 
 
 class _InMemory(NamedTuple):
@@ -108,9 +109,11 @@ class FolderTransport(Transport):
             name = key.removeprefix(_LEFTOVER)
             # Notes can be forged, so nothing but a file of our own is removed on their word.
             is_ours = stays_inside(name) and name.rpartition("/")[2].startswith(".opecd-")
-            # A server that forbids removing has answered too, and is not asked again.
-            answered = not is_ours or attempt(partial(self._clear_away, name)) is not None
-            if answered or tries >= LEFTOVER_TRIES_MAX:
+            cleared = not is_ours or attempt(partial(self._clear_away, name))
+            if cleared is False and tries >= LEFTOVER_TRIES_MAX:
+                note_absent(self.notes, _REMOVAL)
+            forbidden = cleared is False and is_absent(self.notes, _REMOVAL)
+            if cleared or forbidden or tries >= LEFTOVER_TRIES_MAX:
                 self.notes.pop(key, None)
             else:
                 self.notes[key] = tries

@@ -136,10 +136,11 @@ def test_a_move_works_behind_a_proxy_that_ends_tls(opecd, server, folder):
         settings = server.settings(port=proxy.port) | {"ca_file": certificate}
         client = Client(opecd, settings | {"url": settings["url"].replace("http:", "https:")})
         client.send("first", b"1")
+        client.send("second", b"2")  # by now the server has been probed
         proxy.requests.clear()
-        client.send("second", b"2")
+        client.send("third", b"3")
 
-    assert server.stored() == [("first", b"1"), ("second", b"2")]
+    assert server.stored() == [("first", b"1"), ("second", b"2"), ("third", b"3")]
     assert sum(request.method == "MOVE" for request in proxy.requests) == 1
 
 

@@ -316,8 +316,18 @@ def test_debians_rclone_sends_files_and_is_too_old_for_sftp(opecd):
     text = "[nas]\ntype = sftp\nhost = 127.0.0.1\n"
     settings = rclone_settings(opecd.folder / "rclone.conf", "nas:clips", text)
     refusal = str(failure_of(Client(opecd, settings | path)))
-    with WebdavRemote(opecd.folder / "server") as server:
-        Client(opecd, server.settings() | path).send("401.jpg", b"data")
+
+    def in_small_letters(request):
+        if target := request.headers.get("destination"):
+            request.headers["destination"] = target.replace("LOCALHOST", "localhost")
+        return request.forward()
+
+    with (
+        WebdavRemote(opecd.folder / "server") as server,
+        HttpProxy(server.port, in_small_letters) as way,
+    ):
+        # This rclone uses no proxy for a loopback address, or for "localhost" in small letters.
+        Client(opecd, server.settings("LOCALHOST", way.port) | path).send("401.jpg", b"data")
 
     assert "is too old for its sftp back end; install 1.70" in refusal
     assert server.stored() == [("401.jpg", b"data")]
