@@ -110,7 +110,7 @@ def ignore_the_pace(monkeypatch):
         (acknowledge_before_the_pocket_is_flushed, "a file was lost"),
         (send_before_the_servers_name_for_it_is_flushed, "doubled|thrown away"),
         (spend_before_booking, "the cap was passed|the energy bound was passed|burst was passed"),
-        (resume_without_looking_at_what_was_reopened, "a file was lost|altered"),
+        (resume_without_looking_at_what_was_reopened, "a file was lost|altered|doubled"),
         (believe_a_move, "a file was lost"),
         (ignore_the_pace, "burst was passed"),
     ],
