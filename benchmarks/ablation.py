@@ -21,7 +21,7 @@ from opecd.model.energy import Limits
 from opecd.model.lanes import Cargo
 from sim_backend.analysis.replay import simulate
 from sim_backend.runs.results import Result
-from sim_backend.scenarios.builtin import COMMUTE, DAILY, DAY, FIELD, HOUR, MBIT, MINUTE, SOLAR
+from sim_backend.scenarios.builtin import COMMUTE, DAILY, DAY, FIELD, HOUR, MBIT, MINUTE, SOLAR, VAN
 from sim_backend.scenarios.processes import Periodic, Wandering
 from sim_backend.scenarios.scenario import Draw, LinkModel, Scenario
 
@@ -40,7 +40,7 @@ class Mechanism(NamedTuple):
 
 SOME_WIFI, NO_WIFI, ON_DEMAND = "some WiFi", "no WiFi", "on demand"
 SCARCE, LARGE = "scarce energy", "large files"
-SLOW_WIFI, LONG_GAPS = "slow WiFi", "long gaps in WiFi"
+SLOW_WIFI, LONG_GAPS, GAPS = "slow WiFi", "long gaps in WiFi", "gaps in coverage"
 
 
 def _only_the_batch(due_by_s: float, window_share: float, no_deadline: bool) -> Cargo:
@@ -49,7 +49,9 @@ def _only_the_batch(due_by_s: float, window_share: float, no_deadline: bool) -> 
 
 MECHANISMS = (
     Mechanism("Margin on the airtime", "urgency.AIRTIME_MARGIN", 1, [SOME_WIFI, LARGE]),
-    Mechanism("Time kept for an outage", "urgency.OUTAGE_SHARE", 0, [SOME_WIFI, NO_WIFI]),
+    Mechanism(
+        "Time kept for an outage", "outages.Outages.margin_s", lambda *_: 0.0, [SOME_WIFI, GAPS]
+    ),
     Mechanism("Time to connect", "urgency.CONNECT_TIMES", 0, [ON_DEMAND]),
     Mechanism("Pauses for energy", "opec._Outlook.time_to_send_s", lambda _, s: s, [LARGE]),
     Mechanism("Doubt", "habits.Habits.doubt", lambda *_: 0.0, [NO_WIFI]),
@@ -91,6 +93,7 @@ def make_cases(traces: Sequence[Scenario]) -> dict[str, list[Case]]:
 
     for _ in range(3):
         add(LONG_GAPS, COMMUTE, 8 * HOUR)
+        add(GAPS, replace(VAN, duration_s=7 * DAY))
 
     field = replace(FIELD, duration_s=4 * DAY)
     visited = replace(field, links=(*field.links, DAILY.links[1]))

@@ -1,7 +1,7 @@
 """Keeps the accounts up to date, and books spending on disk first so that a crash loses none."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from opecd.config.model import Config
 from opecd.engine.metered_use import metered_destinations
@@ -37,6 +37,8 @@ class Bookkeeper:
         self._counted_bytes = ledger.booked_bytes()
         self._unsaved_share = 0.0
         self._is_settled = False
+        self._sees_coverage = False  # at the last look
+        self._suspended_s = self._clock.suspended_s()
         skipped_to_s = self.accounts.as_of_s + self._newly_unplaced_s()
         self.accounts.as_of_s = min(skipped_to_s, store.timeline.now_s())
 
@@ -74,6 +76,25 @@ class Bookkeeper:
             if link.switch:
                 self.switch_of(link).note_state(link.held is None, accounts.as_of_s)
         return renewed
+
+    def note_coverage(self, links: Sequence[Link], fault_of: Callable[[Link], object]) -> None:
+        """Learn how long the device is without a usable link."""
+        outages, now_s = self.accounts.outages, self.accounts.as_of_s
+        asleep_s, self._suspended_s = (
+            self._clock.suspended_s() - self._suspended_s,
+            self._clock.suspended_s(),
+        )
+        kept_looking = self._sees_coverage and asleep_s < 1
+        modems = [self.switch_of(link) for link in links if link.switch and link.metered]
+        self._sees_coverage = True
+        if self.accounts.battery_low:  # then no link is usable, however good it is
+            outages.note_away(now_s, kept_looking)
+        elif usable := [link for link in links if not (link.held or fault_of(link))]:
+            outages.note_usable(now_s, not all(link.metered for link in usable), kept_looking)
+        elif all(modem.shows_no_coverage(now_s) for modem in modems):
+            outages.note_away(now_s, kept_looking)
+        else:  # a modem that is off says nothing
+            self._sees_coverage = False
 
     def pass_time(self, config: Config, from_s: float, until_s: float) -> None:
         for plan in config.plans.values():

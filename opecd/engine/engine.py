@@ -172,8 +172,8 @@ class Engine:
         if slot is None:
             return "starting", "starting" + last_reason(self.store, upload)
         if sender and upload.id in sender.active:
-            reason = slot.decision.reason
-            return reason.code, f"sending over {sender.link.name}: {reason.value}"
+            decision = slot.decision
+            return decision.reason.code, f"sending over {sender.link.name}: {decision.sentence()}"
         if why := why_set_aside(upload.state, upload.reason, upload.note, running=True):
             return why
         reason = slot.reason_for(upload.lane, as_file(upload))
@@ -292,6 +292,7 @@ class Engine:
         if not self._sending and self.store.timeline.is_behind:
             self.books.catch_up(self.config)
             self.books.note_world(self.config, observation)
+        self.books.note_coverage(observation.links, self.health.fault_of)
         self.retry_triggers.check(observation.links)
         return observation
 

@@ -28,7 +28,7 @@ def decision_status(slot: Slot) -> DecisionStatus:
     return {
         "action": "send" if decision.radio else "wait",
         "link": slot.link.name if slot.link else None,
-        "reason": decision.reason.for_plan(slot.section),
+        "reason": decision.sentence(slot.section),
         "reason_code": decision.reason.code,
         "plan": decision.radio.plan if decision.radio and decision.radio.metered else None,
         "weights": dict(zip("vqz", map(rounded, weights), strict=True)) if weights else None,

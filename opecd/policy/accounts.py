@@ -12,6 +12,7 @@ from opecd.policy.cap import CapUsage
 from opecd.policy.counters import Counters
 from opecd.policy.demand import Demand
 from opecd.policy.habits import Habits
+from opecd.policy.outages import Outages
 from opecd.policy.rates import RateEstimate
 from opecd.policy.rule import next_debt
 from opecd.policy.switching import SwitchState
@@ -38,6 +39,7 @@ class Accounts:
     budget_lifted: bool = False  # on external power, the budget does not apply
     battery_low: bool = False
     caps: dict[str, CapUsage] = field(default_factory=dict)  # by data plan
+    outages: Outages = field(default_factory=Outages)
     habits: Habits = field(default_factory=Habits)
     rates: dict[str, RateEstimate] = field(default_factory=dict)
     idle_since_s: dict[str, float] = field(default_factory=dict)
@@ -161,6 +163,7 @@ class Accounts:
             "battery": BatteryQueue.from_dict(saved.get("battery", {})),
             "counters": Counters(**saved.get("counters", {})),
             "switches": {name: SwitchState(**s) for name, s in saved.get("switches", {}).items()},
+            "outages": Outages(**saved.get("outages", {})),
             "habits": Habits(**saved["habits"]),
             "rates": {name: RateEstimate(**rate) for name, rate in saved["rates"].items()},
         }

@@ -9,9 +9,10 @@ from opecd.model.lanes import Cargo
 from opecd.model.links import Radio
 from opecd.model.reasons import Reason
 from opecd.policy.accounts import Accounts
-from opecd.policy.decision import Backlog, Decision, Option
+from opecd.policy.decision import Backlog, Decision, Due, Option
 from opecd.policy.rates import FULL_SAMPLE_S
 from opecd.policy.rule import DELAY, Scored, choose
+from opecd.units import format_duration
 
 # A link is not started for less than this much sending, or a slot if that is shorter.
 WORTHWHILE_S = 1.0
@@ -28,6 +29,7 @@ class Weights(NamedTuple):
     p_av: float  # the energy budget
     links: Sequence[Scored]
     cargo: Cargo = Cargo()
+    pressing: Due | None = None  # the deadline that set Q
     why_metered: Reason = Reason.BACKLOG
     review_in_s: float = 0.0
     only_trying: Collection[str] = ()  # links to use only for long enough to measure their rate
@@ -67,7 +69,8 @@ def apply_rule(
     if best != DELAY:
         radio, reason = radios[best - 1], options[best - 1].reason
         for_s = FULL_SAMPLE_S if radio.name in weights.only_trying else math.inf
-        return Decision(radio, reason, scores[DELAY], options, weights.cargo, for_s, vqz)
+        remark = _why_early(weights.pressing, accounts) if reason is Reason.DEADLINE else None
+        return Decision(radio, reason, scores[DELAY], options, weights.cargo, for_s, vqz, remark)
     return Decision(
         None,
         options[-1].reason,
@@ -96,6 +99,15 @@ def start_energy_j(
         useful_s = min(backlog_bytes / rate, max(worth_waking_s, 2 * radio.connect_s))
         sending_j = max(sending_j, min(net_w * useful_s, (limits.burst_j - wake_j) / 2))
     return wake_j + sending_j
+
+
+def _why_early(due: Due | None, accounts: Accounts) -> str | None:
+    """Where the time that is left would otherwise look ample to the owner."""
+    if due is None or not due.window_s / 5 < due.at_s - accounts.as_of_s < 2 * due.margin_s:
+        return None
+    if (usual_s := accounts.outages.usual_s) * 20 > due.margin_s:
+        return f"sending early: cellular is often away for {format_duration(usual_s)} here"
+    return "sending early: it costs little, and the gaps in coverage here are not known yet"
 
 
 def _reason_of(n: int, best: int, radio: Radio, backlog: Backlog, weights: Weights) -> Reason:

@@ -15,6 +15,11 @@ class Due(NamedTuple):
     at_s: float
     window_s: float  # from being queued to the deadline
     size_bytes: float
+    margin_s: float = 0.0  # the time to keep back for an outage
+
+    @property
+    def safe_s(self) -> float:
+        return self.at_s - self.margin_s
 
 
 class Backlog(NamedTuple):
@@ -49,3 +54,8 @@ class Decision(NamedTuple):
     cargo: Cargo = Cargo()
     review_in_s: float = math.inf  # decide again after this long
     weights: tuple[float, float, float] | None = None  # the V, Q and Z that gave the scores
+    remark: str | None = None  # more exact words for the reason
+    urgent_s: float = -math.inf  # files that are due by then go whatever their margins
+
+    def sentence(self, section: str = "cellular") -> str:
+        return self.remark or self.reason.for_plan(section)

@@ -83,6 +83,7 @@ class OpecPolicy:
                 window_share=outlook.doubt,
                 no_deadline=full_v * backlog_patience < 1,
             ),
+            pressing=pressing.tightest,
             why_metered=Reason.BACKLOG if for_backlog else Reason.DEADLINE,
             review_in_s=_review_in_s(v, full_v, outlook.best_capacity(), pressing, may_try),
             only_trying=stale,
@@ -108,6 +109,7 @@ class _Outlook:
         self, backlog: Backlog, radios: Sequence[Radio], accounts: Accounts, limits: Limits
     ) -> None:
         self._now_s, self._backlog = accounts.as_of_s, backlog
+        self._due = sorted(backlog.due, key=lambda due: due.safe_s)
         self._radios, self._accounts, self._limits = radios, accounts, limits
         self._primary = radios[0]  # metered, if any is
         self._has_wifi = not all(radio.metered for radio in radios)
@@ -119,7 +121,7 @@ class _Outlook:
 
     def urgency(self, slot_s: float) -> Urgency:
         connect_s = max(radio.connect_s for radio in self._radios)
-        due, rate = self._backlog.due, self.usual_rate
+        due, rate = self._due, self.usual_rate
         return urgency(due, self._now_s, rate, slot_s, connect_s, self.time_to_send_s)
 
     def time_to_send_s(self, airtime_s: float) -> float:
@@ -190,15 +192,15 @@ class _Outlook:
         return [hoped if r.metered and not self._is_measured(r) else b for r, b in pairs]
 
     def batch_due_by_s(self, tightest: Due | None) -> float:
-        """The last deadline to send now: the tightest, and later ones that fit in the batch."""
+        """The last safe time to take files by: the tightest, and later ones that fit in the batch."""
         if tightest is None:
             return -math.inf
-        due_by_s, room_bytes = tightest.at_s, self._batch_bytes()
-        for due in self._backlog.due:
+        due_by_s, room_bytes = tightest.safe_s, self._batch_bytes()
+        for due in self._due:
             room_bytes -= due.size_bytes
-            if room_bytes < 0 or due.at_s > self._now_s + tightest.window_s:
+            if room_bytes < 0 or due.safe_s > self._now_s + tightest.window_s:
                 break
-            due_by_s = max(due_by_s, due.at_s)
+            due_by_s = max(due_by_s, due.safe_s)
         return due_by_s
 
     def is_finishing_batch(self) -> bool:

@@ -8,6 +8,7 @@ FIRST_CONNECT_S = {False: 10.0, True: 30.0}
 # Connecting may take this many times the usual time; more after failures, to allow a cold start.
 PATIENCE = 3.0
 FIRST_REST_S = 60.0
+TRIES_IN_THE_TIME_LEFT = 3
 REST_S_MAX = {False: 1800.0, True: 7200.0}
 
 
@@ -35,8 +36,15 @@ class SwitchState:
     def since_s(self, now_s: float) -> float:
         return math.inf if self.changed_s is None else now_s - self.changed_s
 
-    def rest_left_s(self, now_s: float) -> float:
-        """How long the link must stay off. WiFi also pauses after a success, to gather files."""
+    def shows_no_coverage(self, now_s: float) -> bool:
+        """For a link that is not usable: whether we have asked it for long enough to know."""
+        return bool(self.on_in_boot) and self.since_s(now_s) > 2 * self.connect_s
+
+    def rest_left_s(self, now_s: float, due_s: float = math.inf) -> float:
+        """How long the link must stay off. WiFi also pauses after a success, to gather files.
+
+        A modem tries ever more often as the deadline at `due_s` nears.
+        """
         if self.dropped_s is not None and now_s < self.dropped_s + self.patience_s:
             return self.dropped_s + self.patience_s - now_s  # its owner may still reconnect it
         if self.on_in_boot or (self.metered and not self.failures):
@@ -44,6 +52,9 @@ class SwitchState:
         rest_s = min(
             FIRST_REST_S * 2.0 ** min(max(self.failures - 1, 0), 20), REST_S_MAX[self.metered]
         )
+        if self.metered:
+            had_s = due_s - now_s + self.since_s(now_s) - self.patience_s
+            rest_s = min(rest_s, max(had_s / TRIES_IN_THE_TIME_LEFT, 0.0))
         return max(rest_s - self.since_s(now_s), 0.0)
 
     def note_switched_on(self, boot: str, now_s: float) -> None:

@@ -8,8 +8,6 @@ from opecd.policy.decision import Due
 
 # Allow for a link that runs at two thirds of its mean rate.
 AIRTIME_MARGIN = 1.5
-# This share of every window is kept back for an outage.
-OUTAGE_SHARE = 0.08
 # Waking a modem, a lookup and the handshakes.
 CONNECTING_S = 3.0
 # An on-demand link gets time for one failed attempt, and one that takes twice the usual time.
@@ -25,16 +23,17 @@ class Urgency(NamedTuple):
 
 
 def lead_s(
-    window_s: float,
+    margin_s: float,
     airtime_s: float,
     ready_s: float,
     with_pauses: Callable[[float], float] = lambda airtime_s: airtime_s,
 ) -> float:
     """How long before its deadline a file must start.
 
-    `ready_s` passes before the first byte. `with_pauses` adds the waits for the energy budget.
+    `margin_s` is kept for an outage, and `ready_s` passes before the first byte. `with_pauses` adds
+    the waits for the energy budget.
     """
-    return ready_s + with_pauses(AIRTIME_MARGIN * airtime_s) + OUTAGE_SHARE * window_s
+    return ready_s + with_pauses(AIRTIME_MARGIN * airtime_s) + margin_s
 
 
 def urgency(
@@ -45,7 +44,7 @@ def urgency(
     connect_s: float,
     time_to_send_s: Callable[[float], float],
 ) -> Urgency:
-    """Find the tightest deadline. Each must also wait for all that is due before it.
+    """Find the tightest deadline. Each must also wait for all that comes before it.
 
     `connect_s` is for a link on demand, and `time_to_send_s` adds any pauses to an airtime.
     """
@@ -55,9 +54,9 @@ def urgency(
     for due in backlog:
         ahead_bytes += due.size_bytes
         if rate:
-            needed_s = lead_s(due.window_s, ahead_bytes / rate, ready_s, time_to_send_s)
+            needed_s = lead_s(due.margin_s, ahead_bytes / rate, ready_s, time_to_send_s)
         else:
-            needed_s = lead_s(due.window_s, 0.0, ready_s + UNKNOWN_AIRTIME_SHARE * due.window_s)
+            needed_s = lead_s(due.margin_s, 0.0, ready_s + UNKNOWN_AIRTIME_SHARE * due.window_s)
         slack_s = due.at_s - now_s - needed_s
         share = slack_s / due.window_s if slack_s > 0 else 0.0
         if share <= least_share:
@@ -69,7 +68,7 @@ def urgency(
 def meets_deadlines(backlog: Sequence[Due], now_s: float, rate: float) -> bool:
     """Whether this rate is enough. A file that is already late gets a second window."""
     ahead_bytes = 0.0
-    for due_s, window_s, size_bytes in backlog:
+    for due_s, window_s, size_bytes, _ in backlog:
         ahead_bytes += size_bytes
         if AIRTIME_MARGIN * ahead_bytes / rate > (due_s - now_s if due_s > now_s else window_s):
             return False

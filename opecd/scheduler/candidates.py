@@ -82,7 +82,9 @@ def _awaited_refill(prospect: Prospect, load: LaneLoad) -> Reason | None:
     for group in load.groups:
         causes = [rule.reason for rule in prospect.rules if rule.stops(group)]
         if causes and all(cause in refill_s for cause in causes):
-            spare_s = radios.wanted_at_s(group.due_s, group.window_s, snapshot) - snapshot.now_s
+            spare_s = (
+                radios.wanted_at_s(snapshot.due_of(load.lane, group), snapshot) - snapshot.now_s
+            )
             if not case.offer.link.metered or spare_s <= refill_s[causes[0]]:
                 return causes[0]
     return None

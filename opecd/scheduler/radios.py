@@ -46,7 +46,7 @@ def offer(link: Link, snapshot: Snapshot, backlog_bytes: float) -> Offer:
     accounts, limits, links = snapshot.accounts, snapshot.limits, snapshot.observation.links
     radio, switch = link.radio(), switch_of(link, snapshot)
     if switch and is_off(link, snapshot):
-        resting = link.metered and switch.rest_left_s(snapshot.now_s)
+        resting = link.metered and switch.rest_left_s(snapshot.now_s, _at_stake_s(switch, snapshot))
         radio = radio._replace(
             held=Reason.NO_COVERAGE if resting else None,
             wake_j=link.wake_j + link.power_w * switch.connect_s,
@@ -99,7 +99,14 @@ def rest_left_s(link: Link, snapshot: Snapshot) -> float:
     paid_in_s = 0.0
     if switch.failures and not link.metered:
         paid_in_s = 4 * _scan_paid_in_s(link, switch, snapshot) - switch.since_s(snapshot.now_s)
-    return max(switch.rest_left_s(snapshot.now_s), paid_in_s)
+    return max(switch.rest_left_s(snapshot.now_s, _at_stake_s(switch, snapshot)), paid_in_s)
+
+
+def _at_stake_s(switch: SwitchState, snapshot: Snapshot) -> float:
+    """The first deadline that the link could still meet."""
+    groups = (g for load in snapshot.loads if not load.lane.wifi_only for g in load.groups)
+    soonest_s = snapshot.now_s + switch.connect_s
+    return min((group.due_s for group in groups if group.due_s > soonest_s), default=math.inf)
 
 
 def _scan_paid_in_s(link: Link, switch: SwitchState, snapshot: Snapshot) -> float:
@@ -122,9 +129,9 @@ def deserves_a_scan(wifi: Link, before: Link, snapshot: Snapshot) -> bool:
     return is_off(wifi, snapshot) and switch.since_s(snapshot.now_s) > holds_s
 
 
-def wanted_at_s(due_s: float, window_s: float, snapshot: Snapshot) -> float:
+def wanted_at_s(due: Due, snapshot: Snapshot) -> float:
     """When the rule is expected to start on a small file."""
-    return due_s - lead_s(window_s, 0.0, snapshot.policy.slot_s + SPARE_SHARE * window_s)
+    return due.at_s - lead_s(due.margin_s, 0.0, snapshot.policy.slot_s + SPARE_SHARE * due.window_s)
 
 
 def off_in_s(link: Link, snapshot: Snapshot, due: Iterable[Due]) -> float:
@@ -146,8 +153,6 @@ def off_in_s(link: Link, snapshot: Snapshot, due: Iterable[Due]) -> float:
         return min(patience_s - switch.since_s(now_s), affordable_s)
     idle_s = min(accounts.idle_s(link.radio()), switch.since_s(now_s))
     break_even_s = min(link.power_w * switch.connect_s / idle_w, KEPT_UP_S_MAX)
-    wanted_s = min(
-        (snapshot.next_retry_s, *(wanted_at_s(d.at_s, d.window_s, snapshot) for d in due))
-    )
+    wanted_s = min((snapshot.next_retry_s, *(wanted_at_s(d, snapshot) for d in due)))
     soon = snapshot.next_wake_s is None and idle_s + wanted_s - now_s < break_even_s
     return min((break_even_s if soon else LINGER_S) - idle_s, affordable_s)

@@ -5,11 +5,11 @@ from collections.abc import Collection, Sequence
 
 from opecd.model.lanes import Cargo, Group, Lane
 from opecd.model.links import Link
-from opecd.model.reasons import Reason, most_telling
+from opecd.model.reasons import AFTER_A_FAILURE, Reason, most_telling
 from opecd.policy.decide import apply_rule
 from opecd.policy.decision import Backlog, Decision, Due, Option
 from opecd.policy.demand import DAY_S
-from opecd.policy.urgency import lead_s
+from opecd.policy.urgency import lead_s, meets_deadlines
 from opecd.scheduler import radios, timing
 from opecd.scheduler.candidates import Candidate, Prospect, lane_waits, weigh_up
 from opecd.scheduler.charge import has_surplus
@@ -22,7 +22,6 @@ from opecd.scheduler.snapshot import Flight, Snapshot
 FILE_WEIGHT_BYTES = 16_000
 # With a full battery, send at once if WiFi is at least this unlikely.
 SURPLUS_DOUBT = 0.5
-_FAILURES = (Reason.RETRY_LATER, Reason.ACCOUNT_FULL)
 
 
 def schedule(snapshot: Snapshot) -> Slot:
@@ -38,7 +37,10 @@ def schedule(snapshot: Snapshot) -> Slot:
         elsewhere = (
             _cannot_wait_for(snapshot, chunks, busy, chosen).keys() - beside if chosen else ()
         )
-        if busy.offer.link.metered or not elsewhere:  # cutting a metered chunk wastes data
+        is_needed_elsewhere = elsewhere or (
+            chosen and _are_too_slow(snapshot, chunks, busy, chosen)
+        )
+        if busy.offer.link.metered or not is_needed_elsewhere:  # a cut metered chunk wastes data
             chosen = busy
             decision = Decision(busy.offer.radio, Reason.FINISHING_PIECE, *decision[2:4])
 
@@ -117,7 +119,9 @@ def _choose(snapshot: Snapshot, candidates: Sequence[Candidate]) -> Decision:
         # If WiFi is up and the destination fails there, the true reason is that failure.
         if reason in (Reason.WAITING_FOR_WIFI, Reason.NO_DEADLINE):
             free = {c.offer.link.name for c in candidates if not c.offer.link.metered}
-            failures = (o.reason for o in ruled_out if o.link in free and o.reason in _FAILURES)
+            failures = (
+                o.reason for o in ruled_out if o.link in free and o.reason in AFTER_A_FAILURE
+            )
             reason = most_telling([reason, *failures])
         return decision._replace(reason=reason, options=[*decision.options, *ruled_out])
     reasons = [option.reason for option in ruled_out]
@@ -137,13 +141,16 @@ def _ask_the_rule(
         backlog = _backlog(snapshot, able, lanes, urgent_s)
         offered = [candidate.offer.radio for candidate in able]
         decision = apply_rule(snapshot.policy, backlog, offered, snapshot.accounts, snapshot.limits)
-        cargo = decision.cargo._replace(due_by_s=max(decision.cargo.due_by_s, urgent_s))
         chosen = next((c for c in able if c.offer.radio is decision.radio), None)
         if chosen is None:
             return decision._replace(review_in_s=0.0) if aside else decision
-        passing = (group for one in chosen.lanes.values() for group in one.passing)
-        if not chosen.offer.link.metered or any(cargo.takes(now_s, *g[:2]) for g in passing):
-            return decision._replace(cargo=cargo)
+        decision = decision._replace(urgent_s=urgent_s)
+        if not chosen.offer.link.metered or any(
+            _pressing_cargo(one, decision).takes(now_s, *group[:2])
+            for one in chosen.lanes.values()
+            for group in one.passing
+        ):
+            return decision
         aside[chosen.offer.link.name] = (
             Reason.WAITING_FOR_WIFI if backlog.due else Reason.NO_DEADLINE
         )
@@ -167,20 +174,23 @@ def _backlog(
     """Sum up the files for the policy. A deadline counts only if the file may use these links."""
     payers = [c for c in able if c.offer.link.metered]
     files, total_bytes = 0, 0.0
-    due: dict[tuple[float, float], float] = {}
+    due: dict[tuple[float, float, float], float] = {}
     for lane in lanes:
         groups = _passing(able, lane)
         files += sum(group.files for group in groups)
         total_bytes += sum(group.size_bytes for group in groups)
         if payers:
             groups = _passing(payers, lane)
-        for due_s, window_s, count, size_bytes in () if lane.wifi_only else groups:
-            key = (min(due_s, snapshot.now_s) if due_s <= urgent_s else due_s, window_s)
-            due[key] = due.get(key, 0.0) + size_bytes + count * FILE_WEIGHT_BYTES
+        for group in () if lane.wifi_only else groups:
+            due_s, window_s, size_bytes, margin_s = snapshot.due_of(lane, group)
+            key = (min(due_s, snapshot.now_s) if due_s <= urgent_s else due_s, window_s, margin_s)
+            due[key] = due.get(key, 0.0) + size_bytes + group.files * FILE_WEIGHT_BYTES
     return Backlog(
         wifi_only_bytes=max(total_bytes + files * FILE_WEIGHT_BYTES - sum(due.values()), 0.0),
-        no_deadline_bytes=sum(size for (at_s, _), size in due.items() if at_s == math.inf),
-        due=[Due(*key, size) for key, size in sorted(due.items()) if key[0] != math.inf],
+        no_deadline_bytes=sum(size for (at_s, _, _), size in due.items() if at_s == math.inf),
+        due=[
+            Due(*key[:2], size, key[2]) for key, size in sorted(due.items()) if key[0] != math.inf
+        ],
     )
 
 
@@ -233,16 +243,27 @@ def _may_go_on(flight: Flight, busy: Candidate) -> bool:
 def _cannot_wait_for(
     snapshot: Snapshot, chunks: Sequence[Flight], busy: Candidate, on: Candidate
 ) -> dict[Lane, tuple[Case, Cargo]]:
-    """The lanes that outrank these chunks, and would be late if they waited for them to finish."""
+    """The lanes with files that outrank these chunks, and would be late if they waited for them."""
     rate = snapshot.accounts.rate(busy.offer.radio) or 1.0
     for_s = lead_s(0.0, sum(chunk.chunk_bytes for chunk in chunks) / rate, snapshot.policy.slot_s)
     cargo = Cargo(snapshot.now_s + for_s, window_share=0.0, no_deadline=False)
+    least_urgent = min((chunk.lane.priority, -chunk.file.due_s) for chunk in chunks)
     return {
         lane: (prospect.case, cargo)
         for lane, prospect in on.lanes.items()
-        if lane.priority > min(chunk.lane.priority for chunk in chunks)
-        and any(cargo.takes(snapshot.now_s, *group[:2]) for group in prospect.passing)
+        for group in prospect.passing
+        if (lane.priority, -group.due_s) > least_urgent and cargo.takes(snapshot.now_s, *group[:2])
     }
+
+
+def _are_too_slow(
+    snapshot: Snapshot, chunks: Sequence[Flight], busy: Candidate, chosen: Candidate
+) -> bool:
+    """Whether a chunk's file would be late on its link, and could begin again on a faster one."""
+    rate = snapshot.accounts.rate(busy.offer.radio) or 1.0
+    movable = (c for c in chunks if c.lane in chosen.open_lanes and math.isfinite(c.due_s))
+    due = sorted(Due(c.due_s, c.file.window_s, c.file.size_bytes) for c in movable)
+    return not meets_deadlines(due, snapshot.now_s, rate)
 
 
 def _to_switch_on(
@@ -261,4 +282,13 @@ def _cargo(prospect: Prospect, decision: Decision) -> Cargo:
         return Cargo()
     # If not all files fit and the lane wants the newest first, any file may go, whichever is due.
     scarce = case.lane.newest_first and sum(g.size_bytes for g in prospect.passing) > min(case.room)
-    return decision.cargo._replace(due_by_s=math.inf) if scarce else decision.cargo
+    cargo = _pressing_cargo(prospect, decision)
+    return cargo._replace(due_by_s=math.inf) if scarce else cargo
+
+
+def _pressing_cargo(prospect: Prospect, decision: Decision) -> Cargo:
+    """The policy takes files by their deadlines less their margins, and margins differ by lane."""
+    case, cargo = prospect.case, decision.cargo
+    dues = (case.snapshot.due_of(case.lane, group) for group in prospect.passing)
+    taken_s = (due.at_s for due in dues if due.safe_s <= cargo.due_by_s)
+    return cargo._replace(due_by_s=max(cargo.due_by_s, decision.urgent_s, *taken_s))

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable, Iterator
 from typing import NamedTuple, Self
 
 from opecd.model.energy import Limits
-from opecd.model.lanes import Group
+from opecd.model.lanes import Group, LaneLoad
 from opecd.model.links import DEFAULT_RATE_GUESS, Link
 from opecd.policy.accounts import Accounts
 from opecd.policy.urgency import lead_s
@@ -37,22 +37,26 @@ class Effort(NamedTuple):
 
 
 def latest_starts(
-    groups: Iterable[Group], accounts: Accounts, effort: Effort
+    loads: Iterable[LaneLoad], accounts: Accounts, effort: Effort
 ) -> Iterator[tuple[Group, float]]:
     """Each group with a deadline, and when sending must begin."""
     measured = (
         e.mean for e in accounts.rates.values() if e.is_measured(accounts.as_of_s) and e.mean
     )
     rate, ahead_bytes = min(min(measured, default=DEFAULT_RATE_GUESS), effort.max_rate), 0.0
-    for group in sorted(group for group in groups if math.isfinite(group.due_s)):
+    groups = ((group, load.lane.priority) for load in loads for group in load.groups)
+    for group, priority in sorted(pair for pair in groups if math.isfinite(pair[0].due_s)):
         # What is overdue may be held for weeks, and must not make all else look urgent.
         ahead_bytes += group.size_bytes * (group.due_s > accounts.as_of_s)
         ready_s = min(GETTING_READY_S, group.window_s / 4)
-        needed_s = lead_s(group.window_s, ahead_bytes / rate, ready_s, effort.time_s)
+        margin_s = accounts.outages.margin_s(group.window_s, group.file_bytes, priority)
+        needed_s = lead_s(margin_s, ahead_bytes / rate, ready_s, effort.time_s)
         yield group, group.due_s - needed_s
 
 
-def wake_by_s(groups: Iterable[Group], accounts: Accounts, tried_s: float, effort: Effort) -> float:
+def wake_by_s(
+    loads: Iterable[LaneLoad], accounts: Accounts, tried_s: float, effort: Effort
+) -> float:
     """When the device must next be awake.
 
     A file that should have started by the last wake, at `tried_s`, is being held by some limit.
@@ -68,7 +72,7 @@ def wake_by_s(groups: Iterable[Group], accounts: Accounts, tried_s: float, effor
             return last_chance_s
         return tried_s + min(max(group.window_s / 4, soonest_s), latest_s)
 
-    wakes_s = (wake_s(*start) for start in latest_starts(groups, accounts, effort))
+    wakes_s = (wake_s(*start) for start in latest_starts(loads, accounts, effort))
     return max(min(wakes_s, default=math.inf), accounts.as_of_s)
 
 
@@ -77,8 +81,7 @@ def cannot_wait_s(snapshot: Snapshot) -> float:
     if (next_wake_s := snapshot.next_wake_s) is None:
         return -math.inf
     effort = Effort.on(snapshot.observation.links, snapshot.limits, snapshot.accounts)
-    groups = (group for load in snapshot.loads for group in load.groups)
-    starts = latest_starts(groups, snapshot.accounts, effort)
+    starts = latest_starts(snapshot.loads, snapshot.accounts, effort)
     return max(
         (group.due_s for group, start_s in starts if start_s <= next_wake_s), default=-math.inf
     )

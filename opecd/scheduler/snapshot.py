@@ -13,6 +13,7 @@ from opecd.model.plans import DEFAULT_PLAN, DataPlan
 from opecd.model.reasons import Reason
 from opecd.policy.accounts import Accounts
 from opecd.policy.decide import Policy
+from opecd.policy.decision import Due
 
 
 class Abilities(NamedTuple):
@@ -92,6 +93,10 @@ class Snapshot:
     @property
     def now_s(self) -> float:
         return self.accounts.as_of_s
+
+    def due_of(self, lane: Lane, group: Group) -> Due:
+        margin_s = self.accounts.outages.margin_s(group.window_s, group.file_bytes, lane.priority)
+        return Due(group.due_s, group.window_s, group.size_bytes, margin_s)
 
     def plan_of(self, link: Link) -> DataPlan:
         return self.plans.get(link.plan) or self.plans[DEFAULT_PLAN]

@@ -282,7 +282,7 @@ class Service(Supervisor):
             f"; {count(slot.snapshot.files, 'file')}, {format_size(slot.snapshot.size_bytes)}"
             * bool(slot.snapshot.files)
         )
-        self._notifier.show(f"{action}: {slot.decision.reason.value}{queued}")
+        self._notifier.show(f"{action}: {slot.decision.sentence()}{queued}")
         if self.config.metrics_folder:
             self._metrics.write(self.config.metrics_folder, self.status())
 

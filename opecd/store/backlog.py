@@ -72,10 +72,11 @@ class BacklogView:
         sql = f"SELECT total(files) FROM buckets WHERE due_s + window_s / {BUCKETS_A_WINDOW} < ?"
         return int(self._database.value(sql, (now_s,)))
 
-    def groups(self) -> list[Group]:
+    def waiting(self) -> list[LaneLoad]:
         """All queued and deferred files: those that can be sent without the user's help."""
-        sql = "SELECT due_s, window_s, files, bytes FROM buckets WHERE standing IN ('queued', 'deferred')"
-        return [Group(*row) for row in self._database.rows(sql)]
+        sql = """SELECT lane, due_s, window_s, files, bytes FROM buckets
+            WHERE standing IN ('queued', 'deferred')"""
+        return [LaneLoad(self.lane(lane), [Group(*row)]) for lane, *row in self._database.rows(sql)]
 
     def loads(
         self, tallies: list[Tally], now_s: float, destinations: Collection[str] = ()

@@ -118,4 +118,20 @@ WINTER = Scenario(
     ),
 )
 
-BUILT_IN = {s.name: s for s in (PAPER, COMMUTE, DAILY, SOLAR, TRIP, LOOKOUT, FIELD, WINTER)}
+# A van that parks on WiFi at night, and drives through patchy coverage by day.
+VAN = Scenario(
+    "van",
+    (
+        cellular("wwan0", OnOff(Wandering(3 * MBIT, 0.7, 10 * MINUTE), 90 * MINUTE, 25 * MINUTE)),
+        LinkModel("wlan0", OnOff(Wandering(20 * MBIT), 10 * HOUR, 14 * HOUR, "fixed")),
+    ),
+    duration_s=30 * DAY,
+    slot_s=30.0,
+    plan=DataPlan(cap_bytes=20e9),
+    streams=(
+        Stream("alerts", Periodic(20e3, 97 * MINUTE), HOUR, priority=9),
+        Stream("clips", Periodic(20e6, HOUR), DAY),
+    ),
+)
+
+BUILT_IN = {s.name: s for s in (PAPER, COMMUTE, DAILY, SOLAR, TRIP, LOOKOUT, FIELD, WINTER, VAN)}

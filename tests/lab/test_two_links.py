@@ -195,3 +195,19 @@ def test_a_chunk_is_not_cut_when_the_decision_changes(lab, serve, opecd):
     ]
     assert lab.wire_bytes("wwan0") + lab.wire_bytes("wlan0") < 2.3 * MB
     assert server.stored() == [("clip", content(2 * MB, "clip"))]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["webdav", "s3-rclone", "sftp"])
+def test_wifi_that_is_too_slow_does_not_keep_a_file(lab, serve, opecd, kind):
+    """A dashcam's locked clip, with a fifteenth of its size and of its ten minutes."""
+    server = serve(SERVERS[kind])
+    lab.shape("wlan0", "300kbit")
+    lab.shape("wwan0", "8mbit")
+    opecd.start().reaches(
+        opecd.add("clip", 2_700_000, "--deadline", "40s", "--priority", "9"), "done"
+    )
+
+    (done,) = opecd.events("--kind", "done")
+    assert (done["link"], done["late"]) == ("wwan0", False)
+    assert server.stored() == [("clip", content(2_700_000, "clip"))]

@@ -238,14 +238,16 @@ def test_files_go_by_priority_and_deadline_and_a_lane_keeps_its_own_order():
 def test_a_file_that_was_held_at_the_last_wake_asks_for_no_wake_at_once(due_in):
     files = [file(due_in=due_in, window=DAY)]
 
-    assert wake_by_s(files, Accounts(NOW), -math.inf, Effort()) == NOW
-    assert wake_by_s(files, Accounts(NOW), NOW, Effort()) == NOW + 6 * HOUR
+    assert wake_by_s([LaneLoad(Lane(1, "a"), files)], Accounts(NOW), -math.inf, Effort()) == NOW
+    assert (
+        wake_by_s([LaneLoad(Lane(1, "a"), files)], Accounts(NOW), NOW, Effort()) == NOW + 6 * HOUR
+    )
 
 
 @pytest.mark.parametrize("size", [1000, 300 * MB])
 def test_a_device_that_wakes_when_told_to_sends_and_is_on_time(size):
     files = [file(size, DAY, DAY)]
-    wake_s = wake_by_s(files, Accounts(NOW), -math.inf, Effort())
+    wake_s = wake_by_s([LaneLoad(Lane(1, "a"), files)], Accounts(NOW), -math.inf, Effort())
     given = snapshot(files, next_wake_s=wake_s)
     given.accounts.as_of_s = wake_s
 

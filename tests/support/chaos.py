@@ -239,7 +239,8 @@ class Chaos(System):
         self.disk.dead = False
 
     def _stop_if_drained(self):
-        if self.engine.slot.decision.reason is Reason.EMPTY:
+        is_empty = self.engine.slot.decision.reason is Reason.EMPTY
+        if is_empty and not self.engine.store.sources.any_unproven():
             self.engine.stop()
 
     def _repeat(self, happening, mean_s):

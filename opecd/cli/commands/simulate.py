@@ -77,7 +77,7 @@ def parse_values_of_v(value: object) -> list[float]:
 def simulate(**options: Any) -> None:
     """Compare policies on a scenario or a trace. Needs no configuration.
 
-    SCENARIO is paper, commute, daily, solar, winter, trip, lookout, field, or a .toml file of
+    SCENARIO is paper, commute, daily, solar, winter, trip, lookout, field, van, or a .toml file of
     your own.
 
     \b

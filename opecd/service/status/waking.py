@@ -18,7 +18,7 @@ def wake_in_s(
     """The time until the next wake: for queued files, or a coming bundle, version or heartbeat."""
     max_rate = min((rule.max_rate for rule in config.links if rule.max_rate), default=math.inf)
     effort = Effort.on(links, config.limits, accounts)._replace(max_rate=max_rate)
-    wake_s = wake_by_s(store.backlog.groups(), accounts, tried_s, effort)
+    wake_s = wake_by_s(store.backlog.waiting(), accounts, tried_s, effort)
     if math.isfinite(wake_s):  # free hours may begin before then, and save the data
         clock, now_s = store.timeline.clock, store.timeline.now_s()
         wake_s = min(wake_s, next_untried_s(config.plans, clock, now_s, tried_s))

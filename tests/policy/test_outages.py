@@ -1,0 +1,83 @@
+"""The margin that a file keeps follows the outages that this device has seen."""
+
+import json
+from dataclasses import replace
+
+import pytest
+
+from opecd.policy.accounts import Accounts
+from opecd.policy.outages import Outages
+from opecd.policy.switching import SwitchState
+from opecd.store.events import EventKind
+from opecd.store.states import State
+from sim_backend.analysis.replay import simulate
+from sim_backend.scenarios.builtin import VAN
+from tests.support.system import DAY, HOUR
+
+ALERT, CLIP = (20e3, 9), (200e6, 0)
+
+
+def after(days, away_s, every_s=2 * HOUR, kept_looking=True):
+    outages = Outages()
+    outages.note_usable(0, False, kept_looking)
+    for start_s in range(int(every_s), int(days * DAY), int(every_s)):
+        if away_s:
+            outages.note_away(start_s, kept_looking)
+        outages.note_usable(start_s + away_s, False, kept_looking)
+    return outages
+
+
+def test_a_cheap_or_important_file_takes_less_risk():
+    outages = after(5, 300)
+    outages.note_away(5 * DAY, True)
+    outages.note_usable(5 * DAY + 2 * HOUR, False, True)
+
+    assert outages.margin_s(DAY, *CLIP) < HOUR < outages.margin_s(DAY, *ALERT) < 4 * HOUR
+    assert outages.margin_s(DAY, 50e6, 0) < outages.margin_s(DAY, 50e6, 9)
+    assert outages.margin_s(HOUR, *ALERT) == HOUR
+
+
+def test_a_new_device_is_careful_only_with_what_is_cheap():
+    assert Outages().margin_s(HOUR, *ALERT) > 0.45 * HOUR
+    assert Outages().margin_s(HOUR, *CLIP) == 0
+    assert after(5, 0).margin_s(HOUR, *ALERT) == 0
+
+
+def test_a_modem_on_demand_learns_from_its_failed_connections():
+    assert 1500 <= after(5, 1500, 6 * HOUR, kept_looking=False).margin_s(DAY, *ALERT) < HOUR
+
+
+def test_what_was_learned_survives_a_restart():
+    accounts = Accounts(outages=after(5, 1500))
+
+    assert Accounts.from_dict(json.loads(json.dumps(accounts.to_dict()))) == accounts
+
+
+def test_a_modem_that_keeps_failing_still_tries_before_a_deadline():
+    modem = SwitchState(metered=True, changed_s=0.0, failures=10)
+
+    assert modem.rest_left_s(0.0) == 2 * HOUR
+    assert 0 < modem.rest_left_s(0.0, due_s=HOUR) < HOUR / 2
+
+
+def test_the_log_says_why_a_file_goes_early(system):
+    system.start().set_rates(wwan0=1e6)
+    for _ in range(5):
+        for rate, for_s in ((0, 1900), (1e6, HOUR)):
+            system.set_rates(wwan0=rate)
+            system.run_for(for_s)
+    alert = system.add("alert", b"a fox", HOUR, priority=9)
+    system.run_for(HOUR / 2)
+
+    assert system.state_of(alert) is State.DONE
+    decisions = [event.message for event in system.events if event.kind is EventKind.DECISION]
+    assert any("sending early: cellular is often away for 32m here" in text for text in decisions)
+
+
+@pytest.mark.slow
+def test_the_van_is_as_punctual_as_sending_at_once():
+    van = replace(VAN, duration_s=10 * DAY)
+    ours, at_once = (simulate(van, van.draw(0), policy) for policy in ("opec", "immediate"))
+
+    assert ours.late_files <= at_once.late_files + 1
+    assert ours.cellular_bytes < at_once.cellular_bytes / 100
