@@ -22,6 +22,7 @@ LAYERS = [
 PURE_LAYERS = ("opecd.model", "opecd.policy", "opecd.scheduler")
 PURE_MODULES = {
     *(
+        "bisect",
         "calendar",
         "collections",
         "collections.abc",

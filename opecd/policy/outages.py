@@ -20,8 +20,9 @@ UNWATCHED_S_MAX = 3 * 3600.0
 USUAL_BYTES, USUAL_RISK, HALVING_PRIORITY = 3e6, 0.003, 4
 # The next outage will not be just like one that was seen, so each counts as this much longer.
 STRETCH = 1.25
-# On a new device, assume this chance of an outage, of up to half of a file's window. The chance
-# halves each time that the device has been watched for this long.
+# On a new device, assume this chance of an outage of up to this length. The chance halves each time
+# that the device has been watched for this long.
+FIRST_LENGTH_S = 1800.0
 FIRST_CHANCE, FIRST_CHANCE_HALVES_S = 0.002, 6 * 3600.0
 
 _LENGTHS_S = tuple(SHORTEST_S * 2**n for n in range(CLASSES))
@@ -58,7 +59,8 @@ class Outages:
         risk = USUAL_RISK * math.sqrt(size_bytes / USUAL_BYTES)
         risk /= 1 + max(priority, 0) / HALVING_PRIORITY
         unknown_chance = FIRST_CHANCE * 0.5 ** (self.watched_s / FIRST_CHANCE_HALVES_S)
-        careful_s = window_s / 2 * (1 - risk / unknown_chance) if risk < unknown_chance else 0.0
+        longest_s = min(FIRST_LENGTH_S, window_s / 2)
+        careful_s = longest_s * (1 - risk / unknown_chance) if risk < unknown_chance else 0.0
         # Sending at once would be late too if an outage outlasted the whole window.
         spared_s = _spared_s(tuple(self.away_s))
         whole = min(bisect_left(_MARGINS_S, window_s), len(_MARGINS_S) - 1)

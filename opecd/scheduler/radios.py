@@ -68,10 +68,12 @@ def offer(link: Link, snapshot: Snapshot, backlog_bytes: float) -> Offer:
     load_w = background_load_w(snapshot, but=link)
     loaded = radio._replace(power_w=radio.power_w + load_w) if load_w else radio
     slot_s = snapshot.policy.slot_s
+    # Once connecting has been paid for, any sending is better than switching off again.
+    is_paid_for = switch and switch.on_in_boot and not switch.was_used
     return Offer(
         link,
         radio,
-        start_energy_j(radio, backlog_bytes, accounts, limits, slot_s),
+        start_energy_j(radio, 0 if is_paid_for else backlog_bytes, accounts, limits, slot_s),
         accounts.affordable_s(loaded, limits) - min(STOPPING_S, slot_s / 4),
         link.name != snapshot.busy and any(_may_connect(k, snapshot) for k in links),
     )

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from opecd.errors import OpecdError
 from opecd.store import schema
-from opecd.store.database import Database, connect_read_only
+from opecd.store.database import Database, StoreDamaged, connect_read_only
 from opecd.store.sources import SOURCE_COLUMNS, Source
 from opecd.store.uploads import COLUMNS, UploadRow
 
@@ -18,6 +18,19 @@ NONSENSE = (sqlite3.DatabaseError, OpecdError, ValueError, TypeError, KeyError, 
 # Triggers fill the first two as rows are copied, and the others hold nothing worth keeping.
 _NOT_COPIED = ("buckets", "spool", "filler", "sqlite_sequence")
 _HISTORY = ("events", "samples", "waits", "revisions")
+# The texts that can be longer than a page. None of them ever holds a zero byte.
+_ZEROED = {
+    table: " OR ".join(f"instr(CAST({column} AS BLOB), x'00')" for column in columns)
+    for table, columns in {
+        "cursors": ["cursor"],
+        "unread": ["cursors"],
+        "settings": ["value"],
+        "sources": ["destinations"],
+        "uploads": ["resume"],
+        "events": ["details"],
+        "waits": ["rules", "section"],
+    }.items()
+}
 # Beyond a damaged page, this many row ids are tried one by one.
 GAP_ROWS_MAX = 200_000
 END_ROWS_MAX = (
@@ -59,6 +72,13 @@ def salvage(damaged: Path) -> Salvaged:
         return Salvaged(new, is_whole and version > 0, orphans)
     except NONSENSE:
         return Salvaged(Database.in_memory(schema.QUEUE), is_whole=False)
+
+
+def check_rows(database: Database) -> None:
+    """Raise StoreDamaged if a long row has lost its end, which SQLite's own check cannot see."""
+    for table, condition in _ZEROED.items():
+        if database.value(f"SELECT 1 FROM {table} WHERE {condition} LIMIT 1"):
+            raise StoreDamaged(database.path, f"a row of {table} ends in zeros")
 
 
 def pad(database: Database, size_bytes: int) -> None:
@@ -135,6 +155,8 @@ class _TableReader:
 
 
 def _drop_unusable_rows(database: Database) -> list[Orphan]:
+    for table, condition in _ZEROED.items():
+        database.execute(f"DELETE FROM {table} WHERE {condition}")
     for key, value in database.rows("SELECT key, value FROM settings"):
         if not _parses(json.loads, value):
             database.execute("DELETE FROM settings WHERE key = ?", (key,))

@@ -14,7 +14,7 @@ from opecd.state_folder import StateFolder
 from opecd.store.database import Database, StoreDamaged, StoreUnwritable
 from opecd.store.ledger import LEDGER_RESERVE_BYTES, Ledger
 from opecd.store.reserve import OLD_BALLAST_FILE, Reserve, give_up_some_room
-from opecd.store.salvage import pad, salvage
+from opecd.store.salvage import check_rows, pad, salvage
 from opecd.store.spool import batch_order
 from opecd.store.store import LEDGER_FILE, QUEUE_FILE, Store
 from opecd.uploads.lifecycle import Lifecycle
@@ -32,6 +32,7 @@ def open_checked(config: Config, clock: Clock) -> Store:
         store = _open_with_room(folder, clock)
         try:
             store.database.check()
+            check_rows(store.database)
         except StoreDamaged:
             store.database.close()
             raise

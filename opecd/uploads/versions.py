@@ -15,7 +15,7 @@ from opecd.store.states import OWED, WAITING, SourceState, State
 from opecd.store.store import Store
 from opecd.store.uploads import NewFile, UploadRow
 from opecd.uploads.lifecycle import Inherited, Lifecycle
-from opecd.uploads.selection import name_of, terms_of, wanted_with_its_folders
+from opecd.uploads.selection import is_recording, name_of, terms_of, wanted_with_its_folders
 
 # Swapped cards reuse the same names, so several sent versions are remembered for each path.
 VERSIONS_REMEMBERED = 8
@@ -110,7 +110,7 @@ class Versions:
                 pass
             elif not (extended or _is_on(source, present.volume)):
                 self._card_is_out(source)
-            elif reading.reused and not extended:
+            elif not extended and (reading.reused or _are_two_recordings(watch, source, present)):
                 self._lifecycle.erase(source, "the file was overwritten before it was sent")
             else:
                 dropped = [upload for upload in uploads if self._gives_way(upload, extended)]
@@ -176,6 +176,14 @@ class Versions:
         return any(
             name in destinations and destinations[name].overwrite for name in watch.destinations
         )
+
+
+def _are_two_recordings(watch: Watch, old: Source, new: Source) -> bool:
+    """A picture that goes under another date is no newer version of the one before."""
+    with suppress(ValueError):
+        names = {name_of(watch, source.path, source.modified_wall_s) for source in (old, new)}
+        return len(names) == 2 and is_recording(new.path)
+    return False
 
 
 def _is_on(source: Source, volume: str | None) -> bool:

@@ -40,7 +40,10 @@ class Taker:
         watch, new = self._context.watch, file.new
         if new.is_old and watch.existing == "skip" and not file.known:
             return Reading(new._replace(state=SourceState.SKIPPED))
-        name_of(watch, new.path, new.modified_wall_s)
+        name = name_of(watch, new.path, new.modified_wall_s)
+        if not new.size_bytes:  # all empty files are alike, so only its name says which one it is
+            named = (s for s in file.known if name_of(watch, s.path, s.modified_wall_s) == name)
+            file = file._replace(known=list(named))
         if watch.existing != "skip":
             known = [source for source in file.known if source.state is not SourceState.SKIPPED]
             file = file._replace(known=known)

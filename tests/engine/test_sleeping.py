@@ -78,6 +78,7 @@ def test_after_a_kill_only_what_we_raised_is_lowered(field, ours):
 @pytest.mark.parametrize("wifi_comes", [True, False])
 def test_wifi_on_demand_is_looked_at_now_and_then_and_before_cellular(field, wifi_comes):
     field.change_link("wlan0", switch="wifi").start().set_rates(wwan0=1e6)
+    field.engine.accounts.outages.watched_s = 30 * DAY  # its coverage is known to be steady
     field.add("clip", bytes(100_000), deadline_s=3 * HOUR)
     field.run_for(2.6 * HOUR)
     assert 4 < field.device.times_switched_on["wlan0"] < 12

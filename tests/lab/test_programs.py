@@ -221,6 +221,9 @@ def test_where_namespaces_are_forbidden_nothing_runs_and_the_fix_is_named(lab, s
 def test_a_program_that_bypasses_the_proxy_reaches_nothing(lab, start, opecd):
     server = start(NginxPut)
     put_by(opecd, server, f"{PUT} --noproxy '*'")
+    opecd.configure(
+        link=[RULES[0] | {"metered": False}, RULES[1]]
+    )  # so that no DHCP server is asked
     opecd.start().waits_for(opecd.add("clip", MB), "curl: (7)")
 
     assert server.stored() == []

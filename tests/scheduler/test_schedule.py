@@ -234,7 +234,7 @@ def test_files_go_by_priority_and_deadline_and_a_lane_keeps_its_own_order():
     assert [flight.id for flight in ordered] == [4, 1, 3, 2]
 
 
-@pytest.mark.parametrize("due_in", [-DAY, 60, HOUR])
+@pytest.mark.parametrize("due_in", [-DAY, 60, 600])
 def test_a_file_that_was_held_at_the_last_wake_asks_for_no_wake_at_once(due_in):
     files = [file(due_in=due_in, window=DAY)]
 

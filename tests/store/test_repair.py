@@ -94,3 +94,21 @@ def test_after_any_lost_rows_old_files_still_wait_for_wifi_and_all_arrive(system
     assert list(system.arrived("old")) == OLD
     assert list(system.arrived("added")) == sorted(ADDED)
     assert set(b"".join(system.arrived("log").values()).split()) == {b"one", b"two"}
+
+
+def test_a_long_row_that_has_lost_its_end_is_found_out(system):
+    log, path = system.config.watches[-1].path / "log", system.config.state_dir / "queue.db"
+    system.write(log, b"a longer line\n" * 100, "ab")
+    act(system.start())
+    system.stop()
+    with closing(sqlite3.connect(path)) as queue:
+        sql = "SELECT pageno FROM dbstat WHERE name = 'cursors' AND pagetype = 'overflow'"
+        (page,) = queue.execute(sql).fetchall()[-1]
+    with path.open("r+b") as file:
+        file.seek((page - 1) * 512)
+        file.write(bytes(512))
+    system.write(log, b"the last\n", "ab")
+    system.start().set_rates(wlan0=FAST)
+    act(system)
+
+    assert b"".join(system.arrived("log").values()).endswith(b"the last\n")

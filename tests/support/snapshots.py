@@ -7,6 +7,7 @@ from opecd.model.plans import DataPlan
 from opecd.policy.accounts import Accounts
 from opecd.policy.cap import CapUsage
 from opecd.policy.catalogue import make_policy
+from opecd.policy.outages import Outages
 from opecd.scheduler.snapshot import Abilities, Snapshot
 from sim_backend.world.device import CELLULAR
 
@@ -22,7 +23,9 @@ def file(size=MB, due_in=0.0, window=HOUR):
 def snapshot(files=None, links=(CELLULAR,), lane=LANE, plan=(), cap=(), accounts=(), **more):
     """`plan` and `cap` are fields of the data plan and its account; `accounts` may be fields too."""
     if not isinstance(accounts, Accounts):
-        accounts = Accounts(NOW, **dict(accounts))
+        accounts = Accounts(
+            NOW, **{"outages": Outages(watched_s=1e7), **dict(accounts)}
+        )  # it has seen none
     accounts.caps["cellular"] = CapUsage(resets_at_s=NOW + 20 * DAY, period_s=30 * DAY, **dict(cap))
     values = {
         "policy": make_policy("opec", 10),

@@ -78,6 +78,20 @@ def test_a_file_that_only_begins_like_an_earlier_one_goes_under_its_own_date(on_
     assert system.arrived() == {f"2026-03-0{n}/cam": data for n, data in enumerate(versions, 1)}
 
 
+def test_each_days_picture_is_a_file_of_its_own(system):
+    path = system.watch("in", name="{date}/{path}") / "cam.jpg"
+    system.start()
+    for day, (data, rate) in enumerate([(b"a fox", 0), (b"", FAST), (b"", FAST)]):
+        path.write_bytes(data)
+        os.utime(path, (0, MARCH_FIRST + day * DAY))
+        act(system, 600)
+        system.set_rates(wlan0=rate)
+        act(system, 600)
+
+    assert [upload.name for upload in system.uploads()] == [f"2026-03-0{n}/cam.jpg" for n in (2, 3)]
+    assert "2026-03-01/cam.jpg" in system.problems()["files-lost"]
+
+
 def test_a_file_that_has_grown_keeps_its_first_date(system):
     path = system.watch("in", destination="webdav", name="{date}/{path}") / "data.csv"
     system.start().set_rates(wlan0=FAST)
