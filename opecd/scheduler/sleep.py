@@ -9,6 +9,7 @@ from opecd.model.lanes import Group, LaneLoad
 from opecd.model.links import DEFAULT_RATE_GUESS, Link
 from opecd.policy.accounts import Accounts
 from opecd.policy.urgency import lead_s
+from opecd.scheduler.radios import SPARE_SHARE
 from opecd.scheduler.snapshot import Snapshot
 
 # Time to boot and switch a modem on, allowing for one failed attempt.
@@ -48,7 +49,7 @@ def latest_starts(
     for group, priority in sorted(pair for pair in groups if math.isfinite(pair[0].due_s)):
         # What is overdue may be held for weeks, and must not make all else look urgent.
         ahead_bytes += group.size_bytes * (group.due_s > accounts.as_of_s)
-        ready_s = min(GETTING_READY_S, group.window_s / 4)
+        ready_s = min(GETTING_READY_S, group.window_s / 4) + SPARE_SHARE * group.window_s
         margin_s = accounts.outages.margin_s(group.window_s, group.file_bytes, priority)
         needed_s = lead_s(margin_s, ahead_bytes / rate, ready_s, effort.time_s)
         yield group, group.due_s - needed_s

@@ -9,6 +9,7 @@ import sim_backend.world.device
 from opecd.model.energy import Battery, Limits
 from opecd.model.reasons import Reason
 from opecd.policy.accounts import Accounts, Usage
+from opecd.policy.outages import Outages
 from opecd.policy.switching import SwitchState
 from opecd.scheduler.schedule import schedule
 from tests.support.snapshots import DAY, LANE, NOW, file, snapshot
@@ -164,11 +165,12 @@ def with_the_modem_on(accounts):
 
 @pytest.mark.parametrize("window_s", [120, 600, 21_600])
 def test_a_link_on_demand_is_switched_on_with_time_for_a_second_try_and_then_used(window_s):
-    times_left_s = range(window_s, 0, -5)
-    left_s = next(s for s in times_left_s if slot_for([OFF], [file(1e5, s, window_s)]).to_switch_on)
+    times_left_s, steady = range(window_s, 0, -5), Accounts(NOW, outages=Outages(watched_s=1e7))
+    slots = ((s, slot_for([OFF], [file(1e5, s, window_s)], steady)) for s in times_left_s)
+    left_s = next(s for s, slot in slots if slot.to_switch_on)
 
     assert 3 * 30 < left_s < 3 * 30 + 20 + window_s / 10
-    assert slot_for([ON], [file(1e5, left_s, window_s)], with_the_modem_on(Accounts(NOW))).link
+    assert slot_for([ON], [file(1e5, left_s, window_s)], with_the_modem_on(steady)).link
 
 
 def test_a_link_on_demand_finishes_its_batch_but_leaves_fresh_files_for_wifi():

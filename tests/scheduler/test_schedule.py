@@ -234,7 +234,7 @@ def test_files_go_by_priority_and_deadline_and_a_lane_keeps_its_own_order():
     assert [flight.id for flight in ordered] == [4, 1, 3, 2]
 
 
-@pytest.mark.parametrize("due_in", [-DAY, 60, 600])
+@pytest.mark.parametrize("due_in", [-DAY, 60, HOUR / 2])
 def test_a_file_that_was_held_at_the_last_wake_asks_for_no_wake_at_once(due_in):
     files = [file(due_in=due_in, window=DAY)]
 
@@ -247,7 +247,8 @@ def test_a_file_that_was_held_at_the_last_wake_asks_for_no_wake_at_once(due_in):
 @pytest.mark.parametrize("size", [1000, 300 * MB])
 def test_a_device_that_wakes_when_told_to_sends_and_is_on_time(size):
     files = [file(size, DAY, DAY)]
-    wake_s = wake_by_s([LaneLoad(Lane(1, "a"), files)], Accounts(NOW), -math.inf, Effort())
+    loads, accounts = [LaneLoad(Lane(1, "a"), files)], snapshot(files).accounts
+    wake_s = wake_by_s(loads, accounts, -math.inf, Effort())
     given = snapshot(files, next_wake_s=wake_s)
     given.accounts.as_of_s = wake_s
 

@@ -86,7 +86,7 @@ def test_each_days_picture_is_a_file_of_its_own(system):
         os.utime(path, (0, MARCH_FIRST + day * DAY))
         act(system, 600)
         system.set_rates(wlan0=rate)
-        act(system, 600)
+        act(system, HOUR)
 
     assert [upload.name for upload in system.uploads()] == [f"2026-03-0{n}/cam.jpg" for n in (2, 3)]
     assert "2026-03-01/cam.jpg" in system.problems()["files-lost"]
