@@ -2,6 +2,7 @@
 
 import shlex
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 from opecd.errors import MissingExtra
@@ -21,7 +22,10 @@ def own_command() -> tuple[str, ...]:
 
 def missing_extra(feature: str, extra: str) -> MissingExtra:
     library = _LIBRARIES[extra]
-    command = f"{shlex.quote(sys.executable)} -m pip install {library}"
+    python = shlex.quote(sys.executable)
+    command = f"{python} -m pip install {library}"
+    if not find_spec("pip"):  # pipx and uv make environments without it
+        command = f"{python} -m ensurepip && {command}"
     if is_debian_package():
         command = f"sudo apt install python3-{library}"
     return MissingExtra(f"{feature} needs the '{extra}' extra, which is {library}. Run: {command}")

@@ -12,6 +12,8 @@ from opecd.net.line import Line
 
 DISCARD_PORT = 9
 _ROUTER, _SEPARATOR = "the router ", " and "
+# Reserved addresses that no host can have. A packet for one is handed to the router, and dropped.
+_NO_HOST: dict[int, str] = {socket.AF_INET: "240.0.0.1", socket.AF_INET6: "100::1"}
 _HOP_LIMITS: dict[int, tuple[int, int]] = {
     socket.AF_INET: (socket.IPPROTO_IP, socket.IP_TTL),
     socket.AF_INET6: (socket.IPPROTO_IPV6, socket.IPV6_UNICAST_HOPS),
@@ -52,7 +54,8 @@ def _landmarks(line: Line, address: str) -> Iterator[str]:
     elif not link.has_neighbours:
         yield f"the modem ({link.network})"
     elif router := router_to(link.index, family, address):
-        yield _ROUTER + _hardware_address(line, router, target=address)
+        is_default = router_to(link.index, family, _NO_HOST[family]) == router
+        yield _ROUTER + _hardware_address(line, router, _NO_HOST[family] if is_default else address)
     else:
         if found := _router_beside(line, address):
             yield _ROUTER + found
@@ -75,7 +78,7 @@ def _router_beside(line: Line, address: str) -> str | None:
 
 
 def _hardware_address(line: Line, neighbour: str, target: str) -> str:
-    """`target` is the neighbour, or a host behind it."""
+    """`target` is the neighbour, or an address behind it."""
     ((family, _),) = known_addresses(neighbour)
     if found := hardware_address(line.link.index, family, neighbour):
         return found

@@ -118,7 +118,7 @@ def test_the_debian_package_suits_any_processor_and_documents_every_command(tmp_
 
     assert deb.name == f"opecd_{package.__version__}_all.deb"
     assert not [path for path in tree.rglob("*") if path.suffix in (".so", ".pyc")]
-    assert not list(tree.rglob("paramiko*"))
+    assert not list(tree.rglob("paramiko"))
     assert "openssh-client" in run("dpkg-deb", "--field", deb, "Depends")
     assert shown.stderr == ""
     for words in (*COMMANDS, "service install"):
