@@ -24,7 +24,7 @@ from opecd.config.tables import (
     within,
 )
 from opecd.config.watches import destination_in, read_watches
-from opecd.errors import InputError
+from opecd.errors import InputError, OpecdError
 from opecd.model.energy import Limits
 
 RESERVE_PERCENT_MAX = 98  # there must be room above the reserve to start an upload
@@ -55,9 +55,15 @@ def find_config(given: Path | None) -> Path:
         if not os.path.lexists(chosen) and os.access(chosen.parent, os.X_OK):
             raise InputError(f"there is no {chosen}. Write it with: opecd -c {chosen} init URL")
         return chosen
-    for path in (user_config(), SYSTEM_CONFIG):
-        if os.path.exists(path):
-            return path
+    if os.path.exists(user_config()):
+        return user_config()
+    if os.path.exists(SYSTEM_CONFIG):
+        if not os.access(SYSTEM_CONFIG, os.R_OK):
+            raise OpecdError(
+                f"no permission to read {SYSTEM_CONFIG}: join its group (sudo adduser $USER opecd, "
+                "then log in again), or use sudo"
+            )
+        return SYSTEM_CONFIG
     if os.path.isdir(SYSTEM_CONFIG.parent) and not os.access(SYSTEM_CONFIG.parent, os.X_OK):
         raise InputError(f"cannot read {SYSTEM_CONFIG}: join the opecd group, or use sudo")
     raise InputError(
