@@ -40,6 +40,7 @@ FREE_COUNT_S = 0.01
 # The kernel's limit on unsent data. It is under one block, so that our writes drive the sending.
 UNSENT_BYTES_MAX = 128 * 1024
 UNSENT_BYTES_MAX_METERED = 32 * 1024
+_TCP_NOTSENT_LOWAT = 25  # conda-forge's builds of Python lack the name
 # Under `max_rate`, bytes go in bursts of this long: too short for a login or a stream to notice.
 BURST_S = 0.025
 PACED_SEGMENT_BYTES_MAX = 1460  # loopback's are far larger
@@ -118,7 +119,7 @@ class Connection:
         self._paced = line.link.max_rate != math.inf
         careful = line.link.metered or self._paced
         unsent_max = UNSENT_BYTES_MAX_METERED if careful else UNSENT_BYTES_MAX
-        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, unsent_max)
+        sock.setsockopt(socket.IPPROTO_TCP, _TCP_NOTSENT_LOWAT, unsent_max)
         # A caller that must also keep reading should send no more than this at a time.
         self.burst_bytes = unsent_max
         if line.link.metered or line.meter.limited:  # the kernel doubles the figure

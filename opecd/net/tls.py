@@ -26,6 +26,8 @@ RECORD_BYTES_MAX = 16_384
 ANY_CERTIFICATE = b""  # in place of a pin, for a connection that only looks at the certificate
 # OpenSSL's codes for "not yet valid" and "has expired".
 _DATE_ERRORS = (9, 10)
+# Its codes for a certificate that is for another host name or address.
+_NAME_ERRORS = (62, 64)
 # The alerts by which a server turns down our certificate, or the lack of one.
 _CERTIFICATE_ALERTS = ("ALERT_UNKNOWN_CA", "ALERT_CERTIFICATE", "ALERT_BAD_CERTIFICATE")
 _context_lock = threading.Lock()
@@ -50,6 +52,10 @@ def _context(
         context = _unverifying_context() if pins else ssl.create_default_context(cafile=ca_file)
     except OSError as error:
         raise UnusableSetting(f"cannot use ca_file {ca_file}: {describe(error)}") from None
+    # Judge as curl does, on every Python. From 3.13 on, the default is strict, and refuses an
+    # authority that was made with openssl's defaults. Any certificate in ca_file may end a chain.
+    context.verify_flags &= ~ssl.VERIFY_X509_STRICT
+    context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
     context.set_alpn_protocols(["http/1.1"])
     if certificate:
         _load_identity(context, certificate, key)
@@ -98,6 +104,7 @@ class TlsStream:
     ) -> None:
         """`pinned` is the SHA-256 of the one certificate to trust."""
         self._connection = connection
+        self._ca_file, self._client_cert = ca_file, client_cert
         self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
         key = reveal(client_key) if client_key else None
         # Loading the system's CA certificates is slow, so only one thread does it.
@@ -163,12 +170,7 @@ class TlsStream:
                 self._flush()
                 self._fill(None)
             except ssl.SSLCertVerificationError as error:
-                today = time.strftime("%Y-%m-%d", time.gmtime())
-                advice = (
-                    f"check this device's clock, which says {today}"
-                    if error.verify_code in _DATE_ERRORS
-                    else "a login page may be in the way, or it needs ca_file or server_cert (opecd doctor)"
-                )
+                advice = self._advice(error.verify_code)
                 raise Untrusted(
                     f"the certificate of {peer} is not trusted ({error.verify_message}): {advice}"
                 ) from None
@@ -176,6 +178,18 @@ class TlsStream:
                 raise self._refusal(error) or NoTls(
                     f"no TLS from {peer}: {error.reason or error}"
                 ) from None
+
+    def _advice(self, verify_code: int) -> str:
+        if verify_code in _DATE_ERRORS:
+            today = time.strftime("%Y-%m-%d", time.gmtime())
+            return f"check this device's clock, which says {today}"
+        if verify_code in _NAME_ERRORS:
+            remedy = "use the name that is in the certificate, or set server_cert"
+        elif self._ca_file:
+            remedy = f"{self._ca_file} does not vouch for it; server_cert would trust it alone"
+        else:
+            remedy = "it needs ca_file or server_cert"
+        return f"a login page may be in the way, or {remedy} (opecd doctor)"
 
     def _flush(self) -> None:
         if self._outgoing.pending:
@@ -195,7 +209,7 @@ class TlsStream:
     def _refusal(self, error: ssl.SSLError) -> AccessRefused | None:
         if not any(alert in (error.reason or "") for alert in _CERTIFICATE_ALERTS):
             return None
+        advice = "it refused the one in client_cert" if self._client_cert else "set client_cert"
         return AccessRefused(
-            f"{self._connection.peer} wants a certificate that it trusts ({error.reason}): "
-            "set client_cert"
+            f"{self._connection.peer} wants a certificate that it trusts ({error.reason}): {advice}"
         )

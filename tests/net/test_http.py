@@ -255,7 +255,7 @@ def test_a_client_certificate_is_offered_and_each_mistake_with_it_is_named(opecd
             ({}, "set client_cert"),
             (
                 {"client_cert": str(other_certificate), "client_key": other_key.read_text()},
-                "trusts",
+                "refused the one in client_cert",
             ),
             ({"client_cert": certificate}, "its key inside or in client_key"),
             ({"client_cert": str(other_certificate), "client_key": key}, "another certificate"),

@@ -3,6 +3,7 @@
 import http.client
 import socket
 import socketserver
+import ssl
 import struct
 import threading
 from contextlib import contextmanager, suppress
@@ -125,8 +126,13 @@ class Request:
 class HttpProxy(_Proxy):
     """`meddle(request)` gives the Answer, or None to hang up without one."""
 
-    def __init__(self, target_port=0, meddle=Request.forward):
+    def __init__(self, target_port=0, meddle=Request.forward, identity=None):
+        """With a certificate and its key as `identity`, it speaks HTTPS."""
         super().__init__(_Meddler, target_port)
+        if identity:
+            context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+            context.load_cert_chain(*identity)
+            self.socket = context.wrap_socket(self.socket, True, do_handshake_on_connect=False)
         self.meddle = meddle
         self.requests = []
 

@@ -29,13 +29,15 @@ QUOTED_BYTES_MAX = 8192
 XML_ERRORS = (ElementTree.ParseError, LookupError, ValueError)
 # Servers report a full disk with many different statuses, but their wording varies little.
 _FULL = re.compile(
-    r"quota.{0,20}(exceeded|reached|full)|(over|exceed\w*)\W.{0,30}quota|cap.exceeded"
+    r"quota.{0,20}(exceeded|reached|full)|(over|exceed\w*)\W.{0,30}quota|cap.exceeded|space limit"
     r"|insufficient.?(storage|space)|(no|not enough) (free )?space|(storage|disk)( is)?.?full|ENOSPC",
     re.IGNORECASE,
 )
 _ABOUT_RATES = re.compile(r"\b(rate|requests|queries)\b", re.IGNORECASE)
 # nginx's pages for a client certificate that is missing or not trusted.
-_CERTIFICATE_PAGE = re.compile(rb"No required SSL certificate|The SSL certificate error")
+_CERTIFICATE_PAGE = re.compile(
+    rb"(?P<missing>No required SSL certificate)|The SSL certificate error"
+)
 
 
 @dataclass(slots=True)
@@ -100,10 +102,9 @@ class Reply:
             return self._redirection(plain)
         if self.status in (401, 407):
             return AccessRefused(f"{message}; {self._login_advice()}")
-        if self.status in (400, 495, 496) and _CERTIFICATE_PAGE.search(self.content):
-            return AccessRefused(
-                f"{self.origin} wants a certificate that it trusts: set client_cert"
-            )
+        if self.status in (400, 495, 496) and (page := _CERTIFICATE_PAGE.search(self.content)):
+            advice = "set client_cert" if page["missing"] else "it refused the one in client_cert"
+            return AccessRefused(f"{self.origin} wants a certificate that it trusts: {advice}")
         if self.status == _INSUFFICIENT_STORAGE or (self.status != 429 and says_full(explanation)):
             return AccountFull(message, self._retry_after_s())
         if self.status in _TEMPORARY or (self.status >= 500 and self.status not in _PERMANENT_5XX):
