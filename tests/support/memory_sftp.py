@@ -109,7 +109,7 @@ class MemorySftpTransport(SftpTransport):
     def __init__(self, destination, line, notes, system):
         super().__init__(destination, line, notes)
         self.system, self.server, self.owed_s, self._job = system, system.sftp, 0.0, None
-        self._files = _Files(destination, line)
+        self._files = _Files(destination, line, notes)
         self._files.transport = self
 
     def cross(self, size_bytes):

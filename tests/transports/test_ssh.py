@@ -3,6 +3,7 @@
 import os
 import re
 import socket
+import struct
 import subprocess
 import time
 from contextlib import suppress
@@ -12,8 +13,16 @@ from pathlib import Path
 import psutil
 import pytest
 
-from opecd.model.failures import AccessRefused, PermanentFailure, TemporaryFailure, Untrusted
+from opecd.model.failures import (
+    AccessRefused,
+    AccountFull,
+    PermanentFailure,
+    TemporaryFailure,
+    Untrusted,
+)
+from opecd.net.http.replies import says_full
 from opecd.transports.sftp import sessions
+from opecd.transports.sftp.protocol import Answer, Packet, StatusCode, string
 from tests.support.attempts import Client
 from tests.support.basics import content, eventually, need_root, program
 from tests.support.proxies import TcpProxy, scripted
@@ -188,6 +197,73 @@ def test_a_fingerprint_serves_whatever_the_key_exchange(opecd, folder, options):
         host.client(opecd, "right", host_key=listed.split()[1]).send("clip", content(3_000_000))
 
         assert host.stored() == [("clip", content(3_000_000))]
+
+
+@pytest.fixture(params=["ssh", pytest.param("paramiko", marks=slow)])
+def either_client(request):
+    if request.param == "paramiko":
+        request.getfixturevalue("without_ssh")
+
+
+@pytest.mark.parametrize("pinned", ["rsa", pytest.param("ecdsa", marks=slow)])
+def test_the_fingerprint_of_any_of_the_servers_keys_serves(opecd, folder, either_client, pinned):
+    host = Host(folder, *(f"HostKey={folder}/server/{kind}" for kind in ("rsa", "ecdsa")))
+    host.keygen(*Host.RSA, "-N", "", "-f", "rsa")
+    host.keygen("-t", "ecdsa", "-b", "384", "-N", "", "-f", "ecdsa")
+    listed = subprocess.check_output(["ssh-keygen", "-lf", host.folder / pinned], text=True)
+    with host, TcpProxy(host.port) as proxy:
+        url = f"sftp://127.0.0.1:{proxy.port}{host.root}"
+        client = host.client(opecd, "right", url=url, host_key=listed.split()[1])
+        client.send("first", b"x")
+        proxy.connections = 0
+        client.send("second", b"x")
+        with client.transport() as transport:
+            assert transport.host_key().known
+            assert transport.sha256("first", 1)
+        assert proxy.connections == 3  # one each, now that the key's kind is known
+
+        with pytest.raises(Untrusted, match="has changed"):
+            host.client(opecd, "right", host_key="SHA256:other").send("third", b"x")
+        assert (host.stored(), host.failures()) == ([("first", b"x"), ("second", b"x")], [])
+
+
+@pytest.mark.parametrize(
+    ("kind", "passphrase"),
+    [
+        (Sshd.RSA, ""),
+        pytest.param(Sshd.RSA, "passphrase", marks=slow),
+        pytest.param(("-t", "ecdsa", "-m", "PEM"), "", marks=slow),
+        pytest.param(("-t", "ed25519"), "", marks=slow),
+    ],
+)
+def test_a_certificate_serves_with_any_form_of_key(opecd, folder, either_client, kind, passphrase):
+    with Host(folder, f"TrustedUserCAKeys={folder}/server/wrong.pub") as host:
+        host.keygen(*kind, "-N", passphrase, "-f", "device")
+        host.keygen("-s", "wrong", "-I", "device", "-n", USER, "device.pub")
+        client = host.client(opecd, "device", **({"password": passphrase} if passphrase else {}))
+        client.send("clip", b"x")
+        assert (host.stored(), host.failures()) == ([("clip", b"x")], [])
+
+        host.keygen("-s", "wrong", "-I", "device", "-n", USER, "-V", "-2d:-1d", "device.pub")
+        (host.folder / "device.pub").replace(host.folder / "right.pub")
+        assert client.send("other", b"x")  # the key alone is still good
+
+
+@pytest.mark.parametrize(
+    ("said", "kind"),
+    [
+        ("failure: denying write due to space limit", AccountFull),  # SFTPGo's words
+        ("/clips/space limit: input/output error", TemporaryFailure),
+    ],
+)
+def test_a_full_account_is_told_by_the_servers_words(said, kind):
+    status = struct.pack(">BII", Packet.STATUS, 1, StatusCode.FAILURE) + string(said)
+
+    assert type(Answer(status).failure("write the file")) is kind
+
+
+def test_the_words_of_sftpgo_mean_the_same_by_webdav_and_rclone():
+    assert says_full("denying write due to space limit")
 
 
 def test_a_user_name_stays_text(opecd, folder):

@@ -12,6 +12,7 @@ from opecd.model.failures import AccessRefused, PathFailure, PermanentFailure, T
 from opecd.model.jobs import Notes
 from opecd.net.connection import connect
 from opecd.net.line import Line
+from opecd.transports.sftp.host_keys import wanted_algorithms
 from opecd.transports.sftp.sessions import session_class
 
 # The path goes to the command's input. So no login shell ever parses it, whatever its quoting rules.
@@ -35,7 +36,7 @@ def remote_sha256(
         return None
     timeout_s = destination.timeout_s + size_bytes / HASHED_BYTES_A_SECOND
     try:
-        digest = _ask(replace(destination, timeout_s=timeout_s), line, address, path)
+        digest = _ask(replace(destination, timeout_s=timeout_s), line, notes, address, path)
     except PathFailure:
         return None
     except AccessRefused:
@@ -48,10 +49,14 @@ def remote_sha256(
     return digest
 
 
-def _ask(destination: Destination, line: Line, address: tuple[str, int], path: str) -> bytes:
+def _ask(
+    destination: Destination, line: Line, notes: Notes, address: tuple[str, int], path: str
+) -> bytes:
     new_session = session_class()
     connection = connect(line, *address, destination.timeout_s)
-    with closing(new_session(connection, destination)) as session:
+    with closing(
+        new_session(connection, destination, wanted_algorithms(destination, notes))
+    ) as session:
         session.start(*address, COMMAND)
         session.write(f"{path}\n".encode())
         return bytes.fromhex(session.read(_HEX_DIGITS).decode())

@@ -4,12 +4,12 @@ import posixpath
 import struct
 import time
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property, partial
 from urllib.parse import unquote, urlsplit
 
 from opecd.config.model import Destination
-from opecd.model.failures import AccountFull, TransferError
+from opecd.model.failures import AccountFull, TransferError, Untrusted
 from opecd.model.jobs import Job, Notes
 from opecd.net.connection import Connection, connect
 from opecd.net.line import Line
@@ -17,6 +17,7 @@ from opecd.transports.base import HostKey
 from opecd.transports.comparison import Digest, Stored
 from opecd.transports.refusals import maybe_the_name
 from opecd.transports.sftp.checksum import remote_sha256
+from opecd.transports.sftp.host_keys import find_host_key, pins_fingerprint, wanted_algorithms
 from opecd.transports.sftp.protocol import (
     NO_ATTRIBUTES,
     OPEN_CREATE,
@@ -54,7 +55,7 @@ _DIGEST_SIZES = {"sha256": 32, "sha1": 20, "md5": 16}
 
 
 class SftpFiles:
-    def __init__(self, destination: Destination, line: Line) -> None:
+    def __init__(self, destination: Destination, line: Line, notes: Notes) -> None:
         parts = urlsplit(destination.url)
         self._host, self._port = parts.hostname or "", parts.port or 22
         # As in curl, /~/ starts a path in the home folder.
@@ -62,12 +63,16 @@ class SftpFiles:
         self._folder = path[3:] if path == "/~" or path.startswith("/~/") else path
         self._destination = destination
         self._line = line
+        self._notes = notes
         self._connection: Connection | None = None
         self._session: Session | None = None
 
     def host_key(self) -> HostKey:
+        return find_host_key(self._destination, self._notes, self._offered_key)
+
+    def _offered_key(self, algorithms: Sequence[str]) -> HostKey:
         try:
-            return self._connect().host_key(self._host, self._port)
+            return self._connect(algorithms).host_key(self._host, self._port)
         finally:
             self.close()
 
@@ -208,9 +213,19 @@ class SftpFiles:
 
     @cached_property
     def _sftp(self) -> SftpClient:
-        self._channel = session = self._connect()
-        session.start(self._host, self._port)
+        try:
+            session = self._log_in()
+        except Untrusted:  # the fingerprint may be that of another of the server's keys
+            self.close()
+            if not (pins_fingerprint(self._destination) and self.host_key().known):
+                raise
+            session = self._log_in()
         return SftpClient(session.write, session.read)
+
+    def _log_in(self) -> Session:
+        self._channel = session = self._connect(wanted_algorithms(self._destination, self._notes))
+        session.start(self._host, self._port)
+        return session
 
     @cached_property
     def _largest_write_bytes(self) -> int:
@@ -222,10 +237,10 @@ class SftpFiles:
         _, _, write_bytes = (answer.integer(8) for _ in range(3))  # of a packet, a read, a write
         return min(max(write_bytes, WRITE_BYTES), _LARGE_WRITE_BYTES)
 
-    def _connect(self) -> Session:
+    def _connect(self, algorithms: Sequence[str]) -> Session:
         new_session = session_class()
         self._connection = connect(self._line, self._host, self._port, self._destination.timeout_s)
-        self._session = new_session(self._connection, self._destination)
+        self._session = new_session(self._connection, self._destination, algorithms)
         return self._session
 
     def _open(self, name: str, flags: int) -> Answer:

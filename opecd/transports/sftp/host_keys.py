@@ -1,18 +1,27 @@
-"""Which SSH host keys a destination trusts, and which one a server offers."""
+"""Which SSH host keys a destination trusts, and which one a server offers.
+
+A server has keys of several kinds, and shows one in each handshake. A fingerprint does not tell its
+key's kind, so "host_key_kind" in the server's notes says which one to ask for.
+"""
 
 import base64
 import hashlib
 import hmac
 import re
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from opecd.config.model import Destination
 from opecd.errors import describe
 from opecd.model.failures import AccessRefused, Untrusted
+from opecd.model.jobs import Notes
 from opecd.transports.base import HostKey
 
 KNOWN_HOSTS_FILES = ("~/.ssh/known_hosts", "/etc/ssh/ssh_known_hosts")
 CERTIFICATE_SUFFIX = "-cert-v01@openssh.com"
+RSA_ALGORITHMS = ("rsa-sha2-512", "rsa-sha2-256")
+_KINDS = ("ssh-ed25519", *(f"ecdsa-sha2-nistp{bits}" for bits in (256, 384, 521)), "ssh-rsa")
+_PINNED_KIND = "host_key_kind"
 _GREETING = re.compile(rb"^SSH-.*\n", re.MULTILINE)
 # The messages that end a key exchange. Each begins with the host key (RFC 4253, 4419 and 5656).
 _EXCHANGE_REPLIES = (31, 33)
@@ -54,6 +63,39 @@ class KnownHosts:
             f"the host key of {peer} is unknown. If {key.fingerprint} is right, "
             f'set host_key = "{key.text}"'
         )
+
+
+def pins_fingerprint(destination: Destination) -> bool:
+    return (destination.host_key or "").startswith("SHA256:")
+
+
+def wanted_algorithms(destination: Destination, notes: Notes) -> list[str]:
+    """The host key algorithms to ask for, best first. Empty if the trusted keys show them."""
+    if not pins_fingerprint(destination):
+        return []
+    return _algorithms(sorted(_KINDS, key=lambda kind: kind != notes.get(_PINNED_KIND)))
+
+
+def find_host_key(
+    destination: Destination, notes: Notes, shake_hands: Callable[[Sequence[str]], HostKey]
+) -> HostKey:
+    """The server's key with the pinned fingerprint, or else the one that it offers first."""
+    first = key = shake_hands(wanted_algorithms(destination, notes))
+    seen: list[str] = []
+    while pins_fingerprint(destination) and (kind := key.text.split()[0]) not in seen:
+        if key.known:
+            notes[_PINNED_KIND] = kind
+            return key
+        if kind not in _KINDS:
+            break
+        # With the kinds that we have seen at the end, one comes again only if there is no other.
+        seen.append(kind)
+        key = shake_hands(_algorithms(sorted(_KINDS, key=seen.__contains__)))
+    return first
+
+
+def _algorithms(kinds: Sequence[str]) -> list[str]:
+    return [name for kind in kinds for name in (RSA_ALGORITHMS if kind == "ssh-rsa" else [kind])]
 
 
 def offered_key(received: bytes) -> tuple[str, bytes] | None:

@@ -10,7 +10,7 @@ import re
 import select
 import socket
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 from opecd.config.model import Destination
@@ -38,7 +38,10 @@ _ROUTINE = re.compile(
 
 
 class OpenSshSession:
-    def __init__(self, connection: Connection, destination: Destination) -> None:
+    def __init__(
+        self, connection: Connection, destination: Destination, algorithms: Sequence[str]
+    ) -> None:
+        self._algorithms = algorithms
         self._connection = connection
         self._destination = destination
         self._peer = connection.peer
@@ -100,7 +103,7 @@ class OpenSshSession:
         if plain_key:  # with no authority to trust, ssh asks for no certificate
             known_hosts = "".join(f"* {key}\n" for key in self._known.keys)
         try:
-            self._ssh = SshProcess(host, port, known_hosts, login, command)
+            self._ssh = SshProcess(host, port, known_hosts, self._algorithms, login, command)
         except OSError as error:
             raise TemporaryFailure(f"cannot start ssh: {describe(error)}") from None
 

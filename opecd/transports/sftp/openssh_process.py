@@ -11,6 +11,7 @@ import signal
 import socket
 import subprocess
 import sys
+from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from functools import cache
 from pathlib import Path
@@ -66,7 +67,13 @@ class SshProcess:
     """`plain` carries SFTP, `cipher` what is for the network, and `log` ssh's messages."""
 
     def __init__(
-        self, host: str, port: int, known_hosts: str, login: Login, command: str = ""
+        self,
+        host: str,
+        port: int,
+        known_hosts: str,
+        algorithms: Sequence[str],
+        login: Login,
+        command: str = "",
     ) -> None:
         """With a `command`, `plain` carries its input and output instead."""
         request = ["--", host, command] if command else ["-s", "--", host, "sftp"]
@@ -84,9 +91,11 @@ class SshProcess:
             ours.callback(files.close)
             files.write("known_hosts", known_hosts)
             files.write("key", f"{login.key}\n")
-            files.write("certificate", f"{login.certificate}\n")
+            # A key in PEM has no public half by which ssh could pair it with its certificate.
+            # ssh then looks for the private key in the certificate's own file.
+            files.write("certificate", f"{login.certificate}\n{login.key}\n")
             files.write("password", f"{login.password}\n")
-            files.write("config", _settings(program, files, known_hosts, login))
+            files.write("config", _settings(program, files, known_hosts, algorithms, login))
             self._process = subprocess.Popen(
                 [program.path, "-F", files.path("config"), f"-p{port}", *request],
                 stdin=streams.fileno(),
@@ -171,7 +180,9 @@ def _has_aes_instructions() -> bool:
     return True
 
 
-def _settings(program: OpenSsh, files: _SharedFiles, known_hosts: str, login: Login) -> str:
+def _settings(
+    program: OpenSsh, files: _SharedFiles, known_hosts: str, algorithms: Sequence[str], login: Login
+) -> str:
     """The text of ssh's configuration. With `-F`, ssh reads no other."""
     user = re.sub(r'["\\]', r"\\\g<0>", login.user)
     if program.version >= (10, 0):  # which began to expand tokens here
@@ -189,7 +200,9 @@ def _settings(program: OpenSsh, files: _SharedFiles, known_hosts: str, login: Lo
     ]
     if login.certificate:
         lines.append(f"CertificateFile {files.path('certificate')}")
-    if "@cert-authority" not in known_hosts:
+    if algorithms:
+        lines.append(f"HostKeyAlgorithms {','.join(algorithms)}")
+    elif "@cert-authority" not in known_hosts:
         lines.append(f"HostKeyAlgorithms -*{CERTIFICATE_SUFFIX}")
     if _has_aes_instructions():  # otherwise the default, ChaCha20, is the cheapest
         lines.append("Ciphers ^aes128-gcm@openssh.com,aes256-gcm@openssh.com,aes128-ctr")

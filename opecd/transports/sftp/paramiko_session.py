@@ -6,8 +6,8 @@ The host's key is always checked before any credential is sent.
 import io
 import logging
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from typing import Any, cast
 
 import paramiko
@@ -19,13 +19,12 @@ from opecd.model.failures import AccessRefused, PermanentFailure, TemporaryFailu
 from opecd.net.connection import Connection
 from opecd.text import excerpt
 from opecd.transports.base import HostKey
-from opecd.transports.sftp.host_keys import KnownHosts
+from opecd.transports.sftp.host_keys import RSA_ALGORITHMS, KnownHosts
 from opecd.transports.sftp.login import UNUSABLE_KEY, Login, cannot_check_key, outdated
 from opecd.units import format_duration
 
 SSH_ERRORS = (paramiko.SSHException, OSError, EOFError)
 _KEY_CLASSES = (paramiko.Ed25519Key, paramiko.ECDSAKey, paramiko.RSAKey)
-_RSA_ALGORITHMS = ("rsa-sha2-512", "rsa-sha2-256")
 
 # Its errors reach the user through ours; left alone it would print tracebacks.
 logging.getLogger("paramiko").propagate = False
@@ -71,7 +70,10 @@ class _SocketShape:
 
 
 class SshSession:
-    def __init__(self, connection: Connection, destination: Destination) -> None:
+    def __init__(
+        self, connection: Connection, destination: Destination, algorithms: Sequence[str]
+    ) -> None:
+        self._algorithms = algorithms
         self._destination = destination
         self._peer = connection.peer
         self._socket = _SocketShape(connection)
@@ -150,9 +152,10 @@ class SshSession:
     def _shake_hands(self, known: KnownHosts) -> HostKey:
         options = self._ssh.get_security_options()
         # Ask for a kind of key that we know, or a genuine server would look like a stranger.
-        kinds = {key.split()[0] for key in known.keys}
-        kinds |= set(_RSA_ALGORITHMS if "ssh-rsa" in kinds else ())
-        options.key_types = sorted(options.key_types, key=lambda kind: kind not in kinds)
+        kinds = [*self._algorithms, *(key.split()[0] for key in known.keys)]
+        kinds += RSA_ALGORITHMS if "ssh-rsa" in kinds else ()
+        usable = options.key_types
+        options.key_types = [kind for kind in dict.fromkeys([*kinds, *usable]) if kind in usable]
         try:
             self._ssh.start_client(timeout=self._destination.timeout_s)
         except IncompatiblePeer as error:
@@ -163,6 +166,8 @@ class SshSession:
     def _log_in(self) -> None:
         login = Login.of(self._destination)
         key = _load_key(login.key, login.password or None) if login.key else None
+        if key and login.certificate and self._takes_certificate(login, key):
+            return
         try:
             if key:
                 self._ssh.auth_publickey(login.user, key)
@@ -176,6 +181,16 @@ class SshSession:
                 raise
         if not self._ssh.is_authenticated():
             raise login.refused_by(self._peer, isinstance(key, paramiko.RSAKey))
+
+    def _takes_certificate(self, login: Login, key: paramiko.PKey) -> bool:
+        """As with ssh, the key is offered alone if its certificate is refused."""
+        try:
+            with suppress(paramiko.AuthenticationException, ValueError):
+                key.load_certificate(login.certificate)
+                self._ssh.auth_publickey(login.user, key)
+        finally:
+            key.public_blob = None
+        return self._ssh.is_authenticated()
 
 
 def _load_key(text: str, passphrase: str | None) -> paramiko.PKey:

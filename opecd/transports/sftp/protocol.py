@@ -16,7 +16,9 @@ PACKET_BYTES_MAX = 262_144
 OPEN_READ, OPEN_WRITE, OPEN_CREATE, OPEN_TRUNCATE = 0x01, 0x02, 0x08, 0x10
 NO_ATTRIBUTES = bytes(4)
 _HAS_SIZE, _HAS_OWNERS, _HAS_MODE, _HAS_TIMES = 0x01, 0x02, 0x04, 0x08
-_SAYS_FULL = re.compile(r"no space|not enough space|disk (is )?full|quota", re.IGNORECASE)
+_SAYS_FULL = re.compile(
+    r"no space|not enough space|space limit|disk (is )?full|quota", re.IGNORECASE
+)
 
 
 class Packet(IntEnum):

@@ -1,6 +1,6 @@
 """What SFTP needs of SSH, and the choice of who provides it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
 from opecd.config.model import Destination
@@ -29,8 +29,11 @@ class Session(Protocol):
     def close(self) -> None: ...
 
 
-def session_class() -> Callable[[Connection, Destination], Session]:
-    """OpenSSH's client where there is one, since paramiko takes several times its CPU."""
+def session_class() -> Callable[[Connection, Destination, Sequence[str]], Session]:
+    """OpenSSH's client where there is one, since paramiko takes several times its CPU.
+
+    A session's last argument is the host key algorithms to ask for, or none for the usual ones.
+    """
     if find_openssh():
         return OpenSshSession
     try:

@@ -28,7 +28,7 @@ class SftpTransport(StagingTransport):
 
     def __init__(self, destination: Destination, line: Line, notes: Notes) -> None:
         super().__init__(destination, line, notes)
-        self._files = SftpFiles(destination, line)
+        self._files = SftpFiles(destination, line, notes)
 
     @classmethod
     def chunk_bytes(
