@@ -1,11 +1,16 @@
-"""tus 1.0: resumes at whatever offset the server reports."""
+"""tus 1.0: resumes at whatever offset the server reports.
+
+An upload's `path` is a path on the configured server, or a whole HTTPS URL if that server has
+handed the upload to another host, as Cloudflare Stream does. Such a host gets no credentials.
+"""
 
 import base64
 import re
 import time
 from collections.abc import Generator
+from dataclasses import replace
 from functools import partial
-from urllib.parse import quote, urljoin, urlsplit
+from urllib.parse import SplitResult, quote, urljoin, urlsplit
 
 from opecd.config.model import Destination
 from opecd.model.failures import PermanentFailure, TemporaryFailure, TransferError
@@ -43,6 +48,13 @@ _OFFERS = "offers"
 # Supabase takes the name under this key of the metadata, and chunks of exactly this size.
 _SUPABASE_KEY = "objectName"
 SUPABASE_CHUNK_BYTES = 6 * 1024 * 1024
+_PATH = re.compile(
+    r"(?P<origin>https://(?:[a-z0-9._-]+|\[[0-9a-f:.]+\])(?::\d+)?)?(?P<target>/[!-~]*)"
+)
+
+# Pairs of a destination's URL and another origin to which it has handed an upload. They are not in
+# the notes, because whoever can write in the state folder could then have files sent anywhere.
+_named_origins: set[tuple[str, str]] = set()
 
 
 class TusTransport(Transport):
@@ -51,6 +63,7 @@ class TusTransport(Transport):
     def __init__(self, destination: Destination, line: Line, notes: Notes) -> None:
         super().__init__(destination, line, notes)
         self._http = HttpClient(destination, line, destination.url)
+        self._other: HttpClient | None = None
         paced_bytes = max(line.link.max_rate * CHUNK_S, CHUNK_BYTES_MIN)
         self._prescribed_bytes = _prescribed_bytes(destination)
         self._chunk_bytes = self._prescribed_bytes or int(min(CHUNK_BYTES_FIRST, paced_bytes))
@@ -64,7 +77,7 @@ class TusTransport(Transport):
         return min(_prescribed_bytes(destination), size_bytes - confirmed_bytes)
 
     def send(self, job: Job) -> Sending:
-        path = _saved_path(job)
+        path = self._saved_path(job)
         found = self._ask_offset(path, job) if path else None
         if path and found is None and job.resume.get("finished"):
             return self._place(path)  # and whatever reads the uploads has taken it away
@@ -92,7 +105,7 @@ class TusTransport(Transport):
         return self._place(path)
 
     def discard(self, job: Job) -> None:
-        path = _saved_path(job)
+        path = self._saved_path(job)
         found = self._ask_offset(path, job) if path else None
         if path and found and not (found == (job.size_bytes, True) and _is_credible(found, job)):
             self._delete(path)
@@ -110,9 +123,9 @@ class TusTransport(Transport):
         replies = []
         if size_bytes:
             replies.append(
-                self._http.request("PATCH", path, headers, Body([bytes(size_bytes)], size_bytes))
+                self._request("PATCH", path, headers, Body([bytes(size_bytes)], size_bytes))
             )
-        replies.append(self._http.request("HEAD", path, VERSION))
+        replies.append(self._request("HEAD", path, VERSION))
         self._delete(path)
         for reply in replies:
             reply.expect(200, 204)
@@ -124,9 +137,38 @@ class TusTransport(Transport):
 
     def close(self) -> None:
         self._http.close()
+        if self._other:
+            self._other.close()
 
     def _place(self, path: str) -> str:
-        return self._http.origin + path.partition("?")[0]
+        return ("" if _origin_of(path) else self._http.origin) + path.partition("?")[0]
+
+    def _request(
+        self, method: str, path: str, headers: dict[str, str], body: Body | None = None
+    ) -> Reply:
+        """A request about one upload, to the host that has it."""
+        if not (origin := _origin_of(path)):
+            return self._http.request(method, path, headers, body)
+        if self._other and self._other.origin != origin:
+            self._other.close()
+            self._other = None
+        self._other = self._other or HttpClient(_anonymous(self.destination), self.line, origin)
+        reply = self._other.request(method, path.removeprefix(origin), headers, body)
+        if reply.status == 401:  # the URL is the only credential there, so it has expired
+            self._other.close()
+            self._other, reply.status = None, 410
+        return reply
+
+    def _saved_path(self, job: Job) -> str | None:
+        """The upload's path, unless a forged one would name a stranger or add to the request."""
+        path = job.resume.get("path")
+        if not (isinstance(path, str) and _PATH.fullmatch(path)):
+            return None
+        if not (origin := _origin_of(path)):
+            return path
+        if (self.destination.url, origin) not in _named_origins:
+            self.check_access()  # which has the server name its host for uploads again
+        return path if (self.destination.url, origin) in _named_origins else None
 
     def _offers(self, word: str) -> bool:
         """Whether the server has this extension or checksum. It is asked again after a refusal."""
@@ -161,8 +203,8 @@ class TusTransport(Transport):
         # Some servers store under a name from the metadata, and refuse one that is taken.
         for retry in (name, name if self.destination.overwrite else name_beside(name, job.token)):
             if reply.status == 409:
-                replace = {"x-upsert": "true"} if self.destination.overwrite else {}
-                fields |= {"Upload-Metadata": self._metadata(retry), **replace}
+                upsert = {"x-upsert": "true"} if self.destination.overwrite else {}
+                fields |= {"Upload-Metadata": self._metadata(retry), **upsert}
                 reply = self._http.request("POST", self._http.path, fields, body)
         path = self._location(reply)
         offset = (reply.number("upload-offset") or 0) if body else 0
@@ -188,7 +230,7 @@ class TusTransport(Transport):
 
     def _delete(self, path: str) -> None:
         # Termination is an extension, which a server may lack or refuse.
-        self._http.request("DELETE", path, VERSION).expect(200, 204, 400, 405, 501, *_GONE)
+        self._request("DELETE", path, VERSION).expect(200, 204, 400, 405, 501, *_GONE)
 
     def _location(self, reply: Reply) -> str:
         written = self._expect(reply, 201).headers.get("location", "")
@@ -198,18 +240,21 @@ class TusTransport(Transport):
             written = ""
         if not written:
             raise reply.failure("no usable Location")
-        if location.hostname != self._http.host:
+        target = (location.path or "/") + (f"?{location.query}" if location.query else "")
+        target = quote(target, safe="/%:@!$&'()*+,;=?", encoding="latin-1")
+        if location.hostname == self._http.host:
+            return target  # servers behind a proxy often get scheme and port wrong
+        if not (origin := _secure_origin(location)):
             raise PermanentFailure(
                 f"the server wants the file sent to {reply.redact(location.hostname or '')}, "
-                "which is not the configured host"
+                "which is not the configured host, and not by a usable HTTPS address"
             )
-        # Only the path is taken: servers behind a proxy often get scheme and port wrong.
-        target = location.path + (f"?{location.query}" if location.query else "")
-        return quote(target, safe="/%:@!$&'()*+,;=?", encoding="latin-1")
+        _named_origins.add((self.destination.url, origin))
+        return origin + target
 
     def _ask_offset(self, path: str, job: Job) -> tuple[int, bool] | None:
         """The server's offset and whether it knows the length; None to start again."""
-        reply = self._http.request("HEAD", path, VERSION)
+        reply = self._request("HEAD", path, VERSION)
         # 400: an upload that it cannot describe, such as one without metadata that it needs.
         if reply.status in (400, *_GONE):
             return None
@@ -245,9 +290,7 @@ class TusTransport(Transport):
         started_s = time.monotonic()
         job.streamed_bytes = offset
         try:
-            reply = self._http.request(
-                "PATCH", path, headers, Body(job.stream(offset, length), length)
-            )
+            reply = self._request("PATCH", path, headers, Body(job.stream(offset, length), length))
         except TransferError:
             last_block_unread = job.streamed_bytes + BLOCK_BYTES < job.size_bytes
             if last_block_unread and not job.resume.get("last_begun"):
@@ -296,7 +339,7 @@ class TusTransport(Transport):
         crash when a download is broken off.
         """
         yield Checkpoint(job.size_bytes, {"path": path, "finished": True})
-        reply = attempt(partial(self._http.request, "HEAD", path, VERSION))
+        reply = attempt(partial(self._request, "HEAD", path, VERSION))
         offset = reply.number("upload-offset") if reply else None
         if offset is not None and offset < job.size_bytes:
             yield Checkpoint(offset, {"path": path}, durable=True)
@@ -316,10 +359,33 @@ def _is_credible(found: tuple[int, bool], job: Job) -> bool:
     )
 
 
-def _saved_path(job: Job) -> str | None:
-    """The upload's path, unless a forged one would name another host or add to the request."""
-    path = job.resume.get("path")
-    return path if isinstance(path, str) and re.fullmatch("/[!-~]*", path) else None
+def _origin_of(path: str) -> str:
+    """Empty for a path on the configured server."""
+    parts = _PATH.fullmatch(path)
+    return (parts["origin"] or "") if parts else ""
+
+
+def _secure_origin(location: SplitResult) -> str:
+    """The origin as HttpClient writes it. Empty unless it is a well-formed one of HTTPS."""
+    try:
+        host, port = (location.hostname or "").encode("idna").decode(), location.port
+    except ValueError:
+        return ""
+    origin = f"{location.scheme}://{f'[{host}]' if ':' in host else host}"
+    return _origin_of(f"{origin}/" if port in (None, 443) else f"{origin}:{port}/")
+
+
+def _anonymous(destination: Destination) -> Destination:
+    """The settings for another host: without the credentials, and the pin, of the configured one."""
+    return replace(
+        destination,
+        user=None,
+        password=None,
+        headers={},
+        client_cert=None,
+        client_key=None,
+        server_cert=None,
+    )
 
 
 def _prescribed_bytes(destination: Destination) -> int:

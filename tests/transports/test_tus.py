@@ -1,14 +1,17 @@
 """The quirks of tus servers, each imitated by a proxy in front of a real server."""
 
 import base64
+from dataclasses import replace
 
 import pytest
 
-from opecd.model.failures import AccountFull
+from opecd.model.failures import AccountFull, Untrusted
+from opecd.transports import tus
 from opecd.transports.tus import TusTransport
 from tests.support.basics import content
 from tests.support.proxies import Answer, HttpProxy
 from tests.support.retrying import RetryingClient
+from tests.support.servers import SECRET, make_certificate
 
 pytestmark = pytest.mark.parametrize("server", ["tus"], indirect=True)
 MB = 1_000_000
@@ -137,3 +140,62 @@ def test_a_probe_finds_a_full_account_and_leaves_nothing(server, proxy, client):
 
     assert server.stored() == server.unfinished() == []
     assert client.meter.wire_bytes < 16_000
+
+
+@pytest.fixture
+def other_host(folder, server, proxy):
+    """As at Cloudflare Stream: an upload is made on one host, and its bytes go to another."""
+
+    def hand_over(request):
+        answer = request.forward()
+        if path := answer.headers.get("location", "").partition("/files")[2]:
+            answer.headers["location"] = f"https://localhost:{other.port}/files{path}"
+        return answer
+
+    def let_in(request):
+        return replace(request, headers=request.headers | login).forward()
+
+    login = {"authorization": f"Bearer {SECRET}"}
+    with HttpProxy(server.port, let_in, identity := make_certificate(folder, "localhost")) as other:
+        proxy.meddle = hand_over
+        other.settings = server.settings(port=proxy.port) | {"ca_file": identity[0]}
+        yield other
+
+
+def test_an_upload_on_another_host_resumes_there_without_credentials(opecd, server, other_host):
+    other_host.settings["headers"]["X-Api-Key"] = SECRET
+    upload = RetryingClient(opecd, other_host.settings).upload("clip", content(3 * MB))
+    upload.stop_after(MB)
+    tus._named_origins.clear()  # as a restart does
+
+    assert upload.attempt().startswith(f"https://localhost:{other_host.port}/files/")
+    assert (server.stored(), server.unfinished()) == ([("clip", content(3 * MB))], [])
+    assert sum(len(request.body) for request in other_host.requests) == 3 * MB
+    assert SECRET not in str([request.headers for request in other_host.requests])
+
+
+def test_another_host_must_prove_who_it_is(opecd, server, other_host):
+    del other_host.settings["ca_file"]
+    with pytest.raises(Untrusted):
+        RetryingClient(opecd, other_host.settings).upload("clip", b"data").attempt()
+
+    assert other_host.requests == []
+
+
+def test_an_address_that_has_expired_on_another_host_is_replaced(opecd, server, other_host):
+    upload = RetryingClient(opecd, other_host.settings).upload("clip", content(2 * MB))
+    upload.stop_after(MB)
+    expired, let_in = upload.latest["path"], other_host.meddle
+    other_host.meddle = lambda r: Answer(401) if expired.endswith(r.path) else let_in(r)
+    upload.attempt()
+
+    assert server.stored() == [("clip", content(2 * MB))]
+
+
+def test_a_saved_host_that_the_server_does_not_name_gets_nothing(opecd, server, other_host):
+    settings = other_host.settings | server.settings()
+    upload = RetryingClient(opecd, settings).upload("clip", b"data")
+    upload.latest = {"path": f"https://localhost:{other_host.port}/files/forged"}
+    upload.attempt()
+
+    assert (server.stored(), other_host.requests) == ([("clip", b"data")], [])
