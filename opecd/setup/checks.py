@@ -26,6 +26,11 @@ IPV4_SETTINGS = Path("/proc/sys/net/ipv4/conf")
 RESOLV_CONF = Path("/etc/resolv.conf")
 # The daemon tries every destination over every link, and each try may run into a timeout.
 CHECK_TIMEOUT_S = 600.0
+_INSTALL_ACL = {
+    "apt-get": "sudo apt-get update && sudo apt-get install -y acl",
+    "dnf": "sudo dnf install -y acl",
+    "apk": "sudo apk add acl",
+}
 
 
 class Finding(NamedTuple):
@@ -140,7 +145,7 @@ def _check_watch(watch: Watch) -> Finding:
         return Finding(ERROR, subject, "the watched folder does not answer", fix)
     for parent in reversed(watch.path.parents):
         if os.path.isdir(parent) and not os.access(parent, os.X_OK):
-            fix = f"sudo setfacl -m u:{user}:x {shlex.quote(str(parent))}"
+            fix = f"{_setfacl()} -m u:{user}:x {shlex.quote(str(parent))}"
             return Finding(ERROR, subject, f"{user} may not enter {parent}", fix, is_command=True)
     if not os.path.isdir(watch.path):
         sandboxed = "INVOCATION_ID" in os.environ and watch.path.is_relative_to("/tmp")
@@ -191,9 +196,18 @@ def _check_writable(folder: Path, consequence: str, top: Path | None = None) -> 
 def _grant(folder: Path, write: bool) -> str:
     user, rights = user_name(), "rwX" if write else "rX"
     return (
-        f"sudo setfacl -R -m u:{user}:{rights},d:u:{user}:{rights} {shlex.quote(str(folder))}"
+        f"{_setfacl()} -R -m u:{user}:{rights},d:u:{user}:{rights} {shlex.quote(str(folder))}"
         f"   # on FAT, mount with -o uid={user} instead"
     )
+
+
+def _setfacl() -> str:
+    """The start of a command that runs setfacl, which a minimal system must first install."""
+    if not shutil.which("setfacl"):
+        for manager, command in _INSTALL_ACL.items():
+            if shutil.which(manager):
+                return f"{command} && sudo setfacl"
+    return "sudo setfacl"
 
 
 def user_name() -> str:

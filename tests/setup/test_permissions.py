@@ -5,8 +5,10 @@ import subprocess
 
 import pytest
 
-from tests.support.basics import need_root
+from opecd.setup import checks
+from tests.support.basics import need_root, program
 from tests.support.lab import NOBODY, as_user
+from tests.support.program_servers import script
 
 GROUP = 54321
 
@@ -40,3 +42,19 @@ def test_watch_closes_a_file_with_a_password_and_the_group_can_still_add(opecd):
     assert not can_read(opecd.config)
     opecd.prefix = as_user(groups=[GROUP])
     assert opecd.spawn("add", opecd.file("clip", 1000)).startswith("1\n")
+
+
+def test_the_advice_for_another_users_folder_works_where_setfacl_is_missing(folder, monkeypatch):
+    need_root()
+    (tools := folder / "tools").mkdir()
+    (clips := folder / "my clips").mkdir()
+    setfacl = program("setfacl", "acl")
+    script(tools, 'exec "$@"', "sudo")
+    script(tools, f'[ "$*" != "install -y acl" ] || /bin/ln -s {setfacl} {tools}', "apt-get")
+    monkeypatch.setenv("PATH", str(tools))
+    monkeypatch.setattr(checks, "user_name", lambda: "nobody")
+    advice = checks._grant(clips, write=True)
+    monkeypatch.undo()
+    subprocess.run(["/bin/sh", "-c", advice], env={"PATH": tools}, check=True)
+
+    subprocess.run([*as_user(), "touch", clips / "clip"], check=True)
