@@ -17,7 +17,13 @@ from opecd.device.radios.rights import polkit_rule
 from opecd.errors import InputError, OpecdError, describe
 from opecd.files import replace_file
 from opecd.installation import is_debian_package, own_command
-from opecd.setup.permissions import ACCOUNT, holds_secret, keep_private, share_with
+from opecd.setup.permissions import (
+    ACCOUNT,
+    holds_secret,
+    keep_private,
+    share_with,
+    share_with_daemon,
+)
 from opecd.setup.unit_files import (
     command_drop_in_text,
     drop_in_text,
@@ -201,8 +207,10 @@ def _hand_over_secrets(folder: Path, config: Config, account: pwd.struct_passwd)
     """Give the daemon's user the secrets that `init` or `rclone config` wrote as root."""
     of_rclone = {destination.rclone_config for destination in config.destinations.values()}
     for secret in sorted(folder.iterdir()) if folder == SYSTEM_CONFIG.parent else ():
-        is_secret = secret.suffix in SECRET_SUFFIXES.values() or secret in of_rclone
-        if is_secret and secret.lstat().st_uid == 0:
+        if secret in of_rclone:
+            if not secret.is_symlink() and share_with_daemon(secret):
+                yield f"Let the user {ACCOUNT} read {secret}."
+        elif secret.suffix in SECRET_SUFFIXES.values() and secret.lstat().st_uid == 0:
             os.chown(secret, account.pw_uid, 0, follow_symlinks=False)
             yield f"Gave {secret} to the user {ACCOUNT}."
 

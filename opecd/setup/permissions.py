@@ -9,6 +9,7 @@ from pathlib import Path
 from opecd.config.model import Config
 
 ACCOUNT = "opecd"
+SECRETS_GROUP = "opecd-secrets"  # the daemon alone, unlike the group of those who may add files
 
 
 def holds_secret(config: Config) -> bool:
@@ -33,6 +34,18 @@ def share_with(group: int, path: Path) -> None:
     kept = stat.S_IRWXU | (stat.S_IRWXG if facts.st_gid == group else 0)
     os.chown(path, -1, group)
     path.chmod(facts.st_mode & kept | stat.S_IRGRP)
+
+
+def share_with_daemon(path: Path) -> bool:
+    """Let the daemon read a file even after `sudo rclone config`. False if it already could.
+
+    rclone makes root the file's owner when it saves, but keeps the group and the mode.
+    """
+    group, facts = grp.getgrnam(SECRETS_GROUP).gr_gid, path.stat()
+    if facts.st_gid == group and facts.st_mode & stat.S_IRGRP:
+        return False
+    share_with(group, path)
+    return True
 
 
 def _group_of_users(owner: int, state_dir: Path) -> int | None:

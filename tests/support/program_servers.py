@@ -2,16 +2,19 @@
 
 import base64
 import re
+import shutil
 import subprocess
 import sys
 import tomllib
 from functools import cache
+from pathlib import Path
 
 import pytest
 
 from tests.support.basics import BIN, REPOSITORY, need_root, program
-from tests.support.folder_servers import Proftpd
+from tests.support.folder_servers import Proftpd, _Unprivileged
 from tests.support.servers import SECRET, USER, Nginx, Server
+from tests.vm.machine import unpacked
 
 PATH = f"{BIN}:/usr/bin:/bin"
 
@@ -56,7 +59,43 @@ class WebdavRemote(Nginx):
         return rclone_settings(self.folder / "rclone.conf", f"dav:{self.place}", text)
 
 
-RCLONE_REMOTES = {"rclone": WebdavRemote}
+class Vsftpd(_Unprivileged, Server):
+    """With Debian's configuration, and writing allowed. It has no MLST, and lists no hidden files.
+
+    Its package cannot be installed beside ProFTPD's, so it is only unpacked.
+    """
+
+    keeps_dates = False
+    options = ""
+
+    def command(self):
+        need_root()
+        package, folder = unpacked("vsftpd"), self.folder
+        hashing = [program("openssl", "openssl"), "passwd", "-1", SECRET]
+        hashed = subprocess.check_output(hashing, text=True).strip()
+        account = f"{USER}:x:{self.account.pw_uid}:{self.account.pw_gid}::{self.data}:/bin/sh\n"
+        (folder / "passwd").write_text(account + Path("/etc/passwd").read_text())
+        (folder / "shadow").write_text(f"{USER}:{hashed}:19000:0:99999:7:::\n")
+        shutil.copytree("/etc/pam.d", folder / "pam.d")
+        shutil.copy(package / "etc/pam.d/vsftpd", folder / "pam.d")
+        (folder / "empty").mkdir()
+        self._hand_over()
+        mounts = 'for f in passwd shadow pam.d; do mount --bind "$0/$f" /etc/$f; done; exec "$@"'
+        # Its seccomp filter does not suit every kernel.
+        options = f"""write_enable=YES listen=YES listen_ipv6=NO listen_address={self.host}
+            listen_port={self.port} secure_chroot_dir={folder}/empty vsftpd_log_file={folder}/log
+            seccomp_sandbox=NO {self.options}"""
+        return ["unshare", "--mount", "sh", "-ec", mounts, folder, package / "usr/sbin/vsftpd",
+                package / "etc/vsftpd.conf", *(f"-o{option}" for option in options.split())]  # fmt: skip
+
+    def _settings(self, authority, secret):
+        host, _, port = authority.rpartition(":")
+        text = f"[nas]\ntype = ftp\nhost = {host}\nport = {port}\nuser = {USER}\n"
+        text += f"pass = {obscured(secret)}\n"
+        return rclone_settings(self.folder / "rclone.conf", f"nas:{self.place}", text)
+
+
+RCLONE_REMOTES = {"rclone": WebdavRemote, "rclone-vsftpd": Vsftpd}
 
 
 class Api(Server):

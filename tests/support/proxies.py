@@ -1,6 +1,7 @@
 """Things that go wrong between opecd and a real server, on loopback."""
 
 import http.client
+import re
 import socket
 import socketserver
 import ssl
@@ -9,6 +10,8 @@ import threading
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from http.server import BaseHTTPRequestHandler
+
+_PASSIVE = re.compile(rb"(229 Entering Extended Passive Mode \(\|\|\|)(\d+)\|\)\r\n")
 
 
 class _Proxy(socketserver.ThreadingTCPServer):
@@ -46,6 +49,7 @@ class TcpProxy(_Proxy):
         self.trip_at, self.stalls = None, False
         self.hides_stall = False  # the server waits for the rest, as it does when a link is lost
         self.tripped = threading.Event()
+        self.data_ports = []  # FTP's data connections that are about to come, and pass here too
 
 
 class _Pipe(socketserver.BaseRequestHandler):
@@ -54,9 +58,10 @@ class _Pipe(socketserver.BaseRequestHandler):
     def handle(self):
         proxy = self.server
         proxy.connections += 1
+        port = proxy.data_ports.pop() if proxy.data_ports else proxy.target_port
         with (
             suppress(OSError),
-            socket.create_connection(("127.0.0.1", proxy.target_port)) as server,
+            socket.create_connection(("127.0.0.1", port)) as server,
         ):
             threading.Thread(target=self._pipe_back, args=(server,), daemon=True).start()
             try:
@@ -77,6 +82,9 @@ class _Pipe(socketserver.BaseRequestHandler):
     def _pipe_back(self, server):
         with suppress(OSError):
             while data := server.recv(65536):
+                if passive := _PASSIVE.fullmatch(data):
+                    self.server.data_ports.append(int(passive[2]))
+                    data = b"%s%d|)\r\n" % (passive[1], self.server.port)
                 self.request.sendall(data)
             if not self.stalled:
                 self.request.shutdown(socket.SHUT_WR)
@@ -148,9 +156,12 @@ class _Meddler(BaseHTTPRequestHandler):
     def _any(self):
         length = int(self.headers.get("content-length", 0))
         headers = {name.lower(): value for name, value in self.headers.items()}
-        request = Request(
-            self.command, self.path, headers, self.rfile.read(length), self.server.target_port
-        )
+        body = self.rfile.read(length)
+        if headers.pop("transfer-encoding", None):
+            while size := int(self.rfile.readline(), 16):
+                body, length = body + self.rfile.read(size + 2)[:size], length + size
+            self.rfile.readline()
+        request = Request(self.command, self.path, headers, body, self.server.target_port)
         self.server.requests.append(request)
         answer = self.server.meddle(request) if len(request.body) == length else None
         if answer is None:

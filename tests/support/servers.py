@@ -133,6 +133,10 @@ class Server:
         (self.root / name).parent.mkdir(parents=True, exist_ok=True)
         (self.root / name).write_bytes(data)
 
+    def plant_all(self, names):
+        for name in names:
+            self.plant(name, b"x")
+
 
 class Tus(Server):
     has_names = False
@@ -213,6 +217,11 @@ class _Caching:
     def plant(self, name, data):
         super().plant(name, data)
         time.sleep(self.cache_s)
+
+    def plant_all(self, names):
+        for name in names[1:]:
+            Server.plant(self, name, b"x")
+        self.plant(names[0], b"x")
 
 
 class RcloneWebdav(_Caching, Nginx):

@@ -3,7 +3,7 @@
 import pytest
 
 from opecd.names import spellings
-from tests.support.attempts import hashes
+from tests.support.attempts import Client, hashes
 from tests.support.basics import content
 from tests.support.every_server import EVERY_SERVER, on
 from tests.support.program_servers import RCLONE_REMOTES
@@ -14,6 +14,8 @@ pytestmark = on(*EVERY_SERVER, *RCLONE_REMOTES, quick=ONE_OF_EACH)
 
 MIB = 2**20
 LARGE = 17 * MIB
+# One listing of this many long names is over 10 kB, even by SFTP.
+CROWD = 100
 ODD_NAMES = [
     "100%.txt",
     "100%25.txt",
@@ -135,6 +137,27 @@ def test_a_cancelled_upload_is_tidied_away(opecd, server):
         opecd.until(lambda: not server.unfinished())  # the cut request may still hold a lock
 
     assert server.stored() == []
+
+
+def test_a_files_cost_does_not_grow_with_what_its_folder_holds(opecd, server):
+    client = Client(opecd, server.settings(), metered=True)
+
+    def cost_bytes(name):
+        before = client.meter.wire_bytes
+        client.send(name, content(10_000, name), may_be_there=True)
+        return client.meter.wire_bytes - before
+
+    cost_bytes("first")  # which also pays for learning about the server
+    few_bytes = cost_bytes("among-few")
+    crowd = [f"{number:04}-{'x' * 100}" for number in range(CROWD)]
+    if server.has_names:
+        server.plant_all(crowd)
+    else:
+        with client.transport() as transport:
+            for name in crowd:
+                list(transport.send(client.upload(name, b"x").job()))
+
+    assert cost_bytes("among-many") < few_bytes + 3000
 
 
 def _as_stored(server, name):

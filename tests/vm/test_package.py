@@ -144,7 +144,8 @@ def test_the_owners_programs_run_in_the_service_and_keep_to_its_link_and_cap(gue
     guest("opecd add /root/clip --to api --name by-curl")
     guest.until("opecd log | grep -q 'opecd service install'")
 
-    guest("opecd service install; opecd add /root/clip --to remote --name by-rclone")
+    guest("""opecd service install; rclone --config /etc/opecd/rclone.conf config create second webdav
+        opecd add /root/clip --to remote --name by-rclone""")
     guest.until("cmp -s /root/clip /srv/dav/by-curl && cmp -s /root/clip /srv/dav/by-rclone")
     bypass = guest("opecd add /root/clip --to api --name bypass 2> /dev/null").strip()
     guest.until("opecd log | grep -q 'curl: (7)'")

@@ -28,6 +28,7 @@ Target = tuple[str, int]
 CONNECTIONS_MAX = 32
 HEAD_BYTES_MAX = 65536
 BLOCK_BYTES = 65536
+GREETING_BYTES = 64
 # A thread that is blocked in getaddrinfo cannot be woken, so we wait only this long for it.
 THREAD_END_WAIT_S = 1.0
 # The program has closed its end, or our other thread has closed a socket just before a poll.
@@ -64,6 +65,8 @@ class Proxy:
         self.unnoticed_failure: TransferError | None = None
         # A failure that ends the run: the cap is reached, or the ledger cannot be written.
         self.fatal: TransferError | OpecdError | None = None
+        # Given the server's first words and a block that is not HTTP, what to send in its place.
+        self.edit: Callable[[bytes, bytes], bytes] = lambda greeting, block: block
         self._timeout_s = timeout_s
         self._share = _OwnShare(line.meter)
         self._relays: list[_Relay] = []
@@ -136,7 +139,7 @@ class _Relay:
         self._server: Connection | None = None
         self._replies: threading.Thread | None = None
         self._awaits_reply = target is None  # as an HTTP client does, until it has a tunnel
-        self._was_answered = False
+        self._greeting = b""  # the start of what the server has said
         client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self.thread = _start_thread(lambda: self._run(target))
 
@@ -167,7 +170,7 @@ class _Relay:
         else:
             self._carry_requests(reader)
         for block in _blocks(reader, math.inf):
-            self._send(block)
+            self._send(self._proxy.edit(self._greeting, block))
         if server := self._server:
             server.finish_sending()
 
@@ -216,7 +219,7 @@ class _Relay:
     def _carry_replies(self, server: Connection) -> None:
         try:
             while block := server.receive(timeout_s=math.inf):
-                self._was_answered = True
+                self._greeting = self._greeting or block[:GREETING_BYTES]
                 self._proxy.count_received(len(block))
                 self._client.sendall(block)
             if server is self._server:
@@ -239,7 +242,7 @@ class _Relay:
 
     def _note(self, error: TransferError | OpecdError) -> None:
         # Many servers reset a connection once they have answered, and nothing is lost by that.
-        harmless = self._was_answered and not isinstance(error, PathFailure | Stalled)
+        harmless = self._greeting and not isinstance(error, PathFailure | Stalled)
         self._proxy.note(error, unnoticed=not (self._awaits_reply or harmless))
 
     def _drop_server(self) -> None:

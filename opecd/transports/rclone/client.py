@@ -35,6 +35,7 @@ from opecd.net.sandbox.program import (
 )
 from opecd.net.sandbox.proxy import BLOCK_BYTES
 from opecd.transports.rclone.config import RcloneConfig
+from opecd.transports.rclone.vsftpd import ListFilter
 from opecd.transports.refusals import maybe_the_name
 
 # An alias for the destination's remote and path, which a URL can name without any escaping.
@@ -57,9 +58,11 @@ _SETTINGS = {
     "RCLONE_HTTP_PROXY": PROXY_URL,
     "RCLONE_FTP_HTTP_PROXY": PROXY_URL,
     "RCLONE_SFTP_HTTP_PROXY": PROXY_URL,
+    "RCLONE_GPHOTOS_BATCH_MODE": "sync",  # or rclone would answer before Google has
     "RCLONE_SMB_HOST": LOOPBACK,  # SMB knows no proxy
     "RCLONE_SMB_PORT": str(FORWARD_PORT),
 }
+_HIDDEN_TOO = {"RCLONE_FTP_FORCE_LIST_HIDDEN": "true"}
 _SECRET_OPTION = re.compile("pass|token|key|secret|sas_url|headers")
 # rclone gives its errors only as text. The first row that fits decides.
 _KINDS: tuple[tuple[type[TransferError], str], ...] = (
@@ -79,7 +82,10 @@ _NOT_A_CAUSE = re.compile(r"\w+://\S+|\d+([.:]\d+)+")
 
 
 class RcloneClient:
-    def __init__(self, destination: Destination, line: Line) -> None:
+    def __init__(self, destination: Destination, line: Line, asks_for_hidden: bool) -> None:
+        """`asks_for_hidden` makes FTP list with `-a`. rclone then looks up every file by listing."""
+        self.back_ends: set[str] = set()  # of the remote, and of those that it wraps
+        self._settings = _SETTINGS | (_HIDDEN_TOO if asks_for_hidden else {})
         self._destination = destination
         self._remote = destination.url.removeprefix("rclone:")
         self._version = ""
@@ -88,6 +94,8 @@ class RcloneClient:
         self.program = Program(
             [*command, "--rc-no-auth", "--rc-serve"], line, destination.timeout_s
         )
+        self._list_filter = ListFilter()
+        self.program.proxy.edit = self._list_filter.edit
 
     def start(self) -> None:
         own = own_environment(self._destination)
@@ -98,7 +106,7 @@ class RcloneClient:
             "RCLONE_CONFIG_OPECD_TARGET_REMOTE": self._remote,
         }
         self.program.hide(*own.values())
-        self.program.start(_SETTINGS | own | place)
+        self.program.start(self._settings | own | place)
         self.program.wait_until(self._listens, START_TICK_S)
         self._version = self.call("core/version")["version"]
         self._require(OLDEST, "opecd")
@@ -115,29 +123,51 @@ class RcloneClient:
         self._config.close()
 
     def call(self, method: str, **arguments: object) -> dict[str, Any]:
+        return self._outcome(method, arguments, *self._post(method, arguments))
+
+    def has_folder(self, name: str) -> bool:
+        """Lists that folder itself. `operations/stat` would list the one that holds it."""
+        method, options = "operations/list", {"dirsOnly": True, "noModTime": True}
+        arguments: dict[str, object] = {"fs": TARGET, "remote": name, "opt": options}
+        status, content = self._post(method, arguments)
+        if status not in (200, 404):
+            self._outcome(method, arguments, status, content)
+        return status == 200
+
+    def _post(self, method: str, arguments: dict[str, object]) -> tuple[int, bytes]:
+        self._turn_to(_names_in(arguments))
         body = json.dumps(arguments).encode()
         fields = f"Content-Type: application/json\r\nContent-Length: {len(body)}"
         try:
-            status, content = self._exchange(f"POST /{method}", fields, body)
+            return self._exchange(f"POST /{method}", fields, body)
         finally:
             self._config.keep_changes()
+
+    def _outcome(
+        self, method: str, arguments: dict[str, object], status: int, content: bytes
+    ) -> dict[str, Any]:
         try:
             reply = dict(json.loads(content) or {})
         except ValueError:
             raise self.program.failure(f"gave no answer to {method}") from None
         if status != 200:
-            names = [str(value) for key, value in arguments.items() if key.endswith("emote")]
-            raise self._failure(str(reply.get("error")), names)
+            raise self._failure(str(reply.get("error")), _names_in(arguments))
         return reply
 
     def read(self, name: str, offset: int, length: int) -> list[bytes] | None:
         """None if the remote does not show these bytes."""
+        self._turn_to([name])
         wanted = f"Range: bytes={offset}-{offset + length - 1}"
         status, content = self._exchange(f"GET /{quote(f'[{TARGET}]/{name}')}", wanted)
         broken = self.program.proxy.failure and status != 206
         if broken or (status == 206 and len(content) < length):
             raise self.program.with_cause(TemporaryFailure("rclone could not read the file back"))
         return [content] if status == 206 else None
+
+    def _turn_to(self, names: list[str]) -> None:
+        # Other back ends, such as crypt, give files names on the server that we do not know.
+        if self.back_ends - {"alias"} == {"ftp"}:
+            self._list_filter.narrow_to(self._remote.partition(":")[2], *names)
 
     def _listens(self) -> bool:
         if self.program.has_ended:
@@ -174,7 +204,7 @@ class RcloneClient:
             for option, value in options.items():
                 if _SECRET_OPTION.search(option):
                     self.program.hide(value, *re.findall(r'_token": ?"([^"]+)', value))
-            kind = options.get("type", "")
+            self.back_ends.add(kind := options.get("type", ""))
             self._require(OLDEST_FOR.get(kind, OLDEST), f"its {kind} back end")
             if kind == "smb":
                 port = options.get("port", "")
@@ -204,3 +234,7 @@ class RcloneClient:
         if self.program.proxy.failure:
             return self.program.with_cause(kind(message))
         return maybe_the_name(kind(message))
+
+
+def _names_in(arguments: dict[str, object]) -> list[str]:
+    return [str(value) for key, value in arguments.items() if key.endswith("emote")]

@@ -1,7 +1,9 @@
 """Finding rclone's configuration file, and keeping the tokens that rclone renews."""
 
+import configparser
 import fcntl
 import hashlib
+import io
 import os
 import tempfile
 from contextlib import suppress
@@ -14,24 +16,25 @@ from opecd.model.failures import UnusableSetting
 from opecd.state_folder import StateFolder
 
 RCLONE_FILE = "rclone.conf"
+_BASE_FILE = "base.conf"  # beside it: the owner's file as it was before rclone's changes
 
 
 class RcloneConfig:
     """A file that rclone can replace, which is how it saves a renewed token.
 
     The service cannot write in /etc, so there rclone works on a temporary copy. What rclone changes
-    is kept in the state folder, until the owner changes the original. rclone is never given a path
-    in that folder, because the group could swap the file for one that runs commands.
+    is kept in the state folder, in a folder for each version of the original. Some tokens work only
+    once, so they are carried over to the next version. rclone is never given a path in that folder,
+    because the group could swap the file for one that runs commands.
     """
 
     def __init__(self, destination: Destination) -> None:
         original = destination.rclone_config or usual_path()
         try:
-            self._content = original.read_bytes()
+            self._original = self._content = original.read_bytes()
         except OSError as error:
-            raise UnusableSetting(
-                f"cannot read {describe(error)}; set rclone_config to a file that opecd's user can read"
-            ) from None
+            advice = _advice(destination, error)
+            raise UnusableSetting(f"cannot read {describe(error)}; {advice}") from None
         self.path = original.resolve()
         self._temporary: tempfile.TemporaryDirectory[str] | None = None
         self._state = StateFolder(Path(destination.state_dir))
@@ -56,22 +59,72 @@ class RcloneConfig:
             self._temporary.cleanup()
 
     def _make_copy(self) -> None:
-        for name in self._state.names():
-            if name.startswith(self._prefix) and name != self._kept.path.name:
-                with suppress(OSError):
-                    self._state.remove_tree(name)
         with suppress(FileNotFoundError):
             self._content = self._kept.read_protected(RCLONE_FILE)
+        content = self._content
+        own = self._kept.path.name
+        earlier = [n for n in self._state.names() if n.startswith(self._prefix) and n != own]
+        for name in earlier:
+            with suppress(OSError, ValueError, configparser.Error):  # it may be encrypted
+                base, renewed = map((self._state / name).read_protected, (_BASE_FILE, RCLONE_FILE))
+                content = _carried_over(content, self._original, base, renewed)
+        with suppress(OSError):  # on a full card, the earlier versions stay for the next time
+            # Earlier releases kept no base, so a copy without one is saved again.
+            lacks_base = content != self._original and _BASE_FILE not in self._kept.names()
+            if content != self._content or lacks_base:
+                self._save(content)
+            for name in earlier:
+                self._state.remove_tree(name)
         self._temporary = tempfile.TemporaryDirectory(prefix="opecd-rclone-")
         self.path = Path(self._temporary.name, RCLONE_FILE)
         self.path.touch(0o600)
-        self.path.write_bytes(self._content)
+        self.path.write_bytes(content)
 
     def _save(self, content: bytes) -> None:
         self._kept.make(private=True)
         with self._kept.locked(fcntl.LOCK_EX):  # destinations may share one file
+            if _BASE_FILE not in self._kept.names():
+                self._kept.replace(_BASE_FILE, self._original, 0o600)
             self._kept.replace(RCLONE_FILE, content, 0o600)
         self._content = content
+
+
+def _advice(destination: Destination, error: OSError) -> str:
+    if not destination.rclone_config:
+        return "set rclone_config to a file that opecd's user can read"
+    if isinstance(error, PermissionError):
+        return "keep it in /etc/opecd, and run: sudo opecd service install"
+    return "make it with `rclone config --config FILE`"
+
+
+def _carried_over(content: bytes, original: bytes, base: bytes, renewed: bytes) -> bytes:
+    """`content` with what rclone changed from `base` to `renewed`, unless the owner has changed it.
+
+    What rclone has added, such as a session, is kept only if the owner has left that remote alone.
+    """
+    result, owners, before, after = map(_parse, (content, original, base, renewed))
+    changed = False
+    for remote in set(after.sections()).intersection(before, owners, result):
+        old, new = before[remote], owners[remote]
+        for option, value in after[remote].items():
+            is_untouched = old[option] == new.get(option) if option in old else old == new
+            if is_untouched and value != old.get(option):
+                result[remote][option], changed = value, True
+    if not changed:
+        return content
+    result.write(text := io.StringIO())
+    return text.getvalue().encode()
+
+
+class _Remotes(configparser.RawConfigParser):
+    def optionxform(self, optionstr: str) -> str:
+        return optionstr
+
+
+def _parse(content: bytes) -> _Remotes:
+    remotes = _Remotes(strict=False, default_section="")
+    remotes.read_string(content.decode("utf-8-sig"))
+    return remotes
 
 
 def _digest(data: bytes) -> str:
