@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 
 from opecd.store import schema
 from opecd.store.database import PAGE_BYTES, Database
+from opecd.store.ledger import Ledger
 from opecd.store.states import MOVES, Move
 from opecd.store.store import Store
 from opecd.store.uploads import Terms
@@ -142,6 +143,7 @@ def test_what_a_killed_release_was_watching_goes_on_with_nothing_lost_or_doubled
         opecd.file("kept/z", b"kept/z\n")
         opecd.until(lambda: "kept/z" in dict(server.stored()))
         status = opecd.status()
+        opecd.stop()
 
     expected = [("clips/clip.mp4", made.CLIP)]
     expected += [(name, f"{name}\n".encode()) for name in ("kept/sent", "kept/waiting", "kept/z")]
@@ -152,7 +154,10 @@ def test_what_a_killed_release_was_watching_goes_on_with_nothing_lost_or_doubled
         bundles = (unpacked(data) for name, data in server.stored() if "bundle" in name)
         assert sorted(name for bundle in bundles for name, _ in bundle) == ["a", "b", "sent"]
         assert (opecd.folder / "in/held/sent").exists()
-        assert max(plan["used_bytes"] for plan in status["plans"]) > len(made.CLIP)
+        with closing(Ledger.open(opecd.state / "ledger.db").database) as ledger:
+            cap = json.loads(ledger.value("SELECT accounts FROM ledger"))["caps"]["sim"]
+        # The fixture's billing period may be over by now, and its bytes forgiven.
+        assert cap["used_bytes"] + cap["forgiven_bytes"] > len(made.CLIP)
     assert stored == sorted(expected)
     assert proxy.sent_bytes < 9_000_000
     assert {problem["code"] for problem in status["problems"]} <= {"roaming-unknown"}
