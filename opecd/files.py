@@ -8,11 +8,13 @@ import signal
 import stat
 import struct
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from opecd.mounts import is_on_a_share
+
+Opener = Callable[[str, int], int]  # given a name, and the descriptor of its folder
 
 BLOCK_BYTES = 4096
 LOCK_TRY_EVERY_S = 0.005

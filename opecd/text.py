@@ -16,12 +16,17 @@ def read_text(path: Path, limit_bytes: int) -> str:
         raise InputError(f"cannot read {describe(error)}") from None
     if len(data) > limit_bytes:
         raise InputError(f"{path} is larger than the limit of {format_size(limit_bytes)}")
+    return decoded(data, str(path))
+
+
+def decoded(data: bytes, name: str) -> str:
+    """The same, for a file that has been read already."""
     try:
         text = data.decode(json.detect_encoding(data))
     except UnicodeDecodeError as error:
         line = data[: error.start].count(b"\n") + 1
         raise InputError(
-            f"{path}, line {line}: not UTF-8 or UTF-16 text. Save the file as UTF-8."
+            f"{name}, line {line}: not UTF-8 or UTF-16 text. Save the file as UTF-8."
         ) from None
     return text.replace("\r\n", "\n").replace("\r", "\n")
 

@@ -32,7 +32,17 @@ PURE_MODULES = {
         "fnmatch",
         "functools",
     ),
-    *("ipaddress", "itertools", "math", "random", "re", "typing", "unicodedata", "opecd.units"),
+    *(
+        "ipaddress",
+        "itertools",
+        "math",
+        "random",
+        "re",
+        "typing",
+        "unicodedata",
+        "zlib",
+        "opecd.units",
+    ),
 }
 SOURCES = {
     str(path.relative_to(REPOSITORY)): path.read_text()

@@ -84,8 +84,31 @@ def start_command(config_path: Path) -> str:
     return f"{own_command(config_path)} run"
 
 
+def _pairs(ctx: click.Context, option: click.Parameter, words: tuple[str, ...]) -> dict[str, str]:
+    pairs: dict[str, str] = {}
+    for key, equals, value in (word.partition("=") for word in words):
+        if not equals:
+            raise click.BadParameter("expected KEY=VALUE, such as site=north")
+        if key in pairs:
+            raise click.BadParameter(printable(f'"{key}" is given twice'))
+        pairs[key] = value
+    return pairs
+
+
+meta_option = click.option(
+    "--meta",
+    metavar="KEY=VALUE",
+    multiple=True,
+    callback=_pairs,
+    help="A tag for a program, S3 or tus. Repeat it for several.",
+)
+
+
 def toml_value(value: object) -> str:
-    """Format text, a number or a list as TOML, which is the same as JSON except for DEL."""
+    """Format a value as TOML, which is the same as JSON except for tables and DEL."""
+    if isinstance(value, dict):
+        pairs = (f"{toml_value(key)} = {toml_value(each)}" for key, each in value.items())
+        return f"{{ {', '.join(pairs)} }}"
     return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
 
 

@@ -31,6 +31,7 @@ COMMANDS = {
     "log": "log",
     "report": "report",
     "fleet": "fleet",
+    "request": "request",
     "doctor": "doctor",
     "simulate": "simulate",
     "demo": "demo",

@@ -4,7 +4,7 @@ import io
 import math
 import operator
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from datetime import timedelta
 from pathlib import Path
@@ -12,8 +12,9 @@ from typing import BinaryIO, SupportsIndex, TypedDict
 
 from opecd import units
 from opecd.config.model import Config
-from opecd.config.watches import PRIORITY_MAX
 from opecd.errors import InputError
+from opecd.model.lanes import PRIORITY_MAX
+from opecd.model.meta import checked_meta
 from opecd.store.uploads import Terms
 from opecd.uploads.intake import Item, checked_name
 
@@ -59,6 +60,13 @@ def terms_from(
         else _quantity("cellular_max_size", cellular_max_size, units.parse_size_limit),
     )
     return [terms._replace(destination=name) for name in names]
+
+
+def meta_from(meta: Mapping[str, str] | None) -> dict[str, str]:
+    try:
+        return checked_meta({} if meta is None else meta)
+    except ValueError as error:
+        raise InputError(f"meta: {error}") from None
 
 
 def seconds(what: str, value: Duration) -> float:

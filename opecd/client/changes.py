@@ -24,6 +24,7 @@ class Cancelled(NamedTuple):
 class Retried(NamedTuple):
     files: int
     running: bool  # whether a daemon is running; if so, it has ended its back-offs too
+    need_wifi: int = 0  # those that their own terms still keep off cellular
 
 
 def cancel(store: Store, ids: Sequence[int] | None, discard: bool) -> Cancelled:
@@ -60,11 +61,16 @@ def cancel(store: Store, ids: Sequence[int] | None, discard: bool) -> Cancelled:
 
 
 def retry(
-    store: Store, config: Config, ids: Sequence[int] | None, deadline_s: float | None
+    store: Store,
+    config: Config,
+    ids: Sequence[int] | None,
+    deadline_s: float | None,
+    cellular: bool = False,
 ) -> Retried:
     from opecd.uploads.following import follow  # `add` does not need it
+    from opecd.uploads.selection import watch_of
 
-    retried, lifecycle = 0, Lifecycle(store)
+    retried, need_wifi, lifecycle = 0, 0, Lifecycle(store)
     with store.transaction():
         failed = store.queue.each(State.BLOCKED, State.DEFERRED, State.MISSING)
         for row in failed if ids is None else rows_named(store, ids):
@@ -79,8 +85,13 @@ def retry(
                 )
             moved = lifecycle.retry(row)
             # Its watch may have changed while it was cancelled.
-            if row.state is State.CANCELLED and (watch := config.watch_at(source.folder)):
+            if row.state is State.CANCELLED and (watch := watch_of(config, source)):
                 follow(store, lifecycle, store.sources.get(source.id) or source, watch, True, False)
+            if cellular:
+                lifecycle.hasten(store.queue.get(row.id) or row, deadline_s or 0.0)
+                retried += 1
+                continue
+            need_wifi += row.needs_wifi
             if deadline_s is not None:
                 store.queue.set_deadline(row.id, store.timeline.mark(), deadline_s)
             if moved or deadline_s is not None:
@@ -88,4 +99,4 @@ def retry(
                     Event(EventKind.RETRIED, f"queued {row.name} again", upload_id=row.id)
                 )
                 retried += 1
-    return Retried(retried, control.nudge(store.folder, "retry"))
+    return Retried(retried, control.nudge(store.folder, "retry"), need_wifi)

@@ -3,7 +3,7 @@
 import logging
 import math
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
 from itertools import islice
@@ -18,6 +18,7 @@ from opecd.client.arguments import (
     Options,
     checked_path,
     content_item,
+    meta_from,
     name_text,
     seconds,
     terms_from,
@@ -79,6 +80,7 @@ class Client:
         *,
         name: AnyPath | None = None,
         move: bool = False,
+        meta: Mapping[str, str] | None = None,
         **options: Unpack[Options],
     ) -> Upload:
         """Queue a copy of one file, of bytes, or of what is left to read in an open file.
@@ -88,6 +90,7 @@ class Client:
         returns the upload to the first, whose `siblings` are the others.
         """
         terms, name = terms_from(self.config, deadline, **options), name_text(name)
+        meta = meta_from(meta)
         if not isinstance(path, str | os.PathLike):
             items = [content_item(path, name)]
         elif os.path.isdir(checked_path(path)):
@@ -97,7 +100,7 @@ class Client:
         with self._store() as store:
             began = store.log.now()
             try:
-                (ids,) = self._intake(store, terms, move).add(items)
+                (ids,) = self._intake(store, terms, move, meta).add(items)
                 (row,) = listing.rows_named(store, ids[:1])
             finally:
                 running = _tell_daemon(store, began)
@@ -111,11 +114,13 @@ class Client:
         *,
         name: AnyPath | None = None,
         move: bool = False,
+        meta: Mapping[str, str] | None = None,
         on_queued: Callable[[list[int]], None] | None = None,
         **options: Unpack[Options],
     ) -> list[int]:
         """Queue files and folders in batches. `on_queued` gets each batch's ids once on disk."""
         terms, name = terms_from(self.config, deadline, **options), name_text(name)
+        meta = meta_from(meta)
         listed = [paths] if isinstance(paths, str | os.PathLike) else paths
         checked = list(dict.fromkeys(map(checked_path, listed)))
         ids: list[int] = []
@@ -124,7 +129,7 @@ class Client:
         items = find_items(checked, name)
         with self._store() as store:
             began = store.log.now()
-            for batch in self._intake(store, terms, move).add(items):
+            for batch in self._intake(store, terms, move, meta).add(items):
                 ids += batch
                 if on_queued:
                     on_queued(batch)
@@ -175,17 +180,28 @@ class Client:
         with self._store() as store:
             return changes.cancel(store, _ids(ids), discard)
 
-    def retry(self, id: SupportsIndex, deadline: Duration | None = None) -> Upload:
-        """Try an upload again now. A new deadline counts from now."""
-        self.retry_all([id], deadline)
+    def retry(
+        self, id: SupportsIndex, deadline: Duration | None = None, *, cellular: bool = False
+    ) -> Upload:
+        """Try an upload again now. A new deadline counts from now.
+
+        With `cellular` it is due at once, and may use a metered link whatever it was queued with.
+        """
+        self.retry_all([id], deadline, cellular=cellular)
         return self.get(id)
 
     def retry_all(
-        self, ids: Iterable[SupportsIndex] | None = None, deadline: Duration | None = None
+        self,
+        ids: Iterable[SupportsIndex] | None = None,
+        deadline: Duration | None = None,
+        *,
+        cellular: bool = False,
     ) -> changes.Retried:
+        if cellular and ids is None:
+            raise InputError("name the uploads that may use cellular")
         deadline_s = None if deadline is None else seconds("deadline", deadline)
         with self._store() as store:
-            return changes.retry(store, self.config, _ids(ids), deadline_s)
+            return changes.retry(store, self.config, _ids(ids), deadline_s, cellular)
 
     def pause(self, duration: Duration | None = None) -> None:
         """Send nothing for this long, or until `resume`. It holds across restarts."""
@@ -198,7 +214,9 @@ class Client:
         """What `opecd status --json` prints."""
         return read_status(self.config)
 
-    def _intake(self, store: Store, terms: Sequence[Terms], move: bool) -> Intake:
+    def _intake(
+        self, store: Store, terms: Sequence[Terms], move: bool, meta: Mapping[str, str]
+    ) -> Intake:
         """A copy in memory is no safe place for a file, so its original then stays."""
         if self._queue_is_in_memory:
             outcome = "the originals stay where they are" if move else "keep the originals"
@@ -206,7 +224,7 @@ class Client:
                 f"{self.config.state_dir} is in memory and a reboot empties the queue, "
                 f"so {outcome} (state_dir)"
             )
-        return Intake(store, self.config, terms, move and not self._queue_is_in_memory)
+        return Intake(store, self.config, terms, move and not self._queue_is_in_memory, meta)
 
     @cached_property
     def _queue_is_in_memory(self) -> bool:

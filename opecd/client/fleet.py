@@ -7,8 +7,8 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from opecd.config.heartbeat import FORMAT_KEY, NAME_PREFIX, NAME_SUFFIX
 from opecd.errors import InputError, describe
+from opecd.model.heartbeats import FORMAT_KEY, HEARTBEAT_PREFIX, HEARTBEAT_SUFFIX, device_in
 from opecd.model.time import is_real_date
 
 FleetRow = dict[str, Any]
@@ -20,6 +20,8 @@ TEXT_LENGTH_MAX = 500
 NUMBER_MAX = 1e18
 # A device is overdue after two intervals without a heartbeat, plus the time to send one.
 INTERVALS_ALLOWED, SENDING_S = 2, 3.0
+# These say how a device is built, and would mark every device of a fleet for ever.
+HARMLESS = ("roaming-unknown",)
 
 
 def read_fleet(folders: Iterable[Path], now_s: float) -> list[FleetRow]:
@@ -29,6 +31,11 @@ def read_fleet(folders: Iterable[Path], now_s: float) -> list[FleetRow]:
         key = (device["host"], device["id"]) if device["seen_at"] else device["file"]
         if key not in latest or (device["seen_at"] or 0) > (latest[key]["seen_at"] or 0):
             latest[key] = device
+    for device in [device for device in latest.values() if device["former"]]:
+        key = (device["host"], device["former"]["id"])
+        # A clone that still reports under the former id keeps its row.
+        if key in latest and latest[key]["seen_at"] <= device["former"]["until"]:
+            del latest[key]
 
     def rank(device: FleetRow) -> tuple[int, float, str]:
         silent_since = device["seen_at"] if device["state"] == "overdue" else 0
@@ -57,10 +64,10 @@ def _devices_in(top: Path, now_s: float) -> Iterator[FleetRow]:
             name = entry.name
             if name.startswith("."):  # such as an upload that is not finished
                 continue
-            named = name.startswith(NAME_PREFIX) and name.endswith(NAME_SUFFIX)
+            named = name.startswith(HEARTBEAT_PREFIX) and name.endswith(HEARTBEAT_SUFFIX)
             if not named and entry.is_dir(follow_symlinks=False):
                 folders.append(entry.path)
-            elif named or "." not in name or name.endswith(NAME_SUFFIX):
+            elif named or "." not in name or name.endswith(HEARTBEAT_SUFFIX):
                 yield from _device_at(entry.path, named, now_s)
 
 
@@ -98,7 +105,8 @@ def _device(beat: object, stored_at: float, now_s: float) -> FleetRow:
         {key: _text(problem, key) for key in ("code", "severity", "message")}
         for problem in _list(beat, "problems")
     ]
-    state = "warning" if problems else "ok"
+    quiet, former = beat.get("quiet"), beat.get("former")
+    state = "warning" if quiet or any(p["code"] not in HARMLESS for p in problems) else "ok"
     if now_s - seen_at > INTERVALS_ALLOWED * every_s + SENDING_S:
         state = "overdue"
     elif any(problem["severity"] == "error" for problem in problems):
@@ -115,7 +123,7 @@ def _device(beat: object, stored_at: float, now_s: float) -> FleetRow:
             {
                 "name": _text(plan, "name"),
                 "used_bytes": _number(plan, "used_bytes"),
-                "cap_bytes": None if plan.get("cap_bytes") is None else _number(plan, "cap_bytes"),
+                "cap_bytes": _optional_number(plan, "cap_bytes"),
             }
             for plan in _list(beat, "plans")
         ],
@@ -124,14 +132,36 @@ def _device(beat: object, stored_at: float, now_s: float) -> FleetRow:
         if arrival is None
         else {"name": _text(arrival, "name"), "at": _number(arrival, "at")},
         "problems": problems,
+        "former": None
+        if former is None
+        else {"id": _text(former, "id"), "until": _number(former, "until")},
+        "quiet": None
+        if quiet is None
+        else {"code": _text(quiet, "code"), "until": _optional_number(quiet, "until")},
+        "takes_requests": "request" in beat,
+        "request": _answer(beat["request"]) if beat.get("request") else None,
     }
+
+
+def _answer(answer: object) -> dict[str, Any]:
+    """What the device made of the owner's latest request."""
+    found: dict[str, Any] = {
+        key: None if _field(answer, key) is None else _text(answer, key) for key in ("id", "error")
+    }
+    if found["error"]:
+        return found
+    lists = {key: _list(answer, key) for key in ("matched", "unmatched")}
+    found |= {key: [str(name)[:TEXT_LENGTH_MAX] for name in lists[key][:10]] for key in lists}
+    return found | {key: _number(answer, key) for key in ("at", "files", "bytes")}
 
 
 def _unreadable(path: str, why: str) -> FleetRow:
     return {
-        "host": os.path.basename(path).removeprefix(NAME_PREFIX).removesuffix(NAME_SUFFIX),
+        "host": device_in(os.path.basename(path)),
         "state": "unreadable",
         **dict.fromkeys(("id", "seen_at", "every_s", "battery_percent", "queue", "last_arrival")),
+        **dict.fromkeys(("former", "quiet", "request")),
+        "takes_requests": False,
         "plans": [],
         "problems": [{"code": "unreadable", "severity": "error", "message": why}],
         "file": path,
@@ -147,6 +177,10 @@ def _number(holder: object, key: str) -> float:
     if isinstance(value, bool) or not isinstance(value, int | float) or not 0 <= value < NUMBER_MAX:
         raise ValueError(f'its "{key}" is missing or is not a usable number')
     return value
+
+
+def _optional_number(holder: object, key: str) -> float | None:
+    return None if _field(holder, key) is None else _number(holder, key)
 
 
 def _text(holder: object, key: str) -> str:

@@ -8,7 +8,7 @@ from typing import Any
 
 from opecd import units
 from opecd.config.destinations import VPN_MODES, path_from, read_destination
-from opecd.config.heartbeat import read_heartbeat
+from opecd.config.heartbeat import with_heartbeat
 from opecd.config.links import read_link
 from opecd.config.model import POLICY_NAMES, Config
 from opecd.config.plans import read_plans
@@ -76,12 +76,12 @@ def load_config(path: Path, values: dict[str, Any] | None = None) -> Config:
     with read_toml(path, values) as top:
         config = _read_settings(top, path)
         config = _with_destinations(top, config, path.parent)
-        return replace(
+        config = replace(
             config,
             links=tuple(read_link(table, config) for table in top.tables("link")),
             watches=read_watches(top.tables("watch"), config, path.parent),
-            heartbeat=read_heartbeat(top, config),
         )
+        return with_heartbeat(top, config)
 
 
 def load_settings(path: Path, values: dict[str, Any]) -> Config:

@@ -1,14 +1,16 @@
 """A checked configuration. The defaults here are the product's defaults."""
 
 import math
+import posixpath
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from urllib.parse import urlsplit
 
 from opecd.config.secrets import Secret
 from opecd.errors import InputError
 from opecd.model.energy import Limits
+from opecd.model.heartbeats import is_heartbeat_of
 from opecd.model.plans import DEFAULT_PLAN, DataPlan
 
 POLICY_NAMES = ("opec", "paper")
@@ -132,6 +134,42 @@ class Watch:
     bundle_s: float | None = None
     settle_is_set: bool = False  # the user set `settle`, so it applies to `run --once` too
     keep_for_s: float = 0.0
+    overwrite: bool | None = None  # None to go by each destination
+    follows_symlinks: bool = False
+    in_local_time: bool = False  # for the dates in `name`
+    last: tuple[str, ...] = ()  # patterns of markers, which wait for the rest of their folder
+    meta: Mapping[str, str] = field(default_factory=dict)
+    root: Path | None = None  # the outermost watched folder that this one lies in, if any
+    subfolder: str = ""  # where it lies in `root`
+
+    def own_path(self, path: str) -> str | None:
+        """A path in its tree, as seen from its own folder. None if that does not hold it."""
+        if not self.subfolder:
+            return path
+        inside = f"{self.subfolder}/"
+        return path[len(inside) :] if path.startswith(inside) else None
+
+    def tree_path(self, own_path: str) -> str:
+        return posixpath.join(self.subfolder, own_path)
+
+
+@dataclass(frozen=True, slots=True)
+class Tree:
+    """An outermost watched folder, with every watch in it. Paths in the queue begin here."""
+
+    path: Path
+    watches: tuple[Watch, ...]  # as they come in the configuration
+    own_files: frozenset[Path] = frozenset()  # opecd's own, where no symlink may lead
+
+    @property
+    def follows_symlinks(self) -> bool:
+        return any(watch.follows_symlinks for watch in self.watches)
+
+    @property
+    def one_watch_a_folder(self) -> list[Watch]:
+        """For what concerns folders and not files. A watch that deletes stands for the others."""
+        ranked = sorted(self.watches, key=lambda watch: watch.delete_after)
+        return list({watch.subfolder: watch for watch in ranked}.values())
 
 
 @dataclass(frozen=True, slots=True)
@@ -140,7 +178,8 @@ class Heartbeat:
 
     every_s: float
     destination: Destination  # with `overwrite` set, so that each replaces the one before
-    name: str
+    host: str  # as it stands in the names of files
+    takes_requests: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -171,17 +210,51 @@ class Config:
     default_destination: str | None = None
     watches: tuple[Watch, ...] = ()
     heartbeat: Heartbeat | None = None
+    trees: Mapping[str, Tree] = field(init=False, compare=False)  # the watches, by outermost folder
+
+    def __post_init__(self) -> None:
+        grouped: dict[Path, list[Watch]] = {}
+        for watch in self.watches:
+            grouped.setdefault(watch.root or watch.path, []).append(watch)
+        own = self.own_files if any(w.follows_symlinks for w in self.watches) else frozenset[Path]()
+        trees = {str(path): Tree(path, tuple(inside), own) for path, inside in grouped.items()}
+        object.__setattr__(self, "trees", trees)
+
+    @property
+    def own_files(self) -> frozenset[Path]:
+        """The configuration, the state folder, and the files that they name."""
+        own = [self.path, self.state_dir, self.metrics_folder]
+        for destination in self.destinations.values():
+            values = (getattr(destination, each.name) for each in fields(destination))
+            own += [value for value in values if isinstance(value, Path)]
+            own += [Path(s.locator) for s in destination.secrets if s.source == "file"]
+        return frozenset(filter(None, own))
+
+    @property
+    def watched_folders(self) -> list[Watch]:
+        """One watch for each folder that has any."""
+        return [watch for tree in self.trees.values() for watch in tree.one_watch_a_folder]
 
     def vpn_of(self, destination: Destination) -> str:
         return destination.vpn or self.vpn
 
     def is_heartbeat(self, name: str) -> bool:
         """Whether an upload of this name is the daemon's own."""
-        return self.heartbeat is not None and name == self.heartbeat.name
+        return self.heartbeat is not None and is_heartbeat_of(self.heartbeat.host, name)
 
-    def watch_at(self, folder: str) -> Watch | None:
-        """Find a folder's watch. opecd reads and deletes only in folders that have one."""
-        return next((watch for watch in self.watches if str(watch.path) == folder), None)
+    def destination_for(self, watch: Watch | None, name: str) -> Destination:
+        """The destination, with the watch's `if_exists` in place of its own."""
+        destination = self.destinations[name]
+        if watch is None or watch.overwrite is None or watch.overwrite == destination.overwrite:
+            return destination
+        return replace(destination, overwrite=watch.overwrite)
+
+    def overwriting(self, watch: Watch) -> list[bool]:
+        """For each of the watch's destinations, whether its files replace what has their name."""
+        return [
+            name in self.destinations and self.destination_for(watch, name).overwrite
+            for name in watch.destinations
+        ]
 
     def destination_named(self, name: str | None) -> Destination:
         """The destination for `--to NAME`, or the default one."""

@@ -8,13 +8,12 @@ import time
 from opecd.config.tables import text
 from opecd.names import remote_name
 
-# In UTC, so that a file's place does not depend on where its device happens to be.
 _DATES = {"date": "%Y-%m-%d", "year": "%Y", "month": "%m", "day": "%d", "time": "%H%M%S"}
 _OF_THE_FILE = ("path", "name", "stem")
 PLACEHOLDERS = ("host", *_DATES, *_OF_THE_FILE, "ext")
 _PLACEHOLDER = re.compile(r"\{([^{}]*)\}")
-# The end of the year 9999. A file system can hold later dates, which cannot be formatted.
-_LATEST_WALL_S = 253_402_300_799
+# The last day of the year 9999. A file system can hold later dates, which cannot be formatted.
+_LATEST_WALL_S = 253_402_214_400
 
 
 def name_template(value: object) -> str:
@@ -31,10 +30,11 @@ def name_template(value: object) -> str:
     return template
 
 
-def fill_in(template: str, path: str, modified_wall_s: float) -> str:
+def fill_in(template: str, path: str, modified_wall_s: float, in_local_time: bool = False) -> str:
     name = posixpath.basename(path)
     stem, extension = posixpath.splitext(name)
-    moment = time.gmtime(min(max(modified_wall_s, 0), _LATEST_WALL_S))
+    wall_s = min(max(modified_wall_s, 0), _LATEST_WALL_S)
+    moment = time.localtime(wall_s) if in_local_time else time.gmtime(wall_s)
     values = {word: time.strftime(form, moment) for word, form in _DATES.items()}
     values |= {"host": os.uname().nodename, "path": path, "name": name}
     values |= {"stem": stem, "ext": extension.removeprefix(".")}

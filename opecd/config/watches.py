@@ -3,7 +3,7 @@
 import math
 import os
 from contextlib import suppress
-from dataclasses import fields, replace
+from dataclasses import replace
 from functools import partial
 from itertools import filterfalse
 from pathlib import Path
@@ -13,6 +13,7 @@ from opecd import units
 from opecd.config.destinations import path_from
 from opecd.config.model import Config, Watch
 from opecd.config.naming import name_template
+from opecd.config.patterns import excludes_all, is_shadowed
 from opecd.config.tables import (
     Table,
     above_zero,
@@ -24,72 +25,105 @@ from opecd.config.tables import (
     text,
 )
 from opecd.errors import InputError
+from opecd.model.lanes import PRIORITY_MAX
+from opecd.model.meta import checked_meta
 from opecd.mounts import RiskyPlaces
 from opecd.names import remote_name
 
-PRIORITY_MAX = 1000
-_ONE_WATCH = 'to send a folder to several destinations, use one watch with to = ["a", "b"]'
+_ONE_WATCH = 'to send files to several destinations, use one watch with to = ["a", "b"]'
 
 
 def read_watches(tables: list[Table], config: Config, folder: Path) -> tuple[Watch, ...]:
     if not tables:
         return ()
-    watches: list[tuple[Watch, FolderNames]] = []
     risky = RiskyPlaces()
-    for table in tables:
-        path = table.require("path", path_from(folder))
-        if "to" not in table and len(config.destinations) > 1 and not config.default_destination:
-            table.refuse("", 'there are several destinations: choose one with "to"')
-        to = table.get("to", partial(_destinations_in, config), [config.default_destination or ""])
-        default = Watch(path or folder, tuple(to), config.deadline_s)
+    own_files = [Path(os.path.realpath(path)) for path in config.own_files]
+    read = [(table, watch) for table in tables if (watch := _read_watch(table, config, folder))]
+    real = {watch.path: risky.real_path(watch.path) for _, watch in read}
+    # Of several paths to one folder, the first names its tree.
+    by_real_path = {real_path: path for path, real_path in reversed(real.items())}
+    trees: dict[Path, list[Watch]] = {}
+    names: dict[Path, FolderNames] = {}
+    watches = []
+    for table, watch in read:
+        own = real[watch.path]
+        outermost = next(path for path in (*reversed(own.parents), own) if path in by_real_path)
+        root = by_real_path[outermost]
         watch = replace(
-            default,
-            deadline_s=table.get("deadline", units.parse_deadline, default.deadline_s),
-            priority=table.get("priority", integer(-PRIORITY_MAX, PRIORITY_MAX), 0),
-            wifi_only=table.get("wifi_only", flag, False),
-            settle_s=table.get("settle", units.parse_duration, default.settle_s),
-            settle_is_set="settle" in table,
-            delete_after=table.get("after", one_of("keep", "delete"), "keep") == "delete",
-            prefix=table.get("prefix", lambda prefix: remote_name(text(prefix).strip("/")), ""),
-            include=tuple(table.get("include", list_of(text), ())),
-            exclude=tuple(table.get("exclude", list_of(text), ())),
-            hidden=table.get("hidden", flag, False),
-            spared=_own_files_in(risky.real_path(default.path), config),
-            newest_first=table.get("order", one_of("oldest", "newest"), "oldest") == "newest",
-            cellular_max_bytes=table.get("cellular_max_size", units.parse_size_limit, math.inf),
-            existing=table.get("existing", one_of("send", "wifi-only", "skip"), None),
-            name=table.get("name", name_template, None),
-            in_parts=table.get("growing", one_of("snapshot", "parts"), "snapshot") == "parts",
-            bundle_s=table.get("bundle", above_zero(units.parse_duration), None),
-            keep_for_s=table.get("keep_for", units.or_infinite(units.parse_duration, "forever"), 0),
+            watch,
+            root=root,
+            subfolder="/".join(own.relative_to(outermost).parts),
+            # A watch must not upload, and then delete, the configuration, a secret or the queue.
+            spared=frozenset(str(p.relative_to(own)) for p in own_files if p.is_relative_to(own)),
         )
-        if "keep_for" in table and not watch.delete_after:
-            table.refuse("keep_for", 'needs after = "delete"; without that, files are always kept')
-        if watch.in_parts and watch.bundle_s:
-            table.refuse("bundle", 'cannot go with growing = "parts"; give each its own folder')
-        if path is None:
-            continue
-        if path.is_relative_to(config.state_dir):
-            table.refuse("path", "is inside state_dir")
-        place = FolderNames.of(path, risky)
-        for other, its_place in watches:
-            deletes = watch.delete_after or other.delete_after
-            if path == other.path or (deletes and place.overlaps(its_place)):
-                table.refuse("path", f"overlaps the watched folder {other.path}; {_ONE_WATCH}")
-                break
-        watches.append((watch, place))
-    return tuple(watch for watch, _ in watches)
+        if is_shadowed(watch, trees.setdefault(root, [])):
+            table.refuse(
+                "path",
+                f"{watch.path} is watched already: an earlier [[watch]] takes all that this one "
+                f"would, so it could never own a file. Put the narrower one first; or, {_ONE_WATCH}",
+            )
+        names[root] = names.get(root) or FolderNames.of(root, risky)
+        if alias := _alias_of(watch, trees, names):
+            table.refuse("path", f"overlaps the watched folder {alias} under another name")
+        trees[root].append(watch)
+        watches.append(watch)
+    return tuple(watches)
 
 
-def _own_files_in(real_folder: Path, config: Config) -> frozenset[str]:
-    """A watch must not upload, and then delete, the configuration, a secret or the queue."""
-    own = [config.path, config.state_dir, config.metrics_folder]
-    for destination in config.destinations.values():
-        values = (getattr(destination, f.name) for f in fields(destination))
-        own += [value for value in values if isinstance(value, Path)]
-        own += [Path(secret.locator) for secret in destination.secrets if secret.source == "file"]
-    real = (Path(os.path.realpath(path)) for path in own if path)
-    return frozenset(str(p.relative_to(real_folder)) for p in real if p.is_relative_to(real_folder))
+def _read_watch(table: Table, config: Config, folder: Path) -> Watch | None:
+    path = table.require("path", path_from(folder))
+    if "to" not in table and len(config.destinations) > 1 and not config.default_destination:
+        table.refuse("", 'there are several destinations: choose one with "to"')
+    to = table.get("to", partial(_destinations_in, config), [config.default_destination or ""])
+    default = Watch(path or folder, tuple(to), config.deadline_s)
+    if_exists = table.get("if_exists", one_of("rename", "overwrite"), None)
+    watch = replace(
+        default,
+        deadline_s=table.get("deadline", units.parse_deadline, default.deadline_s),
+        priority=table.get("priority", integer(-PRIORITY_MAX, PRIORITY_MAX), 0),
+        wifi_only=table.get("wifi_only", flag, False),
+        settle_s=table.get("settle", units.parse_duration, default.settle_s),
+        settle_is_set="settle" in table,
+        delete_after=table.get("after", one_of("keep", "delete"), "keep") == "delete",
+        prefix=table.get("prefix", lambda prefix: remote_name(text(prefix).strip("/")), ""),
+        include=tuple(table.get("include", list_of(text), ())),
+        exclude=tuple(table.get("exclude", list_of(text), ())),
+        hidden=table.get("hidden", flag, False),
+        newest_first=table.get("order", one_of("oldest", "newest"), "oldest") == "newest",
+        cellular_max_bytes=table.get("cellular_max_size", units.parse_size_limit, math.inf),
+        existing=table.get("existing", one_of("send", "wifi-only", "skip"), None),
+        name=table.get("name", name_template, None),
+        in_parts=table.get("growing", one_of("snapshot", "parts"), "snapshot") == "parts",
+        bundle_s=table.get("bundle", above_zero(units.parse_duration), None),
+        keep_for_s=table.get("keep_for", units.or_infinite(units.parse_duration, "forever"), 0),
+        overwrite=None if if_exists is None else if_exists == "overwrite",
+        follows_symlinks=table.get("symlinks", one_of("skip", "follow"), "skip") == "follow",
+        in_local_time=table.get("time_zone", one_of("utc", "local"), "utc") == "local",
+        last=tuple(table.get("last", list_of(text), ())),
+        meta=table.get("meta", checked_meta, {}),
+    )
+    if "keep_for" in table and not watch.delete_after:
+        table.refuse("keep_for", 'needs after = "delete"; without that, files are always kept')
+    for key, is_used in (("bundle", watch.bundle_s), ("symlinks", watch.follows_symlinks)):
+        if is_used and watch.in_parts:
+            table.refuse(key, 'cannot go with growing = "parts"; give each a watch of its own')
+    if excludes_all(watch):
+        table.refuse("exclude", "leaves the watch no file that it could own")
+    if path and path.is_relative_to(config.state_dir):
+        table.refuse("path", "is inside state_dir")
+    return watch if path else None
+
+
+def _alias_of(
+    watch: Watch, trees: dict[Path, list[Watch]], names: dict[Path, "FolderNames"]
+) -> Path | None:
+    """Another tree that shows the same files, as a bind mount does, if either would delete them."""
+    own = names[watch.root or watch.path]
+    for root, others in trees.items():
+        may_collide = root != watch.root and any(w.delete_after for w in (watch, *others))
+        if may_collide and own.overlaps(names[root]):
+            return root
+    return None
 
 
 def _destinations_in(config: Config, value: object) -> list[str]:

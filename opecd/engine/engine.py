@@ -34,11 +34,12 @@ from opecd.store.backlog import as_file
 from opecd.store.database import StoreUnwritable
 from opecd.store.events import Event, EventKind
 from opecd.store.ledger import Ledger
-from opecd.store.states import SourceState
+from opecd.store.states import SourceState, State
 from opecd.store.store import Store
 from opecd.store.uploads import UploadRow
 from opecd.uploads.following import follow_watches
 from opecd.uploads.lifecycle import Lifecycle
+from opecd.uploads.markers import Markers
 
 log = logging.getLogger(__name__)
 
@@ -78,6 +79,7 @@ class Engine:
             store, lifecycle, self.accounts, self.health, self._contacts, config
         )
         self.housekeeper = Housekeeper(store, world.files, self.recorder, lifecycle)
+        self._markers = Markers(store, lifecycle, supervisor.unsettled_before)
         self.observation = Observation((), None)
         self.slot: Slot | None = None
         self.sender: Sender | None = None
@@ -174,6 +176,8 @@ class Engine:
         if sender and upload.id in sender.active:
             decision = slot.decision
             return decision.reason.code, f"sending over {sender.link.name}: {decision.sentence()}"
+        if upload.state is State.HELD and (place := self._markers.awaited_by(upload, self.config)):
+            return Reason.REST_OF_FOLDER.code, f"{Reason.REST_OF_FOLDER.value}: {place}"
         if why := why_set_aside(upload.state, upload.reason, upload.note, running=True):
             return why
         reason = slot.reason_for(upload.lane, as_file(upload))
@@ -275,6 +279,7 @@ class Engine:
             self._needs_repair = False
         self.housekeeper.release_confirmed(self.config, in_slot=True)
         self.housekeeper.tidy(self.config, idle=not (self.slot and self.slot.link))
+        self._markers.let_go(self.config)
         self._hand_over_to_watcher()
 
     def _hand_over_to_watcher(self) -> None:
@@ -329,7 +334,15 @@ class Engine:
             store, recorder, self.lifecycle, self.health, self._contacts, self.accounts, self.config
         )
         return Sender(
-            link, meter, self._world, self._survey, store, self._contacts, recorder, outcomes
+            link,
+            meter,
+            self._world,
+            self._survey,
+            store,
+            self._contacts,
+            recorder,
+            outcomes,
+            self._markers,
         )
 
     def _stop_sending(self, record: bool = True, link_lost: bool = False) -> None:

@@ -13,6 +13,7 @@ from opecd.store.store import Store
 from opecd.store.uploads import UploadRow
 from opecd.uploads.lifecycle import Lifecycle
 from opecd.uploads.local_files import Files
+from opecd.uploads.selection import watch_of
 
 TIDY_EVERY_S = 3600.0
 RELEASE_PAGE = 500
@@ -109,7 +110,7 @@ def is_only_copy(upload: UploadRow, config: Config) -> bool:
 
 
 def _watch_deletes(source: Source, config: Config) -> bool:
-    watch = config.watch_at(source.folder)
+    watch = watch_of(config, source)
     return watch is not None and watch.delete_after
 
 

@@ -16,6 +16,7 @@ from opecd.scheduler.slot import Slot
 from opecd.store.events import Event
 from opecd.store.sources import Source
 from opecd.store.uploads import UploadRow
+from opecd.uploads.markers import Marker
 
 
 class EngineState(NamedTuple):
@@ -80,3 +81,7 @@ class Supervisor:
 
     def hear_of_files(self, sources: list[Source]) -> None:
         """These watched files were found missing, or may now be deleted."""
+
+    def unsettled_before(self, marker: Marker) -> str | None:
+        """A path that the marker must wait for, and that is not in the queue yet."""
+        return None

@@ -17,6 +17,7 @@ from opecd.model.failures import (
     TemporaryFailure,
     TransferError,
 )
+from opecd.model.lanes import PRIORITY_MAX
 from opecd.model.links import Link
 from opecd.model.reasons import Reason
 from opecd.policy.accounts import Accounts
@@ -36,6 +37,7 @@ from opecd.transports.catalogue import transport_class
 from opecd.transports.proof import Proof
 from opecd.units import format_duration, format_size
 from opecd.uploads.lifecycle import Lifecycle
+from opecd.uploads.requests import OwnerRequests
 
 
 class Outcomes:
@@ -58,6 +60,7 @@ class Outcomes:
         self._health = health
         self._contacts = contacts
         self._read_backs = ReadBacks(store, recorder, lifecycle)
+        self.requests = OwnerRequests(store, lifecycle, config)
 
     def started(self, upload: UploadRow, link: Link) -> None:
         self._lifecycle.attempt(upload, Move.START)
@@ -112,6 +115,8 @@ class Outcomes:
             if destination.overwrite and transport_class(destination.protocol).can_overwrite:
                 self._take_name(upload)
             self._confirmed(upload, link, outcome)
+            if transfer.request:
+                self.requests.found(transfer.request, name)
 
     def could_not_open(self, upload: UploadRow, link: Link, failure: TransferError) -> None:
         if upload.state is State.DONE:
@@ -271,7 +276,7 @@ class Outcomes:
     def _note_energy(self, upload: UploadRow, link: Link, now_s: float) -> None:
         """Record the energy that this priority uses, which sets its battery reserve."""
         battery, priority = self._accounts.battery, upload.terms.priority
-        if battery.percent is not None:
+        if battery.percent is not None and priority <= PRIORITY_MAX:
             before = battery.sent.get(priority)
             woke = before is None or now_s - before.as_of_s > CELLULAR_TAIL_S
             airtime_s = upload.size_bytes / (self._accounts.rate(link.radio()) or math.inf)

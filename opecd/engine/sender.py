@@ -29,7 +29,9 @@ from opecd.store.states import State
 from opecd.store.store import Store
 from opecd.store.uploads import UploadRow
 from opecd.transports.proof import Discovery
+from opecd.uploads.markers import Markers
 from opecd.uploads.reading import NoReader
+from opecd.uploads.selection import watch_of
 
 # A transfer that has made no progress for this long no longer holds up other destinations.
 STUCK_S = 2.0
@@ -57,6 +59,7 @@ class Sender:
         contacts: Contacts,
         recorder: Recorder,
         outcomes: Outcomes,
+        markers: Markers,
     ) -> None:
         self.link = link
         self.meter = meter
@@ -68,6 +71,7 @@ class Sender:
         self._contacts = contacts
         self._recorder = recorder
         self._outcomes = outcomes
+        self._markers = markers
         self._idle_channels: list[Channel] = []
         self._batches: dict[Transfer, float] = {}  # when each began, by its first transfer
         self._names: set[tuple[str, str]] = set()  # the destination and the name of each in flight
@@ -278,7 +282,7 @@ class Sender:
             batch = open_batches.get(next_up.lane, []) if is_plain else []
             if batch and (
                 len(batch) >= self._batch_files(next_up.lane)
-                or batch[0].channel.destination is not self._destination_of(upload)
+                or batch[0].channel.destination != self._destination_of(upload)
             ):
                 batch = []
             if not (batch or dispatcher.seats(next_up.lane)):
@@ -307,6 +311,8 @@ class Sender:
         self, upload: UploadRow, probe: bool, now_s: float, behind: Transfer | None
     ) -> Transfer | None:
         config, files = self._survey.config, self._world.files
+        if self._markers.holds_back(upload, config):
+            return None
         tidying = upload.state is State.CANCELLED
         try:
             reader = NoReader() if tidying else files.open(upload, config)
@@ -322,6 +328,7 @@ class Sender:
         try:
             if not transfer.is_upkeep:
                 transfer.job.particulars = files.particulars(upload, config)
+                transfer.query = self._outcomes.requests.query_for(upload)
                 self._number_part(transfer)
                 self._outcomes.started(upload, self.link)
         except StoreUnwritable:
@@ -347,18 +354,17 @@ class Sender:
                 transfer.earlier_parts = watched.settle_earlier_parts(*log, transfer.found_parts)
 
     def _destination_of(self, upload: UploadRow) -> Destination:
-        """The destination's settings. Heartbeats have their own, which allow overwriting."""
-        config = self._survey.config
-        destination = config.destinations[upload.terms.destination]
+        """The destination's settings. A heartbeat overwrites, and a watch may have its own say."""
+        config, name = self._survey.config, upload.terms.destination
         beat = config.heartbeat
-        if beat and (upload.name, destination.name) == (beat.name, beat.destination.name):
+        if beat and name == beat.destination.name and config.is_heartbeat(upload.name):
             return beat.destination
-        return destination
+        return config.destination_for(watch_of(config, upload.source), name)
 
     def _channel_to(self, destination: Destination) -> Channel:
         notes = self._store.notes
         for channel in self._idle_channels:
-            if channel.destination is destination:
+            if channel.destination == destination:
                 self._idle_channels.remove(channel)
                 return channel
         line = self._world.open_line(self.link, self.meter, notes.of_network(self.link.network))

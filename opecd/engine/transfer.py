@@ -9,9 +9,16 @@ from typing import NamedTuple
 
 from opecd.config.model import Destination
 from opecd.errors import OpecdError
-from opecd.model.failures import AccessRefused, Interrupted, TemporaryFailure, TransferError
+from opecd.model.failures import (
+    AccessRefused,
+    Interrupted,
+    PermanentFailure,
+    TemporaryFailure,
+    TransferError,
+)
 from opecd.model.jobs import RESUME_NAMES, Checkpoint, Job, Notes, Resume
 from opecd.model.reasons import Reason
+from opecd.model.requests import RequestFile, RequestQuery
 from opecd.model.status import TransferStatus
 from opecd.names import confined, stays_inside
 from opecd.net.credentials import with_stray_spaces
@@ -19,10 +26,12 @@ from opecd.net.line import Line
 from opecd.policy.waste import TRIFLE_BYTES
 from opecd.store.states import State
 from opecd.store.uploads import UploadRow
+from opecd.text import printable
 from opecd.transports.base import Transport
 from opecd.transports.catalogue import transport_class
 from opecd.transports.numbering import highest_part, renumbered
 from opecd.transports.proof import Discovery, Proof, prove, read_back, remove_damaged_copy
+from opecd.transports.requests import fetch_request
 from opecd.units import format_size
 from opecd.uploads.reading import Reader
 
@@ -124,6 +133,8 @@ class Transfer:
         # For a log's part: how many the destination had before our first. None if it must be asked.
         self.earlier_parts: int | None = 0
         self.found_parts: int | None = None  # its answer, for the engine to record
+        self.query: RequestQuery | None = None  # set if it is to look for the owner's request too
+        self.request: RequestFile | None = None
         self.in_probe = probe  # the probe has not succeeded yet
         self.passed_probe = False
         self.admitted_chunk_bytes = self.chunk_bytes
@@ -210,6 +221,8 @@ class Transfer:
         self.has_begun = True
         try:
             outcome = yield from self._run()
+            if self.query:
+                self._fetch_request(self.query)
         except (TransferError, OpecdError) as error:
             outcome = error
         except Exception as error:
@@ -282,6 +295,15 @@ class Transfer:
         stored_as = yield from transport.send(job)
         proof = (yield from prove(transport, job, stored_as)) if self._only_copy else None
         return stored_as, proof
+
+    def _fetch_request(self, query: RequestQuery) -> None:
+        """The upload has arrived, so a failure here is none of its own."""
+        try:
+            self.request = fetch_request(self.channel.transport, query)
+        except TransferError as failure:
+            self.channel.close()
+            if isinstance(failure, TemporaryFailure | PermanentFailure):
+                self.request = RequestFile(failure=printable(str(failure)))
 
     def _read_back(self) -> Generator[bool, None, Success]:
         note = self.upload.note

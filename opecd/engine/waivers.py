@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from itertools import chain
 
-from opecd.config.model import Config
+from opecd.config.model import Config, Watch
 from opecd.engine.read_backs import ReadBacks
 from opecd.history.recorder import Recorder
 from opecd.mounts import RiskyPlaces
@@ -52,8 +52,8 @@ class Waivers:
     def _disks(self, config: Config) -> Iterator[tuple[float, Iterable[Source]]]:
         """For the spool and each watch: the room beyond what it needs, and the files that wait."""
         store = self._store
-        for watch in config.watches:
-            unproven = store.sources.each(str(watch.path), SourceState.UNPROVEN)
+        for watch in config.watched_folders:
+            unproven = _unproven_under(store, watch)
             if (oldest := next(unproven, None)) and not RiskyPlaces().hold(watch.path):
                 with suppress(OSError):  # its card is out
                     disk = shutil.disk_usage(watch.path)
@@ -82,6 +82,11 @@ class Waivers:
             with self._recorder.transaction():
                 for upload in uploads:
                     self._read_backs.waive(upload, why)
+
+
+def _unproven_under(store: Store, watch: Watch) -> Iterator[Source]:
+    in_its_tree = store.sources.each(str(watch.root or watch.path), SourceState.UNPROVEN)
+    return (source for source in in_its_tree if watch.own_path(source.path))
 
 
 def _needed_bytes(total_bytes: float) -> float:

@@ -54,10 +54,12 @@ def lateness_s(arrived: UploadRow) -> float:
 def why_set_aside(
     state: State, reason: Reason | None, note: str | None, running: bool
 ) -> Why | None:
-    """The reason why a blocked, missing or deferred upload waits. None for any other."""
+    """The reason why a blocked, held, missing or deferred upload waits. None for any other."""
     match state:
         case State.BLOCKED:
             return "blocked", f"{note} (opecd retry)"
+        case State.HELD:
+            return Reason.REST_OF_FOLDER.code, Reason.REST_OF_FOLDER.value
         case State.MISSING:
             reason = reason if reason is Reason.FILE_CHANGED else Reason.FILE_MISSING
             return reason.code, reason.value

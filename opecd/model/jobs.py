@@ -45,6 +45,8 @@ class Particulars(NamedTuple):
     modified_wall_s: float | None = None
     extends: Earlier | None = None  # replace that upload, if it is unchanged on the server
     may_be_there: bool = False  # it predates our records, so check the server before sending
+    upload_id: int = 0
+    meta: Mapping[str, str] = {}
 
 
 @dataclass(slots=True)

@@ -6,6 +6,10 @@ from typing import NamedTuple
 
 from opecd.model.reasons import Reason
 
+PRIORITY_MAX = 1000
+# For the one heartbeat that says why the device is going quiet.
+LAST_WORD_PRIORITY = PRIORITY_MAX + 1
+
 
 class Lane(NamedTuple):
     """Uploads whose terms differ only in the deadline."""
@@ -17,6 +21,10 @@ class Lane(NamedTuple):
     newest_first: bool = False
     cellular_max_bytes: float = math.inf
     backfill: bool = False
+
+    @property
+    def is_last_word(self) -> bool:
+        return self.priority == LAST_WORD_PRIORITY
 
 
 class Group(NamedTuple):

@@ -24,6 +24,7 @@ class DataPlan:
     starts_wall_s: float = 0.0  # of any one period of that length
     free_hours: tuple[tuple[int, int], ...] = ()  # from one second of the local day to another
     cap_is_set: bool = False  # the owner wrote a limit, so some link must be meant by it
+    last_word_bytes: float = 0.0  # of the cap, kept for the heartbeat that says it is spent
 
     @property
     def section(self) -> str:

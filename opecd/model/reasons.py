@@ -53,6 +53,7 @@ class Reason(Enum):
     FILE_MISSING = "the file is not in its watched folder; waiting for it to return (opecd cancel)"
     FILE_CHANGED = "the file has changed; its new version is queued once it has settled (settle)"
     FILE_UNREADABLE = "the file cannot be read; it is tried again, and other files go on"
+    REST_OF_FOLDER = "waiting for the rest of its folder to arrive (last)"
     NO_DESTINATION = "its destination is not in the loaded configuration (opecd reload)"
     NOT_RUNNING = "the daemon is not running (opecd run, or systemctl start opecd)"
     BETTER_LINK = "another link is the better choice"
@@ -127,6 +128,7 @@ _MOST_TELLING = (
     Reason.NO_COVERAGE,
     Reason.WRONG_NETWORK,
     Reason.FILE_MISSING,
+    Reason.REST_OF_FOLDER,
     Reason.NO_DESTINATION,
     Reason.ROAMING,
     Reason.TUNNEL_REQUIRED,

@@ -139,7 +139,7 @@ class Accounts:
     def pay_ahead(self, radio: Radio, size_bytes: float, plan: DataPlan, limits: Limits) -> bool:
         """Charge for a brief use of a metered link outside any slot, if the limits allow it."""
         cap = self.cap_of(radio.plan)
-        room_bytes = min(plan.cap_bytes - cap.used_bytes, plan.burst_bytes - cap.ahead_bytes)
+        room_bytes = min(cap.left_bytes(plan), plan.burst_bytes - cap.ahead_bytes)
         if size_bytes > room_bytes or self.affordable_s(radio, limits) <= 0:
             return False
         cap.spend(size_bytes, self.as_of_s)

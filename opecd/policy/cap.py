@@ -119,9 +119,13 @@ class CapUsage:
                 allowed += plan.cap_bytes / self.period_s * after_s
             self.ahead_bytes = next_debt(self.ahead_bytes, 0.0, allowed)
 
+    def left_bytes(self, plan: DataPlan) -> float:
+        """What files and ordinary heartbeats may still use."""
+        return plan.cap_bytes - plan.last_word_bytes - self.used_bytes
+
     def runs_out_in_s(self, plan: DataPlan, now_s: float) -> float | None:
         """When the cap will be spent at the recent rate; None if it lasts until the reset."""
-        left_bytes = plan.cap_bytes - self.used_bytes
+        left_bytes = self.left_bytes(plan)
         if payload_that_fits(left_bytes) < 0:
             return 0.0
         if self.first_used_s is None or math.isinf(left_bytes):

@@ -24,7 +24,7 @@ def reserve_levels(
     usable = [link for link in links if not link.held] or links
     costs = (link.power_w / rate for link in usable if (rate := accounts.rate(link.radio())))
     joules_a_byte, queued_j = min(costs, default=0.0), defaultdict[int, float](float)
-    for load in loads:
+    for load in (load for load in loads if not load.lane.is_last_word):
         size_bytes = sum(group.size_bytes for group in load.groups)
         queued_j[load.lane.priority] += size_bytes * joules_a_byte
     floor, set_percent = limits.battery_floor_percent, limits.battery_reserve_percent

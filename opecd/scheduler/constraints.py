@@ -213,9 +213,10 @@ BECAUSE_METERED = frozenset(
 
 def whatever_the_link(snapshot: Snapshot, lane: Lane | None) -> Reason | None:
     """The reason, if any, that stops files on every link."""
-    if snapshot.paused:
+    is_exempt = lane.is_last_word if lane else snapshot.owes_last_word
+    if snapshot.paused and not is_exempt:
         return Reason.PAUSED
-    if snapshot.accounts.battery_low:
+    if snapshot.accounts.battery_low and not is_exempt:
         return Reason.BATTERY_LOW
     if lane and lane.destination not in snapshot.destinations:
         return Reason.NO_DESTINATION

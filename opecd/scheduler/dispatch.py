@@ -156,7 +156,8 @@ class Dispatcher:
     def wire_limit_bytes(self) -> float:
         """The bytes that the link may carry in this slot. Only resumable files stop at their pace."""
         link, snapshot, cases = self._link, self._slot.snapshot, self._slot.cases
-        whole = room_for(0, snapshot.plan_of(link), snapshot.accounts, {})
+        priority = min((flight.lane.priority for flight in self._flights), default=0)
+        whole = room_for(priority, snapshot.plan_of(link), snapshot.accounts, {})
         rooms = [
             cases[f.lane][0].room if f.lane in cases and not f.chunk_bytes else whole
             for f in self._flights

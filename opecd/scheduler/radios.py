@@ -9,7 +9,7 @@ from opecd.policy.decide import start_energy_j
 from opecd.policy.decision import Due
 from opecd.policy.switching import FIRST_REST_S, SwitchState
 from opecd.policy.urgency import lead_s
-from opecd.scheduler.constraints import Offer
+from opecd.scheduler.constraints import Offer, whatever_the_link
 from opecd.scheduler.snapshot import Snapshot
 
 # Sending ends this long before the energy would run out, since stopping takes a moment.
@@ -141,7 +141,7 @@ def off_in_s(link: Link, snapshot: Snapshot, due: Iterable[Due]) -> float:
     switch, accounts, now_s = switch_of(link, snapshot), snapshot.accounts, snapshot.now_s
     if switch is None or not switch.on_in_boot:
         return math.inf
-    if snapshot.paused or accounts.battery_low or link.held is Reason.ROAMING:
+    if whatever_the_link(snapshot, None) or link.held is Reason.ROAMING:
         return 0.0
     idle_w = link.idle_power_w or ASSUMED_IDLE_W
     net_w = background_load_w(snapshot, but=None) - accounts.budget_w(snapshot.limits)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple
 
-from opecd.model.lanes import LaneLoad
+from opecd.model.lanes import LAST_WORD_PRIORITY, LaneLoad
 from opecd.model.plans import DataPlan
 from opecd.policy.accounts import Accounts
 from opecd.policy.cap import wire_bytes
@@ -115,7 +115,8 @@ def _expected(
 def room_for(priority: int, plan: DataPlan, accounts: Accounts, held: Mapping[int, Hold]) -> Room:
     cap = accounts.cap_of(plan.name)
     above = [hold for other, hold in held.items() if other > priority]
-    left_bytes = max(plan.cap_bytes - cap.used_bytes, 0)
+    last_word_bytes = plan.last_word_bytes if priority < LAST_WORD_PRIORITY else 0
+    left_bytes = max(plan.cap_bytes - last_word_bytes - cap.used_bytes, 0)
     kept_bytes = min(sum(hold.burst_bytes for hold in above), BURST_SHARE_MAX * plan.burst_bytes)
     burst_bytes = plan.burst_bytes - kept_bytes
     unreserved_bytes = left_bytes - sum(hold.cap_bytes for hold in above)

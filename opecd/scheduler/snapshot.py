@@ -94,6 +94,10 @@ class Snapshot:
     def now_s(self) -> float:
         return self.accounts.as_of_s
 
+    @property
+    def owes_last_word(self) -> bool:
+        return any(load.lane.is_last_word for load in self.loads)
+
     def due_of(self, lane: Lane, group: Group) -> Due:
         margin_s = self.accounts.outages.margin_s(group.window_s, group.file_bytes, lane.priority)
         return Due(group.due_s, group.window_s, group.size_bytes, margin_s)

@@ -86,7 +86,7 @@ class Once:
         due_by_s = now_s + (self.next_wake_in_s or 0)
         for upload in store.find.due_by(due_by_s, FILES_EXPLAINED):
             why = Reason.FILE_MISSING.value if upload.state is State.MISSING else upload.note
-            if upload.state in ACTIVE:
+            if upload.state in (*ACTIVE, State.HELD):
                 code, why = self._engine.explain(upload)
                 if code == Reason.IN_LINE.code:
                     why = "the run ended before it was through (--for)"

@@ -8,7 +8,7 @@ from opecd.errors import describe
 from opecd.service.control import Message
 from opecd.service.service import Service
 from opecd.store.database import StoreUnwritable
-from opecd.store.states import ACTIVE
+from opecd.store.states import ACTIVE, State
 
 T = TypeVar("T")
 
@@ -65,7 +65,7 @@ def _explain(service: Service, ids: Iterable[int]) -> Message:
     for upload in filter(None, map(service.store.queue.get, ids)):
         if upload.id in sent_bytes:
             more = {"state": "sending", "sent_bytes": sent_bytes[upload.id]}
-        elif upload.state in ACTIVE or state.store_trouble:
+        elif upload.state in (*ACTIVE, State.HELD) or state.store_trouble:
             more = {"refused": upload.terms.destination in state.refusing}
         else:
             continue

@@ -36,6 +36,7 @@ from opecd.store.store import Store, daemon_lock
 from opecd.text import count
 from opecd.transports.catalogue import load_protocols
 from opecd.units import format_size
+from opecd.uploads.markers import Marker
 from opecd.uploads.recovery import keep_room, open_checked, open_ledger
 
 if TYPE_CHECKING:
@@ -208,6 +209,9 @@ class Service(Supervisor):
     def hear_of_files(self, sources: list[Source]) -> None:
         if self._watcher:
             self._watcher.hear_of(sources)
+
+    def unsettled_before(self, marker: Marker) -> str | None:
+        return self._watcher.unsettled_before(marker) if self._watcher else None
 
     def before_wait(self, slot: Slot | None) -> float:
         self._notifier.feed_watchdog()

@@ -34,6 +34,11 @@ def parse_pasted(value: object) -> Address:
             f"opecd reaches {scheme if has_scheme else 'smb'} through rclone. Make a remote with "
             "`rclone config`, and then run: opecd init rclone:REMOTE:path"
         )
+    if has_scheme and scheme == "rsync":
+        raise ValueError(
+            "opecd does not speak to an rsync daemon. If that server takes ssh, run: "
+            "opecd init USER@HOST:path"
+        )
     if has_scheme:
         text = _as_webdav(f"{_SCHEMES.get(scheme, scheme)}://{rest}")
     elif _BARE.fullmatch(text):

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from opecd import files
-from opecd.config.model import Config, Watch
+from opecd.config.model import Config, Tree, Watch
 from opecd.device.links.hosts import known_addresses
 from opecd.model.links import Link
 from opecd.model.reasons import Reason
@@ -20,6 +20,7 @@ from opecd.service import control
 from opecd.units import format_size
 from opecd.uploads.selection import walk
 from opecd.uploads.shares import is_answering
+from opecd.watch.problems import SkippedSymlinks
 
 OK, SKIPPED, WARNING, ERROR = "ok", "skipped", "warning", "error"
 IPV4_SETTINGS = Path("/proc/sys/net/ipv4/conf")
@@ -125,8 +126,8 @@ def _missing_resolver(link: Link, host: str) -> Finding:
 
 def check_folders(config: Config) -> Iterator[Finding]:
     """Check the watched folders, hooks and metrics folder, with this process's permissions."""
-    for watch in config.watches:
-        yield _check_watch(watch)
+    for tree in config.trees.values():
+        yield from _check_tree(tree)
     hooks = (config.on_done, config.on_blocked, config.on_problem)
     for program in dict.fromkeys(hook[0] for hook in hooks if hook):
         if not shutil.which(program):
@@ -138,7 +139,15 @@ def check_folders(config: Config) -> Iterator[Finding]:
         )
 
 
-def _check_watch(watch: Watch) -> Finding:
+def _check_tree(tree: Tree) -> Iterator[Finding]:
+    skipped = SkippedSymlinks()
+    for watch in sorted(tree.one_watch_a_folder, key=lambda watch: watch.subfolder):
+        yield _check_watch(tree, watch, skipped)
+    if words := skipped.in_words(tree):
+        yield Finding(WARNING, str(tree.path), *words)
+
+
+def _check_watch(tree: Tree, watch: Watch, skipped: SkippedSymlinks) -> Finding:
     subject, user = str(watch.path), user_name()
     if not is_answering(watch.path):
         fix = "bring its server back, or mount it again"
@@ -157,17 +166,26 @@ def _check_watch(watch: Watch) -> Finding:
         return Finding(WARNING, subject, "the watched folder is missing", fix)
     folders: list[str] = []
     errors: list[OSError] = []
-    found = walk(watch, "", folders.append, lambda path, error: errors.append(error))
-    unreadable = [
-        watch.path / path for path, _ in found if not os.access(watch.path / path, os.R_OK)
-    ]
+    found = walk(
+        tree,
+        watch.subfolder,
+        folders.append,
+        lambda path, error: errors.append(error),
+        lambda path, facts: skipped.review(tree, path),
+    )
+    unreadable = []
+    for path, _ in found:
+        if not os.access(tree.path / path, os.R_OK):
+            unreadable.append(tree.path / path)
+        if tree.follows_symlinks:
+            skipped.review(tree, path)
     unreadable += [Path(error.filename) for error in errors if isinstance(error, PermissionError)]
     if unreadable:
         fix = _grant(watch.path, watch.delete_after)
         return Finding(ERROR, subject, f"{user} cannot read {unreadable[0]}", fix, is_command=True)
     for folder in folders if watch.delete_after else ():
         if finding := _check_writable(
-            watch.path / folder, "sent files cannot be deleted", watch.path
+            tree.path / folder, "sent files cannot be deleted", watch.path
         ):
             return finding
     return Finding(OK, subject, "can be read" + (" and emptied" if watch.delete_after else ""))

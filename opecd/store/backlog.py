@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterator
 from itertools import chain
 from typing import NamedTuple
 
-from opecd.model.lanes import Group, Lane, LaneLoad, Search, one_file
+from opecd.model.lanes import PRIORITY_MAX, Group, Lane, LaneLoad, Search, one_file
 from opecd.model.reasons import Reason
 from opecd.store.database import Database
 from opecd.store.queue import BUCKETS_A_WINDOW, LANE_COLUMNS, Queue
@@ -21,7 +21,11 @@ UPKEEP_AT_ONCE = 8
 SMALLEST_FILES = 16
 
 _UNSENT = "size_bytes - sent_bytes"
-SET_ASIDE = {State.DEFERRED: Reason.RETRY_LATER, State.MISSING: Reason.FILE_MISSING}
+SET_ASIDE = {
+    State.DEFERRED: Reason.RETRY_LATER,
+    State.MISSING: Reason.FILE_MISSING,
+    State.HELD: Reason.REST_OF_FOLDER,
+}
 
 
 class Tally(NamedTuple):
@@ -160,8 +164,9 @@ class BacklogView:
             FROM uploads CROSS JOIN lanes ON lane = lanes.id
             WHERE uploads.id > ? AND uploads.id <= ? AND +due_s < 9e999 AND +state != 'cancelled'
                 AND NOT (wifi_only OR backfill) AND size_bytes <= min(cellular_max_bytes, ?)
+                AND priority <= ?
             GROUP BY round((due_s - window_s) / 60), lane ORDER BY 1""",
-            (after_id, through_id, largest_bytes),
+            (after_id, through_id, largest_bytes, PRIORITY_MAX),
         )
         return (Arrivals(*row) for row in rows)
 
@@ -192,6 +197,8 @@ class BacklogView:
         self._database.execute(sql, (by_s, since_s))
 
     def _why_aside(self, tally: Tally) -> Reason:
+        if tally.state is State.HELD:  # its rows may still have the reason of an earlier failure
+            return Reason.REST_OF_FOLDER
         first = self._queue.where(
             "state = ? AND lane = ? LIMIT 1", (tally.state, tally.lane.id), "by_state"
         )

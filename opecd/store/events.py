@@ -137,12 +137,12 @@ class EventLog:
         first_id = self._database.value(sql, (since_s,)) or 0
         return self.entries(first_id - 1, kind=EventKind.DECISION)
 
-    def last_arrival(self, upload_id: int | None = None, but_name: str = "") -> Entry | None:
+    def last_arrival(self, upload_id: int | None = None, but_names: str = "") -> Entry | None:
         """The latest `done` entry, of one upload or of any, if the log still has it."""
         of_upload = "" if upload_id is None else "upload_id = :upload AND"
         sql = f"""SELECT * FROM events WHERE {of_upload} kind = 'done'
-            AND json_extract(details, '$.name') IS NOT :name ORDER BY id DESC LIMIT 1"""
-        rows = self._database.rows(sql, {"upload": upload_id, "name": but_name})
+            AND json_extract(details, '$.name') NOT GLOB :names ORDER BY id DESC LIMIT 1"""
+        rows = self._database.rows(sql, {"upload": upload_id, "names": but_names})
         return _entry(rows[0]) if rows else None
 
     def add_sample(self, sample: Sample) -> None:

@@ -1,15 +1,19 @@
 """Finding uploads for people: by name, by deadline, by size or by when they were added."""
 
 import json
+import math
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
+from opecd.store.database import Database
 from opecd.store.queue import UNFINISHED_SQL, Queue
+from opecd.store.sources import PAGE_ROWS
 from opecd.store.uploads import UploadRow
 
 
 class Finder:
-    def __init__(self, queue: Queue) -> None:
+    def __init__(self, database: Database, queue: Queue) -> None:
+        self._database = database
         self._where = queue.where
 
     def delivered_last(self, name: str, destination: str) -> UploadRow | None:
@@ -22,6 +26,16 @@ class Finder:
     def unfinished(self, name: str, destination: str | None = None) -> list[UploadRow]:
         condition = f"name = ?1 AND {UNFINISHED_SQL} AND (?2 IS NULL OR destination = ?2)"
         return self._where(condition, (name, destination), "by_name")
+
+    def unfinished_names(self, destination: str) -> Iterator[tuple[int, str]]:
+        """Ids and names, newest first. They are read in pages, so the caller may write."""
+        sql = f"""SELECT uploads.id, name FROM uploads CROSS JOIN lanes ON lane = lanes.id
+            WHERE uploads.id < ? AND +{UNFINISHED_SQL} AND destination = ?
+            ORDER BY uploads.id DESC LIMIT {PAGE_ROWS}"""
+        before = math.inf
+        while page := self._database.rows(sql, (before, destination)):
+            yield from ((row[0], row[1]) for row in page)
+            before = page[-1][0]
 
     def called(self, name: str, path: str) -> list[UploadRow]:
         """Search by name, by the end of the name, or by a watched file's path. Oldest first."""

@@ -152,6 +152,9 @@ class Queue:
         if (lane := self._lane_for(terms, upload.size_bytes)) != upload.lane:
             self._update(upload.id, {"lane": lane, "priority": terms.priority}, UNFINISHED_SQL)
 
+    def set_requested(self, upload_id: int) -> None:
+        self._update(upload_id, {"is_requested": True}, UNFINISHED_SQL)
+
     def set_name(self, upload: UploadRow, name: str) -> None:
         """Rename the upload, unless the destination may already hold part of it."""
         if name != upload.name and not (upload.begun or upload.resume):

@@ -25,7 +25,7 @@ _ZEROED = {
         "cursors": ["cursor"],
         "unread": ["cursors"],
         "settings": ["value"],
-        "sources": ["destinations"],
+        "sources": ["destinations", "meta"],
         "uploads": ["resume"],
         "events": ["details"],
         "waits": ["rules", "section"],

@@ -13,6 +13,7 @@ from opecd.store.fingerprints import Fingerprint
 from opecd.store.settings import Timeline
 from opecd.store.states import (
     NEEDS_COPY,
+    OWED,
     SOURCE_MOVES,
     WAITING,
     SourceMove,
@@ -48,7 +49,7 @@ class Source(NamedTuple):
 
     token: str  # names our copy of it
     kind: SourceKind
-    folder: str  # a watched folder, or a batch of the spool
+    folder: str  # a tree of watches, or a batch of the spool
     path: str
     size_bytes: int
     modified_wall_s: float | None = None
@@ -61,6 +62,8 @@ class Source(NamedTuple):
     was_renamed: bool = False  # its uploads may still carry an earlier path's name
     is_overwritten: bool = False  # a destination has since stored another file under its name
     tables: str | None = None  # a summary of a database's rows
+    first_member: str | None = None  # of a bundle: a path beside it, which tells its watch
+    meta: str | None = None  # of an added file, as JSON
     destinations: tuple[str, ...] = ()  # all that must confirm it
     since_s: float | None = None  # when its deadline began to run; None for when it is added
     sent_s: float | None = None
@@ -85,8 +88,8 @@ class Source(NamedTuple):
 
 # Columns that an upload has too are named differently here, so that a join needs no prefixes.
 _STORED = """source_token, kind, folder, path, source_bytes, modified_wall_s, fingerprint, volume,
-    was_open, is_old, may_be_there, bundle, was_renamed, is_overwritten, tables, destinations,
-    since_s, sent_s, source_state"""
+    was_open, is_old, may_be_there, bundle, was_renamed, is_overwritten, tables, first_member,
+    meta, destinations, since_s, sent_s, source_state"""
 SOURCE_COLUMNS = f"{_STORED}, sources.id"
 _INSERT = f"""INSERT INTO sources ({_STORED}, moved_s)
     VALUES ({", ".join("?" * len(Source._fields))})"""
@@ -140,21 +143,36 @@ class Sources:
                 after = page[-1].id
 
     def folders(self) -> list[str]:
-        """The watched folders and the batches that have any live source."""
+        """The trees and the batches that have any live source."""
         sql = f"SELECT DISTINCT folder FROM sources INDEXED BY by_place WHERE {_LIVE}"
         return [os.fsdecode(row[0]) for row in self._database.rows(sql)]
 
     def waiting_under(self, folder: str, subfolder: str) -> list[str]:
         """The paths of the files that wait to be sent. An empty `subfolder` stands for all."""
-        # The paths in a subfolder lie between these bounds, because "0" sorts right after "/".
-        first, end = os.fsencode(f"{subfolder}/"), os.fsencode(f"{subfolder}0")
-        if not subfolder:
-            first, end = b"", b"\xff" * 4097
+        first, end = path_bounds(subfolder)
         index = "by_place" if subfolder else "in_state"
         sql = f"""SELECT DISTINCT path FROM sources INDEXED BY {index} WHERE {_LIVE} AND folder = ?
             AND source_state IN {sql_list(WAITING)} AND path >= ? AND path < ? AND kind = 'file'"""
         rows = self._database.rows(sql, (os.fsencode(folder), first, end))
         return [os.fsdecode(row[0]) for row in rows]
+
+    def unarrived_under(self, folder: str, subfolder: str, destination: str) -> Iterator[str]:
+        """Lazily yield the paths of files that wait for this destination, or lie in a bundle."""
+        index = "by_place" if subfolder else "in_state"
+        there = """SELECT 1 FROM uploads INDEXED BY by_source CROSS JOIN lanes ON lane = lanes.id
+            WHERE source = sources.id AND destination = :to"""
+        sql = f"""SELECT path FROM sources INDEXED BY {index} WHERE {_LIVE} AND folder = :folder
+            AND source_state IN {sql_list((*OWED, SourceState.PACKED))}
+            AND path >= :first AND path < :end AND kind != 'bundle'
+            AND iif(source_state = 'packed', NOT EXISTS ({there}),
+                EXISTS ({there} AND state NOT IN ('done', 'cancelled')))
+            LIMIT :rows OFFSET :skipped"""
+        first, end = path_bounds(subfolder)
+        values = {"folder": os.fsencode(folder), "first": first, "end": end, "to": destination}
+        skipped = 0
+        while rows := self._database.rows(sql, values | {"rows": skipped + 2, "skipped": skipped}):
+            yield from (os.fsdecode(row[0]) for row in rows)
+            skipped += len(rows)
 
     def expired(self, state: SourceState, before_s: float) -> list[Source]:
         """A page of sources in this state since before `before_s`. Never a user's only copy."""
@@ -271,6 +289,13 @@ class Sources:
 def place_key(folder: str, path: str) -> tuple[bytes, bytes]:
     """The key as the tables store it: bytes, because a file's name need not be valid text."""
     return os.fsencode(folder), os.fsencode(path)
+
+
+def path_bounds(subfolder: str) -> tuple[bytes, bytes]:
+    """The paths in a subfolder lie between these, because "0" sorts right after "/"."""
+    if not subfolder:
+        return b"", b"\xff" * 4097
+    return os.fsencode(f"{subfolder}/"), os.fsencode(f"{subfolder}0")
 
 
 def new_token() -> str:

@@ -167,10 +167,11 @@ def _manifest_of(added: Sequence[NewFile]) -> bytes:
             "size_bytes": source.size_bytes,
             "only_copy": source.kind is SourceKind.MOVED,
             "modified_wall_s": source.modified_wall_s,
+            "meta": source.meta,
             "destinations": [each.destination for each in terms],
             **terms[0]._asdict(),
         }
-        for source, name, terms in added
+        for source, name, terms, _ in added
     ]
     return json.dumps({"format": MANIFEST_FORMAT, "uploads": entries}).encode()
 
@@ -184,7 +185,15 @@ def _files_in(manifest: bytes, batch: str) -> Iterator[NewFile]:
         terms = Terms(**{term: entry[term] for term in Terms._fields if term in entry})
         destinations = entry.get("destinations", [terms.destination])
         yield NewFile(
-            Source(token, kind, batch, token, entry["size_bytes"], entry.get("modified_wall_s")),
+            Source(
+                token,
+                kind,
+                batch,
+                token,
+                entry["size_bytes"],
+                entry.get("modified_wall_s"),
+                meta=entry.get("meta"),
+            ),
             entry["name"],
             [terms._replace(destination=name) for name in destinations],
         )

@@ -116,6 +116,7 @@ class State(StrEnum):
     SENDING = "sending"
     DEFERRED = "deferred"  # failed, and has a time for the next try
     MISSING = "missing"  # its source is away
+    HELD = "held"  # a marker, until the rest of its folder has arrived
     BLOCKED = "blocked"
     DONE = "done"
     CANCELLED = "cancelled"
@@ -123,7 +124,8 @@ class State(StrEnum):
     @property
     def shown(self) -> str:
         """To users, every kind of waiting is "queued", with a reason."""
-        return State.QUEUED.value if self in (State.DEFERRED, State.MISSING) else self.value
+        waits = self in (State.DEFERRED, State.MISSING, State.HELD)
+        return State.QUEUED.value if waits else self.value
 
     @property
     def finished(self) -> bool:
@@ -136,6 +138,8 @@ class Move(Enum):
     DEFER = auto()
     MISS = auto()
     FIND = auto()
+    HOLD = auto()
+    LET_GO = auto()
     BLOCK = auto()
     CONFIRM = auto()
     CANCEL = auto()
@@ -153,6 +157,8 @@ MOVES: dict[Move, tuple[tuple[State, ...], State]] = {
     Move.DEFER: ((*ACTIVE, State.BLOCKED), State.DEFERRED),
     Move.MISS: (UNFINISHED, State.MISSING),
     Move.FIND: ((State.MISSING,), State.QUEUED),
+    Move.HOLD: ((State.QUEUED, State.BLOCKED), State.HELD),
+    Move.LET_GO: ((State.HELD,), State.QUEUED),
     Move.BLOCK: ((*ACTIVE, State.BLOCKED), State.BLOCKED),
     # A cancel can cross with the confirmation, and then the file did arrive.
     Move.CONFIRM: ((*UNFINISHED, State.CANCELLED), State.DONE),

@@ -52,7 +52,7 @@ class Store:
         self.timeline: Timeline = Timeline(self.settings, clock)
         self.queue = Queue(database, self.timeline)
         self.backlog = BacklogView(database, self.queue)
-        self.find = Finder(self.queue)
+        self.find = Finder(database, self.queue)
         self.log = EventLog(database, self.timeline)
         self.sources = Sources(database, self.timeline)
         self.losses = Losses(self.settings, self.timeline, self.queue)

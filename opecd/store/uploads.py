@@ -27,6 +27,7 @@ class NewFile(NamedTuple):
     source: Source
     name: str
     terms: Sequence[Terms]  # one for each destination
+    is_marker: bool = False  # it begins by waiting for the rest of its folder
 
 
 @dataclass(slots=True)
@@ -53,6 +54,7 @@ class UploadRow:
     extends: int | None = None  # an earlier upload whose whole content is a prefix of this one
     compared_bytes: int | None = None  # while it is done and waits to be read back: how far that is
     mismatches: int = 0  # how often it was read back and found wrong
+    is_requested: bool = False  # the owner asked for it, so its watch's terms no longer apply
 
     @property
     def unsent_bytes(self) -> int:
@@ -64,6 +66,12 @@ class UploadRow:
         if self.due_s < math.inf:
             return self.due_s - self.terms.deadline_s
         return self.source.since_s or 0.0
+
+    @property
+    def needs_wifi(self) -> bool:
+        """Whether its own terms keep it off every metered link."""
+        terms = self.terms
+        return terms.wifi_only or terms.backfill or self.size_bytes > terms.cellular_max_bytes
 
     @property
     def begun(self) -> bool:
@@ -90,14 +98,15 @@ class UploadRow:
             name,
             State(state),
             terms,
-            Source.from_row(row[27:]),
+            Source.from_row(row[28:]),
             json.loads(resume) if resume else {},
             reason and Reason[reason],
-            *row[13:27],
+            *row[13:28],
         )
 
 
 COLUMNS = f"""uploads.id, token, name, state, resume, reason,
     destination, window_s, priority, wifi_only, newest_first, cellular_max_bytes, backfill,
     due_s, bucket_s, size_bytes, sent_bytes, failures, refusals, note, added_wall_s,
-    changed_s, lane, bucket_window_s, extends, compared_bytes, mismatches, {SOURCE_COLUMNS}"""
+    changed_s, lane, bucket_window_s, extends, compared_bytes, mismatches, is_requested,
+    {SOURCE_COLUMNS}"""

@@ -2,17 +2,19 @@
 
 import json
 import os
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from opecd.config.model import Watch
 from opecd.store.database import Database
 from opecd.store.settings import Settings
-from opecd.store.sources import place_key
+from opecd.store.sources import path_bounds, place_key
 
 GENERATIONS_KEPT = 100
 
 
 class Beginning(NamedTuple):
-    """The state of a folder when its watch began."""
+    """The state of a watch's files when it began."""
 
     wall_s: float
     over: bool = False  # all files from before the watch have been handled
@@ -45,11 +47,49 @@ class Watched:
         self._settings = settings
 
     def beginnings(self) -> dict[str, Beginning]:
+        """By `watch_key`."""
         stored = self._settings.get("watches") or {}
-        return {folder: Beginning(*values) for folder, values in stored.items()}
+        return {key: Beginning(*values) for key, values in stored.items()}
 
-    def begin(self, folder: str, beginning: Beginning) -> None:
-        self._settings.set_for("watches", folder, beginning)
+    def begin(self, watch: Watch, beginning: Beginning) -> None:
+        self._settings.set_for("watches", watch_key(watch), beginning)
+
+    def hand_on_beginnings(self, watches: Sequence[Watch]) -> None:
+        """A watch whose patterns were edited is no new watch, so it keeps its beginning."""
+        before, keys = self.beginnings(), {watch_key(watch): watch for watch in watches}
+        unused = {key.partition("\n")[0]: key for key in before if key not in keys}
+        heirs = {
+            key: unused[folder]
+            for key, watch in keys.items()
+            if key not in before and (folder := str(watch.path)) in unused
+        }
+        if heirs:
+            kept = {key: began for key, began in before.items() if key not in heirs.values()}
+            self._settings.set("watches", kept | {key: before[old] for key, old in heirs.items()})
+
+    def move_records(self, old: tuple[str, str], new: tuple[str, str]) -> None:
+        """File what is known under one tree's subfolder under another tree's. "" is the top."""
+        (old_folder, old_top), (new_folder, new_top) = old, new
+        old_start, new_start = (top and f"{top}/" for top in (old_top, new_top))
+        values = (
+            *place_key(new_folder, new_start),
+            len(os.fsencode(old_start)) + 1,
+            os.fsencode(old_folder),
+            *path_bounds(old_top),
+        )
+        for table in ("sources", "cursors", "unread", "changing"):
+            self._database.execute(
+                f"""UPDATE OR REPLACE {table}
+                SET folder = ?, path = CAST(? || substr(path, ?) AS BLOB)
+                WHERE folder = ? AND path >= ? AND path < ?""",
+                values,
+            )
+
+    def folders(self) -> set[str]:
+        """The trees of which any file or log is known."""
+        sql = """SELECT folder FROM sources WHERE kind IN ('file', 'part', 'bundle')
+            UNION SELECT folder FROM cursors"""
+        return {os.fsdecode(row[0]) for row in self._database.rows(sql)}
 
     def changing(self) -> dict[tuple[str, str], float]:
         """The oldest unsent change of each file that is still changing."""
@@ -115,6 +155,11 @@ class Watched:
         known: dict[str, int] = {destination: found} | (self._settings.get(key) or {})
         self._settings.set(key, known)
         return known[destination]
+
+
+def watch_key(watch: Watch) -> str:
+    """What tells a watch from the others, from one configuration to the next."""
+    return "\n".join((str(watch.path), *watch.include, *(f"not {p}" for p in watch.exclude)))
 
 
 def _numbering_key(folder: str, path: str) -> str:

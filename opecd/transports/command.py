@@ -8,6 +8,7 @@ from contextlib import closing
 from opecd.config.model import Destination
 from opecd.model.failures import PermanentFailure, TemporaryFailure, TransferError
 from opecd.model.jobs import Checkpoint, Job, Notes, Sending
+from opecd.model.meta import variable_name
 from opecd.names import NAME_BYTES_MAX, name_beside
 from opecd.net.connection import connect
 from opecd.net.sandbox.output import last_lines
@@ -87,7 +88,9 @@ class CommandTransport(Transport):
                 )
             )
         places = [line for line in printed if line != verified]
-        return excerpt(places[-1], NAME_BYTES_MAX) if places else name
+        # A reply that is printed over several lines ends in a bracket, which names no place.
+        names_a_place = places and any(character.isalnum() for character in places[-1])
+        return excerpt(places[-1], NAME_BYTES_MAX) if names_a_place else name
 
     def _run(self, program: Program, job: Job, name: str) -> str:
         """Run the program to a good end, and return the hash that it was given."""
@@ -103,7 +106,10 @@ class CommandTransport(Transport):
                     "OPECD_NAME": os.fsdecode(name.encode()),  # UTF-8, whatever our own locale
                     "OPECD_SIZE_BYTES": str(job.size_bytes),
                     "OPECD_SHA256": self._sha256(job),
+                    "OPECD_ID": str(job.particulars.upload_id),
                 }
+                for key, value in job.particulars.meta.items():
+                    facts[f"OPECD_META_{variable_name(key)}"] = os.fsdecode(value.encode())
                 if self.destination.forward:
                     facts["OPECD_FORWARD_PORT"] = str(FORWARD_PORT)
                 program.count_for(job)

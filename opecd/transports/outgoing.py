@@ -6,6 +6,7 @@ watched file can still change under the program, so it is checked afterwards.
 
 import fcntl
 import os
+import re
 import shutil
 import tempfile
 from collections.abc import Iterator
@@ -25,21 +26,24 @@ SPARE_BYTES = 4_000_000
 IN_MEMORY_BYTES_MAX = 1024 * 1024
 MEMORY = "/dev/shm"
 _PREFIX = "opecd-outgoing-"
+_EXTENSION = re.compile(r"(\.tar)?\.[A-Za-z0-9]{1,16}\Z")
 
 
 @contextmanager
 def outgoing_file(job: Job, sandbox: Sandbox, line: Line, state_dir: str) -> Iterator[Path]:
-    """Where the program finds the file. It is not named after it, as a name could hold anything.
+    """Where the program finds the file. A name could hold anything, so only its extension is kept.
 
     Leaving the block without an error proves that the program saw only the queued bytes.
     """
+    extension = _EXTENSION.search(job.name)
+    name = f"file{extension[0]}" if extension else "file"
     with ExitStack() as stack:
         lender = job.source if isinstance(job.source, OnDisk) else None
         with _preparing():
-            path = stack.enter_context(private_folder(state_dir)) / "file"
+            path = stack.enter_context(private_folder(state_dir)) / name
             if job.size_bytes <= IN_MEMORY_BYTES_MAX or not _mount(lender, sandbox, path):
                 lender = None
-                path = stack.enter_context(private_folder(state_dir, job.size_bytes)) / "file"
+                path = stack.enter_context(private_folder(state_dir, job.size_bytes)) / name
                 _copy(job, line, path)
         yield path
         if lender:

@@ -7,7 +7,7 @@ handed the upload to another host, as Cloudflare Stream does. Such a host gets n
 import base64
 import re
 import time
-from collections.abc import Generator
+from collections.abc import Generator, Mapping
 from dataclasses import replace
 from functools import partial
 from urllib.parse import SplitResult, quote, urljoin, urlsplit
@@ -195,8 +195,9 @@ class TusTransport(Transport):
         if at_once and size_bytes and self._offers("creation-with-upload"):
             headers |= BYTES_TYPE | self._checksum(job, 0, size_bytes)
             body = Body(list(job.blocks(0, size_bytes)), size_bytes)
+        meta = job.particulars.meta
         for name in spellings(job.name):
-            fields = {**VERSION, **headers, "Upload-Metadata": self._metadata(name)}
+            fields = {**VERSION, **headers, "Upload-Metadata": self._metadata(name, meta)}
             reply = self._http.request("POST", self._http.path, fields, body)
             if reply.status not in (400, 422):
                 break
@@ -204,7 +205,7 @@ class TusTransport(Transport):
         for retry in (name, name if self.destination.overwrite else name_beside(name, job.token)):
             if reply.status == 409:
                 upsert = {"x-upsert": "true"} if self.destination.overwrite else {}
-                fields |= {"Upload-Metadata": self._metadata(retry), **upsert}
+                fields |= {"Upload-Metadata": self._metadata(retry, meta), **upsert}
                 reply = self._http.request("POST", self._http.path, fields, body)
         path = self._location(reply)
         offset = (reply.number("upload-offset") or 0) if body else 0
@@ -216,9 +217,10 @@ class TusTransport(Transport):
         headers = {"Upload-Length": str(size_bytes), "Upload-Metadata": self._metadata(PROBE_NAME)}
         return self._location(self._http.request("POST", self._http.path, VERSION | headers))
 
-    def _metadata(self, name: str) -> str:
+    def _metadata(self, name: str, meta: Mapping[str, str] = {}) -> str:
+        """The destination's own keys win, since they may say where the file is stored."""
         given = {k: v.replace("{name}", name) for k, v in self.destination.metadata.items()}
-        pairs = {"filename": name, "filetype": content_type(name), **given}
+        pairs = {**meta, "filename": name, "filetype": content_type(name), **given}
         if _SUPABASE_KEY in given:
             pairs.setdefault("contentType", content_type(name))
         return ",".join(f"{key} {_base64(text.encode())}".strip() for key, text in pairs.items())

@@ -3,8 +3,9 @@
 import errno
 import os
 import re
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+import stat
+from collections.abc import Callable
+from contextlib import suppress
 from enum import Enum, auto
 from pathlib import Path
 
@@ -37,13 +38,23 @@ def doubt_about_writers(descriptor: int) -> Deletion | None:
     return None
 
 
-def delete(root: Path, path: str, token: str, is_safe: Callable[[int], bool]) -> Deletion:
+def delete(
+    root: Path,
+    path: str,
+    token: str,
+    is_safe: Callable[[int], bool],
+    open_file: files.Opener = files.open_regular,
+) -> Deletion:
     """Delete a file if it has no known writer, and `is_safe` says that its content is elsewhere.
 
-    `is_safe` gets the open file. Raises OSError if the file cannot be read or removed.
+    `is_safe` gets the open file. If `open_file` follows a symlink, only the link is removed. Raises
+    OSError if the file cannot be read or removed.
     """
     try:
-        with files.parent_beneath(root, path) as (folder, name), _opened(name, folder) as file:
+        with (
+            files.parent_beneath(root, path) as (folder, name),
+            files.closing(open_file(name, folder)) as file,
+        ):
             checked = os.fstat(file)
             if files.open_for_writing(file):
                 return Deletion.OPEN
@@ -51,7 +62,7 @@ def delete(root: Path, path: str, token: str, is_safe: Callable[[int], bool]) ->
                 return Deletion.DIFFERENT
 
             def is_as_checked(descriptor: int) -> bool:
-                taken = os.stat(_aside(token), dir_fd=folder, follow_symlinks=False)
+                taken = os.stat(_aside(token), dir_fd=folder)
                 return os.path.samestat(taken, checked) and stamp(taken)[:2] == stamp(checked)[:2]
 
             # Hide the file and then repeat the checks, so that no writer can open it in between.
@@ -76,24 +87,19 @@ def token_if_aside(name: str) -> str | None:
 
 def finish_deleting(root: Path, path: str, token: str, is_safe: Callable[[int], bool]) -> None:
     """Delete a file that a kill left under its hidden name, or restore it. Raises OSError."""
-    with files.parent_beneath(root, path) as (folder, name), _opened(_aside(token), folder) as file:
-        _delete_aside(folder, name, token, file, is_safe)
-
-
-@contextmanager
-def _opened(name: str, folder: int) -> Iterator[int]:
-    descriptor = files.open_regular(name, folder)
-    try:
-        yield descriptor
-    finally:
-        os.close(descriptor)
+    with files.parent_beneath(root, path) as (folder, name):
+        if stat.S_ISLNK(os.lstat(_aside(token), dir_fd=folder).st_mode):
+            _put_back(folder, name, token)  # its watch will check the target again
+            return
+        with files.closing(files.open_regular(_aside(token), folder)) as file:
+            _delete_aside(folder, name, token, file, is_safe)
 
 
 def _delete_in_place(folder: int, name: str, descriptor: int, checked: os.stat_result) -> Deletion:
     """On a full disk, a folder may have no room even for another name."""
     if files.open_for_writing(descriptor):
         return Deletion.OPEN
-    if stamp(os.stat(name, dir_fd=folder, follow_symlinks=False)) != stamp(checked):
+    if stamp(os.stat(name, dir_fd=folder)) != stamp(checked):
         return Deletion.DIFFERENT
     os.unlink(name, dir_fd=folder)
     return Deletion.DELETED

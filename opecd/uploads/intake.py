@@ -1,10 +1,11 @@
 """`opecd add`: copying files into the spool, with the caller's own permissions."""
 
 import errno
+import json
 import os
 import stat
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO, NamedTuple, NoReturn
@@ -127,13 +128,19 @@ class _Copy:
 
 class Intake:
     def __init__(
-        self, store: Store, config: Config, terms: Sequence[Terms], move: bool = False
+        self,
+        store: Store,
+        config: Config,
+        terms: Sequence[Terms],
+        move: bool = False,
+        meta: Mapping[str, str] = {},
     ) -> None:
         """Each file gets one upload for each of the terms."""
         self._store = store
         self._config = config
         self._terms = terms
         self._move = move
+        self._meta = json.dumps(meta) if meta else None
         self._streamed_bytes = 0  # of the batch in the making
         self._spool_room_bytes = store.spool_room_bytes(config)
 
@@ -181,7 +188,13 @@ class Intake:
                     only_copy = self._move or not isinstance(item.source, Path)
                     kind = SourceKind.MOVED if only_copy else SourceKind.ADDED
                     source = Source(
-                        copy.token, kind, batch, copy.token, copy.size_bytes(), modified_wall_s
+                        copy.token,
+                        kind,
+                        batch,
+                        copy.token,
+                        copy.size_bytes(),
+                        modified_wall_s,
+                        meta=self._meta,
                     )
                     added.append(NewFile(source, item.name, self._terms))
                 if copy.in_memory is None:

@@ -49,7 +49,7 @@ class Lifecycle:
     ) -> list[int]:
         """Returns the ids of the uploads. `inherited` is by source token and destination."""
         now_s, losing, ids = self._store.timeline.mark(), self._store.losses.losing_folders(), []
-        for source, name, all_terms in files:
+        for source, name, all_terms, is_marker in files:
             source = source._replace(
                 destinations=tuple(terms.destination for terms in all_terms),
                 since_s=now_s if source.since_s is None else source.since_s,
@@ -62,6 +62,8 @@ class Lifecycle:
                 terms = terms._replace(newest_first=True) if source.folder in losing else terms
                 past = inherited.get((source.token, terms.destination), Inherited())
                 ids.append(self._add_upload(source, token, name, terms, how, past))
+                if is_marker:
+                    self.hold(ids[-1])
         return ids
 
     def remember(self, source: Source) -> None:
@@ -145,6 +147,13 @@ class Lifecycle:
         self.put_away(source, reason)
         self.for_watcher.append(source)
 
+    def hold(self, upload_id: int) -> None:
+        """Keep a marker back until the rest of its folder has arrived."""
+        self._queue.move(upload_id, Move.HOLD)
+
+    def let_go(self, upload_id: int) -> None:
+        self._queue.move(upload_id, Move.LET_GO)
+
     def requeue_interrupted(self) -> None:
         """Requeue every upload marked "sending". Call it only while nothing is being sent."""
         self._queue.move_all(Move.INTERRUPT, State.SENDING)
@@ -167,6 +176,15 @@ class Lifecycle:
         moved = self._queue.move(upload.id, Move.RETRY, failures=0, refusals=0, note=None)
         self.find(upload.source)
         return moved
+
+    def hasten(self, upload: UploadRow, deadline_s: float = 0.0) -> None:
+        """Let it use a metered link, whatever it was queued with, and ahead of routine files."""
+        asked = Terms(upload.terms.destination, deadline_s, max(upload.terms.priority, 1))
+        self._queue.set_terms(upload, asked)
+        self._queue.set_deadline(upload.id, self._store.timeline.mark(), deadline_s)
+        self._queue.set_requested(upload.id)
+        message = f"{upload.name} was asked for, and may use cellular"
+        self._record(Event(EventKind.RETRIED, message, upload_id=upload.id))
 
     # What becomes of a watched file before it is sent.
 
@@ -319,10 +337,11 @@ class Lifecycle:
 
     def _list_members(self, bundle: UploadRow, stored_as: str) -> None:
         """Each file in a bundle gets a confirmed upload, so that the queue says where it is."""
+        beside = "".join(bundle.source.path.rpartition("/")[:2])
         for member in self._sources.members(bundle.source):
             if bundle.mismatches and any(u.note == stored_as for u in self._queue.of(member)):
                 continue  # it was listed when the bundle first arrived
-            name, since_s = remote_name(member.path), self._now_s()
+            name, since_s = remote_name(member.path.removeprefix(beside)), self._now_s()
             member_id = self._queue.add(member, new_token(), name, bundle.terms, since_s, None)
             self._confirm_upload(member_id, member.size_bytes, stored_as)
 

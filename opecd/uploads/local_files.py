@@ -1,18 +1,20 @@
 """The engine's access to local files: reading them, and removing our copies."""
 
+import json
 import math
 import os
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from functools import cache, partial
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from opecd import files
-from opecd.config.model import Config, Watch
+from opecd.config.model import Config, Tree
 from opecd.errors import describe
 from opecd.model.failures import PermanentFailure, SourceChanged, SourceMissing, SourceUnreadable
 from opecd.model.jobs import Earlier, Particulars
+from opecd.model.meta import checked_meta
 from opecd.mounts import RiskyPlaces
 from opecd.names import stays_inside
 from opecd.store.copies import Draft
@@ -23,7 +25,7 @@ from opecd.store.store import Store
 from opecd.store.uploads import UploadRow
 from opecd.uploads.reading import CopyReader, Reader, WatchedReader
 from opecd.uploads.recovery import sweep_spool
-from opecd.uploads.selection import open_watched
+from opecd.uploads.selection import open_watched, watch_of
 
 if TYPE_CHECKING:
     from opecd.uploads.shares import Share
@@ -73,10 +75,10 @@ class LocalFiles:
         source = upload.source
         if copy := self._copy_reader(source):
             return copy
-        if (watch := config.watch_at(source.folder)) is None:
+        if (tree := config.trees.get(source.folder)) is None:
             raise SourceMissing(f"{source.folder} is no longer watched")
-        open_file = partial(_watched_reader, watch, source, self._copying(upload, config))
-        if not self._can_hang(source):
+        open_file = partial(_watched_reader, tree, source, self._copying(upload, config))
+        if not self._can_hang(source, tree):
             return open_file()
         from opecd.uploads.shares import Share, ShareReader  # few devices watch a share
 
@@ -86,7 +88,8 @@ class LocalFiles:
         source = upload.source
         # Samples could mistake a damaged copy for the file.
         may_be_there = source.may_be_there and not upload.mismatches
-        return Particulars(source.modified_wall_s, self._extended(upload), may_be_there)
+        extends, meta = self._extended(upload), _meta_of(source, config)
+        return Particulars(source.modified_wall_s, extends, may_be_there, upload.id, meta)
 
     def remove_copy(self, source: Source, more_follow: bool = False) -> None:
         if source.kind.is_watched:
@@ -134,10 +137,12 @@ class LocalFiles:
             keep=losing,
         )
 
-    def _can_hang(self, source: Source) -> bool:
+    def _can_hang(self, source: Source, tree: Tree) -> bool:
         """The mounts are read at most once a second, since a batch opens hundreds of files."""
         if self._risky is None or time.monotonic() > self._risky[0] + 1:
             self._risky = (time.monotonic(), cache(RiskyPlaces().hold))
+        if tree.follows_symlinks:  # each file may lead to another place
+            return self._risky[1](source.place)
         return self._risky[1](os.path.dirname(source.place))
 
     def _extended(self, upload: UploadRow) -> Earlier | None:
@@ -155,10 +160,19 @@ class LocalFiles:
         return None
 
 
-def _watched_reader(watch: Watch, source: Source, copying: _Copying) -> WatchedReader:
+def _meta_of(source: Source, config: Config) -> Mapping[str, str]:
+    if watch := watch_of(config, source):
+        return watch.meta
+    if source.meta:
+        with suppress(ValueError, RecursionError):  # the row may be forged
+            return checked_meta(json.loads(source.meta))
+    return {}
+
+
+def _watched_reader(tree: Tree, source: Source, copying: _Copying) -> WatchedReader:
     with _opening():
         try:
-            descriptor = open_watched(watch, source.path)
+            descriptor = open_watched(tree, source.path)
         except OSError as error:
             if files.is_absence(error):
                 raise SourceMissing(f"{source.path} is not in {source.folder}") from None

@@ -11,9 +11,9 @@ from opecd.store.sources import Source, SourceKind, new_token
 from opecd.store.states import OWED
 from opecd.store.store import Store
 from opecd.store.uploads import NewFile, Terms
-from opecd.store.watched import Beginning, Cursor
+from opecd.store.watched import Beginning, Cursor, watch_key
 from opecd.uploads.lifecycle import Lifecycle
-from opecd.uploads.selection import name_of, terms_of
+from opecd.uploads.selection import name_of, terms_of, watch_of
 
 _TOKEN_LENGTH = len(new_token())  # an upload's token begins with its source's
 
@@ -37,20 +37,22 @@ class Repair:
 
     def _reopen_beginnings(self) -> None:
         """A file that has lost its record is as old as it was, and may have been sent."""
+        self._store.watched.hand_on_beginnings(self._config.watches)
         store, beginnings = self._store, self._store.watched.beginnings()
         for watch in self._config.watches:
-            folder = str(watch.path)
-            if beginning := beginnings.get(folder) or self._guess_beginning(watch):
-                store.watched.begin(folder, beginning._replace(over=False, gap_wall_s=time.time()))
+            if beginning := beginnings.get(watch_key(watch)) or self._guess_beginning(watch):
+                store.watched.begin(watch, beginning._replace(over=False, gap_wall_s=time.time()))
 
     def _guess_beginning(self, watch: Watch) -> Beginning | None:
         began_wall_s, held_files, held_bytes = math.inf, 0, 0
         for upload in self._store.queue.each():
-            if upload.source.folder == str(watch.path):
+            if watch_of(self._config, upload.source) is watch:
                 began_wall_s = min(began_wall_s, upload.added_wall_s)
                 held_files += upload.terms.backfill
                 held_bytes += upload.terms.backfill * upload.size_bytes
-        if math.isinf(began_wall_s) and not self._store.sources.any_in(str(watch.path)):
+        if math.isinf(began_wall_s) and not self._store.sources.any_in(
+            str(watch.root or watch.path)
+        ):
             return None
         return Beginning(min(began_wall_s, time.time()), False, held_files, held_bytes)
 
@@ -59,7 +61,7 @@ class Repair:
         return not served.issuperset(source.destinations)
 
     def _restore_uploads(self, source: Source, name: str | None) -> None:
-        store, watch = self._store, self._config.watch_at(source.folder)
+        store, watch = self._store, watch_of(self._config, source)
         name = name or next((upload.name for upload in store.queue.of(source)), None)
         # With nothing to go by, the file must not cost anything.
         terms: Sequence[Terms] = [Terms(to, math.inf, wifi_only=True) for to in source.destinations]

@@ -15,7 +15,7 @@ from opecd.store.states import OWED, WAITING, SourceState, State
 from opecd.store.store import Store
 from opecd.store.uploads import NewFile, UploadRow
 from opecd.uploads.lifecycle import Inherited, Lifecycle
-from opecd.uploads.selection import is_recording, name_of, terms_of, wanted_with_its_folders
+from opecd.uploads.selection import is_recording, marker_rank, name_of, terms_of, watch_of
 
 # Swapped cards reuse the same names, so several sent versions are remembered for each path.
 VERSIONS_REMEMBERED = 8
@@ -54,7 +54,7 @@ class Versions:
         beginnings = self._store.watched.beginnings()
         for reading in readings:
             source = reading.source
-            if (watch := self._config.watch_at(source.folder)) is None:
+            if (watch := watch_of(self._config, source)) is None:
                 continue
             for destination, past in self._replace_others(watch, reading).items():
                 inherited[source.token, destination] = past
@@ -67,7 +67,9 @@ class Versions:
                 # If a reload has made its name unusable, the next scan reports that.
                 with suppress(ValueError):
                     name = name_of(watch, source.path, source.modified_wall_s)
-                    new_files.append(NewFile(source, name, terms_of(watch, source, beginnings)))
+                    terms = terms_of(watch, source, beginnings)
+                    is_marker = marker_rank(watch, source.path) is not None
+                    new_files.append(NewFile(source, name, terms, is_marker))
         if new_files:
             self._lifecycle.add(new_files, "found", inherited)
 
@@ -151,8 +153,8 @@ class Versions:
 
     def _follow_rename(self, source: Source, folder: str, path: str, replaces: bool) -> bool:
         """Within its watch a file keeps all that is known of it. False if it must count as new."""
-        watch = self._config.watch_at(folder)
-        if not (watch and folder == source.folder and wanted_with_its_folders(watch, path)):
+        watch = watch_of(self._config, source._replace(folder=folder, path=path))
+        if watch is None or watch is not watch_of(self._config, source):
             return False
         uploads = self._store.queue.of(source)
         # A destination that overwrites keeps up with each name, so that name must get the content.
@@ -172,10 +174,7 @@ class Versions:
         return True
 
     def _overwrites(self, watch: Watch) -> bool:
-        destinations = self._config.destinations
-        return any(
-            name in destinations and destinations[name].overwrite for name in watch.destinations
-        )
+        return any(self._config.overwriting(watch))
 
 
 def _are_two_recordings(watch: Watch, old: Source, new: Source) -> bool:

@@ -16,6 +16,7 @@ from opecd.store.sources import Source, SourceKind, new_token
 from opecd.store.states import SourceState
 from opecd.store.store import Store
 from opecd.text import count
+from opecd.uploads.selection import marker_rank
 from opecd.watch.debounce import bundle_hold_s
 
 # A larger file gains little, and goes by itself.
@@ -35,6 +36,7 @@ class Bundle:
         self.members = self.content_bytes = 0
         self.since_s = math.inf  # the oldest change in it, on the queue's timeline
         self._newest_wall_s = 0.0
+        self._first_member: str | None = None
         self._packer = zlib.compressobj(9, wbits=_GZIP_FRAMING)
 
     @property
@@ -53,7 +55,9 @@ class Bundle:
     def add(self, member: Source, content: bytes) -> None:
         import tarfile  # only a watch that bundles pays for it
 
-        header = tarfile.TarInfo(shortened(remote_name(member.path)))
+        name = remote_name(self.watch.own_path(member.path) or member.path)
+        self._first_member = self._first_member or name
+        header = tarfile.TarInfo(shortened(name))
         header.size, header.mtime = len(content), max(int(member.modified_wall_s or 0), 0)
         padding = bytes(-len(content) % _TAR_BLOCK_BYTES)
         self.draft.append(self._packer.compress(header.tobuf(encoding="utf-8") + content + padding))
@@ -71,11 +75,12 @@ class Bundle:
             draft.discard()
         wall_s = min(self._newest_wall_s, time.time())
         moment = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime(max(wall_s, 0)))
-        path = f"bundle-{moment}-{draft.token[:8]}.tar.gz"
-        source = Source(
-            draft.token, SourceKind.BUNDLE, str(self.watch.path), path, draft.size_bytes, wall_s
+        path = self.watch.tree_path(f"bundle-{moment}-{draft.token[:8]}.tar.gz")
+        folder = str(self.watch.root or self.watch.path)
+        source = Source(draft.token, SourceKind.BUNDLE, folder, path, draft.size_bytes, wall_s)
+        return source._replace(
+            is_old=self.is_old, since_s=self.since_s, first_member=self._first_member
         )
-        return source._replace(is_old=self.is_old, since_s=self.since_s)
 
 
 class Bundles:
@@ -83,10 +88,10 @@ class Bundles:
         self.open: list[Bundle] = []
         self._store = store
 
-    def suits(self, watch: Watch, size_bytes: int) -> bool:
-        return bool(watch.bundle_s) and size_bytes <= min(
-            MEMBER_BYTES_MAX, watch.cellular_max_bytes / 2
-        )
+    def suits(self, watch: Watch, source: Source) -> bool:
+        """A marker goes by itself, since it must come after the bundle."""
+        is_small = source.size_bytes <= min(MEMBER_BYTES_MAX, watch.cellular_max_bytes / 2)
+        return bool(watch.bundle_s) and is_small and marker_rank(watch, source.path) is None
 
     def pack(self, watch: Watch, source: Source, descriptor: int) -> Source | None:
         """Returns it as a member; None if it changed as it was read."""

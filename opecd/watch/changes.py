@@ -4,14 +4,14 @@ import os
 from contextlib import suppress
 
 from opecd import files
-from opecd.uploads.selection import is_recording, wanted
+from opecd.uploads.selection import facts_of, is_recording
 from opecd.uploads.versions import Departure
 from opecd.watch import databases
 from opecd.watch.context import Context
 from opecd.watch.debounce import Changed, Found, Sign, settle_s
 from opecd.watch.inspector import Inspector
 from opecd.watch.looks import Looks
-from opecd.watch.problems import FileErrors
+from opecd.watch.problems import FileErrors, SkippedSymlinks
 
 # A file that is erased this soon after it was closed counts as temporary, not as lost.
 FLEETING_S = 1.0
@@ -20,9 +20,10 @@ FLEETING_S = 1.0
 class Changes:
     def __init__(self, context: Context, inspector: Inspector, looks: Looks) -> None:
         self.errors = FileErrors()
+        self.skipped = SkippedSymlinks()
         self.rescan_by_s: float | None = None  # set if a file had to be left for later
         self.needs_cleaning = False  # a sent file may now be deletable
-        self.is_in_use = False  # the folder has shown a file, and so is mounted
+        self.in_use: set[str] = set()  # the watches' subfolders that have shown a file
         self._context = context
         self._findings = context.findings
         self._tracker = context.tracker
@@ -35,17 +36,22 @@ class Changes:
         self._context.classify(path)
         return self._inspector.parts.log_of(path) if self._context.is_log(path) else path
 
+    def note_use(self, path: str) -> None:
+        """A folder that shows a file is mounted, so its old files have been seen."""
+        watches = self._context.tree.watches
+        self.in_use.update(w.subfolder for w in watches if w.own_path(path) is not None)
+
     def notice(self, named: str, sign: Sign) -> None:
         context = self._context
-        if database := databases.owner_of(context.watch.path, named):
+        if database := databases.owner_of(context.root, named):
             # Readers open and close these files too, and we are one of them.
             if sign is Sign.WRITTEN and not named.endswith("-shm"):
                 self.notice(database, sign)
             return
         path, event = self.subject_of(named), Changed(sign, self._inspector.is_rushed)
         self.needs_cleaning = True
-        if not wanted(context.watch, path):
-            self._tracker.follow_unwanted(context.watch, path, event, context.now_s())
+        if not context.is_wanted(path):
+            self._tracker.follow_unwanted(context.watch_of(path), path, event, context.now_s())
             return
         if self._looks.put_off(path, (named, sign), lambda: self.notice(named, sign)):
             return
@@ -58,7 +64,7 @@ class Changes:
         ):
             self._note_if_missed(path)
         if self.has_room_for(path):
-            self.is_in_use = True
+            self.note_use(path)
             context.step(path, event)
             self._tracker.note_turn(path)
             pending = self._tracker.pending[path]
@@ -84,7 +90,7 @@ class Changes:
         self.depart(path, to)
 
     def removed(self, path: str) -> None:
-        root = self._context.watch.path
+        root = self._context.root
         if database := databases.owner_of(root, path):
             self.notice(database, Sign.TOUCHED)
         elif self._context.is_log(path):
@@ -101,7 +107,7 @@ class Changes:
 
     def read_again(self, path: str) -> None:
         """Read a file again because it differs from our record, even if no event has said so."""
-        if wanted(self._context.watch, path):
+        if self._context.is_wanted(path):
             self._context.classify(path)
             if path not in self._tracker.pending:
                 self._context.step(path, Found(0.0))
@@ -112,11 +118,12 @@ class Changes:
         context = self._context
         self._tracker.forget(path)
         self.errors.clear(path)
+        self.skipped.review(context.tree, path)
         self._findings.set_waiting(path, None)
         self.needs_cleaning = True
         if self._sought is not None and renamed_to is None:
             self._sought.add(path)
-        elif wanted(context.watch, path):
+        elif context.is_wanted(path):
             departure = Departure(context.folder, path, context.volumes.of(path), renamed_to)
             self._findings.new.departures.append(departure)
 
@@ -130,16 +137,16 @@ class Changes:
     def end_search(self) -> None:
         sought, self._sought = self._sought or set(), None
         for path in sorted(sought):
-            if files.is_absent(self._context.watch.path / path):
+            if files.is_absent(self._context.root / path):
                 self.depart(path)
 
     def has_room_for(self, path: str) -> bool:
         if not (has_room := self._tracker.has_room_for(path)):
-            self._rescan_in(settle_s(self._context.watch))
+            self._rescan_in(settle_s(self._context.watch_of(path)))
         return has_room
 
     def fail(self, path: str, error: Exception) -> None:
-        if (retry_in_s := self.errors.note(self._context.watch, path, error)) is not None:
+        if (retry_in_s := self.errors.note(self._context.root, path, error)) is not None:
             self._rescan_in(retry_in_s)
 
     def _rescan_in(self, wait_s: float) -> None:
@@ -163,5 +170,5 @@ class Changes:
 
     def _size_of(self, path: str) -> int:
         with suppress(OSError):
-            return os.lstat(f"{self._context.folder}/{path}").st_size
+            return facts_of(self._context.tree, path).st_size
         return 0

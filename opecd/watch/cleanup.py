@@ -9,7 +9,7 @@ from functools import cache
 from typing import NamedTuple
 
 from opecd import files
-from opecd.config.model import Config, Watch
+from opecd.config.model import Config, Tree, Watch
 from opecd.config.watches import FolderNames
 from opecd.model.problems import Problem
 from opecd.mounts import RiskyPlaces
@@ -25,7 +25,7 @@ from opecd.uploads.deletion import (
     finish_deleting,
     token_if_aside,
 )
-from opecd.uploads.selection import wanted_with_its_folders
+from opecd.uploads.selection import open_watched, opener, owner
 from opecd.watch import databases
 from opecd.watch.context import Context
 from opecd.watch.emptied import Emptied
@@ -81,6 +81,7 @@ class Cleanup:
         self._holds: dict[int, _Hold] = {}  # by the id of the source
         # The stamps of files that were read and found as sent, but could not be deleted.
         self._proved: dict[int, tuple[int, ...]] = {}
+        self._kept_until: dict[int, float] = {}  # only where watches differ in `keep_for`
         self._verdicts: list[_Verdict] = []
         self._pass: Steps[None] | None = None
 
@@ -99,14 +100,15 @@ class Cleanup:
         self._record()
         if self._pass or is_resumed:  # more may have become due since that pass began
             return 0.0
-        keep_for_s, now_s = self._context.watch.keep_for_s, self._store.timeline.now_s()
-        wait_s = max(min(keep_for_s, KEPT_LOOK_EVERY_S), 1) if keep_for_s else math.inf
+        kept_s = [watch.keep_for_s for watch in self._context.tree.watches if watch.keep_for_s]
+        wait_s = max(min(KEPT_LOOK_EVERY_S, *kept_s), 1) if kept_s else math.inf
+        now_s = self._store.timeline.now_s()
         return min([wait_s, *(max(hold.until_s - now_s, 0) for hold in self._holds.values())])
 
     def abandon(self) -> None:
         if self._pass:
             self._pass.close()
-        self._pass = None
+        self._pass, self._kept_until = None, {}
 
     def finish_if_aside(self, path: str) -> None:
         """Finish a deletion that a kill interrupted, which left the file under a hidden name."""
@@ -119,7 +121,7 @@ class Cleanup:
             if source.fingerprint and source.sent_s is not None:
                 is_safe = source.fingerprint.is_all_of
         with suppress(OSError):  # the next scan tries again
-            finish_deleting(self._context.watch.path, subfolder + slash + name, token, is_safe)
+            finish_deleting(self._context.root, subfolder + slash + name, token, is_safe)
 
     def problems(self) -> Iterator[Problem]:
         """Thread-safe."""
@@ -136,9 +138,9 @@ class Cleanup:
 
     def _deleting(self) -> Steps[None]:
         """One pass over the files that are due."""
-        watch, config = self._context.watch, self._context.findings.config
-        due, sharer = set[int](), cache(lambda: _other_watch_of(watch, config))
-        for source_id, why in self._due(watch, config):
+        tree, config = self._context.tree, self._context.findings.config
+        due, sharer = set[int](), cache(lambda: _other_tree_of(tree, config))
+        for source_id, why in self._due(tree, config):
             due.add(source_id)
             hold = self._holds.get(source_id)
             if hold and hold.until_s > self._store.timeline.now_s():
@@ -147,7 +149,7 @@ class Cleanup:
             if not (source and source.state is SourceState.RETAINED):
                 due.remove(source_id)
                 continue
-            outcome = yield from self._try(watch, source, sharer())
+            outcome = yield from self._try(tree, source, sharer())
             if isinstance(outcome, _Hold):
                 self._holds[source_id] = outcome
             else:
@@ -156,28 +158,42 @@ class Cleanup:
             yield
         self._holds = {key: hold for key, hold in self._holds.items() if key in due}
         self._proved = {key: proof for key, proof in self._proved.items() if key in due}
-        if watch.delete_after:
-            self._emptied.remove_left_behind(watch.path)
+        if any(watch.delete_after for watch in tree.watches):
+            self._emptied.remove_left_behind(tree.path, {w.subfolder for w in tree.watches})
 
-    def _due(self, watch: Watch, config: Config) -> Iterator[tuple[int, str]]:
-        sources, folder, now_s = self._store.sources, str(watch.path), self._store.timeline.now_s()
-        due = sources.retained(folder, now_s - watch.keep_for_s if watch.keep_for_s else math.inf)
-        why = "it was kept for long enough" if watch.keep_for_s else ""
-        yield from ((source_id, why) for source_id in due)
-        tried = set(due)
-        for source_id in sources.each_retained(folder) if watch.keep_for_s else ():
-            if not _is_short_of_room(watch, config):
+    def _due(self, tree: Tree, config: Config) -> Iterator[tuple[int, str]]:
+        sources, folder, now_s = self._store.sources, str(tree.path), self._store.timeline.now_s()
+        periods_s = {watch.keep_for_s for watch in tree.watches if watch.delete_after} or {0.0}
+        shortest_s = min(periods_s)
+        due = sources.retained(folder, now_s - shortest_s if shortest_s else math.inf)
+        if len(periods_s) > 1:
+            known = self._kept_until
+            self._kept_until = {n: known.get(n) or self._end_of_keeping_s(n) for n in due}
+            due = [source_id for source_id in due if self._kept_until[source_id] <= now_s]
+        for source_id in due:
+            was_kept = shortest_s or self._kept_until.get(source_id, -math.inf) > -math.inf
+            yield source_id, "it was kept for long enough" if was_kept else ""
+        tried, keeping = set(due), [watch for watch in tree.watches if watch.keep_for_s]
+        for source_id in sources.each_retained(folder) if keeping else ():
+            if not (short := [watch for watch in keeping if _is_short_of_room(watch, config)]):
                 return
-            if source_id not in tried:
+            source = None if source_id in tried else sources.get(source_id)
+            if source and self._context.watch_of(source.path) in short:
                 yield source_id, "its card is short of room"
 
+    def _end_of_keeping_s(self, source_id: int) -> float:
+        source = self._store.sources.get(source_id)
+        if source and (keep_for_s := self._context.watch_of(source.path).keep_for_s):
+            return (source.sent_s or 0.0) + keep_for_s
+        return -math.inf
+
     def _try(
-        self, watch: Watch, source: Source, sharer: Watch | None
+        self, tree: Tree, source: Source, sharer: Tree | None
     ) -> Steps[Deletion | _Hold | None]:
-        """None if the watch no longer deletes this file."""
+        """None if its watch no longer deletes this file."""
         path, version = source.path, source.fingerprint
-        is_taken = wanted_with_its_folders(watch, path) and not databases.owner_of(watch.path, path)
-        if source.is_overwritten or not (version and watch.delete_after and is_taken):
+        watch = None if databases.owner_of(tree.path, path) else owner(tree, path)
+        if source.is_overwritten or not (version and watch and watch.delete_after):
             return None
         if pending := self._context.tracker.pending.get(path):  # `retry` comes when it is at rest
             code, why = _WHY_KEPT[Deletion.OPEN]
@@ -203,7 +219,8 @@ class Cleanup:
         self, watch: Watch, source: Source, version: Fingerprint
     ) -> Steps[Deletion | _Hold]:
         """Everything that needs no reading is checked first. Raises OSError."""
-        with files.closing(files.open_beneath(watch.path, source.path)) as file:
+        tree = self._context.tree
+        with files.closing(open_watched(tree, source.path)) as file:
             proved = stamp(os.fstat(file))
             doubt = doubt_about_writers(file)
             trusted_s = (source.sent_s or 0.0) + UNKNOWN_WRITER_KEPT_S
@@ -213,7 +230,7 @@ class Cleanup:
             if doubt and doubt is not Deletion.UNKNOWN:
                 return self._hold(source, *_WHY_KEPT[doubt])
             if databases.is_database(file):
-                if databases.needs_side_files(watch.path, source.path):
+                if databases.needs_side_files(*self._context.real_place(source.path)):
                     return self._hold(source, _LATER, "the database has not been closed")
                 # Many loggers close their database after each row, and could not make it anew.
                 if is_recent and not is_numbered(source.path):
@@ -233,7 +250,11 @@ class Cleanup:
         if not now or now.is_overwritten or (now.state, now.path) != (source.state, source.path):
             return _Hold(source.path, -math.inf, "", "")
         verdict = delete(
-            watch.path, source.path, source.token, lambda file: stamp(os.fstat(file)) == proved
+            tree.path,
+            source.path,
+            source.token,
+            lambda file: stamp(os.fstat(file)) == proved,
+            opener(tree, watch),
         )
         return self._hold(source, *_WHY_KEPT[verdict]) if verdict in _WHY_KEPT else verdict
 
@@ -261,13 +282,13 @@ def _never(descriptor: int) -> bool:
     return False
 
 
-def _other_watch_of(watch: Watch, config: Config) -> Watch | None:
-    """A mount or a symlink may have made two watches overlap since they were configured."""
-    if not (others := [other for other in config.watches if other.path != watch.path]):
+def _other_tree_of(tree: Tree, config: Config) -> Tree | None:
+    """A mount or a symlink may have made two trees overlap since they were configured."""
+    if not (others := [other for other in config.trees.values() if other.path != tree.path]):
         return None
     risky = RiskyPlaces()
-    names = FolderNames.of(watch.path, risky)
-    return next((w for w in others if FolderNames.of(w.path, risky).overlaps(names)), None)
+    names = FolderNames.of(tree.path, risky)
+    return next((t for t in others if FolderNames.of(t.path, risky).overlaps(names)), None)
 
 
 def _check_writable(folder: str) -> None:

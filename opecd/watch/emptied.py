@@ -8,7 +8,9 @@ and used another.
 import os
 import re
 import time
+from collections.abc import Container
 from contextlib import suppress
+from itertools import takewhile
 from pathlib import Path, PurePath
 
 from opecd import files
@@ -40,7 +42,8 @@ class Emptied:
         if len(self._written) > FOLDERS_MAX:
             del self._written[next(iter(self._written))]
 
-    def remove_left_behind(self, root: Path) -> None:
+    def remove_left_behind(self, root: Path, watched: Container[str]) -> None:
+        """Subfolders that are `watched` in their own right stay."""
         oldest_first = sorted(self._written, key=lambda path: (self._written[path], path))
         latest = {_pattern_of(path): path for path in oldest_first}
         for path in oldest_first:
@@ -51,7 +54,7 @@ class Emptied:
                 if left := _left_behind(root, path, latest[_pattern_of(path)], written_s):
                     del self._written[path]
                     self.is_unsaved = True
-                    for folder in left:
+                    for folder in takewhile(lambda folder: folder not in watched, left):
                         with files.parent_beneath(root, folder) as (parent, name):
                             os.rmdir(name, dir_fd=parent)
 

@@ -1,4 +1,4 @@
-"""A watch's uncommitted findings, held here so that files are read outside transactions."""
+"""A tree's uncommitted findings, held here so that files are read outside transactions."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -14,7 +14,7 @@ from opecd.store.store import Store
 from opecd.store.uploads import NewFile
 from opecd.store.watched import Cursor
 from opecd.uploads.lifecycle import Lifecycle
-from opecd.uploads.selection import name_of, terms_of
+from opecd.uploads.selection import name_of, terms_of, watch_of
 from opecd.uploads.versions import Departure, Reading, Versions
 
 
@@ -100,7 +100,7 @@ class Findings:
 
     def queue(self, source: Source, how: str, suffix: str = "") -> bool:
         """Queue a log's part or a bundle, inside `queueing`. False if the watch was removed."""
-        if watch := self.config.watch_at(source.folder):
+        if watch := watch_of(self.config, source):
             name = name_of(watch, source.path, source.modified_wall_s) + suffix
             terms = terms_of(watch, source, self._store.watched.beginnings())
             self.lifecycle.add([NewFile(source, name, terms)], how)

@@ -10,7 +10,7 @@ from opecd.steps import Steps
 from opecd.store.fingerprints import Fingerprint, stamp
 from opecd.store.sources import Source, SourceKind, new_token
 from opecd.store.states import WAITING
-from opecd.uploads.selection import is_off_limits, is_recording, open_watched
+from opecd.uploads.selection import facts_of, is_off_limits, is_recording, open_watched
 from opecd.watch.context import Context
 from opecd.watch.debounce import Action, Changed, Looked, Read, Sign
 from opecd.watch.logs.parts import Parts
@@ -37,7 +37,7 @@ class Inspector:
         """About how much a look at the file may have to read."""
         size_bytes, pending = 0, self._context.tracker.pending[path]
         with suppress(OSError):
-            size_bytes = (pending.stamp or stamp(os.lstat(self._context.watch.path / path)))[0]
+            size_bytes = (pending.stamp or stamp(facts_of(self._context.tree, path)))[0]
         return size_bytes - (self.parts.read_bytes(path) if self._context.is_log(path) else 0)
 
     def look(self, path: str) -> Steps[None]:
@@ -47,10 +47,10 @@ class Inspector:
         if (recorded_s := self._findings.waits.get(path)) is not None:
             since_s = min(timeline.to_uptime(recorded_s), pending.state.since_s or math.inf)
             pending.state = pending.state._replace(since_s=since_s)
-        if context.is_log(path) and not is_off_limits(context.watch, path):
+        if context.is_log(path) and not is_off_limits(context.watch_of(path), path):
             read = yield from self._look_at_log(path, pending)
         else:
-            with files.closing(open_watched(context.watch, path)) as descriptor:
+            with files.closing(open_watched(context.tree, path)) as descriptor:
                 read = yield from self._look_at_file(path, pending, descriptor)
         if read:
             context.step(path, read)
@@ -69,7 +69,7 @@ class Inspector:
             self._findings.set_waiting(path, self._store.timeline.from_uptime(state.since_s))
 
     def _look_at_log(self, path: str, pending: Pending) -> Steps[Read | None]:
-        if pending.is_old and self._context.watch.existing == "skip":
+        if pending.is_old and self._context.watch_of(path).existing == "skip":
             self.parts.skip(path)
         try:
             size_bytes = yield from self.parts.capture(
@@ -105,7 +105,7 @@ class Inspector:
             is_recording(path),
             reused=pending.took_turns and is_replaced,
             rushed=self.is_rushed,
-            keeps_up=is_replaced and not grows and self._replaces_for_free(),
+            keeps_up=is_replaced and not grows and self._replaces_for_free(path),
             stranded_s=math.inf if goes_on else self._stranded_s(known),
         )
         action = context.step(path, look)
@@ -131,7 +131,10 @@ class Inspector:
         self, path: str, pending: Pending, descriptor: int, facts: os.stat_result, first: bool
     ) -> Source:
         context, version = self._context, Fingerprint.of(descriptor)
-        older_than_records = pending.is_old or context.existing.predates_records(facts.st_mtime)
+        watch = context.watch_of(path)
+        older_than_records = pending.is_old or context.existing.predates_records(
+            watch, facts.st_mtime
+        )
         return Source(
             new_token(),
             SourceKind.FILE,
@@ -140,7 +143,7 @@ class Inspector:
             version.size_bytes,
             version.modified_wall_s,
             version,
-            context.volumes.of(path, facts),
+            context.volume_of(path, facts),
             was_open=pending.state.is_open,
             is_old=pending.is_old,
             may_be_there=first and older_than_records and not pending.state.witnessed,
@@ -164,10 +167,6 @@ class Inspector:
         )
         return self._store.timeline.to_uptime(min(waits, default=math.inf))
 
-    def _replaces_for_free(self) -> bool:
-        destinations = self._findings.config.destinations
-        overwrites = all(
-            name in destinations and destinations[name].overwrite
-            for name in self._context.watch.destinations
-        )
-        return overwrites and self.has_free_link()
+    def _replaces_for_free(self, path: str) -> bool:
+        overwriting = self._findings.config.overwriting(self._context.watch_of(path))
+        return all(overwriting) and self.has_free_link()

@@ -3,21 +3,24 @@
 import math
 import os
 from collections.abc import Iterator
+from pathlib import Path
 
 from opecd import files
-from opecd.config.model import Config, Watch
+from opecd.config.model import Config, Tree
 from opecd.model.problems import Problem
 from opecd.mounts import RiskyPlaces
 from opecd.store.store import Store
+from opecd.store.watched import watch_key
 from opecd.text import count
 from opecd.units import format_duration, format_size
-from opecd.uploads.selection import wanted_with_its_folders
+from opecd.uploads.selection import nearest_watch, open_watched, owner
 from opecd.watch.debounce import bundle_hold_s, longest_hold_s
 from opecd.watch.space import WARN_AHEAD_S, Space, if_full
 
 # A file that could not be taken brings a rescan after this long, which doubles each time.
 RETRY_S = 30.0
 UNREADABLE_COUNTED = 100
+SYMLINKS_COUNTED = 10_000
 
 
 class NoRoom(Exception):
@@ -33,14 +36,14 @@ class FileErrors:
     def __bool__(self) -> bool:
         return bool(self._errors)
 
-    def note(self, watch: Watch, path: str, error: Exception) -> float | None:
+    def note(self, root: Path, path: str, error: Exception) -> float | None:
         """Record the error. Return the delay before a rescan, or None if none would help."""
-        folder, place, retry_s = str(watch.path), watch.path / path, None
+        folder, place, retry_s = str(root), root / path, None
         times = self._errors[path][1] if path in self._errors else 0
         if isinstance(error, FileNotFoundError):
             if path:
                 return None
-            problem = Problem("watch-missing", "warning", f"the watched folder {folder} is missing")
+            problem = missing(folder)
         elif isinstance(error, OSError):
             message = f"cannot read {place}: {error.strerror or error} (opecd doctor)"
             problem = Problem("watch-unreadable", "error", message)
@@ -57,12 +60,16 @@ class FileErrors:
     def clear(self, path: str) -> None:
         self._errors.pop(path, None)
 
-    def forget_vanished(self, watch: Watch) -> None:
-        """Drop the errors of files that are gone, or that the watch no longer takes."""
+    def forget_vanished(self, tree: Tree) -> None:
+        """Drop the errors of files that are gone, or that no watch takes any more."""
         for path in filter(None, list(self._errors)):
-            wanted = os.path.isdir(watch.path / path) or wanted_with_its_folders(watch, path)
-            if not wanted or files.is_absent(watch.path / path):
+            wanted = os.path.isdir(tree.path / path) or owner(tree, path)
+            if not wanted or files.is_absent(tree.path / path):
                 del self._errors[path]
+
+    def paths(self) -> list[str]:
+        """Thread-safe."""
+        return list(self._errors.copy())
 
     def problems(self) -> Iterator[Problem]:
         """One problem for each kind of error. Thread-safe."""
@@ -71,6 +78,57 @@ class FileErrors:
             kinds.setdefault(problem.code, []).append(problem)
         for first, *others in kinds.values():
             yield first._replace(message=first.message + f"; and {len(others)} more" * bool(others))
+
+
+class SkippedSymlinks:
+    """The symlinks that a watch's patterns take, but that are not followed."""
+
+    def __init__(self) -> None:
+        self._paths: set[str] = set()
+
+    def review(self, tree: Tree, path: str) -> None:
+        """Look again at a name that was passed by, or could not be opened."""
+        if not _is_skipped_symlink(tree, path):
+            self._paths.discard(path)
+        elif len(self._paths) < SYMLINKS_COUNTED:
+            self._paths.add(path)
+
+    def clear(self, path: str) -> None:
+        self._paths.discard(path)
+
+    def review_all(self, tree: Tree) -> None:
+        for path in list(self._paths):
+            self.review(tree, path)
+
+    def in_words(self, tree: Tree) -> tuple[str, str] | None:
+        """What is skipped, and what to do about it. Thread-safe."""
+        if not (paths := self._paths.copy()):
+            return None
+        first, more = min(paths), " or more" * (len(paths) == SYMLINKS_COUNTED)
+        message = f"{count(len(paths), 'symlink')}{more} skipped, such as {tree.path / first}"
+        if nearest_watch(tree, first).follows_symlinks:
+            leads = "which leads to a folder, to nothing, or to opecd's own files"
+            return f"{message}, {leads}", "watch that folder itself, or exclude the link"
+        return message, 'set symlinks = "follow" to send what they lead to, or exclude them'
+
+    def problems(self, tree: Tree) -> Iterator[Problem]:
+        """Thread-safe."""
+        if words := self.in_words(tree):
+            yield Problem("symlinks-skipped", "warning", "; ".join(words), str(tree.path))
+
+
+def _is_skipped_symlink(tree: Tree, path: str) -> bool:
+    if not (owner(tree, path) and os.path.islink(tree.path / path)):
+        return False
+    try:
+        os.close(open_watched(tree, path))
+    except OSError as error:
+        return files.is_absence(error)
+    return False
+
+
+def missing(folder: str) -> Problem:
+    return Problem("watch-missing", "warning", f"the watched folder {folder} is missing", folder)
 
 
 def not_answering(folder: str) -> Problem:
@@ -85,7 +143,7 @@ def file_problems(config: Config, store: Store) -> Iterator[Problem]:
     yield from _spool(config, store)
     if config.watches:
         risky = RiskyPlaces()
-        for watch in (watch for watch in config.watches if not risky.hold(watch.path)):
+        for watch in (watch for watch in config.watched_folders if not risky.hold(watch.path)):
             yield from if_full(watch, Space.of(watch))
 
 
@@ -93,15 +151,14 @@ def next_version_in_s(config: Config, store: Store) -> float:
     """How long until a changing file or a bundle must be queued. Infinite if there is none."""
     now_s, changing = store.timeline.now_s(), store.watched.changing()
     waits_s = [
-        since_s + longest_hold_s(watch) - now_s
-        for (folder, _), since_s in changing.items()
-        if (watch := config.watch_at(folder))
-    ] + [
-        packed_s + bundle_hold_s(watch) - now_s
-        for watch in config.watches
-        if watch.bundle_s
-        and (packed_s := store.sources.oldest_packed_s(str(watch.path))) is not None
+        since_s + longest_hold_s(nearest_watch(tree, path)) - now_s
+        for (folder, path), since_s in changing.items()
+        if (tree := config.trees.get(folder))
     ]
+    for folder, tree in config.trees.items():
+        holds_s = [bundle_hold_s(watch) for watch in tree.watches if watch.bundle_s]
+        if holds_s and (packed_s := store.sources.oldest_packed_s(folder)) is not None:
+            waits_s.append(packed_s + min(holds_s) - now_s)
     return max(min(waits_s, default=math.inf), 0)
 
 
@@ -123,13 +180,10 @@ def _losses(store: Store) -> Iterator[Problem]:
 
 
 def _old_files(config: Config, store: Store) -> Iterator[Problem]:
-    watched = {str(watch.path) for watch in config.watches}
-    for folder, began in store.watched.beginnings().items():
-        if (
-            began.held_files
-            and folder in watched
-            and (store.queue.backfill_files() or not began.over)
-        ):
+    beginnings = store.watched.beginnings()
+    for watch in config.watches:
+        began, folder = beginnings.get(watch_key(watch)), str(watch.path)
+        if began and began.held_files and (store.queue.backfill_files() or not began.over):
             message = (
                 f"{folder} held {count(began.held_files, 'old file')} "
                 f"({format_size(began.held_bytes)}) before it was watched, too much for the data "

@@ -7,9 +7,10 @@ call again. So a dry run and the soak test drive it just as the watcher does.
 import math
 import time
 from collections.abc import Callable, Iterator
+from pathlib import Path
 
 from opecd import files
-from opecd.config.model import Config, Watch
+from opecd.config.model import Config, Tree
 from opecd.model.problems import Problem
 from opecd.steps import Steps
 from opecd.store.sources import Source
@@ -18,14 +19,13 @@ from opecd.store.store import Store
 from opecd.text import count
 from opecd.units import format_duration
 from opecd.uploads.deletion import Deletion
-from opecd.uploads.selection import wanted
 from opecd.watch.changes import Changes
 from opecd.watch.cleanup import Cleanup
 from opecd.watch.context import Context
 from opecd.watch.debounce import Hurried, settle_s
 from opecd.watch.inspector import Inspector
 from opecd.watch.looks import Looks
-from opecd.watch.problems import NoRoom
+from opecd.watch.problems import NoRoom, missing
 from opecd.watch.scanner import Scanner
 from opecd.watch.space import Gauge
 
@@ -39,9 +39,9 @@ HURRY_S_MAX = 60.0
 
 class Rounds:
     def __init__(
-        self, store: Store, config: Config, watch: Watch, on_commit: Callable[[], None]
+        self, store: Store, config: Config, tree: Tree, on_commit: Callable[[], None]
     ) -> None:
-        self.context = context = Context(store, config, watch, on_commit)
+        self.context = context = Context(store, config, tree, on_commit)
         self.inspector = Inspector(context)
         self._looks = Looks(context.tracker)
         self.changes = Changes(context, self.inspector, self._looks)
@@ -52,7 +52,7 @@ class Rounds:
         self._tracker = context.tracker
         self._findings = context.findings
         self._bundles = self.inspector.taker.bundles
-        self._gauge = Gauge(store, context.folder)
+        self._gauges: dict[Path, Gauge] = {}
         self._clean_at_s = math.inf
         self._hurry_until_s = -math.inf
 
@@ -61,14 +61,14 @@ class Rounds:
         """Whether a scan or a long read is unfinished."""
         return self.scanner.is_scanning or bool(self._looks.paths())
 
-    def reconfigure(self, watch: Watch) -> None:
+    def reconfigure(self, tree: Tree) -> None:
         """What is known of open files is kept, so that a reload takes none of them early."""
         self.scanner.abandon()
         self._cleanup.abandon()
-        if watch != self.context.watch:
+        if tree != self.context.tree:
             self._looks.abandon()
-        self.context.watch = watch
-        for path in [path for path in self._tracker.pending if not wanted(watch, path)]:
+        self.context.tree = tree
+        for path in [path for path in self._tracker.pending if not self.context.is_wanted(path)]:
             self._tracker.forget(path)
 
     def hear_of(self, source: Source) -> None:
@@ -79,7 +79,8 @@ class Rounds:
 
     def hurry(self, within_s: float) -> None:
         """Take each file that would be due within this time as soon as it has settled."""
-        now_s, settled_s = self._now_s(), settle_s(self.context.watch) + HURRY_MARGIN_S
+        now_s = self._now_s()
+        settled_s = max(map(settle_s, self.context.tree.watches)) + HURRY_MARGIN_S
         for path in self._tracker.pending:
             self.context.step(path, Hurried(now_s + within_s))
         self._hurry_until_s = now_s + min(settled_s, HURRY_S_MAX)
@@ -118,7 +119,10 @@ class Rounds:
         if in_any_case or self.changes.needs_cleaning or self._clean_at_s <= self._now_s():
             wait_s = self._cleanup.run(_turn())
             self._clean_at_s, self.changes.needs_cleaning = self._now_s() + wait_s, False
-            self._gauge.read(self.context.watch)
+            for watch in self.context.tree.one_watch_a_folder:
+                if watch.path not in self._gauges:
+                    self._gauges[watch.path] = Gauge(self._store, str(watch.path))
+                self._gauges[watch.path].read(watch)
 
     def finish(self) -> bool:
         """Before a stop: queue parts and bundles, and delete what is due. False if work remains."""
@@ -139,13 +143,26 @@ class Rounds:
 
     def problems(self, can_hang: bool) -> list[Problem]:
         """Thread-safe."""
-        watch = self.context.watch
-        return [
+        tree = self.context.tree
+        problems = [
             *self.changes.errors.problems(),
-            *self._tracker.problems(watch, self._now_s()),
+            *self.changes.skipped.problems(tree),
+            *self._tracker.problems(tree, self._now_s()),
             *self._cleanup.problems(),
-            *self._gauge.problems(watch, can_hang),
         ]
+        for watch in tree.one_watch_a_folder:
+            if gauge := self._gauges.get(watch.path):
+                problems += gauge.problems(watch, can_hang)
+            if watch.subfolder and not can_hang and files.is_absent(tree.path / watch.subfolder):
+                problems.append(missing(str(watch.path)))
+        return problems
+
+    def unqueued(self) -> list[str]:
+        """The files that have not settled or could not be read, and such folders. Thread-safe."""
+        # A file is among the readings before it stops being pending, so this order misses none.
+        pending = self._tracker.pending.copy()
+        read = (reading.source.path for reading in self._findings.new.readings.copy())
+        return [*pending, *read, *self.changes.errors.paths()]
 
     def gathering(self) -> Iterator[tuple[float, str]]:
         """What will be queued, each with the uptime by which it will be. Thread-safe."""
@@ -195,6 +212,7 @@ class Rounds:
         try:
             yield from self.inspector.look(path)
             self.changes.errors.clear(path)
+            self.changes.skipped.clear(path)
         except (OSError, NoRoom, ValueError) as error:
             if isinstance(error, OSError) and files.is_absence(error):
                 self.changes.depart(path)
@@ -203,7 +221,7 @@ class Rounds:
                 self.changes.fail(path, error)
 
     def _read_again(self, path: str) -> None:
-        if not files.is_absent(self.context.watch.path / path):
+        if not files.is_absent(self.context.root / path):
             self.changes.read_again(path)
         # A running scan may still find it under another name.
         elif not self.scanner.is_scanning_all:

@@ -1,6 +1,7 @@
 """Scanning a watched folder, one file at a time, for changes that sent no inotify event."""
 
 import os
+import stat
 import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -9,7 +10,7 @@ from opecd import files
 from opecd.store.fingerprints import stamp
 from opecd.store.sources import Source
 from opecd.store.states import SourceState
-from opecd.uploads.selection import open_watched, walk, wanted
+from opecd.uploads.selection import facts_of, open_watched, walk
 from opecd.uploads.versions import Departure
 from opecd.watch import databases
 from opecd.watch.changes import Changes
@@ -64,14 +65,18 @@ class Scanner:
         self._scans.clear()
 
     def end_beginning(self) -> None:
-        """End the watch's initial phase once its old files are handled. Later files are new."""
+        """End each watch's initial phase once its old files are handled. Later files are new."""
         changes, existing = self._changes, self._context.existing
-        if changes.is_in_use and existing.is_unfinished:
+        watches = self._context.tree.watches
+        if begun := [
+            w for w in watches if existing.is_unfinished(w) and w.subfolder in changes.in_use
+        ]:
             old = (pending for pending in self._tracker.pending.values() if pending.is_old)
             waiting = self.is_scanning or self._inspector.taker.bundles.open
             left_over = changes.rescan_by_s is not None and not changes.errors
             if not (waiting or left_over or any(not pending.state.is_open for pending in old)):
-                existing.finish()
+                for watch in begun:
+                    existing.finish(watch)
 
     def _scanning(self, top: str, entering: Callable[[str], None]) -> Iterator[None]:
         context = self._context
@@ -80,15 +85,17 @@ class Scanner:
             self._changes.errors.clear(path)
             entering(path)
 
-        def pass_by(path: str) -> None:
+        def pass_by(path: str, facts: os.stat_result) -> None:
+            if stat.S_ISLNK(facts.st_mode):
+                self._changes.skipped.review(context.tree, path)
             if not (self._found_side_file(path) or context.is_dry_run):
                 self._cleanup.finish_if_aside(path)
 
         if not top:
             self._begin_scan()
         has_records = self._store.sources.any_in(context.folder)
-        for path, facts in walk(context.watch, top, enter, self._changes.fail, pass_by):
-            self._changes.is_in_use = True
+        for path, facts in walk(context.tree, top, enter, self._changes.fail, pass_by):
+            self._changes.note_use(path)
             if not self._found_side_file(path):
                 self._found(path, facts, may_be_renamed=has_records)
             yield
@@ -99,7 +106,7 @@ class Scanner:
         context, store = self._context, self._store
         self._changes.rescan_by_s = None
         self._inspector.is_rushed &= context.folder in store.losses.losing_folders()
-        context.existing.prepare(context.watch, self._findings.config)
+        context.existing.prepare(context.tree, self._findings.config)
         store.copies.remove_spent(store.sources.needing_no_copies)
         if scattered := self._inspector.taker.bundles.scattered(context.folder):
             self._unpack(scattered)
@@ -122,19 +129,21 @@ class Scanner:
 
     def _end_scan(self) -> None:
         """Deal with what was erased while nobody watched."""
-        watch, folder, store = self._context.watch, self._context.folder, self._store
+        tree, folder, store = self._context.tree, self._context.folder, self._store
         self._findings.commit()  # the renames that the scan has found
         for path in store.sources.waiting_under(folder, ""):
             if files.is_absent(f"{folder}/{path}"):
                 self._changes.depart(path)
         for path in self._findings.waits.keys() - self._tracker.pending.keys():
             self._findings.set_waiting(path, None)
-        self._changes.errors.forget_vanished(watch)
+        self._changes.errors.forget_vanished(tree)
+        self._changes.skipped.review_all(tree)
         self._cleanup.retry()
         self._changes.needs_cleaning = True
-        if not files.has_entries(watch.path):
-            if not self._changes.errors:
+        for watch in () if self._changes.errors else tree.watches:
+            if not files.has_entries(watch.path):
                 self._context.existing.note_empty(watch)
+        if not files.has_entries(tree.path):
             return
         old = store.sources.remembered_since(folder, store.timeline.now_s() - REMEMBERED_S)
         if gone := [source for source in old if files.is_absent(source.place)]:
@@ -144,27 +153,27 @@ class Scanner:
 
     def _found_side_file(self, path: str) -> bool:
         """A database may have changed in its side files alone."""
-        watch = self._context.watch
-        database = databases.owner_of(watch.path, path)
+        root = self._context.root
+        database = databases.owner_of(root, path)
         if (
             database
-            and wanted(watch, database)
-            and databases.needs_side_files(watch.path, database)
+            and self._context.is_wanted(database)
+            and databases.needs_side_files(root, database)
         ):
             self._context.classify(database)
             with suppress(OSError):
-                self._follow(database, os.lstat(watch.path / database), database)
+                self._follow(database, os.lstat(root / database), database)
         return database is not None
 
     def _found(self, named: str, facts: os.stat_result, may_be_renamed: bool) -> None:
         context, path = self._context, self._changes.subject_of(named)
         was_skipped = False
         if path not in self._tracker.pending and not context.is_log(path):
-            volume = context.volumes.of(path, facts)
+            volume = context.volume_of(path, facts)
             known = self._store.sources.at(context.folder, path)
             if same := next((s for s in known if is_untouched(s, facts, volume)), None):
                 was_skipped = same.state is SourceState.SKIPPED
-                if not was_skipped or context.watch.existing == "skip":
+                if not was_skipped or context.watch_of(path).existing == "skip":
                     return
             elif may_be_renamed and (former := self._former_self(path, facts, volume)):
                 was_skipped = former.state is SourceState.SKIPPED
@@ -180,10 +189,10 @@ class Scanner:
         for source in self._store.sources.like(self._context.folder, facts):
             if source.path == path:
                 return None
-            if source.volume in (None, volume) and not _is_still_in_place(source):
+            if source.volume in (None, volume) and not self._is_still_in_place(source):
                 with (
                     suppress(OSError),
-                    files.closing(open_watched(self._context.watch, path)) as file,
+                    files.closing(open_watched(self._context.tree, path)) as file,
                 ):
                     if renamed_from(source, file):
                         return source
@@ -193,8 +202,8 @@ class Scanner:
         self, path: str, facts: os.stat_result, named: str, was_skipped: bool = False
     ) -> None:
         """Have the file inspected. `named` is the generation that was found, if it is a log."""
-        context, watch = self._context, self._context.watch
-        is_old = was_skipped or context.existing.is_old(facts)
+        context, watch = self._context, self._context.watch_of(path)
+        is_old = was_skipped or context.existing.is_old(watch, facts)
         is_new = path not in self._tracker.pending
         # Use ctime, because a freshly copied file can carry an old mtime.
         quiet_s = max(time.time() - facts.st_ctime, 0)
@@ -211,12 +220,11 @@ class Scanner:
                 pending.stamp = stamp(facts)
                 pending.took_turns = is_numbered(path)
 
-
-def _is_still_in_place(source: Source) -> bool:
-    try:
-        return (
-            source.fingerprint is None
-            or source.fingerprint[:2] == stamp(os.lstat(source.place))[:2]
-        )
-    except OSError as error:
-        return not files.is_absence(error)
+    def _is_still_in_place(self, source: Source) -> bool:
+        try:
+            return (
+                source.fingerprint is None
+                or source.fingerprint[:2] == stamp(facts_of(self._context.tree, source.path))[:2]
+            )
+        except OSError as error:
+            return not files.is_absence(error)

@@ -37,7 +37,7 @@ class Taker:
 
     def take(self, file: ReadyFile) -> Steps[Reading | None]:
         """None if a write has spoiled the read. Raises OSError, NoRoom or ValueError."""
-        watch, new = self._context.watch, file.new
+        watch, new = self._context.watch_of(file.new.path), file.new
         if new.is_old and watch.existing == "skip" and not file.known:
             return Reading(new._replace(state=SourceState.SKIPPED))
         name = name_of(watch, new.path, new.modified_wall_s)
@@ -49,14 +49,15 @@ class Taker:
             file = file._replace(known=known)
         if self._context.is_dry_run or not databases.is_database(file.descriptor):
             return (yield from self._read_plain(file))
-        if file.changing or databases.needs_side_files(watch.path, new.path):
+        if file.changing or databases.needs_side_files(*self._context.real_place(new.path)):
             return (yield from self._read_backup(file))
         reading = yield from self._read_plain(file)
         return reading and (yield from self._with_tables(reading, file))
 
     def _read_plain(self, file: ReadyFile) -> Steps[Reading | None]:
         context, (new, descriptor, known, written, changing, grows) = self._context, file
-        packs = not changing and self.bundles.suits(context.watch, new.size_bytes)
+        watch = context.watch_of(new.path)
+        packs = not changing and self.bundles.suits(watch, new)
         lasts = grows and new.fingerprint is not None and new.fingerprint.sampled
         copies = changing and not lasts
         fits = (packs or copies) and context.take_room(new.size_bytes)
@@ -72,14 +73,14 @@ class Taker:
             if draft:
                 draft.discard()
         if reading and not reading.source.id and packs and fits:
-            member = self.bundles.pack(context.watch, reading.source, descriptor)
+            member = self.bundles.pack(watch, reading.source, descriptor)
             return member and Reading(member)
         return reading
 
     def _read_backup(self, file: ReadyFile) -> Steps[Reading | None]:
         """The version is the backup. It is dated by the last write to the database or its log."""
         facts = os.fstat(file.descriptor)
-        written_ns = databases.last_write_ns(self._context.watch.path, file.new.path, facts)
+        written_ns = databases.last_write_ns(*self._context.real_place(file.new.path), facts)
         known = [source for source in file.known if source.state is not SourceState.AWAY]
         latest = known[-1].fingerprint if known and known[-1].was_open else None
         if latest and latest.modified_ns == written_ns and not file.written:

@@ -6,10 +6,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TypeVar
 
-from opecd.config.model import Watch
+from opecd.config.model import Tree, Watch
 from opecd.model.problems import Problem
 from opecd.store.fingerprints import Fingerprint
 from opecd.text import count
+from opecd.uploads.selection import nearest_watch
 from opecd.watch.debounce import Action, FileEvent, FileState, is_left_open, step
 
 K = TypeVar("K")
@@ -94,22 +95,24 @@ class Tracker:
         self.pending.pop(path, None)
         self._past.pop(path, None)
 
-    def problems(self, watch: Watch, now_s: float) -> Iterator[Problem]:
+    def problems(self, tree: Tree, now_s: float) -> Iterator[Problem]:
         """Report files that stay open with no writes, or never hold still. Thread-safe."""
         states = {path: pending.state for path, pending in self.pending.copy().items()}
         idle = [
-            watch.path / path for path, state in states.items() if is_left_open(state, now_s, watch)
+            tree.path / path
+            for path, state in states.items()
+            if is_left_open(state, now_s, nearest_watch(tree, path))
         ]
         if idle:
             message = f"{count(len(idle), 'file')} not taken while open for writing: {idle[0]}"
-            yield Problem("still-open", "warning", message, str(watch.path))
+            yield Problem("still-open", "warning", message, str(tree.path))
         if restless := [
-            watch.path / path for path, state in states.items() if state.tries >= RESTLESS_TRIES
+            tree.path / path for path, state in states.items() if state.tries >= RESTLESS_TRIES
         ]:
             message = (
                 f"{restless[0]} is rewritten faster than it can be read, so no version is whole"
             )
-            yield Problem("never-still", "warning", message, str(watch.path))
+            yield Problem("never-still", "warning", message, str(tree.path))
 
 
 def is_numbered(path: str) -> bool:

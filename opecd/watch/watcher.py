@@ -1,4 +1,4 @@
-"""All the watched folders: a worker for each, and a thread that hands them the kernel's events."""
+"""All the watches: a worker for each tree, and a thread that hands them the kernel's events."""
 
 import math
 import os
@@ -6,13 +6,17 @@ import select
 import threading
 import time
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from pathlib import Path
 
 from opecd.config.model import Config
 from opecd.model.problems import Problem
 from opecd.mounts import MOUNT_TABLE, read_mounts
+from opecd.store.database import StoreUnwritable
 from opecd.store.sources import Source
 from opecd.store.store import Store
+from opecd.uploads.following import follow_trees
+from opecd.uploads.markers import Marker
 from opecd.watch.events import Events, News
 from opecd.watch.worker import Neighbours, Worker
 
@@ -55,16 +59,20 @@ class Watcher:
     def reconfigure(self, config: Config) -> None:
         """From the moment it returns, files are queued on the new terms."""
         before = self.workers
-        self.workers = {
-            str(watch.path): before.get(str(watch.path))
-            or Worker(self._store.another_handle(), config, watch, self._around)
-            for watch in config.watches
-        }
         for folder, worker in before.items():
-            worker.reconfigure(config)
-            if folder not in self.workers:
+            worker.take_terms(config)
+            if folder not in config.trees:
                 self._events.leave(folder)
                 worker.stop()
+        with suppress(StoreUnwritable):  # at worst, some files then count as new
+            follow_trees(self._store, config)
+        self.workers = {
+            folder: before.get(folder)
+            or Worker(self._store.another_handle(), config, tree, self._around)
+            for folder, tree in config.trees.items()
+        }
+        for folder in before.keys() & self.workers.keys():
+            self.workers[folder].reconfigure(config.trees[folder])
         for folder in self.workers.keys() - before.keys() if self._thread.is_alive() else ():
             self.workers[folder].thread.start()
 
@@ -76,6 +84,10 @@ class Watcher:
         for source in sources:
             if worker := self.workers.get(source.folder):
                 worker.hear_of(source)
+
+    def unsettled_before(self, marker: Marker) -> str | None:
+        worker = self.workers.get(marker.folder)
+        return worker.unsettled_before(marker) if worker else None
 
     def flush(self, within_s: float = math.inf, timeout_s: float = math.inf) -> None:
         """Queue all that is due within this time, except open recordings, and wait for that."""

@@ -1,6 +1,6 @@
-"""The thread of one watch. inotify says when to look, and rescans catch what it misses.
+"""The thread of one tree. inotify says when to look, and rescans catch what it misses.
 
-Each watch has a thread and a handle on the store of its own, because a call on a share whose server
+Each tree has a thread and a handle on the store of its own, because a call on a share whose server
 is away can block for ever.
 """
 
@@ -15,14 +15,15 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from opecd.config.model import Config, Watch
+from opecd.config.model import Config, Tree
 from opecd.errors import OpecdError, describe
 from opecd.model.problems import Problem
 from opecd.mounts import RiskyPlaces, read_mounts
 from opecd.store.database import StoreDamaged
 from opecd.store.sources import Source
 from opecd.store.store import Store
-from opecd.uploads.selection import wanted
+from opecd.uploads.markers import Marker
+from opecd.uploads.selection import is_entered
 from opecd.uploads.shares import await_answer
 from opecd.watch.debounce import longest_hold_s
 from opecd.watch.events import (
@@ -60,25 +61,27 @@ class Neighbours(NamedTuple):
 
 
 class Worker:
-    def __init__(self, store: Store, config: Config, watch: Watch, around: Neighbours) -> None:
+    def __init__(self, store: Store, config: Config, tree: Tree, around: Neighbours) -> None:
         self.scanned, self.flushed = threading.Event(), threading.Event()
         self.has_looked = False  # the first scan is over
         self.thread = threading.Thread(target=self._run, name="watcher", daemon=True)
         self._store = store
         self._around = around
         self._now_s = store.timeline.clock.uptime_s
-        self._rounds = Rounds(store, config, watch, around.on_change)
+        self._rounds = Rounds(store, config, tree, around.on_change)
         self._rounds.inspector.has_free_link = around.has_free_link
         self._context = self._rounds.context
         self._attention = threading.Event()
         self._news: deque[News] = deque()
         self._errands: deque[Callable[[], None]] = deque()
         self._reported: set[tuple[str, str]] = set()
+        self._markers: set[Marker] = set()  # those that wait for this worker
         self._flush_within_s: float | None = None
         self._scan_at_s = -math.inf
         self._scan_began_s: float | None = None
         self._round_began_s = math.inf
-        self._can_hang = RiskyPlaces().hold(watch.path)
+        self._can_hang = RiskyPlaces().hold(tree.path)
+        self._has_failed = False  # a round has, since the last scan began
         self._has_a_share = self._is_over_limit = self._hurried = self._stopping = False
 
     @property
@@ -98,12 +101,23 @@ class Worker:
         if self._news:
             self._attention.set()
 
-    def reconfigure(self, config: Config) -> None:
+    def take_terms(self, config: Config) -> None:
         """From the moment it returns, files are queued on the new terms."""
         self._context.findings.config = config
-        if watch := config.watch_at(self._context.folder):
-            self.scanned.clear()
-            self._ask(partial(self._reconfigure, watch))
+
+    def reconfigure(self, tree: Tree) -> None:
+        self.scanned.clear()
+        self._ask(partial(self._reconfigure, tree))
+
+    def unsettled_before(self, marker: Marker) -> str | None:
+        """A path that the marker must wait for, and that the queue may not show yet.
+
+        If there is one, the engine is woken when there no longer is.
+        """
+        self._markers.add(marker)
+        if (path := self._unsettled_before(marker)) is None:
+            self._markers.discard(marker)
+        return path
 
     def hear_of(self, source: Source) -> None:
         self._ask(partial(self._rounds.hear_of, source))
@@ -150,6 +164,7 @@ class Worker:
         except Exception as error:
             # The files are still in their folder, so a later scan loses nothing.
             _log_failure(error)
+            self._has_failed = True
             next_s = self._scan_at_s = self._now_s() + RESCAN_AFTER_TROUBLE_S
             with suppress(OpecdError, OSError):  # kept files may be what fills the store's disk
                 rounds.clean_up(in_any_case=True)
@@ -194,7 +209,7 @@ class Worker:
                 alarm.cancel()
                 if not (self._stopping or self._errands):
                     self._attention.wait(max(min(wait_s, RESCAN_S), 0))
-            if self._context.findings.config.watch_at(self._context.folder):
+            if self._context.folder in self._context.findings.config.trees:
                 self.finish()
 
     def _ask(self, errand: Callable[[], None]) -> None:
@@ -210,38 +225,39 @@ class Worker:
                 changes.moved(path, to)
             case FolderMoved(path, to):
                 changes.folder_moved(path, to)
-            case FolderArrived(path) if wanted(self._context.watch, path, is_folder=True):
+            case FolderArrived(path) if is_entered(self._context.tree, path):
                 self._rounds.scanner.scan(path, self._enter)
             case Rescan(remounted):
                 self._scan_at_s = -math.inf
                 if remounted:
                     self._context.volumes.forget()
 
-    def _reconfigure(self, watch: Watch) -> None:
-        if watch != self._context.watch:
+    def _reconfigure(self, tree: Tree) -> None:
+        if tree != self._context.tree:
             self._around.events.leave(self._context.folder)
-        self._rounds.reconfigure(watch)
+        self._rounds.reconfigure(tree)
         self._scan_at_s = -math.inf
 
     def _check_mounts(self, places: list[Path]) -> None:
-        if any(_are_nested(place, self._context.watch.path) for place in places):
+        if any(_are_nested(place, self._context.root) for place in places):
             self._handle(Rescan(remounted=True))
 
     def _scan_all(self) -> None:
-        root = self._context.watch.path
+        root = self._context.root
         self._can_hang = RiskyPlaces().hold(root)
         if self._can_hang and not self.has_looked:
             await_answer(root)
         self._has_a_share = any(m.is_share and _are_nested(m.place, root) for m in read_mounts())
-        self._scan_began_s, self._scan_at_s = self._now_s(), self._now_s() + RESCAN_S
         self._is_over_limit = False
         if not os.path.exists(root):
             self._around.events.await_folder(root)
         self._rounds.scanner.scan("", self._enter)
+        self._scan_began_s, self._scan_at_s = self._now_s(), self._now_s() + RESCAN_S
+        self._has_failed = False
 
     def _enter(self, folder: str) -> None:
         """Each folder is watched before it is listed, so that no file falls in between."""
-        self._is_over_limit |= not self._around.events.enter(self._context.watch.path, folder)
+        self._is_over_limit |= not self._around.events.enter(self._context.root, folder)
 
     def _plan_next_scan(self) -> None:
         scanner, now_s = self._rounds.scanner, self._now_s()
@@ -250,10 +266,12 @@ class Worker:
         if self._scan_began_s is not None:
             took_s, self._scan_began_s = now_s - self._scan_began_s, None
             scanner.unseen_s = 0.0
-            if self._has_a_share or self._is_over_limit:
-                wanted_s = longest_hold_s(self._context.watch) / SCANS_A_HOLD
+            is_blind = self._has_a_share or self._is_over_limit
+            # inotify says nothing about the target of a symlink.
+            if unseen := [w for w in self._context.tree.watches if is_blind or w.follows_symlinks]:
+                wanted_s = min(map(longest_hold_s, unseen)) / SCANS_A_HOLD
                 pause_s = min(max(wanted_s, RESCAN_S_MIN, took_s / SCANNING_SHARE_MAX), RESCAN_S)
-                scanner.unseen_s = pause_s + took_s
+                scanner.unseen_s = pause_s + took_s if is_blind else 0.0
                 self._scan_at_s = min(self._scan_at_s, now_s + pause_s)
         if (rescan_by_s := self._rounds.changes.rescan_by_s) is not None:
             self._scan_at_s = min(self._scan_at_s, rescan_by_s)
@@ -281,6 +299,19 @@ class Worker:
         if was_silent or ongoing != self._reported or (scanned and not self.has_looked):
             self._reported, self.has_looked = ongoing, self.has_looked or scanned
             self._around.on_change()
+        if freed := {m for m in self._markers.copy() if self._unsettled_before(m) is None}:
+            self._markers -= freed
+            self._around.on_change()
+
+    def _unsettled_before(self, marker: Marker) -> str | None:
+        """Its own folder, while a scan is due or under way that may find more files there."""
+        rounds = self._rounds
+        has_left_some = rounds.changes.rescan_by_s is not None and not rounds.changes.errors
+        is_scan_due = self._scan_at_s <= self._now_s() or not self.scanned.is_set()
+        if is_scan_due or has_left_some or self._has_failed or rounds.scanner.is_scanning:
+            return marker.subfolder
+        tree = self._context.tree
+        return next((path for path in rounds.unqueued() if marker.follows(tree, path)), None)
 
     def _end_flush(self) -> None:
         self._flush_within_s, self._hurried = None, False

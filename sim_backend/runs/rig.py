@@ -20,6 +20,7 @@ from opecd.store.states import ACTIVE, UNFINISHED, SourceState
 from opecd.store.store import Store
 from opecd.store.uploads import UploadRow
 from opecd.uploads.reading import NoReader, Reader
+from opecd.uploads.selection import watch_of
 from sim_backend.world.clock import VirtualClock
 from sim_backend.world.executor import VirtualExecutor
 from sim_backend.world.radios import SimulatedRadios, Surroundings
@@ -141,7 +142,7 @@ class Rig(Supervisor):
         engine = self.engine
         with engine.recorder.transaction():
             for source in sources:
-                watch = engine.config.watch_at(source.folder)
+                watch = watch_of(engine.config, source)
                 if source.state is SourceState.RETAINED and watch and not watch.keep_for_s:
                     engine.lifecycle.deleted(source)
 

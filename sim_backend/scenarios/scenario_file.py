@@ -22,9 +22,9 @@ from opecd.config.tables import (
     text,
     within,
 )
-from opecd.config.watches import PRIORITY_MAX
 from opecd.errors import InputError
 from opecd.model.energy import Limits
+from opecd.model.lanes import PRIORITY_MAX
 from opecd.model.plans import DataPlan
 from sim_backend.runs.slot_model import beyond_paper_model
 from sim_backend.scenarios.builtin import BUILT_IN

@@ -109,7 +109,7 @@ def test_all_mistakes_are_reported_together_with_their_lines(read):
         (MINIMAL + '[[link]]\nkind = "wifi"', "say which link"),
         (MINIMAL + '[[link]]\nmatch = "w*"\ndns = ["router"]', "IP address"),
         (MINIMAL + '[[watch]]\npath = "a"\nto = "b"', 'no destination is named "b"'),
-        (MINIMAL + '[[watch]]\npath = "a"\nafter = "delete"\n[[watch]]\npath = "a/b"', "overlaps"),
+        (MINIMAL + '[[watch]]\npath = "a"\nafter = "delete"\n[[watch]]\npath = "a/b"', "never own"),
         (MINIMAL + '[hooks]\non_done = "echo $OPECD_NAME"', "a program and its arguments"),
         (MINIMAL + "[policy]\nv = nan", "expected a number"),
         ("a = " + "[" * 5000, "nested too deeply"),

@@ -192,7 +192,7 @@ class Owners(Watching, Chaos):
 
     def _witness(self, line, job, wire_bytes, time_s):
         super()._witness(line, job, wire_bytes, time_s)
-        wifi_only = self.config.watch_at(str(self.work)).wifi_only
+        wifi_only = self.config.trees[str(self.work)].watches[0].wifi_only
         if (
             line.link.metered
             and wifi_only

@@ -19,9 +19,9 @@ from tests.vm.machine import unpacked
 PATH = f"{BIN}:/usr/bin:/bin"
 
 
-def recipe(title):
+def recipe(title, guide="programs"):
     """The code blocks under one heading of the manual, by language."""
-    page = (REPOSITORY / "docs/guides/programs.md").read_text()
+    page = (REPOSITORY / f"docs/guides/{guide}.md").read_text()
     section = page.split(f"## {title}\n")[1].split("\n## ")[0]
     return dict(re.findall(r"```(\w+)\n(.*?)```", section, re.DOTALL))
 

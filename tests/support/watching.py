@@ -8,6 +8,7 @@ import time
 from dataclasses import replace
 from functools import cached_property
 
+from opecd.config.load import load_config
 from opecd.config.model import Watch
 from opecd.store.states import State
 from opecd.watch.problems import file_problems
@@ -37,6 +38,22 @@ class Watching:
         self.config = replace(self.config, watches=watches)
         return folder
 
+    def configure(self, *watches):
+        """Read these sections as the daemon would, with each path in the test's own folder."""
+        root = self.config.state_dir.parent
+        for keys in watches:
+            (root / keys["path"]).mkdir(parents=True, exist_ok=True)
+        values = {
+            "state_dir": "state",
+            "default_destination": "webdav",
+            "destination": {
+                name: {"url": "http://127.0.0.1/"} for name in self.config.destinations
+            },
+            "watch": list(watches),
+        }
+        self.config = replace(self.config, watches=load_config(root / "c.toml", values).watches)
+        return root / watches[0]["path"]
+
     def start(self, seed=0):
         super().start(seed)
         self.watcher = Watcher(self.config, self.engine.store, self.wake, self.engine.has_free_link)
@@ -47,6 +64,9 @@ class Watching:
         if self.watcher:
             self.watcher.hear_of(sources)
             self.after(0, self.look)
+
+    def unsettled_before(self, marker):
+        return self.watcher and self.watcher.unsettled_before(marker)
 
     def reload(self):
         """As the service does it."""

@@ -7,12 +7,12 @@ from typing import Any
 import click
 
 from opecd import units
-from opecd.cli.common import Parsed, current_client, open_store
+from opecd.cli.common import Parsed, current_client, meta_option, open_store
 from opecd.cli.render import say, warn
 from opecd.cli.times import TIME_LEFT
 from opecd.client.client import Client
-from opecd.config.watches import PRIORITY_MAX
 from opecd.errors import InputError, OpecdError
+from opecd.model.lanes import PRIORITY_MAX
 from opecd.policy.cap import payload_that_fits
 from opecd.service import control
 from opecd.text import count
@@ -45,6 +45,7 @@ from opecd.text import count
     "--name",
     help="The name on the destination; with a / at the end, or several paths, their folder.",
 )
+@meta_option
 @click.option("--move", is_flag=True, help="Remove the originals once they are safely queued.")
 @click.option("--wait", is_flag=True, help="Show progress until they have arrived.")
 def add(paths: tuple[str, ...], wait: bool, **options: Any) -> None:

@@ -3,19 +3,29 @@
 import json
 import time
 from collections import Counter
+from collections.abc import Iterator
 from pathlib import Path
 
 import click
 
 from opecd.cli.common import json_option
 from opecd.cli.render import ago, columns, say, table
-from opecd.client.fleet import STATES, FleetRow, read_fleet
+from opecd.client.fleet import HARMLESS, STATES, FleetRow, read_fleet
+from opecd.client.requests import unanswered
 from opecd.errors import OpecdError
+from opecd.model.reasons import Reason
+from opecd.model.time import is_real_date
 from opecd.text import count
-from opecd.units import format_duration, format_size
+from opecd.units import format_duration, format_size, local_time
 
 HEADER = ("HOST", "STATE", "SEEN", "BATTERY", "DATA", "QUEUE", "NOTE")
 _FAILING = ("overdue", "error", "unreadable")
+_SILENCES = {
+    Reason.PAUSED.code: "it was paused",
+    Reason.BATTERY_LOW.code: "its battery is low",
+    Reason.CAP_SPENT.code: "its data cap is spent",
+}
+ANSWER_SHOWN_S = 7 * 86400.0
 
 
 @click.command()
@@ -72,11 +82,35 @@ def _cells(device: FleetRow, shares_host: bool) -> tuple[str, ...]:
 
 
 def _note(device: FleetRow) -> str:
-    notes = [problem["message"] for problem in device["problems"][:1]]
-    if (more := len(device["problems"]) - 1) > 0:
-        notes.append(count(more, "more problem"))
-    if device["state"] == "overdue":
-        notes.insert(0, f"it should report every {format_duration(device['every_s'])}")
+    problems = [problem for problem in device["problems"] if problem["code"] not in HARMLESS]
+    notes = [*_silence(device), *_request(device), *(p["message"] for p in problems[:1])]
+    if len(problems) > 1:
+        notes.append(count(len(problems) - 1, "more problem"))
     if not notes and (arrival := device["last_arrival"]):
         return f"{arrival['name']} arrived {ago(arrival['at'])}"
     return "; ".join(notes)
+
+
+def _silence(device: FleetRow) -> Iterator[str]:
+    if quiet := device["quiet"]:
+        until = quiet["until"] if is_real_date(quiet["until"] or 0) else None
+        end = f" until {local_time(until, '%-d %b %H:%M')}" if until else ""
+        yield f"quiet{end}: {_SILENCES.get(quiet['code'], quiet['code'])}"
+    elif device["state"] == "overdue":
+        yield f"it should report every {format_duration(device['every_s'])}"
+
+
+def _request(device: FleetRow) -> Iterator[str]:
+    answer = device["request"]
+    if device["takes_requests"] and unanswered(device):
+        yield "a request is not answered yet"
+    elif answer and not answer["error"] and device["seen_at"] - answer["at"] < _told_for_s(device):
+        names = ", ".join(answer["matched"] + ["..."] * (answer["files"] > len(answer["matched"])))
+        yield f"the request matched {count(int(answer['files']), 'file')}{names and f' ({names})'}"
+        if answer["unmatched"]:
+            yield f"nothing waits as {', '.join(answer['unmatched'])}"
+
+
+def _told_for_s(device: FleetRow) -> float:
+    """How long an answer is news."""
+    return float(max(ANSWER_SHOWN_S, 3 * device["every_s"]))

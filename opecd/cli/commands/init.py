@@ -33,6 +33,7 @@ from opecd.config.load import SYSTEM_CONFIG, chosen_config, default_state_dir, u
 from opecd.config.model import DEFAULT_LIMITS, Config
 from opecd.config.secrets import SECRET_SUFFIXES
 from opecd.errors import InputError, OpecdError
+from opecd.service import control
 from opecd.setup import installer
 from opecd.setup.addresses import parse_pasted, written
 from opecd.setup.permissions import keep_private
@@ -147,7 +148,7 @@ def init(
             raise OpecdError(f"{secret} exists already: move it, or replace it with --force")
     _write(path, bill, url, credentials)
     say(printable(f"Wrote {path}, which uploads to {written(url)}"))
-    _start_or_advise(path, needs_doctor=not works)
+    _start_or_advise(path, config.state_dir, needs_doctor=not works)
     ctx.exit(1 if works is False else 0)
 
 
@@ -198,7 +199,7 @@ def _write_secret(path: Path, value: str) -> None:
         file.write(f"{value}\n".encode(errors="surrogateescape"))
 
 
-def _start_or_advise(path: Path, needs_doctor: bool) -> None:
+def _start_or_advise(path: Path, state_dir: Path, needs_doctor: bool) -> None:
     if installer.starts_with_init(path):
         for step in installer.install_for_system(path):
             say(printable(step))
@@ -206,4 +207,7 @@ def _start_or_advise(path: Path, needs_doctor: bool) -> None:
         return
     command = own_command(path)
     steps = [f"{command} doctor"] * needs_doctor + [f"{command} watch DIR", f"{command} add FILE"]
-    say("\n  ".join(["Next:", *steps, start_command(path)]), to_copy=True)
+    steps = (
+        [f"{command} reload", *steps] if control.nudge(state_dir) else [*steps, start_command(path)]
+    )
+    say("\n  ".join(["Next:", *steps]), to_copy=True)

@@ -52,23 +52,31 @@ def cancel(names: tuple[str, ...], everything: bool, discard: bool) -> None:
 @click.argument("names", metavar="[ID|NAME...]", nargs=-1)
 @click.option("--all", is_flag=True, expose_value=False, help="The same as giving no id.")
 @click.option("--deadline", type=TIME_LEFT, help="Also give them a new deadline, counted from now.")
-def retry(names: tuple[str, ...], deadline: float | None) -> None:
+@click.option("--cellular", is_flag=True, help="Send them now, even if they were to wait for WiFi.")
+def retry(names: tuple[str, ...], deadline: float | None, cellular: bool) -> None:
     """Try blocked, failed or cancelled uploads again, now.
 
     With no id: every upload that is blocked or waiting after a failure.
-    No deadline lifts --wifi-only, --cellular-max-size or the data cap.
+    Nothing lifts the data cap, the battery floor or the energy budget.
 
     \b
     Example:
       opecd retry
-      opecd retry 12 --deadline 0s     # due now, so it stops waiting for WiFi
+      opecd retry fox.mp4 --cellular
     """
     client = current_client()
     with open_store(client.config) as store:
         ids = uploads_meant(store, names, is_unfinished)
-    retried = client.retry_all(ids or None, deadline)
+    retried = client.retry_all(ids or None, deadline, cellular=cellular)
+    if cellular:
+        say(f"{count(retried.files, 'upload')} may now use cellular, within the data cap.")
+        return
     rests = " Resting links and destinations get another try too." if retried.running else ""
     say(f"Queued {count(retried.files, 'upload')} again.{rests}")
+    if names and retried.need_wifi:
+        say(
+            f"{count(retried.need_wifi, 'upload')} will still wait for WiFi, unless you add --cellular."
+        )
 
 
 @click.command()

@@ -11,7 +11,14 @@ import click
 from opecd import files
 from opecd.cli.commands.doctor import show
 from opecd.cli.commands.manage import reload_daemon
-from opecd.cli.common import config_argument, load_draft, own_command, start_command, toml_value
+from opecd.cli.common import (
+    config_argument,
+    load_draft,
+    meta_option,
+    own_command,
+    start_command,
+    toml_value,
+)
 from opecd.cli.render import say
 from opecd.config.load import find_config, load_config
 from opecd.config.model import Config, Watch
@@ -38,10 +45,25 @@ from opecd.units import format_duration
 @click.option("--exclude", metavar="PATTERN", multiple=True, help="All but these.")
 @click.option("--prefix", metavar="FOLDER", help="The folder on the destination.")
 @click.option("--settle", metavar="TIME", help="How long a file must stay unchanged.")
+@click.option("--order", metavar="oldest|newest", help="Which waiting file goes first.")
+@click.option("--name", metavar="TEMPLATE", help="On the destination, such as '{date}/{path}'.")
+@click.option("--time-zone", metavar="UTC|local", help="For the dates in --name.")
+@click.option("--if-exists", metavar="rename|overwrite", help="When the name is taken there.")
+@click.option("--growing", metavar="snapshot|parts", help="With parts, only a log's new lines go.")
+@click.option(
+    "--bundle", metavar="TIME", help="Gather small files this long, and send one archive."
+)
+@click.option(
+    "--last", metavar="PATTERN", multiple=True, help="These go after the rest of their folder."
+)
+@click.option("--symlinks", metavar="skip|follow", help="Whether to send what a symlink leads to.")
+@click.option("--hidden", is_flag=True, help="Also take hidden and temporary files.")
+@meta_option
 def watch(folder: str, delete: bool, **options: Any) -> None:
     """Upload whatever appears in a folder, from now on.
 
     It adds a [[watch]] section to the configuration, and has the daemon read it.
+    Watches may share a folder: the first whose patterns take a file owns it.
 
     \b
     Example:
@@ -55,7 +77,7 @@ def watch(folder: str, delete: bool, **options: Any) -> None:
     given = {
         key: value[0] if key == "to" and len(value) == 1 else value
         for key, value in options.items()
-        if value not in (None, False, ())
+        if value not in (None, False, (), {})
     }
     path = find_config(config_argument())
     config = _add_section(path, {"path": os.path.abspath(folder), **given})
@@ -65,8 +87,7 @@ def watch(folder: str, delete: bool, **options: Any) -> None:
 
 def _add_section(path: Path, keys: dict[str, Any]) -> Config:
     """Append a [[watch]] section, but only if the resulting configuration is valid."""
-    if load_config(path).watch_at(keys["path"]):
-        raise InputError(f"{keys['path']} is watched already: change its [[watch]] in {path}")
+    load_config(path)  # a mistake that is there already is reported with its line
     section = "".join(f"{key} = {toml_value(value)}\n" for key, value in keys.items())
     text = read_text(path, FILE_BYTES_MAX).rstrip("\n") + f"\n\n[[watch]]\n{section}"
     try:

@@ -16,6 +16,7 @@ from opecd.store.store import Store
 from opecd.store.uploads import UploadRow
 from opecd.text import count
 from opecd.units import format_size
+from opecd.uploads.requests import request_problems
 from opecd.watch.problems import file_problems
 
 
@@ -23,7 +24,7 @@ def late_files(config: Config, store: Store, sample: Sequence[UploadRow]) -> int
     """The number of late files. The queue's totals round deadlines, so `sample` may show more."""
     if not sample:
         return 0
-    now_s, name = store.timeline.now_s(), config.heartbeat.name if config.heartbeat else ""
+    now_s, name = store.timeline.now_s(), (store.settings.get("heartbeat") or {}).get("name", "")
     heartbeats = [upload for upload in store.find.unfinished(name) if upload.due_s < now_s]
     return max(store.backlog.late_files(now_s) - len(heartbeats), len(sample))
 
@@ -39,6 +40,14 @@ def current_problems(
     yield from _queue_problems(config, store, store.backlog.tallies())
     yield from file_problems(config, store)
     yield from plan_problems(config, state.accounts)
+    if state.accounts.battery_low:
+        message = (
+            f"the battery is below its floor of {config.limits.battery_floor_percent:g}%, so "
+            "nothing is sent until it has recovered (energy.battery_floor)"
+        )
+        yield Problem("battery-low", "warning", message)
+    if config.heartbeat and config.heartbeat.takes_requests:
+        yield from request_problems(store)
     yield from state.observation.problems
     yield from state.problems
 

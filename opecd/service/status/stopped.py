@@ -19,6 +19,7 @@ from opecd.service.status.problems import current_problems
 from opecd.service.status.summary import status_of
 from opecd.store.ledger import Ledger
 from opecd.store.store import LEDGER_FILE, Store
+from opecd.watch.problems import missing
 
 _SEEN_ONLY_BY_RUNNING = (
     "account-full",
@@ -27,6 +28,7 @@ _SEEN_ONLY_BY_RUNNING = (
     "destination-failing",
     "path-failing",
     "switch-failed",
+    "symlinks-skipped",
     "watch-name",
     "watch-unreadable",
 )
@@ -57,11 +59,10 @@ def _left_by_the_last_run(store: Store) -> Iterator[Problem]:
 def _missing_folders(config: Config) -> Iterator[Problem]:
     """Report missing watched folders, since no watcher is running to do it."""
     risky = RiskyPlaces()
-    for watch in (watch for watch in config.watches if not risky.hold(watch.path)):
+    for watch in (watch for watch in config.watched_folders if not risky.hold(watch.path)):
         try:
             watch.path.stat()
         except FileNotFoundError:
-            message = f"the watched folder {watch.path} is missing"
-            yield Problem("watch-missing", "warning", message, str(watch.path))
+            yield missing(str(watch.path))
         except OSError:
             pass  # the daemon's user may see what this one cannot

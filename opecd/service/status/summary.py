@@ -8,6 +8,7 @@ from opecd.engine.interface import EngineState
 from opecd.history.decision_runs import decision_status
 from opecd.history.waiting import NOT_RUNNING, Explain, by_deadline, lateness_s, overdue
 from opecd.model.energy import Limits
+from opecd.model.heartbeats import heartbeat_name
 from opecd.model.lanes import LaneLoad
 from opecd.model.links import Link
 from opecd.model.problems import Problem
@@ -122,7 +123,8 @@ def _battery(state: EngineState, loads: Sequence[LaneLoad], limits: Limits) -> B
 
 
 def _last_arrival(config: Config, store: Store) -> ArrivalStatus | None:
-    entry = store.log.last_arrival(but_name=config.heartbeat.name if config.heartbeat else "")
+    heartbeats = heartbeat_name(config.heartbeat.host, "*") if config.heartbeat else ""
+    entry = store.log.last_arrival(but_names=heartbeats)
     if entry is None:
         return None
     upload = store.queue.get(entry.event.upload_id or 0)

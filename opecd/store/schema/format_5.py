@@ -79,6 +79,12 @@ _IDENTITY = (
         folder BLOB, path BLOB, cursors TEXT NOT NULL, PRIMARY KEY (folder, path)) WITHOUT ROWID""",
 )
 
+_RECORDINGS = (
+    "ALTER TABLE sources ADD first_member TEXT",
+    "ALTER TABLE sources ADD meta TEXT",
+    "ALTER TABLE uploads ADD is_requested INTEGER NOT NULL DEFAULT 0",
+)
+
 QUEUE: Sequence[str | Callable[[Database], None]] = (
     *_IDENTITY,
     _FILLER,
@@ -87,5 +93,6 @@ QUEUE: Sequence[str | Callable[[Database], None]] = (
     _LINK_STATES,
     _split_off_outlooks,
     *_READ_BACK,
+    *_RECORDINGS,
 )
 LEDGER: Sequence[str | Callable[[Database], None]] = (_rename_accounts, _FILLER)

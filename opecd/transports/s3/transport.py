@@ -49,6 +49,7 @@ from opecd.transports.s3.bucket import (
     payload_of,
 )
 from opecd.transports.s3.client import HONOURS, KeyRefused, Payload
+from opecd.transports.s3.meta import meta_headers
 from opecd.transports.s3.parts import parts_from
 
 # The smallest that S3 allows, since a cut part is lost whole.
@@ -269,9 +270,9 @@ class S3Transport(Transport):
         etag_is_md5 = size_bytes <= PART_BYTES_MIN and OPAQUE_ETAGS not in self.notes
         md5 = md5_in(head) if etag_is_md5 else None
         try:
-            modified_wall_s = float(head.headers.get(DATE_HEADER, ""))
+            modified_wall_s: float | None = float(head.headers.get(DATE_HEADER, ""))
         except ValueError:
-            modified_wall_s = None
+            modified_wall_s = head.date_s("last-modified")
         digest = Digest("md5", md5) if md5 else None
         read = partial(self._bucket.read, key)
         return Stored(size_bytes, read, lambda: modified_wall_s, lambda: digest)
@@ -281,6 +282,7 @@ class S3Transport(Transport):
 
     def _write(self, job: Job, place: Place, in_parts: bool) -> Generator[Checkpoint, None, None]:
         headers = {TOKEN_HEADER: job.token, "content-type": content_type(job.name)}
+        headers |= meta_headers(job.particulars.meta)
         if job.particulars.modified_wall_s is not None:
             headers[DATE_HEADER] = f"{job.particulars.modified_wall_s:.6f}"
         begun = job.resume.get("key") == place.key and "upload_id" in job.resume

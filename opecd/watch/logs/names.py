@@ -40,15 +40,15 @@ class Listings:
     def forget(self) -> None:
         self._kept = None
 
-    def of(self, watch: Watch, log: str, inode: int) -> dict[str, int]:
+    def of(self, root: Path, watch: Watch, log: str, inode: int) -> dict[str, int]:
         """The files that may be generations of the log, by name or by inode, with their inodes."""
         try:
-            listing = self._list(watch.path, os.path.dirname(log))
+            listing = self._list(root, os.path.dirname(log))
         except FileNotFoundError:
             return {}
         # The inode comes from a row, which may be forged, so it finds no file that is off limits.
         by_inode = [p for p in listing.by_inode.get(inode, ()) if not is_off_limits(watch, p)]
-        found = {*listing.by_log.get(log, ()), *by_inode} - watch.spared
+        found = {*listing.by_log.get(log, ()), *by_inode} - set(map(watch.tree_path, watch.spared))
         # While both are there, the packed one is still being written. Python cannot unpack zstd.
         return {
             path: listing.inodes[path]

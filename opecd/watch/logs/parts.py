@@ -9,9 +9,9 @@ import os
 import time
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
+from pathlib import Path
 
 from opecd import files
-from opecd.config.model import Watch
 from opecd.steps import Steps
 from opecd.store.copies import Draft
 from opecd.store.database import StoreUnwritable
@@ -65,7 +65,7 @@ class Parts:
 
     def log_of(self, path: str) -> str:
         """The log that this file is a generation of. Usually that is the file itself."""
-        root = self._context.watch.path
+        root = self._context.root
         if (log := rotated_from(path)) and (os.path.isfile(root / log) or self._cursor(log)):
             return log
         if self._cursor(path) is None:
@@ -146,12 +146,13 @@ class Parts:
         return next(iter(self._store.watched.cursors(self._folder, log, 1)), None)
 
     def _generations(self, log: str, cursor: Cursor) -> AbstractContextManager[Generations]:
-        return generations(self._context.watch, log, cursor, self._listings)
+        context = self._context
+        return generations(context.root, context.watch_of(log), log, cursor, self._listings)
 
     def _follow_live(self, tail: _Tail) -> Steps[bool]:
         """Read on in the live file. False if the cursor is not surely in it, or it is a symlink."""
         try:
-            with opened(self._context.watch.path, tail.log) as live:
+            with opened(self._context.root, tail.log) as live:
                 if live.is_untruncated_since(tail.cursor):
                     yield from self._drain(tail, live)
                     return True
@@ -241,7 +242,8 @@ class Parts:
         self, tail: _Tail, generation: Generation, start: Cursor | None = None
     ) -> Steps[None]:
         # A part ends with the block that fills it, and so is at most twice this.
-        full_bytes = min(PART_BYTES_MAX, self._context.watch.cellular_max_bytes / 2 or math.inf)
+        watch = self._context.watch_of(tail.log)
+        full_bytes = min(PART_BYTES_MAX, watch.cellular_max_bytes / 2 or math.inf)
         block_bytes = int(max(min(READ_BYTES, full_bytes), MARK_BYTES))
         while True:
             block, after = generation.after(start or tail.cursor, block_bytes)
@@ -284,7 +286,7 @@ class Parts:
             if draft.size_bytes:
                 draft.keep()
                 if draft.folder:
-                    _flush(self._context.watch, tail.log)
+                    _flush(self._context.root, tail.log)
                 self._queue(tail, draft)
         finally:
             draft.discard()
@@ -310,12 +312,12 @@ class Parts:
             )
 
 
-def _flush(watch: Watch, log: str) -> None:
+def _flush(root: Path, log: str) -> None:
     """Flush the log.
 
     If a power cut left it shorter than the cursor, it would look like a new log.
     """
-    with suppress(OSError), open(files.open_beneath(watch.path, log), "rb") as file:
+    with suppress(OSError), open(files.open_beneath(root, log), "rb") as file:
         os.fdatasync(file.fileno())
 
 

@@ -139,30 +139,26 @@ class Generations(NamedTuple):
 
 @contextmanager
 def generations(
-    watch: Watch, log: str, cursor: Cursor, listings: Listings
+    root: Path, watch: Watch, log: str, cursor: Cursor, listings: Listings
 ) -> Iterator[Generations]:
     """Open the log's generations. The one that the cursor is in may have any name."""
-    listed, found = listings.of(watch, log, cursor.inode), []
+    listed, found = listings.of(root, watch, log, cursor.inode), []
     with ExitStack() as stack:
         for path in listed:
             is_named = log in (path, rotated_from(path))
             try:
-                file = stack.enter_context(
-                    opened(watch.path, path, path != log and is_packed(path))
-                )
+                file = stack.enter_context(opened(root, path, path != log and is_packed(path)))
             except FileNotFoundError:
                 raise Rotating from None
             except OSError:
                 # A file that we cannot read holds up the log only if it may have newer lines.
-                is_newer = (
-                    cursor.offset and os.lstat(watch.path / path).st_mtime_ns > cursor.modified_ns
-                )
+                is_newer = cursor.offset and os.lstat(root / path).st_mtime_ns > cursor.modified_ns
                 if path == log or (is_named and is_newer):
                     raise
                 continue
             if is_named or file.is_renamed_from(cursor):
                 found.append(file)
-        if listings.of(watch, log, cursor.inode) != listed:
+        if listings.of(root, watch, log, cursor.inode) != listed:
             raise Rotating
         yield Generations(
             [generation for generation in _oldest_first(found, log) if generation.head],
