@@ -11,11 +11,12 @@ from tests.real_soak.logs import HEADING, LOGS
 from tests.support.basics import beneath
 
 EXAMPLES = 4
-EMPTIED_FOLDERS = ("clips", "inbox")
+EMPTIED_FOLDERS = ("clips", "inbox", "events")
 
 
 def findings(rig, status):
     found = [*_check_daemon(rig, status), *_check_card(rig)]
+    found += _listed("markers that arrived before their files", rig.journal.early_markers)
     for label, server in rig.servers.items():
         stored, overwrites = _stored(server), server is rig.overwriting
         logs, databases = _take(stored, "logs/"), _take(stored, "database/")

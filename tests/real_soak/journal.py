@@ -26,6 +26,7 @@ class Journal:
         self.versions = []
         self.lines = defaultdict(list)  # by the name of the log
         self.readings = []
+        self.early_markers = []
         self._counts, self._daemon_events_s = Counter(), []
         self._met_full_card = set()
         self._file = path.open("w", buffering=1)

@@ -24,6 +24,12 @@ WATCHES = {
     "settings": {"after": "delete", "keep_for": "40s"},
     "daily": {"name": "{date}/{path}"},
     "albums": {},
+    "events": {"after": "delete", "last": ["done"]},
+}
+# These come first, and take some of those folders' files on other terms.
+NARROWER_WATCHES = {
+    "events": {"include": ["*.mp4"], "after": "delete", "wifi_only": True},
+    "events/gate": {"include": ["*.jpg"], "after": "delete", "priority": 5},
 }
 
 
@@ -65,8 +71,8 @@ def _card(folder):
         file.truncate(CARD_BYTES)
     run(program("mkfs.ext4", "e2fsprogs"), "-q", "-b", "4096", "-m", "0", image)
     with mounted(place, "mount", "-o", "loop", image):
-        for name in WATCHES:
-            (place / name).mkdir(mode=0o755)
+        for name in (*WATCHES, *NARROWER_WATCHES):
+            (place / name).mkdir(mode=0o755, exist_ok=True)
         yield place
     # Other runs' namespaces have copies of the mount. This ends them, and frees the loop device.
     place.rmdir()
@@ -94,6 +100,7 @@ def _settings(card, servers, overwriting):
         "cellular": {"cap": "unlimited"},
         "spool": {"keep_free": "1MB"},  # the default is more than the whole card
         "watch": [
-            {"path": card / name, "prefix": name} | shared | keys for name, keys in WATCHES.items()
+            {"path": card / name, "prefix": name} | shared | keys
+            for name, keys in (*NARROWER_WATCHES.items(), *WATCHES.items())
         ],
     }

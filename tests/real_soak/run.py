@@ -9,7 +9,7 @@ import random
 import time
 from contextlib import ExitStack, closing
 
-from tests.real_soak import copies, faults
+from tests.real_soak import copies, events, faults
 from tests.real_soak.checks import findings
 from tests.real_soak.database import log_readings, open_database
 from tests.real_soak.logs import write_logs
@@ -43,6 +43,8 @@ def soak(folder, seed, seconds, source):
             copies.replace_daily_picture(rig, luck("daily")),
             copies.move_in_reports(rig, luck("reports")),
             copies.sync_and_rename_albums(rig, luck("albums")),
+            events.record_events(rig, luck("events")),
+            events.look_for_early_markers(rig),
         )
         faults.end_all(rig)
         wrong = wait_for_drain(rig)

@@ -4,6 +4,7 @@ POST /uploads issues a URL, PUT fills it, and POST /uploads/ID confirms it.
 POST /recordings takes a form with a file and its sidecar.
 POST /token issues a bearer token, as a file in the folder `tokens`.
 POST /oauth renews an OAuth token, and takes each refresh token only once.
+POST /hooks/KEY takes a chat message.
 """
 
 import hashlib
@@ -53,6 +54,9 @@ class Handler(BaseHTTPRequestHandler):
         allowed = self.headers["Authorization"] == f"Bearer {key}"
         if self.path == "/oauth":
             self._reply(*renew(body))
+        elif self.path == f"/hooks/{key}":
+            (files / os.urandom(8).hex()).write_bytes(body)
+            self._reply(200, "ok")
         else:
             self._reply(*(self._act(body) if allowed else (401, "")))
 
