@@ -191,7 +191,7 @@ def test_a_suspended_add_holds_up_neither_the_daemon_nor_another(opecd, server):
 
 
 def test_a_python_without_memfd_create_reads_pockets(system, monkeypatch):
-    monkeypatch.delattr(os, "memfd_create")
+    monkeypatch.delattr(os, "memfd_create", raising=False)
     system.add("reading", b"21.5")
     assert pocketed(system.config.state_dir)
     system.set_rates(wlan0=1e6)
