@@ -3,7 +3,6 @@
 import errno
 import fcntl
 import os
-import shutil
 import signal
 import stat
 import struct
@@ -11,6 +10,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from urllib.parse import quote
 
 from opecd.mounts import is_on_a_share
 
@@ -35,6 +35,8 @@ def replace_file(path: Path, data: bytes, mode: int | None = None, durable: bool
             os.fchown(file.fileno(), folder.st_uid if os.geteuid() == 0 else -1, folder.st_gid)
         with suppress(PermissionError):  # FAT has no permissions, and only root gives files away
             if mode is None:
+                import shutil  # not at the top: adding one file should start fast
+
                 shutil.copystat(path, draft)
                 os.fchown(file.fileno(), (old := path.stat()).st_uid, old.st_gid)
             else:
@@ -186,6 +188,11 @@ def birth_ns(descriptor: int) -> int:
         return 0
     known, seconds, nanoseconds = struct.unpack_from("=I76xqI", facts)
     return int(seconds * 10**9 + nanoseconds) if known & _STATX_BTIME else 0
+
+
+def as_uri(path: Path) -> str:
+    """For an absolute path. From Python 3.14 on, `Path.as_uri` loads an HTTP client and TLS."""
+    return f"file://{quote(bytes(path))}"
 
 
 def free_bytes(path: Path) -> int:

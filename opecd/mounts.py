@@ -45,8 +45,8 @@ def read_mounts() -> list[Mount]:
 def mount_of(path: Path) -> Mount | None:
     """The mount that holds this path. Of several on one mount point, the last one wins."""
     real = Path(os.path.realpath(path))
-    above = (mount for mount in reversed(read_mounts()) if real.is_relative_to(mount.place))
-    return max(above, key=lambda mount: len(mount.place.parts), default=None)
+    on_top = {mount.place: mount for mount in read_mounts()}
+    return next((on_top[place] for place in (real, *real.parents) if place in on_top), None)
 
 
 def is_on_a_share(device: int) -> bool:

@@ -10,7 +10,6 @@ No descriptor is kept between operations, so the folder can be wiped or unmounte
 
 import errno
 import os
-import shutil
 import stat
 from collections.abc import Callable, Collection, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
@@ -220,6 +219,10 @@ class StateFolder:
             os.unlink(_plain(name), dir_fd=inside.descriptor)
 
     def remove_tree(self, name: str) -> None:
+        if self.facts(name) is None:
+            return
+        import shutil  # slow to load, and a small file has no folder in the spool
+
         with suppress(FileNotFoundError, NotADirectoryError), self._inside() as inside:
             if stat.S_ISDIR(inside.facts(name).st_mode):
                 shutil.rmtree(name, dir_fd=inside.descriptor)

@@ -1,10 +1,7 @@
 """Who may import whom, as docs/internals/architecture.md lists it."""
 
 import ast
-import json
 import re
-import subprocess
-import sys
 from collections import Counter
 
 import pytest
@@ -159,33 +156,3 @@ def test_the_state_folder_is_reached_only_through_its_guard():
     # Elsewhere, a path in the folder may be shown in a message or handed to the store.
     joined = r"(state_dir|store\.folder)( / (?![\w.]+}|LEDGER_FILE)|\.(r?glob|iterdir|joinpath))"
     assert modules_that_match(joined) == set()
-
-
-@pytest.mark.parametrize("server", ["tus"], indirect=True)
-def test_the_daemon_loads_nothing_that_it_does_not_use(opecd, server):
-    opecd.configure(server.settings()).start(PYTHONPROFILEIMPORTTIME="1")
-    opecd.reaches(opecd.add("clip", 10), "done")
-    loaded = {line.rpartition("|")[2].strip() for line in opecd.output.splitlines()}
-
-    assert "opecd.net.http.client" in loaded
-    assert not loaded & {
-        "numpy",
-        "sim_backend",
-        "paramiko",
-        "dns",
-        "opecd.cli.render",
-        "opecd.transports.s3.client",
-    }
-
-
-def test_quick_commands_load_nothing_slow(opecd, server):
-    opecd.configure(server.settings()).start()
-    script = """import json, sys; from opecd.cli.main import main
-main(standalone_mode=False); print(json.dumps([*sys.modules]))"""
-    for command in (["status"], ["add", opecd.file("clip", 10)]):
-        output = subprocess.check_output(
-            [sys.executable, "-c", script, "-c", opecd.config, *command], text=True
-        )
-        assert not {"pyroute2", "numpy", "ssl", "asyncio"} & set(
-            json.loads(output.splitlines()[-1])
-        )

@@ -1,6 +1,5 @@
 """`opecd.Client`. It writes to the queue itself and then tells the daemon, if there is one."""
 
-import logging
 import math
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -42,7 +41,11 @@ from opecd.store.uploads import Terms
 from opecd.store.wait_log import WaitLog
 from opecd.uploads.intake import Intake, find_items
 
-log = logging.getLogger(__name__)
+
+def _log_warning(message: str) -> None:
+    import logging  # not at the top: adding one file should start fast
+
+    logging.getLogger(__name__).warning(message)
 
 
 class Client:
@@ -52,7 +55,7 @@ class Client:
     """
 
     def __init__(
-        self, config_path: AnyPath | None = None, *, warn: Callable[[str], object] = log.warning
+        self, config_path: AnyPath | None = None, *, warn: Callable[[str], object] = _log_warning
     ) -> None:
         """With no path, the configuration is found as the commands find it.
 

@@ -1,6 +1,5 @@
 """The `[destination.NAME]` sections."""
 
-import base64
 import os
 import re
 from contextlib import suppress
@@ -103,6 +102,8 @@ def parse_endpoint(value: object) -> str:
 
 def parse_fingerprint(value: object) -> bytes:
     """Parse a SHA-256 fingerprint: in hex, with or without colons, or in base64 as ssh shows it."""
+    import base64  # few configurations need it
+
     written = re.sub(r"(?i)^sha-?256( fingerprint)?[:= ] *", "", text(value).strip())
     with suppress(ValueError):
         if len(digest := bytes.fromhex(written.replace(":", ""))) == 32:

@@ -8,7 +8,7 @@ from dataclasses import replace
 from opecd.config.model import Config, Destination, Heartbeat
 from opecd.config.tables import Table, flag, within
 from opecd.config.watches import destination_in
-from opecd.policy.cap import wire_bytes
+from opecd.policy.wire import wire_bytes
 from opecd.units import parse_duration
 
 DEFAULT_EVERY_S = 6 * 3600.0

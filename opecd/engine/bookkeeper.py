@@ -10,9 +10,9 @@ from opecd.model.links import Link
 from opecd.model.plans import DEFAULT_PLAN, DataPlan
 from opecd.net.meter import Meter
 from opecd.policy.accounts import billed_as
-from opecd.policy.cap import FILE_OVERHEAD_BYTES, WIRE_OVERHEAD
 from opecd.policy.demand import Demand
 from opecd.policy.switching import SwitchState
+from opecd.policy.wire import FILE_OVERHEAD_BYTES, WIRE_OVERHEAD
 from opecd.store.database import StoreUnwritable
 from opecd.store.ledger import BOOKING_HOLDS_S, Ledger
 from opecd.store.store import Store

@@ -21,8 +21,8 @@ from opecd.model.lanes import PRIORITY_MAX
 from opecd.model.links import Link
 from opecd.model.reasons import Reason
 from opecd.policy.accounts import Accounts
-from opecd.policy.cap import WIRE_OVERHEAD
 from opecd.policy.waste import Waste
+from opecd.policy.wire import WIRE_OVERHEAD
 from opecd.scheduler.retry.contacts import Contacts
 from opecd.scheduler.retry.delays import REFUSALS_MAX
 from opecd.scheduler.retry.health import Health

@@ -1,13 +1,15 @@
 """Ends a file's wait to be read back when its room is needed, or when the wait has no end."""
 
 import math
-import shutil
+import os
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from itertools import chain
+from pathlib import Path
 
 from opecd.config.model import Config, Watch
 from opecd.engine.read_backs import ReadBacks
+from opecd.files import free_bytes
 from opecd.history.recorder import Recorder
 from opecd.mounts import RiskyPlaces
 from opecd.store.sources import PAGE_ROWS, Source
@@ -56,9 +58,9 @@ class Waivers:
             unproven = _unproven_under(store, watch)
             if (oldest := next(unproven, None)) and not RiskyPlaces().hold(watch.path):
                 with suppress(OSError):  # its card is out
-                    disk = shutil.disk_usage(watch.path)
-                    yield disk.free - _needed_bytes(disk.total), chain([oldest], unproven)
-        total_bytes = min(shutil.disk_usage(store.folder).total, config.spool_max_bytes)
+                    room_bytes = free_bytes(watch.path) - _needed_bytes(_disk_bytes(watch.path))
+                    yield room_bytes, chain([oldest], unproven)
+        total_bytes = min(_disk_bytes(store.folder), config.spool_max_bytes)
         refusal = store.losses.last_refusal()
         needed_bytes = max(_needed_bytes(total_bytes), refusal.size_bytes if refusal else 0)
         yield store.room_bytes(config) - needed_bytes, store.sources.each_unproven_copy()
@@ -91,3 +93,8 @@ def _unproven_under(store: Store, watch: Watch) -> Iterator[Source]:
 
 def _needed_bytes(total_bytes: float) -> float:
     return min(ROOM_SHARE * total_bytes, ROOM_BYTES_MAX)
+
+
+def _disk_bytes(path: Path) -> int:
+    space = os.statvfs(path)
+    return space.f_blocks * space.f_frsize

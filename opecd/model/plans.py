@@ -1,9 +1,8 @@
 """A data plan, as its operator sells it."""
 
-import calendar
 import math
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 
 # A smaller burst has no room for a connection and a part worth making it for.
 PLAN_BURST_BYTES_MIN = 200_000
@@ -45,8 +44,8 @@ def next_reset(wall_s: float, reset_day: int) -> float:
     today = datetime.fromtimestamp(wall_s, UTC)
 
     def reset_in(year: int, month: int) -> float:
-        day = min(reset_day, calendar.monthrange(year, month)[1])
-        return datetime(year, month, day, tzinfo=UTC).timestamp()
+        last = datetime(year + month // 12, month % 12 + 1, 1, tzinfo=UTC) - timedelta(days=1)
+        return last.replace(day=min(reset_day, last.day)).timestamp()
 
     this_month = reset_in(today.year, today.month)
     if this_month > wall_s:

@@ -27,7 +27,7 @@ from opecd.net.line import Line
 from opecd.net.resolver import forget, resolve
 from opecd.net.segments import SegmentSize
 from opecd.net.strays import guard_port_of
-from opecd.policy.cap import WIRE_OVERHEAD
+from opecd.policy.wire import WIRE_OVERHEAD
 from opecd.units import format_duration
 
 # WiFi that is silent for this long is probably dead; a modem may first have to wake up.

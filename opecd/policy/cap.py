@@ -9,30 +9,17 @@ from opecd.model.time import is_real_date
 from opecd.policy.demand import DAY_S, Fading, faded_span_s
 from opecd.policy.rule import next_debt
 from opecd.policy.waste import Waste
+from opecd.policy.wire import payload_that_fits
 
 LONGEST_PERIOD_S = 31 * DAY_S
 # If the wall clock and elapsed time differ by more than this, the wall clock has jumped.
 DRIFT_S = 3600.0
 
-# Headers and acknowledgements in both directions, TLS records and a few retransmissions.
-WIRE_OVERHEAD = 1.12
-# A lookup, the handshakes, the requests around the body, and what a socket holds back to close.
-FILE_OVERHEAD_BYTES = 32_000
 # Files with no deadline leave this share of the cap to those that have one.
 SHARE_KEPT_FOR_DEADLINES = 0.5
 # The forecast averages use over about the first period, and never over less than the second.
 FORECAST_MEMORY_S = 2 * DAY_S
 FORECAST_SHORTEST_S = DAY_S / 4
-
-
-def wire_bytes(payload_bytes: float) -> float:
-    """What sending a file should be expected to cost."""
-    return payload_bytes * WIRE_OVERHEAD + FILE_OVERHEAD_BYTES
-
-
-def payload_that_fits(room_bytes: float) -> float:
-    """The inverse of `wire_bytes`; negative when not even an empty file fits."""
-    return (room_bytes - FILE_OVERHEAD_BYTES) / WIRE_OVERHEAD
 
 
 @dataclass(slots=True)

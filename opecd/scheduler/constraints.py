@@ -10,9 +10,10 @@ from opecd.model.links import Link, Radio
 from opecd.model.plans import DataPlan
 from opecd.model.reasons import Reason
 from opecd.policy.accounts import sending_time_s
-from opecd.policy.cap import SHARE_KEPT_FOR_DEADLINES, WIRE_OVERHEAD, payload_that_fits
+from opecd.policy.cap import SHARE_KEPT_FOR_DEADLINES
 from opecd.policy.urgency import CONNECT_TIMES, lead_s
 from opecd.policy.waste import Waste
+from opecd.policy.wire import WIRE_OVERHEAD, payload_that_fits
 from opecd.scheduler.reserve import Room
 from opecd.scheduler.snapshot import Abilities, PathState, Snapshot, Spent
 from opecd.scheduler.waits import NO_FILE, WITH_A_DEADLINE, Rule

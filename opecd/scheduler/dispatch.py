@@ -5,8 +5,8 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 
 from opecd.model.lanes import Lane, Search
-from opecd.policy.cap import WIRE_OVERHEAD, wire_bytes
 from opecd.policy.waste import Waste
+from opecd.policy.wire import WIRE_OVERHEAD, wire_bytes
 from opecd.scheduler.constraints import Case, rules_for
 from opecd.scheduler.reserve import room_for
 from opecd.scheduler.retry.logins import FILES_TO_PROVE_A_LOGIN

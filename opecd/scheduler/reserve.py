@@ -7,8 +7,8 @@ from typing import NamedTuple
 from opecd.model.lanes import LAST_WORD_PRIORITY, LaneLoad
 from opecd.model.plans import DataPlan
 from opecd.policy.accounts import Accounts
-from opecd.policy.cap import wire_bytes
 from opecd.policy.demand import DAY_S
+from opecd.policy.wire import wire_bytes
 from opecd.scheduler.snapshot import Abilities
 
 # A configured priority gets these shares of the cap and burst, until its real demand is known.

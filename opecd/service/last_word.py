@@ -5,7 +5,7 @@ from typing import NamedTuple
 from opecd.config.heartbeat import HEARTBEAT_BYTES
 from opecd.model.links import LinkKind
 from opecd.model.reasons import AFTER_A_FAILURE, Reason
-from opecd.policy.cap import wire_bytes
+from opecd.policy.wire import wire_bytes
 from opecd.scheduler.snapshot import Snapshot
 from opecd.store.store import Store
 

@@ -213,7 +213,7 @@ def _guarded(path: Path, mode: str) -> Iterator[sqlite3.Connection]:
             if os.pread(file, 8, max(os.fstat(file).st_size - 8, 0)) == _NAMES_ANOTHER_FILE:
                 raise OSError(errno.EINVAL, "opecd did not make this: remove it", f"{path}-journal")
         real = real_folder / path.name
-        connection = _connect(f"{real.as_uri()}?{mode}", uri=True)
+        connection = _connect(f"{files.as_uri(real)}?{mode}", uri=True)
         try:
             connection.text_factory = os.fsdecode
             if connection.execute("PRAGMA database_list").fetchall()[0][2] != str(real):

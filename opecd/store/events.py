@@ -1,7 +1,6 @@
 """The log: events for people to read, and samples for plots and traces."""
 
 import json
-import logging
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from enum import StrEnum
 from typing import Any, NamedTuple
@@ -16,6 +15,8 @@ WAITS_MAX = REVISIONS_MAX = 30_000
 # This many of the events are set aside for problems, so that a busy week does not push them out.
 OLD_PROBLEMS_MAX = 2000
 PAGE_ROWS = 1000
+# The levels of `logging`, which `opecd add` would otherwise load only for these numbers.
+DEBUG, INFO, WARNING = 10, 20, 30
 
 
 class EventKind(StrEnum):
@@ -37,7 +38,7 @@ class EventKind(StrEnum):
 class Event(NamedTuple):
     kind: EventKind
     message: str
-    level: int = logging.INFO
+    level: int = INFO
     upload_id: int | None = None
     link: str | None = None
     details: Mapping[str, Any] = {}

@@ -3,14 +3,13 @@
 Every method expects the caller's transaction.
 """
 
-import logging
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 from opecd.model.reasons import Reason
 from opecd.names import remote_name
-from opecd.store.events import Event, EventKind
+from opecd.store.events import DEBUG, INFO, WARNING, Event, EventKind
 from opecd.store.sources import Source, SourceKind, new_token
 from opecd.store.states import ENDED, OWED, Move, SourceMove, SourceState, State
 from opecd.store.store import Store
@@ -222,9 +221,7 @@ class Lifecycle:
         """Count content that was gone before it could be queued."""
         self._store.losses.count(folder, path)
         details = {"name": path, "size_bytes": 0, "lost": True}
-        self._record(
-            Event(EventKind.CANCELLED, f"{path}: {note}", logging.WARNING, details=details)
-        )
+        self._record(Event(EventKind.CANCELLED, f"{path}: {note}", WARNING, details=details))
 
     def supersede(self, source: Source, note: str, dropped: Sequence[UploadRow]) -> None:
         """Retire a source without counting a loss. Uploads not in `dropped` may still finish."""
@@ -274,7 +271,7 @@ class Lifecycle:
             message = (
                 f"{source.place} stays on this device: another file has replaced {earlier.name}"
             )
-            self._record(Event(EventKind.DAEMON, message, logging.WARNING, earlier.id))
+            self._record(Event(EventKind.DAEMON, message, WARNING, earlier.id))
 
     def keep(self, source: Source) -> None:
         self._sources.move(source, SourceMove.KEEP)
@@ -284,7 +281,7 @@ class Lifecycle:
             message = f"deleted {source.place}{why and f': {why}'}"
             last = max((upload.id for upload in self._queue.of(source)), default=None)
             details = {"source": source.place}
-            self._record(Event(EventKind.DELETED, message, logging.INFO, last, details=details))
+            self._record(Event(EventKind.DELETED, message, INFO, last, details=details))
 
     def forget(self, source: Source) -> None:
         self._sources.move(source, SourceMove.DROP)
@@ -303,7 +300,7 @@ class Lifecycle:
             f"{how} {name} ({format_size(source.size_bytes)}) for {terms.destination}, "
             f"deadline {format_duration(terms.deadline_s)}{', WiFi only' * terms.wifi_only}"
         )
-        self._store.log.append(Event(EventKind.ADDED, message, logging.DEBUG, upload_id))
+        self._store.log.append(Event(EventKind.ADDED, message, DEBUG, upload_id))
         return upload_id
 
     def _confirm_upload(
@@ -355,9 +352,7 @@ class Lifecycle:
         details = {"name": name, "size_bytes": source.size_bytes, "lost": True}
         message = f"{name}: {note}"
         for upload_id in unsent or [None]:
-            self._record(
-                Event(EventKind.CANCELLED, message, logging.WARNING, upload_id, None, details)
-            )
+            self._record(Event(EventKind.CANCELLED, message, WARNING, upload_id, None, details))
 
     def _now_s(self) -> float:
         return self._store.timeline.now_s()

@@ -17,6 +17,7 @@ from contextlib import closing, suppress
 from pathlib import Path
 
 from opecd import files
+from opecd.files import as_uri
 from opecd.steps import Steps
 from opecd.store.fingerprints import stamp
 
@@ -164,7 +165,7 @@ def _copy(descriptor: int, target: Path, abandoned: threading.Event) -> None:
 
 
 def _connect(path: Path, mode: str) -> sqlite3.Connection:
-    return sqlite3.connect(f"{path.as_uri()}?{mode}", timeout=0, isolation_level=None, uri=True)
+    return sqlite3.connect(f"{as_uri(path)}?{mode}", timeout=0, isolation_level=None, uri=True)
 
 
 def _lock(descriptor: int, kind: int) -> None:

@@ -8,7 +8,7 @@ from functools import cache
 
 from opecd.config.model import Config, Tree, Watch
 from opecd.files import on_one_disk
-from opecd.policy.cap import wire_bytes
+from opecd.policy.wire import wire_bytes
 from opecd.store.store import Store
 from opecd.store.watched import Beginning, watch_key
 from opecd.uploads.selection import nearest_watch, walk

@@ -12,10 +12,10 @@ from opecd.model.energy import Limits
 from opecd.model.lanes import Cargo
 from opecd.model.links import Radio
 from opecd.policy.accounts import Accounts, Usage
-from opecd.policy.cap import payload_that_fits
 from opecd.policy.decide import Policy, apply_rule, start_energy_j
 from opecd.policy.decision import Backlog, Due
 from opecd.policy.paper import PACKET_BYTES
+from opecd.policy.wire import payload_that_fits
 from sim_backend.runs.results import PROGRESS_SLOTS, OnProgress, Result, SlotRecord
 from sim_backend.scenarios.scenario import BILLING_PERIOD_S, Draw, Scenario
 from sim_backend.world.battery import SimulatedBattery

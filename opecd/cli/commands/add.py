@@ -13,7 +13,7 @@ from opecd.cli.times import TIME_LEFT
 from opecd.client.client import Client
 from opecd.errors import InputError, OpecdError
 from opecd.model.lanes import PRIORITY_MAX
-from opecd.policy.cap import payload_that_fits
+from opecd.policy.wire import payload_that_fits
 from opecd.service import control
 from opecd.text import count
 

@@ -5,7 +5,6 @@ import re
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from http import HTTPStatus
 from urllib.parse import unquote, urljoin, urlsplit
 from xml.etree import ElementTree
 
@@ -120,6 +119,8 @@ class Reply:
         return "check the credentials"
 
     def _describe(self, explanation: str) -> str:
+        from http import HTTPStatus  # slow to load, and only a failure needs it
+
         try:
             phrase = f" {HTTPStatus(self.status).phrase}"
         except ValueError:
