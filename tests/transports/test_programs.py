@@ -29,7 +29,7 @@ from tests.support.every_server import on
 from tests.support.program_servers import WebdavRemote, obscured, rclone_settings, script
 from tests.support.proxies import Answer, HttpProxy
 from tests.support.servers import SECRET
-from tests.vm.machine import unpacked
+from tests.vm.cache import unpacked
 
 # A forward to this device makes loopback the daemon's link.
 LOCAL = {"forward": "127.0.0.1:9"}

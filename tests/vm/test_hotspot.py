@@ -5,8 +5,8 @@ import sys
 import pytest
 
 from tests.support.basics import REPOSITORY
-from tests.vm.machine import Guest
 from tests.vm.test_service import NETWORK
+from tests.vm.x86 import X86Guest
 
 pytestmark = [pytest.mark.vm, pytest.mark.timeout(900)]
 
@@ -36,7 +36,7 @@ UNRESTRICTED = "dd080050f21101000000"
 
 
 def test_a_file_waits_on_hotspots_and_goes_at_home(tmp_path):
-    with Guest(tmp_path) as guest:
+    with X86Guest(tmp_path) as guest:
         guest(NETWORK + START)
         for ssid, element in HOTSPOTS.items():
             log = guest(JOIN.format(ssid=ssid, element=element))

@@ -7,7 +7,8 @@ import pytest
 
 from tests.support.lab import run
 from tests.support.packages import build_wheel
-from tests.vm.machine import Guest, unpacked
+from tests.vm.cache import unpacked
+from tests.vm.x86 import X86Guest
 
 pytestmark = [pytest.mark.vm, pytest.mark.timeout(900)]
 
@@ -48,7 +49,7 @@ def guest(tmp_path_factory):
     run("/usr/bin/python3", "-m", "venv", folder / "opt")
     run(folder / "opt/bin/pip", "install", "--quiet", build_wheel(folder))
     resolved = unpacked("systemd-resolved")
-    with Guest(folder) as machine:
+    with X86Guest(folder) as machine:
         machine.resolved_files = resolved
         machine(f"""
             mkdir -p /opt/opecd; mount --bind {folder}/opt /opt/opecd
