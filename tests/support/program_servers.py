@@ -14,7 +14,7 @@ import pytest
 from tests.support.basics import BIN, REPOSITORY, need_root, program
 from tests.support.folder_servers import Proftpd, _Unprivileged
 from tests.support.servers import SECRET, USER, Nginx, Server
-from tests.vm.machine import unpacked
+from tests.vm.cache import unpacked
 
 PATH = f"{BIN}:/usr/bin:/bin"
 
