@@ -1,19 +1,22 @@
 """Builds Debian 13 for armhf, with the tests' servers and what opecd's package depends on."""
 
 import hashlib
+import re
 import shutil
 import subprocess
 from pathlib import Path
 
-from tests.support.basics import program
+from tests.support.basics import REPOSITORY, program
 from tests.support.lab import run
 from tests.vm.cache import cached, unpacked
 
 SUITE = "trixie"
+# The guest has no network, so the image must hold what the package depends on.
+_DEPENDS = re.search(r"Depends: (.*)", (REPOSITORY / "deb/control").read_text())[1]
 PACKAGES = [
     *("systemd-sysv", "udev", "dbus", "kmod", "iproute2", "procps", "busybox-static", "curl"),
     *("openssh-server", "nginx-light", "libnginx-mod-http-dav-ext"),
-    *("python3", "python3-numpy", "python3-psutil", "ca-certificates", "media-types"),
+    *("python3-numpy", "python3-psutil", *re.findall(r"(?:^|, )(\w[\w.+-]*)", _DEPENDS)),
 ]
 # The kernel is only unpacked, since installing it would spend minutes on an initramfs.
 FETCH_KERNEL = """export APT_CONFIG="$MMDEBSTRAP_APT_CONFIG"; cd "$1/.."
