@@ -17,11 +17,16 @@ import psutil
 
 from tests.support.basics import BIN, REPOSITORY, program
 from tests.support.every_server import EVERY_SERVER
-from tests.support.lab import RULES, Lab
+from tests.support.lab import Lab
 from tests.support.opecd import Opecd
 from tests.support.servers import S3, SECRET, USER, Sshd
 
 MEMORY_RATIO_MAX = 0.62  # of rclone's
+# If WiFi's cost is not given, opecd asks the DHCP server, and waits in vain since the lab has none.
+RULES = [
+    {"match": "wlan0", "kind": "wifi", "metered": False},
+    {"match": "wwan0", "kind": "cellular"},
+]
 
 
 class Cost(NamedTuple):
@@ -66,7 +71,7 @@ class Rig:
 
     def fresh_opecd(self, **settings: object) -> Any:
         """With the default policy and slot, an empty state and an empty destination."""
-        self._clear_destination()
+        self.clear_destination()
         shutil.rmtree(self.folder / "opecd", ignore_errors=True)
         opecd = Opecd(self.folder / "opecd")
         opecd.prefix, opecd.settings = self.in_device, {}
@@ -114,18 +119,20 @@ class Rig:
 
     def rclone(self, *options: str, timeout_s: float = 3600) -> Cost:
         """With no pacing, and as many transfers at once as opecd has."""
-        self._clear_destination()
+        self.clear_destination()
         limits = ("--transfers", "8", "--max-duration", f"{timeout_s}s")
-        return self._timed(self._rclone("copy", str(self.source), *limits, *options))
+        return self._timed(self.rclone_command("copy", str(self.source), *limits, *options))
 
-    def _rclone(self, verb: str, *words: str) -> list[str]:
-        """A command whose last argument is the destination."""
+    def rclone_command(self, verb: str, *words: str, name: str = "") -> list[str]:
+        """A command whose last argument is the destination, or this name in it."""
         server, flags = self.server, dict[str, object](config=os.devnull)
         endpoint = f"{server.scheme}://{server.authority()}"
         if isinstance(server, Sshd):
             remote = f":sftp:{server.root}"
             flags |= {"sftp-host": server.host, "sftp-port": server.port, "sftp-user": "root"}
             flags |= {"sftp-key-file": server.folder / "right"}
+            # Or it would also run md5sum on the server for each file, which opecd does not.
+            flags |= {"sftp-shell-type": "none"}
         elif isinstance(server, Minio):
             remote = f":s3:bucket/{server.place}"
             flags |= {"s3-provider": "Minio", "s3-endpoint": endpoint}
@@ -136,18 +143,30 @@ class Rig:
             flags |= {"webdav-url": endpoint, "webdav-user": USER, "webdav-pass": hidden}
             flags |= {"webdav-pacer-min-sleep": 0}
         flags |= {"ca-cert": server.certificate} if server.certificate else {}
-        options = (f"--{name}={value}" for name, value in flags.items())
+        options = (f"--{flag}={value}" for flag, value in flags.items())
+        remote += f"/{name}" if name else ""
         return [*self.in_device, str(BIN / "rclone"), verb, "--quiet", *options, *words, remote]
 
     def curl(self) -> Cost:
-        self._clear_destination()
+        self.clear_destination()
+        self.server.root.mkdir()
+        return self._timed(self.curl_command(str(self.source / "file0")))
+
+    def curl_command(self, path: str) -> list[str]:
         server = self.server
-        server.root.mkdir()
         url = f"{server.scheme}://{server.authority()}/{server.place}/"
         trust = ["--cacert", str(server.certificate)] if server.certificate else []
         login = ["--user", f"{USER}:{SECRET}", "--noproxy", "*", "--header", "Expect:"]
-        curl = ["curl", "-fsS", *login, *trust, "-T", str(self.source / "file0"), url]
-        return self._timed([*self.in_device, *curl])
+        return [*self.in_device, "curl", "-fsS", *login, *trust, "-T", path, url]
+
+    def scp_command(self, path: str) -> list[str]:
+        server, known_hosts, key = self.server, self.folder / "known_hosts", self.folder / "key"
+        known_hosts.write_text(f"* {server.host_key}\n")
+        shutil.copyfile(server.folder / "right", key)
+        key.chmod(0o600)
+        login = ["-i", str(key), "-oIdentitiesOnly=yes", f"-oUserKnownHostsFile={known_hosts}"]
+        target = f"scp://root@{server.authority()}/{server.root}/"
+        return [*self.in_device, "scp", "-qBF", os.devnull, *login, path, target]
 
     def _timed(self, command: Sequence[str]) -> Cost:
         # GNU time, because a child of ours would report our own memory as its peak.
@@ -161,17 +180,19 @@ class Rig:
 
     def _checked(self, cost: Cost) -> Cost:
         if isinstance(self.server, Minio):  # whose files are in a format of its own
-            listed = subprocess.check_output(self._rclone("lsjson", "--recursive", "--files-only"))
+            listed = subprocess.check_output(
+                self.rclone_command("lsjson", "--recursive", "--files-only")
+            )
             stored = sorted(entry["Size"] for entry in json.loads(listed))
         else:
             stored = _sizes(self.server.data)
         assert stored == _sizes(self.source), "not all arrived"
         return cost
 
-    def _clear_destination(self) -> None:
+    def clear_destination(self) -> None:
         if isinstance(self.server, Minio):
             for verb in ("mkdir", "delete"):
-                subprocess.run(self._rclone(verb), check=True)
+                subprocess.run(self.rclone_command(verb), check=True)
         else:
             for path in self.server.data.iterdir():
                 shutil.rmtree(path) if path.is_dir() else path.unlink()
@@ -211,8 +232,8 @@ def rig(
             in_server = [*in_server, "taskset", "-c", str(min(cores))]
         new_server = Minio if kind == "minio" else EVERY_SERVER[kind]
         server = new_server(remote, lab.address, in_server, tls)
-        if kind == "sftp":  # rclone runs md5sum for each file, in a shell that would read ~/.bashrc
-            server.options = "SetEnv HOME=/nonexistent"
+        if kind == "webdav" and tls:  # which nginx offers unasked only from 1.23.4 on
+            server.options += "ssl_protocols TLSv1.3;"
         yield Rig(folder, lab, stack.enter_context(server), in_device)
 
 

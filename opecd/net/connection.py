@@ -68,7 +68,10 @@ RESET_ON_CLOSE = struct.pack("ii", 1, 0)
 _NO_ROUTE = (errno.EHOSTUNREACH, errno.ENETUNREACH, errno.ENETDOWN, errno.ENODEV, errno.ETIMEDOUT)
 
 
-def connect(line: Line, host: str, port: int, timeout_s: float) -> "Connection":
+def connect(
+    line: Line, host: str, port: int, timeout_s: float, speaks_first: bool = False
+) -> "Connection":
+    """`speaks_first` says that the server only ever answers, as in HTTP."""
     failure: PathFailure = Unreachable(f"{host} has no address that {line.link.name} can reach")
     addresses = resolve(line, host)
     if line.privacy:
@@ -78,7 +81,7 @@ def connect(line: Line, host: str, port: int, timeout_s: float) -> "Connection":
         try:
             if line.privacy:
                 line.privacy.check_network(line, host, address)
-            connection.open(address, port)
+            connection.open(address, port, speaks_first)
             return connection
         except TransferError as error:
             connection.close()
@@ -127,7 +130,9 @@ class Connection:
         if limit_bytes := self._segments.limit_bytes:
             sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_MAXSEG, limit_bytes)
 
-    def open(self, address: str, port: int) -> None:
+    def open(self, address: str, port: int, speaks_first: bool = False) -> None:
+        if speaks_first:  # our requests then carry the acknowledgements, which saves their packets
+            self._sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 0)
         self._line.require(self, self._exposure_bytes())
         self._line.meter.record(CONNECTION_BYTES)
         code = self._sock.connect_ex((address, port))

@@ -30,6 +30,7 @@ _DATES_WALL_S = range(86401, 2**32)
 # A compressed reply would have another length, or none.
 AS_STORED = {"Accept-Encoding": "identity", "Cache-Control": "no-cache"}
 _CHECKSUM_HEADERS = {"content-md5": "md5=", "repr-digest": "", "digest": "", "oc-checksum": ""}
+_NEEDS_QUOTING = re.compile(r"[^A-Za-z0-9._/-]")  # far quicker to ask than `quote` is to call
 _CHECKSUM = re.compile(r"\b(md5|sha-?(?:1|256|512))[=:]+([A-Za-z0-9+/]+=*)", re.IGNORECASE)
 
 
@@ -37,7 +38,7 @@ class HttpFolder(HttpClient):
     _ignores_ranges = False
 
     def target(self, name: str) -> str:
-        return f"{self.path.rstrip('/')}/{quote(name)}"
+        return f"{self.path.rstrip('/')}/{quote(name) if _NEEDS_QUOTING.search(name) else name}"
 
     def put(
         self,
@@ -153,6 +154,8 @@ def too_large(size_bytes: int) -> TransferError:
 
 
 def _digest(head: Reply) -> Digest | None:
+    if head.headers.keys().isdisjoint(_CHECKSUM_HEADERS):
+        return None
     claims = (
         f"{prefix}{head.headers[header]}"
         for header, prefix in _CHECKSUM_HEADERS.items()

@@ -6,6 +6,7 @@ If one fails in any way that is the server's doing, its feature counts as absent
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import TypeVar
 
@@ -13,9 +14,11 @@ from opecd.config.model import Destination
 from opecd.model.failures import (
     AccessRefused,
     AccountFull,
+    PathFailure,
     PermanentFailure,
     TemporaryFailure,
     TransferError,
+    Unreachable,
 )
 from opecd.model.jobs import Notes
 
@@ -28,6 +31,7 @@ LOOK_AGAIN_BYTES = 1024 * 1024
 LOOK_AGAIN_S = 1.0
 LOOK_WAIT_S = 4.0
 LAST_LOOK = "last_look"
+PAIR = "pair"  # a HEAD that is pipelined behind another request
 
 
 def attempt(request: Callable[[], T]) -> T | None:
@@ -55,6 +59,17 @@ def is_absent(notes: Notes, feature: str) -> bool:
 
 def note_absent(notes: Notes, feature: str) -> None:
     notes[f"{feature}_failed_wall_s"] = time.time()
+
+
+@contextmanager
+def pipelining(notes: Notes) -> Iterator[None]:
+    """If the server fails in here, it gets one request at a time for a while."""
+    try:
+        yield
+    except (TemporaryFailure, PathFailure) as failure:
+        if not isinstance(failure, Unreachable):
+            note_absent(notes, PAIR)
+        raise
 
 
 def impatient(destination: Destination) -> Destination:

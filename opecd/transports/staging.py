@@ -11,7 +11,7 @@ name. "loses" lists the sets of characters with which a file went missing after 
 import os
 import re
 from abc import abstractmethod
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from contextlib import suppress
 from dataclasses import replace
 
@@ -36,9 +36,10 @@ from opecd.transports.refusals import NameRefused, with_first_accepted
 FOLDERS_REMEMBERED = 1000
 # After this many files in a row have arrived intact, a small file is checked only under its final
 # name. That saves one request in four.
-FILES_TO_TRUST = 8
-# After FILES_TO_TRUST old files in a row were missing from the server, files up to this size are
-# sent over a free link without checking for them first.
+FILES_TO_TRUST = 3
+# After this many old files in a row were missing from the server, files up to this size are sent
+# over a free link without checking for them first.
+ABSENCES_TO_TRUST = 8
 UNASKED_BYTES_MAX = 32 * 1024
 LOST_KINDS_MAX = 32
 _NOT_PLAIN = re.compile(r"[^A-Za-z0-9._/-]")
@@ -53,10 +54,11 @@ class StagingTransport(FolderTransport):
     def __init__(self, destination: Destination, line: Line, notes: Notes) -> None:
         super().__init__(destination, line, notes)
         self._spelled_folders: dict[str, str] = {}
-        self._seen_on_arrival: Stored | None = None  # set by a `_move` that also checks the result
+        # By name, the answer to a look that `_stage` or `_move` has pipelined behind its own work.
+        self._early_looks: dict[str, Callable[[], Stored | None]] = {}
 
     def send(self, job: Job) -> Sending:
-        self._arrival = None
+        self._arrival, self._early_looks = None, {}
         self._remove_leftovers()
         temporary = self._temporary(job)
         folder, slash, _ = temporary.rpartition("/")
@@ -120,8 +122,9 @@ class StagingTransport(FolderTransport):
                 pass
             if not self._move(first, target, replace=False):
                 return None
-            self._seen_on_arrival = None
-            return True if self._look(target) else None if self._look(first) else False
+            if self._look_at_result(job, target):
+                return True
+            return None if self._look(first) else False
 
         with self._scratch(first, target):
             found = attempt(arrives)
@@ -174,11 +177,11 @@ class StagingTransport(FolderTransport):
             return None
         absent = self.notes.get("absent_in_a_row", 0)
         cheap = job.size_bytes <= UNASKED_BYTES_MAX and not self.line.link.metered
-        if cheap and absent >= FILES_TO_TRUST and not self.destination.overwrite:
+        if cheap and absent >= ABSENCES_TO_TRUST and not self.destination.overwrite:
             return None
         found = yield from self._find_unrecorded(job, names)
         absent = 0 if found else self.notes.get("absent_in_a_row", 0) + 1
-        self.notes["absent_in_a_row"] = min(absent, FILES_TO_TRUST)
+        self.notes["absent_in_a_row"] = min(absent, ABSENCES_TO_TRUST)
         return found
 
     def _make_whole(
@@ -188,14 +191,24 @@ class StagingTransport(FolderTransport):
             return
         usable = None if job.resume.get("staged") or job.resume.get("spoiled") else staged
         yield from self._stage(job, temporary, usable)
-        replaces = self.destination.overwrite or job.particulars.extends
-        if self._trusted and job.size_bytes <= READ_BACK_BYTES_MAX and not (job.resume or replaces):
+        if not self._checks_before_moving(job):
             return
         samples_max = samples_affordable(job) if staged else SAMPLES_FEW
-        stored = self._look(temporary)
+        stored = self._look_at_result(job, temporary)
         if stored is None or not self._is_whole(job, stored, samples_max):
             yield Checkpoint(0, {"spoiled": True})
             raise damage(job, stored)
+
+    def _checks_before_moving(self, job: Job) -> bool:
+        replaces = self.destination.overwrite or job.particulars.extends
+        is_plain = job.size_bytes <= READ_BACK_BYTES_MAX and not (job.resume or replaces)
+        return not (self._trusted and is_plain)
+
+    def _look_at_result(self, job: Job, name: str) -> Stored | None:
+        """A pipelined look may have overtaken the work, so one that finds fault is repeated."""
+        early_look = self._early_looks.pop(name, None)
+        stored = early_look() if early_look else None
+        return stored if stored and stored.size_bytes == job.size_bytes else self._look(name)
 
     def _is_whole(self, job: Job, staged: Stored, samples_max: int) -> bool:
         if is_damaged(job, staged, samples_max):
@@ -233,9 +246,7 @@ class StagingTransport(FolderTransport):
 
     def _arrived(self, job: Job, temporary: str, name: str) -> Generator[Checkpoint, None, bool]:
         """Check the file under its final name. False if it was not moved after all."""
-        stored, self._seen_on_arrival = self._seen_on_arrival, None
-        if not stored or stored.size_bytes != job.size_bytes:
-            stored = self._look(name)
+        stored = self._look_at_result(job, name)
         if stored and not is_damaged(job, stored, samples_max=2):
             self._arrival = name, stored
             self._note_stored(name)

@@ -136,6 +136,16 @@ class Lab:
         )
         line.stdout.readline()
 
+    def fix_neighbours(self, link, server_end):
+        """Tell each end the other's hardware address, so that ARP takes no time and no bytes."""
+        ends = (
+            (self.device, link, f"{NETWORKS[link]}.2"),
+            (self.server, server_end, self.gateway(link)),
+        )
+        for (ip, name, _), (other_ip, other_name, address) in (ends, ends[::-1]):
+            mac = json.loads(other_ip(f"-j link show {other_name}"))[0]["address"]
+            ip(f"neigh replace {address} lladdr {mac} dev {name} nud permanent")
+
     def route(self, link, name=None):
         metric = 600 if link == self.preferred else 700
         self.device(

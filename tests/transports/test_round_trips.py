@@ -1,12 +1,16 @@
 """A small file takes fewer round trips, and is still checked in full."""
 
+import shutil
 import threading
+from contextlib import contextmanager
+from unittest.mock import patch
 
 import pytest
 
 from opecd.model.failures import TemporaryFailure, TransferError
 from opecd.net.http.exchange import Exchange
-from opecd.transports.staging import FILES_TO_TRUST
+from opecd.transports.sftp.protocol import SftpClient
+from opecd.transports.staging import ABSENCES_TO_TRUST
 from tests.support import proxies
 from tests.support.attempts import Client, Killed, watched_requests
 from tests.support.every_server import FOLDERS, on
@@ -17,7 +21,7 @@ on_nginx = on("webdav", quick=["webdav"])
 
 def trusting(opecd, settings, **particulars):
     client = Client(opecd, settings)
-    for number in range(FILES_TO_TRUST + 1):
+    for number in range(ABSENCES_TO_TRUST + 1):
         client.send(f"early{number}", b"x", **particulars)
     return client
 
@@ -26,6 +30,86 @@ def requests_for(client, name, data=b"reading", **particulars):
     with watched_requests() as requests:
         assert client.send(name, data, **particulars) == name
     return requests
+
+
+def after_three_wakes(opecd, settings, folder=""):
+    """Each `send` has a new connection, and knows only what the notes have kept."""
+    client = Client(opecd, settings)
+    for number in range(3):
+        client.send(f"{folder}early{number}", b"x")
+    return client
+
+
+@contextmanager
+def sftp_round_trips():
+    """Lists the requests that go together, before an answer is awaited."""
+    trips, real_collect = [], SftpClient.collect
+
+    def collect(client, number):
+        if requests:
+            trips.append("+".join(requests))
+            requests.clear()
+        return real_collect(client, number)
+
+    with watched_requests() as requests, patch.object(SftpClient, "collect", collect):
+        yield trips
+
+
+@on_nginx
+@pytest.mark.parametrize("place", ["", "2027/01/"])
+def test_a_fourth_wake_by_webdav_asks_nothing_that_it_knows(opecd, server, place):
+    client = after_three_wakes(opecd, server.settings(), place)
+
+    assert requests_for(client, f"{place}clip", bytes(20_000)) == ["PUT", "MOVE+HEAD"]
+
+
+@on("webdav", "webdav-rclone", "webdav-apache", "webdav-lighttpd", "webdav-sabre", quick=["webdav"])
+def test_a_noted_folder_that_has_gone_is_made_again_and_then_always(opecd, server):
+    client = after_three_wakes(opecd, server.settings(), "day/")
+    shutil.rmtree(server.root / "day")
+    server.plant("other", b"")
+
+    assert client.send("day/clip", b"reading") == "day/clip"
+    assert server.stored() == [("day/clip", b"reading"), ("other", b"")]
+    assert requests_for(client, "day/next")[0] == "MKCOL"
+
+
+@on("s3-rclone", "s3-minio", quick=["s3-rclone"])
+def test_a_small_object_is_checked_in_the_round_trip_that_sends_it(opecd, server):
+    client = Client(opecd, server.settings())
+    with watched_requests() as requests:
+        client.send("clip", bytes(20_000))
+
+    assert requests == ["HEAD", "PUT+HEAD"]
+    assert server.stored() == [("clip", bytes(20_000))]
+
+
+@on("s3-rclone", quick=["s3-rclone"])
+@pytest.mark.parametrize("early", [Answer(404), Answer(200, {"etag": '"old"'}), None])
+def test_a_look_that_overtook_the_put_or_was_dropped_is_repeated(opecd, server, early):
+    def overtake(request):
+        is_check = len(proxy.requests) == 3
+        return early if is_check else request.forward()
+
+    with HttpProxy(server.port, overtake) as proxy, watched_requests() as requests:
+        client = Client(opecd, server.settings(port=proxy.port))
+        client.send("first", b"reading")
+        client.send("second", b"reading")
+
+    assert requests == ["HEAD", "PUT+HEAD", "HEAD", "HEAD", "PUT", "HEAD"]
+
+
+@on("sftp", quick=["sftp"])
+def test_a_small_file_takes_three_round_trips_by_sftp(opecd, server):
+    client = Client(opecd, server.settings())
+    server.root.mkdir()
+    with sftp_round_trips() as trips:
+        for number in range(4):
+            client.send(f"clip{number}", bytes(20_000), modified_wall_s=1e9)
+
+    writing = "WRITE+EXTENDED+CLOSE+SETSTAT+LSTAT"
+    checked_twice = ["OPEN", f"{writing}+LSTAT", "RENAME+LSTAT"]
+    assert trips == [*checked_twice * 3, "OPEN", writing, "RENAME+LSTAT"]
 
 
 GUARDING = [name for name in FOLDERS if "webdav" in name]
@@ -168,5 +252,5 @@ def test_old_files_are_looked_for_only_while_some_are_found(opecd, server):
     assert requests_for(client, "old", may_be_there=True) == requests_for(client, "new")
     assert {"PUT", "WRITE"} & set(requests_for(client, "there", may_be_there=True))
     assert not {"PUT", "WRITE"} & set(requests_for(client, "there-too", may_be_there=True))
-    assert len(server.stored()) == FILES_TO_TRUST + 5
+    assert len(server.stored()) == ABSENCES_TO_TRUST + 5
     assert server.unfinished() == []

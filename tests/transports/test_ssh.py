@@ -123,6 +123,25 @@ def test_a_refusal_costs_at_most_one_failed_attempt(
         assert host.failures() == failures
 
 
+def test_a_key_signs_without_first_asking_whether_it_is_taken(opecd, folder):
+    with Host(folder) as host:
+        host.client(opecd, "right").send("clip", b"x")
+
+        assert host.failures() == []
+        log = (host.folder / "server.log").read_text()
+    assert "Accepted publickey" in log
+    assert "Postponed publickey" not in log
+
+
+@slow
+@pytest.mark.parametrize("locked", [False, True])
+def test_a_refused_rsa_key_gets_advice(opecd, folder, locked):
+    with Host(folder) as host:
+        host.keygen("-t", "rsa", "-b", "2048", "-a", "1", "-N", SECRET * locked, "-f", "rsa")
+        with pytest.raises(AccessRefused, match="use an Ed25519 key"):
+            host.client(opecd, "rsa", password=SECRET).send("clip", b"x")
+
+
 @pytest.mark.parametrize("form", ["RFC4716", pytest.param("PEM", marks=slow)])
 @pytest.mark.parametrize("password", [{"password": "wrong"}, pytest.param({}, marks=slow)])
 def test_a_key_that_cannot_be_unlocked_is_named(opecd, folder, form, password):

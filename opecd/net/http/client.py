@@ -101,9 +101,7 @@ class HttpClient:
         """
         if self._refusal:  # every further request would count towards a ban
             raise self._refusal.failure()
-        fields = self._fields(headers)
-        if body or method in ("POST", "PUT", "PATCH"):
-            fields["content-length"] = str(body.size_bytes if body else 0)
+        fields = self._fields(headers) | _framing(method, body)
         repeatable = not (body and hasattr(body.blocks, "__next__"))
         if not repeatable and self._needs_challenge():
             self._challenge = None
@@ -128,8 +126,12 @@ class HttpClient:
         return reply, blocks
 
     @property
+    def wants_digest(self) -> bool:
+        return self.origin in _wanting_digest
+
+    @property
     def may_pair(self) -> bool:
-        return self._exchange.is_kept and self.origin not in _wanting_digest
+        return self._exchange.is_kept and not (self.wants_digest or self._refusal)
 
     def request_pair(
         self,
@@ -138,14 +140,18 @@ class HttpClient:
         headers: Mapping[str, str],
         head_target: str,
         head_headers: Mapping[str, str],
+        body: Body | None = None,
     ) -> Pair:
-        """Pipeline a request without a body and a HEAD. Use this only if `may_pair` is true."""
+        """Pipeline a request and a HEAD. Use this only if `may_pair` is true."""
         behind = _formatted("HEAD", head_target, self._fields(head_headers))
-        reply = _filled(*self._send(method, target, self._fields(headers), head_behind=behind))
+        fields = self._fields(headers) | _framing(method, body)
+        reply = _filled(*self._send(method, target, fields, body, head_behind=behind))
         if reply.status == 401:
-            if self._take_challenge(reply):
+            if not body and self._take_challenge(reply):
                 return Pair(self.request(method, target, headers))
             self._refusal = reply
+            return Pair(reply)
+        if body and reply.status >= 300:  # the server may have read neither the body nor the HEAD
             return Pair(reply)
         try:
             head = self._exchange.owed_head()
@@ -209,8 +215,13 @@ class HttpClient:
         if method in _WRITES:
             work_s = (size_bytes + work_bytes) // SERVER_BYTES_A_SECOND
             grace_s = GRACE_TIMEOUTS * self._destination.timeout_s + work_s
+        request = _formatted(method, target, fields)
+        if not size_bytes:
+            request += head_behind
+        elif head_behind:
+            blocks = _followed_by(head_behind, blocks, size_bytes)
         head, content, cut_short = self._exchange.ask(
-            method, _formatted(method, target, fields), blocks, grace_s, asks_first, head_behind
+            method, request, blocks, grace_s, asks_first, bool(head_behind)
         )
         if asks_first and head.status == 417:
             _refusing_expect.add(self.origin)
@@ -238,6 +249,19 @@ class HttpClient:
         elif asked.lower().startswith("basic"):
             _wanting_digest.pop(self.origin, None)
         return self._challenge is not None
+
+
+def _framing(method: str, body: Body | None) -> dict[str, str]:
+    if body or method in ("POST", "PUT", "PATCH"):
+        return {"content-length": str(body.size_bytes if body else 0)}
+    return {}
+
+
+def _followed_by(ending: bytes, blocks: Iterable[bytes], size_bytes: int) -> Iterator[bytes]:
+    """The ending is joined to the last block, so that it needs no packet of its own."""
+    for block in blocks:
+        size_bytes -= len(block)
+        yield block if size_bytes else block + ending
 
 
 def _formatted(method: str, target: str, fields: Mapping[str, str]) -> bytes:

@@ -75,16 +75,15 @@ class Exchange:
         blocks: Iterable[bytes],
         grace_s: float,
         asks_first: bool,
-        head_behind: bytes = b"",
+        owes_head: bool = False,
     ) -> tuple[Head, Iterator[bytes], bool]:
         """The reply's head and body, and whether it came before the request was complete.
 
         Once the server has taken the whole request, it gets `grace_s` beyond the timeout.
-        A request without a body may have a HEAD behind it, whose reply `owed_head` reads.
+        With `owes_head`, these bytes end in a pipelined HEAD, whose reply `owed_head` reads.
         """
         before, stream = self._stream, self._fresh_stream()
-        self._reusable, self._grace_s, self._owes_head = False, grace_s, bool(head_behind)
-        request += head_behind
+        self._reusable, self._grace_s, self._owes_head = False, grace_s, owes_head
         try:
             early = self._ask_first(stream, method, request) if asks_first else None
             early = early or self._transmit(stream, method, b"" if asks_first else request, blocks)
@@ -140,7 +139,9 @@ class Exchange:
         host, port = self._server
         destination = self._destination
         try:
-            self._stream = plain = connect(self._line, host, port, destination.timeout_s)
+            self._stream = plain = connect(
+                self._line, host, port, destination.timeout_s, speaks_first=True
+            )
         except PathFailure as failure:
             if (variable := _proxy_variable(self._secure)) and self._line.link.name != "lo":
                 failure.args = (f"{failure}. opecd does not use the proxy in ${variable}",)

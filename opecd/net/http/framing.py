@@ -5,6 +5,7 @@ A general parser would take more processor time than all the rest of a small upl
 
 import re
 from collections.abc import Callable, Iterator, Mapping
+from functools import lru_cache
 from typing import NamedTuple
 
 HEAD_BYTES_MAX = 65_536
@@ -119,7 +120,7 @@ def _parse_head(method: str, text: str) -> Head:
     first, *lines = text.split("\n")
     if not (start := _STATUS_LINE.match(first)):
         raise Malformed
-    fields = [_parse_field(line) for line in lines]
+    fields = list(map(_parse_field, lines))
     headers = dict(fields)
     if len(headers) < len(fields):
         headers = _with_repeats(fields)
@@ -135,6 +136,7 @@ def _parse_head(method: str, text: str) -> Head:
     return Head(status, headers, has_body, not closes)
 
 
+@lru_cache(maxsize=32)  # most lines are the same in every reply
 def _parse_field(line: str) -> tuple[str, str]:
     if not (field := _FIELD.match(line)):
         raise Malformed

@@ -14,7 +14,7 @@ from opecd.model.jobs import Job
 from opecd.names import PROBE_NAME
 from opecd.net.http.replies import Reply, whole_number
 from opecd.transports.comparison import digest_of
-from opecd.transports.optional import attempt
+from opecd.transports.optional import PAIR, attempt, note_absent
 from opecd.transports.s3.client import Payload, S3Client, element, error_code, failure
 
 IF_FREE = {"if-none-match": "*"}
@@ -43,6 +43,20 @@ class NoConditions(TemporaryFailure):
 class Bucket(S3Client):
     def put(self, key: str, headers: Mapping[str, str], payload: Payload) -> Reply:
         return self._put(key, {}, self.object_headers(headers), payload)
+
+    def put_and_look(
+        self, key: str, headers: Mapping[str, str], payload: Payload
+    ) -> tuple[Reply, Reply | None]:
+        """Also returns the reply to a HEAD in the same round trip, unless that must be repeated."""
+        headers = _with_md5(self.object_headers(headers), payload)
+        reply, head, _ = self.put_with_head(key, headers, payload)
+        self._check_put(reply, headers, payload)
+        if head is None or head.status == 403:  # a key that may not read learns no more by waiting
+            return reply, head
+        if head.status == 200 and bare(head.headers.get("etag", "")) == bare(reply.headers["etag"]):
+            return reply, head
+        note_absent(self._notes, PAIR)  # the HEAD may have overtaken the PUT
+        return reply, None
 
     def read(self, key: str, offset: int, length: int) -> Iterable[bytes] | None:
         """Read a range of an object. None if the store refuses."""
@@ -162,9 +176,13 @@ class Bucket(S3Client):
     def _put(
         self, key: str, query: Mapping[str, str], headers: Mapping[str, str], payload: Payload
     ) -> Reply:
-        """Send an object or a part. The server checks both digests, and we check its ETag."""
-        headers = {**headers, "content-md5": base64.b64encode(payload.md5).decode()}
-        reply = self.request("PUT", key, query, headers, payload)
+        """Send an object or a part."""
+        reply = self.request("PUT", key, query, _with_md5(headers, payload), payload)
+        self._check_put(reply, headers, payload)
+        return reply
+
+    def _check_put(self, reply: Reply, headers: Mapping[str, str], payload: Payload) -> None:
+        """The server checks both digests, and we check its ETag."""
         _check_write(reply, headers)
         is_page = reply.is_web_page and reply.content  # a portal's may well have an ETag
         accepted = reply.status == 200 and not reply.cut_short and "etag" in reply.headers
@@ -174,7 +192,10 @@ class Bucket(S3Client):
             if _ENCRYPTION not in reply.headers:
                 raise TemporaryFailure("the server's checksum differs from that of the bytes sent")
             self._notes[OPAQUE_ETAGS] = True
-        return reply
+
+
+def _with_md5(headers: Mapping[str, str], payload: Payload) -> dict[str, str]:
+    return {**headers, "content-md5": base64.b64encode(payload.md5).decode()}
 
 
 def payload_of(job: Job, offset: int, length: int) -> Payload:

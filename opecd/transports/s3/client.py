@@ -5,6 +5,7 @@ import os
 import re
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial
 from typing import NamedTuple
 from urllib.parse import quote, unquote, urlsplit
 
@@ -20,9 +21,10 @@ from opecd.model.failures import (
 )
 from opecd.model.jobs import Notes
 from opecd.net.credentials import reveal
-from opecd.net.http.client import Body, HttpClient
+from opecd.net.http.client import Body, HttpClient, Pair
 from opecd.net.http.replies import Reply, says_full
 from opecd.net.line import Line
+from opecd.transports.optional import PAIR, is_absent, note_absent, pipelining
 from opecd.transports.s3.sigv4 import Signer, query_string
 
 DEFAULT_REGION = "us-east-1"
@@ -81,6 +83,9 @@ class Payload(NamedTuple):
     def of(cls, content: bytes) -> "Payload":
         md5 = hashlib.md5(content, usedforsecurity=False).digest()
         return cls(lambda: [content], len(content), hashlib.sha256(content).hexdigest(), md5)
+
+    def body(self) -> Body | None:
+        return Body(self.blocks(), self.size_bytes) if self.size_bytes else None
 
 
 _NOTHING = Payload.of(b"")
@@ -171,24 +176,24 @@ class S3Client:
         payload: Payload = _NOTHING,
         work_bytes: int = 0,
     ) -> Reply:
-        """Send a request. If it is refused for a wrong clock, sign it again by the server's time."""
-
         def send() -> Reply:
             target, signed = self._signed(method, key, query or {}, headers or {}, payload)
-            body = Body(payload.blocks(), payload.size_bytes) if payload.size_bytes else None
-            return self._http.request(method, target, signed, body, work_bytes)
+            return self._http.request(method, target, signed, payload.body(), work_bytes)
 
-        reply = send()
-        server_s = reply.date_s() if reply.status in (400, 403) else None
-        if server_s and abs(server_s - time.time() - self._skew_s) > SKEW_S_MAX:
-            self._skew_s = server_s - time.time()
-            reply = send()
-        if self._addressing == "auto" and error_code(reply) in _HOST_CODES:
-            self._notes[_BY_HOST] = True
-            raise TemporaryFailure(
-                "the store wants the bucket's name in the host; changing to that"
-            )
-        return reply
+        return self._adapted(send(), send)
+
+    def put_with_head(self, key: str, headers: Mapping[str, str], payload: Payload) -> Pair:
+        """Send a PUT, and pipeline a HEAD for its key if the store allows that."""
+        alone = partial(self.request, "PUT", key, {}, headers, payload)
+        if is_absent(self._notes, PAIR) or not self._http.may_pair:
+            return Pair(alone())
+        put = self._signed("PUT", key, {}, headers, payload)
+        head = self._signed("HEAD", key, {}, {}, _NOTHING)
+        with pipelining(self._notes):
+            pair = self._http.request_pair("PUT", *put, *head, payload.body())
+        if pair.dropped:
+            note_absent(self._notes, PAIR)
+        return pair._replace(reply=self._adapted(pair.reply, alone))
 
     def open(
         self, method: str, key: str, headers: Mapping[str, str]
@@ -198,6 +203,19 @@ class S3Client:
 
     def close(self) -> None:
         self._http.close()
+
+    def _adapted(self, reply: Reply, send_again: Callable[[], Reply]) -> Reply:
+        """If a request was refused for a wrong clock, sign it again by the server's time."""
+        server_s = reply.date_s() if reply.status in (400, 403) else None
+        if server_s and abs(server_s - time.time() - self._skew_s) > SKEW_S_MAX:
+            self._skew_s = server_s - time.time()
+            reply = send_again()
+        if self._addressing == "auto" and error_code(reply) in _HOST_CODES:
+            self._notes[_BY_HOST] = True
+            raise TemporaryFailure(
+                "the store wants the bucket's name in the host; changing to that"
+            )
+        return reply
 
     def _signed(
         self,

@@ -56,6 +56,9 @@ from opecd.transports.s3.parts import parts_from
 PART_BYTES_MIN = 5 * 1024 * 1024
 PARTS_MAX = 10_000
 PROBE_BYTES = 1000
+# Up to this size, the check is pipelined behind the PUT. Its signature must not expire meanwhile,
+# and a store that cannot cope with pipelining then wastes little.
+PAIRED_BYTES_MAX = 128 * 1024
 # Marks an object as this upload's, so that our own retry is told from another's file.
 TOKEN_HEADER = "x-amz-meta-opecd-upload"
 # In seconds, as rclone writes and reads it.
@@ -292,6 +295,7 @@ class S3Transport(Transport):
         # Send the condition unless it is known not to work. Even unproven, it may prevent a race.
         usable = self.notes.get(HONOURS[in_parts]) is not False
         condition = IF_FREE if place.must_be_free and usable else {}
+        head = None
         if in_parts:
             etag = yield from self._write_parts(job, place, headers, condition)
         else:
@@ -302,8 +306,12 @@ class S3Transport(Transport):
                     blocks=lambda: with_last_look(whole.blocks(), job.size_bytes, look)
                 )
             condition = {} if self.notes.get(HONOURS[False]) is False else condition
-            etag = self._bucket.put(place.key, headers | condition, payload).headers["etag"]
-        self._confirm(job, place.key, etag)
+            if job.size_bytes <= PAIRED_BYTES_MAX:
+                reply, head = self._bucket.put_and_look(place.key, headers | condition, payload)
+            else:
+                reply = self._bucket.put(place.key, headers | condition, payload)
+            etag = reply.headers["etag"]
+        self._confirm(job, place.key, etag, head or self._bucket.request("HEAD", place.key))
         job.checksum_agreed = True  # the store has checked each part's SHA-256 and MD5
 
     def _write_parts(
@@ -381,8 +389,7 @@ class S3Transport(Transport):
         elif head.status == 200:
             raise NameTaken
 
-    def _confirm(self, job: Job, key: str, etag: str | None) -> None:
-        head = self._bucket.request("HEAD", key)
+    def _confirm(self, job: Job, key: str, etag: str | None, head: Reply) -> None:
         # The store has acknowledged checked bytes. By now a consumer may have taken them away.
         if head.status in (403, 404):
             return

@@ -4,8 +4,9 @@ import posixpath
 import struct
 import time
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from functools import cached_property, partial
+from typing import NamedTuple
 from urllib.parse import unquote, urlsplit
 
 from opecd.config.model import Destination
@@ -54,6 +55,13 @@ CHECK_FILE = "check-file"
 _DIGEST_SIZES = {"sha256": 32, "sha1": 20, "md5": 16}
 
 
+class Sight(NamedTuple):
+    """The answer to a pipelined look. If it shows neither, only a look of its own says why."""
+
+    stored: Stored | None
+    is_free: bool
+
+
 class SftpFiles:
     def __init__(self, destination: Destination, line: Line, notes: Notes) -> None:
         parts = urlsplit(destination.url)
@@ -89,13 +97,10 @@ class SftpFiles:
 
     def look(self, name: str) -> Stored | None:
         answer = self._sftp.call(Packet.LSTAT, self._path(name))
-        if answer.status == StatusCode.NO_SUCH_FILE:
-            return None
-        if answer.kind != Packet.ATTRS:
+        stored, is_free = self._sight(name, answer)
+        if not (stored or is_free):
             raise maybe_the_name(answer.failure("look at the file"))
-        size_bytes, modified_wall_s = answer.size_and_date()
-        digest = partial(self._digest, name, size_bytes)
-        return Stored(size_bytes, partial(self._read, name), lambda: modified_wall_s, digest)
+        return stored
 
     def sha256(self, name: str, size_bytes: int, notes: Notes) -> bytes | None:
         address, path = (self._host, self._port), posixpath.join(self._folder, name)
@@ -140,8 +145,20 @@ class SftpFiles:
         self._sftp.call(Packet.CLOSE, handle)
         return None
 
-    def write(self, handle: bytes, offset: int, blocks: Iterable[bytes]) -> Iterator[int]:
-        """Yields how far the server has confirmed, with no gap."""
+    def write(
+        self,
+        name: str,
+        handle: bytes,
+        offset: int,
+        blocks: Iterable[bytes],
+        modified_wall_s: float | None = None,
+        then_look_at: Sequence[str] = (),
+    ) -> Generator[int, None, dict[str, Sight]]:
+        """Write the rest of a file, then flush, close and date it, and look at some names.
+
+        No step waits for the answer to the one before, since a server takes the requests for one
+        file in order. Yields how far the server has confirmed, with no gap.
+        """
         unanswered: deque[tuple[int, int]] = deque()
         began_s, first, confirmed = time.monotonic(), offset, offset
 
@@ -162,20 +179,19 @@ class SftpFiles:
                     offset - confirmed >= WINDOW_WRITES * WRITE_BYTES or self._channel.recv_ready()
                 ):
                     yield (confirmed := confirm_oldest())
-        while unanswered:
-            yield confirm_oldest()
-
-    def seal(self, name: str, handle: bytes, modified_wall_s: float | None) -> None:
-        """Flush, close and date a file, in one round trip."""
         steps = {}
         if FSYNC in self._sftp.extensions:
             steps["flush"] = self._sftp.post(Packet.EXTENDED, string(FSYNC), handle)
         steps["close the file"] = self._sftp.post(Packet.CLOSE, handle)
         dating = self._post_date(name, modified_wall_s)
+        looks = {each: self._post_look(each) for each in then_look_at}
+        while unanswered:
+            yield confirm_oldest()
         for doing, request in steps.items():
             self._expect_done(request, doing)
         if dating is not None:
             self._sftp.collect(dating)  # a server that keeps no dates still gets the file
+        return {each: look() for each, look in looks.items()}
 
     def seal_closed(self, name: str, modified_wall_s: float | None) -> None:
         """Flush and date a file that an earlier connection wrote, as far as the server allows."""
@@ -192,10 +208,14 @@ class SftpFiles:
     def make_folder(self, folder: str) -> None:
         self._make_path(posixpath.join(self._folder, folder).rstrip("/"))
 
-    def rename(self, name: str, new_name: str) -> None:
-        answer = self._sftp.call(Packet.RENAME, self._path(name), self._path(new_name))
-        if answer.status != StatusCode.OK:
+    def rename(self, name: str, new_name: str) -> Callable[[], Stored | None]:
+        """Returns what awaits a pipelined look at the new name. Its failure is not the rename's."""
+        request = self._sftp.post(Packet.RENAME, self._path(name), self._path(new_name))
+        look = self._post_look(new_name)
+        if (answer := self._sftp.collect(request)).status != StatusCode.OK:
+            look()
             raise maybe_the_name(answer.failure("rename the file"))
+        return lambda: look().stored
 
     def rename_over(self, name: str, new_name: str) -> bool:
         paths = self._path(name), self._path(new_name)
@@ -247,6 +267,18 @@ class SftpFiles:
         return self._sftp.call(
             Packet.OPEN, self._path(name), struct.pack(">I", flags), NO_ATTRIBUTES
         )
+
+    def _post_look(self, name: str) -> Callable[[], Sight]:
+        request = self._sftp.post(Packet.LSTAT, self._path(name))
+        return lambda: self._sight(name, self._sftp.collect(request))
+
+    def _sight(self, name: str, answer: Answer) -> Sight:
+        if answer.kind != Packet.ATTRS:
+            return Sight(None, is_free=answer.status == StatusCode.NO_SUCH_FILE)
+        size_bytes, modified_wall_s = answer.size_and_date()
+        digest = partial(self._digest, name, size_bytes)
+        stored = Stored(size_bytes, partial(self._read, name), lambda: modified_wall_s, digest)
+        return Sight(stored, is_free=False)
 
     def _post_write(self, handle: bytes, offset: int, data: bytes | memoryview) -> int:
         return self._sftp.post(Packet.WRITE, handle, struct.pack(">QI", offset, len(data)), data)

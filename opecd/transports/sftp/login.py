@@ -17,6 +17,8 @@ UNUSABLE_KEY = (
 _RSA_ADVICE = "use an Ed25519 key: an old server takes RSA keys only as ssh-rsa, which is unsafe"
 # How a key in OpenSSH's format begins, in base64, and how it goes on if its cipher is "none".
 _HAS_PASSPHRASE = re.compile(r"ENCRYPTED|^b3BlbnNzaC1rZXktdjEAAAAA(?!BG5vbmU)", re.MULTILINE)
+# PEM's label, or "ssh-rsa" in base64 at each of the three offsets that it can have.
+_IS_RSA = re.compile(r"BEGIN RSA|B3NzaC1yc2|dzc2gtcnNh|AHc3NoLXJzY")
 _METHOD = re.compile(r"^debug1: Next authentication method: (\S+)", re.MULTILINE)
 _STEP_PASSED = re.compile(r"^Authenticated .*with partial success", re.MULTILINE)
 # ssh could not read the key, or it set out to sign with it and then sent the server nothing.
@@ -73,11 +75,11 @@ class Login:
                 f"{peer} wants more than one credential from {self.user}, and took only the "
                 "first; check the credentials, both private_key and password"
             )
-        if "no mutual signature algorithm" in log:
+        if "no mutual signature" in log:
             return cannot_check_key(peer)
         if _KEY_NOT_USED.search(log):
             return AccessRefused(UNUSABLE_KEY)
-        return self.refused_by(peer, is_rsa=" RSA SHA256:" in log or "BEGIN RSA" in self.key)
+        return self.refused_by(peer, is_rsa=bool(_IS_RSA.search(self.key.replace("\n", ""))))
 
     def refused_by(self, peer: str, is_rsa: bool) -> AccessRefused:
         advice = ", and whether the certificate has expired" if self.certificate else ""

@@ -148,6 +148,7 @@ class OpenSshSession:
     def _pass_to_server(self, ssh: SshProcess) -> None:
         data = _not_the_end(ssh.cipher.recv(self._connection.burst_bytes))
         if self._logging_in:
+            ssh.hand_over_key()
             self._read_log(ssh)  # ssh logs what it is about to try, so this can still stop it
         self._connection.send(data)
         self._unsent_bytes = max(self._unsent_bytes - len(data), 0)

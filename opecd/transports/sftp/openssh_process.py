@@ -90,7 +90,9 @@ class SshProcess:
             self._files = files = _SharedFiles()
             ours.callback(files.close)
             files.write("known_hosts", known_hosts)
-            files.write("key", f"{login.key}\n")
+            self._late_key = login.key
+            if login.certificate:  # ssh pairs it with the key as it starts
+                self.hand_over_key()
             # A key in PEM has no public half by which ssh could pair it with its certificate.
             # ssh then looks for the private key in the certificate's own file.
             files.write("certificate", f"{login.certificate}\n{login.key}\n")
@@ -112,6 +114,16 @@ class SshProcess:
                 start_new_session=True,
             )
             self._resources = ours.pop_all()
+
+    def hand_over_key(self) -> None:
+        """Call once ssh has greeted the server.
+
+        With a key that ssh could read as it started, it would first ask whether the server takes
+        that key. With a later one it signs at once, which saves a round trip.
+        """
+        if key := self._late_key:
+            self._files.write("key", f"{key}\n")
+            self._late_key = ""
 
     def trust(self, host_key: str) -> None:
         """Add a key to known_hosts. ssh reads that file only when it checks the server's key."""

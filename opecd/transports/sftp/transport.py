@@ -12,7 +12,7 @@ from opecd.model.jobs import Checkpoint, Job, Notes, Sending
 from opecd.names import PROBE_NAME
 from opecd.net.line import Line
 from opecd.transports.base import HostKey
-from opecd.transports.comparison import Stored, part_matches
+from opecd.transports.comparison import UNSAMPLED_BYTES_MAX, Stored, part_matches
 from opecd.transports.folder import tiny_job
 from opecd.transports.refusals import maybe_the_name
 from opecd.transports.sftp.files import WRITE_BYTES, SftpFiles
@@ -29,6 +29,7 @@ class SftpTransport(StagingTransport):
     def __init__(self, destination: Destination, line: Line, notes: Notes) -> None:
         super().__init__(destination, line, notes)
         self._files = SftpFiles(destination, line, notes)
+        self._free_name: str | None = None  # as seen in the round trip that ended the writing
 
     @classmethod
     def chunk_bytes(
@@ -38,6 +39,7 @@ class SftpTransport(StagingTransport):
 
     def send(self, job: Job) -> Sending:
         self._files.reconnect_if_dropped()
+        self._free_name = None
         return super().send(job)
 
     def look_up(self, stored_as: str, just_sent: bool = False) -> Stored | None:
@@ -82,9 +84,29 @@ class SftpTransport(StagingTransport):
                 with suppress(PermanentFailure, TemporaryFailure):
                     self._remove(temporary)
             handle = self._files.create(temporary)
-        for end in self._files.write(handle, offset, job.stream(offset, job.size_bytes - offset)):
+        yield from self._write_rest(job, temporary, handle, offset)
+
+    def _write_rest(
+        self, job: Job, temporary: str, handle: bytes, offset: int
+    ) -> Generator[Checkpoint, None, None]:
+        """The looks that come before the rename share the round trip of the last write."""
+        names = [temporary] if self._checks_before_moving(job) else []
+        # If samples come before the rename, this look would be too old by then.
+        if job.size_bytes <= UNSAMPLED_BYTES_MAX and not (job.resume or job.particulars.extends):
+            names.append(job.name)
+        blocks, date = job.stream(offset, job.size_bytes - offset), job.particulars.modified_wall_s
+        writing = self._files.write(temporary, handle, offset, blocks, date, names)
+        while True:
+            try:
+                end = next(writing)
+            except StopIteration as finished:
+                sights = finished.value
+                break
             yield self._progress(end)
-        self._files.seal(temporary, handle, date)
+        if temporary in sights:
+            self._early_looks[temporary] = lambda: sights[temporary].stored
+        if job.name in sights and sights[job.name].is_free:
+            self._free_name = job.name
 
     def _progress(self, offset: int) -> Checkpoint:
         return Checkpoint(offset if self.notes.get("resumes", True) else 0, {"offset": offset})
@@ -108,10 +130,9 @@ class SftpTransport(StagingTransport):
         half = tiny.size_bytes // 2
         # After a cut, a file is usually longer than what was confirmed.
         first = files.create(temporary)
-        list(files.write(first, 0, tiny.blocks(0, half + 1)))
-        files.seal(temporary, first, None)
+        list(files.write(temporary, first, 0, tiny.blocks(0, half + 1)))
         if second := files.reopen(temporary, tiny, half, tiny.size_bytes - half):
-            files.seal(temporary, second, None)
+            list(files.write(temporary, second, tiny.size_bytes, ()))
         stored = self._look(temporary) if second else None
         self.notes["resumes"] = resumes = (
             stored is not None
@@ -129,8 +150,9 @@ class SftpTransport(StagingTransport):
 
     def _move(self, temporary: str, name: str, replace: bool) -> bool:
         # OpenSSH's plain rename refuses a taken name, but not every server's does.
-        if self._look(name) is None:
-            self._files.rename(temporary, name)
+        free_name, self._free_name = self._free_name, None
+        if name == free_name or self._look(name) is None:
+            self._early_looks[name] = self._files.rename(temporary, name)
             return True
         return replace and self._files.rename_over(temporary, name)
 

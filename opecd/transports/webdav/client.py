@@ -7,14 +7,13 @@ from functools import partial
 from xml.etree.ElementTree import Element
 
 from opecd.config.model import Destination
-from opecd.model.failures import PathFailure, TemporaryFailure, Unreachable
 from opecd.model.jobs import Notes
 from opecd.net.http.client import Body
 from opecd.net.http.replies import Reply, whole_number
 from opecd.net.line import Line
 from opecd.transports.comparison import Stored
 from opecd.transports.http_folder import AS_STORED, MISSING, NAME_REFUSALS, HttpFolder, refusal
-from opecd.transports.optional import is_absent, note_absent
+from opecd.transports.optional import PAIR, is_absent, note_absent, pipelining
 from opecd.transports.staging import FOLDERS_REMEMBERED
 
 _PROPERTIES = (
@@ -38,7 +37,7 @@ class WebdavClient(HttpFolder):
     def __init__(self, destination: Destination, line: Line, notes: Notes) -> None:
         super().__init__(destination, line, destination.url)
         self._notes = notes
-        self._folders = {"/"}
+        self._folders = {""}  # the server's root has no name
         self.is_nginx = False  # as its latest reply says
 
     def request(
@@ -106,28 +105,27 @@ class WebdavClient(HttpFolder):
     def make_folder(self, folder: str) -> None:
         self._make_path(self.target(folder).rstrip("/"))
 
+    def has_made(self, folder: str) -> bool:
+        return self.target(folder).rstrip("/") in self._folders
+
     def move_and_look(self, name: str, new_name: str) -> tuple[Reply, Stored | None]:
         """Move a file to a free name, and pipeline a HEAD for that name.
 
         A HEAD that finds no file proves nothing, as it may have overtaken the MOVE. Pipelining is
         then switched off for this server for a day.
         """
-        if is_absent(self._notes, "pair") or not self.may_pair:
+        if is_absent(self._notes, PAIR) or not self.may_pair:
             return self.move(name, new_name, False), None
         headers = self._move_headers(self._known_origin(), new_name, False)
-        try:
+        with pipelining(self._notes):
             reply, head, dropped = self.request_pair(
                 "MOVE", self.target(name), headers, self.target(new_name), AS_STORED
             )
-        except (TemporaryFailure, PathFailure) as failure:
-            if not isinstance(failure, Unreachable):
-                note_absent(self._notes, "pair")
-            raise
         look = head if reply.status in (201, 204) else None
         if look and look.status == 200 and "content-length" in look.headers:
             return reply, self.stored(new_name, look)
         if look or dropped or reply.status in _FOREIGN:
-            note_absent(self._notes, "pair")
+            note_absent(self._notes, PAIR)
         return self.move(name, new_name, False) if reply.status in _FOREIGN else reply, None
 
     def move(self, name: str, new_name: str, replace: bool) -> Reply:
@@ -165,5 +163,6 @@ class WebdavClient(HttpFolder):
         # 405: it exists. 403: it may, and not be ours to make. 423: another sender is making it.
         if reply.status not in (201, 403, 405, 423):
             raise refusal(reply)
-        if len(self._folders) < FOLDERS_REMEMBERED:
-            self._folders.add(path)
+        if len(self._folders) >= FOLDERS_REMEMBERED:
+            self._folders = {""}
+        self._folders.add(path)

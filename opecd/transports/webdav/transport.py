@@ -3,6 +3,7 @@
 In the server's notes, "chunks" is the chunking method that works, or "none". "chunk_bytes_max" is
 the size limit after a 413. "guards" says whether the server honours `Overwrite: F`.
 "guards_failed_wall_s" and "pair_failed_wall_s" are when that or a pipelined request last failed.
+"folders" are those that have lately taken a file.
 """
 
 import time
@@ -20,6 +21,7 @@ from opecd.transports.comparison import Stored, is_damaged, is_ours, part_matche
 from opecd.transports.folder import tiny_job
 from opecd.transports.http_folder import (
     MISSING,
+    NAME_REFUSALS,
     TOO_LARGE,
     check_not_too_large,
     dated,
@@ -40,11 +42,14 @@ CHUNK_BYTES_MIN = 32 * 1024
 CHUNK_S = 10.0
 CHUNKS_TO_A_CONTACT = 4
 CHUNK_GROWTH_MAX = 8
+FOLDERS_NOTED = 8
 
 _STORED = (200, 201, 204)
 # How a server says that it does not know a kind of request.
 _NOT_UNDERSTOOD = (400, 403, 404, 405, 409, 411, 412, 415, 416, 422, 500, 501)
 _UNSTAGED = {"staged": False}
+# Absent from a server on which a noted folder has gone, perhaps because empty ones are removed.
+_LASTING_FOLDERS = "lasting_folders"
 
 Steps = Generator[Checkpoint, None, None]
 
@@ -105,11 +110,9 @@ class WebdavTransport(StagingTransport):
                 return
             staged = None
         folder, in_the_way = temporary.rpartition("/")[0], bool(staged or job.resume.get("spoiled"))
-        # Skip MKCOL for a small file in the top folder of a server that has been taking files. If
-        # that folder has gone, the retry makes it.
-        if folder or job.resume or not self._trusted or job.size_bytes > CHUNK_BYTES_MIN:
+        if not self._assumes_folder(job, folder):
             self._http.make_folder(folder)
-        if not job.resume and self._doubts_guard(job) and not is_absent(self.notes, "guards"):
+        if self._probes_guard(job):
             yield from self._probe_guard(job, temporary)
             staged = None
         # Before resending a large body, probe again a server that took no chunks last time.
@@ -124,6 +127,24 @@ class WebdavTransport(StagingTransport):
             if (yield from self._put_whole(job, temporary)):
                 return
         yield from self._put_chunks(job, temporary, staged)
+
+    def _assumes_folder(self, job: Job, folder: str) -> bool:
+        """Whether to skip MKCOL. If the folder has gone, a small file is cheap to send twice."""
+        is_cheap = job.size_bytes <= CHUNK_BYTES_MIN and not self._wants_chunks(job)
+        return (
+            is_cheap
+            and self._trusted
+            and folder in self.notes.get("folders", ())
+            and not (job.resume or self._probes_guard(job))
+            and not is_absent(self.notes, _LASTING_FOLDERS)
+        )
+
+    def _note_folder(self, folder: str) -> None:
+        noted = self.notes.get("folders", [])
+        if self._http.wants_digest:  # MKCOL is also what fetches a new process its challenge
+            self.notes.pop("folders", None)
+        elif folder not in noted:
+            self.notes["folders"] = [*noted, folder][-FOLDERS_NOTED:]
 
     def _is_complete(self, job: Job, staged: Stored) -> bool:
         """Whether a staged file of the right size is ours. A tiny one may be a probe's leftover."""
@@ -149,7 +170,13 @@ class WebdavTransport(StagingTransport):
         # After "staged", the next chunk becomes the whole file again, so the engine must approve
         # it.
         yield Checkpoint(0, _UNSTAGED, durable=bool(job.resume.get("staged")))
+        folder = temporary.rpartition("/")[0]
         reply = self._http.put(temporary, job, dated(job))
+        if reply.status in NAME_REFUSALS and not self._http.has_made(folder):
+            note_absent(self.notes, _LASTING_FOLDERS)
+            self._http.close()  # a server that has left a body unread may hang up without saying so
+            self._http.make_folder(folder)
+            reply = self._http.put(temporary, job, dated(job))
         if reply.status != TOO_LARGE:
             # A gateway to a full cloud answers 405, though it has stored files before.
             if reply.status == 405 and "stores" in self.notes:
@@ -157,6 +184,7 @@ class WebdavTransport(StagingTransport):
                     f"{reply.failure()}; it has taken files before, and may be full"
                 )
             _expect_stored(reply)
+            self._note_folder(folder)
             return True
         if self.notes.get("chunks") not in WAYS and not self._probe_chunks(job, temporary):
             note_too_large(self.notes, job.size_bytes)
@@ -253,6 +281,9 @@ class WebdavTransport(StagingTransport):
         whole = stored is not None and stored.size_bytes == tiny.size_bytes
         return bool(stored and whole and part_matches(tiny, stored, 0, tiny.size_bytes))
 
+    def _probes_guard(self, job: Job) -> bool:
+        return not job.resume and self._doubts_guard(job) and not is_absent(self.notes, "guards")
+
     def _probe_guard(self, job: Job, temporary: str) -> Steps:
         """Probe whether the server honours `Overwrite: F`, without which a name needs a claim."""
         yield Checkpoint(0, _UNSTAGED | {"decoy": True}, durable=True)
@@ -324,7 +355,8 @@ class WebdavTransport(StagingTransport):
         guarded = self.notes.get("guards") and name.isprintable()
         if guarded or not self._http.is_taken(name):
             if guarded and self._trusted:
-                reply, self._seen_on_arrival = self._http.move_and_look(temporary, name)
+                reply, stored = self._http.move_and_look(temporary, name)
+                self._early_looks[name] = lambda: stored
             else:
                 reply = self._http.move(temporary, name, False)
             # copyparty answers 400 for a name that is taken.
