@@ -19,6 +19,7 @@ _UNPORTABLE = re.compile(
 # The limit in encrypted folders, which are common on a NAS.
 _PLAIN_PART_BYTES_MAX = 143
 _NOT_PLAIN = re.compile(r"[^A-Za-z0-9._-]")
+_NOT_NAMES = frozenset(("", ".", ".."))
 _STRAY_BYTE = re.compile("[\udc80-\udcff]")
 
 
@@ -28,7 +29,7 @@ def remote_name(local: str) -> str:
     Raises ValueError for a name that could leave the destination's folder or cannot be stored.
     """
     name = _STRAY_BYTE.sub(lambda byte: f"%{ord(byte[0]) - 0xDC00:02X}", local)
-    if "\0" in name or not {"", ".", ".."}.isdisjoint(name.split("/")):
+    if "\0" in name or not _NOT_NAMES.isdisjoint(name.split("/")):
         raise ValueError('a name is a relative path such as "trip/clip.mp4", without . or ..')
     if len(name.encode()) > NAME_BYTES_MAX:
         raise ValueError(f"a name is at most {NAME_BYTES_MAX} bytes long")
@@ -48,7 +49,9 @@ def stays_inside(name: object) -> bool:
 def confined(name: str) -> str:
     """The name of a row, which may be forged, with every part that could lead elsewhere replaced."""
     parts = name.replace("\0", "_").split("/")
-    return "/".join("_" if part in ("", ".", "..") else part for part in parts)
+    if _NOT_NAMES.isdisjoint(parts):
+        return "/".join(parts)
+    return "/".join("_" if part in _NOT_NAMES else part for part in parts)
 
 
 def name_beside(name: str, token: str) -> str:
@@ -64,6 +67,8 @@ def spellings(name: str) -> list[str]:
     alternatives, so that one file cannot replace another.
     """
     parts = name.split("/")
+    if all(map(_is_plain, parts)):
+        return [name]
     safer = ("/".join(map(spell, parts)) for spell in (_portable, _plain))
     return list(dict.fromkeys((name, *safer)))
 

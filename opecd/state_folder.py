@@ -34,9 +34,9 @@ class _Inside:
     def __enter__(self) -> "_Inside":
         self.descriptor = os.open(self._root, _FOLDER)
         self.top = os.fstat(self.descriptor)
-        self._rights = OwnersRights(self.top)
+        self.rights = OwnersRights(self.top)
         try:
-            self._rights.assume()
+            self.rights.assume()
             for part in self._parts:
                 outer = self.descriptor
                 self.descriptor = os.open(_plain(part), _FOLDER | os.O_NOFOLLOW, dir_fd=outer)
@@ -49,7 +49,7 @@ class _Inside:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        self._rights.give_back()
+        self.rights.give_back()
         os.close(self.descriptor)
 
     def facts(self, name: str) -> os.stat_result:
@@ -146,6 +146,21 @@ class StateFolder:
         with self._inside() as inside:
             return inside.open(name, flags)
 
+    @contextmanager
+    def opener(self) -> Iterator[Callable[[str], int]]:
+        """Yields a function like `open`, which is quicker for many files."""
+        with self._inside() as inside:
+            inside.rights.give_back()
+
+            def open_one(name: str) -> int:
+                inside.rights.assume()
+                try:
+                    return inside.open(name, os.O_RDONLY)
+                finally:
+                    inside.rights.give_back()
+
+            yield open_one
+
     def read(self, name: str, bytes_max: int = -1) -> bytes:
         with open(self.open(name), "rb") as file:
             return file.read(bytes_max)
@@ -213,10 +228,12 @@ class StateFolder:
                 follow_symlinks=False,
             )
 
-    def remove(self, name: str) -> None:
-        """It is no error if the file is missing."""
+    def remove(self, *names: str) -> None:
+        """It is no error if a file is missing."""
         with suppress(FileNotFoundError, NotADirectoryError), self._inside() as inside:
-            os.unlink(_plain(name), dir_fd=inside.descriptor)
+            for name in names:
+                with suppress(FileNotFoundError):
+                    os.unlink(_plain(name), dir_fd=inside.descriptor)
 
     def remove_tree(self, name: str) -> None:
         if self.facts(name) is None:

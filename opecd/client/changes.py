@@ -49,10 +49,10 @@ def cancel(store: Store, ids: Sequence[int] | None, discard: bool) -> Cancelled:
         sources = map(store.sources.get, dict.fromkeys(row.source.id for row in rows))
         cancelled = [s for s in sources if s and s.state is SourceState.CANCELLED]
         for source in cancelled if discard else ():
-            lifecycle.release(source, watch_deletes=False)
+            lifecycle.release([source], watch_deletes=False)
     control.nudge(store.folder)
     for source in cancelled if discard else ():
-        LocalFiles(store).remove_copy(source)
+        LocalFiles(store).remove_copies([source])
     kept = [source for source in cancelled if not (source.kind.is_watched or discard)]
     if only_copies := sum(source.kind is SourceKind.MOVED for source in kept):
         with suppress(OSError):  # we show the user each copy's path, so it must be a real file

@@ -198,8 +198,8 @@ class Engine:
                 self.lifecycle.cancel(upload, note)
                 source = self.store.sources.get(upload.source.id)
                 if source and source.state is SourceState.CANCELLED:
-                    self.lifecycle.release(source, watch_deletes=False)
-            self._world.files.remove_copy(upload.source)
+                    self.lifecycle.release([source], watch_deletes=False)
+            self._world.files.remove_copies([upload.source])
 
     def note_problems(self, problems: Iterable[Problem]) -> None:
         """Given all that is wrong now, log what has begun or ended."""

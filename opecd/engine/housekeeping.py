@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from itertools import zip_longest
+from itertools import groupby
 
 from opecd.config.model import Config
 from opecd.engine.waivers import Waivers
@@ -58,8 +58,8 @@ class Housekeeper:
                     self._flushed_s = store.timeline.mark()
             released = self._remove_copies(page)
             with self._recorder.transaction():
-                for source in released:
-                    self._lifecycle.release(source, _watch_deletes(source, config))
+                for batch in _by_folder(released):
+                    self._lifecycle.release(batch, _watch_deletes(batch[0], config))
             if in_slot and len(page) == RELEASE_PAGE:
                 self.next_release_s = -math.inf
                 return
@@ -79,8 +79,7 @@ class Housekeeper:
             for source in store.sources.expired(SourceState.AWAY, now_s - AWAY_KEPT_S):
                 self._lifecycle.erase(source, "its file did not come back")
             cancelled = store.sources.expired(SourceState.CANCELLED, now_s - CANCELLED_KEPT_S)
-            for source in self._remove_copies(cancelled):
-                self._lifecycle.release(source, watch_deletes=False)
+            self._lifecycle.release(self._remove_copies(cancelled), watch_deletes=False)
             store.queue.prune(now_s - config.log_keep_s)
             store.sources.prune()
             store.log.prune(now_s - config.log_keep_s)
@@ -92,14 +91,23 @@ class Housekeeper:
 
     def _remove_copies(self, sources: Sequence[Source]) -> list[Source]:
         """Returns the sources whose copies are gone."""
-        for source, following in zip_longest(sources, sources[1:]):
-            try:
-                self._files.remove_copy(
-                    source, bool(following and following.folder == source.folder)
-                )
-            except OSError as error:
-                self.undeletable[source.id] = f"{source.place}: {error.strerror or error}"
+        for batch in _by_folder(sources):
+            self._remove_batch(batch)
         return [source for source in sources if source.id not in self.undeletable]
+
+    def _remove_batch(self, batch: Sequence[Source]) -> None:
+        try:
+            self._files.remove_copies(batch)
+        except OSError as error:
+            if len(batch) == 1:
+                self.undeletable[batch[0].id] = f"{batch[0].place}: {error.strerror or error}"
+                return
+            for source in batch:  # to find the ones that cannot go
+                self._remove_batch([source])
+
+
+def _by_folder(sources: Sequence[Source]) -> list[list[Source]]:
+    return [list(batch) for _, batch in groupby(sources, key=lambda source: source.folder)]
 
 
 def is_only_copy(upload: UploadRow, config: Config) -> bool:

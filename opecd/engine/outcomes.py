@@ -2,6 +2,9 @@
 
 import logging
 import math
+from collections import Counter
+from collections.abc import Sequence
+from itertools import groupby
 
 from opecd.config.model import Config
 from opecd.engine.read_backs import ReadBacks
@@ -36,7 +39,7 @@ from opecd.text import printable
 from opecd.transports.catalogue import transport_class
 from opecd.transports.proof import Proof
 from opecd.units import format_duration, format_size
-from opecd.uploads.lifecycle import Lifecycle
+from opecd.uploads.lifecycle import Confirmation, Lifecycle
 from opecd.uploads.requests import OwnerRequests
 
 
@@ -62,14 +65,9 @@ class Outcomes:
         self._read_backs = ReadBacks(store, recorder, lifecycle)
         self.requests = OwnerRequests(store, lifecycle, config)
 
-    def started(self, upload: UploadRow, link: Link) -> None:
-        self._lifecycle.attempt(upload, Move.START)
-        message = f"sending {upload.name} over {link.name}"
-        self._recorder.record(
-            Event(
-                EventKind.STARTED, message, logging.DEBUG, upload.id, link.name, {"action": "send"}
-            )
-        )
+    def started(self, uploads: Sequence[UploadRow], link: Link) -> None:
+        self._lifecycle.start(uploads)
+        self._recorder.record_all([_sending_event(upload, link) for upload in uploads])
 
     def save_progress(self, transfer: Transfer) -> None:
         latest, upload, link = transfer.latest, transfer.upload, transfer.channel.line.link
@@ -90,33 +88,59 @@ class Outcomes:
             )
         transfer.saved = latest
 
-    def ended(self, transfer: Transfer, outcome: Outcome, link_lost: bool = False) -> None:
-        upload, link = transfer.upload, transfer.channel.line.link
+    def ended(
+        self, ends: Sequence[tuple[Transfer, Outcome]], link: Link, link_lost: bool = False
+    ) -> None:
+        """Files that arrived one after another are recorded together, which takes far less CPU."""
+        for have_arrived, run in groupby(ends, key=_has_arrived):
+            if have_arrived:
+                self._arrived([(t, end) for t, end in run if isinstance(end, Success)], link)
+            else:
+                for transfer, outcome in run:
+                    self._ended_otherwise(transfer, outcome, link_lost)
+
+    def _arrived(self, ends: Sequence[tuple[Transfer, Success]], link: Link) -> None:
+        arrivals, now_s = [], self._now_s()
+        for transfer, success in ends:
+            upload, destination = transfer.upload, transfer.channel.destination
+            self._judge_destination(transfer, success)
+            if destination.overwrite and transport_class(destination.protocol).can_overwrite:
+                self._take_name(upload)
+            # Once samples have missed a file's damage, they are not enough for it on any link.
+            may_read = not link.metered or upload.mismatches > 0
+            read_back = success.proof is Proof.SAMPLES and may_read
+            arrivals.append(Confirmation(upload, success.stored_as, read_back))
+            self._note_energy(upload, link, now_s)
+        self._lifecycle.confirm(arrivals)
+        self._note_deliveries([arrival.upload for arrival in arrivals], link, now_s)
+        self._recorder.record_all([_sent_event(arrival, link, now_s) for arrival in arrivals])
+        for transfer, _ in ends:
+            if transfer.request:
+                self.requests.found(transfer.request, transfer.upload.terms.destination)
+
+    def _ended_otherwise(self, transfer: Transfer, outcome: Outcome, link_lost: bool) -> None:
+        upload = transfer.upload
         if isinstance(outcome, OpecdError):
             raise outcome  # the ledger could not be written, which is the engine's to handle
         if transfer.is_follower and not transfer.has_begun:
             self._lifecycle.attempt(upload, Move.INTERRUPT)
             return
-        name = upload.terms.destination
-        recovered = transfer.passed_probe and self._health.passed_probe(link, name)
-        gained = transfer.latest.confirmed_bytes > transfer.first.confirmed_bytes
-        if gained or isinstance(outcome, Success):
-            self._note_progress(transfer)
-        if not transfer.is_upkeep:
-            self._count_waste(transfer, outcome, recovered)
+        self._judge_destination(transfer, outcome)
         if isinstance(outcome, TransferError):
             self._attempt_failed(transfer, outcome, link_lost)
         elif transfer.tidying:
             self._store.queue.save_progress(upload.id, 0, {})
         elif outcome.discovery:
             self._read_backs.found(transfer, outcome.discovery)
-        else:
-            destination = transfer.channel.destination
-            if destination.overwrite and transport_class(destination.protocol).can_overwrite:
-                self._take_name(upload)
-            self._confirmed(upload, link, outcome)
-            if transfer.request:
-                self.requests.found(transfer.request, name)
+
+    def _judge_destination(self, transfer: Transfer, outcome: Success | TransferError) -> None:
+        link, name = transfer.channel.line.link, transfer.upload.terms.destination
+        recovered = transfer.passed_probe and self._health.passed_probe(link, name)
+        gained = transfer.latest.confirmed_bytes > transfer.first.confirmed_bytes
+        if gained or isinstance(outcome, Success):
+            self._note_progress(transfer)
+        if not transfer.is_upkeep:
+            self._count_waste(transfer, outcome, recovered)
 
     def could_not_open(self, upload: UploadRow, link: Link, failure: TransferError) -> None:
         if upload.state is State.DONE:
@@ -151,6 +175,8 @@ class Outcomes:
                 waste.pay_off(transfer.gained_bytes * WIRE_OVERHEAD, isinstance(outcome, Success))
                 if recovered or waste.size_bytes <= 0:
                     del account[name]
+        if not link.metered:
+            return
         # The destination is not to blame for a cut, unless it keeps only whole chunks; nor for a
         # file that cannot be read.
         refused = isinstance(outcome, TemporaryFailure | PermanentFailure)
@@ -159,7 +185,7 @@ class Outcomes:
         account = self._accounts.cap_of(link.plan).waste
         if name in account and account[name].drops_files:
             wasted_bytes += transfer.gained_bytes  # it will probably drop these parts too
-        if link.metered and wasted_bytes:
+        if wasted_bytes:
             account.setdefault(name, Waste()).add(
                 wasted_bytes * WIRE_OVERHEAD,
                 self._plans[link.plan].cap_bytes,
@@ -282,26 +308,37 @@ class Outcomes:
             airtime_s = upload.size_bytes / (self._accounts.rate(link.radio()) or math.inf)
             battery.note_delivery(priority, link.power_w * airtime_s + link.wake_j * woke, now_s)
 
-    def _confirmed(self, upload: UploadRow, link: Link, success: Success) -> None:
-        place = success.stored_as
-        # Once samples have missed a file's damage, they are not enough for it on any link.
-        read_back = success.proof is Proof.SAMPLES and (not link.metered or upload.mismatches > 0)
-        self._lifecycle.confirm(upload, place, read_back)
-        now_s = self._now_s()
-        late_s = now_s - upload.due_s
-        self._note_energy(upload, link, now_s)
-        demand = self._accounts.demand.get(upload.terms.priority)
-        if demand and not upload.terms.wifi_only and upload.due_s < math.inf:
-            demand.note_delivery(upload.size_bytes + 1, link.metered or late_s >= 1, now_s)
-        late = f", {format_duration(late_s)} late" if late_s >= 1 else ""
-        renamed = f", stored as {place}" if place != upload.name else ""
-        message = (
-            f"sent {upload.name} ({format_size(upload.size_bytes)}) over {link.name}{renamed}{late}"
-        )
-        details = {**_about(upload), "stored_as": place, "late": late_s >= 1}
-        self._recorder.record(
-            Event(EventKind.DONE, message, logging.INFO, upload.id, link.name, details)
-        )
+    def _note_deliveries(self, uploads: Sequence[UploadRow], link: Link, now_s: float) -> None:
+        totals: Counter[tuple[int, bool]] = Counter()
+        for upload in uploads:
+            if not upload.terms.wifi_only and upload.due_s < math.inf:
+                needed_metered = link.metered or now_s - upload.due_s >= 1
+                totals[upload.terms.priority, needed_metered] += upload.size_bytes + 1
+        for (priority, needed_metered), size_bytes in totals.items():
+            if demand := self._accounts.demand.get(priority):
+                demand.note_delivery(size_bytes, needed_metered, now_s)
+
+
+def _has_arrived(end: tuple[Transfer, Outcome]) -> bool:
+    transfer, outcome = end
+    return isinstance(outcome, Success) and not transfer.is_upkeep
+
+
+def _sending_event(upload: UploadRow, link: Link) -> Event:
+    message, details = f"sending {upload.name} over {link.name}", {"action": "send"}
+    return Event(EventKind.STARTED, message, logging.DEBUG, upload.id, link.name, details)
+
+
+def _sent_event(arrival: Confirmation, link: Link, now_s: float) -> Event:
+    upload, place, _ = arrival
+    late_s = now_s - upload.due_s
+    late = f", {format_duration(late_s)} late" if late_s >= 1 else ""
+    renamed = f", stored as {place}" if place != upload.name else ""
+    message = (
+        f"sent {upload.name} ({format_size(upload.size_bytes)}) over {link.name}{renamed}{late}"
+    )
+    details = {**_about(upload), "stored_as": place, "late": late_s >= 1}
+    return Event(EventKind.DONE, message, logging.INFO, upload.id, link.name, details)
 
 
 def _about(upload: UploadRow) -> dict[str, object]:

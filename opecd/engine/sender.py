@@ -7,7 +7,7 @@ from opecd.engine.affinity import on_one_core
 from opecd.engine.housekeeping import is_only_copy
 from opecd.engine.outcomes import Outcomes
 from opecd.engine.survey import Survey
-from opecd.engine.transfer import Channel, Success, Transfer
+from opecd.engine.transfer import Channel, Outcome, Success, Transfer
 from opecd.engine.world import World
 from opecd.history.recorder import Recorder
 from opecd.model.failures import Interrupted, TransferError
@@ -146,9 +146,10 @@ class Sender:
                     self._number_part(transfer)
                 failed = self._record()
                 dispatcher = self._dispatcher()
-                for _ in range(PICKING_ROUNDS_MAX if start_more and not failed else 0):
-                    if self._start_next(dispatcher, starting):
-                        break
+                with self._world.files.opening_many():
+                    for _ in range(PICKING_ROUNDS_MAX if start_more and not failed else 0):
+                        if self._start_next(dispatcher, starting):
+                            break
         except StoreUnwritable:
             for transfer in starting:
                 self.active.pop(transfer.upload.id).finish(Interrupted())
@@ -179,8 +180,8 @@ class Sender:
                 first.channel.close()
         if record and transfers:
             with self._recorder.transaction():
-                for transfer in transfers:
-                    self._outcomes.ended(transfer, transfer.outcome or Interrupted(), link_lost)
+                ends = [(transfer, transfer.outcome or Interrupted()) for transfer in transfers]
+                self._outcomes.ended(ends, self.link, link_lost)
 
     def _read_backs(self) -> list[Transfer]:
         return [transfer for transfer in self.active.values() if transfer.reading_back]
@@ -197,9 +198,11 @@ class Sender:
         # Workers keep finishing files while we look. Reading the last file's outcome first ensures
         # that we never see a file as ended while the one before it still seems under way.
         outcomes = [(transfer, transfer.outcome) for transfer in reversed(self.active.values())]
+        ends: list[tuple[Transfer, Outcome]] = []
         for transfer, outcome in reversed(outcomes):
             if outcome is None:
-                self._outcomes.save_progress(transfer)
+                if not _will_end_soon(transfer, now_s):
+                    self._outcomes.save_progress(transfer)
                 continue
             del self.active[transfer.upload.id]
             if not transfer.reading_back:
@@ -210,7 +213,8 @@ class Sender:
                 self._arrived[transfer.upload.terms.destination] += 1
             failed |= not isinstance(outcome, Success) or transfer.passed_probe
             failed |= isinstance(outcome, Success) and outcome.discovery in _MAY_BE_SENT_AGAIN
-            self._outcomes.ended(transfer, outcome)
+            ends.append((transfer, outcome))
+        self._outcomes.ended(ends, self.link)
         self._end_batches(now_s)
         self._store.notes.save()
         return failed
@@ -264,14 +268,18 @@ class Sender:
         if not found and any(load.upkeep for load in self._slot.snapshot.loads):
             upkeep = backlog.upkeep(now_s, self._survey.config.destinations)
             found = {u.id: u for u in upkeep if u.state is State.CANCELLED or not self.link.metered}
-        all_opened, open_batches = True, dict[Lane, list[Transfer]]()
+        open_batches: dict[Lane, list[Transfer]] = {}
+        sending: list[UploadRow] = []
+        unopened: list[tuple[UploadRow, TransferError]] = []
+        read_backs, has_held_back = self._read_backs(), False
+        batch_files = {lane: self._batch_files(lane) for lane in self._slot.cases}
         for next_up in in_order([self._in_line(upload) for upload in found.values()]):
             upload = found[next_up.id]
             if self._clashes(upload) or not dispatcher.admits(next_up):
                 continue
             if upload.state is State.DONE and self.active:
                 continue  # files are read back one at a time, and only while nothing is being sent
-            for reading in self._read_backs():
+            for reading in read_backs:
                 reading.stop()
             for upload_id in dispatcher.make_way_for(next_up):
                 self.active[upload_id].stop()
@@ -281,19 +289,32 @@ class Sender:
             )
             batch = open_batches.get(next_up.lane, []) if is_plain else []
             if batch and (
-                len(batch) >= self._batch_files(next_up.lane)
+                len(batch) >= batch_files[next_up.lane]
                 or batch[0].channel.destination != self._destination_of(upload)
             ):
                 batch = []
             if not (batch or dispatcher.seats(next_up.lane)):
                 continue
-            if transfer := self._begin(upload, probe, now_s, batch[-1] if batch else None):
-                if is_plain:
-                    open_batches[next_up.lane] = [*batch, transfer]
-                started.append(transfer)
-                dispatcher.add(self._flight(transfer, now_s))
-            all_opened &= transfer is not None
-        return all_opened
+            if self._markers.holds_back(upload, self._survey.config):
+                has_held_back = True
+                continue
+            try:
+                transfer = self._begin(upload, probe, now_s, batch[-1] if batch else None)
+            except TransferError as failure:
+                unopened.append((upload, failure))
+                continue
+            if is_plain:
+                open_batches[next_up.lane] = [*batch, transfer]
+            if transfer.reading_back:
+                read_backs.append(transfer)
+            elif not transfer.tidying:
+                sending.append(upload)
+            started.append(transfer)
+            dispatcher.add(self._flight(transfer, now_s))
+        self._outcomes.started(sending, self.link)
+        for upload, cause in unopened:
+            self._outcomes.could_not_open(upload, self.link, cause)
+        return not (unopened or has_held_back)
 
     def _batch_files(self, lane: Lane) -> int:
         """The size of the next batch, small enough to leave work for the other connections."""
@@ -309,16 +330,10 @@ class Sender:
 
     def _begin(
         self, upload: UploadRow, probe: bool, now_s: float, behind: Transfer | None
-    ) -> Transfer | None:
+    ) -> Transfer:
+        """Raises a TransferError if the file does not open."""
         config, files = self._survey.config, self._world.files
-        if self._markers.holds_back(upload, config):
-            return None
-        tidying = upload.state is State.CANCELLED
-        try:
-            reader = NoReader() if tidying else files.open(upload, config)
-        except TransferError as failure:
-            self._outcomes.could_not_open(upload, self.link, failure)
-            return None
+        reader = NoReader() if upload.state is State.CANCELLED else files.open(upload, config)
         channel = behind.channel if behind else self._channel_to(self._destination_of(upload))
         contact_s = self._contacts.usual_s(self.link, now_s)
         probe &= not upload.state.finished
@@ -330,7 +345,6 @@ class Sender:
                 transfer.job.particulars = files.particulars(upload, config)
                 transfer.query = self._outcomes.requests.query_for(upload)
                 self._number_part(transfer)
-                self._outcomes.started(upload, self.link)
         except StoreUnwritable:
             transfer.finish(Interrupted())
             raise
@@ -391,3 +405,9 @@ class Sender:
     def _clashes(self, upload: UploadRow) -> bool:
         """Two files of one name would race for it on the destination."""
         return (upload.terms.destination, upload.name) in self._names
+
+
+def _will_end_soon(transfer: Transfer, now_s: float) -> bool:
+    """Whether it is a small file in a batch that is moving. Its progress is not worth a write."""
+    is_in_batch = transfer.is_follower or transfer.follower is not None
+    return is_in_batch and not transfer.awaits_engine and now_s < transfer.last_moved[1] + BATCH_S

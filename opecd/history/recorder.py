@@ -59,6 +59,10 @@ class Recorder:
         self._unannounced.append(event)
         return self._store.log.append(event)
 
+    def record_all(self, events: Sequence[Event]) -> None:
+        self._unannounced += events
+        self._store.log.extend(events)
+
     def note_problems(self, problems: Iterable[Problem]) -> None:
         """Outside a transaction: log changes in the current problems. A full disk delays that."""
         self._announce(self._problems.note(problems))

@@ -12,7 +12,7 @@ from opecd.scheduler.reserve import room_for
 from opecd.scheduler.retry.logins import FILES_TO_PROVE_A_LOGIN
 from opecd.scheduler.slot import Slot
 from opecd.scheduler.snapshot import Abilities, Flight, Spent
-from opecd.scheduler.waits import NO_FILE, obstacle
+from opecd.scheduler.waits import NO_FILE, Rules, obstacle
 
 # Files go in parallel only to hide round trips. With this much sending ahead of it, another file
 # would just take bandwidth from more important ones.
@@ -22,6 +22,8 @@ AHEAD_BYTES_MIN = 200_000
 # files, since handshakes cost data.
 CAUTIOUS_PARALLEL = 2
 FILES_TO_A_METERED_CONNECTION = 8
+# The constraints are worked out as if this much more had started, so that one answer serves a batch.
+FORESIGHT_BYTES = 1_000_000
 
 
 class Dispatcher:
@@ -50,6 +52,7 @@ class Dispatcher:
         self._sending: list[Flight] = []
         self._seated: dict[str, set[object]] = {}  # the connections in use, by destination
         self._crowded: set[Lane] = set()  # lanes that can start no more files for now
+        self._foreseen: dict[int, tuple[Rules, float]] = {}  # by lane, with how long they hold
         self._unsent_bytes = self._promised_bytes = self._chunk_bytes = self._whole_bytes = 0.0
         for flight in flights:
             self.add(flight)
@@ -122,6 +125,8 @@ class Dispatcher:
         if self._link.metered and self._risks_too_much(next_up, case):
             self._crowded.add(next_up.lane)
             return False
+        if not obstacle(self._rules_ahead(case), next_up.file):
+            return True
         return not obstacle(rules_for(self._now(case)), next_up.file)
 
     def make_way_for(self, next_up: Flight) -> list[int]:
@@ -177,8 +182,18 @@ class Dispatcher:
         )
         return ahead_bytes > 0 and ahead_bytes + next_up.whole_bytes > room_bytes
 
-    def _now(self, case: Case) -> Case:
-        return replace(case, spent=Spent(*self._spent[:2], self._promised_bytes, self._chunk_bytes))
+    def _rules_ahead(self, case: Case) -> Rules:
+        """Rules only tighten as more files start, so a file that passes these also passes now."""
+        taken_bytes = self._promised_bytes + self._chunk_bytes
+        rules, until_bytes = self._foreseen.get(case.lane.id, ((), -math.inf))
+        if taken_bytes > until_bytes:
+            rules = rules_for(self._now(case, FORESIGHT_BYTES))
+            self._foreseen[case.lane.id] = rules, taken_bytes + FORESIGHT_BYTES
+        return rules
+
+    def _now(self, case: Case, more_bytes: float = 0) -> Case:
+        taken = self._promised_bytes + more_bytes, self._chunk_bytes + more_bytes
+        return replace(case, spent=Spent(*self._spent[:2], *taken))
 
 
 def in_order(files: Sequence[Flight]) -> list[Flight]:

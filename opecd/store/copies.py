@@ -13,14 +13,14 @@ from opecd.state_folder import StateFolder
 _DRAFT = ".draft"
 
 
-def open_copy(folder: StateFolder, token: str) -> int:
+def open_copy(open_file: Callable[[str], int], token: str) -> int:
     """Open a copy that a row names.
 
     Rows can be forged and folders renamed, so only a token's form keeps other files out of reach.
     """
     if not token.isalnum():
         raise FileNotFoundError(errno.ENOENT, "not the name of a copy", token)
-    return folder.open(token)
+    return open_file(token)
 
 
 class Draft:
@@ -73,7 +73,7 @@ class Copies:
 
     def open(self, token: str) -> int | None:
         try:
-            return open_copy(self.root, token)
+            return open_copy(self.root.open, token)
         except (FileNotFoundError, NotADirectoryError):
             return None
 

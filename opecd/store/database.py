@@ -4,7 +4,7 @@ import errno
 import fcntl
 import os
 import sqlite3
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any, Self
@@ -82,6 +82,12 @@ class Database:
         """Run a write. For reads use `rows`, which also translates errors raised while fetching."""
         try:
             return self._connection.execute(sql, parameters)
+        except sqlite3.DatabaseError as error:
+            raise _translate(self.path, error) from None
+
+    def execute_each(self, sql: str, rows: Iterable[Parameters]) -> None:
+        try:
+            self._connection.executemany(sql, rows)
         except sqlite3.DatabaseError as error:
             raise _translate(self.path, error) from None
 

@@ -81,8 +81,14 @@ class Sample(NamedTuple):
         return moved._replace(energy_j=0.0, sent_over=None, active_s=0.0)
 
 
-def _to_json(details: Mapping[str, Any]) -> str:
-    return json.dumps(details, separators=(",", ":"))
+_INSERT = "INSERT INTO events VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?)"
+_to_json = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
+
+
+def _row(event: Event, at: Moment) -> tuple[object, ...]:
+    kind, message, level, upload_id, link, details = event
+    message = message.encode(errors="backslashreplace").decode()  # SQLite rejects surrogates
+    return (*at, str(kind), level, upload_id, link, message, _to_json(details))
 
 
 def _entry(row: Iterable[Any]) -> Entry:
@@ -102,11 +108,11 @@ class EventLog:
         return Moment(self._timeline.now_s(), self._timeline.clock.wall_s())
 
     def append(self, event: Event, at: Moment | None = None) -> int:
-        kind, message, level, upload_id, link, details = event
-        message = message.encode(errors="backslashreplace").decode()  # SQLite rejects surrogates
-        row = (*(at or self.now()), kind, level, upload_id, link, message, _to_json(details))
-        sql = "INSERT INTO events VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?)"
-        return self._database.execute(sql, row).lastrowid or 0
+        return self._database.execute(_INSERT, _row(event, at or self.now())).lastrowid or 0
+
+    def extend(self, events: Iterable[Event]) -> None:
+        now = self.now()
+        self._database.execute_each(_INSERT, [_row(event, now) for event in events])
 
     def amend(self, entry_id: int, details: Mapping[str, Any]) -> None:
         sql = "UPDATE events SET details = ? WHERE id = ?"

@@ -3,7 +3,7 @@
 import json
 import math
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -114,6 +114,12 @@ class Queue:
         """Make a move; False if the upload is no longer in a state that allows it."""
         return bool(self._move(move, "id = ?", (upload_id,), columns))
 
+    def move_each(self, move: Move, rows: Iterable[tuple[object, ...]], *columns: str) -> None:
+        """Move many uploads. Each row is an upload's id, and then its values for the columns."""
+        now_s = self._timeline.now_s()
+        values = [(*row[1:], now_s, row[0]) for row in rows]
+        self._database.execute_each(_move_sql(move, "id = ?", *columns), values)
+
     def move_all(self, move: Move, state: State) -> None:
         self._move(move, f"state = '{state}'", (), {})
 
@@ -129,6 +135,10 @@ class Queue:
     def save_progress(self, upload_id: int, sent_bytes: int, resume: Mapping[str, object]) -> None:
         columns = {"sent_bytes": sent_bytes, "resume": json.dumps(resume) if resume else None}
         self._update(upload_id, columns, "state != 'done'")
+
+    def begin_comparison(self, upload_id: int) -> None:
+        """Have a confirmed upload wait to be read back."""
+        self._update(upload_id, {"compared_bytes": 0, "refusals": 0}, "state = 'done'")
 
     def save_comparison(self, upload_id: int, compared_bytes: int | None) -> None:
         """Record how far a file has been read back. None ends its wait for that."""

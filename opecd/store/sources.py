@@ -81,7 +81,7 @@ class Source(NamedTuple):
             (
                 *(token, SourceKind(kind), os.fsdecode(folder), os.fsdecode(path)),
                 *(size, modified_s, fingerprint and Fingerprint.parse(fingerprint), *plain),
-                *(tuple(json.loads(to)), *row[-4:-2], SourceState(row[-2]), row[-1]),
+                *(_names_in(to), *row[-4:-2], SourceState(row[-2]), row[-1]),
             )
         )
 
@@ -270,6 +270,11 @@ class Sources:
         state = self._database.value("SELECT source_state FROM sources WHERE id = ?", (source.id,))
         return source._replace(state=SourceState(state))
 
+    def move_each(self, sources: Iterable[Source], move: SourceMove, **columns: object) -> None:
+        values = (*columns.values(), self._now_s())
+        rows = [(*values, source.id) for source in sources]
+        self._database.execute_each(_move_sql(move, *columns), rows)
+
     def amend(self, source: Source, **changes: Any) -> Source:
         """Update any columns except the state, which only `move` may change."""
         assert "state" not in changes
@@ -296,6 +301,11 @@ def path_bounds(subfolder: str) -> tuple[bytes, bytes]:
     if not subfolder:
         return b"", b"\xff" * 4097
     return os.fsencode(f"{subfolder}/"), os.fsencode(f"{subfolder}0")
+
+
+@lru_cache(maxsize=16)
+def _names_in(listed: str) -> tuple[str, ...]:
+    return tuple(json.loads(listed))
 
 
 def new_token() -> str:

@@ -10,8 +10,8 @@ pocket is emptied after that folder is flushed, so readers look in the pockets f
 import fcntl
 import json
 import os
-from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 
 from opecd import files
 from opecd.state_folder import StateFolder
@@ -34,6 +34,8 @@ class Spool:
     def __init__(self, root: StateFolder, pockets: Pockets) -> None:
         self.root = root
         self._pockets = pockets
+        self._open_folders: ExitStack | None = None
+        self._openers: dict[str, Callable[[str], int]] = {}
 
     def adding(self) -> AbstractContextManager[None]:
         """A lock that keeps the sweep away, held from a batch's creation until it is queued."""
@@ -76,12 +78,25 @@ class Spool:
                 for small in batches:
                     self._pockets.empty(small.name)
 
+    @contextmanager
+    def opening_many(self) -> Iterator[None]:
+        """Meanwhile, `open` keeps the folder of the latest batch open for the next file."""
+        try:
+            with ExitStack() as self._open_folders:
+                yield
+        finally:
+            self._open_folders, self._openers = None, {}
+
     def open(self, batch: str, token: str) -> int:
-        if small := self._pockets.find(batch):
+        if batch not in self._openers and (small := self._pockets.find(batch)):
             with open(files.memory_file("opecd-pocket"), "wb") as file:
                 file.write(small.content)
                 return os.dup(file.fileno())
-        return open_copy(self.root / batch, token)
+        if self._open_folders and batch not in self._openers:
+            self._openers = {}
+            self._open_folders.close()
+            self._openers[batch] = self._open_folders.enter_context((self.root / batch).opener())
+        return open_copy(self._openers.get(batch) or (self.root / batch).open, token)
 
     def read(self, batch: str) -> list[NewFile] | None:
         """The files still in a batch; None if it was never sealed. ValueError if unreadable."""
@@ -97,14 +112,13 @@ class Spool:
         except (OSError, KeyError, TypeError, RecursionError) as error:
             raise ValueError(error) from None
 
-    def remove(self, batch: str, token: str, more_follow: bool = False) -> None:
-        """Remove one file, and the batch too if that was its last file."""
+    def remove(self, batch: str, *tokens: str) -> None:
+        """Remove files, and the batch too if they were its last."""
         if self._pockets.find(batch):
             self.remove_batch(batch)
             return
-        (folder := self.root / batch).remove(token)
-        # Listing the folder costs more than the removal did, so it is left to the last call.
-        if not more_follow and set(folder.names()) <= {MANIFEST}:
+        (folder := self.root / batch).remove(*tokens)
+        if set(folder.names()) <= {MANIFEST}:
             self.remove_batch(batch)
 
     def remove_batch(self, batch: str) -> None:

@@ -19,7 +19,7 @@ from opecd.units import format_duration, format_size
 # An upload that misses its file while another is reading it tries again after this long.
 SIBLING_WAIT_S = 10.0
 # These moves concern one attempt, and leave the source as it is.
-_ATTEMPT_MOVES = (Move.START, Move.INTERRUPT, Move.DEFER, Move.BLOCK)
+_ATTEMPT_MOVES = (Move.INTERRUPT, Move.DEFER, Move.BLOCK)
 
 
 class Inherited(NamedTuple):
@@ -29,6 +29,12 @@ class Inherited(NamedTuple):
     is_same_file: bool = False  # if not, it goes under its own name
     extends: int | None = None
     since_s: float = math.inf
+
+
+class Confirmation(NamedTuple):
+    upload: UploadRow
+    stored_as: str
+    read_back: bool = False  # the source must stay until `end_read_back` is called
 
 
 class Lifecycle:
@@ -92,22 +98,33 @@ class Lifecycle:
 
     # What becomes of an attempt.
 
+    def start(self, uploads: Sequence[UploadRow]) -> None:
+        self._queue.move_each(Move.START, [(upload.id,) for upload in uploads])
+
     def attempt(self, upload: UploadRow, move: Move, **columns: object) -> bool:
         """False if the upload is no longer in a state that allows the move."""
         assert move in _ATTEMPT_MOVES
         return self._queue.move(upload.id, move, **columns)
 
-    def confirm(self, upload: UploadRow, stored_as: str, read_back: bool = False) -> None:
-        """With `read_back`, the source stays until `end_read_back` is called."""
-        self._confirm_upload(upload.id, upload.size_bytes, stored_as, read_back)
-        if upload.source.kind is SourceKind.BUNDLE:
-            self._list_members(upload, stored_as)
-        if len(upload.source.destinations) == 1 and not (
-            upload.source.kind.is_watched or read_back
-        ):
-            self._sources.move(upload.source, SourceMove.CONFIRM, sent_s=self._now_s())
-        elif source := self._sources.get(upload.source.id):  # its watch may have changed since
-            self._settle(source)
+    def confirm(self, arrivals: Sequence[Confirmation]) -> None:
+        self._confirm_uploads(
+            [(upload.id, upload.size_bytes, stored_as) for upload, stored_as, _ in arrivals]
+        )
+        finished, to_settle = [], []
+        for upload, stored_as, read_back in arrivals:
+            source = upload.source
+            if read_back:
+                self._queue.begin_comparison(upload.id)
+            if source.kind is SourceKind.BUNDLE:
+                self._list_members(upload, stored_as)
+            if len(source.destinations) == 1 and not (source.kind.is_watched or read_back):
+                finished.append(source)
+            else:
+                to_settle.append(source.id)
+        self._sources.move_each(finished, SourceMove.CONFIRM, sent_s=self._now_s())
+        for source_id in to_settle:
+            if current := self._sources.get(source_id):  # its watch may have changed since
+                self._settle(current)
 
     def end_read_back(self, upload: UploadRow) -> None:
         """The upload has as good a proof as it will get, so it no longer holds its source back."""
@@ -238,17 +255,20 @@ class Lifecycle:
 
     # What becomes of it afterwards.
 
-    def release(self, source: Source, watch_deletes: bool) -> None:
-        """Move a sent or cancelled source on, once our copy of it is no longer needed."""
-        if source.kind is SourceKind.BUNDLE:
-            for member in self._sources.members(source):  # only a cancelled bundle still has any
-                self._sources.move(member, SourceMove.KEEP)
-        if source.kind is not SourceKind.FILE:
-            self._sources.move(source, SourceMove.DELETE)
-        elif watch_deletes and (retained := self._sources.move(source, SourceMove.RETAIN)):
-            self.for_watcher.append(retained)
-        else:
-            self.keep(source)
+    def release(self, sources: Sequence[Source], watch_deletes: bool) -> None:
+        """Move sent or cancelled sources on, once our copies of them are no longer needed."""
+        deleted, kept = [], []
+        for source in sources:
+            if source.kind is SourceKind.BUNDLE:
+                kept += self._sources.members(source)  # only a cancelled bundle still has any
+            if source.kind is not SourceKind.FILE:
+                deleted.append(source)
+            elif watch_deletes and (retained := self._sources.move(source, SourceMove.RETAIN)):
+                self.for_watcher.append(retained)
+            else:
+                kept.append(source)
+        self._sources.move_each(kept, SourceMove.KEEP)
+        self._sources.move_each(deleted, SourceMove.DELETE)
 
     def overwrite(self, earlier: UploadRow, by: Source) -> None:
         """End a watched file's confirmation, since the destination now has `by` under its name."""
@@ -303,13 +323,10 @@ class Lifecycle:
         self._store.log.append(Event(EventKind.ADDED, message, DEBUG, upload_id))
         return upload_id
 
-    def _confirm_upload(
-        self, upload_id: int, size_bytes: int, stored_as: str, read_back: bool = False
-    ) -> None:
-        columns = {"sent_bytes": size_bytes, "resume": None, "note": stored_as, "reason": None}
-        if read_back:
-            columns |= {"compared_bytes": 0, "refusals": 0}
-        self._queue.move(upload_id, Move.CONFIRM, **columns)
+    def _confirm_uploads(self, uploads: Sequence[tuple[int, int, str]]) -> None:
+        """Each is given as its id, its size and where it is stored."""
+        rows = [(*upload, None, None) for upload in uploads]
+        self._queue.move_each(Move.CONFIRM, rows, "sent_bytes", "note", "resume", "reason")
 
     def _cancel(self, upload: UploadRow, note: str, message: str | None = None) -> None:
         if self._queue.move(upload.id, Move.CANCEL, note=note, reason=None, refusals=0):
@@ -340,7 +357,7 @@ class Lifecycle:
                 continue  # it was listed when the bundle first arrived
             name, since_s = remote_name(member.path.removeprefix(beside)), self._now_s()
             member_id = self._queue.add(member, new_token(), name, bundle.terms, since_s, None)
-            self._confirm_upload(member_id, member.size_bytes, stored_as)
+            self._confirm_uploads([(member_id, member.size_bytes, stored_as)])
 
     def _count_loss(self, source: Source, note: str) -> None:
         name, unsent = source.path, list[int | None]()

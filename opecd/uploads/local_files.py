@@ -4,8 +4,8 @@ import json
 import math
 import os
 import time
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import cache, partial
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
@@ -44,13 +44,13 @@ class Files(Protocol):
     def open(self, upload: UploadRow, config: Config) -> Reader:
         """Raises one of the Source errors, or PermanentFailure."""
 
+    def opening_many(self) -> AbstractContextManager[None]:
+        """Calls of `open` that are made inside may share some of their work."""
+
     def particulars(self, upload: UploadRow, config: Config) -> Particulars: ...
 
-    def remove_copy(self, source: Source, more_follow: bool = False) -> None:
-        """Remove our copy, if any. Raises OSError.
-
-        `more_follow` means that the next call is for the same batch.
-        """
+    def remove_copies(self, sources: Sequence[Source]) -> None:
+        """Remove our copies, if any, of sources that share a folder. Raises OSError."""
 
     def sweep(self) -> None:
         """Clear up after a killed `add`, and keep some pockets free."""
@@ -84,6 +84,9 @@ class LocalFiles:
 
         return ShareReader(self._shares.setdefault(source.folder, Share(source.folder)), open_file)
 
+    def opening_many(self) -> AbstractContextManager[None]:
+        return self._store.spool.opening_many()
+
     def particulars(self, upload: UploadRow, config: Config) -> Particulars:
         source = upload.source
         # Samples could mistake a damaged copy for the file.
@@ -91,11 +94,12 @@ class LocalFiles:
         extends, meta = self._extended(upload), _meta_of(source, config)
         return Particulars(source.modified_wall_s, extends, may_be_there, upload.id, meta)
 
-    def remove_copy(self, source: Source, more_follow: bool = False) -> None:
-        if source.kind.is_watched:
-            self._store.copies.remove(source.token)
+    def remove_copies(self, sources: Sequence[Source]) -> None:
+        if sources[0].kind.is_watched:
+            for source in sources:
+                self._store.copies.remove(source.token)
         else:
-            self._store.spool.remove(source.folder, source.path, more_follow)
+            self._store.spool.remove(sources[0].folder, *(source.path for source in sources))
 
     def sweep(self) -> None:
         if (now_s := self._store.timeline.clock.uptime_s()) >= self._next_sweep_s:

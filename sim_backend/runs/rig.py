@@ -3,6 +3,7 @@
 import random
 from collections import Counter
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 
 from opecd.config.model import Config
@@ -52,10 +53,13 @@ class UntouchedFiles:
     def open(self, upload: UploadRow, config: Config) -> Reader:
         return NoReader()
 
+    def opening_many(self) -> AbstractContextManager[None]:
+        return nullcontext()
+
     def particulars(self, upload: UploadRow, config: Config) -> Particulars:
         return Particulars()
 
-    def remove_copy(self, source: Source, more_follow: bool = False) -> None:
+    def remove_copies(self, sources: Sequence[Source]) -> None:
         pass
 
     def sweep(self) -> None:

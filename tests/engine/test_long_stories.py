@@ -13,6 +13,7 @@ from opecd.model.failures import Unreachable
 from opecd.store.database import StoreUnwritable
 from opecd.store.events import EventKind
 from opecd.store.states import State
+from opecd.uploads.lifecycle import Confirmation
 from tests.support.system import DAY, HOUR, MID_JUNE, System
 
 
@@ -273,7 +274,7 @@ def test_a_copy_that_a_kill_left_behind_goes_at_the_next_start(system):
     store = system.start().engine.store
     upload = system.add("clip", bytes(1000))
     with store.transaction():
-        system.engine.lifecycle.confirm(store.queue.get(upload), "clip")
+        system.engine.lifecycle.confirm([Confirmation(store.queue.get(upload), "clip")])
     system.halt()
     seen = []
     system.after(1, lambda: seen.extend(store.spool.root.path.iterdir()))

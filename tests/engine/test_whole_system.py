@@ -36,7 +36,7 @@ def delete_before_the_confirmation_is_committed(monkeypatch):
 
     def too_soon(self, upload, link, place):
         store = self._recorder._store
-        LocalFiles(store).remove_copy(upload.source)
+        LocalFiles(store).remove_copies([upload.source])
         confirm(self, upload, link, place)
 
     monkeypatch.setattr(Outcomes, "_confirmed", too_soon)
