@@ -55,6 +55,7 @@ class Request:
     hindsight: bool
     as_json: bool
     plot: Path | None
+    panels: tuple[str, ...]
     protocol: str | None
 
 
@@ -99,7 +100,7 @@ def compare(request: Request) -> None:
         if sweep:
             plot_sweep(scenario, results, request.plot)
         else:
-            plot_timeline(scenario, draw, outcomes, request.plot)
+            plot_timeline(scenario, draw, outcomes, request.plot, request.panels)
 
 
 def _run(

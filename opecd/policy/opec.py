@@ -206,16 +206,20 @@ class _Outlook:
     def is_finishing_batch(self) -> bool:
         """Whether an on-demand link should keep sending, because reconnecting would cost more.
 
-        It takes files that have used half their window, or less if WiFi is unlikely. The cost of
-        sending them now is the bytes that WiFi might have carried, plus the time lost if the link
-        is slow.
+        It takes files that have used half the time that they may wait, or less if WiFi is unlikely.
+        The cost of going on is the next file's bytes, which WiFi might have carried, plus the time
+        that all of them would lose if the link is slow.
         """
         radio, share = self._primary, (1 + self.doubt) / 2
         if not radio.connect_s or self._accounts.idle_s(radio) >= BETWEEN_SLOTS_S:
             return False
-        ripe = (due for due in self._backlog.due if due.at_s - self._now_s <= share * due.window_s)
+        ripe_bytes = [
+            due.size_bytes
+            for due in self._due
+            if due.safe_s - self._now_s <= share * (due.window_s - due.margin_s)
+        ]
         slowness = max(1 / self._relative(self._accounts.rate(radio)) - 1, 0.0)
-        cost_bytes = sum(due.size_bytes for due in ripe) * (1 - self.doubt + slowness)
+        cost_bytes = sum(ripe_bytes[:1]) * (1 - self.doubt) + sum(ripe_bytes) * slowness
         return 0 < cost_bytes <= self._batch_bytes()
 
     def _batch_bytes(self) -> float:

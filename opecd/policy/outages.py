@@ -15,8 +15,8 @@ SHORTEST_S, CLASSES = 15.0, 16
 MEMORY_S = 30 * 86400.0
 # Time in which nobody looked is taken to have been like the next look, but no more than this.
 UNWATCHED_S_MAX = 3 * 3600.0
-# A routine file of this size may take this chance of being late. The chance grows with the root of
-# the size, since that is what waiting saves, and is halved at this priority.
+# A routine file of this size may take this chance of being late. The chance follows the size, since
+# that is what waiting saves, and is halved at this priority.
 USUAL_BYTES, USUAL_RISK, HALVING_PRIORITY = 3e6, 0.003, 4
 # The next outage will not be just like one that was seen, so each counts as this much longer.
 STRETCH = 1.25
@@ -56,7 +56,8 @@ class Outages:
         """The time to keep back for an outage. A cheap or important file takes less risk."""
         if not 0 < window_s < math.inf:
             return 0.0
-        risk = USUAL_RISK * math.sqrt(size_bytes / USUAL_BYTES)
+        # A small file saves more than its bytes by waiting: it may share the waking of a modem.
+        risk = USUAL_RISK * max(size_bytes / USUAL_BYTES, math.sqrt(size_bytes / USUAL_BYTES))
         risk /= 1 + max(priority, 0) / HALVING_PRIORITY
         unknown_chance = FIRST_CHANCE * 0.5 ** (self.watched_s / FIRST_CHANCE_HALVES_S)
         longest_s = min(FIRST_LENGTH_S, window_s / 2)

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 
 # By whether the link is metered. A modem registers, attaches and asks for an address.
 FIRST_CONNECT_S = {False: 10.0, True: 30.0}
-# Connecting may take this many times the usual time; more after failures, to allow a cold start.
-PATIENCE = 3.0
+# Connecting may take this many times the usual time. Waiting longer mostly burns energy where there
+# is no coverage, so only one of every few tries allows a modem the time for a cold start.
+PATIENCE, PATIENCE_S_MIN = 2.2, 30.0
+COLD_START_S, COLD_START_EVERY = 180.0, 4
 FIRST_REST_S = 60.0
 TRIES_IN_THE_TIME_LEFT = 3
 REST_S_MAX = {False: 1800.0, True: 7200.0}
@@ -30,8 +32,9 @@ class SwitchState:
 
     @property
     def patience_s(self) -> float:
-        usual_s = max(self.connect_s, FIRST_CONNECT_S[self.metered])
-        return usual_s * (PATIENCE + self.metered * min(self.failures, 3))
+        usual_s = max(PATIENCE * self.connect_s, PATIENCE_S_MIN)
+        may_be_cold = self.learned_s is None or (self.failures + 1) % COLD_START_EVERY == 0
+        return max(usual_s, COLD_START_S) if self.metered and may_be_cold else usual_s
 
     def since_s(self, now_s: float) -> float:
         return math.inf if self.changed_s is None else now_s - self.changed_s

@@ -7,8 +7,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from opecd.model.energy import Limits
 from opecd.model.lanes import LaneLoad
 from opecd.model.links import Link, Radio
-from opecd.policy.accounts import Accounts
+from opecd.policy.accounts import BATTERY_MARGIN_PERCENT, Accounts
 from opecd.policy.decide import start_energy_j
+from opecd.policy.demand import DAY_S
 from opecd.scheduler.snapshot import Snapshot
 
 # This much sending makes a modem's wake-up a few percent of the energy, instead of a third.
@@ -43,3 +44,15 @@ def has_surplus(levels: Mapping[int, float], accounts: Accounts) -> bool:
     """Whether the battery has a reserve and is nearly full, so that charging power is going unused."""
     battery = accounts.battery
     return bool(levels) and (battery.percent or -math.inf) >= battery.ceiling_percent + 3
+
+
+def nears_the_floor(accounts: Accounts, limits: Limits) -> bool:
+    """Whether the battery is about to stop all sending, perhaps for days.
+
+    One that lasts less than a day, as a laptop's does, will soon be charged.
+    """
+    battery, floor = accounts.battery, limits.battery_floor_percent
+    lasts_for_days = 0 < battery.own_percent_a_s * DAY_S < 100
+    if not (floor and battery.is_read and lasts_for_days) or accounts.battery_bypassed:
+        return False
+    return (battery.percent or 0.0) < min(floor + BATTERY_MARGIN_PERCENT, battery.step_percent or 0)

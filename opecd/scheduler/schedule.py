@@ -12,7 +12,7 @@ from opecd.policy.demand import DAY_S
 from opecd.policy.urgency import lead_s, meets_deadlines
 from opecd.scheduler import radios, timing
 from opecd.scheduler.candidates import Candidate, Prospect, lane_waits, weigh_up
-from opecd.scheduler.charge import has_surplus
+from opecd.scheduler.charge import has_surplus, nears_the_floor
 from opecd.scheduler.constraints import Case, rules_for, whatever_the_link
 from opecd.scheduler.sleep import cannot_wait_s
 from opecd.scheduler.slot import Slot
@@ -134,8 +134,9 @@ def _ask_the_rule(
 ) -> Decision | None:
     """Apply the rule. If it picks a link with nothing to carry, note that in `aside` and repeat."""
     now_s, urgent_s = snapshot.now_s, cannot_wait_s(snapshot)
-    # A full battery cannot store more energy, so use the surplus on files due within a day.
-    if has_surplus(snapshot.reserve_levels, snapshot.accounts) and _expects_no_wifi(snapshot):
+    # A full battery wastes what it cannot store, and a nearly flat one is an outage foreseen.
+    is_full = has_surplus(snapshot.reserve_levels, snapshot.accounts) and _expects_no_wifi(snapshot)
+    if is_full or nears_the_floor(snapshot.accounts, snapshot.limits):
         urgent_s = max(urgent_s, now_s + DAY_S)
     while able:
         backlog = _backlog(snapshot, able, lanes, urgent_s)

@@ -54,23 +54,30 @@ def plot_sweep(scenario: Scenario, results: Sequence[Result], path: Path) -> Non
     figure.savefig(path, dpi=120)
 
 
-def plot_timeline(scenario: Scenario, draw: Draw, runs: Runs, path: Path) -> None:
-    """Plot the links' rates over time, and below them what each run did."""
-    timeline = Panels(scenario, draw, runs)
-    panels = [
-        (timeline.links, 1.0),
-        (timeline.shares, max(0.35 * len(runs), 0.7)),
-        (timeline.cellular, 1.0),
-        *[(timeline.deliveries, 0.2 + 0.17 * len(runs) * len(scenario.all_streams))]
-        * bool(scenario.streams),
-        (timeline.backlog, 1.0),
-        (timeline.energy, 1.0),
-        *[(timeline.debt, 1.0)] * math.isfinite(scenario.limits.budget_w),
-        *[(timeline.battery, 1.0)] * bool(scenario.battery),
-    ]
+def plot_timeline(
+    scenario: Scenario, draw: Draw, runs: Runs, path: Path, chosen: Sequence[str] = ()
+) -> None:
+    """Plot the links' rates over time, and below them what each run did; or the chosen panels."""
+    timeline, streams = Panels(scenario, draw, runs), len(scenario.all_streams)
+    known = {
+        "links": (timeline.links, 1.0),
+        "slots": (timeline.shares, max(0.35 * len(runs), 0.7)),
+        "cellular": (timeline.cellular, 1.0),
+        "arrivals": (timeline.deliveries, 0.2 + 0.17 * len(runs) * streams),
+        "backlog": (timeline.backlog, 1.0),
+        "energy": (timeline.energy, 1.0),
+        "debt": (timeline.debt, 1.0),
+        "battery": (timeline.battery, 1.0),
+    }
+    is_telling = {
+        "arrivals": bool(scenario.streams),
+        "debt": math.isfinite(scenario.limits.budget_w),
+        "battery": bool(scenario.battery),
+    }
+    panels = [known[name] for name in chosen or [n for n in known if is_telling.get(n, True)]]
     heights = [height for _, height in panels]
-    figure = Figure(figsize=(12, 1.6 * sum(heights)), layout="constrained")
-    all_axes = figure.subplots(len(panels), 1, sharex=True, height_ratios=heights)
+    figure = Figure(figsize=(12, 1.6 * max(sum(heights), 2.5)), layout="constrained")
+    all_axes = figure.subplots(len(panels), sharex=True, height_ratios=heights, squeeze=False)[:, 0]
     for axes, (panel, _) in zip(all_axes, panels, strict=True):
         panel(axes)
         if axes.get_legend_handles_labels()[0]:
@@ -170,9 +177,9 @@ class Panels:
 
     def _levels(self, axes: Any, value: Callable[[SlotRecord], float]) -> None:
         middles = (self._times[:-1] + self._times[1:]) / 2
-        for n, (_, records) in enumerate(self._runs):
+        for n, (result, records) in enumerate(self._runs):
             means = self.means(list(map(value, records)))
-            axes.plot(middles, means, color=_run_colour(n), linewidth=1)
+            axes.plot(middles, means, color=_run_colour(n), linewidth=1, label=result.policy)
 
     def _totals(self, axes: Any, value: Callable[[SlotRecord], float]) -> None:
         for n, (result, records) in enumerate(self._runs):

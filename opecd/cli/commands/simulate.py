@@ -11,6 +11,8 @@ from opecd.cli.common import WORKLOAD, Parsed, json_option
 from opecd.config.load import parse_slot
 from opecd.config.tables import above_zero
 
+PANELS = ("links", "slots", "cellular", "arrivals", "backlog", "energy", "debt", "battery")
+
 
 def parse_values_of_v(value: object) -> list[float]:
     words = [word.strip() for word in str(value).split(",")]
@@ -73,6 +75,14 @@ def parse_values_of_v(value: object) -> list[float]:
     "--plot",
     type=click.Path(dir_okay=False, path_type=Path),
     help="Draw a sweep of V, or a timeline.",
+)
+@click.option(
+    "--panel",
+    "panels",
+    type=click.Choice(PANELS),
+    metavar="NAME",
+    multiple=True,
+    help=f"Draw only these panels of the timeline: {', '.join(PANELS)}.",
 )
 def simulate(**options: Any) -> None:
     """Compare policies on a scenario or a trace. Needs no configuration.
