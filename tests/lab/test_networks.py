@@ -247,3 +247,15 @@ def test_an_ipv4_server_is_reached_and_paid_for_on_an_ipv6_only_carrier(lab, ser
     opecd.waits_for(patient, "--wifi-only")
     assert server.stored() == [("clip", content(300_000, "clip"))]
     assert opecd.status()["cellular"]["used_bytes"] >= lab.wire_bytes("wwan0") - before > 300_000
+
+
+def test_when_wifis_name_server_fails_the_log_has_the_reason_that_status_has(lab, serve, opecd):
+    serve(host=SERVER_NAME)
+    opecd.configure(link=[RULES[0] | {"dns": [lab.gateway("wlan0")]}, RULES[1]]).start()
+    upload = opecd.add("clip", 100_000)
+    opecd.waits_for(upload, SERVER_NAME)
+    opecd.until(lambda: opecd.status()["decision"]["reason"] in opecd("log").output)
+
+    for told in (opecd("log").output, opecd("log", "clip").output):
+        assert "waiting for WiFi" not in told
+    assert SERVER_NAME in opecd("log", "clip").output

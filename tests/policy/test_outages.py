@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import pytest
 
+from opecd.model.energy import Battery
 from opecd.policy.accounts import Accounts
 from opecd.policy.outages import Outages
 from opecd.policy.switching import SwitchState
@@ -81,3 +82,24 @@ def test_the_van_is_as_punctual_as_sending_at_once():
 
     assert ours.late_files <= at_once.late_files + 1
     assert ours.cellular_bytes < at_once.cellular_bytes / 100
+
+
+def test_a_modem_is_given_up_soon_but_now_and_then_gets_time_for_a_cold_start():
+    patience_s = [SwitchState(True, learned_s=20.0, failures=n).patience_s for n in range(8)]
+
+    assert patience_s == pytest.approx([44, 44, 44, 180] * 2)
+    assert SwitchState(True).patience_s == 180
+
+
+@pytest.mark.parametrize(("percent_an_hour", "goes"), [(1, True), (12, False)])
+def test_files_go_before_the_floor_unless_the_battery_is_charged_daily(
+    system, percent_an_hour, goes
+):
+    system.start().set_rates(wwan0=1e6)
+    for percent in range(40, 16, -1):
+        system.device.battery = Battery(percent, False)
+        if percent == 22:
+            upload = system.add("picture", bytes(300_000), deadline_s=DAY)
+        system.run_for(HOUR / percent_an_hour)
+
+    assert (system.state_of(upload) is State.DONE) == goes

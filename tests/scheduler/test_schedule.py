@@ -187,7 +187,7 @@ SWITCHES = {
         None, ["wwan0"], {"links": [replace(MODEM_OFF, held=R.ROAMING)], "accounts": modem(changed_s=NOW, on_in_boot="this boot")},
     ),
     "one that finds no network is given up": (
-        None, ["wwan0"], {"links": [replace(MODEM_OFF, held=R.CONNECTING)], "accounts": modem(changed_s=NOW - 91, on_in_boot="this boot")},
+        None, ["wwan0"], {"links": [replace(MODEM_OFF, held=R.CONNECTING)], "accounts": modem(changed_s=NOW - 181, on_in_boot="this boot")},
     ),
 }  # fmt: skip
 

@@ -187,6 +187,25 @@ def test_a_plot_is_drawn(opecd, tmp_path, words):
     assert drawn.index("cellular data") < drawn.index("reward" if "--v" in words else "battery (%)")
 
 
+def test_a_plot_has_only_the_chosen_panels(opecd, tmp_path):
+    opecd(
+        "simulate",
+        "solar",
+        "--slots",
+        100,
+        "--deadline",
+        "5m",
+        "--plot",
+        tmp_path / "plot.svg",
+        "--panel",
+        "battery",
+    )
+    drawn = (tmp_path / "plot.svg").read_text()
+
+    assert "battery (%)" in drawn
+    assert "cellular data" not in drawn
+
+
 @pytest.mark.parametrize(
     "saved",
     [
