@@ -3,7 +3,7 @@
 `opecd.Client` is the way in for programs; docs/reference/python.md describes it.
 """
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "Client",
     "InputError",
