@@ -123,6 +123,9 @@ class OpenSshSession:
     def _carry(self, ssh: SshProcess) -> None:
         """Wait until something can move, and move it. Raises EOFError once ssh has ended."""
         plain, cipher, log = ssh.plain.fileno(), ssh.cipher.fileno(), ssh.log.fileno()
+        if self._requests:
+            with suppress(BlockingIOError):
+                del self._requests[: ssh.plain.send(self._requests)]
         wanted = {
             plain: select.POLLIN | (select.POLLOUT if self._requests else 0),
             cipher: select.POLLIN | (select.POLLOUT if self._received else 0),
@@ -132,8 +135,6 @@ class OpenSshSession:
         has_data, ready = self._connection.wait_beside(wanted, to_read)
         if log in ready:
             self._read_log(ssh)
-        if ready.get(plain, 0) & select.POLLOUT:
-            del self._requests[: ssh.plain.send(self._requests)]
         if ready.get(plain, 0) & (select.POLLIN | _GONE):
             self._replies += _not_the_end(ssh.plain.recv(READ_BYTES_MAX))
             self._progress_at_s = time.monotonic()

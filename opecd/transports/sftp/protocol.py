@@ -16,6 +16,7 @@ PACKET_BYTES_MAX = 262_144
 OPEN_READ, OPEN_WRITE, OPEN_CREATE, OPEN_TRUNCATE = 0x01, 0x02, 0x08, 0x10
 NO_ATTRIBUTES = bytes(4)
 _HAS_SIZE, _HAS_OWNERS, _HAS_MODE, _HAS_TIMES = 0x01, 0x02, 0x04, 0x08
+_HEADER = struct.Struct(">BI")
 _SAYS_FULL = re.compile(
     r"no space|not enough space|space limit|disk (is )?full|quota", re.IGNORECASE
 )
@@ -67,8 +68,8 @@ class Answer:
 
     def __init__(self, packet: bytes) -> None:
         self._rest = memoryview(packet)
-        self.kind = self.integer(1)
-        self.number = self.integer(4)  # the request's, or the protocol's version
+        # The number is the request's, or the protocol's version.
+        self.kind, self.number = _HEADER.unpack(self._take(_HEADER.size))
         self.status = self.integer(4) if self.kind == Packet.STATUS else None
 
     @property
