@@ -146,8 +146,9 @@ class EventLog:
 
     def last_arrival(self, upload_id: int | None = None, but_names: str = "") -> Entry | None:
         """The latest `done` entry, of one upload or of any, if the log still has it."""
-        of_upload = "" if upload_id is None else "upload_id = :upload AND"
-        sql = f"""SELECT * FROM events WHERE {of_upload} kind = 'done'
+        # The plus keeps SQLite on the index of the upload's few entries.
+        chosen = "kind = 'done'" if upload_id is None else "upload_id = :upload AND +kind = 'done'"
+        sql = f"""SELECT * FROM events WHERE {chosen}
             AND json_extract(details, '$.name') NOT GLOB :names ORDER BY id DESC LIMIT 1"""
         rows = self._database.rows(sql, {"upload": upload_id, "names": but_names})
         return _entry(rows[0]) if rows else None

@@ -85,9 +85,13 @@ _RECORDINGS = (
     "ALTER TABLE uploads ADD is_requested INTEGER NOT NULL DEFAULT 0",
 )
 
+# Without it, `status` would look for the last arrival through every entry of a long backlog.
+_ARRIVALS = "CREATE INDEX arrivals ON events (kind) WHERE kind = 'done'"
+
 QUEUE: Sequence[str | Callable[[Database], None]] = (
     *_IDENTITY,
     _FILLER,
+    _ARRIVALS,
     *_NOTES,
     *_ACTIONS,
     _LINK_STATES,
