@@ -8,7 +8,7 @@ from contextlib import suppress
 import psutil
 
 from benchmarks.report import Figure, ratio
-from benchmarks.rig import Cost, Rig, in_turns, rig
+from benchmarks.rig import MEMORY_RATIO_MAX, Cost, Rig, in_turns, rig
 
 LARGE_BYTES, SMALL_BYTES = 300_000_000, 10_000
 
@@ -34,6 +34,13 @@ def webdav(rounds: int) -> Iterator[Figure]:
         ours, rclone = _race(bench, rounds, 1, LARGE_BYTES)
     yield ratio("WebDAV, 300 MB: wall time", ours.wall_s, rclone.wall_s, "s", most=1.5)
     yield ratio("WebDAV, 300 MB: CPU", ours.cpu_s, rclone.cpu_s, "s", most=2)
+    with rig(one_core=True) as bench:
+        ours, rclone = _race(bench, rounds, 1000, SMALL_BYTES)
+    work = "WebDAV, 1,000 files of 10 kB"
+    yield ratio(f"{work}: CPU", ours.cpu_s, rclone.cpu_s, "s", most=2)
+    yield ratio(
+        f"{work}: peak memory", ours.peak_mib, rclone.peak_mib, "MiB", most=MEMORY_RATIO_MAX
+    )
     with rig() as bench:
         ours, rclone = _race(bench, rounds, 3000, SMALL_BYTES)
     work = "WebDAV, 3,000 files of 10 kB, both cores"
