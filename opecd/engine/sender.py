@@ -311,7 +311,8 @@ class Sender:
                 sending.append(upload)
             started.append(transfer)
             dispatcher.add(self._flight(transfer, now_s))
-        self._outcomes.started(sending, self.link)
+        if sending:
+            self._outcomes.started(sending, self.link)
         for upload, cause in unopened:
             self._outcomes.could_not_open(upload, self.link, cause)
         return not (unopened or has_held_back)

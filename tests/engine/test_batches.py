@@ -1,13 +1,23 @@
 """Small files go to a worker in batches, with one hand-over and one commit for each."""
 
+import errno
+import os
 from dataclasses import replace
 
 import pytest
 
+from opecd.config.load import load_config
+from opecd.device.clock import SystemClock
+from opecd.engine.housekeeping import Housekeeper
 from opecd.engine.outcomes import Outcomes
+from opecd.history.recorder import Recorder
 from opecd.model.failures import TemporaryFailure
+from opecd.policy.accounts import Accounts
 from opecd.store.events import EventKind
 from opecd.store.states import State
+from opecd.store.store import Store
+from opecd.uploads.lifecycle import Confirmation, Lifecycle
+from opecd.uploads.local_files import LocalFiles
 from tests.support.basics import content
 from tests.support.proxies import HttpProxy, TcpProxy
 from tests.support.system import System
@@ -35,6 +45,21 @@ def test_many_small_files_share_their_hand_overs(system, monkeypatch):
     assert sum(not transfer.is_follower for transfer in started) < FILES / 4
 
 
+def test_many_small_files_share_their_calls_to_the_database(system, monkeypatch):
+    def counted(method):
+        return lambda sql, *values: (calls.append(sql), method(sql, *values))[1]
+
+    calls, database = [], system.start().engine.store.database
+    for name in ("execute", "execute_each"):
+        monkeypatch.setattr(database, name, counted(getattr(database, name)))
+    system.set_rates(wlan0=1e8)
+    system.run_for(60)
+
+    assert len(system.network.files) == FILES
+    for state in (State.SENDING, State.DONE):
+        assert 0 < sum(f", state = '{state}'" in sql for sql in calls) < FILES / 2
+
+
 def test_files_that_end_while_the_engine_records_are_logged_in_their_order(system, monkeypatch):
     save_progress = Outcomes.save_progress
 
@@ -45,6 +70,7 @@ def test_files_that_end_while_the_engine_records_are_logged_in_their_order(syste
             system.executor._step_one()
 
     monkeypatch.setattr(Outcomes, "save_progress", save_while_the_worker_goes_on)
+    monkeypatch.setattr("opecd.engine.sender._will_end_soon", lambda transfer, now_s: False)
     system.config = replace(system.config, parallel=1)
     system.start().set_rates(wlan0=1e8)
     system.run_for(60)
@@ -76,6 +102,31 @@ def test_recording_a_file_builds_no_temporary_table(system):
     assert len(of_one_row) >= 4
     for sql in of_one_row:
         assert "OpenEphemeral" not in {row["opcode"] for row in database.rows(f"EXPLAIN {sql}")}
+
+
+def test_a_copy_that_cannot_be_removed_keeps_no_other_of_its_batch(opecd, server, monkeypatch):
+    def unlink(name, *, dir_fd=None, real_unlink=os.unlink):
+        if name == stuck.name:
+            raise PermissionError(errno.EPERM, "Operation not permitted")
+        real_unlink(name, dir_fd=dir_fd)
+
+    for number in range(5):
+        opecd.file(f"readings/{number}", 100)
+    opecd.configure(server.settings())("add", opecd.folder / "in/readings")
+    with Store.open(opecd.state, SystemClock()) as store:
+        uploads, lifecycle = list(store.queue.each()), Lifecycle(store)
+        stuck = opecd.state / "spool" / uploads[2].source.place
+        with store.transaction():
+            lifecycle.confirm([Confirmation(upload, upload.name) for upload in uploads])
+        recorder = Recorder(store, Accounts(0), lambda events: None, logs_slots=False)
+        housekeeper = Housekeeper(store, LocalFiles(store), recorder, lifecycle)
+        with monkeypatch.context() as patched:
+            patched.setattr(os, "unlink", unlink)
+            housekeeper.release_confirmed(load_config(opecd.config))
+
+        assert list(housekeeper.undeletable) == [uploads[2].source.id]
+        assert store.sources.spooled_bytes() == 100
+    assert {path.name for path in stuck.parent.iterdir()} == {stuck.name, "manifest.json"}
 
 
 def test_a_failure_in_a_batch_blames_one_file_and_the_rest_go_back_without_a_word(system):

@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from opecd.model.lanes import Cargo, Search
+from opecd.store.events import Event, EventKind
 from opecd.store.store import Store
 from opecd.store.uploads import Terms
 from sim_backend.world.clock import VirtualClock
@@ -73,3 +74,13 @@ def test_a_long_overdue_queue_is_summed_in_a_few_groups():
         9000,
     ]
     assert len(second.groups) < 20
+
+
+def test_the_last_arrival_is_found_without_reading_a_backlogs_entries():
+    store, steps = in_memory(), []
+    store.log.append(Event(EventKind.DONE, "sent", upload_id=1, details={"name": "first"}))
+    store.log.extend(Event(EventKind.ADDED, "added", upload_id=n) for n in range(2, 2000))
+    store.database._connection.set_progress_handler(lambda: steps.append(1), 1)
+
+    assert store.log.last_arrival() == store.log.last_arrival(1) is not None
+    assert len(steps) < 200
