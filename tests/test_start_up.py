@@ -5,6 +5,7 @@ import subprocess
 import pytest
 
 NEVER = {
+    *("opecd.model.requests", "opecd.uploads.symlinks"),
     *("asyncio", "calendar", "dns", "email", "http", "numpy", "paramiko", "sim_backend"),
     *("tempfile", "urllib.request", "opecd.report", "opecd.setup", "opecd.transports.s3"),
 }

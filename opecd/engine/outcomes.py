@@ -5,12 +5,14 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from itertools import groupby
+from typing import TYPE_CHECKING
 
 from opecd.config.model import Config
 from opecd.engine.read_backs import ReadBacks
 from opecd.engine.transfer import Outcome, Success, Transfer
 from opecd.errors import OpecdError
 from opecd.history.recorder import Recorder
+from opecd.history.waiting import is_wanted_at_once
 from opecd.model.energy import CELLULAR_TAIL_S
 from opecd.model.failures import (
     AccessRefused,
@@ -40,7 +42,9 @@ from opecd.transports.catalogue import transport_class
 from opecd.transports.proof import Proof
 from opecd.units import format_duration, format_size
 from opecd.uploads.lifecycle import Confirmation, Lifecycle
-from opecd.uploads.requests import OwnerRequests
+
+if TYPE_CHECKING:
+    from opecd.uploads.requests import OwnerRequests
 
 
 class Outcomes:
@@ -63,7 +67,11 @@ class Outcomes:
         self._health = health
         self._contacts = contacts
         self._read_backs = ReadBacks(store, recorder, lifecycle)
-        self.requests = OwnerRequests(store, lifecycle, config)
+        self.requests: OwnerRequests | None = None
+        if config.heartbeat and config.heartbeat.takes_requests:
+            from opecd.uploads import requests  # only a device that takes them pays for it
+
+            self.requests = requests.OwnerRequests(store, lifecycle, config)
 
     def started(self, uploads: Sequence[UploadRow], link: Link) -> None:
         self._lifecycle.start(uploads)
@@ -115,13 +123,15 @@ class Outcomes:
         self._note_deliveries([arrival.upload for arrival in arrivals], link, now_s)
         self._recorder.record_all([_sent_event(arrival, link, now_s) for arrival in arrivals])
         for transfer, _ in ends:
-            if transfer.request:
+            if self.requests and transfer.request:
                 self.requests.found(transfer.request, transfer.upload.terms.destination)
 
     def _ended_otherwise(self, transfer: Transfer, outcome: Outcome, link_lost: bool) -> None:
         upload = transfer.upload
         if isinstance(outcome, OpecdError):
             raise outcome  # the ledger could not be written, which is the engine's to handle
+        if self.requests and transfer.query and isinstance(outcome, TransferError):
+            self.requests.missed()
         if transfer.is_follower and not transfer.has_begun:
             self._lifecycle.attempt(upload, Move.INTERRUPT)
             return
@@ -332,12 +342,13 @@ def _sending_event(upload: UploadRow, link: Link) -> Event:
 def _sent_event(arrival: Confirmation, link: Link, now_s: float) -> Event:
     upload, place, _ = arrival
     late_s = now_s - upload.due_s
-    late = f", {format_duration(late_s)} late" if late_s >= 1 else ""
+    is_late = late_s >= 1 and not is_wanted_at_once(upload)
+    late = f", {format_duration(late_s)} late" if is_late else ""
     renamed = f", stored as {place}" if place != upload.name else ""
     message = (
         f"sent {upload.name} ({format_size(upload.size_bytes)}) over {link.name}{renamed}{late}"
     )
-    details = {**_about(upload), "stored_as": place, "late": late_s >= 1}
+    details = {**_about(upload), "stored_as": place, "late": is_late}
     return Event(EventKind.DONE, message, logging.INFO, upload.id, link.name, details)
 
 

@@ -344,7 +344,8 @@ class Sender:
         try:
             if not transfer.is_upkeep:
                 transfer.job.particulars = files.particulars(upload, config)
-                transfer.query = self._outcomes.requests.query_for(upload)
+                if requests := self._outcomes.requests:
+                    transfer.query = requests.query_for(upload)
                 self._number_part(transfer)
         except StoreUnwritable:
             transfer.finish(Interrupted())

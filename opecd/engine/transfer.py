@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
 from queue import SimpleQueue
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from opecd.config.model import Destination
 from opecd.errors import OpecdError
@@ -18,7 +18,6 @@ from opecd.model.failures import (
 )
 from opecd.model.jobs import RESUME_NAMES, Checkpoint, Job, Notes, Resume
 from opecd.model.reasons import Reason
-from opecd.model.requests import RequestFile, RequestQuery
 from opecd.model.status import TransferStatus
 from opecd.names import confined, stays_inside
 from opecd.net.credentials import with_stray_spaces
@@ -31,9 +30,11 @@ from opecd.transports.base import Transport
 from opecd.transports.catalogue import transport_class
 from opecd.transports.numbering import highest_part, renumbered
 from opecd.transports.proof import Discovery, Proof, prove, read_back, remove_damaged_copy
-from opecd.transports.requests import fetch_request
 from opecd.units import format_size
 from opecd.uploads.reading import Reader
+
+if TYPE_CHECKING:
+    from opecd.model.requests import RequestFile, RequestQuery
 
 log = logging.getLogger(__name__)
 
@@ -296,8 +297,11 @@ class Transfer:
         proof = (yield from prove(transport, job, stored_as)) if self._only_copy else None
         return stored_as, proof
 
-    def _fetch_request(self, query: RequestQuery) -> None:
+    def _fetch_request(self, query: "RequestQuery") -> None:
         """The upload has arrived, so a failure here is none of its own."""
+        from opecd.model.requests import RequestFile
+        from opecd.transports.requests import fetch_request
+
         try:
             self.request = fetch_request(self.channel.transport, query)
         except TransferError as failure:

@@ -45,10 +45,15 @@ def next_overdue_s(config: Config, store: Store) -> float:
     return next((u.due_s for u in by_deadline(config, store) if u.due_s >= now_s), math.inf)
 
 
+def is_wanted_at_once(upload: UploadRow) -> bool:
+    """Whether its deadline only says that the owner has asked for it. Nothing could meet that."""
+    return upload.is_requested and not upload.terms.deadline_s
+
+
 def lateness_s(arrived: UploadRow) -> float:
     """By how much it missed its deadline. Less than a second counts as on time."""
     late_s = arrived.changed_s - arrived.due_s
-    return round(late_s, 1) if late_s >= 1 else 0.0
+    return round(late_s, 1) if late_s >= 1 and not is_wanted_at_once(arrived) else 0.0
 
 
 def why_set_aside(

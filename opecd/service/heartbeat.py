@@ -21,15 +21,15 @@ from opecd.model.links import Link
 from opecd.model.problems import Problem
 from opecd.model.reasons import Reason
 from opecd.model.status import Status
+from opecd.scheduler.slot import Slot
 from opecd.service.device_id import DeviceId, device_id
-from opecd.service.last_word import RETRIES_S, LastWord, silence_in
+from opecd.service.last_word import RETRIES_S, LastWord
 from opecd.store.sources import SourceKind
 from opecd.store.states import State
 from opecd.store.store import Store
 from opecd.store.uploads import Terms, UploadRow
 from opecd.text import excerpt
 from opecd.uploads.intake import Intake, Item
-from opecd.uploads.requests import last_answer
 
 # Just above routine files, so that they cannot spend the data that the heartbeats need.
 PRIORITY = 1
@@ -83,7 +83,7 @@ class Heartbeats:
             self.withdraw()
         if settings is None or state.slot is None or state.store_trouble:
             return math.inf
-        silence = silence_in(state.slot.snapshot)
+        silence = self._last_word.silence_in(state.slot.snapshot) or self._crowded_out(state.slot)
         if self._last_word.follow(silence):
             self._made_s = -math.inf
         elif self._last_word.is_owed and self._made_s > -math.inf:
@@ -117,6 +117,21 @@ class Heartbeats:
             unsent |= {u.id: u for u in namesakes if u.source.kind is SourceKind.MOVED}
         for upload in unsent.values():
             self._engine.withdraw(upload, "a newer heartbeat takes its place")
+
+    def _crowded_out(self, slot: Slot) -> Reason | None:
+        """A silence from when the rest of the cap is held for other files, until one gets through.
+
+        What is held changes with every file, so only a heartbeat's own fate is a steady sign.
+        """
+        reserved = Reason.CAP_RESERVED
+        is_silent = self._last_word.silence == reserved.code
+        last = None if slot.link else self._last()
+        if last and last.terms.priority != LAST_WORD_PRIORITY:
+            if last.state is State.DONE:
+                is_silent = False
+            elif last.state is State.QUEUED and not is_silent:
+                is_silent = self._engine.explain(last)[0] == reserved.code
+        return reserved if is_silent else None
 
     def _review_last_word(self, last: UploadRow | None) -> None:
         word = self._last_word
@@ -163,9 +178,12 @@ class Heartbeats:
         }
         if device.former:
             content["former"] = {"id": device.former, "until": round(device.drawn_wall_s, 3)}
-        if silence:
+        # If an ordinary one gets past what is held for other files, that silence is over.
+        if silence and (silence is not Reason.CAP_RESERVED or self._last_word.is_owed):
             content["quiet"] = {"code": silence.code, "until": _end_of(silence, status)}
         if settings.takes_requests:
+            from opecd.uploads.requests import last_answer
+
             content["request"] = last_answer(store)
         priority = LAST_WORD_PRIORITY if self._last_word.is_owed else PRIORITY
         terms = Terms(settings.destination.name, config.slot_s + SENDING_S, priority)
@@ -180,7 +198,7 @@ class Heartbeats:
 
 def _end_of(silence: Reason, status: Status) -> float | None:
     """When the silence will end by itself, if that is known."""
-    if silence is Reason.CAP_SPENT:
+    if silence in (Reason.CAP_SPENT, Reason.CAP_RESERVED):
         return min(filter(None, (plan["resets_at"] for plan in status["plans"])), default=None)
     return status["resumes_at"] if silence is Reason.PAUSED else None
 

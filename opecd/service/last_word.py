@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from opecd.config.heartbeat import HEARTBEAT_BYTES
 from opecd.model.links import LinkKind
+from opecd.model.plans import DataPlan
 from opecd.model.reasons import AFTER_A_FAILURE, Reason
 from opecd.policy.wire import wire_bytes
 from opecd.scheduler.snapshot import Snapshot
@@ -12,19 +13,6 @@ from opecd.store.store import Store
 # After its first failure it is tried for only this long, since the battery may be nearly flat.
 RETRIES_S = 120.0
 _FAILURES = {"blocked", Reason.NO_COVERAGE.code, *(reason.code for reason in AFTER_A_FAILURE)}
-
-
-def silence_in(snapshot: Snapshot) -> Reason | None:
-    """What keeps ordinary heartbeats back, or will as soon as there is no WiFi."""
-    if snapshot.paused:
-        return Reason.PAUSED
-    if snapshot.accounts.battery_low:
-        return Reason.BATTERY_LOW
-    links = (link for link in snapshot.observation.links if link.kind is not LinkKind.IGNORED)
-    plans = [snapshot.plan_of(link) for link in links if link.metered]
-    left_bytes = (snapshot.accounts.cap_of(plan.name).left_bytes(plan) for plan in plans)
-    is_spent = plans and max(left_bytes) < wire_bytes(HEARTBEAT_BYTES)
-    return Reason.CAP_SPENT if is_spent else None
 
 
 class _Word(NamedTuple):
@@ -44,12 +32,35 @@ class LastWord:
     def is_owed(self) -> bool:
         return self._word.is_owed
 
+    @property
+    def silence(self) -> str | None:
+        return self._word.silence
+
+    def silence_in(self, snapshot: Snapshot) -> Reason | None:
+        """What keeps ordinary heartbeats back, or will as soon as there is no WiFi."""
+        if snapshot.paused:
+            return Reason.PAUSED
+        if snapshot.accounts.battery_low:
+            return Reason.BATTERY_LOW
+
+        def is_spent(plan: DataPlan) -> bool:
+            left_bytes = snapshot.accounts.cap_of(plan.name).left_bytes(plan)
+            return left_bytes < wire_bytes(HEARTBEAT_BYTES)
+
+        links = (link for link in snapshot.observation.links if link.kind is not LinkKind.IGNORED)
+        if plans := [snapshot.plan_of(link) for link in links if link.metered]:
+            return Reason.CAP_SPENT if all(map(is_spent, plans)) else None
+        # A modem that is away for a while does not end the silence.
+        goes_on = self._word.silence == Reason.CAP_SPENT.code
+        return Reason.CAP_SPENT if goes_on and any(map(is_spent, snapshot.plans.values())) else None
+
     def follow(self, silence: Reason | None) -> bool:
-        """True if a silence has begun, changed or ended."""
-        code = silence.code if silence else None
-        if is_news := code != self._word.silence:
-            self._save(_Word(code, is_owed=code is not None))
-        return is_news
+        """True if a silence has begun, changed or ended, and a heartbeat should say so."""
+        code, before = silence.code if silence else None, self._word.silence
+        if code == before:
+            return False
+        self._save(_Word(code, is_owed=code is not None))
+        return (before, code) != (Reason.CAP_RESERVED.code, None)  # a heartbeat has ended that one
 
     def has_arrived(self) -> None:
         self._save(self._word._replace(is_owed=False))

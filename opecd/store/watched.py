@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from opecd.config.model import Watch
 from opecd.store.database import Database
 from opecd.store.settings import Settings
-from opecd.store.sources import path_bounds, place_key
+from opecd.store.sources import OWN_DISK, path_bounds, place_key
 
 GENERATIONS_KEPT = 100
 
@@ -76,6 +76,12 @@ class Watched:
             len(os.fsencode(old_start)) + 1,
             os.fsencode(old_folder),
             *path_bounds(old_top),
+        )
+        # A volume's name holds its tree's. A card keeps it, so that it is not taken for erased.
+        self._database.execute(
+            f"""UPDATE sources SET volume = NULL
+            WHERE folder = ? AND path >= ? AND path < ? AND volume GLOB '{OWN_DISK} *'""",
+            values[3:],
         )
         for table in ("sources", "cursors", "unread", "changing"):
             self._database.execute(

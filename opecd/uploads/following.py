@@ -52,6 +52,15 @@ def follow_watches(store: Store, lifecycle: Lifecycle, config: Config) -> None:
         if changed := {k for k in settings if before.get(folder, {}).get(k) != settings[k]}:
             for source in store.sources.each(folder, *OWED):
                 watch = watch_of(config, source)
+                if (
+                    watch
+                    and len(config.trees[folder].watches) > 1
+                    and _is_double(store, source, watch)
+                ):
+                    lifecycle.supersede(
+                        source, "another watch has the same file", store.queue.of(source)
+                    )
+                    continue
                 follow(store, lifecycle, source, watch, "deadline" in changed, "name" in changed)
     store.settings.set(_FOLLOWED, now)
 
@@ -93,6 +102,22 @@ def follow(
             store.queue.set_name(upload, name)
     if uploads and source.destinations != watch.destinations:
         lifecycle.redirect(source, name, all_terms)
+
+
+def _is_double(store: Store, source: Source, watch: Watch) -> bool:
+    """Whether another record covers it, as when two trees that overlapped have become one."""
+    if not (
+        source.kind is SourceKind.FILE and source.state is SourceState.QUEUED and source.fingerprint
+    ):
+        return False
+    return any(
+        other.id != source.id
+        and other.state is SourceState.QUEUED
+        and other.destinations == watch.destinations
+        and other.fingerprint is not None
+        and other.fingerprint[:5] == source.fingerprint[:5]  # the same inode, times and sample
+        for other in store.sources.at(source.folder, source.path)
+    )
 
 
 def _settings_of(tree: Tree) -> dict[str, str]:

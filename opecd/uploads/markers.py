@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from opecd.config.model import Config, Tree
+from opecd.store.sources import SourceKind
 from opecd.store.states import State
 from opecd.store.store import Store
 from opecd.store.uploads import UploadRow
@@ -16,6 +17,7 @@ class Marker(NamedTuple):
     """A marker on its way to one destination."""
 
     folder: str  # its tree
+    path: str
     subfolder: str
     rank: int  # markers in one folder go in the order of `last`
     destination: str
@@ -47,14 +49,12 @@ class Markers:
         Only inside a transaction is None sure, since the watcher cannot queue a file meanwhile.
         """
         source = upload.source
-        watch = watch_of(config, source)
+        watch = None if source.kind is SourceKind.BUNDLE else watch_of(config, source)
         if watch is None or (rank := marker_rank(watch, source.path)) is None:
             return None
         subfolder, destination = posixpath.dirname(source.path), upload.terms.destination
-        marker, tree = (
-            Marker(source.folder, subfolder, rank, destination),
-            config.trees[source.folder],
-        )
+        marker = Marker(source.folder, source.path, subfolder, rank, destination)
+        tree = config.trees[source.folder]
         queued = self._store.sources.unarrived_under(source.folder, subfolder, destination)
         path = next((path for path in queued if marker.follows(tree, path)), None)
         if path is None and (path := self._unsettled_before(marker)) is None:

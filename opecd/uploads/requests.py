@@ -39,7 +39,9 @@ class _Seen(NamedTuple):
 
     stamp: list[float | None] | None = None
     id: str = ""
-    size_bytes: int = 0
+    # The text whose lines have had their turn. An editor may change its encoding or line ends.
+    text_length: int = 0
+    text_id: str = ""
     # Dates are coarse, so a stamp stands for the content only once it has been read twice.
     is_settled: bool = False
     answer: Mapping[str, Any] = {}
@@ -70,6 +72,10 @@ class OwnerRequests:
         stamp = tuple(seen.stamp) if seen.stamp and seen.is_settled else None
         return RequestQuery(request_name(last["name"]), stamp)
 
+    def missed(self) -> None:
+        """The upload that was to look has failed, so the next one looks instead."""
+        self._store.settings.set("request_looked_s", None)
+
     def found(self, request: RequestFile, destination: str) -> None:
         before = _seen(self._store)
         if request.failure:
@@ -78,7 +84,7 @@ class OwnerRequests:
             after = _Seen()
         elif request.stamp[0] > REQUEST_BYTES_MAX:
             error = f"it is larger than the limit of {format_size(REQUEST_BYTES_MAX)}"
-            after = _Seen(answer={"error": error})
+            after = _Seen(None, "", before.text_length, before.text_id, answer={"error": error})
         elif request.content is None:
             after = before._replace(failure=None)
         else:
@@ -92,18 +98,15 @@ class OwnerRequests:
         if (stamp, request_id(content)) == (before.stamp, before.id):
             return before._replace(is_settled=stamp[1] is not None, failure=None)
         answer: dict[str, Any] = {"id": request_id(content)}
-        earlier = content[: before.size_bytes]
-        was_extended = len(content) > len(earlier) and request_id(earlier) == before.id
         try:
-            wishes = wishes_in(decoded(content, "the request"))
-            if len(wishes) > REQUEST_LINES_MAX:
+            text = decoded(content, "the request")
+            if len(wishes_in(text)) > REQUEST_LINES_MAX:
                 raise InputError(f"it has more than the limit of {REQUEST_LINES_MAX} lines")
-            if was_extended:  # its first lines have had their turn
-                wishes = _added_wishes(content, earlier)
-            answer |= self._grant(wishes, destination)
         except InputError as error:
             answer["error"] = str(error)
-        return _Seen(stamp, answer["id"], len(content), answer=answer)
+            return _Seen(stamp, answer["id"], before.text_length, before.text_id, answer=answer)
+        answer |= self._grant(wishes_in(_new_part(text, before)), destination)
+        return _Seen(stamp, answer["id"], len(text), request_id(text.encode()), answer=answer)
 
     def _grant(self, wishes: list[str], destination: str) -> dict[str, Any]:
         store, matcher = self._store, _Matcher(wishes)
@@ -132,7 +135,7 @@ class _Matcher:
     def __init__(self, wishes: list[str]) -> None:
         self._by_name: dict[str, list[str]] = {}
         for wish in wishes:
-            self._by_name.setdefault(wish.lower().strip("/"), []).append(wish)
+            self._by_name.setdefault(_as_name(wish), []).append(wish)
         self._patterns = {
             text: re.compile(fnmatch.translate(f"*/{text}"))
             for text in self._by_name
@@ -140,17 +143,24 @@ class _Matcher:
         }
 
     def wishes_for(self, name: str) -> list[str]:
-        whole = f"/{name.lower()}"
+        whole = f"/{_as_name(name)}"
         endings = (whole[found.end() :] for found in re.finditer("/", whole))
         fitting = (text for text, pattern in self._patterns.items() if pattern.match(whole))
         return [wish for text in (*endings, *fitting) for wish in self._by_name.get(text, ())]
 
 
-def _added_wishes(content: bytes, earlier: bytes) -> list[str]:
-    """Raises InputError. A line that was unfinished in the earlier version counts as added."""
-    text, before = decoded(content, "the request"), decoded(earlier, "the request")
-    is_line_whole = text[len(before) :].startswith("\n")
-    return wishes_in(text[len(before) if is_line_whole else before.rfind("\n") + 1 :])
+def _as_name(wish: str) -> str:
+    """Windows writes backslashes, and a folder stands for all that is in it."""
+    name = wish.lower().replace("\\", "/").removeprefix("./").lstrip("/")
+    return f"{name}*" if name.endswith("/") else name
+
+
+def _new_part(text: str, before: _Seen) -> str:
+    """What was appended, or else all of it. A line that was unfinished before counts as new."""
+    earlier, added = text[: before.text_length], text[before.text_length :]
+    if not added or request_id(earlier.encode()) != before.text_id:
+        return text
+    return added if added.startswith("\n") else text[earlier.rfind("\n") + 1 :]
 
 
 def last_answer(store: Store) -> Mapping[str, Any]:

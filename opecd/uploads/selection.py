@@ -9,18 +9,16 @@ import os
 import posixpath
 import stat
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import suppress
 from functools import partial
 
 from opecd.config.model import Config, Tree, Watch
 from opecd.config.naming import fill_in
 from opecd.config.patterns import allows, first_match, takes
-from opecd.files import Opener, open_beneath, open_regular, parent_beneath
+from opecd.files import Opener, is_absence, open_beneath, open_regular, parent_beneath
 from opecd.names import remote_name
 from opecd.store.sources import Source, SourceKind
 from opecd.store.uploads import Terms
 from opecd.store.watched import Beginning, watch_key
-from opecd.uploads.symlinks import open_through
 
 RECORDINGS = (".mp4", ".mov", ".mkv", ".avi", ".ts", ".h264", ".jpg", ".jpeg", ".png", ".dng")
 
@@ -87,7 +85,11 @@ def open_watched(tree: Tree, path: str) -> int:
 
 
 def opener(tree: Tree, watch: Watch) -> Opener:
-    return partial(open_through, tree.own_files) if watch.follows_symlinks else open_regular
+    if not watch.follows_symlinks:
+        return open_regular
+    from opecd.uploads.symlinks import open_through  # only a watch that follows them pays for it
+
+    return partial(open_through, tree.own_files)
 
 
 def facts_of(tree: Tree, path: str) -> os.stat_result:
@@ -127,9 +129,13 @@ def walk(
                 continue
             watch = owner(tree, path)
             if watch and watch.follows_symlinks and stat.S_ISLNK(facts.st_mode):
-                with suppress(OSError):
+                try:
                     target = os.stat(base + name)
                     facts = target if stat.S_ISREG(target.st_mode) else facts
+                except OSError as error:
+                    if not is_absence(error):
+                        failed(path, error)
+                        continue
             if watch and stat.S_ISREG(facts.st_mode):
                 yield path, facts
             else:

@@ -20,8 +20,11 @@ FLEETING_S = 1.0
 class Changes:
     def __init__(self, context: Context, inspector: Inspector, looks: Looks) -> None:
         self.errors = FileErrors()
-        self.skipped = SkippedSymlinks()
+        self.skipped = SkippedSymlinks(
+            lambda path: bool(context.store.sources.at(context.folder, path))
+        )
         self.rescan_by_s: float | None = None  # set if a file had to be left for later
+        self.has_left_some = False  # for want of room to track them, so only a scan finds them
         self.needs_cleaning = False  # a sent file may now be deletable
         self.in_use: set[str] = set()  # the watches' subfolders that have shown a file
         self._context = context
@@ -102,6 +105,8 @@ class Changes:
 
     def folder_moved(self, subfolder: str, to: tuple[str, str] | None) -> None:
         """Handle the waiting files of a moved folder. A scan of the new place finds the others."""
+        for paths in (self._tracker.begun, self.skipped.awaited):
+            paths -= {path for path in paths if path.startswith(f"{subfolder}/")}
         for path in self._context.store.sources.waiting_under(self._context.folder, subfolder):
             self.depart(path, to and (to[0], to[1] + path.removeprefix(subfolder)))
 
@@ -116,9 +121,9 @@ class Changes:
 
     def depart(self, path: str, renamed_to: tuple[str, str] | None = None) -> None:
         context = self._context
+        self.skipped.review(context.tree, path)
         self._tracker.forget(path)
         self.errors.clear(path)
-        self.skipped.review(context.tree, path)
         self._findings.set_waiting(path, None)
         self.needs_cleaning = True
         if self._sought is not None and renamed_to is None:
@@ -142,6 +147,7 @@ class Changes:
 
     def has_room_for(self, path: str) -> bool:
         if not (has_room := self._tracker.has_room_for(path)):
+            self.has_left_some = True
             self._rescan_in(settle_s(self._context.watch_of(path)))
         return has_room
 
@@ -150,8 +156,9 @@ class Changes:
             self._rescan_in(retry_in_s)
 
     def _rescan_in(self, wait_s: float) -> None:
-        if self.rescan_by_s is None:
-            self.rescan_by_s = self._context.now_s() + wait_s
+        at_s = self._context.now_s() + wait_s
+        if self.rescan_by_s is None or at_s < self.rescan_by_s:
+            self.rescan_by_s = at_s
 
     def _note_if_missed(self, path: str) -> None:
         """Count a loss if a loop recorder erased a finished file before it had settled.

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from opecd import files
@@ -83,18 +83,28 @@ class FileErrors:
 class SkippedSymlinks:
     """The symlinks that a watch's patterns take, but that are not followed."""
 
-    def __init__(self) -> None:
+    def __init__(self, is_known: Callable[[str], bool] = lambda path: False) -> None:
+        """`is_known` tells whether the queue has a record of a path."""
+        self.awaited: set[str] = set()  # they would be followed, but their targets are yet to come
         self._paths: set[str] = set()
+        self._is_known = is_known
 
     def review(self, tree: Tree, path: str) -> None:
         """Look again at a name that was passed by, or could not be opened."""
         if not _is_skipped_symlink(tree, path):
-            self._paths.discard(path)
+            self.clear(path)
         elif len(self._paths) < SYMLINKS_COUNTED:
             self._paths.add(path)
+            is_awaited = (
+                nearest_watch(tree, path).follows_symlinks
+                and not os.path.exists(tree.path / path)
+                and not self._is_known(path)
+            )
+            (self.awaited.add if is_awaited else self.awaited.discard)(path)
 
     def clear(self, path: str) -> None:
         self._paths.discard(path)
+        self.awaited.discard(path)
 
     def review_all(self, tree: Tree) -> None:
         for path in list(self._paths):

@@ -162,7 +162,15 @@ class Rounds:
         # A file is among the readings before it stops being pending, so this order misses none.
         pending = self._tracker.pending.copy()
         read = (reading.source.path for reading in self._findings.new.readings.copy())
-        return [*pending, *read, *self.changes.errors.paths()]
+        to_come = (*self._tracker.begun.copy(), *self.changes.skipped.awaited.copy())
+        return [*pending, *read, *to_come, *self.changes.errors.paths()]
+
+    def has_newer_version(self, path: str) -> bool:
+        """Whether the file has changes that are not queued yet. Thread-safe."""
+        pending = self._tracker.pending.get(path)
+        if pending and pending.state.since_s is not None:
+            return True
+        return any(reading.source.path == path for reading in self._findings.new.readings.copy())
 
     def gathering(self) -> Iterator[tuple[float, str]]:
         """What will be queued, each with the uptime by which it will be. Thread-safe."""
@@ -217,8 +225,8 @@ class Rounds:
             if isinstance(error, OSError) and files.is_absence(error):
                 self.changes.depart(path)
             else:
+                self.changes.fail(path, error)  # first, so that a marker never overlooks it
                 self._tracker.forget(path)
-                self.changes.fail(path, error)
 
     def _read_again(self, path: str) -> None:
         if not files.is_absent(self.context.root / path):

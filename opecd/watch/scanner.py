@@ -73,8 +73,7 @@ class Scanner:
         ]:
             old = (pending for pending in self._tracker.pending.values() if pending.is_old)
             waiting = self.is_scanning or self._inspector.taker.bundles.open
-            left_over = changes.rescan_by_s is not None and not changes.errors
-            if not (waiting or left_over or any(not pending.state.is_open for pending in old)):
+            if not (waiting or changes.has_left_some or any(not p.state.is_open for p in old)):
                 for watch in begun:
                     existing.finish(watch)
 
@@ -87,6 +86,7 @@ class Scanner:
 
         def pass_by(path: str, facts: os.stat_result) -> None:
             if stat.S_ISLNK(facts.st_mode):
+                self._changes.errors.clear(path)
                 self._changes.skipped.review(context.tree, path)
             if not (self._found_side_file(path) or context.is_dry_run):
                 self._cleanup.finish_if_aside(path)
@@ -104,7 +104,8 @@ class Scanner:
 
     def _begin_scan(self) -> None:
         context, store = self._context, self._store
-        self._changes.rescan_by_s = None
+        self._changes.rescan_by_s, self._changes.has_left_some = None, False
+        self._tracker.begun.clear()  # the scan finds those that are still there
         self._inspector.is_rushed &= context.folder in store.losses.losing_folders()
         context.existing.prepare(context.tree, self._findings.config)
         store.copies.remove_spent(store.sources.needing_no_copies)
@@ -174,6 +175,7 @@ class Scanner:
             if same := next((s for s in known if is_untouched(s, facts, volume)), None):
                 was_skipped = same.state is SourceState.SKIPPED
                 if not was_skipped or context.watch_of(path).existing == "skip":
+                    self._changes.errors.clear(path)
                     return
             elif may_be_renamed and (former := self._former_self(path, facts, volume)):
                 was_skipped = former.state is SourceState.SKIPPED

@@ -39,6 +39,8 @@ class Pending:
 class Tracker:
     def __init__(self) -> None:
         self.pending: dict[str, Pending] = {}
+        # Open and still empty, so only an event or a scan brings another look at them.
+        self.begun: set[str] = set()
         self._past: dict[str, FileState] = {}  # of files at rest and of temporary names
         self._last_of_kind: dict[str, str] = {}
 
@@ -51,6 +53,7 @@ class Tracker:
             pending.state if pending else self._past.pop(path, None), event, now_s, watch
         )
         if not state.pending:
+            (self.begun.add if state.is_open else self.begun.discard)(path)
             self.pending.pop(path, None)
             if state.witnessed:
                 _remember(self._past, path, state)
@@ -94,6 +97,7 @@ class Tracker:
     def forget(self, path: str) -> None:
         self.pending.pop(path, None)
         self._past.pop(path, None)
+        self.begun.discard(path)
 
     def problems(self, tree: Tree, now_s: float) -> Iterator[Problem]:
         """Report files that stay open with no writes, or never hold still. Thread-safe."""

@@ -305,13 +305,13 @@ class Worker:
 
     def _unsettled_before(self, marker: Marker) -> str | None:
         """Its own folder, while a scan is due or under way that may find more files there."""
-        rounds = self._rounds
-        has_left_some = rounds.changes.rescan_by_s is not None and not rounds.changes.errors
+        rounds, has_left_some = self._rounds, self._rounds.changes.has_left_some
         is_scan_due = self._scan_at_s <= self._now_s() or not self.scanned.is_set()
         if is_scan_due or has_left_some or self._has_failed or rounds.scanner.is_scanning:
             return marker.subfolder
         tree = self._context.tree
-        return next((path for path in rounds.unqueued() if marker.follows(tree, path)), None)
+        others = (path for path in rounds.unqueued() if marker.follows(tree, path))
+        return next(others, marker.path if rounds.has_newer_version(marker.path) else None)
 
     def _end_flush(self) -> None:
         self._flush_within_s, self._hurried = None, False

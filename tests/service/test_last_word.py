@@ -19,10 +19,10 @@ MB = 10**6
 
 
 class Reporting(System):
-    def __init__(self, folder, cap="1GB"):
+    def __init__(self, folder, cap="1GB", **heartbeat):
         super().__init__(folder)
-        values = {"destination": {"webdav": {"url": "webdav+http://127.0.0.1/"}}, "heartbeat": {}}
-        values |= {"state_dir": "state", "cellular": {"cap": cap}}
+        values = {"destination": {"webdav": {"url": "webdav+http://127.0.0.1/"}}}
+        values |= {"state_dir": "state", "cellular": {"cap": cap}, "heartbeat": heartbeat}
         self.config = load_config(folder / "c.toml", values)
 
     def start(self):
@@ -36,7 +36,8 @@ class Reporting(System):
         return [event.details["name"] for event in self.events if event.kind is EventKind.DONE]
 
     def latest(self):
-        return json.loads(self.network.files["webdav", self.sent()[-1]])
+        name = next(filter(self.config.is_heartbeat, reversed(self.sent())))
+        return json.loads(self.network.files["webdav", name])
 
 
 @pytest.fixture
@@ -90,6 +91,42 @@ def test_the_cap_keeps_enough_for_it_however_files_fill_the_rest(folder):
     words = [json.loads(data) for (_, name), data in system.network.files.items() if "beat" in name]
     assert words[0]["quiet"] == {"code": "cap-spent", "until": pytest.approx(1_782_864_000)}
     assert 1.9 * MB < sum(system.metered_bytes.values()) <= 2 * MB
+
+
+def test_it_comes_when_the_rest_of_the_cap_is_held_for_other_files(folder):
+    system = Reporting(folder, cap="2MB").start()
+    for number in range(4):
+        system.add(str(number), content(250_000, number), 1, "webdav", priority=9)
+        system.run_for(60)
+    system.run_for(7 * HOUR)
+    assert system.latest()["quiet"]["code"] == "cap-reserved"
+    sent = len(system.sent())
+    system.run_for(7 * HOUR)
+    assert len(system.sent()) == sent
+
+    system.set_rates(wlan0=MB)
+    system.run_for(60)
+    system.halt()
+    assert len(system.sent()) == sent + 1
+    assert "quiet" not in system.latest()
+
+
+def test_a_modem_that_comes_and_goes_does_not_repeat_it(folder):
+    system = Reporting(folder, cap="2MB").start()
+    system.run_for(60)
+    system.engine.accounts.cap_of("cellular").used_bytes = 1.94 * MB
+    system.wake()
+    links = system.device.links
+    for _ in range(4):
+        system.run_for(600)
+        system.device.links = type(links)()
+        system.wake()
+        system.run_for(600)
+        system.device.links = links
+        system.wake()
+    system.halt()
+    assert len(system.sent()) == 2
+    assert system.latest()["quiet"]["code"] == "cap-spent"
 
 
 def test_with_no_coverage_it_is_given_up_and_spares_the_battery(system):

@@ -4,9 +4,13 @@ import pytest
 
 from opecd.client import changes
 from opecd.config.load import load_config
+from opecd.engine.transfer import Transfer
 from opecd.errors import InputError
+from opecd.history.waiting import lateness_s
+from opecd.model.failures import TemporaryFailure
 from opecd.model.requests import RequestFile
 from opecd.uploads.requests import OwnerRequests, last_answer, request_problems
+from tests.service.test_last_word import Reporting
 from tests.service.test_monitoring import heartbeat
 from tests.support.basics import content
 from tests.support.system import DAY, HOUR
@@ -41,13 +45,15 @@ def read(system, text, date=1.0):
         ("fox.mp4", [0, 2]),
         ("/day1/fox.mp4 \r\n# deer.mp4\r\n", [0]),
         ("day2/*", [2, 3]),
+        ("day2/", [2, 3]),
+        (".\\day1\\fox.mp4", [0]),
         ('"owl [2].mp4"', [3]),
         ("deer.mp4\r\n".encode("utf-16"), [1]),
         ("deer.mp4".encode("utf-8-sig"), [1]),
         ("*", [0, 1, 2, 3]),
         ("ox.mp4\n../../etc/passwd\nprivate/fox.mp4\n[\n[z-a]\n" + "*a" * 3000, []),
     ],
-    ids=range(8),
+    ids=range(10),
 )
 def test_it_hastens_only_what_waits_for_that_destination(camera, text, meant):
     assert read(camera, text) == sorted(NAMES[number] for number in meant)
@@ -62,6 +68,44 @@ def test_it_acts_once_and_of_an_appended_file_only_the_new_lines_act(camera):
     assert len(read(camera, "day1/*\nowl*\nbear.mp4\n", date=2.0)) == 3
     assert last_answer(camera.engine.store)["unmatched"] == ["bear.mp4"]
     assert "day1/later.mp4" in read(camera, "day1/*\n", date=3.0)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_its_first_lines_do_not_act_again_when_it_is_saved_another_way(camera, encoding):
+    """`opecd request` does that to a file from Windows, when it adds to it."""
+    read(camera, "day1/*\r\n".encode(encoding))
+    camera.add("day1/later.mp4", b"video", DAY, "webdav", wifi_only=True)
+    read(camera, b"day1/*\n\xe9", date=2.0)
+    assert read(camera, "day1/*\nowl*\n", date=3.0) == [*NAMES[:2], NAMES[3]]
+
+
+def test_a_picture_that_fails_once_still_looks_for_a_request(folder, monkeypatch):
+    system, looks, failures = Reporting(folder, requests=True), [], [TemporaryFailure("503")]
+    monkeypatch.setattr(Transfer, "_fetch_request", lambda _, query: looks.append(query))
+    system.start().run_for(HOUR)
+
+    def fail(line, job):
+        if failures:
+            raise failures.pop()
+
+    system.network.before_reply = fail
+    for name in ("fox.jpg", "owl.jpg"):
+        system.add(name, b"picture", 1, "webdav")
+        system.run_for(100)
+    system.halt()
+    assert (len(system.sent()), len(looks)) == (3, 2)
+
+
+def test_a_file_that_was_asked_for_is_late_only_while_it_cannot_go(system):
+    system.start().add("fox.mp4", content(MB), DAY, "webdav", wifi_only=True)
+    changes.retry(system.engine.store, system.config, [1], None, cellular=True)
+    system.run_for(5)
+    assert "late" in system.problems()
+    system.set_rates(wwan0=20_000)
+    system.run_for(20)
+    assert "late" not in system.problems()
+    system.run_for(HOUR)
+    assert not lateness_s(system.engine.store.queue.get(1))
 
 
 @pytest.mark.parametrize(

@@ -1,10 +1,14 @@
 """`last`: a marker arrives after the rest of its folder, whatever happens."""
 
+import errno
+import os
+
 import pytest
 
 from opecd.client import changes
 from opecd.model.failures import TemporaryFailure
 from opecd.store.states import State
+from opecd.watch import tracker
 from tests.support.basics import content
 from tests.support.system import HOUR
 from tests.support.watching import act, at
@@ -139,3 +143,95 @@ def test_a_reload_makes_and_unmakes_markers(system):
         system.set_rates(wwan0=MB)
         act(system, 600)
         assert order(system) == arrived
+
+
+@pytest.mark.parametrize("meanwhile", ["nothing", "restart", "rename"])
+def test_it_waits_for_a_segment_that_is_open_and_still_empty(system, meanwhile):
+    """A recorder opens its next segment long before it flushes any of it."""
+    folder = system.configure(WATCH)
+    system.start().set_rates(wlan0=MB)
+    record(system, folder, "a/take/clip1", "a/done")
+    with (folder / "a/take/clip2").open("wb") as clip:
+        act(system, 600)
+        if meanwhile == "restart":
+            system.restart()
+        elif meanwhile == "rename":
+            (folder / "a/take").rename(folder / "a/kept")
+        act(system, 600)
+        assert why(system).endswith("/clip2")
+        clip.write(b"video")
+    act(system)
+    assert order(system)[-1] == "a/done"
+
+
+def test_it_does_not_go_while_a_newer_version_of_it_settles(system):
+    folder = system.configure(WATCH | {"cellular_max_size": "100kB", "settle": "20s"})
+    system.start()
+    record(system, folder, "clip", "index")
+    act(system, 600)
+    system.write(folder / "index", b"the end", "ab")
+    system.set_rates(wlan0=MB)
+    act(system, 10)
+    assert order(system) == ["clip"]
+    act(system)
+    assert system.arrived()["index"].endswith(b"the end")
+
+
+@pytest.mark.parametrize("trouble", ["missing", "unreadable"])
+def test_it_waits_for_the_target_of_a_symlink(system, monkeypatch, trouble):
+    folder, stat = system.configure(WATCH | {"symlinks": "follow"}), os.stat
+    (folder / "clip").symlink_to(target := folder.parent / "target")
+    record(system, folder, "done")
+
+    def refuse(path, **options):
+        if str(path) == str(folder / "clip") and options.get("follow_symlinks", True):
+            raise PermissionError(errno.EACCES, "Permission denied")
+        return stat(path, **options)
+
+    with monkeypatch.context() as patch:
+        if trouble == "unreadable":
+            system.write(target, b"video")
+            patch.setattr(os, "stat", refuse)
+        system.start().set_rates(wlan0=MB)
+        act(system, 120)
+        assert why(system).endswith("/clip")
+        assert ("watch-unreadable" in system.problems()) == (trouble == "unreadable")
+    system.write(target, b"video")
+    act(system, 120)
+    assert order(system) == ["clip", "done"]
+    assert not system.problems()
+
+
+def test_it_does_not_wait_for_a_symlink_that_was_sent_before_its_target_went(system):
+    folder = system.configure(WATCH | {"symlinks": "follow", "after": "keep"})
+    system.write(target := folder.parent / "target", b"video")
+    (folder / "clip").symlink_to(target)
+    system.start().set_rates(wlan0=MB)
+    act(system)
+    target.unlink()
+    act(system)
+    record(system, folder, "done")
+    act(system)
+    assert order(system) == ["clip", "done"]
+
+
+def test_it_waits_for_a_burst_that_is_left_for_a_rescan_beside_a_bad_name(system, monkeypatch):
+    monkeypatch.setattr(tracker, "PENDING_MAX", 3)
+    folder = system.configure(WATCH | {"prefix": "p" * 200, "deadline": "1h"})
+    (folder / "a").mkdir()
+    system.start().set_rates(wlan0=MB)
+    record(system, folder, "/".join(["long" * 60] * 4))
+    act(system)
+    assert "watch-name" in system.problems()
+    record(system, folder, "a/done", *(f"a/{number}" for number in range(12)))
+    act(system, 600)
+    assert len(order(system)) == 13
+    assert order(system)[-1].endswith("a/done")
+
+
+def test_a_bundle_is_no_marker_whatever_its_name(system):
+    folder = system.configure(WATCH | {"last": ["*.tar.gz"], "bundle": "20s"})
+    system.start().set_rates(wlan0=MB)
+    record(system, folder, "reading", "all.tar.gz")
+    act(system, 300)
+    assert [name[:6] for name in order(system)] == ["bundle", "all.ta"]

@@ -250,3 +250,34 @@ def test_no_symlink_leads_to_our_own_files(system):
     system.set_rates(wlan0=MB)
     act(system)
     assert not system.arrived()
+
+
+def test_a_file_that_two_nested_watches_had_queued_goes_once(system):
+    """Before watches could share a tree, each of them had a record of it."""
+    inner, outer = system.watch("in", destination="webdav") / "sub", system.config.watches[0]
+    inner.mkdir()
+    system.config = replace(system.config, watches=(outer, replace(outer, path=inner, prefix="p")))
+    system.start().write(inner / "clip", b"video")
+    act(system)
+    assert len(system.uploads(State.QUEUED)) == 2
+
+    system.configure({"path": "in/sub", "prefix": "p"}, {"path": "in"})
+    system.restart().set_rates(wlan0=10**6)
+    act(system)
+    assert [upload.name for upload in system.uploads()] == ["p/clip"]
+
+
+def test_a_file_that_was_erased_while_an_outer_watch_was_added_is_not_waited_for(system):
+    inner = {"path": "in/sub", "last": ["done"]}
+    folder = system.configure(inner)
+    system.start()
+    for name in ("clip", "done"):
+        system.write(folder / name, name.encode())
+    act(system)
+    system.halt()
+    (folder / "clip").unlink()
+    system.configure(inner, {"path": "in"})
+    system.start().set_rates(wlan0=10**6)
+    act(system)
+    assert list(system.arrived()) == ["done"]
+    assert "files-lost" in system.problems()

@@ -24,6 +24,7 @@ _SILENCES = {
     Reason.PAUSED.code: "it was paused",
     Reason.BATTERY_LOW.code: "its battery is low",
     Reason.CAP_SPENT.code: "its data cap is spent",
+    Reason.CAP_RESERVED.code: "the rest of its data cap is held for files of higher priority",
 }
 ANSWER_SHOWN_S = 7 * 86400.0
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from opecd import files
 from opecd.config.model import Config
 from opecd.engine.interface import EngineState
-from opecd.history.waiting import Explain, by_deadline, overdue
+from opecd.history.waiting import Explain, by_deadline, is_wanted_at_once, overdue
 from opecd.model.problems import Problem
 from opecd.model.time import is_real_date
 from opecd.service.status.plans import plan_problems
@@ -16,7 +16,6 @@ from opecd.store.store import Store
 from opecd.store.uploads import UploadRow
 from opecd.text import count
 from opecd.units import format_size
-from opecd.uploads.requests import request_problems
 from opecd.watch.problems import file_problems
 
 
@@ -32,7 +31,9 @@ def late_files(config: Config, store: Store, sample: Sequence[UploadRow]) -> int
 def current_problems(
     config: Config, store: Store, state: EngineState, explain: Explain
 ) -> Iterator[Problem]:
-    if late := overdue(by_deadline(config, store), store.timeline.now_s()):
+    late = overdue(by_deadline(config, store), store.timeline.now_s())
+    is_sending = bool(state.slot and state.slot.link)
+    if late := [upload for upload in late if not (is_sending and is_wanted_at_once(upload))]:
         message = late_sentence(late[0].name, explain(late[0])[1])
         if others := late_files(config, store, late) - 1:
             message += f"; {count(others, 'more upload')} {'is' if others == 1 else 'are'} late too"
@@ -47,6 +48,8 @@ def current_problems(
         )
         yield Problem("battery-low", "warning", message)
     if config.heartbeat and config.heartbeat.takes_requests:
+        from opecd.uploads.requests import request_problems
+
         yield from request_problems(store)
     yield from state.observation.problems
     yield from state.problems
