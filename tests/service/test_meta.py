@@ -40,9 +40,10 @@ def test_tus_gets_them_but_they_cannot_replace_the_destinations_own(opecd, serve
     opecd.configure(server.settings() | {"metadata": {"bucket": "ours"}})
     with Client(opecd.config) as client:
         client.add(b"clip", name="clip", meta=TAGS | {"bucket": "theirs"})
+    earlier = set(server.data.glob("*.json"))  # other tests share this server
     opecd.spawn("run", "--once")
 
-    (record,) = server.data.glob("*.json")
+    (record,) = set(server.data.glob("*.json")) - earlier
     stored = json.loads(record.read_text())["metadata"]
     assert {key: stored[key] or "" for key in (*TAGS, "bucket")} == TAGS | {"bucket": "ours"}
 
