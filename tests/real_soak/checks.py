@@ -135,6 +135,7 @@ def _check_card(rig):
         str(path.relative_to(rig.card))
         for folder in EMPTIED_FOLDERS
         for path in beneath(rig.card / folder)
+        if not path.is_dir()
     ]
     yield from _listed("files not deleted from the card", sorted(left))
     usage = shutil.disk_usage(rig.card)
