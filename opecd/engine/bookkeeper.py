@@ -21,6 +21,12 @@ from opecd.store.store import Store
 UNSAVED_SHARE = 0.002
 # A priority is forgotten when all its occasions together weigh less than this.
 FORGOTTEN_EVIDENCE = 0.02
+# After a start or a suspend, links get this long to connect before their absence is an outage.
+JOINING_S = 15.0
+# If a modem is connected and nothing answers for this long, the server is the likelier cause.
+SILENCE_S_MAX = 3 * 3600.0
+# An outage of this length is saved when it ends, so that a power cut does not lose it.
+OUTAGE_WORTH_SAVING_S = 300.0
 
 
 class Bookkeeper:
@@ -37,7 +43,9 @@ class Bookkeeper:
         self._counted_bytes = ledger.booked_bytes()
         self._unsaved_share = 0.0
         self._is_settled = False
-        self._sees_coverage = False  # at the last look
+        self._sees_coverage = self._may_be_joining = False  # at the last look
+        self._silent_since_s = math.inf
+        self._woke_s = store.timeline.now_s()
         self._suspended_s = self._clock.suspended_s()
         skipped_to_s = self.accounts.as_of_s + self._newly_unplaced_s()
         self.accounts.as_of_s = min(skipped_to_s, store.timeline.now_s())
@@ -85,16 +93,30 @@ class Bookkeeper:
             self._clock.suspended_s(),
         )
         kept_looking = self._sees_coverage and asleep_s < 1
+        if asleep_s >= 1:
+            self._woke_s = now_s
         modems = [self.switch_of(link) for link in links if link.switch and link.metered]
-        self._sees_coverage = True
+        up = [link for link in links if not link.held]
+        usable = [link for link in up if not fault_of(link)]
+        is_silent = not usable and any(link.metered for link in up)
+        is_away = not usable and all(modem.shows_no_coverage(now_s) for modem in modems)
+        if is_silent:
+            self._silent_since_s = min(self._silent_since_s, now_s)
+        elif usable or is_away:
+            self._silent_since_s = math.inf
+        self._sees_coverage, self._may_be_joining = True, False
         if self.accounts.battery_low:  # then no link is usable, however good it is
-            outages.note_away(now_s, kept_looking)
-        elif usable := [link for link in links if not (link.held or fault_of(link))]:
+            outages.note_away(now_s, kept_looking, is_flat=True)
+        elif usable:
+            if outages.began_s is not None and now_s - outages.began_s > OUTAGE_WORTH_SAVING_S:
+                self._unsaved_share = 1
             outages.note_usable(now_s, not all(link.metered for link in usable), kept_looking)
-        elif all(modem.shows_no_coverage(now_s) for modem in modems):
+        elif now_s - self._silent_since_s > SILENCE_S_MAX:
+            outages.disregard(now_s)
+        elif is_away and now_s - self._woke_s >= JOINING_S:
             outages.note_away(now_s, kept_looking)
-        else:  # a modem that is off says nothing
-            self._sees_coverage = False
+        else:  # a modem that is off, or has only just woken, says nothing
+            self._sees_coverage, self._may_be_joining = False, is_away
 
     def pass_time(self, config: Config, from_s: float, until_s: float) -> None:
         for plan in config.plans.values():
@@ -124,6 +146,9 @@ class Bookkeeper:
                 cap.pass_time(plan, accounts.as_of_s, accounts.as_of_s + off_s)
                 cap.ahead_bytes = max(cap.ahead_bytes, recent_bytes)
         accounts.as_of_s += gained_s
+        accounts.outages.postpone(gained_s)
+        self._woke_s += gained_s
+        self._silent_since_s += gained_s
         for switch in accounts.switches.values():
             if switch.on_in_boot and switch.changed_s is not None:
                 switch.changed_s += gained_s
@@ -169,6 +194,9 @@ class Bookkeeper:
 
     def settle(self) -> None:
         """Replace the bookings with the real totals. No transfer may be in flight."""
+        now_s = self.accounts.as_of_s
+        if self._may_be_joining and now_s - self._woke_s >= JOINING_S:  # a wake waited in vain
+            self.accounts.outages.note_away(now_s, kept_looking=False)
         self._ledger.settle(self.accounts)
         self._booked_j = self._counted_bytes = self._unsaved_share = 0.0
         self._is_settled = True

@@ -38,19 +38,38 @@ class Outages:
     looked_s: float | None = None  # the last time that we knew whether a link was usable
     began_s: float | None = None  # of the outage that is under way
     unwatched_s: float = 0.0  # the time before it in which nobody looked
+    flat_s: float = 0.0  # how much of all the time away was the battery's doing
 
     def note_usable(self, now_s: float, is_free: bool, kept_looking: bool) -> None:
+        passed_s = self._since_last_look_s(now_s, kept_looking)
         if self.began_s is not None:
-            self._add_outage(now_s - self.began_s)
+            # After days of being off or paused, nothing says that the outage went on meanwhile.
+            skipped_s = self._since_last_look_s(now_s, True) - passed_s
+            self._add_outage(now_s - self.began_s - (passed_s + skipped_s if skipped_s else 0.0))
         elif not is_free:
-            self.watched_s += self._since_last_look_s(now_s, kept_looking)
+            self.watched_s += passed_s
         self.looked_s, self.began_s = now_s, None
 
-    def note_away(self, now_s: float, kept_looking: bool) -> None:
+    def note_away(self, now_s: float, kept_looking: bool, is_flat: bool = False) -> None:
+        passed_s = self._since_last_look_s(now_s, kept_looking)
         if self.began_s is None:
-            passed_s = self._since_last_look_s(now_s, kept_looking)
             self.began_s, self.unwatched_s = now_s, 0.0 if kept_looking else passed_s
             self.watched_s += passed_s if kept_looking else 0.0
+        else:
+            self.began_s += self._since_last_look_s(now_s, True) - passed_s
+            self.flat_s += passed_s * is_flat
+        self.looked_s = now_s
+
+    def disregard(self, now_s: float) -> None:
+        """What seemed to be an outage says nothing about the coverage."""
+        self.looked_s, self.began_s = now_s, None
+
+    def postpone(self, by_s: float) -> None:
+        """The clock has jumped ahead, and no time has passed."""
+        if self.looked_s is not None:
+            self.looked_s += by_s
+        if self.began_s is not None:
+            self.began_s += by_s
 
     def margin_s(self, window_s: float, size_bytes: float, priority: int) -> float:
         """The time to keep back for an outage. A cheap or important file takes less risk."""
@@ -74,6 +93,10 @@ class Outages:
         total_s, length_s = max(zip(self.away_s, _LENGTHS_S, strict=True))
         return length_s if total_s else 0.0
 
+    @property
+    def is_mostly_the_battery(self) -> bool:
+        return self.flat_s > max(self.away_s) / 2
+
     def _since_last_look_s(self, now_s: float, kept_looking: bool) -> float:
         passed_s = 0.0 if self.looked_s is None else max(now_s - self.looked_s, 0.0)
         return passed_s if kept_looking else min(passed_s, UNWATCHED_S_MAX)
@@ -86,6 +109,7 @@ class Outages:
         self.watched_s += length_s + self.unwatched_s
         if self.watched_s > 2 * MEMORY_S:
             self.watched_s, self.away_s = self.watched_s / 2, [s / 2 for s in self.away_s]
+            self.flat_s /= 2
 
 
 @lru_cache(1)

@@ -31,9 +31,13 @@ class SwitchState:
         return FIRST_CONNECT_S[self.metered] if self.learned_s is None else self.learned_s
 
     @property
+    def is_due_a_cold_start(self) -> bool:
+        return self.metered and (self.failures + 1) % COLD_START_EVERY == 0
+
+    @property
     def patience_s(self) -> float:
         usual_s = max(PATIENCE * self.connect_s, PATIENCE_S_MIN)
-        may_be_cold = self.learned_s is None or (self.failures + 1) % COLD_START_EVERY == 0
+        may_be_cold = self.learned_s is None or self.is_due_a_cold_start
         return max(usual_s, COLD_START_S) if self.metered and may_be_cold else usual_s
 
     def since_s(self, now_s: float) -> float:

@@ -55,7 +55,10 @@ def weigh_up(snapshot: Snapshot) -> Iterator[Candidate]:
             room = room_for(priority, plan, accounts, held)
             offered = offer._replace(saving=saving) if saving else offer
             if priority in snapshot.reserve_levels:
-                offered = offered._replace(start_j=thrifty_start_j(snapshot, offer.radio, priority))
+                start_j = thrifty_start_j(snapshot, offer.radio, priority)
+                offered = offered._replace(
+                    start_j=max(start_j, radios.cold_start_j(link, snapshot))
+                )
             for load in level:
                 lane, name = load.lane, load.lane.destination
                 path, destination = snapshot.path(link, name), snapshot.destinations[name]

@@ -70,13 +70,23 @@ def offer(link: Link, snapshot: Snapshot, backlog_bytes: float) -> Offer:
     slot_s = snapshot.policy.slot_s
     # Once connecting has been paid for, any sending is better than switching off again.
     is_paid_for = switch and switch.on_in_boot and not switch.was_used
+    start_j = start_energy_j(radio, 0 if is_paid_for else backlog_bytes, accounts, limits, slot_s)
     return Offer(
         link,
         radio,
-        start_energy_j(radio, 0 if is_paid_for else backlog_bytes, accounts, limits, slot_s),
+        max(start_j, cold_start_j(link, snapshot)),
         accounts.affordable_s(loaded, limits) - min(STOPPING_S, slot_s / 4),
         link.name != snapshot.busy and any(_may_connect(k, snapshot) for k in links),
     )
+
+
+def cold_start_j(link: Link, snapshot: Snapshot) -> float:
+    """The energy to save up for a modem's long try, or a tight budget would cut every one short."""
+    switch = switch_of(link, snapshot)
+    if not (switch and switch.is_due_a_cold_start and is_off(link, snapshot)):
+        return -math.inf
+    net_w = link.power_w - snapshot.accounts.budget_w(snapshot.limits)
+    return min(net_w * switch.patience_s, snapshot.limits.burst_j)
 
 
 def background_load_w(snapshot: Snapshot, but: Link | None) -> float:
