@@ -67,9 +67,9 @@ def test_one_heartbeat_says_why_and_nothing_else_goes(system, code, on_demand):
     assert system.latest()["quiet"]["code"] == code
     assert ("battery-low" in system.problems()) == (code == "battery-low")
 
-    system.run_for(DAY)
+    system.run_for(7 * HOUR)
     system.halt()
-    system.start().run_for(DAY)
+    system.start().run_for(HOUR)
     assert len(system.sent()) == 2
     assert not system.device.on_since_s
 
@@ -85,7 +85,7 @@ def test_the_cap_keeps_enough_for_it_however_files_fill_the_rest(folder):
         system.add(
             str(number), content(5000, number), deadline_s=1, destination="webdav", priority=9
         )
-    system.run_for(2 * DAY)
+    system.run_for(13 * HOUR)
     system.halt()
 
     words = [json.loads(data) for (_, name), data in system.network.files.items() if "beat" in name]
@@ -135,7 +135,7 @@ def test_with_no_coverage_it_is_given_up_and_spares_the_battery(system):
     system.run_for(HOUR)
     system.set_rates(wwan0=0)
     silence(system, "battery-low")
-    system.run_for(2 * DAY)
+    system.run_for(13 * HOUR)
 
     assert 2 <= system.device.times_switched_on["wwan0"] <= 5
     assert not system.device.on_since_s

@@ -64,7 +64,7 @@ def test_a_program_gets_the_file_its_facts_and_nothing_of_the_daemons(opecd, mon
     pairs = (opecd.folder / "environ").read_text().strip("\0").split("\0")
     seen = {k: v for k, _, v in (pair.partition("=") for pair in pairs) if "proxy" not in k.lower()}
     assert seen.keys() - {"PWD", "SHLVL", "_"} == {
-        "PATH", "KEY", "OPECD_FILE", "OPECD_NAME", "OPECD_SIZE_BYTES", "OPECD_SHA256",
+        "PATH", "KEY", "OPECD_FILE", "OPECD_NAME", "OPECD_SIZE_BYTES", "OPECD_SHA256", "OPECD_ID",
     }  # fmt: skip
     assert (seen["OPECD_NAME"], seen["OPECD_SIZE_BYTES"]) == (name, "300000")
     assert seen["OPECD_SHA256"] == hashlib.sha256(data).hexdigest()
