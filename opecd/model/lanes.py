@@ -54,7 +54,7 @@ class Cargo(NamedTuple):
     """Which files a metered slot carries, so that one urgent file does not bring all the others.
 
     A file with a deadline goes if it is due by `due_by_s`, or if no more than `window_share` of its
-    window is left. The policy sets no share, but the rules in an older log do.
+    window is left.
     """
 
     due_by_s: float = math.inf

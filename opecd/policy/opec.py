@@ -80,7 +80,7 @@ class OpecPolicy:
             links=[(not r.metered, b, r.power_w) for r, b in zip(radios, capacities, strict=True)],
             cargo=Cargo(
                 due_by_s=outlook.batch_due_by_s(pressing.tightest),
-                window_share=0.0,
+                window_share=outlook.doubt,
                 no_deadline=full_v * backlog_patience < 1,
             ),
             pressing=pressing.tightest,

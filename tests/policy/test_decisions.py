@@ -123,7 +123,7 @@ def after_sending(*slots):
 
 
 @pytest.mark.parametrize(
-    ("history", "goes_early"),
+    ("history", "goes_along"),
     [
         ([(CELL, 1e3)], False),
         ([(CELL, 1e3)] * 500, False),
@@ -132,10 +132,12 @@ def after_sending(*slots):
         ([(CELL, 4e7)] * 20, True),
     ],
 )
-def test_wifi_is_given_up_on_only_in_proportion_to_the_evidence(history, goes_early):
-    slot = slot_for([CELL], [file(4e7, 25_000, DAY)], after_sending(*history))
+def test_wifi_is_given_up_on_only_in_proportion_to_the_evidence(history, goes_along):
+    clip = file(4e7, 70_000, DAY)
+    slot = slot_for([CELL], [file(1e3, 5, 5), clip], after_sending(*history))
 
-    assert (slot.link is CELL) == goes_early
+    assert slot.link is CELL
+    assert goes(slot, clip) == goes_along
 
 
 def test_a_wake_up_takes_a_batch_along_and_no_more():

@@ -68,7 +68,7 @@ def test_a_program_gets_the_file_its_facts_and_nothing_of_the_daemons(opecd, mon
     }  # fmt: skip
     assert (seen["OPECD_NAME"], seen["OPECD_SIZE_BYTES"]) == (name, "300000")
     assert seen["OPECD_SHA256"] == hashlib.sha256(data).hexdigest()
-    assert (opecd.folder / "file").read_bytes() == data
+    assert (opecd.folder / "file.mp4").read_bytes() == data
     assert list(opecd.state.iterdir()) == []
 
 
