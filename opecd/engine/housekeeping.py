@@ -58,8 +58,8 @@ class Housekeeper:
                     self._flushed_s = store.timeline.mark()
             released = self._remove_copies(page)
             with self._recorder.transaction():
-                for batch in _by_folder(released):
-                    self._lifecycle.release(batch, _watch_deletes(batch[0], config))
+                for deletes, batch in groupby(released, lambda s: _watch_deletes(s, config)):
+                    self._lifecycle.release(list(batch), deletes)
             if in_slot and len(page) == RELEASE_PAGE:
                 self.next_release_s = -math.inf
                 return
@@ -91,8 +91,8 @@ class Housekeeper:
 
     def _remove_copies(self, sources: Sequence[Source]) -> list[Source]:
         """Returns the sources whose copies are gone."""
-        for batch in _by_folder(sources):
-            self._remove_batch(batch)
+        for _, batch in groupby(sources, lambda source: source.folder):
+            self._remove_batch(list(batch))
         return [source for source in sources if source.id not in self.undeletable]
 
     def _remove_batch(self, batch: Sequence[Source]) -> None:
@@ -104,10 +104,6 @@ class Housekeeper:
                 return
             for source in batch:  # to find the ones that cannot go
                 self._remove_batch([source])
-
-
-def _by_folder(sources: Sequence[Source]) -> list[list[Source]]:
-    return [list(batch) for _, batch in groupby(sources, key=lambda source: source.folder)]
 
 
 def is_only_copy(upload: UploadRow, config: Config) -> bool:

@@ -54,6 +54,19 @@ def test_a_nested_watch_names_its_files_from_its_own_folder_and_leaves_the_rest(
     assert os.listdir(folder / ".locked") == ["a.txt"]
 
 
+@pytest.mark.parametrize(("deleting", "left"), [("*.jpg", ["b.mp4"]), ("*.mp4", ["a.jpg"])])
+def test_files_that_arrive_together_are_each_kept_or_deleted_by_their_own_watch(
+    system, deleting, left
+):
+    folder = system.configure({"path": "in", "include": [deleting], "after": "delete"}, REST)
+    put(system, folder, "a.jpg", "b.mp4")
+    system.start().set_rates(wlan0=MB)
+    act(system, 120)
+
+    assert sorted(system.arrived()) == ["a.jpg", "b.mp4"]
+    assert os.listdir(folder) == left
+
+
 def test_a_nested_watch_is_reached_through_folders_that_the_outer_one_excludes(system):
     folder = system.configure({"path": "in", "exclude": ["raw"]}, {"path": "in/raw/best"})
     system.start().set_rates(wlan0=MB)
