@@ -128,6 +128,24 @@ def test_a_server_that_guards_names_is_not_paid_for_claims(opecd, server, stray_
     assert not any("claim" in request.path for request in way.requests)
 
 
+@on("webdav", quick=["webdav"])
+def test_a_new_server_at_the_same_address_is_not_trusted_to_guard_names(opecd, server):
+    def as_another_server(request):
+        answer = unguarded(request)
+        answer.headers["server"] = "Careless/1.0"
+        return answer
+
+    with HttpProxy(server.port, Request.forward) as way:
+        client = Client(opecd, server.settings(port=way.port))
+        for number in range(4):
+            client.send(f"{number}.jpg", b"picture")
+        way.meddle = as_another_server
+        for name in ("next.jpg", "later.jpg"):
+            server.plant(name, b"theirs")
+            place = client.send(name, b"ours")
+            assert {(name, b"theirs"), (place, b"ours")} <= set(server.stored())
+
+
 @on("put")
 def test_a_newer_version_takes_over_the_claim_of_an_interrupted_one(opecd, server):
     client = Client(opecd, server.settings())

@@ -22,6 +22,7 @@ _PROPERTIES = (
 )
 # How Apache and lighttpd say that a MOVE's destination seems to be on another server.
 _FOREIGN = (400, 502)
+SOFTWARE_CHARACTERS_MAX = 40
 
 
 def properties_query(depth: int) -> tuple[dict[str, str], Body]:
@@ -55,6 +56,7 @@ class WebdavClient(HttpFolder):
         reply = super().request(method, target, headers, body, work_bytes)
         self.is_nginx = "nginx" in reply.headers.get("server", "")
         if method == "PUT" and reply.status < 300:
+            self._note_software(reply)
             folder, _, ours = target.rpartition("/")
             stored = reply.headers.get("location", "").partition("?")[0].rpartition("/")[2]
             is_beside = stored.startswith(ours) and re.fullmatch(r"[\w.@-]+", stored[len(ours) :])
@@ -141,6 +143,14 @@ class WebdavClient(HttpFolder):
                 return reply
             refused = refused or reply
         return refused or reply
+
+    def _note_software(self, reply: Reply) -> None:
+        """Another server at this address must earn anew the trust that lets us skip checks."""
+        software = reply.headers.get("server", "").partition("/")[0][:SOFTWARE_CHARACTERS_MAX]
+        if self._notes.get("software", software) != software:
+            self._notes.pop("guards", None)
+            self._notes.pop("whole_in_a_row", None)
+        self._notes["software"] = software
 
     def _origins(self) -> tuple[str, ...]:
         return self.origin, f"http://{self.authority}", ""

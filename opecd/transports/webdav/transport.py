@@ -3,7 +3,7 @@
 In the server's notes, "chunks" is the chunking method that works, or "none". "chunk_bytes_max" is
 the size limit after a 413. "guards" says whether the server honours `Overwrite: F`.
 "guards_failed_wall_s" and "pair_failed_wall_s" are when that or a pipelined request last failed.
-"folders" are those that have lately taken a file.
+"folders" are those that have lately taken a file. "software" is what the server calls itself.
 """
 
 import time
