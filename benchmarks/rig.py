@@ -118,7 +118,7 @@ class Rig:
         return opecd
 
     def rclone(self, *options: str, timeout_s: float = 3600) -> Cost:
-        """With no pacing, and as many transfers at once as opecd has."""
+        """With no pacing, and as many transfers at once as opecd's `parallel` allows."""
         self.clear_destination()
         limits = ("--transfers", "8", "--max-duration", f"{timeout_s}s")
         return self._timed(self.rclone_command("copy", str(self.source), *limits, *options))

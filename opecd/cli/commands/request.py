@@ -28,11 +28,8 @@ def request(folder: Path, host: str, patterns: tuple[str, ...]) -> None:
     path = write_request(device, patterns)
     if device["takes_requests"]:
         every = format_duration(device["every_s"])
-        say(
-            printable(
-                f"Wrote {path}. {device['host']} reads it at its next heartbeat (every {every})."
-            )
-        )
+        when = f"after its next upload or heartbeat (every {every})"
+        say(printable(f"Wrote {path}. {device['host']} reads it {when}."))
     else:
         say(printable(f"Wrote {path}."))
         warn(f"{device['host']} will not read it until its [heartbeat] has requests = true")
