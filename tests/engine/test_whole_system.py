@@ -4,7 +4,6 @@ import math
 
 import pytest
 
-from opecd.engine.outcomes import Outcomes
 from opecd.history.recorder import Recorder
 from opecd.policy.cap import CapUsage
 from opecd.state_folder import StateFolder
@@ -13,6 +12,7 @@ from opecd.transports import staging
 from opecd.transports.sftp.files import SftpFiles
 from opecd.transports.sftp.protocol import OPEN_WRITE, string
 from opecd.transports.staging import StagingTransport
+from opecd.uploads.lifecycle import Lifecycle
 from opecd.uploads.local_files import LocalFiles
 from tests.support.chaos import live_one_life
 
@@ -32,14 +32,13 @@ def test_a_seed_replays_exactly():
 
 
 def delete_before_the_confirmation_is_committed(monkeypatch):
-    confirm = Outcomes._confirmed
+    confirm = Lifecycle.confirm
 
-    def too_soon(self, upload, link, place):
-        store = self._recorder._store
-        LocalFiles(store).remove_copies([upload.source])
-        confirm(self, upload, link, place)
+    def too_soon(self, arrivals):
+        LocalFiles(self._store).remove_copies([upload.source for upload, *_ in arrivals])
+        confirm(self, arrivals)
 
-    monkeypatch.setattr(Outcomes, "_confirmed", too_soon)
+    monkeypatch.setattr(Lifecycle, "confirm", too_soon)
 
 
 def skip_flushes_in(subfolder, monkeypatch):
