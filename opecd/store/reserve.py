@@ -85,7 +85,7 @@ class Reserve:
                 self._prune()
 
     def _top_up(self, spare_bytes: int) -> bool:
-        """Take the room from the disk, write a filler over it, and free the filler's pages."""
+        """Write a filler, take its room from the disk, and free the filler's pages."""
         database = self._database
         more_bytes = min(
             self._size_bytes - spare_bytes, files.free_bytes(database.path.parent) // 4
@@ -97,10 +97,11 @@ class Reserve:
             self._may_grow = True
             database.checkpoint()
             with database.locked():
-                used_bytes = database.value("PRAGMA page_count") * self._page_bytes
-                _extend(self.file, used_bytes + more_bytes + (spare_bytes + more_bytes) / 50)
-                sql = "REPLACE INTO filler VALUES (0, zeroblob(?))"
+                # Another connection may be topping up too, and then one filler is enough.
+                sql = "INSERT OR IGNORE INTO filler VALUES (0, zeroblob(?))"
                 database.execute(sql, (int(spare_bytes + more_bytes),))
+                # Before the commit, since pages that the file has no room for would jam the log.
+                _extend(self.file, database.value("PRAGMA page_count") * self._page_bytes)
             database.checkpoint()
             self._free_filler()
         except (OSError, StoreUnwritable):

@@ -8,8 +8,9 @@ from contextlib import contextmanager, suppress
 import pytest
 
 from opecd.device.clock import SystemClock
-from opecd.store.database import StoreUnwritable
+from opecd.store.database import Database, StoreUnwritable
 from opecd.store.events import Event, EventKind
+from opecd.store.reserve import Reserve
 from opecd.store.store import Store
 from tests.support.basics import content
 from tests.support.cards import ext4_card, ext4_image
@@ -76,3 +77,24 @@ def test_a_card_that_stays_full_drains(opecd, server, card, mishap):
         opecd.until(lambda: not os.listdir(card / "clips"))
 
     assert dict(server.stored()) == clips
+
+
+def test_two_connections_that_top_up_at_once_add_no_page_beyond_the_file(tmp_path, monkeypatch):
+    """On a disk that then fills, such pages could never leave the log."""
+    path, schema = tmp_path / "queue.db", [("CREATE TABLE filler (id INTEGER PRIMARY KEY, zeros)",)]
+    ours, other = Database.open(path, schema), Database.open(path, schema)
+    other.execute("INSERT INTO filler VALUES (0, zeroblob(400000))")
+    other.execute("DELETE FROM filler")
+    rivals = ["INSERT INTO filler VALUES (0, zeroblob(400000))"]
+
+    def checkpoint():
+        if rivals:
+            Database.checkpoint(ours)
+            other.execute(rivals.pop())
+
+    monkeypatch.setattr(ours, "checkpoint", checkpoint)
+    ours.execute("PRAGMA wal_autocheckpoint = 0")
+    Reserve(ours, 1_500_000).establish()
+
+    assert not rivals
+    assert ours.value("PRAGMA page_count") * ours.value("PRAGMA page_size") <= path.stat().st_size
