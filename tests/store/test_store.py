@@ -1,5 +1,6 @@
 """The store: versions, damage, the order of flushes and the running totals."""
 
+import fcntl
 import json
 import math
 import re
@@ -127,6 +128,15 @@ def test_an_upload_that_a_killed_release_left_half_sent_is_finished_and_not_begu
         assert database.execute("PRAGMA page_size").fetchone() == (PAGE_BYTES,)
 
 
+@pytest.fixture
+def recorded_address():
+    """The killed releases all sent to one address, so only one test at a time can listen there."""
+    with open(made.__file__) as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        yield
+
+
+@pytest.mark.usefixtures("recorded_address")
 @pytest.mark.parametrize("number", [1, 3, 4])
 def test_what_a_killed_release_was_watching_goes_on_with_nothing_lost_or_doubled(opecd, number):
     need_root()
