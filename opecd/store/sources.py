@@ -24,6 +24,8 @@ from opecd.store.states import (
 
 PAGE_ROWS = 500
 LIKE_ROWS = 4
+TOKEN_LENGTH = 20
+_BEFORE_NUMBER = "n"  # in a part's token
 OWN_DISK = "own"  # prefix of the name of the volume that holds the state folder
 # The index `by_place` holds only live sources, so lookups stay fast for a name that is often
 # reused.
@@ -73,6 +75,13 @@ class Source(NamedTuple):
     @property
     def place(self) -> str:
         return f"{self.folder}/{self.path}"
+
+    @property
+    def part_suffix(self) -> str:
+        """What follows the log's name in a part's: its number, or a token that holds none."""
+        return (
+            "." + self.token.rpartition(_BEFORE_NUMBER)[2] if self.kind is SourceKind.PART else ""
+        )
 
     @classmethod
     def from_row(cls, row: Sequence[Any]) -> Self:
@@ -309,7 +318,13 @@ def _names_in(listed: str) -> tuple[str, ...]:
 
 
 def new_token() -> str:
-    return os.urandom(10).hex()
+    return os.urandom(TOKEN_LENGTH // 2).hex()
+
+
+def part_token(number: int) -> str:
+    """A token that ends in a part's number, so that the number outlives a damaged row."""
+    ending = f"{_BEFORE_NUMBER}{number:06}"
+    return new_token()[: -len(ending)] + ending
 
 
 @lru_cache

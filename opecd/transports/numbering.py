@@ -11,9 +11,9 @@ NUMBER_MAX = 2**24
 
 def renumbered(name: str, earlier_parts: int) -> str:
     """The name of a part, with its number raised by that many."""
-    if not earlier_parts:
-        return name
     log, _, number = name.rpartition(".")
+    if not (earlier_parts and number.isdecimal()):
+        return name
     return f"{log}.{int(number) + earlier_parts:06}"
 
 

@@ -7,15 +7,13 @@ from contextlib import suppress
 
 from opecd.config.model import Config, Watch
 from opecd.store.salvage import Orphan
-from opecd.store.sources import Source, SourceKind, new_token
+from opecd.store.sources import TOKEN_LENGTH, Source, SourceKind
 from opecd.store.states import OWED
 from opecd.store.store import Store
 from opecd.store.uploads import NewFile, Terms
 from opecd.store.watched import Beginning, Cursor, watch_key
 from opecd.uploads.lifecycle import Lifecycle
 from opecd.uploads.selection import name_of, terms_of, watch_of
-
-_TOKEN_LENGTH = len(new_token())  # an upload's token begins with its source's
 
 
 class Repair:
@@ -68,8 +66,9 @@ class Repair:
         with suppress(ValueError):
             if watch:
                 terms = terms_of(watch, source, store.watched.beginnings())
-                unknown_number = f".{source.token}" * (source.kind is SourceKind.PART)
-                name = name or name_of(watch, source.path, source.modified_wall_s) + unknown_number
+                name = (
+                    name or name_of(watch, source.path, source.modified_wall_s) + source.part_suffix
+                )
             elif not source.kind.is_watched:
                 for listed in store.spool.read(source.folder) or ():
                     if listed.source.token == source.token:
@@ -80,7 +79,8 @@ class Repair:
         """Queue again our copies that have lost their sources. They may be the only ones."""
         store, uploads = self._store, dict[str, list[Orphan]]()
         for orphan in self._orphans:
-            uploads.setdefault(orphan.token[:_TOKEN_LENGTH], []).append(orphan)
+            # An upload's token begins with its source's.
+            uploads.setdefault(orphan.token[:TOKEN_LENGTH], []).append(orphan)
         for token in uploads.keys() - store.sources.needing_copies(list(uploads)):
             facts = store.copies.root.facts(token)
             destinations = dict.fromkeys(filter(None, (u.destination for u in uploads[token])))

@@ -98,10 +98,10 @@ class Findings:
             yield
         self._on_commit()
 
-    def queue(self, source: Source, how: str, suffix: str = "") -> bool:
+    def queue(self, source: Source, how: str) -> bool:
         """Queue a log's part or a bundle, inside `queueing`. False if the watch was removed."""
         if watch := watch_of(self.config, source):
-            name = name_of(watch, source.path, source.modified_wall_s) + suffix
+            name = name_of(watch, source.path, source.modified_wall_s) + source.part_suffix
             terms = terms_of(watch, source, self._store.watched.beginnings())
             self.lifecycle.add([NewFile(source, name, terms)], how)
         return watch is not None

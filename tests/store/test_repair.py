@@ -96,6 +96,18 @@ def test_after_any_lost_rows_old_files_still_wait_for_wifi_and_all_arrive(system
     assert set(b"".join(system.arrived("log").values()).split()) == {b"one", b"two"}
 
 
+@pytest.mark.parametrize("table", ["uploads", "sources"])
+def test_parts_keep_their_numbers_when_their_rows_are_lost(system, table):
+    names = [u.name for u in system.start().uploads(State.QUEUED) if u.name.startswith("log")]
+    system.stop()
+    zero_a_page(system, table, "root")
+    system.start().set_rates(wlan0=FAST)
+    act(system, 600)
+
+    assert names == ["log.000001", "log.000002"]
+    assert system.arrived("log") == dict(zip(names, (b"one\n", b"two\n"), strict=True))
+
+
 def test_a_long_row_that_has_lost_its_end_is_found_out(system):
     log, path = system.config.watches[-1].path / "log", system.config.state_dir / "queue.db"
     system.write(log, b"a longer line\n" * 100, "ab")

@@ -16,7 +16,7 @@ from opecd.steps import Steps
 from opecd.store.copies import Draft
 from opecd.store.database import StoreUnwritable
 from opecd.store.fingerprints import READ_BYTES
-from opecd.store.sources import Source, SourceKind, new_token
+from opecd.store.sources import Source, SourceKind, new_token, part_token
 from opecd.store.watched import Cursor
 from opecd.watch.context import Context
 from opecd.watch.identity import HEADING_BYTES_MAX
@@ -56,9 +56,8 @@ class Parts:
         self._folder = context.folder
         self._listings = Listings()
         self._tails: dict[str, _Tail] = {}  # those with bytes that are not queued yet
-        self._uncut_logs: dict[
-            int, str
-        ] = {}  # the same logs, by the inodes that they were read from
+        # The same logs, by the inodes that they were read from.
+        self._uncut_logs: dict[int, str] = {}
 
     def forget_listing(self) -> None:
         self._listings.forget()
@@ -143,6 +142,10 @@ class Parts:
     def _cursor(self, log: str) -> Cursor | None:
         if tail := self._tails.get(log):
             return tail.cursor
+        return self._saved_cursor(log)
+
+    def _saved_cursor(self, log: str) -> Cursor | None:
+        """The one with the highest number, which is in the newest generation."""
         return next(iter(self._store.watched.cursors(self._folder, log, 1)), None)
 
     def _generations(self, log: str, cursor: Cursor) -> AbstractContextManager[Generations]:
@@ -262,7 +265,7 @@ class Parts:
 
     def _note_unread(self, log: str) -> None:
         """Remember each generation with lines that are not queued, so that we can tell if it goes."""
-        cursor = next(iter(self._store.watched.cursors(self._folder, log, 1)), Cursor())
+        cursor = self._saved_cursor(log) or Cursor()
         with suppress(OSError, Rotating), self._generations(log, cursor) as (found, _):
             current, newer = _locate(cursor, found, log)
             starts = [(current, cursor)] if current else []
@@ -284,24 +287,24 @@ class Parts:
             return
         try:
             if draft.size_bytes:
-                draft.keep()
-                if draft.folder:
-                    _flush(self._context.root, tail.log)
                 self._queue(tail, draft)
         finally:
             draft.discard()
 
     def _queue(self, tail: _Tail, draft: Draft) -> None:
         watched, file = self._store.watched, (self._folder, tail.log)
+        newest = self._saved_cursor(tail.log) or Cursor()
+        number = newest.parts + 1
+        draft.token = part_token(number)
+        draft.keep()
+        if draft.folder:
+            _flush(self._context.root, tail.log)
         part = Source(
             draft.token, SourceKind.PART, *file, draft.size_bytes, tail.cursor.modified_ns / 1e9
         )
         with self._findings.queueing():
-            # The cursor with the highest number is the one in the newest generation.
-            newest = next(iter(watched.cursors(*file, 1)), Cursor())
-            number = newest.parts + 1
             part = part._replace(is_old=tail.is_old, since_s=tail.since_s)
-            if not self._findings.queue(part, "cut", f".{number:06}"):
+            if not self._findings.queue(part, "cut"):
                 return
             if number == 1:
                 watched.begin_numbering(*file)
