@@ -137,7 +137,7 @@ def recorded_address():
 
 
 @pytest.mark.usefixtures("recorded_address")
-@pytest.mark.parametrize("number", [1, 3, 4])
+@pytest.mark.parametrize("number", [1, 2, 3, 4])
 def test_what_a_killed_release_was_watching_goes_on_with_nothing_lost_or_doubled(opecd, number):
     need_root()
     server = Tus(opecd.folder / "tus")
@@ -158,12 +158,13 @@ def test_what_a_killed_release_was_watching_goes_on_with_nothing_lost_or_doubled
     expected = [("clips/clip.mp4", made.CLIP)]
     expected += [(name, f"{name}\n".encode()) for name in ("kept/sent", "kept/waiting", "kept/z")]
     stored = [file for file in server.stored() if "bundle" not in file[0]]
-    if number > 1:
+    if number > 2:
         expected += [("held/sent", b"held/sent\n"), ("logs/app.log.000001", b"logs/app.log\n")]
         expected += [("logs/app.log.000002", b"more\n")]
         bundles = (unpacked(data) for name, data in server.stored() if "bundle" in name)
         assert sorted(name for bundle in bundles for name, _ in bundle) == ["a", "b", "sent"]
         assert (opecd.folder / "in/held/sent").exists()
+    if number > 1:
         with closing(Ledger.open(opecd.state / "ledger.db").database) as ledger:
             cap = json.loads(ledger.value("SELECT accounts FROM ledger"))["caps"]["sim"]
         # The fixture's billing period may be over by now, and its bytes forgiven.
