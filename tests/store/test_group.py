@@ -304,7 +304,7 @@ def test_rclones_tokens_are_kept_out_of_the_groups_reach(shared, server, monkeyp
     )
     with monkeypatch.context() as patched:
         # As in the service's sandbox, where /etc is read-only.
-        patched.setattr(os, "access", lambda path, mode: mode != os.W_OK and os.path.exists(path))
+        patched.setattr(os, "access", lambda path, mode: path != original and os.path.exists(path))
         with closing(RcloneConfig(remote)) as config:
             assert not config.path.is_relative_to(shared.state)
             config.path.write_bytes(PRIVATE)

@@ -1,9 +1,7 @@
 """On a card that the recorder keeps full, opecd still sends, records and deletes."""
 
 import os
-import subprocess
-import sys
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 
 import pytest
 
@@ -13,28 +11,9 @@ from opecd.store.events import Event, EventKind
 from opecd.store.reserve import Reserve
 from opecd.store.store import Store
 from tests.support.basics import content
-from tests.support.cards import ext4_card, ext4_image
+from tests.support.cards import ext4_card, ext4_image, kept_full
 
 CLIPS = 40
-RECORDER = """
-import os, sys, time
-descriptor = os.open(sys.argv[1], os.O_WRONLY | os.O_CREAT | os.O_APPEND)
-while True:
-    try:
-        os.write(descriptor, bytes(65536))
-    except OSError:
-        time.sleep(0.002)
-"""
-
-
-@contextmanager
-def kept_full(card):
-    """It takes each block as soon as that is free."""
-    with subprocess.Popen([sys.executable, "-c", RECORDER, card / "recording"]) as recorder:
-        try:
-            yield
-        finally:
-            recorder.kill()
 
 
 @pytest.fixture

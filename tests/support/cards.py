@@ -4,10 +4,23 @@ import os
 import signal
 import socket
 import subprocess
+import sys
 from contextlib import contextmanager
 
 from tests.support.basics import eventually, need_root, program
 from tests.support.lab import run
+
+RECORDER = """
+import os, sys, time
+descriptor = os.open(sys.argv[1], os.O_WRONLY | os.O_CREAT | os.O_APPEND)
+size = 65536
+while True:
+    try:
+        os.write(descriptor, bytes(size))
+    except OSError:
+        size = 4096  # a larger write can fail whole, and leave a few blocks free
+        time.sleep(0.002)
+"""
 
 
 @contextmanager
@@ -35,6 +48,16 @@ def ext4_image(path):
 def ext4_card(image, place):
     """With no commit of the journal unless one is asked for."""
     return mounted(place, "mount", "-o", "loop,commit=600", image)
+
+
+@contextmanager
+def kept_full(card):
+    """It takes each block as soon as that is free."""
+    with subprocess.Popen([sys.executable, "-c", RECORDER, card / "recording"]) as recorder:
+        try:
+            yield
+        finally:
+            recorder.kill()
 
 
 @contextmanager

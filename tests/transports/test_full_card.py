@@ -1,14 +1,16 @@
 """A program is given its file without a copy, and still confirms only the queued bytes."""
 
+import errno
 import os
 import shutil
+import tempfile
 
 import psutil
 import pytest
 
 from tests.support.attempts import hashes
 from tests.support.basics import content
-from tests.support.cards import ext4_card, ext4_image
+from tests.support.cards import ext4_card, ext4_image, kept_full
 from tests.support.every_server import on
 from tests.support.program_servers import script
 from tests.support.servers import SECRET, USER
@@ -16,6 +18,7 @@ from tests.support.servers import SECRET, USER
 pytestmark = pytest.mark.slow
 MB = 1_000_000
 DATE_WALL_S = 1_700_000_000
+EACH_KIND = ["tus", "s3-rclone", "sftp", "put", "rclone"]  # tests/store has WebDAV
 PUT = 'curl -fsS -u "$LOGIN" -H Expect: -T "$OPECD_FILE" "$URL/$OPECD_NAME"'
 
 
@@ -42,6 +45,49 @@ def test_a_full_card_drains(opecd, server, request):
         opecd.stop()
 
     assert hashes(server.stored()) == hashes((n, content(12 * MB, n)) for n in ("added", "watched"))
+
+
+@on(*EACH_KIND, quick=EACH_KIND)
+def test_a_card_that_stays_full_drains_to_each_kind_of_destination(opecd, server, request):
+    """The one on `put` is a command. As on a Pi, temporary files would go to the card too."""
+    is_command = request.node.callspec.id == "put"
+    settings = by_program(opecd, server, PUT) if is_command else server.settings()
+    clips = {"large": content(6 * MB, "large"), "small": content(2000, "small")}
+    with ext4_card(ext4_image(opecd.folder / "image"), opecd.folder / "card") as card:
+        opecd.state = card / "state"
+        (card / "clips").mkdir()
+        for name, data in clips.items():
+            (card / "clips" / name).write_bytes(data)
+        watch = {"path": card / "clips", "after": "delete", "settle": "0.1s"}
+        opecd.configure(settings, watch=[watch], spool={"keep_free": "1MB"})("pause")
+        opecd.add("added", MB)
+        opecd.prefix = _with_only_the_card_writable(card)
+        opecd.start().until(lambda: len(opecd.queue()) == 3)
+        with kept_full(card):
+            opecd.until(lambda: _refuses_a_byte(card))
+            opecd("resume")
+            opecd.until(lambda: not (os.listdir(card / "clips") or opecd.spool()))
+            opecd.stop()
+
+    assert hashes(server.stored()) == hashes([*clips.items(), ("added", content(MB, "added"))])
+
+
+def _refuses_a_byte(card):
+    """Root may go on writing after the free space is given as none."""
+    try:
+        with tempfile.TemporaryFile(dir=card, buffering=0) as file:
+            file.write(b"x")
+    except OSError as error:
+        return error.errno == errno.ENOSPC
+    return False
+
+
+def _with_only_the_card_writable(card):
+    """A prefix. As under the service, rclone's settings cannot be written either."""
+    places = {"/tmp", "/var/tmp", tempfile.gettempdir()}
+    steps = [f"mount --rbind {place} {place}; mount -o remount,bind,ro {place}" for place in places]
+    steps += [f"cd {card}", f'TMPDIR={card} exec "$@"']
+    return ["unshare", "--mount", "sh", "-ec", "; ".join(steps), "-"]
 
 
 @on("put")

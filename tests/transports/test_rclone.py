@@ -177,9 +177,8 @@ def test_a_renewed_token_outlasts_the_owners_other_edits(folder, monkeypatch, ed
     (original := folder / "rclone.conf").write_text(BOX.format("old"))
     (state := folder / "state").mkdir()
     remote = Destination("d", "rclone", "rclone:box:", rclone_config=original, state_dir=str(state))
-    monkeypatch.setattr(
-        os, "access", lambda path, mode: mode != os.W_OK
-    )  # as /etc is to the service
+    # As /etc is to the service.
+    monkeypatch.setattr(os, "access", lambda path, mode: path != original)
     with closing(RcloneConfig(remote)) as config:
         config.path.write_text(BOX.format("100% renewed") + "session = 1\n")
     original.write_text(edited)

@@ -5,15 +5,15 @@ import fcntl
 import hashlib
 import io
 import os
-import tempfile
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from opecd.config.model import Destination
 from opecd.config.rclone import usual_path
 from opecd.errors import describe
-from opecd.model.failures import UnusableSetting
+from opecd.model.failures import SourceUnreadable, UnusableSetting
 from opecd.state_folder import StateFolder
+from opecd.transports.outgoing import private_folder
 
 RCLONE_FILE = "rclone.conf"
 _BASE_FILE = "base.conf"  # beside it: the owner's file as it was before rclone's changes
@@ -22,10 +22,11 @@ _BASE_FILE = "base.conf"  # beside it: the owner's file as it was before rclone'
 class RcloneConfig:
     """A file that rclone can replace, which is how it saves a renewed token.
 
-    The service cannot write in /etc, so there rclone works on a temporary copy. What rclone changes
-    is kept in the state folder, in a folder for each version of the original. Some tokens work only
-    once, so they are carried over to the next version. rclone is never given a path in that folder,
-    because the group could swap the file for one that runs commands.
+    The service cannot write in /etc, so there rclone works on a copy. That lies in memory, since
+    the card may be full. What rclone changes is kept in the state folder, in a folder for each
+    version of the original. Some tokens work only once, so they are carried over to the next
+    version. rclone is never given a path in that folder, because the group could swap the file for
+    one that runs commands.
     """
 
     def __init__(self, destination: Destination) -> None:
@@ -36,27 +37,28 @@ class RcloneConfig:
             advice = _advice(destination, error)
             raise UnusableSetting(f"cannot read {describe(error)}; {advice}") from None
         self.path = original.resolve()
-        self._temporary: tempfile.TemporaryDirectory[str] | None = None
+        self._is_copy = False
+        self._cleanup = ExitStack()
         self._state = StateFolder(Path(destination.state_dir))
         self._prefix = f"rclone-{os.geteuid()}-{_digest(bytes(original))}-"
         self._kept = self._state / (self._prefix + _digest(self._content))
         if not (os.access(self.path, os.W_OK) and os.access(self.path.parent, os.W_OK)):
             try:
                 self._make_copy()
-            except OSError as error:
+            except (OSError, SourceUnreadable) as error:
+                self._cleanup.close()
                 message = f"cannot keep a copy of {original}: {describe(error)}"
                 raise UnusableSetting(message) from None
 
     def keep_changes(self) -> None:
         """If they cannot be saved now, the next call tries again."""
         with suppress(OSError):
-            if self._temporary and (content := self.path.read_bytes()) != self._content:
+            if self._is_copy and (content := self.path.read_bytes()) != self._content:
                 self._save(content)
 
     def close(self) -> None:
         self.keep_changes()
-        if self._temporary:
-            self._temporary.cleanup()
+        self._cleanup.close()
 
     def _make_copy(self) -> None:
         with suppress(FileNotFoundError):
@@ -75,8 +77,8 @@ class RcloneConfig:
                 self._save(content)
             for name in earlier:
                 self._state.remove_tree(name)
-        self._temporary = tempfile.TemporaryDirectory(prefix="opecd-rclone-")
-        self.path = Path(self._temporary.name, RCLONE_FILE)
+        folder = self._cleanup.enter_context(private_folder(state_dir=""))
+        self.path, self._is_copy = folder / RCLONE_FILE, True
         self.path.touch(0o600)
         self.path.write_bytes(content)
 
