@@ -1,8 +1,10 @@
 """Reading a file on a share whose server may go away, without hanging the engine or a connection."""
 
+import math
 import os
 import subprocess
 import threading
+import time
 from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import suppress
@@ -17,6 +19,8 @@ T = TypeVar("T")
 
 # A call may be slow for good reasons. After this long we ask whether the share answers at all.
 PATIENCE_S = 4.0
+# Asking costs a process, so a share that has answered is not asked again for this long.
+ANSWER_HOLDS_S = 1.0
 
 
 class Share:
@@ -25,6 +29,7 @@ class Share:
     def __init__(self, folder: str) -> None:
         self._folder = folder
         self._unanswered: Future[Any] | None = None
+        self._answered_s = -math.inf
 
     @property
     def is_silent(self) -> bool:
@@ -33,10 +38,16 @@ class Share:
     def silence(self) -> SourceUnreadable:
         return SourceUnreadable(f"{self._folder} does not answer")
 
+    def await_answer(self) -> None:
+        """Call it before touching the share, so that it is not this process that gets stuck."""
+        if time.monotonic() > self._answered_s + ANSWER_HOLDS_S:
+            await_answer(Path(self._folder))
+            self._answered_s = time.monotonic()
+
     def answers(self, call: Future[Any]) -> bool:
         """Wait for the call to end, for as long as the share shows any sign of life."""
         while not wait([call], PATIENCE_S).done:
-            probe = _started(lambda: os.statvfs(self._folder))
+            probe = _started(lambda: await_answer(Path(self._folder)))
             if not wait([call, probe], PATIENCE_S, FIRST_COMPLETED).done:
                 self._unanswered = probe
                 return False
@@ -45,8 +56,14 @@ class Share:
 
 def await_answer(folder: Path) -> None:
     """Ask from another process, since FUSE lets none exit while one of its calls is unanswered."""
-    with suppress(OSError):
-        subprocess.run(["stat", "-f", folder], stdin=subprocess.DEVNULL, capture_output=True)
+    try:
+        # Closing a file on the share can hang too. Left to `exec`, that holds up only the child.
+        subprocess.run(
+            ["stat", "-f", folder], stdin=subprocess.DEVNULL, capture_output=True, close_fds=False
+        )
+    except OSError:
+        with suppress(OSError):
+            os.statvfs(folder)
 
 
 def is_answering(folder: Path) -> bool:
@@ -72,6 +89,7 @@ class ShareReader:
 
     def prepare(self, read_through: bool) -> None:
         def open_and_prepare() -> None:
+            self._share.await_answer()
             self._file = self._open_file()
             self._file.prepare(read_through)
 

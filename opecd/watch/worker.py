@@ -24,7 +24,7 @@ from opecd.store.sources import Source
 from opecd.store.store import Store
 from opecd.uploads.markers import Marker
 from opecd.uploads.selection import is_entered
-from opecd.uploads.shares import await_answer
+from opecd.uploads.shares import Share, await_answer
 from opecd.watch.debounce import longest_hold_s
 from opecd.watch.events import (
     Events,
@@ -81,6 +81,7 @@ class Worker:
         self._scan_began_s: float | None = None
         self._round_began_s = math.inf
         self._can_hang = RiskyPlaces().hold(tree.path)
+        self._share = Share(str(tree.path))
         self._has_failed = False  # a round has, since the last scan began
         self._has_a_share = self._is_over_limit = self._hurried = self._stopping = False
 
@@ -154,6 +155,8 @@ class Worker:
         """Do one round, and return the uptime of the next."""
         rounds, self._round_began_s = self._rounds, self._now_s()
         try:
+            if self._can_hang:
+                self._share.await_answer()
             self.take_in_news()
             if self._scan_at_s <= self._now_s():
                 self._scan_all()
@@ -186,6 +189,8 @@ class Worker:
     def finish(self) -> None:
         """The last round, before a stop."""
         try:
+            if self._can_hang and (self._news or self._context.tracker.pending):
+                self._share.await_answer()
             self.take_in_news()
             while not self._rounds.finish():
                 pass
@@ -244,9 +249,7 @@ class Worker:
 
     def _scan_all(self) -> None:
         root = self._context.root
-        self._can_hang = RiskyPlaces().hold(root)
-        if self._can_hang and not self.has_looked:
-            await_answer(root)
+        self._await_mounts()
         self._has_a_share = any(m.is_share and _are_nested(m.place, root) for m in read_mounts())
         self._is_over_limit = False
         if not os.path.exists(root):
@@ -254,6 +257,16 @@ class Worker:
         self._rounds.scanner.scan("", self._enter)
         self._scan_began_s, self._scan_at_s = self._now_s(), self._now_s() + RESCAN_S
         self._has_failed = False
+
+    def _await_mounts(self) -> None:
+        """Wait for each mount that a scan will enter, and that could hang."""
+        risky, tree = RiskyPlaces(), self._context.tree
+        self._can_hang, root = risky.hold(tree.path), risky.real_path(tree.path)
+        if self._can_hang:
+            self._share.await_answer()
+        for place in (m.place for m in read_mounts() if m.can_hang and root in m.place.parents):
+            if is_entered(tree, str(place.relative_to(root))):
+                await_answer(place)
 
     def _enter(self, folder: str) -> None:
         """Each folder is watched before it is listed, so that no file falls in between."""

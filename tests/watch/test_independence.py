@@ -6,9 +6,12 @@ import signal
 import sqlite3
 import subprocess
 import sys
-from contextlib import closing
+import time
+from contextlib import closing, suppress
+from pathlib import Path
 from types import SimpleNamespace
 
+import psutil
 import pytest
 
 from opecd.store.states import State
@@ -170,6 +173,36 @@ def test_only_its_own_watch_waits_for_a_share_that_hangs(opecd, server):
         opecd("retry")
         opecd.until(lambda: len(server.stored()) == 3)
         opecd.stop()
+
+
+@pytest.mark.slow
+def test_the_daemon_exits_beside_shares_that_have_begun_to_hang(opecd, server):
+    """An upload and a scan meet the first share, and a scan from above meets the second."""
+    theirs, place, above = opecd.folder / "theirs", opecd.folder / "share", opecd.folder / "in"
+    theirs.mkdir()
+    with share(theirs, place) as first, share(theirs, above / "share") as second:
+        watches = [{"path": path, "settle": "0.1s"} for path in (place, above)]
+        opecd.configure(server.settings(), watch=[watches[0], watches[1] | {"include": ["*.no"]}])
+        (theirs / "queued").write_bytes(b"from the share")
+        opecd("pause")
+        opecd.start().until(opecd.queue)
+        time.sleep(shares.ANSWER_HOLDS_S + 0.2)  # also for the kernel's cache to lapse
+        for far_end in (first, second):
+            far_end.send_signal(signal.SIGSTOP)
+        opecd("resume")
+        opecd.until(lambda: _waits_for_fuse(opecd.daemon.pid) >= 1)
+        opecd.reload()
+        opecd.until(lambda: _waits_for_fuse(opecd.daemon.pid) >= 3)
+        opecd.stop()
+
+
+def _waits_for_fuse(pid):
+    """How many threads of the process, and of its children, wait for a file system."""
+    with suppress(OSError):
+        pids = [pid, *(child.pid for child in psutil.Process(pid).children())]
+        waits = (wait for one in pids for wait in Path(f"/proc/{one}").glob("task/*/wchan"))
+        return sum(wait.read_text() == "request_wait_answer" for wait in waits)
+    return 0
 
 
 @pytest.mark.parametrize("command", [["doctor"], ["run", "--dry-run", "--for", "1m"]])
