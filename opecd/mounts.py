@@ -66,6 +66,11 @@ class RiskyPlaces:
         real = self.real_path(Path(path))
         return any(real.is_relative_to(place) for place in self._places)
 
+    def overlap(self, folder: Path) -> bool:
+        """Whether the folder is in such a place, or has one below it."""
+        real = self.real_path(folder)
+        return any(real.is_relative_to(p) or p.is_relative_to(real) for p in self._places)
+
     def real_path(self, path: Path) -> Path:
         """Like `realpath`, except that it takes the rest as written once it is in such a place."""
         real, names, links = Path("/"), [*reversed(path.absolute().parts)], 0

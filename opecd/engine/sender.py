@@ -28,6 +28,7 @@ from opecd.store.sources import SourceKind
 from opecd.store.states import State
 from opecd.store.store import Store
 from opecd.store.uploads import UploadRow
+from opecd.transports.numbering import number_in
 from opecd.transports.proof import Discovery
 from opecd.uploads.markers import Markers
 from opecd.uploads.reading import NoReader
@@ -364,10 +365,14 @@ class Sender:
         source, watched = transfer.upload.source, self._store.watched
         if source.kind is SourceKind.PART:
             log = (source.folder, source.path, transfer.upload.terms.destination)
-            if transfer.found_parts is None:
-                transfer.earlier_parts = watched.earlier_parts(*log)
-            else:
-                transfer.earlier_parts = watched.settle_earlier_parts(*log, transfer.found_parts)
+            transfer.earlier_parts = watched.earlier_parts(*log)
+            if transfer.earlier_parts is None and (found := transfer.found_parts) is not None:
+                # After a repair, the parts before our first unsent one may be among those found.
+                may_be_ours = found and number_in(transfer.upload.name) != 1
+                unsent = self._store.queue.unsent_parts(*log) if may_be_ours else ()
+                first = min((number_in(upload.name) or 1 for upload in unsent), default=1)
+                transfer.earlier_parts = max(found - (first - 1), 0)
+                watched.set_earlier_parts(*log, transfer.earlier_parts)
 
     def _destination_of(self, upload: UploadRow) -> Destination:
         """The destination's settings. A heartbeat overwrites, and a watch may have its own say."""

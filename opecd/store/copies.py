@@ -81,6 +81,10 @@ class Copies:
         if self._writable:
             self.root.remove(token)
 
+    def tokens(self) -> list[str]:
+        """Of the copies that are finished."""
+        return [name for name in self.root.names() if not name.endswith(_DRAFT)]
+
     def size_bytes(self) -> int:
         return sum(facts.st_size for facts in map(self.root.facts, self.root.names()) if facts)
 
@@ -94,11 +98,11 @@ class Copies:
 
     def remove_spent(self, spent: Callable[[list[str]], set[str]]) -> None:
         """Remove the copies whose tokens `spent` returns."""
-        self._remove_all(spent([name for name in self.root.names() if not name.endswith(_DRAFT)]))
+        self._remove_all(spent(self.tokens()))
 
     def set_aside(self, needed: Callable[[list[str]], set[str]], folder: StateFolder) -> set[str]:
         """Move copies whose records were lost into `folder`, so that `sweep` does not delete them."""
-        names = [name for name in self.root.names() if not name.endswith(_DRAFT)]
+        names = self.tokens()
         for name in (unknown := set(names) - needed(names)):
             folder.make()
             self.root.rename(name, name, into=folder)

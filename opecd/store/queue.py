@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from opecd.store.database import Database, Parameters
 from opecd.store.settings import Timeline
-from opecd.store.sources import PAGE_ROWS, Source
+from opecd.store.sources import PAGE_ROWS, Source, place_key
 from opecd.store.states import MOVES, Move, State, sql_any, sql_list
 from opecd.store.uploads import COLUMNS, Terms, UploadRow
 
@@ -77,6 +77,13 @@ class Queue:
 
     def of(self, source: Source) -> list[UploadRow]:
         return self.where("source = ? ORDER BY uploads.id", (source.id,), index="by_source")
+
+    def unsent_parts(self, folder: str, log: str, destination: str) -> list[UploadRow]:
+        """This reads the whole table."""
+        condition = "folder = ? AND path = ? AND kind = 'part' AND destination = ?"
+        return self.where(
+            f"{condition} AND state != 'done'", (*place_key(folder, log), destination)
+        )
 
     def states_of(self, source: Source) -> list[tuple[str, State]]:
         """The destination and the state of each of its uploads."""

@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from enum import StrEnum
 from functools import lru_cache
@@ -25,7 +26,9 @@ from opecd.store.states import (
 PAGE_ROWS = 500
 LIKE_ROWS = 4
 TOKEN_LENGTH = 20
-_BEFORE_NUMBER = "n"  # in a part's token
+# A part's token ends in a hash of its log's place, this letter, and its number.
+_BEFORE_NUMBER = "n"
+_LOG_HASH_LENGTH = 6
 OWN_DISK = "own"  # prefix of the name of the volume that holds the state folder
 # The index `by_place` holds only live sources, so lookups stay fast for a name that is often
 # reused.
@@ -321,10 +324,20 @@ def new_token() -> str:
     return os.urandom(TOKEN_LENGTH // 2).hex()
 
 
-def part_token(number: int) -> str:
-    """A token that ends in a part's number, so that the number outlives a damaged row."""
-    ending = f"{_BEFORE_NUMBER}{number:06}"
+def part_token(folder: str, log: str, number: int) -> str:
+    """A token that tells a part's log and number, so that they outlive a damaged row."""
+    ending = f"{log_hash(folder, log)}{_BEFORE_NUMBER}{number:06}"
     return new_token()[: -len(ending)] + ending
+
+
+def read_part_token(token: str) -> tuple[str, int] | None:
+    """The hash of its log and its number, if it is a part's."""
+    start, _, number = token.rpartition(_BEFORE_NUMBER)
+    return (start[-_LOG_HASH_LENGTH:], int(number)) if start and number.isdecimal() else None
+
+
+def log_hash(folder: str, log: str) -> str:
+    return f"{zlib.crc32(os.fsencode(f'{folder}/{log}')):08x}"[:_LOG_HASH_LENGTH]
 
 
 @lru_cache

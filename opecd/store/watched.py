@@ -115,6 +115,12 @@ class Watched:
         rows = self._database.rows(sql, (*place_key(folder, path), limit))
         return [_parse_cursor(row[0]) for row in rows]
 
+    def logs(self) -> set[tuple[str, str]]:
+        """The folder and the path of each log that has a cursor or a part."""
+        sql = """SELECT folder, path FROM sources WHERE kind = 'part'
+            UNION SELECT folder, path FROM cursors"""
+        return {(os.fsdecode(row[0]), os.fsdecode(row[1])) for row in self._database.rows(sql)}
+
     def cursors_at(self, folder: str, inode: int) -> list[tuple[str, Cursor]]:
         """The logs that have had a generation with this inode number."""
         sql = "SELECT path, cursor FROM cursors WHERE folder = ? AND inode = ?"
@@ -150,17 +156,16 @@ class Watched:
         """Note that a log has no history here, though a destination may have parts of it."""
         self._settings.set(_numbering_key(folder, path), {})
 
+    def has_numbering(self, folder: str, path: str) -> bool:
+        return self._settings.get(_numbering_key(folder, path)) is not None
+
     def earlier_parts(self, folder: str, path: str, destination: str) -> int | None:
         """How many parts the destination had before our first. None until it has been asked."""
         known = self._settings.get(_numbering_key(folder, path))
         return 0 if known is None else known.get(destination)
 
-    def settle_earlier_parts(self, folder: str, path: str, destination: str, found: int) -> int:
-        """Keep the first answer and return it, since a later one may count parts of our own."""
-        key = _numbering_key(folder, path)
-        known: dict[str, int] = {destination: found} | (self._settings.get(key) or {})
-        self._settings.set(key, known)
-        return known[destination]
+    def set_earlier_parts(self, folder: str, path: str, destination: str, parts: int) -> None:
+        self._settings.set_for(_numbering_key(folder, path), destination, parts)
 
 
 def watch_key(watch: Watch) -> str:

@@ -9,12 +9,17 @@ MISSING_IN_A_ROW = 3
 NUMBER_MAX = 2**24
 
 
+def number_in(name: str) -> int | None:
+    """The number that a part's name ends in."""
+    number = name.rpartition(".")[2]
+    return int(number) if number.isdecimal() else None
+
+
 def renumbered(name: str, earlier_parts: int) -> str:
     """The name of a part, with its number raised by that many."""
-    log, _, number = name.rpartition(".")
-    if not (earlier_parts and number.isdecimal()):
+    if not earlier_parts or (number := number_in(name)) is None:
         return name
-    return f"{log}.{int(number) + earlier_parts:06}"
+    return f"{name.rpartition('.')[0]}.{number + earlier_parts:06}"
 
 
 def highest_part(name: str, has_file: Callable[[str], bool]) -> int:

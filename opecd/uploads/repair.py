@@ -11,8 +11,9 @@ from opecd.store.sources import TOKEN_LENGTH, Source, SourceKind
 from opecd.store.states import OWED
 from opecd.store.store import Store
 from opecd.store.uploads import NewFile, Terms
-from opecd.store.watched import Beginning, Cursor, watch_key
+from opecd.store.watched import Beginning, watch_key
 from opecd.uploads.lifecycle import Lifecycle
+from opecd.uploads.part_repair import adopt_parts, restore_numbering
 from opecd.uploads.selection import name_of, terms_of, watch_of
 
 
@@ -30,8 +31,9 @@ class Repair:
         owed = (s for folder in store.sources.folders() for s in store.sources.each(folder, *OWED))
         for source in sorted(filter(self._lacks_uploads, owed), key=lambda source: source.id):
             self._restore_uploads(source, names.get(source.id))
+        adopt_parts(store, self._config, self._orphans)
         self._adopt_copies()
-        self._keep_part_numbers()
+        restore_numbering(store)
 
     def _reopen_beginnings(self) -> None:
         """A file that has lost its record is as old as it was, and may have been sent."""
@@ -88,16 +90,3 @@ class Repair:
                 source = Source(token, SourceKind.BUNDLE, "", token, facts.st_size)
                 terms = [Terms(to, self._config.deadline_s) for to in destinations]
                 self._lifecycle.add([NewFile(source, uploads[token][0].name, terms)], "recovered")
-
-    def _keep_part_numbers(self) -> None:
-        """A log that has lost its place is read again, but must not use a number twice."""
-        watched, highest = self._store.watched, dict[tuple[str, str], int]()
-        for upload in self._store.queue.each():
-            number = upload.name.rpartition(".")[2]
-            if upload.source.kind is SourceKind.PART and number.isdecimal():
-                log = (upload.source.folder, upload.source.path)
-                highest[log] = max(highest.get(log, 0), int(number))
-        for log, parts in highest.items():
-            newest = next(iter(watched.cursors(*log, 1)), Cursor())
-            if newest.parts < parts:
-                watched.set_cursor(*log, newest._replace(parts=parts))

@@ -8,7 +8,7 @@ import pytest
 from opecd.store.states import State
 from tests.support.basics import content
 from tests.support.system import DAY
-from tests.support.watching import WatchedSystem, act, carried
+from tests.support.watching import WatchedSystem, act, carried, zero_a_page
 
 FAST = 10**7
 ADDED = [f"added-{letter}" for letter in "qwertyui"]
@@ -41,17 +41,6 @@ def system(tmp_path):
     system.halt()
 
 
-def zero_a_page(system, name, which):
-    path = system.config.state_dir / "queue.db"
-    with closing(sqlite3.connect(path)) as queue:
-        sql = "SELECT pageno, pgsize FROM dbstat WHERE name = ? AND pagetype != 'overflow' ORDER BY path"
-        pages = queue.execute(sql, (name,)).fetchall()
-    page, page_bytes = pages[{"root": 0, "middle": len(pages) // 2, "last": -1}[which]]
-    with path.open("r+b") as file:
-        file.seek((page - 1) * page_bytes)
-        file.write(bytes(page_bytes))
-
-
 def waiting(system):
     return [(u.name, u.terms, u.due_s) for u in system.uploads(State.QUEUED)]
 
@@ -60,7 +49,7 @@ def waiting(system):
 def test_damage_to_an_index_or_the_log_changes_nothing(system, name):
     before = waiting(system.start())
     system.stop()
-    zero_a_page(system, name, "root")
+    zero_a_page(system, [name], "root")
     sizes = carried(system)
     system.start().set_rates(wwan0=FAST)
     act(system, 600)
@@ -83,7 +72,7 @@ def test_damage_to_an_index_or_the_log_changes_nothing(system, name):
     ],
 )
 def test_after_any_lost_rows_old_files_still_wait_for_wifi_and_all_arrive(system, name, which):
-    zero_a_page(system, name, which)
+    zero_a_page(system, [name], which)
     system.start().set_rates(wwan0=FAST)
     act(system, 600)
     assert not system.arrived("old")
@@ -100,7 +89,7 @@ def test_after_any_lost_rows_old_files_still_wait_for_wifi_and_all_arrive(system
 def test_parts_keep_their_numbers_when_their_rows_are_lost(system, table):
     names = [u.name for u in system.start().uploads(State.QUEUED) if u.name.startswith("log")]
     system.stop()
-    zero_a_page(system, table, "root")
+    zero_a_page(system, [table], "root")
     system.start().set_rates(wlan0=FAST)
     act(system, 600)
 

@@ -3,8 +3,10 @@
 import gzip
 import io
 import os
+import sqlite3
 import tarfile
 import time
+from contextlib import closing
 from dataclasses import replace
 from functools import cached_property
 
@@ -161,6 +163,19 @@ def carried(system):
 def act(system, for_s=60):
     system.look()
     system.run_for(for_s)
+
+
+def zero_a_page(system, names, which):
+    """Damage each of these tables or indexes of the queue."""
+    path = system.config.state_dir / "queue.db"
+    with closing(sqlite3.connect(path)) as queue:
+        sql = "SELECT pageno, pgsize FROM dbstat WHERE name = ? AND pagetype != 'overflow' ORDER BY path"
+        trees = [queue.execute(sql, (name,)).fetchall() for name in names]
+    with path.open("r+b") as file:
+        for pages in trees:
+            page, page_bytes = pages[{"root": 0, "middle": len(pages) // 2, "last": -1}[which]]
+            file.seek((page - 1) * page_bytes)
+            file.write(bytes(page_bytes))
 
 
 def unpacked(archive):

@@ -58,6 +58,8 @@ class Parts:
         self._tails: dict[str, _Tail] = {}  # those with bytes that are not queued yet
         # The same logs, by the inodes that they were read from.
         self._uncut_logs: dict[int, str] = {}
+        # By log and number. A retry replaces the copy, or a repair could take that for a part.
+        self._unqueued_tokens: dict[tuple[str, int], str] = {}
 
     def forget_listing(self) -> None:
         self._listings.forget()
@@ -295,7 +297,9 @@ class Parts:
         watched, file = self._store.watched, (self._folder, tail.log)
         newest = self._saved_cursor(tail.log) or Cursor()
         number = newest.parts + 1
-        draft.token = part_token(number)
+        draft.token = self._unqueued_tokens.setdefault(
+            (tail.log, number), part_token(*file, number)
+        )
         draft.keep()
         if draft.folder:
             _flush(self._context.root, tail.log)
@@ -313,6 +317,7 @@ class Parts:
             watched.set_cursor(
                 *file, (newest if tail.is_late else tail.cursor)._replace(parts=number)
             )
+        del self._unqueued_tokens[tail.log, number]
 
 
 def _flush(root: Path, log: str) -> None:
