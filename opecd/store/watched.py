@@ -152,6 +152,13 @@ class Watched:
             text = json.dumps(places, default=bytes.hex)
             self._database.execute("REPLACE INTO unread VALUES (?, ?, ?)", (*key, text))
 
+    def rotation_styles(self, folder: str, path: str) -> list[str]:
+        """The styles, beside the usual one, in which a log has been seen to be rotated."""
+        return list(self._settings.get(_styles_key(folder, path)) or ())
+
+    def add_rotation_style(self, folder: str, path: str, style: str) -> None:
+        self._settings.set(_styles_key(folder, path), [*self.rotation_styles(folder, path), style])
+
     def begin_numbering(self, folder: str, path: str) -> None:
         """Note that a log has no history here, though a destination may have parts of it."""
         self._settings.set(_numbering_key(folder, path), {})
@@ -175,6 +182,10 @@ def watch_key(watch: Watch) -> str:
 
 def _numbering_key(folder: str, path: str) -> str:
     return f"earlier parts of {f'{folder}/{path}'!a}"
+
+
+def _styles_key(folder: str, path: str) -> str:
+    return f"rotation styles of {f'{folder}/{path}'!a}"
 
 
 def _parse_cursor(text: str) -> Cursor:

@@ -12,7 +12,7 @@ from opecd.store.sources import Source, SourceKind, new_token
 from opecd.store.states import WAITING
 from opecd.uploads.selection import facts_of, is_off_limits, is_recording, open_watched
 from opecd.watch.context import Context
-from opecd.watch.debounce import Action, Changed, Looked, Read, Sign
+from opecd.watch.debounce import Action, Changed, Found, Looked, Read, Sign
 from opecd.watch.logs.parts import Parts
 from opecd.watch.logs.rotation import Rotating
 from opecd.watch.taker import ReadyFile, Taker
@@ -72,6 +72,8 @@ class Inspector:
         if pending.is_old and self._context.watch_of(path).existing == "skip":
             self.parts.skip(path)
         try:
+            if log := self.parts.rotated_log(path):
+                return self._hand_over(path, log, pending)
             size_bytes = yield from self.parts.capture(
                 path, self._since_s(pending), pending.is_old, pending.looks_back
             )
@@ -82,6 +84,14 @@ class Inspector:
         if action is Action.WAIT and not self._context.is_dry_run:
             return None
         self.parts.cut(path)
+        pending.state = pending.state._replace(at_rest=True)
+        return Read.WHOLE
+
+    def _hand_over(self, path: str, log: str, pending: Pending) -> Read:
+        """The file is a generation of the log, so its lines are read as that log's."""
+        self.parts.cut(path)
+        if log not in self._context.tracker.pending:
+            self._context.step(log, Found(0.0))
         pending.state = pending.state._replace(at_rest=True)
         return Read.WHOLE
 

@@ -20,7 +20,7 @@ from opecd.store.sources import Source, SourceKind, new_token, part_token
 from opecd.store.watched import Cursor
 from opecd.watch.context import Context
 from opecd.watch.identity import HEADING_BYTES_MAX
-from opecd.watch.logs.names import Listings, rotated_from
+from opecd.watch.logs.names import Listings, rotated_from, styled_readings
 from opecd.watch.logs.rotation import (
     MARK_BYTES,
     Generation,
@@ -29,6 +29,7 @@ from opecd.watch.logs.rotation import (
     generations,
     opened,
 )
+from opecd.watch.logs.styles import Styles
 from opecd.watch.problems import NoRoom
 
 PART_BYTES_MAX = 64_000_000
@@ -55,6 +56,7 @@ class Parts:
         self._findings = context.findings
         self._folder = context.folder
         self._listings = Listings()
+        self._styles = Styles(context, self._listings, self._cursor)
         self._tails: dict[str, _Tail] = {}  # those with bytes that are not queued yet
         # The same logs, by the inodes that they were read from.
         self._uncut_logs: dict[int, str] = {}
@@ -69,6 +71,8 @@ class Parts:
         root = self._context.root
         if (log := rotated_from(path)) and (os.path.isfile(root / log) or self._cursor(log)):
             return log
+        if log := self._styles.log_of(path):
+            return log
         if self._cursor(path) is None:
             # An error shows again when the log is read.
             with suppress(OSError), opened(root, path) as file:
@@ -81,6 +85,19 @@ class Parts:
                     ):
                         return log
         return path
+
+    def rotated_log(self, path: str) -> str | None:
+        """Before a file is read as a log: the log that it turns out to be a generation of.
+
+        Raises Rotating while it may be a copy of a log that is about to be truncated.
+        """
+        for log in {styled.log for styled in styled_readings(path)}:
+            if self._cursor(log) and not self._styles.learn(log) and self._cursor(path) is None:
+                root = self._context.root
+                with suppress(OSError), opened(root, log) as live, opened(root, path) as copy:
+                    if _is_being_copied(live, copy, copy.end()):
+                        raise Rotating
+        return self._styles.log_of(path)
 
     def read_bytes(self, log: str) -> int:
         """How far the log's current generation has been read."""
@@ -151,8 +168,8 @@ class Parts:
         return next(iter(self._store.watched.cursors(self._folder, log, 1)), None)
 
     def _generations(self, log: str, cursor: Cursor) -> AbstractContextManager[Generations]:
-        context = self._context
-        return generations(context.root, context.watch_of(log), log, cursor, self._listings)
+        root, watch = self._context.root, self._context.watch_of(log)
+        return generations(root, watch, log, cursor, self._listings, self._styles.of(log))
 
     def _follow_live(self, tail: _Tail) -> Steps[bool]:
         """Read on in the live file. False if the cursor is not surely in it, or it is a symlink."""
@@ -187,6 +204,10 @@ class Parts:
         """
         with self._generations(tail.log, tail.cursor) as (found, ruined):
             current, newer = _locate(tail.cursor, found, tail.log)
+            is_named = current and tail.log in (current.path, rotated_from(current.path))
+            if not is_named and self._styles.learn(tail.log):
+                yield from self._follow_rotation(tail)  # among the generations that are now known
+                return
             if current and current.path == tail.log:
                 current = self._copy_before_truncation(tail, found, current) or current
                 newer = found[found.index(current) + 1 :]

@@ -3,7 +3,7 @@
 import importlib
 import os
 import zlib
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
@@ -51,6 +51,16 @@ class Generation:
         """Whether the cursor is surely in this file, although its name says nothing of that."""
         is_very_inode = cursor.birth_ns != 0 and cursor.birth_ns == self.birth_ns
         return self._is_file_of(cursor, is_very_inode)
+
+    def has_taken_over(self, cursor: Cursor) -> bool:
+        """Whether it has what the log held at the cursor, given that this has left the log."""
+        if self.is_renamed_from(cursor):
+            return True
+        if self.modified_ns < cursor.modified_ns or not self.holds(cursor):
+            return False
+        # A copy has an inode of its own. Its name and its time stand in for that evidence.
+        is_unchanged = self.modified_ns == cursor.modified_ns
+        return is_same_file(Likeness(cursor.offset, cursor.head, is_unchanged, has_its_inode=True))
 
     def is_untruncated_since(self, cursor: Cursor) -> bool:
         """Whether the cursor is surely still in the live file. A truncation keeps the inode."""
@@ -139,13 +149,16 @@ class Generations(NamedTuple):
 
 @contextmanager
 def generations(
-    root: Path, watch: Watch, log: str, cursor: Cursor, listings: Listings
+    root: Path, watch: Watch, log: str, cursor: Cursor, listings: Listings, styles: Collection[str]
 ) -> Iterator[Generations]:
-    """Open the log's generations. The one that the cursor is in may have any name."""
-    listed, found = listings.of(root, watch, log, cursor.inode), []
+    """Open the log's generations. The one that the cursor is in may have any name.
+
+    Whatever its style, each is given the path that it would have in the usual one.
+    """
+    listed, found = listings.of(root, watch, log, cursor.inode, styles), []
     with ExitStack() as stack:
-        for path in listed:
-            is_named = log in (path, rotated_from(path))
+        for path, (_, usual_path) in listed.items():
+            is_named = log in (path, rotated_from(usual_path))
             try:
                 file = stack.enter_context(opened(root, path, path != log and is_packed(path)))
             except FileNotFoundError:
@@ -157,8 +170,9 @@ def generations(
                     raise
                 continue
             if is_named or file.is_renamed_from(cursor):
+                file.path = usual_path
                 found.append(file)
-        if listings.of(root, watch, log, cursor.inode) != listed:
+        if listings.of(root, watch, log, cursor.inode, styles) != listed:
             raise Rotating
         yield Generations(
             [generation for generation in _oldest_first(found, log) if generation.head],
