@@ -371,8 +371,7 @@ class Sender:
                 may_be_ours = found and number_in(transfer.upload.name) != 1
                 unsent = self._store.queue.unsent_parts(*log) if may_be_ours else ()
                 first = min((number_in(upload.name) or 1 for upload in unsent), default=1)
-                transfer.earlier_parts = max(found - (first - 1), 0)
-                watched.set_earlier_parts(*log, transfer.earlier_parts)
+                transfer.earlier_parts = watched.settle_earlier_parts(*log, found - (first - 1))
 
     def _destination_of(self, upload: UploadRow) -> Destination:
         """The destination's settings. A heartbeat overwrites, and a watch may have its own say."""

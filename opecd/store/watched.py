@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 from opecd.config.model import Watch
@@ -11,6 +11,7 @@ from opecd.store.settings import Settings
 from opecd.store.sources import OWN_DISK, path_bounds, place_key
 
 GENERATIONS_KEPT = 100
+_LEAST = "at least, on "  # before the name of a destination that must be asked again
 
 
 class Beginning(NamedTuple):
@@ -170,6 +171,19 @@ class Watched:
         """How many parts the destination had before our first. None until it has been asked."""
         known = self._settings.get(_numbering_key(folder, path))
         return 0 if known is None else known.get(destination)
+
+    def doubt_earlier_parts(self, folder: str, path: str, but: Collection[str]) -> None:
+        """Have the destinations asked again. What was known stays as the least that can be true."""
+        key = _numbering_key(folder, path)
+        known: dict[str, int] = self._settings.get(key) or {}
+        for destination in [name for name in known if not (name in but or name.startswith(_LEAST))]:
+            known[_LEAST + destination] = known.pop(destination)
+        self._settings.set(key, known)
+
+    def settle_earlier_parts(self, folder: str, path: str, destination: str, found: int) -> int:
+        least = self._settings.get_for(_numbering_key(folder, path), _LEAST + destination) or 0
+        self.set_earlier_parts(folder, path, destination, parts := max(found, least))
+        return parts
 
     def set_earlier_parts(self, folder: str, path: str, destination: str, parts: int) -> None:
         self._settings.set_for(_numbering_key(folder, path), destination, parts)

@@ -40,10 +40,13 @@ def restore_numbering(store: Store) -> None:
     """A log that has lost its place is read again, but no number may be used twice."""
     watched, highest = store.watched, dict.fromkeys(store.watched.logs(), 0)
     earlier_parts = defaultdict[Log, dict[str, int]](dict)
+    owed = defaultdict[Log, set[str]](set)
     for upload in store.queue.each():
         if upload.source.kind is SourceKind.PART:
             log = (upload.source.folder, upload.source.path)
             highest[log] = max(highest[log], number_in(upload.name) or 0)
+            if not upload.state.finished:
+                owed[log].add(upload.terms.destination)
             if (raised_by := _raised_by(upload)) is not None:
                 earlier_parts[log][upload.terms.destination] = raised_by
     for log, parts in highest.items():
@@ -54,6 +57,8 @@ def restore_numbering(store: Store) -> None:
             watched.begin_numbering(*log)  # so the other destinations are asked again
             for destination, count in earlier_parts[log].items():
                 watched.set_earlier_parts(*log, destination, count)
+        # With no part waiting, a destination may have later ones of which every record is lost.
+        watched.doubt_earlier_parts(*log, but=owed[log])
 
 
 def _raised_by(upload: UploadRow) -> int | None:

@@ -2,9 +2,14 @@
 
 import os
 import shutil
+import sqlite3
+from contextlib import closing
 
 import pytest
 
+from opecd.store.database import StoreUnwritable
+from opecd.store.states import State
+from opecd.watch.findings import Findings
 from tests.support.system import DAY
 from tests.support.watching import WatchedSystem, act, at, zero_a_page
 
@@ -74,3 +79,38 @@ def test_parts_join_in_order_after_those_from_before(tmp_path, tables, delivered
             for log in LOGS
             for n in range(system.rounds)
         }
+
+
+def test_no_number_is_used_again_when_the_newest_delivered_parts_are_forgotten(tmp_path):
+    system = Logger(tmp_path, slot_s=2)
+    system.watch("logs", 30 * DAY, "webdav", in_parts=True)
+    system.start().log(3, FAST)
+    system.stop()
+    with closing(sqlite3.connect(system.config.state_dir / "queue.db")) as queue, queue:
+        queue.execute("DELETE FROM uploads WHERE name NOT LIKE '%.000001'")
+    zero_a_page(system, ["cursors"], "root")
+    system.start().log(2, FAST)
+    system.halt()
+
+    assert system.arrived("a") == {f"a.log.{n + 1:06}": b"a.log %d\n" % n for n in range(5)}
+
+
+def test_a_copy_that_could_not_be_queued_does_not_outlast_the_retry(tmp_path, monkeypatch):
+    """A repair would take it for a second part of that number."""
+
+    def refuse(*_):
+        raise StoreUnwritable("the disk is full")
+
+    system = Logger(tmp_path, slot_s=2)
+    system.watch("logs", 30 * DAY, "webdav", in_parts=True, wifi_only=True)
+    with monkeypatch.context() as patched:
+        patched.setattr(Findings, "queue", refuse)
+        system.write(system.config.watches[0].path / "a.log", b"a line\n")
+        act(system.start(), 60)
+    act(system, 600)
+    copies = system.engine.store.copies.tokens()
+    queued = [upload.source.token for upload in system.uploads(State.QUEUED)]
+    system.halt()
+
+    assert len(queued) == 1
+    assert copies == queued
