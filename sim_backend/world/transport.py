@@ -23,6 +23,8 @@ REQUEST_BYTES = 750
 WIRE_FACTOR = 1.07
 PACKET_WIRE_BYTES = 1500
 STEP_S = 10.0
+# Transfers take turns. Short turns keep a small file from waiting behind a large one.
+SHARED_STEP_S = 1.0
 # A step cannot be interrupted, so limit the time that a request takes on a very slow link.
 LONGEST_REQUEST_S = 0.05
 # Opening a connection: its round trips and its bytes. These and the sizes of
@@ -108,8 +110,9 @@ class SimulatedNetwork:
     def carry(self, line: Line, job: Job, wanted_bytes: int) -> int:
         """Move as many of these bytes as one step has time for, and say how many."""
         rate = min(self._rate(line), line.link.max_rate) / WIRE_FACTOR
+        step_s = SHARED_STEP_S if self._executor.transfers > 1 else STEP_S
         time_s = min(
-            self._executor.horizon_s - self._clock.elapsed_s, self._links.steady_s(), STEP_S
+            self._executor.horizon_s - self._clock.elapsed_s, self._links.steady_s(), step_s
         )
         size_bytes = min(wanted_bytes, max(int(rate * time_s), 0))
         wire_bytes = size_bytes * WIRE_FACTOR
