@@ -18,7 +18,6 @@ from benchmarks.policy import (
     with_workload,
 )
 from opecd.model.energy import Limits
-from opecd.model.lanes import Cargo
 from sim_backend.analysis.replay import simulate
 from sim_backend.runs.results import Result
 from sim_backend.scenarios.builtin import COMMUTE, DAILY, DAY, FIELD, HOUR, MBIT, MINUTE, SOLAR, VAN
@@ -43,10 +42,6 @@ SCARCE, LARGE = "scarce energy", "large files"
 SLOW_WIFI, LONG_GAPS, GAPS = "slow WiFi", "long gaps in WiFi", "gaps in coverage"
 
 
-def _only_the_batch(due_by_s: float, window_share: float, no_deadline: bool) -> Cargo:
-    return Cargo(due_by_s, 0.0, no_deadline)
-
-
 MECHANISMS = (
     Mechanism("Margin on the airtime", "urgency.AIRTIME_MARGIN", 1, [SOME_WIFI, LARGE]),
     Mechanism(
@@ -57,11 +52,14 @@ MECHANISMS = (
     Mechanism("Doubt", "habits.Habits.doubt", lambda *_: 0.0, [NO_WIFI]),
     Mechanism("WiFi's greater weight in it", "habits.WIFI_WEIGHT", 1, [SOME_WIFI, LONG_GAPS]),
     Mechanism("V falling with it", "opec.PATIENCE_WITHOUT_WIFI", 1, [NO_WIFI]),
-    Mechanism("Files going along with it", "opec.Cargo", _only_the_batch, [NO_WIFI]),
     Mechanism("The recent rate", "rates.RECENT_FADE_S", 1e-9, [NO_WIFI, SCARCE]),
     Mechanism("The wake-up in b", "opec._Outlook.sending_share", lambda *_: 1, [NO_WIFI]),
-    Mechanism("Batches", "opec.BATCH_WAKE_UPS", 0, [SOME_WIFI]),
-    Mechanism("Finishing a batch", "opec.BETWEEN_SLOTS_S", -math.inf, [ON_DEMAND]),
+    Mechanism(
+        "Batches",
+        "batch.Occasion.loss_s",
+        lambda *_: 1e99,
+        [SOME_WIFI, NO_WIFI, ON_DEMAND],
+    ),
     Mechanism("The price of energy", "opec.PRICE", 0, [SCARCE]),
     Mechanism("Tries of a stale rate", "opec.STALE_S", math.inf, [SCARCE]),
     Mechanism("Hope for stale WiFi", "opec._Outlook.rate_worth_trying", lambda *_: None, [SCARCE]),

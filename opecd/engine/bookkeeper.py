@@ -105,9 +105,7 @@ class Bookkeeper:
         elif usable or is_away:
             self._silent_since_s = math.inf
         self._sees_coverage, self._may_be_joining = True, False
-        if self.accounts.battery_low:  # then no link is usable, however good it is
-            outages.note_away(now_s, kept_looking, is_flat=True)
-        elif usable:
+        if usable:
             if outages.began_s is not None and now_s - outages.began_s > OUTAGE_WORTH_SAVING_S:
                 self._unsaved_share = 1
             outages.note_usable(now_s, not all(link.metered for link in usable), kept_looking)

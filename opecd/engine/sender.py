@@ -263,7 +263,7 @@ class Sender:
             upload.id: upload
             for search in dispatcher.searches()
             for upload in backlog.next_in(
-                search._replace(files=search.files * self._batch_files(search.lane)), now_s
+                search._replace(files=search.files * self._batch_files(search.lane))
             )
         }
         if not found and any(load.upkeep for load in self._slot.snapshot.loads):

@@ -27,10 +27,10 @@ def _differ(log: WaitLog, lane: int, old: Waits, new: Waits) -> bool:
     sizes = list(_sizes(log, lane, size_bounds(old) | size_bounds(new)))
     if not sizes:
         return False
-    tests = {(rule.spares, rule.as_of_s) for rules in (*old, *new) for rule in rules if rule.spares}
+    cargoes = {rule.spares for rules in (*old, *new) for rule in rules if rule.spares}
     deadlines = {
-        tuple(cargo.takes(as_of_s, *deadline) for cargo, as_of_s in tests): deadline
-        for deadline in log.deadlines(lane)
+        tuple(cargo.takes(due_s) for cargo in cargoes): (due_s, window_s)
+        for due_s, window_s in log.deadlines(lane)
     }
     files = (one_file(size, *deadline) for size in sizes for deadline in deadlines.values())
     return any(reason_for(old, file) is not reason_for(new, file) for file in files)

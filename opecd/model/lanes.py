@@ -51,20 +51,13 @@ class LaneLoad(NamedTuple):
 
 
 class Cargo(NamedTuple):
-    """Which files a metered slot carries, so that one urgent file does not bring all the others.
-
-    A file with a deadline goes if it is due by `due_by_s`, or if no more than `window_share` of its
-    window is left.
-    """
+    """Which files a metered slot carries, so that one urgent file does not bring all the others."""
 
     due_by_s: float = math.inf
-    window_share: float = 1.0
     no_deadline: bool = True
 
-    def takes(self, now_s: float, due_s: float, window_s: float) -> bool:
-        if math.isinf(due_s):
-            return self.no_deadline
-        return due_s <= self.due_by_s or due_s - now_s <= self.window_share * window_s
+    def takes(self, due_s: float) -> bool:
+        return self.no_deadline if math.isinf(due_s) else due_s <= self.due_by_s
 
 
 class Search(NamedTuple):

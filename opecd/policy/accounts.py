@@ -1,11 +1,12 @@
 """All that the policy remembers between slots, and the one place where a slot is charged."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field
 from typing import Any, NamedTuple, Self
 
 from opecd.model.energy import Battery, BypassedBattery, Limits
-from opecd.model.links import Radio
+from opecd.model.links import Link, Radio
 from opecd.model.plans import DEFAULT_PLAN, DataPlan
 from opecd.policy.battery import BatteryQueue
 from opecd.policy.cap import CapUsage
@@ -83,6 +84,15 @@ class Accounts:
     def wake_j(self, radio: Radio) -> float:
         """What it costs to start using this radio now."""
         return radio.wake_j if self.idle_s(radio) >= radio.tail_s else 0.0
+
+    def waking_s(self, links: Iterable[Link]) -> float:
+        """The sending that takes as much energy as waking the costliest of these modems."""
+
+        def of(link: Link) -> float:
+            switch = self.switches.get(link.switch or "")
+            return link.wake_j / (link.power_w or math.inf) + (switch.connect_s if switch else 0.0)
+
+        return max((of(link) for link in links if link.metered), default=0.0)
 
     def affordable_s(self, radio: Radio, limits: Limits) -> float:
         """How long the radio may send from now before the debt would pass the burst."""
@@ -163,7 +173,7 @@ class Accounts:
             "battery": BatteryQueue.from_dict(saved.get("battery", {})),
             "counters": Counters(**saved.get("counters", {})),
             "switches": {name: SwitchState(**s) for name, s in saved.get("switches", {}).items()},
-            "outages": Outages(**saved.get("outages", {})),
+            "outages": Outages.from_dict(saved.get("outages", {})),
             "habits": Habits(**saved["habits"]),
             "rates": {name: RateEstimate(**rate) for name, rate in saved["rates"].items()},
         }

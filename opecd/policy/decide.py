@@ -106,8 +106,6 @@ def _why_early(due: Due | None, accounts: Accounts) -> str | None:
     if due is None or not due.window_s / 5 < due.at_s - accounts.as_of_s < 2 * due.margin_s:
         return None
     if (usual_s := accounts.outages.usual_s) * 20 > due.margin_s:
-        if accounts.outages.is_mostly_the_battery:
-            return f"sending early: the battery may be too low for {format_duration(usual_s)}"
         return f"sending early: cellular is often away for {format_duration(usual_s)} here"
     return "sending early: it costs little, and the gaps in coverage here are not known yet"
 

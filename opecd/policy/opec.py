@@ -16,16 +16,15 @@ from opecd.model.lanes import Cargo
 from opecd.model.links import Radio
 from opecd.model.reasons import Reason
 from opecd.policy.accounts import Accounts
+from opecd.policy.batch import Occasion, batch_due_by_s
 from opecd.policy.decide import WORTH_WAKING_S, Weights
-from opecd.policy.decision import Backlog, Due
+from opecd.policy.decision import Backlog
 from opecd.policy.urgency import Urgency, meets_deadlines, urgency
 
 # The share of V that remains when no WiFi is expected: it still pays to wait for a fast moment.
 PATIENCE_WITHOUT_WIFI = 0.08
 # Files with no deadline add 1 to Q for each this much time that they need to send.
 BACKLOG_UNIT_S = 120.0
-# After waking a radio, send more files until sending has cost this many times the wake-up.
-BATCH_WAKE_UPS = 2.0
 # When energy is scarce, a link must send at least this share of the usual bytes per joule.
 PRICE = 0.9
 # When energy is scarce, a rate older than this is measured again before it is trusted.
@@ -60,13 +59,15 @@ class OpecPolicy:
         stale = {radio.name for radio in radios if scarcity and outlook.is_stale(radio)}
         capacities = [outlook.capacity(radio, radio.name in stale) for radio in radios]
 
+        batch_s = outlook.batch_due_by_s(pressing, full_v)
+        due_by_s = max(batch_s, pressing.tightest.safe_s) if pressing.tightest else batch_s
         if wifi_rate := outlook.wifi_rate():
             if meets_deadlines(backlog.due, accounts.as_of_s, wifi_rate):
                 v = max(full_v, *capacities)  # WiFi is fast enough, so no metered link may win
             else:
                 capacities = outlook.hoping_for_untried_modems(capacities)
-        elif outlook.is_finishing_batch():
-            v = 0.0
+        elif outlook.is_connected_on_demand() and batch_s > -math.inf:
+            v, due_by_s = 0.0, batch_s  # the batch goes on, though none of it is urgent yet
 
         # The price of energy can only delay a modem. Other links may become worth measuring at any
         # time.
@@ -78,11 +79,7 @@ class OpecPolicy:
             z=price / outlook.usual_rate if outlook.usual_rate else 0.0,
             p_av=limits.budget_w if price else 0.0,
             links=[(not r.metered, b, r.power_w) for r, b in zip(radios, capacities, strict=True)],
-            cargo=Cargo(
-                due_by_s=outlook.batch_due_by_s(pressing.tightest),
-                window_share=outlook.doubt,
-                no_deadline=full_v * backlog_patience < 1,
-            ),
+            cargo=Cargo(due_by_s, no_deadline=full_v * backlog_patience < 1),
             pressing=pressing.tightest,
             why_metered=Reason.BACKLOG if for_backlog else Reason.DEADLINE,
             review_in_s=_review_in_s(v, full_v, outlook.best_capacity(), pressing, may_try),
@@ -171,9 +168,7 @@ class _Outlook:
 
     def sending_share(self, radio: Radio) -> float:
         """The share of the energy that would go on sending, and not on waking the radio."""
-        sending_j = radio.power_w * min(self._airtime_s, WORTH_WAKING_S)
-        wake_j = self._accounts.wake_j(radio)
-        return sending_j / (sending_j + wake_j) if sending_j else 1.0
+        return self._sending_share(self._accounts.wake_j(radio) / (radio.power_w or math.inf))
 
     def wifi_rate(self) -> float:
         """WiFi is taken to be fast enough until it has been measured: finding out costs one slot."""
@@ -191,42 +186,30 @@ class _Outlook:
         pairs = zip(self._radios, capacities, strict=True)
         return [hoped if r.metered and not self._is_measured(r) else b for r, b in pairs]
 
-    def batch_due_by_s(self, tightest: Due | None) -> float:
-        """The last safe time to take files by: the tightest, and later ones that fit in the batch."""
-        if tightest is None:
-            return -math.inf
-        due_by_s, room_bytes = tightest.safe_s, self._batch_bytes()
-        for due in self._due:
-            room_bytes -= due.size_bytes
-            if room_bytes < 0 or due.safe_s > self._now_s + tightest.window_s:
-                break
-            due_by_s = max(due_by_s, due.safe_s)
-        return due_by_s
-
-    def is_finishing_batch(self) -> bool:
-        """Whether an on-demand link should keep sending, because reconnecting would cost more.
-
-        It takes files that have used half the time that they may wait, or less if WiFi is unlikely.
-        The cost of going on is the next file's bytes, which WiFi might have carried, plus the time
-        that all of them would lose if the link is slow.
-        """
-        radio, share = self._primary, (1 + self.doubt) / 2
-        if not radio.connect_s or self._accounts.idle_s(radio) >= BETWEEN_SLOTS_S:
-            return False
-        ripe_bytes = [
-            due.size_bytes
-            for due in self._due
-            if due.safe_s - self._now_s <= share * (due.window_s - due.margin_s)
-        ]
-        slowness = max(1 / self._relative(self._accounts.rate(radio)) - 1, 0.0)
-        cost_bytes = sum(ripe_bytes[:1]) * (1 - self.doubt) + sum(ripe_bytes) * slowness
-        return 0 < cost_bytes <= self._batch_bytes()
-
-    def _batch_bytes(self) -> float:
+    def batch_due_by_s(self, pressing: Urgency, full_v: float) -> float:
         radio = self._primary
+        if not self.usual_rate:
+            return -math.inf
         # Once a link on demand is up, its `wake_j` no longer includes connecting.
-        waking_s = max(radio.wake_j / radio.power_w if radio.power_w else 0.0, radio.connect_s)
-        return BATCH_WAKE_UPS * waking_s * (self.usual_rate or 0)
+        waking_s = max(radio.wake_j / (radio.power_w or math.inf), radio.connect_s)
+        # Left alone, the rule would wake the radio with this share of a window to spare.
+        spare_share = self._sending_share(waking_s) / full_v if full_v else math.inf
+        waits_s = [
+            max(slack_s - spare_share * due.window_s, 0.0) if due.window_s else 0.0
+            for due, slack_s in zip(self._due, pressing.slacks_s, strict=True)
+        ]
+        relative_rate = self._relative(self._accounts.rate(radio))
+        occasion = Occasion(waking_s, self.usual_rate, relative_rate, self.doubt)
+        return batch_due_by_s(self._due, waits_s, occasion)
+
+    def is_connected_on_demand(self) -> bool:
+        """Whether a link on demand is sending. Once it stops, it is soon switched off."""
+        radio = self._primary
+        return bool(radio.connect_s) and self._accounts.idle_s(radio) < BETWEEN_SLOTS_S
+
+    def _sending_share(self, waking_s: float) -> float:
+        sending_s = min(self._airtime_s, WORTH_WAKING_S)
+        return sending_s / (sending_s + waking_s) if sending_s else 1.0
 
     def _relative(self, rate: float | None) -> float:
         if rate is None or not self.usual_rate:

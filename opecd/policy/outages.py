@@ -8,6 +8,9 @@ import math
 from bisect import bisect_left
 from dataclasses import dataclass, field
 from functools import lru_cache
+from typing import Any, Self
+
+from opecd.policy.batch import chance_of_no_wake_up
 
 # Outages are sorted by length into classes, each twice as long as the one before.
 SHORTEST_S, CLASSES = 15.0, 16
@@ -15,15 +18,15 @@ SHORTEST_S, CLASSES = 15.0, 16
 MEMORY_S = 30 * 86400.0
 # Time in which nobody looked is taken to have been like the next look, but no more than this.
 UNWATCHED_S_MAX = 3 * 3600.0
-# A routine file of this size may take this chance of being late. The chance follows the size, since
-# that is what waiting saves, and is halved at this priority.
-USUAL_BYTES, USUAL_RISK, HALVING_PRIORITY = 3e6, 0.003, 4
+# The chance of being late that a routine file accepts for what its wait saves: for each byte, and
+# for each second of sending that a shared wake-up is worth. It is halved at this priority.
+RISK_A_BYTE, RISK_A_SECOND, HALVING_PRIORITY = 2e-9, 0.006, 2
 # The next outage will not be just like one that was seen, so each counts as this much longer.
 STRETCH = 1.25
 # On a new device, assume this chance of an outage of up to this length. The chance halves each time
 # that the device has been watched for this long.
 FIRST_LENGTH_S = 1800.0
-FIRST_CHANCE, FIRST_CHANCE_HALVES_S = 0.002, 6 * 3600.0
+FIRST_CHANCE, FIRST_CHANCE_HALVES_S = 0.005, 86400.0
 
 _LENGTHS_S = tuple(SHORTEST_S * 2**n for n in range(CLASSES))
 _MARGINS_S = (0.0, *(SHORTEST_S * 2 ** (n / 4) for n in range(4 * CLASSES)))
@@ -38,7 +41,10 @@ class Outages:
     looked_s: float | None = None  # the last time that we knew whether a link was usable
     began_s: float | None = None  # of the outage that is under way
     unwatched_s: float = 0.0  # the time before it in which nobody looked
-    flat_s: float = 0.0  # how much of all the time away was the battery's doing
+
+    @classmethod
+    def from_dict(cls, saved: dict[str, Any]) -> Self:
+        return cls(**{key: saved[key] for key in saved.keys() & cls.__dataclass_fields__})
 
     def note_usable(self, now_s: float, is_free: bool, kept_looking: bool) -> None:
         passed_s = self._since_last_look_s(now_s, kept_looking)
@@ -50,14 +56,13 @@ class Outages:
             self.watched_s += passed_s
         self.looked_s, self.began_s = now_s, None
 
-    def note_away(self, now_s: float, kept_looking: bool, is_flat: bool = False) -> None:
+    def note_away(self, now_s: float, kept_looking: bool) -> None:
         passed_s = self._since_last_look_s(now_s, kept_looking)
         if self.began_s is None:
             self.began_s, self.unwatched_s = now_s, 0.0 if kept_looking else passed_s
             self.watched_s += passed_s if kept_looking else 0.0
         else:
             self.began_s += self._since_last_look_s(now_s, True) - passed_s
-            self.flat_s += passed_s * is_flat
         self.looked_s = now_s
 
     def disregard(self, now_s: float) -> None:
@@ -71,31 +76,35 @@ class Outages:
         if self.began_s is not None:
             self.began_s += by_s
 
-    def margin_s(self, window_s: float, size_bytes: float, priority: int) -> float:
-        """The time to keep back for an outage. A cheap or important file takes less risk."""
+    def margin_s(self, window_s: float, size_bytes: float, priority: int, waking_s: float) -> float:
+        """The time to keep back for an outage. A cheap or important file takes less risk.
+
+        `waking_s` is the sending that takes as much energy as waking the modem.
+        """
         if not 0 < window_s < math.inf:
             return 0.0
-        # A small file saves more than its bytes by waiting: it may share the waking of a modem.
-        risk = USUAL_RISK * max(size_bytes / USUAL_BYTES, math.sqrt(size_bytes / USUAL_BYTES))
-        risk /= 1 + max(priority, 0) / HALVING_PRIORITY
-        unknown_chance = FIRST_CHANCE * 0.5 ** (self.watched_s / FIRST_CHANCE_HALVES_S)
-        longest_s = min(FIRST_LENGTH_S, window_s / 2)
-        careful_s = longest_s * (1 - risk / unknown_chance) if risk < unknown_chance else 0.0
-        # Sending at once would be late too if an outage outlasted the whole window.
         spared_s = _spared_s(tuple(self.away_s))
         whole = min(bisect_left(_MARGINS_S, window_s), len(_MARGINS_S) - 1)
-        enough = bisect_left(spared_s, spared_s[whole] - risk * self.watched_s)
-        return min(max(_MARGINS_S[enough], careful_s), window_s)
+        unknown_chance = FIRST_CHANCE * math.exp2(-self.watched_s / FIRST_CHANCE_HALVES_S)
+        unknown_s = min(FIRST_LENGTH_S, window_s / 2)
+
+        def is_enough(n: int) -> bool:
+            margin_s = _MARGINS_S[n]
+            # Sending at once would be late too if an outage outlasted the whole window.
+            risk = (spared_s[whole] - spared_s[n]) / (self.watched_s or math.inf)
+            risk += unknown_chance * max(1 - margin_s / unknown_s, 0.0)
+            # A longer margin leaves less time in which to share another file's wake-up.
+            unshared = chance_of_no_wake_up(window_s - margin_s) - chance_of_no_wake_up(window_s)
+            accepted = RISK_A_BYTE * size_bytes + RISK_A_SECOND * waking_s * unshared
+            return risk <= accepted / (1 + max(priority, 0) / HALVING_PRIORITY)
+
+        return min(_MARGINS_S[bisect_left(range(whole), True, key=is_enough)], window_s)
 
     @property
     def usual_s(self) -> float:
         """The length of outage in which most of the time without a link is spent; 0 if none."""
         total_s, length_s = max(zip(self.away_s, _LENGTHS_S, strict=True))
         return length_s if total_s else 0.0
-
-    @property
-    def is_mostly_the_battery(self) -> bool:
-        return self.flat_s > max(self.away_s) / 2
 
     def _since_last_look_s(self, now_s: float, kept_looking: bool) -> float:
         passed_s = 0.0 if self.looked_s is None else max(now_s - self.looked_s, 0.0)
@@ -109,7 +118,6 @@ class Outages:
         self.watched_s += length_s + self.unwatched_s
         if self.watched_s > 2 * MEMORY_S:
             self.watched_s, self.away_s = self.watched_s / 2, [s / 2 for s in self.away_s]
-            self.flat_s /= 2
 
 
 @lru_cache(1)

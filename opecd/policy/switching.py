@@ -10,7 +10,8 @@ FIRST_CONNECT_S = {False: 10.0, True: 30.0}
 PATIENCE, PATIENCE_S_MIN = 2.2, 30.0
 COLD_START_S, COLD_START_EVERY = 180.0, 4
 FIRST_REST_S = 60.0
-TRIES_IN_THE_TIME_LEFT = 3
+# A modem's rest takes at most this share of the time in which a deadline could still be met.
+REST_SHARE = 0.8
 REST_S_MAX = {False: 1800.0, True: 7200.0}
 
 
@@ -47,21 +48,20 @@ class SwitchState:
         """For a link that is not usable: whether we have asked it for long enough to know."""
         return bool(self.on_in_boot) and self.since_s(now_s) > 2 * self.connect_s
 
-    def rest_left_s(self, now_s: float, due_s: float = math.inf) -> float:
+    def rest_left_s(self, now_s: float, due_s: float = math.inf, away_s: float = 0.0) -> float:
         """How long the link must stay off. WiFi also pauses after a success, to gather files.
 
-        A modem tries ever more often as the deadline at `due_s` nears.
+        A modem expects coverage to stay away for `away_s`, but tries again in time for `due_s`.
         """
         if self.dropped_s is not None and now_s < self.dropped_s + self.patience_s:
             return self.dropped_s + self.patience_s - now_s  # its owner may still reconnect it
         if self.on_in_boot or (self.metered and not self.failures):
             return 0.0
-        rest_s = min(
-            FIRST_REST_S * 2.0 ** min(max(self.failures - 1, 0), 20), REST_S_MAX[self.metered]
-        )
+        rest_s = FIRST_REST_S * 2.0 ** min(max(self.failures - 1, 0), 20)
         if self.metered:
             had_s = due_s - now_s + self.since_s(now_s) - self.patience_s
-            rest_s = min(rest_s, max(had_s / TRIES_IN_THE_TIME_LEFT, 0.0))
+            rest_s = min(max(rest_s, away_s), max(had_s * REST_SHARE, 0.0))
+        rest_s = min(rest_s, REST_S_MAX[self.metered])
         return max(rest_s - self.since_s(now_s), 0.0)
 
     def note_switched_on(self, boot: str, now_s: float) -> None:

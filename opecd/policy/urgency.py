@@ -19,7 +19,11 @@ UNKNOWN_AIRTIME_SHARE = 0.4
 class Urgency(NamedTuple):
     slack_share: float  # the least slack, as a share of its file's window: 0 to 1
     tightest: Due | None  # the deadline with that least share
-    least_slack_s: float
+    slacks_s: Sequence[float]  # of each deadline
+
+    @property
+    def least_slack_s(self) -> float:
+        return max(min(self.slacks_s, default=math.inf), 0.0)
 
 
 def lead_s(
@@ -49,7 +53,7 @@ def urgency(
     `connect_s` is for a link on demand, and `time_to_send_s` adds any pauses to an airtime.
     """
     ready_s = slot_s + CONNECTING_S + CONNECT_TIMES * connect_s
-    least_share, tightest, least_slack_s = 1.0, None, math.inf
+    least_share, tightest, slacks_s = 1.0, None, []
     ahead_bytes = 0.0
     for due in backlog:
         ahead_bytes += due.size_bytes
@@ -61,8 +65,8 @@ def urgency(
         share = slack_s / due.window_s if slack_s > 0 else 0.0
         if share <= least_share:
             least_share, tightest = share, due
-        least_slack_s = min(least_slack_s, slack_s)
-    return Urgency(least_share, tightest, max(least_slack_s, 0.0))
+        slacks_s.append(slack_s)
+    return Urgency(least_share, tightest, slacks_s)
 
 
 def meets_deadlines(backlog: Sequence[Due], now_s: float, rate: float) -> bool:

@@ -131,7 +131,7 @@ def lane_waits(
             cargo = cases[lane][1] if lane in cases else Cargo()
             dated, undated = cargo._replace(no_deadline=True), WITH_A_DEADLINE
             last = [] if cargo.no_deadline else [Rule(Reason.NO_DEADLINE, spares=undated)]
-            last.append(Rule(Reason.WAITING_FOR_WIFI, spares=dated, as_of_s=snapshot.now_s))
+            last.append(Rule(Reason.WAITING_FOR_WIFI, spares=dated))
         elif link_reason in (Reason.DEADLINE, Reason.BACKLOG, Reason.UNMETERED):
             last = [Rule(Reason.RAISING if decision.reason is Reason.RAISING else Reason.IN_LINE)]
         elif link_reason is Reason.SAVING_ENERGY:

@@ -1,8 +1,7 @@
 """What the battery's reserve means for the files that are queued."""
 
-import math
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 
 from opecd.model.energy import Limits
 from opecd.model.lanes import LaneLoad
@@ -40,19 +39,31 @@ def thrifty_start_j(snapshot: Snapshot, radio: Radio, priority: int) -> float:
     return start_energy_j(radio, size_bytes, accounts, limits, slot_s, THRIFTY_SENDING_S)
 
 
-def has_surplus(levels: Mapping[int, float], accounts: Accounts) -> bool:
-    """Whether the battery has a reserve and is nearly full, so that charging power is going unused."""
-    battery = accounts.battery
-    return bool(levels) and (battery.percent or -math.inf) >= battery.ceiling_percent + 3
+def is_best_spent_now(snapshot: Snapshot) -> bool:
+    """Whether the charge is about to be lost to sending: by overflowing, or by falling too low.
 
-
-def nears_the_floor(accounts: Accounts, limits: Limits) -> bool:
-    """Whether the battery is about to stop all sending, perhaps for days.
-
-    One that lasts less than a day, as a laptop's does, will soon be charged.
+    The top and the reserve are met daily, so they count only where no WiFi would be forgone.
     """
-    battery, floor = accounts.battery, limits.battery_floor_percent
-    lasts_for_days = 0 < battery.own_percent_a_s * DAY_S < 100
-    if not (floor and battery.is_read and lasts_for_days) or accounts.battery_bypassed:
+    battery, floor = snapshot.accounts.battery, snapshot.limits.battery_floor_percent
+    if battery.percent is None or not battery.is_read or snapshot.accounts.battery_bypassed:
         return False
-    return (battery.percent or 0.0) < min(floor + BATTERY_MARGIN_PERCENT, battery.step_percent or 0)
+    if snapshot.reserve_levels and _expects_no_wifi(snapshot):
+        if battery.percent >= battery.ceiling_percent + 3:
+            return True
+        floor = max(snapshot.reserve_levels.values())
+    # A battery that lasts less than a day, as a laptop's does, will soon be charged.
+    lasts_for_days = 0 < battery.own_percent_a_s * DAY_S < 100
+    is_falling = battery.percent < (battery.step_percent or 0)
+    return (
+        bool(floor)
+        and lasts_for_days
+        and is_falling
+        and battery.percent < floor + BATTERY_MARGIN_PERCENT
+    )
+
+
+def _expects_no_wifi(snapshot: Snapshot) -> bool:
+    """Whether the device has no WiFi, or is unlikely to find any for a file of the usual size."""
+    file_bytes = snapshot.size_bytes / max(snapshot.files, 1)
+    has_none = all(link.metered for link in snapshot.observation.links)
+    return has_none or snapshot.accounts.habits.doubt(file_bytes) > 1 / 2

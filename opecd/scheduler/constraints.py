@@ -170,9 +170,9 @@ def _until_the_free_hours(case: Case) -> Cargo | None:
     airtime_s = size_bytes / (snapshot.accounts.rate(case.offer.radio) or 1.0)
     ready_s = snapshot.policy.slot_s + CONNECT_TIMES * case.offer.radio.connect_s
     hours_s = window.end_s - window.start_s
-    margin_s = snapshot.accounts.outages.margin_s(hours_s, size_bytes, case.lane.priority)
+    margin_s = snapshot.margin_s(hours_s, size_bytes, case.lane.priority)
     sent_by_s = window.start_s + lead_s(margin_s, airtime_s, ready_s)
-    return Cargo(min(sent_by_s, window.end_s), window_share=0.0, no_deadline=False)
+    return Cargo(min(sent_by_s, window.end_s), no_deadline=False)
 
 
 # Long-lasting causes come first, because the user sees the first constraint that stops a file.

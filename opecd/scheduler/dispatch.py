@@ -150,7 +150,7 @@ class Dispatcher:
         if flight.lane not in self._slot.cases:
             return False
         case, cargo = self._slot.cases[flight.lane]
-        if not cargo.takes(self._slot.snapshot.now_s, *flight.file[:2]):
+        if not cargo.takes(flight.file.due_s):
             return False
         others = (other for other in self._flights if other.id != flight.id)
         beside_others = Dispatcher(self._slot, others, *self._spent[:2])._now(case)

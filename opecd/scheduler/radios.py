@@ -46,7 +46,7 @@ def offer(link: Link, snapshot: Snapshot, backlog_bytes: float) -> Offer:
     accounts, limits, links = snapshot.accounts, snapshot.limits, snapshot.observation.links
     radio, switch = link.radio(), switch_of(link, snapshot)
     if switch and is_off(link, snapshot):
-        resting = link.metered and switch.rest_left_s(snapshot.now_s, _at_stake_s(switch, snapshot))
+        resting = link.metered and _own_rest_left_s(link, switch, snapshot)
         radio = radio._replace(
             held=Reason.NO_COVERAGE if resting else None,
             wake_j=link.wake_j + link.power_w * switch.connect_s,
@@ -111,14 +111,17 @@ def rest_left_s(link: Link, snapshot: Snapshot) -> float:
     paid_in_s = 0.0
     if switch.failures and not link.metered:
         paid_in_s = 4 * _scan_paid_in_s(link, switch, snapshot) - switch.since_s(snapshot.now_s)
-    return max(switch.rest_left_s(snapshot.now_s, _at_stake_s(switch, snapshot)), paid_in_s)
+    return max(_own_rest_left_s(link, switch, snapshot), paid_in_s)
 
 
-def _at_stake_s(switch: SwitchState, snapshot: Snapshot) -> float:
-    """The first deadline that the link could still meet."""
-    groups = (g for load in snapshot.loads if not load.lane.wifi_only for g in load.groups)
-    soonest_s = snapshot.now_s + switch.connect_s
-    return min((group.due_s for group in groups if group.due_s > soonest_s), default=math.inf)
+def _own_rest_left_s(link: Link, switch: SwitchState, snapshot: Snapshot) -> float:
+    groups = [g for load in snapshot.loads if not load.lane.wifi_only for g in load.groups]
+    rate, now_s = snapshot.accounts.rate(link.radio()) or math.inf, snapshot.now_s
+    starts_s = (group.due_s - group.size_bytes / rate for group in groups)
+    at_stake_s = min((s for s in starts_s if s > now_s + switch.connect_s), default=math.inf)
+    # An outage that we run into is half over on average. A late file waits one window at most.
+    away_s = min((snapshot.accounts.outages.usual_s / 2, *(group.window_s for group in groups)))
+    return switch.rest_left_s(now_s, at_stake_s, away_s)
 
 
 def _scan_paid_in_s(link: Link, switch: SwitchState, snapshot: Snapshot) -> float:

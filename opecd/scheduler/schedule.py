@@ -12,7 +12,7 @@ from opecd.policy.demand import DAY_S
 from opecd.policy.urgency import lead_s, meets_deadlines
 from opecd.scheduler import radios, timing
 from opecd.scheduler.candidates import Candidate, Prospect, lane_waits, weigh_up
-from opecd.scheduler.charge import has_surplus, nears_the_floor
+from opecd.scheduler.charge import is_best_spent_now
 from opecd.scheduler.constraints import Case, rules_for, whatever_the_link
 from opecd.scheduler.sleep import cannot_wait_s
 from opecd.scheduler.slot import Slot
@@ -20,8 +20,6 @@ from opecd.scheduler.snapshot import Flight, Snapshot
 
 # A file's round trips take about as long as this much of its content, even if it is empty.
 FILE_WEIGHT_BYTES = 16_000
-# With a full battery, send at once if WiFi is at least this unlikely.
-SURPLUS_DOUBT = 0.5
 
 
 def schedule(snapshot: Snapshot) -> Slot:
@@ -57,7 +55,7 @@ def schedule(snapshot: Snapshot) -> Slot:
         flight.id
         for flight in uncut
         if flight.chunk_bytes
-        or (flight.lane in cases and cases[flight.lane][1].takes(snapshot.now_s, *flight.file[:2]))
+        or (flight.lane in cases and cases[flight.lane][1].takes(flight.file.due_s))
     }
     off_in_s = {
         c.offer.link: radios.off_in_s(c.offer.link, snapshot, _backlog(snapshot, [c], c.lanes).due)
@@ -134,9 +132,7 @@ def _ask_the_rule(
 ) -> Decision | None:
     """Apply the rule. If it picks a link with nothing to carry, note that in `aside` and repeat."""
     now_s, urgent_s = snapshot.now_s, cannot_wait_s(snapshot)
-    # A full battery wastes what it cannot store, and a nearly flat one is an outage foreseen.
-    is_full = has_surplus(snapshot.reserve_levels, snapshot.accounts) and _expects_no_wifi(snapshot)
-    if is_full or nears_the_floor(snapshot.accounts, snapshot.limits):
+    if is_best_spent_now(snapshot):
         urgent_s = max(urgent_s, now_s + DAY_S)
     while able:
         backlog = _backlog(snapshot, able, lanes, urgent_s)
@@ -147,7 +143,7 @@ def _ask_the_rule(
             return decision._replace(review_in_s=0.0) if aside else decision
         decision = decision._replace(urgent_s=urgent_s)
         if not chosen.offer.link.metered or any(
-            _pressing_cargo(one, decision).takes(now_s, *group[:2])
+            _pressing_cargo(one, decision).takes(group.due_s)
             for one in chosen.lanes.values()
             for group in one.passing
         ):
@@ -157,13 +153,6 @@ def _ask_the_rule(
         )
         able = [c for c in able if c is not chosen]
     return None
-
-
-def _expects_no_wifi(snapshot: Snapshot) -> bool:
-    """Whether the device has no WiFi, or is unlikely to find any for a file of the usual size."""
-    file_bytes = snapshot.size_bytes / max(snapshot.files, 1)
-    has_none = all(link.metered for link in snapshot.observation.links)
-    return has_none or snapshot.accounts.habits.doubt(file_bytes) >= SURPLUS_DOUBT
 
 
 def _backlog(
@@ -247,13 +236,13 @@ def _cannot_wait_for(
     """The lanes with files that outrank these chunks, and would be late if they waited for them."""
     rate = snapshot.accounts.rate(busy.offer.radio) or 1.0
     for_s = lead_s(0.0, sum(chunk.chunk_bytes for chunk in chunks) / rate, snapshot.policy.slot_s)
-    cargo = Cargo(snapshot.now_s + for_s, window_share=0.0, no_deadline=False)
+    cargo = Cargo(snapshot.now_s + for_s, no_deadline=False)
     least_urgent = min((chunk.lane.priority, -chunk.file.due_s) for chunk in chunks)
     return {
         lane: (prospect.case, cargo)
         for lane, prospect in on.lanes.items()
         for group in prospect.passing
-        if (lane.priority, -group.due_s) > least_urgent and cargo.takes(snapshot.now_s, *group[:2])
+        if (lane.priority, -group.due_s) > least_urgent and cargo.takes(group.due_s)
     }
 
 

@@ -25,12 +25,15 @@ class Effort(NamedTuple):
     power_w: float = 0.0
     burst_j: float = math.inf
     budget_w: float = math.inf
+    waking_s: float = 0.0
 
     @classmethod
     def on(cls, links: Collection[Link], limits: Limits, accounts: Accounts) -> Self:
         max_rate = min((link.max_rate for link in links), default=math.inf)
         power_w = max((link.power_w for link in links), default=0.0)
-        return cls(max_rate, power_w, limits.burst_j, accounts.budget_w(limits))
+        return cls(
+            max_rate, power_w, limits.burst_j, accounts.budget_w(limits), accounts.waking_s(links)
+        )
 
     def time_s(self, airtime_s: float) -> float:
         """The airtime, plus any pauses needed to stay within the energy budget."""
@@ -50,7 +53,9 @@ def latest_starts(
         # What is overdue may be held for weeks, and must not make all else look urgent.
         ahead_bytes += group.size_bytes * (group.due_s > accounts.as_of_s)
         ready_s = min(GETTING_READY_S, group.window_s / 4) + SPARE_SHARE * group.window_s
-        margin_s = accounts.outages.margin_s(group.window_s, group.file_bytes, priority)
+        margin_s = accounts.outages.margin_s(
+            group.window_s, group.file_bytes, priority, effort.waking_s
+        )
         needed_s = lead_s(margin_s, ahead_bytes / rate, ready_s, effort.time_s)
         yield group, group.due_s - needed_s
 

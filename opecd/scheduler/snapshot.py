@@ -98,8 +98,12 @@ class Snapshot:
     def owes_last_word(self) -> bool:
         return any(load.lane.is_last_word for load in self.loads)
 
+    def margin_s(self, window_s: float, size_bytes: float, priority: int) -> float:
+        waking_s = self.accounts.waking_s(self.observation.links)
+        return self.accounts.outages.margin_s(window_s, size_bytes, priority, waking_s)
+
     def due_of(self, lane: Lane, group: Group) -> Due:
-        margin_s = self.accounts.outages.margin_s(group.window_s, group.file_bytes, lane.priority)
+        margin_s = self.margin_s(group.window_s, group.file_bytes, lane.priority)
         return Due(group.due_s, group.window_s, group.size_bytes, margin_s)
 
     def plan_of(self, link: Link) -> DataPlan:

@@ -15,12 +15,10 @@ class Rule(NamedTuple):
     reason: Reason
     largest_bytes: float = NO_FILE
     spares: Cargo | None = None
-    as_of_s: float = 0.0  # when `spares` was worked out
 
     def stops(self, file: Group) -> bool:
-        return file.file_bytes > self.largest_bytes and not (
-            self.spares and self.spares.takes(self.as_of_s, file.due_s, file.window_s)
-        )
+        is_spared = self.spares is not None and self.spares.takes(file.due_s)
+        return file.file_bytes > self.largest_bytes and not is_spared
 
 
 # The rules that keep one lane off one link. The first that stops a file gives its reason.
@@ -53,10 +51,11 @@ def to_data(waits: Waits) -> list[list[list[Any]]]:
 
 
 def from_data(data: Iterable[Iterable[Sequence[Any]]]) -> Waits:
+    """Rows of format 4 have one more figure in a rule, and in the middle of its cargo."""
     return [
         [
-            Rule(Reason[name], size, cargo and Cargo(*cargo), at_s)
-            for name, size, cargo, at_s in rules
+            Rule(Reason[name], size, cargo and Cargo(cargo[0], cargo[-1]))
+            for name, size, cargo, *_ in rules
         ]
         for rules in data
     ]

@@ -116,14 +116,14 @@ class BacklogView:
             for lane_id in {*groups, *set_aside, *upkeep}
         ]
 
-    def next_in(self, search: Search, now_s: float) -> list[UploadRow]:
+    def next_in(self, search: Search) -> list[UploadRow]:
         """The next uploads in the lane's order. The SQL condition mirrors `Cargo.takes`."""
         fits = f"""lane = :id AND state = 'queued' AND +{_UNSENT} <= :largest_bytes
             AND iif(due_s = :never,
                     :no_deadline AND {_UNSENT} <= :largest_undated_bytes,
-                    bucket_s <= :due_by_s OR bucket_s - :now_s <= :window_share * bucket_window_s)"""
+                    bucket_s <= :due_by_s)"""
         values = search._asdict() | search.cargo._asdict()
-        values |= {"id": search.lane.id, "never": math.inf, "now_s": now_s}
+        values |= {"id": search.lane.id, "never": math.inf}
         if not search.lane.newest_first:
             return self._queue.where(
                 f"{fits} ORDER BY due_s, uploads.id LIMIT :files", values, "in_order"

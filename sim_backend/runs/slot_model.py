@@ -55,9 +55,9 @@ class FileQueue:
         ]
         return Backlog(due=due)
 
-    def bytes_in(self, cargo: Cargo, now_s: float) -> float:
+    def bytes_in(self, cargo: Cargo) -> float:
         def left_behind(n: int) -> bool:
-            return not cargo.takes(now_s, self._arrivals_s[n] + self._deadline_s, self._deadline_s)
+            return not cargo.takes(self._arrivals_s[n] + self._deadline_s)
 
         end = bisect_right(range(self._arrived), False, self._head, key=left_behind)
         return max(self._starts[end] - self.sent_bytes, 0.0)
@@ -144,7 +144,7 @@ def run_slot_model(
             active_s = min(slot_s, decision.review_in_s, accounts.affordable_s(radio, limits))
             size = min(backlog_bytes, rates[link] * active_s)
             if radio.metered:
-                size = min(size, queue.bytes_in(decision.cargo, now_s), cap_left)
+                size = min(size, queue.bytes_in(decision.cargo), cap_left)
                 metered_bytes += size
                 metered_slots += 1
             queue.send(size, now_s, rates[link])

@@ -77,7 +77,7 @@ def test_a_device_with_an_empty_battery_is_off():
         )
     )
 
-    assert result.flat_s == pytest.approx(2 * DAY - 5 * WH / 0.35, rel=0.02)
+    assert result.flat_s == pytest.approx(2 * DAY - (5 * WH - result.energy_j) / 0.35, rel=0.01)
     assert streams["alerts"].delivered_files <= 4
     assert result.least_battery_percent == 0
 

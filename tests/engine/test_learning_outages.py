@@ -85,15 +85,13 @@ def test_a_power_cut_does_not_lose_an_outage(system):
     assert away_s(system.start()) == pytest.approx(1800, abs=1)
 
 
-def test_the_log_does_not_blame_cellular_for_a_flat_battery(system):
+def test_a_flat_battery_is_not_taken_for_a_gap_in_coverage(system):
     system.device.battery = Battery(3, False)
     cover(system.start(), 1e6, HOUR)
     system.device.battery = Battery(60, False)
-    system.add("alert", b"a fox", HOUR, priority=9)
-    system.run_for(HOUR / 2)
+    cover(system, 1e6, 60)
 
-    (early,) = {event.message for event in system.events if "sending early" in event.message}
-    assert "the battery may be too low for 1h4m" in early
+    assert away_s(system) == 0
 
 
 def test_a_modem_that_has_become_slow_still_connects_on_a_tight_budget(system):

@@ -123,7 +123,7 @@ def after_sending(*slots):
 
 
 @pytest.mark.parametrize(
-    ("history", "goes_along"),
+    ("history", "goes_early"),
     [
         ([(CELL, 1e3)], False),
         ([(CELL, 1e3)] * 500, False),
@@ -132,20 +132,34 @@ def after_sending(*slots):
         ([(CELL, 4e7)] * 20, True),
     ],
 )
-def test_wifi_is_given_up_on_only_in_proportion_to_the_evidence(history, goes_along):
-    clip = file(4e7, 70_000, DAY)
-    slot = slot_for([CELL], [file(1e3, 5, 5), clip], after_sending(*history))
+def test_wifi_is_given_up_on_only_in_proportion_to_the_evidence(history, goes_early):
+    slot = slot_for([CELL], [file(4e7, DAY / 4, DAY)], after_sending(*history))
 
-    assert slot.link is CELL
-    assert goes(slot, clip) == goes_along
+    assert (slot.link is CELL) == goes_early
 
 
 def test_a_wake_up_takes_a_batch_along_and_no_more():
     files = [file(3e6, 100 + 60 * n) for n in range(50)]
     slot = slot_for([CELL], files)
-    taken_s = sum(group.size_bytes for group in files if goes(slot, group)) / 1e6
 
-    assert CELL.wake_j < taken_s * CELL.power_w <= 3 * CELL.wake_j
+    assert 3 < sum(goes(slot, group) for group in files) < 12
+
+
+@pytest.mark.parametrize(("window_s", "goes_along"), [(1800, True), (DAY, False)])
+@pytest.mark.parametrize("link", [CELL, ON])
+def test_a_small_file_goes_along_only_if_it_would_soon_wake_the_modem(link, window_s, goes_along):
+    picture = file(3e5, window_s, window_s)
+    slot = slot_for([link], [file(1e3, 5, 5), picture], with_the_modem_on(Accounts(NOW)))
+
+    assert goes(slot, picture) == goes_along
+
+
+@pytest.mark.parametrize(("rate", "goes_along"), [(5e5, False), (3e6, True)])
+def test_with_no_wifi_to_wait_for_a_fast_moment_takes_a_clip_along(rate, goes_along):
+    accounts, clip = after_sending(*[(CELL, 4e7)] * 20), file(4e7, 70_000, DAY)
+    accounts.charge(Usage(CELL.radio(), 5, 5 * rate, 5 * rate), LIMITS)
+
+    assert goes(slot_for([CELL], [file(1e3, 5, 5), clip], accounts), clip) == goes_along
 
 
 def test_beside_wifi_that_is_too_slow_a_modem_that_was_never_measured_gets_a_try():
@@ -176,7 +190,7 @@ def test_a_link_on_demand_is_switched_on_with_time_for_a_second_try_and_then_use
 def test_a_link_on_demand_finishes_its_batch_but_leaves_fresh_files_for_wifi():
     accounts = with_the_modem_on(Accounts(NOW - 10))
     accounts.charge(Usage(ON.radio(), 10, 1e7, 1e7), LIMITS)
-    half_way, fresh = file(3e7, 1500), file(3e7, 3400)
+    half_way, fresh = file(1e7, 1500), file(3e7, 3400)
 
     assert slot_for([ON], [half_way, fresh], accounts).link is ON
     assert slot_for([ON], [fresh], accounts).link is None

@@ -15,7 +15,8 @@ from sim_backend.analysis.replay import simulate
 from sim_backend.scenarios.builtin import VAN
 from tests.support.system import DAY, HOUR
 
-ALERT, CLIP = (20e3, 9), (200e6, 0)
+# A size, a priority, and the seconds of sending that a wake-up costs.
+ALERT, CLIP = (20e3, 9, 5), (200e6, 0, 5)
 
 
 def after(days, away_s, every_s=2 * HOUR, kept_looking=True):
@@ -34,14 +35,22 @@ def test_a_cheap_or_important_file_takes_less_risk():
     outages.note_usable(5 * DAY + 2 * HOUR, False, True)
 
     assert outages.margin_s(DAY, *CLIP) < HOUR < outages.margin_s(DAY, *ALERT) < 4 * HOUR
-    assert outages.margin_s(DAY, 50e6, 0) < outages.margin_s(DAY, 50e6, 9)
-    assert outages.margin_s(HOUR, *ALERT) == HOUR
+    assert outages.margin_s(DAY, 50e6, 0, 5) < outages.margin_s(DAY, 50e6, 9, 5)
+    assert outages.margin_s(HOUR, *ALERT) > 0.85 * HOUR
+
+
+def test_a_costly_wake_up_is_worth_a_risk_only_where_the_margin_would_prevent_sharing_it():
+    outages = after(14, 3000, every_s=12 * HOUR)
+    always_on, on_demand = (3e5, 0, 5), (3e5, 0, 35)
+
+    assert outages.margin_s(2 * HOUR, *on_demand) < 0.7 * outages.margin_s(2 * HOUR, *always_on)
+    assert outages.margin_s(DAY, *on_demand) == outages.margin_s(DAY, *always_on)
 
 
 def test_a_new_device_is_careful_only_with_what_is_cheap():
-    assert Outages().margin_s(HOUR, *ALERT) > 0.45 * HOUR
+    assert Outages().margin_s(HOUR, *ALERT) > HOUR / 3
     assert Outages().margin_s(HOUR, *CLIP) == 0
-    assert after(5, 0).margin_s(HOUR, *ALERT) == 0
+    assert after(14, 0).margin_s(HOUR, *ALERT) == 0
 
 
 def test_a_modem_on_demand_learns_from_its_failed_connections():
@@ -54,11 +63,26 @@ def test_what_was_learned_survives_a_restart():
     assert Accounts.from_dict(json.loads(json.dumps(accounts.to_dict()))) == accounts
 
 
+def test_a_figure_that_is_no_longer_kept_does_not_spoil_the_ledger():
+    saved = Accounts().to_dict()
+    saved["outages"]["flat_s"] = 1.0
+
+    assert Accounts.from_dict(saved) == Accounts()
+
+
 def test_a_modem_that_keeps_failing_still_tries_before_a_deadline():
     modem = SwitchState(metered=True, changed_s=0.0, failures=10)
 
     assert modem.rest_left_s(0.0) == 2 * HOUR
-    assert 0 < modem.rest_left_s(0.0, due_s=HOUR) < HOUR / 2
+    assert HOUR / 2 < modem.rest_left_s(0.0, due_s=HOUR) < HOUR - 2 * modem.patience_s
+
+
+def test_a_modem_does_not_try_again_long_before_outages_usually_end():
+    modem = SwitchState(metered=True, changed_s=0.0, failures=1)
+
+    assert modem.rest_left_s(0.0, due_s=HOUR) == 60
+    assert modem.rest_left_s(0.0, due_s=HOUR, away_s=900) == 900
+    assert modem.rest_left_s(0.0, due_s=600, away_s=900) < 600 - modem.patience_s
 
 
 def test_the_log_says_why_a_file_goes_early(system):

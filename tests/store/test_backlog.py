@@ -29,9 +29,7 @@ terms = st.builds(
     st.booleans(),
 )
 uploads = st.lists(st.builds(new, st.sampled_from([0, 10, 2000, 5000]), terms), max_size=8)
-cargoes = st.builds(
-    Cargo, st.sampled_from([-math.inf, 10, 4000]), st.sampled_from([0.5, 1]), st.booleans()
-)
+cargoes = st.builds(Cargo, st.sampled_from([-math.inf, 10, 4000]), st.booleans())
 
 
 @given(uploads, cargoes, st.sampled_from([0, 3000, math.inf]))
@@ -39,13 +37,11 @@ def test_a_search_finds_what_the_plan_meant_in_the_lanes_order(added, cargo, lar
     store = in_memory()
     enqueue(store, *added)
     for tally in store.backlog.tallies():
-        found = store.backlog.next_in(Search(tally.lane, cargo, largest, largest, 99), 1000)
+        found = store.backlog.next_in(Search(tally.lane, cargo, largest, largest, 99))
         meant = [
             u
             for u in store.queue.each()
-            if u.lane == tally.lane.id
-            and u.size_bytes <= largest
-            and cargo.takes(1000, u.bucket_s, u.bucket_window_s)
+            if u.lane == tally.lane.id and u.size_bytes <= largest and cargo.takes(u.bucket_s)
         ]
         assert found == sorted(
             meant, key=lambda u: (u.due_s, u.id), reverse=tally.lane.newest_first
