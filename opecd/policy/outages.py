@@ -23,10 +23,9 @@ UNWATCHED_S_MAX = 3 * 3600.0
 RISK_A_BYTE, RISK_A_SECOND, HALVING_PRIORITY = 2e-9, 0.006, 2
 # The next outage will not be just like one that was seen, so each counts as this much longer.
 STRETCH = 1.25
-# On a new device, assume this chance of an outage of up to this length. The chance halves each time
-# that the device has been watched for this long.
-FIRST_LENGTH_S = 1800.0
-FIRST_CHANCE, FIRST_CHANCE_HALVES_S = 0.005, 86400.0
+# A new device assumes this chance of an outage of up to this length, and takes no risk to share a
+# wake-up. It is half as new each time that it has been watched for this long.
+FIRST_CHANCE, FIRST_LENGTH_S, NEWNESS_HALVES_S = 0.005, 1800.0, 2 * 86400.0
 
 _LENGTHS_S = tuple(SHORTEST_S * 2**n for n in range(CLASSES))
 _MARGINS_S = (0.0, *(SHORTEST_S * 2 ** (n / 4) for n in range(4 * CLASSES)))
@@ -85,17 +84,17 @@ class Outages:
             return 0.0
         spared_s = _spared_s(tuple(self.away_s))
         whole = min(bisect_left(_MARGINS_S, window_s), len(_MARGINS_S) - 1)
-        unknown_chance = FIRST_CHANCE * math.exp2(-self.watched_s / FIRST_CHANCE_HALVES_S)
+        newness = math.exp2(-self.watched_s / NEWNESS_HALVES_S)
         unknown_s = min(FIRST_LENGTH_S, window_s / 2)
 
         def is_enough(n: int) -> bool:
             margin_s = _MARGINS_S[n]
             # Sending at once would be late too if an outage outlasted the whole window.
             risk = (spared_s[whole] - spared_s[n]) / (self.watched_s or math.inf)
-            risk += unknown_chance * max(1 - margin_s / unknown_s, 0.0)
+            risk += newness * FIRST_CHANCE * max(1 - margin_s / unknown_s, 0.0)
             # A longer margin leaves less time in which to share another file's wake-up.
             unshared = chance_of_no_wake_up(window_s - margin_s) - chance_of_no_wake_up(window_s)
-            accepted = RISK_A_BYTE * size_bytes + RISK_A_SECOND * waking_s * unshared
+            accepted = RISK_A_BYTE * size_bytes + RISK_A_SECOND * waking_s * unshared * (1 - newness)
             return risk <= accepted / (1 + max(priority, 0) / HALVING_PRIORITY)
 
         return min(_MARGINS_S[bisect_left(range(whole), True, key=is_enough)], window_s)

@@ -75,9 +75,9 @@ class SwitchState:
             self.is_up, self.dropped_s = is_up, None if is_up or self.is_switching_off else now_s
             return
         if is_up and not self.was_used:
-            # A slower connection raises the estimate at once, since deadlines depend on it.
+            # A slow connection may only have waited for coverage, so it counts half.
             took_s = min(self.since_s(now_s), self.patience_s)
-            self.learned_s = max(took_s, (took_s + (self.learned_s or 0)) / 2)
+            self.learned_s = (took_s + (self.learned_s or took_s)) / 2
         self.is_up, self.changed_s = is_up, now_s
 
     def note_switched_off(self, now_s: float) -> None:
