@@ -6,7 +6,6 @@ and the cursor after it are committed together, so a kill neither loses nor doub
 
 import math
 import os
-import time
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,6 +19,7 @@ from opecd.store.sources import Source, SourceKind, new_token, part_token
 from opecd.store.watched import Cursor
 from opecd.watch.context import Context
 from opecd.watch.identity import HEADING_BYTES_MAX
+from opecd.watch.logs.locating import end_of_reading, is_being_copied, locate
 from opecd.watch.logs.names import Listings, rotated_from, styled_readings
 from opecd.watch.logs.rotation import (
     MARK_BYTES,
@@ -33,8 +33,6 @@ from opecd.watch.logs.styles import Styles
 from opecd.watch.problems import NoRoom
 
 PART_BYTES_MAX = 64_000_000
-# If a copy is this recent and the log still holds the same bytes, expect a truncation next.
-COPYING_S = 10.0
 # Unread lines are known by a place this far into them, which is past any heading.
 UNREAD_MARK_BYTES = 2 * HEADING_BYTES_MAX
 
@@ -95,7 +93,7 @@ class Parts:
             if self._cursor(log) and not self._styles.learn(log) and self._cursor(path) is None:
                 root = self._context.root
                 with suppress(OSError), opened(root, log) as live, opened(root, path) as copy:
-                    if _is_being_copied(live, copy, copy.end()):
+                    if is_being_copied(live, copy, copy.end()):
                         raise Rotating
         return self._styles.log_of(path)
 
@@ -189,7 +187,7 @@ class Parts:
         with self._generations(tail.log, tail.cursor) as (found, _):
             for generation in found:
                 left = generation.path != tail.log and not generation.has_inode_of(tail.cursor)
-                cursor = _end_of_reading(generation, found, cursors, tail.cursor) if left else None
+                cursor = end_of_reading(generation, found, cursors, tail.cursor) if left else None
                 if cursor and generation.after(cursor, 1)[0]:
                     self._cut(tail)
                     late = _Tail(tail.log, cursor, tail.since_s, tail.is_old, is_late=True)
@@ -203,7 +201,7 @@ class Parts:
         may still append to the renamed file.
         """
         with self._generations(tail.log, tail.cursor) as (found, ruined):
-            current, newer = _locate(tail.cursor, found, tail.log)
+            current, newer = locate(tail.cursor, found, tail.log)
             is_named = current and tail.log in (current.path, rotated_from(current.path))
             if not is_named and self._styles.learn(tail.log):
                 yield from self._follow_rotation(tail)  # among the generations that are now known
@@ -220,7 +218,7 @@ class Parts:
                 if (
                     current
                     and generation.path == tail.log
-                    and _is_being_copied(generation, current, tail.cursor)
+                    and is_being_copied(generation, current, tail.cursor)
                 ):
                     raise Rotating
                 self._cut(tail)
@@ -290,7 +288,7 @@ class Parts:
         """Remember each generation with lines that are not queued, so that we can tell if it goes."""
         cursor = self._saved_cursor(log) or Cursor()
         with suppress(OSError, Rotating), self._generations(log, cursor) as (found, _):
-            current, newer = _locate(cursor, found, log)
+            current, newer = locate(cursor, found, log)
             starts = [(current, cursor)] if current else []
             starts += [(generation, generation.start(cursor)) for generation in newer]
             reads = (generation.after(start, UNREAD_MARK_BYTES) for generation, start in starts)
@@ -348,44 +346,3 @@ def _flush(root: Path, log: str) -> None:
     """
     with suppress(OSError), open(files.open_beneath(root, log), "rb") as file:
         os.fdatasync(file.fileno())
-
-
-def _locate(
-    cursor: Cursor, found: list[Generation], log: str
-) -> tuple[Generation | None, list[Generation]]:
-    """The generation that the cursor is in, if it is still there, and those that came after."""
-    holding = [generation for generation in found if generation.holds(cursor)]
-    # Generations can look alike. Prefer the same inode, then one that is no older than our read.
-    holding.sort(key=lambda g: (not g.has_inode_of(cursor), g.modified_ns < cursor.modified_ns))
-    if holding:
-        return holding[0], found[found.index(holding[0]) + 1 :]
-    for place, generation in enumerate(found):
-        if cursor.offset and generation.path != log and generation.falls_short_of(cursor):
-            return None, found[place + 1 :]
-    return None, [
-        generation
-        for generation in found
-        if generation.path == log
-        or (generation.modified_ns > cursor.modified_ns and rotated_from(generation.path) == log)
-    ]
-
-
-def _end_of_reading(
-    generation: Generation, found: list[Generation], cursors: list[Cursor], newest: Cursor
-) -> Cursor | None:
-    """How far a generation that the log has left behind was read."""
-
-    def is_in_it(cursor: Cursor) -> bool:
-        if generation.has_inode_of(cursor):
-            return generation.holds(cursor)
-        # Packing gives it a new inode. Generations can be alike, so no other may hold the cursor.
-        repacked = generation.packed and generation.modified_ns > cursor.modified_ns
-        return repacked and generation.holds(cursor) and sum(g.holds(cursor) for g in found) == 1
-
-    if generation.packed and generation.holds(newest):  # it is the one that is being followed
-        return None
-    return max(filter(is_in_it, cursors), key=lambda cursor: cursor.offset, default=None)
-
-
-def _is_being_copied(live: Generation, copy: Generation, end_of_copy: Cursor) -> bool:
-    return abs(time.time() - copy.changed_wall_s) < COPYING_S and live.holds(end_of_copy)
