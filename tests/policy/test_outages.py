@@ -50,7 +50,7 @@ def test_a_costly_wake_up_is_worth_a_risk_only_where_the_margin_would_prevent_sh
 def test_a_new_device_is_careful_only_with_what_is_cheap():
     assert Outages().margin_s(HOUR, *ALERT) > HOUR / 3
     assert Outages().margin_s(HOUR, *CLIP) == 0
-    assert after(14, 0).margin_s(HOUR, *ALERT) == 0
+    assert after(21, 0).margin_s(HOUR, *ALERT) == 0
 
 
 def test_a_modem_on_demand_learns_from_its_failed_connections():

@@ -2,7 +2,7 @@
 
 import pytest
 
-from opecd.watch.logs import parts
+from opecd.watch.logs import locating
 from tests.support.basics import program
 from tests.support.lab import run
 from tests.support.system import HOUR
@@ -71,7 +71,7 @@ def test_each_line_arrives_once_and_under_its_log(on_ext4, options, down):
 def test_a_log_that_is_only_named_like_a_generation_keeps_its_own_lines(
     on_ext4, monkeypatch, other
 ):
-    monkeypatch.setattr(parts, "COPYING_S", 0)  # it is measured in real time
+    monkeypatch.setattr(locating, "COPYING_S", 0)  # it is measured in real time
     system, folder = on_ext4, on_ext4.watch("in", in_parts=True)
     (folder / "spare").mkdir()
     written = dict.fromkeys(("app.log", other), b"")
