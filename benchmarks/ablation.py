@@ -22,7 +22,7 @@ from sim_backend.analysis.replay import simulate
 from sim_backend.runs.results import Result
 from sim_backend.scenarios.builtin import COMMUTE, DAILY, DAY, FIELD, HOUR, MBIT, MINUTE, SOLAR, VAN
 from sim_backend.scenarios.processes import Periodic, Wandering
-from sim_backend.scenarios.scenario import Draw, LinkModel, Scenario
+from sim_backend.scenarios.scenario import Draw, LinkModel, Scenario, Stream
 
 # The constants were chosen on seeds below this one, and on other starting points and workloads.
 FIRST_SEED = 100
@@ -40,6 +40,7 @@ class Mechanism(NamedTuple):
 SOME_WIFI, NO_WIFI, ON_DEMAND = "some WiFi", "no WiFi", "on demand"
 SCARCE, LARGE = "scarce energy", "large files"
 SLOW_WIFI, LONG_GAPS, GAPS = "slow WiFi", "long gaps in WiFi", "gaps in coverage"
+GAPS_ON_DEMAND = "gaps, on demand"
 
 
 MECHANISMS = (
@@ -47,6 +48,8 @@ MECHANISMS = (
     Mechanism(
         "Time kept for an outage", "outages.Outages.margin_s", lambda *_: 0.0, [SOME_WIFI, GAPS]
     ),
+    Mechanism("The wake-up in that time", "outages.RISK_A_SECOND", 0, [GAPS_ON_DEMAND]),
+    Mechanism("Resting for half an outage", "switching.AWAY_S_MAX", 0, [GAPS_ON_DEMAND]),
     Mechanism("Time to connect", "urgency.CONNECT_TIMES", 0, [ON_DEMAND]),
     Mechanism("Pauses for energy", "opec._Outlook.time_to_send_s", lambda _, s: s, [LARGE]),
     Mechanism("Doubt", "habits.Habits.doubt", lambda *_: 0.0, [NO_WIFI]),
@@ -92,6 +95,11 @@ def make_cases(traces: Sequence[Scenario]) -> dict[str, list[Case]]:
     for _ in range(3):
         add(LONG_GAPS, COMMUTE, 8 * HOUR)
         add(GAPS, replace(VAN, duration_s=7 * DAY))
+
+    switched = (replace(VAN.links[0], on_demand=True), VAN.links[1])
+    streams = (VAN.streams[0], Stream("pictures", Periodic(3e5, HOUR), 3 * HOUR))
+    for _ in range(3):
+        add(GAPS_ON_DEMAND, replace(VAN, links=switched, streams=streams, duration_s=14 * DAY))
 
     field = replace(FIELD, duration_s=4 * DAY)
     visited = replace(field, links=(*field.links, DAILY.links[1]))

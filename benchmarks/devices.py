@@ -11,7 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
-# The policy's constants were chosen on the first half alone.
+# The policy's constants were chosen on the first half, and on seeds from 100.
 HALVES = {"chosen-on": range(20), "held-out": range(20, 40)}
 POLICIES = "opec,immediate,fallback"
 

@@ -68,6 +68,8 @@ class RetryTriggers:
         self._health.forgive()
         for cap in self._accounts.caps.values():
             cap.waste.clear()
+        for switch in self._accounts.switches.values():
+            switch.failures = 0
 
     def check(self, links: Sequence[Link]) -> None:
         store, now_s = self._store, self._store.timeline.now_s()

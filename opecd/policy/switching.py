@@ -10,6 +10,8 @@ FIRST_CONNECT_S = {False: 10.0, True: 30.0}
 PATIENCE, PATIENCE_S_MIN = 2.2, 30.0
 COLD_START_S, COLD_START_EVERY = 180.0, 4
 FIRST_REST_S = 60.0
+# One long outage can make such outages seem usual, so no more than this is expected at first.
+AWAY_S_MAX = 1800.0
 # A modem's rest takes at most this share of the time in which a deadline could still be met.
 REST_SHARE = 0.8
 REST_S_MAX = {False: 1800.0, True: 7200.0}
@@ -60,7 +62,7 @@ class SwitchState:
         rest_s = FIRST_REST_S * 2.0 ** min(max(self.failures - 1, 0), 20)
         if self.metered:
             had_s = due_s - now_s + self.since_s(now_s) - self.patience_s
-            rest_s = min(max(rest_s, away_s), max(had_s * REST_SHARE, 0.0))
+            rest_s = min(max(rest_s, min(away_s, AWAY_S_MAX)), max(had_s * REST_SHARE, 0.0))
         rest_s = min(rest_s, REST_S_MAX[self.metered])
         return max(rest_s - self.since_s(now_s), 0.0)
 

@@ -53,13 +53,19 @@ def is_best_spent_now(snapshot: Snapshot) -> bool:
         floor = max(snapshot.reserve_levels.values())
     # A battery that lasts less than a day, as a laptop's does, will soon be charged.
     lasts_for_days = 0 < battery.own_percent_a_s * DAY_S < 100
-    is_falling = battery.percent < (battery.step_percent or 0)
-    return (
-        bool(floor)
-        and lasts_for_days
-        and is_falling
-        and battery.percent < floor + BATTERY_MARGIN_PERCENT
-    )
+    near_percent = min(floor + BATTERY_MARGIN_PERCENT, battery.step_percent or 0)
+    is_falling_to_it = bool(floor) and battery.percent < near_percent
+    return lasts_for_days and is_falling_to_it and _is_worth_a_wake_up(snapshot)
+
+
+def _is_worth_a_wake_up(snapshot: Snapshot) -> bool:
+    """Otherwise each small file would wake the modem, just when the charge is short."""
+    accounts = snapshot.accounts
+    modems = [link for link in snapshot.observation.links if link.metered]
+    rate = max((accounts.rate(link.radio()) or 0 for link in modems), default=0)
+    loads = (load for load in snapshot.loads if not load.lane.wifi_only)
+    size_bytes = sum(group.size_bytes for load in loads for group in load.groups)
+    return snapshot.busy is not None or size_bytes >= rate * accounts.waking_s(modems)
 
 
 def _expects_no_wifi(snapshot: Snapshot) -> bool:

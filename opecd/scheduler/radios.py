@@ -119,9 +119,13 @@ def _own_rest_left_s(link: Link, switch: SwitchState, snapshot: Snapshot) -> flo
     rate, now_s = snapshot.accounts.rate(link.radio()) or math.inf, snapshot.now_s
     starts_s = (group.due_s - group.size_bytes / rate for group in groups)
     at_stake_s = min((s for s in starts_s if s > now_s + switch.connect_s), default=math.inf)
-    # An outage that we run into is half over on average. A late file waits one window at most.
-    away_s = min((snapshot.accounts.outages.usual_s / 2, *(group.window_s for group in groups)))
-    return switch.rest_left_s(now_s, at_stake_s, away_s)
+    # An outage that we run into is half over on average.
+    left_s = switch.rest_left_s(now_s, at_stake_s, snapshot.accounts.outages.usual_s / 2)
+    if link.metered and at_stake_s < (
+        snapshot.next_wake_s or -math.inf
+    ):  # this wake is the last chance
+        return max(min(left_s, FIRST_REST_S - switch.since_s(now_s)), 0.0)
+    return left_s
 
 
 def _scan_paid_in_s(link: Link, switch: SwitchState, snapshot: Snapshot) -> float:

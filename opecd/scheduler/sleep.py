@@ -8,6 +8,7 @@ from opecd.model.energy import Limits
 from opecd.model.lanes import Group, LaneLoad
 from opecd.model.links import DEFAULT_RATE_GUESS, Link
 from opecd.policy.accounts import Accounts
+from opecd.policy.switching import REST_SHARE
 from opecd.policy.urgency import lead_s
 from opecd.scheduler.radios import SPARE_SHARE
 from opecd.scheduler.snapshot import Snapshot
@@ -73,7 +74,7 @@ def wake_by_s(
     def wake_s(group: Group, start_s: float) -> float:
         if max(start_s, group.due_s - group.window_s) > tried_s:
             return start_s
-        last_chance_s = (start_s + group.due_s) / 2
+        last_chance_s = start_s + REST_SHARE * (group.due_s - start_s)  # a modem has rested by then
         if last_chance_s > tried_s + soonest_s:
             return last_chance_s
         return tried_s + min(max(group.window_s / 4, soonest_s), latest_s)

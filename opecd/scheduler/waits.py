@@ -1,5 +1,6 @@
 """Why files wait, stored as rules per lane so that the size does not grow with the queue."""
 
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -15,10 +16,19 @@ class Rule(NamedTuple):
     reason: Reason
     largest_bytes: float = NO_FILE
     spares: Cargo | None = None
+    # Only in rules that format 4 stored: a share of a file's window, and a time. They also spare a
+    # file that had no more than that share left then.
+    spares_share: tuple[float, float] | None = None
 
     def stops(self, file: Group) -> bool:
-        is_spared = self.spares is not None and self.spares.takes(file.due_s)
-        return file.file_bytes > self.largest_bytes and not is_spared
+        return file.file_bytes > self.largest_bytes and not self._is_spared(file)
+
+    def _is_spared(self, file: Group) -> bool:
+        if self.spares_share and math.isfinite(file.due_s):
+            share, as_of_s = self.spares_share
+            if file.due_s - as_of_s <= share * file.window_s:
+                return True
+        return self.spares is not None and self.spares.takes(file.due_s)
 
 
 # The rules that keep one lane off one link. The first that stops a file gives its reason.
@@ -47,15 +57,19 @@ def size_bounds(waits: Waits) -> set[float]:
 
 
 def to_data(waits: Waits) -> list[list[list[Any]]]:
-    return [[[rule.reason.name, *rule[1:]] for rule in rules] for rules in waits]
+    return [
+        [[rule.reason.name, rule.largest_bytes, rule.spares] for rule in rules] for rules in waits
+    ]
 
 
 def from_data(data: Iterable[Iterable[Sequence[Any]]]) -> Waits:
-    """Rows of format 4 have one more figure in a rule, and in the middle of its cargo."""
-    return [
-        [
-            Rule(Reason[name], size, cargo and Cargo(cargo[0], cargo[-1]))
-            for name, size, cargo, *_ in rules
-        ]
-        for rules in data
-    ]
+    return [[_stored_rule(*rule) for rule in rules] for rules in data]
+
+
+def _stored_rule(
+    name: str, size: float, cargo: Sequence[Any] | None, as_of_s: float | None = None
+) -> Rule:
+    if not cargo:
+        return Rule(Reason[name], size)
+    spares_share = None if as_of_s is None else (cargo[1], as_of_s)
+    return Rule(Reason[name], size, Cargo(cargo[0], cargo[-1]), spares_share)

@@ -162,6 +162,31 @@ def test_with_no_wifi_to_wait_for_a_fast_moment_takes_a_clip_along(rate, goes_al
     assert goes(slot_for([CELL], [file(1e3, 5, 5), clip], accounts), clip) == goes_along
 
 
+def test_with_no_wifi_to_wait_for_a_costly_wake_up_takes_a_days_small_files_along():
+    accounts = with_the_modem_on(after_sending(*[(CELL, 4e7)] * 5))
+    files = [file(3e5, 100 + 1800 * n, DAY) for n in range(48)]
+    slot = slot_for([ON], files, accounts)
+
+    assert sum(goes(slot, group) for group in files) > 40
+
+
+def test_a_fast_modem_on_demand_leaves_files_that_wifi_will_probably_take():
+    fast = replace(ON, rate_guess=2.5e6)
+    pictures = [file(5e6, due_in) for due_in in range(1800, 3600, 300)]
+    slot = slot_for([fast], [file(1e6, 5, 180), *pictures], with_the_modem_on(Accounts(NOW)))
+
+    assert slot.link is fast
+    assert not any(goes(slot, picture) for picture in pictures)
+
+
+@pytest.mark.parametrize(("next_wake_in_s", "tries"), [(300, False), (1500, True)])
+def test_a_resting_modem_is_tried_at_the_last_wake_before_a_deadline(next_wake_in_s, tries):
+    accounts = Accounts(NOW, switches={"modem": SwitchState(True, changed_s=NOW - 600, failures=9)})
+    slot = slot_for([OFF], [file(1e3, 1200)], accounts, next_wake_s=NOW + next_wake_in_s)
+
+    assert bool(slot.to_switch_on) == tries
+
+
 def test_beside_wifi_that_is_too_slow_a_modem_that_was_never_measured_gets_a_try():
     accounts, untried = after_sending((WIFI, 1e7)), replace(CELL, rate_guess=2e5)
     accounts.rates[WIFI.network].sampled_at_s = NOW

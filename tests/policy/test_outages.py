@@ -123,7 +123,45 @@ def test_files_go_before_the_floor_unless_the_battery_is_charged_daily(
     for percent in range(40, 16, -1):
         system.device.battery = Battery(percent, False)
         if percent == 22:
-            upload = system.add("picture", bytes(300_000), deadline_s=DAY)
+            upload = system.add("picture", bytes(8_000_000), deadline_s=DAY)
         system.run_for(HOUR / percent_an_hour)
 
     assert (system.state_of(upload) is State.DONE) == goes
+
+
+def modem_resting_after_a_short_gap(system, deadline_s):
+    """It has met one long outage before, and has just failed to connect."""
+    system.change_link("wwan0", switch="modem").start().set_rates(wwan0=0)
+    system.engine.accounts.outages.away_s[11] = system.engine.accounts.outages.watched_s = 8 * HOUR
+    upload = system.add("alert", b"a fox", deadline_s)
+    system.run_for(240)
+    system.set_rates(wwan0=1e6)
+    return upload
+
+
+def test_one_long_outage_does_not_rest_the_modem_for_hours(system):
+    upload = modem_resting_after_a_short_gap(system, deadline_s=1)
+    system.run_for(HOUR / 2)
+
+    assert system.state_of(upload) is State.DONE
+
+
+def test_retry_ends_a_modems_rest(system):
+    upload = modem_resting_after_a_short_gap(system, deadline_s=1)
+    system.run_for(300)
+    assert system.state_of(upload) is State.QUEUED
+    system.engine.forgive()
+    system.engine.wake()
+    system.run_for(120)
+
+    assert system.state_of(upload) is State.DONE
+
+
+def test_small_files_do_not_each_wake_the_modem_as_the_battery_nears_its_floor(system):
+    system.start().set_rates(wwan0=1e6)
+    for percent in range(40, 16, -1):
+        system.device.battery = Battery(percent, False)
+        upload = system.add(f"reading {percent}", bytes(20_000), deadline_s=DAY - HOUR / 2)
+        system.run_for(HOUR / 2)
+
+    assert system.state_of(upload) is State.QUEUED

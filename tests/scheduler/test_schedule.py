@@ -9,6 +9,7 @@ import pytest
 from opecd.model.energy import Limits
 from opecd.model.lanes import Group, Lane, LaneLoad
 from opecd.model.plans import DataPlan
+from opecd.model.reasons import Reason
 from opecd.model.reasons import Reason as R
 from opecd.policy.accounts import Accounts
 from opecd.policy.demand import Demand
@@ -19,6 +20,7 @@ from opecd.scheduler.dispatch import Dispatcher, in_order
 from opecd.scheduler.schedule import schedule
 from opecd.scheduler.sleep import Effort, wake_by_s
 from opecd.scheduler.snapshot import Abilities, Flight, PathState
+from opecd.scheduler.waits import from_data, reason_for
 from sim_backend.world.device import CELLULAR, WIFI
 from tests.support.snapshots import DAY, HOUR, LANE, MB, NOW, file, snapshot
 
@@ -234,7 +236,7 @@ def test_files_go_by_priority_and_deadline_and_a_lane_keeps_its_own_order():
     assert [flight.id for flight in ordered] == [4, 1, 3, 2]
 
 
-@pytest.mark.parametrize("due_in", [-DAY, 60, HOUR / 2])
+@pytest.mark.parametrize("due_in", [-DAY, 60, 600])
 def test_a_file_that_was_held_at_the_last_wake_asks_for_no_wake_at_once(due_in):
     files = [file(due_in=due_in, window=DAY)]
 
@@ -266,3 +268,16 @@ def test_a_slow_spell_holds_a_whole_file_only_until_a_free_link_is_seen_fast(lin
 
     assert bool(slot.link) == goes
     assert goes or slot.reason_for(LANE.id, file(MB)) is R.BURST_TOO_SMALL
+
+
+def test_a_file_that_was_held_gets_one_more_wake_before_its_deadline():
+    loads = [LaneLoad(Lane(1, "a"), [file(due_in=HOUR, window=DAY)])]
+
+    assert NOW + 300 < wake_by_s(loads, Accounts(NOW), NOW, Effort()) < NOW + HOUR - 600
+
+
+def test_a_rule_that_format_4_stored_gives_the_reasons_that_it_gave_then():
+    waits = from_data([[["WAITING_FOR_WIFI", -1.0, [NOW, 0.5, True], NOW]]])
+
+    assert reason_for(waits, file(1000, 1000, HOUR)) is Reason.IN_LINE
+    assert reason_for(waits, file(1000, 3000, HOUR)) is Reason.WAITING_FOR_WIFI
