@@ -215,6 +215,7 @@ def test_nothing_much_is_held_for_files_that_the_plan_cannot_take(
     [{"cap_bytes": 600e6, "burst_bytes": 4e6}, {"budget_w": 0.01, "burst_j": 200}],
     ids=["pace", "energy"],
 )
+@pytest.mark.slow
 def test_routine_files_do_not_take_every_refill_from_a_chunk_that_outranks_them(system, limits):
     system.limit(**limits).start().set_rates(wwan0=1e5)
     numbers = count()

@@ -504,6 +504,7 @@ def test_a_file_that_is_consumed_as_it_lands_is_sent_once(opecd, server):
 
 
 @pytest.mark.parametrize("server", ["webdav"], indirect=True)
+@pytest.mark.slow
 def test_tidying_outwaits_a_lock_and_does_not_blame_the_destination(opecd, server):
     tries, refused = [], set()
 

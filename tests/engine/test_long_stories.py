@@ -58,7 +58,8 @@ def test_deadlines_and_the_cap_run_on_through_a_reboot(system):
     assert [event.details["late"] for event in of_kind(system, EventKind.DONE)] == [False]
 
 
-@pytest.mark.parametrize("outage", ["no link", pytest.param("no answer", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("outage", ["no link", "no answer"])
+@pytest.mark.slow
 def test_a_week_offline_backs_off_and_logs_little(system, outage):
     def no_answer(line, job):
         raise Unreachable("no answer from the server")

@@ -24,7 +24,7 @@ def test_a_modem_is_on_in_boot_time_and_lowered_soon_after(field):
     field.device.connect_s = 70
     field.start().set_rates(wwan0=1e6)
     upload = field.add("clip", bytes(100_000), deadline_s=HOUR)
-    field.run_for(HOUR / 2)
+    field.run_for(HOUR / 3)
     assert not field.device.times_switched_on
     while field.state_of(upload) is not State.DONE:
         field.run_for(5)

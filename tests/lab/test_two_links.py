@@ -20,7 +20,10 @@ def test_the_daemon_has_no_privilege(serve, opecd):
     assert "CapEff:\t0000000000000000" in facts
 
 
-@pytest.mark.parametrize(("kind", "tls"), [("tus", True), *((kind, False) for kind in ONE_OF_EACH)])
+@pytest.mark.parametrize(
+    ("kind", "tls"),
+    [("tus", True), *(pytest.param(kind, False, marks=pytest.mark.slow) for kind in ONE_OF_EACH)],
+)
 def test_wifi_only_puts_nothing_on_cellular_and_resumes(lab, serve, opecd, kind, tls):
     server = serve(SERVERS[kind], tls)
     lab.shape("wlan0", "20mbit")
@@ -74,7 +77,9 @@ def test_after_a_kill_one_copy_arrives_with_little_sent_twice(lab, serve, opecd,
     assert lab.wire_bytes("wwan0") < 500  # the kernel may reset the dead process's connection
 
 
-@pytest.mark.parametrize("kind", ["tus", "sftp", "webdav"])
+@pytest.mark.parametrize(
+    "kind", ["tus", *(pytest.param(kind, marks=pytest.mark.slow) for kind in ("sftp", "webdav"))]
+)
 def test_the_cap_holds_in_both_directions_across_kills(lab, serve, opecd, kind):
     serve(SERVERS[kind], tls=kind != "sftp")
     lab.carrier("wlan0", False)

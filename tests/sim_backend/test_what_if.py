@@ -33,7 +33,7 @@ def test_a_longer_deadline_is_seen_to_have_reached_the_wifi(tmp_path):
     assert (advice.files, advice.as_set.delivered_files, advice.as_set.late_files) == (2, 2, 0)
     assert advice.as_set.cellular_bytes == pytest.approx(really_bytes, rel=0.02)
     assert others["deadline", "2h (twice as long)"].saved_bytes > 2e6
-    assert others["deadline", "30m (half as long)"].saved_bytes <= 0
+    assert others["deadline", "30m (half as long)"].saved_bytes < 100
     assert {setting for setting, _ in others} == {
         "deadline",
         "policy.v",

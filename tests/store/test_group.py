@@ -339,5 +339,5 @@ def test_a_logs_cursor_finds_no_file_that_is_off_limits(tmp_path, name, is_found
     with opened(tmp_path, name) as file:
         cursor = file.end()
 
-    with generations(tmp_path, watch, "app.log", cursor, Listings()) as (found, _):
+    with generations(tmp_path, watch, "app.log", cursor, Listings(), styles=()) as (found, _):
         assert bool(found) is is_found

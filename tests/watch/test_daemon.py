@@ -74,7 +74,9 @@ def test_a_folder_sets_the_terms_of_its_files(opecd, server):
 
 
 @each_transport
-@pytest.mark.parametrize("opened", ["before the start", "after the start"])
+@pytest.mark.parametrize(
+    "opened", [pytest.param("before the start", marks=pytest.mark.slow), "after the start"]
+)
 def test_a_file_held_open_is_not_taken_however_long_its_writer_pauses(opecd, server, clips, opened):
     watching(opecd, server, after="delete")
     if opened == "after the start":

@@ -207,6 +207,7 @@ def test_what_leaves_the_content_alone_costs_no_byte(system, change, cut):
 
 
 @pytest.mark.parametrize("sent", [True, False])
+@pytest.mark.slow
 def test_a_card_that_is_out_is_only_away(system, sent):
     (slot := system.watch("in", delete_after=True, keep_for_s=DAY)).rmdir()
     for card in "AB":

@@ -217,6 +217,7 @@ def test_only_a_mount_above_or_below_a_watch_has_it_scanned(opecd, server):
         opecd.until(lambda: b"two" in dict(server.stored()).values())
 
 
+@pytest.mark.slow
 def test_another_users_file_is_taken_after_a_touch_or_a_truncate(opecd, server):
     need_root()
     opecd.state.mkdir()
