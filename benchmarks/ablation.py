@@ -59,7 +59,7 @@ MECHANISMS = (
     Mechanism("The wake-up in b", "opec._Outlook.sending_share", lambda *_: 1, [NO_WIFI]),
     Mechanism(
         "Batches",
-        "batch.Occasion.loss_s",
+        "batch.WakeUp.loss_s",
         lambda *_: 1e99,
         [SOME_WIFI, NO_WIFI, ON_DEMAND],
     ),

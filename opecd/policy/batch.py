@@ -16,8 +16,8 @@ from opecd.policy.decision import Due
 WAKE_UP_EVERY_S = 7200.0
 
 
-class Occasion(NamedTuple):
-    """A moment at which the radio is awake."""
+class WakeUp(NamedTuple):
+    """The radio is awake now, and these are the conditions."""
 
     waking_s: float  # the sending that takes as much energy as one wake-up
     usual_rate: float
@@ -49,7 +49,7 @@ def chance_of_no_wake_up(within_s: float) -> float:
     return math.exp(-within_s / WAKE_UP_EVERY_S)
 
 
-def batch_due_by_s(backlog: Sequence[Due], waits_s: Sequence[float], occasion: Occasion) -> float:
+def batch_due_by_s(backlog: Sequence[Due], waits_s: Sequence[float], wake_up: WakeUp) -> float:
     """The last safe time in the batch that gains most; -inf if no batch gains anything.
 
     `backlog` is in order of safe times, and `waits_s` says how soon each would wake the radio.
@@ -58,7 +58,7 @@ def batch_due_by_s(backlog: Sequence[Due], waits_s: Sequence[float], occasion: O
     wake_ups_s = reversed([*accumulate(reversed(waits_s), min, initial=math.inf)])
     due_by_s, balance_s = -math.inf, 0.0  # of the files after the best batch so far
     for due, wait_s, (from_s, to_s) in zip(backlog, waits_s, pairwise(wake_ups_s), strict=True):
-        balance_s += occasion.gain_s(due, from_s, to_s) - occasion.loss_s(due, wait_s)
+        balance_s += wake_up.gain_s(due, from_s, to_s) - wake_up.loss_s(due, wait_s)
         if balance_s > 0:
             due_by_s, balance_s = due.safe_s, 0.0
     return due_by_s

@@ -16,7 +16,7 @@ from opecd.model.lanes import Cargo
 from opecd.model.links import Radio
 from opecd.model.reasons import Reason
 from opecd.policy.accounts import Accounts
-from opecd.policy.batch import Occasion, batch_due_by_s
+from opecd.policy.batch import WakeUp, batch_due_by_s
 from opecd.policy.decide import WORTH_WAKING_S, Weights
 from opecd.policy.decision import Backlog
 from opecd.policy.urgency import Urgency, meets_deadlines, urgency
@@ -199,8 +199,8 @@ class _Outlook:
             for due, slack_s in zip(self._due, pressing.slacks_s, strict=True)
         ]
         relative_rate = self._relative(self._accounts.rate(radio))
-        occasion = Occasion(waking_s, self.usual_rate, relative_rate, self.doubt)
-        return batch_due_by_s(self._due, waits_s, occasion)
+        wake_up = WakeUp(waking_s, self.usual_rate, relative_rate, self.doubt)
+        return batch_due_by_s(self._due, waits_s, wake_up)
 
     def is_connected_on_demand(self) -> bool:
         """Whether a link on demand is sending. Once it stops, it is soon switched off."""

@@ -94,9 +94,8 @@ class Outages:
             risk += newness * FIRST_CHANCE * max(1 - margin_s / unknown_s, 0.0)
             # A longer margin leaves less time in which to share another file's wake-up.
             unshared = chance_of_no_wake_up(window_s - margin_s) - chance_of_no_wake_up(window_s)
-            accepted = RISK_A_BYTE * size_bytes + RISK_A_SECOND * waking_s * unshared * (
-                1 - newness
-            )
+            for_the_wake_up = (1 - newness) * RISK_A_SECOND * waking_s * unshared
+            accepted = RISK_A_BYTE * size_bytes + for_the_wake_up
             return risk <= accepted / (1 + max(priority, 0) / HALVING_PRIORITY)
 
         return min(_MARGINS_S[bisect_left(range(whole), True, key=is_enough)], window_s)
