@@ -42,19 +42,20 @@ def thrifty_start_j(snapshot: Snapshot, radio: Radio, priority: int) -> float:
 def is_best_spent_now(snapshot: Snapshot) -> bool:
     """Whether the charge is about to be lost to sending: by overflowing, or by falling too low.
 
-    The top and the reserve are met daily, so they count only where no WiFi would be forgone.
+    The top and a high reserve are met daily, so they count only where no WiFi would be forgone.
     """
     battery, floor = snapshot.accounts.battery, snapshot.limits.battery_floor_percent
     if battery.percent is None or not battery.is_read or snapshot.accounts.battery_bypassed:
         return False
-    if snapshot.reserve_levels and _expects_no_wifi(snapshot):
-        if battery.percent >= battery.ceiling_percent + 3:
-            return True
-        floor = max(snapshot.reserve_levels.values())
+    stop_percent = max(snapshot.reserve_levels.values(), default=floor)
+    if not (snapshot.reserve_levels and _expects_no_wifi(snapshot)):
+        stop_percent = min(stop_percent, floor + 2 * BATTERY_MARGIN_PERCENT)
+    elif battery.percent >= battery.ceiling_percent + 3:
+        return True
     # A battery that lasts less than a day, as a laptop's does, will soon be charged.
     lasts_for_days = 0 < battery.own_percent_a_s * DAY_S < 100
-    near_percent = min(floor + BATTERY_MARGIN_PERCENT, battery.step_percent or 0)
-    is_falling_to_it = bool(floor) and battery.percent < near_percent
+    near_percent = min(stop_percent + BATTERY_MARGIN_PERCENT, battery.step_percent or 0)
+    is_falling_to_it = bool(stop_percent) and battery.percent < near_percent
     return lasts_for_days and is_falling_to_it and _is_worth_a_wake_up(snapshot)
 
 

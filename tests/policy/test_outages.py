@@ -129,6 +129,20 @@ def test_files_go_before_the_floor_unless_the_battery_is_charged_daily(
     assert (system.state_of(upload) is State.DONE) == goes
 
 
+@pytest.mark.parametrize(("reserve_percent", "goes"), [(24, True), (60, False)])
+def test_where_wifi_is_expected_files_go_before_a_low_reserve_but_not_a_high_one(
+    system, reserve_percent, goes
+):
+    system.limit(battery_reserve_percent=reserve_percent).start().set_rates(wwan0=1e6)
+    for percent in range(reserve_percent + 20, reserve_percent + 1, -1):
+        system.device.battery = Battery(percent, False)
+        if percent == reserve_percent + 7:
+            upload = system.add("picture", bytes(8_000_000), deadline_s=DAY)
+        system.run_for(HOUR)
+
+    assert (system.state_of(upload) is State.DONE) == goes
+
+
 def modem_resting_after_a_short_gap(system, deadline_s):
     """It has met one long outage before, and has just failed to connect."""
     system.change_link("wwan0", switch="modem").start().set_rates(wwan0=0)
