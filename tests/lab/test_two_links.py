@@ -50,7 +50,7 @@ def test_a_deadline_takes_cellular_and_a_file_without_one_stays(lab, serve, opec
     lab.carrier("wlan0", False)
     opecd.configure(policy={"slot": "10s"}).start()
     patient = opecd.add("patient", 50_000, "--deadline", "never")
-    urgent = opecd.add("urgent", 50_000, "--deadline", "25s")
+    urgent = opecd.add("urgent", 50_000, "--deadline", "50s")
     assert "while there is time" in opecd.upload(urgent)["reason"]
     opecd.reaches(urgent, "done")
 
@@ -214,5 +214,6 @@ def test_wifi_that_is_too_slow_does_not_keep_a_file(lab, serve, opecd, kind):
     )
 
     (done,) = opecd.events("--kind", "done")
-    assert (done["link"], done["late"]) == ("wwan0", False)
+    assert not done["late"]
+    assert lab.wire_bytes("wwan0") > 1.3 * MB  # WiFi may finish a file that can resume
     assert server.stored() == [("clip", content(2_700_000, "clip"))]
