@@ -11,8 +11,9 @@ from opecd.model.time import Clock
 from opecd.service.status.problems import current_problems
 from opecd.store.events import Event, Listener
 from opecd.store.ledger import Ledger
-from opecd.store.sources import Source, SourceKind, new_token
+from opecd.store.sources import Source, SourceKind
 from opecd.store.store import LEDGER_FILE, Store
+from opecd.store.tokens import new_token
 from opecd.store.uploads import NewFile, Terms
 from opecd.watch.dry_scan import scan_once
 from opecd.watch.problems import file_problems

@@ -64,8 +64,7 @@ def _is_worth_a_wake_up(snapshot: Snapshot) -> bool:
     accounts = snapshot.accounts
     modems = [link for link in snapshot.observation.links if link.metered]
     rate = max((accounts.rate(link.radio()) or 0 for link in modems), default=0)
-    loads = (load for load in snapshot.loads if not load.lane.wifi_only)
-    size_bytes = sum(group.size_bytes for load in loads for group in load.groups)
+    size_bytes = sum(group.size_bytes for group in snapshot.meterable_groups)
     return snapshot.busy is not None or size_bytes >= rate * accounts.waking_s(modems)
 
 

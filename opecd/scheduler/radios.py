@@ -116,9 +116,8 @@ def rest_left_s(link: Link, snapshot: Snapshot) -> float:
 
 def _own_rest_left_s(link: Link, switch: SwitchState, snapshot: Snapshot) -> float:
     """The rest after a try, cut short for the first deadline that the link could still meet."""
-    groups = [g for load in snapshot.loads if not load.lane.wifi_only for g in load.groups]
     rate, now_s = snapshot.accounts.rate(link.radio()) or math.inf, snapshot.now_s
-    starts_s = (group.due_s - group.size_bytes / rate for group in groups)
+    starts_s = (group.due_s - group.size_bytes / rate for group in snapshot.meterable_groups)
     at_stake_s = min((s for s in starts_s if s > now_s + switch.connect_s), default=math.inf)
     # An outage that we run into is half over on average.
     left_s = switch.rest_left_s(now_s, at_stake_s, snapshot.accounts.outages.usual_s / 2)

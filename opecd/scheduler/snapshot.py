@@ -98,6 +98,11 @@ class Snapshot:
     def owes_last_word(self) -> bool:
         return any(load.lane.is_last_word for load in self.loads)
 
+    @property
+    def meterable_groups(self) -> list[Group]:
+        """The waiting files that are not for WiFi only."""
+        return [group for load in self.loads if not load.lane.wifi_only for group in load.groups]
+
     def margin_s(self, window_s: float, size_bytes: float, priority: int) -> float:
         waking_s = self.accounts.waking_s(self.observation.links)
         return self.accounts.outages.margin_s(window_s, size_bytes, priority, waking_s)

@@ -3,7 +3,6 @@
 import json
 import math
 import os
-import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from enum import StrEnum
 from functools import lru_cache
@@ -22,13 +21,10 @@ from opecd.store.states import (
     sql_any,
     sql_list,
 )
+from opecd.store.tokens import part_ending
 
 PAGE_ROWS = 500
 LIKE_ROWS = 4
-TOKEN_LENGTH = 20
-# A part's token ends in a hash of its log's place, this letter, and its number.
-_BEFORE_NUMBER = "n"
-_LOG_HASH_LENGTH = 6
 OWN_DISK = "own"  # prefix of the name of the volume that holds the state folder
 # The index `by_place` holds only live sources, so lookups stay fast for a name that is often
 # reused.
@@ -81,10 +77,8 @@ class Source(NamedTuple):
 
     @property
     def part_suffix(self) -> str:
-        """What follows the log's name in a part's: its number, or a token that holds none."""
-        return (
-            "." + self.token.rpartition(_BEFORE_NUMBER)[2] if self.kind is SourceKind.PART else ""
-        )
+        """What is added to the log's name to name this part. Empty for any other source."""
+        return f".{part_ending(self.token)}" if self.kind is SourceKind.PART else ""
 
     @classmethod
     def from_row(cls, row: Sequence[Any]) -> Self:
@@ -318,26 +312,6 @@ def path_bounds(subfolder: str) -> tuple[bytes, bytes]:
 @lru_cache(maxsize=16)
 def _names_in(listed: str) -> tuple[str, ...]:
     return tuple(json.loads(listed))
-
-
-def new_token() -> str:
-    return os.urandom(TOKEN_LENGTH // 2).hex()
-
-
-def part_token(folder: str, log: str, number: int) -> str:
-    """A token that tells a part's log and number, so that they outlive a damaged row."""
-    ending = f"{log_hash(folder, log)}{_BEFORE_NUMBER}{number:06}"
-    return new_token()[: -len(ending)] + ending
-
-
-def read_part_token(token: str) -> tuple[str, int] | None:
-    """The hash of its log and its number, if it is a part's."""
-    start, _, number = token.rpartition(_BEFORE_NUMBER)
-    return (start[-_LOG_HASH_LENGTH:], int(number)) if start and number.isdecimal() else None
-
-
-def log_hash(folder: str, log: str) -> str:
-    return f"{zlib.crc32(os.fsencode(f'{folder}/{log}')):08x}"[:_LOG_HASH_LENGTH]
 
 
 @lru_cache

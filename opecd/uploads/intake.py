@@ -17,9 +17,10 @@ from opecd.names import remote_name
 from opecd.state_folder import StateFolder
 from opecd.store import pockets
 from opecd.store.database import StoreUnwritable
-from opecd.store.sources import Source, SourceKind, new_token
+from opecd.store.sources import Source, SourceKind
 from opecd.store.spool import Spool
 from opecd.store.store import Store
+from opecd.store.tokens import new_token
 from opecd.store.uploads import NewFile, Terms
 from opecd.units import format_size
 from opecd.uploads.deletion import Deletion, delete

@@ -10,9 +10,10 @@ from typing import NamedTuple
 from opecd.model.reasons import Reason
 from opecd.names import remote_name
 from opecd.store.events import DEBUG, INFO, WARNING, Event, EventKind
-from opecd.store.sources import Source, SourceKind, new_token
+from opecd.store.sources import Source, SourceKind
 from opecd.store.states import ENDED, OWED, Move, SourceMove, SourceState, State
 from opecd.store.store import Store
+from opecd.store.tokens import new_token
 from opecd.store.uploads import NewFile, Terms, UploadRow
 from opecd.units import format_duration, format_size
 

@@ -10,9 +10,10 @@ from contextlib import suppress
 from opecd.config.model import Config
 from opecd.mounts import RiskyPlaces
 from opecd.store.salvage import Orphan
-from opecd.store.sources import TOKEN_LENGTH, Source, SourceKind, log_hash, read_part_token
+from opecd.store.sources import Source, SourceKind
 from opecd.store.states import State
 from opecd.store.store import Store
+from opecd.store.tokens import TOKEN_LENGTH, log_hash, read_part_token
 from opecd.store.uploads import NewFile, UploadRow
 from opecd.store.watched import Cursor
 from opecd.transports.numbering import number_in

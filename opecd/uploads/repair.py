@@ -7,9 +7,10 @@ from contextlib import suppress
 
 from opecd.config.model import Config, Watch
 from opecd.store.salvage import Orphan
-from opecd.store.sources import TOKEN_LENGTH, Source, SourceKind
+from opecd.store.sources import Source, SourceKind
 from opecd.store.states import OWED
 from opecd.store.store import Store
+from opecd.store.tokens import TOKEN_LENGTH
 from opecd.store.uploads import NewFile, Terms
 from opecd.store.watched import Beginning, watch_key
 from opecd.uploads.lifecycle import Lifecycle

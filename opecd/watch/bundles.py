@@ -12,9 +12,10 @@ import zlib
 from opecd.config.model import Watch
 from opecd.names import remote_name, shortened
 from opecd.store.copies import Draft
-from opecd.store.sources import Source, SourceKind, new_token
+from opecd.store.sources import Source, SourceKind
 from opecd.store.states import SourceState
 from opecd.store.store import Store
+from opecd.store.tokens import new_token
 from opecd.text import count
 from opecd.uploads.selection import marker_rank
 from opecd.watch.debounce import bundle_hold_s

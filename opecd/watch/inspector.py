@@ -8,8 +8,9 @@ from contextlib import suppress
 from opecd import files
 from opecd.steps import Steps
 from opecd.store.fingerprints import Fingerprint, stamp
-from opecd.store.sources import Source, SourceKind, new_token
+from opecd.store.sources import Source, SourceKind
 from opecd.store.states import WAITING
+from opecd.store.tokens import new_token
 from opecd.uploads.selection import facts_of, is_off_limits, is_recording, open_watched
 from opecd.watch.context import Context
 from opecd.watch.debounce import Action, Changed, Found, Looked, Read, Sign

@@ -6,7 +6,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from opecd.mounts import mount_of
-from opecd.store.sources import OWN_DISK, new_token
+from opecd.store.sources import OWN_DISK
+from opecd.store.tokens import new_token
 
 
 class Volumes:

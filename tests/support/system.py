@@ -16,8 +16,9 @@ from opecd.model.jobs import Job
 from opecd.model.reasons import Reason
 from opecd.service.status.problems import current_problems
 from opecd.service.status.summary import status_of
-from opecd.store.sources import Source, SourceKind, new_token
+from opecd.store.sources import Source, SourceKind
 from opecd.store.store import Store
+from opecd.store.tokens import new_token
 from opecd.store.uploads import NewFile, Terms
 from opecd.uploads.intake import Intake, Item
 from opecd.uploads.lifecycle import Lifecycle

@@ -15,7 +15,8 @@ from opecd.steps import Steps
 from opecd.store.copies import Draft
 from opecd.store.database import StoreUnwritable
 from opecd.store.fingerprints import READ_BYTES
-from opecd.store.sources import Source, SourceKind, new_token, part_token
+from opecd.store.sources import Source, SourceKind
+from opecd.store.tokens import new_token, part_token
 from opecd.store.watched import Cursor
 from opecd.watch.context import Context
 from opecd.watch.identity import HEADING_BYTES_MAX
