@@ -17,7 +17,7 @@ WAKE_UP_EVERY_S = 7200.0
 
 
 class WakeUp(NamedTuple):
-    """The radio is awake now, and these are the conditions."""
+    """What a wake-up costs, and how good the link is during this one."""
 
     waking_s: float  # the sending that takes as much energy as one wake-up
     usual_rate: float
@@ -31,7 +31,10 @@ class WakeUp(NamedTuple):
         return due.size_bytes / self.usual_rate * (chance_of_wifi + slowness)
 
     def gain_s(self, due: Due, from_s: float, to_s: float) -> float:
-        """What is gained by putting off the next wake-up. Doubling the time saves half of one."""
+        """What is gained by putting off the next wake-up from `from_s` to `to_s`.
+
+        Waking half as often saves half of each wake-up.
+        """
         if not from_s:
             return math.inf  # that wake-up is the present one
         # Where WiFi is expected, count only a wake-up that neither it nor another file would spare.

@@ -43,6 +43,7 @@ class Outages:
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> Self:
+        """A stored ledger may hold figures that are no longer kept."""
         return cls(**{key: saved[key] for key in saved.keys() & cls.__dataclass_fields__})
 
     def note_usable(self, now_s: float, is_free: bool, kept_looking: bool) -> None:

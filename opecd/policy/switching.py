@@ -10,7 +10,7 @@ FIRST_CONNECT_S = {False: 10.0, True: 30.0}
 PATIENCE, PATIENCE_S_MIN = 2.2, 30.0
 COLD_START_S, COLD_START_EVERY = 180.0, 4
 FIRST_REST_S = 60.0
-# One long outage can make such outages seem usual, so no more than this is expected at first.
+# A rest waits no longer than this for an outage to end, since one long outage can seem usual.
 AWAY_S_MAX = 1800.0
 # A modem's rest takes at most this share of the time in which a deadline could still be met.
 REST_SHARE = 0.8

@@ -40,9 +40,10 @@ def thrifty_start_j(snapshot: Snapshot, radio: Radio, priority: int) -> float:
 
 
 def is_best_spent_now(snapshot: Snapshot) -> bool:
-    """Whether the charge is about to be lost to sending: by overflowing, or by falling too low.
+    """Whether to send at once, because the battery is nearly full or will soon be too low.
 
-    The top and a high reserve are met daily, so they count only where no WiFi would be forgone.
+    A battery may fill, or reach a high reserve, every day. So those two count only where no WiFi is
+    expected, or they would move each day's files to cellular.
     """
     battery, floor = snapshot.accounts.battery, snapshot.limits.battery_floor_percent
     if battery.percent is None or not battery.is_read or snapshot.accounts.battery_bypassed:
